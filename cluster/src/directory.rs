@@ -1,0 +1,103 @@
+//! What a directory must do, whatever stores it.
+
+use std::{fmt, sync::Arc, time::Duration};
+
+use async_trait::async_trait;
+use futures_util::stream::BoxStream;
+use serde::{Deserialize, Serialize};
+use weir_protocol::{Instance, Record, StreamId, Verdict};
+
+/// A node that has not renewed for this long is gone, and its live records are void.
+pub const LEASE: Duration = Duration::from_secs(10);
+
+/// How long a record that is no longer live goes on outranking older ones. It outlasts the minute
+/// of silence after which a frozen node drops its own publishers.
+pub const REMEMBER: Duration = Duration::from_secs(120);
+
+#[derive(Debug, Clone, thiserror::Error)]
+#[error("{0}")]
+pub struct Error(pub String);
+
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Member {
+    pub instance: Instance,
+    pub id: String,
+    pub url: String,
+    pub version: String,
+    pub draining: bool,
+    /// Other nodes sign their pass to this one with it, so reading the directory is what makes a node trusted.
+    pub key: String,
+}
+
+impl fmt::Debug for Member {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:?} ({})", self.id, self.instance)
+    }
+}
+
+/// What the directory tells a connected node.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "type", rename_all = "snake_case")]
+pub enum Notice {
+    Record {
+        stream: StreamId,
+        record: Record,
+    },
+    /// A node joined, or its description changed.
+    Member {
+        member: Member,
+    },
+    Left {
+        instance: Instance,
+    },
+    Letter {
+        letter: Letter,
+    },
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Letter {
+    pub from: Instance,
+    /// Ties an answer to its question.
+    pub number: u64,
+    pub is_answer: bool,
+    pub body: serde_json::Value,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Renewal {
+    Extended,
+    /// The directory did not know this node, so it may lack its records too.
+    Joined,
+}
+
+#[async_trait]
+pub trait Directory: Send + Sync {
+    /// Extends a node's lease, and clears away what has expired.
+    async fn renew(&self, member: &Member) -> Result<Renewal, Error>;
+
+    async fn leave(&self, instance: Instance) -> Result<(), Error>;
+
+    async fn members(&self) -> Result<Vec<Member>, Error>;
+
+    /// Keeps the greater of `record` and the stored one, atomically, and announces a change. A lost
+    /// record is found for `grace`. A live one is an error unless its node has a lease.
+    async fn offer(&self, stream: &StreamId, record: Record, grace: Duration) -> Result<Verdict, Error>;
+
+    /// The record, if it is live under a lease or lost within its grace.
+    async fn lookup(&self, stream: &StreamId) -> Result<Option<Record>, Error>;
+
+    /// Delivers at most once, to one node or to all.
+    async fn send(&self, to: Option<Instance>, letter: &Letter) -> Result<(), Error>;
+}
+
+pub struct Connection {
+    pub directory: Arc<dyn Directory>,
+    /// Ends rather than skip a notice.
+    pub notices: BoxStream<'static, Notice>,
+}
+
+#[async_trait]
+pub trait Connector: Send + Sync {
+    async fn connect(&self, me: Instance) -> Result<Connection, Error>;
+}

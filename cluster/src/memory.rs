@@ -1,0 +1,124 @@
+//! The directory of a node that runs alone, or of several nodes in one process.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use async_trait::async_trait;
+use futures_util::stream;
+use parking_lot::Mutex;
+use tokio::{sync::mpsc, time::Instant};
+use weir_protocol::{Instance, Record, SourceState, StreamId, Verdict};
+
+use crate::{Connection, Connector, Directory, Error, LEASE, Letter, Member, Notice, REMEMBER, Renewal};
+
+const INBOX: usize = 16_384;
+
+#[derive(Clone, Default)]
+pub struct MemoryStore(Arc<Mutex<State>>);
+
+#[derive(Default)]
+struct State {
+    leases: BTreeMap<Instance, (Member, Instant)>,
+    records: BTreeMap<StreamId, Stored>,
+    inboxes: BTreeMap<Instance, mpsc::Sender<Notice>>,
+}
+
+struct Stored {
+    record: Record,
+    grace_ends: Instant,
+    forget_at: Option<Instant>,
+}
+
+impl State {
+    fn has_lease(&self, instance: Instance) -> bool {
+        self.leases.get(&instance).is_some_and(|(_, expires)| *expires > Instant::now())
+    }
+
+    fn find(&self, stream: &StreamId) -> Option<Record> {
+        let stored = self.records.get(stream)?;
+        let stands = match stored.record.state {
+            SourceState::Live => self.has_lease(stored.record.epoch.node),
+            SourceState::Lost => stored.grace_ends > Instant::now(),
+            SourceState::Ended => false,
+        };
+        stands.then_some(stored.record)
+    }
+
+    fn tell(&mut self, to: Option<Instance>, notice: &Notice) {
+        self.inboxes.retain(|node, inbox| to.is_some_and(|to| to != *node) || inbox.try_send(notice.clone()).is_ok());
+    }
+
+    fn remove(&mut self, instance: Instance) {
+        if self.leases.remove(&instance).is_none() {
+            return;
+        }
+        for stored in self.records.values_mut().filter(|stored| stored.record.epoch.node == instance) {
+            stored.forget_at.get_or_insert(Instant::now() + REMEMBER);
+        }
+        self.tell(None, &Notice::Left { instance });
+    }
+}
+
+#[async_trait]
+impl Connector for MemoryStore {
+    async fn connect(&self, me: Instance) -> Result<Connection, Error> {
+        let (sender, mut inbox) = mpsc::channel(INBOX);
+        self.0.lock().inboxes.insert(me, sender);
+        let notices = Box::pin(stream::poll_fn(move |cx| inbox.poll_recv(cx)));
+        Ok(Connection { directory: Arc::new(self.clone()), notices })
+    }
+}
+
+#[async_trait]
+impl Directory for MemoryStore {
+    async fn renew(&self, member: &Member) -> Result<Renewal, Error> {
+        let (mut state, now) = (self.0.lock(), Instant::now());
+        let expired: Vec<_> = state.leases.keys().copied().filter(|node| !state.has_lease(*node)).collect();
+        expired.into_iter().for_each(|node| state.remove(node));
+        state.records.retain(|_, stored| stored.forget_at.is_none_or(|at| at > now));
+        let before = state.leases.insert(member.instance, (member.clone(), now + LEASE)).map(|(before, _)| before);
+        if before.as_ref() != Some(member) {
+            state.tell(None, &Notice::Member { member: member.clone() });
+        }
+        Ok(if before.is_some() { Renewal::Extended } else { Renewal::Joined })
+    }
+
+    async fn leave(&self, instance: Instance) -> Result<(), Error> {
+        self.0.lock().remove(instance);
+        Ok(())
+    }
+
+    async fn members(&self) -> Result<Vec<Member>, Error> {
+        Ok(self.0.lock().leases.values().map(|(member, _)| member.clone()).collect())
+    }
+
+    async fn offer(&self, stream: &StreamId, record: Record, grace: Duration) -> Result<Verdict, Error> {
+        let (mut state, now) = (self.0.lock(), Instant::now());
+        let stored = state.records.get(stream).map(|stored| stored.record);
+        if let Some(winner) = stored.filter(|stored| *stored > record) {
+            return Ok(Verdict::Outranked(winner));
+        }
+        let is_live = record.state == SourceState::Live;
+        if is_live && !state.has_lease(record.epoch.node) {
+            return Err(Error("this node has no lease".into()));
+        }
+        let previous = state.find(stream);
+        let is_new = stored != Some(record);
+        if is_new || is_live {
+            let forget_at = (!is_live).then(|| now + grace + REMEMBER);
+            state.records.insert(stream.clone(), Stored { record, grace_ends: now + grace, forget_at });
+        }
+        if is_new {
+            state.tell(None, &Notice::Record { stream: stream.clone(), record });
+        }
+        Ok(Verdict::Stored { previous })
+    }
+
+    async fn lookup(&self, stream: &StreamId) -> Result<Option<Record>, Error> {
+        Ok(self.0.lock().find(stream))
+    }
+
+    async fn send(&self, to: Option<Instance>, letter: &Letter) -> Result<(), Error> {
+        self.0.lock().tell(to, &Notice::Letter { letter: letter.clone() });
+        Ok(())
+    }
+}

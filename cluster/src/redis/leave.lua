@@ -1,0 +1,1 @@
+remove_node(ARGV[2], tonumber(ARGV[3]), 500)

@@ -1,0 +1,109 @@
+//! Keeps a node connected to the directory, its lease alive and its records in place.
+
+use std::{mem, sync::Arc, time::Duration};
+
+use futures_util::{
+    StreamExt,
+    future::ready,
+    stream::{self, BoxStream},
+};
+use tokio::time::{Instant, sleep, timeout};
+use weir_protocol::Verdict;
+
+use crate::{Cluster, Connection, Connector, Error, Event, Notice, Renewal};
+
+const RENEW_EVERY: Duration = Duration::from_secs(2);
+const RETRY_AFTER: Duration = Duration::from_millis(250);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+/// After an outage, every node has put its records back within this time.
+const SETTLE: Duration = Duration::from_secs(5);
+const CONCURRENT_OFFERS: usize = 128;
+
+type Notices = BoxStream<'static, Notice>;
+
+pub(crate) async fn run(cluster: Cluster, connector: Arc<dyn Connector>, mut attempt: Result<Notices, Error>) {
+    let mut reported = None;
+    loop {
+        let error = match attempt {
+            Ok(notices) => {
+                reported = None;
+                tokio::select! {
+                    biased;
+                    () = notices.for_each(|notice| ready(cluster.receive(notice))) => Error("the subscription ended".into()),
+                    error = keep_joined(&cluster) => error,
+                }
+            }
+            Err(error) => error,
+        };
+        if cluster.0.state.lock().has_left {
+            return;
+        }
+        cluster.0.state.lock().directory = None;
+        if reported.replace(error.0.clone()).is_none_or(|before| before != error.0) {
+            tracing::warn!(%error, "the directory is away; running streams go on");
+        }
+        sleep(RETRY_AFTER).await;
+        cluster.0.state.lock().settled_at = Instant::now() + CONNECT_TIMEOUT + SETTLE;
+        attempt = connect(&cluster, &*connector).await;
+        if attempt.is_ok() {
+            cluster.0.state.lock().settled_at = Instant::now() + SETTLE;
+            tracing::info!("the directory is back");
+        }
+    }
+}
+
+pub(crate) async fn connect(cluster: &Cluster, connector: &dyn Connector) -> Result<Notices, Error> {
+    let me = cluster.me();
+    let connecting = timeout(CONNECT_TIMEOUT, connector.connect(me.instance));
+    let Connection { directory, notices } = connecting.await.map_err(|_| Error("connecting timed out".into()))??;
+    cluster.bounded(directory.renew(&me)).await?;
+    let members = cluster.bounded(directory.members()).await?;
+    let known = cluster.peers().into_iter().map(|member| member.instance).collect();
+    cluster.0.state.lock().absent = known;
+    members.into_iter().for_each(|member| cluster.receive(Notice::Member { member }));
+    cluster.0.state.lock().directory = Some(directory);
+    Ok(notices)
+}
+
+async fn keep_joined(cluster: &Cluster) -> Error {
+    // Restoring many records must not hold up the lease.
+    tokio::select! {
+        biased;
+        error = renew_lease(cluster) => error,
+        never = async {
+            restore_records(cluster).await;
+            sleep(SETTLE).await;
+            let absent = mem::take(&mut cluster.0.state.lock().absent);
+            absent.into_iter().for_each(|instance| cluster.receive(Notice::Left { instance }));
+            std::future::pending().await
+        } => never,
+    }
+}
+
+async fn renew_lease(cluster: &Cluster) -> Error {
+    loop {
+        // Either the time is up or there is news; both call for a renewal.
+        let _ = timeout(RENEW_EVERY, cluster.0.nudge.notified()).await;
+        if cluster.0.state.lock().has_left {
+            return Error("this node has left".into());
+        }
+        let me = cluster.me();
+        match cluster.call(|directory| async move { directory.renew(&me).await }).await {
+            Ok(Renewal::Extended) => {}
+            Ok(Renewal::Joined) => return Error("this node's lease was lost".into()),
+            Err(error) => return error,
+        }
+    }
+}
+
+/// Every new connection does this, since a failover may have lost records and kept the lease.
+async fn restore_records(cluster: &Cluster) {
+    let owed = cluster.0.state.lock().owed.clone();
+    let offer = |(stream, record)| async move {
+        if let Verdict::Outranked(winner) = cluster.offer_again(&stream, record).await {
+            cluster.emit(Event::Record(stream, winner));
+        }
+    };
+    stream::iter(owed).for_each_concurrent(CONCURRENT_OFFERS, offer).await;
+    cluster.emit(Event::Resynced);
+}

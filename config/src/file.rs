@@ -1,0 +1,71 @@
+//! The TOML file.
+
+use std::{fs, path::Path};
+
+use toml::{Table, Value};
+
+use crate::{Origin, load::Layers, spec};
+
+/// Reads text as editors save it: UTF-8 with or without a byte order mark, or UTF-16 with one.
+pub(crate) fn read_text(path: &Path) -> Result<String, String> {
+    let bytes = fs::read(path).map_err(|error| format!("cannot read {}: {error}", path.display()))?;
+    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
+        String::from_utf16(&bytes.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>()).ok()
+    };
+    let text = match bytes.as_slice() {
+        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
+        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
+        [0xef, 0xbb, 0xbf, rest @ ..] | rest => str::from_utf8(rest).ok().map(str::to_owned),
+    };
+    text.ok_or_else(|| format!("{} is not UTF-8 text; save it as UTF-8", path.display()))
+}
+
+pub(crate) fn apply(path: &Path, layers: &mut Layers) {
+    match read_text(path).and_then(|text| parse(path, &text)) {
+        Ok(table) => apply_table(path, "", &table, layers),
+        Err(error) => layers.errors.push(error),
+    }
+}
+
+fn parse(path: &Path, text: &str) -> Result<Table, String> {
+    // The library's own report quotes the line, which may hold a secret.
+    text.parse().map_err(|error: toml::de::Error| {
+        let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
+        format!("{}, line {}: {}", path.display(), before.matches('\n').count() + 1, error.message())
+    })
+}
+
+fn apply_table(path: &Path, prefix: &str, table: &Table, layers: &mut Layers) {
+    for (name, value) in table {
+        let key = format!("{prefix}{name}");
+        if let Value::Table(section) = value {
+            apply_table(path, &format!("{key}."), section, layers);
+            continue;
+        }
+        let origin = Origin::File { path: path.into(), key: key.clone() };
+        match (spec::find(&key), as_text(value)) {
+            (Ok(named), Some(text)) => layers.set(named, &text, origin),
+            (Ok(_), None) => layers.errors.push(format!("{origin}: write text, a number, true, false or a list")),
+            (Err(nearest), _) => {
+                let place = |key: &str| match key.split_once('.') {
+                    Some((section, name)) => format!("{name} under [{section}]"),
+                    None if prefix.is_empty() => key.into(),
+                    None => format!("{key}, above the first [section]"),
+                };
+                let fix = spec::suggestion(nearest.map(|spec| place(spec.key)));
+                layers.errors.push(format!("{origin} is not a setting; {fix}"));
+            }
+        }
+    }
+}
+
+fn as_text(value: &Value) -> Option<String> {
+    match value {
+        Value::String(text) => Some(text.clone()),
+        Value::Integer(number) => Some(number.to_string()),
+        Value::Float(number) => Some(number.to_string()),
+        Value::Boolean(switch) => Some(switch.to_string()),
+        Value::Array(items) => items.iter().map(as_text).collect::<Option<Vec<_>>>().map(|items| items.join(",")),
+        Value::Datetime(_) | Value::Table(_) => None,
+    }
+}

@@ -1,0 +1,23 @@
+//! Typed settings from a TOML file, the environment and flags, and their validation.
+//!
+//! Every source is reduced to text under a setting's key. Later sources win, and the winning text
+//! is parsed once, so a value means the same wherever it was written.
+
+mod environment;
+mod file;
+mod legacy;
+mod load;
+mod redis;
+mod settings;
+mod spec;
+mod validate;
+mod values;
+
+pub use load::{Entry, Errors, Loaded, Origin, Sources};
+pub use redis::{RedisHost, RedisTopology, RedisUrl};
+pub use settings::{SPECS, Settings};
+pub use spec::{Kind, Spec};
+pub use values::{Listen, LogFormat, LogLevel, Networks, Secret, Size, WebsocketUrl};
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,172 @@
+//! The one list of settings. Flags, variables, `weir config` and the check of the manual all come from it.
+
+use std::{
+    num::{NonZeroU32, NonZeroUsize},
+    path::PathBuf,
+    time::Duration,
+};
+
+use crate::{
+    Listen, LogFormat, LogLevel, Networks, RedisUrl, Secret, Size, Spec, WebsocketUrl,
+    load::Reader,
+    values::{FromText, UrlPath},
+};
+
+macro_rules! settings {
+    ($(#[doc = $help:literal] $field:ident: $type:ty = $key:literal, $default:literal;)*) => {
+        #[derive(Debug, Clone)]
+        pub struct Settings {
+            $(#[doc = $help] pub $field: $type,)*
+        }
+
+        pub const SPECS: &[Spec] = &[
+            $(Spec { key: $key, default: $default, help: $help.trim_ascii(), kind: <$type>::KIND },)*
+        ];
+
+        impl Settings {
+            /// Reads every setting before failing, so that one run reports every mistake.
+            pub(crate) fn read(reader: &mut Reader<'_>) -> Option<Self> {
+                $(let $field = reader.parse::<$type>($key);)*
+                Some(Self { $($field: $field?,)* })
+            }
+        }
+    };
+}
+
+settings! {
+    /// Address for clients and other nodes, over HTTP and ws
+    listen: Listen = "listen", "127.0.0.1:8080";
+    /// Address for the same over TLS
+    tls_listen: Listen = "tls.listen", "off";
+    /// PEM file with the certificate chain; read again when it changes
+    tls_cert: Option<PathBuf> = "tls.cert", "";
+    /// PEM file with the private key
+    tls_key: Option<PathBuf> = "tls.key", "";
+    /// Address for the admin API and metrics
+    admin_listen: Listen = "admin.listen", "127.0.0.1:9090";
+    /// Bearer token for the admin listener; required off loopback
+    admin_token: Option<Secret> = "admin.token", "";
+    /// An earlier admin token that is still accepted
+    admin_token_previous: Option<Secret> = "admin.token_previous", "";
+    /// Reserved for RTMP; no effect yet
+    rtmp_listen: Listen = "rtmp.listen", "127.0.0.1:1935";
+    /// Reserved for WebRTC; no effect yet
+    rtc_listen: Listen = "rtc.listen", "127.0.0.1:8189";
+    /// Reserved for recordings; no effect yet
+    data_dir: PathBuf = "data_dir", "./data";
+    /// Reserved for the encoder; no effect yet
+    encoder_capacity: Option<String> = "encoder.capacity", "";
+    /// Worker threads; unset follows the CPU quota
+    workers: Option<NonZeroUsize> = "workers", "";
+    /// This node's name; unset is the host name and port
+    node_id: Option<String> = "node.id", "";
+    /// The URL at which other nodes reach this one; unset follows the listener
+    advertise_url: Option<WebsocketUrl> = "advertise_url", "";
+
+    /// The cluster's Redis; unset runs the node alone
+    redis_url: Option<RedisUrl> = "redis.url", "";
+    /// ACL user, in place of the one in the URL
+    redis_username: Option<String> = "redis.username", "";
+    /// Password, in place of the one in the URL
+    redis_password: Option<Secret> = "redis.password", "";
+    /// Password of the Sentinels
+    redis_sentinel_password: Option<Secret> = "redis.sentinel_password", "";
+    /// Starts every key and channel, so that clusters can share a Redis
+    redis_prefix: String = "redis.prefix", "weir";
+    /// PEM file with the authorities to trust for Redis, in place of the system's
+    redis_ca_file: Option<PathBuf> = "redis.ca_file", "";
+
+    /// Stands in for each of the three secrets below that is unset
+    secret: Option<Secret> = "secret", "";
+    /// An earlier value that is still accepted
+    secret_previous: Option<Secret> = "secret_previous", "";
+    /// Signs tokens with the subject `PUSH:<stream>`
+    push_secret: Option<Secret> = "push_secret", "";
+    /// An earlier value that is still accepted
+    push_secret_previous: Option<Secret> = "push_secret_previous", "";
+    /// Signs tokens with the subject `PULL:<stream>`
+    pull_secret: Option<Secret> = "pull_secret", "";
+    /// An earlier value that is still accepted
+    pull_secret_previous: Option<Secret> = "pull_secret_previous", "";
+    /// Signs tokens with the subject `stream_publish` or `stream_play`
+    jwt_secret: Option<Secret> = "jwt_secret", "";
+    /// An earlier value that is still accepted
+    jwt_secret_previous: Option<Secret> = "jwt_secret_previous", "";
+    /// Let anyone play without a token
+    public_play: bool = "public_play", "false";
+    /// Take publishers on this node
+    publish: bool = "publish", "true";
+    /// Listen off loopback although anyone can publish without a token
+    allow_open_publish: bool = "allow_open_publish", "false";
+
+    /// Path of the fragment websocket
+    fragments_path: UrlPath = "fragments.path", "/";
+    /// The largest fragment
+    fragments_max_size: Size = "fragments.max_size", "50MiB";
+    /// Buffered fragments that a new viewer gets first
+    fragments_buffer: usize = "fragments.buffer", "10";
+    /// How long viewers wait for a source that vanished
+    grace: Duration = "grace", "10s";
+    /// Memory that all stream buffers share
+    memory_budget: Size = "memory_budget", "1GiB";
+    /// A node to ask for streams that this cluster lacks
+    relay_upstream: Option<WebsocketUrl> = "relay.upstream", "";
+    /// Relays of one stream that this node feeds before it sends others further down
+    relay_fanout: NonZeroUsize = "relay.fanout", "16";
+    /// How long a relay stays open without viewers
+    relay_idle: Duration = "relay.idle", "30s";
+
+    /// Open connections per client address; 0 is unlimited
+    limit_connections: u32 = "limit.connections", "0";
+    /// New connections per second and client address; 0 is unlimited
+    limit_rate: u32 = "limit.rate", "0";
+    /// New connections that an address may make at once beyond its rate
+    limit_burst: u32 = "limit.burst", "0";
+    /// Addresses and networks without limits
+    limit_exempt: Networks = "limit.exempt", "";
+    /// Open connections in all; unset follows the file descriptor limit
+    limit_total: Option<NonZeroU32> = "limit.total", "";
+    /// Proxies whose word on the client's address is believed
+    proxy_trusted: Networks = "proxy.trusted", "";
+    /// Trusted proxies send a PROXY protocol header instead of X-Forwarded-For
+    proxy_protocol: bool = "proxy.protocol", "false";
+
+    /// How long a draining node still takes clients after it stops being ready
+    drain_delay: Duration = "drain.delay", "3s";
+    /// The time over which a draining node then closes its clients
+    drain_period: Duration = "drain.period", "10s";
+    /// off, error, warn, info, debug or trace
+    log_level: LogLevel = "log.level", "info";
+    /// text or json
+    log_format: LogFormat = "log.format", "text";
+}
+
+impl Settings {
+    /// The secrets for `PUSH:` tokens: the one that signs, then those that are still accepted.
+    pub fn push_secrets(&self) -> Vec<String> {
+        self.rotation(&self.push_secret, &self.push_secret_previous)
+    }
+
+    pub fn pull_secrets(&self) -> Vec<String> {
+        self.rotation(&self.pull_secret, &self.pull_secret_previous)
+    }
+
+    pub fn jwt_secrets(&self) -> Vec<String> {
+        self.rotation(&self.jwt_secret, &self.jwt_secret_previous)
+    }
+
+    pub fn admin_tokens(&self) -> Vec<String> {
+        exposed(&[&self.admin_token, &self.admin_token_previous])
+    }
+
+    fn rotation(&self, current: &Option<Secret>, previous: &Option<Secret>) -> Vec<String> {
+        match current {
+            Some(_) => exposed(&[current, previous]),
+            None => exposed(&[&self.secret, &self.secret_previous, previous]),
+        }
+    }
+}
+
+fn exposed(secrets: &[&Option<Secret>]) -> Vec<String> {
+    secrets.iter().copied().flatten().map(|secret| secret.expose().to_owned()).collect()
+}

@@ -1,0 +1,55 @@
+//! Rules that span settings.
+
+use crate::{Errors, Settings};
+
+/// A previous secret without a current one would become the one that signs.
+pub(crate) fn rotations(settings: &Settings) -> Vec<String> {
+    let shared = settings.secret.is_some();
+    [
+        ("admin.token", &settings.admin_token_previous, settings.admin_token.is_some()),
+        ("secret", &settings.secret_previous, shared),
+        ("push_secret", &settings.push_secret_previous, shared || settings.push_secret.is_some()),
+        ("pull_secret", &settings.pull_secret_previous, shared || settings.pull_secret.is_some()),
+        ("jwt_secret", &settings.jwt_secret_previous, shared || settings.jwt_secret.is_some()),
+    ]
+    .into_iter()
+    .filter(|(_, previous, has_current)| previous.is_some() && !has_current)
+    .map(|(key, ..)| format!("{key}_previous is set without {key}; set {key} to the new value"))
+    .collect()
+}
+
+impl Settings {
+    pub fn check_for_serving(&self) -> Result<(), Errors> {
+        let open_publish = self.publish && self.push_secrets().is_empty() && self.jwt_secrets().is_empty();
+        let exposed = self.listen.is_exposed() || self.tls_listen.is_exposed();
+        let rules = [
+            (
+                self.listen.0.is_none() && self.tls_listen.0.is_none(),
+                "listen and tls.listen are both off; set WEIR_LISTEN or WEIR_TLS_LISTEN",
+            ),
+            (
+                self.tls_listen.0.is_some() && (self.tls_cert.is_none() || self.tls_key.is_none()),
+                "tls.listen needs a certificate; set WEIR_TLS_CERT and WEIR_TLS_KEY",
+            ),
+            (
+                exposed && open_publish && !self.allow_open_publish,
+                "anyone who reaches this listener could publish; set WEIR_SECRET or PUSH_SECRET, listen on \
+                 127.0.0.1, or pass --allow-open-publish",
+            ),
+            (
+                self.admin_listen.is_exposed() && self.admin_token.is_none(),
+                "admin.listen is off loopback without a token; set WEIR_ADMIN_TOKEN",
+            ),
+            (
+                self.proxy_protocol && self.proxy_trusted.is_empty(),
+                "proxy.protocol is on but no proxy is trusted; set WEIR_PROXY_TRUSTED",
+            ),
+            (
+                self.redis_prefix.is_empty() || self.redis_prefix.contains(['{', '}']),
+                "redis.prefix must be a name without braces, such as weir",
+            ),
+        ];
+        let broken: Vec<String> = rules.into_iter().filter(|(broken, _)| *broken).map(|(_, fix)| fix.into()).collect();
+        if broken.is_empty() { Ok(()) } else { Err(Errors(broken)) }
+    }
+}

@@ -1,0 +1,300 @@
+//! Who may publish and who may play. Every face asks here, and gets a [`Grant`] or a reason.
+
+use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation, errors::ErrorKind};
+use serde::{Deserialize, Serialize};
+
+use crate::StreamId;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Action {
+    Publish,
+    Play,
+}
+
+/// The two ways a token names an action and a stream.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Form {
+    /// Subject `PUSH:<id>` or `PULL:<id>`. It must expire.
+    Subject,
+    /// Subject `stream_publish` or `stream_play`, and the id in `sid`. It may expire.
+    Sid,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum Denied {
+    #[error("this node takes no publishers")]
+    PublishingOff,
+    #[error("a token is required")]
+    Missing,
+    #[error("the token is not a JWT signed with HMAC")]
+    Malformed,
+    #[error("the token was signed with another secret")]
+    Signature,
+    #[error("the token is for another stream or action")]
+    Subject,
+    #[error("the token has no expiry time (exp)")]
+    NoExpiry,
+    #[error("the token has expired")]
+    Expired,
+    #[error("the token is not valid yet")]
+    Early,
+}
+
+/// Proof that a client may publish this stream. Only [`Keyring::publish`] makes one.
+#[derive(Debug)]
+pub struct PublishGrant(StreamId);
+
+/// Proof that a client, or another node, may play this stream.
+#[derive(Debug, Clone)]
+pub struct PlayGrant(StreamId);
+
+impl PublishGrant {
+    pub fn stream(&self) -> &StreamId {
+        &self.0
+    }
+}
+
+impl PlayGrant {
+    pub fn stream(&self) -> &StreamId {
+        &self.0
+    }
+}
+
+/// Each list holds the secret that signs, then any that are still accepted.
+#[derive(Clone, Default)]
+pub struct Keyring {
+    pub push: Vec<String>,
+    pub pull: Vec<String>,
+    pub jwt: Vec<String>,
+    pub public_play: bool,
+    pub publishing_off: bool,
+}
+
+impl Keyring {
+    pub fn publish(&self, stream: StreamId, token: &str, unix_now: u64) -> Result<PublishGrant, Denied> {
+        self.check(Action::Publish, &stream, token, unix_now).map(|()| PublishGrant(stream))
+    }
+
+    pub fn play(&self, stream: StreamId, token: &str, unix_now: u64) -> Result<PlayGrant, Denied> {
+        self.check(Action::Play, &stream, token, unix_now).map(|()| PlayGrant(stream))
+    }
+
+    /// Whether anyone may do this without a token.
+    pub fn is_open(&self, action: Action) -> bool {
+        let unguarded = self.secrets(action, Form::Subject).is_empty() && self.jwt.is_empty();
+        match action {
+            Action::Publish => unguarded && !self.publishing_off,
+            Action::Play => unguarded || self.public_play,
+        }
+    }
+
+    /// A token in the first form that has a secret, or `None` if neither has.
+    pub fn sign(&self, action: Action, stream: &StreamId, expires: u64) -> Option<String> {
+        [Form::Subject, Form::Sid].into_iter().find_map(|form| self.sign_as(form, action, stream, expires))
+    }
+
+    pub fn sign_as(&self, form: Form, action: Action, stream: &StreamId, expires: u64) -> Option<String> {
+        let (sub, sid) = subject(form, action, stream);
+        sign(self.secrets(action, form).first()?, &sub, sid, expires)
+    }
+
+    fn secrets(&self, action: Action, form: Form) -> &[String] {
+        match (form, action) {
+            (Form::Subject, Action::Publish) => &self.push,
+            (Form::Subject, Action::Play) => &self.pull,
+            (Form::Sid, _) => &self.jwt,
+        }
+    }
+
+    fn check(&self, action: Action, stream: &StreamId, token: &str, unix_now: u64) -> Result<(), Denied> {
+        if action == Action::Publish && self.publishing_off {
+            return Err(Denied::PublishingOff);
+        }
+        if self.is_open(action) {
+            return Ok(());
+        }
+        let mut denied = Denied::Signature;
+        for form in [Form::Subject, Form::Sid] {
+            let (sub, sid) = subject(form, action, stream);
+            for secret in self.secrets(action, form) {
+                match verify(secret, token) {
+                    Ok(claims) if claims.names(&sub, sid) => return claims.in_time(unix_now, form == Form::Subject),
+                    Ok(_) => denied = Denied::Subject,
+                    Err(Denied::Signature) => {}
+                    Err(other) => return Err(other),
+                }
+            }
+        }
+        Err(denied)
+    }
+}
+
+/// Proof that the other end of a connection is a node of this cluster.
+#[derive(Debug, Clone, Copy)]
+pub struct NodePass(());
+
+impl NodePass {
+    const SUBJECT: &str = "weir-node";
+    /// Long enough that clocks which disagree by minutes do not split the cluster.
+    const LIFETIME_SECONDS: u64 = 3600;
+
+    /// `key` is the called node's own, which only the directory hands out.
+    pub fn sign(key: &str, unix_now: u64) -> Option<String> {
+        sign(key, Self::SUBJECT, None, unix_now + Self::LIFETIME_SECONDS)
+    }
+
+    pub fn verify(key: &str, token: &str, unix_now: u64) -> Result<Self, Denied> {
+        let claims = verify(key, token)?;
+        if !claims.names(Self::SUBJECT, None) {
+            return Err(Denied::Subject);
+        }
+        claims.in_time(unix_now, true).map(Self)
+    }
+
+    pub fn play(self, stream: StreamId) -> PlayGrant {
+        PlayGrant(stream)
+    }
+}
+
+fn subject(form: Form, action: Action, stream: &StreamId) -> (String, Option<&str>) {
+    match (form, action) {
+        (Form::Subject, Action::Publish) => (format!("PUSH:{}", stream.as_str()), None),
+        (Form::Subject, Action::Play) => (format!("PULL:{}", stream.as_str()), None),
+        (Form::Sid, Action::Publish) => ("stream_publish".into(), Some(stream.as_str())),
+        (Form::Sid, Action::Play) => ("stream_play".into(), Some(stream.as_str())),
+    }
+}
+
+#[derive(Deserialize)]
+struct Claims {
+    sub: Option<String>,
+    sid: Option<String>,
+    // Signers that divide milliseconds by 1,000 write fractions.
+    exp: Option<f64>,
+    nbf: Option<f64>,
+}
+
+impl Claims {
+    fn names(&self, sub: &str, sid: Option<&str>) -> bool {
+        self.sub.as_deref() == Some(sub) && (sid.is_none() || self.sid.as_deref() == sid)
+    }
+
+    fn in_time(&self, unix_now: u64, must_expire: bool) -> Result<(), Denied> {
+        let now = unix_now as f64;
+        match (self.exp, self.nbf) {
+            (None, _) if must_expire => Err(Denied::NoExpiry),
+            (Some(exp), _) if exp <= now => Err(Denied::Expired),
+            (_, Some(nbf)) if nbf.floor() > now => Err(Denied::Early),
+            _ => Ok(()),
+        }
+    }
+}
+
+fn sign(secret: &str, sub: &str, sid: Option<&str>, exp: u64) -> Option<String> {
+    #[derive(Serialize)]
+    struct Signed<'a> {
+        sub: &'a str,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        sid: Option<&'a str>,
+        exp: u64,
+    }
+    let key = EncodingKey::from_secret(secret.as_bytes()).ok()?;
+    jsonwebtoken::encode(&Header::default(), &Signed { sub, sid, exp }, &key).ok()
+}
+
+/// Checks the signature alone. The library's own claim checks read the clock and allow a minute's leeway.
+fn verify(secret: &str, token: &str) -> Result<Claims, Denied> {
+    if token.is_empty() {
+        return Err(Denied::Missing);
+    }
+    let mut validation = Validation::default();
+    validation.algorithms = vec![Algorithm::HS256, Algorithm::HS384, Algorithm::HS512];
+    validation.required_spec_claims.clear();
+    validation.validate_exp = false;
+    validation.validate_aud = false;
+    let key = DecodingKey::from_secret(secret.as_bytes()).map_err(|_| Denied::Signature)?;
+    jsonwebtoken::decode(token, &key, &validation).map(|data| data.claims).map_err(|error| match error.kind() {
+        ErrorKind::InvalidSignature => Denied::Signature,
+        _ => Denied::Malformed,
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+
+    const NOW: u64 = 1_000_000;
+
+    fn keys() -> Keyring {
+        Keyring {
+            push: vec!["push".into()],
+            pull: vec!["pull".into(), "old".into()],
+            jwt: vec!["jwt".into()],
+            ..Keyring::default()
+        }
+    }
+
+    fn token(algorithm: Algorithm, secret: &str, claims: Value) -> String {
+        jsonwebtoken::encode(&Header::new(algorithm), &claims, &EncodingKey::from_secret(secret.as_bytes()).unwrap())
+            .unwrap()
+    }
+
+    fn play(keys: &Keyring, token: &str) -> Result<(), Denied> {
+        keys.play("a".parse().unwrap(), token, NOW).map(drop)
+    }
+
+    #[test]
+    fn each_token_gets_its_verdict() {
+        for (secret, claims, expected) in [
+            ("pull", json!({"sub": "PULL:a", "exp": NOW + 1}), Ok(())),
+            ("old", json!({"sub": "PULL:a", "exp": NOW + 1}), Ok(())),
+            ("pull", json!({"sub": "PULL:a", "exp": NOW as f64 + 0.5, "aud": "anyone"}), Ok(())),
+            ("jwt", json!({"sub": "stream_play", "sid": "a"}), Ok(())),
+            ("pull", json!({"sub": "PULL:a"}), Err(Denied::NoExpiry)),
+            ("pull", json!({"sub": "PULL:a", "exp": NOW - 1}), Err(Denied::Expired)),
+            ("jwt", json!({"sub": "stream_play", "sid": "a", "exp": NOW - 1}), Err(Denied::Expired)),
+            ("pull", json!({"sub": "PULL:a", "exp": NOW + 9, "nbf": NOW + 5}), Err(Denied::Early)),
+            ("pull", json!({"sub": "PULL:b", "exp": NOW + 1}), Err(Denied::Subject)),
+            ("pull", json!({"sub": "stream_play", "sid": "a"}), Err(Denied::Subject)),
+            ("jwt", json!({"sub": "stream_play"}), Err(Denied::Subject)),
+            ("jwt", json!({"sub": "stream_publish", "sid": "a"}), Err(Denied::Subject)),
+            ("push", json!({"sub": "PULL:a", "exp": NOW + 1}), Err(Denied::Signature)),
+        ] {
+            for algorithm in [Algorithm::HS256, Algorithm::HS384, Algorithm::HS512] {
+                assert_eq!(play(&keys(), &token(algorithm, secret, claims.clone())), expected, "{claims}");
+            }
+        }
+        assert_eq!(play(&keys(), ""), Err(Denied::Missing));
+        assert_eq!(play(&keys(), "junk"), Err(Denied::Malformed));
+        let unsigned = "eyJhbGciOiJub25lIn0.eyJzdWIiOiJQVUxMOmEiLCJleHAiOjk5OTk5OTk5OTl9.";
+        assert_eq!(play(&keys(), unsigned), Err(Denied::Malformed));
+    }
+
+    #[test]
+    fn an_action_is_open_only_when_no_secret_covers_it() {
+        let open = |keys: Keyring| (keys.is_open(Action::Publish), keys.is_open(Action::Play));
+        assert_eq!(open(Keyring::default()), (true, true));
+        assert_eq!(open(Keyring { push: vec!["s".into()], ..Keyring::default() }), (false, true));
+        assert_eq!(open(Keyring { jwt: vec!["s".into()], ..Keyring::default() }), (false, false));
+        assert_eq!(open(Keyring { public_play: true, ..keys() }), (false, true));
+        assert_eq!(open(Keyring { publishing_off: true, ..Keyring::default() }), (false, true));
+    }
+
+    #[test]
+    fn both_forms_verify_as_signed() {
+        for form in [Form::Subject, Form::Sid] {
+            let token = keys().sign_as(form, Action::Publish, &"a".parse().unwrap(), NOW + 1).unwrap();
+            assert!(keys().publish("a".parse().unwrap(), &token, NOW).is_ok());
+            assert!(play(&keys(), &token).is_err());
+        }
+    }
+
+    #[test]
+    fn a_node_pass_opens_one_node_only() {
+        let pass = NodePass::sign("key", NOW).unwrap();
+        assert!(NodePass::verify("key", &pass, NOW).is_ok());
+        assert_eq!(NodePass::verify("other", &pass, NOW).unwrap_err(), Denied::Signature);
+    }
+}

@@ -1,0 +1,51 @@
+use bytes::Bytes;
+
+use super::{
+    Accepted, Fault, Fragment,
+    message::{duration, split},
+};
+use crate::{Epoch, Instance, Position};
+
+/// What a server has said.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Reply {
+    Accepted(Accepted),
+    /// Only weir numbers its fragments.
+    Fragment(Fragment, Option<Position>),
+    Ended,
+    Refused(Fault),
+    Source(Epoch),
+    Redirect(Instance),
+    Path(Vec<Instance>),
+}
+
+/// The client's end of one connection.
+#[derive(Debug, Default)]
+pub struct Client {
+    announced: Option<(f64, Option<Position>)>,
+}
+
+impl Client {
+    pub fn text(&mut self, text: &str) -> Result<Option<Reply>, Fault> {
+        let (kind, query) = split(text);
+        Ok(match kind.as_str() {
+            "OK" => Some(Reply::Accepted(Accepted { backlog: query.value("backlog")?, path: query.list("path")? })),
+            "CLOSE" => Some(Reply::Ended),
+            "E" => Some(Reply::Refused(Fault::parse(&query)?)),
+            "SOURCE" => Some(Reply::Source(query.required("epoch")?)),
+            "REDIRECT" => Some(Reply::Redirect(query.required("node")?)),
+            "PATH" => Some(Reply::Path(query.list("path")?)),
+            "F" => {
+                self.announced = Some((duration(&query)?, query.value("position")?));
+                None
+            }
+            _ => None,
+        })
+    }
+
+    pub fn binary(&mut self, data: Bytes) -> Result<Reply, Fault> {
+        let (duration, position) =
+            self.announced.take().ok_or_else(|| Fault::protocol("a binary message came without its F message"))?;
+        Ok(Reply::Fragment(Fragment { duration, data }, position))
+    }
+}

@@ -1,0 +1,193 @@
+use std::fmt;
+
+use super::query::{Query, QueryWriter};
+use crate::{Epoch, Instance, Position, StreamId};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum ErrorCode {
+    Auth,
+    FragmentMetadata,
+    Push,
+    Protocol,
+}
+
+impl ErrorCode {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Auth => "AUTH_ERROR",
+            Self::FragmentMetadata => "FRAGMENT_METADATA_ERROR",
+            Self::Push => "PUSH_ERROR",
+            Self::Protocol => "PROTOCOL_ERROR",
+        }
+    }
+
+    fn from_wire(text: &str) -> Self {
+        let known = [Self::Auth, Self::FragmentMetadata, Self::Push];
+        known.into_iter().find(|code| code.as_str() == text).unwrap_or(Self::Protocol)
+    }
+}
+
+/// The content of an `E` message. It never quotes what the client sent, which may hold a token.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{}: {message}", code.as_str())]
+pub struct Fault {
+    pub code: ErrorCode,
+    pub message: String,
+}
+
+impl Fault {
+    pub fn new(code: ErrorCode, message: impl ToString) -> Self {
+        Self { code, message: message.to_string() }
+    }
+
+    pub fn protocol(message: impl ToString) -> Self {
+        Self::new(ErrorCode::Protocol, message)
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Push {
+    pub stream: StreamId,
+    pub auth: String,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Pull {
+    pub stream: StreamId,
+    pub auth: String,
+    pub only_source: bool,
+    pub max_initial_fragments: Option<usize>,
+    /// Resume after the last fragment that was received.
+    pub after: Option<Position>,
+    /// The edge nodes that this request has come through, so that a ring of upstreams is noticed.
+    pub via: Vec<Instance>,
+    pub relay: Option<RelayRequest>,
+}
+
+impl Pull {
+    pub fn new(stream: StreamId, auth: String) -> Self {
+        Self { stream, auth, only_source: false, max_initial_fragments: None, after: None, via: vec![], relay: None }
+    }
+}
+
+/// What a node of the cluster adds to its `PULL`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct RelayRequest {
+    pub node: Instance,
+    /// The newest source that the asking node knows.
+    pub epoch: Epoch,
+    /// The asking node is that source, and wants only what its predecessor has buffered.
+    pub handover: bool,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Accepted {
+    /// How many buffered fragments come before the live ones. Told to nodes only.
+    pub backlog: Option<u64>,
+    /// The nodes from the source down to the sender. Told to nodes only.
+    pub path: Vec<Instance>,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Message {
+    Heartbeat,
+    Error(Fault),
+    Fragment {
+        duration: f64,
+        position: Option<Position>,
+    },
+    Pull(Pull),
+    Push(Push),
+    Ok(Accepted),
+    Close,
+    /// To a relay: the stream has this newer source.
+    Source(Epoch),
+    /// To a relay: the sender feeds enough relays, ask this one.
+    Redirect(Instance),
+    /// To a relay: the sender's path from the source has changed.
+    Path(Vec<Instance>),
+}
+
+/// A message's type in upper case, and its query string.
+pub(super) fn split(text: &str) -> (String, Query<'_>) {
+    let (kind, query) = text.split_once(':').unwrap_or((text, ""));
+    (kind.trim().to_ascii_uppercase(), Query(query))
+}
+
+pub(super) fn duration(query: &Query<'_>) -> Result<f64, Fault> {
+    match query.value::<f64>("duration") {
+        Ok(Some(duration)) if duration.is_finite() && duration > 0.0 => Ok(duration),
+        _ => Err(Fault::new(ErrorCode::FragmentMetadata, "duration must be a number of seconds above 0")),
+    }
+}
+
+impl Push {
+    pub(super) fn parse(query: &Query<'_>) -> Result<Self, Fault> {
+        Ok(Self { stream: query.required("stream")?, auth: query.text("auth")?.unwrap_or_default() })
+    }
+}
+
+impl Pull {
+    pub(super) fn parse(query: &Query<'_>) -> Result<Self, Fault> {
+        let Push { stream, auth } = Push::parse(query)?;
+        let relay = match query.value("relay_node")? {
+            Some(node) => {
+                Some(RelayRequest { node, epoch: query.required("epoch")?, handover: query.flag("handover")? })
+            }
+            None => None,
+        };
+        Ok(Self {
+            stream,
+            auth,
+            only_source: query.flag("only_source")?,
+            // A negative number means "all".
+            max_initial_fragments: query.value::<i64>("max_initial_fragments")?.and_then(|n| n.try_into().ok()),
+            after: query.value("after")?,
+            via: query.list("via")?,
+            relay,
+        })
+    }
+}
+
+impl Fault {
+    pub(super) fn parse(query: &Query<'_>) -> Result<Self, Fault> {
+        let code = ErrorCode::from_wire(&query.text("code")?.unwrap_or_default());
+        Ok(Self { code, message: query.text("message")?.unwrap_or_default() })
+    }
+}
+
+impl fmt::Display for Message {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let query = QueryWriter::default();
+        let (kind, query) = match self {
+            Self::Heartbeat => ("H", query),
+            Self::Close => ("CLOSE", query),
+            Self::Error(fault) => ("E", query.with("code", fault.code.as_str()).with("message", &fault.message)),
+            Self::Fragment { duration, position } => {
+                ("F", query.with("duration", duration).maybe("position", *position))
+            }
+            Self::Push(push) => ("PUSH", query.with("stream", push.stream.as_str()).with("auth", &push.auth)),
+            Self::Pull(pull) => (
+                "PULL",
+                query
+                    .with("stream", pull.stream.as_str())
+                    .with("auth", &pull.auth)
+                    .maybe("only_source", pull.only_source.then_some(true))
+                    .maybe("max_initial_fragments", pull.max_initial_fragments)
+                    .maybe("after", pull.after)
+                    .list("via", &pull.via)
+                    .maybe("relay_node", pull.relay.map(|relay| relay.node))
+                    .maybe("epoch", pull.relay.map(|relay| relay.epoch))
+                    .maybe("handover", pull.relay.and_then(|relay| relay.handover.then_some(true))),
+            ),
+            Self::Ok(accepted) => ("OK", query.maybe("backlog", accepted.backlog).list("path", &accepted.path)),
+            Self::Source(epoch) => ("SOURCE", query.with("epoch", epoch)),
+            Self::Redirect(node) => ("REDIRECT", query.with("node", node)),
+            Self::Path(path) => ("PATH", query.list("path", path)),
+        };
+        match query.finish() {
+            query if query.is_empty() => f.write_str(kind),
+            query => write!(f, "{kind}:{query}"),
+        }
+    }
+}

@@ -1,0 +1,14 @@
+//! Messages, tokens and state machines. Input and a time go in, effects come out: nothing here
+//! opens a socket or reads a clock.
+
+pub mod auth;
+pub mod custody;
+pub mod fragments;
+mod ids;
+mod liveness;
+mod record;
+pub mod websocket;
+
+pub use ids::{Epoch, IdError, Instance, Position, StreamId};
+pub use liveness::{Due, Liveness, Rhythm};
+pub use record::{Lookup, Record, SourceState, Verdict};
