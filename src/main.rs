@@ -1,1 +1,22 @@
-fn main() {}
+//! The `weir` binary: commands, listeners, routes and the admin API.
+
+mod admin;
+mod cli;
+mod commands;
+mod logging;
+mod server;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+fn main() -> ExitCode {
+    let cli = cli::Cli::parse();
+    match actix::System::new().block_on(cli.run()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            format!("{error:#}").lines().for_each(|line| eprintln!("weir: {line}"));
+            ExitCode::FAILURE
+        }
+    }
+}

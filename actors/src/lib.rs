@@ -1,1 +1,18 @@
+//! The actors of a node: one per session, per stream and per relay.
+//!
+//! Commands travel as messages. Media does not: it goes into a stream's [`feed::Feed`], where each
+//! viewer reads it through a cursor. So no mailbox grows with the media, and no command waits behind it.
 
+mod budget;
+pub mod clock;
+pub mod feed;
+pub mod fragments;
+pub mod metrics;
+mod node;
+mod relay;
+pub mod sessions;
+pub mod socket;
+pub mod stream;
+pub mod throttle;
+
+pub use node::{Busy, Node, Workers, keyring};

@@ -4,7 +4,6 @@ use std::{mem, sync::Arc, time::Duration};
 
 use futures_util::{
     StreamExt,
-    future::ready,
     stream::{self, BoxStream},
 };
 use tokio::time::{Instant, sleep, timeout};
@@ -29,7 +28,7 @@ pub(crate) async fn run(cluster: Cluster, connector: Arc<dyn Connector>, mut att
                 reported = None;
                 tokio::select! {
                     biased;
-                    () = notices.for_each(|notice| ready(cluster.receive(notice))) => Error("the subscription ended".into()),
+                    () = notices.for_each(|notice| async { cluster.receive(notice) }) => Error("the subscription ended".into()),
                     error = keep_joined(&cluster) => error,
                 }
             }

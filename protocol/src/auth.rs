@@ -207,8 +207,8 @@ fn verify(secret: &str, token: &str) -> Result<Claims, Denied> {
     if token.is_empty() {
         return Err(Denied::Missing);
     }
-    let mut validation = Validation::default();
-    validation.algorithms = vec![Algorithm::HS256, Algorithm::HS384, Algorithm::HS512];
+    let mut validation = Validation::new(Algorithm::HS256);
+    validation.algorithms.extend([Algorithm::HS384, Algorithm::HS512]);
     validation.required_spec_claims.clear();
     validation.validate_exp = false;
     validation.validate_aud = false;

@@ -59,14 +59,14 @@ pub struct Pull {
     pub max_initial_fragments: Option<usize>,
     /// Resume after the last fragment that was received.
     pub after: Option<Position>,
-    /// The edge nodes that this request has come through, so that a ring of upstreams is noticed.
-    pub via: Vec<Instance>,
+    /// The asking node, if it has this server as its fixed upstream.
+    pub edge: Option<Instance>,
     pub relay: Option<RelayRequest>,
 }
 
 impl Pull {
     pub fn new(stream: StreamId, auth: String) -> Self {
-        Self { stream, auth, only_source: false, max_initial_fragments: None, after: None, via: vec![], relay: None }
+        Self { stream, auth, only_source: false, max_initial_fragments: None, after: None, edge: None, relay: None }
     }
 }
 
@@ -143,7 +143,7 @@ impl Pull {
             // A negative number means "all".
             max_initial_fragments: query.value::<i64>("max_initial_fragments")?.and_then(|n| n.try_into().ok()),
             after: query.value("after")?,
-            via: query.list("via")?,
+            edge: query.value("edge")?,
             relay,
         })
     }
@@ -175,7 +175,7 @@ impl fmt::Display for Message {
                     .maybe("only_source", pull.only_source.then_some(true))
                     .maybe("max_initial_fragments", pull.max_initial_fragments)
                     .maybe("after", pull.after)
-                    .list("via", &pull.via)
+                    .maybe("edge", pull.edge)
                     .maybe("relay_node", pull.relay.map(|relay| relay.node))
                     .maybe("epoch", pull.relay.map(|relay| relay.epoch))
                     .maybe("handover", pull.relay.and_then(|relay| relay.handover.then_some(true))),

@@ -33,7 +33,7 @@ fn any_stream_id_survives_the_wire() {
         let sent = Pull {
             only_source: rng.bool(),
             after: Some(Position { epoch, seq: rng.u64(..) }),
-            via: vec![Instance(1), Instance(rng.u64(..))],
+            edge: Some(Instance(rng.u64(..))),
             relay: Some(RelayRequest { node: Instance(2), epoch, handover: rng.bool() }),
             ..Pull::new(id.parse().unwrap(), id)
         };
@@ -80,7 +80,7 @@ fn unknown_types_and_heartbeats_may_come_between_f_and_its_bytes() {
 fn no_fault_repeats_what_the_client_sent() {
     let mut rng = fastrand::Rng::with_seed(5);
     let parts =
-        ["PULL:", "PUSH:", "F:", "stream=", "after=", "via=", "auth=", "SECRET", "&", "=", "%", "[", "%f0", "é"];
+        ["PULL:", "PUSH:", "F:", "stream=", "after=", "relay_node=", "auth=", "SECRET", "&", "=", "%", "[", "%f0", "é"];
     for _ in 0..5000 {
         let text: String = (0..rng.usize(..9)).map(|_| *rng.choice(&parts).unwrap()).collect();
         let faults = [Server::Opening.text(&text).err(), Client::default().text(&text).err()];

@@ -76,6 +76,11 @@ impl Decoder {
         self.data.len()
     }
 
+    /// Frees a partial message, when nothing more will be decoded.
+    pub fn discard(&mut self) {
+        self.data = Vec::new();
+    }
+
     /// Consumes `input` up to the end of the next message, or all of it. After an error the
     /// connection cannot be read any further.
     pub fn decode(&mut self, input: &mut &[u8]) -> Result<Option<Message>, FrameError> {

@@ -1,0 +1,119 @@
+//! The memory that all streams of a node share.
+
+use std::{
+    cmp::Reverse,
+    iter,
+    sync::{
+        Arc, Weak,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::{Duration, Instant},
+};
+
+use parking_lot::Mutex;
+use slab::Slab;
+
+use crate::feed::Feed;
+
+/// Reclaiming walks every stream, so below the limit itself it is not done more often than this.
+const RECLAIM_INTERVAL: Duration = Duration::from_millis(20);
+
+#[derive(Debug, Clone, Copy, thiserror::Error)]
+#[error("this node's memory budget is used up")]
+pub struct OverBudget;
+
+pub struct Budget {
+    pub limit: usize,
+    used: AtomicUsize,
+    feeds: Mutex<Slab<Weak<Feed>>>,
+    reclaimed_at: Mutex<Instant>,
+}
+
+impl Budget {
+    pub fn new(limit: usize) -> Arc<Self> {
+        Arc::new(Self {
+            limit,
+            used: AtomicUsize::new(0),
+            feeds: Mutex::default(),
+            reclaimed_at: Instant::now().into(),
+        })
+    }
+
+    pub fn used(&self) -> usize {
+        self.used.load(Relaxed)
+    }
+
+    /// Whether an optional copy of `bytes` is worth its room.
+    pub fn can_spare(&self, bytes: usize) -> bool {
+        self.used() + bytes < self.limit / 2
+    }
+
+    pub fn watch(&self, feed: Weak<Feed>) -> usize {
+        self.feeds.lock().insert(feed)
+    }
+
+    pub fn unwatch(&self, key: usize) {
+        self.feeds.lock().remove(key);
+    }
+
+    /// Starts to free memory before the limit, since a stalled viewer takes a moment to let go.
+    fn take(&self, bytes: usize) -> Result<(), OverBudget> {
+        let wanted = self.used() + bytes;
+        if wanted > self.limit / 8 * 7 {
+            let mut reclaimed_at = self.reclaimed_at.lock();
+            if wanted > self.limit || reclaimed_at.elapsed() >= RECLAIM_INTERVAL {
+                self.reclaim(bytes);
+                *reclaimed_at = Instant::now();
+            }
+        }
+        let fits = |used: usize| Some(used + bytes).filter(|total| *total <= self.limit);
+        self.used.fetch_update(Relaxed, Relaxed, fits).map(drop).map_err(|_| OverBudget)
+    }
+
+    /// Shortens buffers, the largest first, and then drops viewers that hold on to what was cut.
+    fn reclaim(&self, incoming: usize) {
+        let mut feeds: Vec<_> = self.feeds.lock().iter().filter_map(|(_, feed)| feed.upgrade()).collect();
+        feeds.sort_by_cached_key(|feed| Reverse(feed.buffered_bytes()));
+        let is_above = |mark: usize| self.used() + incoming > mark;
+        let comfortable = self.limit / 4 * 3;
+        for keep in iter::successors(Some(16), |keep| (*keep > 1).then_some(keep / 2)) {
+            feeds.iter().take_while(|_| is_above(comfortable)).for_each(|feed| feed.trim(keep));
+        }
+        feeds.iter().take_while(|_| is_above(comfortable)).for_each(|feed| feed.shed_stalled());
+        feeds.iter().take_while(|_| is_above(self.limit)).for_each(|feed| feed.trim(0));
+    }
+}
+
+/// A share of the budget, given back when dropped.
+pub struct Charge {
+    budget: Arc<Budget>,
+    bytes: usize,
+}
+
+impl Charge {
+    pub fn empty(budget: &Arc<Budget>) -> Self {
+        Self { budget: budget.clone(), bytes: 0 }
+    }
+
+    /// Must not be called under a feed's lock, which reclaiming takes.
+    pub fn new(budget: &Arc<Budget>, bytes: usize) -> Result<Self, OverBudget> {
+        let mut charge = Self::empty(budget);
+        charge.resize(bytes).map(|()| charge)
+    }
+
+    pub fn resize(&mut self, bytes: usize) -> Result<(), OverBudget> {
+        if bytes > self.bytes {
+            self.budget.take(bytes - self.bytes)?;
+        } else if bytes < self.bytes {
+            self.budget.used.fetch_sub(self.bytes - bytes, Relaxed);
+        }
+        self.bytes = bytes;
+        Ok(())
+    }
+}
+
+impl Drop for Charge {
+    fn drop(&mut self) {
+        self.budget.used.fetch_sub(self.bytes, Relaxed);
+    }
+}

@@ -1,0 +1,237 @@
+//! A stream's bounded buffer: one [`Producer`] writes, and each viewer reads through a [`Cursor`].
+
+mod cursor;
+mod item;
+mod producer;
+mod spool;
+
+use std::{
+    collections::VecDeque,
+    sync::Arc,
+    task::Waker,
+    time::{Duration, Instant},
+};
+
+pub use cursor::{Cursor, Next, Start};
+pub use item::Item;
+use parking_lot::{Mutex, MutexGuard};
+pub use producer::{Producer, WriteError};
+use slab::Slab;
+pub use spool::{Spool, Spooled};
+use weir_protocol::{
+    Epoch, Instance,
+    custody::{Ending, Role},
+    fragments::RelayRequest,
+};
+
+use crate::budget::Budget;
+
+// Beyond what a new viewer gets, a feed keeps this much for those who lag or resume.
+const EXTRA_BYTES: usize = 16 << 20;
+const EXTRA_ITEMS: usize = 4096;
+const EXTRA_AGE: Duration = Duration::from_secs(30);
+
+/// What all feeds of a node share.
+#[derive(Clone)]
+pub struct Storage {
+    pub(crate) budget: Arc<Budget>,
+    pub(crate) spool: Option<Arc<Spool>>,
+    /// Buffered items that a new viewer gets first.
+    pub(crate) initial: usize,
+}
+
+/// Where a feed's items come from.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Lineage {
+    pub epoch: Option<Epoch>,
+    pub is_source: bool,
+    /// The nodes from the source down to this one. Empty while a relay has no link.
+    pub path: Vec<Instance>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Reader {
+    /// `zero_copy` tells whether its socket can send from the spool.
+    Viewer {
+        zero_copy: bool,
+    },
+    Relay(RelayRequest),
+}
+
+impl Reader {
+    pub fn is_handover(self) -> bool {
+        matches!(self, Self::Relay(request) if request.handover)
+    }
+}
+
+#[derive(Debug, Clone)]
+pub struct Snapshot {
+    pub role: Role,
+    pub lineage: Lineage,
+    pub viewers: usize,
+    pub relays: usize,
+    pub bits_per_second: u64,
+    pub buffered_bytes: usize,
+}
+
+pub struct Feed {
+    state: Mutex<State>,
+    storage: Storage,
+    budget_key: usize,
+}
+
+struct State {
+    items: VecDeque<Arc<Item>>,
+    /// The index of `items[0]`. Indexes count the items that this feed has held, unlike positions.
+    first: u64,
+    bytes: usize,
+    /// The index that the feed will have reached once a relay's backlog is in.
+    promised: u64,
+    newest: Option<weir_protocol::Position>,
+    /// Only the producer with this number may write.
+    writer: u64,
+    /// Viewers still sending an item before this index must give up.
+    shed_before: u64,
+    ending: Option<Ending>,
+    role: Role,
+    lineage: Lineage,
+    lineage_version: u64,
+    readers: Slab<Slot>,
+    zero_copy_readers: usize,
+    vacated_at: Instant,
+}
+
+struct Slot {
+    reader: Reader,
+    waker: Option<Waker>,
+    /// A reader whose socket is full has no use for news of another item.
+    wants_item: bool,
+}
+
+impl State {
+    fn end_index(&self) -> u64 {
+        self.first + self.items.len() as u64
+    }
+
+    /// Returns the items, so that they are freed after the lock.
+    fn evict_while(&mut self, condition: impl Fn(&Self, &Item) -> bool) -> Vec<Arc<Item>> {
+        let mut evicted = Vec::new();
+        while self.items.front().is_some_and(|oldest| condition(self, oldest)) {
+            evicted.extend(self.items.pop_front().inspect(|item| self.bytes -= item.len()));
+            self.first += 1;
+        }
+        evicted
+    }
+}
+
+/// Wakes after unlocking, since every reader's first act is to take the lock.
+fn wake(mut state: MutexGuard<'_, State>, select: impl Fn(&Slot) -> bool) {
+    let slots = state.readers.iter_mut().filter(|(_, slot)| select(slot));
+    let wakers: Vec<Waker> = slots.filter_map(|(_, slot)| slot.waker.take()).collect();
+    drop(state);
+    wakers.into_iter().for_each(Waker::wake);
+}
+
+impl Feed {
+    pub fn new(storage: &Storage) -> Arc<Self> {
+        let state = State {
+            items: VecDeque::new(),
+            first: 0,
+            bytes: 0,
+            promised: 0,
+            newest: None,
+            writer: 0,
+            shed_before: 0,
+            ending: None,
+            role: Role::Vacant,
+            lineage: Lineage::default(),
+            lineage_version: 0,
+            readers: Slab::new(),
+            zero_copy_readers: 0,
+            vacated_at: Instant::now(),
+        };
+        Arc::new_cyclic(|feed| Self {
+            state: Mutex::new(state),
+            storage: storage.clone(),
+            budget_key: storage.budget.watch(feed.clone()),
+        })
+    }
+
+    /// Readers get what is buffered, and then the ending.
+    pub fn end(&self, ending: Ending) {
+        let mut state = self.state.lock();
+        state.writer += 1;
+        state.ending.get_or_insert(ending);
+        wake(state, |_| true);
+    }
+
+    pub fn describe(&self, role: Role, lineage: Lineage) {
+        let mut state = self.state.lock();
+        state.role = role;
+        if state.lineage != lineage {
+            state.lineage = lineage;
+            state.lineage_version += 1;
+            wake(state, |_| true);
+        }
+    }
+
+    /// The other nodes that this feed serves under `epoch`.
+    pub fn relays(&self, epoch: Epoch) -> Vec<Instance> {
+        let relay = |(_, slot): (usize, &Slot)| match slot.reader {
+            Reader::Relay(request) if request.epoch == epoch && !request.handover => Some(request.node),
+            _ => None,
+        };
+        self.state.lock().readers.iter().filter_map(relay).collect()
+    }
+
+    /// How long the feed has had no reader.
+    pub fn idle_time(&self) -> Option<Duration> {
+        let state = self.state.lock();
+        state.readers.is_empty().then(|| state.vacated_at.elapsed())
+    }
+
+    pub fn snapshot(&self) -> Snapshot {
+        const MEASURED_ITEMS: usize = 10;
+        let state = self.state.lock();
+        let relays = state.readers.iter().filter(|(_, slot)| matches!(slot.reader, Reader::Relay(_))).count();
+        let recent = || state.items.iter().rev().take(MEASURED_ITEMS).map(|item| &item.fragment);
+        let bits = recent().map(|fragment| fragment.data.len() as f64 * 8.0).sum::<f64>();
+        Snapshot {
+            role: state.role,
+            lineage: state.lineage.clone(),
+            viewers: state.readers.len() - relays,
+            relays,
+            bits_per_second: (bits / recent().map(|fragment| fragment.duration).sum::<f64>()) as u64,
+            buffered_bytes: state.bytes,
+        }
+    }
+
+    pub(crate) fn buffered_bytes(&self) -> usize {
+        self.state.lock().bytes
+    }
+
+    pub(crate) fn trim(&self, keep: usize) {
+        let evicted = self.state.lock().evict_while(|state, _| state.items.len() > keep);
+        drop(evicted);
+    }
+
+    /// Drops the viewers that are stuck inside an item which the buffer has long let go.
+    pub(crate) fn shed_stalled(&self) {
+        let mut state = self.state.lock();
+        // A viewer that is one item behind is merely busy.
+        let before = state.first.saturating_sub(1);
+        if before > state.shed_before {
+            state.shed_before = before;
+            wake(state, |slot| !slot.wants_item);
+        }
+    }
+}
+
+impl Drop for Feed {
+    fn drop(&mut self) {
+        self.storage.budget.unwatch(self.budget_key);
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,93 @@
+use std::{
+    iter,
+    task::{Context, Poll},
+};
+
+use weir_protocol::{Position, fragments::Fragment};
+
+use super::*;
+
+const VIEWER: Reader = Reader::Viewer { zero_copy: false };
+
+fn storage(limit: usize) -> Storage {
+    Storage { budget: Budget::new(limit), spool: None, initial: 10 }
+}
+
+fn at(seq: u64) -> Position {
+    Position { epoch: Epoch { micros: 1, node: Instance(1) }, seq }
+}
+
+fn write(producer: &Producer, seqs: impl IntoIterator<Item = u64>, size: usize) {
+    for seq in seqs {
+        producer.write(at(seq), Fragment { duration: 1.0, data: vec![0; size].into() }).unwrap();
+    }
+}
+
+fn poll(cursor: &mut Cursor, is_sending: bool) -> Poll<Next> {
+    cursor.poll(&mut Context::from_waker(Waker::noop()), is_sending)
+}
+
+fn read(cursor: &mut Cursor) -> Vec<u64> {
+    let item = || if let Poll::Ready(Next::Item(item)) = poll(cursor, false) { Some(item.position.seq) } else { None };
+    iter::from_fn(item).collect()
+}
+
+#[test]
+fn a_resuming_reader_gets_no_repeat_even_when_it_is_ahead() {
+    let feed = Feed::new(&storage(1 << 20));
+    let producer = feed.producer();
+    write(&producer, [0, 1, 1, 0, 2], 1);
+    let [mut behind, mut ahead] = [0, 3].map(|seq| feed.cursor(VIEWER, Start { after: Some(at(seq)), most: None }));
+    write(&producer, 3..6, 1);
+    assert_eq!((read(&mut behind), read(&mut ahead)), (vec![1, 2, 3, 4, 5], vec![4, 5]));
+}
+
+#[test]
+fn a_promised_backlog_counts_as_buffered() {
+    let feed = Feed::new(&storage(1 << 20));
+    let producer = feed.producer();
+    producer.promise_backlog(10);
+    let mut brief = feed.cursor(VIEWER, Start { after: None, most: Some(2) });
+    write(&producer, 0..11, 1);
+    assert_eq!(read(&mut brief), [8, 9, 10]);
+}
+
+#[test]
+fn a_replaced_producer_cannot_write() {
+    let feed = Feed::new(&storage(1 << 20));
+    let (old, _new) = (feed.producer(), feed.producer());
+    assert!(matches!(old.write(at(0), Fragment { duration: 1.0, data: "x".into() }), Err(WriteError::Revoked)));
+}
+
+#[test]
+fn a_viewer_that_falls_off_is_counted_and_goes_live() {
+    let feed = Feed::new(&storage(1 << 30));
+    let mut slow = feed.cursor(VIEWER, Start::default());
+    write(&feed.producer(), 0..30, 2 << 20);
+    assert!(matches!(poll(&mut slow, false), Poll::Ready(Next::Skipped(29))));
+    assert_eq!(read(&mut slow), [29]);
+}
+
+#[test]
+fn a_busy_stream_takes_its_room_from_the_others_and_gives_it_all_back() {
+    let storage = storage(1 << 20);
+    let feeds = [Feed::new(&storage), Feed::new(&storage)];
+    write(&feeds[0].producer(), 0..8, 100_000);
+    write(&feeds[1].producer(), 0..50, 100_000);
+    assert!(storage.budget.used() <= 1 << 20);
+    assert_eq!(read(&mut feeds[0].cursor(VIEWER, Start::default())).last(), Some(&7));
+    drop(feeds);
+    assert_eq!(storage.budget.used(), 0);
+}
+
+#[test]
+fn a_stalled_viewer_is_shed_only_when_its_memory_is_needed() {
+    let feed = Feed::new(&storage(1 << 20));
+    let (producer, mut stalled) = (feed.producer(), feed.cursor(VIEWER, Start::default()));
+    write(&producer, [0], 600_000);
+    let _stuck_in = poll(&mut stalled, false);
+    write(&producer, 1..4, 10);
+    assert!(poll(&mut stalled, true).is_pending());
+    write(&producer, 4..6, 200_000);
+    assert!(matches!(poll(&mut stalled, true), Poll::Ready(Next::Shed)));
+}

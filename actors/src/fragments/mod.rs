@@ -1,0 +1,16 @@
+//! The fragment face: HLS fragments over websocket.
+
+mod client;
+mod session;
+mod stop;
+mod viewing;
+
+pub use client::{ClientError, FragmentClient};
+pub use session::{Visitor, serve};
+use weir_protocol::{fragments::MAX_TEXT_BYTES, websocket::Limits};
+
+const HEARTBEAT: &str = "H";
+
+fn limits(binary: usize) -> Limits {
+    Limits { text: MAX_TEXT_BYTES, binary }
+}

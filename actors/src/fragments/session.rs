@@ -1,0 +1,273 @@
+//! The session actor. It owns its socket, so shared items go from the feed to the kernel uncopied.
+
+use std::{
+    any::Any,
+    mem,
+    net::IpAddr,
+    pin::Pin,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    task::{self, Poll},
+    time::Duration,
+};
+
+use actix::prelude::*;
+use futures_util::{FutureExt, future::LocalBoxFuture};
+use weir_protocol::{
+    auth::NodePass,
+    custody::Eviction,
+    fragments::{Accepted, ErrorCode, Fault, Fragment, Message, Pull, Push, Request, Server},
+    websocket::{End, close_code},
+};
+
+use super::{HEARTBEAT, limits, stop::Stop, viewing::Viewing};
+use crate::{
+    Node, clock,
+    feed::{Reader, Start},
+    node::BusyGuard,
+    sessions::{Card, Command, SessionRole},
+    socket::{Incoming, SocketError, Transport, WebSocket},
+    stream::{Joined, Publisher, Wish},
+};
+
+/// How long a publisher that is told to move may go on sending what it had under way.
+const PARTING: Duration = Duration::from_secs(2);
+
+/// Who is on the other end of an upgraded connection.
+pub struct Visitor {
+    pub address: IpAddr,
+    /// Set if it is a node of this cluster.
+    pub pass: Option<NodePass>,
+    /// Dropped when the socket closes.
+    pub permit: Box<dyn Any>,
+}
+
+/// Starts a session on this thread. `unread` came along with the handshake.
+pub fn serve(node: Arc<Node>, transport: Transport, unread: &[u8], visitor: Visitor) {
+    let mut socket = WebSocket::new(transport, End::Server, unread, limits(0), HEARTBEAT);
+    socket.charge_to(&node.storage.budget);
+    Session::create(|ctx| {
+        ctx.spawn(Pump);
+        let too_late = Fault::protocol("no PUSH or PULL came within 30 s");
+        let opening_timer = ctx.run_later(Server::OPENING_TIMEOUT, |session, ctx| session.stop(too_late.into(), ctx));
+        Session {
+            card: node.sessions.add("fragments", visitor.address, ctx.address().recipient()),
+            pass: visitor.pass,
+            wire: Some(Wire { socket, _permit: visitor.permit, _busy: node.sockets.guard() }),
+            protocol: Server::default(),
+            phase: Phase::Opening(opening_timer),
+            node,
+        }
+    });
+}
+
+/// What outlives the actor, until the client has hung up.
+struct Wire {
+    socket: WebSocket,
+    _permit: Box<dyn Any>,
+    _busy: BusyGuard,
+}
+
+enum Phase {
+    Opening(SpawnHandle),
+    Claiming(LocalBoxFuture<'static, Result<Publisher, Eviction>>),
+    Publishing(Publisher),
+    Joining { answer: LocalBoxFuture<'static, Joined>, wish: Wish },
+    Viewing(Viewing),
+    Stopped,
+}
+
+struct Session {
+    node: Arc<Node>,
+    card: Arc<Card>,
+    pass: Option<NodePass>,
+    wire: Option<Wire>,
+    protocol: Server,
+    phase: Phase,
+}
+
+/// Runs the session whenever its socket, its stream or its timer has news.
+struct Pump;
+
+impl ActorFuture<Session> for Pump {
+    type Output = ();
+
+    fn poll(
+        self: Pin<&mut Self>,
+        session: &mut Session,
+        ctx: &mut Context<Session>,
+        cx: &mut task::Context<'_>,
+    ) -> Poll<()> {
+        let Some(mut wire) = session.wire.take() else { return Poll::Ready(()) };
+        let pumped = session.pump(&mut wire.socket, ctx, cx);
+        session.wire = Some(wire);
+        let Err(stop) = pumped else { return Poll::Pending };
+        session.stop(stop, ctx);
+        Poll::Ready(())
+    }
+}
+
+impl Session {
+    fn pump(
+        &mut self,
+        socket: &mut WebSocket,
+        ctx: &mut Context<Self>,
+        cx: &mut task::Context<'_>,
+    ) -> Result<(), Stop> {
+        loop {
+            self.await_stream(socket, cx)?;
+            // A publisher's fragments wait in the kernel until there is somewhere to put them.
+            if matches!(self.phase, Phase::Claiming(_)) {
+                break;
+            }
+            let Poll::Ready(incoming) = socket.poll_receive(cx)? else { break };
+            let request = match incoming {
+                Incoming::Text(text) => self.protocol.text(&text)?,
+                Incoming::Binary(data) => Some(self.protocol.binary(data)?),
+            };
+            socket.set_binary_limit(if self.protocol.expects_binary() {
+                self.node.settings.fragments_max_size.0
+            } else {
+                0
+            });
+            request.into_iter().try_for_each(|request| self.serve(request, socket, ctx))?;
+        }
+        if let Poll::Ready(dead) = socket.poll_pulse(cx) {
+            return Err(dead.into());
+        }
+        match &mut self.phase {
+            Phase::Viewing(viewing) => match viewing.poll(cx, socket, &self.card, &self.node.metrics) {
+                Poll::Ready(stop) => Err(stop),
+                Poll::Pending => Ok(()),
+            },
+            _ => match socket.poll_flush(cx)? {
+                Poll::Ready(()) | Poll::Pending => Ok(()),
+            },
+        }
+    }
+
+    fn await_stream(&mut self, socket: &mut WebSocket, cx: &mut task::Context<'_>) -> Result<(), Stop> {
+        if let Phase::Claiming(claim) = &mut self.phase
+            && let Poll::Ready(publisher) = claim.poll_unpin(cx)
+        {
+            self.phase = Phase::Publishing(publisher?);
+            socket.send_text(Message::Ok(Accepted::default()));
+        }
+        match &mut self.phase {
+            Phase::Publishing(publisher) => {
+                if let Poll::Ready(eviction) = publisher.poll_evicted(cx) {
+                    return Err(eviction.into());
+                }
+            }
+            Phase::Joining { answer, wish } => {
+                if let Poll::Ready(joined) = answer.poll_unpin(cx) {
+                    self.phase = Phase::Viewing(Viewing::begin(joined, *wish, socket)?);
+                }
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn serve(&mut self, request: Request, socket: &WebSocket, ctx: &mut Context<Self>) -> Result<(), Stop> {
+        if let Phase::Opening(timer) = self.phase {
+            ctx.cancel_future(timer);
+        }
+        match request {
+            Request::Push(push) => self.push(push),
+            Request::Pull(pull) => self.pull(pull, socket),
+            Request::Fragment(fragment) => self.write(fragment),
+            Request::Finish => {
+                if let Phase::Publishing(publisher) = mem::replace(&mut self.phase, Phase::Stopped) {
+                    publisher.finish();
+                }
+                Err(Stop::Finished)
+            }
+            Request::Abort => Err(Stop::Finished),
+        }
+    }
+
+    fn push(&mut self, push: Push) -> Result<(), Stop> {
+        let grant = self.node.keyring.load().publish(push.stream, &push.auth, clock::unix_seconds())?;
+        self.card.set_purpose(SessionRole::Publisher, grant.stream());
+        self.phase = Phase::Claiming(self.node.clone().publish(grant).boxed_local());
+        Ok(())
+    }
+
+    fn pull(&mut self, pull: Pull, socket: &WebSocket) -> Result<(), Stop> {
+        let (grant, reader, role) = match self.pass.zip(pull.relay) {
+            Some((pass, request)) => (pass.play(pull.stream), Reader::Relay(request), SessionRole::Relay),
+            None => {
+                let grant = self.node.keyring.load().play(pull.stream, &pull.auth, clock::unix_seconds())?;
+                (grant, Reader::Viewer { zero_copy: socket.is_zero_copy() }, SessionRole::Viewer)
+            }
+        };
+        self.card.set_purpose(role, grant.stream());
+        let wish = Wish {
+            reader,
+            start: Start { after: pull.after, most: pull.max_initial_fragments },
+            only_source: pull.only_source,
+            edge: pull.edge,
+        };
+        self.phase = Phase::Joining { answer: self.node.clone().watch(grant, wish).boxed_local(), wish };
+        Ok(())
+    }
+
+    fn write(&mut self, fragment: Fragment) -> Result<(), Stop> {
+        let Phase::Publishing(publisher) = &mut self.phase else {
+            return Err(Fault::protocol("no PUSH was accepted").into());
+        };
+        self.card.bytes.fetch_add(fragment.data.len() as u64, Relaxed);
+        self.node.metrics.received_from_publishers.inc_by(fragment.data.len() as u64);
+        Ok(publisher.write(fragment)?)
+    }
+
+    /// The only way out of a session.
+    fn stop(&mut self, stop: Stop, ctx: &mut Context<Self>) {
+        let Some(mut wire) = self.wire.take() else { return };
+        self.phase = Phase::Stopped;
+        self.node.sessions.remove(&self.card);
+        ctx.stop();
+
+        let (address, stream) = (self.card.address, self.card.stream().map(tracing::field::debug));
+        tracing::debug!(%address, stream, reason = %stop, "a session ended");
+        self.node.metrics.stalled.inc_by(matches!(stop, Stop::Socket(SocketError::Stalled)).into());
+        if let Some(refusal) = stop.refusal().filter(|_| self.card.role() != SessionRole::Relay) {
+            self.node.metrics.refuse(refusal);
+            crate::throttled!(info, %address, stream, reason = %stop, "a client was refused");
+        }
+        if let Some(farewell) = stop.farewell() {
+            farewell.message.into_iter().for_each(|message| wire.socket.send_text(message));
+            wire.socket.send_close(farewell.code, "");
+            actix::spawn(async move {
+                let Wire { mut socket, _permit, _busy } = wire;
+                socket.linger(farewell.patience).await;
+            });
+        }
+    }
+}
+
+impl Actor for Session {
+    type Context = Context<Self>;
+}
+
+impl Handler<Command> for Session {
+    type Result = ();
+
+    fn handle(&mut self, command: Command, ctx: &mut Context<Self>) {
+        match (command, &self.phase, &mut self.wire) {
+            (Command::Kick, Phase::Claiming(_) | Phase::Publishing(_), _) => {
+                self.stop(Stop::Kicked(ErrorCode::Push), ctx)
+            }
+            (Command::Kick, ..) => self.stop(Stop::Kicked(ErrorCode::Protocol), ctx),
+            (Command::Reroute, Phase::Viewing(viewing), _) if viewing.is_from_source => {}
+            (_, Phase::Viewing(Viewing { wish, .. }) | Phase::Joining { wish, .. }, _) if wish.reader.is_handover() => {
+            }
+            // The publisher cannot know which fragments were read, so all are, up to its answering close.
+            (Command::Restart, Phase::Claiming(_) | Phase::Publishing(_), Some(wire)) => {
+                wire.socket.send_close(close_code::RESTARTING, "");
+                ctx.run_later(PARTING, |session, ctx| session.stop(Stop::Restarting, ctx));
+            }
+            (Command::Restart | Command::Reroute, ..) => self.stop(Stop::Restarting, ctx),
+        }
+    }
+}

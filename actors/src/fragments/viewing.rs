@@ -1,0 +1,107 @@
+//! The part of a session that sends a stream, to a viewer or to another node.
+
+use std::{
+    sync::atomic::Ordering::Relaxed,
+    task::{Context, Poll, ready},
+};
+
+use weir_protocol::{
+    Rhythm,
+    custody::Ending,
+    fragments::{Accepted, Message},
+};
+
+use super::stop::Stop;
+use crate::{
+    feed::{Cursor, Lineage, Next, Reader},
+    metrics::Metrics,
+    sessions::Card,
+    socket::{SocketError, WebSocket},
+    stream::{Joined, Wish},
+};
+
+/// Items that one viewer may send before the others on its thread get a turn.
+const ITEMS_PER_TURN: usize = 16;
+
+pub(super) struct Viewing {
+    cursor: Cursor,
+    pub wish: Wish,
+    pub is_from_source: bool,
+}
+
+impl Viewing {
+    /// Answers the `PULL`.
+    pub fn begin(joined: Joined, wish: Wish, socket: &mut WebSocket) -> Result<Self, Stop> {
+        let is_relay = matches!(wish.reader, Reader::Relay(_));
+        match joined {
+            Joined::Watching(cursor, Lineage { path, is_source, .. }) => {
+                let backlog = (is_relay || wish.edge.is_some()).then_some(cursor.backlog);
+                socket.send_text(Message::Ok(Accepted { backlog, path: if is_relay { path } else { Vec::new() } }));
+                if is_relay {
+                    socket.set_rhythm(Rhythm::RELAY_PARENT);
+                }
+                Ok(Self { cursor, wish, is_from_source: is_source })
+            }
+            Joined::Ended(ending) => {
+                // To a relay, `OK` would mean that its link is up.
+                if !is_relay || ending == Ending::Over {
+                    socket.send_text(Message::Ok(Accepted::default()));
+                }
+                Err(Stop::Ended(ending))
+            }
+            Joined::Source(epoch) => Err(Stop::Source(epoch)),
+            Joined::Redirect(node) => Err(Stop::Redirect(node)),
+        }
+    }
+
+    /// Sends until the socket is full or the viewer is at the live edge.
+    pub fn poll(&mut self, cx: &mut Context<'_>, socket: &mut WebSocket, card: &Card, metrics: &Metrics) -> Poll<Stop> {
+        for _ in 0..ITEMS_PER_TURN {
+            let is_sending = match socket.poll_flush(cx) {
+                Poll::Ready(Err(error)) => return Poll::Ready(error.into()),
+                flushed => flushed.is_pending(),
+            };
+            match ready!(self.cursor.poll(cx, is_sending)) {
+                Next::Item(item) => {
+                    let bytes = item.fragment.data.len() as u64;
+                    card.bytes.fetch_add(bytes, Relaxed);
+                    match self.wish.reader {
+                        Reader::Viewer { .. } => metrics.sent_to_viewers.inc_by(bytes),
+                        Reader::Relay(_) => metrics.sent_to_relays.inc_by(bytes),
+                    };
+                    socket.send_item(item);
+                }
+                Next::Skipped(count) => {
+                    card.skipped.fetch_add(count, Relaxed);
+                    metrics.skipped.inc_by(count);
+                    crate::throttled!(info, stream = card.stream().map(tracing::field::debug), address = %card.address, count, "a slow reader skipped");
+                }
+                Next::Moved(lineage) => {
+                    if let Err(stop) = self.follow(lineage, socket) {
+                        return Poll::Ready(stop);
+                    }
+                }
+                Next::Shed => return Poll::Ready(SocketError::Stalled.into()),
+                Next::Ended(ending) => return Poll::Ready(Stop::Ended(ending)),
+            }
+        }
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    }
+
+    fn follow(&mut self, lineage: Lineage, socket: &mut WebSocket) -> Result<(), Stop> {
+        self.is_from_source = lineage.is_source;
+        match (self.wish.reader, lineage.epoch) {
+            (Reader::Viewer { .. }, _) if self.wish.only_source && !lineage.is_source => {
+                Err(Stop::Ended(Ending::Unreachable))
+            }
+            // Each source has a tree of its own.
+            (Reader::Relay(request), Some(epoch)) if epoch > request.epoch => Err(Stop::Source(epoch)),
+            (Reader::Relay(_), _) if !lineage.path.is_empty() => {
+                socket.send_text(Message::Path(lineage.path));
+                Ok(())
+            }
+            _ => Ok(()),
+        }
+    }
+}

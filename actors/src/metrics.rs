@@ -1,0 +1,137 @@
+//! Prometheus metrics. Every label has a fixed set of values; none holds a client's text.
+
+use std::fmt;
+
+use prometheus_client::{
+    encoding::text::encode,
+    metrics::{
+        counter::{ConstCounter, Counter},
+        family::Family,
+        gauge::{ConstGauge, Gauge},
+        info::Info,
+    },
+    registry::Registry,
+};
+
+use crate::{Node, sessions::SessionRole};
+
+type Label = [(&'static str, &'static str); 1];
+
+macro_rules! refusals {
+    ($($variant:ident = $label:literal),*) => {
+        #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+        pub enum Refusal {
+            $($variant),*
+        }
+
+        impl Refusal {
+            const ALL: &[Self] = &[$(Self::$variant),*];
+
+            pub fn label(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $label),*
+                }
+            }
+        }
+    };
+}
+refusals!(
+    Auth = "auth",
+    Protocol = "protocol",
+    Memory = "memory",
+    AddressConnections = "address_connections",
+    AddressRate = "address_rate",
+    Capacity = "capacity",
+    Draining = "draining",
+    Unreachable = "unreachable"
+);
+
+#[derive(Default)]
+pub struct Metrics {
+    pub(crate) sent_to_viewers: Counter,
+    pub(crate) sent_to_relays: Counter,
+    pub(crate) received_from_publishers: Counter,
+    pub(crate) received_from_relays: Counter,
+    pub(crate) skipped: Counter,
+    pub(crate) stalled: Counter,
+    pub(crate) relay_links: Counter,
+    pub(crate) relay_failures: Counter,
+    pub(crate) relay_missed: Counter,
+    pub(crate) takeovers: Counter,
+    refusals: Family<Label, Counter>,
+}
+
+impl Metrics {
+    pub fn refuse(&self, refusal: Refusal) {
+        self.refusals.get_or_create(&[("reason", refusal.label())]).inc();
+    }
+
+    pub fn bytes_sent(&self) -> u64 {
+        self.sent_to_viewers.get() + self.sent_to_relays.get()
+    }
+
+    pub fn bytes_received(&self) -> u64 {
+        self.received_from_publishers.get() + self.received_from_relays.get()
+    }
+}
+
+fn gauges(name: &'static str, values: &[(&'static str, usize)]) -> Family<Label, Gauge> {
+    let family = Family::<Label, Gauge>::default();
+    values.iter().for_each(|(label, value)| _ = family.get_or_create(&[(name, label)]).set(*value as i64));
+    family
+}
+
+fn counters(name: &'static str, values: &[(&'static str, &Counter)]) -> Family<Label, Counter> {
+    let family = Family::<Label, Counter>::default();
+    values.iter().for_each(|(label, value)| _ = family.get_or_create(&[(name, label)]).inc_by(value.get()));
+    family
+}
+
+/// The OpenMetrics text for this node.
+pub fn render(node: &Node) -> Result<String, fmt::Error> {
+    let (metrics, cluster) = (&node.metrics, node.cluster.stats());
+    let (sources, relayed) = node.streams.count();
+    let gauge = |value: usize| ConstGauge::new(value as i64);
+    let sessions = |role| node.sessions.count(role);
+    // A series that first appears above zero hides that rise from `rate()`.
+    Refusal::ALL.iter().for_each(|refusal| _ = metrics.refusals.get_or_create(&[("reason", refusal.label())]));
+
+    let mut registry = Registry::with_prefix("weir");
+    registry.register("build", "The running version", Info::new([("version", env!("CARGO_PKG_VERSION"))]));
+    registry.register("draining", "Whether this node is draining", gauge(node.is_draining().into()));
+    registry.register("viewers", "Connected viewers", gauge(sessions(SessionRole::Viewer)));
+    registry.register("publishers", "Connected publishers", gauge(sessions(SessionRole::Publisher)));
+    registry.register("streams", "Streams on this node", gauges("role", &[("source", sources), ("relay", relayed)]));
+    registry.register(
+        "relays",
+        "Relay links",
+        gauges("direction", &[("in", relayed), ("out", sessions(SessionRole::Relay))]),
+    );
+    let sent = [("viewer", &metrics.sent_to_viewers), ("relay", &metrics.sent_to_relays)];
+    registry.register("sent_bytes", "Media sent", counters("to", &sent));
+    let received = [("publisher", &metrics.received_from_publishers), ("relay", &metrics.received_from_relays)];
+    registry.register("received_bytes", "Media received", counters("from", &received));
+    for (name, help, counter) in [
+        ("skipped_items", "Items that a slow reader missed", &metrics.skipped),
+        ("stalled_sessions", "Sessions dropped because they stopped reading", &metrics.stalled),
+        ("relay_connects", "Relay links opened by this node", &metrics.relay_links),
+        ("relay_failures", "Relay links that broke or could not be opened", &metrics.relay_failures),
+        ("relay_missed_items", "Items that a relay could not get back after a break", &metrics.relay_missed),
+        ("takeovers", "Publishers replaced by another", &metrics.takeovers),
+    ] {
+        registry.register(name, help, counter.clone());
+    }
+    registry.register("refusals", "Clients turned away", metrics.refusals.clone());
+    registry.register("buffer_bytes", "Memory budget in use", gauge(node.storage.budget.used()));
+    registry.register("buffer_limit_bytes", "The memory budget", gauge(node.storage.budget.limit));
+    registry.register(
+        "cluster_nodes",
+        "Nodes that this one knows, itself included",
+        gauge(node.cluster.peers().len() + 1),
+    );
+    registry.register("redis_up", "Whether the directory answers", gauge(cluster.connected.into()));
+    registry.register("redis_calls", "Calls to the directory", ConstCounter::new(cluster.calls));
+    registry.register("redis_failures", "Calls to the directory that failed", ConstCounter::new(cluster.failures));
+    let mut text = String::new();
+    encode(&mut text, &registry).map(|()| text)
+}

@@ -1,0 +1,185 @@
+//! One attempt of a relay: find a parent, then copy its items into the feed.
+
+use std::{sync::Arc, time::Duration};
+
+use actix::Addr;
+use tokio::time::timeout;
+use weir_protocol::{
+    Epoch, Instance, Position, Rhythm, StreamId,
+    auth::{Action, NodePass},
+    custody::Route,
+    fragments::{Accepted, Fragment, Message, Pull, RelayRequest, Reply},
+    websocket::close_code,
+};
+
+use crate::{
+    Node, clock,
+    feed::{Producer, WriteError},
+    fragments::{ClientError, FragmentClient},
+    socket::SocketError,
+    stream::{LinkEvent, LinkNews, StreamActor},
+};
+
+const NODE_TIMEOUT: Duration = Duration::from_secs(2);
+const UPSTREAM_TIMEOUT: Duration = Duration::from_secs(5);
+const UPSTREAM_TOKEN_SECONDS: u64 = 3600;
+/// Even with a fan-out of two, this is deeper than any cluster.
+const MAX_DEPTH: usize = 64;
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum LinkError {
+    #[error("node {0} is not a member of the cluster")]
+    UnknownNode(Instance),
+    #[error("the other end did not answer the request")]
+    NoAnswer,
+    #[error("the relay tree has a loop or is too deep")]
+    Loop,
+    #[error("the stream has a newer source")]
+    Moved,
+    #[error(transparent)]
+    Client(#[from] ClientError),
+    #[error(transparent)]
+    Write(#[from] WriteError),
+}
+
+impl LinkError {
+    /// Part of every takeover or deploy, and not worth an operator's attention.
+    pub fn is_routine(&self) -> bool {
+        use close_code::{RESTARTING, TRY_AGAIN};
+        matches!(
+            self,
+            Self::Moved
+                | Self::Write(WriteError::Revoked)
+                | Self::Client(ClientError::Socket(SocketError::Closed(Some(RESTARTING | TRY_AGAIN))))
+        )
+    }
+}
+
+pub(super) struct Link {
+    pub node: Arc<Node>,
+    pub id: StreamId,
+    route: Route,
+    producer: Producer,
+    stream: Addr<StreamActor>,
+    number: u64,
+}
+
+impl Link {
+    pub fn new(
+        node: Arc<Node>,
+        id: StreamId,
+        route: Route,
+        producer: Producer,
+        stream: Addr<StreamActor>,
+        number: u64,
+    ) -> Self {
+        Self { node, id, route, producer, stream, number }
+    }
+
+    pub fn report(&self, event: LinkEvent) {
+        self.stream.do_send(LinkNews { link: self.number, event });
+    }
+
+    /// Returns `Ok` when the other end says that the stream is over.
+    pub async fn run(&self, was_up: &mut bool) -> Result<(), LinkError> {
+        let (mut client, accepted) = match self.route {
+            Route::Follow(epoch) => self.descend(epoch.node, epoch, false).await?,
+            Route::Handover { from, epoch } => self.descend(from, epoch, true).await?,
+            Route::Upstream => self.ask_upstream().await?,
+        };
+        client.socket.charge_to(&self.node.storage.budget);
+        self.producer.promise_backlog(accepted.backlog.unwrap_or(0));
+        self.report_path(accepted.path)?;
+        self.node.metrics.relay_links.inc();
+        *was_up = true;
+        let mut is_replaying = true;
+        loop {
+            match client.receive().await? {
+                Reply::Fragment(fragment, Some(position)) => self.write(position, fragment)?,
+                // A server without positions starts every connection with its buffer, which this node may have.
+                Reply::Fragment(fragment, None) if is_replaying && self.producer.holds(&fragment) => {}
+                Reply::Fragment(fragment, None) => {
+                    is_replaying = false;
+                    let first = || Position::first(Epoch::mint(self.node.instance, clock::now().unix_micros, None));
+                    self.write(self.producer.newest().map_or_else(first, Position::next), fragment)?;
+                }
+                Reply::Path(path) => self.report_path(path)?,
+                Reply::Source(epoch) => return Err(self.moved(epoch)),
+                Reply::Ended => return Ok(()),
+                Reply::Refused(fault) => return Err(ClientError::Refused(fault).into()),
+                Reply::Accepted(_) | Reply::Redirect(_) => {}
+            }
+        }
+    }
+
+    /// Asks `parent`, and then whichever node that passes the request on to.
+    async fn descend(
+        &self,
+        mut parent: Instance,
+        epoch: Epoch,
+        handover: bool,
+    ) -> Result<(FragmentClient, Accepted), LinkError> {
+        let relay = Some(RelayRequest { node: self.node.instance, epoch, handover });
+        for _ in 0..MAX_DEPTH {
+            let member = self.node.cluster.member(parent).ok_or(LinkError::UnknownNode(parent))?;
+            let pass = NodePass::sign(&member.key, clock::unix_seconds());
+            let pull = Pull { relay, ..Pull::new(self.id.clone(), String::new()) };
+            match self.request(&member.url, pass.as_deref(), pull, NODE_TIMEOUT).await? {
+                (mut client, Reply::Accepted(accepted)) => {
+                    client.socket.set_rhythm(Rhythm::RELAY_CHILD);
+                    return Ok((client, accepted));
+                }
+                (_, Reply::Redirect(child)) => parent = child,
+                (_, Reply::Source(epoch)) => return Err(self.moved(epoch)),
+                _ => return Err(LinkError::NoAnswer),
+            }
+        }
+        Err(LinkError::Loop)
+    }
+
+    async fn ask_upstream(&self) -> Result<(FragmentClient, Accepted), LinkError> {
+        let url = self.node.settings.relay_upstream.as_ref().ok_or(LinkError::NoAnswer)?;
+        let token =
+            self.node.keyring.load().sign(Action::Play, &self.id, clock::unix_seconds() + UPSTREAM_TOKEN_SECONDS);
+        let pull = Pull { edge: Some(self.node.instance), ..Pull::new(self.id.clone(), token.unwrap_or_default()) };
+        match self.request(url.0.as_str(), None, pull, UPSTREAM_TIMEOUT).await? {
+            // An upstream's nodes are not this cluster's, so they have no place in its paths.
+            (client, Reply::Accepted(accepted)) => Ok((client, Accepted { path: Vec::new(), ..accepted })),
+            _ => Err(LinkError::NoAnswer),
+        }
+    }
+
+    async fn request(
+        &self,
+        url: &str,
+        pass: Option<&str>,
+        pull: Pull,
+        patience: Duration,
+    ) -> Result<(FragmentClient, Reply), LinkError> {
+        let mut client = FragmentClient::connect(url, pass, self.node.settings.fragments_max_size.0, patience).await?;
+        let request = Message::Pull(Pull { after: self.producer.newest(), ..pull });
+        let reply = timeout(patience, client.request(&request)).await.map_err(|_| LinkError::NoAnswer)??;
+        Ok((client, reply))
+    }
+
+    /// Two subtrees that heal at once can adopt each other. Each then finds itself in its own path.
+    fn report_path(&self, path: Vec<Instance>) -> Result<(), LinkError> {
+        if path.contains(&self.node.instance) || path.len() > MAX_DEPTH {
+            return Err(LinkError::Loop);
+        }
+        self.report(LinkEvent::Up(path));
+        Ok(())
+    }
+
+    fn moved(&self, epoch: Epoch) -> LinkError {
+        self.report(LinkEvent::Source(epoch));
+        LinkError::Moved
+    }
+
+    fn write(&self, position: Position, fragment: Fragment) -> Result<(), WriteError> {
+        let missed = self.producer.newest().map_or(0, |newest| position.gap_since(newest));
+        self.node.metrics.relay_missed.inc_by(missed);
+        self.node.metrics.received_from_relays.inc_by(fragment.data.len() as u64);
+        self.producer.write(position, fragment)
+    }
+}

@@ -1,0 +1,106 @@
+//! The list of a node's sessions, of every face, for the admin API and the drain.
+
+use std::{
+    collections::BTreeMap,
+    net::IpAddr,
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::SystemTime,
+};
+
+use actix::{Message, Recipient};
+use parking_lot::Mutex;
+use weir_protocol::StreamId;
+
+/// In the order that a drain closes them: a stream moves before its viewers do.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum SessionRole {
+    Publisher,
+    /// It has not asked for anything yet.
+    Opening,
+    Viewer,
+    /// Another node.
+    Relay,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Message)]
+#[rtype(result = "()")]
+pub enum Command {
+    Kick,
+    /// Close so that the client comes back, to another node.
+    Restart,
+    /// Restart, unless this node is the stream's source and there is nowhere else to go.
+    Reroute,
+}
+
+pub struct Card {
+    pub number: u64,
+    pub face: &'static str,
+    pub address: IpAddr,
+    pub started: SystemTime,
+    /// Media sent or received.
+    pub bytes: AtomicU64,
+    pub skipped: AtomicU64,
+    purpose: OnceLock<(SessionRole, StreamId)>,
+    commands: Recipient<Command>,
+}
+
+impl Card {
+    pub fn role(&self) -> SessionRole {
+        self.purpose.get().map_or(SessionRole::Opening, |(role, _)| *role)
+    }
+
+    pub fn stream(&self) -> Option<&StreamId> {
+        self.purpose.get().map(|(_, stream)| stream)
+    }
+
+    pub fn command(&self, command: Command) {
+        self.commands.do_send(command);
+    }
+
+    pub(crate) fn set_purpose(&self, role: SessionRole, stream: &StreamId) {
+        self.purpose.get_or_init(|| (role, stream.clone()));
+    }
+}
+
+#[derive(Default)]
+pub struct Sessions {
+    cards: Mutex<BTreeMap<u64, Arc<Card>>>,
+    next_number: AtomicU64,
+}
+
+impl Sessions {
+    pub(crate) fn add(&self, face: &'static str, address: IpAddr, commands: Recipient<Command>) -> Arc<Card> {
+        let card = Arc::new(Card {
+            number: self.next_number.fetch_add(1, Relaxed),
+            face,
+            address,
+            started: SystemTime::now(),
+            bytes: AtomicU64::new(0),
+            skipped: AtomicU64::new(0),
+            purpose: OnceLock::new(),
+            commands,
+        });
+        self.cards.lock().insert(card.number, card.clone());
+        card
+    }
+
+    pub(crate) fn remove(&self, card: &Card) {
+        self.cards.lock().remove(&card.number);
+    }
+
+    pub fn get(&self, number: u64) -> Option<Arc<Card>> {
+        self.cards.lock().get(&number).cloned()
+    }
+
+    /// Oldest first.
+    pub fn all(&self) -> Vec<Arc<Card>> {
+        self.cards.lock().values().cloned().collect()
+    }
+
+    pub fn count(&self, role: SessionRole) -> usize {
+        self.cards.lock().values().filter(|card| card.role() == role).count()
+    }
+}

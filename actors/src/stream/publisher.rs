@@ -1,0 +1,49 @@
+use std::{
+    pin::Pin,
+    task::{Context, Poll},
+};
+
+use actix::Addr;
+use tokio::sync::oneshot;
+use weir_protocol::{
+    Position,
+    custody::{Eviction, Ticket},
+    fragments::Fragment,
+};
+
+use super::{News, StreamActor};
+use crate::feed::{Producer, WriteError};
+
+/// A stream's source. Dropping it without [`Publisher::finish`] counts as vanishing, and starts the grace period.
+pub struct Publisher {
+    pub(super) stream: Addr<StreamActor>,
+    pub(super) ticket: Ticket,
+    pub(super) producer: Producer,
+    pub(super) next: Position,
+    pub(super) eviction: oneshot::Receiver<Eviction>,
+    pub(super) finished: bool,
+}
+
+impl Publisher {
+    pub fn write(&mut self, fragment: Fragment) -> Result<(), WriteError> {
+        self.producer.write(self.next, fragment)?;
+        self.next = self.next.next();
+        Ok(())
+    }
+
+    /// Must not be polled again once it is ready.
+    pub fn poll_evicted(&mut self, cx: &mut Context<'_>) -> Poll<Eviction> {
+        Pin::new(&mut self.eviction).poll(cx).map(|eviction| eviction.unwrap_or(Eviction::Replaced))
+    }
+
+    /// Ends the stream and its viewers.
+    pub fn finish(mut self) {
+        self.finished = true;
+    }
+}
+
+impl Drop for Publisher {
+    fn drop(&mut self) {
+        self.stream.do_send(News::PublisherLeft { ticket: self.ticket, finished: self.finished });
+    }
+}

@@ -1,0 +1,32 @@
+//! The probes, on every HTTP listener and without a token.
+
+use actix_web::{HttpResponse, web};
+use weir_actors::Node;
+
+pub fn routes(config: &mut web::ServiceConfig) {
+    config
+        .service(web::resource("/healthz").get(alive).head(alive))
+        .service(web::resource("/readyz").get(ready).head(ready));
+}
+
+/// Whether the process is running
+#[utoipa::path(get, path = "/healthz", security(()), responses((status = 200, description = "It is", body = String)))]
+pub async fn alive() -> &'static str {
+    "ok\n"
+}
+
+/// Whether this node wants new clients
+///
+/// Redis plays no part: without it, local publishing and playing still work.
+#[utoipa::path(get, path = "/readyz", security(()), responses(
+    (status = 200, description = "It does", body = String),
+    (status = 503, description = "It is draining", body = String),
+))]
+pub async fn ready(node: web::Data<Node>) -> HttpResponse {
+    let (mut response, text) = if node.is_draining() {
+        (HttpResponse::ServiceUnavailable(), "draining\n")
+    } else {
+        (HttpResponse::Ok(), "ready\n")
+    };
+    response.content_type("text/plain").body(text)
+}

@@ -1,0 +1,152 @@
+//! The paged lists.
+
+use std::cmp::Reverse;
+
+use actix_web::{
+    http::StatusCode,
+    web::{self, Json},
+};
+use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
+use serde::Deserialize;
+use utoipa::IntoParams;
+use weir_protocol::{Epoch, StreamId};
+
+use super::{
+    Admin, Gathered,
+    local::{Query, StreamFilter, Window},
+    problem::Problem,
+    views::{NodeView, Page, Role, SessionView, StreamView},
+};
+
+const DEFAULT_LIMIT: usize = 100;
+const MAX_LIMIT: usize = 1000;
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct Paging {
+    /// Items on a page
+    #[param(minimum = 1, maximum = 1000, default = 100)]
+    limit: Option<usize>,
+    /// The `next` of the page before
+    cursor: Option<String>,
+}
+
+impl Paging {
+    /// One more than the page holds, to learn whether another follows.
+    fn window(&self) -> Result<Window, Problem> {
+        let wrong = |detail: String| Problem::new(StatusCode::BAD_REQUEST, detail);
+        let limit = Some(self.limit.unwrap_or(DEFAULT_LIMIT)).filter(|limit| (1..=MAX_LIMIT).contains(limit));
+        let limit = limit.ok_or_else(|| wrong(format!("limit must be from 1 to {MAX_LIMIT}")))?;
+        let decode =
+            |cursor: &String| BASE64_URL_SAFE_NO_PAD.decode(cursor).ok().and_then(|id| String::from_utf8(id).ok());
+        let after = self
+            .cursor
+            .as_ref()
+            .map(|cursor| decode(cursor).ok_or_else(|| wrong("cursor is not the next of a page".into())));
+        Ok(Window { after: after.transpose()?, most: limit + 1 })
+    }
+}
+
+fn page<T>(gathered: Gathered<T>, window: &Window, id: fn(&T) -> &str) -> Json<Page<T>> {
+    let Gathered { mut items, unreachable } = gathered;
+    items.retain(|item| window.includes(id(item)));
+    items.sort_by(|a, b| id(a).cmp(id(b)));
+    let has_more = items.len() >= window.most;
+    items.truncate(window.most - 1);
+    let next = items.last().filter(|_| has_more).map(|last| BASE64_URL_SAFE_NO_PAD.encode(id(last)));
+    Json(Page { items, next, unreachable })
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct NodeParams {
+    /// Only nodes whose id contains this
+    search: Option<String>,
+    draining: Option<bool>,
+}
+
+/// The nodes of the cluster
+#[utoipa::path(get, path = "/api/v1/nodes", params(Paging, NodeParams), responses((status = 200, description = "By id", body = Page<NodeView>)))]
+pub async fn nodes(
+    admin: web::Data<Admin>,
+    paging: web::Query<Paging>,
+    params: web::Query<NodeParams>,
+) -> Result<Json<Page<NodeView>>, Problem> {
+    let window = paging.window()?;
+    let is_named = |id: &str| params.search.as_ref().is_none_or(|part| id.contains(part));
+    let mut gathered = admin.gather::<NodeView>(&Query::Node, |node| is_named(&node.id)).await;
+    gathered.items.retain(|node| params.draining.is_none_or(|draining| node.draining == draining));
+    Ok(page(gathered, &window, |node| &node.id))
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct StreamParams {
+    /// Only streams whose id contains this
+    search: Option<String>,
+    /// Only streams that are published on this node
+    source_node: Option<String>,
+}
+
+/// The streams of the cluster
+#[utoipa::path(get, path = "/api/v1/streams", params(Paging, StreamParams), responses((status = 200, description = "By id", body = Page<StreamView>)))]
+pub async fn streams(
+    admin: web::Data<Admin>,
+    paging: web::Query<Paging>,
+    params: web::Query<StreamParams>,
+) -> Result<Json<Page<StreamView>>, Problem> {
+    let (window, StreamParams { search, source_node }) = (paging.window()?, params.into_inner());
+    Ok(page(gather_streams(&admin, &window, StreamFilter { id: None, search, source_node }).await, &window, |stream| {
+        &stream.id
+    }))
+}
+
+/// One stream
+#[utoipa::path(get, path = "/api/v1/streams/{id}", params(("id" = String, Path, description = "Percent-encoded")), responses((status = 200, description = "The stream", body = StreamView)))]
+pub async fn stream(admin: web::Data<Admin>, id: web::Path<StreamId>) -> Result<Json<StreamView>, Problem> {
+    let filter = StreamFilter { id: Some(id.into_inner()), ..StreamFilter::default() };
+    let mut gathered = gather_streams(&admin, &Window { after: None, most: 1 }, filter).await;
+    gathered.items.pop().map(Json).ok_or_else(|| Problem::missing("stream", &gathered.unreachable))
+}
+
+/// Each node describes a stream as it sees it. The view nearest to the newest source speaks for all.
+async fn gather_streams(admin: &Admin, window: &Window, filter: StreamFilter) -> Gathered<StreamView> {
+    let mut gathered = admin.gather::<StreamView>(&Query::Streams { window: window.clone(), filter }, |_| true).await;
+    gathered.items.sort_by_cached_key(|view| {
+        let epoch = view.epoch.as_ref().and_then(|epoch| epoch.parse::<Epoch>().ok());
+        let place = view.nodes.first().map(|node| (node.path.is_empty(), node.path.len(), node.id.clone()));
+        (view.id.clone(), Reverse(epoch), place)
+    });
+    gathered.items.dedup_by(|other, nearest| {
+        if other.id == nearest.id {
+            nearest.viewers += other.viewers;
+            nearest.nodes.append(&mut other.nodes);
+        }
+        other.id == nearest.id
+    });
+    gathered
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct SessionParams {
+    /// Only sessions of this stream
+    stream: Option<String>,
+    /// Only sessions on this node
+    node: Option<String>,
+    #[param(inline)]
+    role: Option<Role>,
+}
+
+/// The connected publishers, viewers and relays
+#[utoipa::path(get, path = "/api/v1/sessions", params(Paging, SessionParams), responses((status = 200, description = "By node, oldest first", body = Page<SessionView>)))]
+pub async fn sessions(
+    admin: web::Data<Admin>,
+    paging: web::Query<Paging>,
+    params: web::Query<SessionParams>,
+) -> Result<Json<Page<SessionView>>, Problem> {
+    let (window, SessionParams { stream, node, role }) = (paging.window()?, params.into_inner());
+    let query = Query::Sessions { window: window.clone(), stream, role };
+    let gathered = admin.gather::<SessionView>(&query, |member| node.as_ref().is_none_or(|id| *id == member.id)).await;
+    Ok(page(gathered, &window, |session| &session.id))
+}

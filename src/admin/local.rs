@@ -1,0 +1,164 @@
+//! The questions that nodes put to each other, and this node's answers.
+
+use std::{sync::atomic::Ordering::Relaxed, time::SystemTime};
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use weir_actors::{
+    feed::Snapshot,
+    sessions::{Card, Command, SessionRole},
+};
+use weir_protocol::{
+    Instance, StreamId,
+    custody::{self, Link},
+};
+
+use super::{
+    Admin,
+    load::resident_bytes,
+    views::{Load, NodeView, Role, SessionView, StreamOnNode, StreamState, StreamView},
+};
+
+/// Each is answered with a list. An action's list names the nodes that acted.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(tag = "ask", rename_all = "snake_case")]
+pub enum Query {
+    Node,
+    Streams { window: Window, filter: StreamFilter },
+    Sessions { window: Window, stream: Option<String>, role: Option<Role> },
+    EndStream { id: StreamId },
+    Kick { number: u64 },
+    Drain,
+}
+
+/// Every node sends its first `most` ids after `after`, so the merged list is right up to that length.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Window {
+    pub after: Option<String>,
+    pub most: usize,
+}
+
+impl Window {
+    pub fn includes(&self, id: &str) -> bool {
+        Some(id) > self.after.as_deref()
+    }
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct StreamFilter {
+    pub id: Option<StreamId>,
+    pub search: Option<String>,
+    pub source_node: Option<String>,
+}
+
+/// The padding makes ids sort by age, and the instance says which node to ask.
+fn session_id(node: Instance, number: u64) -> String {
+    format!("{node}-{number:012}")
+}
+
+pub fn parse_session_id(id: &str) -> Option<(Instance, u64)> {
+    let (node, number) = id.split_once('-')?;
+    node.parse().ok().zip(number.parse().ok())
+}
+
+pub fn timestamp(time: SystemTime) -> String {
+    humantime::format_rfc3339_millis(time).to_string()
+}
+
+impl Admin {
+    pub(super) fn answer(&self, query: &Query) -> Value {
+        let node = &self.node;
+        let acted = |did: bool| json!(did.then(|| node.cluster.me().id).as_slice());
+        match query {
+            Query::Node => json!([self.node_view()]),
+            Query::Streams { window, filter } => json!(self.streams(window, filter)),
+            Query::Sessions { window, stream, role } => json!(self.sessions(window, stream.as_deref(), *role)),
+            Query::EndStream { id } => acted(node.streams.terminate(id)),
+            Query::Kick { number } => {
+                acted(node.sessions.get(*number).map(|card| card.command(Command::Kick)).is_some())
+            }
+            Query::Drain => {
+                node.begin_drain();
+                acted(true)
+            }
+        }
+    }
+
+    pub(super) fn node_name(&self, instance: Instance) -> Option<String> {
+        self.node.cluster.member(instance).map(|member| member.id)
+    }
+
+    fn node_view(&self) -> NodeView {
+        let (node, me, rates) = (&self.node, self.node.cluster.me(), self.meter.rates());
+        let load = Load {
+            viewers: node.sessions.count(SessionRole::Viewer),
+            publishers: node.sessions.count(SessionRole::Publisher),
+            relays_in: node.streams.count().1,
+            relays_out: node.sessions.count(SessionRole::Relay),
+            bitrate_in: rates.bits_in,
+            bitrate_out: rates.bits_out,
+            cpu_cores: (rates.cpu_cores * 1000.0).round() / 1000.0,
+            memory_bytes: resident_bytes(std::process::id()),
+            buffer_bytes: node.buffered_bytes(),
+        };
+        let (instance, started_at) = (me.instance.to_string(), timestamp(node.started));
+        NodeView { id: me.id, instance, url: me.url, version: me.version, draining: me.draining, started_at, load }
+    }
+
+    fn streams(&self, window: &Window, filter: &StreamFilter) -> Vec<StreamView> {
+        let mut views = Vec::new();
+        self.node.streams.scan(window.after.as_deref(), |id, snapshot| {
+            let is_named = filter.id.as_ref().is_none_or(|wanted| wanted == id)
+                && filter.search.as_ref().is_none_or(|part| id.as_str().contains(part));
+            let view = is_named.then(|| self.stream_view(id, &snapshot));
+            views.extend(view.filter(|view| filter.source_node.is_none() || filter.source_node == view.source_node));
+            views.len() < window.most
+        });
+        views
+    }
+
+    fn stream_view(&self, id: &StreamId, snapshot: &Snapshot) -> StreamView {
+        let Snapshot { role, lineage, viewers, relays, .. } = snapshot;
+        let is_flowing =
+            !matches!(role, custody::Role::Orphan { .. } | custody::Role::Relay { link: Link::Down { .. }, .. });
+        let path = lineage.path.iter().map(|hop| self.node_name(*hop).unwrap_or_else(|| hop.to_string())).collect();
+        StreamView {
+            id: id.as_str().into(),
+            source_node: lineage.epoch.and_then(|epoch| self.node_name(epoch.node)),
+            state: if is_flowing { StreamState::Live } else { StreamState::Waiting },
+            shape: "fragments".into(),
+            epoch: lineage.epoch.map(String::from),
+            bitrate: snapshot.bits_per_second,
+            viewers: *viewers,
+            nodes: vec![StreamOnNode { id: self.node.cluster.me().id, viewers: *viewers, relays: *relays, path }],
+        }
+    }
+
+    fn sessions(&self, window: &Window, stream: Option<&str>, role: Option<Role>) -> Vec<SessionView> {
+        let (cards, name) = (self.node.sessions.all(), self.node.cluster.me().id);
+        let of_stream = cards.iter().filter(|card| stream.is_none() || card.stream().map(StreamId::as_str) == stream);
+        let wanted = of_stream.filter(|card| role.is_none_or(|role| role == role_of(card)));
+        let numbered = wanted.map(|card| (session_id(self.node.instance, card.number), card));
+        let view = |(id, card): (String, &std::sync::Arc<Card>)| SessionView {
+            id,
+            node: name.clone(),
+            face: card.face.into(),
+            role: role_of(card),
+            stream: card.stream().map(|stream| stream.as_str().into()),
+            address: card.address.to_string(),
+            started_at: timestamp(card.started),
+            bytes: card.bytes.load(Relaxed),
+            skipped: card.skipped.load(Relaxed),
+        };
+        numbered.filter(|(id, _)| window.includes(id)).take(window.most).map(view).collect()
+    }
+}
+
+fn role_of(card: &Card) -> Role {
+    match card.role() {
+        SessionRole::Opening => Role::Opening,
+        SessionRole::Publisher => Role::Publisher,
+        SessionRole::Viewer => Role::Viewer,
+        SessionRole::Relay => Role::Relay,
+    }
+}

@@ -1,0 +1,122 @@
+//! The admin API. Any node answers for the whole cluster, by asking the others.
+
+mod actions;
+mod events;
+mod guard;
+pub mod health;
+mod lists;
+mod load;
+mod local;
+mod openapi;
+mod problem;
+pub mod views;
+
+use std::{io, net::TcpListener, sync::Arc};
+
+use actix_web::{App, HttpResponse, HttpServer, dev::Server, http::StatusCode, middleware::from_fn, web};
+use arc_swap::ArcSwap;
+use serde::de::DeserializeOwned;
+use tokio::sync::Semaphore;
+use weir_actors::{Node, metrics};
+use weir_cluster::{Member, Question};
+
+pub use self::load::{cpu_seconds, resident_bytes};
+use self::{load::Meter, local::Query, problem::Problem};
+
+/// Other nodes' questions that may be under way at once. Beyond it they go unanswered.
+const CONCURRENT_ANSWERS: usize = 256;
+const MAX_CONNECTIONS: usize = 1024;
+
+pub struct Admin {
+    pub node: Arc<Node>,
+    /// Empty leaves the API open, which the settings allow on loopback only.
+    pub tokens: ArcSwap<Vec<String>>,
+    meter: Arc<Meter>,
+    answering: Arc<Semaphore>,
+}
+
+/// What the nodes said, and the names of those that did not.
+struct Gathered<T> {
+    items: Vec<T>,
+    unreachable: Vec<String>,
+}
+
+impl Admin {
+    pub fn new(node: Arc<Node>) -> Arc<Self> {
+        let (tokens, meter) = (ArcSwap::from_pointee(node.settings.admin_tokens()), Meter::start(node.clone()));
+        Arc::new(Self { node, tokens, meter, answering: Arc::new(Semaphore::new(CONCURRENT_ANSWERS)) })
+    }
+
+    pub fn answer_peer(&self, question: Question) {
+        // A question from a newer version goes unanswered, and its asker lists this node as unreachable.
+        let Ok(query) = serde_json::from_value(question.body.clone()) else { return };
+        let Ok(permit) = self.answering.clone().try_acquire_owned() else { return };
+        let (cluster, answer) = (self.node.cluster.clone(), self.answer(&query));
+        actix::spawn(async move {
+            cluster.answer(&question, answer).await;
+            drop(permit);
+        });
+    }
+
+    /// Asks every node that `is_wanted`, this one included.
+    async fn gather<T: DeserializeOwned>(&self, query: &Query, is_wanted: impl Fn(&Member) -> bool) -> Gathered<T> {
+        let cluster = &self.node.cluster;
+        let (me, peers) = (cluster.me(), cluster.peers());
+        let asked: Vec<_> = peers.into_iter().filter(&is_wanted).collect();
+        let own = is_wanted(&me).then(|| self.answer(query));
+        let answers = cluster.ask(asked.clone(), serde_json::json!(query)).await;
+        let lists =
+            own.into_iter().chain(answers.answered).filter_map(|answer| serde_json::from_value::<Vec<T>>(answer).ok());
+        // A restarted node's earlier run holds its lease for a few seconds more.
+        let answered =
+            |id: &str| id == me.id || asked.iter().any(|node| node.id == id && !answers.unreachable.contains(node));
+        let mut unreachable: Vec<_> =
+            answers.unreachable.iter().map(|node| node.id.clone()).filter(|id| !answered(id)).collect();
+        unreachable.sort();
+        unreachable.dedup();
+        Gathered { items: lists.flatten().collect(), unreachable }
+    }
+}
+
+pub fn serve(listener: TcpListener, admin: Arc<Admin>) -> io::Result<Server> {
+    let app = move || {
+        let bad_request = |error: String| Problem::new(StatusCode::BAD_REQUEST, error).into();
+        App::new()
+            .app_data(web::Data::from(admin.node.clone()))
+            .app_data(web::Data::from(admin.clone()))
+            .app_data(web::QueryConfig::default().error_handler(move |error, _| bad_request(error.to_string())))
+            .app_data(web::PathConfig::default().error_handler(move |error, _| bad_request(error.to_string())))
+            .configure(health::routes)
+            .service(web::scope("").wrap(from_fn(guard::check)).configure(routes))
+    };
+    Ok(HttpServer::new(app).workers(1).max_connections(MAX_CONNECTIONS).disable_signals().listen(listener)?.run())
+}
+
+fn routes(config: &mut web::ServiceConfig) {
+    let resource = |path: &str, allowed: &'static str| {
+        web::resource(path).default_service(web::to(move || async move { Problem::method_not_allowed(allowed) }))
+    };
+    config
+        .service(resource("/metrics", "GET").get(render_metrics))
+        .service(resource("/api/v1/openapi.json", "GET").get(openapi::document))
+        .service(resource("/api/v1/events", "GET").get(events::follow))
+        .service(resource("/api/v1/nodes", "GET").get(lists::nodes))
+        .service(resource("/api/v1/nodes/{id}/drain", "POST").post(actions::drain_node))
+        .service(resource("/api/v1/streams", "GET").get(lists::streams))
+        .service(resource("/api/v1/streams/{id:.+}", "GET, DELETE").get(lists::stream).delete(actions::end_stream))
+        .service(resource("/api/v1/sessions", "GET").get(lists::sessions))
+        .service(resource("/api/v1/sessions/{id}", "DELETE").delete(actions::kick_session))
+        .default_service(web::to(|| async {
+            Err::<HttpResponse, _>(Problem::new(
+                StatusCode::NOT_FOUND,
+                "no such route; /api/v1/openapi.json lists them",
+            ))
+        }));
+}
+
+/// This node's metrics
+#[utoipa::path(get, path = "/metrics", responses((status = 200, description = "OpenMetrics text", content_type = "application/openmetrics-text", body = String)))]
+async fn render_metrics(node: web::Data<Node>) -> Result<HttpResponse, Problem> {
+    let text = metrics::render(&node).map_err(|error| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, error))?;
+    Ok(HttpResponse::Ok().content_type("application/openmetrics-text; version=1.0.0; charset=utf-8").body(text))
+}

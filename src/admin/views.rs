@@ -1,0 +1,118 @@
+//! What the admin API shows.
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct Page<T> {
+    pub items: Vec<T>,
+    /// Pass it as `cursor` for the next page. Null on the last.
+    pub next: Option<String>,
+    /// Nodes that did not answer, so whatever only they hold is missing.
+    pub unreachable: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct NodeView {
+    pub id: String,
+    /// Differs each time that the node starts.
+    pub instance: String,
+    pub url: String,
+    pub version: String,
+    pub draining: bool,
+    /// RFC 3339.
+    pub started_at: String,
+    pub load: Load,
+}
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct Load {
+    pub viewers: usize,
+    pub publishers: usize,
+    /// Streams that this node relays from another.
+    pub relays_in: usize,
+    /// Relay links that this node feeds.
+    pub relays_out: usize,
+    /// Bits per second.
+    pub bitrate_in: u64,
+    pub bitrate_out: u64,
+    /// 1 is one core fully used.
+    pub cpu_cores: f64,
+    pub memory_bytes: Option<u64>,
+    /// The part of the memory budget that is in use.
+    pub buffer_bytes: usize,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum StreamState {
+    Live,
+    /// The publisher has vanished or cannot be reached, and viewers are waiting.
+    Waiting,
+}
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct StreamView {
+    pub id: String,
+    /// Null if it comes from a fixed upstream, or its node has gone.
+    pub source_node: Option<String>,
+    pub state: StreamState,
+    /// The form of the source's media.
+    pub shape: String,
+    /// Changes with each publisher.
+    pub epoch: Option<String>,
+    /// Bits per second, over the last ten fragments.
+    pub bitrate: u64,
+    /// On all nodes together.
+    pub viewers: usize,
+    /// The nodes that carry it, nearest to the source first.
+    pub nodes: Vec<StreamOnNode>,
+}
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct StreamOnNode {
+    pub id: String,
+    pub viewers: usize,
+    /// Nodes that this one feeds.
+    pub relays: usize,
+    /// From the source down to this node. Empty while its link is broken.
+    pub path: Vec<String>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Role {
+    Opening,
+    Publisher,
+    Viewer,
+    Relay,
+}
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct SessionView {
+    pub id: String,
+    pub node: String,
+    /// The protocol that it speaks.
+    pub face: String,
+    pub role: Role,
+    pub stream: Option<String>,
+    pub address: String,
+    /// RFC 3339.
+    pub started_at: String,
+    /// Media sent or received.
+    pub bytes: u64,
+    /// Items that it missed by reading too slowly.
+    pub skipped: u64,
+}
+
+/// One event of the feed. Its `type` is also the name of the server-sent event.
+#[derive(Debug, Serialize, ToSchema)]
+pub struct EventView {
+    /// `stream.live`, `stream.lost`, `stream.ended`, `node.joined`, `node.draining`, `node.left`,
+    /// or `resync`: events may have been missed, so read the lists again.
+    pub r#type: &'static str,
+    pub stream: Option<String>,
+    pub node: Option<String>,
+    /// RFC 3339.
+    pub time: String,
+}

@@ -1,0 +1,13 @@
+//! A module for each command, and what the client commands share.
+
+pub mod bench;
+pub mod config;
+pub mod demo;
+pub mod pull;
+pub mod push;
+pub mod serve;
+pub mod status;
+mod target;
+mod terminal;
+pub mod token;
+mod uplink;

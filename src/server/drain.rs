@@ -1,0 +1,63 @@
+//! Leaving the cluster without interrupting anybody.
+
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
+use weir_actors::sessions::{Command, SessionRole};
+
+use super::Server;
+
+/// How long a moved publisher has to turn up elsewhere and fetch its buffer. Players take a second.
+const HANDOVER_WAIT: Duration = Duration::from_secs(3);
+/// How long the last clients have to hang up.
+const HANG_UP_WAIT: Duration = Duration::from_secs(3);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Pace {
+    /// By the drain settings.
+    Gentle,
+    /// Clients are closed at once, for someone at a terminal.
+    Prompt,
+}
+
+impl Server {
+    /// Returns once the node is empty.
+    pub async fn drain(&self, pace: Pace) {
+        let (node, settings) = (&self.node, &self.node.settings);
+        let [delay, period, handover_wait] = if pace == Pace::Gentle {
+            [settings.drain_delay, settings.drain_period, HANDOVER_WAIT]
+        } else {
+            Default::default()
+        };
+        node.begin_drain();
+        tracing::info!(?delay, ?period, "draining");
+        // Load balancers go on sending clients for a while after the node stops being ready.
+        sleep(delay).await;
+        self.gate.close();
+
+        let (relays, mut clients): (Vec<_>, Vec<_>) =
+            node.sessions.all().into_iter().partition(|card| card.role() == SessionRole::Relay);
+        relays.iter().for_each(|relay| relay.command(Command::Reroute));
+        clients.sort_by_key(|card| card.role());
+        let (start, mut handover_ends) = (Instant::now(), Instant::now());
+        let close_clients = async {
+            for (index, client) in clients.iter().enumerate() {
+                sleep_until(start + period.mul_f64(index as f64 / clients.len() as f64)).await;
+                client.command(Command::Restart);
+                if client.role() == SessionRole::Publisher {
+                    handover_ends = Instant::now() + handover_wait;
+                }
+            }
+        };
+        tokio::select! {
+            () = close_clients => {}
+            () = node.sockets.idle() => {}
+        }
+        // Running out of time only means that some publisher has not come back.
+        let _ = timeout_at(handover_ends, node.unclaimed_buffers.idle()).await;
+        node.sessions.all().iter().for_each(|card| card.command(Command::Restart));
+        let _ = timeout(HANG_UP_WAIT, node.sockets.idle()).await;
+        node.cluster.leave().await;
+        tracing::info!("drained");
+    }
+}

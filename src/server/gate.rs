@@ -1,0 +1,153 @@
+//! Who gets in: the limits on connections, in all and per client address.
+
+use std::{
+    collections::HashMap,
+    net::{IpAddr, Ipv6Addr},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::{Duration, Instant},
+};
+
+use actix_http::StatusCode;
+use parking_lot::Mutex;
+use rustix::process::{Resource, getrlimit};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use weir_actors::{Node, metrics::Refusal};
+
+use super::upgrade::http_response;
+
+/// Until a connection has made its request, it could be a node's, which no limit applies to.
+/// So an address may have this many such connections beyond its limit.
+const HANDSHAKE_ALLOWANCE: u32 = 64;
+const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Stage {
+    Handshake,
+    Session,
+}
+
+struct Usage {
+    handshakes: u32,
+    sessions: u32,
+    /// When the address will have paid off its recent connections at the permitted rate.
+    paid_until: Instant,
+}
+
+impl Usage {
+    fn count(&mut self, stage: Stage) -> &mut u32 {
+        match stage {
+            Stage::Handshake => &mut self.handshakes,
+            Stage::Session => &mut self.sessions,
+        }
+    }
+}
+
+struct Addresses {
+    usage: HashMap<IpAddr, Usage>,
+    swept_at: Instant,
+}
+
+pub struct Gate {
+    node: Arc<Node>,
+    places: Arc<Semaphore>,
+    addresses: Mutex<Addresses>,
+    is_closed: AtomicBool,
+}
+
+/// Counts against its address until dropped.
+pub struct Permit {
+    gate: Arc<Gate>,
+    key: IpAddr,
+    stage: Stage,
+}
+
+impl Gate {
+    pub fn new(node: Arc<Node>) -> Arc<Self> {
+        let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX).min(u32::MAX.into());
+        // The rest are for Redis, relays, certificates and the admin API.
+        let for_clients = descriptors.saturating_sub((descriptors / 16).clamp(48, 4096)).max(descriptors / 2);
+        let places = node.settings.limit_total.map_or(for_clients, |total| total.get().into());
+        Arc::new(Self {
+            node,
+            places: Arc::new(Semaphore::new((places as usize).min(Semaphore::MAX_PERMITS))),
+            addresses: Mutex::new(Addresses { usage: HashMap::new(), swept_at: Instant::now() }),
+            is_closed: AtomicBool::new(false),
+        })
+    }
+
+    /// Turns clients away from now on. Other nodes still get in, to fetch what this one has buffered.
+    pub fn close(&self) {
+        self.is_closed.store(true, Relaxed);
+    }
+
+    pub fn take_place(&self) -> Option<OwnedSemaphorePermit> {
+        self.places.clone().try_acquire_owned().ok()
+    }
+
+    /// `Ok(None)` lets in an address that has no limits.
+    pub fn admit(self: &Arc<Self>, address: IpAddr, stage: Stage) -> Result<Option<Permit>, Refusal> {
+        self.check(address, stage).inspect_err(|refusal| self.note(*refusal, address))
+    }
+
+    pub fn note(&self, refusal: Refusal, address: IpAddr) {
+        self.node.metrics.refuse(refusal);
+        weir_actors::throttled!(info, %address, reason = refusal.label(), "a connection was refused");
+    }
+
+    fn check(self: &Arc<Self>, address: IpAddr, stage: Stage) -> Result<Option<Permit>, Refusal> {
+        let settings = &self.node.settings;
+        if stage == Stage::Session && self.is_closed.load(Relaxed) {
+            return Err(Refusal::Draining);
+        }
+        if settings.limit_connections == 0 && settings.limit_rate == 0 || settings.limit_exempt.contains(address) {
+            return Ok(None);
+        }
+        let (key, now, mut addresses) = (subscriber(address), Instant::now(), self.addresses.lock());
+        if now >= addresses.swept_at + SWEEP_INTERVAL {
+            addresses.usage.retain(|_, usage| usage.handshakes + usage.sessions > 0 || usage.paid_until > now);
+            addresses.swept_at = now;
+        }
+        let usage = addresses.usage.entry(key).or_insert(Usage { handshakes: 0, sessions: 0, paid_until: now });
+        let allowance = if stage == Stage::Handshake { HANDSHAKE_ALLOWANCE } else { 0 };
+        if settings.limit_connections > 0 && *usage.count(stage) >= settings.limit_connections.saturating_add(allowance)
+        {
+            return Err(Refusal::AddressConnections);
+        }
+        if let (Stage::Session, Some(cost)) = (stage, Duration::from_secs(1).checked_div(settings.limit_rate)) {
+            let paid_until = usage.paid_until.max(now) + cost;
+            if paid_until - now > cost.saturating_mul(settings.limit_rate.saturating_add(settings.limit_burst)) {
+                return Err(Refusal::AddressRate);
+            }
+            usage.paid_until = paid_until;
+        }
+        *usage.count(stage) += 1;
+        Ok(Some(Permit { gate: self.clone(), key, stage }))
+    }
+}
+
+impl Drop for Permit {
+    fn drop(&mut self) {
+        self.gate.addresses.lock().usage.entry(self.key).and_modify(|usage| *usage.count(self.stage) -= 1);
+    }
+}
+
+/// One IPv6 subscriber has a whole /64 to choose addresses from.
+fn subscriber(address: IpAddr) -> IpAddr {
+    match address.to_canonical() {
+        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
+        v4 => v4,
+    }
+}
+
+pub fn refusal_response(refusal: Refusal) -> String {
+    let (status, reason) = match refusal {
+        Refusal::AddressConnections => (StatusCode::TOO_MANY_REQUESTS, "too many connections from this address"),
+        Refusal::AddressRate => (StatusCode::TOO_MANY_REQUESTS, "too many new connections from this address"),
+        Refusal::Draining => (StatusCode::SERVICE_UNAVAILABLE, "this node is draining"),
+        _ => (StatusCode::SERVICE_UNAVAILABLE, "this node is full"),
+    };
+    http_response(status, "retry-after: 1\r\n", reason)
+}

@@ -1,0 +1,125 @@
+//! Puts a node together: its listeners, its threads and its place in the cluster.
+
+mod connection;
+mod drain;
+mod gate;
+mod identity;
+mod listener;
+mod proxy;
+mod tls;
+mod upgrade;
+
+use std::{
+    io,
+    net::{SocketAddr, TcpListener},
+    num::NonZeroUsize,
+    sync::Arc,
+    thread,
+};
+
+use actix::Arbiter;
+use actix_web::web::ServiceConfig;
+use anyhow::{Context, Result};
+use tokio::sync::{broadcast, mpsc};
+use weir_actors::{Node, Workers, socket::prepare_dialer};
+use weir_cluster::{Cluster, Connector, Event};
+use weir_config::{Listen, Loaded};
+
+use self::{connection::Front, gate::Gate, listener::Acceptor};
+pub use self::{drain::Pace, listener::raise_descriptor_limit};
+use crate::admin::{self, Admin};
+
+/// Connections that wait for one worker. When it is full, the rest wait in the kernel.
+const WORKER_QUEUE: usize = 256;
+
+/// Adds routes to the public listeners.
+pub type Pages = fn(&mut ServiceConfig);
+
+pub struct Server {
+    pub node: Arc<Node>,
+    pub admin: Arc<Admin>,
+    pub address: Option<SocketAddr>,
+    pub admin_address: Option<SocketAddr>,
+    gate: Arc<Gate>,
+}
+
+impl Server {
+    /// The node's control actors run on the calling thread.
+    pub async fn start(loaded: &Loaded, directory: Arc<dyn Connector>, pages: Pages) -> Result<Self> {
+        let settings = &loaded.settings;
+        settings.check_for_serving()?;
+        let (plain, secure) = (bind("WEIR_LISTEN", settings.listen)?, bind("WEIR_TLS_LISTEN", settings.tls_listen)?);
+        let tls = secure.as_ref().map(|_| tls::acceptor(settings)).transpose()?;
+        let admin_listener = match bind("WEIR_ADMIN_LISTEN", settings.admin_listen) {
+            // Deployments that came from another server never chose this port, and may run several nodes on a host.
+            Err(error) if loaded.is_default("admin.listen") => {
+                tracing::warn!("{error:#}; the admin API is off");
+                None
+            }
+            bound => bound?,
+        };
+        let [address, tls_address, admin_address] = [&plain, &secure, &admin_listener]
+            .map(|listener| listener.as_ref().and_then(|listener| listener.local_addr().ok()));
+
+        prepare_dialer();
+        let me = identity::member(settings, address, tls_address)?;
+        let count = settings.workers.or_else(|| thread::available_parallelism().ok()).map_or(1, NonZeroUsize::get);
+        let workers: Vec<_> =
+            (0..count).map(|_| Arbiter::try_new().map(|arbiter| arbiter.handle())).collect::<io::Result<_>>()?;
+        let (cluster, supervisor) = Cluster::join(directory, me.clone(), settings.grace).await;
+        let node = Node::new(settings.clone(), cluster, Workers::new(Arbiter::current(), workers.clone()));
+        let admin = Admin::new(node.clone());
+        actix::spawn(dispatch_events(node.cluster.events(), admin.clone()));
+        actix::spawn(supervisor);
+
+        let gate = Gate::new(node.clone());
+        let front = Front { node: node.clone(), gate: gate.clone(), tls, pages };
+        let start_worker = |worker: &actix::ArbiterHandle| {
+            let (front, (queue, arrivals)) = (front.clone(), mpsc::channel(WORKER_QUEUE));
+            worker.spawn_fn(|| drop(actix::spawn(front.serve(arrivals))));
+            queue
+        };
+        let queues: Vec<_> = workers.iter().map(start_worker).collect();
+        for (listener, is_tls) in [(plain, false), (secure, true)] {
+            if let Some(listener) = listener {
+                actix::spawn(Acceptor::new(listener, is_tls, gate.clone(), queues.clone())?.run());
+            }
+        }
+        if let Some(listener) = admin_listener {
+            actix::spawn(admin::serve(listener, admin.clone())?);
+        }
+        let shown = |address: Option<SocketAddr>| address.map_or("off".into(), |address| address.to_string());
+        let (listen, tls, admin_listen) = (shown(address), shown(tls_address), shown(admin_address));
+        tracing::info!(
+            node = me.id,
+            listen,
+            tls,
+            admin = admin_listen,
+            advertise = me.url,
+            workers = count,
+            "weir is up"
+        );
+        Ok(Self { node, admin, address, admin_address, gate })
+    }
+}
+
+fn bind(name: &str, listen: Listen) -> Result<Option<TcpListener>> {
+    listen
+        .0
+        .map(|address| listener::bind(address).with_context(|| format!("cannot listen on {address} ({name})")))
+        .transpose()
+}
+
+async fn dispatch_events(mut events: broadcast::Receiver<Event>, admin: Arc<Admin>) {
+    let streams = &admin.node.streams;
+    loop {
+        match events.recv().await {
+            Ok(Event::Record(stream, record)) => streams.observe(&stream, record),
+            Ok(Event::Resynced) | Err(broadcast::error::RecvError::Lagged(_)) => streams.resync(),
+            Ok(Event::Question(question)) => admin.answer_peer(question),
+            Ok(Event::Member(member)) => tracing::debug!(?member, member.draining, "a node joined or changed"),
+            Ok(Event::Left(member)) => tracing::info!(?member, "a node left"),
+            Err(broadcast::error::RecvError::Closed) => return,
+        }
+    }
+}
