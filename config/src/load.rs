@@ -1,6 +1,10 @@
 //! Puts the sources together.
 
-use std::{collections::BTreeMap, fmt, path::PathBuf};
+use std::{
+    collections::BTreeMap,
+    fmt,
+    path::{Path, PathBuf},
+};
 
 use crate::{
     Kind, SPECS, Settings, Spec, environment, file, legacy,
@@ -101,9 +105,15 @@ impl Layers {
 
     fn read_secret_files(&mut self) {
         for entry in self.entries.iter_mut().filter(|entry| entry.in_file) {
+            // A previous secret exists only during a rotation.
+            let is_optional = entry.spec.key.ends_with("_previous");
+            if is_optional && Path::new(&entry.text).try_exists().is_ok_and(|exists| !exists) {
+                entry.text.clear();
+                continue;
+            }
             match file::read_text(entry.text.as_ref()).map(|text| text.trim_end_matches(['\r', '\n']).to_owned()) {
                 // An empty file must not open what the secret protects.
-                Ok(text) if text.is_empty() && !entry.spec.key.ends_with("_previous") => {
+                Ok(text) if text.is_empty() && !is_optional => {
                     self.errors.push(format!("{}: {} is empty; put the value in it", entry.origin, entry.text));
                 }
                 Ok(text) => entry.text = text,

@@ -112,6 +112,8 @@ pub struct Position {
 }
 
 impl Position {
+    pub const BEFORE_ALL: Self = Self { epoch: Epoch { micros: 0, node: Instance(0) }, seq: 0 };
+
     pub fn first(epoch: Epoch) -> Self {
         Self { epoch, seq: 0 }
     }

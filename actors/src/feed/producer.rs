@@ -39,6 +39,12 @@ impl Producer {
         self.feed.state.lock().newest
     }
 
+    /// Where a new link must start, so that the feed's readers miss nothing. `None` if it may start anywhere.
+    pub fn resume_point(&self) -> Option<Position> {
+        let state = self.feed.state.lock();
+        state.newest.or((!state.readers.is_empty()).then_some(Position::BEFORE_ALL))
+    }
+
     pub fn holds(&self, fragment: &Fragment) -> bool {
         let items = self.feed.state.lock().items.clone();
         items.iter().any(|item| item.fragment.data == fragment.data)

@@ -88,6 +88,6 @@ fn a_stalled_viewer_is_shed_only_when_its_memory_is_needed() {
     let _stuck_in = poll(&mut stalled, false);
     write(&producer, 1..4, 10);
     assert!(poll(&mut stalled, true).is_pending());
-    write(&producer, 4..6, 200_000);
+    write(&producer, 4..6, 300_000);
     assert!(matches!(poll(&mut stalled, true), Poll::Ready(Next::Shed)));
 }

@@ -157,7 +157,7 @@ impl Link {
         patience: Duration,
     ) -> Result<(FragmentClient, Reply), LinkError> {
         let mut client = FragmentClient::connect(url, pass, self.node.settings.fragments_max_size.0, patience).await?;
-        let request = Message::Pull(Pull { after: self.producer.newest(), ..pull });
+        let request = Message::Pull(Pull { after: self.producer.resume_point(), ..pull });
         let reply = timeout(patience, client.request(&request)).await.map_err(|_| LinkError::NoAnswer)??;
         Ok((client, reply))
     }

@@ -1,1 +1,72 @@
+//! Real processes and independent clients for weir's tests. None of weir's own code is used here.
 
+mod certificate;
+mod client;
+pub mod ffmpeg;
+mod node;
+mod process;
+mod proxy;
+mod redis;
+
+use std::{
+    fs::File,
+    net::{TcpListener, UdpSocket},
+    sync::Mutex,
+    thread::sleep,
+    time::{Duration, Instant},
+};
+
+pub use certificate::Certificate;
+pub use client::{Client, Heard, Raw, encode, number_of, numbered, sign, token};
+pub use node::{ADMIN_TOKEN, Node, Response, SECRET, request, weir};
+pub use process::{Process, run};
+pub use proxy::Proxy;
+pub use redis::Redis;
+pub use rustix::process::Signal;
+
+/// How long to wait for what should happen at once. Generous, since it only ever delays a failure.
+pub const PATIENCE: Duration = Duration::from_secs(20);
+
+pub fn seconds(seconds: u64) -> Duration {
+    Duration::from_secs(seconds)
+}
+
+#[track_caller]
+pub fn eventually(what: &str, condition: impl FnMut() -> bool) {
+    within(PATIENCE, what, condition);
+}
+
+#[track_caller]
+pub fn within(limit: Duration, what: &str, mut condition: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !condition() {
+        assert!(start.elapsed() < limit, "waited {limit:?} in vain for: {what}");
+        sleep(Duration::from_millis(20));
+    }
+}
+
+/// A port that stays this process's own, also while its server restarts. It lies below the range
+/// that outgoing connections use, and a lock file keeps other test processes off it.
+pub fn free_port() -> u16 {
+    static HELD: Mutex<(u16, Vec<File>)> = Mutex::new((12_000, Vec::new()));
+    let folder = std::env::temp_dir().join("weir-test-ports");
+    std::fs::create_dir_all(&folder).unwrap();
+    let (port, locks) = &mut *HELD.lock().unwrap();
+    loop {
+        *port += 1;
+        assert!(*port < 32_000, "no free port");
+        let lock = File::create(folder.join(port.to_string())).unwrap();
+        let address = ("127.0.0.1", *port);
+        if lock.try_lock().is_ok() && TcpListener::bind(address).is_ok() && UdpSocket::bind(address).is_ok() {
+            locks.push(lock);
+            return *port;
+        }
+    }
+}
+
+/// For tests that open thousands of sockets.
+pub fn raise_descriptor_limit() {
+    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).unwrap();
+}

@@ -1,0 +1,33 @@
+# Three nodes on one Redis, at ports 8081 to 8083:
+#   WEIR_SECRET=change-me docker compose up --build
+#   docker compose exec node-1 weir status
+
+x-node: &node
+  build: .
+  read_only: true
+  restart: unless-stopped
+  # The default drain, and time to finish it.
+  stop_grace_period: 25s
+  depends_on: [redis]
+
+x-settings: &settings
+  WEIR_SECRET: ${WEIR_SECRET:?set WEIR_SECRET to the secret that signs tokens}
+  WEIR_REDIS_URL: redis://redis:6379
+
+services:
+  redis:
+    image: redis:7.2-alpine
+    command: [redis-server, --save, ""]
+    restart: unless-stopped
+  node-1:
+    <<: *node
+    environment: { <<: *settings, WEIR_NODE_ID: node-1 }
+    ports: ["127.0.0.1:8081:8080"]
+  node-2:
+    <<: *node
+    environment: { <<: *settings, WEIR_NODE_ID: node-2 }
+    ports: ["127.0.0.1:8082:8080"]
+  node-3:
+    <<: *node
+    environment: { <<: *settings, WEIR_NODE_ID: node-3 }
+    ports: ["127.0.0.1:8083:8080"]

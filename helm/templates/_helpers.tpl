@@ -1,0 +1,89 @@
+{{- define "weir.name" -}}
+{{- default .Chart.Name .Values.nameOverride | trunc 63 | trimSuffix "-" }}
+{{- end }}
+
+{{/* Short enough to take a suffix such as -admin. */}}
+{{- define "weir.fullname" -}}
+{{- $name := include "weir.name" . }}
+{{- $joined := ternary .Release.Name (printf "%s-%s" .Release.Name $name) (contains $name .Release.Name) }}
+{{- default $joined .Values.fullnameOverride | trunc 54 | trimSuffix "-" }}
+{{- end }}
+
+{{/* This and weir.labels take (list $ component). */}}
+{{- define "weir.selector" -}}
+app.kubernetes.io/name: {{ include "weir.name" (first .) }}
+app.kubernetes.io/instance: {{ (first .).Release.Name | quote }}
+app.kubernetes.io/component: {{ last . }}
+{{- end }}
+
+{{- define "weir.labels" -}}
+{{ include "weir.selector" . }}
+{{- with first . }}
+app.kubernetes.io/version: {{ .Chart.AppVersion | quote }}
+app.kubernetes.io/managed-by: {{ .Release.Service }}
+helm.sh/chart: {{ printf "%s-%s" .Chart.Name .Chart.Version | replace "+" "_" }}
+{{- end }}
+{{- end }}
+
+{{/* Takes (list $ component suffix). */}}
+{{- define "weir.metadata" -}}
+name: {{ include "weir.fullname" (first .) }}{{ last . }}
+namespace: {{ (first .).Release.Namespace }}
+labels:
+  {{- include "weir.labels" (initial .) | nindent 2 }}
+{{- end }}
+
+{{- define "weir.image" -}}
+{{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}
+{{- end }}
+
+{{- define "weir.serviceAccountName" -}}
+{{- .Values.serviceAccount.name | default (ternary (include "weir.fullname" .) "default" .Values.serviceAccount.create) }}
+{{- end }}
+
+{{- define "weir.secretName" -}}
+{{- .Values.existingSecret | default (include "weir.fullname" .) }}
+{{- end }}
+
+{{/* own, external or none. */}}
+{{- define "weir.redisKind" -}}
+{{- if or .Values.externalRedis.url .Values.externalRedis.existingSecret -}}
+external
+{{- else if .Values.redis.enabled -}}
+own
+{{- else if or .Values.autoscaling.enabled (gt (int .Values.replicaCount) 1) -}}
+{{- fail "several nodes need a Redis: set redis.enabled or externalRedis.url, or run one replica" }}
+{{- else -}}
+none
+{{- end }}
+{{- end }}
+
+{{/* The value that a Secret already holds, or a new one. Takes (list $ secret key). */}}
+{{- define "weir.generated" -}}
+{{- $secret := lookup "v1" "Secret" (first .).Release.Namespace (index . 1) }}
+{{- dig "data" (last .) (randAlphaNum 40 | b64enc) $secret }}
+{{- end }}
+
+{{- define "weir.terminationSeconds" -}}
+{{- /* After its last client, a node may wait 3 s for a handover and 3 s for sockets to close. */}}
+{{- $needed := add .Values.drain.delaySeconds .Values.drain.periodSeconds 10 }}
+{{- $seconds := .Values.terminationGracePeriodSeconds | default $needed | int }}
+{{- if lt $seconds (int $needed) }}
+{{- fail (printf "terminationGracePeriodSeconds must be at least %d, or the drain is cut short" $needed) }}
+{{- end }}
+{{- $seconds }}
+{{- end }}
+
+{{/* What every pod of the chart has. */}}
+{{- define "weir.podBasics" -}}
+automountServiceAccountToken: false
+enableServiceLinks: false
+securityContext:
+  {{- toYaml .Values.podSecurityContext | nindent 2 }}
+{{- range $key := list "imagePullSecrets" "nodeSelector" "tolerations" "priorityClassName" }}
+{{- with get $.Values $key }}
+{{ $key }}:
+  {{- toYaml . | nindent 2 }}
+{{- end }}
+{{- end }}
+{{- end }}

@@ -1,0 +1,121 @@
+{{- $redis := include "weir.redisKind" . }}
+{{- $selector := include "weir.selector" (list . "node") }}
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  {{- include "weir.metadata" (list . "node" "") | nindent 2 }}
+spec:
+  {{- if not .Values.autoscaling.enabled }}
+  replicas: {{ .Values.replicaCount }}
+  {{- end }}
+  minReadySeconds: 5
+  strategy:
+    rollingUpdate: { maxSurge: 1, maxUnavailable: 0 }
+  selector:
+    matchLabels:
+      {{- $selector | nindent 6 }}
+  template:
+    metadata:
+      labels:
+        {{- merge (include "weir.labels" (list . "node") | fromYaml) .Values.podLabels | toYaml | nindent 8 }}
+      annotations:
+        checksum/config: {{ list .Values.config .Values.externalRedis.url | toJson | sha256sum }}
+        {{- with .Values.podAnnotations }}
+        {{- toYaml . | nindent 8 }}
+        {{- end }}
+    spec:
+      {{- include "weir.podBasics" . | nindent 6 }}
+      serviceAccountName: {{ include "weir.serviceAccountName" . }}
+      terminationGracePeriodSeconds: {{ include "weir.terminationSeconds" . }}
+      {{- with .Values.affinity }}
+      affinity:
+        {{- toYaml . | nindent 8 }}
+      {{- end }}
+      {{- with .Values.topologySpreadConstraints }}
+      topologySpreadConstraints:
+        {{- range . }}
+        - {{ merge (dict "labelSelector" (.labelSelector | default (dict "matchLabels" (fromYaml $selector)))) . | toJson }}
+        {{- end }}
+      {{- end }}
+      containers:
+        - name: weir
+          image: {{ include "weir.image" . | quote }}
+          imagePullPolicy: {{ .Values.image.pullPolicy }}
+          args: [serve, --config, /etc/weir/config/weir.toml]
+          env:
+            - name: POD_IP
+              valueFrom: { fieldRef: { fieldPath: status.podIP } }
+            - name: WEIR_NODE_ID
+              valueFrom: { fieldRef: { fieldPath: metadata.name } }
+            - { name: WEIR_ADVERTISE_URL, value: "ws://{{ ternary "[$(POD_IP)]" "$(POD_IP)" .Values.ipv6 }}:8080/" }
+            - { name: WEIR_LISTEN, value: ":8080" }
+            - { name: WEIR_ADMIN_LISTEN, value: ":9090" }
+            - { name: WEIR_DRAIN_DELAY, value: "{{ .Values.drain.delaySeconds }}s" }
+            - { name: WEIR_DRAIN_PERIOD, value: "{{ .Values.drain.periodSeconds }}s" }
+            # Files rather than variables, so that a rotation needs no restart.
+            - { name: WEIR_SECRET_FILE, value: /etc/weir/secret/secret }
+            - { name: WEIR_SECRET_PREVIOUS_FILE, value: /etc/weir/secret/secret-previous }
+            - { name: WEIR_ADMIN_TOKEN_FILE, value: /etc/weir/secret/admin-token }
+            - { name: WEIR_ADMIN_TOKEN_PREVIOUS_FILE, value: /etc/weir/secret/admin-token-previous }
+            {{- if eq $redis "own" }}
+            - { name: WEIR_REDIS_URL, value: "redis://{{ include "weir.fullname" . }}-redis:6379" }
+            - name: WEIR_REDIS_PASSWORD
+              valueFrom:
+                secretKeyRef: { name: {{ include "weir.fullname" . }}-redis, key: password }
+            {{- else if eq $redis "external" }}
+            - name: WEIR_REDIS_URL
+              valueFrom:
+                secretKeyRef:
+                  name: {{ .Values.externalRedis.existingSecret | default (printf "%s-redis" (include "weir.fullname" .)) }}
+                  key: url
+            {{- end }}
+            {{- if .Values.tls.existingSecret }}
+            - { name: WEIR_TLS_LISTEN, value: ":8443" }
+            - { name: WEIR_TLS_CERT, value: /etc/weir/tls/tls.crt }
+            - { name: WEIR_TLS_KEY, value: /etc/weir/tls/tls.key }
+            {{- end }}
+            {{- with .Values.extraEnv }}
+            {{- toYaml . | nindent 12 }}
+            {{- end }}
+          ports:
+            - { name: http, containerPort: 8080 }
+            - { name: admin, containerPort: 9090 }
+            {{- if .Values.tls.existingSecret }}
+            - { name: https, containerPort: 8443 }
+            {{- end }}
+          # The admin listener answers even when the public one is full.
+          readinessProbe:
+            httpGet: { path: /readyz, port: admin }
+            periodSeconds: 2
+            timeoutSeconds: 2
+            failureThreshold: 2
+          livenessProbe:
+            httpGet: { path: /healthz, port: admin }
+            periodSeconds: 10
+            timeoutSeconds: 5
+            failureThreshold: 6
+          resources:
+            {{- toYaml .Values.resources | nindent 12 }}
+          securityContext:
+            {{- toYaml .Values.securityContext | nindent 12 }}
+          volumeMounts:
+            - { name: config, mountPath: /etc/weir/config, readOnly: true }
+            - { name: secret, mountPath: /etc/weir/secret, readOnly: true }
+            {{- if .Values.tls.existingSecret }}
+            - { name: tls, mountPath: /etc/weir/tls, readOnly: true }
+            {{- end }}
+            {{- with .Values.extraVolumeMounts }}
+            {{- toYaml . | nindent 12 }}
+            {{- end }}
+      volumes:
+        - name: config
+          configMap: { name: {{ include "weir.fullname" . }} }
+        - name: secret
+          secret: { secretName: {{ include "weir.secretName" . }} }
+        {{- with .Values.tls.existingSecret }}
+        - name: tls
+          secret: { secretName: {{ . }} }
+        {{- end }}
+        {{- with .Values.extraVolumes }}
+        {{- toYaml . | nindent 8 }}
+        {{- end }}

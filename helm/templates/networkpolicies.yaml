@@ -1,0 +1,43 @@
+{{- if .Values.networkPolicy.enabled }}
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  {{- include "weir.metadata" (list . "node" "") | nindent 2 }}
+spec:
+  podSelector:
+    matchLabels:
+      {{- include "weir.selector" (list . "node") | nindent 6 }}
+  policyTypes: [Ingress]
+  ingress:
+    - ports:
+        - port: http
+        - port: https
+    - ports:
+        - port: admin
+      from:
+        - podSelector:
+            matchLabels:
+              {{- include "weir.selector" (list . "test") | nindent 14 }}
+        {{- with .Values.networkPolicy.adminFrom }}
+        {{- toYaml . | nindent 8 }}
+        {{- end }}
+{{- if eq (include "weir.redisKind" .) "own" }}
+---
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  {{- include "weir.metadata" (list . "redis" "-redis") | nindent 2 }}
+spec:
+  podSelector:
+    matchLabels:
+      {{- include "weir.selector" (list . "redis") | nindent 6 }}
+  policyTypes: [Ingress]
+  ingress:
+    - ports:
+        - port: redis
+      from:
+        - podSelector:
+            matchLabels:
+              {{- include "weir.selector" (list . "node") | nindent 14 }}
+{{- end }}
+{{- end }}

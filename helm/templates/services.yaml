@@ -1,0 +1,31 @@
+apiVersion: v1
+kind: Service
+metadata:
+  {{- include "weir.metadata" (list . "node" "") | nindent 2 }}
+  {{- with .Values.service.annotations }}
+  annotations:
+    {{- toYaml . | nindent 4 }}
+  {{- end }}
+spec:
+  type: {{ .Values.service.type }}
+  {{- with .Values.service.externalTrafficPolicy }}
+  externalTrafficPolicy: {{ . }}
+  {{- end }}
+  selector:
+    {{- include "weir.selector" (list . "node") | nindent 4 }}
+  ports:
+    - { name: http, port: {{ .Values.service.port }}, targetPort: http, appProtocol: kubernetes.io/ws }
+    {{- if .Values.tls.existingSecret }}
+    - { name: https, port: {{ .Values.service.tlsPort }}, targetPort: https, appProtocol: kubernetes.io/wss }
+    {{- end }}
+---
+# A Service of its own, so that exposing the first never exposes the admin port.
+apiVersion: v1
+kind: Service
+metadata:
+  {{- include "weir.metadata" (list . "admin" "-admin") | nindent 2 }}
+spec:
+  selector:
+    {{- include "weir.selector" (list . "node") | nindent 4 }}
+  ports:
+    - { name: admin, port: 9090, targetPort: admin }

@@ -1,0 +1,148 @@
+replicaCount: 3
+
+# Build the image from the Dockerfile and push it where the cluster can pull it.
+image:
+  repository: weir
+  # Empty is the chart's appVersion.
+  tag: ""
+  pullPolicy: IfNotPresent
+imagePullSecrets: []
+nameOverride: ""
+fullnameOverride: ""
+
+# weir's settings, in the form of its TOML file. A change rolls the pods.
+# The chart sets the listeners, the secrets and Redis itself.
+config:
+  # Keep it well under the memory limit: sockets and TLS need memory too.
+  memory_budget: 512MiB
+  # Without a CPU limit, the default would be a thread for each core of the host.
+  workers: 2
+  log:
+    format: json
+
+# A Secret with the keys `secret` (signs tokens) and `admin-token`, and during a rotation
+# `secret-previous` or `admin-token-previous`. Empty generates one, which upgrades keep.
+existingSecret: ""
+
+# A small Redis of the chart's own. It stores nothing: nodes refill it after a restart.
+redis:
+  enabled: true
+  image:
+    repository: redis
+    tag: 7.2-alpine
+    pullPolicy: IfNotPresent
+  resources:
+    requests: { cpu: 50m, memory: 64Mi }
+    limits: { memory: 256Mi }
+
+# Either value replaces the chart's own Redis.
+externalRedis:
+  # For example rediss://user:password@host:6379 or redis+sentinel://a,b,c/master
+  url: ""
+  # A Secret with that URL under the key `url`.
+  existingSecret: ""
+
+tls:
+  # A kubernetes.io/tls Secret. Nodes then serve wss too, and follow its renewals.
+  existingSecret: ""
+
+drain:
+  # How long a stopping pod still takes clients, while endpoints catch up.
+  delaySeconds: 5
+  # The time over which it then closes its clients.
+  periodSeconds: 20
+# Null is the drain and 10 s more.
+terminationGracePeriodSeconds: null
+
+# Set this where a pod's primary address is IPv6.
+ipv6: false
+
+service:
+  type: ClusterIP
+  port: 80
+  tlsPort: 443
+  annotations: {}
+  # Local keeps the clients' addresses behind a LoadBalancer or NodePort.
+  externalTrafficPolicy: ""
+
+ingress:
+  enabled: false
+  className: ""
+  # Quiet websockets must outlive weir's own 60 s limit.
+  annotations:
+    nginx.ingress.kubernetes.io/proxy-read-timeout: "3600"
+    nginx.ingress.kubernetes.io/proxy-send-timeout: "3600"
+    nginx.ingress.kubernetes.io/proxy-buffering: "off"
+  hosts:
+    - host: weir.example.com
+      paths:
+        - { path: /, pathType: Prefix }
+  tls: []
+
+httpRoute:
+  enabled: false
+  annotations: {}
+  parentRefs: []
+  hostnames: []
+
+networkPolicy:
+  enabled: true
+  # Who else may reach the admin port, as NetworkPolicy peers. Name Prometheus here.
+  adminFrom: []
+
+serviceMonitor:
+  enabled: false
+  interval: 15s
+  labels: {}
+
+autoscaling:
+  enabled: false
+  minReplicas: 3
+  maxReplicas: 12
+  targetCPUUtilizationPercentage: 70
+  # Each pod that goes makes its viewers reconnect, so they go one at a time.
+  behavior:
+    scaleDown:
+      stabilizationWindowSeconds: 600
+      policies:
+        - { type: Pods, value: 1, periodSeconds: 120 }
+
+podDisruptionBudget:
+  enabled: true
+  maxUnavailable: 1
+
+resources:
+  requests: { cpu: 500m, memory: 256Mi }
+  limits: { memory: 1Gi }
+
+serviceAccount:
+  create: true
+  name: ""
+  annotations: {}
+
+podSecurityContext:
+  runAsNonRoot: true
+  runAsUser: 65532
+  runAsGroup: 65532
+  fsGroup: 65532
+  seccompProfile:
+    type: RuntimeDefault
+securityContext:
+  allowPrivilegeEscalation: false
+  readOnlyRootFilesystem: true
+  capabilities:
+    drop: [ALL]
+
+podAnnotations: {}
+podLabels: {}
+extraEnv: []
+extraVolumes: []
+extraVolumeMounts: []
+priorityClassName: ""
+nodeSelector: {}
+tolerations: []
+affinity: {}
+# An entry without a labelSelector gets this release's.
+topologySpreadConstraints:
+  - { maxSkew: 1, topologyKey: kubernetes.io/hostname, whenUnsatisfiable: ScheduleAnyway }
+  - { maxSkew: 1, topologyKey: topology.kubernetes.io/zone, whenUnsatisfiable: ScheduleAnyway }

@@ -1,0 +1,83 @@
+use std::{thread, time::Instant};
+
+use weir_testkit::*;
+
+#[test]
+fn sigterm_fails_readiness_at_once_and_then_closes_clients_one_by_one() {
+    let redis = Redis::start();
+    let ([a], [mut b]) = (Node::cluster(&redis, &[]), Node::cluster(&redis, &[("WEIR_DRAIN_PERIOD", "4s")]));
+    let _publisher = a.push("a");
+    let mut viewers: Vec<_> = (0..7).map(|_| b.pull("a")).collect();
+    let start = Instant::now();
+    b.process.signal(Signal::TERM);
+    within(seconds(1), "readiness to fail", || request("GET", b.port, "/readyz", &[]).status == 503);
+    assert_eq!(request("GET", b.port, "/healthz", &[]).status, 200);
+    viewers.push(b.pull("a"));
+    assert_eq!(a.items("nodes?draining=true")[0]["id"], b.id);
+
+    let closed_at = move |mut viewer: Client| {
+        assert_eq!(viewer.hear(), Heard::Closed(Some(1012)));
+        start.elapsed()
+    };
+    let closing: Vec<_> = viewers.into_iter().map(|viewer| thread::spawn(move || closed_at(viewer))).collect();
+    eventually("newcomers to be refused", || Client::connect(b.port).err() == Some(Some(503)));
+    let times: Vec<_> = closing.into_iter().map(|viewer| viewer.join().unwrap()).collect();
+    let (first, last) = (*times.iter().min().unwrap(), *times.iter().max().unwrap());
+    assert!(first >= seconds(3) && last - first >= seconds(2), "{times:?}");
+    assert!(b.process.exit_within(seconds(3)).success());
+    let nodes = a.api("nodes");
+    assert!(!nodes.to_string().contains(&b.id), "{nodes}");
+}
+
+#[test]
+fn a_node_exits_as_soon_as_it_is_empty_or_on_a_second_signal() {
+    for second_signal in [false, true] {
+        let mut node = Node::start(&[("WEIR_DRAIN_DELAY", "0"), ("WEIR_DRAIN_PERIOD", "10m")]);
+        let (mut first, last) = (node.push("a"), node.push("b"));
+        node.process.signal(Signal::TERM);
+        assert_eq!(first.hear(), Heard::Closed(Some(1012)));
+        if second_signal {
+            node.process.signal(Signal::TERM);
+        } else {
+            drop((first, last));
+        }
+        assert!(node.process.exit_within(seconds(5)).success());
+    }
+}
+
+#[test]
+fn a_draining_source_hands_on_even_what_was_sent_after_its_close() {
+    let redis = Redis::start();
+    let [mut a, b, c] = Node::cluster(&redis, &[("WEIR_DRAIN_DELAY", "0")]);
+    let (mut publisher, mut viewer) = (a.push("a"), c.pull("a"));
+    publisher.put(0);
+    a.process.signal(Signal::TERM);
+    eventually("the node to stop taking clients", || Client::connect(a.port).is_err());
+    publisher.put(1);
+    assert_eq!(publisher.hear(), Heard::Closed(Some(1012)));
+    assert_eq!(publisher.hear(), Heard::Closed(None));
+    drop(publisher);
+    let mut publisher = b.push("a");
+    assert!(a.process.exit_within(PATIENCE).success());
+    publisher.put(2);
+    viewer.expect_fragments(0..3);
+    b.pull("a").expect_fragments(0..3);
+}
+
+#[test]
+fn relays_move_off_a_draining_node() {
+    let redis = Redis::start();
+    let [a, mut b, c] =
+        Node::cluster(&redis, &[("WEIR_RELAY_FANOUT", "1"), ("WEIR_DRAIN_DELAY", "0"), ("WEIR_DRAIN_PERIOD", "10m")]);
+    let (mut publisher, _held, mut viewer) = (a.push("a"), [b.pull("a"), b.pull("a")], c.pull("a"));
+    let path = || {
+        a.api("streams/a")["nodes"].as_array().unwrap().iter().find(|node| node["id"] == c.id).unwrap()["path"].clone()
+    };
+    assert_eq!(path(), serde_json::json!([a.id, b.id, c.id]));
+    assert_eq!(c.admin("POST", &format!("/api/v1/nodes/{}/drain", b.id)).status, 202);
+    (0..20).for_each(|number| publisher.put(number));
+    eventually("the relay to move", || path() == serde_json::json!([a.id, c.id]));
+    assert!(b.process.is_running());
+    publisher.put(20);
+    viewer.expect_fragments(0..=20);
+}

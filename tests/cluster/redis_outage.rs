@@ -1,0 +1,88 @@
+use std::time::Instant;
+
+use weir_testkit::*;
+
+use crate::finds;
+
+fn rides_out(fail: fn(&mut Redis), recover: fn(&mut Redis)) {
+    let mut redis = Redis::start();
+    let [a, b, c] = Node::cluster(&redis, &[]);
+    let (mut publisher, mut relayed, mut ending) = (a.push("running"), b.pull("running"), a.push("ending"));
+    fail(&mut redis);
+
+    let start = Instant::now();
+    assert_eq!(c.pull("running").hear(), Heard::Closed(Some(1013)), "a miss makes players retry");
+    assert!(start.elapsed() < seconds(3));
+    publisher.put(1);
+    assert_eq!((relayed.take(), b.pull("running").take()), (1, 1));
+    let (mut local, mut local_viewer) = (b.push("new"), b.pull("new"));
+    local.put(2);
+    assert_eq!(local_viewer.take(), 2);
+    ending.say("CLOSE");
+    for node in [&a, &b, &c] {
+        eventually("the outage to show", || node.metric("redis_up") == 0);
+        assert_eq!(request("GET", node.port, "/readyz", &[]).status, 200);
+    }
+    assert_eq!(a.api("nodes")["unreachable"].as_array().unwrap().len(), 2);
+
+    recover(&mut redis);
+    within(seconds(5), "the claims to be back", || {
+        ["running", "new"].iter().all(|stream| match c.pull(stream).hear() {
+            Heard::Fragment(_) => true,
+            Heard::Closed(Some(1013)) => false,
+            other => panic!("a viewer of a live stream heard {other:?}"),
+        })
+    });
+    publisher.put(3);
+    assert_eq!(relayed.take(), 3);
+    eventually(
+        "the stream that ended meanwhile to be over",
+        || matches!(c.pull("ending").hear(), Heard::Text(kind, _) if kind == "CLOSE"),
+    );
+}
+
+#[test]
+fn streams_go_on_while_redis_is_down_and_are_found_when_it_returns_empty() {
+    rides_out(|redis| redis.process.kill(), Redis::restart);
+}
+
+#[test]
+fn streams_go_on_while_redis_hangs() {
+    rides_out(|redis| redis.process.signal(Signal::STOP), |redis| redis.process.signal(Signal::CONT));
+}
+
+#[test]
+fn claims_come_back_after_redis_is_flushed() {
+    let redis = Redis::start();
+    let [a, b] = Node::cluster(&redis, &[]);
+    let mut publisher = a.push("a");
+    publisher.put(1);
+    redis.query::<()>(&["FLUSHALL"]);
+    within(seconds(5), "the claim to be back", || finds(&b, "a"));
+}
+
+#[test]
+fn nodes_start_without_redis_and_the_later_of_two_publishers_wins_when_it_comes() {
+    let mut redis = Redis::start();
+    redis.process.kill();
+    let [a, b] = Node::cluster(&redis, &[]);
+    let (mut earlier, mut viewer, mut later) = (a.push("a"), a.pull("a"), b.push("a"));
+    earlier.put(1);
+    assert_eq!(viewer.take(), 1);
+    later.put(2);
+    redis.restart();
+    earlier.expect_error("PUSH_ERROR");
+    assert_eq!(viewer.take(), 2);
+}
+
+#[test]
+fn a_publisher_can_move_along_a_relay_while_redis_is_down() {
+    let mut redis = Redis::start();
+    let [a, b, c] = Node::cluster(&redis, &[]);
+    let (mut publisher, mut viewers) = (a.push("a"), [a.pull("a"), b.pull("a"), c.pull("a")]);
+    redis.process.kill();
+    let mut successor = b.push("a");
+    publisher.expect_error("PUSH_ERROR");
+    successor.put(1);
+    viewers.iter_mut().for_each(|viewer| viewer.expect_fragments([1]));
+}

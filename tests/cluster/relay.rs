@@ -1,0 +1,121 @@
+use std::{fs, thread};
+
+use weir_testkit::*;
+
+use crate::node_behind_proxy;
+
+#[test]
+fn a_video_pushed_to_one_node_comes_out_of_another_byte_for_byte_and_decodes() {
+    let (redis, folder) = (Redis::start(), tempfile::tempdir().unwrap());
+    let ([a, b], [input, output]) =
+        (Node::cluster(&redis, &[]), ["in.ts", "out.ts"].map(|name| folder.path().join(name)));
+    ffmpeg::make(&input, 5);
+    let mut push = Process::spawn(weir().args(["push", "room/1", "-u", &a.url()]).arg(&input));
+    eventually("the stream", || b.items("streams").len() == 1);
+    run(weir().args(["pull", "room/1", "-u", &b.url()]).arg(&output));
+    assert!(push.exit_within(PATIENCE).success());
+    assert!(fs::read(&input).unwrap() == fs::read(&output).unwrap());
+    assert_eq!(ffmpeg::frame_hashes(&output, "v").len(), 125);
+    assert_eq!(ffmpeg::frame_hashes(&output, "a"), ffmpeg::frame_hashes(&input, "a"));
+    assert_eq!(b.metric("relay_connects_total"), 1);
+}
+
+#[test]
+fn a_viewer_who_joins_during_a_push_gets_no_gap_and_no_repeat() {
+    let redis = Redis::start();
+    let nodes: [Node; 2] = Node::cluster(&redis, &[]);
+    let mut publisher = nodes[0].push("a");
+    thread::scope(|scope| {
+        for number in 0..1000 {
+            publisher.put(number);
+            if number % 50 == 0 {
+                let node = &nodes[number as usize / 50 % 2];
+                scope.spawn(|| {
+                    let mut viewer = node.pull("a");
+                    let first = viewer.take();
+                    viewer.expect_fragments(first + 1..1000);
+                });
+            }
+        }
+    });
+}
+
+#[test]
+fn the_first_viewer_of_a_relay_gets_as_few_fragments_as_it_asks_for() {
+    let redis = Redis::start();
+    let [a, b] = Node::cluster(&redis, &[]);
+    let (mut publisher, mut witness) = (a.push("a"), a.pull("a"));
+    (0..14).for_each(|number| publisher.put(number));
+    witness.expect_fragments(0..14);
+    b.connect().begin("PULL", "a", "&max_initial_fragments=2").expect_fragments(12..14);
+    b.pull("a").expect_fragments(4..14);
+}
+
+#[test]
+fn only_source_is_never_relayed() {
+    let redis = Redis::start();
+    let [a, b] = Node::cluster(&redis, &[]);
+    let (mut publisher, mut relayed) = (a.push("a"), b.pull("a"));
+    publisher.put(1);
+    assert_eq!(relayed.take(), 1);
+    b.connect().begin("PULL", "a", "&only_source=true").expect_end();
+    let mut direct = a.connect().begin("PULL", "a", "&only_source=true");
+    assert_eq!(direct.take(), 1);
+    let _successor = b.push("a");
+    assert_eq!(direct.hear(), Heard::Closed(Some(1013)));
+}
+
+#[test]
+fn a_link_that_is_cut_or_goes_silent_resumes_with_no_gap_and_no_repeat() {
+    let redis = Redis::start();
+    let ((a, link), [b]) = (node_behind_proxy(&redis), Node::cluster(&redis, &[]));
+    let (mut publisher, mut viewer) = (a.push("a"), b.pull("a"));
+    for (round, fault) in [Proxy::cut, Proxy::silence, Proxy::cut].into_iter().enumerate() {
+        let first = round as u64 * 30;
+        publisher.put(first);
+        assert_eq!(viewer.take(), first);
+        let failures = b.metric("relay_failures_total");
+        link.route_to(&[]);
+        fault(&link);
+        (first + 1..first + 30).for_each(|number| publisher.put(number));
+        eventually("the relay to notice", || b.metric("relay_failures_total") > failures);
+        link.route_to(&[a.port]);
+        viewer.expect_fragments(first + 1..first + 30);
+    }
+    publisher.say("CLOSE");
+    viewer.expect_end();
+    assert_eq!(b.metric("relay_missed_items_total"), 0);
+}
+
+#[test]
+fn a_relay_without_viewers_closes() {
+    let redis = Redis::start();
+    let [a, b] = Node::cluster(&redis, &[("WEIR_RELAY_IDLE", "500ms")]);
+    let (mut publisher, viewer) = (a.push("a"), b.pull("a"));
+    publisher.put(1);
+    assert_eq!(a.metric("relays{direction=\"out\"}"), 1);
+    drop(viewer);
+    eventually("the relay to close", || a.metric("relays{direction=\"out\"}") + b.metric("buffer_bytes") == 0);
+    assert_eq!(b.pull("a").take(), 1);
+}
+
+#[test]
+fn hundreds_of_relays_run_over_tls_and_past_the_limits_on_clients() {
+    let (redis, certificate, port) = (Redis::start(), Certificate::issue(), free_port());
+    let a = Node::start(&[
+        ("WEIR_REDIS_URL", &redis.url()),
+        ("WEIR_TLS_LISTEN", &format!("127.0.0.1:{port}")),
+        ("WEIR_TLS_CERT", &certificate.cert_file),
+        ("WEIR_TLS_KEY", &certificate.key_file),
+        ("WEIR_ADVERTISE_URL", &format!("wss://127.0.0.1:{port}/")),
+        ("WEIR_LIMIT_CONNECTIONS", "220"),
+    ]);
+    raise_descriptor_limit();
+    let [b] = Node::cluster(&redis, &[("SSL_CERT_FILE", &certificate.authority_file), ("WEIR_WORKERS", "1")]);
+    let mut pairs: Vec<_> =
+        (0..220).map(|number| (number, a.push(&number.to_string()), b.pull(&number.to_string()))).collect();
+    for (number, publisher, viewer) in &mut pairs {
+        publisher.put(*number);
+        assert_eq!(viewer.take(), *number);
+    }
+}

@@ -1,0 +1,52 @@
+use std::{net::TcpListener, sync::mpsc, thread};
+
+use tungstenite::Message;
+use weir_testkit::*;
+
+#[test]
+fn an_edge_relays_misses_from_its_upstream_once() {
+    let origin = Node::start(&[]);
+    let edge = Node::start(&[("RELAY_FROM_ENABLED", "YES"), ("RELAY_FROM_URL", &origin.url())]);
+    let (mut publisher, mut viewers) = (origin.push("a"), [edge.pull("a"), edge.pull("a")]);
+    publisher.put(1);
+    viewers.iter_mut().for_each(|viewer| viewer.expect_fragments([1]));
+    assert_eq!(origin.metric("viewers"), 1);
+    edge.connect().begin("PULL", "a", "&only_source=true").expect_end();
+    edge.pull("unknown").expect_end();
+    publisher.say("CLOSE");
+    viewers.iter_mut().for_each(Client::expect_end);
+}
+
+#[test]
+fn an_upstream_without_positions_repeats_nothing_after_a_reconnect() {
+    let (port, (requests, seen)) = (free_port(), mpsc::channel());
+    let listener = TcpListener::bind(("127.0.0.1", port)).unwrap();
+    // Like hls-websocket-cdn, it starts every connection with its whole buffer.
+    let upstream = thread::spawn(move || {
+        [(0..3, None), (1..5, Some("CLOSE"))].map(|(buffer, last)| {
+            let mut socket = tungstenite::accept(listener.accept().unwrap().0).unwrap();
+            requests.send(socket.read().unwrap().to_string()).unwrap();
+            let fragments =
+                buffer.flat_map(|number| ["F:duration=1.000000".into(), Message::from(numbered(number, 500))]);
+            ["OK".into()]
+                .into_iter()
+                .chain(fragments)
+                .chain(last.map(Message::from))
+                .for_each(|message| socket.send(message).unwrap());
+            socket.close(None).unwrap();
+            socket
+        })
+    });
+    let edge = Node::start(&[("WEIR_RELAY_UPSTREAM", &format!("ws://127.0.0.1:{port}/"))]);
+    let mut viewer = edge.pull("a b");
+    viewer.expect_fragments(0..5);
+    viewer.expect_end();
+    assert!(seen.recv().unwrap().starts_with("PULL:stream=a%20b&auth=eyJ"));
+    upstream.join().unwrap();
+}
+
+#[test]
+fn a_node_that_is_its_own_upstream_answers_a_miss() {
+    let port = free_port();
+    Node::start_on(port, &[("WEIR_RELAY_UPSTREAM", &format!("ws://127.0.0.1:{port}/"))]).pull("a").expect_end();
+}

@@ -1,0 +1,170 @@
+//! The chart against a real Kubernetes API server. No kubelet runs, so the tests start each pod's
+//! containers themselves, from what the API server holds.
+#![allow(clippy::unwrap_used)]
+
+mod kubernetes;
+mod pod;
+
+use std::{fs, process::Command};
+
+use serde_json::json;
+use weir_testkit::*;
+
+use crate::{kubernetes::Kubernetes, pod::Pod};
+
+const CHART: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/helm");
+const KINDS: &str = "deploy,svc,secret,cm,sa,netpol,pdb,hpa,ing,httproute,servicemonitor";
+
+fn relay_between(nodes: &[Node], secret: &str) {
+    let begin = |node: &Node, action| {
+        let mut client = node.connect();
+        client.say(&format!("{action}:stream=a&auth={}", token(secret, action, "a")));
+        client.expect("OK");
+        client
+    };
+    let mut publisher = begin(&nodes[0], "PUSH");
+    publisher.put(1);
+    nodes.iter().for_each(|node| assert_eq!(begin(node, "PULL").take(), 1));
+    for action in ["PUSH", "PULL"] {
+        let mut stranger = nodes[0].connect();
+        stranger.say(&format!("{action}:stream=a"));
+        stranger.expect_error("AUTH_ERROR");
+    }
+    assert_eq!(request("GET", nodes[0].admin_port, "/api/v1/nodes", &[]).status, 401);
+}
+
+fn with_no_values(cluster: &Kubernetes) {
+    let notes = cluster.helm(&["install", "weir", CHART]);
+    assert!(
+        notes.contains("weir push hello") && notes.contains("weir pull hello") && !notes.contains("PodSecurity"),
+        "{notes}"
+    );
+    let secrets = || [cluster.data("secret", "weir"), cluster.data("secret", "weir-redis")];
+    let template = |name| cluster.get("deployment", name)["spec"]["template"].clone();
+    let before = (secrets(), template("weir"), template("weir-redis"));
+    cluster.helm(&["upgrade", "weir", CHART]);
+    assert_eq!((secrets(), template("weir"), template("weir-redis")), before, "an upgrade that changes nothing");
+    cluster.helm(&["upgrade", "weir", CHART, "--set", "config.relay.fanout=1,drain.delaySeconds=0"]);
+    assert_ne!(template("weir")["metadata"], before.1["metadata"], "new settings roll the pods");
+    assert_eq!((secrets(), template("weir-redis")), (before.0, before.2));
+    assert_eq!(template("weir")["spec"]["terminationGracePeriodSeconds"], 30);
+
+    let redis_port = free_port().to_string();
+    let redis_pod = Pod::new(cluster, &template("weir-redis"), "redis", &[("6379", &redis_port)]);
+    let redis = Process::spawn(redis_pod.command(0).args(["--bind", "127.0.0.1"]));
+    eventually("Redis", || redis.output().contains("Ready to accept"));
+    let (replicas, redis_at) =
+        (cluster.get("deployment", "weir")["spec"]["replicas"].as_u64().unwrap(), format!("127.0.0.1:{redis_port}"));
+    let start = |index| {
+        pod::start_node(cluster, &template("weir"), &format!("weir-{index}"), &[("weir-redis:6379", &redis_at)])
+    };
+    let (mut nodes, _pods): (Vec<_>, Vec<_>) = (0..replicas).map(start).unzip();
+    assert_eq!(nodes.len(), 3);
+    relay_between(&nodes, &cluster.data("secret", "weir")["secret"]);
+
+    let balancer = Proxy::start(&nodes.iter().map(|node| node.port).collect::<Vec<_>>());
+    let [service, admin] = [balancer.port, nodes[0].admin_port].map(|port| format!("127.0.0.1:{port}"));
+    let test = Pod::new(
+        cluster,
+        &cluster.admit(&cluster.helm(&["get", "hooks", "weir"])),
+        "test",
+        &[("weir:80", &service), ("weir-admin:9090", &admin)],
+    );
+    assert!(run(&mut test.command(0)).contains("weir-2"));
+    assert!(run(&mut test.command(1)).contains("36 fragments, 0 missed"));
+    nodes[0].process.signal(Signal::TERM);
+    assert!(nodes[0].process.exit_within(seconds(30)).success());
+
+    let allowed = |policy, rule: usize| cluster.get("networkpolicy", policy)["spec"]["ingress"][rule]["from"].clone();
+    let selector = cluster.get("deployment", "weir")["spec"]["selector"].clone();
+    assert_eq!(allowed("weir-redis", 0), json!([{"podSelector": selector}]));
+    assert_eq!(allowed("weir", 1)[0]["podSelector"]["matchLabels"]["app.kubernetes.io/component"], "test");
+    cluster.helm(&["uninstall", "weir"]);
+    assert_eq!(cluster.kubectl(&["get", KINDS, "-l", "app.kubernetes.io/instance=weir", "-o", "name"]), "");
+}
+
+fn with_everything_switched_on(cluster: &Kubernetes) {
+    let (redis, certificate, values) = (Redis::start(), Certificate::issue(), tempfile::NamedTempFile::new().unwrap());
+    cluster.kubectl(&[
+        "create",
+        "secret",
+        "generic",
+        "mine",
+        "--from-literal=secret=my secret",
+        "--from-literal=admin-token=my-token",
+    ]);
+    cluster.kubectl(&[
+        "create",
+        "secret",
+        "tls",
+        "cert",
+        "--cert",
+        &certificate.cert_file,
+        "--key",
+        &certificate.key_file,
+    ]);
+    let all = json!({
+        "existingSecret": "mine",
+        "externalRedis": {"url": redis.url()},
+        "tls": {"existingSecret": "cert"},
+        "config": {"fragments": {"max_size": 52_428_800}, "proxy": {"trusted": ["10.0.0.0/8"]}},
+        "service": {"type": "LoadBalancer", "externalTrafficPolicy": "Local"},
+        "ingress": {"enabled": true, "className": "nginx", "tls": [{"secretName": "cert"}]},
+        "httpRoute": {"enabled": true, "parentRefs": [{"name": "gateway"}]},
+        "autoscaling": {"enabled": true},
+        "serviceMonitor": {"enabled": true, "labels": {"release": "prometheus"}},
+        "networkPolicy": {"adminFrom": [{"namespaceSelector": {"matchLabels": {"name": "monitoring"}}}]},
+        "podDisruptionBudget": {"minAvailable": "50%"},
+        "extraEnv": [{"name": "WEIR_GRACE", "value": "5s"}],
+        "nodeSelector": {"pool": "edge"},
+        "priorityClassName": "high",
+        "podLabels": {"team": "video"},
+    });
+    fs::write(&values, all.to_string()).unwrap();
+    let output = cluster.helm(&["install", "live", CHART, "--values", values.path().to_str().unwrap()]);
+    assert!(!output.contains("PodSecurity") && !output.contains("unknown field"), "{output}");
+    let made = cluster.kubectl(&[
+        "get",
+        KINDS,
+        "-l",
+        "app.kubernetes.io/instance=live",
+        "-o",
+        "custom-columns=:kind",
+        "--no-headers",
+    ]);
+    let expected = "Deployment Service Service Secret ConfigMap ServiceAccount NetworkPolicy PodDisruptionBudget \
+        HorizontalPodAutoscaler Ingress HTTPRoute ServiceMonitor";
+    assert_eq!(made.split_whitespace().collect::<Vec<_>>().join(" "), expected);
+    assert_eq!(cluster.get("servicemonitor", "live-weir")["metadata"]["labels"]["release"], "prometheus");
+
+    let (template, tls_ports) =
+        (cluster.get("deployment", "live-weir")["spec"]["template"].clone(), [free_port(), free_port()]);
+    let start =
+        |port: u16| pod::start_node(cluster, &template, &format!("live-{port}"), &[(":8443", &format!(":{port}"))]);
+    let (nodes, _pods): (Vec<_>, Vec<_>) = tls_ports.map(start).into_iter().unzip();
+    relay_between(&nodes, "my secret");
+    assert!(Client::connect_with(tls_ports[0], "/", b"", &[], Some(&certificate)).is_ok());
+}
+
+#[test]
+fn the_chart_installs_runs_upgrades_and_uninstalls_under_the_restricted_level() {
+    let cluster = Kubernetes::start();
+    with_no_values(&cluster);
+    with_everything_switched_on(&cluster);
+    let lax = cluster.helm(&["install", "lax", CHART, "--set", "securityContext.allowPrivilegeEscalation=true"]);
+    assert!(lax.contains("PodSecurity"), "the level is not being checked: {lax}");
+}
+
+#[test]
+fn wrong_values_are_refused_with_their_name() {
+    for (value, expected) in [
+        ("replicaCont=2", "replicaCont"),
+        ("externalRedis.url=cache:6379", "externalRedis"),
+        ("redis.enabled=false", "several nodes need a Redis"),
+        ("terminationGracePeriodSeconds=20", "must be at least 35"),
+        ("httpRoute.enabled=true", "must name a Gateway"),
+    ] {
+        let mut helm = Process::spawn(Command::new("helm").args(["template", CHART, "--set", value]));
+        assert!(!helm.exit_within(PATIENCE).success() && helm.output().contains(expected), "{}", helm.output());
+    }
+}

@@ -1,0 +1,136 @@
+use std::{collections::BTreeMap, env, net::TcpStream, process::Command};
+
+use serde_json::Value;
+
+use crate::{Client, PATIENCE, Process, Redis, eventually, free_port};
+
+pub const SECRET: &str = "the secret of the tests";
+pub const ADMIN_TOKEN: &str = "the-admin-token-of-the-tests";
+
+/// The binary that Cargo built for this test, with an empty environment but for the secrets.
+pub fn weir() -> Command {
+    let mut command = Command::new(env::current_exe().unwrap().parent().unwrap().with_file_name("weir"));
+    command.env_clear().env("WEIR_SECRET", SECRET).env("WEIR_ADMIN_TOKEN", ADMIN_TOKEN);
+    command
+}
+
+pub struct Node {
+    pub id: String,
+    pub port: u16,
+    pub admin_port: u16,
+    pub process: Process,
+    command: Command,
+}
+
+impl Node {
+    pub fn start(variables: &[(&str, &str)]) -> Self {
+        Self::start_on(free_port(), variables)
+    }
+
+    pub fn start_on(port: u16, variables: &[(&str, &str)]) -> Self {
+        Self::start_command(weir(), port, variables)
+    }
+
+    /// `command` runs weir with the arguments that are added to it.
+    pub fn start_command(mut command: Command, port: u16, variables: &[(&str, &str)]) -> Self {
+        let (id, admin_port) = (format!("node-{port}"), free_port());
+        command.arg("serve").env("WEIR_NODE_ID", &id).env("WEIR_WORKERS", "2");
+        command
+            .env("WEIR_LISTEN", format!("127.0.0.1:{port}"))
+            .env("WEIR_ADMIN_LISTEN", format!("127.0.0.1:{admin_port}"));
+        command.envs(variables.iter().copied());
+        Self::adopt(command, id, port, admin_port)
+    }
+
+    /// Runs a command that is complete, and will listen on these ports.
+    pub fn adopt(mut command: Command, id: String, port: u16, admin_port: u16) -> Self {
+        let mut node = Self { id, port, admin_port, process: Process::spawn(&mut command), command };
+        node.await_ready();
+        node
+    }
+
+    /// Nodes on one Redis that all know each other.
+    pub fn cluster<const N: usize>(redis: &Redis, variables: &[(&str, &str)]) -> [Self; N] {
+        let url = redis.url();
+        [(); N].map(|()| Self::start(&[&[("WEIR_REDIS_URL", url.as_str())], variables].concat()))
+    }
+
+    pub fn restart(&mut self) {
+        self.process.kill();
+        self.process = Process::spawn(&mut self.command);
+        self.await_ready();
+    }
+
+    pub fn url(&self) -> String {
+        format!("ws://127.0.0.1:{}/", self.port)
+    }
+
+    pub fn connect(&self) -> Client {
+        Client::connect(self.port).unwrap()
+    }
+
+    #[track_caller]
+    pub fn push(&self, stream: &str) -> Client {
+        self.connect().begin("PUSH", stream, "")
+    }
+
+    #[track_caller]
+    pub fn pull(&self, stream: &str) -> Client {
+        self.connect().begin("PULL", stream, "")
+    }
+
+    pub fn admin(&self, method: &str, path: &str) -> Response {
+        request(method, self.admin_port, path, &[("authorization", &format!("Bearer {ADMIN_TOKEN}"))])
+    }
+
+    #[track_caller]
+    pub fn api(&self, path: &str) -> Value {
+        let response = self.admin("GET", &format!("/api/v1/{path}"));
+        assert_eq!(response.status, 200, "{}", response.body);
+        response.json()
+    }
+
+    #[track_caller]
+    pub fn items(&self, path: &str) -> Vec<Value> {
+        self.api(path)["items"].as_array().unwrap().clone()
+    }
+
+    /// `name` includes its labels.
+    #[track_caller]
+    pub fn metric(&self, name: &str) -> u64 {
+        let text = self.admin("GET", "/metrics").body;
+        text.lines().find_map(|line| line.strip_prefix(&format!("weir_{name} "))).expect(name).parse().unwrap()
+    }
+
+    fn await_ready(&mut self) {
+        eventually("the node to listen", || {
+            assert!(self.process.is_running(), "the node exited");
+            TcpStream::connect(("127.0.0.1", self.admin_port)).is_ok()
+        });
+        assert_eq!(request("GET", self.admin_port, "/readyz", &[]).status, 200);
+    }
+}
+
+pub struct Response {
+    pub status: u16,
+    pub headers: BTreeMap<String, String>,
+    pub body: String,
+    pub bytes: Vec<u8>,
+}
+
+impl Response {
+    pub fn json(&self) -> Value {
+        serde_json::from_str(&self.body).unwrap()
+    }
+}
+
+pub fn request(method: &str, port: u16, path: &str, headers: &[(&str, &str)]) -> Response {
+    let config = ureq::Agent::config_builder().http_status_as_error(false).proxy(None).timeout_global(Some(PATIENCE));
+    let request = ureq::http::Request::builder().method(method).uri(format!("http://127.0.0.1:{port}{path}"));
+    let request = headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
+    let mut response = config.build().new_agent().run(request.body(()).unwrap()).unwrap();
+    let headers =
+        response.headers().iter().map(|(name, value)| (name.to_string(), value.to_str().unwrap().into())).collect();
+    let bytes = response.body_mut().read_to_vec().unwrap();
+    Response { status: response.status().as_u16(), headers, body: String::from_utf8_lossy(&bytes).into(), bytes }
+}

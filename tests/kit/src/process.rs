@@ -1,0 +1,89 @@
+use std::{
+    fs,
+    process::{Child, Command, ExitStatus, Stdio},
+    thread,
+    time::Duration,
+};
+
+use rustix::process::{Pid, Signal, kill_process};
+use tempfile::NamedTempFile;
+
+use crate::within;
+
+/// Killed when dropped. A failing test prints the end of its output.
+pub struct Process {
+    child: Child,
+    output: NamedTempFile,
+    name: String,
+}
+
+impl Process {
+    pub fn spawn(command: &mut Command) -> Self {
+        Self::spawn_with_input(command, Stdio::null())
+    }
+
+    pub fn spawn_with_input(command: &mut Command, input: impl Into<Stdio>) -> Self {
+        let (output, name) = (NamedTempFile::new().unwrap(), format!("{:?}", command.get_program()));
+        let file = output.reopen().unwrap();
+        let child = command.stdin(input).stdout(file.try_clone().unwrap()).stderr(file).spawn();
+        Self {
+            child: child.unwrap_or_else(|error| panic!("cannot run {name}: {error}; scripts/test installs it")),
+            output,
+            name,
+        }
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.child.id()
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    pub fn kill(&mut self) {
+        self.child.kill().unwrap();
+        self.child.wait().unwrap();
+    }
+
+    pub fn is_running(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_none()
+    }
+
+    #[track_caller]
+    pub fn exit_within(&mut self, limit: Duration) -> ExitStatus {
+        within(limit, &format!("{} to exit", self.name), || !self.is_running());
+        self.child.wait().unwrap()
+    }
+
+    pub fn output(&self) -> String {
+        String::from_utf8_lossy(&fs::read(&self.output).unwrap()).into()
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.kill();
+        let output = self.output();
+        if thread::panicking() {
+            eprintln!(
+                "--- {} ---\n{}",
+                self.name,
+                &output[output.floor_char_boundary(output.len().saturating_sub(2500))..]
+            );
+        } else {
+            assert!(!output.contains("panicked at"), "{} panicked:\n{output}", self.name);
+        }
+    }
+}
+
+/// Runs a command that must succeed, and returns its standard output.
+#[track_caller]
+pub fn run(command: &mut Command) -> String {
+    let name = command.get_program().to_owned();
+    let output =
+        command.output().unwrap_or_else(|error| panic!("cannot run {name:?}: {error}; scripts/test installs it"));
+    let [stdout, stderr] = [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes));
+    assert!(output.status.success(), "{command:?} failed:\n{stdout}\n{stderr}");
+    stdout.into()
+}

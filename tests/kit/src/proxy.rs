@@ -1,0 +1,82 @@
+use std::{
+    io::{Read, Write},
+    net::{Shutdown, TcpListener, TcpStream},
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
+    thread,
+};
+
+use crate::free_port;
+
+/// Forwards TCP on loopback: a load balancer, or a link that can be broken.
+#[derive(Clone)]
+pub struct Proxy {
+    pub port: u16,
+    state: Arc<Mutex<State>>,
+}
+
+#[derive(Default)]
+struct State {
+    backends: Vec<u16>,
+    turn: usize,
+    links: Vec<Arc<Link>>,
+}
+
+struct Link {
+    ends: [TcpStream; 2],
+    is_silent: AtomicBool,
+}
+
+impl Proxy {
+    pub fn start(backends: &[u16]) -> Self {
+        let proxy = Self { port: free_port(), state: Arc::default() };
+        proxy.route_to(backends);
+        let (listener, state) = (TcpListener::bind(("127.0.0.1", proxy.port)).unwrap(), proxy.state.clone());
+        thread::spawn(move || {
+            listener.incoming().flatten().for_each(|client| forward(client, &mut state.lock().unwrap()))
+        });
+        proxy
+    }
+
+    pub fn url(&self) -> String {
+        format!("ws://127.0.0.1:{}/", self.port)
+    }
+
+    /// New connections go to these ports in turn. With none, they are closed.
+    pub fn route_to(&self, backends: &[u16]) {
+        self.state.lock().unwrap().backends = backends.into();
+    }
+
+    pub fn cut(&self) {
+        let links = std::mem::take(&mut self.state.lock().unwrap().links);
+        links.iter().flat_map(|link| &link.ends).for_each(|end| drop(end.shutdown(Shutdown::Both)));
+    }
+
+    /// The open connections stay open, and lose whatever is sent on them.
+    pub fn silence(&self) {
+        self.state.lock().unwrap().links.iter().for_each(|link| link.is_silent.store(true, SeqCst));
+    }
+}
+
+fn forward(client: TcpStream, state: &mut State) {
+    state.turn += 1;
+    let backend = state.turn.checked_rem(state.backends.len()).map(|turn| state.backends[turn]);
+    let Some(server) = backend.and_then(|port| TcpStream::connect(("127.0.0.1", port)).ok()) else { return };
+    let link = Arc::new(Link { ends: [client, server], is_silent: AtomicBool::new(false) });
+    state.links.push(link.clone());
+    for from in 0..2 {
+        let link = link.clone();
+        thread::spawn(move || {
+            let (mut reader, mut writer, mut buffer) = (&link.ends[from], &link.ends[1 - from], [0; 32 * 1024]);
+            drop(writer.set_nodelay(true));
+            while let Ok(read @ 1..) = reader.read(&mut buffer)
+                && (link.is_silent.load(SeqCst) || writer.write_all(&buffer[..read]).is_ok())
+            {}
+            if !link.is_silent.load(SeqCst) {
+                drop(writer.shutdown(Shutdown::Write));
+            }
+        });
+    }
+}

@@ -1,0 +1,128 @@
+use std::process::Command;
+
+use weir_testkit::*;
+
+const MIB: usize = 1 << 20;
+
+fn forwarded(node: &Node, list: &str) -> Result<Client, Option<u16>> {
+    Client::connect_with(node.port, "/", b"", &[("x-forwarded-for", list)], None)
+}
+
+#[test]
+fn a_viewer_that_stops_reading_costs_bounded_memory_and_delays_no_one() {
+    let node = Node::start(&[]);
+    let (mut publisher, mut stalled, mut reading) = (node.push("a"), node.pull("a"), node.pull("a"));
+    for number in 0..100 {
+        publisher.put_bytes(&numbered(number, MIB));
+        assert_eq!(reading.take(), number);
+    }
+    assert!(node.metric("buffer_bytes") < 18 * MIB as u64);
+    let mut seen = vec![stalled.take()];
+    while seen.last() != Some(&99) {
+        seen.push(stalled.take());
+    }
+    assert!(seen.is_sorted() && seen.len() < 50);
+    assert_eq!(node.metric("skipped_items_total") as usize, 100 - seen.len());
+}
+
+#[test]
+fn streams_share_the_memory_budget_and_stalled_viewers_cannot_pin_it() {
+    let node = Node::start(&[("WEIR_MEMORY_BUDGET", "48MiB")]);
+    let mut pairs = ["a", "b"].map(|id| (node.push(id), node.pull(id)));
+    let mut stalled = Vec::new();
+    for number in 0..12 {
+        // Each gets stuck in another fragment, since none fits a socket's buffers.
+        stalled.push(node.connect().begin("PULL", "a", "&max_initial_fragments=0"));
+        for (publisher, viewer) in &mut pairs {
+            publisher.put_bytes(&numbered(number, 6 * MIB));
+            assert_eq!(viewer.take(), number);
+        }
+        assert!(node.metric("buffer_bytes") <= 48 * MIB as u64);
+    }
+    assert!(node.metric("stalled_sessions_total") > 0);
+}
+
+#[test]
+fn a_fragment_that_the_budget_cannot_hold_is_refused_alone() {
+    let node = Node::start(&[("WEIR_MEMORY_BUDGET", "1MiB")]);
+    let (mut publisher, mut viewer, mut greedy) = (node.push("a"), node.pull("a"), node.push("b"));
+    greedy.put_bytes(&numbered(0, 2 * MIB));
+    assert!(greedy.expect_error("PUSH_ERROR").contains("memory budget"));
+    publisher.put(1);
+    assert_eq!(viewer.take(), 1);
+}
+
+#[test]
+fn connections_are_limited_by_address_whatever_the_client_claims() {
+    let node = Node::start(&[("RATE_LIMIT_ENABLED", "YES"), ("RATE_LIMIT_CONNECTIONS", "2")]);
+    let held = [node.connect(), node.connect()];
+    assert_eq!(forwarded(&node, "192.0.2.1").err(), Some(Some(429)));
+    assert_eq!(
+        Client::connect_with(node.port, "/", b"PROXY TCP4 192.0.2.1 192.0.2.2 1 2\r\n", &[], None).err(),
+        Some(Some(400))
+    );
+    drop(held);
+    eventually("room again", || Client::connect(node.port).is_ok());
+}
+
+#[test]
+fn new_connections_are_limited_by_rate() {
+    let node = Node::start(&[("WEIR_LIMIT_RATE", "1"), ("WEIR_LIMIT_BURST", "4")]);
+    let results: Vec<_> = (0..30).map(|_| Client::connect(node.port).err()).collect();
+    assert!(results[..5].iter().all(Option::is_none) && results.contains(&Some(Some(429))), "{results:?}");
+    eventually("the rate to allow another", || Client::connect(node.port).is_ok());
+}
+
+#[test]
+fn a_trusted_proxy_names_the_client_in_x_forwarded_for() {
+    let trusted = [
+        ("WEIR_PROXY_TRUSTED", "127.0.0.1,10.0.0.0/8"),
+        ("WEIR_LIMIT_CONNECTIONS", "1"),
+        ("WEIR_LIMIT_EXEMPT", "198.51.100.0/24"),
+    ];
+    let node = Node::start(&trusted);
+    let _held = ["192.0.2.1, 10.0.0.7", "192.0.2.2", "2001:db8::1", "198.51.100.1", "198.51.100.1"]
+        .map(|list| forwarded(&node, list).unwrap());
+    for list in ["192.0.2.1", "203.0.113.9, 192.0.2.1", "junk, 192.0.2.2:4000", "2001:db8::2"] {
+        assert_eq!(forwarded(&node, list).err(), Some(Some(429)), "{list}");
+    }
+}
+
+#[test]
+fn a_trusted_proxy_names_the_client_in_the_proxy_protocol() {
+    let node = Node::start(&[
+        ("WEIR_PROXY_TRUSTED", "127.0.0.1"),
+        ("WEIR_PROXY_PROTOCOL", "true"),
+        ("WEIR_LIMIT_CONNECTIONS", "1"),
+    ]);
+    let connect =
+        |preface: &[u8]| Client::connect_with(node.port, "/", preface, &[("x-forwarded-for", "203.0.113.9")], None);
+    let v2 =
+        |last: u8| [&b"\r\n\r\n\0\r\nQUIT\n\x21\x11\0\x0c"[..], &[192, 0, 2, last, 10, 0, 0, 1, 0, 1, 0, 2]].concat();
+    let _held = [connect(b"PROXY TCP4 192.0.2.1 10.0.0.1 1 2\r\n").unwrap(), connect(&v2(2)).unwrap()];
+    assert_eq!(connect(&v2(1)).err(), Some(Some(429)));
+    assert_eq!(connect(b"PROXY nonsense\r\n").err(), Some(None));
+    assert_eq!(
+        node.items("sessions").iter().map(|session| session["address"].clone()).collect::<Vec<_>>(),
+        ["192.0.2.1", "192.0.2.2"]
+    );
+    assert_eq!(request("GET", node.port, "/healthz", &[]).status, 200);
+}
+
+#[test]
+fn running_out_of_descriptors_refuses_newcomers_and_keeps_the_rest() {
+    // With the second setting the node's own count does not save it, and accepting fails.
+    for total in ["", "100000"] {
+        let mut shell = Command::new("/bin/sh");
+        shell.env_clear().args(["-c", "ulimit -n 128; exec \"$0\" \"$@\""]).arg(weir().get_program());
+        let node = Node::start_command(shell, free_port(), &[("WEIR_LIMIT_TOTAL", total)]);
+        let (mut publisher, mut viewer) = (node.push("a"), node.pull("a"));
+        let crowd: Vec<_> = (0..200).map(|_| Client::connect(node.port)).collect();
+        assert!(crowd[..50].iter().all(Result::is_ok) && crowd[150..].iter().all(Result::is_err));
+        publisher.put(1);
+        assert_eq!(viewer.take(), 1);
+        drop(crowd);
+        eventually("room again", || Client::connect(node.port).is_ok());
+        assert!(node.metric("refusals_total{reason=\"capacity\"}") >= 50);
+    }
+}

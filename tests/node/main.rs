@@ -1,0 +1,9 @@
+//! What one node promises, shown on the real binary.
+#![allow(clippy::unwrap_used)]
+
+mod access;
+mod commands;
+mod limits;
+mod manual;
+mod protocol;
+mod tls;

@@ -1,0 +1,46 @@
+use weir_testkit::*;
+
+#[test]
+fn a_thousand_viewers_arriving_at_once_cost_one_relay_and_one_lookup() {
+    let (_alone, redis) = (crate::alone(), Redis::start());
+    let [a, b] = Node::cluster(&redis, &[]);
+    let (mut publisher, mut viewers) = (a.push("a"), (0..1000).map(|_| b.connect()).collect::<Vec<_>>());
+    let (scripts, start) = (redis.calls("evalsha"), std::time::Instant::now());
+    viewers.iter_mut().for_each(|viewer| viewer.ask("PULL", "a", ""));
+    viewers.iter_mut().for_each(|viewer| drop(viewer.expect("OK")));
+    publisher.put(1);
+    viewers.iter_mut().for_each(|viewer| viewer.expect_fragments([1]));
+
+    // The lookup runs twice, since Redis does not have its script yet.
+    let (calls, renewals) = (redis.calls("evalsha") - scripts, start.elapsed().as_secs() + 2);
+    assert!(calls <= 2 + renewals, "{calls} calls");
+    assert_eq!((b.metric("relay_connects_total"), a.metric("relays{direction=\"out\"}")), (1, 1));
+}
+
+#[test]
+fn ten_thousand_idle_streams_add_no_redis_traffic_and_are_back_soon_after_a_restart() {
+    let (_alone, mut redis) = (crate::alone(), Redis::start());
+    let [a, b] = Node::cluster(&redis, &[]);
+    // Measured in renewals rather than in time, so that a slow machine changes nothing.
+    let commands_per_renewal = |redis: &Redis| {
+        let mark = |pings: u64| {
+            eventually("renewals", || a.metric("redis_calls_total") + b.metric("redis_calls_total") >= pings);
+            redis.commands()
+        };
+        let calls = a.metric("redis_calls_total") + b.metric("redis_calls_total");
+        let before = mark(calls + 1);
+        (mark(calls + 7) - before) as f64 / 6.0
+    };
+    let (empty, start) = (commands_per_renewal(&redis), std::time::Instant::now());
+    let mut publishers: Vec<_> = (0..10_000).map(|number| a.push(&format!("idle/{number}")).into_raw()).collect();
+    publishers.iter_mut().for_each(Raw::heartbeat);
+    let (calls, since) = (a.metric("redis_calls_total"), std::time::Instant::now());
+    let full = commands_per_renewal(&redis);
+    assert!(full <= empty + 3.0, "{empty} commands a renewal without streams, {full} with");
+    assert!(a.metric("redis_calls_total") - calls <= since.elapsed().as_secs() / 2 + 1);
+    assert_eq!(a.metric("streams{role=\"source\"}"), 10_000, "after {:?}", start.elapsed());
+    assert_eq!(b.items("streams?search=/9999").len(), 1);
+
+    redis.restart();
+    within(seconds(5), "the claims to be back", || redis.query::<u64>(&["HLEN", "weir:{weir}:records"]) == 10_000);
+}

@@ -1,0 +1,52 @@
+import { spawn } from "node:child_process";
+import { once } from "node:events";
+import { existsSync } from "node:fs";
+import { createServer } from "node:net";
+import { delimiter, join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
+import { fileURLToPath } from "node:url";
+
+import { chromium } from "playwright-core";
+
+const target = process.env.CARGO_TARGET_DIR ?? fileURLToPath(new URL("../../target", import.meta.url));
+export const WEIR = join(target, "debug", "weir");
+
+export async function eventually(what, condition, milliseconds = 20_000) {
+  for (const start = Date.now(); ; await sleep(25)) {
+    const value = await condition();
+    if (value) return value;
+    if (Date.now() - start > milliseconds) throw new Error(`waited in vain for: ${what}`);
+  }
+}
+
+export async function freePort() {
+  const server = createServer().listen(0, "127.0.0.1");
+  await once(server, "listening");
+  const { port } = server.address();
+  await once(server.close(), "close");
+  return port;
+}
+
+/** Starts a program that is killed when the test ends, and waits until it prints `ready`. */
+export async function start(t, program, args, ready, env = {}) {
+  const child = spawn(program, args, { env: { PATH: process.env.PATH, ...env } });
+  t.after(() => child.kill("SIGKILL"));
+  child.output = "";
+  for (const pipe of [child.stdout, child.stderr]) pipe.on("data", (text) => (child.output += text));
+  await once(child, "spawn");
+  await eventually(`${program} to start`, () => {
+    if (child.exitCode !== null) throw new Error(`${program} exited:\n${child.output}`);
+    return child.output.includes(ready);
+  });
+  return child;
+}
+
+export async function openBrowser(t, args = []) {
+  const executablePath = process.env.PATH.split(delimiter)
+    .map((folder) => join(folder, "chromium"))
+    .find(existsSync);
+  if (!executablePath) throw new Error("chromium is not on PATH; scripts/test installs it");
+  const browser = await chromium.launch({ executablePath, args: ["--disable-gpu", "--disable-quic", ...args] });
+  t.after(() => browser.close());
+  return browser;
+}
