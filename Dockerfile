@@ -9,7 +9,7 @@ RUN apt-get update && apt-get install -y --no-install-recommends ca-certificates
 COPY --from=build /weir /usr/local/bin/weir
 USER 65532:65532
 # Off loopback, the node starts only once WEIR_SECRET or PUSH_SECRET is set.
-ENV WEIR_LISTEN=:8080
-EXPOSE 8080 9090
+ENV WEIR_LISTEN=:8080 WEIR_RTC_LISTEN=:8189
+EXPOSE 8080 8189/udp 9090
 ENTRYPOINT ["weir"]
 CMD ["serve"]

@@ -21,13 +21,13 @@ services:
     restart: unless-stopped
   node-1:
     <<: *node
-    environment: { <<: *settings, WEIR_NODE_ID: node-1 }
-    ports: ["127.0.0.1:8081:8080"]
+    environment: { <<: *settings, WEIR_NODE_ID: node-1, WEIR_RTC_PUBLIC_ADDRESS: "127.0.0.1:8081" }
+    ports: ["127.0.0.1:8081:8080", "127.0.0.1:8081:8189/udp"]
   node-2:
     <<: *node
-    environment: { <<: *settings, WEIR_NODE_ID: node-2 }
-    ports: ["127.0.0.1:8082:8080"]
+    environment: { <<: *settings, WEIR_NODE_ID: node-2, WEIR_RTC_PUBLIC_ADDRESS: "127.0.0.1:8082" }
+    ports: ["127.0.0.1:8082:8080", "127.0.0.1:8082:8189/udp"]
   node-3:
     <<: *node
-    environment: { <<: *settings, WEIR_NODE_ID: node-3 }
-    ports: ["127.0.0.1:8083:8080"]
+    environment: { <<: *settings, WEIR_NODE_ID: node-3, WEIR_RTC_PUBLIC_ADDRESS: "127.0.0.1:8083" }
+    ports: ["127.0.0.1:8083:8080", "127.0.0.1:8083:8189/udp"]

@@ -46,6 +46,23 @@ tls:
   # A kubernetes.io/tls Secret. Nodes then serve wss too, and follow its renewals.
   existingSecret: ""
 
+# WebRTC's one UDP port. A peer must reach the very pod that answered it, so no Service can carry it.
+rtc:
+  enabled: true
+  port: 8189
+  # pod: the pod's own address. Peers outside the pod network need `turn`.
+  # hostPort, hostNetwork: the host's address. One pod per host, and the privileged Pod Security level.
+  expose: pod
+  # What peers are told to try, in place of the pod's or host's address.
+  publicAddress: ""
+  # For example stun:stun.example.com:3478. Each pod asks it for its public address.
+  stun: ""
+  turn:
+    # For example turn:turn.example.com:3478
+    url: ""
+    # A Secret with the keys `username` and `password`.
+    existingSecret: ""
+
 drain:
   # How long a stopping pod still takes clients, while endpoints catch up.
   delaySeconds: 5

@@ -17,7 +17,7 @@ give_up() {
 }
 
 read -r -d '' -a packages < <(missing cc:gcc redis-server:redis-server ffmpeg:ffmpeg chromium:chromium node:nodejs \
-  npm:npm script:bsdutils shellcheck:shellcheck luacheck:lua-check) || true
+  npm:npm script:bsdutils ip:iproute2 nft:nftables turnserver:coturn shellcheck:shellcheck luacheck:lua-check) || true
 if ((${#packages[@]})); then
   command -v apt-get >/dev/null || give_up "Install these with your package manager, then run this again: ${packages[*]}"
   as_root=(env DEBIAN_FRONTEND=noninteractive)

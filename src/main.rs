@@ -1,9 +1,11 @@
 //! The `weir` binary: commands, listeners, routes and the admin API.
 
 mod admin;
+mod bearer;
 mod cli;
 mod commands;
 mod logging;
+mod problem;
 mod server;
 
 use std::process::ExitCode;

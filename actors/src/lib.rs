@@ -9,10 +9,12 @@ pub mod feed;
 pub mod fragments;
 pub mod metrics;
 mod node;
+pub mod random;
 mod relay;
 pub mod sessions;
 pub mod socket;
 pub mod stream;
 pub mod throttle;
+pub mod webrtc;
 
 pub use node::{Busy, Node, Workers, keyring};

@@ -43,6 +43,7 @@ refusals!(
     AddressRate = "address_rate",
     Capacity = "capacity",
     Draining = "draining",
+    NeverConnected = "never_connected",
     Unreachable = "unreachable"
 );
 
@@ -58,6 +59,9 @@ pub struct Metrics {
     pub(crate) relay_failures: Counter,
     pub(crate) relay_missed: Counter,
     pub(crate) takeovers: Counter,
+    pub(crate) rtc_resent: Counter,
+    pub(crate) rtc_keyframe_requests: Counter,
+    pub(crate) rtc_dropped: Counter,
     refusals: Family<Label, Counter>,
 }
 
@@ -118,9 +122,18 @@ pub fn render(node: &Node) -> Result<String, fmt::Error> {
         ("relay_failures", "Relay links that broke or could not be opened", &metrics.relay_failures),
         ("relay_missed_items", "Items that a relay could not get back after a break", &metrics.relay_missed),
         ("takeovers", "Publishers replaced by another", &metrics.takeovers),
+        ("rtc_resent_packets", "Packets sent to WebRTC viewers again", &metrics.rtc_resent),
+        ("rtc_keyframe_requests", "Keyframes asked of WebRTC publishers", &metrics.rtc_keyframe_requests),
+        ("rtc_dropped_datagrams", "Datagrams of no peer, or past a peer's queue", &metrics.rtc_dropped),
     ] {
         registry.register(name, help, counter.clone());
     }
+    registry.register(
+        "rtc_peers",
+        "WebRTC connections, those being set up too",
+        gauge(node.rtc.get().map_or(0, |port| port.peers())),
+    );
+    registry.register("tasks", "Actors and other tasks that are alive", gauge(node.workers.tasks()));
     registry.register("refusals", "Clients turned away", metrics.refusals.clone());
     registry.register("buffer_bytes", "Memory budget in use", gauge(node.storage.budget.used()));
     registry.register("buffer_limit_bytes", "The memory budget", gauge(node.storage.budget.limit));

@@ -2,7 +2,7 @@
 
 use std::{
     sync::{
-        Arc,
+        Arc, OnceLock,
         atomic::{AtomicUsize, Ordering::Relaxed},
     },
     time::SystemTime,
@@ -10,7 +10,8 @@ use std::{
 
 use actix::ArbiterHandle;
 use arc_swap::ArcSwap;
-use tokio::sync::watch;
+use parking_lot::Mutex;
+use tokio::{runtime::Handle, sync::watch};
 use weir_cluster::Cluster;
 use weir_config::Settings;
 use weir_protocol::{Instance, auth::Keyring};
@@ -21,6 +22,7 @@ use crate::{
     metrics::Metrics,
     sessions::Sessions,
     stream::Streams,
+    webrtc::Port,
 };
 
 pub struct Node {
@@ -36,6 +38,8 @@ pub struct Node {
     pub sockets: Busy,
     /// Streams published here whose buffer no later source has fetched yet.
     pub unclaimed_buffers: Busy,
+    /// Unset if WebRTC is off.
+    pub(crate) rtc: OnceLock<Arc<Port>>,
     pub(crate) storage: Storage,
     pub(crate) workers: Workers,
     draining: watch::Sender<bool>,
@@ -54,6 +58,7 @@ impl Node {
             sockets: Busy::default(),
             unclaimed_buffers: Busy::default(),
             storage: Storage { budget, spool: Spool::open(), initial: settings.fragments_buffer },
+            rtc: OnceLock::new(),
             draining: watch::Sender::new(false),
             workers,
             cluster,
@@ -95,11 +100,22 @@ pub struct Workers {
     pub(crate) control: ArbiterHandle,
     workers: Vec<ArbiterHandle>,
     turn: AtomicUsize,
+    runtimes: Arc<Mutex<Vec<Handle>>>,
 }
 
 impl Workers {
     pub fn new(control: ArbiterHandle, workers: Vec<ArbiterHandle>) -> Self {
-        Self { control, workers, turn: AtomicUsize::new(0) }
+        let runtimes = Arc::<Mutex<Vec<Handle>>>::default();
+        for thread in workers.iter().chain([&control]) {
+            let runtimes = runtimes.clone();
+            thread.spawn_fn(move || runtimes.lock().push(Handle::current()));
+        }
+        Self { control, workers, turn: AtomicUsize::new(0), runtimes }
+    }
+
+    /// Actors and other tasks that are alive.
+    pub(crate) fn tasks(&self) -> usize {
+        self.runtimes.lock().iter().map(|runtime| runtime.metrics().num_alive_tasks()).sum()
     }
 
     pub(crate) fn next(&self) -> &ArbiterHandle {

@@ -1,6 +1,7 @@
 //! The list of a node's sessions, of every face, for the admin API and the drain.
 
 use std::{
+    any::Any,
     collections::BTreeMap,
     net::IpAddr,
     sync::{
@@ -10,9 +11,18 @@ use std::{
     time::SystemTime,
 };
 
-use actix::{Message, Recipient};
+use actix::Message;
 use parking_lot::Mutex;
-use weir_protocol::StreamId;
+use weir_protocol::{StreamId, auth::NodePass};
+
+/// Who a session is with.
+pub struct Visitor {
+    pub address: IpAddr,
+    /// Set if it is a node of this cluster.
+    pub pass: Option<NodePass>,
+    /// Dropped when the connection ends.
+    pub permit: Box<dyn Any>,
+}
 
 /// In the order that a drain closes them: a stream moves before its viewers do.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -44,7 +54,7 @@ pub struct Card {
     pub bytes: AtomicU64,
     pub skipped: AtomicU64,
     purpose: OnceLock<(SessionRole, StreamId)>,
-    commands: Recipient<Command>,
+    commands: Box<dyn Fn(Command) + Send + Sync>,
 }
 
 impl Card {
@@ -57,7 +67,7 @@ impl Card {
     }
 
     pub fn command(&self, command: Command) {
-        self.commands.do_send(command);
+        (self.commands)(command);
     }
 
     pub(crate) fn set_purpose(&self, role: SessionRole, stream: &StreamId) {
@@ -72,7 +82,12 @@ pub struct Sessions {
 }
 
 impl Sessions {
-    pub(crate) fn add(&self, face: &'static str, address: IpAddr, commands: Recipient<Command>) -> Arc<Card> {
+    pub(crate) fn add(
+        &self,
+        face: &'static str,
+        address: IpAddr,
+        commands: impl Fn(Command) + Send + Sync + 'static,
+    ) -> Arc<Card> {
         let card = Arc::new(Card {
             number: self.next_number.fetch_add(1, Relaxed),
             face,
@@ -81,7 +96,7 @@ impl Sessions {
             bytes: AtomicU64::new(0),
             skipped: AtomicU64::new(0),
             purpose: OnceLock::new(),
-            commands,
+            commands: Box::new(commands),
         });
         self.cards.lock().insert(card.number, card.clone());
         card

@@ -1,11 +1,14 @@
-//! The variables of an hls-websocket-cdn deployment.
+//! The variables of hls-websocket-cdn and webrtc-cdn deployments.
 
 use crate::{Origin, environment::Variables, load::Layers, spec, values::FromText};
 
 pub(crate) fn apply(variables: &Variables, layers: &mut Layers) {
     let mut legacy = Legacy { variables, layers };
+    legacy.webrtc_cdn();
     legacy.listeners();
-    legacy.redis();
+    if legacy.is_on("PUB_REG_REDIS_ENABLED") {
+        legacy.redis_at("PUB_REG_REDIS_HOST", "PUB_REG_REDIS_PORT", "PUB_REG_REDIS_PASSWORD", "PUB_REG_REDIS_USE_TLS");
+    }
     legacy.logging();
     legacy.copy("EXTERNAL_WEBSOCKET_URL", "advertise_url");
     legacy.copy("WEBSOCKET_PREFIX", "fragments.path");
@@ -34,15 +37,34 @@ struct Legacy<'a> {
 }
 
 impl<'a> Legacy<'a> {
+    fn webrtc_cdn(&mut self) {
+        self.copy("STUN_SERVER", "rtc.stun");
+        self.copy("TURN_SERVER", "rtc.turn");
+        self.copy("TURN_USERNAME", "rtc.turn_username");
+        self.copy("TURN_PASSWORD", "rtc.turn_password");
+        self.copy("MAX_REQUESTS_PER_SOCKET", "rtc.max_requests");
+        self.copy("MAX_IP_CONCURRENT_CONNECTIONS", "limit.connections");
+        self.copy("CONCURRENT_LIMIT_WHITELIST", "limit.exempt");
+        if self.get("SSL_CERT").and(self.get("SSL_KEY")).is_some() {
+            self.set("BIND_ADDRESS:SSL_PORT", "tls.listen", &self.address("BIND_ADDRESS", "", "SSL_PORT", "443"));
+            self.copy("SSL_CERT", "tls.cert");
+            self.copy("SSL_KEY", "tls.key");
+        }
+        if !self.switch("STAND_ALONE").unwrap_or(self.get("REDIS_HOST").is_none()) {
+            self.redis_at("REDIS_HOST", "REDIS_PORT", "REDIS_PASSWORD", "REDIS_TLS");
+        }
+    }
+
     fn listeners(&mut self) {
+        let host = if self.get("HTTP_BIND_ADDRESS").is_none() { "BIND_ADDRESS" } else { "HTTP_BIND_ADDRESS" };
         match self.switch("HTTP_ENABLED") {
             Some(false) => self.set("HTTP_ENABLED", "listen", "off"),
-            None if self.get("HTTP_PORT").or(self.get("HTTP_BIND_ADDRESS")).is_none() => {}
-            _ => self.set(
-                "HTTP_BIND_ADDRESS:HTTP_PORT",
-                "listen",
-                &self.address("HTTP_BIND_ADDRESS", "", "HTTP_PORT", "80"),
-            ),
+            None if self.get("HTTP_PORT").or(self.get(host)).is_none() => {}
+            _ => {
+                self.set(&format!("{host}:HTTP_PORT"), "listen", &self.address(host, "", "HTTP_PORT", "80"));
+                // Such a deployment's peers are not on loopback either.
+                self.layers.change_default("rtc.listen", self.address(host, "", "", "8189"));
+            }
         }
         if self.is_on("TLS_ENABLED") {
             self.set(
@@ -55,13 +77,14 @@ impl<'a> Legacy<'a> {
         }
     }
 
-    fn redis(&mut self) {
-        if self.is_on("PUB_REG_REDIS_ENABLED") {
-            let scheme = if self.is_on("PUB_REG_REDIS_USE_TLS") { "rediss" } else { "redis" };
-            let address = self.address("PUB_REG_REDIS_HOST", "127.0.0.1", "PUB_REG_REDIS_PORT", "6379");
-            self.set("PUB_REG_REDIS_HOST:PUB_REG_REDIS_PORT", "redis.url", &format!("{scheme}://{address}"));
-            self.copy("PUB_REG_REDIS_PASSWORD", "redis.password");
-        }
+    fn redis_at(&mut self, host: &str, port: &str, password: &str, tls: &str) {
+        let scheme = if self.is_on(tls) { "rediss" } else { "redis" };
+        self.set(
+            &format!("{host}:{port}"),
+            "redis.url",
+            &format!("{scheme}://{}", self.address(host, "127.0.0.1", port, "6379")),
+        );
+        self.copy(password, "redis.password");
     }
 
     /// Each kind of line had its own switch. Later rows win.

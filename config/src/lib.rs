@@ -8,16 +8,18 @@ mod file;
 mod legacy;
 mod load;
 mod redis;
+mod rtc;
 mod settings;
 mod spec;
 mod validate;
 mod values;
 
 pub use load::{Entry, Errors, Loaded, Origin, Sources};
-pub use redis::{RedisHost, RedisTopology, RedisUrl};
+pub use redis::{RedisTopology, RedisUrl};
+pub use rtc::{IceServer, PublicAddresses, VideoCodecs};
 pub use settings::{SPECS, Settings};
 pub use spec::{Kind, Spec};
-pub use values::{Listen, LogFormat, LogLevel, Networks, Secret, Size, WebsocketUrl};
+pub use values::{Host, Listen, LogFormat, LogLevel, Networks, Secret, Size, WebsocketUrl};
 
 #[cfg(test)]
 mod tests;

@@ -103,6 +103,14 @@ impl Layers {
         }
     }
 
+    pub fn change_default(&mut self, key: &str, text: String) {
+        if let Some(entry) =
+            self.entries.iter_mut().find(|entry| entry.spec.key == key && entry.origin == Origin::Default)
+        {
+            entry.text = text;
+        }
+    }
+
     fn read_secret_files(&mut self) {
         for entry in self.entries.iter_mut().filter(|entry| entry.in_file) {
             // A previous secret exists only during a rotation.

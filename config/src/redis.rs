@@ -2,13 +2,7 @@
 
 use percent_encoding::percent_decode_str;
 
-use crate::{Kind, Secret, values::FromText};
-
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct RedisHost {
-    pub name: String,
-    pub port: u16,
-}
+use crate::{Host, Kind, Secret, values::FromText};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum RedisTopology {
@@ -21,7 +15,7 @@ pub enum RedisTopology {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct RedisUrl {
     pub topology: RedisTopology,
-    pub hosts: Vec<RedisHost>,
+    pub hosts: Vec<Host>,
     pub tls: bool,
     pub username: Option<String>,
     pub password: Option<Secret>,
@@ -59,20 +53,9 @@ impl RedisUrl {
             _ => return None,
         };
         let database = path.next().map_or(Some(0), |number| number.parse().ok())?;
-        let hosts = hosts.split(',').map(|host| RedisHost::parse(host, default_port)).collect::<Option<_>>()?;
+        let hosts = hosts.split(',').map(|host| Host::parse(host, default_port)).collect::<Option<_>>()?;
         let (username, password) = (decode(username), decode(password).map(Secret));
         path.next().is_none().then_some(Self { topology, hosts, tls, username, password, database })
-    }
-}
-
-impl RedisHost {
-    fn parse(text: &str, default_port: u16) -> Option<Self> {
-        let (name, port) = match text.rsplit_once(':') {
-            Some((name, port)) if !text.ends_with(']') => (name, port.parse().ok()?),
-            _ => (text, default_port),
-        };
-        url::Host::parse(name).ok()?;
-        Some(Self { name: name.trim_matches(['[', ']']).into(), port })
     }
 }
 

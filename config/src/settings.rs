@@ -7,7 +7,8 @@ use std::{
 };
 
 use crate::{
-    Listen, LogFormat, LogLevel, Networks, RedisUrl, Secret, Size, Spec, WebsocketUrl,
+    IceServer, Listen, LogFormat, LogLevel, Networks, PublicAddresses, RedisUrl, Secret, Size, Spec, VideoCodecs,
+    WebsocketUrl,
     load::Reader,
     values::{FromText, UrlPath},
 };
@@ -50,8 +51,6 @@ settings! {
     admin_token_previous: Option<Secret> = "admin.token_previous", "";
     /// Reserved for RTMP; no effect yet
     rtmp_listen: Listen = "rtmp.listen", "127.0.0.1:1935";
-    /// Reserved for WebRTC; no effect yet
-    rtc_listen: Listen = "rtc.listen", "127.0.0.1:8189";
     /// Reserved for recordings; no effect yet
     data_dir: PathBuf = "data_dir", "./data";
     /// Reserved for the encoder; no effect yet
@@ -115,6 +114,25 @@ settings! {
     relay_fanout: NonZeroUsize = "relay.fanout", "16";
     /// How long a relay stays open without viewers
     relay_idle: Duration = "relay.idle", "30s";
+
+    /// The one UDP address for all WebRTC peers
+    rtc_listen: Listen = "rtc.listen", "127.0.0.1:8189";
+    /// The IP addresses, with or without a port, at which peers reach it; unset is the listener's own
+    rtc_public_address: PublicAddresses = "rtc.public_address", "";
+    /// The video codecs that publishers may use, the preferred one first
+    rtc_codecs: VideoCodecs = "rtc.codecs", "vp8,h264,vp9,av1";
+    /// A STUN server that tells this node its public address
+    rtc_stun: Option<IceServer> = "rtc.stun", "";
+    /// A TURN server through which peers can reach this node
+    rtc_turn: Option<IceServer> = "rtc.turn", "";
+    /// The user on the TURN server
+    rtc_turn_username: Option<String> = "rtc.turn_username", "";
+    /// That user's password
+    rtc_turn_password: Option<Secret> = "rtc.turn_password", "";
+    /// Tell WHIP and WHEP clients the TURN server and its password, for their own use
+    rtc_turn_share: bool = "rtc.turn_share", "false";
+    /// Open requests on one signaling socket
+    rtc_max_requests: NonZeroUsize = "rtc.max_requests", "100";
 
     /// Open connections per client address; 0 is unlimited
     limit_connections: u32 = "limit.connections", "0";

@@ -141,7 +141,7 @@ fn secrets_are_never_shown() {
 fn redis_urls_name_any_topology() {
     let url = RedisUrl::parse("rediss+sentinel://app:p%40ss@a,[::1]:5000/main/2").unwrap();
     assert_eq!(url.topology, RedisTopology::Sentinel { master: "main".into() });
-    assert_eq!(url.hosts, [RedisHost { name: "a".into(), port: 26379 }, RedisHost { name: "::1".into(), port: 5000 }]);
+    assert_eq!(url.hosts, [Host { name: "a".into(), port: 26379 }, Host { name: "::1".into(), port: 5000 }]);
     assert_eq!((url.tls, url.database, url.password.unwrap().expose()), (true, 2, "p@ss"));
     for wrong in ["http://a", "redis://", "redis://a:x", "redis://a/x", "redis+sentinel://a", "redis://a?x=1"] {
         assert_eq!(RedisUrl::parse(wrong), None, "{wrong}");
@@ -161,4 +161,31 @@ fn any_value_loads_or_is_refused_by_name() {
             assert!(errors.to_string().starts_with(&name), "{errors}");
         }
     }
+}
+
+#[test]
+fn a_webrtc_cdn_deployment_carries_over() {
+    let variables = [
+        ("HTTP_PORT", "8000"),
+        ("BIND_ADDRESS", "10.0.0.5"),
+        ("JWT_SECRET", "s"),
+        ("REDIS_HOST", "cache"),
+        ("REDIS_TLS", "YES"),
+        ("SSL_CERT", "c.pem"),
+        ("SSL_KEY", "k.pem"),
+        ("STUN_SERVER", "stun:stun.example.com:19302"),
+        ("TURN_SERVER", "turn:[::1]?transport=udp"),
+        ("MAX_IP_CONCURRENT_CONNECTIONS", "4"),
+        ("MAX_REQUESTS_PER_SOCKET", "7"),
+    ];
+    let settings = load(&variables);
+    settings.check_for_serving().unwrap();
+    let listeners =
+        [settings.listen, settings.tls_listen, settings.rtc_listen].map(|listen| listen.0.unwrap().to_string());
+    assert_eq!(listeners, ["10.0.0.5:8000", "10.0.0.5:443", "10.0.0.5:8189"]);
+    assert_eq!(settings.redis_url, RedisUrl::parse("rediss://cache"));
+    assert_eq!(settings.rtc_stun.unwrap().udp, Some(Host { name: "stun.example.com".into(), port: 19302 }));
+    assert_eq!(settings.rtc_turn.unwrap().udp, Some(Host { name: "::1".into(), port: 3478 }));
+    assert_eq!((settings.limit_connections, settings.rtc_max_requests.get()), (4, 7));
+    assert_eq!(load(&[&variables[..], &[("STAND_ALONE", "YES")]].concat()).redis_url, None);
 }

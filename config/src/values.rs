@@ -107,6 +107,23 @@ impl FromText for Listen {
     }
 }
 
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Host {
+    pub name: String,
+    pub port: u16,
+}
+
+impl Host {
+    pub(crate) fn parse(text: &str, default_port: u16) -> Option<Self> {
+        let (name, port) = match text.rsplit_once(':') {
+            Some((name, port)) if !text.ends_with(']') => (name, port.parse().ok()?),
+            _ => (text, default_port),
+        };
+        url::Host::parse(name).ok()?;
+        Some(Self { name: name.trim_matches(['[', ']']).into(), port })
+    }
+}
+
 #[derive(Clone, PartialEq, Eq)]
 pub struct Secret(pub(crate) String);
 

@@ -1,4 +1,6 @@
 {{- $redis := include "weir.redisKind" . }}
+{{- $rtc := .Values.rtc }}
+{{- $onHost := and $rtc.enabled (ne $rtc.expose "pod") }}
 {{- $selector := include "weir.selector" (list . "node") }}
 apiVersion: apps/v1
 kind: Deployment
@@ -10,7 +12,8 @@ spec:
   {{- end }}
   minReadySeconds: 5
   strategy:
-    rollingUpdate: { maxSurge: 1, maxUnavailable: 0 }
+    {{- /* A host's port is free only once its old pod has gone. */}}
+    rollingUpdate: { maxSurge: 1, maxUnavailable: {{ ternary 1 0 $onHost }} }
   selector:
     matchLabels:
       {{- $selector | nindent 6 }}
@@ -27,6 +30,10 @@ spec:
       {{- include "weir.podBasics" . | nindent 6 }}
       serviceAccountName: {{ include "weir.serviceAccountName" . }}
       terminationGracePeriodSeconds: {{ include "weir.terminationSeconds" . }}
+      {{- if and $onHost (eq $rtc.expose "hostNetwork") }}
+      hostNetwork: true
+      dnsPolicy: ClusterFirstWithHostNet
+      {{- end }}
       {{- with .Values.affinity }}
       affinity:
         {{- toYaml . | nindent 8 }}
@@ -74,6 +81,25 @@ spec:
             - { name: WEIR_TLS_CERT, value: /etc/weir/tls/tls.crt }
             - { name: WEIR_TLS_KEY, value: /etc/weir/tls/tls.key }
             {{- end }}
+            - { name: WEIR_RTC_LISTEN, value: "{{ ternary (printf ":%v" $rtc.port) "off" $rtc.enabled }}" }
+            - name: WEIR_RTC_PUBLIC_ADDRESS
+              {{- if $rtc.publicAddress }}
+              value: {{ quote $rtc.publicAddress }}
+              {{- else }}
+              valueFrom: { fieldRef: { fieldPath: {{ ternary "status.hostIP" "status.podIP" $onHost }} } }
+              {{- end }}
+            {{- with $rtc.stun }}
+            - { name: WEIR_RTC_STUN, value: {{ quote . }} }
+            {{- end }}
+            {{- with $rtc.turn.url }}
+            - { name: WEIR_RTC_TURN, value: {{ quote . }} }
+            {{- end }}
+            {{- with $rtc.turn.existingSecret }}
+            - name: WEIR_RTC_TURN_USERNAME
+              valueFrom: { secretKeyRef: { name: {{ . }}, key: username } }
+            - name: WEIR_RTC_TURN_PASSWORD
+              valueFrom: { secretKeyRef: { name: {{ . }}, key: password } }
+            {{- end }}
             {{- with .Values.extraEnv }}
             {{- toYaml . | nindent 12 }}
             {{- end }}
@@ -82,6 +108,9 @@ spec:
             - { name: admin, containerPort: 9090 }
             {{- if .Values.tls.existingSecret }}
             - { name: https, containerPort: 8443 }
+            {{- end }}
+            {{- if $rtc.enabled }}
+            - { name: rtc, containerPort: {{ $rtc.port }}, protocol: UDP{{ if $onHost }}, hostPort: {{ $rtc.port }}{{ end }} }
             {{- end }}
           # The admin listener answers even when the public one is full.
           readinessProbe:

@@ -12,6 +12,7 @@ spec:
     - ports:
         - port: http
         - port: https
+        - { port: rtc, protocol: UDP }
     - ports:
         - port: admin
       from:

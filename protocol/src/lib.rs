@@ -6,9 +6,12 @@ pub mod custody;
 pub mod fragments;
 mod ids;
 mod liveness;
+mod payload;
 mod record;
+pub mod webrtc;
 pub mod websocket;
 
 pub use ids::{Epoch, IdError, Instance, Position, StreamId};
 pub use liveness::{Due, Liveness, Rhythm};
+pub use payload::{Payload, Shape};
 pub use record::{Lookup, Record, SourceState, Verdict};

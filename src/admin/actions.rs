@@ -7,8 +7,8 @@ use weir_protocol::StreamId;
 use super::{
     Admin,
     local::{Query, parse_session_id},
-    problem::Problem,
 };
+use crate::problem::Problem;
 
 async fn act(
     admin: &Admin,

@@ -14,7 +14,8 @@ use actix_web::{
 use subtle::ConstantTimeEq;
 use url::{Host, Url};
 
-use super::{Admin, problem::Problem};
+use super::Admin;
+use crate::{bearer, problem::Problem};
 
 pub async fn check(
     admin: web::Data<Admin>,
@@ -29,8 +30,7 @@ pub async fn check(
         )
         .into());
     }
-    let given = text(headers, header::AUTHORIZATION).and_then(|value| value.split_once(' '));
-    let given = given.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")).map_or("", |(_, token)| token.trim());
+    let given = bearer::token(headers);
     if !tokens.is_empty()
         && !tokens.iter().any(|token| token.trim().as_bytes().ct_eq(given.as_bytes()).into() && !given.is_empty())
     {

@@ -14,9 +14,9 @@ use weir_protocol::{Epoch, StreamId};
 use super::{
     Admin, Gathered,
     local::{Query, StreamFilter, Window},
-    problem::Problem,
     views::{NodeView, Page, Role, SessionView, StreamView},
 };
+use crate::problem::Problem;
 
 const DEFAULT_LIMIT: usize = 100;
 const MAX_LIMIT: usize = 1000;

@@ -66,7 +66,7 @@ pub fn timestamp(time: SystemTime) -> String {
 }
 
 impl Admin {
-    pub(super) fn answer(&self, query: &Query) -> Value {
+    pub fn answer(&self, query: &Query) -> Value {
         let node = &self.node;
         let acted = |did: bool| json!(did.then(|| node.cluster.me().id).as_slice());
         match query {
@@ -126,7 +126,7 @@ impl Admin {
             id: id.as_str().into(),
             source_node: lineage.epoch.and_then(|epoch| self.node_name(epoch.node)),
             state: if is_flowing { StreamState::Live } else { StreamState::Waiting },
-            shape: "fragments".into(),
+            shape: snapshot.shape.map(|shape| shape.name().into()),
             epoch: lineage.epoch.map(String::from),
             bitrate: snapshot.bits_per_second,
             viewers: *viewers,

@@ -8,7 +8,6 @@ mod lists;
 mod load;
 mod local;
 mod openapi;
-mod problem;
 pub mod views;
 
 use std::{io, net::TcpListener, sync::Arc};
@@ -16,15 +15,13 @@ use std::{io, net::TcpListener, sync::Arc};
 use actix_web::{App, HttpResponse, HttpServer, dev::Server, http::StatusCode, middleware::from_fn, web};
 use arc_swap::ArcSwap;
 use serde::de::DeserializeOwned;
-use tokio::sync::Semaphore;
 use weir_actors::{Node, metrics};
-use weir_cluster::{Member, Question};
+use weir_cluster::Member;
 
 pub use self::load::{cpu_seconds, resident_bytes};
-use self::{load::Meter, local::Query, problem::Problem};
+use self::{load::Meter, local::Query};
+use crate::problem::Problem;
 
-/// Other nodes' questions that may be under way at once. Beyond it they go unanswered.
-const CONCURRENT_ANSWERS: usize = 256;
 const MAX_CONNECTIONS: usize = 1024;
 
 pub struct Admin {
@@ -32,7 +29,6 @@ pub struct Admin {
     /// Empty leaves the API open, which the settings allow on loopback only.
     pub tokens: ArcSwap<Vec<String>>,
     meter: Arc<Meter>,
-    answering: Arc<Semaphore>,
 }
 
 /// What the nodes said, and the names of those that did not.
@@ -44,18 +40,7 @@ struct Gathered<T> {
 impl Admin {
     pub fn new(node: Arc<Node>) -> Arc<Self> {
         let (tokens, meter) = (ArcSwap::from_pointee(node.settings.admin_tokens()), Meter::start(node.clone()));
-        Arc::new(Self { node, tokens, meter, answering: Arc::new(Semaphore::new(CONCURRENT_ANSWERS)) })
-    }
-
-    pub fn answer_peer(&self, question: Question) {
-        // A question from a newer version goes unanswered, and its asker lists this node as unreachable.
-        let Ok(query) = serde_json::from_value(question.body.clone()) else { return };
-        let Ok(permit) = self.answering.clone().try_acquire_owned() else { return };
-        let (cluster, answer) = (self.node.cluster.clone(), self.answer(&query));
-        actix::spawn(async move {
-            cluster.answer(&question, answer).await;
-            drop(permit);
-        });
+        Arc::new(Self { node, tokens, meter })
     }
 
     /// Asks every node that `is_wanted`, this one included.

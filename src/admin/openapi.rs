@@ -9,7 +9,8 @@ use utoipa::{
     },
 };
 
-use super::{actions, events, health, lists, problem};
+use super::{actions, events, health, lists};
+use crate::problem;
 
 #[derive(OpenApi)]
 #[openapi(

@@ -57,11 +57,11 @@ pub struct StreamView {
     /// Null if it comes from a fixed upstream, or its node has gone.
     pub source_node: Option<String>,
     pub state: StreamState,
-    /// The form of the source's media.
-    pub shape: String,
+    /// The form of the source's media: `fragments` or `rtp`. Null until it has sent any.
+    pub shape: Option<String>,
     /// Changes with each publisher.
     pub epoch: Option<String>,
-    /// Bits per second, over the last ten fragments.
+    /// Bits per second, over the last few seconds.
     pub bitrate: u64,
     /// On all nodes together.
     pub viewers: usize,

@@ -111,7 +111,7 @@ fn stream_row(stream: &StreamView) -> Vec<String> {
         stream.id.clone(),
         if stream.state == StreamState::Live { "live" } else { "waiting" }.into(),
         stream.source_node.clone().unwrap_or("-".into()),
-        stream.shape.clone(),
+        stream.shape.clone().unwrap_or("-".into()),
         bitrate(stream.bitrate as f64),
         stream.viewers.to_string(),
         by_node.chain(rest).collect::<Vec<_>>().join(" "),

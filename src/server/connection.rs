@@ -14,7 +14,7 @@ use super::{
     Pages,
     gate::{Gate, Permit, Stage},
     listener::Arrival,
-    proxy,
+    proxy, whip,
 };
 use crate::admin::health;
 
@@ -39,8 +39,12 @@ pub struct Front {
 
 impl Front {
     pub async fn serve(self, mut arrivals: mpsc::Receiver<Arrival>) {
-        let app =
-            App::new().app_data(web::Data::from(self.node.clone())).configure(self.pages).configure(health::routes);
+        let app = App::new()
+            .app_data(web::Data::from(self.node.clone()))
+            .configure(self.pages)
+            .configure(health::routes)
+            .app_data(web::Data::from(self.gate.clone()))
+            .configure(whip::routes);
         let hand_over = fn_service(|upgrade: Upgrade| async {
             UPGRADE.with(|slot| slot.replace(Some(upgrade)));
             Ok::<(), actix_http::Error>(())

@@ -143,11 +143,15 @@ fn subscriber(address: IpAddr) -> IpAddr {
 }
 
 pub fn refusal_response(refusal: Refusal) -> String {
-    let (status, reason) = match refusal {
+    let (status, reason) = explain(refusal);
+    http_response(status, "retry-after: 1\r\n", reason)
+}
+
+pub fn explain(refusal: Refusal) -> (StatusCode, &'static str) {
+    match refusal {
         Refusal::AddressConnections => (StatusCode::TOO_MANY_REQUESTS, "too many connections from this address"),
         Refusal::AddressRate => (StatusCode::TOO_MANY_REQUESTS, "too many new connections from this address"),
         Refusal::Draining => (StatusCode::SERVICE_UNAVAILABLE, "this node is draining"),
         _ => (StatusCode::SERVICE_UNAVAILABLE, "this node is full"),
-    };
-    http_response(status, "retry-after: 1\r\n", reason)
+    }
 }

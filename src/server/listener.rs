@@ -3,7 +3,7 @@
 use std::{
     fs::File,
     io::{self, Read, Write},
-    net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, TcpStream},
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, TcpStream, UdpSocket},
     sync::Arc,
     time::Duration,
 };
@@ -36,20 +36,28 @@ pub fn raise_descriptor_limit() {
     let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
 }
 
-pub fn bind(address: SocketAddr) -> io::Result<TcpListener> {
+pub fn bind_tcp(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = bind(address, Type::STREAM)?;
+    socket.listen(BACKLOG).map(|()| socket.into())
+}
+
+pub fn bind_udp(address: SocketAddr) -> io::Result<UdpSocket> {
+    bind(address, Type::DGRAM).map(Into::into)
+}
+
+fn bind(address: SocketAddr, kind: Type) -> io::Result<Socket> {
     let is_every_interface = address.ip() == Ipv6Addr::UNSPECIFIED;
-    let socket = match Socket::new(Domain::for_address(address), Type::STREAM, None) {
-        Err(_) if is_every_interface => return bind((Ipv4Addr::UNSPECIFIED, address.port()).into()),
+    let socket = match Socket::new(Domain::for_address(address), kind, None) {
+        Err(_) if is_every_interface => return bind((Ipv4Addr::UNSPECIFIED, address.port()).into(), kind),
         socket => socket?,
     };
     if is_every_interface {
         socket.set_only_v6(false)?;
     }
-    socket.set_reuse_address(true)?;
+    // On UDP this would let two nodes share a port without noticing.
+    socket.set_reuse_address(kind == Type::STREAM)?;
     socket.set_nonblocking(true)?;
-    socket.bind(&address.into())?;
-    socket.listen(BACKLOG)?;
-    Ok(socket.into())
+    socket.bind(&address.into()).map(|()| socket)
 }
 
 pub struct Acceptor {

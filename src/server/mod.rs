@@ -6,12 +6,14 @@ mod gate;
 mod identity;
 mod listener;
 mod proxy;
+mod questions;
 mod tls;
 mod upgrade;
+mod whip;
 
 use std::{
     io,
-    net::{SocketAddr, TcpListener},
+    net::{SocketAddr, TcpListener, UdpSocket},
     num::NonZeroUsize,
     sync::Arc,
     thread,
@@ -20,8 +22,8 @@ use std::{
 use actix::Arbiter;
 use actix_web::web::ServiceConfig;
 use anyhow::{Context, Result};
-use tokio::sync::{broadcast, mpsc};
-use weir_actors::{Node, Workers, socket::prepare_dialer};
+use tokio::sync::{Semaphore, broadcast, mpsc};
+use weir_actors::{Node, Workers, socket::prepare_dialer, webrtc};
 use weir_cluster::{Cluster, Connector, Event};
 use weir_config::{Listen, Loaded};
 
@@ -61,6 +63,9 @@ impl Server {
         let [address, tls_address, admin_address] = [&plain, &secure, &admin_listener]
             .map(|listener| listener.as_ref().and_then(|listener| listener.local_addr().ok()));
 
+        let udp = bind_udp(loaded)?;
+        let rtc_address = udp.as_ref().and_then(|socket| socket.local_addr().ok());
+
         prepare_dialer();
         let me = identity::member(settings, address, tls_address)?;
         let count = settings.workers.or_else(|| thread::available_parallelism().ok()).map_or(1, NonZeroUsize::get);
@@ -68,6 +73,11 @@ impl Server {
             (0..count).map(|_| Arbiter::try_new().map(|arbiter| arbiter.handle())).collect::<io::Result<_>>()?;
         let (cluster, supervisor) = Cluster::join(directory, me.clone(), settings.grace).await;
         let node = Node::new(settings.clone(), cluster, Workers::new(Arbiter::current(), workers.clone()));
+        if let Some((socket, address)) = udp.zip(rtc_address) {
+            webrtc::Port::open(&node, socket, identity::rtc_addresses(settings, address))
+                .await
+                .context("cannot start WebRTC")?;
+        }
         let admin = Admin::new(node.clone());
         actix::spawn(dispatch_events(node.cluster.events(), admin.clone()));
         actix::spawn(supervisor);
@@ -89,11 +99,12 @@ impl Server {
             actix::spawn(admin::serve(listener, admin.clone())?);
         }
         let shown = |address: Option<SocketAddr>| address.map_or("off".into(), |address| address.to_string());
-        let (listen, tls, admin_listen) = (shown(address), shown(tls_address), shown(admin_address));
+        let [listen, tls, rtc, admin_listen] = [address, tls_address, rtc_address, admin_address].map(shown);
         tracing::info!(
             node = me.id,
             listen,
             tls,
+            rtc,
             admin = admin_listen,
             advertise = me.url,
             workers = count,
@@ -106,17 +117,27 @@ impl Server {
 fn bind(name: &str, listen: Listen) -> Result<Option<TcpListener>> {
     listen
         .0
-        .map(|address| listener::bind(address).with_context(|| format!("cannot listen on {address} ({name})")))
+        .map(|address| listener::bind_tcp(address).with_context(|| format!("cannot listen on {address} ({name})")))
         .transpose()
 }
 
+fn bind_udp(loaded: &Loaded) -> Result<Option<UdpSocket>> {
+    let Some(address) = loaded.settings.rtc_listen.0 else { return Ok(None) };
+    let bound = listener::bind_udp(address).or_else(|error| match loaded.is_default("rtc.listen") {
+        // Peers learn the port from the SDP, so any will do where none was chosen.
+        true => listener::bind_udp(SocketAddr::new(address.ip(), 0)),
+        false => Err(error),
+    });
+    bound.map(Some).with_context(|| format!("cannot listen on {address} (WEIR_RTC_LISTEN)"))
+}
+
 async fn dispatch_events(mut events: broadcast::Receiver<Event>, admin: Arc<Admin>) {
-    let streams = &admin.node.streams;
+    let (streams, answering) = (&admin.node.streams, Arc::new(Semaphore::new(questions::CONCURRENT_ANSWERS)));
     loop {
         match events.recv().await {
             Ok(Event::Record(stream, record)) => streams.observe(&stream, record),
             Ok(Event::Resynced) | Err(broadcast::error::RecvError::Lagged(_)) => streams.resync(),
-            Ok(Event::Question(question)) => admin.answer_peer(question),
+            Ok(Event::Question(question)) => questions::answer(&admin, &answering, question),
             Ok(Event::Member(member)) => tracing::debug!(?member, member.draining, "a node joined or changed"),
             Ok(Event::Left(member)) => tracing::info!(?member, "a node left"),
             Err(broadcast::error::RecvError::Closed) => return,

@@ -4,11 +4,7 @@ use std::net::IpAddr;
 
 use actix_http::{Request, StatusCode, header::SEC_WEBSOCKET_KEY, ws};
 use tokio::{io::AsyncWriteExt, sync::OwnedSemaphorePermit, time::timeout};
-use weir_actors::{
-    clock,
-    fragments::{self, Visitor},
-    metrics::Refusal,
-};
+use weir_actors::{clock, fragments, metrics::Refusal, sessions::Visitor, webrtc};
 use weir_protocol::{auth::NodePass, fragments::NODE_PASS_HEADER};
 
 use super::{
@@ -16,6 +12,8 @@ use super::{
     gate::{Stage, refusal_response},
     proxy,
 };
+
+const SIGNALING_PATH: &str = "/ws";
 
 impl Front {
     pub(super) async fn upgrade(&self, (request, framed): Upgrade, peer: IpAddr, place: OwnedSemaphorePermit) {
@@ -30,8 +28,18 @@ impl Front {
             if visitor.is_some() { parts.io.flush().await } else { parts.io.shutdown().await }
         };
         if let (Ok(Ok(())), Some(visitor)) = (timeout(HANDSHAKE_TIMEOUT, answer).await, visitor) {
-            fragments::serve(self.node.clone(), parts.io, &parts.read_buf, visitor);
+            let serve = if request.path() == SIGNALING_PATH && self.is_signaling(&visitor) {
+                webrtc::serve_signaling
+            } else {
+                fragments::serve
+            };
+            serve(self.node.clone(), parts.io, &parts.read_buf, visitor);
         }
+    }
+
+    /// A deployment that has put its fragments at this path keeps them there.
+    fn is_signaling(&self, visitor: &Visitor) -> bool {
+        visitor.pass.is_none() && &*self.node.settings.fragments_path != SIGNALING_PATH
     }
 
     /// The error is the HTTP response to refuse with.
@@ -40,9 +48,7 @@ impl Front {
         ws::verify_handshake(request.head()).map_err(|error| {
             http_response(StatusCode::BAD_REQUEST, "sec-websocket-version: 13\r\n", &error.to_string())
         })?;
-        // A proxy that speaks the PROXY protocol passes on whatever headers its client wrote.
-        let address =
-            if settings.proxy_protocol { peer } else { proxy::forwarded_for(peer, headers, &settings.proxy_trusted) };
+        let address = proxy::client_address(peer, headers, settings);
         if let Some(pass) = headers.get(NODE_PASS_HEADER) {
             let pass =
                 NodePass::verify(&self.node.cluster.me().key, pass.to_str().unwrap_or_default(), clock::unix_seconds());
@@ -54,7 +60,7 @@ impl Front {
         }
         let (path, prefix) = (request.path(), &*settings.fragments_path);
         // As a prefix, the default would claim every other face's path.
-        if path != prefix && (prefix == "/" || !path.starts_with(prefix)) {
+        if path != prefix && path != SIGNALING_PATH && (prefix == "/" || !path.starts_with(prefix)) {
             return Err(http_response(StatusCode::NOT_FOUND, "", "no websocket is served at this path"));
         }
         let permit = self.gate.admit(address, Stage::Session).map_err(refusal_response)?;

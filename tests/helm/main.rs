@@ -72,6 +72,12 @@ fn with_no_values(cluster: &Kubernetes) {
     );
     assert!(run(&mut test.command(0)).contains("weir-2"));
     assert!(run(&mut test.command(1)).contains("36 fragments, 0 missed"));
+    let mut webrtc = weir();
+    webrtc.env("WEIR_SECRET", &cluster.data("secret", "weir")["secret"]);
+    assert!(
+        run(webrtc.args("bench --face webrtc --viewers 3 --frames 15 --kbps 200 -u".split(' ')).arg(balancer.url()))
+            .contains("45 frames, 0 missed")
+    );
     nodes[0].process.signal(Signal::TERM);
     assert!(nodes[0].process.exit_within(seconds(30)).success());
 
@@ -103,12 +109,21 @@ fn with_everything_switched_on(cluster: &Kubernetes) {
         "--key",
         &certificate.key_file,
     ]);
+    cluster.kubectl(&[
+        "create",
+        "secret",
+        "generic",
+        "turn",
+        "--from-literal=username=node",
+        "--from-literal=password=p",
+    ]);
     let all = json!({
         "existingSecret": "mine",
         "externalRedis": {"url": redis.url()},
         "tls": {"existingSecret": "cert"},
         "config": {"fragments": {"max_size": 52_428_800}, "proxy": {"trusted": ["10.0.0.0/8"]}},
         "service": {"type": "LoadBalancer", "externalTrafficPolicy": "Local"},
+        "rtc": {"publicAddress": "127.0.0.1", "stun": "stun:127.0.0.1:9", "turn": {"url": "turn:127.0.0.1:9", "existingSecret": "turn"}},
         "ingress": {"enabled": true, "className": "nginx", "tls": [{"secretName": "cert"}]},
         "httpRoute": {"enabled": true, "parentRefs": [{"name": "gateway"}]},
         "autoscaling": {"enabled": true},
@@ -151,8 +166,14 @@ fn the_chart_installs_runs_upgrades_and_uninstalls_under_the_restricted_level() 
     let cluster = Kubernetes::start();
     with_no_values(&cluster);
     with_everything_switched_on(&cluster);
-    let lax = cluster.helm(&["install", "lax", CHART, "--set", "securityContext.allowPrivilegeEscalation=true"]);
-    assert!(lax.contains("PodSecurity"), "the level is not being checked: {lax}");
+    // These are documented as outside the level, and they show that it is being checked.
+    for (name, expose) in [("port", "hostPort"), ("network", "hostNetwork")] {
+        let output = cluster.helm(&["install", name, CHART, "--set", &format!("rtc.expose={expose}")]);
+        assert!(output.contains("PodSecurity") && output.contains(expose), "{output}");
+        let container =
+            &cluster.get("deployment", &format!("{name}-weir"))["spec"]["template"]["spec"]["containers"][0];
+        assert!(container["ports"][2]["hostPort"] == 8189 && container["env"].to_string().contains("status.hostIP"));
+    }
 }
 
 #[test]

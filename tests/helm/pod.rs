@@ -51,7 +51,7 @@ impl<'a> Pod<'a> {
                         rewrite(&rewrites, &format!("127.0.0.1{every_interface}"))
                     }
                     (Some(value), ..) => rewrite(&rewrites, value),
-                    (_, Some("status.podIP"), _) => "127.0.0.1".into(),
+                    (_, Some("status.podIP" | "status.hostIP"), _) => "127.0.0.1".into(),
                     (_, Some("metadata.name"), _) => self.name.clone(),
                     (.., secret) => self.cluster.data("secret", text(&secret["name"]))[text(&secret["key"])].clone(),
                 };
@@ -84,7 +84,12 @@ pub fn start_node<'a>(
 ) -> (Node, Pod<'a>) {
     let ports = [free_port(), free_port()];
     let [http, admin] = ports.map(|port| format!(":{port}"));
-    let pod = Pod::new(cluster, template, name, &[rewrites, &[(":8080", &http), (":9090", &admin)]].concat());
+    let pod = Pod::new(
+        cluster,
+        template,
+        name,
+        &[rewrites, &[(":8080", &http), (":9090", &admin), (":8189", &http)]].concat(),
+    );
     let node = Node::adopt(pod.command(0), name.into(), ports[0], ports[1]);
     for probe in ["readinessProbe", "livenessProbe"].map(|probe| &template["spec"]["containers"][0][probe]["httpGet"]) {
         assert_eq!(

@@ -7,3 +7,4 @@ mod limits;
 mod manual;
 mod protocol;
 mod tls;
+mod webrtc;

@@ -4,6 +4,7 @@
 mod crowd;
 mod rolling_restart;
 mod tree;
+mod vanishing;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 

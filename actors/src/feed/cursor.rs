@@ -1,5 +1,5 @@
 use std::{
-    sync::Arc,
+    sync::{Arc, atomic::Ordering::Relaxed},
     task::{Context, Poll},
     time::Instant,
 };
@@ -62,6 +62,12 @@ impl Feed {
 }
 
 impl Cursor {
+    /// Requests merge until the producer takes them up.
+    pub fn request_keyframe(&self) {
+        self.feed.wants_keyframe.store(true, Relaxed);
+        self.feed.producer_waker.wake();
+    }
+
     /// `is_sending` tells that the reader's socket has not taken the last item whole yet.
     pub fn poll(&mut self, cx: &mut Context<'_>, is_sending: bool) -> Poll<Next> {
         let mut state = self.feed.state.lock();

@@ -1,7 +1,7 @@
 use std::time::Instant;
 
 use bytes::Bytes;
-use weir_protocol::{Position, fragments::Fragment};
+use weir_protocol::{Payload, Position};
 
 use super::{Spooled, Storage};
 use crate::budget::{Charge, OverBudget};
@@ -13,10 +13,10 @@ const OVERHEAD: usize = 256;
 const SPOOL_MIN_BYTES: usize = 8 * 1024;
 const SPOOL_MIN_READERS: usize = 4;
 
-/// A fragment, framed once for every viewer. On the wire it is `head`, then the fragment's data.
+/// A payload, framed once for every websocket. On the wire it is `head`, then the payload's data.
 pub struct Item {
     pub position: Position,
-    pub fragment: Fragment,
+    pub payload: Payload,
     pub(crate) head: Bytes,
     pub(crate) spooled: Option<Spooled>,
     pub(super) arrived: Instant,
@@ -26,22 +26,22 @@ pub struct Item {
 impl Item {
     pub(super) fn new(
         position: Position,
-        fragment: Fragment,
+        payload: Payload,
         storage: &Storage,
         zero_copy_readers: usize,
     ) -> Result<Self, OverBudget> {
-        let head = fragment.wire_head(position);
-        let len = head.len() + fragment.data.len();
+        let head = payload.wire_head(position);
+        let len = head.len() + payload.data().len();
         let worth_spooling = zero_copy_readers >= SPOOL_MIN_READERS && len >= SPOOL_MIN_BYTES;
         let spool = storage.spool.as_ref().filter(|_| worth_spooling && storage.budget.can_spare(2 * len));
         let charge = Charge::new(&storage.budget, OVERHEAD + if spool.is_some() { 2 * len } else { len })?;
         // Without the spool's copy, viewers are served from the heap.
-        let spooled = spool.and_then(|spool| spool.store([&head, &fragment.data]).ok());
-        Ok(Self { position, fragment, head, spooled, arrived: Instant::now(), _charge: charge })
+        let spooled = spool.and_then(|spool| spool.store([&head, payload.data()]).ok());
+        Ok(Self { position, payload, head, spooled, arrived: Instant::now(), _charge: charge })
     }
 
     /// Its length on the wire.
     pub(crate) fn len(&self) -> usize {
-        self.head.len() + self.fragment.data.len()
+        self.head.len() + self.payload.data().len()
     }
 }

@@ -7,19 +7,20 @@ mod spool;
 
 use std::{
     collections::VecDeque,
-    sync::Arc,
+    sync::{Arc, atomic::AtomicBool},
     task::Waker,
     time::{Duration, Instant},
 };
 
 pub use cursor::{Cursor, Next, Start};
+use futures_util::task::AtomicWaker;
 pub use item::Item;
 use parking_lot::{Mutex, MutexGuard};
 pub use producer::{Producer, WriteError};
 use slab::Slab;
 pub use spool::{Spool, Spooled};
 use weir_protocol::{
-    Epoch, Instance,
+    Epoch, Instance, Payload, Shape,
     custody::{Ending, Role},
     fragments::RelayRequest,
 };
@@ -29,7 +30,13 @@ use crate::budget::Budget;
 // Beyond what a new viewer gets, a feed keeps this much for those who lag or resume.
 const EXTRA_BYTES: usize = 16 << 20;
 const EXTRA_ITEMS: usize = 4096;
-const EXTRA_AGE: Duration = Duration::from_secs(30);
+
+fn extra_age(shape: Shape) -> Duration {
+    Duration::from_secs(match shape {
+        Shape::Fragments => 30,
+        Shape::Rtp => 5,
+    })
+}
 
 /// What all feeds of a node share.
 #[derive(Clone)]
@@ -68,6 +75,8 @@ impl Reader {
 pub struct Snapshot {
     pub role: Role,
     pub lineage: Lineage,
+    /// Unknown until the first item.
+    pub shape: Option<Shape>,
     pub viewers: usize,
     pub relays: usize,
     pub bits_per_second: u64,
@@ -78,6 +87,8 @@ pub struct Feed {
     state: Mutex<State>,
     storage: Storage,
     budget_key: usize,
+    wants_keyframe: AtomicBool,
+    producer_waker: AtomicWaker,
 }
 
 struct State {
@@ -111,6 +122,19 @@ struct Slot {
 impl State {
     fn end_index(&self) -> u64 {
         self.first + self.items.len() as u64
+    }
+
+    /// Fragments say how long they are. Packets come as they are made, so their arrival tells.
+    fn bits_per_second(&self) -> u64 {
+        const MEASURED_FRAGMENTS: usize = 10;
+        let timed = |item: &Arc<Item>| match &item.payload {
+            Payload::Fragment(fragment) => Some((fragment.data.len(), fragment.duration)),
+            Payload::Rtp(_) => None,
+        };
+        let fragments = self.items.iter().rev().take(MEASURED_FRAGMENTS).map_while(timed);
+        let arrived = || Some((self.bytes, self.items.front()?.arrived.elapsed().as_secs_f64().max(1.0)));
+        let measured = fragments.reduce(|sum, next| (sum.0 + next.0, sum.1 + next.1)).or_else(arrived);
+        measured.map_or(0, |(bytes, seconds)| (bytes as f64 * 8.0 / seconds) as u64)
     }
 
     /// Returns the items, so that they are freed after the lock.
@@ -154,6 +178,8 @@ impl Feed {
             state: Mutex::new(state),
             storage: storage.clone(),
             budget_key: storage.budget.watch(feed.clone()),
+            wants_keyframe: AtomicBool::new(false),
+            producer_waker: AtomicWaker::new(),
         })
     }
 
@@ -191,17 +217,15 @@ impl Feed {
     }
 
     pub fn snapshot(&self) -> Snapshot {
-        const MEASURED_ITEMS: usize = 10;
         let state = self.state.lock();
         let relays = state.readers.iter().filter(|(_, slot)| matches!(slot.reader, Reader::Relay(_))).count();
-        let recent = || state.items.iter().rev().take(MEASURED_ITEMS).map(|item| &item.fragment);
-        let bits = recent().map(|fragment| fragment.data.len() as f64 * 8.0).sum::<f64>();
         Snapshot {
             role: state.role,
             lineage: state.lineage.clone(),
             viewers: state.readers.len() - relays,
             relays,
-            bits_per_second: (bits / recent().map(|fragment| fragment.duration).sum::<f64>()) as u64,
+            shape: state.items.back().map(|item| item.payload.shape()),
+            bits_per_second: state.bits_per_second(),
             buffered_bytes: state.bytes,
         }
     }

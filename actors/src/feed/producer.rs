@@ -1,8 +1,12 @@
-use std::sync::Arc;
+use std::{
+    future::poll_fn,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    task::Poll,
+};
 
-use weir_protocol::{Position, fragments::Fragment};
+use weir_protocol::{Payload, Position, fragments::Fragment};
 
-use super::{EXTRA_AGE, EXTRA_BYTES, EXTRA_ITEMS, Feed, Item, wake};
+use super::{EXTRA_BYTES, EXTRA_ITEMS, Feed, Item, extra_age, wake};
 use crate::budget::OverBudget;
 
 #[derive(Debug, Clone, Copy, thiserror::Error)]
@@ -47,7 +51,7 @@ impl Producer {
 
     pub fn holds(&self, fragment: &Fragment) -> bool {
         let items = self.feed.state.lock().items.clone();
-        items.iter().any(|item| item.fragment.data == fragment.data)
+        items.iter().any(|item| *item.payload.data() == fragment.data)
     }
 
     /// Says that the next `count` items are old, so that a viewer who asks for few does not get them all.
@@ -58,11 +62,20 @@ impl Producer {
         }
     }
 
+    /// Returns once any reader has asked for a keyframe since the last time. Safe to cancel.
+    pub async fn keyframe_wanted(&self) {
+        poll_fn(|cx| {
+            self.feed.producer_waker.register(cx.waker());
+            if self.feed.wants_keyframe.swap(false, Relaxed) { Poll::Ready(()) } else { Poll::Pending }
+        })
+        .await;
+    }
+
     /// An item at or before the newest position is a repeat, and is dropped.
-    pub fn write(&self, position: Position, fragment: Fragment) -> Result<(), WriteError> {
+    pub fn write(&self, position: Position, payload: Payload) -> Result<(), WriteError> {
         let Feed { state, storage, .. } = &*self.feed;
         let zero_copy_readers = state.lock().zero_copy_readers;
-        let item = Arc::new(Item::new(position, fragment, storage, zero_copy_readers)?);
+        let item = Arc::new(Item::new(position, payload, storage, zero_copy_readers)?);
         let now = item.arrived;
 
         let mut state = state.lock();
@@ -76,8 +89,9 @@ impl Producer {
         state.bytes += item.len();
         state.items.push_back(item);
         let evicted = state.evict_while(|state, oldest| {
-            let is_surplus =
-                state.bytes > EXTRA_BYTES || state.items.len() > EXTRA_ITEMS || now > oldest.arrived + EXTRA_AGE;
+            let is_surplus = state.bytes > EXTRA_BYTES
+                || state.items.len() > EXTRA_ITEMS
+                || now > oldest.arrived + extra_age(oldest.payload.shape());
             // Two, so that a viewer who is still sending one item finds the next.
             is_surplus && state.items.len() > storage.initial.max(2)
         });

@@ -19,7 +19,7 @@ fn at(seq: u64) -> Position {
 
 fn write(producer: &Producer, seqs: impl IntoIterator<Item = u64>, size: usize) {
     for seq in seqs {
-        producer.write(at(seq), Fragment { duration: 1.0, data: vec![0; size].into() }).unwrap();
+        producer.write(at(seq), Payload::Fragment(Fragment { duration: 1.0, data: vec![0; size].into() })).unwrap();
     }
 }
 
@@ -56,7 +56,10 @@ fn a_promised_backlog_counts_as_buffered() {
 fn a_replaced_producer_cannot_write() {
     let feed = Feed::new(&storage(1 << 20));
     let (old, _new) = (feed.producer(), feed.producer());
-    assert!(matches!(old.write(at(0), Fragment { duration: 1.0, data: "x".into() }), Err(WriteError::Revoked)));
+    assert!(matches!(
+        old.write(at(0), Payload::Fragment(Fragment { duration: 1.0, data: "x".into() })),
+        Err(WriteError::Revoked)
+    ));
 }
 
 #[test]

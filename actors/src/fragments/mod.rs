@@ -6,7 +6,7 @@ mod stop;
 mod viewing;
 
 pub use client::{ClientError, FragmentClient};
-pub use session::{Visitor, serve};
+pub use session::serve;
 use weir_protocol::{fragments::MAX_TEXT_BYTES, websocket::Limits};
 
 const HEARTBEAT: &str = "H";

@@ -3,7 +3,6 @@
 use std::{
     any::Any,
     mem,
-    net::IpAddr,
     pin::Pin,
     sync::{Arc, atomic::Ordering::Relaxed},
     task::{self, Poll},
@@ -13,6 +12,7 @@ use std::{
 use actix::prelude::*;
 use futures_util::{FutureExt, future::LocalBoxFuture};
 use weir_protocol::{
+    Payload,
     auth::NodePass,
     custody::Eviction,
     fragments::{Accepted, ErrorCode, Fault, Fragment, Message, Pull, Push, Request, Server},
@@ -24,7 +24,7 @@ use crate::{
     Node, clock,
     feed::{Reader, Start},
     node::BusyGuard,
-    sessions::{Card, Command, SessionRole},
+    sessions::{Card, Command, SessionRole, Visitor},
     socket::{Incoming, SocketError, Transport, WebSocket},
     stream::{Joined, Publisher, Wish},
 };
@@ -32,25 +32,17 @@ use crate::{
 /// How long a publisher that is told to move may go on sending what it had under way.
 const PARTING: Duration = Duration::from_secs(2);
 
-/// Who is on the other end of an upgraded connection.
-pub struct Visitor {
-    pub address: IpAddr,
-    /// Set if it is a node of this cluster.
-    pub pass: Option<NodePass>,
-    /// Dropped when the socket closes.
-    pub permit: Box<dyn Any>,
-}
-
 /// Starts a session on this thread. `unread` came along with the handshake.
 pub fn serve(node: Arc<Node>, transport: Transport, unread: &[u8], visitor: Visitor) {
     let mut socket = WebSocket::new(transport, End::Server, unread, limits(0), HEARTBEAT);
     socket.charge_to(&node.storage.budget);
     Session::create(|ctx| {
+        let commands = ctx.address();
         ctx.spawn(Pump);
         let too_late = Fault::protocol("no PUSH or PULL came within 30 s");
         let opening_timer = ctx.run_later(Server::OPENING_TIMEOUT, |session, ctx| session.stop(too_late.into(), ctx));
         Session {
-            card: node.sessions.add("fragments", visitor.address, ctx.address().recipient()),
+            card: node.sessions.add("fragments", visitor.address, move |command| commands.do_send(command)),
             pass: visitor.pass,
             wire: Some(Wire { socket, _permit: visitor.permit, _busy: node.sockets.guard() }),
             protocol: Server::default(),
@@ -183,6 +175,12 @@ impl Session {
                 Err(Stop::Finished)
             }
             Request::Abort => Err(Stop::Finished),
+            Request::Keyframe => {
+                if let Phase::Viewing(viewing) = &self.phase {
+                    viewing.cursor.request_keyframe();
+                }
+                Ok(())
+            }
         }
     }
 
@@ -218,7 +216,7 @@ impl Session {
         };
         self.card.bytes.fetch_add(fragment.data.len() as u64, Relaxed);
         self.node.metrics.received_from_publishers.inc_by(fragment.data.len() as u64);
-        Ok(publisher.write(fragment)?)
+        Ok(publisher.write(Payload::Fragment(fragment))?)
     }
 
     /// The only way out of a session.

@@ -6,9 +6,9 @@ use std::{
 };
 
 use weir_protocol::{
-    Rhythm,
+    Epoch, Rhythm, Shape,
     custody::Ending,
-    fragments::{Accepted, Message},
+    fragments::{Accepted, Fault, Message},
 };
 
 use super::stop::Stop;
@@ -24,7 +24,8 @@ use crate::{
 const ITEMS_PER_TURN: usize = 16;
 
 pub(super) struct Viewing {
-    cursor: Cursor,
+    pub cursor: Cursor,
+    epoch: Option<Epoch>,
     pub wish: Wish,
     pub is_from_source: bool,
 }
@@ -34,13 +35,13 @@ impl Viewing {
     pub fn begin(joined: Joined, wish: Wish, socket: &mut WebSocket) -> Result<Self, Stop> {
         let is_relay = matches!(wish.reader, Reader::Relay(_));
         match joined {
-            Joined::Watching(cursor, Lineage { path, is_source, .. }) => {
-                let backlog = (is_relay || wish.edge.is_some()).then_some(cursor.backlog);
+            Joined::Watching(cursor, Lineage { path, is_source, epoch }) => {
+                let backlog = wish.is_from_node().then_some(cursor.backlog);
                 socket.send_text(Message::Ok(Accepted { backlog, path: if is_relay { path } else { Vec::new() } }));
                 if is_relay {
                     socket.set_rhythm(Rhythm::RELAY_PARENT);
                 }
-                Ok(Self { cursor, wish, is_from_source: is_source })
+                Ok(Self { cursor, epoch, wish, is_from_source: is_source })
             }
             Joined::Ended(ending) => {
                 // To a relay, `OK` would mean that its link is up.
@@ -62,8 +63,16 @@ impl Viewing {
                 flushed => flushed.is_pending(),
             };
             match ready!(self.cursor.poll(cx, is_sending)) {
+                // Only another node can use other shapes.
+                Next::Item(item) if item.payload.shape() != Shape::Fragments && !self.wish.is_from_node() => {
+                    if Some(item.position.epoch) >= self.epoch {
+                        return Poll::Ready(
+                            Fault::protocol("this stream is published over WebRTC; play it on /ws or /whep").into(),
+                        );
+                    }
+                }
                 Next::Item(item) => {
-                    let bytes = item.fragment.data.len() as u64;
+                    let bytes = item.payload.data().len() as u64;
                     card.bytes.fetch_add(bytes, Relaxed);
                     match self.wish.reader {
                         Reader::Viewer { .. } => metrics.sent_to_viewers.inc_by(bytes),
@@ -90,7 +99,7 @@ impl Viewing {
     }
 
     fn follow(&mut self, lineage: Lineage, socket: &mut WebSocket) -> Result<(), Stop> {
-        self.is_from_source = lineage.is_source;
+        (self.is_from_source, self.epoch) = (lineage.is_source, lineage.epoch);
         match (self.wish.reader, lineage.epoch) {
             (Reader::Viewer { .. }, _) if self.wish.only_source && !lineage.is_source => {
                 Err(Stop::Ended(Ending::Unreachable))

@@ -3,12 +3,12 @@
 use std::{sync::Arc, time::Duration};
 
 use actix::Addr;
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep_until, timeout};
 use weir_protocol::{
-    Epoch, Instance, Position, Rhythm, StreamId,
+    Epoch, Instance, Payload, Position, Rhythm, StreamId,
     auth::{Action, NodePass},
     custody::Route,
-    fragments::{Accepted, Fragment, Message, Pull, RelayRequest, Reply},
+    fragments::{Accepted, Message, Pull, RelayRequest, Reply},
     websocket::close_code,
 };
 
@@ -23,6 +23,8 @@ use crate::{
 const NODE_TIMEOUT: Duration = Duration::from_secs(2);
 const UPSTREAM_TIMEOUT: Duration = Duration::from_secs(5);
 const UPSTREAM_TOKEN_SECONDS: u64 = 3600;
+/// Requests of the viewers behind a link go up it no more often than this.
+const KEYFRAME_INTERVAL: Duration = Duration::from_millis(100);
 /// Even with a fan-out of two, this is deeper than any cluster.
 const MAX_DEPTH: usize = 64;
 
@@ -92,16 +94,32 @@ impl Link {
         self.report_path(accepted.path)?;
         self.node.metrics.relay_links.inc();
         *was_up = true;
-        let mut is_replaying = true;
+        let (mut is_replaying, mut keyframe_due) = (true, Instant::now());
         loop {
-            match client.receive().await? {
-                Reply::Fragment(fragment, Some(position)) => self.write(position, fragment)?,
+            let keyframe_wanted = async {
+                if Instant::now() < keyframe_due {
+                    sleep_until(keyframe_due).await;
+                }
+                self.producer.keyframe_wanted().await;
+            };
+            let reply = tokio::select! {
+                biased;
+                () = keyframe_wanted => {
+                    client.socket.send_text(Message::Keyframe);
+                    keyframe_due = Instant::now() + KEYFRAME_INTERVAL;
+                    continue;
+                }
+                reply = client.receive() => reply?,
+            };
+            match reply {
+                Reply::Rtp(batch, position) => self.write(position, Payload::Rtp(batch))?,
+                Reply::Fragment(fragment, Some(position)) => self.write(position, Payload::Fragment(fragment))?,
                 // A server without positions starts every connection with its buffer, which this node may have.
                 Reply::Fragment(fragment, None) if is_replaying && self.producer.holds(&fragment) => {}
                 Reply::Fragment(fragment, None) => {
                     is_replaying = false;
                     let first = || Position::first(Epoch::mint(self.node.instance, clock::now().unix_micros, None));
-                    self.write(self.producer.newest().map_or_else(first, Position::next), fragment)?;
+                    self.write(self.producer.newest().map_or_else(first, Position::next), Payload::Fragment(fragment))?;
                 }
                 Reply::Path(path) => self.report_path(path)?,
                 Reply::Source(epoch) => return Err(self.moved(epoch)),
@@ -176,10 +194,10 @@ impl Link {
         LinkError::Moved
     }
 
-    fn write(&self, position: Position, fragment: Fragment) -> Result<(), WriteError> {
+    fn write(&self, position: Position, payload: Payload) -> Result<(), WriteError> {
         let missed = self.producer.newest().map_or(0, |newest| position.gap_since(newest));
         self.node.metrics.relay_missed.inc_by(missed);
-        self.node.metrics.received_from_relays.inc_by(fragment.data.len() as u64);
-        self.producer.write(position, fragment)
+        self.node.metrics.received_from_relays.inc_by(payload.data().len() as u64);
+        self.producer.write(position, payload)
     }
 }

@@ -116,6 +116,6 @@ fn poll_write_item(
         }
     }
     let head = item.head.get(from..).unwrap_or_default();
-    let data = &item.fragment.data[from.saturating_sub(item.head.len())..];
+    let data = &item.payload.data()[from.saturating_sub(item.head.len())..];
     Pin::new(transport).poll_write_vectored(cx, &[IoSlice::new(head), IoSlice::new(data)])
 }

@@ -172,6 +172,8 @@ impl StreamActor {
         let Some(Seat::Waiting(reply)) = self.seats.remove(&ticket) else { return };
         crate::throttled!(info, stream = ?self.id, %epoch, "a publisher started");
         self.unclaimed_buffer = Some(self.node.unclaimed_buffers.guard());
+        // The directory would announce it too, unless it is away.
+        self.node.streams.arrivals.announce(&self.id);
         let (evict, eviction) = oneshot::channel();
         self.seats.insert(ticket, Seat::Writing(evict));
         let (producer, next) = (self.feed.producer(), Position::first(epoch));
@@ -211,7 +213,7 @@ impl StreamActor {
     fn start_afresh(&mut self) -> Arc<Feed> {
         self.unclaimed_buffer = None;
         let fresh = Feed::new(&self.node.storage);
-        self.node.streams.0.lock().get_mut(&self.id).into_iter().for_each(|entry| entry.feed = fresh.clone());
+        self.node.streams.entries.lock().get_mut(&self.id).into_iter().for_each(|entry| entry.feed = fresh.clone());
         mem::replace(&mut self.feed, fresh)
     }
 
@@ -237,7 +239,7 @@ impl StreamActor {
     }
 
     fn retire(&mut self, ctx: &mut Context<Self>) {
-        self.node.streams.0.lock().remove(&self.id);
+        self.node.streams.entries.lock().remove(&self.id);
         self.relay = None;
         ctx.stop();
     }

@@ -2,16 +2,18 @@
 
 mod actor;
 mod admission;
+mod arrivals;
 mod publisher;
 
 use std::{collections::BTreeMap, ops::Bound, sync::Arc};
 
 use actix::{Actor, Addr, Handler, Message};
+pub use arrivals::Arrivals;
 use parking_lot::Mutex;
 pub use publisher::Publisher;
 use tokio::sync::oneshot;
 use weir_protocol::{
-    Epoch, Instance, Record, StreamId,
+    Epoch, Instance, Record, SourceState, StreamId,
     auth::{PlayGrant, PublishGrant},
     custody::{Ending, Eviction, Role},
 };
@@ -33,6 +35,12 @@ pub struct Wish {
     pub edge: Option<Instance>,
 }
 
+impl Wish {
+    pub fn is_from_node(self) -> bool {
+        matches!(self.reader, Reader::Relay(_)) || self.edge.is_some()
+    }
+}
+
 pub enum Joined {
     Watching(Cursor, Lineage),
     Ended(Ending),
@@ -49,14 +57,17 @@ struct Entry {
 
 /// The streams that are on this node, or are being looked for.
 #[derive(Default)]
-pub struct Streams(Mutex<BTreeMap<StreamId, Entry>>);
+pub struct Streams {
+    entries: Mutex<BTreeMap<StreamId, Entry>>,
+    pub arrivals: Arrivals,
+}
 
 impl Streams {
     /// Visits the streams after `after` in order, until `visit` returns false.
     pub fn scan(&self, after: Option<&str>, mut visit: impl FnMut(&StreamId, Snapshot) -> bool) {
         let range = (after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
         let feeds: Vec<_> =
-            self.0.lock().range::<str, _>(range).map(|(id, entry)| (id.clone(), entry.feed.clone())).collect();
+            self.entries.lock().range::<str, _>(range).map(|(id, entry)| (id.clone(), entry.feed.clone())).collect();
         let snapshots = feeds.iter().map(|(id, feed)| (id, feed.snapshot()));
         snapshots.filter(|(_, snapshot)| snapshot.role != Role::Vacant).all(|(id, snapshot)| visit(id, snapshot));
     }
@@ -78,15 +89,19 @@ impl Streams {
 
     pub fn observe(&self, id: &StreamId, record: Record) {
         self.tell(id, News::Record(record));
+        if record.state == SourceState::Live {
+            self.arrivals.announce(id);
+        }
     }
 
     /// Announcements may have been missed.
     pub fn resync(&self) {
-        self.0.lock().values().for_each(|entry| entry.actor.do_send(News::Resync));
+        self.entries.lock().values().for_each(|entry| entry.actor.do_send(News::Resync));
+        self.arrivals.announce_all();
     }
 
     fn tell(&self, id: &StreamId, news: News) -> bool {
-        self.0.lock().get(id).map(|entry| entry.actor.do_send(news)).is_some()
+        self.entries.lock().get(id).map(|entry| entry.actor.do_send(news)).is_some()
     }
 }
 
@@ -116,7 +131,7 @@ impl Node {
     }
 
     fn stream_actor(self: &Arc<Self>, id: &StreamId) -> Addr<StreamActor> {
-        let mut streams = self.streams.0.lock();
+        let mut streams = self.streams.entries.lock();
         let entry = streams.entry(id.clone()).or_insert_with(|| {
             let feed = Feed::new(&self.storage);
             let (node, id, actor_feed) = (self.clone(), id.clone(), feed.clone());

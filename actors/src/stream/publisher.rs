@@ -6,9 +6,8 @@ use std::{
 use actix::Addr;
 use tokio::sync::oneshot;
 use weir_protocol::{
-    Position,
+    Payload, Position,
     custody::{Eviction, Ticket},
-    fragments::Fragment,
 };
 
 use super::{News, StreamActor};
@@ -25,8 +24,8 @@ pub struct Publisher {
 }
 
 impl Publisher {
-    pub fn write(&mut self, fragment: Fragment) -> Result<(), WriteError> {
-        self.producer.write(self.next, fragment)?;
+    pub fn write(&mut self, payload: Payload) -> Result<(), WriteError> {
+        self.producer.write(self.next, payload)?;
         self.next = self.next.next();
         Ok(())
     }
@@ -34,6 +33,15 @@ impl Publisher {
     /// Must not be polled again once it is ready.
     pub fn poll_evicted(&mut self, cx: &mut Context<'_>) -> Poll<Eviction> {
         Pin::new(&mut self.eviction).poll(cx).map(|eviction| eviction.unwrap_or(Eviction::Replaced))
+    }
+
+    /// Returns when a viewer on any node needs a keyframe, and fails when this publisher is evicted. Safe to cancel.
+    pub async fn keyframe_wanted(&mut self) -> Result<(), Eviction> {
+        tokio::select! {
+            biased;
+            eviction = &mut self.eviction => Err(eviction.unwrap_or(Eviction::Replaced)),
+            () = self.producer.keyframe_wanted() => Ok(()),
+        }
     }
 
     /// Ends the stream and its viewers.

@@ -7,7 +7,7 @@ use redis::{
     AsyncConnectionConfig, Client, ConnectionAddr, IntoConnectionInfo, RedisConnectionInfo, RedisResult,
     TlsCertificates, aio::MultiplexedConnection,
 };
-use weir_config::{RedisHost, RedisTopology, RedisUrl, Secret, Settings};
+use weir_config::{Host, RedisTopology, RedisUrl, Secret, Settings};
 
 use crate::Error;
 
@@ -31,7 +31,7 @@ pub(super) struct Server {
 pub(super) struct MasterWatch {
     sentinel: MultiplexedConnection,
     name: String,
-    master: RedisHost,
+    master: Host,
 }
 
 impl MasterWatch {
@@ -69,7 +69,7 @@ impl Locator {
         Err(failure)
     }
 
-    async fn direct(&self, host: &RedisHost, key: &str) -> Result<Server, Error> {
+    async fn direct(&self, host: &Host, key: &str) -> Result<Server, Error> {
         let mut server = self.open(host, self.login()).await?;
         let Err(error) = redis::cmd("HLEN").arg(key).exec_async(&mut server.commands).await else { return Ok(server) };
         let owner = error.redirect_node().and_then(|(address, _)| address.rsplit_once(':'));
@@ -77,13 +77,13 @@ impl Locator {
             // An empty name means the host that was asked.
             Some((name, port)) => {
                 let name = if name.is_empty() { &host.name } else { name };
-                Ok(self.open(&RedisHost { name: name.into(), port }, self.login()).await?)
+                Ok(self.open(&Host { name: name.into(), port }, self.login()).await?)
             }
             None => Err(error.into()),
         }
     }
 
-    async fn through_sentinel(&self, host: &RedisHost, name: &str) -> Result<Server, Error> {
+    async fn through_sentinel(&self, host: &Host, name: &str) -> Result<Server, Error> {
         let passwords = self.sentinel_password.iter();
         let login =
             passwords.fold(RedisConnectionInfo::default(), |login, password| login.set_password(password.expose()));
@@ -100,8 +100,8 @@ impl Locator {
         self.url.password.iter().fold(login, |login, password| login.set_password(password.expose()))
     }
 
-    async fn open(&self, host: &RedisHost, login: RedisConnectionInfo) -> RedisResult<Server> {
-        let RedisHost { name, port } = host.clone();
+    async fn open(&self, host: &Host, login: RedisConnectionInfo) -> RedisResult<Server> {
+        let Host { name, port } = host.clone();
         let address = match self.url.tls {
             true => ConnectionAddr::TcpTls { host: name, port, insecure: false, tls_params: None },
             false => ConnectionAddr::Tcp(name, port),
@@ -120,8 +120,8 @@ impl Locator {
     }
 }
 
-async fn ask_for_master(sentinel: &mut MultiplexedConnection, name: &str) -> RedisResult<Option<RedisHost>> {
+async fn ask_for_master(sentinel: &mut MultiplexedConnection, name: &str) -> RedisResult<Option<Host>> {
     let address: Option<(String, u16)> =
         redis::cmd("SENTINEL").arg("get-master-addr-by-name").arg(name).query_async(sentinel).await?;
-    Ok(address.map(|(name, port)| RedisHost { name, port }))
+    Ok(address.map(|(name, port)| Host { name, port }))
 }

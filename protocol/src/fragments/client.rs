@@ -1,4 +1,5 @@
 use bytes::Bytes;
+use weir_media::rtp::Batch;
 
 use super::{
     Accepted, Fault, Fragment,
@@ -12,6 +13,7 @@ pub enum Reply {
     Accepted(Accepted),
     /// Only weir numbers its fragments.
     Fragment(Fragment, Option<Position>),
+    Rtp(Batch, Position),
     Ended,
     Refused(Fault),
     Source(Epoch),
@@ -22,7 +24,13 @@ pub enum Reply {
 /// The client's end of one connection.
 #[derive(Debug, Default)]
 pub struct Client {
-    announced: Option<(f64, Option<Position>)>,
+    announced: Option<Announced>,
+}
+
+#[derive(Debug)]
+enum Announced {
+    Fragment(f64, Option<Position>),
+    Rtp(Position),
 }
 
 impl Client {
@@ -36,7 +44,11 @@ impl Client {
             "REDIRECT" => Some(Reply::Redirect(query.required("node")?)),
             "PATH" => Some(Reply::Path(query.list("path")?)),
             "F" => {
-                self.announced = Some((duration(&query)?, query.value("position")?));
+                self.announced = Some(Announced::Fragment(duration(&query)?, query.value("position")?));
+                None
+            }
+            "RTP" => {
+                self.announced = Some(Announced::Rtp(query.required("position")?));
                 None
             }
             _ => None,
@@ -44,8 +56,10 @@ impl Client {
     }
 
     pub fn binary(&mut self, data: Bytes) -> Result<Reply, Fault> {
-        let (duration, position) =
-            self.announced.take().ok_or_else(|| Fault::protocol("a binary message came without its F message"))?;
-        Ok(Reply::Fragment(Fragment { duration, data }, position))
+        match self.announced.take() {
+            Some(Announced::Fragment(duration, position)) => Ok(Reply::Fragment(Fragment { duration, data }, position)),
+            Some(Announced::Rtp(position)) => Ok(Reply::Rtp(Batch::parse(data).map_err(Fault::protocol)?, position)),
+            None => Err(Fault::protocol("a binary message came without its F message")),
+        }
     }
 }

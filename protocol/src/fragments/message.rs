@@ -100,6 +100,10 @@ pub enum Message {
     Push(Push),
     Ok(Accepted),
     Close,
+    /// To a node: a batch of RTP packets follows.
+    Rtp(Position),
+    /// From a node: a viewer behind it needs a keyframe.
+    Keyframe,
     /// To a relay: the stream has this newer source.
     Source(Epoch),
     /// To a relay: the sender feeds enough relays, ask this one.
@@ -162,6 +166,8 @@ impl fmt::Display for Message {
         let (kind, query) = match self {
             Self::Heartbeat => ("H", query),
             Self::Close => ("CLOSE", query),
+            Self::Keyframe => ("KEYFRAME", query),
+            Self::Rtp(position) => ("RTP", query.with("position", position)),
             Self::Error(fault) => ("E", query.with("code", fault.code.as_str()).with("message", &fault.message)),
             Self::Fragment { duration, position } => {
                 ("F", query.with("duration", duration).maybe("position", *position))

@@ -10,11 +10,6 @@ pub use client::{Client, Reply};
 pub use message::{Accepted, ErrorCode, Fault, Message, Pull, Push, RelayRequest};
 pub use server::{Request, Server};
 
-use crate::{
-    Position,
-    websocket::{Opcode, put_frame, put_header},
-};
-
 /// Room for 255 four-byte characters, escaped once as the id and once more inside the token.
 pub const MAX_TEXT_BYTES: usize = 16 * 1024;
 
@@ -26,17 +21,6 @@ pub struct Fragment {
     /// In seconds.
     pub duration: f64,
     pub data: Bytes,
-}
-
-impl Fragment {
-    /// What a server sends before `data`: the `F` message and the binary frame's header.
-    pub fn wire_head(&self, position: Position) -> Bytes {
-        let text = Message::Fragment { duration: self.duration, position: Some(position) }.to_string();
-        let mut head = Vec::with_capacity(text.len() + 14);
-        put_frame(&mut head, Opcode::Text, text.as_bytes(), None);
-        put_header(&mut head, Opcode::Binary, self.data.len());
-        head.into()
-    }
 }
 
 #[cfg(test)]

@@ -17,6 +17,7 @@ pub enum Request {
     Finish,
     /// `E`: the client gives up.
     Abort,
+    Keyframe,
 }
 
 /// The server's end of one connection.
@@ -51,6 +52,7 @@ impl Server {
             }
             (Self::Pushing, "F") => (Self::Announced(duration(&query)?), None),
             (Self::Pulling, "F") => return Err(Fault::protocol("a viewer cannot send fragments")),
+            (Self::Pulling, "KEYFRAME") => (*self, Some(Request::Keyframe)),
             (_, "CLOSE") => (*self, Some(Request::Finish)),
             _ => return Ok(None),
         };

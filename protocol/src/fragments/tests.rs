@@ -1,5 +1,5 @@
 use super::*;
-use crate::{Epoch, Instance};
+use crate::{Epoch, Instance, Position};
 
 fn pull(text: &str) -> Pull {
     match Server::default().text(text) {

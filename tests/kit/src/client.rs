@@ -63,7 +63,7 @@ pub struct Client {
     pub socket: WebSocket<Box<dyn Wire>>,
     /// Of the last fragment.
     pub position: String,
-    tcp: TcpStream,
+    pub(crate) tcp: TcpStream,
 }
 
 impl Client {

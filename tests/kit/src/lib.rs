@@ -7,6 +7,7 @@ mod node;
 mod process;
 mod proxy;
 mod redis;
+mod signaling;
 
 use std::{
     fs::File,
@@ -23,6 +24,7 @@ pub use process::{Process, run};
 pub use proxy::Proxy;
 pub use redis::Redis;
 pub use rustix::process::Signal;
+pub use signaling::{OFFER, Signaling};
 
 /// How long to wait for what should happen at once. Generous, since it only ever delays a failure.
 pub const PATIENCE: Duration = Duration::from_secs(20);

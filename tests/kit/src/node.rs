@@ -34,7 +34,11 @@ impl Node {
     /// `command` runs weir with the arguments that are added to it.
     pub fn start_command(mut command: Command, port: u16, variables: &[(&str, &str)]) -> Self {
         let (id, admin_port) = (format!("node-{port}"), free_port());
-        command.arg("serve").env("WEIR_NODE_ID", &id).env("WEIR_WORKERS", "2");
+        command
+            .arg("serve")
+            .env("WEIR_NODE_ID", &id)
+            .env("WEIR_WORKERS", "2")
+            .env("WEIR_RTC_LISTEN", format!("127.0.0.1:{port}"));
         command
             .env("WEIR_LISTEN", format!("127.0.0.1:{port}"))
             .env("WEIR_ADMIN_LISTEN", format!("127.0.0.1:{admin_port}"));

@@ -1,0 +1,152 @@
+//! From a stream to a peer.
+
+use std::{
+    convert::Infallible,
+    future::poll_fn,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::{Duration, Instant},
+};
+
+use weir_media::rtp::{Batch, Tracks};
+use weir_protocol::{
+    Epoch, Payload,
+    auth::PlayGrant,
+    custody::Ending,
+    webrtc::{Egress, Plain, sdp::Agreement},
+};
+
+use super::{Failure, call::Call, port::Seat};
+use crate::{
+    feed::{Cursor, Item, Next, Reader, Start},
+    stream::{Joined, Wish},
+};
+
+const ASK_AGAIN_AFTER: Duration = Duration::from_secs(1);
+
+/// A publisher's turn, and what it sends.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) struct Source {
+    epoch: Epoch,
+    pub tracks: Tracks,
+}
+
+/// What a viewer does when its stream gets another source.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum OnNewSource {
+    /// Its signaling can make a new offer.
+    Stop,
+    /// It goes on over the same connection, if the codecs allow.
+    Follow,
+}
+
+pub(super) struct View {
+    cursor: Cursor,
+    epoch: Option<Epoch>,
+}
+
+enum Seen {
+    Item(Arc<Item>),
+    Gap(u64),
+}
+
+impl View {
+    /// Waits for the source to send something. Safe to cancel.
+    pub async fn source(&mut self) -> Result<Source, Failure> {
+        loop {
+            if let Seen::Item(item) = self.next().await? {
+                return read(&item).map(|(source, _)| source);
+            }
+        }
+    }
+
+    async fn next(&mut self) -> Result<Seen, Failure> {
+        loop {
+            match poll_fn(|cx| self.cursor.poll(cx, false)).await {
+                // What an earlier source left in the buffer is too late to show.
+                Next::Item(item) if Some(item.position.epoch) < self.epoch => {}
+                Next::Item(item) => return Ok(Seen::Item(item)),
+                Next::Skipped(count) => return Ok(Seen::Gap(count)),
+                Next::Moved(lineage) => self.epoch = lineage.epoch,
+                Next::Shed => return Err(Failure::Ended(Ending::Unreachable)),
+                Next::Ended(ending) => return Err(Failure::Ended(ending)),
+            }
+        }
+    }
+}
+
+fn read(item: &Item) -> Result<(Source, &Batch), Failure> {
+    match &item.payload {
+        Payload::Rtp(batch) => Ok((Source { epoch: item.position.epoch, tracks: batch.tracks }, batch)),
+        Payload::Fragment(_) => Err(Failure::OtherShape),
+    }
+}
+
+impl Call {
+    pub async fn join(&self, grant: &PlayGrant) -> Result<View, Failure> {
+        // One buffered item describes the tracks.
+        let wish = Wish {
+            reader: Reader::Viewer { zero_copy: false },
+            start: Start { after: None, most: Some(1) },
+            only_source: false,
+            edge: None,
+        };
+        match self.node.clone().watch(grant.clone(), wish).await {
+            Joined::Watching(cursor, lineage) => Ok(View { cursor, epoch: lineage.epoch }),
+            Joined::Ended(ending) => Err(Failure::Ended(ending)),
+            Joined::Source(_) | Joined::Redirect(_) => Err(Failure::Ended(Ending::Unreachable)),
+        }
+    }
+
+    pub async fn play(
+        &self,
+        view: &mut View,
+        mut source: Source,
+        on_new: OnNewSource,
+        seat: Seat,
+        agreement: &Agreement,
+    ) -> Result<Infallible, Failure> {
+        let (mut peer, mut egress, metrics) =
+            (self.connect(seat, agreement), Egress::new(agreement, Instant::now()), &self.node.metrics);
+        let mut ask_at = Instant::now();
+        loop {
+            tokio::select! {
+                biased;
+                seen = view.next() => match seen? {
+                    Seen::Item(item) => {
+                        let (current, batch) = read(&item)?;
+                        if current != source && (on_new == OnNewSource::Stop || !egress.can_carry(current.tracks)) {
+                            return Err(Failure::NewSource);
+                        }
+                        if std::mem::replace(&mut source, current) != current {
+                            egress.restart(true);
+                            ask_at = Instant::now();
+                        }
+                        if peer.secure.is_connected() {
+                            let bytes = egress.send(batch, &mut peer.secure, Instant::now()) as u64;
+                            self.card.bytes.fetch_add(bytes, Relaxed);
+                            metrics.sent_to_viewers.inc_by(bytes);
+                        }
+                    }
+                    Seen::Gap(count) if peer.secure.is_connected() => {
+                        self.card.skipped.fetch_add(count, Relaxed);
+                        metrics.skipped.inc_by(count);
+                        egress.restart(false);
+                    }
+                    Seen::Gap(_) => {}
+                },
+                received = peer.receive() => if let (Plain::Rtcp(packets), _) = received? {
+                    let (resent, wants_keyframe) = egress.read_rtcp(&packets, &mut peer.secure);
+                    metrics.rtc_resent.inc_by(resent);
+                    if wants_keyframe {
+                        view.cursor.request_keyframe();
+                    }
+                },
+            }
+            peer.flush().await;
+            if peer.secure.is_connected() && egress.awaits_keyframe() && Instant::now() >= ask_at {
+                view.cursor.request_keyframe();
+                ask_at = Instant::now() + ASK_AGAIN_AFTER;
+            }
+        }
+    }
+}

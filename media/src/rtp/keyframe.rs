@@ -1,0 +1,42 @@
+use super::Codec;
+
+impl Codec {
+    /// Whether a decoder can start at this RTP payload.
+    pub fn starts_keyframe(self, payload: &[u8]) -> bool {
+        match (self, payload) {
+            (_, []) => false,
+            (Self::Opus, _) => true,
+            (Self::Vp8, _) => vp8_frame_tag(payload).is_some_and(|tag| tag & 1 == 0),
+            // Not predicted, and the first packet of its frame.
+            (Self::Vp9 { .. }, [descriptor, ..]) => descriptor & 0x48 == 0x08,
+            // The first packet of a coded video sequence.
+            (Self::Av1 { .. }, [aggregation, ..]) => aggregation & 0x08 != 0,
+            (Self::H264 { .. }, _) => h264_has_parameters(payload),
+        }
+    }
+}
+
+/// The byte after the payload descriptor (RFC 7741), if this packet starts a frame.
+fn vp8_frame_tag(payload: &[u8]) -> Option<u8> {
+    let mut bytes = payload.iter().copied();
+    let descriptor = bytes.next().filter(|descriptor| descriptor & 0x17 == 0x10)?;
+    let extension = if descriptor & 0x80 != 0 { bytes.next()? } else { 0 };
+    let long_picture_id = extension & 0x80 != 0 && bytes.next()? & 0x80 != 0;
+    let optional = [long_picture_id, extension & 0x40 != 0, extension & 0x30 != 0];
+    bytes.nth(optional.into_iter().filter(|is_present| *is_present).count())
+}
+
+/// A decoder needs the sequence parameter set, which WebRTC senders put before each IDR picture (RFC 6184).
+fn h264_has_parameters(payload: &[u8]) -> bool {
+    const SPS: u8 = 7;
+    const AGGREGATE: u8 = 24;
+    let [header, units @ ..] = payload else { return false };
+    let mut units = if header & 0x1f == AGGREGATE { units } else { return header & 0x1f == SPS };
+    while let [high, low, rest @ ..] = units {
+        if rest.first().is_some_and(|header| header & 0x1f == SPS) {
+            return true;
+        }
+        units = rest.get(usize::from(u16::from_be_bytes([*high, *low]))..).unwrap_or_default();
+    }
+    false
+}

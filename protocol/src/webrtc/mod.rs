@@ -1,0 +1,34 @@
+//! WebRTC for a forwarding unit, on the DTLS, SRTP, STUN, RTCP and SDP parts of the `rtc` crate.
+//!
+//! `rtc`'s own peer connection is left out: it keeps a copy of every packet for every viewer, to
+//! resend from. Here all viewers resend from the same shared batches.
+
+mod egress;
+pub mod ice;
+mod ingest;
+mod reception;
+pub mod sdp;
+mod secure;
+pub mod signaling;
+pub mod turn;
+mod twcc;
+
+use std::sync::{Arc, LazyLock};
+
+pub use egress::Egress;
+pub use ingest::Ingest;
+use rtc::crypto::RTCCryptoProvider;
+pub use secure::{Datagrams, Identity, Plain, Secure, SecureError};
+
+pub type Rtcp = Vec<Box<dyn rtc::rtcp::Packet>>;
+
+static CRYPTO: LazyLock<Arc<dyn RTCCryptoProvider>> =
+    LazyLock::new(|| rtc::crypto::default_provider().expect("rtc is built with its ring provider"));
+
+/// The number nearest to `near` that ends in these 16 bits.
+fn extend(sequence: u16, near: u64) -> u64 {
+    near.saturating_add_signed((sequence.wrapping_sub(near as u16) as i16).into())
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,122 @@
+use weir_media::rtp::{Codec, Kind};
+
+use super::{Format, Purpose, TRANSPORT_CC, read::Section};
+use crate::webrtc::{
+    egress::{CNAME, ssrc_of},
+    ice::{Candidate, Credentials},
+};
+
+/// This end's transport.
+#[derive(Debug, Clone)]
+pub struct Local {
+    pub credentials: Credentials,
+    pub fingerprint: Vec<u8>,
+    pub candidates: Vec<Candidate>,
+}
+
+pub(super) enum Media<'a> {
+    Track { kind: Kind, mid: String, formats: Vec<Format>, transport_cc: Option<u8> },
+    Inactive { kind: Kind, mid: String, format: Format },
+    Rejected(&'a Section),
+}
+
+pub(super) fn media_name(kind: Kind) -> &'static str {
+    if kind == Kind::Audio { "audio" } else { "video" }
+}
+
+impl Local {
+    pub(super) fn write(&self, purpose: &Purpose, setup: &str, media: &[Media<'_>]) -> String {
+        let bundled = media.iter().filter_map(|media| match media {
+            Media::Track { mid, .. } | Media::Inactive { mid, .. } => Some(mid.as_str()),
+            Media::Rejected(_) => None,
+        });
+        let mut lines = ["v=0", "o=- 1 1 IN IP4 0.0.0.0", "s=-", "t=0 0", "a=ice-lite"].map(String::from).to_vec();
+        lines.push(format!("a=group:BUNDLE {}", bundled.collect::<Vec<_>>().join(" ")));
+        for media in media {
+            match media {
+                Media::Track { kind, mid, formats, transport_cc } => {
+                    let is_sending = matches!(purpose, Purpose::Send(_));
+                    let transport_cc = transport_cc.filter(|_| !is_sending);
+                    self.open_section(&mut lines, *kind, mid, formats, setup);
+                    lines.extend(transport_cc.map(|id| format!("a=extmap:{id} {TRANSPORT_CC}")));
+                    lines.extend(formats.iter().flat_map(|format| feedback(*format, transport_cc.is_some())));
+                    lines.extend(if is_sending { sender(*kind) } else { vec!["a=recvonly".into()] });
+                }
+                Media::Inactive { kind, mid, format } => {
+                    self.open_section(&mut lines, *kind, mid, &[*format], setup);
+                    lines.push("a=inactive".into());
+                }
+                Media::Rejected(section) => {
+                    lines.extend([section.refusal.clone(), "c=IN IP4 0.0.0.0".into(), format!("a=mid:{}", section.mid)])
+                }
+            }
+        }
+        lines.join("\r\n") + "\r\n"
+    }
+
+    fn open_section(&self, lines: &mut Vec<String>, kind: Kind, mid: &str, formats: &[Format], setup: &str) {
+        let numbers = formats.iter().flat_map(|format| [Some(format.payload_type), format.rtx]).flatten();
+        let fingerprint: Vec<_> = self.fingerprint.iter().map(|byte| format!("{byte:02X}")).collect();
+        lines.extend([
+            format!(
+                "m={} 9 UDP/TLS/RTP/SAVPF{}",
+                media_name(kind),
+                numbers.map(|number| format!(" {number}")).collect::<String>()
+            ),
+            "c=IN IP4 0.0.0.0".into(),
+            format!("a=mid:{mid}"),
+            format!("a=ice-ufrag:{}", self.credentials.ufrag),
+            format!("a=ice-pwd:{}", self.credentials.password),
+            format!("a=fingerprint:sha-256 {}", fingerprint.join(":")),
+            format!("a=setup:{setup}"),
+            "a=rtcp-mux".into(),
+            "a=rtcp-rsize".into(),
+        ]);
+        lines.extend(
+            self.candidates.iter().enumerate().map(|(index, candidate)| format!("a={}", candidate.describe(index))),
+        );
+        lines.push("a=end-of-candidates".into());
+        lines.extend(formats.iter().flat_map(|format| describe(*format)));
+    }
+}
+
+fn describe(Format { codec, payload_type, rtx }: Format) -> Vec<String> {
+    let parameters = match codec {
+        // Without these a browser mixes down to mono, in both directions.
+        Codec::Opus => Some("minptime=10;useinbandfec=1;stereo=1;sprop-stereo=1".into()),
+        Codec::Vp8 => None,
+        Codec::Vp9 { profile } => Some(format!("profile-id={profile}")),
+        Codec::Av1 { profile } => Some(format!("profile={profile}")),
+        Codec::H264 { profile: [a, b, c] } => {
+            Some(format!("level-asymmetry-allowed=1;packetization-mode=1;profile-level-id={a:02x}{b:02x}{c:02x}"))
+        }
+    };
+    let (rate, channels) = (codec.kind().clock_rate(), if codec == Codec::Opus { "/2" } else { "" });
+    let mut lines = vec![format!("a=rtpmap:{payload_type} {}/{rate}{channels}", codec.name())];
+    lines.extend(parameters.map(|parameters: String| format!("a=fmtp:{payload_type} {parameters}")));
+    lines.extend(
+        rtx.into_iter()
+            .flat_map(|rtx| [format!("a=rtpmap:{rtx} rtx/{rate}"), format!("a=fmtp:{rtx} apt={payload_type}")]),
+    );
+    lines
+}
+
+fn feedback(format: Format, has_transport_cc: bool) -> impl Iterator<Item = String> {
+    let is_video = format.codec.kind() == Kind::Video;
+    let kinds = [("nack", is_video), ("nack pli", is_video), ("transport-cc", has_transport_cc)];
+    kinds
+        .into_iter()
+        .filter(|(_, is_used)| *is_used)
+        .map(move |(name, _)| format!("a=rtcp-fb:{} {name}", format.payload_type))
+}
+
+/// Tracks with one stream id and CNAME are played in sync.
+fn sender(kind: Kind) -> Vec<String> {
+    let (ssrc, msid) = (ssrc_of(kind), format!("msid:{CNAME} {}", media_name(kind)));
+    vec![
+        "a=sendonly".into(),
+        format!("a={msid}"),
+        format!("a=ssrc:{ssrc} cname:{CNAME}"),
+        format!("a=ssrc:{ssrc} {msid}"),
+    ]
+}

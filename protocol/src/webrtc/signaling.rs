@@ -1,0 +1,165 @@
+//! The messages on `/ws`: a type, then `Name: value` lines, then an empty line and a body.
+
+use std::fmt;
+
+use serde::Deserialize;
+use serde_json::json;
+use weir_media::rtp::Kind;
+
+use crate::StreamId;
+
+pub const MAX_MESSAGE_BYTES: usize = 64 * 1024;
+const MAX_REQUEST_ID_CHARS: usize = 255;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Code {
+    InvalidAuth,
+    InvalidMessage,
+    InvalidRequestId,
+    InvalidStreamId,
+    Protocol,
+    LimitRequests,
+    Publish,
+    Incompatible,
+    ConnectionFailed,
+    Kicked,
+}
+
+impl Code {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::InvalidAuth => "INVALID_AUTH",
+            Self::InvalidMessage => "INVALID_MESSAGE",
+            Self::InvalidRequestId => "INVALID_REQUEST_ID",
+            Self::InvalidStreamId => "INVALID_STREAM_ID",
+            Self::Protocol => "PROTOCOL_ERROR",
+            Self::LimitRequests => "LIMIT_REQUESTS",
+            Self::Publish => "PUBLISH_ERROR",
+            Self::Incompatible => "INCOMPATIBLE_MEDIA",
+            Self::ConnectionFailed => "CONNECTION_FAILED",
+            Self::Kicked => "KICKED",
+        }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Ask {
+    Heartbeat,
+    Publish {
+        stream: StreamId,
+        auth: String,
+        kinds: &'static [Kind],
+    },
+    Play {
+        stream: StreamId,
+        auth: String,
+    },
+    Answer(String),
+    /// Empty at the end of the candidates.
+    Candidate(String),
+    Close,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Tell {
+    Heartbeat,
+    Ok,
+    Standby,
+    Offer(String),
+    /// The offer holds every candidate, so only their end is ever sent.
+    EndOfCandidates,
+    Close,
+    /// Ends its request, and leaves the socket open.
+    Error(Code, String),
+}
+
+impl Tell {
+    pub fn error(code: Code, message: impl ToString) -> Self {
+        Self::Error(code, message.to_string())
+    }
+}
+
+/// A message and the request that it belongs to, which may be empty.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Addressed<T> {
+    pub request: String,
+    pub message: T,
+}
+
+/// The error is the answer to send.
+pub fn parse(text: &str) -> Addressed<Result<Ask, Tell>> {
+    let mut lines = text.trim_start().split('\n').map(str::trim);
+    let kind = lines.next().unwrap_or_default().to_ascii_uppercase();
+    let arguments: Vec<_> =
+        lines.by_ref().take_while(|line| !line.is_empty()).filter_map(|line| line.split_once(':')).collect();
+    let body = lines.collect::<Vec<_>>().join("\n");
+    let argument = |name: &str| {
+        arguments.iter().find(|(key, _)| key.trim().eq_ignore_ascii_case(name)).map_or("", |(_, value)| value.trim())
+    };
+    let request = argument("request-id");
+    Addressed { request: request.into(), message: parse_ask(&kind, request, argument, body.trim()) }
+}
+
+fn parse_ask<'a>(kind: &str, request: &str, argument: impl Fn(&str) -> &'a str, body: &str) -> Result<Ask, Tell> {
+    #[derive(Deserialize)]
+    struct Description {
+        sdp: String,
+    }
+    #[derive(Deserialize)]
+    struct Candidate {
+        candidate: String,
+    }
+    let invalid = |message: &str| Tell::error(Code::InvalidMessage, message);
+    let stream = || argument("stream-id").parse().map_err(|error| Tell::error(Code::InvalidStreamId, error));
+    match kind {
+        "HEARTBEAT" => Ok(Ask::Heartbeat),
+        "PUBLISH" | "PLAY" | "ANSWER" | "CANDIDATE" | "CLOSE"
+            if !(1..=MAX_REQUEST_ID_CHARS).contains(&request.chars().count()) =>
+        {
+            Err(Tell::error(Code::InvalidRequestId, "Request-ID must have 1 to 255 characters"))
+        }
+        "PUBLISH" => {
+            let kinds: &[Kind] = match argument("stream-type").to_ascii_uppercase().as_str() {
+                "AUDIO" => &[Kind::Audio],
+                "VIDEO" => &[Kind::Video],
+                "DUAL" | "" => &Kind::BOTH,
+                _ => return Err(invalid("Stream-Type must be AUDIO, VIDEO or DUAL")),
+            };
+            Ok(Ask::Publish { stream: stream()?, auth: argument("auth").into(), kinds })
+        }
+        "PLAY" => Ok(Ask::Play { stream: stream()?, auth: argument("auth").into() }),
+        "ANSWER" => serde_json::from_str(body)
+            .map(|Description { sdp }| Ask::Answer(sdp))
+            .map_err(|_| invalid("the body must be a session description as JSON")),
+        "CANDIDATE" if body.is_empty() || body == "null" => Ok(Ask::Candidate(String::new())),
+        "CANDIDATE" => serde_json::from_str(body)
+            .map(|Candidate { candidate }| Ask::Candidate(candidate))
+            .map_err(|_| invalid("the body must be an ICE candidate as JSON")),
+        "CLOSE" => Ok(Ask::Close),
+        _ => Err(invalid("unknown message type")),
+    }
+}
+
+impl fmt::Display for Addressed<Tell> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self.message {
+            Tell::Heartbeat => "HEARTBEAT",
+            Tell::Ok => "OK",
+            Tell::Standby => "STANDBY",
+            Tell::Offer(_) => "OFFER",
+            Tell::EndOfCandidates => "CANDIDATE",
+            Tell::Close => "CLOSE",
+            Tell::Error(..) => "ERROR",
+        })?;
+        if !self.request.is_empty() {
+            write!(f, "\nRequest-ID: {}", self.request)?;
+        }
+        match &self.message {
+            Tell::Offer(sdp) => write!(f, "\n\n{}", json!({"type": "offer", "sdp": sdp})),
+            Tell::Error(code, message) => {
+                write!(f, "\nError-Code: {}\nError-Message: {}", code.as_str(), message.replace(['\r', '\n'], " "))
+            }
+            _ => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,146 @@
+//! A node's one allocation on a TURN server (RFC 8656), shared by all its peers.
+//!
+//! `rtc`'s client renews every permission for ever. Here each peer renews its own, so they end with it.
+
+use std::{
+    net::{IpAddr, SocketAddr},
+    time::{Duration, Instant},
+};
+
+use rtc::stun::{
+    attributes::{
+        ATTR_DATA, ATTR_ERROR_CODE, ATTR_LIFETIME, ATTR_NONCE, ATTR_REALM, ATTR_REQUESTED_TRANSPORT, ATTR_USERNAME,
+        ATTR_XOR_PEER_ADDRESS, ATTR_XOR_RELAYED_ADDRESS,
+    },
+    integrity::MessageIntegrity,
+    message::{
+        CLASS_ERROR_RESPONSE, CLASS_INDICATION, CLASS_REQUEST, METHOD_ALLOCATE, METHOD_CREATE_PERMISSION, METHOD_DATA,
+        METHOD_REFRESH, METHOD_SEND, Message, MessageType, Method, TransactionId,
+    },
+};
+
+use super::{CRYPTO, ice};
+
+const UDP: [u8; 4] = [17, 0, 0, 0];
+const LIFETIME_SECONDS: u32 = 600;
+/// Far more often than the lifetime needs, to keep a NAT's mapping open and to notice a restarted server.
+const REFRESH_EVERY: Duration = Duration::from_secs(15);
+const RETRY_AFTER: Duration = Duration::from_secs(2);
+
+pub enum Heard {
+    Data(SocketAddr, Vec<u8>),
+    Allocated(SocketAddr),
+    Refused(u16),
+}
+
+struct Login {
+    realm: Vec<u8>,
+    nonce: Vec<u8>,
+    key: Vec<u8>,
+}
+
+pub struct Allocation {
+    username: String,
+    password: String,
+    login: Option<Login>,
+    relayed: Option<SocketAddr>,
+    /// The server still holds an allocation of this node's last run.
+    is_stale: bool,
+    asked: TransactionId,
+    due: Instant,
+}
+
+impl Allocation {
+    pub fn new(username: String, password: String, now: Instant) -> Self {
+        Self { username, password, login: None, relayed: None, is_stale: false, asked: TransactionId::new(), due: now }
+    }
+
+    pub fn relayed(&self) -> Option<SocketAddr> {
+        self.relayed
+    }
+
+    /// The request to send, if one is due. Call it each second, and after each answer.
+    pub fn poll(&mut self, now: Instant) -> Option<Vec<u8>> {
+        if now < self.due {
+            return None;
+        }
+        (self.asked, self.due) = (TransactionId::new(), now + RETRY_AFTER);
+        let method = if self.relayed.is_some() || self.is_stale { METHOD_REFRESH } else { METHOD_ALLOCATE };
+        let mut request = ice::begin(MessageType::new(method, CLASS_REQUEST), self.asked);
+        request.add(ATTR_LIFETIME, &if self.is_stale { 0 } else { LIFETIME_SECONDS }.to_be_bytes());
+        if method == METHOD_ALLOCATE {
+            request.add(ATTR_REQUESTED_TRANSPORT, &UDP);
+        }
+        self.sign(request)
+    }
+
+    /// Lets `peer` send to the relayed address for five minutes.
+    pub fn permit(&self, peer: IpAddr) -> Option<Vec<u8>> {
+        self.relayed.filter(|relayed| relayed.is_ipv4() == peer.is_ipv4())?;
+        let mut request = ice::begin(MessageType::new(METHOD_CREATE_PERMISSION, CLASS_REQUEST), TransactionId::new());
+        ice::put_address(&mut request, ATTR_XOR_PEER_ADDRESS, SocketAddr::new(peer, 9))?;
+        self.sign(request)
+    }
+
+    /// Reads a datagram from the server.
+    pub fn read(&mut self, datagram: &[u8], now: Instant) -> Option<Heard> {
+        let mut message = ice::read(datagram)?;
+        if message.typ == MessageType::new(METHOD_DATA, CLASS_INDICATION) {
+            return Some(Heard::Data(ice::get_address(&message, ATTR_XOR_PEER_ADDRESS)?, message.get(ATTR_DATA).ok()?));
+        }
+        if message.transaction_id != self.asked {
+            return None;
+        }
+        if message.typ.class == CLASS_ERROR_RESPONSE {
+            return self.read_error(&message, now);
+        }
+        if self.login.as_ref().is_some_and(|login| !ice::is_signed(&mut message, &login.key)) {
+            return None;
+        }
+        self.due = if std::mem::take(&mut self.is_stale) { now } else { now + REFRESH_EVERY };
+        let granted = ice::get_address(&message, ATTR_XOR_RELAYED_ADDRESS)?;
+        self.relayed = Some(granted);
+        Some(Heard::Allocated(granted))
+    }
+
+    fn read_error(&mut self, message: &Message, now: Instant) -> Option<Heard> {
+        let [_, _, class, number] = *message.get(ATTR_ERROR_CODE).ok()?.first_chunk()?;
+        let (code, method): (_, Method) = (u16::from(class & 7) * 100 + u16::from(number), message.typ.method);
+        match code {
+            401 | 438 => {
+                let (realm, nonce) = (message.get(ATTR_REALM).ok()?, message.get(ATTR_NONCE).ok()?);
+                let (username, password, name) =
+                    (self.username.clone(), self.password.clone(), String::from_utf8_lossy(&realm).into());
+                let key = MessageIntegrity::long_term_integrity_key(username, name, password, CRYPTO.crypto()).ok()?;
+                let had_login = self.login.replace(Login { realm, nonce, key }).is_some();
+                if had_login {
+                    return (code == 401).then_some(Heard::Refused(code));
+                }
+                self.due = now;
+            }
+            437 => (self.is_stale, self.relayed) = (method == METHOD_ALLOCATE, None),
+            _ => {
+                (self.is_stale, self.relayed) = (false, None);
+                return Some(Heard::Refused(code));
+            }
+        }
+        None
+    }
+
+    fn sign(&self, mut request: Message) -> Option<Vec<u8>> {
+        if let Some(login) = &self.login {
+            request.add(ATTR_USERNAME, self.username.as_bytes());
+            request.add(ATTR_REALM, &login.realm);
+            request.add(ATTR_NONCE, &login.nonce);
+        }
+        ice::finish(request, self.login.as_ref().map(|login| &login.key[..]))
+    }
+}
+
+/// Asks the server to pass `data` on to `peer`.
+pub fn wrap(peer: SocketAddr, data: &[u8]) -> Option<Vec<u8>> {
+    let mut indication = ice::begin(MessageType::new(METHOD_SEND, CLASS_INDICATION), TransactionId::new());
+    ice::put_address(&mut indication, ATTR_XOR_PEER_ADDRESS, peer)?;
+    indication.add(ATTR_DATA, data);
+    Some(indication.raw)
+}

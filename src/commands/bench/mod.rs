@@ -1,0 +1,95 @@
+//! `weir bench`
+
+mod fragments;
+mod meter;
+mod peer;
+mod webrtc;
+
+use std::{num::NonZeroUsize, time::Duration};
+
+use anyhow::{Result, ensure};
+use bytesize::ByteSize;
+use clap::ValueEnum;
+use weir_config::Settings;
+use weir_protocol::StreamId;
+
+use self::meter::Meter;
+use super::terminal;
+use crate::server::raise_descriptor_limit;
+
+const MAX_DELIVERIES: usize = 100_000_000;
+
+/// Put load on any fragment or WebRTC server, and measure what arrives
+#[derive(clap::Args)]
+#[command(
+    after_help = "Examples:\n  weir bench --url ws://node-b:8080/ --publish-url ws://node-a:8080/ --viewers 1000\n  \
+    weir bench --face webrtc --url 'http://other:8889/{stream}/whep' --publish-url 'http://other:8889/{stream}/whip'"
+)]
+pub struct Args {
+    #[arg(long, default_value = "fragments")]
+    face: Face,
+    /// Where the viewers connect. For WebRTC, a node's URL or a WHEP URL with {stream} in it
+    #[arg(short, long, default_value = "ws://127.0.0.1:8080/")]
+    url: String,
+    /// Where the publishers connect, if not to the same node
+    #[arg(long, value_name = "URL")]
+    publish_url: Option<String>,
+    #[arg(long, default_value = "1", value_name = "COUNT")]
+    streams: NonZeroUsize,
+    /// Viewers of each stream
+    #[arg(long, default_value = "100", value_name = "COUNT")]
+    viewers: NonZeroUsize,
+    /// Fragments of each stream
+    #[arg(long, default_value = "10", value_name = "COUNT", help_heading = "Fragments")]
+    fragments: NonZeroUsize,
+    /// The size of a fragment
+    #[arg(long, default_value = "375kB", help_heading = "Fragments")]
+    size: ByteSize,
+    /// The time between fragments
+    #[arg(long, default_value = "1s", value_parser = humantime::parse_duration, value_name = "TIME", help_heading = "Fragments")]
+    interval: Duration,
+    /// Video frames of each stream, at 30 a second
+    #[arg(long, default_value = "300", value_name = "COUNT", help_heading = "WebRTC")]
+    frames: NonZeroUsize,
+    /// The video's bitrate; audio adds 64
+    #[arg(long, default_value_t = 2500, value_parser = clap::value_parser!(u32).range(50..=50_000), help_heading = "WebRTC")]
+    kbps: u32,
+    /// The server's process, to report its CPU and memory (Linux, same host)
+    #[arg(long)]
+    pid: Option<u32>,
+    /// Print the result as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Face {
+    Fragments,
+    /// WHIP and WHEP
+    Webrtc,
+}
+
+impl Args {
+    fn publish_url(&self) -> &str {
+        self.publish_url.as_ref().unwrap_or(&self.url)
+    }
+}
+
+pub async fn run(args: Args, settings: &Settings) -> Result<()> {
+    raise_descriptor_limit();
+    let (unit, count) =
+        if args.face == Face::Fragments { ("fragments", args.fragments) } else { ("frames", args.frames) };
+    let expected = args.streams.saturating_mul(args.viewers).saturating_mul(count).get();
+    ensure!(expected <= MAX_DELIVERIES, "that is more than {MAX_DELIVERIES} deliveries; run it in parts");
+    let name = fastrand::u32(..);
+    let ids = (0..args.streams.get())
+        .map(|index| format!("bench/{name:08x}/{index}").parse())
+        .collect::<Result<Vec<StreamId>, _>>()?;
+    let meter = Meter::new(args.pid, args.streams.get() * (args.viewers.get() + 1))?;
+    let report = match args.face {
+        Face::Fragments => fragments::run(&args, settings, &ids, meter).await?,
+        Face::Webrtc => webrtc::run(&args, settings, &ids, meter).await?,
+    }
+    .expecting(expected);
+    terminal::print(&if args.json { serde_json::to_string(&report)? } else { report.to_text(unit) })
+}

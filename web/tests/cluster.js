@@ -1,0 +1,69 @@
+import { execFileSync } from "node:child_process";
+import { createHmac } from "node:crypto";
+import { readFileSync } from "node:fs";
+import { createServer } from "node:http";
+
+import { WEIR, freePort, openBrowser, start } from "./kit.js";
+
+/** This host's address in the tests' own network. */
+export const HOST = "192.0.2.1";
+const SECRET = "the secret of the tests";
+
+export function token(sub, sid) {
+  const signed = [{ alg: "HS256" }, { sub, sid }].map((part) => Buffer.from(JSON.stringify(part)).toString("base64url")).join(".");
+  return `${signed}.${createHmac("sha256", SECRET).update(signed).digest("base64url")}`;
+}
+
+/** Nodes on one Redis, each with its entry of `settings`. */
+export async function cluster(t, ...settings) {
+  const redis = await freePort();
+  await start(t, "redis-server", ["--port", redis, "--bind", "127.0.0.1", "--save", ""], "Ready to accept");
+  const nodes = [];
+  for (const extra of settings) {
+    const [port, admin] = [await freePort(), await freePort()];
+    const process = await start(t, WEIR, ["serve"], "weir is up", {
+      JWT_SECRET: SECRET,
+      WEIR_REDIS_URL: `redis://127.0.0.1:${redis}`,
+      WEIR_LISTEN: `127.0.0.1:${port}`,
+      WEIR_RTC_LISTEN: `${HOST}:${port}`,
+      WEIR_ADMIN_LISTEN: `127.0.0.1:${admin}`,
+      WEIR_LOG_LEVEL: "debug",
+      ...extra,
+    });
+    const get = (path, method = "GET") => fetch(`http://127.0.0.1:${admin}${path}`, { method });
+    const metric = async (name) => Number((await (await get("/metrics")).text()).split(`\nweir_${name} `)[1].split("\n")[0]);
+    nodes.push({ port, process, get, metric, http: `http://127.0.0.1:${port}`, ws: `ws://127.0.0.1:${port}/ws` });
+  }
+  return nodes;
+}
+
+/** A page on another origin than any node's, with a fake camera and the functions of page.js. */
+export async function openPage(t) {
+  const media = ["--use-fake-device-for-media-stream", "--use-fake-ui-for-media-stream"];
+  const page = await (await openBrowser(t, [...media, "--autoplay-policy=no-user-gesture-required"])).newPage();
+  const server = createServer((_, response) => response.end("<!doctype html><body>"));
+  t.after(() => server.close());
+  await new Promise((resolve) => server.listen(0, "127.0.0.1", resolve));
+  await page.goto(`http://127.0.0.1:${server.address().port}/`);
+  await page.addScriptTag({ content: readFileSync(new URL("page.js", import.meta.url), "utf8") });
+  const remote = (handle) => ({
+    call: (method, ...args) => handle.evaluate((client, [method, args]) => client[method](...args), [method, args]),
+    get: (field) => handle.evaluate((client, field) => client[field], field),
+  });
+  const open = async (face, url, stream, options) => {
+    const auth = token(options.publish ? "stream_publish" : "stream_play", stream);
+    return remote(await page.evaluateHandle(([face, ...args]) => window[face](...args), [face, url, { stream, auth, ...options }]));
+  };
+  return {
+    signal: (node, stream, options = {}) => open("signal", node.ws, stream, options),
+    http: (node, stream, options = {}) => open("http", `${node.http}/${options.publish ? "whip" : "whep"}/${stream}`, stream, options),
+  };
+}
+
+/** Applies nftables rules to arriving packets until the test ends. Returns how many they have counted. */
+export function filter(t, rules) {
+  if (!process.env.IN_TEST_NETWORK) throw new Error("run this through tests/isolated.sh");
+  execFileSync("nft", ["-f", "-"], { input: `table inet test { chain input { type filter hook input priority 0; ${rules.join("; ")}; }; }` });
+  t.after(() => execFileSync("nft", ["delete", "table", "inet", "test"]));
+  return () => [...execFileSync("nft", ["list", "ruleset"]).toString().matchAll(/packets (\d+)/g)].map(([, count]) => Number(count));
+}
