@@ -14,6 +14,7 @@ mod relay;
 pub mod sessions;
 pub mod socket;
 pub mod stream;
+pub mod task;
 pub mod throttle;
 pub mod webrtc;
 

@@ -13,7 +13,7 @@ use prometheus_client::{
     registry::Registry,
 };
 
-use crate::{Node, sessions::SessionRole};
+use crate::{Node, sessions::SessionRole, task::Alive};
 
 type Label = [(&'static str, &'static str); 1];
 
@@ -133,7 +133,7 @@ pub fn render(node: &Node) -> Result<String, fmt::Error> {
         "WebRTC connections, those being set up too",
         gauge(node.rtc.get().map_or(0, |port| port.peers())),
     );
-    registry.register("tasks", "Actors and other tasks that are alive", gauge(node.workers.tasks()));
+    registry.register("tasks", "Actors and other tasks that are alive", gauge(Alive::count()));
     registry.register("refusals", "Clients turned away", metrics.refusals.clone());
     registry.register("buffer_bytes", "Memory budget in use", gauge(node.storage.budget.used()));
     registry.register("buffer_limit_bytes", "The memory budget", gauge(node.storage.budget.limit));

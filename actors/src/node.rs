@@ -10,8 +10,7 @@ use std::{
 
 use actix::ArbiterHandle;
 use arc_swap::ArcSwap;
-use parking_lot::Mutex;
-use tokio::{runtime::Handle, sync::watch};
+use tokio::sync::watch;
 use weir_cluster::Cluster;
 use weir_config::Settings;
 use weir_protocol::{Instance, auth::Keyring};
@@ -100,22 +99,11 @@ pub struct Workers {
     pub(crate) control: ArbiterHandle,
     workers: Vec<ArbiterHandle>,
     turn: AtomicUsize,
-    runtimes: Arc<Mutex<Vec<Handle>>>,
 }
 
 impl Workers {
     pub fn new(control: ArbiterHandle, workers: Vec<ArbiterHandle>) -> Self {
-        let runtimes = Arc::<Mutex<Vec<Handle>>>::default();
-        for thread in workers.iter().chain([&control]) {
-            let runtimes = runtimes.clone();
-            thread.spawn_fn(move || runtimes.lock().push(Handle::current()));
-        }
-        Self { control, workers, turn: AtomicUsize::new(0), runtimes }
-    }
-
-    /// Actors and other tasks that are alive.
-    pub(crate) fn tasks(&self) -> usize {
-        self.runtimes.lock().iter().map(|runtime| runtime.metrics().num_alive_tasks()).sum()
+        Self { control, workers, turn: AtomicUsize::new(0) }
     }
 
     pub(crate) fn next(&self) -> &ArbiterHandle {

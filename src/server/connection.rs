@@ -8,7 +8,7 @@ use actix_service::{Service, ServiceFactory, fn_service, map_config};
 use actix_web::{App, dev::AppConfig, web};
 use tokio::{net::TcpStream, sync::mpsc, time::timeout};
 use tokio_rustls::TlsAcceptor;
-use weir_actors::{Node, socket::Transport};
+use weir_actors::{Node, socket::Transport, task};
 
 use super::{
     Pages,
@@ -58,7 +58,7 @@ impl Front {
         let shared = Rc::new((self, http));
         while let Some(arrival) = arrivals.recv().await {
             let shared = shared.clone();
-            actix::spawn(UPGRADE.scope(RefCell::default(), async move {
+            task::spawn(UPGRADE.scope(RefCell::default(), async move {
                 let (front, http) = &*shared;
                 let Arrival { socket, peer, is_tls, place } = arrival;
                 let opened = timeout(HANDSHAKE_TIMEOUT, front.open(socket, peer, is_tls))

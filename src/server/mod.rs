@@ -23,7 +23,7 @@ use actix::Arbiter;
 use actix_web::web::ServiceConfig;
 use anyhow::{Context, Result};
 use tokio::sync::{Semaphore, broadcast, mpsc};
-use weir_actors::{Node, Workers, socket::prepare_dialer, webrtc};
+use weir_actors::{Node, Workers, socket::prepare_dialer, task, webrtc};
 use weir_cluster::{Cluster, Connector, Event};
 use weir_config::{Listen, Loaded};
 
@@ -66,6 +66,13 @@ impl Server {
         let udp = bind_udp(loaded)?;
         let rtc_address = udp.as_ref().and_then(|socket| socket.local_addr().ok());
 
+        if (settings.listen.is_exposed() || settings.tls_listen.is_exposed())
+            && udp.is_some()
+            && !settings.rtc_listen.is_exposed()
+        {
+            tracing::warn!("WebRTC peers on other hosts cannot reach loopback; set WEIR_RTC_LISTEN=:8189, or off");
+        }
+
         prepare_dialer();
         let me = identity::member(settings, address, tls_address)?;
         let count = settings.workers.or_else(|| thread::available_parallelism().ok()).map_or(1, NonZeroUsize::get);
@@ -79,24 +86,24 @@ impl Server {
                 .context("cannot start WebRTC")?;
         }
         let admin = Admin::new(node.clone());
-        actix::spawn(dispatch_events(node.cluster.events(), admin.clone()));
-        actix::spawn(supervisor);
+        task::spawn(dispatch_events(node.cluster.events(), admin.clone()));
+        task::spawn(supervisor);
 
         let gate = Gate::new(node.clone());
         let front = Front { node: node.clone(), gate: gate.clone(), tls, pages };
         let start_worker = |worker: &actix::ArbiterHandle| {
             let (front, (queue, arrivals)) = (front.clone(), mpsc::channel(WORKER_QUEUE));
-            worker.spawn_fn(|| drop(actix::spawn(front.serve(arrivals))));
+            worker.spawn_fn(|| drop(task::spawn(front.serve(arrivals))));
             queue
         };
         let queues: Vec<_> = workers.iter().map(start_worker).collect();
         for (listener, is_tls) in [(plain, false), (secure, true)] {
             if let Some(listener) = listener {
-                actix::spawn(Acceptor::new(listener, is_tls, gate.clone(), queues.clone())?.run());
+                task::spawn(Acceptor::new(listener, is_tls, gate.clone(), queues.clone())?.run());
             }
         }
         if let Some(listener) = admin_listener {
-            actix::spawn(admin::serve(listener, admin.clone())?);
+            task::spawn(admin::serve(listener, admin.clone())?);
         }
         let shown = |address: Option<SocketAddr>| address.map_or("off".into(), |address| address.to_string());
         let [listen, tls, rtc, admin_listen] = [address, tls_address, rtc_address, admin_address].map(shown);

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::Deserialize;
 use serde_json::json;
 use tokio::sync::Semaphore;
-use weir_actors::webrtc::Amendment;
+use weir_actors::{task, webrtc::Amendment};
 use weir_cluster::Question;
 
 use crate::admin::Admin;
@@ -22,7 +22,7 @@ pub fn answer(admin: &Admin, answering: &Arc<Semaphore>, question: Question) {
         _ => return,
     };
     let cluster = admin.node.cluster.clone();
-    actix::spawn(async move {
+    task::spawn(async move {
         cluster.answer(&question, answer).await;
         drop(permit);
     });

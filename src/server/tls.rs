@@ -12,7 +12,7 @@ use rustls::{
 };
 use tokio::task::spawn_blocking;
 use tokio_rustls::TlsAcceptor;
-use weir_actors::socket::crypto;
+use weir_actors::{socket::crypto, task};
 use weir_config::Settings;
 
 /// Polling sees the symlink swap of a Kubernetes Secret, which watching the file would miss.
@@ -36,7 +36,7 @@ pub fn acceptor(settings: &Settings) -> Result<TlsAcceptor> {
         .with_no_client_auth()
         .with_cert_resolver(current.clone());
     config.alpn_protocols = vec![b"http/1.1".to_vec()];
-    actix::spawn(follow_renewals(current, Arc::new(move || load(&cert, &key))));
+    task::spawn(follow_renewals(current, Arc::new(move || load(&cert, &key))));
     Ok(Arc::new(config).into())
 }
 

@@ -5,7 +5,7 @@ use std::{
     mem,
     pin::Pin,
     sync::{Arc, atomic::Ordering::Relaxed},
-    task::{self, Poll},
+    task::{Context as TaskContext, Poll},
     time::Duration,
 };
 
@@ -27,6 +27,7 @@ use crate::{
     sessions::{Card, Command, SessionRole, Visitor},
     socket::{Incoming, SocketError, Transport, WebSocket},
     stream::{Joined, Publisher, Wish},
+    task::{self, Alive},
 };
 
 /// How long a publisher that is told to move may go on sending what it had under way.
@@ -47,6 +48,7 @@ pub fn serve(node: Arc<Node>, transport: Transport, unread: &[u8], visitor: Visi
             wire: Some(Wire { socket, _permit: visitor.permit, _busy: node.sockets.guard() }),
             protocol: Server::default(),
             phase: Phase::Opening(opening_timer),
+            _alive: Alive::new(),
             node,
         }
     });
@@ -75,6 +77,7 @@ struct Session {
     wire: Option<Wire>,
     protocol: Server,
     phase: Phase,
+    _alive: Alive,
 }
 
 /// Runs the session whenever its socket, its stream or its timer has news.
@@ -87,7 +90,7 @@ impl ActorFuture<Session> for Pump {
         self: Pin<&mut Self>,
         session: &mut Session,
         ctx: &mut Context<Session>,
-        cx: &mut task::Context<'_>,
+        cx: &mut TaskContext<'_>,
     ) -> Poll<()> {
         let Some(mut wire) = session.wire.take() else { return Poll::Ready(()) };
         let pumped = session.pump(&mut wire.socket, ctx, cx);
@@ -99,12 +102,7 @@ impl ActorFuture<Session> for Pump {
 }
 
 impl Session {
-    fn pump(
-        &mut self,
-        socket: &mut WebSocket,
-        ctx: &mut Context<Self>,
-        cx: &mut task::Context<'_>,
-    ) -> Result<(), Stop> {
+    fn pump(&mut self, socket: &mut WebSocket, ctx: &mut Context<Self>, cx: &mut TaskContext<'_>) -> Result<(), Stop> {
         loop {
             self.await_stream(socket, cx)?;
             // A publisher's fragments wait in the kernel until there is somewhere to put them.
@@ -137,7 +135,7 @@ impl Session {
         }
     }
 
-    fn await_stream(&mut self, socket: &mut WebSocket, cx: &mut task::Context<'_>) -> Result<(), Stop> {
+    fn await_stream(&mut self, socket: &mut WebSocket, cx: &mut TaskContext<'_>) -> Result<(), Stop> {
         if let Phase::Claiming(claim) = &mut self.phase
             && let Poll::Ready(publisher) = claim.poll_unpin(cx)
         {
@@ -236,7 +234,7 @@ impl Session {
         if let Some(farewell) = stop.farewell() {
             farewell.message.into_iter().for_each(|message| wire.socket.send_text(message));
             wire.socket.send_close(farewell.code, "");
-            actix::spawn(async move {
+            task::spawn(async move {
                 let Wire { mut socket, _permit, _busy } = wire;
                 socket.linger(farewell.patience).await;
             });

@@ -60,24 +60,13 @@ impl LinkError {
 pub(super) struct Link {
     pub node: Arc<Node>,
     pub id: StreamId,
-    route: Route,
-    producer: Producer,
-    stream: Addr<StreamActor>,
-    number: u64,
+    pub route: Route,
+    pub producer: Producer,
+    pub stream: Addr<StreamActor>,
+    pub number: u64,
 }
 
 impl Link {
-    pub fn new(
-        node: Arc<Node>,
-        id: StreamId,
-        route: Route,
-        producer: Producer,
-        stream: Addr<StreamActor>,
-        number: u64,
-    ) -> Self {
-        Self { node, id, route, producer, stream, number }
-    }
-
     pub fn report(&self, event: LinkEvent) {
         self.stream.do_send(LinkNews { link: self.number, event });
     }

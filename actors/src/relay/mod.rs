@@ -16,6 +16,7 @@ use crate::{
     Node,
     feed::{Feed, Producer},
     stream::{LinkEvent, StreamActor},
+    task::{self, Alive},
 };
 
 const FIRST_RETRY: Duration = Duration::from_millis(20);
@@ -40,12 +41,13 @@ impl RelayHandle {
         number: u64,
     ) -> Self {
         let (running, stopped) = oneshot::channel();
-        let link = Link::new(node.clone(), id, route, producer, stream, number);
+        let link = Link { node: node.clone(), id, route, producer, stream, number };
         let actor = RelayActor::start_in_arbiter(node.workers.next(), move |_| RelayActor {
             link: Rc::new(link),
             is_last_try: matches!(route, Route::Handover { .. }),
             retry_after: FIRST_RETRY,
             _running: running,
+            _alive: Alive::new(),
         });
         Self { number, actor, stopped }
     }
@@ -53,7 +55,7 @@ impl RelayHandle {
     /// Ends `feed` once the link has delivered what the other end still has.
     pub fn finish(mut self, feed: Arc<Feed>) {
         self.actor.do_send(Order::Finish);
-        actix::spawn(async move {
+        task::spawn(async move {
             let _ = timeout(FINISH_TIMEOUT, &mut self.stopped).await;
             feed.end(Ending::Over);
             drop(self);
@@ -79,6 +81,7 @@ struct RelayActor {
     is_last_try: bool,
     retry_after: Duration,
     _running: oneshot::Sender<()>,
+    _alive: Alive,
 }
 
 impl RelayActor {

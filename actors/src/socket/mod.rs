@@ -1,6 +1,7 @@
 //! A websocket whose owner drives it. The server's sessions, the relays and the command line share it.
 
 mod dial;
+mod hosted;
 mod outbox;
 mod transport;
 
@@ -16,6 +17,7 @@ use std::{
 
 use bytes::{Buf, Bytes};
 pub use dial::{DialError, crypto, dial, http_client, prepare_dialer};
+pub(crate) use hosted::host_actor;
 use tokio::{
     io::{AsyncRead, AsyncWriteExt, ReadBuf},
     time::{Sleep, sleep_until, timeout},

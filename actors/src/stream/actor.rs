@@ -20,6 +20,7 @@ use crate::{
     feed::{Feed, Lineage, Reader},
     node::BusyGuard,
     relay::RelayHandle,
+    task::{self, Alive},
 };
 
 #[derive(Message)]
@@ -78,6 +79,7 @@ pub(crate) struct StreamActor {
     /// Numbers tickets and links, so that late news of an earlier one is recognised.
     counter: u64,
     timer: Option<(Instant, SpawnHandle)>,
+    _alive: Alive,
 }
 
 impl StreamActor {
@@ -100,6 +102,7 @@ impl StreamActor {
             upstream_path: Vec::new(),
             counter: 0,
             timer: None,
+            _alive: Alive::new(),
         }
     }
 
@@ -159,7 +162,7 @@ impl StreamActor {
     fn offer(&self, record: Record, ctx: &mut Context<Self>) {
         let (cluster, id) = (self.node.cluster.clone(), self.id.clone());
         // A task of its own, since a stream's last record is offered as its actor stops.
-        let verdict = actix::spawn(async move { cluster.offer(&id, record).await }).into_actor(self);
+        let verdict = task::spawn(async move { cluster.offer(&id, record).await }).into_actor(self);
         ctx.spawn(verdict.map(move |verdict, actor, ctx| {
             verdict
                 .into_iter()

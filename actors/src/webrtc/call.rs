@@ -22,6 +22,7 @@ use crate::{
     metrics::Refusal,
     node::BusyGuard,
     sessions::{Card, Command, SessionRole},
+    task,
 };
 
 const MAX_ADDRESSES: usize = 32;
@@ -142,7 +143,7 @@ impl Call {
     ) -> Failure {
         let mut hangup = self.line.hangup.subscribe();
         // A task of its own, so that the work's many wake-ups do not poll it.
-        let permits = actix::spawn(keep_permitted(self.port.clone(), supervision.0));
+        let permits = task::spawn(keep_permitted(self.port.clone(), supervision.0));
         let failure = tokio::select! {
             biased;
             Ok(why) = hangup.wait_for(Option::is_some) => why.clone().unwrap_or(Failure::Abandoned),

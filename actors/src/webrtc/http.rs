@@ -22,6 +22,7 @@ use super::{
 use crate::{
     Node, random,
     sessions::{SessionRole, Visitor},
+    task,
 };
 
 /// How long a viewer's request waits for a publisher that is still connecting.
@@ -78,7 +79,7 @@ fn start(call: Call, remote: Remote, visitor: Visitor, work: impl AsyncFnOnce(&C
     let session = format!("{}-{}", call.node.instance, random::text(16));
     call.port.resources.0.lock().insert(session.clone(), (call.line.clone(), remote.ufrag));
     let listed = session.clone();
-    actix::spawn(async move {
+    task::spawn(async move {
         work(&call).await;
         call.port.resources.0.lock().remove(&listed);
         drop(visitor);

@@ -23,7 +23,7 @@ use weir_protocol::webrtc::{
 };
 
 use super::{http::Resources, reach::Reach};
-use crate::{Node, random};
+use crate::{Node, random, task};
 
 /// Room for a publisher's keyframe, which comes in a burst.
 const INBOX: usize = 1024;
@@ -94,8 +94,8 @@ impl Port {
         node.workers.next().spawn_fn(move || {
             let started = Self::new(&shared, socket, addresses).map(|port| {
                 let port = shared.rtc.get_or_init(|| Arc::new(port)).clone();
-                actix::spawn(Reach::maintain(port.clone(), shared.clone()));
-                actix::spawn(async move { port.listen(&shared).await });
+                task::spawn(Reach::maintain(port.clone(), shared.clone()));
+                task::spawn(async move { port.listen(&shared).await });
             });
             drop(done.send(started));
         });

@@ -1,23 +1,12 @@
 //! The signaling session: one actor per socket, with any number of requests. It carries no media.
 
-use std::{
-    collections::HashMap,
-    net::IpAddr,
-    pin::pin,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{collections::HashMap, net::IpAddr, sync::Arc, time::Instant};
 
 use actix::prelude::*;
-use actix_http::ws::{Codec, Item};
+use actix_http::ws::Item;
 use actix_web_actors::ws::{self, CloseCode, WebsocketContext};
-use bytes::{Bytes, BytesMut};
-use futures_util::{StreamExt, future::LocalBoxFuture, stream};
-use tokio::{
-    io::{self, AsyncReadExt, AsyncWriteExt},
-    sync::mpsc,
-    time::timeout,
-};
+use futures_util::future::LocalBoxFuture;
+use tokio::sync::mpsc;
 use weir_protocol::{
     Rhythm, StreamId,
     auth::Denied,
@@ -36,52 +25,24 @@ use crate::{
     Node, clock,
     metrics::Refusal,
     sessions::{Card, Command, SessionRole, Visitor},
-    socket::Transport,
+    socket::{Transport, host_actor},
+    task::{self, Alive},
 };
-
-/// The actor is not polled while its socket is full, so this is what ends a client that stops reading.
-const WRITE_TIMEOUT: Duration = Duration::from_secs(10);
-const LINGER: Duration = Duration::from_secs(2);
 
 /// Starts a session on this thread. `unread` came along with the handshake.
 pub fn serve_signaling(node: Arc<Node>, transport: Transport, unread: &[u8], visitor: Visitor) {
-    let ((reader, mut writer), busy) = (io::split(transport), node.sockets.guard());
-    let reader = std::rc::Rc::new(tokio::sync::Mutex::new(reader));
-    let chunks = stream::unfold(reader.clone(), |reader| async move {
-        // The actor takes all that is ready before it writes, so a flood must not always be ready.
-        tokio::task::yield_now().await;
-        let mut chunk = BytesMut::with_capacity(4096);
-        let read = reader.lock().await.read_buf(&mut chunk).await;
-        read.is_ok_and(|read| read > 0).then(|| (chunk.freeze(), reader))
-    });
-    let input = stream::iter([Bytes::copy_from_slice(unread)]).chain(chunks).map(Ok);
+    let (address, busy) = (visitor.address, node.sockets.guard());
     let session = Session {
         node,
-        address: visitor.address,
+        address,
         requests: HashMap::new(),
         started: 0,
         idle_card: None,
         heard: Instant::now(),
         partial: Vec::new(),
+        _alive: Alive::new(),
     };
-    let output = WebsocketContext::with_codec(session, input, Codec::new().max_size(MAX_MESSAGE_BYTES));
-    actix::spawn(async move {
-        let speak = async {
-            let mut output = pin!(output);
-            while let Some(Ok(bytes)) = output.next().await {
-                timeout(WRITE_TIMEOUT, async { writer.write_all(&bytes).await.and(writer.flush().await) }).await??;
-            }
-            io::Result::Ok(())
-        };
-        if speak.await.is_ok() {
-            // Closing with unread input would reset the connection, and the client could lose the last message.
-            let linger = async {
-                io::Result::Ok((writer.shutdown().await?, io::copy(&mut *reader.lock().await, &mut io::sink()).await?))
-            };
-            drop(timeout(LINGER, linger).await);
-        }
-        drop((visitor, busy));
-    });
+    host_actor(session, transport, unread, MAX_MESSAGE_BYTES, (visitor, busy));
 }
 
 struct Request {
@@ -107,6 +68,7 @@ struct Session {
     heard: Instant,
     /// A message that comes in several frames.
     partial: Vec<u8>,
+    _alive: Alive,
 }
 
 #[derive(Message)]
@@ -194,7 +156,7 @@ impl Session {
         let report = move |news| session.do_send(Progress { request: request.clone(), number, news });
         let tell = report.clone();
         let work = work(Dialogue::new(move |message| tell(Ok(message)), answered), call, supervision);
-        actix::spawn(async move { report(Err(work.await)) });
+        task::spawn(async move { report(Err(work.await)) });
         Ok(())
     }
 

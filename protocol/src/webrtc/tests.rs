@@ -294,3 +294,79 @@ fn damaged_datagrams_are_dropped_and_the_connection_goes_on() {
     client.send_rtp(96, 5, Packet { sequence: 1, timestamp: 2, marker: false, payload: DELTA });
     assert_eq!(numbers(deliver(&mut client, &mut server).unwrap()), [(1, 2)]);
 }
+
+fn damage(rng: &mut fastrand::Rng, bytes: &[u8]) -> Vec<u8> {
+    let mut bytes = bytes.to_vec();
+    for _ in 0..rng.usize(1..4) {
+        let at = rng.usize(..bytes.len());
+        bytes[at] = if rng.bool() { rng.u8(..24) } else { rng.u8(..) };
+    }
+    bytes.truncate(if rng.u8(..8) == 0 { rng.usize(..bytes.len()) } else { bytes.len() });
+    bytes
+}
+
+#[test]
+fn a_damaged_check_or_turn_message_is_dropped_or_read_as_what_it_says() {
+    use rtc::stun::{attributes::*, message::*};
+    let (peer, mut rng, now) = ("192.0.2.1:1".parse().unwrap(), fastrand::Rng::with_seed(12), Instant::now());
+    let mut check = ice::begin(BINDING_REQUEST, TransactionId::default());
+    check.add(ATTR_USERNAME, b"ufrag:peer");
+    let check = ice::finish(check, Some(b"password")).unwrap();
+    let mut data = ice::begin(MessageType::new(METHOD_DATA, CLASS_INDICATION), TransactionId::default());
+    ice::put_address(&mut data, ATTR_XOR_PEER_ADDRESS, peer).unwrap();
+    data.add(ATTR_DATA, b"payload");
+    let answer = |datagram: &[u8]| ice::Check::parse(datagram).and_then(|mut check| check.answer("password", peer));
+    let mut allocation = turn::Allocation::new("user".into(), "password".into(), now);
+    assert!(
+        answer(&check).is_some()
+            && matches!(allocation.read(&data.raw, now), Some(turn::Heard::Data(from, _)) if from == peer)
+    );
+    for _ in 0..20_000 {
+        // The signature covers what follows the header's length, up to itself.
+        let damaged = damage(&mut rng, &check);
+        assert!(answer(&damaged).is_none() || damaged[4..34] == check[4..34]);
+        assert!(matches!(allocation.read(&damage(&mut rng, &data.raw), now), None | Some(turn::Heard::Data(..))));
+    }
+}
+
+#[test]
+fn damaged_packets_from_a_connected_peer_make_only_sound_batches_and_bounded_resends() {
+    use rtc::{
+        rtcp,
+        shared::marshal::{Marshal, Unmarshal},
+    };
+    let ((mut server, _), mut rng, start) = (connect(None).unwrap(), fastrand::Rng::with_seed(13), Instant::now());
+    let (mut ingest, mut egress) =
+        (Ingest::new(&agreement(&[], false), start), Egress::new(&agreement(&[], false), start));
+    let (mut sent, mut resent) = (0, 0);
+    let nack = TransportLayerNack {
+        sender_ssrc: 1,
+        media_ssrc: egress::ssrc_of(Kind::Video),
+        nacks: vec![NackPair::new(1001)],
+    };
+    let mut feedback: Rtcp = vec![Box::new(SenderReport { ssrc: 96, ..Default::default() }), Box::new(nack)];
+    for number in 0..20_000u16 {
+        let (mut packet, now) = (packet(96, number, KEYFRAME), start + Duration::from_millis(number.into()));
+        packet.header.version = 2;
+        packet.header.set_extension(1, number.to_be_bytes().to_vec().into()).unwrap();
+        let whole = packet.marshal().unwrap();
+        let bytes = if number == 0 { whole.to_vec() } else { damage(&mut rng, &whole) };
+        rtp::Packet::unmarshal(&mut &bytes[..]).iter().for_each(|packet| ingest.read_rtp(packet, now));
+        for batch in iter::from_fn(|| ingest.next_batch()) {
+            sent += batch.packets().count() as u64;
+            egress.send(&Batch::parse(batch.bytes().clone()).unwrap(), &mut server, now);
+        }
+        if number % 20 == 0 {
+            feedback.truncate(2);
+            feedback.extend(ingest.feedback(now).0.into_iter().flatten().take(2));
+        }
+        if let Ok(packets) =
+            rtcp::packet::unmarshal(&mut &damage(&mut rng, &rtcp::packet::marshal(&feedback).unwrap())[..])
+        {
+            ingest.read_rtcp(&packets, now);
+            resent += egress.read_rtcp(&packets, &mut server).0;
+        }
+        server.take_datagrams();
+    }
+    assert!(sent > 0 && resent <= sent);
+}

@@ -39,7 +39,7 @@ const FRAMES_PER_KEYFRAME: u32 = 30;
 const AUDIO_PACKET: Duration = Duration::from_millis(20);
 const AUDIO_BYTES: usize = 160;
 const MAX_PAYLOAD: usize = 1160;
-const CONCURRENT_CONNECTS: usize = 8;
+const CONCURRENT_CONNECTS: usize = 50;
 /// Time for every viewer to get a keyframe before the measurement, and its last frame after it.
 const MARGIN: Duration = Duration::from_millis(1500);
 /// A VP8 payload descriptor, and the header of a keyframe of 1280 by 720.
