@@ -7,9 +7,10 @@ RUN --mount=type=cache,target=/usr/local/cargo/registry --mount=type=cache,targe
 FROM debian:bookworm-slim
 RUN apt-get update && apt-get install -y --no-install-recommends ca-certificates && rm -rf /var/lib/apt/lists/*
 COPY --from=build /weir /usr/local/bin/weir
+# A file, so that any variable wins over it. Off loopback, the node starts only once a secret is set.
+RUN printf 'listen = ":8080"\nrtc.listen = ":8189"\n' > /etc/weir.toml
+ENV WEIR_CONFIG=/etc/weir.toml
 USER 65532:65532
-# Off loopback, the node starts only once WEIR_SECRET or PUSH_SECRET is set.
-ENV WEIR_LISTEN=:8080 WEIR_RTC_LISTEN=:8189
 EXPOSE 8080 8189/udp 9090
 ENTRYPOINT ["weir"]
 CMD ["serve"]
