@@ -138,6 +138,8 @@ fn stray_datagrams_are_dropped_while_another_implementation_streams() {
         weir().args("bench --face webrtc --json --viewers 3 --frames 60 --kbps 500 -u".split(' ')).arg(node.url()),
     );
     eventually("the viewers", || node.metric("viewers") == 3);
+    let id = node.items("streams")[0]["id"].as_str().unwrap().to_owned();
+    assert!(node.pull(&id).expect_error("PROTOCOL_ERROR").contains("published over WebRTC"));
     let stray = UdpSocket::bind("127.0.0.1:0").unwrap();
     stray.connect(("127.0.0.1", node.port)).unwrap();
     for round in 1..=40 {
@@ -151,8 +153,6 @@ fn stray_datagrams_are_dropped_while_another_implementation_streams() {
         }
         eventually("them to be counted", || node.metric("rtc_dropped_datagrams_total") >= 25 * round);
     }
-    let id = node.items("streams")[0]["id"].as_str().unwrap().to_owned();
-    assert!(node.pull(&id).expect_error("PROTOCOL_ERROR").contains("published over WebRTC"));
     assert!(bench.exit_within(PATIENCE).success());
     assert!(bench.output().contains(r#""delivered":180,"missed":0"#), "{}", bench.output());
     stray.set_nonblocking(true).unwrap();

@@ -19,12 +19,17 @@ export async function eventually(what, condition, milliseconds = 20_000) {
   }
 }
 
+let lastPort = 12_000;
+
+/** It lies below the range that outgoing connections use, so it stays free until its server has started. */
 export async function freePort() {
-  const server = createServer().listen(0, "127.0.0.1");
-  await once(server, "listening");
-  const { port } = server.address();
-  await once(server.close(), "close");
-  return port;
+  for (;;) {
+    const port = ++lastPort;
+    const server = createServer().listen(port, "127.0.0.1");
+    const isFree = await once(server, "listening").then(Boolean, () => false);
+    await new Promise((resolve) => server.close(resolve));
+    if (isFree) return port;
+  }
 }
 
 /** Starts a program that is killed when the test ends, and waits until it prints `ready`. */

@@ -119,6 +119,8 @@ window.signal = async (url, options) => {
   socket.onmessage = async ({ data }) => {
     const [type] = data.split("\n");
     if (type !== "CANDIDATE") client.heard.push(type === "ERROR" ? data.split("Error-Code: ")[1].replace("\nError-Message", "") : type);
+    // Candidates that were under way get an error each, which belongs to no request any more.
+    if (type === "ERROR" || type === "CLOSE") socket.onmessage = null;
     if (type !== "OFFER") return;
     client.connect();
     const { peer } = client;
