@@ -7,10 +7,10 @@ use tokio::task::JoinHandle;
 static ALIVE: AtomicUsize = AtomicUsize::new(0);
 
 /// Every actor holds one, and so does every task from [`spawn`].
-pub(crate) struct Alive(());
+pub struct Alive(());
 
 impl Alive {
-    pub fn new() -> Self {
+    pub(crate) fn new() -> Self {
         ALIVE.fetch_add(1, Relaxed);
         Self(())
     }

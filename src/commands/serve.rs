@@ -15,7 +15,7 @@ use weir_protocol::auth::Action;
 use crate::{
     admin::Admin,
     logging,
-    server::{Pace, Server, raise_descriptor_limit},
+    server::{Pace, Server, raise_descriptor_limit, shrink_after_crowds},
 };
 
 const SECRET_CHECK_INTERVAL: Duration = Duration::from_secs(2);
@@ -36,6 +36,7 @@ pub async fn run(sources: Sources) -> Result<()> {
             tracing::info!("anyone who reaches this node can {name} without a token");
         }
     }
+    actix::spawn(shrink_after_crowds());
     if loaded.has_secret_files() {
         actix::spawn(follow_secrets(sources, server.admin.clone()));
     }

@@ -3,6 +3,7 @@
 mod connection;
 mod drain;
 mod gate;
+mod heap;
 mod identity;
 mod listener;
 mod proxy;
@@ -28,7 +29,7 @@ use weir_cluster::{Cluster, Connector, Event};
 use weir_config::{Listen, Loaded};
 
 use self::{connection::Front, gate::Gate, listener::Acceptor};
-pub use self::{drain::Pace, listener::raise_descriptor_limit};
+pub use self::{drain::Pace, heap::shrink_after_crowds, listener::raise_descriptor_limit};
 use crate::admin::{self, Admin};
 
 /// Connections that wait for one worker. When it is full, the rest wait in the kernel.
