@@ -99,7 +99,8 @@ fn a_trusted_proxy_names_the_client_in_the_proxy_protocol() {
         |preface: &[u8]| Client::connect_with(node.port, "/", preface, &[("x-forwarded-for", "203.0.113.9")], None);
     let v2 =
         |last: u8| [&b"\r\n\r\n\0\r\nQUIT\n\x21\x11\0\x0c"[..], &[192, 0, 2, last, 10, 0, 0, 1, 0, 1, 0, 2]].concat();
-    let _held = [connect(b"PROXY TCP4 192.0.2.1 10.0.0.1 1 2\r\n").unwrap(), connect(&v2(2)).unwrap()];
+    let _held = [(&b"PROXY TCP4 192.0.2.1 10.0.0.1 1 2\r\n"[..], "a"), (&v2(2), "b")]
+        .map(|(preface, stream)| connect(preface).unwrap().begin("PUSH", stream, ""));
     assert_eq!(connect(&v2(1)).err(), Some(Some(429)));
     assert_eq!(connect(b"PROXY nonsense\r\n").err(), Some(None));
     assert_eq!(
