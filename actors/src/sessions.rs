@@ -15,6 +15,8 @@ use actix::Message;
 use parking_lot::Mutex;
 use weir_protocol::{StreamId, auth::NodePass};
 
+use crate::metrics::Metrics;
+
 /// Who a session is with.
 pub struct Visitor {
     pub address: IpAddr,
@@ -68,6 +70,22 @@ impl Card {
 
     pub fn command(&self, command: Command) {
         (self.commands)(command);
+    }
+
+    pub(crate) fn count_published(&self, bytes: usize, metrics: &Metrics) {
+        self.bytes.fetch_add(bytes as u64, Relaxed);
+        metrics.received_from_publishers.inc_by(bytes as u64);
+    }
+
+    pub(crate) fn count_sent(&self, bytes: usize, metrics: &Metrics) {
+        self.bytes.fetch_add(bytes as u64, Relaxed);
+        let total = if self.role() == SessionRole::Relay { &metrics.sent_to_relays } else { &metrics.sent_to_viewers };
+        total.inc_by(bytes as u64);
+    }
+
+    pub(crate) fn count_skipped(&self, items: u64, metrics: &Metrics) {
+        self.skipped.fetch_add(items, Relaxed);
+        metrics.skipped.inc_by(items);
     }
 
     pub(crate) fn set_purpose(&self, role: SessionRole, stream: &StreamId) {

@@ -2,11 +2,10 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use crate::{Host, values::FromText};
-
-fn items(text: &str) -> impl Iterator<Item = &str> {
-    text.split([',', ' ']).filter(|item| !item.is_empty())
-}
+use crate::{
+    Host,
+    values::{FromText, items},
+};
 
 /// An address without a port has the listener's.
 #[derive(Debug, Clone, PartialEq, Eq)]

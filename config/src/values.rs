@@ -29,6 +29,11 @@ impl<T: FromText> FromText for Option<T> {
     }
 }
 
+/// The entries of a list.
+pub(crate) fn items(text: &str) -> impl Iterator<Item = &str> {
+    text.split([',', ' ']).filter(|item| !item.is_empty())
+}
+
 macro_rules! parsed_by_std {
     ($($type:ty => $expected:literal),*) => {$(
         impl FromText for $type {
@@ -196,8 +201,8 @@ impl Networks {
 impl FromText for Networks {
     fn from_text(text: &str) -> Result<Self, String> {
         let text = if text == "*" { "0.0.0.0/0,::/0" } else { text };
-        let items = text.split([',', ' ']).filter(|item| !item.is_empty());
-        let networks = items.map(|item| item.parse().ok().or_else(|| item.parse::<IpAddr>().ok().map(IpNet::from)));
+        let networks =
+            items(text).map(|item| item.parse().ok().or_else(|| item.parse::<IpAddr>().ok().map(IpNet::from)));
         networks.collect::<Option<_>>().map(Self).ok_or("write addresses or networks, such as 10.0.0.0/8,::1".into())
     }
 }

@@ -4,7 +4,7 @@ use std::{
     any::Any,
     mem,
     pin::Pin,
-    sync::{Arc, atomic::Ordering::Relaxed},
+    sync::Arc,
     task::{Context as TaskContext, Poll},
     time::Duration,
 };
@@ -212,8 +212,7 @@ impl Session {
         let Phase::Publishing(publisher) = &mut self.phase else {
             return Err(Fault::protocol("no PUSH was accepted").into());
         };
-        self.card.bytes.fetch_add(fragment.data.len() as u64, Relaxed);
-        self.node.metrics.received_from_publishers.inc_by(fragment.data.len() as u64);
+        self.card.count_published(fragment.data.len(), &self.node.metrics);
         Ok(publisher.write(Payload::Fragment(fragment))?)
     }
 

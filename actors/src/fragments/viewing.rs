@@ -1,9 +1,6 @@
 //! The part of a session that sends a stream, to a viewer or to another node.
 
-use std::{
-    sync::atomic::Ordering::Relaxed,
-    task::{Context, Poll, ready},
-};
+use std::task::{Context, Poll, ready};
 
 use weir_protocol::{
     Epoch, Rhythm, Shape,
@@ -72,17 +69,11 @@ impl Viewing {
                     }
                 }
                 Next::Item(item) => {
-                    let bytes = item.payload.data().len() as u64;
-                    card.bytes.fetch_add(bytes, Relaxed);
-                    match self.wish.reader {
-                        Reader::Viewer { .. } => metrics.sent_to_viewers.inc_by(bytes),
-                        Reader::Relay(_) => metrics.sent_to_relays.inc_by(bytes),
-                    };
+                    card.count_sent(item.payload.data().len(), metrics);
                     socket.send_item(item);
                 }
                 Next::Skipped(count) => {
-                    card.skipped.fetch_add(count, Relaxed);
-                    metrics.skipped.inc_by(count);
+                    card.count_skipped(count, metrics);
                     crate::throttled!(info, stream = card.stream().map(tracing::field::debug), address = %card.address, count, "a slow reader skipped");
                 }
                 Next::Moved(lineage) => {

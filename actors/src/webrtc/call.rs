@@ -108,7 +108,7 @@ pub(super) struct Call {
     _busy: BusyGuard,
 }
 
-/// What runs beside a call's own work, and may end it.
+/// The peer's addresses as they become known. [`Call::run`] keeps them permitted on the TURN server.
 pub(super) struct Supervision(mpsc::Receiver<IpAddr>);
 
 impl Call {

@@ -3,7 +3,7 @@
 use std::{
     convert::Infallible,
     future::poll_fn,
-    sync::{Arc, atomic::Ordering::Relaxed},
+    sync::Arc,
     time::{Duration, Instant},
 };
 
@@ -122,14 +122,11 @@ impl Call {
                             ask_at = Instant::now();
                         }
                         if peer.secure.is_connected() {
-                            let bytes = egress.send(batch, &mut peer.secure, Instant::now()) as u64;
-                            self.card.bytes.fetch_add(bytes, Relaxed);
-                            metrics.sent_to_viewers.inc_by(bytes);
+                            self.card.count_sent(egress.send(batch, &mut peer.secure, Instant::now()), metrics);
                         }
                     }
                     Seen::Gap(count) if peer.secure.is_connected() => {
-                        self.card.skipped.fetch_add(count, Relaxed);
-                        metrics.skipped.inc_by(count);
+                        self.card.count_skipped(count, metrics);
                         egress.restart(false);
                     }
                     Seen::Gap(_) => {}

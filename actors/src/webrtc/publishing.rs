@@ -1,6 +1,6 @@
 //! From a peer into its stream.
 
-use std::{convert::Infallible, sync::atomic::Ordering::Relaxed, time::Instant};
+use std::{convert::Infallible, time::Instant};
 
 use tokio::time::{MissedTickBehavior, interval};
 use weir_media::rtp::Kind;
@@ -47,8 +47,7 @@ impl Call {
                 },
             }
             while let Some(batch) = ingest.next_batch() {
-                self.card.bytes.fetch_add(batch.bytes().len() as u64, Relaxed);
-                metrics.received_from_publishers.inc_by(batch.bytes().len() as u64);
+                self.card.count_published(batch.bytes().len(), metrics);
                 publisher.write(Payload::Rtp(batch))?;
             }
         }
