@@ -13,8 +13,8 @@ use std::process::ExitCode;
 use clap::Parser;
 
 fn main() -> ExitCode {
-    let cli = cli::Cli::parse();
-    match actix::System::new().block_on(cli.run()) {
+    let run = |()| actix::System::new().block_on(cli::Cli::parse().run());
+    match weir_actors::ffmpeg::become_ffmpeg_if_asked().map_err(Into::into).and_then(run) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             format!("{error:#}").lines().for_each(|line| eprintln!("weir: {line}"));

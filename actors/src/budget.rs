@@ -76,7 +76,14 @@ impl Budget {
         feeds.sort_by_cached_key(|feed| Reverse(feed.buffered_bytes()));
         let is_above = |mark: usize| self.used() + incoming > mark;
         let comfortable = self.limit / 4 * 3;
-        for keep in iter::successors(Some(16), |keep| (*keep > 1).then_some(keep / 2)) {
+        // By age first, since a feed of frames has many items for each second and one of fragments has few.
+        for seconds in [32, 16, 8, 4] {
+            feeds
+                .iter()
+                .take_while(|_| is_above(comfortable))
+                .for_each(|feed| feed.trim_to(Duration::from_secs(seconds)));
+        }
+        for keep in iter::successors(Some(1024), |keep| (*keep > 1).then_some(keep / 2)) {
             feeds.iter().take_while(|_| is_above(comfortable)).for_each(|feed| feed.trim(keep));
         }
         feeds.iter().take_while(|_| is_above(comfortable)).for_each(|feed| feed.shed_stalled());
@@ -99,6 +106,12 @@ impl Charge {
     pub fn new(budget: &Arc<Budget>, bytes: usize) -> Result<Self, OverBudget> {
         let mut charge = Self::empty(budget);
         charge.resize(bytes).map(|()| charge)
+    }
+
+    /// For memory that is in use already, so it cannot be refused.
+    pub fn another(&self, bytes: usize) -> Self {
+        self.budget.used.fetch_add(bytes, Relaxed);
+        Self { budget: self.budget.clone(), bytes }
     }
 
     pub fn resize(&mut self, bytes: usize) -> Result<(), OverBudget> {

@@ -3,19 +3,25 @@
 //! Commands travel as messages. Media does not: it goes into a stream's [`feed::Feed`], where each
 //! viewer reads it through a cursor. So no mailbox grows with the media, and no command waits behind it.
 
+mod attendance;
 mod budget;
 pub mod clock;
+pub mod convert;
 pub mod feed;
+pub mod ffmpeg;
 pub mod fragments;
+pub mod hls;
 pub mod metrics;
 mod node;
 pub mod random;
 mod relay;
 pub mod sessions;
 pub mod socket;
+pub mod store;
 pub mod stream;
 pub mod task;
 pub mod throttle;
+pub mod transport;
 pub mod webrtc;
 
 pub use node::{Busy, Node, Workers, keyring};

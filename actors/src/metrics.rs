@@ -62,6 +62,9 @@ pub struct Metrics {
     pub(crate) rtc_resent: Counter,
     pub(crate) rtc_keyframe_requests: Counter,
     pub(crate) rtc_dropped: Counter,
+    pub(crate) converters: Gauge,
+    pub(crate) conversion_failures: Counter,
+    pub(crate) hls_requests: Counter,
     refusals: Family<Label, Counter>,
 }
 
@@ -122,6 +125,8 @@ pub fn render(node: &Node) -> Result<String, fmt::Error> {
         ("relay_failures", "Relay links that broke or could not be opened", &metrics.relay_failures),
         ("relay_missed_items", "Items that a relay could not get back after a break", &metrics.relay_missed),
         ("takeovers", "Publishers replaced by another", &metrics.takeovers),
+        ("conversion_failures", "Converters that gave up, or lost their ffmpeg", &metrics.conversion_failures),
+        ("hls_requests", "Requests for live playlists and segments", &metrics.hls_requests),
         ("rtc_resent_packets", "Packets sent to WebRTC viewers again", &metrics.rtc_resent),
         ("rtc_keyframe_requests", "Keyframes asked of WebRTC publishers", &metrics.rtc_keyframe_requests),
         ("rtc_dropped_datagrams", "Datagrams of no peer, or past a peer's queue", &metrics.rtc_dropped),
@@ -133,6 +138,7 @@ pub fn render(node: &Node) -> Result<String, fmt::Error> {
         "WebRTC connections, those being set up too",
         gauge(node.rtc.get().map_or(0, |port| port.peers())),
     );
+    registry.register("converters", "Running converters", metrics.converters.clone());
     registry.register("tasks", "Actors and other tasks that are alive", gauge(Alive::count()));
     registry.register("refusals", "Clients turned away", metrics.refusals.clone());
     registry.register("buffer_bytes", "Memory budget in use", gauge(node.storage.budget.used()));

@@ -18,6 +18,8 @@ use weir_protocol::{Instance, auth::Keyring};
 use crate::{
     budget::Budget,
     feed::{Spool, Storage},
+    ffmpeg::Ffmpeg,
+    hls::Shelves,
     metrics::Metrics,
     sessions::Sessions,
     stream::Streams,
@@ -39,6 +41,9 @@ pub struct Node {
     pub unclaimed_buffers: Busy,
     /// Unset if WebRTC is off.
     pub(crate) rtc: OnceLock<Arc<Port>>,
+    /// Unset if the node has none.
+    pub ffmpeg: Option<Ffmpeg>,
+    pub(crate) shelves: Shelves,
     pub(crate) storage: Storage,
     pub(crate) workers: Workers,
     draining: watch::Sender<bool>,
@@ -56,7 +61,14 @@ impl Node {
             metrics: Metrics::default(),
             sockets: Busy::default(),
             unclaimed_buffers: Busy::default(),
-            storage: Storage { budget, spool: Spool::open(), initial: settings.fragments_buffer },
+            storage: Storage {
+                budget,
+                spool: Spool::open(),
+                initial: settings.fragments_buffer,
+                window: settings.live_window,
+            },
+            ffmpeg: Ffmpeg::find(&settings.ffmpeg),
+            shelves: Shelves::default(),
             rtc: OnceLock::new(),
             draining: watch::Sender::new(false),
             workers,

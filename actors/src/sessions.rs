@@ -3,6 +3,7 @@
 use std::{
     any::Any,
     collections::BTreeMap,
+    fmt::Display,
     net::IpAddr,
     sync::{
         Arc, OnceLock,
@@ -15,7 +16,10 @@ use actix::Message;
 use parking_lot::Mutex;
 use weir_protocol::{StreamId, auth::NodePass};
 
-use crate::metrics::Metrics;
+use crate::{
+    Node,
+    metrics::{Metrics, Refusal},
+};
 
 /// Who a session is with.
 pub struct Visitor {
@@ -90,6 +94,19 @@ impl Card {
 
     pub(crate) fn set_purpose(&self, role: SessionRole, stream: &StreamId) {
         self.purpose.get_or_init(|| (role, stream.clone()));
+    }
+}
+
+impl Node {
+    /// Takes a session off the list, and tells the log and the metrics why.
+    pub(crate) fn end_session(&self, card: &Card, reason: &dyn Display, refusal: Option<Refusal>) {
+        self.sessions.remove(card);
+        let (face, address, stream) = (card.face, card.address, card.stream().map(tracing::field::debug));
+        tracing::debug!(face, %address, stream, %reason, "a session ended");
+        if let Some(refusal) = refusal {
+            self.metrics.refuse(refusal);
+            crate::throttled!(info, face, %address, stream, %reason, "a client was refused");
+        }
     }
 }
 

@@ -51,8 +51,10 @@ settings! {
     admin_token_previous: Option<Secret> = "admin.token_previous", "";
     /// Reserved for RTMP; no effect yet
     rtmp_listen: Listen = "rtmp.listen", "127.0.0.1:1935";
-    /// Reserved for recordings; no effect yet
+    /// The folder for recordings, previews and video on demand
     data_dir: PathBuf = "data_dir", "./data";
+    /// Give each channel an encoder; if not, a channel is published as it is
+    encoding: bool = "encoding", "true";
     /// Reserved for the encoder; no effect yet
     encoder_capacity: Option<String> = "encoder.capacity", "";
     /// Worker threads; unset follows the CPU quota
@@ -106,6 +108,12 @@ settings! {
     fragments_buffer: usize = "fragments.buffer", "10";
     /// How long viewers wait for a source that vanished
     grace: Duration = "grace", "10s";
+    /// How far back a live stream can be played, as far as the memory budget allows
+    live_window: Duration = "live.window", "60s";
+    /// The longest HLS segment, in whole seconds; the same on every node
+    hls_target_duration: Duration = "hls.target_duration", "4s";
+    /// The program that converts audio and encodes, or off
+    ffmpeg: PathBuf = "ffmpeg", "ffmpeg";
     /// Memory that all stream buffers share
     memory_budget: Size = "memory_budget", "1GiB";
     /// A node to ask for streams that this cluster lacks
@@ -120,7 +128,7 @@ settings! {
     /// The IP addresses, with or without a port, at which peers reach it; unset is the listener's own
     rtc_public_address: PublicAddresses = "rtc.public_address", "";
     /// The video codecs that publishers may use, the preferred one first
-    rtc_codecs: VideoCodecs = "rtc.codecs", "vp8,h264,vp9,av1";
+    rtc_codecs: VideoCodecs = "rtc.codecs", "h264,vp8,vp9,av1";
     /// A STUN server that tells this node its public address
     rtc_stun: Option<IceServer> = "rtc.stun", "";
     /// A TURN server through which peers can reach this node

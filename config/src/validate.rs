@@ -45,6 +45,11 @@ impl Settings {
                 "proxy.protocol is on but no proxy is trusted; set WEIR_PROXY_TRUSTED",
             ),
             (
+                !(1..=60).contains(&self.hls_target_duration.as_secs()) || self.hls_target_duration.subsec_nanos() > 0,
+                "hls.target_duration must be whole seconds, from 1s to 60s",
+            ),
+            (self.live_window.as_secs() > 86_400, "live.window must be at most 24h"),
+            (
                 self.redis_prefix.is_empty() || self.redis_prefix.contains(['{', '}']),
                 "redis.prefix must be a name without braces, such as weir",
             ),

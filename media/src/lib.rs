@@ -1,5 +1,49 @@
 //! Codecs and containers. Bytes go in and bytes come out: nothing here opens a socket or reads a clock.
+//!
+//! Frames are the hub. Every container has a reader that fills an [`Intake`], and a writer that takes [`Sample`]s.
 
+pub mod codec;
+mod error;
+pub mod file;
+pub mod flv;
+mod intake;
+pub mod matroska;
+pub mod mp4;
 pub mod picture;
+pub mod raw;
 pub mod rtp;
+mod sample;
+mod stamp;
+mod timeline;
+mod track;
 pub mod ts;
+
+pub use error::MediaError;
+pub use intake::{Coded, Demuxer, Intake};
+pub use sample::{Frame, Sample, SampleReader};
+pub use stamp::{Past, Stamp, Stamper};
+pub use timeline::Timeline;
+pub use track::{Codec, Kind, Track, Tracks};
+
+/// All times are in microseconds, which is fine enough to give back any container's ticks.
+pub type Micros = i64;
+pub const MILLISECOND: Micros = 1000;
+pub const SECOND: Micros = 1_000_000;
+
+/// No reader holds more than this for one frame, or for one piece of its container.
+pub const MAX_UNIT_BYTES: usize = 32 << 20;
+
+/// Converts between two clock rates, to the nearest tick. The result leaves room to add to it.
+pub fn rescale(ticks: i64, from: i64, to: i64) -> i64 {
+    const LIMIT: i128 = 1 << 56;
+    let from = i128::from(from.max(1));
+    (i128::from(ticks) * i128::from(to) + from / 2).div_euclid(from).clamp(-LIMIT, LIMIT) as i64
+}
+
+/// Splits `count` bytes off the front.
+fn take<'a>(bytes: &mut &'a [u8], count: usize) -> Result<&'a [u8], MediaError> {
+    bytes.split_off(..count).ok_or(MediaError::Truncated)
+}
+
+#[cfg(test)]
+mod tests;

@@ -4,14 +4,17 @@
 pub mod auth;
 pub mod custody;
 pub mod fragments;
+pub mod hls;
 mod ids;
 mod liveness;
 mod payload;
 mod record;
+pub mod rtmp;
+pub mod transport;
 pub mod webrtc;
 pub mod websocket;
 
 pub use ids::{Epoch, IdError, Instance, Position, StreamId};
 pub use liveness::{Due, Liveness, Rhythm};
-pub use payload::{Payload, Shape};
+pub use payload::{Head, Payload, Shape, Wrapping};
 pub use record::{Lookup, Record, SourceState, Verdict};

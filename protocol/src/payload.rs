@@ -1,11 +1,12 @@
-//! What an item of a stream holds.
+//! What an item of a stream holds, and what each kind of reader is sent of it.
 
 use bytes::Bytes;
-use weir_media::rtp::Batch;
+use weir_media::{Sample, Stamp, codec::nal, matroska, mp4, raw, rtp::Batch};
 
 use crate::{
     Position,
     fragments::{Fragment, Message},
+    rtmp,
     websocket::{Opcode, put_frame, put_header},
 };
 
@@ -13,6 +14,7 @@ use crate::{
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Shape {
     Fragments,
+    Frames,
     Rtp,
 }
 
@@ -20,6 +22,7 @@ impl Shape {
     pub fn name(self) -> &'static str {
         match self {
             Self::Fragments => "fragments",
+            Self::Frames => "frames",
             Self::Rtp => "rtp",
         }
     }
@@ -28,13 +31,37 @@ impl Shape {
 #[derive(Debug, Clone, PartialEq)]
 pub enum Payload {
     Fragment(Fragment),
+    Frame(Sample),
     Rtp(Batch),
+}
+
+/// How a payload goes on the wire. All but the first are for frames.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Wrapping {
+    /// As the fragment protocol and relays carry it.
+    Native,
+    Mp4,
+    Matroska,
+    Raw,
+    AnnexB,
+    Rtmp,
+}
+
+impl Wrapping {
+    pub const COUNT: usize = 6;
+}
+
+/// What goes before a payload's data, or in its place.
+pub struct Head {
+    pub bytes: Box<[u8]>,
+    pub is_all: bool,
 }
 
 impl Payload {
     pub fn shape(&self) -> Shape {
         match self {
             Self::Fragment(_) => Shape::Fragments,
+            Self::Frame(_) => Shape::Frames,
             Self::Rtp(_) => Shape::Rtp,
         }
     }
@@ -42,20 +69,41 @@ impl Payload {
     pub fn data(&self) -> &Bytes {
         match self {
             Self::Fragment(fragment) => &fragment.data,
+            Self::Frame(sample) => &sample.frame.data,
             Self::Rtp(batch) => batch.bytes(),
         }
     }
 
-    /// What a node sends before the data: the message that announces it, and the binary frame's header.
-    pub fn wire_head(&self, position: Position) -> Bytes {
-        let text = match self {
-            Self::Fragment(fragment) => Message::Fragment { duration: fragment.duration, position: Some(position) },
-            Self::Rtp(_) => Message::Rtp(position),
-        }
-        .to_string();
-        let mut head = Vec::with_capacity(text.len() + 14);
-        put_frame(&mut head, Opcode::Text, text.as_bytes(), None);
-        put_header(&mut head, Opcode::Binary, self.data().len());
-        head.into()
+    pub fn sample(&self) -> Option<&Sample> {
+        if let Self::Frame(sample) = self { Some(sample) } else { None }
+    }
+
+    pub fn head(&self, wrapping: Wrapping, position: Position, stamp: Stamp) -> Head {
+        let (mut bytes, is_all) = (Vec::new(), wrapping == Wrapping::AnnexB);
+        let inner = match (self.sample(), wrapping) {
+            (Some(sample), Wrapping::Mp4) => mp4::frame_header(sample),
+            (Some(sample), Wrapping::Matroska) => matroska::frame_header(sample),
+            (Some(sample), Wrapping::Raw) => raw::frame_header(sample),
+            (Some(sample), Wrapping::AnnexB) => {
+                let mut message = raw::frame_header(sample);
+                nal::put_annex_b(&mut message, sample);
+                message
+            }
+            (Some(sample), Wrapping::Rtmp) => return rtmp::frame_head(sample),
+            (sample, _) => {
+                let announcement = match self {
+                    Self::Fragment(fragment) => {
+                        Message::Fragment { duration: fragment.duration, position: Some(position) }
+                    }
+                    Self::Frame(_) => Message::Frame(position),
+                    Self::Rtp(_) => Message::Rtp(position),
+                };
+                put_frame(&mut bytes, Opcode::Text, format!("{announcement}&stamp={stamp}").as_bytes(), None);
+                sample.map(Sample::relay_header).unwrap_or_default()
+            }
+        };
+        put_header(&mut bytes, Opcode::Binary, inner.len() + if is_all { 0 } else { self.data().len() });
+        bytes.extend(inner);
+        Head { bytes: bytes.into(), is_all }
     }
 }

@@ -55,6 +55,7 @@ pub async fn run(args: Args, settings: &Settings) -> Result<()> {
                 progress.inc(fragment.data.len() as u64);
                 progress.set_message(format!("in {count} fragments"));
             }
+            Ok(Reply::Note(note)) => eprintln!("weir: {}", note.escape_debug()),
             Ok(Reply::Ended) => {
                 ensure!(count > 0, "{stream:?} is not live");
                 return Ok(());

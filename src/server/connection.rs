@@ -13,8 +13,11 @@ use weir_actors::{Node, socket::Transport, task};
 use super::{
     Pages,
     gate::{Gate, Permit, Stage},
+    hls,
     listener::Arrival,
-    proxy, whip,
+    media, proxy,
+    transport::IsTls,
+    whip,
 };
 use crate::admin::health;
 
@@ -44,7 +47,8 @@ impl Front {
             .configure(self.pages)
             .configure(health::routes)
             .app_data(web::Data::from(self.gate.clone()))
-            .configure(whip::routes);
+            .configure(whip::routes)
+            .configure(media::routes);
         let hand_over = fn_service(|upgrade: Upgrade| async {
             UPGRADE.with(|slot| slot.replace(Some(upgrade)));
             Ok::<(), actix_http::Error>(())
@@ -52,6 +56,9 @@ impl Front {
         let factory = HttpService::build()
             .client_request_timeout(HANDSHAKE_TIMEOUT)
             .client_disconnect_timeout(Duration::from_secs(1))
+            .on_connect_ext(|transport: &Transport, data| {
+                _ = data.insert(IsTls(matches!(transport, Transport::Tls(_))))
+            })
             .upgrade(hand_over)
             .h1(map_config(app.route("/", web::get().to(|| async { "weir\n" })), |()| AppConfig::default()));
         let http = factory.new_service(()).await.expect("the routes are fixed, and need nothing that can fail");
@@ -65,14 +72,19 @@ impl Front {
                     .await
                     .map_err(io::Error::from)
                     .flatten();
-                let (transport, peer, _handshake) = match opened {
+                let (mut transport, peer, _handshake) = match opened {
                     Ok(opened) => opened,
                     Err(error) => return weir_actors::throttled!(debug, %peer, %error, "a connection failed to open"),
                 };
+                if let Transport::Plain(socket) = &mut transport
+                    && !Box::pin(hls::direct::serve(&front.node, socket)).await.unwrap_or(false)
+                {
+                    return;
+                }
                 // The service has answered whatever went wrong.
                 let _ = http.call((transport, Some(peer))).await;
                 if let Some(upgrade) = UPGRADE.with(RefCell::take) {
-                    front.upgrade(upgrade, peer.ip(), place).await;
+                    Box::pin(front.upgrade(upgrade, peer.ip(), place)).await;
                 }
             }));
         }

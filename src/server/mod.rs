@@ -4,12 +4,16 @@ mod connection;
 mod drain;
 mod gate;
 mod heap;
+mod hls;
 mod identity;
 mod listener;
+mod media;
 mod proxy;
 mod questions;
 mod tls;
+mod transport;
 mod upgrade;
+mod visit;
 mod whip;
 
 use std::{

@@ -3,47 +3,50 @@
 use std::net::IpAddr;
 
 use actix_http::{Request, StatusCode, header::SEC_WEBSOCKET_KEY, ws};
+use actix_web::ResponseError;
 use tokio::{io::AsyncWriteExt, sync::OwnedSemaphorePermit, time::timeout};
-use weir_actors::{clock, fragments, metrics::Refusal, sessions::Visitor, webrtc};
+use weir_actors::{clock, fragments, metrics::Refusal, sessions::Visitor, socket::Transport, webrtc};
 use weir_protocol::{auth::NodePass, fragments::NODE_PASS_HEADER};
 
 use super::{
     connection::{Front, HANDSHAKE_TIMEOUT, Upgrade},
     gate::{Stage, refusal_response},
     proxy,
+    transport::{self, IsTls},
 };
+use crate::problem::Problem;
 
 const SIGNALING_PATH: &str = "/ws";
+
+/// Starts a session, given its socket and what came along with the handshake.
+pub type Face = Box<dyn FnOnce((Transport, &[u8], Visitor))>;
 
 impl Front {
     pub(super) async fn upgrade(&self, (request, framed): Upgrade, peer: IpAddr, place: OwnedSemaphorePermit) {
         let mut parts = framed.into_parts();
-        let (response, visitor) = match self.receive(&request, peer, place) {
-            Ok(visitor) => (switching_protocols(&request), Some(visitor)),
+        let is_tls = IsTls(matches!(parts.io, Transport::Tls(_)));
+        let (response, admitted) = match self.receive(&request, peer, place, is_tls).await {
+            Ok(admitted) => (switching_protocols(&request), Some(admitted)),
             Err(response) => (response, None),
         };
         parts.write_buf.extend_from_slice(response.as_bytes());
         let answer = async {
             parts.io.write_all(&parts.write_buf).await?;
-            if visitor.is_some() { parts.io.flush().await } else { parts.io.shutdown().await }
+            if admitted.is_some() { parts.io.flush().await } else { parts.io.shutdown().await }
         };
-        if let (Ok(Ok(())), Some(visitor)) = (timeout(HANDSHAKE_TIMEOUT, answer).await, visitor) {
-            let serve = if request.path() == SIGNALING_PATH && self.is_signaling(&visitor) {
-                webrtc::serve_signaling
-            } else {
-                fragments::serve
-            };
-            serve(self.node.clone(), parts.io, &parts.read_buf, visitor);
+        if let (Ok(Ok(())), Some((face, visitor))) = (timeout(HANDSHAKE_TIMEOUT, answer).await, admitted) {
+            face((parts.io, &parts.read_buf, visitor));
         }
     }
 
-    /// A deployment that has put its fragments at this path keeps them there.
-    fn is_signaling(&self, visitor: &Visitor) -> bool {
-        visitor.pass.is_none() && &*self.node.settings.fragments_path != SIGNALING_PATH
-    }
-
     /// The error is the HTTP response to refuse with.
-    fn receive(&self, request: &Request, peer: IpAddr, place: OwnedSemaphorePermit) -> Result<Visitor, String> {
+    async fn receive(
+        &self,
+        request: &Request,
+        peer: IpAddr,
+        place: OwnedSemaphorePermit,
+        is_tls: IsTls,
+    ) -> Result<(Face, Visitor), String> {
         let (settings, headers) = (&self.node.settings, &request.head().headers);
         ws::verify_handshake(request.head()).map_err(|error| {
             http_response(StatusCode::BAD_REQUEST, "sec-websocket-version: 13\r\n", &error.to_string())
@@ -56,15 +59,36 @@ impl Front {
                 self.gate.note(Refusal::Auth, address);
                 http_response(StatusCode::FORBIDDEN, "", &denied.to_string())
             })?;
-            return Ok(Visitor { address, pass: Some(pass), permit: Box::new(place) });
-        }
-        let (path, prefix) = (request.path(), &*settings.fragments_path);
-        // As a prefix, the default would claim every other face's path.
-        if path != prefix && path != SIGNALING_PATH && (prefix == "/" || !path.starts_with(prefix)) {
-            return Err(http_response(StatusCode::NOT_FOUND, "", "no websocket is served at this path"));
+            return Ok((self.fragments(), Visitor { address, pass: Some(pass), permit: Box::new(place) }));
         }
         let permit = self.gate.admit(address, Stage::Session).map_err(refusal_response)?;
-        Ok(Visitor { address, pass: None, permit: Box::new((place, permit)) })
+        let face = self.route(request, is_tls).await;
+        let face = face.map_err(|problem| http_response(problem.status_code(), "", &problem.to_string()))?;
+        Ok((face, Visitor { address, pass: None, permit: Box::new((place, permit)) }))
+    }
+
+    async fn route(&self, request: &Request, is_tls: IsTls) -> Result<Face, Problem> {
+        let (node, path, prefix) = (self.node.clone(), request.path(), &*self.node.settings.fragments_path);
+        // A deployment that has put its fragments at another face's path keeps them there.
+        if path == prefix {
+            return Ok(self.fragments());
+        }
+        if path == SIGNALING_PATH {
+            return Ok(Box::new(|(transport, unread, visitor)| {
+                webrtc::serve_signaling(node, transport, unread, visitor)
+            }));
+        }
+        match transport::open(&node, request.head(), is_tls).await {
+            Some(face) => face,
+            // As a prefix, the default would claim every path.
+            None if prefix != "/" && path.starts_with(prefix) => Ok(self.fragments()),
+            None => Err(Problem::new(StatusCode::NOT_FOUND, "no websocket is served at this path")),
+        }
+    }
+
+    fn fragments(&self) -> Face {
+        let node = self.node.clone();
+        Box::new(|(transport, unread, visitor)| fragments::serve(node, transport, unread, visitor))
     }
 }
 

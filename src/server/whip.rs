@@ -42,7 +42,10 @@ pub fn routes(config: &mut web::ServiceConfig) {
             .add((header::ACCESS_CONTROL_ALLOW_ORIGIN, "*"))
             .add((header::ACCESS_CONTROL_ALLOW_METHODS, methods))
             .add((header::ACCESS_CONTROL_ALLOW_HEADERS, "authorization, content-type, if-match"))
-            .add((header::ACCESS_CONTROL_EXPOSE_HEADERS, "location, link, etag, accept-patch, accept-post"));
+            .add((
+                header::ACCESS_CONTROL_EXPOSE_HEADERS,
+                "location, link, etag, accept-patch, accept-post, weir-left-out",
+            ));
         let describe = || async { HttpResponse::NoContent().insert_header(("accept-post", SDP)).finish() };
         let refuse = move || async move { Problem::method_not_allowed(methods) };
         web::resource(path)
@@ -77,13 +80,16 @@ async fn create(
     };
     let created = if face == "whip" {
         let grant = keys.publish(stream, token, now).map_err(deny)?;
-        webrtc::whip(&node, grant, &read(&request, body, SDP).await?, visitor).await
+        webrtc::whip(&node, grant, &read(&request, body, SDP).await?, visitor)
+            .await
+            .map(|(session, answer)| (session, answer, [].into()))
     } else {
         let grant = keys.play(stream, token, now).map_err(deny)?;
         webrtc::whep(&node, grant, &read(&request, body, SDP).await?, visitor).await
     };
-    let (session, answer) = created.map_err(|failure| Problem::new(status_of(&failure), failure))?;
+    let (session, answer, notes) = created.map_err(|failure| Problem::new(status_of(&failure), failure))?;
     let mut response = HttpResponse::Created();
+    notes.iter().for_each(|note| _ = response.append_header(("weir-left-out", note.as_str())));
     ice_servers(&node.settings).for_each(|link| _ = response.append_header((header::LINK, link)));
     response.insert_header((header::LOCATION, location(&request, &session))).insert_header((header::ETAG, "\"1\""));
     Ok(response.insert_header(("accept-patch", SDP_FRAGMENT)).content_type(SDP).body(answer))
@@ -151,7 +157,7 @@ async fn read(request: &HttpRequest, body: web::Payload, kind: &str) -> Result<S
 fn status_of(failure: &Failure) -> StatusCode {
     match failure {
         Failure::Sdp(SdpError::Invalid(_)) => StatusCode::BAD_REQUEST,
-        Failure::Sdp(_) | Failure::OtherShape => StatusCode::UNPROCESSABLE_ENTITY,
+        Failure::Sdp(_) | Failure::Unplayable(_) => StatusCode::UNPROCESSABLE_ENTITY,
         Failure::Ended(Ending::Over) | Failure::Off => StatusCode::NOT_FOUND,
         Failure::Evicted(_) => StatusCode::CONFLICT,
         _ => StatusCode::SERVICE_UNAVAILABLE,

@@ -4,16 +4,38 @@ use std::{
     time::Instant,
 };
 
-use weir_protocol::{Position, custody::Ending};
+use weir_media::{Micros, SECOND};
+use weir_protocol::{Position, Shape, custody::Ending, transport::Window};
 
-use super::{Feed, Item, Lineage, Reader, Slot};
+use super::{Feed, Item, Lineage, Reader, Slot, State, Storage};
 
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Start {
-    /// Resume after this position. It wins over `most`.
+    /// Resume after this position. It wins over the rest.
     pub after: Option<Position>,
     /// At most this many buffered items.
     pub most: Option<usize>,
+    /// The whole live window.
+    pub window: bool,
+}
+
+impl Start {
+    pub const WINDOW: Self = Self { after: None, most: None, window: true };
+    pub const NEWEST: Self = Self { after: None, most: Some(1), window: false };
+
+    fn index(self, state: &State, storage: &Storage) -> u64 {
+        let wanted =
+            self.most.unwrap_or(usize::MAX).min(storage.initial.max(self.most.map_or(0, |most| most.min(1)))) as u64;
+        let newest = state.live_edge().saturating_sub(wanted).max(state.first);
+        match self.after {
+            Some(after) if after == Position::BEFORE_ALL && self.window => {
+                state.useful_from.min(newest).max(state.first)
+            }
+            Some(after) => state.first + state.items.partition_point(|item| item.position <= after) as u64,
+            None if self.window => state.window_start(storage).min(newest),
+            None => newest,
+        }
+    }
 }
 
 pub enum Next {
@@ -21,20 +43,27 @@ pub enum Next {
     /// The reader fell off the buffer and missed this many items.
     Skipped(u64),
     Moved(Lineage),
+    /// Which tracks a converter now leaves out, and why.
+    Notes(Arc<[String]>),
     /// The node needs back the memory of the item that the reader is stuck in.
     Shed,
     Ended(Ending),
+    /// The stream cannot be converted, for this reason.
+    Failed(Arc<str>),
 }
 
 pub struct Cursor {
-    feed: Arc<Feed>,
+    pub(crate) feed: Arc<Feed>,
     key: usize,
     next: u64,
+    /// Put off while a converter is still working through its backlog.
+    start: Option<Start>,
     /// A resuming reader may be ahead of this node.
     after: Option<Position>,
     /// A handover stops at what was buffered when it began.
     stop: Option<u64>,
     lineage_version: u64,
+    notes_version: u64,
     /// How many buffered items lay ahead at the start.
     pub backlog: u64,
 }
@@ -42,21 +71,18 @@ pub struct Cursor {
 impl Feed {
     pub fn cursor(self: &Arc<Self>, reader: Reader, start: Start) -> Cursor {
         let mut state = self.state.lock();
-        let live_edge = state.end_index().max(state.promised);
-        let wanted = start.most.unwrap_or(usize::MAX).min(self.storage.initial) as u64;
-        let next = match start.after {
-            Some(after) => state.first + state.items.partition_point(|item| item.position <= after) as u64,
-            None => live_edge.saturating_sub(wanted).max(state.first),
-        };
+        let next = start.index(&state, &self.storage);
         state.zero_copy_readers += usize::from(reader == Reader::Viewer { zero_copy: true });
         Cursor {
             feed: self.clone(),
             key: state.readers.insert(Slot { reader, waker: None, wants_item: false }),
             next,
+            start: Some(start).filter(|start| state.is_filling && !start.window),
             after: start.after,
             stop: reader.is_handover().then(|| state.end_index()),
             lineage_version: state.lineage_version,
-            backlog: live_edge - next,
+            notes_version: 0,
+            backlog: state.live_edge() - next,
         }
     }
 }
@@ -75,13 +101,20 @@ impl Cursor {
             self.lineage_version = state.lineage_version;
             return Poll::Ready(Next::Moved(state.lineage.clone()));
         }
+        if let Some(start) = self.start.take_if(|_| !state.is_filling) {
+            self.next = start.index(&state, &self.feed.storage);
+        }
         if is_sending && self.next <= state.shed_before && state.shed_before > 0 {
             return Poll::Ready(Next::Shed);
         }
-        if !is_sending {
+        if !is_sending && self.start.is_none() {
+            if self.notes_version != state.notes.0 {
+                self.notes_version = state.notes.0;
+                return Poll::Ready(Next::Notes(state.notes.1.clone()));
+            }
+            let is_viewer = matches!(state.readers[self.key].reader, Reader::Viewer { .. });
             if self.next < state.first {
                 // A viewer that was too slow is best off at the live edge. A relay keeps all it can for its own viewers.
-                let is_viewer = matches!(state.readers[self.key].reader, Reader::Viewer { .. });
                 let resume = if is_viewer { state.end_index().saturating_sub(1).max(state.first) } else { state.first };
                 let skipped = resume - self.next;
                 self.next = resume;
@@ -92,18 +125,82 @@ impl Cursor {
             }
             while let Some(item) = state.items.get((self.next - state.first) as usize) {
                 self.next += 1;
-                if Some(item.position) > self.after {
+                // A viewer's position may count the fragments that are made of such items.
+                if Some(item.position) > self.after || is_viewer && item.payload.shape() != Shape::Fragments {
                     return Poll::Ready(Next::Item(item.clone()));
                 }
             }
             if let Some(ending) = state.ending {
-                return Poll::Ready(Next::Ended(ending));
+                return Poll::Ready(state.failure.clone().map_or(Next::Ended(ending), Next::Failed));
             }
         }
-        let slot = &mut state.readers[self.key];
-        slot.wants_item = !is_sending;
-        slot.waker.get_or_insert_with(|| cx.waker().clone()).clone_from(cx.waker());
+        state.readers[self.key].wait(cx, !is_sending);
         Poll::Pending
+    }
+
+    /// For a reader that takes its items from a converter.
+    pub(crate) fn poll_moved(&mut self, cx: &mut Context<'_>) -> Poll<Lineage> {
+        let mut state = self.feed.state.lock();
+        if std::mem::replace(&mut self.lineage_version, state.lineage_version) != state.lineage_version {
+            return Poll::Ready(state.lineage.clone());
+        }
+        state.readers[self.key].wait(cx, false);
+        Poll::Pending
+    }
+
+    /// For a reader that is not reading. Ready once the feed has ended.
+    pub(crate) fn poll_ending(&self, cx: &mut Context<'_>) -> Poll<Ending> {
+        let mut state = self.feed.state.lock();
+        state.readers[self.key].wait(cx, false);
+        state.ending.map_or(Poll::Pending, Poll::Ready)
+    }
+
+    /// Whether every item that was there before this node is read.
+    pub(crate) fn is_caught_up(&self) -> bool {
+        let state = self.feed.state.lock();
+        !state.is_filling && self.next >= state.live_edge()
+    }
+
+    /// Goes to where the newest items of this shape begin, or to the end if the newest are of another.
+    pub(crate) fn rejoin(&mut self, shape: Option<Shape>) {
+        let state = self.feed.state.lock();
+        let run = state.items.iter().rev().take_while(|item| Some(item.payload.shape()) == shape).count();
+        self.next = state.end_index() - run as u64;
+    }
+
+    /// Goes to the last keyframe of `track` at or before `time`, or else to its first. Without a track, any frame will do.
+    pub(crate) fn seek(&mut self, track: Option<u8>, time: Micros) {
+        let state = self.feed.state.lock();
+        let is_entry = |item: &Arc<Item>| {
+            item.sample()
+                .is_some_and(|sample| track.is_none_or(|track| sample.frame.track == track && sample.frame.is_key))
+        };
+        let before = state.items.iter().rposition(|item| is_entry(item) && item.span().0 <= time);
+        let found = before.or_else(|| state.items.iter().position(is_entry));
+        (self.next, self.start) = (found.map_or(state.end_index(), |index| state.first + index as u64), None);
+    }
+
+    pub(crate) fn window(&self) -> Window {
+        let state = self.feed.state.lock();
+        let is_entry = |item: &&Arc<Item>| item.sample().is_some_and(|sample| sample.is_entry());
+        let (Some(first), Some(last)) = (state.items.iter().find(is_entry).or(state.items.front()), state.items.back())
+        else {
+            return Window { is_live: true, ..Window::default() };
+        };
+        let burst = if last.origin == Shape::Fragments { last.stamp.time - last.stamp.start } else { 0 };
+        Window {
+            begin: first.span().0,
+            end: last.span().0,
+            is_live: true,
+            jitter: burst.clamp(SECOND / 20, 10 * SECOND),
+        }
+    }
+}
+
+impl Slot {
+    fn wait(&mut self, cx: &mut Context<'_>, wants_item: bool) {
+        self.wants_item = wants_item;
+        self.waker.get_or_insert_with(|| cx.waker().clone()).clone_from(cx.waker());
     }
 }
 

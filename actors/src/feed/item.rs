@@ -1,47 +1,89 @@
-use std::time::Instant;
+use std::{
+    sync::{Arc, OnceLock},
+    time::Instant,
+};
 
-use bytes::Bytes;
-use weir_protocol::{Payload, Position};
+use weir_media::{Micros, SECOND, Sample, Stamp};
+use weir_protocol::{Head, Payload, Position, Shape, Wrapping};
 
 use super::{Spooled, Storage};
 use crate::budget::{Charge, OverBudget};
 
 /// Roughly what an item costs beside its bytes, so that a flood of tiny ones is charged too.
-const OVERHEAD: usize = 256;
+const OVERHEAD: usize = 512;
 
 /// Below these, copying to each socket costs less than one more copy into the spool.
-const SPOOL_MIN_BYTES: usize = 8 * 1024;
-const SPOOL_MIN_READERS: usize = 4;
+pub(crate) const SPOOL_MIN_BYTES: usize = 8 * 1024;
+pub(crate) const SPOOL_MIN_READERS: usize = 4;
 
-/// A payload, framed once for every websocket. On the wire it is `head`, then the payload's data.
+/// A head that replaces the data is as large as that, and is charged for.
+type PaidHead = (Head, Option<Charge>);
+
+/// A payload, which is wrapped once for all readers of each kind, when the first of them needs it.
 pub struct Item {
     pub position: Position,
+    pub stamp: Stamp,
     pub payload: Payload,
-    pub(crate) head: Bytes,
+    /// The shape that the source sent it in.
+    pub(crate) origin: Shape,
+    /// A copy in the native wrapping.
     pub(crate) spooled: Option<Spooled>,
     pub(super) arrived: Instant,
-    _charge: Charge,
+    heads: [OnceLock<Box<PaidHead>>; Wrapping::COUNT],
+    charge: Charge,
 }
 
 impl Item {
-    pub(super) fn new(
+    pub(crate) fn new(
         position: Position,
+        stamp: Stamp,
         payload: Payload,
         storage: &Storage,
-        zero_copy_readers: usize,
     ) -> Result<Self, OverBudget> {
-        let head = payload.wire_head(position);
-        let len = head.len() + payload.data().len();
-        let worth_spooling = zero_copy_readers >= SPOOL_MIN_READERS && len >= SPOOL_MIN_BYTES;
-        let spool = storage.spool.as_ref().filter(|_| worth_spooling && storage.budget.can_spare(2 * len));
-        let charge = Charge::new(&storage.budget, OVERHEAD + if spool.is_some() { 2 * len } else { len })?;
-        // Without the spool's copy, viewers are served from the heap.
-        let spooled = spool.and_then(|spool| spool.store([&head, payload.data()]).ok());
-        Ok(Self { position, payload, head, spooled, arrived: Instant::now(), _charge: charge })
+        let charge = Charge::new(&storage.budget, OVERHEAD + payload.data().len())?;
+        let (origin, arrived) = (payload.shape(), Instant::now());
+        Ok(Self { position, stamp, payload, origin, spooled: None, arrived, heads: Default::default(), charge })
     }
 
-    /// Its length on the wire.
+    /// Without the spool's copy, viewers are served from the heap.
+    pub(super) fn spool(mut self, storage: &Storage, zero_copy_readers: usize) -> Arc<Self> {
+        let len = self.len();
+        let is_worth_it = zero_copy_readers >= SPOOL_MIN_READERS
+            && len >= SPOOL_MIN_BYTES
+            && self.payload.shape() == Shape::Fragments;
+        if let Some(spool) = storage.spool.as_ref().filter(|_| is_worth_it && storage.budget.can_spare(len))
+            && self.charge.resize(OVERHEAD + 2 * len).is_ok()
+        {
+            self.spooled = spool.store(self.wire(Wrapping::Native)).ok();
+        }
+        Arc::new(self)
+    }
+
+    /// The bytes to send, in two parts.
+    pub(crate) fn wire(&self, wrapping: Wrapping) -> [&[u8]; 2] {
+        let (head, _) = &**self.heads[wrapping as usize].get_or_init(|| {
+            let head = self.payload.head(wrapping, self.position, self.stamp);
+            let charge = head.is_all.then(|| self.charge.another(head.bytes.len()));
+            Box::new((head, charge))
+        });
+        [&head.bytes, if head.is_all { &[] } else { self.payload.data() }]
+    }
+
+    pub fn sample(&self) -> Option<&Sample> {
+        self.payload.sample()
+    }
+
     pub(crate) fn len(&self) -> usize {
-        self.head.len() + self.payload.data().len()
+        self.payload.data().len()
+    }
+
+    /// Where it begins and ends on its feed's timeline.
+    pub(crate) fn span(&self) -> (Micros, Micros) {
+        const USUAL_FRAME: Micros = SECOND / 30;
+        let time = self.sample().map_or(self.stamp.time, |sample| sample.frame.time);
+        match &self.payload {
+            Payload::Fragment(fragment) => (time, time + (fragment.duration.min(3600.0) * SECOND as f64) as Micros),
+            _ => (time, time + USUAL_FRAME),
+        }
     }
 }

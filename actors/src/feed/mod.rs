@@ -3,6 +3,7 @@
 mod cursor;
 mod item;
 mod producer;
+mod retention;
 mod spool;
 
 use std::{
@@ -15,28 +16,19 @@ use std::{
 pub use cursor::{Cursor, Next, Start};
 use futures_util::task::AtomicWaker;
 pub use item::Item;
+pub(crate) use item::{SPOOL_MIN_BYTES, SPOOL_MIN_READERS};
 use parking_lot::{Mutex, MutexGuard};
 pub use producer::{Producer, WriteError};
 use slab::Slab;
 pub use spool::{Spool, Spooled};
+use weir_media::Micros;
 use weir_protocol::{
-    Epoch, Instance, Payload, Shape,
+    Epoch, Instance, Payload, Position, Shape,
     custody::{Ending, Role},
     fragments::RelayRequest,
 };
 
-use crate::budget::Budget;
-
-// Beyond what a new viewer gets, a feed keeps this much for those who lag or resume.
-const EXTRA_BYTES: usize = 16 << 20;
-const EXTRA_ITEMS: usize = 4096;
-
-fn extra_age(shape: Shape) -> Duration {
-    Duration::from_secs(match shape {
-        Shape::Fragments => 30,
-        Shape::Rtp => 5,
-    })
-}
+use crate::{budget::Budget, convert::Derived};
 
 /// What all feeds of a node share.
 #[derive(Clone)]
@@ -45,6 +37,7 @@ pub struct Storage {
     pub(crate) spool: Option<Arc<Spool>>,
     /// Buffered items that a new viewer gets first.
     pub(crate) initial: usize,
+    pub(crate) window: Duration,
 }
 
 /// Where a feed's items come from.
@@ -63,6 +56,7 @@ pub enum Reader {
         zero_copy: bool,
     },
     Relay(RelayRequest),
+    Converter,
 }
 
 impl Reader {
@@ -89,6 +83,7 @@ pub struct Feed {
     budget_key: usize,
     wants_keyframe: AtomicBool,
     producer_waker: AtomicWaker,
+    pub(crate) derived: Derived,
 }
 
 struct State {
@@ -98,12 +93,20 @@ struct State {
     bytes: usize,
     /// The index that the feed will have reached once a relay's backlog is in.
     promised: u64,
-    newest: Option<weir_protocol::Position>,
+    newest: Option<Position>,
     /// Only the producer with this number may write.
     writer: u64,
     /// Viewers still sending an item before this index must give up.
     shed_before: u64,
+    /// The index before which RTP cannot be decoded any more, and the time of its last keyframe.
+    useful_from: u64,
+    last_keyframe: Micros,
+    /// A converter has not reached the live edge yet.
+    is_filling: bool,
+    /// With a version.
+    notes: (u64, Arc<[String]>),
     ending: Option<Ending>,
+    failure: Option<Arc<str>>,
     role: Role,
     lineage: Lineage,
     lineage_version: u64,
@@ -124,15 +127,21 @@ impl State {
         self.first + self.items.len() as u64
     }
 
-    /// Fragments say how long they are. Packets come as they are made, so their arrival tells.
+    /// Where the feed ends, or will once a relay's backlog is in.
+    fn live_edge(&self) -> u64 {
+        self.end_index().max(self.promised)
+    }
+
+    /// Fragments say how long they are. For the rest, their times tell.
     fn bits_per_second(&self) -> u64 {
         const MEASURED_FRAGMENTS: usize = 10;
         let timed = |item: &Arc<Item>| match &item.payload {
             Payload::Fragment(fragment) => Some((fragment.data.len(), fragment.duration)),
-            Payload::Rtp(_) => None,
+            Payload::Frame(_) | Payload::Rtp(_) => None,
         };
         let fragments = self.items.iter().rev().take(MEASURED_FRAGMENTS).map_while(timed);
-        let arrived = || Some((self.bytes, self.items.front()?.arrived.elapsed().as_secs_f64().max(1.0)));
+        let arrived =
+            || Some((self.bytes, ((self.items.back()?.span().1 - self.items.front()?.span().0) as f64 / 1e6).max(1.0)));
         let measured = fragments.reduce(|sum, next| (sum.0 + next.0, sum.1 + next.1)).or_else(arrived);
         measured.map_or(0, |(bytes, seconds)| (bytes as f64 * 8.0 / seconds) as u64)
     }
@@ -166,7 +175,12 @@ impl Feed {
             newest: None,
             writer: 0,
             shed_before: 0,
+            useful_from: 0,
+            last_keyframe: 0,
+            is_filling: false,
+            notes: Default::default(),
             ending: None,
+            failure: None,
             role: Role::Vacant,
             lineage: Lineage::default(),
             lineage_version: 0,
@@ -180,13 +194,39 @@ impl Feed {
             budget_key: storage.budget.watch(feed.clone()),
             wants_keyframe: AtomicBool::new(false),
             producer_waker: AtomicWaker::new(),
+            derived: Derived::default(),
         })
+    }
+
+    /// For a converter. Readers that want the newest items wait until [`Producer::filled`].
+    pub(crate) fn filling(storage: &Storage) -> Arc<Self> {
+        let feed = Self::new(storage);
+        feed.state.lock().is_filling = true;
+        feed
+    }
+
+    pub(crate) fn fail(&self, reason: &str) {
+        self.state.lock().failure = Some(reason.into());
+        self.end(Ending::Over);
+    }
+
+    pub(crate) fn ending(&self) -> Option<Ending> {
+        self.state.lock().ending
+    }
+
+    /// That of the newest item.
+    pub(crate) fn shape(&self) -> Option<Shape> {
+        self.state.lock().items.back().map(|item| item.payload.shape())
+    }
+
+    pub(crate) fn oldest(&self) -> Option<Position> {
+        self.state.lock().items.front().map(|item| item.position)
     }
 
     /// Readers get what is buffered, and then the ending.
     pub fn end(&self, ending: Ending) {
         let mut state = self.state.lock();
-        state.writer += 1;
+        (state.writer, state.is_filling) = (state.writer + 1, false);
         state.ending.get_or_insert(ending);
         wake(state, |_| true);
     }
@@ -218,12 +258,13 @@ impl Feed {
 
     pub fn snapshot(&self) -> Snapshot {
         let state = self.state.lock();
-        let relays = state.readers.iter().filter(|(_, slot)| matches!(slot.reader, Reader::Relay(_))).count();
+        let count =
+            |is_counted: fn(Reader) -> bool| state.readers.iter().filter(|(_, slot)| is_counted(slot.reader)).count();
         Snapshot {
             role: state.role,
             lineage: state.lineage.clone(),
-            viewers: state.readers.len() - relays,
-            relays,
+            viewers: count(|reader| matches!(reader, Reader::Viewer { .. })),
+            relays: count(|reader| matches!(reader, Reader::Relay(_))),
             shape: state.items.back().map(|item| item.payload.shape()),
             bits_per_second: state.bits_per_second(),
             buffered_bytes: state.bytes,
@@ -236,6 +277,15 @@ impl Feed {
 
     pub(crate) fn trim(&self, keep: usize) {
         let evicted = self.state.lock().evict_while(|state, _| state.items.len() > keep);
+        drop(evicted);
+    }
+
+    pub(crate) fn trim_to(&self, length: Duration) {
+        let is_old = |state: &State, oldest: &Item| {
+            let behind = state.items.back().map_or(0, |newest| newest.span().1) - oldest.span().1;
+            behind > length.as_micros() as Micros && state.items.len() > self.storage.initial
+        };
+        let evicted = self.state.lock().evict_while(is_old);
         drop(evicted);
     }
 

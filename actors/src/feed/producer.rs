@@ -2,11 +2,13 @@ use std::{
     future::poll_fn,
     sync::{Arc, atomic::Ordering::Relaxed},
     task::Poll,
+    time::Instant,
 };
 
-use weir_protocol::{Payload, Position, fragments::Fragment};
+use weir_media::{Micros, Past, Stamp};
+use weir_protocol::{Payload, Position, Shape, fragments::Fragment};
 
-use super::{EXTRA_BYTES, EXTRA_ITEMS, Feed, Item, extra_age, wake};
+use super::{Feed, Item, retention::MAX_ITEMS, wake};
 use crate::budget::OverBudget;
 
 #[derive(Debug, Clone, Copy, thiserror::Error)]
@@ -58,7 +60,7 @@ impl Producer {
     pub fn promise_backlog(&self, count: u64) {
         let mut state = self.feed.state.lock();
         if state.writer == self.number {
-            state.promised = state.end_index() + count.min(EXTRA_ITEMS as u64);
+            state.promised = state.end_index() + count.min(MAX_ITEMS as u64);
         }
     }
 
@@ -71,30 +73,73 @@ impl Producer {
         .await;
     }
 
-    /// An item at or before the newest position is a repeat, and is dropped.
-    pub fn write(&self, position: Position, payload: Payload) -> Result<(), WriteError> {
-        let Feed { state, storage, .. } = &*self.feed;
-        let zero_copy_readers = state.lock().zero_copy_readers;
-        let item = Arc::new(Item::new(position, payload, storage, zero_copy_readers)?);
-        let now = item.arrived;
+    /// Where the feed's newest item leaves off.
+    pub(crate) fn past(&self, target: Micros, is_whole: bool) -> Option<Past> {
+        let state = self.feed.state.lock();
+        let newest = state.items.back()?;
+        let parts =
+            if let Payload::Fragment(fragment) = &newest.payload { Stamp::parts(fragment.duration, target) } else { 1 };
+        let is_of_newest = |item: &&Arc<Item>| item.position.epoch == newest.position.epoch;
+        let end = state.items.iter().rev().take(16).take_while(is_of_newest).map(|item| item.span().1).max()?;
+        Some(Past { next_segment: newest.stamp.segment + parts, breaks: newest.stamp.breaks, end, is_whole })
+    }
 
-        let mut state = state.lock();
+    /// An item at or before the newest position is a repeat, and is dropped.
+    pub fn write(&self, position: Position, stamp: Stamp, payload: Payload) -> Result<(), WriteError> {
+        let item = Item::new(position, stamp, payload, &self.feed.storage)?;
+        self.push(self.spool(item), true)
+    }
+
+    /// For a converter, which may make many items of one.
+    pub(crate) fn append(
+        &self,
+        origin: Shape,
+        position: Position,
+        stamp: Stamp,
+        payload: Payload,
+    ) -> Result<(), WriteError> {
+        let mut item = Item::new(position, stamp, payload, &self.feed.storage)?;
+        item.origin = origin;
+        self.forward(self.spool(item))
+    }
+
+    /// Shares another feed's item, with all that has been made of it.
+    pub(crate) fn forward(&self, item: Arc<Item>) -> Result<(), WriteError> {
+        self.push(item, false)
+    }
+
+    pub(crate) fn filled(&self) {
+        let mut state = self.feed.state.lock();
+        state.is_filling = false;
+        wake(state, |_| true);
+    }
+
+    pub(crate) fn note(&self, notes: &[String]) {
+        let mut state = self.feed.state.lock();
+        if *state.notes.1 != *notes {
+            state.notes = (state.notes.0 + 1, notes.into());
+            wake(state, |slot| slot.wants_item);
+        }
+    }
+
+    fn spool(&self, item: Item) -> Arc<Item> {
+        let zero_copy_readers = self.feed.state.lock().zero_copy_readers;
+        item.spool(&self.feed.storage, zero_copy_readers)
+    }
+
+    fn push(&self, item: Arc<Item>, must_be_newest: bool) -> Result<(), WriteError> {
+        let (now, mut state) = (Instant::now(), self.feed.state.lock());
         if state.writer != self.number {
             return Err(WriteError::Revoked);
         }
-        if Some(position) <= state.newest {
+        if must_be_newest && Some(item.position) <= state.newest {
             return Ok(());
         }
-        state.newest = Some(position);
+        state.newest = Some(item.position);
         state.bytes += item.len();
+        state.note_keyframes(&item);
         state.items.push_back(item);
-        let evicted = state.evict_while(|state, oldest| {
-            let is_surplus = state.bytes > EXTRA_BYTES
-                || state.items.len() > EXTRA_ITEMS
-                || now > oldest.arrived + extra_age(oldest.payload.shape());
-            // Two, so that a viewer who is still sending one item finds the next.
-            is_surplus && state.items.len() > storage.initial.max(2)
-        });
+        let evicted = state.evict_while(|state, oldest| state.is_surplus(oldest, &self.feed.storage, now));
         wake(state, |slot| slot.wants_item);
         drop(evicted);
         Ok(())

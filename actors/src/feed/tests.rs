@@ -10,7 +10,7 @@ use super::*;
 const VIEWER: Reader = Reader::Viewer { zero_copy: false };
 
 fn storage(limit: usize) -> Storage {
-    Storage { budget: Budget::new(limit), spool: None, initial: 10 }
+    Storage { budget: Budget::new(limit), spool: None, initial: 10, window: Duration::ZERO }
 }
 
 fn at(seq: u64) -> Position {
@@ -19,7 +19,13 @@ fn at(seq: u64) -> Position {
 
 fn write(producer: &Producer, seqs: impl IntoIterator<Item = u64>, size: usize) {
     for seq in seqs {
-        producer.write(at(seq), Payload::Fragment(Fragment { duration: 1.0, data: vec![0; size].into() })).unwrap();
+        producer
+            .write(
+                at(seq),
+                Default::default(),
+                Payload::Fragment(Fragment { duration: 1.0, data: vec![0; size].into() }),
+            )
+            .unwrap();
     }
 }
 
@@ -37,7 +43,8 @@ fn a_resuming_reader_gets_no_repeat_even_when_it_is_ahead() {
     let feed = Feed::new(&storage(1 << 20));
     let producer = feed.producer();
     write(&producer, [0, 1, 1, 0, 2], 1);
-    let [mut behind, mut ahead] = [0, 3].map(|seq| feed.cursor(VIEWER, Start { after: Some(at(seq)), most: None }));
+    let [mut behind, mut ahead] =
+        [0, 3].map(|seq| feed.cursor(VIEWER, Start { after: Some(at(seq)), ..Start::default() }));
     write(&producer, 3..6, 1);
     assert_eq!((read(&mut behind), read(&mut ahead)), (vec![1, 2, 3, 4, 5], vec![4, 5]));
 }
@@ -47,7 +54,7 @@ fn a_promised_backlog_counts_as_buffered() {
     let feed = Feed::new(&storage(1 << 20));
     let producer = feed.producer();
     producer.promise_backlog(10);
-    let mut brief = feed.cursor(VIEWER, Start { after: None, most: Some(2) });
+    let mut brief = feed.cursor(VIEWER, Start { most: Some(2), ..Start::default() });
     write(&producer, 0..11, 1);
     assert_eq!(read(&mut brief), [8, 9, 10]);
 }
@@ -57,7 +64,7 @@ fn a_replaced_producer_cannot_write() {
     let feed = Feed::new(&storage(1 << 20));
     let (old, _new) = (feed.producer(), feed.producer());
     assert!(matches!(
-        old.write(at(0), Payload::Fragment(Fragment { duration: 1.0, data: "x".into() })),
+        old.write(at(0), Default::default(), Payload::Fragment(Fragment { duration: 1.0, data: "x".into() })),
         Err(WriteError::Revoked)
     ));
 }

@@ -38,6 +38,11 @@ impl FragmentClient {
         })
     }
 
+    /// That of the last item.
+    pub(crate) fn stamp(&self) -> weir_media::Stamp {
+        self.protocol.stamp.unwrap_or_default()
+    }
+
     /// Sends `PUSH` or `PULL`, and returns the answer.
     pub async fn request(&mut self, request: &Message) -> Result<Reply, ClientError> {
         self.socket.send_text(request);

@@ -66,7 +66,7 @@ enum Phase {
     Claiming(LocalBoxFuture<'static, Result<Publisher, Eviction>>),
     Publishing(Publisher),
     Joining { answer: LocalBoxFuture<'static, Joined>, wish: Wish },
-    Viewing(Viewing),
+    Viewing(Box<Viewing>),
     Stopped,
 }
 
@@ -150,7 +150,7 @@ impl Session {
             }
             Phase::Joining { answer, wish } => {
                 if let Poll::Ready(joined) = answer.poll_unpin(cx) {
-                    self.phase = Phase::Viewing(Viewing::begin(joined, *wish, socket)?);
+                    self.phase = Phase::Viewing(Viewing::begin(&self.node, joined, *wish, socket)?.into());
                 }
             }
             _ => {}
@@ -175,7 +175,7 @@ impl Session {
             Request::Abort => Err(Stop::Finished),
             Request::Keyframe => {
                 if let Phase::Viewing(viewing) = &self.phase {
-                    viewing.cursor.request_keyframe();
+                    viewing.view.request_keyframe();
                 }
                 Ok(())
             }
@@ -200,7 +200,11 @@ impl Session {
         self.card.set_purpose(role, grant.stream());
         let wish = Wish {
             reader,
-            start: Start { after: pull.after, most: pull.max_initial_fragments },
+            start: Start {
+                after: pull.after,
+                most: pull.max_initial_fragments,
+                window: role == SessionRole::Relay || pull.edge.is_some(),
+            },
             only_source: pull.only_source,
             edge: pull.edge,
         };
@@ -220,16 +224,9 @@ impl Session {
     fn stop(&mut self, stop: Stop, ctx: &mut Context<Self>) {
         let Some(mut wire) = self.wire.take() else { return };
         self.phase = Phase::Stopped;
-        self.node.sessions.remove(&self.card);
         ctx.stop();
-
-        let (address, stream) = (self.card.address, self.card.stream().map(tracing::field::debug));
-        tracing::debug!(%address, stream, reason = %stop, "a session ended");
         self.node.metrics.stalled.inc_by(matches!(stop, Stop::Socket(SocketError::Stalled)).into());
-        if let Some(refusal) = stop.refusal().filter(|_| self.card.role() != SessionRole::Relay) {
-            self.node.metrics.refuse(refusal);
-            crate::throttled!(info, %address, stream, reason = %stop, "a client was refused");
-        }
+        self.node.end_session(&self.card, &stop, stop.refusal().filter(|_| self.card.role() != SessionRole::Relay));
         if let Some(farewell) = stop.farewell() {
             farewell.message.into_iter().for_each(|message| wire.socket.send_text(message));
             wire.socket.send_close(farewell.code, "");
@@ -255,8 +252,8 @@ impl Handler<Command> for Session {
             }
             (Command::Kick, ..) => self.stop(Stop::Kicked(ErrorCode::Protocol), ctx),
             (Command::Reroute, Phase::Viewing(viewing), _) if viewing.is_from_source => {}
-            (_, Phase::Viewing(Viewing { wish, .. }) | Phase::Joining { wish, .. }, _) if wish.reader.is_handover() => {
-            }
+            (_, Phase::Viewing(viewing), _) if viewing.wish.reader.is_handover() => {}
+            (_, Phase::Joining { wish, .. }, _) if wish.reader.is_handover() => {}
             // The publisher cannot know which fragments were read, so all are, up to its answering close.
             (Command::Restart, Phase::Claiming(_) | Phase::Publishing(_), Some(wire)) => {
                 wire.socket.send_close(close_code::RESTARTING, "");

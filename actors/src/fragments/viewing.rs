@@ -1,16 +1,21 @@
 //! The part of a session that sends a stream, to a viewer or to another node.
 
-use std::task::{Context, Poll, ready};
+use std::{
+    sync::Arc,
+    task::{Context, Poll, ready},
+};
 
 use weir_protocol::{
-    Epoch, Rhythm, Shape,
+    Rhythm, Wrapping,
     custody::Ending,
     fragments::{Accepted, Fault, Message},
 };
 
 use super::stop::Stop;
 use crate::{
-    feed::{Cursor, Lineage, Next, Reader},
+    Node,
+    convert::{Form, View},
+    feed::{Lineage, Next, Reader},
     metrics::Metrics,
     sessions::Card,
     socket::{SocketError, WebSocket},
@@ -21,24 +26,25 @@ use crate::{
 const ITEMS_PER_TURN: usize = 16;
 
 pub(super) struct Viewing {
-    pub cursor: Cursor,
-    epoch: Option<Epoch>,
+    pub view: View,
     pub wish: Wish,
     pub is_from_source: bool,
 }
 
 impl Viewing {
     /// Answers the `PULL`.
-    pub fn begin(joined: Joined, wish: Wish, socket: &mut WebSocket) -> Result<Self, Stop> {
+    pub fn begin(node: &Arc<Node>, joined: Joined, wish: Wish, socket: &mut WebSocket) -> Result<Self, Stop> {
         let is_relay = matches!(wish.reader, Reader::Relay(_));
         match joined {
-            Joined::Watching(cursor, Lineage { path, is_source, epoch }) => {
+            Joined::Watching(cursor, Lineage { path, is_source, .. }) => {
                 let backlog = wish.is_from_node().then_some(cursor.backlog);
                 socket.send_text(Message::Ok(Accepted { backlog, path: if is_relay { path } else { Vec::new() } }));
                 if is_relay {
                     socket.set_rhythm(Rhythm::RELAY_PARENT);
                 }
-                Ok(Self { cursor, epoch, wish, is_from_source: is_source })
+                // Only another node can use every shape.
+                let view = View::new(node.clone(), cursor, (!wish.is_from_node()).then_some(Form::Fragments), wish);
+                Ok(Self { view, wish, is_from_source: is_source })
             }
             Joined::Ended(ending) => {
                 // To a relay, `OK` would mean that its link is up.
@@ -59,18 +65,10 @@ impl Viewing {
                 Poll::Ready(Err(error)) => return Poll::Ready(error.into()),
                 flushed => flushed.is_pending(),
             };
-            match ready!(self.cursor.poll(cx, is_sending)) {
-                // Only another node can use other shapes.
-                Next::Item(item) if item.payload.shape() != Shape::Fragments && !self.wish.is_from_node() => {
-                    if Some(item.position.epoch) >= self.epoch {
-                        return Poll::Ready(
-                            Fault::protocol("this stream is published over WebRTC; play it on /ws or /whep").into(),
-                        );
-                    }
-                }
+            match ready!(self.view.poll(cx, is_sending)) {
                 Next::Item(item) => {
                     card.count_sent(item.payload.data().len(), metrics);
-                    socket.send_item(item);
+                    socket.send_item(item, Wrapping::Native);
                 }
                 Next::Skipped(count) => {
                     card.count_skipped(count, metrics);
@@ -81,6 +79,8 @@ impl Viewing {
                         return Poll::Ready(stop);
                     }
                 }
+                Next::Notes(notes) => notes.iter().for_each(|note| socket.send_text(Message::Note(note.clone()))),
+                Next::Failed(reason) => return Poll::Ready(Fault::protocol(reason).into()),
                 Next::Shed => return Poll::Ready(SocketError::Stalled.into()),
                 Next::Ended(ending) => return Poll::Ready(Stop::Ended(ending)),
             }
@@ -90,7 +90,7 @@ impl Viewing {
     }
 
     fn follow(&mut self, lineage: Lineage, socket: &mut WebSocket) -> Result<(), Stop> {
-        (self.is_from_source, self.epoch) = (lineage.is_source, lineage.epoch);
+        self.is_from_source = lineage.is_source;
         match (self.wish.reader, lineage.epoch) {
             (Reader::Viewer { .. }, _) if self.wish.only_source && !lineage.is_source => {
                 Err(Stop::Ended(Ending::Unreachable))

@@ -4,6 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use actix::Addr;
 use tokio::time::{Instant, sleep_until, timeout};
+use weir_media::{Micros, Stamp, Stamper};
 use weir_protocol::{
     Epoch, Instance, Payload, Position, Rhythm, StreamId,
     auth::{Action, NodePass},
@@ -25,6 +26,8 @@ const UPSTREAM_TIMEOUT: Duration = Duration::from_secs(5);
 const UPSTREAM_TOKEN_SECONDS: u64 = 3600;
 /// Requests of the viewers behind a link go up it no more often than this.
 const KEYFRAME_INTERVAL: Duration = Duration::from_millis(100);
+/// With its description.
+const MAX_FRAME_BYTES: usize = 2 * weir_media::MAX_UNIT_BYTES;
 /// Even with a fan-out of two, this is deeper than any cluster.
 const MAX_DEPTH: usize = 64;
 
@@ -83,7 +86,7 @@ impl Link {
         self.report_path(accepted.path)?;
         self.node.metrics.relay_links.inc();
         *was_up = true;
-        let (mut is_replaying, mut keyframe_due) = (true, Instant::now());
+        let (mut is_replaying, mut keyframe_due, mut stamper) = (true, Instant::now(), None);
         loop {
             let keyframe_wanted = async {
                 if Instant::now() < keyframe_due {
@@ -100,21 +103,31 @@ impl Link {
                 }
                 reply = client.receive() => reply?,
             };
+            let stamp = client.stamp();
             match reply {
-                Reply::Rtp(batch, position) => self.write(position, Payload::Rtp(batch))?,
-                Reply::Fragment(fragment, Some(position)) => self.write(position, Payload::Fragment(fragment))?,
+                Reply::Rtp(batch, position) => self.write(position, stamp, Payload::Rtp(batch))?,
+                Reply::Frame(sample, position) => self.write(position, stamp, Payload::Frame(sample))?,
+                Reply::Fragment(fragment, Some(position)) => {
+                    self.write(position, stamp, Payload::Fragment(fragment))?
+                }
                 // A server without positions starts every connection with its buffer, which this node may have.
                 Reply::Fragment(fragment, None) if is_replaying && self.producer.holds(&fragment) => {}
                 Reply::Fragment(fragment, None) => {
                     is_replaying = false;
                     let first = || Position::first(Epoch::mint(self.node.instance, clock::now().unix_micros, None));
-                    self.write(self.producer.newest().map_or_else(first, Position::next), Payload::Fragment(fragment))?;
+                    let stamp =
+                        stamper.get_or_insert_with(|| self.stamper()).fragment(&fragment.data, fragment.duration);
+                    self.write(
+                        self.producer.newest().map_or_else(first, Position::next),
+                        stamp,
+                        Payload::Fragment(fragment),
+                    )?;
                 }
                 Reply::Path(path) => self.report_path(path)?,
                 Reply::Source(epoch) => return Err(self.moved(epoch)),
                 Reply::Ended => return Ok(()),
                 Reply::Refused(fault) => return Err(ClientError::Refused(fault).into()),
-                Reply::Accepted(_) | Reply::Redirect(_) => {}
+                Reply::Accepted(_) | Reply::Redirect(_) | Reply::Note(_) => {}
             }
         }
     }
@@ -163,7 +176,9 @@ impl Link {
         pull: Pull,
         patience: Duration,
     ) -> Result<(FragmentClient, Reply), LinkError> {
-        let mut client = FragmentClient::connect(url, pass, self.node.settings.fragments_max_size.0, patience).await?;
+        let mut client =
+            FragmentClient::connect(url, pass, self.node.settings.fragments_max_size.0.max(MAX_FRAME_BYTES), patience)
+                .await?;
         let request = Message::Pull(Pull { after: self.producer.resume_point(), ..pull });
         let reply = timeout(patience, client.request(&request)).await.map_err(|_| LinkError::NoAnswer)??;
         Ok((client, reply))
@@ -183,10 +198,15 @@ impl Link {
         LinkError::Moved
     }
 
-    fn write(&self, position: Position, payload: Payload) -> Result<(), WriteError> {
+    fn stamper(&self) -> Box<Stamper> {
+        let target = self.node.settings.hls_target_duration.as_micros() as Micros;
+        Stamper::new(target, clock::now().unix_micros / 1000, self.producer.past(target, true)).into()
+    }
+
+    fn write(&self, position: Position, stamp: Stamp, payload: Payload) -> Result<(), WriteError> {
         let missed = self.producer.newest().map_or(0, |newest| position.gap_since(newest));
         self.node.metrics.relay_missed.inc_by(missed);
         self.node.metrics.received_from_relays.inc_by(payload.data().len() as u64);
-        self.producer.write(position, payload)
+        self.producer.write(position, stamp, payload)
     }
 }

@@ -3,6 +3,7 @@
 mod dial;
 mod hosted;
 mod outbox;
+mod parcels;
 mod transport;
 
 use std::{
@@ -18,13 +19,14 @@ use std::{
 use bytes::{Buf, Bytes};
 pub use dial::{DialError, crypto, dial, http_client, prepare_dialer};
 pub(crate) use hosted::host_actor;
+pub(crate) use parcels::{PARCELS_PER_WRITE, Parcels};
 use tokio::{
     io::{AsyncRead, AsyncWriteExt, ReadBuf},
     time::{Sleep, sleep_until, timeout},
 };
 pub use transport::Transport;
 use weir_protocol::{
-    Due, Liveness, Rhythm,
+    Due, Liveness, Rhythm, Wrapping,
     websocket::{Decoder, End, FrameError, Limits, Message, Opcode},
 };
 
@@ -33,6 +35,9 @@ use crate::{
     budget::{Budget, Charge, OverBudget},
     feed::Item,
 };
+
+/// For protocols that have no heartbeat of their own.
+pub(crate) const PING: &str = "";
 
 thread_local! {
     /// All sockets of a thread read through this one buffer.
@@ -70,6 +75,7 @@ pub struct WebSocket {
     outbox: Outbox,
     blocked_since: Option<Instant>,
     heartbeat: &'static str,
+    bears_silence: bool,
     liveness: Liveness,
     timer: Pin<Box<Sleep>>,
 }
@@ -86,6 +92,7 @@ impl WebSocket {
             outbox: Outbox::new(end),
             blocked_since: None,
             heartbeat,
+            bears_silence: false,
             timer: Box::pin(sleep_until(liveness.deadline().into())),
             liveness,
         }
@@ -98,6 +105,16 @@ impl WebSocket {
     pub fn set_rhythm(&mut self, rhythm: Rhythm) {
         self.liveness.rhythm = rhythm;
         self.timer.as_mut().reset(self.liveness.deadline().into());
+    }
+
+    /// For a peer that need not ever speak. If it is gone, sending to it tells.
+    pub(crate) fn bear_silence(&mut self) {
+        self.bears_silence = true;
+    }
+
+    /// Whether so many answers are unsent that no more requests should be read.
+    pub(crate) fn is_clogged(&self) -> bool {
+        self.outbox.parcels.own_bytes() > 64 << 10
     }
 
     pub fn set_binary_limit(&mut self, bytes: usize) {
@@ -116,9 +133,8 @@ impl WebSocket {
         self.outbox.queue(Opcode::Binary, data);
     }
 
-    /// Only once [`Self::poll_flush`] has finished, so that messages stay in order.
-    pub(crate) fn send_item(&mut self, item: Arc<Item>) {
-        self.outbox.begin(item);
+    pub(crate) fn send_item(&mut self, item: Arc<Item>, wrapping: Wrapping) {
+        self.outbox.share(item, wrapping);
     }
 
     /// Nothing is sent after this. The peer's messages can still be read.
@@ -127,7 +143,7 @@ impl WebSocket {
     }
 
     pub fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), SocketError>> {
-        if self.outbox.is_idle() {
+        if self.outbox.parcels.is_idle() {
             return Poll::Ready(Ok(()));
         }
         let mut progressed = false;
@@ -165,11 +181,15 @@ impl WebSocket {
         loop {
             ready!(self.timer.as_mut().poll(cx));
             let now = Instant::now();
+            if self.bears_silence {
+                self.liveness.heard(now);
+            }
             match (self.liveness.due(now), self.blocked_since) {
                 (Some(Due::Dead), _) => return Poll::Ready(SocketError::Silent),
                 (_, Some(since)) if now >= since + self.liveness.rhythm.silence => {
                     return Poll::Ready(SocketError::Stalled);
                 }
+                (Some(Due::Heartbeat), None) if self.heartbeat == PING => self.outbox.queue(Opcode::Ping, &[]),
                 (Some(Due::Heartbeat), None) => self.send_text(self.heartbeat),
                 _ => {}
             }
@@ -214,7 +234,7 @@ impl WebSocket {
         let _ = timeout(patience, parting).await;
     }
 
-    fn poll_send(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), SocketError>> {
+    pub(crate) fn poll_send(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), SocketError>> {
         match self.poll_pulse(cx) {
             Poll::Ready(error) => Poll::Ready(Err(error)),
             Poll::Pending => self.poll_flush(cx),

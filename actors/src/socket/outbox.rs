@@ -1,17 +1,18 @@
-//! What a websocket has yet to send: at most one shared item, and then its own small messages.
+//! A websocket's side of sending: framing, masks, pongs and the close.
 
 use std::{
-    io::{self, IoSlice},
-    pin::Pin,
+    io,
     sync::Arc,
     task::{Context, Poll, ready},
 };
 
 use bytes::Bytes;
-use tokio::io::{AsyncWrite, Interest};
-use weir_protocol::websocket::{End, Opcode, put_close, put_frame};
+use weir_protocol::{
+    Wrapping,
+    websocket::{End, Opcode, put_close, put_frame},
+};
 
-use super::Transport;
+use super::{Parcels, Transport};
 use crate::feed::Item;
 
 /// Past this, only the latest ping is answered, so a peer that pings and never reads cannot grow the queue.
@@ -19,49 +20,37 @@ const PONG_ROOM: usize = 4096;
 
 pub(super) struct Outbox {
     end: End,
-    item: Option<Arc<Item>>,
-    queued: Vec<u8>,
-    /// How much of the item, or without one of `queued`, has been sent.
-    sent: usize,
+    pub parcels: Parcels,
     late_pong: Option<Bytes>,
-    /// TLS may hold bytes back until it is flushed.
-    unflushed: bool,
     is_closed: bool,
 }
 
 impl Outbox {
     pub fn new(end: End) -> Self {
-        Self { end, item: None, queued: Vec::new(), sent: 0, late_pong: None, unflushed: false, is_closed: false }
+        Self { end, parcels: Parcels::default(), late_pong: None, is_closed: false }
     }
 
-    pub fn is_idle(&self) -> bool {
-        !self.unflushed
-    }
-
-    pub fn begin(&mut self, item: Arc<Item>) {
-        debug_assert!(self.is_idle(), "an item overtook queued messages");
-        self.item = Some(item);
-        self.unflushed = true;
+    pub fn share(&mut self, item: Arc<Item>, wrapping: Wrapping) {
+        if !self.is_closed {
+            self.parcels.share(item, wrapping);
+        }
     }
 
     pub fn queue(&mut self, opcode: Opcode, payload: &[u8]) {
-        if !self.is_closed {
-            let mask = self.mask();
-            put_frame(&mut self.queued, opcode, payload, mask);
-            self.unflushed = true;
-        }
+        self.put(|bytes, mask| put_frame(bytes, opcode, payload, mask));
     }
 
     pub fn pong(&mut self, payload: Bytes) {
-        if self.queued.len() < PONG_ROOM { self.queue(Opcode::Pong, &payload) } else { self.late_pong = Some(payload) }
+        if self.parcels.own_bytes() < PONG_ROOM {
+            self.queue(Opcode::Pong, &payload)
+        } else {
+            self.late_pong = Some(payload)
+        }
     }
 
     pub fn close(&mut self, code: u16, reason: &str) {
-        if !self.is_closed {
-            let mask = self.mask();
-            put_close(&mut self.queued, code, reason, mask);
-            (self.unflushed, self.is_closed) = (true, true);
-        }
+        self.put(|bytes, mask| put_close(bytes, code, reason, mask));
+        self.is_closed = true;
     }
 
     pub fn poll_flush(
@@ -70,52 +59,18 @@ impl Outbox {
         cx: &mut Context<'_>,
         progressed: &mut bool,
     ) -> Poll<io::Result<()>> {
-        while self.item.is_some() || !self.queued.is_empty() {
-            let (written, total) = match &self.item {
-                Some(item) => (ready!(poll_write_item(transport, cx, item, self.sent))?, item.len()),
-                None => {
-                    (ready!(Pin::new(&mut *transport).poll_write(cx, &self.queued[self.sent..]))?, self.queued.len())
-                }
-            };
-            if written == 0 {
-                return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
-            }
-            *progressed = true;
-            self.sent += written;
-            if self.sent == total {
-                self.sent = 0;
-                if self.item.take().is_none() {
-                    self.queued = Vec::new();
-                    self.late_pong.take().into_iter().for_each(|payload| self.pong(payload));
-                }
-            }
-        }
-        ready!(Pin::new(transport).poll_flush(cx))?;
-        (self.unflushed, *progressed) = (false, true);
-        Poll::Ready(Ok(()))
-    }
-
-    fn mask(&self) -> Option<[u8; 4]> {
-        (self.end == End::Client).then(|| fastrand::u32(..).to_ne_bytes())
-    }
-}
-
-fn poll_write_item(
-    transport: &mut Transport,
-    cx: &mut Context<'_>,
-    item: &Item,
-    from: usize,
-) -> Poll<io::Result<usize>> {
-    if let (Transport::Plain(socket), Some(spooled)) = (&*transport, &item.spooled) {
         loop {
-            ready!(socket.poll_write_ready(cx))?;
-            match socket.try_io(Interest::WRITABLE, || spooled.send(socket, from)) {
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-                sent => return Poll::Ready(sent),
-            }
+            ready!(self.parcels.poll_flush(transport, cx, progressed))?;
+            let Some(payload) = self.late_pong.take() else { return Poll::Ready(Ok(())) };
+            self.pong(payload);
         }
     }
-    let head = item.head.get(from..).unwrap_or_default();
-    let data = &item.payload.data()[from.saturating_sub(item.head.len())..];
-    Pin::new(transport).poll_write_vectored(cx, &[IoSlice::new(head), IoSlice::new(data)])
+
+    fn put(&mut self, frame: impl FnOnce(&mut Vec<u8>, Option<[u8; 4]>)) {
+        if !self.is_closed {
+            let mut bytes = Vec::new();
+            frame(&mut bytes, (self.end == End::Client).then(|| fastrand::u32(..).to_ne_bytes()));
+            self.parcels.own(bytes);
+        }
+    }
 }

@@ -9,6 +9,7 @@ use std::{
 
 use actix::prelude::*;
 use tokio::sync::oneshot;
+use weir_media::{Micros, Stamper};
 use weir_protocol::{
     Epoch, Instance, Position, Record, StreamId,
     custody::{Custody, Effect, Ending, Eviction, Link, Now, Role, Route, Rules, Ticket},
@@ -76,6 +77,8 @@ pub(crate) struct StreamActor {
     seats: BTreeMap<Ticket, Seat>,
     relay: Option<RelayHandle>,
     upstream_path: Vec<Instance>,
+    /// Whether the feed holds the last item that any earlier source has sent to anyone.
+    has_whole_past: bool,
     /// Numbers tickets and links, so that late news of an earlier one is recognised.
     counter: u64,
     timer: Option<(Instant, SpawnHandle)>,
@@ -100,6 +103,7 @@ impl StreamActor {
             seats: BTreeMap::new(),
             relay: None,
             upstream_path: Vec::new(),
+            has_whole_past: false,
             counter: 0,
             timer: None,
             _alive: Alive::new(),
@@ -180,8 +184,20 @@ impl StreamActor {
         let (evict, eviction) = oneshot::channel();
         self.seats.insert(ticket, Seat::Writing(evict));
         let (producer, next) = (self.feed.producer(), Position::first(epoch));
+        let target = self.node.settings.hls_target_duration.as_micros() as Micros;
+        let past = producer.past(target, mem::replace(&mut self.has_whole_past, true));
+        let (stamper, started) = (Stamper::new(target, epoch.micros / 1000, past).into(), Instant::now());
         // If the session is gone, dropping its publisher reports that.
-        drop(reply.send(Ok(Publisher { stream: ctx.address(), ticket, producer, next, eviction, finished: false })));
+        drop(reply.send(Ok(Publisher {
+            stream: ctx.address(),
+            ticket,
+            producer,
+            next,
+            stamper,
+            started,
+            eviction,
+            finished: false,
+        })));
     }
 
     fn evict(&mut self, ticket: Ticket, eviction: Eviction) {
@@ -198,7 +214,7 @@ impl StreamActor {
     }
 
     fn connect(&mut self, route: Route, ctx: &mut Context<Self>) {
-        self.counter += 1;
+        (self.counter, self.has_whole_past) = (self.counter + 1, false);
         let producer = self.feed.producer();
         self.relay =
             Some(RelayHandle::start(&self.node, self.id.clone(), route, producer, ctx.address(), self.counter));
@@ -333,7 +349,10 @@ impl Handler<LinkNews> for StreamActor {
                 self.step(ctx, |custody, _| custody.link_up());
             }
             LinkEvent::Down => self.step(ctx, Custody::link_down),
-            LinkEvent::Ended => self.step(ctx, Custody::link_ended),
+            LinkEvent::Ended => {
+                self.has_whole_past = true;
+                self.step(ctx, Custody::link_ended);
+            }
             LinkEvent::Source(epoch) => self.step(ctx, |custody, _| custody.observe(Record::live(epoch))),
         }
     }

@@ -29,7 +29,7 @@ impl StreamActor {
             // Nodes that name each other as upstream must not keep each other's empty links alive.
             _ if wish.edge.is_some() && self.lineage().path.is_empty() => Some(Joined::Ended(Ending::Unreachable)),
             Reader::Relay(request) => self.refuse_relay(request),
-            Reader::Viewer { .. } => None,
+            Reader::Viewer { .. } | Reader::Converter => None,
         };
         Some(refusal.unwrap_or_else(|| Joined::Watching(self.feed.cursor(wish.reader, wish.start), self.lineage())))
     }

@@ -82,6 +82,10 @@ impl Streams {
         (sources, relayed)
     }
 
+    pub(crate) fn is_known(&self, id: &StreamId) -> bool {
+        self.entries.lock().get(id).is_some_and(|entry| entry.feed.snapshot().role != Role::Vacant)
+    }
+
     /// Returns whether the stream is on this node.
     pub fn terminate(&self, id: &StreamId) -> bool {
         self.tell(id, News::Terminate)

@@ -1,10 +1,12 @@
 use std::{
     pin::Pin,
     task::{Context, Poll},
+    time::Instant,
 };
 
 use actix::Addr;
 use tokio::sync::oneshot;
+use weir_media::{Micros, Stamper};
 use weir_protocol::{
     Payload, Position,
     custody::{Eviction, Ticket},
@@ -19,13 +21,25 @@ pub struct Publisher {
     pub(super) ticket: Ticket,
     pub(super) producer: Producer,
     pub(super) next: Position,
+    pub(super) stamper: Box<Stamper>,
+    pub(super) started: Instant,
     pub(super) eviction: oneshot::Receiver<Eviction>,
     pub(super) finished: bool,
 }
 
 impl Publisher {
     pub fn write(&mut self, payload: Payload) -> Result<(), WriteError> {
-        self.producer.write(self.next, payload)?;
+        let (stamp, payload) = match payload {
+            Payload::Fragment(ref fragment) => (self.stamper.fragment(&fragment.data, fragment.duration), payload),
+            Payload::Rtp(ref batch) => {
+                (self.stamper.batch(batch, self.started.elapsed().as_micros() as Micros), payload)
+            }
+            Payload::Frame(sample) => match self.stamper.sample(sample) {
+                Some((sample, stamp)) => (stamp, Payload::Frame(sample)),
+                None => return Ok(()),
+            },
+        };
+        self.producer.write(self.next, stamp, payload)?;
         self.next = self.next.next();
         Ok(())
     }

@@ -52,8 +52,8 @@ pub enum Failure {
     Ended(Ending),
     #[error("the stream has another source, or other codecs")]
     NewSource,
-    #[error("this stream is published as fragments, which WebRTC cannot carry")]
-    OtherShape,
+    #[error("{0}")]
+    Unplayable(Arc<str>),
     #[error(transparent)]
     Sdp(#[from] SdpError),
     #[error(transparent)]
@@ -73,7 +73,7 @@ impl From<SecureError> for Failure {
 impl Failure {
     fn refusal(&self) -> Option<Refusal> {
         match self {
-            Self::Sdp(_) | Self::Secure(_) | Self::NoAnswer | Self::OtherShape => Some(Refusal::Protocol),
+            Self::Sdp(_) | Self::Secure(_) | Self::NoAnswer | Self::Unplayable(_) => Some(Refusal::Protocol),
             Self::NeverConnected => Some(Refusal::NeverConnected),
             Self::Write(WriteError::OverBudget(_)) => Some(Refusal::Memory),
             Self::Ended(Ending::Unreachable) => Some(Refusal::Unreachable),
@@ -154,12 +154,7 @@ impl Call {
     }
 
     pub fn note(&self, failure: Failure) -> Failure {
-        let (address, stream) = (self.card.address, self.card.stream().map(tracing::field::debug));
-        tracing::debug!(%address, stream, reason = %failure, "a WebRTC session ended");
-        if let Some(refusal) = failure.refusal() {
-            self.node.metrics.refuse(refusal);
-            crate::throttled!(info, %address, stream, reason = %failure, "a WebRTC session failed");
-        }
+        self.node.end_session(&self.card, &failure, failure.refusal());
         failure
     }
 }

@@ -53,13 +53,13 @@ pub async fn whip(
     Ok((session, answer))
 }
 
-/// Returns the session's id and the SDP answer.
+/// Returns the session's id, the SDP answer, and notes on the tracks that are left out.
 pub async fn whep(
     node: &Arc<Node>,
     grant: PlayGrant,
     offer: &str,
     visitor: Visitor,
-) -> Result<(String, String), Failure> {
+) -> Result<(String, String, Arc<[String]>), Failure> {
     let (call, supervision) = Call::open(node, "whep", visitor.address, SessionRole::Viewer, grant.stream())?;
     let seat = call.port.seat();
     let negotiated = async {
@@ -68,10 +68,11 @@ pub async fn whep(
         Ok((remote.answer(&Purpose::Send(source.tracks), &seat.local)?, remote, view, source))
     };
     let ((answer, agreement), remote, mut view, source) = negotiated.await.map_err(|failure| call.note(failure))?;
+    let notes = view.notes.clone();
     let session = start(call, remote, visitor, async move |call| {
         call.run(supervision, call.play(&mut view, source, OnNewSource::Follow, seat, &agreement)).await;
     });
-    Ok((session, answer))
+    Ok((session, answer, notes))
 }
 
 /// The id names the node, and its random part is what authorises `PATCH` and `DELETE`.

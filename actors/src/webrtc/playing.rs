@@ -17,8 +17,8 @@ use weir_protocol::{
 
 use super::{Failure, call::Call, port::Seat};
 use crate::{
-    feed::{Cursor, Item, Next, Reader, Start},
-    stream::{Joined, Wish},
+    convert::{self, Form},
+    feed::{Item, Next, Start},
 };
 
 const ASK_AGAIN_AFTER: Duration = Duration::from_secs(1);
@@ -40,8 +40,10 @@ pub(super) enum OnNewSource {
 }
 
 pub(super) struct View {
-    cursor: Cursor,
+    items: convert::View,
     epoch: Option<Epoch>,
+    /// Which tracks are left out, and why.
+    pub notes: Arc<[String]>,
 }
 
 enum Seen {
@@ -61,12 +63,14 @@ impl View {
 
     async fn next(&mut self) -> Result<Seen, Failure> {
         loop {
-            match poll_fn(|cx| self.cursor.poll(cx, false)).await {
+            match poll_fn(|cx| self.items.poll(cx, false)).await {
                 // What an earlier source left in the buffer is too late to show.
                 Next::Item(item) if Some(item.position.epoch) < self.epoch => {}
                 Next::Item(item) => return Ok(Seen::Item(item)),
                 Next::Skipped(count) => return Ok(Seen::Gap(count)),
                 Next::Moved(lineage) => self.epoch = lineage.epoch,
+                Next::Notes(notes) => self.notes = notes,
+                Next::Failed(reason) => return Err(Failure::Unplayable(reason)),
                 Next::Shed => return Err(Failure::Ended(Ending::Unreachable)),
                 Next::Ended(ending) => return Err(Failure::Ended(ending)),
             }
@@ -77,24 +81,15 @@ impl View {
 fn read(item: &Item) -> Result<(Source, &Batch), Failure> {
     match &item.payload {
         Payload::Rtp(batch) => Ok((Source { epoch: item.position.epoch, tracks: batch.tracks }, batch)),
-        Payload::Fragment(_) => Err(Failure::OtherShape),
+        _ => Err(Failure::NewSource),
     }
 }
 
 impl Call {
     pub async fn join(&self, grant: &PlayGrant) -> Result<View, Failure> {
         // One buffered item describes the tracks.
-        let wish = Wish {
-            reader: Reader::Viewer { zero_copy: false },
-            start: Start { after: None, most: Some(1) },
-            only_source: false,
-            edge: None,
-        };
-        match self.node.clone().watch(grant.clone(), wish).await {
-            Joined::Watching(cursor, lineage) => Ok(View { cursor, epoch: lineage.epoch }),
-            Joined::Ended(ending) => Err(Failure::Ended(ending)),
-            Joined::Source(_) | Joined::Redirect(_) => Err(Failure::Ended(Ending::Unreachable)),
-        }
+        let (items, lineage) = self.node.view(grant.clone(), Form::Rtp, Start::NEWEST).await.map_err(Failure::Ended)?;
+        Ok(View { items, epoch: lineage.epoch, notes: [].into() })
     }
 
     pub async fn play(
@@ -135,13 +130,13 @@ impl Call {
                     let (resent, wants_keyframe) = egress.read_rtcp(&packets, &mut peer.secure);
                     metrics.rtc_resent.inc_by(resent);
                     if wants_keyframe {
-                        view.cursor.request_keyframe();
+                        view.items.request_keyframe();
                     }
                 },
             }
             peer.flush().await;
             if peer.secure.is_connected() && egress.awaits_keyframe() && Instant::now() >= ask_at {
-                view.cursor.request_keyframe();
+                view.items.request_keyframe();
                 ask_at = Instant::now() + ASK_AGAIN_AFTER;
             }
         }

@@ -94,6 +94,7 @@ impl Dialogue {
                     view.source().await?
                 }
             };
+            view.notes.iter().for_each(|note| (self.tell)(Tell::Note(note.clone())));
             let (seat, agreement) = self.negotiate(call, Purpose::Send(source.tracks)).await?;
             match call.play(&mut view, source, OnNewSource::Stop, seat, &agreement).await {
                 Err(Failure::NewSource) => self.stand_by(),

@@ -207,7 +207,7 @@ fn farewell(failure: &Failure) -> Tell {
     let code = match failure {
         Failure::Closed => return Tell::Close,
         Failure::Sdp(SdpError::Invalid(_) | SdpError::OtherOffer) => Code::InvalidMessage,
-        Failure::Sdp(_) | Failure::OtherShape => Code::Incompatible,
+        Failure::Sdp(_) | Failure::Unplayable(_) => Code::Incompatible,
         Failure::Evicted(_) | Failure::Write(_) => Code::Publish,
         Failure::Kicked => Code::Kicked,
         _ => Code::ConnectionFailed,

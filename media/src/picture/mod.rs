@@ -4,28 +4,41 @@ mod h264;
 mod scene;
 
 use self::{h264::Encoder, scene::Canvas};
-use crate::ts::{Segment, TICKS_PER_SECOND, VideoMuxer};
+use crate::{
+    Codec, Coded, Intake, Micros, SECOND, Sample,
+    ts::{self, Segment},
+};
 
-const FRAMES_PER_SECOND: u64 = 25;
+pub const FRAMES_PER_SECOND: u64 = 25;
 
 /// Endless segments of one second, each starting with a keyframe.
 #[derive(Default)]
 pub struct TestPicture {
     frame: u64,
     encoder: Encoder,
-    muxer: VideoMuxer,
+    intake: Intake,
+}
+
+impl TestPicture {
+    /// The frames of the next second.
+    pub fn samples(&mut self) -> Vec<Sample> {
+        let mut encode = |index| {
+            let data = self.encoder.encode(Canvas::at(self.frame), index == 0).into();
+            let time = self.frame as Micros * SECOND / FRAMES_PER_SECOND as Micros;
+            self.frame += 1;
+            self.intake.declare(0, Codec::H264, &[]).ok()?;
+            self.intake.add(Coded { track: 0, time, offset: 0, is_key: false, data }).ok()?;
+            self.intake.pop()
+        };
+        (0..FRAMES_PER_SECOND).filter_map(&mut encode).collect()
+    }
 }
 
 impl Iterator for TestPicture {
     type Item = Segment;
 
     fn next(&mut self) -> Option<Segment> {
-        let mut data = Vec::new();
-        for index in 0..FRAMES_PER_SECOND {
-            let coded = self.encoder.encode(Canvas::at(self.frame), index == 0);
-            self.muxer.write(&mut data, &coded, self.frame * TICKS_PER_SECOND / FRAMES_PER_SECOND, index == 0);
-            self.frame += 1;
-        }
-        Some(Segment { duration: 1.0, data: data.into() })
+        let (number, samples) = (self.frame / FRAMES_PER_SECOND, self.samples());
+        Some(Segment { duration: 1.0, data: ts::mux(self.intake.tracks(), &samples, number).into() })
     }
 }

@@ -1,4 +1,4 @@
-use super::Codec;
+use super::{Codec, payload::vp8_data};
 
 impl Codec {
     /// Whether a decoder can start at this RTP payload.
@@ -6,7 +6,10 @@ impl Codec {
         match (self, payload) {
             (_, []) => false,
             (Self::Opus, _) => true,
-            (Self::Vp8, _) => vp8_frame_tag(payload).is_some_and(|tag| tag & 1 == 0),
+            // The start of the first partition.
+            (Self::Vp8, [descriptor, ..]) => {
+                descriptor & 0x17 == 0x10 && matches!(vp8_data(payload), Some([tag, ..]) if tag & 1 == 0)
+            }
             // Not predicted, and the first packet of its frame.
             (Self::Vp9 { .. }, [descriptor, ..]) => descriptor & 0x48 == 0x08,
             // The first packet of a coded video sequence.
@@ -14,16 +17,6 @@ impl Codec {
             (Self::H264 { .. }, _) => h264_has_parameters(payload),
         }
     }
-}
-
-/// The byte after the payload descriptor (RFC 7741), if this packet starts a frame.
-fn vp8_frame_tag(payload: &[u8]) -> Option<u8> {
-    let mut bytes = payload.iter().copied();
-    let descriptor = bytes.next().filter(|descriptor| descriptor & 0x17 == 0x10)?;
-    let extension = if descriptor & 0x80 != 0 { bytes.next()? } else { 0 };
-    let long_picture_id = extension & 0x80 != 0 && bytes.next()? & 0x80 != 0;
-    let optional = [long_picture_id, extension & 0x40 != 0, extension & 0x30 != 0];
-    bytes.nth(optional.into_iter().filter(|is_present| *is_present).count())
 }
 
 /// A decoder needs the sequence parameter set, which WebRTC senders put before each IDR picture (RFC 6184).

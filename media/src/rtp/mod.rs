@@ -1,9 +1,16 @@
 //! RTP as a stream's shape: a publisher's packets, without what belongs to one connection.
 
 mod batch;
+mod clock;
 mod keyframe;
+mod pack;
+mod payload;
+mod unpack;
 
 pub use batch::{Batch, BatchError, BatchWriter, Packet};
+pub use clock::Clock;
+pub use pack::{MAX_BATCH_PACKETS, Packer};
+pub use unpack::Unpacker;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
@@ -59,6 +66,18 @@ impl Codec {
     /// profiles than they list, and every encoder's claim differs a little, so those need not match.
     pub fn accepts(self, source: Self) -> bool {
         self == source || matches!((self, source), (Self::H264 { .. }, Self::H264 { .. }))
+    }
+}
+
+impl From<Codec> for crate::Codec {
+    fn from(codec: Codec) -> Self {
+        match codec {
+            Codec::Opus => Self::Opus,
+            Codec::Vp8 => Self::Vp8,
+            Codec::Vp9 { .. } => Self::Vp9,
+            Codec::Av1 { .. } => Self::Av1,
+            Codec::H264 { .. } => Self::H264,
+        }
     }
 }
 

@@ -1,13 +1,20 @@
 //! MPEG transport streams (ISO/IEC 13818-1).
 
 mod cutter;
+mod demuxer;
+mod elementary;
 mod muxer;
 mod packet;
+mod scan;
+mod segmenter;
 mod tables;
 
 use bytes::Bytes;
 pub use cutter::{CutError, Cutter};
-pub use muxer::VideoMuxer;
+pub use demuxer::TsDemuxer;
+pub use muxer::{mux, obstacle};
+pub use scan::{elapsed, span, split};
+pub use segmenter::Segmenter;
 
 pub const PACKET_SIZE: usize = 188;
 pub const TICKS_PER_SECOND: u64 = 90_000;
@@ -21,6 +28,15 @@ pub struct Segment {
     /// In seconds.
     pub duration: f64,
     pub data: Bytes,
+}
+
+fn micros(ticks: i64) -> crate::Micros {
+    crate::rescale(ticks, TICKS_PER_SECOND as i64, crate::SECOND)
+}
+
+/// The shorter way from one timestamp to another.
+fn ticks_between(from: u64, to: u64) -> i64 {
+    (to.wrapping_sub(from) << 31) as i64 >> 31
 }
 
 #[cfg(test)]

@@ -1,58 +1,137 @@
-//! Writes one H.264 track as a transport stream.
+//! Writes a segment. Its bytes depend on nothing but its own frames and number, so segments that
+//! different nodes made follow each other without a seam.
+
+use bytes::BufMut;
 
 use super::{
-    PACKET_SIZE, SYNC_BYTE, TIMESTAMP_MASK,
-    tables::{PAT_PID, STREAM_TYPE_H264, section},
+    PACKET_SIZE, SYNC_BYTE, TICKS_PER_SECOND, TIMESTAMP_MASK,
+    tables::{PAT_PID, program, section},
+};
+use crate::{
+    Codec, Kind, Micros, SECOND, Sample, Track, Tracks,
+    codec::{aac, nal},
+    rescale,
 };
 
 const PMT_PID: u16 = 0x1000;
-const VIDEO_PID: u16 = 0x100;
+const FIRST_PID: u16 = 0x100;
 const PAYLOAD_SIZE: usize = PACKET_SIZE - 4;
+const MAX_PES_HEADER: usize = 19;
+/// The stream's clock runs this far behind the frames, so that they are there in time.
+const CLOCK_LAG: Micros = SECOND / 2;
 
-#[derive(Default)]
-pub struct VideoMuxer {
-    pat_counter: u8,
-    pmt_counter: u8,
-    video_counter: u8,
+/// Why a track cannot be carried, if it cannot.
+pub fn obstacle(track: &Track) -> Option<&'static str> {
+    let fits = matches!(track.codec, Codec::H264 | Codec::H265 | Codec::Aac)
+        || track.codec == Codec::Opus && track.channels <= 2;
+    (!fits).then_some("MPEG-TS carries only H.264, H.265, AAC and Opus")
 }
 
-impl VideoMuxer {
-    /// `frame` is Annex B, and is shown in the order that it is decoded. The tables precede each keyframe.
-    pub fn write(&mut self, out: &mut Vec<u8>, frame: &[u8], time: u64, is_keyframe: bool) {
-        if is_keyframe {
-            let ([pmt_high, pmt_low], [high, low]) =
-                ((0xe000 | PMT_PID).to_be_bytes(), (0xe000 | VIDEO_PID).to_be_bytes());
-            let pmt = [high, low, 0xf0, 0, STREAM_TYPE_H264, high, low, 0xf0, 0];
-            write_table(out, PAT_PID, &mut self.pat_counter, section(0, &[0, 1, pmt_high, pmt_low]));
-            write_table(out, PMT_PID, &mut self.pmt_counter, section(2, &pmt));
+struct Unit {
+    pid: u16,
+    adaptation: Vec<u8>,
+    pes: Vec<u8>,
+    packets: usize,
+}
+
+/// `tracks` are at most one of video and one of audio. Frames of others are left out.
+pub fn mux(tracks: &Tracks, samples: &[Sample], number: u64) -> Vec<u8> {
+    let pid_of = |track: &Track| FIRST_PID + u16::from(track.kind() != Kind::Video);
+    let clock_pid = tracks.all().iter().map(pid_of).min().unwrap_or(FIRST_PID);
+    let is_carried =
+        |sample: &&Sample| tracks.get(sample.frame.track).is_some_and(|track| track.codec == sample.track().codec);
+    let mut units: Vec<_> =
+        samples.iter().filter(is_carried).map(|sample| unit(sample, pid_of(sample.track()), clock_pid)).collect();
+    tracks.all().iter().for_each(|track| round_off(&mut units, pid_of(track)));
+
+    let mut out = Vec::with_capacity((2 + units.iter().map(|unit| unit.packets).sum::<usize>()) * PACKET_SIZE);
+    let pat = section(0, &[[0, 1], (0xe000 | PMT_PID).to_be_bytes()].concat());
+    let pmt = section(2, &program(clock_pid, tracks.all().iter().map(|track| (pid_of(track), track))));
+    for (pid, mut pes) in [(PAT_PID, pat), (PMT_PID, pmt)] {
+        pes.resize(PAYLOAD_SIZE, 0xff);
+        write(&mut out, &Unit { pid, adaptation: Vec::new(), pes, packets: 1 }, &mut (number as u8 % 16));
+    }
+    let mut counters = [0; 2];
+    units.iter().for_each(|unit| write(&mut out, unit, &mut counters[usize::from(unit.pid - FIRST_PID)]));
+    out
+}
+
+fn ticks(time: Micros) -> u64 {
+    rescale(time, SECOND, TICKS_PER_SECOND as i64) as u64 & TIMESTAMP_MASK
+}
+
+fn unit(sample: &Sample, pid: u16, clock_pid: u16) -> Unit {
+    let (track, frame) = (sample.track(), &sample.frame);
+    let stream = match track.codec {
+        Codec::Aac => 0xc0,
+        Codec::Opus => 0xbd,
+        _ => 0xe0,
+    };
+    let timestamp = |prefix: u64, time| {
+        let ticks = ticks(time);
+        prefix << 36 | 0x1_0001_0001 | (ticks >> 30) << 33 | (ticks >> 15 & 0x7fff) << 17 | (ticks & 0x7fff) << 1
+    };
+    let mut pes = Vec::with_capacity(frame.data.len() + 128);
+    pes.extend([0, 0, 1, stream, 0, 0, 0x84]);
+    if frame.offset == 0 {
+        pes.extend([0x80, 5]);
+        pes.put_uint(timestamp(2, frame.time), 5);
+    } else {
+        pes.extend([0xc0, 10]);
+        pes.put_uint(timestamp(3, frame.time + frame.offset), 5);
+        pes.put_uint(timestamp(1, frame.time), 5);
+    }
+    match track.codec {
+        Codec::Aac => pes.extend(aac::adts_header(&track.init, frame.data.len())),
+        Codec::Opus => {
+            pes.extend([0x7f, 0xe0]);
+            pes.put_bytes(0xff, frame.data.len() / 255);
+            pes.push((frame.data.len() % 255) as u8);
         }
-        let time = time & TIMESTAMP_MASK;
-        let pts = 0x21_0001_0001 | (time >> 30) << 33 | (time >> 15 & 0x7fff) << 17 | (time & 0x7fff) << 1;
-        let pes = [&[0, 0, 1, 0xe0, 0, 0, 0x80, 0x80, 5], &pts.to_be_bytes()[3..], frame].concat();
-        let flags = if is_keyframe { 0x50 } else { 0x10 };
-        let clock = [&[flags], &(time << 15 | 0x7e00).to_be_bytes()[2..]].concat();
-        write_unit(out, VIDEO_PID, &mut self.video_counter, &clock, &pes);
+        Codec::H264 => pes.extend([0, 0, 0, 1, 0x09, 0xf0]),
+        _ => pes.extend([0, 0, 0, 1, 0x46, 0x01, 0x50]),
+    }
+    if track.codec.has_units() {
+        nal::put_annex_b(&mut pes, sample);
+    } else {
+        pes.put_slice(&frame.data);
+        let length = u16::try_from(pes.len() - 6).unwrap_or(0);
+        pes[4..6].copy_from_slice(&length.to_be_bytes());
+    }
+    let mut adaptation = Vec::new();
+    if pid == clock_pid {
+        adaptation.push(if frame.is_key { 0x50 } else { 0x10 });
+        adaptation.put_uint(ticks((frame.time - CLOCK_LAG).max(0)) << 15 | 0x7e00, 6);
+    }
+    let packets = (pes.len() + adaptation.len() + usize::from(!adaptation.is_empty())).div_ceil(PAYLOAD_SIZE);
+    Unit { pid, adaptation, pes, packets }
+}
+
+/// Spreads a track's last frames over more packets, until its counter ends where it began.
+fn round_off(units: &mut [Unit], pid: u16) {
+    let total: usize = units.iter().filter(|unit| unit.pid == pid).map(|unit| unit.packets).sum();
+    let mut missing = total.next_multiple_of(16) - total;
+    for unit in units.iter_mut().rev().filter(|unit| unit.pid == pid) {
+        let added = missing.min(unit.pes.len().saturating_sub(MAX_PES_HEADER + unit.packets));
+        (unit.packets, missing) = (unit.packets + added, missing - added);
     }
 }
 
-fn write_table(out: &mut Vec<u8>, pid: u16, counter: &mut u8, mut section: Vec<u8>) {
-    section.resize(PAYLOAD_SIZE, 0xff);
-    write_unit(out, pid, counter, &[], &section);
-}
-
-/// `adaptation` goes in the first packet. The last one is filled up through its adaptation field.
-fn write_unit(out: &mut Vec<u8>, pid: u16, counter: &mut u8, mut adaptation: &[u8], mut data: &[u8]) {
-    let mut start_flag = 0x4000;
-    while !data.is_empty() {
+/// A packet that is not full is filled up through its adaptation field.
+fn write(out: &mut Vec<u8>, unit: &Unit, counter: &mut u8) {
+    let (mut start_flag, mut adaptation, mut data) = (0x4000, &unit.adaptation[..], &unit.pes[..]);
+    for packets_after in (0..unit.packets).rev() {
         let room = PAYLOAD_SIZE - if adaptation.is_empty() { 0 } else { 1 + adaptation.len() };
-        let (payload, rest) = data.split_at(data.len().min(room));
+        let (payload, rest) = data.split_at(room.min(data.len() - packets_after));
         let field_size = PAYLOAD_SIZE - payload.len();
-        let [high, low] = (start_flag | pid).to_be_bytes();
+        let [high, low] = (start_flag | unit.pid).to_be_bytes();
         out.extend([SYNC_BYTE, high, low, if field_size > 0 { 0x30 } else { 0x10 } | *counter]);
-        let field_end = out.len() + field_size;
-        out.push(field_size.saturating_sub(1) as u8);
-        out.extend_from_slice(if adaptation.is_empty() { &[0] } else { adaptation });
-        out.resize(field_end, 0xff);
+        if field_size > 0 {
+            let field_end = out.len() + field_size;
+            out.push(field_size as u8 - 1);
+            out.extend_from_slice(if adaptation.is_empty() { &[0] } else { adaptation });
+            out.resize(field_end, 0xff);
+        }
         out.extend_from_slice(payload);
         (*counter, start_flag, adaptation, data) = ((*counter + 1) % 16, 0, &[], rest);
     }

@@ -5,18 +5,25 @@ pub(super) struct Packet<'a> {
     pub pid: u16,
     /// A PES packet or a table section starts here.
     pub starts_unit: bool,
+    pub counter: u8,
     pub random_access: bool,
+    /// It was filled up, as the last one of a PES packet is.
+    pub is_stuffed: bool,
     pub payload: &'a [u8],
 }
 
 impl<'a> Packet<'a> {
     pub fn parse(bytes: &'a [u8; PACKET_SIZE]) -> Self {
+        const HAS_CLOCK: u8 = 0x10;
         let (has_adaptation, has_payload) = (bytes[3] & 0x20 != 0, bytes[3] & 0x10 != 0);
         let payload_at = if has_adaptation { 5 + usize::from(bytes[4]) } else { 4 };
+        let needed = if bytes[5] & HAS_CLOCK != 0 { 7 } else { u8::from(bytes[5] != 0) };
         Self {
             pid: u16::from_be_bytes([bytes[1] & 0x1f, bytes[2]]),
             starts_unit: bytes[1] & 0x40 != 0,
+            counter: bytes[3] & 0xf,
             random_access: has_adaptation && bytes[4] > 0 && bytes[5] & 0x40 != 0,
+            is_stuffed: has_adaptation && (bytes[4] == 0 || bytes[4] > needed),
             payload: bytes.get(payload_at..).filter(|_| has_payload).unwrap_or_default(),
         }
     }
@@ -25,20 +32,26 @@ impl<'a> Packet<'a> {
 /// The beginning of a PES packet.
 pub(super) struct PesStart<'a> {
     pub decode_time: u64,
+    pub show_time: u64,
     pub data: &'a [u8],
 }
 
 impl<'a> PesStart<'a> {
     /// `None` if it is broken or has no timestamp.
     pub fn parse(payload: &'a [u8]) -> Option<Self> {
-        let [0, 0, 1, _, _, _, _, flags, header_len, rest @ ..] = payload else { return None };
-        let timestamp_at = match flags >> 6 {
-            0b10 => 0,
-            0b11 => 5,
-            _ => return None,
+        let [0, 0, 1, _, _, _, _, flags @ 0x80..=0xff, _, rest @ ..] = payload else { return None };
+        let timestamp = |at: usize| {
+            let [a, b, c, d, e] = rest.get(at..)?.first_chunk()?.map(u64::from);
+            Some((a >> 1 & 7) << 30 | b << 22 | (c >> 1) << 15 | d << 7 | e >> 1)
         };
-        let [a, b, c, d, e] = rest.get(timestamp_at..)?.first_chunk()?.map(u64::from);
-        let decode_time = (a >> 1 & 7) << 30 | b << 22 | (c >> 1) << 15 | d << 7 | e >> 1;
-        Some(Self { decode_time, data: rest.get(usize::from(*header_len)..).unwrap_or_default() })
+        let (decode_time, show_time) = (timestamp(if flags & 0x40 == 0 { 0 } else { 5 })?, timestamp(0)?);
+        Some(Self { decode_time, show_time, data: pes_data(payload).map_or(&[], |(data, _)| data) })
     }
+}
+
+/// What follows a PES header, and how much of it the header announces, if it does.
+pub(super) fn pes_data(payload: &[u8]) -> Option<(&[u8], Option<usize>)> {
+    let [0, 0, 1, _, high, low, _, _, header_length, rest @ ..] = payload else { return None };
+    let length = usize::from(u16::from_be_bytes([*high, *low])).checked_sub(3 + usize::from(*header_length));
+    Some((rest.get(usize::from(*header_length)..)?, length))
 }

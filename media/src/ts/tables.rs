@@ -1,10 +1,16 @@
 //! The PAT and the PMT, which say what each PID carries.
 
+use std::iter;
+
 use super::{PACKET_SIZE, packet::Packet};
+use crate::{Codec, codec::opus};
 
 pub(super) const PAT_PID: u16 = 0;
 pub(super) const STREAM_TYPE_H264: u8 = 0x1b;
 pub(super) const STREAM_TYPE_H265: u8 = 0x24;
+const STREAM_TYPE_AAC: u8 = 0x0f;
+/// The registration, and the extension that the channel count ends.
+const OPUS_DESCRIPTORS: [u8; 9] = *b"\x05\x04Opus\x7f\x02\x80";
 const OTHER_VIDEO_TYPES: [u8; 3] = [0x01, 0x02, 0x10];
 const AUDIO_TYPES: [u8; 6] = [0x03, 0x04, 0x0f, 0x11, 0x81, 0x87];
 /// Opus, subtitles and more.
@@ -59,14 +65,65 @@ pub(super) fn first_program(pat: &[u8]) -> Option<u16> {
     pat.as_chunks().0.iter().find(is_program).map(|entry| u16::from_be_bytes([entry[2] & 0x1f, entry[3]]))
 }
 
+/// A PMT's tracks, each with its descriptors.
+pub(super) fn entries(pmt: &[u8]) -> impl Iterator<Item = (Track, &[u8])> {
+    let after_info = |[_, _, high, low]: &[u8; 4]| pmt.get(4 + twelve_bits(*high, *low)..);
+    let mut rest = pmt.first_chunk().and_then(after_info).unwrap_or_default();
+    iter::from_fn(move || {
+        let [stream_type, pid_high, pid_low, high, low] = *rest.split_off(..5)? else { return None };
+        let descriptors = rest.split_off(..twelve_bits(high, low).min(rest.len()))?;
+        Some((Track { pid: u16::from_be_bytes([pid_high & 0x1f, pid_low]), stream_type }, descriptors))
+    })
+}
+
+/// The codec, and init data for one whose frames do not bring their own.
+pub(super) fn codec(track: Track, descriptors: &[u8]) -> Option<(Codec, Vec<u8>)> {
+    match track.stream_type {
+        STREAM_TYPE_H264 => Some((Codec::H264, Vec::new())),
+        STREAM_TYPE_H265 => Some((Codec::H265, Vec::new())),
+        STREAM_TYPE_AAC => Some((Codec::Aac, Vec::new())),
+        PRIVATE_TYPE if descriptors.windows(6).any(|window| *window == OPUS_DESCRIPTORS[..6]) => {
+            let channels = descriptors
+                .windows(4)
+                .find(|window| window[..3] == OPUS_DESCRIPTORS[6..])
+                .map_or(2, |window| window[3]);
+            matches!(channels, 1 | 2).then(|| (Codec::Opus, opus::head(channels)))
+        }
+        _ => None,
+    }
+}
+
+/// The name of audio or video that is not supported.
+pub(super) fn foreign_name(track: Track) -> Option<&'static str> {
+    match track.stream_type {
+        0x01 | 0x02 | 0x10 => Some("MPEG video"),
+        0x03 | 0x04 => Some("MPEG audio"),
+        0x11 => Some("AAC in LATM"),
+        0x81 | 0x87 => Some("AC-3"),
+        _ => None,
+    }
+}
+
+/// The entries of a PMT.
+pub(super) fn program<'a>(clock_pid: u16, tracks: impl Iterator<Item = (u16, &'a crate::Track)>) -> Vec<u8> {
+    let mut entries = [(0xe000 | clock_pid).to_be_bytes(), [0xf0, 0]].concat();
+    for (pid, track) in tracks {
+        let (stream_type, descriptors) = match track.codec {
+            Codec::H264 => (STREAM_TYPE_H264, Vec::new()),
+            Codec::H265 => (STREAM_TYPE_H265, Vec::new()),
+            Codec::Aac => (STREAM_TYPE_AAC, Vec::new()),
+            _ => (PRIVATE_TYPE, [&OPUS_DESCRIPTORS[..], &[track.channels]].concat()),
+        };
+        let [high, low] = (0xe000 | pid).to_be_bytes();
+        entries.extend([stream_type, high, low, 0xf0, descriptors.len() as u8]);
+        entries.extend(descriptors);
+    }
+    entries
+}
+
 /// The track to cut by: video, or else audio.
 pub(super) fn leading_track(pmt: &[u8]) -> Option<Track> {
-    let [_, _, high, low, rest @ ..] = pmt else { return None };
-    let (mut entries, mut tracks) = (rest.get(twelve_bits(*high, *low)..)?, Vec::new());
-    while let [stream_type, pid_high, pid_low, high, low, rest @ ..] = entries {
-        tracks.push(Track { pid: u16::from_be_bytes([pid_high & 0x1f, *pid_low]), stream_type: *stream_type });
-        entries = rest.get(twelve_bits(*high, *low)..).unwrap_or_default();
-    }
+    let tracks: Vec<_> = entries(pmt).map(|(track, _)| track).collect();
     let first = |wanted: fn(Track) -> bool| tracks.iter().copied().find(|track| wanted(*track));
     first(Track::is_video)
         .or_else(|| first(|track| AUDIO_TYPES.contains(&track.stream_type)))

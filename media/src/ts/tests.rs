@@ -4,11 +4,12 @@ const FRAME_TICKS: u64 = 3600;
 
 /// 25 frames a second, with a keyframe each second.
 fn stream(frames: u64, time: impl Fn(u64) -> u64) -> Vec<u8> {
-    let (mut muxer, mut out) = (VideoMuxer::default(), Vec::new());
-    for index in 0..frames {
-        let is_keyframe = index % 25 == 0;
-        let frame = [&[0, 0, 1, if is_keyframe { 0x65 } else { 0x41 }], &vec![0x55; 150 + index as usize][..]].concat();
-        muxer.write(&mut out, &frame, time(index), is_keyframe);
+    let (mut picture, mut out) = (crate::picture::TestPicture::default(), Vec::new());
+    for first in (0..frames).step_by(25) {
+        let mut samples = picture.samples();
+        samples.truncate((frames - first) as usize);
+        (first..).zip(&mut samples).for_each(|(index, sample)| sample.frame.time = micros(time(index) as i64));
+        out.extend(mux(&samples[0].tracks, &samples, first / 25));
     }
     out
 }

@@ -1,5 +1,5 @@
 use bytes::Bytes;
-use weir_media::rtp::Batch;
+use weir_media::{Sample, SampleReader, Stamp, rtp::Batch};
 
 use super::{
     Accepted, Fault, Fragment,
@@ -14,6 +14,9 @@ pub enum Reply {
     /// Only weir numbers its fragments.
     Fragment(Fragment, Option<Position>),
     Rtp(Batch, Position),
+    Frame(Sample, Position),
+    /// A track is left out.
+    Note(String),
     Ended,
     Refused(Fault),
     Source(Epoch),
@@ -25,18 +28,26 @@ pub enum Reply {
 #[derive(Debug, Default)]
 pub struct Client {
     announced: Option<Announced>,
+    samples: SampleReader,
+    /// Of the last item. Only weir sends one.
+    pub stamp: Option<Stamp>,
 }
 
 #[derive(Debug)]
 enum Announced {
     Fragment(f64, Option<Position>),
     Rtp(Position),
+    Frame(Position),
 }
 
 impl Client {
     pub fn text(&mut self, text: &str) -> Result<Option<Reply>, Fault> {
         let (kind, query) = split(text);
+        if matches!(kind.as_str(), "F" | "RTP" | "FRAME") {
+            self.stamp = query.value("stamp")?;
+        }
         Ok(match kind.as_str() {
+            "NOTE" => query.text("message")?.map(Reply::Note),
             "OK" => Some(Reply::Accepted(Accepted { backlog: query.value("backlog")?, path: query.list("path")? })),
             "CLOSE" => Some(Reply::Ended),
             "E" => Some(Reply::Refused(Fault::parse(&query)?)),
@@ -51,6 +62,10 @@ impl Client {
                 self.announced = Some(Announced::Rtp(query.required("position")?));
                 None
             }
+            "FRAME" => {
+                self.announced = Some(Announced::Frame(query.required("position")?));
+                None
+            }
             _ => None,
         })
     }
@@ -59,6 +74,9 @@ impl Client {
         match self.announced.take() {
             Some(Announced::Fragment(duration, position)) => Ok(Reply::Fragment(Fragment { duration, data }, position)),
             Some(Announced::Rtp(position)) => Ok(Reply::Rtp(Batch::parse(data).map_err(Fault::protocol)?, position)),
+            Some(Announced::Frame(position)) => {
+                Ok(Reply::Frame(self.samples.read(&data).map_err(Fault::protocol)?, position))
+            }
             None => Err(Fault::protocol("a binary message came without its F message")),
         }
     }

@@ -102,6 +102,10 @@ pub enum Message {
     Close,
     /// To a node: a batch of RTP packets follows.
     Rtp(Position),
+    /// To a node: a frame follows.
+    Frame(Position),
+    /// To a viewer: a track is left out of the fragments, for this reason.
+    Note(String),
     /// From a node: a viewer behind it needs a keyframe.
     Keyframe,
     /// To a relay: the stream has this newer source.
@@ -168,6 +172,8 @@ impl fmt::Display for Message {
             Self::Close => ("CLOSE", query),
             Self::Keyframe => ("KEYFRAME", query),
             Self::Rtp(position) => ("RTP", query.with("position", position)),
+            Self::Frame(position) => ("FRAME", query.with("position", position)),
+            Self::Note(message) => ("NOTE", query.with("message", message)),
             Self::Error(fault) => ("E", query.with("code", fault.code.as_str()).with("message", &fault.message)),
             Self::Fragment { duration, position } => {
                 ("F", query.with("duration", duration).maybe("position", *position))

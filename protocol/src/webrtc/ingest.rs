@@ -16,7 +16,7 @@ use rtc::{
     },
     rtp,
 };
-use weir_media::rtp::{Batch, BatchWriter, Codec, Kind, Packet, SyncPoint, Tracks};
+use weir_media::rtp::{Batch, BatchWriter, Codec, Kind, MAX_BATCH_PACKETS, Packet, SyncPoint, Tracks};
 
 use super::{
     Rtcp,
@@ -31,9 +31,8 @@ const KEYFRAME_INTERVAL: Duration = Duration::from_millis(500);
 const ARRIVALS_INTERVAL: Duration = Duration::from_millis(50);
 const REPORT_INTERVAL: Duration = Duration::from_secs(1);
 // A frame cannot be decoded before its last packet, so holding the others until then delays nothing,
-// and lets each viewer get them in one system call. These bound the wait, and the burst.
+// and lets each viewer get them in one system call. This bounds the wait.
 const MAX_HOLD: Duration = Duration::from_millis(25);
-const MAX_BATCH_PACKETS: usize = 24;
 /// Larger packets would not fit a viewer's path.
 const MAX_PAYLOAD: usize = 1500;
 

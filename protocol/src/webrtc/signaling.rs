@@ -65,6 +65,8 @@ pub enum Tell {
     Heartbeat,
     Ok,
     Standby,
+    /// A track is left out, for this reason.
+    Note(String),
     Offer(String),
     /// The offer holds every candidate, so only their end is ever sent.
     EndOfCandidates,
@@ -146,6 +148,7 @@ impl fmt::Display for Addressed<Tell> {
             Tell::Heartbeat => "HEARTBEAT",
             Tell::Ok => "OK",
             Tell::Standby => "STANDBY",
+            Tell::Note(_) => "NOTE",
             Tell::Offer(_) => "OFFER",
             Tell::EndOfCandidates => "CANDIDATE",
             Tell::Close => "CLOSE",
@@ -156,6 +159,7 @@ impl fmt::Display for Addressed<Tell> {
         }
         match &self.message {
             Tell::Offer(sdp) => write!(f, "\n\n{}", json!({"type": "offer", "sdp": sdp})),
+            Tell::Note(note) => write!(f, "\nMessage: {note}"),
             Tell::Error(code, message) => {
                 write!(f, "\nError-Code: {}\nError-Message: {}", code.as_str(), message.replace(['\r', '\n'], " "))
             }

@@ -3,11 +3,14 @@
 mod certificate;
 mod client;
 pub mod ffmpeg;
+mod frames;
 mod node;
 mod process;
 mod proxy;
 mod redis;
+pub mod rtc;
 mod signaling;
+mod transport;
 
 use std::{
     fs::File,
@@ -19,12 +22,14 @@ use std::{
 
 pub use certificate::Certificate;
 pub use client::{Client, Heard, Raw, encode, number_of, numbered, sign, token};
-pub use node::{ADMIN_TOKEN, Node, Response, SECRET, request, weir};
+pub use frames::{Frame, Frames};
+pub use node::{ADMIN_TOKEN, Node, Response, SECRET, request, send, weir};
 pub use process::{Process, run};
 pub use proxy::Proxy;
 pub use redis::Redis;
 pub use rustix::process::Signal;
 pub use signaling::{OFFER, Signaling};
+pub use transport::{Playlist, Transport};
 
 /// How long to wait for what should happen at once. Generous, since it only ever delays a failure.
 pub const PATIENCE: Duration = Duration::from_secs(20);

@@ -18,7 +18,9 @@ pub struct Node {
     pub id: String,
     pub port: u16,
     pub admin_port: u16,
+    pub rtmp_port: u16,
     pub process: Process,
+    pub data: tempfile::TempDir,
     command: Command,
 }
 
@@ -42,13 +44,23 @@ impl Node {
         command
             .env("WEIR_LISTEN", format!("127.0.0.1:{port}"))
             .env("WEIR_ADMIN_LISTEN", format!("127.0.0.1:{admin_port}"));
-        command.envs(variables.iter().copied());
-        Self::adopt(command, id, port, admin_port)
+        let (rtmp_port, data) = (free_port(), tempfile::tempdir().unwrap());
+        command.env("WEIR_RTMP_LISTEN", format!("127.0.0.1:{rtmp_port}")).env("WEIR_DATA_DIR", data.path());
+        command.env("WEIR_ENCODING", "false").envs(variables.iter().copied());
+        Self { rtmp_port, data, ..Self::adopt(command, id, port, admin_port) }
     }
 
     /// Runs a command that is complete, and will listen on these ports.
     pub fn adopt(mut command: Command, id: String, port: u16, admin_port: u16) -> Self {
-        let mut node = Self { id, port, admin_port, process: Process::spawn(&mut command), command };
+        let mut node = Self {
+            id,
+            port,
+            admin_port,
+            rtmp_port: 0,
+            data: tempfile::tempdir().unwrap(),
+            process: Process::spawn(&mut command),
+            command,
+        };
         node.await_ready();
         node
     }
@@ -67,6 +79,19 @@ impl Node {
 
     pub fn url(&self) -> String {
         format!("ws://127.0.0.1:{}/", self.port)
+    }
+
+    /// With the channel's own key.
+    pub fn rtmp_url(&self, channel: &str) -> String {
+        format!(
+            "rtmp://127.0.0.1:{}/{channel}/{}",
+            self.rtmp_port,
+            crate::run(weir().args(["token", "key", channel])).trim()
+        )
+    }
+
+    pub fn rtmp_play_url(&self, stream: &str) -> String {
+        format!("rtmp://127.0.0.1:{}/{stream}/{}", self.rtmp_port, crate::token(SECRET, "PULL", stream))
     }
 
     pub fn connect(&self) -> Client {
@@ -129,10 +154,17 @@ impl Response {
 }
 
 pub fn request(method: &str, port: u16, path: &str, headers: &[(&str, &str)]) -> Response {
+    send(method, port, path, headers, "")
+}
+
+pub fn send(method: &str, port: u16, path: &str, headers: &[(&str, &str)], body: &str) -> Response {
     let config = ureq::Agent::config_builder().http_status_as_error(false).proxy(None).timeout_global(Some(PATIENCE));
     let request = ureq::http::Request::builder().method(method).uri(format!("http://127.0.0.1:{port}{path}"));
     let request = headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
-    let mut response = config.build().new_agent().run(request.body(()).unwrap()).unwrap();
+    let agent = config.build().new_agent();
+    let mut response =
+        if body.is_empty() { agent.run(request.body(()).unwrap()) } else { agent.run(request.body(body).unwrap()) }
+            .unwrap();
     let headers =
         response.headers().iter().map(|(name, value)| (name.to_string(), value.to_str().unwrap().into())).collect();
     let bytes = response.body_mut().read_to_vec().unwrap();

@@ -37,6 +37,19 @@ impl Process {
         self.child.id()
     }
 
+    /// The ids of the processes that it has started.
+    pub fn children(&self) -> Vec<u32> {
+        let is_child = |id: &u32| {
+            fs::read_to_string(format!("/proc/{id}/status"))
+                .is_ok_and(|status| status.contains(&format!("\nPPid:\t{}\n", self.pid())))
+        };
+        fs::read_dir("/proc")
+            .unwrap()
+            .filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok())
+            .filter(is_child)
+            .collect()
+    }
+
     pub fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
     }

@@ -1,0 +1,67 @@
+use super::{CHUNK_BYTES, Format, Input, read_at};
+use crate::{
+    Demuxer, Intake, MediaError, Micros, SECOND,
+    matroska::{MatroskaDemuxer, ebml},
+};
+
+/// Found by walking the file, since a browser's recording has no index.
+pub(super) struct Clusters {
+    demuxer: MatroskaDemuxer,
+    /// The time and place of about one cluster a second.
+    starts: Vec<(Micros, u64)>,
+    at: u64,
+}
+
+impl Clusters {
+    pub fn scan(input: &mut dyn Input, length: u64, intake: &mut Intake) -> Result<Self, MediaError> {
+        let (mut demuxer, mut starts) = (MatroskaDemuxer::default(), Vec::<(Micros, u64)>::new());
+        let (mut at, mut cluster) = (0, (0, None));
+        while at < length {
+            let bytes = read_at(input, at, 20)?;
+            let mut content = &bytes[..];
+            let Ok((id, size)) = ebml::read_header(&mut content) else { break };
+            let inside = at + (bytes.len() - content.len()) as u64;
+            let end = size.map(|size| inside + size);
+            at = match (id, end) {
+                (ebml::SEGMENT, _) => inside,
+                (ebml::CLUSTER, _) => {
+                    cluster = (at, end);
+                    inside
+                }
+                (ebml::TIMESTAMP, Some(end)) => {
+                    let ticks = ebml::unsigned(content.get(..(end - inside) as usize).unwrap_or_default());
+                    let time = demuxer.time_of(ticks.min(1 << 60) as i64);
+                    if starts.last().is_none_or(|(last, _)| time >= last + SECOND) {
+                        starts.push((time, cluster.0));
+                    }
+                    cluster.1.unwrap_or(end).max(end)
+                }
+                (ebml::HEADER | ebml::INFO | ebml::TRACKS, Some(end)) if starts.is_empty() => {
+                    demuxer.push(&read_at(input, at, (end - at) as usize)?, intake)?;
+                    end
+                }
+                (_, end) => end.unwrap_or(length),
+            };
+        }
+        Ok(Self { demuxer, at: starts.first().map_or(length, |(_, at)| *at), starts })
+    }
+}
+
+impl Format for Clusters {
+    fn go_before(&mut self, _: &mut dyn Input, time: Micros) -> Result<(), MediaError> {
+        let index = self.starts.partition_point(|(start, _)| *start <= time).saturating_sub(1);
+        self.at = self.starts.get(index).map_or(self.at, |(_, at)| *at);
+        self.demuxer.skip();
+        Ok(())
+    }
+
+    fn advance(&mut self, input: &mut dyn Input, intake: &mut Intake) -> Result<bool, MediaError> {
+        let chunk = read_at(input, self.at, CHUNK_BYTES)?;
+        self.at += chunk.len() as u64;
+        self.demuxer.push(&chunk, intake).map(|()| !chunk.is_empty())
+    }
+
+    fn near_end(&self) -> Micros {
+        self.starts.last().map_or(0, |(time, _)| *time)
+    }
+}

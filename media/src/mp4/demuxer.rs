@@ -1,0 +1,78 @@
+use bytes::Bytes;
+
+use super::{Entry, Movie, header};
+use crate::{Demuxer, Intake, MAX_UNIT_BYTES, MediaError};
+
+const NOT_IN_FRAGMENTS: MediaError =
+    MediaError::NotA("fragmented MP4; write it with -movflags frag_keyframe+empty_moov");
+
+/// Reads fragmented MP4 as it arrives.
+#[derive(Default)]
+pub struct Mp4Demuxer {
+    buffer: Vec<u8>,
+    /// Where the buffer begins in the stream.
+    at: u64,
+    movie: Option<Movie>,
+    /// The frames of the `mdat` to come.
+    entries: Vec<Entry>,
+}
+
+impl Mp4Demuxer {
+    fn read_box(&mut self, name: [u8; 4], whole: &[u8], header: usize, intake: &mut Intake) -> Result<(), MediaError> {
+        match (&name, &mut self.movie) {
+            // A publisher may begin anew, and count its positions from there.
+            (b"ftyp", _) => self.at = 0,
+            (b"moov", _) => {
+                self.entries.clear();
+                self.movie = Some(Movie::read(&whole[header..], intake, &mut self.entries)?);
+            }
+            (b"moof", Some(movie)) => {
+                self.entries.clear();
+                movie.read_fragment(&whole[header..], self.at, &mut self.entries)?;
+            }
+            (b"mdat", Some(_)) => {
+                if self.entries.iter().map(|entry| u64::from(entry.size)).sum::<u64>() > whole.len() as u64 {
+                    return Err(NOT_IN_FRAGMENTS);
+                }
+                self.entries.sort_by_key(|entry| entry.time);
+                for entry in std::mem::take(&mut self.entries) {
+                    let from = entry.at.checked_sub(self.at).and_then(|from| usize::try_from(from).ok());
+                    let data = from.and_then(|from| whole.get(from..)?.get(..entry.size as usize));
+                    let data = data.ok_or(MediaError::Broken("a frame lies outside its fragment"))?;
+                    intake.add(entry.coded(Bytes::copy_from_slice(data)))?;
+                }
+            }
+            (b"moof" | b"mdat", None) => return Err(NOT_IN_FRAGMENTS),
+            _ => {}
+        }
+        self.at += whole.len() as u64;
+        Ok(())
+    }
+}
+
+impl Demuxer for Mp4Demuxer {
+    fn push(&mut self, bytes: &[u8], intake: &mut Intake) -> Result<(), MediaError> {
+        let mut buffer = std::mem::take(&mut self.buffer);
+        buffer.extend_from_slice(bytes);
+        let mut rest = &buffer[..];
+        loop {
+            let (name, header, size) = match header(rest) {
+                Err(MediaError::Truncated) => break,
+                Ok((.., 0)) => return Err(NOT_IN_FRAGMENTS),
+                Ok((name, ..)) if self.at == 0 && !matches!(&name, b"ftyp" | b"styp" | b"moov") => {
+                    return Err(MediaError::NotA("MP4 from its beginning"));
+                }
+                Ok((.., size)) if size > MAX_UNIT_BYTES as u64 => return Err(MediaError::TooLarge),
+                header => header?,
+            };
+            let Some(whole) = rest.split_off(..size as usize) else { break };
+            self.read_box(name, whole, header, intake)?;
+        }
+        self.buffer = if rest.len() == buffer.len() { buffer } else { rest.to_vec() };
+        Ok(())
+    }
+
+    fn held(&self) -> usize {
+        self.buffer.len()
+    }
+}

@@ -1,0 +1,13 @@
+//! MP4 (ISO/IEC 14496-12). It is written in fragments of one frame, and read in any form.
+
+mod boxes;
+mod demuxer;
+mod fragment;
+mod movie;
+mod table;
+mod write;
+
+pub(crate) use boxes::header;
+pub use demuxer::Mp4Demuxer;
+pub(crate) use movie::{Entry, Movie};
+pub use write::{frame_header, init, obstacle};

@@ -1,0 +1,93 @@
+use super::boxes::{boxed, words};
+use crate::{
+    Codec, Kind, SECOND, Sample, Track,
+    codec::{opus, vpx},
+    rescale,
+};
+
+const UNIT_MATRIX: [u32; 9] = [0x1_0000, 0, 0, 0, 0x1_0000, 0, 0, 0, 0x4000_0000];
+
+/// Why a track cannot be carried, if it cannot.
+pub fn obstacle(track: &Track) -> Option<&'static str> {
+    match track.codec {
+        Codec::Vp8 => Some("players take VP8 only in WebM"),
+        Codec::Json | Codec::Subtitle => Some("metadata travels only on .raw"),
+        _ => None,
+    }
+}
+
+fn timescale(track: &Track) -> u32 {
+    if track.kind() == Kind::Video { 90_000 } else { track.sample_rate }
+}
+
+/// The init segment. The frames' own headers are the same for any choice of tracks.
+pub fn init(tracks: &[Track]) -> Vec<u8> {
+    let header =
+        words(&[&[0, 0, 0, 1000, 0, 0x1_0000, 0x100_0000, 0, 0][..], &UNIT_MATRIX, &[0; 6], &[u32::MAX]].concat());
+    let defaults = |track: &Track| boxed(b"trex", &[&words(&[0, u32::from(track.id) + 1, 1, 0, 0, 0])]);
+    let described: Vec<u8> = tracks.iter().flat_map(trak).collect();
+    let extended = boxed(b"mvex", &[&tracks.iter().flat_map(defaults).collect::<Vec<_>>()]);
+    let movie = boxed(b"moov", &[&boxed(b"mvhd", &[&header]), &described, &extended]);
+    [boxed(b"ftyp", &[b"iso5", &[0; 4], b"iso5iso6mp41"]), movie].concat()
+}
+
+fn trak(track: &Track) -> Vec<u8> {
+    const UNDETERMINED_LANGUAGE: u32 = 0x55c4_0000;
+    let is_video = track.kind() == Kind::Video;
+    let (id, volume) = (u32::from(track.id) + 1, if is_video { 0 } else { 0x100_0000 });
+    let size = [u32::from(track.width) << 16, u32::from(track.height) << 16];
+    let header = boxed(b"tkhd", &[&words(&[&[3, 0, 0, id, 0, 0, 0, 0, 0, volume][..], &UNIT_MATRIX, &size].concat())]);
+    let clock = boxed(b"mdhd", &[&words(&[0, 0, 0, timescale(track), 0, UNDETERMINED_LANGUAGE])]);
+    let handler = boxed(b"hdlr", &[&[0; 8], if is_video { b"vide" } else { b"soun" }, &[0; 13]]);
+    let kind = if is_video { boxed(b"vmhd", &[&words(&[1, 0, 0])]) } else { boxed(b"smhd", &[&[0; 8]]) };
+    let location = boxed(b"dinf", &[&boxed(b"dref", &[&words(&[0, 1]), &boxed(b"url ", &[&words(&[1])])])]);
+    let empty =
+        [(b"stts", 8), (b"stsc", 8), (b"stsz", 12), (b"stco", 8)].map(|(name, size)| boxed(name, &[&vec![0; size]]));
+    let table = boxed(b"stbl", &[&boxed(b"stsd", &[&words(&[0, 1]), &sample_entry(track)]), &empty.concat()]);
+    boxed(b"trak", &[&header, &boxed(b"mdia", &[&clock, &handler, &boxed(b"minf", &[&kind, &location, &table])])])
+}
+
+fn sample_entry(track: &Track) -> Vec<u8> {
+    let (name, config) = match track.codec {
+        Codec::H264 => (b"avc1", boxed(b"avcC", &[&track.init])),
+        Codec::H265 => (b"hvc1", boxed(b"hvcC", &[&track.init])),
+        Codec::Av1 => (b"av01", boxed(b"av1C", &[&track.init])),
+        Codec::Aac => (b"mp4a", elementary_descriptor(&track.init)),
+        Codec::Opus => (b"Opus", boxed(b"dOps", &[&opus::to_box(&track.init)])),
+        _ => (b"vp09", boxed(b"vpcC", &[&vpx::config(track)])),
+    };
+    let fields = if track.kind() == Kind::Video {
+        let size = u32::from(track.width) << 16 | u32::from(track.height);
+        [&words(&[0, 1, 0, 0, 0, 0, size, 0x48_0000, 0x48_0000, 0])[..], &[0, 1], &[0; 32], &[0, 24, 0xff, 0xff]]
+            .concat()
+    } else {
+        words(&[0, 1, 0, 0, u32::from(track.channels) << 16 | 16, 0, track.sample_rate << 16])
+    };
+    boxed(name, &[&fields, &config])
+}
+
+fn elementary_descriptor(config: &[u8]) -> Vec<u8> {
+    let tagged = |tag: u8, parts: &[&[u8]]| {
+        let content = parts.concat();
+        [&[tag, 0x80 | (content.len() >> 7) as u8, content.len() as u8 & 0x7f][..], &content].concat()
+    };
+    let decoder = tagged(4, &[&[0x40, 0x15], &[0; 11], &tagged(5, &[config])]);
+    boxed(b"esds", &[&[0; 4], &tagged(3, &[&[0; 3], &decoder, &tagged(6, &[&[2]])])])
+}
+
+/// The `moof`, and the header of the `mdat` that the frame's data fills.
+pub fn frame_header(sample: &Sample) -> Vec<u8> {
+    const LENGTH: u32 = 112;
+    const BASE_IS_MOOF: u32 = 0x2_0000;
+    const SIGNED_WITH_ALL_FIELDS: u32 = 0x100_0f01;
+    let (frame, scale) = (&sample.frame, timescale(sample.track()).into());
+    let [time, duration, shown] =
+        [frame.time, frame.duration, frame.time + frame.offset].map(|time| rescale(time, SECOND, scale));
+    let (size, flags) = (frame.data.len() as u32, if frame.is_key { 0x200_0000 } else { 0x101_0000 });
+    let run = words(&[SIGNED_WITH_ALL_FIELDS, 1, LENGTH, duration as u32, size, flags, (shown - time) as u32]);
+    let header = boxed(b"tfhd", &[&words(&[BASE_IS_MOOF, u32::from(frame.track) + 1])]);
+    let track =
+        boxed(b"traf", &[&header, &boxed(b"tfdt", &[&[1, 0, 0, 0], &time.to_be_bytes()]), &boxed(b"trun", &[&run])]);
+    let number = boxed(b"mfhd", &[&words(&[0, (frame.time / 1000) as u32])]);
+    [&boxed(b"moof", &[&number, &track])[..], &(size + 8).to_be_bytes(), b"mdat"].concat()
+}

@@ -1,0 +1,108 @@
+//! A frame with its tracks, and the form in which nodes relay it:
+//!
+//! ```text
+//! version  track  key  decode time (8)  offset (4)  duration (4)  description length (4)  description  data
+//! description:  track count, then for each:  id  codec  width (2)  height (2)  profile  depth  init length (2)  init
+//!               and the notes, a line each
+//! ```
+//!
+//! Each frame describes all tracks, so a relay can start at any of them.
+
+use bytes::{Buf, BufMut, Bytes};
+
+use crate::{Codec, Kind, MediaError, Micros, Track, Tracks, take};
+
+const VERSION: u8 = 1;
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Frame {
+    pub track: u8,
+    /// When it is decoded.
+    pub time: Micros,
+    /// How much later it is shown.
+    pub offset: Micros,
+    /// For video this is a guess, since the next frame has not come yet.
+    pub duration: Micros,
+    pub is_key: bool,
+    /// H.264 and H.265 units have four-byte lengths.
+    pub data: Bytes,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Sample {
+    /// It always holds the frame's track.
+    pub tracks: Tracks,
+    pub frame: Frame,
+}
+
+impl Sample {
+    pub fn track(&self) -> &Track {
+        self.tracks.get(self.frame.track).expect("a sample is only made for a listed track")
+    }
+
+    /// Whether a viewer of the first video track, or of a stream without one, can start here.
+    pub fn is_entry(&self) -> bool {
+        self.frame.is_key && self.tracks.first(Kind::Video).is_none_or(|video| video.id == self.frame.track)
+    }
+
+    /// What a relay gets before the frame's data.
+    pub fn relay_header(&self) -> Vec<u8> {
+        let mut description = vec![self.tracks.all().len() as u8];
+        for track in self.tracks.all() {
+            description.extend([track.id, track.codec as u8]);
+            description.put_u16(track.width);
+            description.put_u16(track.height);
+            description.extend([track.profile, track.bit_depth]);
+            description.put_u16(track.init.len() as u16);
+            description.put_slice(&track.init);
+        }
+        description.put_slice(self.tracks.notes().join("\n").as_bytes());
+        let mut header = vec![VERSION, self.frame.track, self.frame.is_key.into()];
+        header.put_i64(self.frame.time);
+        header.put_i32(self.frame.offset as i32);
+        header.put_i32(self.frame.duration as i32);
+        header.put_u32(description.len() as u32);
+        header.extend(description);
+        header
+    }
+}
+
+/// Reads relayed frames. Those with the same description share one [`Tracks`].
+#[derive(Debug, Default)]
+pub struct SampleReader {
+    description: Vec<u8>,
+    tracks: Tracks,
+}
+
+impl SampleReader {
+    pub fn read(&mut self, bytes: &Bytes) -> Result<Sample, MediaError> {
+        let mut rest = &bytes[..];
+        if rest.try_get_u8()? != VERSION {
+            return Err(MediaError::NotA("a frame of a known version"));
+        }
+        let (track, is_key) = (rest.try_get_u8()?, rest.try_get_u8()? != 0);
+        let (time, offset, duration) = (rest.try_get_i64()?, rest.try_get_i32()?, rest.try_get_i32()?);
+        let length = rest.try_get_u32()?;
+        let description = take(&mut rest, length as usize)?;
+        if description != self.description {
+            (self.tracks, self.description) = (read_tracks(description)?, description.into());
+        }
+        self.tracks.get(track).ok_or(MediaError::UnknownTrack(track))?;
+        let (time, data) = (time.clamp(0, 1 << 58), bytes.slice_ref(rest));
+        let frame = Frame { track, time, offset: offset.into(), duration: duration.into(), is_key, data };
+        Ok(Sample { tracks: self.tracks.clone(), frame })
+    }
+}
+
+fn read_tracks(mut rest: &[u8]) -> Result<Tracks, MediaError> {
+    let mut tracks = Vec::new();
+    for _ in 0..rest.try_get_u8()? {
+        let (id, codec) = (rest.try_get_u8()?, rest.try_get_u8()?);
+        let codec = *Codec::ALL.get(usize::from(codec)).ok_or(MediaError::NotA("in a known codec"))?;
+        let (width, height) = (rest.try_get_u16()?, rest.try_get_u16()?);
+        let (profile, bit_depth, length) = (rest.try_get_u8()?, rest.try_get_u8()?, rest.try_get_u16()?);
+        let init = Bytes::copy_from_slice(take(&mut rest, length.into())?);
+        tracks.push(Track { width, height, profile, bit_depth, ..Track::new(id, codec, init)? });
+    }
+    Ok(Tracks::new(tracks, String::from_utf8_lossy(rest).lines().map(Into::into).collect()))
+}

@@ -1,0 +1,131 @@
+//! Makes one steady clock of whatever times a source gives.
+
+use std::collections::BTreeMap;
+
+use crate::{Kind, MILLISECOND, Micros, SECOND, Sample};
+
+/// A longer step forward is a jump of the clock, and not elapsed time.
+const LONGEST_STEP: Micros = 10 * SECOND;
+const LONGEST_STEP_BACK: Micros = SECOND / 2;
+/// How far the tracks of one stream may be apart.
+const MAX_SKEW: Micros = 3 * SECOND;
+/// Audio this near to where its samples put it is there, so times in whole milliseconds cause no clicks.
+const AUDIO_SNAP: Micros = 3 * MILLISECOND;
+const USUAL_FRAME: Micros = 40 * MILLISECOND;
+
+struct Lane {
+    /// Added to the source's times. After a jump, each track keeps the old one until it has jumped too.
+    shift: Micros,
+    last: Micros,
+    step: Micros,
+    /// The longest recent step.
+    peak: Micros,
+    /// Where the present run of audio began, and its samples so far.
+    run: (Micros, i64),
+}
+
+#[derive(Default)]
+pub struct Timeline {
+    lanes: BTreeMap<u8, Lane>,
+    shift: Option<Micros>,
+    /// Where the newest frame ends. Unset if the source's own clock is to be kept.
+    end: Option<Micros>,
+}
+
+impl Timeline {
+    pub fn continuing(end: Option<Micros>) -> Self {
+        Self { end, ..Self::default() }
+    }
+
+    pub fn end(&self) -> Option<Micros> {
+        self.end
+    }
+
+    /// The next frame follows on `end`, whatever its time says.
+    pub fn restart(&mut self, end: Option<Micros>) {
+        (self.shift, self.end) = (None, self.end.max(end));
+    }
+
+    /// Sets the frame's time and duration. Audio that repeats what has been is dropped.
+    pub fn place(&mut self, mut sample: Sample) -> Option<Sample> {
+        let (id, kind, raw) = (sample.frame.track, sample.track().kind(), sample.frame.time);
+        let shift = self.shift_for(id, kind, raw);
+        let time = raw + shift;
+        let fresh = Lane { shift, last: -1, step: 0, peak: USUAL_FRAME, run: (time, 0) };
+        let lane = self.lanes.entry(id).or_insert(fresh);
+        lane.shift = shift;
+        let (placed, duration) = match (kind, sample.track().samples_in(&sample.frame.data)) {
+            (Kind::Audio, _) if time <= lane.last => return None,
+            (_, Some(samples)) => {
+                let expected = lane.run.0 + sample.track().duration_of(lane.run.1);
+                let placed = if (time - expected).abs() <= AUDIO_SNAP { expected } else { time };
+                if placed != expected {
+                    lane.run = (time, 0);
+                }
+                lane.run.1 += i64::from(samples);
+                (placed.max(lane.last + 1), sample.track().duration_of(samples.into()))
+            }
+            (Kind::Meta, _) => (time.max(lane.last).max(0), 0),
+            _ => {
+                let placed = if time > lane.last { time } else { lane.last + MILLISECOND };
+                sample.frame.offset = (sample.frame.offset - (placed - time)).max(sample.frame.offset.min(0));
+                (placed, lane.guess_duration(placed))
+            }
+        };
+        lane.last = placed;
+        if kind != Kind::Meta {
+            let length = if kind == Kind::Video && lane.step > 0 { lane.step.min(duration) } else { duration };
+            self.end = self.end.max(Some(placed + length));
+        }
+        (sample.frame.time, sample.frame.duration) = (placed, duration);
+        Some(sample)
+    }
+
+    fn shift_for(&mut self, id: u8, kind: Kind, raw: Micros) -> Micros {
+        let (Some(latest), Some(end)) = (self.shift, self.end) else {
+            let shift = self.end.unwrap_or(raw.max(0)) - raw;
+            self.lanes.values_mut().for_each(|lane| lane.shift = shift);
+            return *self.shift.insert(shift);
+        };
+        let lane = self.lanes.get(&id);
+        let goes_on = |lane: &Lane, shift| (lane.last - LONGEST_STEP_BACK..end + LONGEST_STEP).contains(&(raw + shift));
+        let is_near = (raw + latest - end).abs() <= MAX_SKEW;
+        match lane {
+            _ if kind == Kind::Meta => {
+                if is_near {
+                    latest
+                } else {
+                    end - raw
+                }
+            }
+            Some(lane)
+                if lane.shift != latest && is_near && (raw + lane.shift - lane.last).abs() > LONGEST_STEP_BACK =>
+            {
+                latest
+            }
+            Some(lane) if goes_on(lane, lane.shift) => lane.shift,
+            None if (raw + latest - end).abs() <= LONGEST_STEP => latest,
+            // A new track with a clock of its own must not move the others.
+            None => end - raw,
+            Some(_) => *self.shift.insert(end - raw),
+        }
+    }
+}
+
+impl Lane {
+    /// Media Source drops video up to the next keyframe if a frame comes more than two durations
+    /// after the last, and does not mind an overlap. So an uneven track gets generous guesses.
+    fn guess_duration(&mut self, time: Micros) -> Micros {
+        if self.last < 0 {
+            return USUAL_FRAME;
+        }
+        let step = (time - self.last).min(LONGEST_STEP);
+        let before = std::mem::replace(&mut self.step, step);
+        self.peak = if before == 0 && step > 4 * MILLISECOND { step } else { step.max(self.peak - self.peak / 64) };
+        if self.peak - step <= 2 * MILLISECOND && (before == 0 || (before - step).abs() <= 2 * MILLISECOND) {
+            step
+        } else {
+            2 * self.peak
+        }
+    }
+}

@@ -1,0 +1,196 @@
+//! What a stream's frames are coded as.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use crate::{
+    MediaError, Micros, SECOND,
+    codec::{aac, av1, h264, h265, opus, vpx},
+    rescale,
+};
+
+/// Every relayed frame repeats the init data, so it must stay small.
+const MAX_INIT_BYTES: usize = 4096;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    Video,
+    Audio,
+    Meta,
+}
+
+impl Kind {
+    pub const ALL: [Self; 3] = [Self::Video, Self::Audio, Self::Meta];
+
+    pub fn name(self) -> &'static str {
+        ["video", "audio", "meta"][self as usize]
+    }
+}
+
+/// The numbers travel between nodes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Codec {
+    H264 = 0,
+    H265 = 1,
+    Vp8 = 2,
+    Vp9 = 3,
+    Av1 = 4,
+    Aac = 5,
+    Opus = 6,
+    Json = 7,
+    Subtitle = 8,
+}
+
+impl Codec {
+    pub const ALL: [Self; 9] =
+        [Self::H264, Self::H265, Self::Vp8, Self::Vp9, Self::Av1, Self::Aac, Self::Opus, Self::Json, Self::Subtitle];
+
+    pub fn kind(self) -> Kind {
+        match self {
+            Self::Aac | Self::Opus => Kind::Audio,
+            Self::Json | Self::Subtitle => Kind::Meta,
+            _ => Kind::Video,
+        }
+    }
+
+    /// The short name that players list.
+    pub fn name(self) -> &'static str {
+        ["H264", "HEVC", "VP8", "VP9", "AV1", "AAC", "opus", "JSON", "subtitle"][self as usize]
+    }
+
+    /// Reads a short name or an RFC 6381 string.
+    pub fn from_name(name: &str) -> Option<Self> {
+        Some(match name.trim().split('.').next()?.to_ascii_lowercase().as_str() {
+            "h264" | "avc" | "avc1" | "avc3" => Self::H264,
+            "h265" | "hevc" | "hvc1" | "hev1" => Self::H265,
+            "vp8" | "vp08" => Self::Vp8,
+            "vp9" | "vp09" => Self::Vp9,
+            "av1" | "av01" => Self::Av1,
+            "aac" | "mp4a" => Self::Aac,
+            "opus" => Self::Opus,
+            "json" => Self::Json,
+            "subtitle" => Self::Subtitle,
+            _ => return None,
+        })
+    }
+
+    /// Whether its frames are NAL units.
+    pub fn has_units(self) -> bool {
+        matches!(self, Self::H264 | Self::H265)
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Track {
+    pub id: u8,
+    pub codec: Codec,
+    /// As Matroska's `CodecPrivate`: avcC, hvcC, av1C, AudioSpecificConfig or OpusHead.
+    pub init: Bytes,
+    pub width: u16,
+    pub height: u16,
+    /// Of VP9, which has no init data.
+    pub profile: u8,
+    pub bit_depth: u8,
+    pub sample_rate: u32,
+    pub channels: u8,
+    /// By how many frames decoding may run ahead of showing, if the codec's headers say.
+    pub reorder: Option<u8>,
+}
+
+impl Track {
+    pub fn new(id: u8, codec: Codec, init: Bytes) -> Result<Self, MediaError> {
+        if init.len() > MAX_INIT_BYTES {
+            return Err(MediaError::Broken("a track's init data is over 4 KiB"));
+        }
+        let (width, height, profile, bit_depth, sample_rate, channels) = (0, 0, 0, 8, 0, 0);
+        let mut track =
+            Self { id, codec, init, width, height, profile, bit_depth, sample_rate, channels, reorder: Some(0) };
+        match codec {
+            Codec::H264 => h264::describe(&mut track).map_err(|_| MediaError::Broken("the avcC cannot be read"))?,
+            Codec::H265 => h265::describe(&mut track).map_err(|_| MediaError::Broken("the hvcC cannot be read"))?,
+            Codec::Av1 => av1::describe(&mut track).map_err(|_| MediaError::Broken("the av1C cannot be read"))?,
+            Codec::Aac => aac::describe(&mut track).map_err(|_| MediaError::Broken("the AAC config cannot be read"))?,
+            Codec::Opus => opus::describe(&mut track).map_err(|_| MediaError::Broken("the OpusHead cannot be read"))?,
+            Codec::Vp8 | Codec::Vp9 | Codec::Json | Codec::Subtitle => {}
+        }
+        Ok(track)
+    }
+
+    pub fn kind(&self) -> Kind {
+        self.codec.kind()
+    }
+
+    /// As RFC 6381 and the WebCodecs registry write it.
+    pub fn codec_string(&self) -> String {
+        match self.codec {
+            Codec::H264 => h264::codec_string(&self.init),
+            Codec::H265 => h265::codec_string(&self.init),
+            Codec::Vp8 => "vp8".into(),
+            Codec::Vp9 => format!("vp09.{:02}.{}.{:02}", self.profile, vpx::level(self), self.bit_depth),
+            Codec::Av1 => av1::codec_string(self),
+            Codec::Aac => aac::codec_string(&self.init),
+            Codec::Opus | Codec::Json | Codec::Subtitle => self.codec.name().into(),
+        }
+    }
+
+    /// How many samples an audio frame holds.
+    pub fn samples_in(&self, frame: &[u8]) -> Option<u32> {
+        match self.codec {
+            Codec::Aac => Some(aac::FRAME_SAMPLES),
+            Codec::Opus => opus::samples_in(frame),
+            _ => None,
+        }
+    }
+
+    pub fn duration_of(&self, samples: i64) -> Micros {
+        rescale(samples, self.sample_rate.into(), SECOND)
+    }
+
+    /// Tells a client why this track does not reach it.
+    pub fn left_out(&self, why: &str) -> String {
+        format!("{} track {} ({}) is left out: {why}", self.kind().name(), self.id, self.codec.name())
+    }
+}
+
+/// All tracks of a stream at one moment. It is cheap to clone and to compare.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Tracks(Arc<(Vec<Track>, Vec<String>)>);
+
+impl Tracks {
+    /// `notes` name what the source also has, in codecs that are not known here.
+    pub fn new(mut tracks: Vec<Track>, notes: Vec<String>) -> Self {
+        tracks.sort_by_key(|track| track.id);
+        Self(Arc::new((tracks, notes)))
+    }
+
+    pub fn all(&self) -> &[Track] {
+        &self.0.0
+    }
+
+    pub fn notes(&self) -> &[String] {
+        &self.0.1
+    }
+
+    pub fn get(&self, id: u8) -> Option<&Track> {
+        self.all().iter().find(|track| track.id == id)
+    }
+
+    pub fn first(&self, kind: Kind) -> Option<&Track> {
+        self.all().iter().find(|track| track.kind() == kind)
+    }
+
+    /// For a face with one video and one audio track: the first of each that `obstacle` has nothing
+    /// against. The notes then tell of the others.
+    pub fn pair(&self, obstacle: impl Fn(&Track) -> Option<&'static str>) -> Self {
+        let (mut chosen, mut notes) = (Vec::<Track>::new(), self.notes().to_vec());
+        for track in self.all().iter().filter(|track| track.kind() != Kind::Meta) {
+            let is_second = chosen.iter().any(|first| first.kind() == track.kind());
+            match obstacle(track).or(is_second.then_some("only one track of a kind fits")) {
+                Some(why) => notes.push(track.left_out(why)),
+                None => chosen.push(track.clone()),
+            }
+        }
+        Self::new(chosen, notes)
+    }
+}

@@ -1,0 +1,86 @@
+//! Gathers frames into the segments that their stamps name.
+
+use std::collections::VecDeque;
+
+use super::{Segment, mux, obstacle};
+use crate::{Kind, MILLISECOND, Micros, SECOND, Sample, Stamp, Tracks};
+
+/// How long a segment waits for a track that lags.
+const PATIENCE: Micros = SECOND / 2;
+const MAX_BYTES: usize = 64 << 20;
+const MAX_FRAMES: usize = 16_384;
+
+/// Frames are sorted into segments by their time and not by their arrival, which differs between nodes.
+#[derive(Default)]
+pub struct Segmenter {
+    /// The first stamp seen of each segment that is not done.
+    open: VecDeque<Stamp>,
+    samples: Vec<(Sample, Stamp)>,
+    bytes: usize,
+    /// Whether the segment before the first open one was seen.
+    has_begun: bool,
+    tracks: Tracks,
+    carried: Tracks,
+}
+
+impl Segmenter {
+    /// The tracks that segments now hold, and notes on the others.
+    pub fn carried(&self) -> &Tracks {
+        &self.carried
+    }
+
+    pub fn push(&mut self, sample: &Sample, stamp: Stamp) {
+        if self.tracks != sample.tracks {
+            (self.tracks, self.carried) = (sample.tracks.clone(), sample.tracks.pair(obstacle));
+        }
+        if self.open.back().is_none_or(|newest| newest.segment < stamp.segment) {
+            self.open.push_back(stamp);
+        }
+        // Only a source whose clock stands still gets this far.
+        if self.carried.get(sample.frame.track).is_some() && self.bytes < MAX_BYTES && self.samples.len() < MAX_FRAMES {
+            let mut sample = sample.clone();
+            (sample.frame.time, self.bytes) = (stamp.time, self.bytes + sample.frame.data.len());
+            self.samples.push((sample, stamp));
+        }
+    }
+
+    /// The next segment that is complete. After the last frame, every one is.
+    pub fn pop(&mut self, is_over: bool) -> Option<(Segment, Stamp)> {
+        loop {
+            let (first, next) = (*self.open.front()?, self.open.get(1).copied());
+            let boundary = next.filter(|next| next.breaks == first.breaks).map(|next| next.start);
+            if !is_over && (next.is_none() || self.open.len() == 2 && boundary.is_some_and(|at| !self.has_passed(at))) {
+                return None;
+            }
+            self.open.pop_front();
+            let belongs = |(_, stamp): &mut (Sample, Stamp)| match boundary {
+                Some(boundary) => stamp.time < boundary && stamp.breaks <= first.breaks,
+                None => stamp.segment <= first.segment,
+            };
+            let samples: Vec<_> = self.samples.extract_if(.., belongs).map(|(sample, _)| sample).collect();
+            self.bytes -= samples.iter().map(|sample| sample.frame.data.len()).sum::<usize>();
+            let first_picture = samples.iter().find(|sample| sample.track().kind() == Kind::Video);
+            let is_whole =
+                first.time - first.start < PATIENCE && first_picture.is_none_or(|sample| sample.frame.is_key);
+            if !std::mem::replace(&mut self.has_begun, true) && !is_whole {
+                continue;
+            }
+            let tracks = samples.last().map_or_else(|| self.carried.clone(), |last| last.tracks.pair(obstacle));
+            let last_end =
+                samples.iter().map(|sample| sample.frame.time + sample.frame.duration.min(PATIENCE / 5)).max();
+            let duration = (boundary.or(last_end).unwrap_or(first.start) - first.start).max(MILLISECOND);
+            let data = mux(&tracks, &samples, first.segment).into();
+            return Some((
+                Segment { duration: duration as f64 / SECOND as f64, data },
+                Stamp { time: first.start, ..first },
+            ));
+        }
+    }
+
+    fn has_passed(&self, boundary: Micros) -> bool {
+        let beyond =
+            || self.samples.iter().rev().map(|(sample, _)| &sample.frame).filter(|frame| frame.time >= boundary);
+        self.carried.all().iter().all(|track| beyond().any(|frame| frame.track == track.id))
+            || beyond().any(|frame| frame.time >= boundary + PATIENCE)
+    }
+}

@@ -1,0 +1,87 @@
+//! Live HLS playlists (RFC 8216), and the names of their segments.
+
+use std::{fmt, fmt::Write, str::FromStr};
+
+use crate::{Epoch, IdError};
+
+/// The epoch is in the name so that no URL is ever used for two segments.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct SegmentName {
+    pub epoch: Epoch,
+    pub sequence: u64,
+}
+
+impl fmt::Display for SegmentName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}-{}.ts", self.epoch, self.sequence)
+    }
+}
+
+impl FromStr for SegmentName {
+    type Err = IdError;
+
+    fn from_str(text: &str) -> Result<Self, IdError> {
+        let position: crate::Position = text.strip_suffix(".ts").unwrap_or_default().parse()?;
+        Ok(Self { epoch: position.epoch, sequence: position.seq })
+    }
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Entry {
+    pub uri: String,
+    pub sequence: u64,
+    /// The discontinuity sequence number.
+    pub breaks: u64,
+    pub seconds: f64,
+}
+
+#[derive(Debug, Default)]
+pub struct Playlist<'a> {
+    pub target_seconds: u64,
+    /// It never loses an entry.
+    pub is_recording: bool,
+    pub is_over: bool,
+    /// Written as comments.
+    pub notes: &'a [String],
+}
+
+impl Playlist<'_> {
+    /// The newest entries that follow each other, up to about `seconds` of them.
+    pub fn tail<'e>(&self, entries: &'e [Entry], seconds: f64) -> &'e [Entry] {
+        let (wanted, mut listed) = (seconds.max(3.0 * self.target_seconds as f64), 0.0);
+        let is_edge = |pair: &[Entry]| {
+            listed += pair[1].seconds;
+            listed >= wanted
+                || pair[1].sequence != pair[0].sequence + 1
+                || pair[1].breaks.wrapping_sub(pair[0].breaks) > 1
+        };
+        &entries[entries.windows(2).rposition(is_edge).map_or(0, |before| before + 1)..]
+    }
+
+    pub fn write(&self, entries: &[Entry]) -> String {
+        let (sequence, mut breaks) = entries.first().map_or((0, 0), |first| (first.sequence, first.breaks));
+        let mut text = format!(
+            "#EXTM3U\n#EXT-X-VERSION:3\n#EXT-X-TARGETDURATION:{}\n#EXT-X-MEDIA-SEQUENCE:{sequence}\n\
+             #EXT-X-DISCONTINUITY-SEQUENCE:{breaks}\n{}",
+            self.target_seconds,
+            if self.is_recording { "#EXT-X-PLAYLIST-TYPE:EVENT\n" } else { "" }
+        );
+        self.notes.iter().for_each(|note| _ = writeln!(text, "# {note}"));
+        for entry in entries {
+            if std::mem::replace(&mut breaks, entry.breaks) != entry.breaks {
+                text.push_str("#EXT-X-DISCONTINUITY\n");
+            }
+            let _ =
+                writeln!(text, "#EXTINF:{:.3},\n{}", entry.seconds.min(self.target_seconds as f64 + 0.49), entry.uri);
+        }
+        text + if self.is_over { "#EXT-X-ENDLIST\n" } else { "" }
+    }
+}
+
+/// Passes a token on to every URL of a playlist. `query` must be URL-encoded.
+pub fn with_query(playlist: &str, query: &str) -> String {
+    playlist.lines().fold(String::new(), |text, line| match line.is_empty() || line.starts_with('#') {
+        true => text + line + "\n",
+        false => text + line + "?" + query + "\n",
+    })
+}

@@ -1,0 +1,148 @@
+//! The chunks that RTMP cuts its messages into.
+
+use std::collections::BTreeMap;
+
+use bytes::{Buf, BufMut, Bytes};
+
+use super::{RtmpError, kind};
+
+pub(super) const MAX_MESSAGE_BYTES: usize = 0xff_ffff;
+/// What a connection may hold until it is let in as a source.
+const OPENING_LIMIT: usize = 64 << 10;
+const MAX_LANES: usize = 64;
+const EXTENDED: u32 = 0xff_ffff;
+
+pub(super) struct Message {
+    pub kind: u8,
+    pub time: u32,
+    pub body: Bytes,
+}
+
+/// A whole message follows it, since the chunk size is set to the largest that there is.
+pub(super) fn put_header(out: &mut Vec<u8>, kind: u8, stream: u32, time: u32, length: usize) {
+    out.push(match kind {
+        ..kind::AUDIO => 2,
+        kind::AUDIO => 4,
+        kind::VIDEO => 6,
+        _ if stream == 0 => 3,
+        _ => 5,
+    });
+    out.put_uint(time.min(EXTENDED).into(), 3);
+    out.put_uint(length as u64, 3);
+    out.push(kind);
+    out.put_u32_le(stream);
+    if time >= EXTENDED {
+        out.put_u32(time);
+    }
+}
+
+/// A chunk stream: later chunks leave out what is as before.
+#[derive(Default)]
+struct Lane {
+    kind: u8,
+    length: usize,
+    time: u32,
+    /// The last time field, which is a step unless it began the lane.
+    field: u32,
+    is_extended: bool,
+    body: Vec<u8>,
+}
+
+pub(super) struct Decoder {
+    pub limit: usize,
+    chunk_size: usize,
+    lanes: BTreeMap<u32, Lane>,
+    header: Vec<u8>,
+    /// The lane of the chunk that is being read, and what is left of that.
+    open: Option<(u32, usize)>,
+}
+
+impl Default for Decoder {
+    fn default() -> Self {
+        Self { limit: OPENING_LIMIT, chunk_size: 128, lanes: BTreeMap::new(), header: Vec::new(), open: None }
+    }
+}
+
+impl Decoder {
+    pub fn held(&self) -> usize {
+        self.lanes.values().map(|lane| lane.body.len()).sum()
+    }
+
+    /// `None` once `input` is used up.
+    pub fn decode(&mut self, input: &mut &[u8]) -> Result<Option<Message>, RtmpError> {
+        loop {
+            while self.open.is_none() {
+                let Some(byte) = input.split_off_first() else { return Ok(None) };
+                self.header.push(*byte);
+                self.read_header()?;
+            }
+            let Some((id, left)) = self.open.take() else { continue };
+            let (lane, part) =
+                (self.lanes.entry(id).or_default(), input.split_off(..left.min(input.len())).unwrap_or_default());
+            lane.body.extend_from_slice(part);
+            if part.len() < left {
+                self.open = Some((id, left - part.len()));
+                return Ok(None);
+            }
+            if lane.body.len() == lane.length {
+                let message = Message {
+                    kind: lane.kind,
+                    time: lane.time,
+                    body: std::mem::take(&mut lane.body).into_boxed_slice().into(),
+                };
+                match message.kind {
+                    kind::CHUNK_SIZE => {
+                        self.chunk_size = ((&message.body[..]).try_get_u32()? as usize).clamp(1, MAX_MESSAGE_BYTES)
+                    }
+                    kind::ABORT => self
+                        .lanes
+                        .get_mut(&(&message.body[..]).try_get_u32()?)
+                        .into_iter()
+                        .for_each(|lane| lane.body.clear()),
+                    _ => return Ok(Some(message)),
+                }
+            }
+        }
+    }
+
+    /// Opens the chunk once its header is whole.
+    fn read_header(&mut self) -> Result<(), RtmpError> {
+        let (format, id, mut fields) = match self.header[..] {
+            [first, ref rest @ ..] if first & 0x3f >= 2 => (first >> 6, u32::from(first & 0x3f), rest),
+            [first, low, ref rest @ ..] if first & 0x3f == 0 => (first >> 6, 64 + u32::from(low), rest),
+            [first, low, high, ref rest @ ..] => (first >> 6, 64 + u32::from(u16::from_le_bytes([low, high])), rest),
+            _ => return Ok(()),
+        };
+        let size = [11, 7, 3, 0][usize::from(format)];
+        if fields.len() < size {
+            return Ok(());
+        }
+        let is_extended = if format == 3 {
+            self.lanes.get(&id).is_some_and(|lane| lane.is_extended)
+        } else {
+            fields[..3] == [0xff; 3]
+        };
+        if fields.len() < size + 4 * usize::from(is_extended) {
+            return Ok(());
+        }
+        if !self.lanes.contains_key(&id) && (format > 1 || self.lanes.len() == MAX_LANES) {
+            return Err(RtmpError::Violation("a chunk continues nothing, or there are too many chunk streams"));
+        }
+        let (held, lane) = (self.held(), self.lanes.entry(id).or_default());
+        let extension = is_extended.then(|| (&fields[size..]).get_u32());
+        if format < 3 {
+            let short = fields.get_uint(3) as u32;
+            (lane.field, lane.is_extended) = (extension.unwrap_or(short), is_extended);
+        }
+        if format < 2 {
+            (lane.length, lane.kind, lane.body) = (fields.get_uint(3) as usize, fields.get_u8(), Vec::new());
+        }
+        if lane.body.is_empty() {
+            lane.time = if format == 0 { lane.field } else { lane.time.wrapping_add(lane.field) };
+        }
+        let left = lane.length - lane.body.len();
+        self.open = Some((id, left.min(self.chunk_size)));
+        self.header.clear();
+        if held + left > self.limit { Err(RtmpError::TooLarge) } else { Ok(()) }
+    }
+}

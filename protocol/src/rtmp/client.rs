@@ -1,0 +1,78 @@
+use weir_media::Intake;
+
+use super::{Connection, RtmpError, amf::Value, chunk};
+
+const CONNECT: u32 = 1;
+const CREATE_STREAM: u32 = 2;
+
+#[derive(Clone, PartialEq, Eq)]
+pub struct Address {
+    pub is_tls: bool,
+    /// Without brackets.
+    pub host: String,
+    pub port: u16,
+    app: String,
+    name: String,
+}
+
+impl Address {
+    /// Reads `rtmp://host/{app}/{name}` or `rtmps://…`.
+    pub fn parse(text: &str) -> Option<Self> {
+        let url = url::Url::parse(text).ok().filter(|url| matches!(url.scheme(), "rtmp" | "rtmps"))?;
+        let (is_tls, (app, name)) = (url.scheme() == "rtmps", url.path().strip_prefix('/')?.rsplit_once('/')?);
+        let (host, port) =
+            (url.host_str()?.trim_matches(['[', ']']).into(), url.port().unwrap_or(if is_tls { 443 } else { 1935 }));
+        Some(Self { is_tls, host, port, app: app.into(), name: name.into() })
+    }
+}
+
+/// The end of a connection that plays a stream.
+pub struct Client {
+    connection: Connection,
+    address: Address,
+    has_connected: bool,
+}
+
+impl Client {
+    pub fn new(address: Address) -> Self {
+        let mut connection = Connection::default();
+        connection.decoder.limit = 2 * chunk::MAX_MESSAGE_BYTES;
+        connection.greet();
+        Self { connection, address, has_connected: false }
+    }
+
+    /// What there is to send.
+    pub fn take_output(&mut self) -> Vec<u8> {
+        self.connection.take_output()
+    }
+
+    /// Returns false once the stream is over.
+    pub fn read(&mut self, mut input: &[u8], intake: &mut Intake) -> Result<bool, RtmpError> {
+        while let Some(values) = self.connection.read(&mut input, Some(intake))? {
+            let status = &values[3];
+            match (values[0].text(), status.field("code").text(), status) {
+                ("_error", code, _) => return Err(RtmpError::Refused(code.into())),
+                (_, code, _) if status.field("level").text() == "error" => return Err(RtmpError::Refused(code.into())),
+                (_, "NetStream.Play.Stop" | "NetStream.Play.UnpublishNotify", _) => return Ok(false),
+                ("_result", ..) if values[1] == CONNECT.into() => {
+                    self.connection.command(0, &["createStream".into(), CREATE_STREAM.into(), Value::Null]);
+                }
+                ("_result", _, Value::Number(stream)) if values[1] == CREATE_STREAM.into() => {
+                    self.connection.command(
+                        *stream as u32,
+                        &["play".into(), 0.into(), Value::Null, self.address.name.as_str().into()],
+                    );
+                }
+                _ => {}
+            }
+        }
+        if self.connection.has_shaken_hands() && !std::mem::replace(&mut self.has_connected, true) {
+            let Address { host, port, app, .. } = &self.address;
+            let fields = [("app", app.as_str().into()), ("tcUrl", Value::Text(format!("rtmp://{host}:{port}/{app}")))];
+            // Some servers refuse the largest chunk size, and this end sends only a few short commands.
+            self.connection.send(super::kind::CHUNK_SIZE, 0, &4096u32.to_be_bytes());
+            self.connection.command(0, &["connect".into(), CONNECT.into(), Value::object(fields)]);
+        }
+        Ok(true)
+    }
+}

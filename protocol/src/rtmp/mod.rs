@@ -1,0 +1,191 @@
+//! RTMP, for both ends of a connection.
+
+mod amf;
+mod chunk;
+mod client;
+mod server;
+
+use std::mem;
+
+use bytes::{Buf, BufMut, Bytes};
+pub use client::{Address, Client};
+pub use server::{Event, Server};
+use weir_media::{Intake, Kind, MILLISECOND, MediaError, Micros, Sample, flv, rescale};
+
+use self::{
+    amf::Value,
+    chunk::{Decoder, Message},
+};
+use crate::Head;
+
+const VERSION: u8 = 3;
+const HANDSHAKE_BYTES: usize = 1536;
+/// The one message stream that a connection gets.
+const STREAM: u32 = 1;
+
+mod kind {
+    pub const CHUNK_SIZE: u8 = 1;
+    pub const ABORT: u8 = 2;
+    pub const ACKNOWLEDGE: u8 = 3;
+    pub const USER_CONTROL: u8 = 4;
+    pub const WINDOW: u8 = 5;
+    pub const BANDWIDTH: u8 = 6;
+    pub const AUDIO: u8 = 8;
+    pub const VIDEO: u8 = 9;
+    pub const COMMAND_AMF3: u8 = 17;
+    pub const DATA: u8 = 18;
+    pub const COMMAND: u8 = 20;
+    pub const AGGREGATE: u8 = 22;
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum RtmpError {
+    #[error("the other end does not speak RTMP")]
+    NotRtmp,
+    #[error("the other end broke the RTMP protocol: {0}")]
+    Violation(&'static str),
+    #[error("an RTMP message is over its limit")]
+    TooLarge,
+    #[error("the RTMP server refused: {0:?}")]
+    Refused(String),
+    #[error(transparent)]
+    Media(#[from] MediaError),
+}
+
+impl From<bytes::TryGetError> for RtmpError {
+    fn from(_: bytes::TryGetError) -> Self {
+        Self::Violation("a message is too short")
+    }
+}
+
+/// A frame is one chunk, so its bytes are the same for every viewer and need no copy.
+pub(crate) fn frame_head(sample: &Sample) -> Head {
+    let (tag, data) = (flv::frame_header(sample), &sample.frame.data);
+    let (mut bytes, length) = (Vec::new(), tag.len() + data.len());
+    let is_too_large = length > chunk::MAX_MESSAGE_BYTES;
+    if !is_too_large {
+        chunk::put_header(&mut bytes, media_kind(sample.track().kind()), STREAM, millis(sample.frame.time), length);
+        bytes.extend(tag);
+    }
+    Head { bytes: bytes.into(), is_all: is_too_large }
+}
+
+fn media_kind(track: Kind) -> u8 {
+    if track == Kind::Video { kind::VIDEO } else { kind::AUDIO }
+}
+
+fn millis(time: Micros) -> u32 {
+    rescale(time, MILLISECOND, 1) as u32
+}
+
+/// What both ends do alike: the handshake, chunks, acknowledgements, pings and media.
+#[derive(Default)]
+struct Connection {
+    handshake: Vec<u8>,
+    decoder: Decoder,
+    output: Vec<u8>,
+    window: u32,
+    received: u32,
+    acknowledged: u32,
+    /// The last media time, counted on past the wrap of its 32 bits.
+    millis: Option<i64>,
+}
+
+impl Connection {
+    /// The simple handshake, whose zero version tells every client not to expect digests.
+    fn greet(&mut self) {
+        self.output.push(VERSION);
+        self.output.put_bytes(0, HANDSHAKE_BYTES);
+    }
+
+    /// The next command, while media goes to `intake`. `None` once `input` is used up.
+    fn read(&mut self, input: &mut &[u8], mut intake: Option<&mut Intake>) -> Result<Option<Vec<Value>>, RtmpError> {
+        self.shake_hands(input)?;
+        loop {
+            let before = input.len();
+            let message = self.decoder.decode(input)?;
+            self.received = self.received.wrapping_add((before - input.len()) as u32);
+            if self.window > 0 && self.received.wrapping_sub(self.acknowledged) >= self.window {
+                self.acknowledged = self.received;
+                self.send(kind::ACKNOWLEDGE, 0, &self.received.to_be_bytes());
+            }
+            let Some(message) = message else { return Ok(None) };
+            match (message.kind, &message.body[..]) {
+                (kind::COMMAND, body) | (kind::COMMAND_AMF3, [_, body @ ..]) => return amf::read(body).map(Some),
+                (kind::WINDOW, mut body) => self.window = body.try_get_u32()?.max(4096),
+                (kind::USER_CONTROL, &[0, 6, a, b, c, d]) => self.send(kind::USER_CONTROL, 0, &[0, 7, a, b, c, d]),
+                _ => intake.iter_mut().try_for_each(|intake| self.read_media(&message, intake))?,
+            }
+        }
+    }
+
+    fn shake_hands(&mut self, input: &mut &[u8]) -> Result<(), RtmpError> {
+        const FIRST_PART: usize = 1 + HANDSHAKE_BYTES;
+        let had = self.handshake.len();
+        let taken = input.split_off(..input.len().min(FIRST_PART + HANDSHAKE_BYTES - had)).unwrap_or_default();
+        self.handshake.extend(taken);
+        if self.handshake.first().is_some_and(|version| *version != VERSION) {
+            return Err(RtmpError::NotRtmp);
+        }
+        if had < FIRST_PART && self.handshake.len() >= FIRST_PART {
+            self.output.extend(&self.handshake[1..FIRST_PART]);
+        }
+        Ok(())
+    }
+
+    fn has_shaken_hands(&self) -> bool {
+        self.handshake.len() > 2 * HANDSHAKE_BYTES
+    }
+
+    fn read_media(&mut self, message: &Message, intake: &mut Intake) -> Result<(), RtmpError> {
+        if message.kind != kind::AGGREGATE {
+            return self.read_tag(message.kind, message.time, &message.body, intake);
+        }
+        let (mut rest, mut first) = (message.body.clone(), None);
+        while rest.len() >= 11 {
+            let (kind, length, time, _) =
+                (rest.get_u8(), rest.get_uint(3) as usize, rest.get_u32().rotate_right(8), rest.get_uint(3));
+            let tag = (rest.len() >= length)
+                .then(|| rest.split_to(length))
+                .ok_or(RtmpError::Violation("a tag is cut off"))?;
+            rest.advance(rest.len().min(4));
+            self.read_tag(
+                kind,
+                message.time.wrapping_add(time.wrapping_sub(*first.get_or_insert(time))),
+                &tag,
+                intake,
+            )?;
+        }
+        Ok(())
+    }
+
+    fn read_tag(&mut self, kind: u8, time: u32, tag: &Bytes, intake: &mut Intake) -> Result<(), RtmpError> {
+        let Some(track) = [Kind::Video, Kind::Audio].into_iter().find(|track| media_kind(*track) == kind) else {
+            return Ok(());
+        };
+        let millis = self.millis.map_or(time.into(), |last| last + i64::from(time.wrapping_sub(last as u32) as i32));
+        self.millis = Some(millis);
+        Ok(flv::read(track, rescale(millis, 1, MILLISECOND), tag, intake)?)
+    }
+
+    fn send(&mut self, kind: u8, stream: u32, body: &[u8]) {
+        chunk::put_header(&mut self.output, kind, stream, 0, body.len());
+        self.output.extend(body);
+    }
+
+    /// Must come before any message of more than 128 bytes.
+    fn lift_chunk_size(&mut self) {
+        self.send(kind::CHUNK_SIZE, 0, &(chunk::MAX_MESSAGE_BYTES as u32).to_be_bytes());
+    }
+
+    fn command(&mut self, stream: u32, values: &[Value]) {
+        self.send(kind::COMMAND, stream, &amf::write(values));
+    }
+
+    fn take_output(&mut self) -> Vec<u8> {
+        mem::take(&mut self.output)
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,65 @@
+use weir_media::picture::TestPicture;
+
+use super::*;
+
+/// A server that has accepted a player, that player, and all that it has sent.
+fn playing() -> (Server, Client, Vec<u8>) {
+    let (mut server, mut client) =
+        (Server::default(), Client::new(Address::parse("rtmp://[::1]/channel/key").unwrap()));
+    let (mut intake, mut sent) = (Intake::default(), Vec::new());
+    loop {
+        let bytes = client.take_output();
+        sent.extend(&bytes);
+        if let Some(event) = server.read(&mut &bytes[..], &mut intake).unwrap() {
+            assert_eq!(event, Event::Play { app: "channel".into(), name: "key".into() });
+            server.accept_play();
+            return (server, client, sent);
+        }
+        assert!(client.read(&server.take_output(), &mut intake).unwrap() && sent.len() < 10_000);
+    }
+}
+
+#[test]
+fn frames_survive_any_cut_extended_timestamps_and_their_wrap() {
+    for start in [0, 0xff_ffff - 500, i64::from(u32::MAX) - 500] {
+        let ((mut server, mut client, _), mut samples, mut intake) =
+            (playing(), TestPicture::default().samples(), Intake::default());
+        samples.iter_mut().for_each(|sample| sample.frame.time += start * MILLISECOND);
+        server.describe(&samples[0].tracks, samples[0].frame.time);
+        let mut bytes = server.take_output();
+        samples.iter().for_each(|sample| bytes.extend([&frame_head(sample).bytes[..], &sample.frame.data].concat()));
+        bytes.chunks(7).for_each(|piece| assert!(client.read(piece, &mut intake).unwrap()));
+        assert_eq!(std::iter::from_fn(|| intake.pop()).collect::<Vec<_>>(), samples);
+        server.end_play();
+        assert!(!client.read(&server.take_output(), &mut intake).unwrap());
+    }
+}
+
+#[test]
+fn a_stranger_cannot_make_the_server_hold_a_large_message() {
+    let (mut server, mut bytes) = (Server::default(), [&[VERSION][..], &[0; 2 * HANDSHAKE_BYTES]].concat());
+    chunk::put_header(&mut bytes, kind::VIDEO, 1, 0, 1 << 20);
+    assert_eq!(server.read(&mut &bytes[..], &mut Intake::default()), Err(RtmpError::TooLarge));
+    assert_eq!(Server::default().read(&mut &b"GET /"[..], &mut Intake::default()), Err(RtmpError::NotRtmp));
+}
+
+#[test]
+fn damaged_input_never_panics() {
+    let ((.., sent), mut rng) = (playing(), fastrand::Rng::with_seed(1));
+    for _ in 0..5000 {
+        let (mut server, mut intake, mut bytes) = (Server::default(), Intake::default(), sent.clone());
+        for _ in 0..rng.usize(..3) {
+            bytes[rng.usize(2 * HANDSHAKE_BYTES..sent.len())] = rng.u8(..);
+        }
+        for _ in 0..4 {
+            let length = rng.usize(..60);
+            chunk::put_header(&mut bytes, rng.choice([1, 2, 4, 5, 8, 9, 17, 20, 22]).unwrap(), 1, rng.u32(..), length);
+            bytes.extend((0..length).map(|_| if rng.bool() { rng.u8(..) } else { rng.u8(..4) }));
+        }
+        let mut rest = &bytes[..];
+        while let Ok(Some(_)) = server.read(&mut rest, &mut intake) {
+            server.accept_publish();
+        }
+        assert!(server.held() <= bytes.len());
+    }
+}

@@ -1,0 +1,252 @@
+//! A WHIP and WHEP client for real media, with the `webrtc` crate's own packetizers.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use rtc::{
+    ice::mdns::MulticastDnsMode,
+    interceptor::Registry,
+    media_stream::MediaStreamTrack,
+    peer_connection::{
+        configuration::{
+            interceptor_registry::register_default_interceptors, media_engine::MediaEngine,
+            setting_engine::SettingEngineBuilder,
+        },
+        sdp::RTCSessionDescription,
+    },
+    rtp::{
+        self,
+        codec::{av1, h264, opus, vp8, vp9},
+        packetizer::{Depacketizer, Payloader},
+    },
+    rtp_transceiver::{
+        RTCRtpTransceiverDirection, RTCRtpTransceiverInit,
+        rtp_sender::{
+            RTCRtpCodec, RTCRtpCodecParameters, RTCRtpCodingParameters, RTCRtpEncodingParameters, RtpCodecKind,
+        },
+    },
+};
+use tokio::{
+    sync::{mpsc, watch},
+    time::{Instant, sleep_until, timeout},
+};
+use webrtc::{
+    media_stream::{
+        track_local::{TrackLocal, static_rtp::TrackLocalStaticRTP},
+        track_remote::{TrackRemote, TrackRemoteEvent},
+    },
+    peer_connection::{
+        PeerConnection, PeerConnectionBuilder, PeerConnectionEventHandler, RTCIceGatheringState, RTCPeerConnectionState,
+    },
+};
+
+use crate::{Frame, Frames, PATIENCE, Response, SECRET, send, token};
+
+const CODECS: [&str; 5] = ["opus", "h264", "vp8", "vp9", "av1"];
+
+fn parameters(codec: &str) -> (RTCRtpCodecParameters, RtpCodecKind) {
+    let (kind, clock_rate, channels) =
+        if codec == "opus" { (RtpCodecKind::Audio, 48_000, 2) } else { (RtpCodecKind::Video, 90_000, 0) };
+    let format =
+        if codec == "h264" { "level-asymmetry-allowed=1;packetization-mode=1;profile-level-id=42e01f" } else { "" };
+    let mime_type = format!("{kind}/{}", if codec == "opus" { codec.into() } else { codec.to_uppercase() });
+    let rtp_codec = RTCRtpCodec { mime_type, clock_rate, channels, sdp_fmtp_line: format.into(), ..Default::default() };
+    (
+        RTCRtpCodecParameters {
+            rtp_codec,
+            payload_type: 100 + CODECS.iter().position(|known| *known == codec).unwrap() as u8,
+        },
+        kind,
+    )
+}
+
+struct Events {
+    gathered: watch::Sender<bool>,
+    connected: watch::Sender<bool>,
+    tracks: mpsc::Sender<Arc<dyn TrackRemote>>,
+}
+
+#[async_trait::async_trait]
+impl PeerConnectionEventHandler for Events {
+    async fn on_ice_gathering_state_change(&self, state: RTCIceGatheringState) {
+        self.gathered.send_replace(state == RTCIceGatheringState::Complete);
+    }
+
+    async fn on_connection_state_change(&self, state: RTCPeerConnectionState) {
+        self.connected.send_replace(state == RTCPeerConnectionState::Connected);
+    }
+
+    async fn on_track(&self, track: Arc<dyn TrackRemote>) {
+        drop(self.tracks.try_send(track));
+    }
+}
+
+struct Peer(Box<dyn PeerConnection>, Arc<Events>, mpsc::Receiver<Arc<dyn TrackRemote>>);
+
+impl Peer {
+    async fn new(codecs: impl Iterator<Item = &str>) -> Self {
+        let (mut media, (tracks, arriving)) = (MediaEngine::default(), mpsc::channel(2));
+        codecs.map(parameters).for_each(|(codec, kind)| media.register_codec(codec, kind).unwrap());
+        let events =
+            Arc::new(Events { gathered: watch::Sender::new(false), connected: watch::Sender::new(false), tracks });
+        let engine = SettingEngineBuilder::new()
+            .with_multicast_dns_mode(MulticastDnsMode::Disabled)
+            .with_include_loopback_candidate(true);
+        let builder = PeerConnectionBuilder::new()
+            .with_interceptor_registry(register_default_interceptors(Registry::new(), &mut media).unwrap());
+        let builder = builder.with_media_engine(media).with_setting_engine(engine.build()).with_handler(events.clone());
+        Self(Box::new(builder.with_udp_addrs(vec!["127.0.0.1:0"]).build().await.unwrap()), events, arriving)
+    }
+
+    async fn connect(&self, port: u16, face: &str, stream: &str) -> Response {
+        self.0.set_local_description(self.0.create_offer(None).await.unwrap()).await.unwrap();
+        self.1.gathered.subscribe().wait_for(|gathered| *gathered).await.unwrap();
+        let bearer = format!("Bearer {}", token(SECRET, if face == "whip" { "PUSH" } else { "PULL" }, stream));
+        let headers = [("authorization", bearer.as_str()), ("content-type", "application/sdp")];
+        let response =
+            send("POST", port, &format!("/{face}/{stream}"), &headers, &self.0.local_description().await.unwrap().sdp);
+        assert_eq!(response.status, 201, "{}", response.body);
+        self.0.set_remote_description(RTCSessionDescription::answer(response.body.clone()).unwrap()).await.unwrap();
+        timeout(PATIENCE, self.1.connected.subscribe().wait_for(|connected| *connected)).await.unwrap().unwrap();
+        response
+    }
+}
+
+fn block_on<T>(work: impl Future<Output = T>) -> T {
+    tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(work)
+}
+
+/// Sends in real time, until the frames are used up or `is_done` is set. H.264 must be Annex B.
+pub fn publish(port: u16, stream: &str, frames: &Frames, is_done: &AtomicBool) {
+    block_on(async {
+        let (peer, mut senders) = (Peer::new(frames.tracks.iter().map(|(_, codec)| codec.as_str())).await, Vec::new());
+        for (_, name) in &frames.tracks {
+            let (codec, kind) = parameters(name);
+            let rtp_coding_parameters =
+                RTCRtpCodingParameters { ssrc: Some(codec.payload_type.into()), ..Default::default() };
+            let encoding = RTCRtpEncodingParameters {
+                rtp_coding_parameters,
+                codec: codec.rtp_codec.clone(),
+                ..Default::default()
+            };
+            let track = Arc::new(TrackLocalStaticRTP::new(MediaStreamTrack::new(
+                "test".into(),
+                name.clone(),
+                name.clone(),
+                kind,
+                vec![encoding],
+            )));
+            peer.0.add_track(track.clone()).await.unwrap();
+            let payloader: Box<dyn Payloader> = match name.as_str() {
+                "h264" => Box::new(h264::H264Payloader::default()),
+                "vp8" => Box::new(vp8::Vp8Payloader::default()),
+                "vp9" => Box::new(vp9::Vp9Payloader::default()),
+                "av1" => Box::new(av1::Av1Payloader::default()),
+                _ => Box::new(opus::OpusPayloader),
+            };
+            senders.push((track, codec, payloader, 65_500u16));
+        }
+        peer.connect(port, "whip", stream).await;
+        let start = Instant::now();
+        for frame in frames.frames.iter().filter(|frame| frame.kind != 2).take_while(|_| !is_done.load(Relaxed)) {
+            sleep_until(start + Duration::from_millis((frame.millis as u64).saturating_sub(900))).await;
+            let (track, codec, payloader, sequence) = &mut senders[usize::from(frame.track)];
+            let payloads = payloader.payload(1000, &frame.data.clone().into()).unwrap();
+            for (index, payload) in payloads.iter().enumerate() {
+                let mut payload = payload.to_vec();
+                // The crate does not say which VP9 frames are predicted.
+                payload[0] |=
+                    if frames.tracks[usize::from(frame.track)].1 == "vp9" && frame.kind == 0 { 0x40 } else { 0 };
+                if payload[0] & 0x50 == 0x50 && frames.tracks[usize::from(frame.track)].1 == "vp9" {
+                    payload.insert(3, 2);
+                }
+                *sequence = sequence.wrapping_add(1);
+                let (timestamp, payload_type) =
+                    (frame.millis as u32 * (codec.rtp_codec.clock_rate / 1000), codec.payload_type);
+                let (marker, ssrc, sequence_number) = (index + 1 == payloads.len(), payload_type.into(), *sequence);
+                let header = rtp::Header {
+                    version: 2,
+                    marker,
+                    payload_type,
+                    sequence_number,
+                    timestamp,
+                    ssrc,
+                    ..Default::default()
+                };
+                track.write_rtp(rtp::Packet { header, payload: payload.into() }).await.unwrap();
+            }
+        }
+        peer.0.close().await.unwrap();
+    });
+}
+
+/// Returns `count` frames of each track that the node sends, and its answer.
+pub fn watch(port: u16, stream: &str, count: usize) -> (Frames, Response) {
+    block_on(async {
+        let mut peer = Peer::new(CODECS.into_iter()).await;
+        for kind in [RtpCodecKind::Video, RtpCodecKind::Audio] {
+            let init = RTCRtpTransceiverInit { direction: RTCRtpTransceiverDirection::Recvonly, ..Default::default() };
+            peer.0.add_transceiver_from_kind(kind, Some(init)).await.unwrap();
+        }
+        let (response, mut receivers, mut frames) =
+            (peer.connect(port, "whep", stream).await, Vec::new(), Frames::default());
+        for track in 0..response.body.matches("a=sendonly").count() as u8 {
+            receivers.push(tokio::spawn(receive(
+                timeout(PATIENCE, peer.2.recv()).await.unwrap().unwrap(),
+                track,
+                count,
+            )));
+        }
+        for (track, receiver) in (0..).zip(receivers) {
+            let (codec, received) = timeout(PATIENCE, receiver).await.unwrap().unwrap();
+            frames.tracks.push((track, codec.into()));
+            frames.frames.extend(received);
+        }
+        peer.0.close().await.unwrap();
+        frames.frames.sort_by_key(|frame| frame.millis);
+        (frames, response)
+    })
+}
+
+async fn receive(remote: Arc<dyn TrackRemote>, track: u8, count: usize) -> (&'static str, Vec<Frame>) {
+    let (mut frames, mut data, mut first) = (Vec::new(), Vec::new(), None);
+    loop {
+        let TrackRemoteEvent::OnRtpPacket(rtp::Packet { header, payload }) = remote.poll().await.unwrap() else {
+            continue;
+        };
+        let codec = CODECS[usize::from(header.payload_type - 100)];
+        let (depacketizer, origin) = first.get_or_insert_with(|| {
+            let depacketizer: Box<dyn Depacketizer + Send> = match codec {
+                "h264" => Box::new(h264::H264Packet::default()),
+                "vp8" => Box::new(vp8::Vp8Packet::default()),
+                "vp9" => Box::new(vp9::Vp9Packet::default()),
+                "av1" => Box::new(av1::Av1Depacketizer::default()),
+                _ => Box::new(opus::OpusPacket),
+            };
+            (depacketizer, header.timestamp)
+        });
+        if codec == "vp9" {
+            *depacketizer = Box::new(vp9::Vp9Packet::default());
+        }
+        data.extend(depacketizer.depacketize(&payload).unwrap());
+        if header.marker || codec == "opus" {
+            let millis =
+                (header.timestamp.wrapping_sub(*origin) / (parameters(codec).0.rtp_codec.clock_rate / 1000)).into();
+            frames.push(Frame {
+                track,
+                kind: frames.is_empty().into(),
+                millis,
+                offset: 0,
+                data: std::mem::take(&mut data),
+            });
+        }
+        if frames.len() == count {
+            return (codec, frames);
+        }
+    }
+}

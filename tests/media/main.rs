@@ -1,0 +1,31 @@
+//! Real media through real nodes, checked by decoding it.
+#![allow(clippy::unwrap_used)]
+
+mod controls;
+mod files;
+mod hls;
+mod matrix;
+mod untidy;
+
+use std::{fs, path::PathBuf};
+
+use weir_testkit::ffmpeg::*;
+
+/// H.264 with B-frames, and AAC. `more` goes before the output's name.
+fn usual(suffix: &str, seconds: u32, more: &str) -> PathBuf {
+    clip(suffix, &format!("{SOURCES} {USUAL} -t {seconds} {more}"))
+}
+
+/// A transport stream, cut before each keyframe that follows the tables.
+fn fragments(path: &PathBuf) -> Vec<Vec<u8>> {
+    let (bytes, mut cut) = (fs::read(path).unwrap(), Vec::<Vec<u8>>::new());
+    let packets: Vec<_> = bytes.chunks(188).collect();
+    let is_key = |packet: &[u8]| packet[1..3] == [0x41, 0] && packet[3] & 0x20 != 0 && packet[5] & 0x40 != 0;
+    for (index, packet) in packets.iter().enumerate() {
+        if cut.is_empty() || index > 3 && packets.get(index + 2).is_some_and(|later| is_key(later)) {
+            cut.push(Vec::new());
+        }
+        cut.last_mut().unwrap().extend(*packet);
+    }
+    cut
+}

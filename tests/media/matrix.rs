@@ -1,0 +1,206 @@
+//! Walks every cell of the manual's table of faces and codecs, through a relay.
+
+use std::{
+    fs,
+    io::Read,
+    path::{Path, PathBuf},
+    process::Stdio,
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    thread,
+    time::{Duration, Instant},
+};
+
+use serde_json::json;
+use weir_testkit::{ffmpeg::*, *};
+
+/// The table's name, ffmpeg's, and how to encode it with a keyframe every half second.
+const CODECS: [(&str, &str, &str); 7] = [
+    ("H.264", "h264", "-c:v libx264 -preset veryfast -bf 0 -g 12"),
+    ("H.265", "hevc", "-c:v libx265 -preset ultrafast -x265-params keyint=12:bframes=0:open-gop=0:log-level=error"),
+    ("VP8", "vp8", "-c:v libvpx -deadline realtime -g 12 -b:v 200k"),
+    ("VP9", "vp9", "-c:v libvpx-vp9 -deadline realtime -cpu-used 8 -g 12 -b:v 200k"),
+    ("AV1", "av1", "-c:v libaom-av1 -usage realtime -cpu-used 8 -g 12 -b:v 200k"),
+    ("AAC", "aac", "-c:a aac"),
+    ("Opus", "opus", "-c:a libopus"),
+];
+
+/// The header, and a row for each codec.
+fn table() -> Vec<Vec<&'static str>> {
+    let rows = include_str!("../../docs/formats.md").lines().skip_while(|line| !line.starts_with("| Codec"));
+    let rows = rows.take_while(|line| line.starts_with('|')).filter(|line| !line.starts_with("|-"));
+    rows.map(|line| line.trim_matches('|').split('|').map(|cell| cell.trim().trim_matches('`')).collect()).collect()
+}
+
+fn cell(codec: &str, face: &str) -> &'static str {
+    let table = table();
+    table.iter().find(|row| row[0] == codec).unwrap()[table[0].iter().position(|name| *name == face).unwrap()]
+}
+
+fn publish(node: &Node, face: &str, stream: &str, source: &Path, is_done: &AtomicBool) {
+    let remux = |mut command: std::process::Command, format: &str| {
+        command.arg("-re").arg("-i").arg(source).args(["-c", "copy", "-flush_packets", "1"]).args(format.split(' '));
+        command
+    };
+    let wait =
+        |mut process: Process| within(4 * PATIENCE, "the viewers", || is_done.load(Relaxed) || !process.is_running());
+    match face {
+        "Fragments" => {
+            let file = clip("ts", &format!("-i {} -c copy", source.display()));
+            wait(Process::spawn(weir().args(["push", "--url", &node.url(), stream]).arg(file)));
+        }
+        "RTMP" => wait(Process::spawn(&mut remux(recent(), &format!("-f flv {}", node.rtmp_url(stream))))),
+        "WebRTC" => rtc::publish(node.port, stream, &Frames::read(source, true), is_done),
+        ".raw" | ".h264" => {
+            let (frames, mut publisher, start) =
+                (Frames::read(source, face == ".h264"), node.publish(&format!("{stream}{face}")), Instant::now());
+            publisher.say(frames.codec_data());
+            for frame in frames.frames.iter().take_while(|_| !is_done.load(Relaxed)) {
+                thread::sleep(Duration::from_millis(frame.millis as u64).saturating_sub(start.elapsed() + seconds(1)));
+                publisher.send(&frame.message());
+            }
+        }
+        _ => {
+            let format = if face == ".mp4" {
+                "-f mp4 -movflags frag_keyframe+empty_moov -"
+            } else {
+                "-f matroska -live 1 -cluster_time_limit 200 -"
+            };
+            let mut child = remux(command(), format).stdout(Stdio::piped()).spawn().unwrap();
+            let (mut publisher, mut chunk) = (node.publish(&format!("{stream}{face}")), [0; 777]);
+            while let (false, Ok(read @ 1..)) = (is_done.load(Relaxed), child.stdout.as_mut().unwrap().read(&mut chunk))
+            {
+                publisher.send(&chunk[..read]);
+            }
+            child.kill().and(child.wait()).unwrap();
+        }
+    }
+}
+
+/// Returns the media, and whatever the client was told.
+fn watch(node: &Node, face: &str, stream: &str) -> (Vec<u8>, String) {
+    match face {
+        "Fragments" => {
+            let (mut viewer, mut told) = (node.pull(stream), String::new());
+            loop {
+                match viewer.hear() {
+                    Heard::Text(_, params) => told += &params["message"],
+                    Heard::Fragment(data) => return ([data, viewer.take_bytes()].concat(), told),
+                    _ => return (Vec::new(), told),
+                }
+            }
+        }
+        "HLS" => {
+            eventually("two segments", || node.playlist(stream).paths.len() >= 2);
+            let playlist = node.playlist(stream);
+            (playlist.download(&[node]), playlist.text)
+        }
+        "WebRTC" => {
+            let (frames, response) = rtc::watch(node.port, stream, 60);
+            (frames.to_matroska(), format!("{:?}", response.headers))
+        }
+        "RTMP" => {
+            let file = tempfile::NamedTempFile::new().unwrap();
+            let mut command = recent();
+            command.args([
+                "-analyzeduration",
+                "1000000",
+                "-i",
+                &node.rtmp_play_url(stream),
+                "-t",
+                "2",
+                "-c",
+                "copy",
+                "-f",
+                "matroska",
+            ]);
+            // ffmpeg does not pass on what it is told.
+            (Some(run(command.arg(file.path()))).map(|_| fs::read(file).unwrap()).unwrap(), "left out".into())
+        }
+        _ => {
+            let mut viewer = node.watch(&format!("{stream}{face}"), "");
+            if viewer.ask(json!({"type": "request_codec_data"}), "codec_data")["data"]["tracks"] == json!([]) {
+                viewer.until("info");
+                return (Vec::new(), viewer.infos());
+            }
+            let first = viewer.ask(json!({"type": "play"}), "on_time")["data"]["current"].as_u64().unwrap();
+            viewer.until_that(|message| message["data"]["current"].as_u64() > Some(first + 1500));
+            let media = match face {
+                ".raw" => viewer.frames().to_matroska(),
+                ".h264" => viewer.binaries.iter().flat_map(|message| &message[12..]).copied().collect(),
+                _ => viewer.binaries.concat(),
+            };
+            (media, viewer.infos())
+        }
+    }
+}
+
+fn check(node: &Node, face: &str, stream: &str, codecs: &[(&str, &str, &str)], source: &Decoded) {
+    let expected = |(codec, name, _): &(&str, &str, &str)| match cell(codec, face).rsplit(", ").next().unwrap() {
+        "out" => Some(name.to_string()),
+        cell => cell.strip_prefix("out as ").map(str::to_lowercase),
+    };
+    let (expected, (media, told)) = (codecs.iter().filter_map(expected).collect::<Vec<_>>(), watch(node, face, stream));
+    let decoded = if media.is_empty() { Decoded::default() } else { Decoded::of(&media) };
+    assert_eq!(decoded.codecs, expected);
+    assert!(expected.len() == codecs.len() || told.contains("left out"), "the client was told only {told:?}");
+    for codec in &expected {
+        if matches!(codec.as_str(), "aac" | "opus") {
+            decoded.expect_tone(1.0)
+        } else {
+            decoded.expect_part_of(source, 25)
+        }
+    }
+}
+
+fn walk(face_in: &str) {
+    let redis = Redis::start();
+    let [a, b] = Node::cluster(&redis, &[("WEIR_HLS_TARGET_DURATION", "2s")]);
+    let taken: Vec<_> = CODECS.into_iter().filter(|(codec, ..)| cell(codec, face_in).starts_with("in")).collect();
+    let (audio, video): (Vec<(&str, &str, &str)>, Vec<_>) =
+        taken.into_iter().partition(|(.., arguments)| arguments.starts_with("-c:a"));
+    for (index, video) in video.into_iter().enumerate() {
+        let codecs: Vec<_> = [video].into_iter().chain(audio.iter().copied().cycle().nth(index)).collect();
+        let arguments = format!("{SOURCES} -t 40 {} {}", video.2, codecs.get(1).map_or("-an", |audio| audio.2));
+        let path: PathBuf = clip("mkv", &arguments);
+        let (stream, source, is_done) = (video.1, Decoded::of_file(&path), AtomicBool::new(false));
+        thread::scope(|scope| {
+            scope.spawn(|| publish(&a, face_in, stream, &path, &is_done));
+            eventually("media", || {
+                a.items("streams").iter().any(|item| item["id"] == stream && item["shape"].is_string())
+            });
+            let start = |face: &&'static str| {
+                let (face, named) = (*face, thread::Builder::new().name(format!("{stream} from {face_in} to {face}")));
+                let (b, codecs, source) = (&b, &codecs, &source);
+                named.spawn_scoped(scope, move || check(b, face, stream, codecs, source)).unwrap()
+            };
+            let failures = table()[0][1..]
+                .iter()
+                .map(start)
+                .collect::<Vec<_>>()
+                .into_iter()
+                .filter_map(|viewer| viewer.join().err())
+                .count();
+            is_done.store(true, Relaxed);
+            assert_eq!(failures, 0);
+        });
+        assert_eq!(b.metric("relay_connects_total"), index as u64 + 1, "all faces share one relay");
+    }
+}
+
+macro_rules! walks {
+    ($($name:ident: $face:literal),*) => {
+        $(#[test]
+        fn $name() {
+            walk($face);
+        })*
+
+        #[test]
+        fn the_table_has_no_other_cells() {
+            let table = table();
+            let takes_media = |(column, _): &(usize, &&str)| table[1..].iter().any(|row| row[*column].starts_with("in"));
+            assert_eq!(table[0].iter().enumerate().filter(takes_media).map(|(_, face)| *face).collect::<Vec<_>>(), [$($face),*]);
+            assert_eq!(table[1..].iter().map(|row| row[0]).collect::<Vec<_>>(), CODECS.map(|(codec, ..)| codec));
+        }
+    };
+}
+walks!(from_fragments: "Fragments", from_mp4: ".mp4", from_webm: ".webm", from_mkv: ".mkv", from_raw: ".raw", from_h264: ".h264", from_webrtc: "WebRTC", from_rtmp: "RTMP");
