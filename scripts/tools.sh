@@ -18,6 +18,8 @@ give_up() {
 
 read -r -d '' -a packages < <(missing cc:gcc redis-server:redis-server ffmpeg:ffmpeg chromium:chromium node:nodejs \
   npm:npm script:bsdutils ip:iproute2 nft:nftables turnserver:coturn shellcheck:shellcheck luacheck:lua-check) || true
+gst-inspect-1.0 --exists avenc_aac 2>/dev/null && gst-inspect-1.0 --exists x264enc && gst-inspect-1.0 --exists rtmp2sink ||
+  packages+=(gstreamer1.0-{tools,libav,plugins-{base,good,bad,ugly}})
 if ((${#packages[@]})); then
   command -v apt-get >/dev/null || give_up "Install these with your package manager, then run this again: ${packages[*]}"
   as_root=(env DEBIAN_FRONTEND=noninteractive)
@@ -26,8 +28,9 @@ if ((${#packages[@]})); then
   "${as_root[@]}" apt-get install -y -qq --no-install-recommends "${packages[@]}"
 fi
 
+# The second ffmpeg is for Enhanced RTMP, which a system's own may be too old for.
 read -r -d '' -a packages < <(missing helm:kubernetes-helm kube-apiserver:kubernetes-server kubectl:kubernetes-client \
-  etcd:etcd valkey-server:valkey-server) || true
+  etcd:etcd valkey-server:valkey-server weed:seaweedfs "$conda_prefix/bin/ffmpeg:ffmpeg>=7.1") || true
 if ((${#packages[@]})); then
   conda=$(command -v micromamba || command -v mamba || command -v conda) ||
     give_up "Install micromamba, mamba or conda, or put these on PATH: ${packages[*]}"

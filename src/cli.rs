@@ -6,7 +6,7 @@ use anyhow::Result;
 use clap::{Arg, ArgMatches, Args, Command, FromArgMatches, Parser, Subcommand};
 use weir_config::{Kind, SPECS, Sources};
 
-use crate::commands::{bench, config, demo, pull, push, serve, status, token};
+use crate::commands::{bench, config, demo, pull, push, serve, status, token, worker};
 
 /// A live-video CDN node: publish on any node, watch on every node
 #[derive(Parser)]
@@ -29,6 +29,16 @@ enum Action {
         after_help = "Example:\n  WEIR_SECRET=change-me weir serve --listen :8080 --redis-url redis://redis:6379"
     )]
     Serve(SettingFlags),
+    /// Run an RTMP server alone, under a coordinator
+    #[command(
+        after_help = "Example:\n  CONTROL_SECRET=change-me weir rtmp --rtmp-listen :1935 --control-url ws://weir:8080/"
+    )]
+    Rtmp(SettingFlags),
+    /// Run an encoder alone, under a coordinator
+    #[command(
+        after_help = "Example:\n  WEIR_SECRET=change-me weir encoder --encoder-capacity 4 --control-url ws://weir:8080/"
+    )]
+    Encoder(SettingFlags),
     /// Check the settings and print those in force, secrets hidden
     #[command(after_help = "Example:\n  weir config --config weir.toml")]
     Config(SettingFlags),
@@ -53,6 +63,8 @@ impl Cli {
         };
         match self.command {
             Action::Serve(SettingFlags(flags)) => serve::run(Sources { flags, ..sources }).await,
+            Action::Rtmp(SettingFlags(flags)) => worker::rtmp(Sources { flags, ..sources }).await,
+            Action::Encoder(SettingFlags(flags)) => worker::encoder(Sources { flags, ..sources }).await,
             Action::Config(SettingFlags(flags)) => config::run(&Sources { flags, ..sources }),
             Action::Demo(args) => demo::run(args).await,
             Action::Token(args) => token::run(&args, &sources.load()?.settings),

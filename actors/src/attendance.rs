@@ -12,6 +12,8 @@ use tokio::sync::mpsc;
 use weir_media::{Intake, MediaError};
 use weir_protocol::{
     Payload,
+    auth::Denied,
+    control::Kill,
     custody::{Ending, Eviction},
     rtmp::RtmpError,
     websocket::close_code,
@@ -43,8 +45,12 @@ pub(crate) enum Parting {
     Rtmp(#[from] RtmpError),
     #[error("{0}")]
     Unplayable(Arc<str>),
+    #[error(transparent)]
+    Denied(Denied),
     #[error("{0}")]
-    Denied(String),
+    Refused(String),
+    #[error("{}", if .0.reason.is_empty() { "the coordinator closed this stream" } else { &.0.reason })]
+    Killed(Kill),
     #[error(transparent)]
     Evicted(#[from] Eviction),
     #[error(transparent)]
@@ -64,7 +70,12 @@ impl From<OverBudget> for Parting {
 impl Parting {
     /// Whether a publisher meant to end its stream. Any other may be back within the grace period.
     pub fn is_farewell(&self) -> bool {
-        matches!(self, Self::Finished | Self::Socket(SocketError::Closed(None | Some(close_code::NORMAL))))
+        matches!(
+            self,
+            Self::Finished
+                | Self::Killed(Kill { is_replaced: false, .. })
+                | Self::Socket(SocketError::Closed(None | Some(close_code::NORMAL)))
+        )
     }
 
     /// `None` if the connection is past talking to.

@@ -67,11 +67,13 @@ impl Ffmpeg {
 }
 
 impl Process {
-    /// Call it once the output has ended. The error is what ffmpeg last said.
-    pub async fn outcome(mut self) -> Result<(), String> {
+    /// Call it once the output has ended. The error is what ffmpeg last said. Safe to cancel.
+    pub async fn outcome(&mut self) -> Result<(), String> {
         let status = self.child.wait().await.map_err(|error| error.to_string())?;
-        let words = self.last_words.await.unwrap_or_default();
-        if status.success() { Ok(()) } else { Err(format!("ffmpeg failed ({status}) {words}").trim().into()) }
+        if status.success() {
+            return Ok(());
+        }
+        Err(format!("ffmpeg failed ({status}) {}", (&mut self.last_words).await.unwrap_or_default()).trim().into())
     }
 }
 

@@ -65,6 +65,11 @@ pub struct Metrics {
     pub(crate) converters: Gauge,
     pub(crate) conversion_failures: Counter,
     pub(crate) hls_requests: Counter,
+    pub(crate) publishes_denied: Counter,
+    pub(crate) jobs_moved: Counter,
+    pub(crate) job_failures: Counter,
+    pub(crate) webhook_failures: Counter,
+    pub(crate) events_dropped: Counter,
     refusals: Family<Label, Counter>,
 }
 
@@ -127,6 +132,11 @@ pub fn render(node: &Node) -> Result<String, fmt::Error> {
         ("takeovers", "Publishers replaced by another", &metrics.takeovers),
         ("conversion_failures", "Converters that gave up, or lost their ffmpeg", &metrics.conversion_failures),
         ("hls_requests", "Requests for live playlists and segments", &metrics.hls_requests),
+        ("publishes_denied", "Publishes on a channel that were denied", &metrics.publishes_denied),
+        ("jobs_moved", "Jobs given to another encoder after theirs was lost", &metrics.jobs_moved),
+        ("job_failures", "Jobs that an encoder closed with an error", &metrics.job_failures),
+        ("webhook_failures", "Calls that the application did not take", &metrics.webhook_failures),
+        ("events_dropped", "Events that were given up", &metrics.events_dropped),
         ("rtc_resent_packets", "Packets sent to WebRTC viewers again", &metrics.rtc_resent),
         ("rtc_keyframe_requests", "Keyframes asked of WebRTC publishers", &metrics.rtc_keyframe_requests),
         ("rtc_dropped_datagrams", "Datagrams of no peer, or past a peer's queue", &metrics.rtc_dropped),
@@ -139,6 +149,21 @@ pub fn render(node: &Node) -> Result<String, fmt::Error> {
         gauge(node.rtc.get().map_or(0, |port| port.peers())),
     );
     registry.register("converters", "Running converters", metrics.converters.clone());
+    let report = node.local_report();
+    for (name, help, value) in [
+        ("channels", "Live channels whose streaming server is connected here", report.channels.len()),
+        ("streaming_servers", "Connected streaming servers", report.servers.len()),
+        ("encoders", "Connected encoders", report.encoders.len()),
+        (
+            "encoder_capacity",
+            "Jobs that those with a limit can take",
+            report.encoders.iter().filter_map(|encoder| encoder.capacity).map(|jobs| jobs as usize).sum(),
+        ),
+        ("jobs", "Their jobs", report.jobs.len()),
+        ("event_backlog", "Streams whose events wait for the application", node.streams_with_events()),
+    ] {
+        registry.register(name, help, gauge(value));
+    }
     registry.register("tasks", "Actors and other tasks that are alive", gauge(Alive::count()));
     registry.register("refusals", "Clients turned away", metrics.refusals.clone());
     registry.register("buffer_bytes", "Memory budget in use", gauge(node.storage.budget.used()));

@@ -17,11 +17,13 @@ use weir_protocol::{Instance, auth::Keyring};
 
 use crate::{
     budget::Budget,
+    coordinator::Coordinator,
     feed::{Spool, Storage},
     ffmpeg::Ffmpeg,
     hls::Shelves,
     metrics::Metrics,
     sessions::Sessions,
+    store::{Holders, Store},
     stream::Streams,
     webrtc::Port,
 };
@@ -35,7 +37,7 @@ pub struct Node {
     pub streams: Streams,
     pub sessions: Sessions,
     pub metrics: Metrics,
-    /// Websockets that are open, or still saying goodbye.
+    /// Connections that are open or still saying goodbye, and what the coordinator has yet to do about them.
     pub sockets: Busy,
     /// Streams published here whose buffer no later source has fetched yet.
     pub unclaimed_buffers: Busy,
@@ -43,6 +45,9 @@ pub struct Node {
     pub(crate) rtc: OnceLock<Arc<Port>>,
     /// Unset if the node has none.
     pub ffmpeg: Option<Ffmpeg>,
+    pub store: Store,
+    pub(crate) holders: Holders,
+    pub(crate) coordinator: Coordinator,
     pub(crate) shelves: Shelves,
     pub(crate) storage: Storage,
     pub(crate) workers: Workers,
@@ -68,6 +73,9 @@ impl Node {
                 window: settings.live_window,
             },
             ffmpeg: Ffmpeg::find(&settings.ffmpeg),
+            store: Store::new(&settings),
+            holders: Holders::default(),
+            coordinator: Coordinator::default(),
             shelves: Shelves::default(),
             rtc: OnceLock::new(),
             draining: watch::Sender::new(false),
@@ -101,6 +109,7 @@ pub fn keyring(settings: &Settings) -> Keyring {
         push: settings.push_secrets(),
         pull: settings.pull_secrets(),
         jwt: settings.jwt_secrets(),
+        control: settings.control_secrets(),
         public_play: settings.public_play,
         publishing_off: !settings.publish,
     }

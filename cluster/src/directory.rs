@@ -4,7 +4,7 @@ use std::{fmt, sync::Arc, time::Duration};
 
 use async_trait::async_trait;
 use futures_util::stream::BoxStream;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use weir_protocol::{Instance, Record, StreamId, Verdict};
 
 /// A node that has not renewed for this long is gone, and its live records are void.
@@ -71,6 +71,13 @@ pub enum Renewal {
     Joined,
 }
 
+/// The coordinator's entries. They never expire: what a lost node leaves is cleared by the others.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Table {
+    Channels,
+    Events,
+}
+
 #[async_trait]
 pub trait Directory: Send + Sync {
     /// Extends a node's lease, and clears away what has expired.
@@ -87,6 +94,17 @@ pub trait Directory: Send + Sync {
     /// The record, if it is live under a lease or lost within its grace.
     async fn lookup(&self, stream: &StreamId) -> Result<Option<Record>, Error>;
 
+    /// Returns the entry as it was. If that is `expected`, it is `new` now.
+    async fn swap(
+        &self,
+        table: Table,
+        key: &str,
+        expected: Option<&str>,
+        new: Option<&str>,
+    ) -> Result<Option<String>, Error>;
+
+    async fn entries(&self, table: Table) -> Result<Vec<(String, String)>, Error>;
+
     /// Delivers at most once, to one node or to all.
     async fn send(&self, to: Option<Instance>, letter: &Letter) -> Result<(), Error>;
 }
@@ -100,4 +118,22 @@ pub struct Connection {
 #[async_trait]
 pub trait Connector: Send + Sync {
     async fn connect(&self, me: Instance) -> Result<Connection, Error>;
+}
+
+/// Stored with every record and notice. Readers ignore fields and notices that they do not know,
+/// so additions need no new version.
+const FORMAT_VERSION: u32 = 1;
+
+pub(crate) fn encode<T: Serialize>(value: &T) -> Result<String, Error> {
+    #[derive(Serialize)]
+    struct Versioned<'a, T> {
+        v: u32,
+        #[serde(flatten)]
+        value: &'a T,
+    }
+    serde_json::to_string(&Versioned { v: FORMAT_VERSION, value }).map_err(|error| Error(error.to_string()))
+}
+
+pub(crate) fn decode<T: DeserializeOwned>(text: &str) -> Result<T, Error> {
+    serde_json::from_str(text).map_err(|error| Error(format!("unreadable record: {error}")))
 }

@@ -8,8 +8,9 @@ mod directory;
 mod memory;
 mod redis;
 mod supervisor;
+mod tables;
 
 pub use cluster::{Answers, Cluster, Event, Question, Stats};
-pub use directory::{Connection, Connector, Directory, Error, LEASE, Letter, Member, Notice, REMEMBER, Renewal};
+pub use directory::{Connection, Connector, Directory, Error, LEASE, Letter, Member, Notice, REMEMBER, Renewal, Table};
 pub use memory::MemoryStore;
 pub use redis::RedisConnector;

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use tokio::{sync::mpsc, time::Instant};
 use weir_protocol::{Instance, Record, SourceState, StreamId, Verdict};
 
-use crate::{Connection, Connector, Directory, Error, LEASE, Letter, Member, Notice, REMEMBER, Renewal};
+use crate::{Connection, Connector, Directory, Error, LEASE, Letter, Member, Notice, REMEMBER, Renewal, Table};
 
 const INBOX: usize = 16_384;
 
@@ -19,6 +19,7 @@ pub struct MemoryStore(Arc<Mutex<State>>);
 struct State {
     leases: BTreeMap<Instance, (Member, Instant)>,
     records: BTreeMap<StreamId, Stored>,
+    entries: BTreeMap<(Table, String), String>,
     inboxes: BTreeMap<Instance, mpsc::Sender<Notice>>,
 }
 
@@ -115,6 +116,31 @@ impl Directory for MemoryStore {
 
     async fn lookup(&self, stream: &StreamId) -> Result<Option<Record>, Error> {
         Ok(self.0.lock().find(stream))
+    }
+
+    async fn swap(
+        &self,
+        table: Table,
+        key: &str,
+        expected: Option<&str>,
+        new: Option<&str>,
+    ) -> Result<Option<String>, Error> {
+        let (entries, key) = (&mut self.0.lock().entries, (table, key.to_owned()));
+        Ok(match new {
+            _ if entries.get(&key).map(String::as_str) != expected => entries.get(&key).cloned(),
+            Some(new) => entries.insert(key, new.into()),
+            None => entries.remove(&key),
+        })
+    }
+
+    async fn entries(&self, table: Table) -> Result<Vec<(String, String)>, Error> {
+        let state = self.0.lock();
+        Ok(state
+            .entries
+            .iter()
+            .filter(|((of, _), _)| *of == table)
+            .map(|((_, key), text)| (key.clone(), text.clone()))
+            .collect())
     }
 
     async fn send(&self, to: Option<Instance>, letter: &Letter) -> Result<(), Error> {

@@ -33,6 +33,13 @@ async fn suite(connector: &dyn Connector) {
     let directory = one.directory.clone();
     let offer = async |record| directory.offer(id, record, GRACE).await.unwrap();
 
+    let swap = async |expected, new| directory.swap(Table::Channels, id.as_str(), expected, new).await.unwrap();
+    assert_eq!([swap(None, Some("a")).await, swap(None, Some("b")).await], [None, Some("a".into())]);
+    assert_eq!([swap(Some("a"), Some("c")).await, swap(Some("a"), None).await], [Some("a".into()), Some("c".into())]);
+    assert_eq!(directory.entries(Table::Channels).await.unwrap(), [(id.as_str().into(), "c".into())]);
+    assert_eq!([swap(Some("c"), None).await, swap(None, None).await], [Some("c".into()), None]);
+    assert_eq!(directory.entries(Table::Events).await.unwrap(), []);
+
     assert!(directory.offer(id, Record::live(epoch(1, 1)), GRACE).await.is_err(), "a claim needs a lease");
     for node in [1, high] {
         assert_eq!(directory.renew(&member(node)).await.unwrap(), Renewal::Joined);

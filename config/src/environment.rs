@@ -8,7 +8,7 @@ pub(crate) type Variables = BTreeMap<String, String>;
 
 /// Read by the command line rather than as settings.
 const COMMAND_VARIABLES: [&str; 2] = ["WEIR_CONFIG", "WEIR_TOKEN"];
-const UNPREFIXED: [&str; 3] = ["PUSH_SECRET", "PULL_SECRET", "JWT_SECRET"];
+const UNPREFIXED: [&str; 4] = ["PUSH_SECRET", "PULL_SECRET", "JWT_SECRET", "CONTROL_SECRET"];
 
 /// The variables that count: an empty one is unset, and those that Kubernetes injects are not meant for us.
 pub(crate) fn gather(sources: &Sources, layers: &mut Layers) -> Variables {

@@ -1,11 +1,14 @@
-//! The variables of hls-websocket-cdn and webrtc-cdn deployments.
+//! The variables of the servers that weir replaces.
 
 use crate::{Origin, environment::Variables, load::Layers, spec, values::FromText};
+use base64::{Engine, prelude::BASE64_STANDARD};
 
 pub(crate) fn apply(variables: &Variables, layers: &mut Layers) {
     let mut legacy = Legacy { variables, layers };
     legacy.webrtc_cdn();
     legacy.listeners();
+    legacy.coordinator();
+    legacy.workers();
     if legacy.is_on("PUB_REG_REDIS_ENABLED") {
         legacy.redis_at("PUB_REG_REDIS_HOST", "PUB_REG_REDIS_PORT", "PUB_REG_REDIS_PASSWORD", "PUB_REG_REDIS_USE_TLS");
     }
@@ -52,6 +55,72 @@ impl<'a> Legacy<'a> {
         }
         if !self.switch("STAND_ALONE").unwrap_or(self.get("REDIS_HOST").is_none()) {
             self.redis_at("REDIS_HOST", "REDIS_PORT", "REDIS_PASSWORD", "REDIS_TLS");
+        }
+    }
+
+    fn coordinator(&mut self) {
+        self.copy("KEY_VERIFICATION_URL", "key_verification.url");
+        self.copy("EVENT_CALLBACK_URL", "event_callback.url");
+        for (prefix, key) in [
+            ("KEY_VERIFICATION", "key_verification.authorization"),
+            ("EVENT_CALLBACK", "event_callback.authorization"),
+            ("COMMANDS_API", "commands.authorization"),
+        ] {
+            let (name, part) = (format!("{prefix}_AUTH"), |suffix| self.get(&format!("{prefix}_{suffix}")));
+            // The coordinator's manual and its code name the password differently.
+            let (user, password) = (
+                part("AUTH_USER").unwrap_or_default(),
+                part("AUTH_PASSWORD").or(part("PASSWORD")).or(part("AUTH_TOKEN")),
+            );
+            let header = match self.get(&name).map(str::to_lowercase).as_deref() {
+                None => continue,
+                Some("basic") => {
+                    password.map(|password| format!("Basic {}", BASE64_STANDARD.encode(format!("{user}:{password}"))))
+                }
+                Some("bearer") => part("AUTH_TOKEN").map(|token| format!("Bearer {token}")),
+                Some("custom") => part("AUTH_CUSTOM").map(Into::into),
+                Some(_) => None,
+            };
+            match header {
+                Some(header) => self.set(&name, key, &header),
+                None => self.layers.errors.push(format!(
+                    "{name} must be Basic with {name}_PASSWORD, Bearer with {name}_TOKEN or Custom with {name}_CUSTOM"
+                )),
+            }
+        }
+    }
+
+    fn workers(&mut self) {
+        self.copy("CONTROL_BASE_URL", "control.url");
+        if self.get("RTMP_PORT").is_some() {
+            self.set("BIND_ADDRESS:RTMP_PORT", "rtmp.listen", &self.address("BIND_ADDRESS", "", "RTMP_PORT", ""));
+        }
+        if self.get("EXTERNAL_IP").or(self.get("EXTERNAL_PORT")).is_some() {
+            self.set(
+                "EXTERNAL_IP:EXTERNAL_PORT",
+                "rtmp.advertise",
+                &self.address("EXTERNAL_IP", "0.0.0.0", "EXTERNAL_PORT", "0"),
+            );
+        }
+        self.copy("EXTERNAL_SSL", "rtmp.advertise_tls");
+        self.copy("SERVER_CAPACITY", "encoder.capacity");
+        self.copy("FFMPEG_PATH", "ffmpeg");
+        self.copy("HLS_FILESYSTEM_PATH", "data_dir");
+        self.copy("HLS_VIDEO_CODEC", "encoder.codec");
+        self.copy("HLS_H264_PRESET", "encoder.preset");
+        match self.get("HLS_STORAGE_TYPE").map(str::to_uppercase).as_deref() {
+            None | Some("FILESYSTEM") => {}
+            Some("S3") => {
+                self.copy("AWS_S3_BUCKET", "s3.bucket");
+                self.copy("AWS_REGION", "s3.region");
+                self.copy("AWS_ACCESS_KEY_ID", "s3.access_key");
+                self.copy("AWS_SECRET_ACCESS_KEY", "s3.secret_key");
+            }
+            Some(_) => self.layers.errors.push("HLS_STORAGE_TYPE must be FILESYSTEM or S3".into()),
+        }
+        if let (true, Some(urls)) = (self.is_on("HLS_WS_CDN_ENABLED"), self.get("HLS_WS_CDN_URL")) {
+            self.set("HLS_WS_CDN_URL", "encoder.cdn_url", urls.split_whitespace().next().unwrap_or_default());
+            self.copy("HLS_WS_CDN_PUSH_SECRET", "push_secret");
         }
     }
 

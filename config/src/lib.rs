@@ -3,6 +3,7 @@
 //! Every source is reduced to text under a setting's key. Later sources win, and the winning text
 //! is parsed once, so a value means the same wherever it was written.
 
+mod channels;
 mod environment;
 mod file;
 mod legacy;
@@ -14,12 +15,13 @@ mod spec;
 mod validate;
 mod values;
 
+pub use channels::{Capacity, HttpUrl, Word};
 pub use load::{Entry, Errors, Loaded, Origin, Sources};
 pub use redis::{RedisTopology, RedisUrl};
 pub use rtc::{IceServer, PublicAddresses, VideoCodecs};
 pub use settings::{SPECS, Settings};
 pub use spec::{Kind, Spec};
-pub use values::{Host, Listen, LogFormat, LogLevel, Networks, Secret, Size, WebsocketUrl};
+pub use values::{Encoding, Host, Listen, LogFormat, LogLevel, Networks, Secret, Size, WebsocketUrl};
 
 #[cfg(test)]
 mod tests;

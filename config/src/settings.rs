@@ -7,8 +7,8 @@ use std::{
 };
 
 use crate::{
-    IceServer, Listen, LogFormat, LogLevel, Networks, PublicAddresses, RedisUrl, Secret, Size, Spec, VideoCodecs,
-    WebsocketUrl,
+    Capacity, Encoding, Host, HttpUrl, IceServer, Listen, LogFormat, LogLevel, Networks, PublicAddresses, RedisUrl,
+    Secret, Size, Spec, VideoCodecs, WebsocketUrl, Word,
     load::Reader,
     values::{FromText, UrlPath},
 };
@@ -49,14 +49,8 @@ settings! {
     admin_token: Option<Secret> = "admin.token", "";
     /// An earlier admin token that is still accepted
     admin_token_previous: Option<Secret> = "admin.token_previous", "";
-    /// Reserved for RTMP; no effect yet
-    rtmp_listen: Listen = "rtmp.listen", "127.0.0.1:1935";
     /// The folder for recordings, previews and video on demand
     data_dir: PathBuf = "data_dir", "./data";
-    /// Give each channel an encoder; if not, a channel is published as it is
-    encoding: bool = "encoding", "true";
-    /// Reserved for the encoder; no effect yet
-    encoder_capacity: Option<String> = "encoder.capacity", "";
     /// Worker threads; unset follows the CPU quota
     workers: Option<NonZeroUsize> = "workers", "";
     /// This node's name; unset is the host name and port
@@ -77,7 +71,7 @@ settings! {
     /// PEM file with the authorities to trust for Redis, in place of the system's
     redis_ca_file: Option<PathBuf> = "redis.ca_file", "";
 
-    /// Stands in for each of the three secrets below that is unset
+    /// Stands in for each of the four secrets below that is unset
     secret: Option<Secret> = "secret", "";
     /// An earlier value that is still accepted
     secret_previous: Option<Secret> = "secret_previous", "";
@@ -93,6 +87,10 @@ settings! {
     jwt_secret: Option<Secret> = "jwt_secret", "";
     /// An earlier value that is still accepted
     jwt_secret_previous: Option<Secret> = "jwt_secret_previous", "";
+    /// Signs the tokens of streaming servers and encoders
+    control_secret: Option<Secret> = "control_secret", "";
+    /// An earlier value that is still accepted
+    control_secret_previous: Option<Secret> = "control_secret_previous", "";
     /// Let anyone play without a token
     public_play: bool = "public_play", "false";
     /// Take publishers on this node
@@ -142,6 +140,53 @@ settings! {
     /// Open requests on one signaling socket
     rtc_max_requests: NonZeroUsize = "rtc.max_requests", "100";
 
+    /// Address for RTMP
+    rtmp_listen: Listen = "rtmp.listen", "127.0.0.1:1935";
+    /// Address for RTMPS, with the certificate of tls.cert
+    rtmp_tls_listen: Listen = "rtmp.tls_listen", "off";
+    /// The host, with or without a port, at which encoders reach this node's RTMP; unset follows the listener
+    rtmp_advertise: Option<Host> = "rtmp.advertise", "";
+    /// Encoders reach that address over TLS
+    rtmp_advertise_tls: bool = "rtmp.advertise_tls", "false";
+    /// on: a channel needs an encoder; off: it gets none; auto: it needs one if the cluster has any
+    encoding: Encoding = "encoding", "auto";
+    /// What to encode when there is no application to ask
+    channel_resolutions: String = "channel.resolutions", "ORIGINAL";
+    /// Whether to record then
+    channel_record: bool = "channel.record", "false";
+    /// Which previews to make then, such as 256x144,3
+    channel_previews: String = "channel.previews", "";
+    /// The application's webhook that approves keys
+    key_verification_url: Option<HttpUrl> = "key_verification.url", "";
+    /// The Authorization header to send to it
+    key_verification_authorization: Option<Secret> = "key_verification.authorization", "";
+    /// The application's webhook for events
+    event_callback_url: Option<HttpUrl> = "event_callback.url", "";
+    /// The Authorization header to send to it
+    event_callback_authorization: Option<Secret> = "event_callback.authorization", "";
+    /// The Authorization header that /commands requires; unset refuses everyone
+    commands_authorization: Option<Secret> = "commands.authorization", "";
+    /// The coordinator for this process's workers; unset is the node itself
+    control_url: Option<WebsocketUrl> = "control.url", "";
+    /// Jobs for this process's encoder: a number, auto (one per core, or off without ffmpeg), unlimited or off
+    encoder_capacity: Capacity = "encoder.capacity", "auto";
+    /// ffmpeg's H.264 encoder
+    encoder_codec: Word = "encoder.codec", "libx264";
+    /// That encoder's preset
+    encoder_preset: Word = "encoder.preset", "veryfast";
+    /// The node to push renditions to; unset is the encoder's own, or its coordinator
+    encoder_cdn_url: Option<WebsocketUrl> = "encoder.cdn_url", "";
+    /// The bucket for recordings and previews; unset keeps them in the data folder
+    s3_bucket: Option<String> = "s3.bucket", "";
+    /// The storage's URL; unset is Amazon's for the region
+    s3_endpoint: Option<HttpUrl> = "s3.endpoint", "";
+    /// The bucket's region
+    s3_region: String = "s3.region", "us-east-1";
+    /// The access key's id
+    s3_access_key: Option<String> = "s3.access_key", "";
+    /// Its secret
+    s3_secret_key: Option<Secret> = "s3.secret_key", "";
+
     /// Open connections per client address; 0 is unlimited
     limit_connections: u32 = "limit.connections", "0";
     /// New connections per second and client address; 0 is unlimited
@@ -179,6 +224,10 @@ impl Settings {
 
     pub fn jwt_secrets(&self) -> Vec<String> {
         self.rotation(&self.jwt_secret, &self.jwt_secret_previous)
+    }
+
+    pub fn control_secrets(&self) -> Vec<String> {
+        self.rotation(&self.control_secret, &self.control_secret_previous)
     }
 
     pub fn admin_tokens(&self) -> Vec<String> {

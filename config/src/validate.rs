@@ -11,6 +11,7 @@ pub(crate) fn rotations(settings: &Settings) -> Vec<String> {
         ("push_secret", &settings.push_secret_previous, shared || settings.push_secret.is_some()),
         ("pull_secret", &settings.pull_secret_previous, shared || settings.pull_secret.is_some()),
         ("jwt_secret", &settings.jwt_secret_previous, shared || settings.jwt_secret.is_some()),
+        ("control_secret", &settings.control_secret_previous, shared || settings.control_secret.is_some()),
     ]
     .into_iter()
     .filter(|(_, previous, has_current)| previous.is_some() && !has_current)
@@ -21,15 +22,20 @@ pub(crate) fn rotations(settings: &Settings) -> Vec<String> {
 impl Settings {
     pub fn check_for_serving(&self) -> Result<(), Errors> {
         let open_publish = self.publish && self.push_secrets().is_empty() && self.jwt_secrets().is_empty();
-        let exposed = self.listen.is_exposed() || self.tls_listen.is_exposed();
+        // An application or another coordinator checks the keys of channels.
+        let open_channels = self.key_verification_url.is_none() && self.control_url.is_none();
+        let exposed = self.listen.is_exposed()
+            || self.tls_listen.is_exposed()
+            || open_channels && (self.rtmp_listen.is_exposed() || self.rtmp_tls_listen.is_exposed());
         let rules = [
             (
                 self.listen.0.is_none() && self.tls_listen.0.is_none(),
                 "listen and tls.listen are both off; set WEIR_LISTEN or WEIR_TLS_LISTEN",
             ),
             (
-                self.tls_listen.0.is_some() && (self.tls_cert.is_none() || self.tls_key.is_none()),
-                "tls.listen needs a certificate; set WEIR_TLS_CERT and WEIR_TLS_KEY",
+                self.tls_listen.0.or(self.rtmp_tls_listen.0).is_some()
+                    && (self.tls_cert.is_none() || self.tls_key.is_none()),
+                "tls.listen and rtmp.tls_listen need a certificate; set WEIR_TLS_CERT and WEIR_TLS_KEY",
             ),
             (
                 exposed && open_publish && !self.allow_open_publish,
@@ -44,17 +50,46 @@ impl Settings {
                 self.proxy_protocol && self.proxy_trusted.is_empty(),
                 "proxy.protocol is on but no proxy is trusted; set WEIR_PROXY_TRUSTED",
             ),
-            (
-                !(1..=60).contains(&self.hls_target_duration.as_secs()) || self.hls_target_duration.subsec_nanos() > 0,
-                "hls.target_duration must be whole seconds, from 1s to 60s",
-            ),
             (self.live_window.as_secs() > 86_400, "live.window must be at most 24h"),
             (
                 self.redis_prefix.is_empty() || self.redis_prefix.contains(['{', '}']),
                 "redis.prefix must be a name without braces, such as weir",
             ),
         ];
-        let broken: Vec<String> = rules.into_iter().filter(|(broken, _)| *broken).map(|(_, fix)| fix.into()).collect();
-        if broken.is_empty() { Ok(()) } else { Err(Errors(broken)) }
+        check(rules.into_iter().chain(self.storage_rules()))
     }
+
+    pub fn check_for_storing(&self) -> Result<(), Errors> {
+        check(self.storage_rules())
+    }
+
+    fn storage_rules(&self) -> [(bool, &'static str); 4] {
+        let is_name = |name: &str| {
+            !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte))
+        };
+        [
+            (
+                !(1..=60).contains(&self.hls_target_duration.as_secs()) || self.hls_target_duration.subsec_nanos() > 0,
+                "hls.target_duration must be whole seconds, from 1s to 60s",
+            ),
+            (
+                self.s3_bucket.is_none() && self.s3_endpoint.is_some(),
+                "s3.endpoint is set without s3.bucket; set WEIR_S3_BUCKET",
+            ),
+            (
+                !self.s3_bucket.as_deref().is_none_or(is_name) || !is_name(&self.s3_region),
+                "s3.bucket and s3.region must be plain names, without a scheme or a slash",
+            ),
+            (
+                self.s3_access_key.is_some() != self.s3_secret_key.is_some(),
+                "set both s3.access_key and s3.secret_key, or neither",
+            ),
+        ]
+    }
+}
+
+/// Each rule is whether it is broken, and the fix.
+fn check(rules: impl IntoIterator<Item = (bool, &'static str)>) -> Result<(), Errors> {
+    let broken: Vec<String> = rules.into_iter().filter(|(broken, _)| *broken).map(|(_, fix)| fix.into()).collect();
+    if broken.is_empty() { Ok(()) } else { Err(Errors(broken)) }
 }

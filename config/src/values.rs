@@ -224,6 +224,7 @@ macro_rules! choices {
         }
     };
 }
+choices!(Encoding { Auto = "auto", On = "on" | "true", Off = "off" | "false" } else "write auto, on or off");
 choices!(LogFormat { Text = "text", Json = "json" } else "write text or json");
 choices!(LogLevel {
     Off = "off" | "false", Error = "error", Warn = "warn" | "warning", Info = "info", Debug = "debug", Trace = "trace"

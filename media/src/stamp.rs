@@ -65,8 +65,9 @@ pub struct Stamper {
     tracks: Option<Tracks>,
     timeline: Timeline,
     rtp: rtp::Clock,
-    /// Of the last fragment: its first and last timestamp, and its seconds.
-    fragment: (Option<(Micros, Micros)>, f64),
+    last_seconds: f64,
+    /// Of the last fragment that had timestamps: the first and the last, and its place on the timeline.
+    timed: Option<((Micros, Micros), Micros)>,
 }
 
 impl Stamper {
@@ -89,28 +90,26 @@ impl Stamper {
             tracks: None,
             timeline: Timeline::continuing(resumes_at),
             rtp: rtp::Clock::new(resumes_at.unwrap_or(SECOND)),
-            fragment: (None, 0.0),
+            last_seconds: 0.0,
+            timed: None,
         }
     }
 
     pub fn fragment(&mut self, data: &[u8], seconds: f64) -> Stamp {
-        let span = ts::span(data);
-        let (before, before_seconds) = std::mem::replace(&mut self.fragment, (span, seconds));
-        let declared = (before_seconds.min(3600.0) * SECOND as f64) as Micros;
-        let elapsed = match (before, span) {
-            (Some((began, ended)), Some((first, _))) => {
-                let follows = (-SECOND..declared.max(2 * SECOND)).contains(&ts::elapsed(ended, first));
-                Some(ts::elapsed(began, first)).filter(|elapsed| follows && *elapsed > 0)
-            }
-            _ => Some(declared),
-        };
-        let time = match self.current {
-            Some(current) => (current.time + elapsed.unwrap_or(declared)).min(MAX_TIME),
-            None => self.resumes_at.or(span.map(|(first, _)| first)).unwrap_or(0),
-        };
+        let (span, before) = (ts::span(data), std::mem::replace(&mut self.last_seconds, seconds));
+        let declared = self.current.map(|current| current.time + (before.min(3600.0) * SECOND as f64) as Micros);
+        let mut time = declared.or(self.resumes_at).or(span.map(|(first, _)| first)).unwrap_or(0).min(MAX_TIME);
+        let mut has_jumped = false;
+        if let (Some(((began, ended), at)), Some((first, _))) = (self.timed, span) {
+            // Tracks are interleaved loosely, so only after a fragment of some length is a small step back a jump.
+            let is_repeat = ts::elapsed(began, first) <= 0 && ts::elapsed(began, ended) > 3 * SECOND / 4;
+            has_jumped = is_repeat || !(-SECOND..(time - at).max(2 * SECOND)).contains(&ts::elapsed(ended, first));
+            time = if has_jumped { time } else { (at + ts::elapsed(began, first)).max(0) };
+        }
+        self.timed = span.map(|span| (span, time)).or(self.timed);
         let next = self.current.map_or(self.opening, |current| Stamp {
-            segment: current.segment + Stamp::parts(before_seconds, self.target),
-            breaks: current.breaks + u64::from(elapsed.is_none()),
+            segment: current.segment + Stamp::parts(before, self.target),
+            breaks: current.breaks + u64::from(has_jumped),
             ..current
         });
         *self.current.insert(Stamp { start: time, time, ..next })

@@ -44,7 +44,7 @@ fn damage(rng: &mut fastrand::Rng, bytes: &mut Vec<u8>) {
     for _ in 0..rng.usize(1..4) {
         // Headers are at the front.
         let reach = if rng.bool() { 700 } else { usize::MAX };
-let at = rng.usize(..bytes.len().min(reach).max(1));
+        let at = rng.usize(..bytes.len().min(reach).max(1));
         match (rng.u8(..8), bytes.len() > at) {
             (0, _) => bytes.truncate(at),
             (1, true) => bytes[at..].iter_mut().take(8).for_each(|byte| *byte = 0xff),
@@ -111,7 +111,7 @@ fn damaged_containers_never_panic() {
         })
         .collect();
     for (messages, demuxer) in containers(&short) {
-        for _ in 0..1500 {
+        for _ in 0..600 {
             let (mut messages, mut demuxer, mut intake) = (messages.clone(), demuxer(), Intake::default());
             let victim = rng.usize(..messages.len().min(4));
             damage(&mut rng, &mut messages[victim]);

@@ -3,7 +3,12 @@
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation, errors::ErrorKind};
 use serde::{Deserialize, Serialize};
 
-use crate::StreamId;
+use subtle::ConstantTimeEq;
+
+use crate::{
+    StreamId,
+    control::{Name, Publication, Worker},
+};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Action {
@@ -24,6 +29,8 @@ pub enum Form {
 pub enum Denied {
     #[error("this node takes no publishers")]
     PublishingOff,
+    #[error("this node has no control secret, so no worker can connect")]
+    ControlOff,
     #[error("a token is required")]
     Missing,
     #[error("the token is not a JWT signed with HMAC")]
@@ -40,7 +47,7 @@ pub enum Denied {
     Early,
 }
 
-/// Proof that a client may publish this stream. Only [`Keyring::publish`] makes one.
+/// Proof that a client may publish this stream: its token was checked, or a coordinator has consented.
 #[derive(Debug)]
 pub struct PublishGrant(StreamId);
 
@@ -60,12 +67,32 @@ impl PlayGrant {
     }
 }
 
+impl Publication {
+    /// For a streaming server whose coordinator has accepted this publish.
+    pub fn publish_grant(&self) -> PublishGrant {
+        PublishGrant(self.channel.to_stream())
+    }
+
+    /// For an encoder that has this job.
+    pub fn rendition_grant(&self, rendition: StreamId) -> PublishGrant {
+        PublishGrant(rendition)
+    }
+}
+
+impl Name {
+    /// For a client that has shown the key with which this channel is being published.
+    pub fn play_grant(&self) -> PlayGrant {
+        PlayGrant(self.to_stream())
+    }
+}
+
 /// Each list holds the secret that signs, then any that are still accepted.
 #[derive(Clone, Default)]
 pub struct Keyring {
     pub push: Vec<String>,
     pub pull: Vec<String>,
     pub jwt: Vec<String>,
+    pub control: Vec<String>,
     pub public_play: bool,
     pub publishing_off: bool,
 }
@@ -76,7 +103,46 @@ impl Keyring {
     }
 
     pub fn play(&self, stream: StreamId, token: &str, unix_now: u64) -> Result<PlayGrant, Denied> {
-        self.check(Action::Play, &stream, token, unix_now).map(|()| PlayGrant(stream))
+        let check = |stream| self.check(Action::Play, stream, token, unix_now);
+        // A channel's token also opens what is made of the channel.
+        let made_of = ["hls/", "img-preview/"]
+            .iter()
+            .find_map(|folder| stream.as_str().strip_prefix(folder)?.split_once('/')?.0.parse::<Name>().ok());
+        match (check(&stream), made_of.map(|channel| channel.to_stream())) {
+            (Err(Denied::Subject), Some(channel)) => check(&channel),
+            (checked, _) => checked,
+        }
+        .map(|()| PlayGrant(stream))
+    }
+
+    /// The key with which a streamer publishes on a channel. It lasts as long as the publish secret.
+    pub fn channel_key(&self, channel: &Name) -> Option<String> {
+        self.channel_keys(channel).next()
+    }
+
+    /// For a coordinator that has no application to ask.
+    pub fn check_key(&self, channel: &Name, key: &Name) -> Result<(), Denied> {
+        let is_valid = self.channel_keys(channel).any(|valid| valid.as_bytes().ct_eq(key.as_str().as_bytes()).into());
+        if is_valid || self.is_open(Action::Publish) { Ok(()) } else { Err(Denied::Signature) }
+    }
+
+    fn channel_keys(&self, channel: &Name) -> impl Iterator<Item = String> {
+        // A JWT's signed text never has a colon, so no key is any token's signature.
+        let sign = move |secret: &String| {
+            let key = EncodingKey::from_secret(secret.as_bytes()).ok()?;
+            jsonwebtoken::crypto::sign(format!("channel:{channel}").as_bytes(), &key, Algorithm::HS256).ok()
+        };
+        self.push.iter().chain(&self.jwt).filter_map(sign)
+    }
+
+    pub fn sign_control(&self, worker: Worker, unix_now: u64) -> Option<String> {
+        sign(self.control.first()?, &worker.subject(), None, unix_now + NodePass::LIFETIME_SECONDS)
+    }
+
+    pub fn check_control(&self, worker: Worker, token: &str, unix_now: u64) -> Result<(), Denied> {
+        let mut verdicts = self.control.iter().map(|secret| verify(secret, token));
+        let claims = verdicts.clone().find(Result::is_ok).or_else(|| verdicts.next()).ok_or(Denied::ControlOff)??;
+        if claims.names(&worker.subject(), None) { claims.in_time(unix_now, false) } else { Err(Denied::Subject) }
     }
 
     /// Whether anyone may do this without a token.

@@ -1,8 +1,8 @@
-//! Live HLS playlists (RFC 8216), and the names of their segments.
+//! HLS playlists (RFC 8216), and the names of live segments.
 
 use std::{fmt, fmt::Write, str::FromStr};
 
-use crate::{Epoch, IdError};
+use crate::{Epoch, IdError, control::Resolution};
 
 /// The epoch is in the name so that no URL is ever used for two segments.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -38,7 +38,6 @@ pub struct Entry {
 #[derive(Debug, Default)]
 pub struct Playlist<'a> {
     pub target_seconds: u64,
-    /// It never loses an entry.
     pub is_recording: bool,
     pub is_over: bool,
     /// Written as comments.
@@ -64,7 +63,7 @@ impl Playlist<'_> {
             "#EXTM3U\n#EXT-X-VERSION:3\n#EXT-X-TARGETDURATION:{}\n#EXT-X-MEDIA-SEQUENCE:{sequence}\n\
              #EXT-X-DISCONTINUITY-SEQUENCE:{breaks}\n{}",
             self.target_seconds,
-            if self.is_recording { "#EXT-X-PLAYLIST-TYPE:EVENT\n" } else { "" }
+            if self.is_recording { "#EXT-X-PLAYLIST-TYPE:VOD\n" } else { "" }
         );
         self.notes.iter().for_each(|note| _ = writeln!(text, "# {note}"));
         for entry in entries {
@@ -76,6 +75,17 @@ impl Playlist<'_> {
         }
         text + if self.is_over { "#EXT-X-ENDLIST\n" } else { "" }
     }
+}
+
+/// Lists renditions, each with the URL of its playlist.
+pub fn master(renditions: impl Iterator<Item = (Option<Resolution>, String)>) -> String {
+    const UNKNOWN_BITS_PER_SECOND: u64 = 3_000_000;
+    renditions.fold("#EXTM3U\n#EXT-X-VERSION:3\n".into(), |text, (resolution, uri)| {
+        let size =
+            resolution.filter(|size| size.width > 0).map(|size| format!(",RESOLUTION={}x{}", size.width, size.height));
+        let bandwidth = resolution.map_or(UNKNOWN_BITS_PER_SECOND, Resolution::bits_per_second);
+        format!("{text}#EXT-X-STREAM-INF:BANDWIDTH={bandwidth}{}\n{uri}\n", size.unwrap_or_default())
+    })
 }
 
 /// Passes a token on to every URL of a playlist. `query` must be URL-encoded.

@@ -2,6 +2,7 @@
 //! opens a socket or reads a clock.
 
 pub mod auth;
+pub mod control;
 pub mod custody;
 pub mod fragments;
 pub mod hls;

@@ -33,7 +33,7 @@ pub struct Paging {
 
 impl Paging {
     /// One more than the page holds, to learn whether another follows.
-    fn window(&self) -> Result<Window, Problem> {
+    pub(super) fn window(&self) -> Result<Window, Problem> {
         let wrong = |detail: String| Problem::new(StatusCode::BAD_REQUEST, detail);
         let limit = Some(self.limit.unwrap_or(DEFAULT_LIMIT)).filter(|limit| (1..=MAX_LIMIT).contains(limit));
         let limit = limit.ok_or_else(|| wrong(format!("limit must be from 1 to {MAX_LIMIT}")))?;
@@ -47,7 +47,7 @@ impl Paging {
     }
 }
 
-fn page<T>(gathered: Gathered<T>, window: &Window, id: fn(&T) -> &str) -> Json<Page<T>> {
+pub(super) fn page<T>(gathered: Gathered<T>, window: &Window, id: fn(&T) -> &str) -> Json<Page<T>> {
     let Gathered { mut items, unreachable } = gathered;
     items.retain(|item| window.includes(id(item)));
     items.sort_by(|a, b| id(a).cmp(id(b)));

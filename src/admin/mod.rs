@@ -1,6 +1,7 @@
 //! The admin API. Any node answers for the whole cluster, by asking the others.
 
 mod actions;
+mod channels;
 mod events;
 mod guard;
 pub mod health;
@@ -91,6 +92,11 @@ fn routes(config: &mut web::ServiceConfig) {
         .service(resource("/api/v1/streams/{id:.+}", "GET, DELETE").get(lists::stream).delete(actions::end_stream))
         .service(resource("/api/v1/sessions", "GET").get(lists::sessions))
         .service(resource("/api/v1/sessions/{id}", "DELETE").delete(actions::kick_session))
+        .service(resource("/api/v1/channels", "GET").get(channels::channels))
+        .service(resource("/api/v1/channels/{id}", "DELETE").delete(channels::close))
+        .service(resource("/api/v1/servers", "GET").get(channels::servers))
+        .service(resource("/api/v1/encoders", "GET").get(channels::encoders))
+        .service(resource("/api/v1/jobs", "GET").get(channels::jobs))
         .default_service(web::to(|| async {
             Err::<HttpResponse, _>(Problem::new(
                 StatusCode::NOT_FOUND,

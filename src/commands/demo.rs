@@ -61,8 +61,14 @@ fn if_free(address: &str) -> String {
 
 /// The user's own settings are left out, so that the demo works the same everywhere.
 async fn start_node(store: &MemoryStore, id: &str, listen: &str, admin: &str) -> Result<Server> {
-    let flags =
-        [("node-id", id), ("listen", listen), ("admin-listen", admin), ("workers", "1"), ("rtc-listen", ANY_PORT)];
+    let flags = [
+        ("node-id", id),
+        ("listen", listen),
+        ("admin-listen", admin),
+        ("workers", "1"),
+        ("rtc-listen", ANY_PORT),
+        ("rtmp-listen", "off"),
+    ];
     let sources =
         Sources { flags: flags.map(|(name, value)| (name.into(), value.into())).into(), ..Sources::default() };
     Server::start(&sources.load()?, Arc::new(store.clone()), pages).await

@@ -11,3 +11,4 @@ mod target;
 mod terminal;
 pub mod token;
 mod uplink;
+pub mod worker;

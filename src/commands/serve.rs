@@ -9,7 +9,7 @@ use tokio::{
 };
 use weir_actors::keyring;
 use weir_cluster::{Connector, MemoryStore, RedisConnector};
-use weir_config::Sources;
+use weir_config::{Loaded, Sources};
 use weir_protocol::auth::Action;
 
 use crate::{
@@ -22,6 +22,10 @@ const SECRET_CHECK_INTERVAL: Duration = Duration::from_secs(2);
 
 pub async fn run(sources: Sources) -> Result<()> {
     let loaded = sources.load()?;
+    run_loaded(sources, loaded).await
+}
+
+pub async fn run_loaded(sources: Sources, loaded: Loaded) -> Result<()> {
     let settings = &loaded.settings;
     let _log = logging::start(settings.log_level, settings.log_format);
     raise_descriptor_limit();

@@ -101,9 +101,11 @@ impl Target {
             self.token.clone().or_else(|| self.keys.sign(action, stream, clock::unix_seconds() + TOKEN_SECONDS))
         };
         let request = match intent {
-            Intent::Push => {
-                Message::Push(Push { stream: stream.clone(), auth: sign(Action::Publish).unwrap_or_default() })
-            }
+            Intent::Push => Message::Push(Push {
+                stream: stream.clone(),
+                auth: sign(Action::Publish).unwrap_or_default(),
+                origin: None,
+            }),
             Intent::Pull { after, buffered } => {
                 let pull = Pull::new(stream.clone(), sign(Action::Play).unwrap_or_default());
                 Message::Pull(Pull { after, max_initial_fragments: buffered, ..pull })

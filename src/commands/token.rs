@@ -13,7 +13,7 @@ use weir_protocol::{
 
 use super::terminal::print;
 
-/// Sign a token for one stream, with the secrets in the settings
+/// Sign a token for one stream, or derive a channel's key, with the secrets in the settings
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  WEIR_SECRET=change-me weir token play room/main --expires-in 2h")]
 pub struct Args {
@@ -33,6 +33,8 @@ enum TokenAction {
     Publish,
     #[value(alias = "pull")]
     Play,
+    /// The key with which OBS or a browser publishes on a channel; it does not expire
+    Key,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -47,6 +49,10 @@ pub fn run(args: &Args, settings: &Settings) -> Result<()> {
     let (action, own_secret) = match args.action {
         TokenAction::Publish => (Action::Publish, "PUSH_SECRET"),
         TokenAction::Play => (Action::Play, "PULL_SECRET"),
+        TokenAction::Key => {
+            let key = keyring(settings).channel_key(&args.stream.as_str().parse()?);
+            return print(&key.context("there is no secret to derive it from; set WEIR_SECRET or PUSH_SECRET")?);
+        }
     };
     let (keys, expires) = (keyring(settings), clock::unix_seconds().saturating_add(args.expires_in.as_secs()));
     let (token, secret) = match args.form {

@@ -8,16 +8,17 @@ use actix_service::{Service, ServiceFactory, fn_service, map_config};
 use actix_web::{App, dev::AppConfig, web};
 use tokio::{net::TcpStream, sync::mpsc, time::timeout};
 use tokio_rustls::TlsAcceptor;
-use weir_actors::{Node, socket::Transport, task};
+use weir_actors::{Node, ingest::serve_rtmp, sessions::Visitor, socket::Transport, task};
 
 use super::{
-    Pages,
+    Pages, commands,
     gate::{Gate, Permit, Stage},
     hls,
     listener::Arrival,
     media, proxy,
     transport::IsTls,
     whip,
+    workers::Desks,
 };
 use crate::admin::health;
 
@@ -37,6 +38,7 @@ pub struct Front {
     pub node: Arc<Node>,
     pub gate: Arc<Gate>,
     pub tls: Option<TlsAcceptor>,
+    pub desks: Desks,
     pub pages: Pages,
 }
 
@@ -48,7 +50,8 @@ impl Front {
             .configure(health::routes)
             .app_data(web::Data::from(self.gate.clone()))
             .configure(whip::routes)
-            .configure(media::routes);
+            .configure(media::routes)
+            .configure(commands::routes);
         let hand_over = fn_service(|upgrade: Upgrade| async {
             UPGRADE.with(|slot| slot.replace(Some(upgrade)));
             Ok::<(), actix_http::Error>(())
@@ -67,8 +70,8 @@ impl Front {
             let shared = shared.clone();
             task::spawn(UPGRADE.scope(RefCell::default(), async move {
                 let (front, http) = &*shared;
-                let Arrival { socket, peer, is_tls, place } = arrival;
-                let opened = timeout(HANDSHAKE_TIMEOUT, front.open(socket, peer, is_tls))
+                let Arrival { socket, peer, door, place } = arrival;
+                let opened = timeout(HANDSHAKE_TIMEOUT, front.open(socket, peer, door.is_tls))
                     .await
                     .map_err(io::Error::from)
                     .flatten();
@@ -76,6 +79,11 @@ impl Front {
                     Ok(opened) => opened,
                     Err(error) => return weir_actors::throttled!(debug, %peer, %error, "a connection failed to open"),
                 };
+                if let (true, Some(desk)) = (door.is_rtmp, &front.desks.rtmp) {
+                    let Ok(permit) = front.gate.admit(peer.ip(), Stage::Session) else { return };
+                    let visitor = Visitor { address: peer.ip(), pass: None, permit: Box::new((place, permit)) };
+                    return serve_rtmp(front.node.clone(), transport, visitor, desk.clone());
+                }
                 if let Transport::Plain(socket) = &mut transport
                     && !Box::pin(hls::direct::serve(&front.node, socket)).await.unwrap_or(false)
                 {
@@ -108,7 +116,7 @@ impl Front {
             false => self.gate.admit(address, Stage::Handshake).map_err(|refusal| io::Error::other(refusal.label()))?,
         };
         let transport = match self.tls.as_ref().filter(|_| is_tls) {
-            Some(tls) => Transport::Tls(Box::new(Box::pin(tls.accept(socket)).await?)),
+            Some(tls) => Transport::Tls(Box::new(Box::pin(tls.accept(socket)).await?.into())),
             None => Transport::Plain(socket),
         };
         Ok((transport, SocketAddr::new(address, peer.port()), permit))

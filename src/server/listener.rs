@@ -23,10 +23,17 @@ use super::gate::{Gate, refusal_response};
 const BACKLOG: i32 = 65_535;
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(20);
 
+/// What a listener speaks.
+#[derive(Clone, Copy)]
+pub struct Door {
+    pub is_tls: bool,
+    pub is_rtmp: bool,
+}
+
 pub struct Arrival {
     pub socket: TcpStream,
     pub peer: SocketAddr,
-    pub is_tls: bool,
+    pub door: Door,
     pub place: OwnedSemaphorePermit,
 }
 
@@ -62,7 +69,7 @@ fn bind(address: SocketAddr, kind: Type) -> io::Result<Socket> {
 
 pub struct Acceptor {
     listener: tokio::net::TcpListener,
-    is_tls: bool,
+    door: Door,
     gate: Arc<Gate>,
     workers: Vec<mpsc::Sender<Arrival>>,
     /// Given up for a moment when descriptors run out, to turn a newcomer away rather than leave it hanging.
@@ -72,11 +79,11 @@ pub struct Acceptor {
 impl Acceptor {
     pub fn new(
         listener: TcpListener,
-        is_tls: bool,
+        door: Door,
         gate: Arc<Gate>,
         workers: Vec<mpsc::Sender<Arrival>>,
     ) -> io::Result<Self> {
-        Ok(Self { listener: listener.try_into()?, is_tls, gate, workers, spare: open_spare() })
+        Ok(Self { listener: listener.try_into()?, door, gate, workers, spare: open_spare() })
     }
 
     pub async fn run(mut self) {
@@ -92,7 +99,7 @@ impl Acceptor {
         loop {
             match self.accept().await {
                 Ok((socket, peer)) => match self.gate.take_place() {
-                    Some(place) => return Arrival { socket, peer, is_tls: self.is_tls, place },
+                    Some(place) => return Arrival { socket, peer, door: self.door, place },
                     None => self.turn_away(socket, peer),
                 },
                 Err(error) => self.recover(&error).await,
@@ -123,7 +130,7 @@ impl Acceptor {
 
     fn turn_away(&self, mut socket: TcpStream, peer: SocketAddr) {
         self.gate.note(Refusal::Capacity, peer.ip());
-        if !self.is_tls {
+        if !self.door.is_tls && !self.door.is_rtmp {
             // One try each. Reading the request keeps the close from resetting the answer.
             let _ = (socket.read(&mut [0; 4096]), socket.write(refusal_response(Refusal::Capacity).as_bytes()));
         }

@@ -4,7 +4,7 @@ use actix_http::{Method, header};
 use actix_web::{HttpRequest, HttpResponse, middleware::DefaultHeaders, web};
 use weir_actors::Node;
 
-use super::{hls::Wanted, transport, visit::Visit};
+use super::{files, hls::Wanted, transport, visit::Visit};
 use crate::problem::Problem;
 
 pub fn routes(config: &mut web::ServiceConfig) {
@@ -27,6 +27,6 @@ async fn fetch(request: HttpRequest, node: web::Data<Node>) -> Result<HttpRespon
     let (node, visit) = (node.into_inner(), Visit::of(request.head()));
     match Wanted::parse(request.uri().path()) {
         Some(wanted) => Ok(wanted.answer(&node, visit).await?.into_response(visit)),
-        None => Err(Problem::missing("file", &[])),
+        None => files::fetch(&node, request.head()).await,
     }
 }

@@ -1,7 +1,9 @@
 //! Puts a node together: its listeners, its threads and its place in the cluster.
 
+mod commands;
 mod connection;
 mod drain;
+mod files;
 mod gate;
 mod heap;
 mod hls;
@@ -15,6 +17,7 @@ mod transport;
 mod upgrade;
 mod visit;
 mod whip;
+mod workers;
 
 use std::{
     io,
@@ -32,7 +35,11 @@ use weir_actors::{Node, Workers, socket::prepare_dialer, task, webrtc};
 use weir_cluster::{Cluster, Connector, Event};
 use weir_config::{Listen, Loaded};
 
-use self::{connection::Front, gate::Gate, listener::Acceptor};
+use self::{
+    connection::Front,
+    gate::Gate,
+    listener::{Acceptor, Door},
+};
 pub use self::{drain::Pace, heap::shrink_after_crowds, listener::raise_descriptor_limit};
 use crate::admin::{self, Admin};
 
@@ -56,17 +63,15 @@ impl Server {
         let settings = &loaded.settings;
         settings.check_for_serving()?;
         let (plain, secure) = (bind("WEIR_LISTEN", settings.listen)?, bind("WEIR_TLS_LISTEN", settings.tls_listen)?);
-        let tls = secure.as_ref().map(|_| tls::acceptor(settings)).transpose()?;
-        let admin_listener = match bind("WEIR_ADMIN_LISTEN", settings.admin_listen) {
-            // Deployments that came from another server never chose this port, and may run several nodes on a host.
-            Err(error) if loaded.is_default("admin.listen") => {
-                tracing::warn!("{error:#}; the admin API is off");
-                None
-            }
-            bound => bound?,
-        };
-        let [address, tls_address, admin_address] = [&plain, &secure, &admin_listener]
-            .map(|listener| listener.as_ref().and_then(|listener| listener.local_addr().ok()));
+        let (rtmp, rtmps) = (
+            bind_if_free(loaded, "rtmp.listen", settings.rtmp_listen)?,
+            bind("WEIR_RTMP_TLS_LISTEN", settings.rtmp_tls_listen)?,
+        );
+        let tls = secure.as_ref().or(rtmps.as_ref()).map(|_| tls::acceptor(settings)).transpose()?;
+        let admin_listener = bind_if_free(loaded, "admin.listen", settings.admin_listen)?;
+        let [address, tls_address, admin_address, rtmp_address, rtmps_address] =
+            [&plain, &secure, &admin_listener, &rtmp, &rtmps]
+                .map(|listener| listener.as_ref().and_then(|listener| listener.local_addr().ok()));
 
         let udp = bind_udp(loaded)?;
         let rtc_address = udp.as_ref().and_then(|socket| socket.local_addr().ok());
@@ -95,28 +100,36 @@ impl Server {
         task::spawn(supervisor);
 
         let gate = Gate::new(node.clone());
-        let front = Front { node: node.clone(), gate: gate.clone(), tls, pages };
+        let desks = workers::start(
+            &node,
+            rtmp_address.map(|address| (address, false)).or(rtmps_address.map(|address| (address, true))),
+        )?;
+        let front = Front { node: node.clone(), gate: gate.clone(), tls, desks, pages };
         let start_worker = |worker: &actix::ArbiterHandle| {
             let (front, (queue, arrivals)) = (front.clone(), mpsc::channel(WORKER_QUEUE));
             worker.spawn_fn(|| drop(task::spawn(front.serve(arrivals))));
             queue
         };
         let queues: Vec<_> = workers.iter().map(start_worker).collect();
-        for (listener, is_tls) in [(plain, false), (secure, true)] {
+        for (listener, is_tls, is_rtmp) in
+            [(plain, false, false), (secure, true, false), (rtmp, false, true), (rtmps, true, true)]
+        {
             if let Some(listener) = listener {
-                task::spawn(Acceptor::new(listener, is_tls, gate.clone(), queues.clone())?.run());
+                task::spawn(Acceptor::new(listener, Door { is_tls, is_rtmp }, gate.clone(), queues.clone())?.run());
             }
         }
         if let Some(listener) = admin_listener {
             task::spawn(admin::serve(listener, admin.clone())?);
         }
         let shown = |address: Option<SocketAddr>| address.map_or("off".into(), |address| address.to_string());
-        let [listen, tls, rtc, admin_listen] = [address, tls_address, rtc_address, admin_address].map(shown);
+        let [listen, tls, rtc, rtmp, admin_listen] =
+            [address, tls_address, rtc_address, rtmp_address.or(rtmps_address), admin_address].map(shown);
         tracing::info!(
             node = me.id,
             listen,
             tls,
             rtc,
+            rtmp,
             admin = admin_listen,
             advertise = me.url,
             workers = count,
@@ -131,6 +144,17 @@ fn bind(name: &str, listen: Listen) -> Result<Option<TcpListener>> {
         .0
         .map(|address| listener::bind_tcp(address).with_context(|| format!("cannot listen on {address} ({name})")))
         .transpose()
+}
+
+/// Deployments that came from another server never chose this port, and may run several nodes on a host.
+fn bind_if_free(loaded: &Loaded, key: &str, listen: Listen) -> Result<Option<TcpListener>> {
+    match bind(&format!("WEIR_{}", key.replace('.', "_").to_uppercase()), listen) {
+        Err(error) if loaded.is_default(key) => {
+            tracing::warn!("{error:#}; that listener is off");
+            Ok(None)
+        }
+        bound => bound,
+    }
 }
 
 fn bind_udp(loaded: &Loaded) -> Result<Option<UdpSocket>> {
@@ -148,10 +172,16 @@ async fn dispatch_events(mut events: broadcast::Receiver<Event>, admin: Arc<Admi
     loop {
         match events.recv().await {
             Ok(Event::Record(stream, record)) => streams.observe(&stream, record),
-            Ok(Event::Resynced) | Err(broadcast::error::RecvError::Lagged(_)) => streams.resync(),
+            Ok(Event::Resynced) | Err(broadcast::error::RecvError::Lagged(_)) => {
+                streams.resync();
+                admin.node.coordinate_anew();
+            }
             Ok(Event::Question(question)) => questions::answer(&admin, &answering, question),
             Ok(Event::Member(member)) => tracing::debug!(?member, member.draining, "a node joined or changed"),
-            Ok(Event::Left(member)) => tracing::info!(?member, "a node left"),
+            Ok(Event::Left(member)) => {
+                tracing::info!(?member, "a node left");
+                admin.node.coordinate_without(member.instance);
+            }
             Err(broadcast::error::RecvError::Closed) => return,
         }
     }

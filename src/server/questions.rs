@@ -15,9 +15,11 @@ pub const CONCURRENT_ANSWERS: usize = 256;
 
 pub fn answer(admin: &Admin, answering: &Arc<Semaphore>, question: Question) {
     let Ok(permit) = answering.clone().try_acquire_owned() else { return };
-    let answer = match (Deserialize::deserialize(&question.body), Amendment::deserialize(&question.body)) {
-        (Ok(query), _) => admin.answer(&query),
-        (_, Ok(amendment)) => json!(amendment.apply(&admin.node)),
+    let body = &question.body;
+    let answer = match (Deserialize::deserialize(body), Amendment::deserialize(body), Deserialize::deserialize(body)) {
+        (Ok(query), ..) => admin.answer(&query),
+        (.., Ok(coordination)) => admin.node.answer_coordinator(&coordination),
+        (_, Ok(amendment), _) => json!(amendment.apply(&admin.node)),
         // It is from a newer version, whose node will list this one as unreachable.
         _ => return,
     };

@@ -13,6 +13,7 @@ use super::{
     gate::{Stage, refusal_response},
     proxy,
     transport::{self, IsTls},
+    workers,
 };
 use crate::problem::Problem;
 
@@ -62,12 +63,12 @@ impl Front {
             return Ok((self.fragments(), Visitor { address, pass: Some(pass), permit: Box::new(place) }));
         }
         let permit = self.gate.admit(address, Stage::Session).map_err(refusal_response)?;
-        let face = self.route(request, is_tls).await;
+        let face = self.route(request, address, is_tls).await;
         let face = face.map_err(|problem| http_response(problem.status_code(), "", &problem.to_string()))?;
         Ok((face, Visitor { address, pass: None, permit: Box::new((place, permit)) }))
     }
 
-    async fn route(&self, request: &Request, is_tls: IsTls) -> Result<Face, Problem> {
+    async fn route(&self, request: &Request, address: IpAddr, is_tls: IsTls) -> Result<Face, Problem> {
         let (node, path, prefix) = (self.node.clone(), request.path(), &*self.node.settings.fragments_path);
         // A deployment that has put its fragments at another face's path keeps them there.
         if path == prefix {
@@ -77,6 +78,11 @@ impl Front {
             return Ok(Box::new(|(transport, unread, visitor)| {
                 webrtc::serve_signaling(node, transport, unread, visitor)
             }));
+        }
+        if let Some(face) = workers::open_control(&node, request.head(), address)
+            .or_else(|| workers::open_browser(&node, &self.desks, path))
+        {
+            return face;
         }
         match transport::open(&node, request.head(), is_tls).await {
             Some(face) => face,

@@ -135,7 +135,7 @@ fn a_jump_of_the_clock_is_marked_and_the_wrap_is_not() {
     let text = listing(&node, 10).text;
     assert_eq!(
         text.split("#EXT-X-DISCONTINUITY\n").map(|run| run.matches("#EXTINF").count()).collect::<Vec<_>>(),
-        [8, 2],
+        [6, 2, 2],
         "{text}"
     );
 }

@@ -33,7 +33,7 @@ impl FragmentClient {
     ) -> Result<Self, ClientError> {
         let header = node_pass.map(|pass| (NODE_PASS_HEADER, pass));
         Ok(Self {
-            socket: dial(url, header, limits(max_fragment), HEARTBEAT, patience).await?,
+            socket: dial(url, header.as_slice(), limits(max_fragment), HEARTBEAT, patience).await?,
             protocol: Client::default(),
         })
     }

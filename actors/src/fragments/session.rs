@@ -64,7 +64,7 @@ struct Wire {
 enum Phase {
     Opening(SpawnHandle),
     Claiming(LocalBoxFuture<'static, Result<Publisher, Eviction>>),
-    Publishing(Publisher),
+    Publishing(Box<Publisher>),
     Joining { answer: LocalBoxFuture<'static, Joined>, wish: Wish },
     Viewing(Box<Viewing>),
     Stopped,
@@ -139,7 +139,7 @@ impl Session {
         if let Phase::Claiming(claim) = &mut self.phase
             && let Poll::Ready(publisher) = claim.poll_unpin(cx)
         {
-            self.phase = Phase::Publishing(publisher?);
+            self.phase = Phase::Publishing(publisher?.into());
             socket.send_text(Message::Ok(Accepted::default()));
         }
         match &mut self.phase {
@@ -185,7 +185,12 @@ impl Session {
     fn push(&mut self, push: Push) -> Result<(), Stop> {
         let grant = self.node.keyring.load().publish(push.stream, &push.auth, clock::unix_seconds())?;
         self.card.set_purpose(SessionRole::Publisher, grant.stream());
-        self.phase = Phase::Claiming(self.node.clone().publish(grant).boxed_local());
+        let numbered = move |mut publisher: Publisher| {
+            push.origin.into_iter().for_each(|origin| publisher.number_from(origin));
+            publisher
+        };
+        self.phase =
+            Phase::Claiming(self.node.clone().publish(grant).map(move |claimed| claimed.map(numbered)).boxed_local());
         Ok(())
     }
 

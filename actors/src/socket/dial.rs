@@ -1,4 +1,4 @@
-//! Opens a websocket to another server.
+//! Opens connections to other servers.
 
 use std::{
     sync::{Arc, LazyLock},
@@ -25,7 +25,7 @@ static TLS: LazyLock<Arc<ClientConfig>> = LazyLock::new(|| {
 
 thread_local! {
     // The connector's default of 100 connections would be a limit on relays.
-    static CLIENT: Client = Client::builder().connector(Connector::new().limit(0).rustls_0_23(TLS.clone())).disable_timeout().finish();
+    static CLIENT: Client = Client::builder().connector(Connector::new().limit(0).rustls_0_23(TLS.clone())).disable_timeout().disable_redirects().finish();
 }
 
 #[allow(deprecated, reason = "ring lacks post-quantum key exchange, and builds with nothing but a C compiler")]
@@ -33,7 +33,7 @@ pub fn crypto() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
 
-/// This thread's client. It has no timeout of its own.
+/// This thread's client. It has no timeout of its own, and follows no redirect.
 pub fn http_client() -> Client {
     CLIENT.with(Client::clone)
 }
@@ -55,12 +55,12 @@ pub fn prepare_dialer() {
 
 pub async fn dial(
     url: &str,
-    header: Option<(&'static str, &str)>,
+    headers: &[(&'static str, &str)],
     limits: Limits,
     heartbeat: &'static str,
     patience: Duration,
 ) -> Result<WebSocket, DialError> {
-    let request = header.into_iter().fold(http_client().ws(url), |request, (name, value)| request.header(name, value));
+    let request = headers.iter().fold(http_client().ws(url), |request, (name, value)| request.header(*name, *value));
     match timeout(patience, request.connect()).await.map_err(|_| DialError::Timeout)? {
         Ok((_, framed)) => {
             let parts = framed.into_parts();
@@ -69,4 +69,18 @@ pub async fn dial(
         Err(WsClientError::InvalidResponseStatus(status)) => Err(DialError::Status(status.as_u16())),
         Err(error) => Err(DialError::Failed(error.to_string())),
     }
+}
+
+/// A connection without HTTP.
+pub(crate) async fn connect(host: &str, port: u16, is_tls: bool, patience: Duration) -> std::io::Result<Transport> {
+    let connecting = async {
+        let socket = tokio::net::TcpStream::connect((host, port)).await?;
+        socket.set_nodelay(true)?;
+        if !is_tls {
+            return Ok(Transport::Plain(socket));
+        }
+        let name = host.to_owned().try_into().map_err(std::io::Error::other)?;
+        Ok(Transport::Tls(Box::new(tokio_rustls::TlsConnector::from(TLS.clone()).connect(name, socket).await?.into())))
+    };
+    timeout(patience, connecting).await?
 }

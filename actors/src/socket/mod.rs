@@ -4,6 +4,7 @@ mod dial;
 mod hosted;
 mod outbox;
 mod parcels;
+mod plain;
 mod transport;
 
 use std::{
@@ -16,6 +17,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+pub(crate) use self::{dial::connect, plain::ByteSocket};
 use bytes::{Buf, Bytes};
 pub use dial::{DialError, crypto, dial, http_client, prepare_dialer};
 pub(crate) use hosted::host_actor;
@@ -227,7 +229,7 @@ impl WebSocket {
         let parting = async {
             poll_fn(|cx| self.poll_flush(cx)).await?;
             self.transport.shutdown().await?;
-            while poll_fn(|cx| self.poll_scratch(cx, |_, input| !input.is_empty())).await? {}
+            while poll_fn(|cx| poll_scratch(&mut self.transport, cx, |input| !input.is_empty())).await? {}
             Ok::<(), SocketError>(())
         };
         // However this ends, there is nothing left to do.
@@ -252,27 +254,27 @@ impl WebSocket {
     }
 
     fn poll_read(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Message>, SocketError>> {
-        let decode = |socket: &mut Self, mut input: &[u8]| {
+        let decode = |mut input: &[u8]| {
             if input.is_empty() {
                 return Err(io::Error::from(io::ErrorKind::UnexpectedEof).into());
             }
-            socket.liveness.heard(Instant::now());
-            let message = socket.decoder.decode(&mut input)?;
-            socket.unread = Bytes::copy_from_slice(input);
+            self.liveness.heard(Instant::now());
+            let message = self.decoder.decode(&mut input)?;
+            self.unread = Bytes::copy_from_slice(input);
             Ok(message)
         };
-        Poll::Ready(ready!(self.poll_scratch(cx, decode))?)
+        Poll::Ready(ready!(poll_scratch(&mut self.transport, cx, decode))?)
     }
+}
 
-    fn poll_scratch<T>(
-        &mut self,
-        cx: &mut Context<'_>,
-        consume: impl FnOnce(&mut Self, &[u8]) -> T,
-    ) -> Poll<io::Result<T>> {
-        SCRATCH.with_borrow_mut(|scratch| {
-            let mut buffer = ReadBuf::new(scratch);
-            ready!(Pin::new(&mut self.transport).poll_read(cx, &mut buffer))?;
-            Poll::Ready(Ok(consume(self, buffer.filled())))
-        })
-    }
+fn poll_scratch<T>(
+    transport: &mut Transport,
+    cx: &mut Context<'_>,
+    consume: impl FnOnce(&[u8]) -> T,
+) -> Poll<io::Result<T>> {
+    SCRATCH.with_borrow_mut(|scratch| {
+        let mut buffer = ReadBuf::new(scratch);
+        ready!(Pin::new(transport).poll_read(cx, &mut buffer))?;
+        Poll::Ready(Ok(consume(buffer.filled())))
+    })
 }

@@ -8,7 +8,7 @@ use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
     net::TcpStream,
 };
-use tokio_rustls::server::TlsStream;
+use tokio_rustls::TlsStream;
 
 /// An enum rather than a trait object, since only a plain socket can take `sendfile`.
 pub enum Transport {

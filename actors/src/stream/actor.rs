@@ -194,6 +194,7 @@ impl StreamActor {
             producer,
             next,
             stamper,
+            opening: (target, past),
             started,
             eviction,
             finished: false,

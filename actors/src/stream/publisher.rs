@@ -6,7 +6,7 @@ use std::{
 
 use actix::Addr;
 use tokio::sync::oneshot;
-use weir_media::{Micros, Stamper};
+use weir_media::{Micros, Past, Stamper};
 use weir_protocol::{
     Payload, Position,
     custody::{Eviction, Ticket},
@@ -22,6 +22,8 @@ pub struct Publisher {
     pub(super) producer: Producer,
     pub(super) next: Position,
     pub(super) stamper: Box<Stamper>,
+    /// What the stamper was made with.
+    pub(super) opening: (Micros, Option<Past>),
     pub(super) started: Instant,
     pub(super) eviction: oneshot::Receiver<Eviction>,
     pub(super) finished: bool,
@@ -42,6 +44,12 @@ impl Publisher {
         self.producer.write(self.next, stamp, payload)?;
         self.next = self.next.next();
         Ok(())
+    }
+
+    /// Numbers the HLS segments as if the publish had begun at this earlier time. Call it before writing.
+    pub fn number_from(&mut self, unix_millis: u64) {
+        let (target, past) = (self.opening.0, self.opening.1.map(|past| Past { is_whole: false, ..past }));
+        *self.stamper = Stamper::new(target, unix_millis.min(self.next.epoch.micros / 1000), past);
     }
 
     /// Must not be polled again once it is ready.

@@ -16,16 +16,14 @@ use redis::{
     FromRedisValue, Script, ToRedisArgs,
     aio::{MultiplexedConnection, PubSubSink},
 };
-use serde::{Serialize, de::DeserializeOwned};
 use weir_config::{RedisUrl, Settings};
 use weir_protocol::{Instance, Record, SourceState, StreamId, Verdict};
 
 use self::locate::{Locator, MasterWatch, Server};
-use crate::{Connection, Connector, Directory, Error, LEASE, Letter, Member, Notice, REMEMBER, Renewal};
-
-/// Stored with every record and notice. Readers ignore fields and notices that they do not know,
-/// so additions need no new version.
-const FORMAT_VERSION: u32 = 1;
+use crate::{
+    Connection, Connector, Directory, Error, LEASE, Letter, Member, Notice, REMEMBER, Renewal, Table,
+    directory::{decode, encode},
+};
 
 macro_rules! script {
     ($file:literal) => {
@@ -35,6 +33,7 @@ macro_rules! script {
 static RENEW: LazyLock<Script> = script!("renew.lua");
 static LEAVE: LazyLock<Script> = script!("leave.lua");
 static OFFER: LazyLock<Script> = script!("offer.lua");
+static SWAP: LazyLock<Script> = script!("swap.lua");
 static LOOKUP: LazyLock<Script> = script!("lookup.lua");
 
 impl From<redis::RedisError> for Error {
@@ -47,14 +46,20 @@ impl From<redis::RedisError> for Error {
 struct Names {
     /// In the order of `common.lua`.
     keys: [String; 5],
+    /// In the order of [`Table`].
+    tables: [String; 2],
     channel: String,
 }
 
 impl Names {
     fn new(prefix: &str, database: u16) -> Self {
         // The braces put every key in one Redis Cluster slot. Channels ignore the database, so it is in their name.
-        let keys = ["nodes", "leases", "records", "held", "forget"].map(|name| format!("{prefix}:{{{prefix}}}:{name}"));
-        Self { keys, channel: format!("{prefix}:{database}:notices") }
+        let key = |name| format!("{prefix}:{{{prefix}}}:{name}");
+        Self {
+            keys: ["nodes", "leases", "records", "held", "forget"].map(key),
+            tables: ["channels", "events"].map(key),
+            channel: format!("{prefix}:{database}:notices"),
+        }
     }
 
     fn nodes(&self) -> &str {
@@ -149,6 +154,28 @@ impl Directory for RedisDirectory {
         self.run::<Option<String>>(&LOOKUP, stream.as_str()).await?.as_deref().map(decode).transpose()
     }
 
+    async fn swap(
+        &self,
+        table: Table,
+        key: &str,
+        expected: Option<&str>,
+        new: Option<&str>,
+    ) -> Result<Option<String>, Error> {
+        let mut call = SWAP.key(&self.names.keys[..]);
+        call.key(&self.names.tables[table as usize]).arg(&self.names.channel);
+        Ok(call
+            .arg((key, expected.unwrap_or_default(), new.unwrap_or_default()))
+            .invoke_async(&mut self.commands.clone())
+            .await?)
+    }
+
+    async fn entries(&self, table: Table) -> Result<Vec<(String, String)>, Error> {
+        Ok(redis::cmd("HGETALL")
+            .arg(&self.names.tables[table as usize])
+            .query_async(&mut self.commands.clone())
+            .await?)
+    }
+
     async fn send(&self, to: Option<Instance>, letter: &Letter) -> Result<(), Error> {
         let channel = to.map_or_else(|| self.names.channel.clone(), |node| self.names.inbox(node));
         let notice = encode(&Notice::Letter { letter: letter.clone() })?;
@@ -158,18 +185,4 @@ impl Directory for RedisDirectory {
 
 fn millis(duration: Duration) -> u64 {
     duration.as_millis() as u64
-}
-
-fn encode<T: Serialize>(value: &T) -> Result<String, Error> {
-    #[derive(Serialize)]
-    struct Versioned<'a, T> {
-        v: u32,
-        #[serde(flatten)]
-        value: &'a T,
-    }
-    serde_json::to_string(&Versioned { v: FORMAT_VERSION, value }).map_err(|error| Error(error.to_string()))
-}
-
-fn decode<T: DeserializeOwned>(text: &str) -> Result<T, Error> {
-    serde_json::from_str(text).map_err(|error| Error(format!("unreadable record: {error}")))
 }

@@ -152,6 +152,20 @@ impl Directory for Route {
         self.call(async move { store.lookup(&stream).await }).await
     }
 
+    async fn swap(
+        &self,
+        table: Table,
+        key: &str,
+        expected: Option<&str>,
+        new: Option<&str>,
+    ) -> Result<Option<String>, Error> {
+        self.store.swap(table, key, expected, new).await
+    }
+
+    async fn entries(&self, table: Table) -> Result<Vec<(String, String)>, Error> {
+        self.store.entries(table).await
+    }
+
     async fn send(&self, to: Option<Instance>, letter: &Letter) -> Result<(), Error> {
         let (store, letter) = (self.store.clone(), letter.clone());
         self.call(async move { store.send(to, &letter).await }).await

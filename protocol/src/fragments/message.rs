@@ -49,6 +49,8 @@ impl Fault {
 pub struct Push {
     pub stream: StreamId,
     pub auth: String,
+    /// A time in milliseconds since 1970. Streams that name the same one number their HLS segments alike.
+    pub origin: Option<u64>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -131,13 +133,17 @@ pub(super) fn duration(query: &Query<'_>) -> Result<f64, Fault> {
 
 impl Push {
     pub(super) fn parse(query: &Query<'_>) -> Result<Self, Fault> {
-        Ok(Self { stream: query.required("stream")?, auth: query.text("auth")?.unwrap_or_default() })
+        Ok(Self {
+            stream: query.required("stream")?,
+            auth: query.text("auth")?.unwrap_or_default(),
+            origin: query.value("origin").ok().flatten(),
+        })
     }
 }
 
 impl Pull {
     pub(super) fn parse(query: &Query<'_>) -> Result<Self, Fault> {
-        let Push { stream, auth } = Push::parse(query)?;
+        let Push { stream, auth, .. } = Push::parse(query)?;
         let relay = match query.value("relay_node")? {
             Some(node) => {
                 Some(RelayRequest { node, epoch: query.required("epoch")?, handover: query.flag("handover")? })
@@ -178,7 +184,10 @@ impl fmt::Display for Message {
             Self::Fragment { duration, position } => {
                 ("F", query.with("duration", duration).maybe("position", *position))
             }
-            Self::Push(push) => ("PUSH", query.with("stream", push.stream.as_str()).with("auth", &push.auth)),
+            Self::Push(push) => (
+                "PUSH",
+                query.with("stream", push.stream.as_str()).with("auth", &push.auth).maybe("origin", push.origin),
+            ),
             Self::Pull(pull) => (
                 "PULL",
                 query

@@ -43,6 +43,11 @@ impl Container {
         Self::ALL.into_iter().find(|container| container.suffix() == suffix)
     }
 
+    /// What a browser has recorded, by its first bytes. MP4 begins with a small size.
+    pub fn of_recording(first: &[u8]) -> Self {
+        if first.starts_with(&[0]) { Self::Mp4 } else { Self::Webm }
+    }
+
     pub fn wrapping(self) -> Wrapping {
         [Wrapping::Mp4, Wrapping::Matroska, Wrapping::Matroska, Wrapping::Raw, Wrapping::AnnexB][self as usize]
     }

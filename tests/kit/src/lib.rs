@@ -1,7 +1,9 @@
 //! Real processes and independent clients for weir's tests. None of weir's own code is used here.
 
+mod application;
 mod certificate;
 mod client;
+mod control;
 pub mod ffmpeg;
 mod frames;
 mod node;
@@ -20,8 +22,10 @@ use std::{
     time::{Duration, Instant},
 };
 
+pub use application::Application;
 pub use certificate::Certificate;
 pub use client::{Client, Heard, Raw, encode, number_of, numbered, sign, token};
+pub use control::Control;
 pub use frames::{Frame, Frames};
 pub use node::{ADMIN_TOKEN, Node, Response, SECRET, request, send, weir};
 pub use process::{Process, run};

@@ -46,7 +46,7 @@ impl Node {
             .env("WEIR_ADMIN_LISTEN", format!("127.0.0.1:{admin_port}"));
         let (rtmp_port, data) = (free_port(), tempfile::tempdir().unwrap());
         command.env("WEIR_RTMP_LISTEN", format!("127.0.0.1:{rtmp_port}")).env("WEIR_DATA_DIR", data.path());
-        command.env("WEIR_ENCODING", "false").envs(variables.iter().copied());
+        command.env("WEIR_ENCODER_CAPACITY", "off").envs(variables.iter().copied());
         Self { rtmp_port, data, ..Self::adopt(command, id, port, admin_port) }
     }
 

@@ -1,0 +1,193 @@
+//! Which encoder gets a job, and how a job is stopped.
+
+use std::{sync::Arc, time::Duration};
+
+use serde::{Deserialize, Serialize};
+use tokio::time::{Instant, sleep};
+use weir_protocol::{
+    Instance,
+    control::{Job, Message, Publication},
+};
+
+use super::{Duty, Question, events::Event};
+use crate::{Node, task};
+
+/// A job that is stopping makes room within this time, or is not waited for.
+const ROOM_WAIT: Duration = Duration::from_secs(4);
+const LOOK_AGAIN_AFTER: Duration = Duration::from_millis(250);
+/// An encoder that has not closed a job this long after its grace period never will.
+const CLOSE_WAIT: Duration = Duration::from_secs(15);
+const MAX_TRIES: usize = 256;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Shortage {
+    NoEncoders,
+    NoRoom,
+}
+
+/// An encoder, as its node offers it.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub struct Assigned {
+    pub node: Instance,
+    pub number: u64,
+    load: u32,
+    capacity: u32,
+    resumes: bool,
+    has_stopping_job: bool,
+}
+
+impl Assigned {
+    fn has_room(&self) -> bool {
+        self.capacity == 0 || self.load < self.capacity
+    }
+}
+
+/// Gives the least loaded encoder the job that `job_for` makes for it, by whether it can resume one.
+pub(super) async fn assign(
+    node: &Arc<Node>,
+    owner: &Publication,
+    job_for: impl Fn(bool) -> Job,
+) -> Result<(Job, Assigned), Shortage> {
+    let deadline = Instant::now() + ROOM_WAIT;
+    loop {
+        let mut encoders: Vec<Assigned> =
+            node.ask_all::<Vec<_>>(&Question::Encoders).await.0.into_iter().flatten().collect();
+        let shortage = if encoders.is_empty() { Shortage::NoEncoders } else { Shortage::NoRoom };
+        for _ in 0..MAX_TRIES {
+            let with_room = encoders.iter().enumerate().filter(|(_, encoder)| encoder.has_room());
+            // Of equals, the one on this node, which has the stream already.
+            let Some((index, &encoder)) =
+                with_room.min_by_key(|(_, encoder)| (encoder.load, encoder.node != node.instance))
+            else {
+                break;
+            };
+            let job = job_for(encoder.resumes);
+            let take = Question::Take { encoder, job: job.clone().into(), owner: (node.instance, owner.clone()) };
+            match node.ask::<Result<(), Option<Assigned>>>(encoder.node, &take).await {
+                Some(Ok(())) => return Ok((job, encoder)),
+                Some(Err(Some(busier))) => encoders[index] = busier,
+                Some(Err(None)) => _ = encoders.swap_remove(index),
+                None => {
+                    // It may have taken the job although its answer was lost.
+                    encoders.retain(|other| other.node != encoder.node);
+                    let (node, stop) = (node.clone(), Question::Withdraw { job: job.stream });
+                    task::spawn(async move { node.insist(encoder.node, &stop).await });
+                }
+            }
+        }
+        if Instant::now() >= deadline || !encoders.iter().any(|encoder| encoder.has_stopping_job) {
+            return Err(shortage);
+        }
+        sleep(LOOK_AGAIN_AFTER).await;
+    }
+}
+
+/// Stops the jobs whose channel has ended unheard.
+pub(super) async fn check_owners(node: Arc<Node>) {
+    let owners: Vec<_> = node
+        .coordinator
+        .state
+        .lock()
+        .encoders
+        .values()
+        .flat_map(|encoder| encoder.jobs.values())
+        .map(|duty| duty.owner.clone())
+        .collect();
+    for owner in owners {
+        if node.ask(owner.0, &Question::HasChannel { stream: owner.1.clone() }).await == Some(false) {
+            node.stop_jobs(0, |_, duty| duty.owner == owner);
+        }
+    }
+}
+
+impl Node {
+    pub(super) fn offer_encoders(&self) -> Vec<Assigned> {
+        let state = self.coordinator.state.lock();
+        state
+            .encoders
+            .iter()
+            .filter(|_| !self.is_draining())
+            .map(|(number, encoder)| encoder.offer(self.instance, *number))
+            .collect()
+    }
+
+    /// The job is refused if the encoder has got another since it was offered. The error then says how it stands.
+    pub(super) fn take_job(
+        &self,
+        offered: Assigned,
+        job: &Job,
+        owner: (Instance, Publication),
+    ) -> Result<(), Option<Assigned>> {
+        let mut state = self.coordinator.state.lock();
+        let encoder = state
+            .encoders
+            .get_mut(&offered.number)
+            .filter(|encoder| !self.is_draining() && !encoder.jobs.contains_key(&job.stream));
+        let (now, encoder) =
+            encoder.map(|encoder| (encoder.offer(self.instance, offered.number), encoder)).ok_or(None)?;
+        if now.load > offered.load || !now.has_room() {
+            return Err(Some(now));
+        }
+        encoder.jobs.insert(job.stream.clone(), Duty { owner, is_stopping: false });
+        (encoder.tell)(Message::EncodeStart(job.clone().into()));
+        Ok(())
+    }
+
+    /// Stops a job that the application is not to hear of, since another encoder has it.
+    pub(super) fn withdraw_job(&self, job: &Publication) -> bool {
+        let mut state = self.coordinator.state.lock();
+        let holders = state.encoders.values_mut().filter_map(|encoder| encoder.jobs.remove(job).map(|_| &encoder.tell));
+        holders.map(|tell| tell(Message::EncodeStop { stream: job.clone(), grace_seconds: 0 })).count() > 0
+    }
+
+    /// Returns whether there was any such job.
+    pub(super) fn stop_jobs(
+        self: &Arc<Self>,
+        grace_seconds: u32,
+        is_meant: impl Fn(&Publication, &Duty) -> bool,
+    ) -> bool {
+        let mut has_found = false;
+        for (number, encoder) in &mut self.coordinator.state.lock().encoders {
+            for (job, duty) in encoder.jobs.iter_mut().filter(|(job, duty)| is_meant(job, duty)) {
+                has_found = true;
+                if !std::mem::replace(&mut duty.is_stopping, true) {
+                    (encoder.tell)(Message::EncodeStop { stream: job.clone(), grace_seconds });
+                    task::spawn(self.clone().give_up_on(
+                        *number,
+                        job.clone(),
+                        Duration::from_secs(grace_seconds.into()) + CLOSE_WAIT,
+                    ));
+                }
+            }
+        }
+        has_found
+    }
+
+    async fn give_up_on(self: Arc<Self>, encoder: u64, job: Publication, patience: Duration) {
+        sleep(patience).await;
+        if self
+            .coordinator
+            .state
+            .lock()
+            .encoders
+            .get_mut(&encoder)
+            .is_some_and(|encoder| encoder.jobs.remove(&job).is_some())
+        {
+            self.raise(&job, Event::Closed);
+        }
+    }
+}
+
+impl super::Encoder {
+    fn offer(&self, node: Instance, number: u64) -> Assigned {
+        let has_stopping_job = self.jobs.values().any(|duty| duty.is_stopping);
+        Assigned {
+            node,
+            number,
+            load: self.jobs.len() as u32,
+            capacity: self.capacity,
+            resumes: self.resumes,
+            has_stopping_job,
+        }
+    }
+}

@@ -1,0 +1,71 @@
+//! A socket without websocket framing.
+
+use std::{
+    future::poll_fn,
+    io,
+    pin::Pin,
+    task::{Context, Poll, ready},
+    time::Duration,
+};
+
+use tokio::{
+    io::AsyncWriteExt,
+    time::{Sleep, sleep, timeout},
+};
+use weir_protocol::Rhythm;
+
+use super::{Parcels, SocketError, Transport, poll_scratch};
+
+/// A peer that asks for this much in answers and reads none is dropped.
+const MAX_OWN_BYTES: usize = 1 << 20;
+
+pub(crate) struct ByteSocket {
+    transport: Transport,
+    pub parcels: Parcels,
+    /// Runs while the peer takes nothing.
+    stall: Option<Pin<Box<Sleep>>>,
+}
+
+impl ByteSocket {
+    pub fn new(transport: Transport) -> Self {
+        Self { transport, parcels: Parcels::default(), stall: None }
+    }
+
+    pub fn poll_read<T>(
+        &mut self,
+        cx: &mut Context<'_>,
+        consume: impl FnOnce(&[u8]) -> T,
+    ) -> Poll<Result<T, SocketError>> {
+        let consumed =
+            ready!(poll_scratch(&mut self.transport, cx, |input| (!input.is_empty()).then(|| consume(input))))?;
+        Poll::Ready(consumed.ok_or_else(|| io::Error::from(io::ErrorKind::UnexpectedEof).into()))
+    }
+
+    pub fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), SocketError>> {
+        if self.parcels.is_idle() {
+            return Poll::Ready(Ok(()));
+        }
+        let mut progressed = false;
+        let flushed = self.parcels.poll_flush(&mut self.transport, cx, &mut progressed)?;
+        self.stall.take_if(|_| progressed);
+        if flushed.is_ready() {
+            return Poll::Ready(Ok(()));
+        }
+        if self.parcels.own_bytes() <= MAX_OWN_BYTES {
+            ready!(self.stall.get_or_insert_with(|| Box::pin(sleep(Rhythm::CLIENT.silence))).as_mut().poll(cx));
+        }
+        Poll::Ready(Err(SocketError::Stalled))
+    }
+
+    /// Sends what is queued, then waits for the peer to hang up, so that it loses none of it to a reset.
+    pub async fn linger(&mut self, patience: Duration) {
+        let parting = async {
+            poll_fn(|cx| self.poll_flush(cx)).await?;
+            self.transport.shutdown().await?;
+            while poll_fn(|cx| self.poll_read(cx, |_| ())).await.is_ok() {}
+            Ok::<(), SocketError>(())
+        };
+        // However this ends, there is nothing left to do.
+        let _ = timeout(patience, parting).await;
+    }
+}

@@ -1,0 +1,65 @@
+use super::*;
+
+const MESSAGES: [&str; 12] = [
+    "HEARTBEAT",
+    "ERROR\nError-Code: A\nError-Message: b: c",
+    "REGISTER\nCapacity: 3\nResumes: True",
+    "ENCODE-START\nStream-Channel: c\nStream-ID: i\nStream-Source-Type: WS\nStream-Source-URI: ws://h:1/c/k\n\
+     Resolutions: ORIGINAL,640x360-30~800\nRecord: True\nPreviews: 256x144,3\nResume-Time: 7\nResume-Recording: 1",
+    "ENCODE-STOP\nStream-Channel: c\nStream-ID: i\nGrace-Period: 30",
+    "STREAM-AVAILABLE\nStream-Channel: c\nStream-ID: i\nStream-Type: HLS-VOD\nResolution: 2x2-1\nIndex-file: a/b\nStart-Time: 1.5",
+    "STREAM-CLOSED\nStream-Channel: c\nStream-ID: i\nError-Code: A\nError-Message: b",
+    "PUBLISH-REQUEST\nRequest-ID: 1\nStream-Channel: c\nStream-Key: k\nUser-IP: ::1",
+    "PUBLISH-ACCEPT\nStream-Channel: c\nStream-ID: i\nRequest-ID: 1",
+    "PUBLISH-DENY\nRequest-ID: 1\nStream-Channel: c",
+    "PUBLISH-END\nStream-Channel: c\nStream-ID: i",
+    "STREAM-KILL\nStream-Channel: c\nStream-ID: *",
+];
+
+#[test]
+fn messages_are_read_with_or_without_an_empty_line_and_written_without() {
+    for text in MESSAGES {
+        for written in
+            [text.into(), text.replacen('\n', "\n\n", 1), text.replace('\n', "\r\n").replace("Stream-", "stream-")]
+        {
+            assert_eq!(Message::parse(&written).unwrap().unwrap().to_string(), text);
+        }
+    }
+}
+
+#[test]
+fn whatever_is_read_of_damaged_text_can_be_written_and_read_again() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    for _ in 0..20_000 {
+        let mut text: Vec<char> = rng.choice(MESSAGES).unwrap().chars().collect();
+        let at = rng.usize(..text.len());
+        text.insert(at, rng.choice("\n:/.~-,x0é 9".chars().collect::<Vec<_>>()).unwrap());
+        if let Ok(Some(message)) = Message::parse(&text.iter().collect::<String>()) {
+            assert!(Message::parse(&message.to_string()).unwrap() == Some(message));
+        }
+    }
+}
+
+#[test]
+fn a_request_with_a_name_that_could_be_a_path_is_answered_without_its_key() {
+    let refused =
+        Message::parse("PUBLISH-REQUEST\nRequest-ID: 4\nStream-Channel: c\nStream-Key: ../secret").err().unwrap();
+    assert!(
+        refused.answer.as_ref().unwrap().starts_with("PUBLISH-DENY\nRequest-ID: 4\n")
+            && !format!("{refused:?}").contains("secret")
+    );
+}
+
+#[test]
+fn the_ladder_keeps_the_shape_and_goes_above_the_source_only_if_it_must() {
+    for (wanted, source, expected) in [
+        ("1920x1080-60,1280x720-60,858x480-30~900", "1280x720-50", "1280x720-50 854x480-30~900"),
+        ("1920x1080-30, 1280x720-30", "640x360-25", "1280x720-25"),
+        ("ORIGINAL,1280x720-30,640x360", "640x360-25", ""),
+        ("1280x720-30,junk,1280x720", "1080x1920-30", "406x720-30"),
+        ("641x361-30", "641x361-30", "642x362-30"),
+    ] {
+        let ladder = Profile::parse(wanted, "", "").ladder(Resolution::parse(source).unwrap());
+        assert_eq!(ladder.iter().map(ToString::to_string).collect::<Vec<_>>().join(" "), expected);
+    }
+}

@@ -1,0 +1,58 @@
+//! Channels, and the workers that serve them.
+
+use actix_web::{
+    HttpResponse,
+    web::{self, Json},
+};
+use weir_actors::coordinator::{ChannelView, EncoderView, JobView, Report, ServerView};
+
+use super::{
+    Admin, Gathered,
+    lists::{Paging, page},
+    views::Page,
+};
+use crate::problem::Problem;
+
+async fn list<T>(
+    admin: &Admin,
+    paging: &Paging,
+    pick: fn(Report) -> Vec<T>,
+    id: fn(&T) -> &str,
+) -> Result<Json<Page<T>>, Problem> {
+    let window = paging.window()?;
+    let (report, unreachable) = admin.node.report().await;
+    Ok(page(Gathered { items: pick(report), unreachable }, &window, id))
+}
+
+/// The live channels
+#[utoipa::path(get, path = "/api/v1/channels", params(Paging), responses((status = 200, description = "By name", body = Page<ChannelView>)))]
+pub async fn channels(admin: web::Data<Admin>, paging: web::Query<Paging>) -> Result<Json<Page<ChannelView>>, Problem> {
+    list(&admin, &paging, |report| report.channels, |channel| &channel.id).await
+}
+
+/// The streaming servers, for RTMP and for browsers
+#[utoipa::path(get, path = "/api/v1/servers", params(Paging), responses((status = 200, description = "By id", body = Page<ServerView>)))]
+pub async fn servers(admin: web::Data<Admin>, paging: web::Query<Paging>) -> Result<Json<Page<ServerView>>, Problem> {
+    list(&admin, &paging, |report| report.servers, |server| &server.id).await
+}
+
+/// The encoders
+#[utoipa::path(get, path = "/api/v1/encoders", params(Paging), responses((status = 200, description = "By id", body = Page<EncoderView>)))]
+pub async fn encoders(admin: web::Data<Admin>, paging: web::Query<Paging>) -> Result<Json<Page<EncoderView>>, Problem> {
+    list(&admin, &paging, |report| report.encoders, |encoder| &encoder.id).await
+}
+
+/// The encoders' jobs
+#[utoipa::path(get, path = "/api/v1/jobs", params(Paging), responses((status = 200, description = "By id", body = Page<JobView>)))]
+pub async fn jobs(admin: web::Data<Admin>, paging: web::Query<Paging>) -> Result<Json<Page<JobView>>, Problem> {
+    list(&admin, &paging, |report| report.jobs, |job| &job.id).await
+}
+
+/// Close a channel's publish, and stop its job
+#[utoipa::path(delete, path = "/api/v1/channels/{id}", params(("id" = String, Path, description = "The channel's name")), responses((status = 204, description = "Closed")))]
+pub async fn close(admin: web::Data<Admin>, id: web::Path<String>) -> Result<HttpResponse, Problem> {
+    match admin.node.close_channel(id.parse().map_err(|_| Problem::missing("channel", &[]))?, None).await {
+        (true, _) => Ok(HttpResponse::NoContent().finish()),
+        (false, unreachable) => Err(Problem::missing("channel", &unreachable)),
+    }
+}

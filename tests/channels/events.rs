@@ -1,0 +1,52 @@
+//! Events reach the application at least once and in order, whatever fails.
+
+use weir_testkit::*;
+
+use crate::coordinator::cluster;
+
+#[test]
+fn events_wait_for_the_application_in_order_and_outlive_the_node_that_raised_them() {
+    let application = Application::start("");
+    let (_redis, [a, mut b]) = cluster(&application);
+    let (mut server, mut encoder) = (Control::connect(&a, "rtmp", &[]), Control::encoder(&b, 0));
+    application.set_down(true);
+    server.request("one", "good").expect("PUBLISH-ACCEPT");
+    let job = encoder.expect("ENCODE-START");
+    for (kind, more) in [("HLS-LIVE", ""), ("HLS-VOD", "Start-Time: 1.5"), ("IMG-PREVIEW", "")] {
+        encoder.say_of(
+            "STREAM-AVAILABLE",
+            &job,
+            &format!("Stream-Type: {kind}\nResolution: 2x2-1\nIndex-file: hls/x/{kind}\n{more}"),
+        );
+    }
+    encoder.say_of("STREAM-CLOSED", &job, "Error-Code: BROKEN\nError-Message: cannot read rtmp://host/one/good");
+    assert!(server.expect("STREAM-KILL")["Reason"].contains("BROKEN"));
+    eventually("retries", || application.refused() >= 3);
+    assert!(!b.process.output().contains("good"), "a key reached the log");
+    b.process.kill();
+    application.set_down(false);
+    application.expect(1, "stream-closed");
+    let events = application.events();
+    let kinds: Vec<_> =
+        events.iter().map(|event| event.get("x-stream-type").unwrap_or(&event["x-event-type"])).collect();
+    assert_eq!(kinds, ["HLS-LIVE", "HLS-VOD", "IMG-PREVIEW", "stream-closed"]);
+    assert_eq!(
+        ["x-streaming-channel", "x-streaming-id", "x-event-type", "x-resolution", "x-index-file", "x-start-time"]
+            .map(|name| &events[1][name][..]),
+        ["one", &job["Stream-ID"], "stream-available", "2x2-1", "hls/x/HLS-VOD", "1.5"]
+    );
+    eventually("the backlog to clear", || a.metric("event_backlog") == 0);
+}
+
+#[test]
+fn events_outlive_a_redis_that_forgets() {
+    let application = Application::start("");
+    let (mut redis, [node]) = cluster(&application);
+    application.set_down(true);
+    run(&mut crate::streamer(1, &format!("rtmp://127.0.0.1:{}/one/good", node.rtmp_port)));
+    eventually("retries", || application.refused() >= 3);
+    redis.restart();
+    application.set_down(false);
+    application.expect(1, "stream-closed");
+    assert_eq!(application.events()[0]["x-index-file"], "hls/one/index.m3u8");
+}
