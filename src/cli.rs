@@ -3,10 +3,10 @@
 use std::{env, path::PathBuf};
 
 use anyhow::Result;
-use clap::{Arg, ArgMatches, Args, Command, FromArgMatches, Parser, Subcommand};
+use clap::{Arg, ArgMatches, Args, Command, CommandFactory, FromArgMatches, Parser, Subcommand};
 use weir_config::{Kind, SPECS, Sources};
 
-use crate::commands::{bench, config, demo, pull, push, serve, status, token, worker};
+use crate::commands::{bench, config, demo, pull, push, serve, status, terminal, token, worker};
 
 /// A live-video CDN node: publish on any node, watch on every node
 #[derive(Parser)]
@@ -48,6 +48,11 @@ enum Action {
     Pull(pull::Args),
     Bench(bench::Args),
     Status(status::Args),
+    /// Print the script that completes weir's commands in a shell
+    #[command(after_help = "Example:\n  weir completions bash > ~/.local/share/bash-completion/completions/weir")]
+    Completions {
+        shell: clap_complete::Shell,
+    },
 }
 
 impl Cli {
@@ -66,6 +71,11 @@ impl Cli {
             Action::Rtmp(SettingFlags(flags)) => worker::rtmp(Sources { flags, ..sources }).await,
             Action::Encoder(SettingFlags(flags)) => worker::encoder(Sources { flags, ..sources }).await,
             Action::Config(SettingFlags(flags)) => config::run(&Sources { flags, ..sources }),
+            Action::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Self::command(), "weir", &mut script);
+                terminal::print(&String::from_utf8_lossy(&script))
+            }
             Action::Demo(args) => demo::run(args).await,
             Action::Token(args) => token::run(&args, &sources.load()?.settings),
             Action::Push(args) => push::run(args, &sources.load()?.settings).await,

@@ -5,6 +5,7 @@ mod bearer;
 mod cli;
 mod commands;
 mod logging;
+mod pages;
 mod problem;
 mod server;
 

@@ -2,6 +2,7 @@ import js from "@eslint/js";
 import globals from "globals";
 
 export default [
+  { ignores: ["client/types"] },
   js.configs.recommended,
   { languageOptions: { globals: globals.browser } },
   // Tests run in Node, and hand functions to the browser.

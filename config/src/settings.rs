@@ -55,6 +55,10 @@ settings! {
     workers: Option<NonZeroUsize> = "workers", "";
     /// This node's name; unset is the host name and port
     node_id: Option<String> = "node.id", "";
+    /// The URL at which players reach the cluster, for the console; unset is this node's own port
+    public_url: Option<HttpUrl> = "public_url", "";
+    /// The same for streamers, such as rtmp://live.example.com
+    public_rtmp_url: Option<String> = "public_rtmp_url", "";
     /// The URL at which other nodes reach this one; unset follows the listener
     advertise_url: Option<WebsocketUrl> = "advertise_url", "";
 

@@ -2,6 +2,7 @@
 
 mod actions;
 mod channels;
+mod console;
 mod events;
 mod guard;
 pub mod health;
@@ -11,7 +12,11 @@ mod local;
 mod openapi;
 pub mod views;
 
-use std::{io, net::TcpListener, sync::Arc};
+use std::{
+    io,
+    net::TcpListener,
+    sync::{Arc, OnceLock},
+};
 
 use actix_web::{App, HttpResponse, HttpServer, dev::Server, http::StatusCode, middleware::from_fn, web};
 use arc_swap::ArcSwap;
@@ -19,7 +24,10 @@ use serde::de::DeserializeOwned;
 use weir_actors::{Node, metrics};
 use weir_cluster::Member;
 
-pub use self::load::{cpu_seconds, resident_bytes};
+pub use self::{
+    console::{Demo, Listeners},
+    load::{cpu_seconds, resident_bytes},
+};
 use self::{load::Meter, local::Query};
 use crate::problem::Problem;
 
@@ -29,6 +37,8 @@ pub struct Admin {
     pub node: Arc<Node>,
     /// Empty leaves the API open, which the settings allow on loopback only.
     pub tokens: ArcSwap<Vec<String>>,
+    pub listeners: Listeners,
+    pub demo: OnceLock<Demo>,
     meter: Arc<Meter>,
 }
 
@@ -39,9 +49,9 @@ struct Gathered<T> {
 }
 
 impl Admin {
-    pub fn new(node: Arc<Node>) -> Arc<Self> {
+    pub fn new(node: Arc<Node>, listeners: Listeners) -> Arc<Self> {
         let (tokens, meter) = (ArcSwap::from_pointee(node.settings.admin_tokens()), Meter::start(node.clone()));
-        Arc::new(Self { node, tokens, meter })
+        Arc::new(Self { node, tokens, listeners, demo: OnceLock::new(), meter })
     }
 
     /// Asks every node that `is_wanted`, this one included.
@@ -72,7 +82,11 @@ pub fn serve(listener: TcpListener, admin: Arc<Admin>) -> io::Result<Server> {
             .app_data(web::Data::from(admin.clone()))
             .app_data(web::QueryConfig::default().error_handler(move |error, _| bad_request(error.to_string())))
             .app_data(web::PathConfig::default().error_handler(move |error, _| bad_request(error.to_string())))
+            .app_data(
+                web::JsonConfig::default().limit(4096).error_handler(move |error, _| bad_request(error.to_string())),
+            )
             .configure(health::routes)
+            .configure(crate::pages::console)
             .service(web::scope("").wrap(from_fn(guard::check)).configure(routes))
     };
     Ok(HttpServer::new(app).workers(1).max_connections(MAX_CONNECTIONS).disable_signals().listen(listener)?.run())
@@ -92,6 +106,9 @@ fn routes(config: &mut web::ServiceConfig) {
         .service(resource("/api/v1/streams/{id:.+}", "GET, DELETE").get(lists::stream).delete(actions::end_stream))
         .service(resource("/api/v1/sessions", "GET").get(lists::sessions))
         .service(resource("/api/v1/sessions/{id}", "DELETE").delete(actions::kick_session))
+        .service(resource("/api/v1/console", "GET").get(console::site))
+        .service(resource("/api/v1/tokens", "POST").post(console::sign))
+        .service(resource("/api/v1/nodes/{id}/kill", "POST").post(console::kill))
         .service(resource("/api/v1/channels", "GET").get(channels::channels))
         .service(resource("/api/v1/channels/{id}", "DELETE").delete(channels::close))
         .service(resource("/api/v1/servers", "GET").get(channels::servers))

@@ -9,7 +9,7 @@ use utoipa::{
     },
 };
 
-use super::{actions, channels, events, health, lists};
+use super::{actions, channels, console, events, health, lists};
 use crate::problem;
 
 #[derive(OpenApi)]
@@ -19,7 +19,7 @@ use crate::problem;
         lists::nodes, lists::streams, lists::stream, lists::sessions,
         actions::end_stream, actions::kick_session, actions::drain_node,
         channels::channels, channels::servers, channels::encoders, channels::jobs, channels::close,
-        events::follow, super::render_metrics, health::alive, health::ready, document,
+        console::site, console::sign, events::follow, super::render_metrics, health::alive, health::ready, document,
     ),
     components(schemas(problem::Problem)),
     security(("admin_token" = [])),

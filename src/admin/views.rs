@@ -57,7 +57,7 @@ pub struct StreamView {
     /// Null if it comes from a fixed upstream, or its node has gone.
     pub source_node: Option<String>,
     pub state: StreamState,
-    /// The form of the source's media: `fragments` or `rtp`. Null until it has sent any.
+    /// The form of the source's media: `fragments`, `frames` or `rtp`. Null until it has sent any.
     pub shape: Option<String>,
     /// Changes with each publisher.
     pub epoch: Option<String>,

@@ -1,56 +1,61 @@
 //! `weir demo`
 
-use std::{net::TcpListener, sync::Arc};
+use std::{collections::BTreeMap, net::TcpListener, sync::Arc, thread, time::Duration};
 
-use actix_web::{HttpResponse, web};
-use anyhow::{Context, Result};
-use futures_util::stream;
-use indicatif::ProgressBar;
-use weir_cluster::MemoryStore;
+use anyhow::{Context, Result, anyhow};
+use futures_util::FutureExt;
+use tokio::{
+    sync::{Notify, oneshot},
+    time::{MissedTickBehavior, interval},
+};
+use weir_actors::{Node, fragments::FragmentClient};
+use weir_cluster::{LEASE, MemoryStore};
 use weir_config::{LogFormat, LogLevel, Sources};
 use weir_media::picture::TestPicture;
+use weir_protocol::fragments::{Fragment, Message, Push};
 
-use super::{serve::Signals, target::Target, terminal::print, uplink::Uplink};
-use crate::{logging, server::Server};
+use super::{serve::Signals, terminal::print};
+use crate::{
+    admin::Demo,
+    logging,
+    server::{Pace, Server},
+};
 
 const ANY_PORT: &str = "127.0.0.1:0";
-const FILES: [(&str, &str, &str); 5] = [
-    ("/", "text/html", include_str!("../../web/demo/index.html")),
-    ("/demo.js", "text/javascript", include_str!("../../web/demo/demo.js")),
-    ("/fragments.js", "text/javascript", include_str!("../../web/demo/fragments.js")),
-    ("/mpegts.js", "text/javascript", include_str!("../../web/demo/mpegts.js")),
-    ("/mp4.js", "text/javascript", include_str!("../../web/demo/mp4.js")),
-];
+const STREAM: &str = "demo";
+const PATIENCE: Duration = Duration::from_secs(1);
 
-/// Run three nodes with a test picture, and serve a page that plays it
+/// Run three nodes with a test picture, and the console
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  weir demo --port 8000")]
 pub struct Args {
-    /// The page's port on 127.0.0.1; by default 8080, or any free one if that is taken
+    /// The console's port on 127.0.0.1; by default 9090, or any free one if that is taken
     #[arg(long)]
     port: Option<u16>,
 }
 
 pub async fn run(args: Args) -> Result<()> {
-    let _log = logging::start(LogLevel::Warn, LogFormat::Text);
-    let (store, mut signals) = (MemoryStore::default(), Signals::listen()?);
-    let page_address = args.port.map_or_else(|| if_free("127.0.0.1:8080"), |port| format!("127.0.0.1:{port}"));
-    let source = start_node(&store, "node-1", ANY_PORT, "off").await?;
-    let _bystander = start_node(&store, "node-2", ANY_PORT, "off").await?;
-    let edge = start_node(&store, "node-3", &page_address, &if_free("127.0.0.1:9090")).await?;
+    let _log = logging::start(LogLevel::Error, LogFormat::Text);
+    let (store, mut signals, mut switches) = (MemoryStore::default(), Signals::listen()?, BTreeMap::new());
+    for id in ["node-1", "node-2"] {
+        switches.insert(id, start_mortal(store.clone(), id).await?);
+    }
+    let console = args.port.map_or_else(|| if_free("127.0.0.1:9090"), |port| format!("127.0.0.1:{port}"));
+    let host = start_node(&store, "node-3", [&if_free("127.0.0.1:8080"), &console, &if_free("127.0.0.1:1935")]).await?;
+    let kill = Box::new(move |id: &str| switches.get(id).map(|switch| switch.notify_waiters()).is_some());
+    host.admin.demo.get_or_init(|| Demo { stream: STREAM, kill });
 
-    let target = Target::new(source.node.cluster.me().url.parse()?, &source.node.settings);
-    let (id, progress) = ("demo".parse()?, ProgressBar::hidden());
-    let mut uplink = Uplink::open(&target, &id, &progress).await?;
-    let (page, admin) = edge.address.zip(edge.admin_address).context("the third node has no listener")?;
+    let (public, console) =
+        host.admin.listeners.plain.zip(host.admin_address).context("the third node has no listener")?;
     print(&format!(
         "Three nodes are running. A test picture goes into node-1, and comes out of node-3.\n\n  \
-         Watch it:          http://{page}/\n  \
-         See the cluster:   weir status --url http://{admin}\n  \
-         Save the stream:   weir pull demo demo.ts --url ws://{page}/\n\nCtrl-C stops the demo."
+         Open the console:  http://{console}/\n  \
+         Only the picture:  http://{public}/watch/{STREAM}\n  \
+         See the cluster:   weir status --url http://{console}\n  \
+         Save the stream:   weir pull {STREAM} demo.ts --url ws://{public}/\n\nCtrl-C stops the demo."
     ))?;
     tokio::select! {
-        sent = uplink.send_all(stream::iter(TestPicture::default().map(Ok)), true) => sent,
+        sent = send_picture(&host.node) => sent,
         _ = signals.next() => Ok(()),
     }
 }
@@ -60,27 +65,68 @@ fn if_free(address: &str) -> String {
 }
 
 /// The user's own settings are left out, so that the demo works the same everywhere.
-async fn start_node(store: &MemoryStore, id: &str, listen: &str, admin: &str) -> Result<Server> {
+async fn start_node(store: &MemoryStore, id: &str, [listen, admin, rtmp]: [&str; 3]) -> Result<Server> {
     let flags = [
         ("node-id", id),
         ("listen", listen),
         ("admin-listen", admin),
+        ("rtmp-listen", rtmp),
+        ("encoder-capacity", "off"),
         ("workers", "1"),
         ("rtc-listen", ANY_PORT),
-        ("rtmp-listen", "off"),
     ];
     let sources =
         Sources { flags: flags.map(|(name, value)| (name.into(), value.into())).into(), ..Sources::default() };
-    Server::start(&sources.load()?, Arc::new(store.clone()), pages).await
+    Server::start(&sources.load()?, Arc::new(store.clone())).await
 }
 
-fn pages(config: &mut web::ServiceConfig) {
-    for (path, kind, body) in FILES {
-        config.route(
-            path,
-            web::get().to(move || async move {
-                HttpResponse::Ok().content_type(format!("{kind}; charset=utf-8")).body(body)
-            }),
-        );
+/// Runs a node on threads of its own, which the returned switch stops as a crash would. It then starts again.
+async fn start_mortal(store: MemoryStore, id: &'static str) -> Result<Arc<Notify>> {
+    let (switch, (started, outcome)) = (Arc::new(Notify::new()), oneshot::channel());
+    let (killed, mut started) = (switch.clone(), Some(started));
+    thread::spawn(move || {
+        loop {
+            let system = actix::System::new();
+            system.block_on(async {
+                let server = start_node(&store, id, [ANY_PORT, "off", "off"]).await;
+                let report = server.as_ref().map(drop).map_err(|error| anyhow!("{error:#}"));
+                started.take().into_iter().zip([report]).for_each(|(started, report)| drop(started.send(report)));
+                if let Ok(server) = server {
+                    tokio::select! {
+                        () = killed.notified() => {}
+                        () = server.node.drain_begun().then(|()| server.drain(Pace::Gentle)) => {}
+                    }
+                }
+                actix::System::current().stop();
+            });
+            drop(system.run());
+            thread::sleep(LEASE);
+        }
+    });
+    outcome.await?.map(|()| switch)
+}
+
+/// Publishes as any client would: to the first node that takes it, and to another when that one is gone.
+async fn send_picture(host: &Node) -> Result<()> {
+    let (mut client, mut seconds) = (None::<FragmentClient>, interval(Duration::from_secs(1)));
+    let push = Message::Push(Push { stream: STREAM.parse()?, auth: String::new(), origin: None });
+    seconds.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    for segment in TestPicture::default() {
+        seconds.tick().await;
+        client.take_if(|client| client.receive().now_or_never().is_some());
+        let mut nodes = host.cluster.peers();
+        nodes.sort_by(|a, b| a.id.cmp(&b.id));
+        for node in nodes.into_iter().filter(|node| !node.draining).chain([host.cluster.me()]) {
+            if client.is_none()
+                && let Ok(mut connected) = FragmentClient::connect(&node.url, None, 0, PATIENCE).await
+            {
+                client = connected.request(&push).await.ok().map(|_| connected);
+            }
+        }
+        if let Some(client) = &mut client {
+            // A failure shows when the next fragment is due.
+            let _ = client.send(&Fragment { duration: segment.duration, data: segment.data }).await;
+        }
     }
+    Ok(())
 }

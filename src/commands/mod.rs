@@ -8,7 +8,7 @@ pub mod push;
 pub mod serve;
 pub mod status;
 mod target;
-mod terminal;
+pub mod terminal;
 pub mod token;
 mod uplink;
 pub mod worker;

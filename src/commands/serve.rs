@@ -34,7 +34,7 @@ pub async fn run_loaded(sources: Sources, loaded: Loaded) -> Result<()> {
         Some(url) => Arc::new(RedisConnector::new(url, settings)?),
         None => Arc::new(MemoryStore::default()),
     };
-    let server = Server::start(&loaded, directory, |_| {}).await?;
+    let server = Server::start(&loaded, directory).await?;
     for (action, name) in [(Action::Publish, "publish"), (Action::Play, "play")] {
         if server.node.keyring.load().is_open(action) {
             tracing::info!("anyone who reaches this node can {name} without a token");

@@ -11,7 +11,7 @@ use tokio_rustls::TlsAcceptor;
 use weir_actors::{Node, ingest::serve_rtmp, sessions::Visitor, socket::Transport, task};
 
 use super::{
-    Pages, commands,
+    commands,
     gate::{Gate, Permit, Stage},
     hls,
     listener::Arrival,
@@ -39,14 +39,13 @@ pub struct Front {
     pub gate: Arc<Gate>,
     pub tls: Option<TlsAcceptor>,
     pub desks: Desks,
-    pub pages: Pages,
 }
 
 impl Front {
     pub async fn serve(self, mut arrivals: mpsc::Receiver<Arrival>) {
         let app = App::new()
             .app_data(web::Data::from(self.node.clone()))
-            .configure(self.pages)
+            .configure(crate::pages::public)
             .configure(health::routes)
             .app_data(web::Data::from(self.gate.clone()))
             .configure(whip::routes)

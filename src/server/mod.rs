@@ -28,7 +28,6 @@ use std::{
 };
 
 use actix::Arbiter;
-use actix_web::web::ServiceConfig;
 use anyhow::{Context, Result};
 use tokio::sync::{Semaphore, broadcast, mpsc};
 use weir_actors::{Node, Workers, socket::prepare_dialer, task, webrtc};
@@ -41,25 +40,21 @@ use self::{
     listener::{Acceptor, Door},
 };
 pub use self::{drain::Pace, heap::shrink_after_crowds, listener::raise_descriptor_limit};
-use crate::admin::{self, Admin};
+use crate::admin::{self, Admin, Listeners};
 
 /// Connections that wait for one worker. When it is full, the rest wait in the kernel.
 const WORKER_QUEUE: usize = 256;
 
-/// Adds routes to the public listeners.
-pub type Pages = fn(&mut ServiceConfig);
-
 pub struct Server {
     pub node: Arc<Node>,
     pub admin: Arc<Admin>,
-    pub address: Option<SocketAddr>,
     pub admin_address: Option<SocketAddr>,
     gate: Arc<Gate>,
 }
 
 impl Server {
     /// The node's control actors run on the calling thread.
-    pub async fn start(loaded: &Loaded, directory: Arc<dyn Connector>, pages: Pages) -> Result<Self> {
+    pub async fn start(loaded: &Loaded, directory: Arc<dyn Connector>) -> Result<Self> {
         let settings = &loaded.settings;
         settings.check_for_serving()?;
         let (plain, secure) = (bind("WEIR_LISTEN", settings.listen)?, bind("WEIR_TLS_LISTEN", settings.tls_listen)?);
@@ -95,7 +90,7 @@ impl Server {
                 .await
                 .context("cannot start WebRTC")?;
         }
-        let admin = Admin::new(node.clone());
+        let admin = Admin::new(node.clone(), Listeners { plain: address, tls: tls_address, rtmp: rtmp_address });
         task::spawn(dispatch_events(node.cluster.events(), admin.clone()));
         task::spawn(supervisor);
 
@@ -104,7 +99,7 @@ impl Server {
             &node,
             rtmp_address.map(|address| (address, false)).or(rtmps_address.map(|address| (address, true))),
         )?;
-        let front = Front { node: node.clone(), gate: gate.clone(), tls, desks, pages };
+        let front = Front { node: node.clone(), gate: gate.clone(), tls, desks };
         let start_worker = |worker: &actix::ArbiterHandle| {
             let (front, (queue, arrivals)) = (front.clone(), mpsc::channel(WORKER_QUEUE));
             worker.spawn_fn(|| drop(task::spawn(front.serve(arrivals))));
@@ -135,7 +130,7 @@ impl Server {
             workers = count,
             "weir is up"
         );
-        Ok(Self { node, admin, address, admin_address, gate })
+        Ok(Self { node, admin, admin_address, gate })
     }
 }
 

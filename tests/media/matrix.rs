@@ -96,7 +96,10 @@ fn watch(node: &Node, face: &str, stream: &str) -> (Vec<u8>, String) {
         }
         "WebRTC" => {
             let (frames, response) = rtc::watch(node.port, stream, 60);
-            (frames.to_matroska(), format!("{:?}", response.headers))
+            (
+                if frames.tracks.is_empty() { Vec::new() } else { frames.to_matroska() },
+                format!("{:?}{}", response.headers, response.body),
+            )
         }
         "RTMP" => {
             let file = tempfile::NamedTempFile::new().unwrap();
@@ -134,9 +137,10 @@ fn watch(node: &Node, face: &str, stream: &str) -> (Vec<u8>, String) {
     }
 }
 
-fn check(node: &Node, face: &str, stream: &str, codecs: &[(&str, &str, &str)], source: &Decoded) {
+fn check(node: &Node, [face_in, face]: [&str; 2], stream: &str, codecs: &[(&str, &str, &str)], source: &Decoded) {
     let expected = |(codec, name, _): &(&str, &str, &str)| match cell(codec, face).rsplit(", ").next().unwrap() {
         "out" => Some(name.to_string()),
+        "out as AAC" if face_in == "Fragments" && face != "RTMP" => Some(name.to_string()),
         cell => cell.strip_prefix("out as ").map(str::to_lowercase),
     };
     let (expected, (media, told)) = (codecs.iter().filter_map(expected).collect::<Vec<_>>(), watch(node, face, stream));
@@ -171,7 +175,7 @@ fn walk(face_in: &str) {
             let start = |face: &&'static str| {
                 let (face, named) = (*face, thread::Builder::new().name(format!("{stream} from {face_in} to {face}")));
                 let (b, codecs, source) = (&b, &codecs, &source);
-                named.spawn_scoped(scope, move || check(b, face, stream, codecs, source)).unwrap()
+                named.spawn_scoped(scope, move || check(b, [face_in, face], stream, codecs, source)).unwrap()
             };
             let failures = table()[0][1..]
                 .iter()

@@ -3,10 +3,11 @@ import { createHmac } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { createServer } from "node:http";
 
-import { WEIR, freePort, openBrowser, start } from "./kit.js";
+import { WEIR, folder, freePort, openBrowser, start } from "./kit.js";
 
 /** This host's address in the tests' own network. */
 export const HOST = "192.0.2.1";
+export const FAKE_MEDIA = ["--use-fake-device-for-media-stream", "--use-fake-ui-for-media-stream", "--autoplay-policy=no-user-gesture-required"];
 const SECRET = "the secret of the tests";
 
 export function token(sub, sid) {
@@ -27,20 +28,21 @@ export async function cluster(t, ...settings) {
       WEIR_LISTEN: `127.0.0.1:${port}`,
       WEIR_RTC_LISTEN: `${HOST}:${port}`,
       WEIR_ADMIN_LISTEN: `127.0.0.1:${admin}`,
+      WEIR_RTMP_LISTEN: "off",
+      WEIR_DATA_DIR: folder(),
       WEIR_LOG_LEVEL: "debug",
       ...extra,
     });
     const get = (path, method = "GET") => fetch(`http://127.0.0.1:${admin}${path}`, { method });
     const metric = async (name) => Number((await (await get("/metrics")).text()).split(`\nweir_${name} `)[1].split("\n")[0]);
-    nodes.push({ port, process, get, metric, http: `http://127.0.0.1:${port}`, ws: `ws://127.0.0.1:${port}/ws` });
+    nodes.push({ port, process, get, metric, admin: `http://127.0.0.1:${admin}`, http: `http://127.0.0.1:${port}`, ws: `ws://127.0.0.1:${port}/ws` });
   }
   return nodes;
 }
 
 /** A page on another origin than any node's, with a fake camera and the functions of page.js. */
 export async function openPage(t) {
-  const media = ["--use-fake-device-for-media-stream", "--use-fake-ui-for-media-stream"];
-  const page = await (await openBrowser(t, [...media, "--autoplay-policy=no-user-gesture-required"])).newPage();
+  const page = await (await openBrowser(t, FAKE_MEDIA)).newPage();
   const server = createServer((_, response) => response.end("<!doctype html><body>"));
   t.after(() => server.close());
   await new Promise((resolve) => server.listen(0, "127.0.0.1", resolve));
@@ -55,6 +57,7 @@ export async function openPage(t) {
     return remote(await page.evaluateHandle(([face, ...args]) => window[face](...args), [face, url, { stream, auth, ...options }]));
   };
   return {
+    page,
     signal: (node, stream, options = {}) => open("signal", node.ws, stream, options),
     http: (node, stream, options = {}) => open("http", `${node.http}/${options.publish ? "whip" : "whep"}/${stream}`, stream, options),
   };

@@ -1,7 +1,8 @@
 import { spawn } from "node:child_process";
 import { once } from "node:events";
-import { existsSync } from "node:fs";
+import { existsSync, mkdtempSync, rmSync } from "node:fs";
 import { createServer } from "node:net";
+import { tmpdir } from "node:os";
 import { delimiter, join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
@@ -10,6 +11,9 @@ import { chromium } from "playwright-core";
 
 const target = process.env.CARGO_TARGET_DIR ?? fileURLToPath(new URL("../../target", import.meta.url));
 export const WEIR = join(target, "debug", "weir");
+
+const scratch = mkdtempSync(join(tmpdir(), "weir-"));
+process.once("exit", () => rmSync(scratch, { recursive: true, force: true }));
 
 export async function eventually(what, condition, milliseconds = 20_000) {
   for (const start = Date.now(); ; await sleep(25)) {
@@ -54,4 +58,9 @@ export async function openBrowser(t, args = []) {
   const browser = await chromium.launch({ executablePath, args: ["--disable-gpu", "--disable-quic", ...args] });
   t.after(() => browser.close());
   return browser;
+}
+
+/** A folder that is removed when the tests end. */
+export function folder() {
+  return mkdtempSync(join(scratch, "folder-"));
 }

@@ -110,6 +110,9 @@ impl Peer {
         let headers = [("authorization", bearer.as_str()), ("content-type", "application/sdp")];
         let response =
             send("POST", port, &format!("/{face}/{stream}"), &headers, &self.0.local_description().await.unwrap().sdp);
+        if response.status == 422 && face == "whep" {
+            return response;
+        }
         assert_eq!(response.status, 201, "{}", response.body);
         self.0.set_remote_description(RTCSessionDescription::answer(response.body.clone()).unwrap()).await.unwrap();
         timeout(PATIENCE, self.1.connected.subscribe().wait_for(|connected| *connected)).await.unwrap().unwrap();

@@ -1,0 +1,87 @@
+// Plays and publishes over WebRTC, through the signaling socket.
+
+import { Refused, Unfit, converse, start } from "./attempts.js";
+
+const CONNECT_MS = 5000;
+
+/**
+ * @param {import("./attempts.js").Attempt} attempt
+ * @param {import("./attempts.js").Screen} screen
+ */
+export function playWebrtc(attempt, { video, leftOut }) {
+  return call(attempt, "PLAY", leftOut, (peer) => {
+    video.srcObject = new MediaStream(peer.getReceivers().map((receiver) => receiver.track));
+    start(video);
+  });
+}
+
+/**
+ * @param {import("./attempts.js").Attempt} attempt
+ * @param {MediaStream} media
+ */
+export async function publishWebrtc(attempt, media) {
+  const kinds = new Set(media.getTracks().map((track) => track.kind));
+  const request = `PUBLISH\nStream-Type: ${kinds.size === 1 ? [...kinds][0].toUpperCase() : "DUAL"}`;
+  await call(attempt, request, () => {}, (peer) => {
+    for (const track of media.getTracks()) peer.addTrack(track, media);
+    peer.addEventListener("connectionstatechange", () => peer.connectionState === "connected" && attempt.report({ state: "live", face: "webrtc" }));
+  });
+}
+
+/**
+ * @param {import("./attempts.js").Attempt} attempt
+ * @param {string} request
+ * @param {(note: string) => void} leftOut
+ * @param {(peer: RTCPeerConnection) => void} prepare Called once the node's offer is set.
+ */
+async function call(attempt, request, leftOut, prepare) {
+  if (!globalThis.RTCPeerConnection) throw new Unfit("this browser has no WebRTC");
+  if (/^\s|\s$|\n/.test(attempt.stream)) throw new Unfit("WebRTC signaling cannot name this stream");
+  /** @type {RTCPeerConnection | undefined} */
+  let peer;
+  /** @type {(error: Error) => void} */
+  let fail = () => {};
+  let patience = 0;
+  /** @type {Promise<never>} */
+  const trouble = new Promise((_, reject) => (fail = reject));
+
+  /** @type {import("./attempts.js").Talk["hear"]} */
+  const hear = async (data, send) => {
+    const [head, body] = String(data).split("\n\n");
+    const [type, ...lines] = head.split("\n");
+    const argument = (/** @type {string} */ name) => lines.find((line) => line.startsWith(`${name}: `))?.slice(name.length + 2) ?? "";
+    if (type === "ERROR") {
+      const Kind = { INCOMPATIBLE_MEDIA: Unfit, CONNECTION_FAILED: Error }[argument("Error-Code")] ?? Refused;
+      throw argument("Error-Message").includes("WebRTC is off") ? new Unfit(argument("Error-Message")) : new Kind(argument("Error-Message"));
+    } else if (type === "NOTE") {
+      leftOut(argument("Message"));
+    } else if (type === "STANDBY") {
+      clearTimeout(patience);
+      if (peer) peer.onconnectionstatechange = null;
+      attempt.report({ state: "waiting" });
+    } else if (type === "OFFER") {
+      peer?.close();
+      const fresh = (peer = new RTCPeerConnection());
+      clearTimeout(patience);
+      patience = setTimeout(() => fail(new Unfit("WebRTC does not connect; UDP may be blocked")), CONNECT_MS);
+      fresh.onconnectionstatechange = () => {
+        if (fresh.connectionState === "connected") clearTimeout(patience);
+        if (["disconnected", "failed"].includes(fresh.connectionState)) fail(new Error("the WebRTC connection was lost"));
+      };
+      fresh.onicecandidate = ({ candidate }) => candidate && send(`CANDIDATE\nRequest-ID: 1\n\n${JSON.stringify(candidate)}`);
+      await fresh.setRemoteDescription(JSON.parse(body));
+      prepare(fresh);
+      await fresh.setLocalDescription();
+      send(`ANSWER\nRequest-ID: 1\n\n${JSON.stringify(fresh.localDescription)}`);
+    }
+    return type === "CLOSE";
+  };
+  const hello = `${request}\nRequest-ID: 1\nStream-ID: ${attempt.stream}\nAuth: ${attempt.token}`;
+  try {
+    await converse(attempt, { path: "ws", hello, heartbeat: "HEARTBEAT", goodbye: "CLOSE\nRequest-ID: 1", silenceMs: 60_000, hear, trouble });
+  } finally {
+    clearTimeout(patience);
+    // Closing the peer tells the node that a stream is over, so after a lost socket it is only let go of, later.
+    setTimeout(() => peer?.close(), attempt.signal.aborted || request === "PLAY" ? 0 : CONNECT_MS);
+  }
+}

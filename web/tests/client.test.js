@@ -1,0 +1,94 @@
+import assert from "node:assert/strict";
+import { execFileSync } from "node:child_process";
+import { test } from "node:test";
+
+import { cluster, filter, openPage, token } from "./cluster.js";
+import { eventually, folder } from "./kit.js";
+import { H264, WITH_B_FRAMES, advances, clip, push } from "./media.js";
+
+/** Plays or publishes with the module that `from` serves, on a page of another origin. */
+const run = (page, from, action, options) =>
+  page.evaluate(
+    async ([module, action, options]) => {
+      const target = action === "play" ? (document.querySelector("video") ?? document.body.appendChild(document.createElement("video"))) : await navigator.mediaDevices.getUserMedia({ video: { width: 320 }, audio: true });
+      window[action]?.stop();
+      const states = [];
+      window[action] = { states, ...(await import(module))[action](target, { ...options, onStatus: (status) => states.push(status) }) };
+    },
+    [`${from.http}/weir.js`, action, { stream: "a", token: token(`stream_${action}`, "a"), ...options }],
+  );
+
+const reaches = async (page, action, state) => (await page.waitForFunction(([action, state]) => window[action].states.at(-1)?.state === state && window[action].states.at(-1), [action, state])).jsonValue();
+
+test("H.264 and AAC that were pushed as fragments play on each face", async (t) => {
+  const [[a, b], { page }] = [await cluster(t, {}, {}), await openPage(t)];
+  await push(t, a, "a", H264);
+  for (const face of ["webrtc", "mp4", "fragments"]) {
+    await run(page, b, "play", { faces: [face] });
+    assert.deepEqual(await reaches(page, "play", "live"), { state: "live", face, detail: "" });
+    await advances(page);
+  }
+});
+
+test("a face that leaves a track out gives way, unless it is the only one", async (t) => {
+  const [[node], { page }] = [await cluster(t, {}), await openPage(t)];
+  await push(t, node, "a", WITH_B_FRAMES);
+  for (const [faces, face] of [[undefined, "mp4"], [["webrtc", "webm", "fragments"], "fragments"]]) {
+    await run(page, node, "play", { faces });
+    assert.equal((await reaches(page, "play", "live")).face, face);
+    await advances(page);
+  }
+  await run(page, node, "play", { faces: ["webrtc"] });
+  assert.match((await reaches(page, "play", "live")).detail, /B-frames/);
+});
+
+test("where UDP is blocked it plays over a websocket, and a wrong token fails for good", async (t) => {
+  const [[node], { page }] = [await cluster(t, {}), await openPage(t)];
+  filter(t, [`udp dport ${node.port} drop`]);
+  await push(t, node, "a", H264);
+  await run(page, node, "play", {});
+  assert.equal((await reaches(page, "play", "live")).face, "mp4");
+  for (const face of ["webrtc", "mp4", "fragments"]) {
+    await run(page, node, "play", { faces: [face], token: token("stream_play", "b") });
+    assert.match((await reaches(page, "play", "failed")).detail, /another stream/);
+  }
+});
+
+for (const face of ["webrtc", "mp4", "fragments"]) {
+  test(`a ${face} viewer waits for its publisher, and both get over the loss of their node`, async (t) => {
+    const [[a, b], { page }] = [await cluster(t, {}, {}), await openPage(t)];
+    const url = [a.http, b.http];
+    await run(page, b, "play", { url, faces: [face] });
+    await reaches(page, "play", "waiting");
+    await run(page, b, "publish", { url });
+    await Promise.all(["play", "publish"].map((action) => reaches(page, action, "live")));
+    a.process.kill("SIGKILL");
+    await eventually("both to move", async () => (await b.metric("publishers")) === 1 && (await b.metric("viewers")) === 1);
+    await reaches(page, "play", "live");
+    await advances(page);
+    await page.evaluate(() => window.publish.stop());
+    await reaches(page, "play", "waiting");
+    await page.evaluate(() => window.play.stop());
+    await eventually("it to leave", async () => (await b.metric("viewers")) === 0);
+  });
+}
+
+test("the watch page plays a stream or a file in a frame, and says why it cannot", async (t) => {
+  const [data, name] = [folder(), "room/<b>é</b> ?#"];
+  const [[node], { page }] = [await cluster(t, { WEIR_DATA_DIR: data }), await openPage(t)];
+  await push(t, node, name, H264);
+  clip("film.mp4", WITH_B_FRAMES, 30, data);
+  for (const [stream, query] of [[name, ""], ["film", "&faces=mp4"]]) {
+    await page.setContent(`<iframe allow="autoplay" src="${node.http}/watch/${encodeURIComponent(stream)}?tkn=${token("stream_play", stream)}${query}"></iframe>`);
+    const frame = page.mainFrame().childFrames()[0];
+    await advances(frame);
+    assert.equal(await frame.title(), stream);
+  }
+  await page.goto(`${node.http}/watch/film`);
+  await page.getByText("This stream cannot be played: a token is required").waitFor();
+});
+
+test("the client packs for npm with its types", () => {
+  const [{ files }] = JSON.parse(execFileSync("npm", ["pack", "--dry-run", "--json", "--silent"], { cwd: new URL("../client", import.meta.url) }));
+  for (const path of ["weir.js", "weir/webrtc.js", "types/weir.d.ts"]) assert.ok(files.some((file) => file.path === path), path);
+});
