@@ -1,4 +1,4 @@
-# Three nodes on one Redis, at ports 8081 to 8083:
+# Three nodes on one Redis, at ports 8081 to 8083, and for RTMP 1935 to 1937:
 #   WEIR_SECRET=change-me docker compose up --build
 #   docker compose exec node-1 weir status
 
@@ -22,12 +22,12 @@ services:
   node-1:
     <<: *node
     environment: { <<: *settings, WEIR_NODE_ID: node-1, WEIR_RTC_PUBLIC_ADDRESS: "127.0.0.1:8081" }
-    ports: ["127.0.0.1:8081:8080", "127.0.0.1:8081:8189/udp"]
+    ports: ["127.0.0.1:8081:8080", "127.0.0.1:8081:8189/udp", "127.0.0.1:1935:1935"]
   node-2:
     <<: *node
     environment: { <<: *settings, WEIR_NODE_ID: node-2, WEIR_RTC_PUBLIC_ADDRESS: "127.0.0.1:8082" }
-    ports: ["127.0.0.1:8082:8080", "127.0.0.1:8082:8189/udp"]
+    ports: ["127.0.0.1:8082:8080", "127.0.0.1:8082:8189/udp", "127.0.0.1:1936:1935"]
   node-3:
     <<: *node
     environment: { <<: *settings, WEIR_NODE_ID: node-3, WEIR_RTC_PUBLIC_ADDRESS: "127.0.0.1:8083" }
-    ports: ["127.0.0.1:8083:8080", "127.0.0.1:8083:8189/udp"]
+    ports: ["127.0.0.1:8083:8080", "127.0.0.1:8083:8189/udp", "127.0.0.1:1937:1935"]

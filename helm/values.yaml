@@ -43,7 +43,7 @@ externalRedis:
   existingSecret: ""
 
 tls:
-  # A kubernetes.io/tls Secret. Nodes then serve wss too, and follow its renewals.
+  # A kubernetes.io/tls Secret. Nodes then serve wss and RTMPS too, and follow its renewals.
   existingSecret: ""
 
 # WebRTC's one UDP port. A peer must reach the very pod that answered it, so no Service can carry it.
@@ -63,6 +63,44 @@ rtc:
     # A Secret with the keys `username` and `password`.
     existingSecret: ""
 
+rtmp:
+  enabled: true
+
+# Encoders run in pods of their own. Without them, a channel is published as it is.
+encoder:
+  enabled: true
+  replicaCount: 1
+  # Jobs for each pod. Allow about a core for each 720p rendition.
+  capacity: 2
+  resources:
+    requests: { cpu: "1", memory: 512Mi }
+    limits: { memory: 2Gi }
+  autoscaling:
+    enabled: false
+    minReplicas: 1
+    maxReplicas: 10
+    # Low, since a publish is denied when no pod has room.
+    targetCPUUtilizationPercentage: 50
+    behavior:
+      scaleDown:
+        stabilizationWindowSeconds: 900
+  # These add to the nodes' own.
+  extraEnv: []
+  nodeSelector: {}
+  tolerations: []
+
+# Recordings and previews can be served only from one of these. Live renditions need neither.
+storage:
+  # A PersistentVolumeClaim that all pods can write to.
+  existingClaim: ""
+  s3:
+    bucket: ""
+    # Empty is Amazon's for the region.
+    endpoint: ""
+    region: us-east-1
+    # A Secret with the keys `access-key` and `secret-key`.
+    existingSecret: ""
+
 drain:
   # How long a stopping pod still takes clients, while endpoints catch up.
   delaySeconds: 5
@@ -78,6 +116,8 @@ service:
   type: ClusterIP
   port: 80
   tlsPort: 443
+  rtmpPort: 1935
+  rtmpsPort: 1936
   annotations: {}
   # Local keeps the clients' addresses behind a LoadBalancer or NodePort.
   externalTrafficPolicy: ""
@@ -111,6 +151,17 @@ serviceMonitor:
   enabled: false
   interval: 15s
   labels: {}
+
+# The rules in monitoring/alerts.yaml.
+prometheusRule:
+  enabled: false
+  labels: {}
+
+# monitoring/dashboard.json, in a ConfigMap for Grafana's sidecar.
+grafanaDashboard:
+  enabled: false
+  labels:
+    grafana_dashboard: "1"
 
 autoscaling:
   enabled: false

@@ -17,7 +17,7 @@ give_up() {
 }
 
 read -r -d '' -a packages < <(missing cc:gcc redis-server:redis-server ffmpeg:ffmpeg chromium:chromium node:nodejs \
-  npm:npm script:bsdutils ip:iproute2 nft:nftables turnserver:coturn shellcheck:shellcheck luacheck:lua-check) || true
+  npm:npm python3:python3 script:bsdutils ip:iproute2 nft:nftables turnserver:coturn shellcheck:shellcheck luacheck:lua-check) || true
 gst-inspect-1.0 --exists avenc_aac 2>/dev/null && gst-inspect-1.0 --exists x264enc && gst-inspect-1.0 --exists rtmp2sink ||
   packages+=(gstreamer1.0-{tools,libav,plugins-{base,good,bad,ugly}})
 if ((${#packages[@]})); then

@@ -87,3 +87,64 @@ securityContext:
 {{- end }}
 {{- end }}
 {{- end }}
+
+{{- define "weir.storageEnv" -}}
+- { name: WEIR_DATA_DIR, value: /var/lib/weir }
+{{- with .Values.storage.s3 }}
+{{- if .bucket }}
+- { name: WEIR_S3_BUCKET, value: {{ quote .bucket }} }
+- { name: WEIR_S3_ENDPOINT, value: {{ quote .endpoint }} }
+- { name: WEIR_S3_REGION, value: {{ quote .region }} }
+{{- with .existingSecret }}
+- name: WEIR_S3_ACCESS_KEY
+  valueFrom: { secretKeyRef: { name: {{ . }}, key: access-key } }
+- name: WEIR_S3_SECRET_KEY
+  valueFrom: { secretKeyRef: { name: {{ . }}, key: secret-key } }
+{{- end }}
+{{- end }}
+{{- end }}
+{{- end }}
+
+{{/* This and weir.volumes are what nodes and encoders both have. */}}
+{{- define "weir.mounts" -}}
+- { name: config, mountPath: /etc/weir/config, readOnly: true }
+- { name: secret, mountPath: /etc/weir/secret, readOnly: true }
+- { name: data, mountPath: /var/lib/weir }
+{{- with .Values.extraVolumeMounts }}
+{{ toYaml . }}
+{{- end }}
+{{- end }}
+
+{{- define "weir.volumes" -}}
+- name: config
+  configMap: { name: {{ include "weir.fullname" . }} }
+- name: secret
+  secret: { secretName: {{ include "weir.secretName" . }} }
+- name: data
+  {{- with .Values.storage.existingClaim }}
+  persistentVolumeClaim: { claimName: {{ . }} }
+  {{- else }}
+  emptyDir: {}
+  {{- end }}
+{{- with .Values.extraVolumes }}
+{{ toYaml . }}
+{{- end }}
+{{- end }}
+
+{{/* Takes (list deployment autoscaling). */}}
+{{- define "weir.scaling" -}}
+scaleTargetRef: { apiVersion: apps/v1, kind: Deployment, name: {{ first . }} }
+{{- with last . }}
+minReplicas: {{ .minReplicas }}
+maxReplicas: {{ .maxReplicas }}
+metrics:
+  - type: Resource
+    resource:
+      name: cpu
+      target: { type: Utilization, averageUtilization: {{ .targetCPUUtilizationPercentage }} }
+{{- with .behavior }}
+behavior:
+  {{- toYaml . | nindent 2 }}
+{{- end }}
+{{- end }}
+{{- end }}

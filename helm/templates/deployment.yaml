@@ -1,6 +1,7 @@
 {{- $redis := include "weir.redisKind" . }}
 {{- $rtc := .Values.rtc }}
 {{- $onHost := and $rtc.enabled (ne $rtc.expose "pod") }}
+{{- $rtmps := and .Values.rtmp.enabled .Values.tls.existingSecret }}
 {{- $selector := include "weir.selector" (list . "node") }}
 apiVersion: apps/v1
 kind: Deployment
@@ -81,6 +82,15 @@ spec:
             - { name: WEIR_TLS_CERT, value: /etc/weir/tls/tls.crt }
             - { name: WEIR_TLS_KEY, value: /etc/weir/tls/tls.key }
             {{- end }}
+            - { name: WEIR_RTMP_LISTEN, value: "{{ ternary ":1935" "off" .Values.rtmp.enabled }}" }
+            {{- if $rtmps }}
+            - { name: WEIR_RTMP_TLS_LISTEN, value: ":1936" }
+            {{- end }}
+            - { name: WEIR_ENCODER_CAPACITY, value: "off" }
+            {{- if not (hasKey .Values.config "encoding") }}
+            - { name: WEIR_ENCODING, value: "{{ ternary "on" "auto" .Values.encoder.enabled }}" }
+            {{- end }}
+            {{- include "weir.storageEnv" . | nindent 12 }}
             - { name: WEIR_RTC_LISTEN, value: "{{ ternary (printf ":%v" $rtc.port) "off" $rtc.enabled }}" }
             - name: WEIR_RTC_PUBLIC_ADDRESS
               {{- if $rtc.publicAddress }}
@@ -112,6 +122,12 @@ spec:
             {{- if $rtc.enabled }}
             - { name: rtc, containerPort: {{ $rtc.port }}, protocol: UDP{{ if $onHost }}, hostPort: {{ $rtc.port }}{{ end }} }
             {{- end }}
+            {{- if .Values.rtmp.enabled }}
+            - { name: rtmp, containerPort: 1935 }
+            {{- end }}
+            {{- if $rtmps }}
+            - { name: rtmps, containerPort: 1936 }
+            {{- end }}
           # The admin listener answers even when the public one is full.
           readinessProbe:
             httpGet: { path: /readyz, port: admin }
@@ -128,23 +144,13 @@ spec:
           securityContext:
             {{- toYaml .Values.securityContext | nindent 12 }}
           volumeMounts:
-            - { name: config, mountPath: /etc/weir/config, readOnly: true }
-            - { name: secret, mountPath: /etc/weir/secret, readOnly: true }
+            {{- include "weir.mounts" . | nindent 12 }}
             {{- if .Values.tls.existingSecret }}
             - { name: tls, mountPath: /etc/weir/tls, readOnly: true }
             {{- end }}
-            {{- with .Values.extraVolumeMounts }}
-            {{- toYaml . | nindent 12 }}
-            {{- end }}
       volumes:
-        - name: config
-          configMap: { name: {{ include "weir.fullname" . }} }
-        - name: secret
-          secret: { secretName: {{ include "weir.secretName" . }} }
+        {{- include "weir.volumes" . | nindent 8 }}
         {{- with .Values.tls.existingSecret }}
         - name: tls
           secret: { secretName: {{ . }} }
-        {{- end }}
-        {{- with .Values.extraVolumes }}
-        {{- toYaml . | nindent 8 }}
         {{- end }}

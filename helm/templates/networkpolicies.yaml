@@ -12,6 +12,8 @@ spec:
     - ports:
         - port: http
         - port: https
+        - port: rtmp
+        - port: rtmps
         - { port: rtc, protocol: UDP }
     - ports:
         - port: admin

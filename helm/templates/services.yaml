@@ -18,6 +18,12 @@ spec:
     {{- if .Values.tls.existingSecret }}
     - { name: https, port: {{ .Values.service.tlsPort }}, targetPort: https, appProtocol: kubernetes.io/wss }
     {{- end }}
+    {{- if .Values.rtmp.enabled }}
+    - { name: rtmp, port: {{ .Values.service.rtmpPort }}, targetPort: rtmp }
+    {{- if .Values.tls.existingSecret }}
+    - { name: rtmps, port: {{ .Values.service.rtmpsPort }}, targetPort: rtmps }
+    {{- end }}
+    {{- end }}
 ---
 # A Service of its own, so that exposing the first never exposes the admin port.
 apiVersion: v1

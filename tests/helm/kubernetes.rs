@@ -47,6 +47,7 @@ impl Kubernetes {
         cluster.kubectl(&["label", "namespace", "video", &levels[0], &levels[1]]);
         cluster.define("gateway.networking.k8s.io", "HTTPRoute");
         cluster.define("monitoring.coreos.com", "ServiceMonitor");
+        cluster.define("monitoring.coreos.com", "PrometheusRule");
         cluster
     }
 

@@ -13,7 +13,7 @@ use weir_testkit::*;
 use crate::{kubernetes::Kubernetes, pod::Pod};
 
 const CHART: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/helm");
-const KINDS: &str = "deploy,svc,secret,cm,sa,netpol,pdb,hpa,ing,httproute,servicemonitor";
+const KINDS: &str = "deploy,svc,secret,cm,sa,netpol,pdb,hpa,ing,httproute,servicemonitor,prometheusrule";
 
 fn relay_between(nodes: &[Node], secret: &str) {
     let begin = |node: &Node, action| {
@@ -31,6 +31,26 @@ fn relay_between(nodes: &[Node], secret: &str) {
         stranger.expect_error("AUTH_ERROR");
     }
     assert_eq!(request("GET", nodes[0].admin_port, "/api/v1/nodes", &[]).status, 401);
+}
+
+fn encode_on(nodes: &[Node], secret: &str) {
+    let key = run(weir().env("WEIR_SECRET", secret).args(["token", "key", "one"]));
+    let (url, clip) = (
+        format!("rtmp://127.0.0.1:{}/one/{}", nodes[1].rtmp_port, key.trim()),
+        ffmpeg::clip("flv", &format!("{} {} -t 30", ffmpeg::SOURCES, ffmpeg::USUAL)),
+    );
+    // It is denied until the encoder has connected.
+    let publish =
+        || Process::spawn(ffmpeg::command().args(["-re", "-i"]).arg(&clip).args(["-c", "copy", "-f", "flv", &url]));
+    let (mut streamer, master) = (publish(), format!("/hls/one/master.m3u8?tkn={}", token(secret, "PULL", "one")));
+    eventually("a rendition", || {
+        if !streamer.is_running() {
+            streamer = publish();
+        }
+        nodes[2].get(&master).body.contains("RESOLUTION=160x96")
+    });
+    let rendition = nodes[2].playlist_at(&nodes[2].playlist_at(&master).paths[0]);
+    assert_eq!(ffmpeg::Decoded::of(&rendition.download(&[&nodes[2]])).codecs, ["h264", "aac"]);
 }
 
 fn with_no_values(cluster: &Kubernetes) {
@@ -78,6 +98,9 @@ fn with_no_values(cluster: &Kubernetes) {
         run(webrtc.args("bench --face webrtc --viewers 3 --frames 15 --kbps 200 -u".split(' ')).arg(balancer.url()))
             .contains("45 frames, 0 missed")
     );
+    let encoder = Pod::new(cluster, &template("weir-encoder"), "encoder", &[("weir:80", &service)]);
+    let _encoder = Process::spawn(&mut encoder.command(0));
+    encode_on(&nodes, &cluster.data("secret", "weir")["secret"]);
     nodes[0].process.signal(Signal::TERM);
     assert!(nodes[0].process.exit_within(seconds(30)).success());
 
@@ -117,6 +140,14 @@ fn with_everything_switched_on(cluster: &Kubernetes) {
         "--from-literal=username=node",
         "--from-literal=password=p",
     ]);
+    cluster.kubectl(&[
+        "create",
+        "secret",
+        "generic",
+        "bucket",
+        "--from-literal=access-key=a",
+        "--from-literal=secret-key=b",
+    ]);
     let all = json!({
         "existingSecret": "mine",
         "externalRedis": {"url": redis.url()},
@@ -133,6 +164,10 @@ fn with_everything_switched_on(cluster: &Kubernetes) {
         "extraEnv": [{"name": "WEIR_GRACE", "value": "5s"}],
         "nodeSelector": {"pool": "edge"},
         "priorityClassName": "high",
+        "encoder": {"autoscaling": {"enabled": true}, "nodeSelector": {"pool": "encoding"}},
+        "storage": {"existingClaim": "media", "s3": {"bucket": "media", "endpoint": "http://127.0.0.1:9", "existingSecret": "bucket"}},
+        "prometheusRule": {"enabled": true, "labels": {"release": "prometheus"}},
+        "grafanaDashboard": {"enabled": true},
         "podLabels": {"team": "video"},
     });
     fs::write(&values, all.to_string()).unwrap();
@@ -147,10 +182,25 @@ fn with_everything_switched_on(cluster: &Kubernetes) {
         "custom-columns=:kind",
         "--no-headers",
     ]);
-    let expected = "Deployment Service Service Secret ConfigMap ServiceAccount NetworkPolicy PodDisruptionBudget \
-        HorizontalPodAutoscaler Ingress HTTPRoute ServiceMonitor";
+    let expected = "Deployment Deployment Service Service Secret ConfigMap ConfigMap ServiceAccount NetworkPolicy PodDisruptionBudget \
+        HorizontalPodAutoscaler HorizontalPodAutoscaler Ingress HTTPRoute ServiceMonitor PrometheusRule";
     assert_eq!(made.split_whitespace().collect::<Vec<_>>().join(" "), expected);
     assert_eq!(cluster.get("servicemonitor", "live-weir")["metadata"]["labels"]["release"], "prometheus");
+
+    assert!(
+        cluster.get("prometheusrule", "live-weir")["spec"]["groups"][0]["rules"][0]["expr"]
+            .to_string()
+            .contains("live-weir-admin")
+    );
+    assert_eq!(
+        cluster.data("configmap", "live-weir-grafana")["weir.json"].trim(),
+        include_str!("../../helm/monitoring/dashboard.json").trim()
+    );
+    let encoder = &cluster.get("deployment", "live-weir-encoder")["spec"]["template"]["spec"];
+    assert!(
+        encoder["nodeSelector"]["pool"] == "encoding"
+            && encoder["volumes"][2]["persistentVolumeClaim"]["claimName"] == "media"
+    );
 
     let (template, tls_ports) =
         (cluster.get("deployment", "live-weir")["spec"]["template"].clone(), [free_port(), free_port()]);

@@ -66,6 +66,7 @@ impl<'a> Pod<'a> {
         let volume = list(&self.spec["volumes"]).find(|volume| volume["name"] == *name).unwrap();
         let files = match volume["configMap"]["name"].as_str() {
             Some(map) => self.cluster.data("configmap", map),
+            None if volume["secret"].is_null() => Default::default(),
             None => self.cluster.data("secret", text(&volume["secret"]["secretName"])),
         };
         let folder = self.root.path().join(text(name));
@@ -82,15 +83,17 @@ pub fn start_node<'a>(
     name: &str,
     rewrites: &[(&str, &str)],
 ) -> (Node, Pod<'a>) {
-    let ports = [free_port(), free_port()];
-    let [http, admin] = ports.map(|port| format!(":{port}"));
+    let ports = [(); 4].map(|()| free_port());
+    let [http, admin, rtmp, rtmps] = ports.map(|port| format!(":{port}"));
     let pod = Pod::new(
         cluster,
         template,
         name,
-        &[rewrites, &[(":8080", &http), (":9090", &admin), (":8189", &http)]].concat(),
+        &[rewrites, &[(":8080", &http), (":9090", &admin), (":8189", &http), (":1935", &rtmp), (":1936", &rtmps)]]
+            .concat(),
     );
-    let node = Node::adopt(pod.command(0), name.into(), ports[0], ports[1]);
+    let mut node = Node::adopt(pod.command(0), name.into(), ports[0], ports[1]);
+    node.rtmp_port = ports[2];
     for probe in ["readinessProbe", "livenessProbe"].map(|probe| &template["spec"]["containers"][0][probe]["httpGet"]) {
         assert_eq!(
             (text(&probe["port"]), request("GET", node.admin_port, text(&probe["path"]), &[]).status),

@@ -24,3 +24,21 @@ fn the_manual_has_every_metric() {
         metrics.lines().filter(|line| !line.starts_with('#')).map(|line| line.split(['{', ' ']).next().unwrap());
     names.for_each(|name| assert!(page.contains(&format!("`{name}`")), "docs/operations.md lacks {name}"));
 }
+
+#[test]
+fn every_metric_of_the_dashboard_and_the_alerts_exists() {
+    let (dashboard, alerts) =
+        (include_str!("../../helm/monitoring/dashboard.json"), include_str!("../../helm/monitoring/alerts.yaml"));
+    assert!(serde_json::from_str::<serde_json::Value>(dashboard).unwrap()["panels"].is_array());
+    let metrics = Node::start(&[]).admin("GET", "/metrics").body;
+    for text in [dashboard, alerts] {
+        let named: Vec<_> = text
+            .split(|letter: char| !letter.is_ascii_alphanumeric() && letter != '_')
+            .filter(|word| word.starts_with("weir_"))
+            .collect();
+        assert!(named.len() > 5);
+        named.iter().for_each(|name| {
+            assert!(metrics.lines().any(|line| line.split(['{', ' ']).next() == Some(name)), "no node has {name}")
+        });
+    }
+}

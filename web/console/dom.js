@@ -14,7 +14,7 @@ function fill(element, attributes, children) {
     if (typeof value === "function") element.addEventListener(name.slice(2), value);
     else if (value !== undefined && value !== false) element.setAttribute(name, value === true ? "" : String(value));
   }
-  element.append(...children.flatMap((child) => (child instanceof Node ? [child] : child || child === 0 ? [String(child)] : [])));
+  element.append(...children.flatMap((child) => (child || child === 0 ? [child instanceof Node ? child : String(child)] : [])));
   return element;
 }
 

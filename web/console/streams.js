@@ -41,7 +41,9 @@ export const stateBadge = (/** @type {string} */ state) => (state === "live" ? b
 
 export function streamList() {
   let typing = 0;
+  /** @type {() => void} */
   const typed = () => (clearTimeout(typing), (typing = setTimeout(list.restart, 150)));
+  /** @type {HTMLInputElement} */
   const search = h("input", { type: "search", placeholder: "Search by name", "aria-label": "Search streams", oninput: typed });
   const draw = (/** @type {import("./api.js").Stream[]} */ streams) => {
     const rows = streams.map((stream) => [streamLink(stream.id), stateBadge(stream.state), stream.source_node ?? "–", stream.shape ?? "–", bitrate(stream.bitrate), count(stream.viewers)]);

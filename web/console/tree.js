@@ -9,7 +9,7 @@ const MAX_LETTERS = 16;
 /** @param {import("./api.js").Stream} stream */
 export function tree({ nodes, source_node }) {
   const parentOf = (/** @type {import("./api.js").Carrier} */ node) => nodes.find(({ id, path }) => id === node.path.at(-2) && path.length < node.path.length);
-  /** @type {Element[]} */
+  /** @type {[Element[], Element[]]} */
   const [links, boxes] = [[], []];
   let [leaves, levels] = [0, 1];
   /**

@@ -8,7 +8,7 @@ import { WEIR, folder, freePort, openBrowser, start } from "./kit.js";
 /** This host's address in the tests' own network. */
 export const HOST = "192.0.2.1";
 export const FAKE_MEDIA = ["--use-fake-device-for-media-stream", "--use-fake-ui-for-media-stream", "--autoplay-policy=no-user-gesture-required"];
-const SECRET = "the secret of the tests";
+export const SECRET = "the secret of the tests";
 
 export function token(sub, sid) {
   const signed = [{ alg: "HS256" }, { sub, sid }].map((part) => Buffer.from(JSON.stringify(part)).toString("base64url")).join(".");

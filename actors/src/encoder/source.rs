@@ -5,6 +5,7 @@ use std::{future::poll_fn, task::Poll, time::Duration};
 use tokio::time::{Instant, sleep, timeout_at};
 use weir_media::{Demuxer, Intake, Sample, Timeline};
 use weir_protocol::{
+    auth::Action,
     control::{Failure, Ingest, Job},
     rtmp::{Address, Client},
     transport::Container,
@@ -90,7 +91,7 @@ impl Wire {
                 Address::parse(&job.source).ok_or_else(|| failure("the source is not an rtmp:// or rtmps:// URL"))?;
             let connected = connect(&address.host, address.port, address.is_tls, CONNECT_TIMEOUT).await;
             return Ok(connected
-                .map(|transport| Self::Rtmp(ByteSocket::new(transport), Client::new(address).into()))
+                .map(|transport| Self::Rtmp(ByteSocket::new(transport), Client::new(address, Action::Play).into()))
                 .map_err(|error| error.to_string()));
         }
         if !job.source.starts_with("ws://") && !job.source.starts_with("wss://") {

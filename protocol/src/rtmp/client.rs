@@ -1,9 +1,12 @@
-use weir_media::Intake;
+use weir_media::{Intake, Sample, Tracks};
 
-use super::{Connection, RtmpError, amf::Value, chunk};
+use super::{Connection, RtmpError, amf::Value, chunk, frame_head};
+use crate::auth::Action;
 
 const CONNECT: u32 = 1;
 const CREATE_STREAM: u32 = 2;
+/// No message of this end may be larger. Servers refuse the largest size, and some are strict with players.
+const CHUNK_SIZES: [u32; 2] = [1 << 20, 4096];
 
 #[derive(Clone, PartialEq, Eq)]
 pub struct Address {
@@ -26,19 +29,34 @@ impl Address {
     }
 }
 
-/// The end of a connection that plays a stream.
+/// The end of a connection that plays or publishes a stream.
 pub struct Client {
     connection: Connection,
     address: Address,
+    action: Action,
     has_connected: bool,
+    has_started: bool,
 }
 
 impl Client {
-    pub fn new(address: Address) -> Self {
+    pub fn new(address: Address, action: Action) -> Self {
         let mut connection = Connection::default();
         connection.decoder.limit = 2 * chunk::MAX_MESSAGE_BYTES;
         connection.greet();
-        Self { connection, address, has_connected: false }
+        Self { connection, address, action, has_connected: false, has_started: false }
+    }
+
+    /// Whether the server has accepted the request.
+    pub fn has_started(&self) -> bool {
+        self.has_started
+    }
+
+    pub fn describe(&mut self, tracks: &Tracks) {
+        self.connection.describe(tracks, 0);
+    }
+
+    pub fn send(&mut self, sample: &Sample) {
+        self.connection.output.extend([&frame_head(sample).bytes[..], &sample.frame.data].concat());
     }
 
     /// What there is to send.
@@ -54,13 +72,15 @@ impl Client {
                 ("_error", code, _) => return Err(RtmpError::Refused(code.into())),
                 (_, code, _) if status.field("level").text() == "error" => return Err(RtmpError::Refused(code.into())),
                 (_, "NetStream.Play.Stop" | "NetStream.Play.UnpublishNotify", _) => return Ok(false),
+                (_, "NetStream.Play.Start" | "NetStream.Publish.Start", _) => self.has_started = true,
                 ("_result", ..) if values[1] == CONNECT.into() => {
                     self.connection.command(0, &["createStream".into(), CREATE_STREAM.into(), Value::Null]);
                 }
                 ("_result", _, Value::Number(stream)) if values[1] == CREATE_STREAM.into() => {
+                    let verb = if self.action == Action::Play { "play" } else { "publish" };
                     self.connection.command(
                         *stream as u32,
-                        &["play".into(), 0.into(), Value::Null, self.address.name.as_str().into()],
+                        &[verb.into(), 0.into(), Value::Null, self.address.name.as_str().into()],
                     );
                 }
                 _ => {}
@@ -69,8 +89,7 @@ impl Client {
         if self.connection.has_shaken_hands() && !std::mem::replace(&mut self.has_connected, true) {
             let Address { host, port, app, .. } = &self.address;
             let fields = [("app", app.as_str().into()), ("tcUrl", Value::Text(format!("rtmp://{host}:{port}/{app}")))];
-            // Some servers refuse the largest chunk size, and this end sends only a few short commands.
-            self.connection.send(super::kind::CHUNK_SIZE, 0, &4096u32.to_be_bytes());
+            self.connection.send(super::kind::CHUNK_SIZE, 0, &CHUNK_SIZES[self.action as usize].to_be_bytes());
             self.connection.command(0, &["connect".into(), CONNECT.into(), Value::object(fields)]);
         }
         Ok(true)

@@ -10,7 +10,7 @@ use std::mem;
 use bytes::{Buf, BufMut, Bytes};
 pub use client::{Address, Client};
 pub use server::{Event, Server};
-use weir_media::{Intake, Kind, MILLISECOND, MediaError, Micros, Sample, flv, rescale};
+use weir_media::{Intake, Kind, MILLISECOND, MediaError, Micros, Sample, Tracks, flv, rescale};
 
 use self::{
     amf::Value,
@@ -171,6 +171,15 @@ impl Connection {
     fn send(&mut self, kind: u8, stream: u32, body: &[u8]) {
         chunk::put_header(&mut self.output, kind, stream, 0, body.len());
         self.output.extend(body);
+    }
+
+    /// Sets up the other end's decoders.
+    fn describe(&mut self, tracks: &Tracks, time: Micros) {
+        for track in tracks.all() {
+            let init = flv::init(track);
+            chunk::put_header(&mut self.output, media_kind(track.kind()), STREAM, millis(time), init.len());
+            self.output.extend(init);
+        }
     }
 
     /// Must come before any message of more than 128 bytes.

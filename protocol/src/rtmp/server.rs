@@ -1,9 +1,9 @@
-use weir_media::{Intake, Kind, Micros, Tracks, flv};
+use weir_media::{Intake, Kind, Micros, Tracks};
 
 use super::{
     Connection, RtmpError, STREAM,
     amf::{self, Value},
-    chunk, kind, media_kind, millis,
+    chunk, kind,
 };
 
 const WINDOW_BYTES: u32 = 5_000_000;
@@ -110,11 +110,7 @@ impl Server {
         }
         self.connection.send(kind::DATA, STREAM, &amf::write(&["onMetaData".into(), Value::Object(fields)]));
         tracks.notes().iter().for_each(|note| self.tell("warning", "NetStream.Play.TrackLeftOut", note));
-        for track in tracks.all() {
-            let init = flv::init(track);
-            chunk::put_header(&mut self.connection.output, media_kind(track.kind()), STREAM, millis(time), init.len());
-            self.connection.output.extend(init);
-        }
+        self.connection.describe(tracks, time);
     }
 
     pub fn end_play(&mut self) {

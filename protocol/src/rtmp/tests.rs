@@ -4,8 +4,10 @@ use super::*;
 
 /// A server that has accepted a player, that player, and all that it has sent.
 fn playing() -> (Server, Client, Vec<u8>) {
-    let (mut server, mut client) =
-        (Server::default(), Client::new(Address::parse("rtmp://[::1]/channel/key").unwrap()));
+    let (mut server, mut client) = (
+        Server::default(),
+        Client::new(Address::parse("rtmp://[::1]/channel/key").unwrap(), crate::auth::Action::Play),
+    );
     let (mut intake, mut sent) = (Intake::default(), Vec::new());
     loop {
         let bytes = client.take_output();

@@ -1,6 +1,7 @@
 //! `weir bench`
 
 mod fragments;
+mod frames;
 mod meter;
 mod peer;
 mod webrtc;
@@ -19,7 +20,7 @@ use crate::server::raise_descriptor_limit;
 
 const MAX_DELIVERIES: usize = 100_000_000;
 
-/// Put load on any fragment or WebRTC server, and measure what arrives
+/// Put load on any fragment, WebRTC or RTMP server, and measure what arrives
 #[derive(clap::Args)]
 #[command(
     after_help = "Examples:\n  weir bench --url ws://node-b:8080/ --publish-url ws://node-a:8080/ --viewers 1000\n  \
@@ -28,7 +29,7 @@ const MAX_DELIVERIES: usize = 100_000_000;
 pub struct Args {
     #[arg(long, default_value = "fragments")]
     face: Face,
-    /// Where the viewers connect. For WebRTC, a node's URL or a WHEP URL with {stream} in it
+    /// Where the viewers connect. For WebRTC, a node's URL or a WHEP URL with {stream} in it; for RTMP the same with rtmp://
     #[arg(short, long, default_value = "ws://127.0.0.1:8080/")]
     url: String,
     /// Where the publishers connect, if not to the same node
@@ -49,10 +50,10 @@ pub struct Args {
     #[arg(long, default_value = "1s", value_parser = humantime::parse_duration, value_name = "TIME", help_heading = "Fragments")]
     interval: Duration,
     /// Video frames of each stream, at 30 a second
-    #[arg(long, default_value = "300", value_name = "COUNT", help_heading = "WebRTC")]
+    #[arg(long, default_value = "300", value_name = "COUNT", help_heading = "Other faces")]
     frames: NonZeroUsize,
-    /// The video's bitrate; audio adds 64
-    #[arg(long, default_value_t = 2500, value_parser = clap::value_parser!(u32).range(50..=50_000), help_heading = "WebRTC")]
+    /// The video's bitrate; audio adds 64 on WebRTC, and 128 elsewhere
+    #[arg(long, default_value_t = 2500, value_parser = clap::value_parser!(u32).range(50..=50_000), help_heading = "Other faces")]
     kbps: u32,
     /// The server's process, to report its CPU and memory (Linux, same host)
     #[arg(long)]
@@ -67,6 +68,9 @@ enum Face {
     Fragments,
     /// WHIP and WHEP
     Webrtc,
+    /// Frames over websocket
+    Mp4,
+    Rtmp,
 }
 
 impl Args {
@@ -88,6 +92,7 @@ pub async fn run(args: Args, settings: &Settings) -> Result<()> {
     let meter = Meter::new(args.pid, args.streams.get() * (args.viewers.get() + 1))?;
     let report = match args.face {
         Face::Fragments => fragments::run(&args, settings, &ids, meter).await?,
+        Face::Mp4 | Face::Rtmp => frames::run(&args, settings, meter).await?,
         Face::Webrtc => webrtc::run(&args, settings, &ids, meter).await?,
     }
     .expecting(expected);

@@ -1,0 +1,236 @@
+//! Load on `.mp4` and RTMP: the test picture, filled up to a bit rate, beside frames the size of AAC's.
+
+use std::{
+    cell::Cell,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use futures_util::{StreamExt, TryStreamExt, future::try_join_all, stream};
+use serde_json::json;
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+    time::{sleep_until, timeout_at},
+};
+use weir_actors::{
+    clock, keyring,
+    socket::{Incoming, WebSocket, dial},
+};
+use weir_config::Settings;
+use weir_media::{Codec, Frame, Intake, Micros, Sample, Track, Tracks, codec::aac, picture::TestPicture, raw};
+use weir_protocol::{
+    auth::Action,
+    control::Name,
+    rtmp::{Address, Client},
+    websocket::Limits,
+};
+
+use super::{
+    Args, Face,
+    meter::{Meter, Report, delay},
+};
+
+const FRAME: Duration = Duration::from_nanos(1_000_000_000 / 30);
+const AUDIO_FRAME: Duration = Duration::from_nanos(1_024_000_000 / 48);
+const AUDIO_BYTES: usize = 340;
+const CONCURRENT_CONNECTS: usize = 50;
+const PATIENCE: Duration = Duration::from_secs(20);
+/// Time for every viewer to get a keyframe before the measurement, and its last frame after it.
+const MARGIN: Duration = Duration::from_millis(1500);
+/// Each picture ends with its number and the time that it was sent, in hexadecimal, and a stop byte.
+const TRAILER_BYTES: usize = 25;
+
+enum Wire {
+    Websocket(Box<WebSocket>),
+    Rtmp(TcpStream, Box<Client>, Intake),
+}
+
+struct Run<'a> {
+    args: &'a Args,
+    origin: Instant,
+    /// The pictures, by number, that count.
+    window: Cell<(u32, u32)>,
+    progress: indicatif::ProgressBar,
+}
+
+pub async fn run(args: &Args, settings: &Settings, mut meter: Meter) -> Result<Report> {
+    let (keys, prefix) = (keyring(settings), fastrand::u32(..));
+    let names = (0..args.streams.get())
+        .map(|index| format!("bench-{prefix:08x}-{index}").parse())
+        .collect::<Result<Vec<Name>, _>>()?;
+    let url = |base: &str, action, name: &Name| {
+        let (base, token) =
+            (base.trim_end_matches('/'), keys.sign(action, &name.to_stream(), clock::unix_seconds() + 3600));
+        match (args.face, action) {
+            (Face::Rtmp, _) if base.contains("{stream}") => base.replace("{stream}", name.as_str()),
+            (Face::Rtmp, Action::Publish) => {
+                format!("{base}/{name}/{}", keys.channel_key(name).unwrap_or("any".into()))
+            }
+            (Face::Rtmp, Action::Play) => format!("{base}/{name}/{}", token.unwrap_or("other".into())),
+            (_, Action::Publish) => format!("{base}/{name}.raw?push=1&tkn={}", token.unwrap_or_default()),
+            (_, Action::Play) => format!("{base}/{name}.mp4?tkn={}", token.unwrap_or_default()),
+        }
+    };
+    let publishers = try_join_all(
+        names.iter().map(|name| Wire::open(args.face, url(args.publish_url(), Action::Publish, name), Action::Publish)),
+    )
+    .await?;
+    let run = Run { args, origin: Instant::now(), window: Cell::new((0, 0)), progress: meter.progress.clone() };
+    let measure = async {
+        sleep_until((run.origin + MARGIN).into()).await;
+        let watched = stream::iter(names.iter().flat_map(|name| std::iter::repeat_n(name, args.viewers.get())));
+        let opened = watched.map(|name| Wire::open(args.face, url(&args.url, Action::Play, name), Action::Play));
+        let viewers: Vec<_> = opened.buffered(CONCURRENT_CONNECTS).try_collect().await?;
+        let first = ((run.origin.elapsed() + 2 * MARGIN).as_nanos() / FRAME.as_nanos()) as u32;
+        run.window.set((first, first + args.frames.get() as u32));
+        let begin = async {
+            sleep_until((run.origin + FRAME * first).into()).await;
+            meter.progress.set_position(0);
+            meter.begin();
+        };
+        let ((), delays) = tokio::join!(begin, try_join_all(viewers.into_iter().map(|viewer| run.watch(viewer))));
+        delays.map(|delays| delays.into_iter().unzip::<_, _, Vec<_>, Vec<_>>())
+    };
+    let (delays, _viewers) = tokio::select! {
+        measured = measure => measured?,
+        Err(error) = try_join_all(publishers.into_iter().map(|publisher| run.publish(publisher))) => return Err(error.context("a publisher failed")),
+    };
+    meter.finish(delays.concat())
+}
+
+impl Run<'_> {
+    async fn publish(&self, mut wire: Wire) -> Result<()> {
+        let pictures = TestPicture::default().samples();
+        let video = pictures.first().context("the test picture is empty")?.track().clone();
+        let tracks =
+            Tracks::new(vec![video, Track::new(1, Codec::Aac, aac::USUAL_CONFIG.to_vec().into())?], Vec::new());
+        wire.describe(&tracks);
+        let (mut number, mut sounds) = (0, 0);
+        loop {
+            let due = (FRAME * number).min(AUDIO_FRAME * sounds);
+            sleep_until((self.origin + due).into()).await;
+            let mut frame = Frame {
+                track: 1,
+                time: due.as_micros() as Micros,
+                offset: 0,
+                duration: 0,
+                is_key: true,
+                data: vec![0x21; AUDIO_BYTES].into(),
+            };
+            if due == FRAME * number {
+                let picture = &pictures[number as usize % pictures.len()].frame;
+                frame =
+                    Frame { track: 0, is_key: picture.is_key, data: self.fill(&picture.data, number).into(), ..frame };
+                number += 1;
+            } else {
+                sounds += 1;
+            }
+            wire.send(&Sample { tracks: tracks.clone(), frame }).await?;
+        }
+    }
+
+    /// Decoders pass over a filler unit.
+    fn fill(&self, picture: &[u8], number: u32) -> Vec<u8> {
+        let padding =
+            vec![0xff; (self.args.kbps as usize * 1000 / 8 / 30).saturating_sub(picture.len() + TRAILER_BYTES + 5)];
+        let trailer = format!("{number:08x}{:016x}", self.origin.elapsed().as_micros() as u64);
+        [
+            picture,
+            &((1 + padding.len() + TRAILER_BYTES) as u32).to_be_bytes(),
+            &[12],
+            &padding,
+            trailer.as_bytes(),
+            &[0x80],
+        ]
+        .concat()
+    }
+
+    /// Returns each picture's delay in microseconds, and the connection, so that closing it is not measured.
+    async fn watch(&self, mut wire: Wire) -> Result<(Vec<u32>, Wire)> {
+        let ((first, end), mut delays) = (self.window.get(), Vec::new());
+        while let Ok(frame) = timeout_at((self.origin + FRAME * end + MARGIN).into(), wire.receive()).await {
+            let frame = frame.context("a viewer failed")?;
+            self.progress.inc(frame.len() as u64);
+            let Some([trailer @ .., 0x80]) = frame.last_chunk::<TRAILER_BYTES>() else { continue };
+            let [number, sent] =
+                [&trailer[..8], &trailer[8..]].map(|digits| u64::from_str_radix(&String::from_utf8_lossy(digits), 16));
+            match (number? as u32, sent?) {
+                (number, _) if number >= end => break,
+                (number, sent) if number >= first => delays.push(delay(self.origin, sent)),
+                _ => {}
+            }
+        }
+        Ok((delays, wire))
+    }
+}
+
+impl Wire {
+    async fn open(face: Face, url: String, action: Action) -> Result<Self> {
+        if face != Face::Rtmp {
+            let mut socket = dial(&url, &[], Limits { text: 1 << 16, binary: 1 << 24 }, "{}", PATIENCE).await?;
+            socket.send_text(json!({"type": "play"}));
+            return Ok(socket.flush().await.map(|()| Self::Websocket(socket.into()))?);
+        }
+        let address = Address::parse(&url)
+            .filter(|address| !address.is_tls)
+            .context("write a URL such as rtmp://127.0.0.1:1935")?;
+        let mut socket = TcpStream::connect((&address.host[..], address.port)).await.context("cannot connect")?;
+        socket.set_nodelay(true)?;
+        let (mut client, mut intake) = (Client::new(address, action), Intake::default());
+        while !client.has_started() {
+            tokio::time::timeout(PATIENCE, exchange(&mut socket, &mut client, &mut intake))
+                .await
+                .map_err(|_| anyhow!("the server did not answer"))??;
+        }
+        Ok(Self::Rtmp(socket, client.into(), intake))
+    }
+
+    fn describe(&mut self, tracks: &Tracks) {
+        match self {
+            Self::Websocket(socket) => tracks
+                .all()
+                .iter()
+                .filter_map(|track| raw::init(track, false))
+                .for_each(|init| socket.send_binary(&init)),
+            Self::Rtmp(_, client, _) => client.describe(tracks),
+        }
+    }
+
+    async fn send(&mut self, sample: &Sample) -> Result<()> {
+        match self {
+            Self::Websocket(socket) => {
+                socket.send_binary(&[&raw::frame_header(sample), &sample.frame.data[..]].concat());
+                Ok(socket.flush().await?)
+            }
+            Self::Rtmp(socket, client, _) => {
+                client.send(sample);
+                Ok(socket.write_all(&client.take_output()).await?)
+            }
+        }
+    }
+
+    /// The next frame, whose last bytes are its data's.
+    async fn receive(&mut self) -> Result<bytes::Bytes> {
+        loop {
+            match self {
+                Self::Websocket(socket) => match socket.receive().await? {
+                    Incoming::Binary(frame) => return Ok(frame),
+                    Incoming::Text(text) if text.contains("on_stop") => bail!("the stream ended"),
+                    Incoming::Text(_) => {}
+                },
+                Self::Rtmp(socket, client, intake) => match intake.pop() {
+                    Some(sample) => return Ok(sample.frame.data),
+                    None => exchange(socket, client, intake).await?,
+                },
+            }
+        }
+    }
+}
+
+async fn exchange(socket: &mut TcpStream, client: &mut Client, intake: &mut Intake) -> Result<()> {
+    socket.write_all(&client.take_output()).await?;
+    let mut input = Vec::with_capacity(32 << 10);
+    ensure!(socket.read_buf(&mut input).await? > 0 && client.read(&input, intake)?, "the server ended the stream");
+    Ok(())
+}
