@@ -63,7 +63,6 @@ impl Intake {
         }
         let Some(slot) = self.slots.get_mut(&id) else { return Ok(()) };
         let init = match codec {
-            Codec::Opus if init.is_empty() && slot.track.is_none() => Some(opus::head(2)),
             Codec::Json | Codec::Subtitle => Some(init.into()),
             Codec::Vp8 | Codec::Vp9 => None,
             _ if init.is_empty() => None,
@@ -126,6 +125,10 @@ impl Intake {
                 data = av1::without_delimiter(data);
                 found = av1::init_from(&data).and_then(|init| Track::new(id, Codec::Av1, init.into()).ok());
                 is_key |= av1::is_keyframe(&data);
+            }
+            // Only now is it certain that the source sends no header of its own.
+            Codec::Opus if slot.track.is_none() => {
+                (found, is_key) = (Some(Track::new(id, Codec::Opus, opus::head(2).into())?), true);
             }
             Codec::Aac | Codec::Opus | Codec::Json | Codec::Subtitle => is_key = true,
         }

@@ -219,3 +219,16 @@ fn audio_on_whole_milliseconds_is_put_back_on_its_samples() {
         assert_eq!(rescale(placed.frame.time, SECOND, 44_100), index * 1024);
     }
 }
+
+#[test]
+fn opus_is_taken_for_stereo_only_if_no_header_comes_before_its_first_frame() {
+    for (head, channels) in [(codec::opus::head(1), 1), (Vec::new(), 2)] {
+        let mut intake = Intake::default();
+        intake.declare(0, Codec::Opus, &[]).unwrap();
+        assert_eq!(intake.tracks().all().len(), 0);
+        intake.declare(0, Codec::Opus, &head).unwrap();
+        intake.add(Coded { track: 0, time: 0, offset: 0, is_key: false, data: vec![0xf8, 0].into() }).unwrap();
+        let sample = intake.pop().unwrap();
+        assert_eq!(sample.tracks.all().iter().map(|track| track.channels).collect::<Vec<_>>(), [channels]);
+    }
+}

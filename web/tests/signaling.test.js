@@ -112,7 +112,7 @@ test("a viewer with no codec in common is told so", async (t) => {
   const [[a], page] = await Promise.all([cluster(t, {}), openPage(t)]);
   await page.signal(a, "a", { publish: "DUAL" });
   await sends(a);
-  await hears(await page.signal(a, "a", { only: "H264" }), "OK", "OFFER", "INCOMPATIBLE_MEDIA: no codec in common: the stream has VP8");
-  const refused = await page.http(a, "a", { only: "H264" });
-  assert.deepEqual([await refused.get("status"), JSON.parse(await refused.get("answer")).detail], [422, "no codec in common: the stream has VP8"]);
+  await hears(await page.signal(a, "a", { only: "VP8" }), "OK", "OFFER", "INCOMPATIBLE_MEDIA: no codec in common: the stream has H264");
+  const refused = await page.http(a, "a", { only: "VP8" });
+  assert.deepEqual([await refused.get("status"), JSON.parse(await refused.get("answer")).detail], [422, "no codec in common: the stream has H264"]);
 });

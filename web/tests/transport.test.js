@@ -19,8 +19,7 @@ async function openMediaSource([url, container, follows]) {
   const advance = () => {
     if (buffer.updating) return;
     const { buffered } = video;
-    const end = buffered.length && buffered.end(buffered.length - 1);
-    if (end && !video.seeking && (follows || video.currentTime < buffered.start(0))) video.currentTime = follows ? end - 0.05 : buffered.start(0);
+    if (buffered.length && !follows && video.currentTime < buffered.start(0)) video.currentTime = buffered.start(0);
     if (queue[0] === "clear") buffer.remove(0, Infinity);
     else if (queue.length) buffer.appendBuffer(queue[0]);
     queue.shift();
@@ -38,7 +37,13 @@ async function openMediaSource([url, container, follows]) {
   video.src = URL.createObjectURL(source);
   await Promise.all([new Promise((resolve) => (source.onsourceopen = resolve)), new Promise((resolve) => (socket.onopen = resolve))]);
   window.say({ type: "play" });
-  if (!follows) video.play();
+  if (!follows) return video.play();
+  setInterval(() => {
+    const { buffered } = video;
+    // A decoder wants some frames beyond the one that it shows.
+    const wanted = buffered.length && buffered.end(buffered.length - 1) - 0.4;
+    if (wanted && Math.abs(wanted - video.currentTime) > 0.01) video.currentTime = wanted;
+  }, 250);
 }
 
 /** Sends a file as fast as it can, cut anywhere. */
@@ -103,7 +108,7 @@ for (const container of ["mp4", "webm"]) {
     });
     assert.equal(frozen[0], frozen[1]);
     await say({ type: "play" });
-    await shows(frozen[0] + 0.2, frozen[0] + 3);
+    await shows(frozen[0], frozen[0] + 3);
   });
 }
 
@@ -207,7 +212,7 @@ test("hls.js plays from two nodes in turn, and on through a takeover", async (t)
 
 test("a browser's WebRTC publish is asked for keyframes, and plays as HLS and MPEG-TS", async (t) => {
   const [nodes, { page, signal }] = [await cluster(t, SHORT, SHORT), await openPage(t)];
-  await signal(nodes[0], "a", { publish: true });
+  await signal(nodes[0], "a", { publish: "DUAL" });
   await hasMedia(nodes[0], "a");
   await page.evaluate(() => document.querySelectorAll("video").forEach((video) => video.remove()));
   await playHls(page, nodes.map(playlist));
