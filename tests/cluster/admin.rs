@@ -145,7 +145,7 @@ fn errors_are_problem_documents_and_every_documented_route_exists() {
     }
     let document = node.api("openapi.json");
     let routes = document["paths"].as_object().unwrap();
-    assert_eq!(routes.len(), 11);
+    assert_eq!(routes.len(), 18);
     for (path, operations) in routes.iter().filter(|(path, _)| !path.ends_with("events")) {
         for method in operations.as_object().unwrap().keys() {
             let response = node.admin(&method.to_uppercase(), &path.replace("{id}", "x"));

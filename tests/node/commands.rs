@@ -140,6 +140,8 @@ fn the_demo_relays_a_moving_picture_that_ffmpeg_decodes() {
     let (port, folder) = (free_port(), tempfile::tempdir().unwrap());
     let mut demo = Process::spawn(weir().args(["demo", "--port", &port.to_string()]));
     eventually("the demo", || demo.output().contains("Ctrl-C"));
+    assert!(demo.output().contains(&format!("console:  http://127.0.0.1:{port}/")));
+    let port = demo.output().split("ws://127.0.0.1:").nth(1).unwrap().split('/').next().unwrap().parse().unwrap();
     let (mut viewer, file) = (Client::connect(port).unwrap().begin("PULL", "demo", ""), folder.path().join("demo.ts"));
     fs::write(&file, [viewer.take_bytes(), viewer.take_bytes()].concat()).unwrap();
     let mut hashes = ffmpeg::frame_hashes(&file, "v");

@@ -10,7 +10,8 @@ fn forwarded(node: &Node, list: &str) -> Result<Client, Option<u16>> {
 
 #[test]
 fn a_viewer_that_stops_reading_costs_bounded_memory_and_delays_no_one() {
-    let node = Node::start(&[]);
+    // A stream gets an eighth of it.
+    let node = Node::start(&[("WEIR_MEMORY_BUDGET", "128MiB")]);
     let (mut publisher, mut stalled, mut reading) = (node.push("a"), node.pull("a"), node.pull("a"));
     for number in 0..100 {
         publisher.put_bytes(&numbered(number, MIB));

@@ -107,7 +107,7 @@ fn whip_and_whep_refuse_with_a_status_and_a_reason_and_leave_the_stream_alone() 
         ("/whip/a", push, sdp, "junk", 400, "cannot be parsed"),
         ("/whip/a", push, sdp, &"x".repeat(70_000), 413, "65536 bytes"),
         ("/whip/a", push, sdp, &OFFER.replace("VP8", "H263"), 422, "no codec in common"),
-        ("/whep/a", pull, sdp, OFFER, 422, "published as fragments"),
+        ("/whep/a", pull, sdp, OFFER, 422, "the media is not MPEG-TS"),
         ("/whep/b", &token(SECRET, "PULL", "b"), sdp, OFFER, 404, "not live"),
     ] {
         let (got, response) = post(&node, path, bearer, kind, body);
@@ -139,7 +139,7 @@ fn stray_datagrams_are_dropped_while_another_implementation_streams() {
     );
     eventually("the viewers", || node.metric("viewers") == 3);
     let id = node.items("streams")[0]["id"].as_str().unwrap().to_owned();
-    assert!(node.pull(&id).expect_error("PROTOCOL_ERROR").contains("published over WebRTC"));
+    assert!(node.pull(&id).expect("NOTE")["message"].contains("(VP8) is left out"));
     let stray = UdpSocket::bind("127.0.0.1:0").unwrap();
     stray.connect(("127.0.0.1", node.port)).unwrap();
     for round in 1..=40 {

@@ -26,7 +26,8 @@ export function streamPage(site, id) {
     describedAt = Date.now();
     const description = await (await fetch(`${mediaUrl(site)}json_${encodeURIComponent(id)}.js?tkn=${await token("play", id)}`)).json();
     const name = (/** @type {Track} */ { codec, width, height, rate, channels }) => (width ? `${codec} ${width}×${height}` : rate ? `${codec} ${rate / 1000} kHz ×${channels}` : codec);
-    codecs = description.error ?? Object.values(description.meta.tracks).map(name).join(", ");
+    const widestFirst = (/** @type {Track} */ one, /** @type {Track} */ other) => (other.width ?? 0) - (one.width ?? 0);
+    codecs = description.error ?? Object.values(description.meta.tracks).sort(widestFirst).map(name).join(", ");
   };
 
   const showStream = async () => {

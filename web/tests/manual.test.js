@@ -39,7 +39,7 @@ test("the README's commands work as written", async (t) => {
 test("the commands of getting started work as written", async (t) => {
   const [steps, { home, type, prints }] = [blocks("docs/getting-started.md", "sh"), shell(t)];
   // What a reader would see before going on.
-  const signs = [/^/, /weir is up/, /a publisher started/, /http\S+watch\S+/, /hello.*live|live.*hello/];
+  const signs = [/^/, /weir is up/, /a publisher started/, /http\S+watch\S+/, /^hello +live/im];
   assert.equal(steps.length, signs.length);
   const seen = [];
   for (const [index, step] of steps.entries()) {
