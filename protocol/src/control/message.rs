@@ -241,10 +241,10 @@ impl Message {
     }
 }
 
-/// An empty value is left out.
+/// An empty value is left out. No space follows a colon, since rtmp-server-rs would take it for part of the value.
 fn write(kind: &str, fields: impl IntoIterator<Item = (&'static str, String)>) -> String {
     let fields = fields.into_iter().filter(|(_, value)| !value.is_empty());
-    fields.fold(kind.into(), |text, (name, value)| format!("{text}\n{name}: {}", value.replace(char::is_control, " ")))
+    fields.fold(kind.into(), |text, (name, value)| format!("{text}\n{name}:{}", value.replace(char::is_control, " ")))
 }
 
 impl fmt::Display for Message {

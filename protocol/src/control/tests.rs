@@ -17,12 +17,13 @@ const MESSAGES: [&str; 12] = [
 ];
 
 #[test]
-fn messages_are_read_with_or_without_an_empty_line_and_written_without() {
+fn messages_are_read_with_an_empty_line_or_spaces_after_colons_and_written_without() {
     for text in MESSAGES {
         for written in
             [text.into(), text.replacen('\n', "\n\n", 1), text.replace('\n', "\r\n").replace("Stream-", "stream-")]
         {
-            assert_eq!(Message::parse(&written).unwrap().unwrap().to_string(), text);
+            let tight: Vec<_> = text.lines().map(|line| line.replacen(": ", ":", 1)).collect();
+            assert_eq!(Message::parse(&written).unwrap().unwrap().to_string(), tight.join("\n"));
         }
     }
 }
@@ -45,7 +46,7 @@ fn a_request_with_a_name_that_could_be_a_path_is_answered_without_its_key() {
     let refused =
         Message::parse("PUBLISH-REQUEST\nRequest-ID: 4\nStream-Channel: c\nStream-Key: ../secret").err().unwrap();
     assert!(
-        refused.answer.as_ref().unwrap().starts_with("PUBLISH-DENY\nRequest-ID: 4\n")
+        refused.answer.as_ref().unwrap().starts_with("PUBLISH-DENY\nRequest-ID:4\n")
             && !format!("{refused:?}").contains("secret")
     );
 }

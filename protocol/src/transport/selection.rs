@@ -89,6 +89,16 @@ fn matching<'a>(term: &str, kind: Kind, tracks: &[&'a Track]) -> Vec<&'a Track> 
     // A track's size stands in for its bit rate, which is not known at the start.
     let size = |track: &&Track| (u32::from(track.width) * u32::from(track.height), track.channels);
     let tracks = tracks.iter().copied();
+    if let Some((relation, wanted)) =
+        term.split_at_checked(1).and_then(|(relation, rest)| Some((relation, area(rest)?)))
+    {
+        match relation {
+            "~" => return tracks.min_by_key(|track| size(track).0.abs_diff(wanted)).into_iter().collect(),
+            "<" => return tracks.filter(|track| size(track).0 <= wanted).collect(),
+            ">" => return tracks.filter(|track| size(track).0 >= wanted).collect(),
+            _ => {}
+        }
+    }
     match term {
         "all" | "*" => tracks.collect(),
         "" | "auto" if kind == Kind::Meta => tracks.collect(),
@@ -106,6 +116,36 @@ fn matching<'a>(term: &str, kind: Kind, tracks: &[&'a Track]) -> Vec<&'a Track> 
                     || term == format!("{}x{}", track.width, track.height)
             };
             tracks.filter(is_named).collect()
+        }
+    }
+}
+
+fn area(resolution: &str) -> Option<u32> {
+    let (width, height) = resolution.split_once('x')?;
+    // Players send the size of their element, which need not be whole.
+    Some((width.parse::<f32>().ok()? * height.parse::<f32>().ok()?) as u32)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn what_adaptive_players_ask_for_always_leaves_a_picture() {
+        let sized =
+            |id, width, height| Track { width, height, ..Track::new(id, Codec::Json, Default::default()).unwrap() };
+        let tracks = [sized(0, 1280, 720), sized(1, 640, 360), sized(2, 320, 180)];
+        for (selector, expected) in [
+            ("~427x240", &[2][..]),
+            ("~700.5x394", &[1]),
+            ("~0x0", &[2]),
+            ("<640x360", &[1, 2]),
+            (">640x360,|minres", &[1]),
+            ("<91000bps,minbps,|~1920x1080", &[2]),
+            ("<91000bps,minbps,|maxbps", &[2]),
+        ] {
+            let chosen = select(selector, Kind::Video, &tracks.each_ref());
+            assert_eq!(chosen.iter().map(|track| track.id).collect::<Vec<_>>(), expected, "{selector}");
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Load on `.mp4` and RTMP: the test picture, filled up to a bit rate, beside frames the size of AAC's.
+//! Load on `.mp4` and RTMP: frames with the sizes and pace of H.264 and AAC.
 
 use std::{
     cell::Cell,
@@ -33,6 +33,9 @@ use super::{
 
 const FRAME: Duration = Duration::from_nanos(1_000_000_000 / 30);
 const AUDIO_FRAME: Duration = Duration::from_nanos(1_024_000_000 / 48);
+const GOP: u32 = 60;
+/// A keyframe is as large as this many other pictures.
+const KEY_WEIGHT: u32 = 5;
 const AUDIO_BYTES: usize = 340;
 const CONCURRENT_CONNECTS: usize = 50;
 const PATIENCE: Duration = Duration::from_secs(20);
@@ -119,9 +122,8 @@ impl Run<'_> {
                 data: vec![0x21; AUDIO_BYTES].into(),
             };
             if due == FRAME * number {
-                let picture = &pictures[number as usize % pictures.len()].frame;
-                frame =
-                    Frame { track: 0, is_key: picture.is_key, data: self.fill(&picture.data, number).into(), ..frame };
+                let is_key = number % GOP == 0;
+                frame = Frame { track: 0, is_key, data: self.picture(number, is_key).into(), ..frame };
                 number += 1;
             } else {
                 sounds += 1;
@@ -130,20 +132,16 @@ impl Run<'_> {
         }
     }
 
-    /// Decoders pass over a filler unit.
-    fn fill(&self, picture: &[u8], number: u32) -> Vec<u8> {
-        let padding =
-            vec![0xff; (self.args.kbps as usize * 1000 / 8 / 30).saturating_sub(picture.len() + TRAILER_BYTES + 5)];
+    /// One slice with its length. No server decodes it.
+    fn picture(&self, number: u32, is_key: bool) -> Vec<u8> {
+        let share =
+            (u64::from(self.args.kbps) * 1000 / 8 * u64::from(GOP) / 30 / u64::from(GOP - 1 + KEY_WEIGHT)) as usize;
+        let (kind, size) = if is_key { (0x65, share * KEY_WEIGHT as usize) } else { (0x41, share) };
         let trailer = format!("{number:08x}{:016x}", self.origin.elapsed().as_micros() as u64);
-        [
-            picture,
-            &((1 + padding.len() + TRAILER_BYTES) as u32).to_be_bytes(),
-            &[12],
-            &padding,
-            trailer.as_bytes(),
-            &[0x80],
-        ]
-        .concat()
+        let slice =
+            [&[kind][..], &vec![0xff; size.saturating_sub(TRAILER_BYTES + 5).max(1)], trailer.as_bytes(), &[0x80]]
+                .concat();
+        [&(slice.len() as u32).to_be_bytes(), &slice[..]].concat()
     }
 
     /// Returns each picture's delay in microseconds, and the connection, so that closing it is not measured.

@@ -29,10 +29,10 @@ impl Control {
         self.0.tcp.set_read_timeout(Some(limit)).unwrap();
         let Message::Text(text) = self.0.socket.read().ok()? else { return None };
         assert!(!text.contains("\n\n"), "real peers would take what follows an empty line for a body");
-        let typed = format!("type: {text}");
+        let typed = format!("type:{text}");
         let message: Headers = typed
             .lines()
-            .map(|line| line.split_once(": ").unwrap())
+            .map(|line| line.split_once(':').unwrap())
             .map(|(name, value)| (name.into(), value.into()))
             .collect();
         if message["type"] == "HEARTBEAT" { self.hear_within(limit) } else { Some(message) }
