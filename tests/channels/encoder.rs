@@ -218,17 +218,16 @@ fn workers_run_alone_and_come_back_to_a_coordinator_that_restarts() {
 }
 
 /// An encoder under a scripted coordinator.
-fn commanded(data: &Path) -> (Process, tungstenite::WebSocket<std::net::TcpStream>) {
+fn commanded(mut weir: Command, data: &Path) -> (Process, tungstenite::WebSocket<std::net::TcpStream>) {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let process = Process::spawn(
-        weir()
-            .arg("encoder")
+        weir.arg("encoder")
             .env("WEIR_DATA_DIR", data)
             .env("WEIR_CONTROL_URL", format!("ws://{}", listener.local_addr().unwrap())),
     );
     let mut socket = tungstenite::accept(listener.accept().unwrap().0).unwrap();
     socket.get_ref().set_read_timeout(Some(2 * PATIENCE)).unwrap();
-    assert!(socket.read().unwrap().to_text().unwrap().starts_with("REGISTER\nCapacity: "));
+    assert!(socket.read().unwrap().to_text().unwrap().starts_with("REGISTER\nCapacity:"));
     (process, socket)
 }
 
@@ -243,7 +242,8 @@ fn until(socket: &mut tungstenite::WebSocket<std::net::TcpStream>, kind: &str) -
 #[test]
 fn a_job_can_name_no_file_no_option_and_no_other_protocol() {
     let data = tempfile::tempdir().unwrap();
-    let ((process, mut coordinator), file) = (commanded(&data.path().join("inner")), obs_like(1).display().to_string());
+    let ((process, mut coordinator), file) =
+        (commanded(weir(), &data.path().join("inner")), obs_like(1).display().to_string());
     let sources = [
         &file,
         &format!("file:{file}"),
@@ -262,13 +262,13 @@ fn a_job_can_name_no_file_no_option_and_no_other_protocol() {
 }
 
 #[test]
-fn a_crashed_or_hung_ffmpeg_or_a_disk_that_takes_nothing_closes_the_job_with_an_error() {
+fn a_crashed_or_hung_ffmpeg_closes_the_job_with_an_error() {
     let (node, data) = (Node::start(&[]), tempfile::tempdir().unwrap());
     let (_publisher, (encoder, mut coordinator)) =
-        (Process::spawn(&mut streamer(120, &node.rtmp_url("one"))), commanded(data.path()));
+        (Process::spawn(&mut streamer(120, &node.rtmp_url("one"))), commanded(weir(), data.path()));
     await_media(&node, "one");
     for (fault, expected) in
-        [("KILL", "ENCODER_ERROR\nError-Message: ffmpeg failed"), ("STOP", "ffmpeg has hung"), ("none", "")]
+        [("KILL", "ENCODER_ERROR\nError-Message:ffmpeg failed"), ("STOP", "ffmpeg has hung"), ("none", "")]
     {
         coordinator.send(start(fault, &node.rtmp_url("one"))).unwrap();
         until(&mut coordinator, "STREAM-AVAILABLE");
@@ -285,7 +285,21 @@ fn a_crashed_or_hung_ffmpeg_or_a_disk_that_takes_nothing_closes_the_job_with_an_
     }
     let recorded = fs::read_to_string(data.path().join("hls/none/id/160x90-25/vod-0.m3u8")).unwrap();
     assert!(recorded.matches("#EXTINF").count() >= 2, "the grace period was not used");
-    fs::write(data.path().join("hls/full"), "a file, where a folder is needed").unwrap();
+}
+
+#[test]
+fn a_disk_that_fills_up_closes_the_job_with_an_error() {
+    let (node, data) = (Node::start(&[]), tempfile::tempdir().unwrap());
+    // The small disk is mounted where only the encoder sees it, and goes with it.
+    let (mut confined, script) =
+        (Command::new("unshare"), r#"mount -t tmpfs -o size=256k none "$WEIR_DATA_DIR" && exec "$@""#);
+    confined.args(["--map-root-user", "--mount", "sh", "-c", script, "sh"]).arg(weir().get_program());
+    let (_publisher, (encoder, mut coordinator)) =
+        (Process::spawn(&mut streamer(120, &node.rtmp_url("one"))), commanded(confined, data.path()));
+    await_media(&node, "one");
     coordinator.send(start("full", &node.rtmp_url("one"))).unwrap();
-    assert!(until(&mut coordinator, "STREAM-CLOSED").contains("STORAGE_ERROR"));
+    until(&mut coordinator, "STREAM-AVAILABLE");
+    let closed = until(&mut coordinator, "STREAM-CLOSED");
+    assert!(closed.contains("STORAGE_ERROR") && closed.contains("No space left"), "{closed}");
+    eventually("ffmpeg to be gone", || !encoder.children().into_iter().any(is_alive));
 }

@@ -6,5 +6,6 @@ mod commands;
 mod limits;
 mod manual;
 mod protocol;
+mod routes;
 mod tls;
 mod webrtc;

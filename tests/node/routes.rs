@@ -1,0 +1,129 @@
+//! Every route, with every kind of wrong token.
+
+use std::fs;
+
+use serde_json::json;
+use weir_testkit::{ffmpeg::*, *};
+
+/// Whether a token is refused for what it is.
+type Refuses<'a> = Box<dyn Fn(&str) -> bool + 'a>;
+
+fn fragments<'a>(node: &'a Node, action: &'a str) -> Refuses<'a> {
+    Box::new(move |token| {
+        let mut client = node.connect();
+        client.say(&format!("{action}:stream=a&auth={token}"));
+        matches!(client.hear(), Heard::Text(_, params) if params.get("code").is_some_and(|code| code == "AUTH_ERROR"))
+    })
+}
+
+fn signaling<'a>(node: &'a Node, kind: &'a str) -> Refuses<'a> {
+    Box::new(move |token| {
+        let mut client = Signaling::connect(node);
+        client.say(&format!("{kind}\nRequest-ID: 1\nStream-ID: a\nAuth: {token}"));
+        client.hear().contains("INVALID_AUTH")
+    })
+}
+
+fn websocket<'a>(node: &'a Node, path: &str) -> Refuses<'a> {
+    let path = path.to_owned();
+    Box::new(move |token| matches!(Transport::open(node, &format!("{path}tkn={token}")), Err(Some(401))))
+}
+
+/// The token goes in the query, and then in a header.
+fn http<'a>(port: u16, method: &'a str, path: &str) -> Refuses<'a> {
+    let (path, kind) = (path.to_owned(), ("content-type", "application/sdp"));
+    Box::new(move |token| {
+        let body = if method == "POST" { OFFER } else { "" };
+        let in_query = send(method, port, &format!("{path}?tkn={token}"), &[kind], body);
+        let in_header = send(method, port, &path, &[kind, ("authorization", &format!("Bearer {token}"))], body);
+        in_query.status == 401 && in_header.status == 401
+    })
+}
+
+/// As a player's token, or a publisher's key.
+fn rtmp(node: &Node, is_publishing: bool) -> Refuses<'_> {
+    Box::new(move |token| {
+        let (url, mut ffmpeg) = (format!("rtmp://127.0.0.1:{}/a/{token}", node.rtmp_port), command());
+        match is_publishing {
+            true => ffmpeg.args("-f lavfi -i sine -t 0.1 -c:a aac -f flv".split(' ')).arg(url),
+            false => ffmpeg.args(["-i", &url, "-f", "null", "-"]),
+        };
+        let said = String::from_utf8(ffmpeg.output().unwrap().stderr).unwrap();
+        said.lines().any(|line| line.contains("Server error") && (line.contains("token") || line.contains("key")))
+    })
+}
+
+fn wrong_tokens(action: &str) -> [(&'static str, String); 5] {
+    [
+        ("no token", String::new()),
+        ("another stream's", token(SECRET, action, "b")),
+        ("the other action's", token(SECRET, if action == "PUSH" { "PULL" } else { "PUSH" }, "a")),
+        ("an expired one", sign(SECRET, &json!({"sub": format!("{action}:a"), "exp": 1}))),
+        ("another secret's", token("another secret", action, "a")),
+    ]
+}
+
+#[test]
+fn a_media_route_opens_only_to_a_current_token_for_its_stream_and_action() {
+    let node = Node::start(&[("WEIR_GRACE", "0s")]);
+    for file in ["hls/a/id/1x1-1/vod-0.m3u8", "hls/a/id/1x1-1/0.ts", "img-preview/a/id/1x1-1/0.jpg"] {
+        let file = node.data.path().join(file);
+        fs::create_dir_all(file.parent().unwrap()).and_then(|()| fs::write(file, "#EXTM3U\n")).unwrap();
+    }
+    let mut routes = vec![
+        ("PULL", "fragments".to_owned(), fragments(&node, "PULL")),
+        ("PULL", "signaling".into(), signaling(&node, "PLAY")),
+        ("PULL", "WHEP".into(), http(node.port, "POST", "/whep/a")),
+        ("PULL", "RTMP".into(), rtmp(&node, false)),
+    ];
+    for path in ["/json_a.js", "/a.mp4", "/a.webm", "/a.mkv", "/a.raw", "/a.h264"] {
+        routes.push(("PULL", format!("websocket {path}"), websocket(&node, &format!("{path}?"))));
+    }
+    routes.push(("PULL", "GET /json_a.js".into(), http(node.port, "GET", "/json_a.js")));
+    let files = "/hls/a/index.m3u8 /hls/a/master.m3u8 /hls/a/1-1-1.ts /hls/a/id/1x1-1/vod-0.m3u8 /hls/a/id/1x1-1/0.ts \
+                 /img-preview/a/id/1x1-1/0.jpg";
+    for (path, method) in files.split(' ').flat_map(|path| [(path, "GET"), (path, "HEAD")]) {
+        routes.push(("PULL", format!("{method} {path}"), http(node.port, method, path)));
+    }
+    for path in ["/a.mp4", "/a.webm", "/a.mkv", "/a.raw"] {
+        routes.push(("PUSH", format!("websocket {path}"), websocket(&node, &format!("{path}?push=1&"))));
+    }
+    routes.push(("PUSH", "fragments".into(), fragments(&node, "PUSH")));
+    routes.push(("PUSH", "signaling".into(), signaling(&node, "PUBLISH")));
+    routes.push(("PUSH", "WHIP".into(), http(node.port, "POST", "/whip/a")));
+    for (action, name, refuses) in routes {
+        for (kind, token) in wrong_tokens(action) {
+            assert!(refuses(&token), "{action} on {name} takes {kind}");
+        }
+        assert!(!refuses(&token(SECRET, action, "a")), "{action} on {name} refuses the right token");
+    }
+}
+
+#[test]
+fn no_stream_token_is_a_key_or_opens_the_control_routes_or_the_admin_api() {
+    let node = Node::start(&[("COMMANDS_API_AUTH", "Bearer"), ("COMMANDS_API_AUTH_TOKEN", "for commands")]);
+    let document = node.api("openapi.json");
+    let mut routes = vec![("RTMP publish".to_owned(), rtmp(&node, true))];
+    for (path, operations) in document["paths"].as_object().unwrap() {
+        for method in
+            ["GET", "POST", "DELETE"].into_iter().filter(|method| operations.get(method.to_lowercase()).is_some())
+        {
+            let refuses = http(node.admin_port, method, &path.replace("{id}", "a"));
+            routes.extend(path.starts_with("/api/").then_some((format!("{method} {path}"), refuses)));
+        }
+    }
+    routes.push(("/metrics".into(), http(node.admin_port, "GET", "/metrics")));
+    for (method, path) in [("GET", "/commands/report"), ("GET", "/commands/capacity"), ("POST", "/commands/close")] {
+        routes.push((path.into(), http(node.port, method, path)));
+    }
+    for path in ["/ws/control/rtmp", "/ws/control/wss", "/ws/control/hls"] {
+        let open =
+            move |token: &str| Client::connect_with(node.port, path, b"", &[("x-control-auth-token", token)], None);
+        routes.push((path.into(), Box::new(move |token| matches!(open(token), Err(Some(401))))));
+    }
+    for (name, refuses) in routes {
+        for (kind, token) in wrong_tokens("PUSH").into_iter().chain([("a publisher's", token(SECRET, "PUSH", "a"))]) {
+            assert!(refuses(&token), "{name} takes {kind}");
+        }
+    }
+}
