@@ -1,6 +1,7 @@
 //! What one node promises, shown on the real binary.
 #![allow(clippy::unwrap_used)]
 
+mod abuse;
 mod access;
 mod commands;
 mod limits;

@@ -50,7 +50,7 @@ fn each_mistake_ends_its_own_request_and_no_other() {
     eventually("the failed requests to be freed", || node.metric("rtc_peers") == 0 && node.metric("viewers") == 2);
 
     socket.say(&"x".repeat(70_000));
-    assert!(socket.hear().contains("at most 65536 bytes"));
+    assert!(socket.hear().contains("limit of 65536 bytes"));
     assert_eq!(socket.hear(), "closed 1009");
 }
 

@@ -13,7 +13,7 @@ use super::{Attachment, Origin};
 use crate::{
     Node,
     sessions::{Card, Command, Visitor},
-    socket::{Transport, host_actor},
+    socket::{Transport, explain, host_actor},
     task::Alive,
 };
 
@@ -22,15 +22,8 @@ type Ctx = WebsocketContext<Session>;
 /// Starts a session on this thread. An encoder has no origin.
 pub fn serve(node: Arc<Node>, (transport, unread, visitor): (Transport, &[u8], Visitor), origin: Option<Origin>) {
     let held = (visitor.permit, node.sockets.guard());
-    let session = Session {
-        node,
-        address: visitor.address,
-        origin,
-        attached: None,
-        partial: Vec::new(),
-        heard: Instant::now(),
-        _alive: Alive::new(),
-    };
+    let session =
+        Session { node, address: visitor.address, origin, attached: None, heard: Instant::now(), _alive: Alive::new() };
     host_actor(session, transport, unread, MAX_MESSAGE_BYTES, held);
 }
 
@@ -39,8 +32,6 @@ struct Session {
     address: std::net::IpAddr,
     origin: Option<Origin>,
     attached: Option<(Attachment, Arc<Card>)>,
-    /// A message that comes in several frames.
-    partial: Vec<u8>,
     heard: Instant,
     _alive: Alive,
 }
@@ -109,25 +100,15 @@ impl Drop for Session {
 
 impl StreamHandler<Result<ws::Message, ProtocolError>> for Session {
     fn handle(&mut self, message: Result<ws::Message, ProtocolError>, ctx: &mut Ctx) {
-        use actix_http::ws::Item::{Continue, FirstBinary, FirstText, Last};
         self.heard = Instant::now();
         match message {
             Ok(ws::Message::Text(text)) => self.read(&text, ctx),
             Ok(ws::Message::Ping(payload)) => ctx.pong(&payload),
             Ok(ws::Message::Close(_)) => self.close(CloseCode::Normal, ctx),
-            Ok(ws::Message::Continuation(FirstText(part) | FirstBinary(part) | Continue(part)))
-                if self.partial.len() < MAX_MESSAGE_BYTES =>
-            {
-                self.partial.extend(part);
-            }
-            Ok(ws::Message::Continuation(Last(part))) => {
-                let whole = [&std::mem::take(&mut self.partial), &part[..]].concat();
-                self.read(&String::from_utf8_lossy(&whole), ctx);
-            }
-            Ok(ws::Message::Continuation(_)) | Err(_) => {
-                let reason = format!("a message must be well framed, and have at most {MAX_MESSAGE_BYTES} bytes");
+            Err(error) => {
+                let (code, reason) = explain(&error);
                 ctx.text(Message::Error(Failure::new("INVALID_MESSAGE", reason)).to_string());
-                self.close(CloseCode::Size, ctx);
+                self.close(code, ctx);
             }
             Ok(_) => {}
         }

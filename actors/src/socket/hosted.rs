@@ -2,9 +2,8 @@
 
 use std::{pin::pin, rc::Rc, time::Duration};
 
-use actix::{Actor, StreamHandler};
-use actix_http::ws::Codec;
-use actix_web_actors::ws::{Message, ProtocolError, WebsocketContext};
+use actix::{Actor, AsyncContext, StreamHandler};
+use actix_web_actors::ws::{CloseCode, Message, ProtocolError, WebsocketContext};
 use bytes::{Bytes, BytesMut};
 use futures_util::{StreamExt, stream};
 use tokio::{
@@ -12,6 +11,7 @@ use tokio::{
     sync::Mutex,
     time::timeout,
 };
+use weir_protocol::websocket::{self, Decoder, End, FrameError, Limits};
 
 use super::Transport;
 use crate::task;
@@ -21,8 +21,13 @@ const WRITE_TIMEOUT: Duration = Duration::from_secs(10);
 const LINGER: Duration = Duration::from_secs(2);
 
 /// `unread` came along with the handshake. `held` is dropped when the socket closes.
-pub(crate) fn host_actor<A>(actor: A, transport: Transport, unread: &[u8], max_frame: usize, held: impl Sized + 'static)
-where
+pub(crate) fn host_actor<A>(
+    actor: A,
+    transport: Transport,
+    unread: &[u8],
+    max_message: usize,
+    held: impl Sized + 'static,
+) where
     A: Actor<Context = WebsocketContext<A>> + StreamHandler<Result<Message, ProtocolError>>,
 {
     let (reader, mut writer) = io::split(transport);
@@ -34,8 +39,13 @@ where
         let read = reader.lock().await.read_buf(&mut chunk).await;
         read.is_ok_and(|read| read > 0).then(|| (chunk.freeze(), reader))
     });
-    let input = stream::iter([Bytes::copy_from_slice(unread)]).chain(chunks).map(Ok);
-    let output = WebsocketContext::with_codec(actor, input, Codec::new().max_size(max_frame));
+    // The library's decoder is left out, so that every websocket has the same rules, and the actor gets whole messages.
+    let mut decoder = Some(Decoder::new(End::Server, Limits { text: max_message, binary: max_message }));
+    let input = stream::iter([Bytes::copy_from_slice(unread)]).chain(chunks);
+    let output = WebsocketContext::with_factory(stream::pending(), |ctx| {
+        ctx.add_stream(input.flat_map(move |chunk| stream::iter(decode(&mut decoder, &chunk))));
+        actor
+    });
     task::spawn(async move {
         let speak = async {
             let mut output = pin!(output);
@@ -54,4 +64,30 @@ where
         }
         drop(held);
     });
+}
+
+/// The decoder is given up at its first error.
+fn decode(decoder: &mut Option<Decoder>, mut chunk: &[u8]) -> Vec<Result<Message, ProtocolError>> {
+    let mut messages = Vec::new();
+    while let Some(next) = decoder.as_mut().and_then(|decoder| decoder.decode(&mut chunk).transpose()) {
+        decoder.take_if(|_| next.is_err());
+        messages.push(match next {
+            Ok(websocket::Message::Text(text)) => Ok(Message::Text(text.into())),
+            Ok(websocket::Message::Binary(data)) => Ok(Message::Binary(data)),
+            Ok(websocket::Message::Ping(payload)) => Ok(Message::Ping(payload)),
+            Ok(websocket::Message::Pong(payload)) => Ok(Message::Pong(payload)),
+            Ok(websocket::Message::Close(code)) => Ok(Message::Close(code.map(|code| CloseCode::from(code).into()))),
+            Err(error) => Err(ProtocolError::Io(io::Error::other(error))),
+        });
+    }
+    messages
+}
+
+/// The close code and the reason for an error that a hosted actor was given.
+pub(crate) fn explain(error: &ProtocolError) -> (CloseCode, String) {
+    let cause = if let ProtocolError::Io(error) = error { error.get_ref() } else { None };
+    match cause.and_then(|cause| cause.downcast_ref::<FrameError>()) {
+        Some(cause) => (cause.close_code().into(), cause.to_string()),
+        None => (CloseCode::Protocol, error.to_string()),
+    }
 }

@@ -20,7 +20,7 @@ use std::{
 pub(crate) use self::{dial::connect, plain::ByteSocket};
 use bytes::{Buf, Bytes};
 pub use dial::{DialError, crypto, dial, http_client, prepare_dialer};
-pub(crate) use hosted::host_actor;
+pub(crate) use hosted::{explain, host_actor};
 pub(crate) use parcels::{PARCELS_PER_WRITE, Parcels};
 use tokio::{
     io::{AsyncRead, AsyncWriteExt, ReadBuf},

@@ -3,7 +3,6 @@
 use std::{collections::HashMap, net::IpAddr, sync::Arc, time::Instant};
 
 use actix::prelude::*;
-use actix_http::ws::Item;
 use actix_web_actors::ws::{self, CloseCode, WebsocketContext};
 use futures_util::future::LocalBoxFuture;
 use tokio::sync::mpsc;
@@ -25,7 +24,7 @@ use crate::{
     Node, clock,
     metrics::Refusal,
     sessions::{Card, Command, SessionRole, Visitor},
-    socket::{Transport, host_actor},
+    socket::{Transport, explain, host_actor},
     task::{self, Alive},
 };
 
@@ -39,7 +38,6 @@ pub fn serve_signaling(node: Arc<Node>, transport: Transport, unread: &[u8], vis
         started: 0,
         idle_card: None,
         heard: Instant::now(),
-        partial: Vec::new(),
         _alive: Alive::new(),
     };
     host_actor(session, transport, unread, MAX_MESSAGE_BYTES, (visitor, busy));
@@ -66,8 +64,6 @@ struct Session {
     /// Each request is listed as a session. A socket without any is listed itself, so that a drain finds it.
     idle_card: Option<Arc<Card>>,
     heard: Instant,
-    /// A message that comes in several frames.
-    partial: Vec<u8>,
     _alive: Alive,
 }
 
@@ -175,18 +171,6 @@ impl Session {
                 Some(self.node.sessions.add("signaling", self.address, move |command| session.do_send(command)));
         }
     }
-
-    fn join_frame(&mut self, item: Item, ctx: &mut Ctx) {
-        let (Item::FirstText(part) | Item::FirstBinary(part) | Item::Continue(part) | Item::Last(part)) = &item;
-        if self.partial.len() + part.len() > MAX_MESSAGE_BYTES {
-            return refuse(CloseCode::Size, ctx);
-        }
-        self.partial.extend_from_slice(part);
-        if matches!(item, Item::Last(_)) {
-            let whole = std::mem::take(&mut self.partial);
-            self.read(&String::from_utf8_lossy(&whole), ctx);
-        }
-    }
 }
 
 fn close(code: CloseCode, ctx: &mut Ctx) {
@@ -194,11 +178,8 @@ fn close(code: CloseCode, ctx: &mut Ctx) {
     ctx.stop();
 }
 
-fn refuse(code: CloseCode, ctx: &mut Ctx) {
-    let message = Tell::error(
-        Code::InvalidMessage,
-        format!("a message must be well framed, and have at most {MAX_MESSAGE_BYTES} bytes"),
-    );
+fn refuse((code, reason): (CloseCode, String), ctx: &mut Ctx) {
+    let message = Tell::error(Code::InvalidMessage, reason);
     ctx.text(Addressed { request: String::new(), message }.to_string());
     close(code, ctx);
 }
@@ -244,15 +225,13 @@ impl StreamHandler<Result<ws::Message, ws::ProtocolError>> for Session {
         match message {
             Ok(ws::Message::Text(text)) => self.read(&text, ctx),
             Ok(ws::Message::Binary(bytes)) => self.read(&String::from_utf8_lossy(&bytes), ctx),
-            Ok(ws::Message::Continuation(item)) => self.join_frame(item, ctx),
             Ok(ws::Message::Ping(payload)) => ctx.pong(&payload),
-            Ok(ws::Message::Pong(_) | ws::Message::Nop) => {}
             Ok(ws::Message::Close(_)) => {
                 self.requests.values().for_each(|request| request.line.hang_up(Failure::Closed));
                 close(CloseCode::Normal, ctx);
             }
-            Err(ws::ProtocolError::Overflow) => refuse(CloseCode::Size, ctx),
-            Err(_) => refuse(CloseCode::Protocol, ctx),
+            Ok(_) => {}
+            Err(error) => refuse(explain(&error), ctx),
         }
     }
 }
