@@ -24,6 +24,14 @@ const LAST_WORDS_BYTES: usize = 1024;
 #[derive(Debug, Clone)]
 pub struct Ffmpeg(PathBuf);
 
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Priority {
+    /// Light work that viewers wait for.
+    Live,
+    /// Heavy work, which must not starve the node's viewers.
+    Background,
+}
+
 /// It is killed when this is dropped.
 pub(crate) struct Process {
     child: Child,
@@ -44,11 +52,16 @@ impl Ffmpeg {
     /// Reads Matroska from its input, and writes to its output.
     pub(crate) fn spawn<'a>(
         &self,
+        priority: Priority,
         arguments: impl IntoIterator<Item = &'a str>,
     ) -> io::Result<(Process, ChildStdin, ChildStdout)> {
         let mut command = Command::new(if cfg!(target_os = "linux") { Path::new("/proc/self/exe") } else { &self.0 });
         if cfg!(target_os = "linux") {
-            command.arg(TETHER).arg(&self.0);
+            let niceness = match priority {
+                Priority::Live => "0",
+                Priority::Background => "5",
+            };
+            command.args([TETHER, niceness]).arg(&self.0);
         }
         let input =
             "-nostdin -v error -protocol_whitelist pipe -probesize 32 -analyzeduration 0 -copyts -f matroska -i pipe:0";
@@ -89,13 +102,12 @@ async fn last_words(mut errors: ChildStderr) -> String {
 /// node dies, and becomes ffmpeg. So not even a hung one outlives a node that was killed.
 pub fn become_ffmpeg_if_asked() -> io::Result<()> {
     let arguments: Vec<OsString> = env::args_os().skip(1).collect();
-    let [tether, program, arguments @ ..] = &arguments[..] else { return Ok(()) };
+    let [tether, niceness, program, arguments @ ..] = &arguments[..] else { return Ok(()) };
     if tether != TETHER {
         return Ok(());
     }
     #[cfg(target_os = "linux")]
     rustix::process::set_parent_process_death_signal(Some(rustix::process::Signal::KILL))?;
-    // Encoding must not starve the node's viewers.
-    let _ = rustix::process::nice(5);
+    let _ = rustix::process::nice(niceness.to_string_lossy().parse().unwrap_or(0));
     Err(std::process::Command::new(program).args(arguments).exec())
 }

@@ -90,7 +90,8 @@ fn watch(node: &Node, face: &str, stream: &str) -> (Vec<u8>, String) {
             }
         }
         "HLS" => {
-            eventually("two segments", || node.playlist(stream).paths.len() >= 2);
+            let path = format!("/hls/{stream}/index.m3u8?tkn={}", token(SECRET, "PULL", stream));
+            eventually("two segments", || node.get(&path).body.matches("#EXTINF").count() >= 2);
             let playlist = node.playlist(stream);
             (playlist.download(&[node]), playlist.text)
         }

@@ -16,13 +16,16 @@ use weir_media::{
 use weir_protocol::Payload;
 
 use super::{Fault, Line, Step};
-use crate::{feed::Item, ffmpeg::Process};
+use crate::{
+    feed::Item,
+    ffmpeg::{Priority, Process},
+};
 
 /// What ffmpeg holds while it waits for more. Other frames go ahead of the audio by no more than this.
 const PIPELINE: Micros = 250 * MILLISECOND;
 const MAX_WAITING: usize = 256;
 /// An ffmpeg that is this long in answering is replaced.
-const PATIENCE: Duration = Duration::from_secs(5);
+const PATIENCE: Duration = Duration::from_secs(15);
 const RESTART_AFTER: Duration = Duration::from_secs(2);
 
 struct Transcoder {
@@ -47,6 +50,8 @@ struct Conversion {
     start_at: Instant,
     /// Items that wait for the audio that came before them, with how much that was.
     waiting: VecDeque<(Arc<Item>, Micros)>,
+    /// How many of them are left from before the source was caught up with. The output opens after those.
+    backlog: Option<usize>,
     /// The last item to be passed on, and its tracks with the audio replaced.
     passed: Option<(Arc<Item>, Tracks)>,
     last_time: Micros,
@@ -58,17 +63,18 @@ pub(super) async fn convert(line: &mut Line, codec: Codec) -> Result<(), Fault> 
         transcoder: None,
         start_at: Instant::now(),
         waiting: VecDeque::new(),
+        backlog: None,
         passed: None,
         last_time: -1,
     };
-    let (mut is_caught_up, mut is_over, mut progressed) = (false, false, Instant::now());
+    let (mut is_over, mut progressed) = (false, Instant::now());
     loop {
         state.release(line)?;
         if state.waiting.is_empty() && !is_over {
             progressed = Instant::now();
-            if std::mem::take(&mut is_caught_up) {
-                line.open();
-            }
+        }
+        if state.backlog.take_if(|left| *left == 0).is_some() {
+            line.open();
         }
         let Some(transcoder) = &mut state.transcoder else {
             match line.next().await? {
@@ -81,7 +87,7 @@ pub(super) async fn convert(line: &mut Line, codec: Codec) -> Result<(), Fault> 
             continue;
         };
         transcoder.input.take_if(|_| is_over && transcoder.unwritten.is_empty());
-        let has_room = state.waiting.len() < MAX_WAITING && !is_caught_up && !is_over;
+        let has_room = state.waiting.len() < MAX_WAITING && !is_over;
         let is_alive = tokio::select! {
             is_alive = transcoder.exchange() => {
                 progressed = Instant::now();
@@ -91,7 +97,7 @@ pub(super) async fn convert(line: &mut Line, codec: Codec) -> Result<(), Fault> 
                 match step? {
                     Step::Item(item) => state.take(item, line),
                     Step::Gap => {}
-                    Step::CaughtUp => is_caught_up = true,
+                    Step::CaughtUp => state.backlog = Some(state.waiting.len()),
                     Step::End => is_over = true,
                 }
                 true
@@ -133,6 +139,7 @@ impl Conversion {
     fn release(&mut self, line: &Line) -> Result<(), Fault> {
         let produced = self.transcoder.as_ref().map_or(Micros::MAX, |transcoder| transcoder.produced + PIPELINE);
         while let Some((item, _)) = self.waiting.pop_front_if(|(_, needed)| *needed <= produced) {
+            self.backlog = self.backlog.map(|left| left.saturating_sub(1));
             let Some((sample, replaced)) =
                 item.sample().and_then(|sample| Some((sample, self.wanted(&sample.tracks)?.id)))
             else {
@@ -190,7 +197,7 @@ impl Transcoder {
         let encoder =
             if codec == Codec::Aac { "-c:a aac -aac_coder fast" } else { "-c:a libopus -compression_level 5" };
         let rest = "-b:a 128k -ac 2 -ar 48000 -af aresample=async=1:min_hard_comp=0.02 -f mpegts -mpegts_copyts 1 -muxdelay 0 -pes_payload_size 0";
-        let spawned = line.node.ffmpeg.as_ref()?.spawn(encoder.split(' ').chain(rest.split(' ')));
+        let spawned = line.node.ffmpeg.as_ref()?.spawn(Priority::Live, encoder.split(' ').chain(rest.split(' ')));
         let (process, input, output) =
             spawned.inspect_err(|error| crate::throttled!(warn, %error, "cannot start ffmpeg")).ok()?;
         Some(Self {

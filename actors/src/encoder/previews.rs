@@ -13,6 +13,7 @@ use weir_media::{Kind, Micros, SECOND, Sample, matroska};
 use weir_protocol::control::{Failure, Message, Output, OutputKind, Previews};
 
 use super::{Task, archive::storage_failure, job::Writers, transcode::Transcoder};
+use crate::ffmpeg::Priority;
 
 const PATIENCE: Duration = Duration::from_secs(15);
 const MAX_PICTURE_BYTES: u64 = 32 << 20;
@@ -98,7 +99,7 @@ async fn develop(task: &Task, Previews { width, height, .. }: Previews, keyframe
     );
     let arguments =
         ["-vf", &fit].into_iter().chain("-frames:v 1 -vsync passthrough -c:v mjpeg -q:v 4 -f image2pipe".split(' '));
-    let (mut process, mut input, output) = task.workshop.ffmpeg.spawn(arguments).ok()?;
+    let (mut process, mut input, output) = task.workshop.ffmpeg.spawn(Priority::Background, arguments).ok()?;
     let file = [
         &matroska::init(std::slice::from_ref(keyframe.track())),
         &matroska::frame_header(&keyframe),

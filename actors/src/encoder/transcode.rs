@@ -12,7 +12,7 @@ use weir_media::{Codec, Demuxer, Intake, Kind, Micros, SECOND, Sample, Tracks, m
 use weir_protocol::control::{Failure, Resolution};
 
 use super::Task;
-use crate::ffmpeg::Process;
+use crate::ffmpeg::{Priority, Process};
 
 /// An encoder that is this far behind its source will not catch up.
 const MAX_UNWRITTEN: usize = 128 << 20;
@@ -100,7 +100,8 @@ impl Transcoder {
         has_original: bool,
         time: Micros,
     ) -> Result<Self, Failure> {
-        let spawned = task.workshop.ffmpeg.spawn(arguments(task, tracks, rungs, has_original).split(' '));
+        let spawned =
+            task.workshop.ffmpeg.spawn(Priority::Background, arguments(task, tracks, rungs, has_original).split(' '));
         let (process, input, output) = spawned.map_err(|error| failure(format!("cannot start ffmpeg: {error}")))?;
         Ok(Self {
             process,

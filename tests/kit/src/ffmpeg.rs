@@ -53,7 +53,10 @@ pub fn clip(suffix: &str, arguments: &str) -> PathBuf {
             .map(|name| env::current_exe().unwrap().with_file_name(name))
             .into();
         if !path.exists() {
-            run(command().args(arguments.split_whitespace()).arg(&draft));
+            // Other tests' streams run in real time meanwhile.
+            let mut gentle = Command::new("nice");
+            gentle.args(["-n", "19", "ffmpeg"]);
+            run(quiet(gentle).args(arguments.split_whitespace()).arg(&draft));
             fs::rename(draft, &path).unwrap();
         }
         path
