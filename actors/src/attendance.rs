@@ -1,118 +1,25 @@
-//! The session actor of the faces that are written as one async function, and why such a session ends.
+//! The session actor of the faces that are written as one async function.
 
 use std::{
     any::Any,
     sync::Arc,
     task::{Context as TaskContext, Poll},
-    time::Duration,
 };
 
 use actix::prelude::*;
 use tokio::sync::mpsc;
-use weir_media::{Intake, MediaError};
-use weir_protocol::{
-    Payload,
-    auth::Denied,
-    control::Kill,
-    custody::{Ending, Eviction},
-    rtmp::RtmpError,
-    websocket::close_code,
-};
+use weir_media::Intake;
+use weir_protocol::Payload;
 
 use crate::{
     Node,
-    budget::OverBudget,
-    feed::WriteError,
-    metrics::Refusal,
     node::BusyGuard,
+    parting::Parting,
     sessions::{Card, Command, Visitor},
-    socket::{SocketError, WebSocket},
+    socket::WebSocket,
     stream::Publisher,
     task::Alive,
 };
-
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum Parting {
-    #[error("the client is done")]
-    Finished,
-    #[error("{}", if *.0 == Ending::Over { "the stream is not live" } else { "this node cannot reach the stream now" })]
-    Ended(Ending),
-    #[error(transparent)]
-    Socket(#[from] SocketError),
-    #[error(transparent)]
-    Media(#[from] MediaError),
-    #[error(transparent)]
-    Rtmp(#[from] RtmpError),
-    #[error("{0}")]
-    Unplayable(Arc<str>),
-    #[error(transparent)]
-    Denied(Denied),
-    #[error("{0}")]
-    Refused(String),
-    #[error("{}", if .0.reason.is_empty() { "the coordinator closed this stream" } else { &.0.reason })]
-    Killed(Kill),
-    #[error(transparent)]
-    Evicted(#[from] Eviction),
-    #[error(transparent)]
-    Write(#[from] WriteError),
-    #[error("an operator closed this session")]
-    Kicked,
-    #[error("this node is restarting")]
-    Restarting,
-}
-
-impl From<OverBudget> for Parting {
-    fn from(error: OverBudget) -> Self {
-        Self::Write(error.into())
-    }
-}
-
-impl Parting {
-    /// Whether a publisher meant to end its stream. Any other may be back within the grace period.
-    pub fn is_farewell(&self) -> bool {
-        matches!(
-            self,
-            Self::Finished
-                | Self::Killed(Kill { is_replaced: false, .. })
-                | Self::Socket(SocketError::Closed(None | Some(close_code::NORMAL)))
-        )
-    }
-
-    /// `None` if the connection is past talking to.
-    pub fn close_code(&self) -> Option<u16> {
-        Some(match self {
-            Self::Socket(SocketError::Broken(_) | SocketError::Stalled) => return None,
-            Self::Socket(SocketError::Closed(code)) => code.unwrap_or(close_code::NORMAL),
-            Self::Socket(SocketError::Silent) => close_code::GOING_AWAY,
-            Self::Socket(SocketError::Frame(frame)) => frame.close_code(),
-            Self::Finished | Self::Ended(Ending::Over) => close_code::NORMAL,
-            Self::Ended(Ending::Unreachable) => close_code::TRY_AGAIN,
-            Self::Restarting => close_code::RESTARTING,
-            Self::Media(_) | Self::Rtmp(_) => close_code::INVALID_DATA,
-            _ => close_code::POLICY,
-        })
-    }
-
-    /// Whether the client is owed a reason.
-    pub fn is_fault(&self) -> bool {
-        !matches!(
-            self,
-            Self::Finished | Self::Ended(Ending::Over) | Self::Restarting | Self::Socket(SocketError::Closed(_))
-        )
-    }
-
-    fn refusal(&self) -> Option<Refusal> {
-        match self {
-            Self::Denied(_) => Some(Refusal::Auth),
-            Self::Media(_) | Self::Rtmp(_) | Self::Unplayable(_) | Self::Socket(SocketError::Frame(_)) => {
-                Some(Refusal::Protocol)
-            }
-            Self::Socket(SocketError::OverBudget(_)) | Self::Write(WriteError::OverBudget(_)) => Some(Refusal::Memory),
-            Self::Ended(Ending::Unreachable) => Some(Refusal::Unreachable),
-            _ => None,
-        }
-    }
-}
 
 /// A session's place on its node.
 pub(crate) struct Attendance {
@@ -164,8 +71,7 @@ impl Attendance {
     }
 
     pub fn end(&self, why: &Parting) {
-        self.node.metrics.stalled.inc_by(matches!(why, Parting::Socket(SocketError::Stalled)).into());
-        self.node.end_session(&self.card, why, why.refusal());
+        self.node.part_with(&self.card, why);
     }
 
     /// Ends the session, and sees its websocket off.
@@ -173,14 +79,9 @@ impl Attendance {
         self.end(why);
         if let Some(code) = why.close_code() {
             socket.send_close(code, &if why.is_fault() { why.to_string() } else { String::new() });
-            socket.linger(linger(why)).await;
+            socket.linger(why.linger()).await;
         }
     }
-}
-
-/// At a stream's end, the last frames may still be on their way to a slow viewer.
-pub(crate) fn linger(why: &Parting) -> Duration {
-    Duration::from_secs(if matches!(why, Parting::Ended(Ending::Over)) { 15 } else { 2 })
 }
 
 struct Session {

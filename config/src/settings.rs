@@ -238,6 +238,10 @@ impl Settings {
         exposed(&[&self.admin_token, &self.admin_token_previous])
     }
 
+    pub fn hls_target_micros(&self) -> i64 {
+        self.hls_target_duration.as_micros() as i64
+    }
+
     fn rotation(&self, current: &Option<Secret>, previous: &Option<Secret>) -> Vec<String> {
         match current {
             Some(_) => exposed(&[current, previous]),

@@ -21,7 +21,7 @@ use std::{
 use actix_web::{App, HttpResponse, HttpServer, dev::Server, http::StatusCode, middleware::from_fn, web};
 use arc_swap::ArcSwap;
 use serde::de::DeserializeOwned;
-use weir_actors::{Node, metrics};
+use weir_actors::{Node, exposition};
 use weir_cluster::Member;
 
 pub use self::{
@@ -125,6 +125,6 @@ fn routes(config: &mut web::ServiceConfig) {
 /// This node's metrics
 #[utoipa::path(get, path = "/metrics", responses((status = 200, description = "OpenMetrics text", content_type = "application/openmetrics-text", body = String)))]
 async fn render_metrics(node: web::Data<Node>) -> Result<HttpResponse, Problem> {
-    let text = metrics::render(&node).map_err(|error| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, error))?;
+    let text = exposition::render(&node).map_err(|error| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, error))?;
     Ok(HttpResponse::Ok().content_type("application/openmetrics-text; version=1.0.0; charset=utf-8").body(text))
 }

@@ -6,8 +6,9 @@ use weir_protocol::control::{Ingest, Message, Name, Publication};
 
 use super::{
     Encoder, Tell,
-    channel::{self, News, Request},
+    channel::{self, News},
     events::Event,
+    request::Request,
 };
 use crate::Node;
 

@@ -11,11 +11,12 @@ use weir_protocol::{
 };
 
 use super::{
-    Channel, ChannelView, Origin, Question, State, Tell,
+    Channel, ChannelView, Question, State,
     assignment::{self, Assigned, Shortage},
     claim::Claim,
     events::Event,
     report::worker_id,
+    request::{Denial, Request},
     verification::verify,
 };
 use crate::{Node, clock, metrics::Refusal, random};
@@ -26,30 +27,6 @@ const INBOX: usize = 128;
 const MAX_RENDITIONS: usize = 16;
 /// How long an encoder gets to work through the rest of a stream that has ended.
 const GRACE_SECONDS: u32 = 30;
-
-pub(super) struct Request {
-    pub server: u64,
-    pub origin: Origin,
-    pub tell: Tell,
-    pub request: String,
-    pub channel: Name,
-    pub key: Name,
-    pub address: String,
-}
-
-#[derive(Debug, Clone, Copy, thiserror::Error)]
-pub(super) enum Denial {
-    #[error("the key is not valid for this channel")]
-    Key,
-    #[error("the key could not be verified")]
-    Unverified,
-    #[error("the channel is live already")]
-    Live,
-    #[error("no encoder has room")]
-    NoEncoder,
-    #[error("too many publishes are waiting for an answer")]
-    Busy,
-}
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]

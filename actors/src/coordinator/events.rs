@@ -3,22 +3,19 @@
 //! A stream's events wait in the directory, in an entry that names the node which is delivering them.
 //! Any node may add to it, and takes it over when that node is gone.
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{cell::Cell, collections::HashMap, sync::Arc, time::Duration};
 
-use awc::{ClientRequest, http::StatusCode};
+use awc::http::StatusCode;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use tokio::{
-    sync::mpsc,
-    time::{sleep, timeout},
-};
+use tokio::{sync::mpsc, time::sleep};
 use weir_cluster::Table;
 use weir_protocol::{
     Instance,
     control::{Output, Publication},
 };
 
-use super::verification::{PATIENCE, webhook};
+use super::webhook;
 use crate::{Node, clock, node::BusyGuard, random, task};
 
 /// Events that wait for the directory, and streams whose events wait for the application.
@@ -109,16 +106,21 @@ impl Node {
 pub(super) async fn file(node: Arc<Node>) {
     let Some(mut unfiled) = node.coordinator.outbox.unfiled.lock().take() else { return };
     while let Some((stream, raised, _busy)) = unfiled.recv().await {
+        let is_full = Cell::new(false);
         let add = |held: Option<Queue>| {
             let mut queue =
                 held.unwrap_or_else(|| Queue { stream: stream.clone(), node: node.instance, events: Vec::new() });
-            let has_room = queue.events.len() < MAX_PER_STREAM || matches!(raised.event, Event::Closed);
-            if has_room && queue.events.iter().all(|filed| filed.id != raised.id) {
+            let is_new = queue.events.iter().all(|filed| filed.id != raised.id);
+            is_full.set(is_new && queue.events.len() >= MAX_PER_STREAM && !matches!(raised.event, Event::Closed));
+            if is_new && !is_full.get() {
                 queue.events.push(raised.clone());
             }
             Some(queue)
         };
         node.edit_queue(&stream, add).await.into_iter().for_each(|queue| take_up(&node, queue));
+        if is_full.get() {
+            node.drop_event(&stream);
+        }
     }
 }
 
@@ -194,14 +196,10 @@ async fn post(node: &Node, stream: &Publication, event: &Event) -> bool {
             headers.extend(start_time.as_deref().map(|time| ("x-start-time", time)));
         }
     }
-    let call = headers
-        .into_iter()
-        .fold(webhook(url, node.settings.event_callback_authorization.as_ref()), ClientRequest::insert_header);
-    let error = match timeout(PATIENCE, call.send()).await {
-        Ok(Ok(response)) if response.status() == StatusCode::OK => return true,
-        Ok(Ok(response)) => format!("it answered {}", response.status()),
-        Ok(Err(error)) => error.to_string(),
-        Err(_) => "it timed out".into(),
+    let error = match webhook::call(url, node.settings.event_callback_authorization.as_ref(), &headers).await {
+        Ok((StatusCode::OK, _)) => return true,
+        Ok((status, _)) => format!("it answered {status}"),
+        Err(error) => error,
     };
     node.metrics.webhook_failures.inc();
     crate::throttled!(warn, %stream, error, "the application did not take an event; it is sent again");

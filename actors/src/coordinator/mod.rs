@@ -10,8 +10,10 @@ mod claim;
 mod events;
 mod questions;
 mod report;
+mod request;
 mod session;
 mod verification;
+mod webhook;
 
 use std::{
     collections::{BTreeMap, HashMap},

@@ -1,22 +1,13 @@
 //! Whether a key may publish on a channel, and what is to be made of it.
 
-use std::time::Duration;
-
-use awc::{ClientRequest, http::StatusCode};
-use tokio::time::timeout;
-use weir_config::{HttpUrl, Secret};
+use awc::http::StatusCode;
 use weir_protocol::control::Profile;
 
-use super::channel::{Denial, Request};
-use crate::{Node, socket::http_client};
-
-/// How long the application may take to answer a webhook.
-pub(super) const PATIENCE: Duration = Duration::from_secs(5);
-
-pub(super) fn webhook(url: &HttpUrl, authorization: Option<&Secret>) -> ClientRequest {
-    let request = http_client().post(url.0.as_str()).force_close().insert_header(("content-length", "0"));
-    authorization.into_iter().fold(request, |request, value| request.insert_header(("authorization", value.expose())))
-}
+use super::{
+    request::{Denial, Request},
+    webhook,
+};
+use crate::Node;
 
 pub(super) async fn verify(node: &Node, request: &Request) -> Result<Profile, Denial> {
     let settings = &node.settings;
@@ -33,19 +24,13 @@ pub(super) async fn verify(node: &Node, request: &Request) -> Result<Profile, De
         ("x-streaming-key", request.key.as_str()),
         ("x-user-ip", &request.address),
     ];
-    let call = headers
-        .into_iter()
-        .fold(webhook(url, settings.key_verification_authorization.as_ref()), ClientRequest::insert_header);
-    let answer = timeout(PATIENCE, call.send())
-        .await
-        .map_err(|_| "it timed out".into())
-        .and_then(|sent| sent.map_err(|error| error.to_string()));
-    let response = answer.map_err(|error: String| {
+    let answer = webhook::call(url, settings.key_verification_authorization.as_ref(), &headers).await;
+    let (status, answer) = answer.map_err(|error| {
         node.metrics.webhook_failures.inc();
         crate::throttled!(warn, error, "the application did not answer a key verification");
         Denial::Unverified
     })?;
-    let header = |name| response.headers().get(name).and_then(|value| value.to_str().ok()).unwrap_or_default();
+    let header = |name| answer.get(name).and_then(|value| value.to_str().ok()).unwrap_or_default();
     let profile = Profile::parse(header("x-resolutions"), header("x-record"), header("x-previews"));
-    if response.status() == StatusCode::OK { Ok(profile) } else { Err(Denial::Key) }
+    if status == StatusCode::OK { Ok(profile) } else { Err(Denial::Key) }
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use futures_util::{FutureExt, TryStreamExt, future::LocalBoxFuture, stream::FuturesUnordered};
+use futures_util::{FutureExt, TryStreamExt};
 use tokio::{
     sync::watch,
     time::{Instant, sleep_until, timeout},
@@ -14,7 +14,7 @@ use weir_protocol::{
 };
 
 use super::{
-    Task,
+    Task, Writers,
     archive::storage_failure,
     previews::Previewer,
     rendition::Rendition,
@@ -27,9 +27,6 @@ const PROBE_FRAMES: usize = 1024;
 const PROBE_BYTES: usize = 64 << 20;
 /// For what ffmpeg still holds when the source has ended.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(10);
-
-/// Each writes files until its sender is dropped.
-pub(super) type Writers = FuturesUnordered<LocalBoxFuture<'static, Result<(), Failure>>>;
 
 struct Work {
     task: Task,

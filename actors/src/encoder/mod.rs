@@ -11,6 +11,7 @@ mod transcode;
 use std::{collections::BTreeMap, convert::Infallible, rc::Rc, time::Duration};
 
 use actix::prelude::*;
+use futures_util::{future::LocalBoxFuture, stream::FuturesUnordered};
 pub use outlet::Outlet;
 use tokio::{
     sync::{mpsc, watch},
@@ -55,6 +56,9 @@ struct Encoder {
     jobs: BTreeMap<Publication, (watch::Sender<Option<Instant>>, SpawnHandle)>,
     _alive: Alive,
 }
+
+/// Each writes files until its sender is dropped.
+type Writers = FuturesUnordered<LocalBoxFuture<'static, Result<(), Failure>>>;
 
 /// A job, and its way to the coordinator.
 #[derive(Clone)]

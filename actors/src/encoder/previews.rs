@@ -12,7 +12,7 @@ use tokio::{
 use weir_media::{Kind, Micros, SECOND, Sample, matroska};
 use weir_protocol::control::{Failure, Message, Output, OutputKind, Previews};
 
-use super::{Task, archive::storage_failure, job::Writers, transcode::Transcoder};
+use super::{Task, Writers, archive::storage_failure, transcode::Transcoder};
 use crate::ffmpeg::Priority;
 
 const PATIENCE: Duration = Duration::from_secs(15);

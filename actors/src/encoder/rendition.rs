@@ -3,12 +3,12 @@
 use futures_util::FutureExt;
 use tokio::sync::mpsc;
 use weir_media::{
-    Kind, Micros, Sample, Stamp, Stamper, Tracks,
+    Kind, Sample, Stamp, Stamper, Tracks,
     ts::{Segment, Segmenter},
 };
 use weir_protocol::control::Resolution;
 
-use super::{Task, archive, job::Writers};
+use super::{Task, Writers, archive};
 
 /// Segments that wait for the storage.
 const QUEUE: usize = 16;
@@ -25,7 +25,7 @@ impl Rendition {
     pub fn start(task: &Task, resolution: Resolution, writers: &mut Writers) -> Self {
         let (segments, made) = mpsc::channel(QUEUE);
         writers.push(archive::keep(task.clone(), resolution, made).boxed_local());
-        let stamper = Stamper::new(task.workshop.settings.hls_target_duration.as_micros() as Micros, 0, None);
+        let stamper = Stamper::new(task.workshop.settings.hls_target_micros(), 0, None);
         Self { tracks: Default::default(), stamper, segmenter: Segmenter::default(), segments }
     }
 

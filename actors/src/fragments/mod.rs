@@ -1,8 +1,8 @@
 //! The fragment face: HLS fragments over websocket.
 
 mod client;
+mod farewell;
 mod session;
-mod stop;
 mod viewing;
 
 pub use client::{ClientError, FragmentClient};

@@ -15,17 +15,18 @@ use weir_protocol::{
     Payload,
     auth::NodePass,
     custody::Eviction,
-    fragments::{Accepted, ErrorCode, Fault, Fragment, Message, Pull, Push, Request, Server},
+    fragments::{Accepted, Fault, Fragment, Message, Pull, Push, Request, Server},
     websocket::{End, close_code},
 };
 
-use super::{HEARTBEAT, limits, stop::Stop, viewing::Viewing};
+use super::{HEARTBEAT, farewell::farewell, limits, viewing::Viewing};
 use crate::{
     Node, clock,
     feed::{Reader, Start},
     node::BusyGuard,
+    parting::Parting,
     sessions::{Card, Command, SessionRole, Visitor},
-    socket::{Incoming, SocketError, Transport, WebSocket},
+    socket::{Incoming, Transport, WebSocket},
     stream::{Joined, Publisher, Wish},
     task::{self, Alive},
 };
@@ -95,14 +96,19 @@ impl ActorFuture<Session> for Pump {
         let Some(mut wire) = session.wire.take() else { return Poll::Ready(()) };
         let pumped = session.pump(&mut wire.socket, ctx, cx);
         session.wire = Some(wire);
-        let Err(stop) = pumped else { return Poll::Pending };
-        session.stop(stop, ctx);
+        let Err(why) = pumped else { return Poll::Pending };
+        session.stop(why, ctx);
         Poll::Ready(())
     }
 }
 
 impl Session {
-    fn pump(&mut self, socket: &mut WebSocket, ctx: &mut Context<Self>, cx: &mut TaskContext<'_>) -> Result<(), Stop> {
+    fn pump(
+        &mut self,
+        socket: &mut WebSocket,
+        ctx: &mut Context<Self>,
+        cx: &mut TaskContext<'_>,
+    ) -> Result<(), Parting> {
         loop {
             self.await_stream(socket, cx)?;
             // A publisher's fragments wait in the kernel until there is somewhere to put them.
@@ -126,7 +132,7 @@ impl Session {
         }
         match &mut self.phase {
             Phase::Viewing(viewing) => match viewing.poll(cx, socket, &self.card, &self.node.metrics) {
-                Poll::Ready(stop) => Err(stop),
+                Poll::Ready(why) => Err(why),
                 Poll::Pending => Ok(()),
             },
             _ => match socket.poll_flush(cx)? {
@@ -135,7 +141,7 @@ impl Session {
         }
     }
 
-    fn await_stream(&mut self, socket: &mut WebSocket, cx: &mut TaskContext<'_>) -> Result<(), Stop> {
+    fn await_stream(&mut self, socket: &mut WebSocket, cx: &mut TaskContext<'_>) -> Result<(), Parting> {
         if let Phase::Claiming(claim) = &mut self.phase
             && let Poll::Ready(publisher) = claim.poll_unpin(cx)
         {
@@ -158,7 +164,7 @@ impl Session {
         Ok(())
     }
 
-    fn serve(&mut self, request: Request, socket: &WebSocket, ctx: &mut Context<Self>) -> Result<(), Stop> {
+    fn serve(&mut self, request: Request, socket: &WebSocket, ctx: &mut Context<Self>) -> Result<(), Parting> {
         if let Phase::Opening(timer) = self.phase {
             ctx.cancel_future(timer);
         }
@@ -170,9 +176,9 @@ impl Session {
                 if let Phase::Publishing(publisher) = mem::replace(&mut self.phase, Phase::Stopped) {
                     publisher.finish();
                 }
-                Err(Stop::Finished)
+                Err(Parting::Finished)
             }
-            Request::Abort => Err(Stop::Finished),
+            Request::Abort => Err(Parting::Finished),
             Request::Keyframe => {
                 if let Phase::Viewing(viewing) = &self.phase {
                     viewing.view.request_keyframe();
@@ -182,7 +188,7 @@ impl Session {
         }
     }
 
-    fn push(&mut self, push: Push) -> Result<(), Stop> {
+    fn push(&mut self, push: Push) -> Result<(), Parting> {
         let grant = self.node.keyring.load().publish(push.stream, &push.auth, clock::unix_seconds())?;
         self.card.set_purpose(SessionRole::Publisher, grant.stream());
         let numbered = move |mut publisher: Publisher| {
@@ -194,7 +200,7 @@ impl Session {
         Ok(())
     }
 
-    fn pull(&mut self, pull: Pull, socket: &WebSocket) -> Result<(), Stop> {
+    fn pull(&mut self, pull: Pull, socket: &WebSocket) -> Result<(), Parting> {
         let (grant, reader, role) = match self.pass.zip(pull.relay) {
             Some((pass, request)) => (pass.play(pull.stream), Reader::Relay(request), SessionRole::Relay),
             None => {
@@ -217,7 +223,7 @@ impl Session {
         Ok(())
     }
 
-    fn write(&mut self, fragment: Fragment) -> Result<(), Stop> {
+    fn write(&mut self, fragment: Fragment) -> Result<(), Parting> {
         let Phase::Publishing(publisher) = &mut self.phase else {
             return Err(Fault::protocol("no PUSH was accepted").into());
         };
@@ -226,18 +232,18 @@ impl Session {
     }
 
     /// The only way out of a session.
-    fn stop(&mut self, stop: Stop, ctx: &mut Context<Self>) {
+    fn stop(&mut self, why: Parting, ctx: &mut Context<Self>) {
         let Some(mut wire) = self.wire.take() else { return };
         self.phase = Phase::Stopped;
         ctx.stop();
-        self.node.metrics.stalled.inc_by(matches!(stop, Stop::Socket(SocketError::Stalled)).into());
-        self.node.end_session(&self.card, &stop, stop.refusal().filter(|_| self.card.role() != SessionRole::Relay));
-        if let Some(farewell) = stop.farewell() {
-            farewell.message.into_iter().for_each(|message| wire.socket.send_text(message));
-            wire.socket.send_close(farewell.code, "");
+        self.node.part_with(&self.card, &why);
+        if let Some(code) = why.close_code() {
+            farewell(&why, self.card.role()).into_iter().for_each(|message| wire.socket.send_text(message));
+            wire.socket.send_close(code, "");
+            let patience = why.linger();
             task::spawn(async move {
                 let Wire { mut socket, _permit, _busy } = wire;
-                socket.linger(farewell.patience).await;
+                socket.linger(patience).await;
             });
         }
     }
@@ -252,19 +258,16 @@ impl Handler<Command> for Session {
 
     fn handle(&mut self, command: Command, ctx: &mut Context<Self>) {
         match (command, &self.phase, &mut self.wire) {
-            (Command::Kick, Phase::Claiming(_) | Phase::Publishing(_), _) => {
-                self.stop(Stop::Kicked(ErrorCode::Push), ctx)
-            }
-            (Command::Kick, ..) => self.stop(Stop::Kicked(ErrorCode::Protocol), ctx),
+            (Command::Kick, ..) => self.stop(Parting::Kicked, ctx),
             (Command::Reroute, Phase::Viewing(viewing), _) if viewing.is_from_source => {}
             (_, Phase::Viewing(viewing), _) if viewing.wish.reader.is_handover() => {}
             (_, Phase::Joining { wish, .. }, _) if wish.reader.is_handover() => {}
             // The publisher cannot know which fragments were read, so all are, up to its answering close.
             (Command::Restart, Phase::Claiming(_) | Phase::Publishing(_), Some(wire)) => {
                 wire.socket.send_close(close_code::RESTARTING, "");
-                ctx.run_later(PARTING, |session, ctx| session.stop(Stop::Restarting, ctx));
+                ctx.run_later(PARTING, |session, ctx| session.stop(Parting::Restarting, ctx));
             }
-            (Command::Restart | Command::Reroute, ..) => self.stop(Stop::Restarting, ctx),
+            (Command::Restart | Command::Reroute, ..) => self.stop(Parting::Restarting, ctx),
         }
     }
 }

@@ -8,15 +8,15 @@ use std::{
 use weir_protocol::{
     Rhythm, Wrapping,
     custody::Ending,
-    fragments::{Accepted, Fault, Message},
+    fragments::{Accepted, Message},
 };
 
-use super::stop::Stop;
 use crate::{
     Node,
     convert::{Form, View},
     feed::{Lineage, Next, Reader},
     metrics::Metrics,
+    parting::Parting,
     sessions::Card,
     socket::{SocketError, WebSocket},
     stream::{Joined, Wish},
@@ -33,7 +33,7 @@ pub(super) struct Viewing {
 
 impl Viewing {
     /// Answers the `PULL`.
-    pub fn begin(node: &Arc<Node>, joined: Joined, wish: Wish, socket: &mut WebSocket) -> Result<Self, Stop> {
+    pub fn begin(node: &Arc<Node>, joined: Joined, wish: Wish, socket: &mut WebSocket) -> Result<Self, Parting> {
         let is_relay = matches!(wish.reader, Reader::Relay(_));
         match joined {
             Joined::Watching(cursor, Lineage { path, is_source, .. }) => {
@@ -51,15 +51,21 @@ impl Viewing {
                 if !is_relay || ending == Ending::Over {
                     socket.send_text(Message::Ok(Accepted::default()));
                 }
-                Err(Stop::Ended(ending))
+                Err(Parting::Ended(ending))
             }
-            Joined::Source(epoch) => Err(Stop::Source(epoch)),
-            Joined::Redirect(node) => Err(Stop::Redirect(node)),
+            Joined::Source(epoch) => Err(refer(socket, Message::Source(epoch))),
+            Joined::Redirect(node) => Err(refer(socket, Message::Redirect(node))),
         }
     }
 
     /// Sends until the socket is full or the viewer is at the live edge.
-    pub fn poll(&mut self, cx: &mut Context<'_>, socket: &mut WebSocket, card: &Card, metrics: &Metrics) -> Poll<Stop> {
+    pub fn poll(
+        &mut self,
+        cx: &mut Context<'_>,
+        socket: &mut WebSocket,
+        card: &Card,
+        metrics: &Metrics,
+    ) -> Poll<Parting> {
         for _ in 0..ITEMS_PER_TURN {
             let is_sending = match socket.poll_flush(cx) {
                 Poll::Ready(Err(error)) => return Poll::Ready(error.into()),
@@ -75,28 +81,30 @@ impl Viewing {
                     crate::throttled!(info, stream = card.stream().map(tracing::field::debug), address = %card.address, count, "a slow reader skipped");
                 }
                 Next::Moved(lineage) => {
-                    if let Err(stop) = self.follow(lineage, socket) {
-                        return Poll::Ready(stop);
+                    if let Err(why) = self.follow(lineage, socket) {
+                        return Poll::Ready(why);
                     }
                 }
                 Next::Notes(notes) => notes.iter().for_each(|note| socket.send_text(Message::Note(note.clone()))),
-                Next::Failed(reason) => return Poll::Ready(Fault::protocol(reason).into()),
+                Next::Failed(reason) => return Poll::Ready(Parting::Unplayable(reason)),
                 Next::Shed => return Poll::Ready(SocketError::Stalled.into()),
-                Next::Ended(ending) => return Poll::Ready(Stop::Ended(ending)),
+                Next::Ended(ending) => return Poll::Ready(Parting::Ended(ending)),
             }
         }
         cx.waker().wake_by_ref();
         Poll::Pending
     }
 
-    fn follow(&mut self, lineage: Lineage, socket: &mut WebSocket) -> Result<(), Stop> {
+    fn follow(&mut self, lineage: Lineage, socket: &mut WebSocket) -> Result<(), Parting> {
         self.is_from_source = lineage.is_source;
         match (self.wish.reader, lineage.epoch) {
             (Reader::Viewer { .. }, _) if self.wish.only_source && !lineage.is_source => {
-                Err(Stop::Ended(Ending::Unreachable))
+                Err(Parting::Ended(Ending::Unreachable))
             }
             // Each source has a tree of its own.
-            (Reader::Relay(request), Some(epoch)) if epoch > request.epoch => Err(Stop::Source(epoch)),
+            (Reader::Relay(request), Some(epoch)) if epoch > request.epoch => {
+                Err(refer(socket, Message::Source(epoch)))
+            }
             (Reader::Relay(_), _) if !lineage.path.is_empty() => {
                 socket.send_text(Message::Path(lineage.path));
                 Ok(())
@@ -104,4 +112,9 @@ impl Viewing {
             _ => Ok(()),
         }
     }
+}
+
+fn refer(socket: &mut WebSocket, elsewhere: Message) -> Parting {
+    socket.send_text(elsewhere);
+    Parting::Referred
 }

@@ -24,7 +24,6 @@ use weir_protocol::{StreamId, auth::PlayGrant, custody::Ending, hls::SegmentName
 use self::shelf::{Listing, Shelf};
 use crate::{
     Node,
-    attendance::Parting,
     budget::Charge,
     feed::{Item, SPOOL_MIN_BYTES, SPOOL_MIN_READERS, Spooled},
 };
@@ -37,7 +36,7 @@ pub(crate) struct Shelves(Mutex<HashMap<StreamId, Arc<Shelf>>>);
 
 #[derive(Debug, Clone, thiserror::Error)]
 pub enum Unavailable {
-    #[error("{}", Parting::Ended(*.0))]
+    #[error("{0}")]
     Stream(Ending),
     #[error("the stream has no segment yet")]
     Early,

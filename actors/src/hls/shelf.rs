@@ -14,7 +14,7 @@ use tokio::{
     sync::watch,
     time::{sleep, timeout},
 };
-use weir_media::{Micros, Stamp, ts};
+use weir_media::{Stamp, ts};
 use weir_protocol::{
     Payload,
     auth::PlayGrant,
@@ -129,7 +129,7 @@ impl Keeper {
 
     fn add(&mut self, item: &Arc<Item>) {
         let Payload::Fragment(fragment) = &item.payload else { return };
-        let parts = Stamp::parts(fragment.duration, self.node.settings.hls_target_duration.as_micros() as Micros);
+        let parts = Stamp::parts(fragment.duration, self.node.settings.hls_target_micros());
         // A converter's segments are cut to fit, and have one number each.
         let parts = if item.origin == item.payload.shape() { parts } else { 1 };
         for (sequence, data) in (item.stamp.segment..).zip(ts::split(&fragment.data, parts as usize)) {

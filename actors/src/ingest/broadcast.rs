@@ -8,10 +8,7 @@ use weir_protocol::{auth::Denied, control::Name};
 
 use super::{Desk, desk::Admission};
 use crate::{
-    attendance::{Attendance, Parting},
-    budget::Charge,
-    sessions::SessionRole,
-    socket::SocketError,
+    attendance::Attendance, budget::Charge, parting::Parting, sessions::SessionRole, socket::SocketError,
     stream::Publisher,
 };
 

@@ -20,7 +20,8 @@ use super::{
 };
 use crate::{
     Node,
-    attendance::{Attendance, Parting},
+    attendance::Attendance,
+    parting::Parting,
     sessions::Visitor,
     socket::{Incoming, Transport, WebSocket},
 };

@@ -15,9 +15,10 @@ use weir_media::{Codec, Kind, Micros, Track, Tracks};
 use weir_protocol::{Epoch, auth::PlayGrant, control::Name, custody::Ending};
 
 use crate::{
-    attendance::{Attendance, Parting},
+    attendance::Attendance,
     convert::{Form, View},
     feed::{Item, Next, Start},
+    parting::Parting,
     sessions::SessionRole,
     socket::SocketError,
 };

@@ -25,8 +25,9 @@ use super::{
 };
 use crate::{
     Node,
-    attendance::{Attendance, Parting, linger},
+    attendance::Attendance,
     clock,
+    parting::Parting,
     sessions::Visitor,
     socket::{ByteSocket, PARCELS_PER_WRITE, SocketError, Transport},
 };
@@ -55,7 +56,7 @@ pub fn serve_rtmp(node: Arc<Node>, transport: Transport, visitor: Visitor, desk:
         }
         if why.close_code().is_some() {
             session.socket.parcels.own(session.server.take_output());
-            session.socket.linger(linger(&why)).await;
+            session.socket.linger(why.linger()).await;
         }
     });
 }
@@ -195,6 +196,6 @@ async fn open(attendance: &Attendance, desk: &Desk, (stream, key): (String, Stri
         return Follower::of_publish(attendance, &channel, on_air, Some(Codec::Aac), flv::obstacle).await;
     }
     let stream = stream.parse::<StreamId>().map_err(|error| Parting::Refused(error.to_string()))?;
-    let grant = attendance.node.keyring.load().play(stream, &key, clock::unix_seconds()).map_err(Parting::Denied)?;
+    let grant = attendance.node.keyring.load().play(stream, &key, clock::unix_seconds())?;
     Ok(Follower::open(attendance, grant, Some(Codec::Aac), flv::obstacle).await?.0)
 }

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use actix::Addr;
 use tokio::time::{Instant, sleep_until, timeout};
-use weir_media::{Micros, Stamp, Stamper};
+use weir_media::{Stamp, Stamper};
 use weir_protocol::{
     Epoch, Instance, Payload, Position, Rhythm, StreamId,
     auth::{Action, NodePass},
@@ -199,7 +199,7 @@ impl Link {
     }
 
     fn stamper(&self) -> Box<Stamper> {
-        let target = self.node.settings.hls_target_duration.as_micros() as Micros;
+        let target = self.node.settings.hls_target_micros();
         Stamper::new(target, clock::now().unix_micros / 1000, self.producer.past(target, true)).into()
     }
 

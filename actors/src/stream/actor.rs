@@ -9,7 +9,7 @@ use std::{
 
 use actix::prelude::*;
 use tokio::sync::oneshot;
-use weir_media::{Micros, Stamper};
+use weir_media::Stamper;
 use weir_protocol::{
     Epoch, Instance, Position, Record, StreamId,
     custody::{Custody, Effect, Ending, Eviction, Link, Now, Role, Route, Rules, Ticket},
@@ -184,7 +184,7 @@ impl StreamActor {
         let (evict, eviction) = oneshot::channel();
         self.seats.insert(ticket, Seat::Writing(evict));
         let (producer, next) = (self.feed.producer(), Position::first(epoch));
-        let target = self.node.settings.hls_target_duration.as_micros() as Micros;
+        let target = self.node.settings.hls_target_micros();
         let past = producer.past(target, mem::replace(&mut self.has_whole_past, true));
         let (stamper, started) = (Stamper::new(target, epoch.micros / 1000, past).into(), Instant::now());
         // If the session is gone, dropping its publisher reports that.

@@ -10,7 +10,8 @@ use weir_protocol::{auth::PlayGrant, transport};
 use super::{FACE, Missing, Supply, socket};
 use crate::{
     Node,
-    attendance::{Attendance, Parting},
+    attendance::Attendance,
+    parting::Parting,
     sessions::Visitor,
     socket::{Transport, WebSocket},
 };

@@ -22,8 +22,9 @@ use weir_protocol::{
 use super::{FACE, Supply, socket};
 use crate::{
     Node,
-    attendance::{Attendance, Parting},
+    attendance::Attendance,
     feed::{Item, Next},
+    parting::Parting,
     sessions::{SessionRole, Visitor},
     socket::{Incoming, PARCELS_PER_WRITE, SocketError, Transport, WebSocket},
 };

@@ -12,8 +12,9 @@ use weir_protocol::{
 use super::{FACE, socket};
 use crate::{
     Node,
-    attendance::{Attendance, Parting},
+    attendance::Attendance,
     budget::Charge,
+    parting::Parting,
     sessions::{SessionRole, Visitor},
     socket::{Incoming, Transport, WebSocket},
     stream::Publisher,

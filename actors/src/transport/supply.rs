@@ -9,9 +9,9 @@ use weir_protocol::{auth::PlayGrant, custody::Ending, transport::Window};
 use super::file::FileSupply;
 use crate::{
     Node,
-    attendance::Parting,
     convert::{Form, View},
     feed::{Next, Start},
+    parting::Parting,
 };
 
 #[derive(Debug, thiserror::Error)]

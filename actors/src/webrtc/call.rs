@@ -48,7 +48,7 @@ pub enum Failure {
     NeverConnected,
     #[error("nothing came from the peer for 15 s")]
     Silent,
-    #[error("{}", if *.0 == Ending::Over { "the stream is not live" } else { "this node cannot reach the stream now" })]
+    #[error("{0}")]
     Ended(Ending),
     #[error("the stream has another source, or other codecs")]
     NewSource,

@@ -37,6 +37,7 @@ impl Call {
                 _ = ticks.tick(), if peer.secure.is_connected() => {
                     let (feedback, asks_keyframe) = ingest.feedback(Instant::now());
                     metrics.rtc_keyframe_requests.inc_by(asks_keyframe.into());
+                    metrics.rtc_lost.inc_by(ingest.take_lost());
                     feedback.iter().for_each(|packets| peer.secure.send_rtcp(packets));
                     peer.flush().await;
                 }

@@ -53,11 +53,13 @@ pub enum Eviction {
     Terminated,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub enum Ending {
     /// The stream is over, or never was.
+    #[error("the stream is not live")]
     Over,
     /// This node cannot tell or cannot reach it, so viewers should try again.
+    #[error("this node cannot reach the stream now")]
     Unreachable,
 }
 

@@ -52,6 +52,7 @@ pub struct Ingest {
     arrivals: Arrivals,
     frame: Option<OpenFrame>,
     ready: VecDeque<Batch>,
+    lost: u64,
     wants_keyframe: bool,
     keyframe_due: Instant,
     arrivals_due: Instant,
@@ -73,6 +74,7 @@ impl Ingest {
             arrivals: Arrivals::default(),
             frame: None,
             ready: VecDeque::new(),
+            lost: 0,
             wants_keyframe: false,
             keyframe_due: now,
             arrivals_due: now,
@@ -129,6 +131,11 @@ impl Ingest {
         self.ready.pop_front()
     }
 
+    /// The packets that were given up since the last call.
+    pub fn take_lost(&mut self) -> u64 {
+        std::mem::take(&mut self.lost)
+    }
+
     pub fn request_keyframe(&mut self) {
         self.wants_keyframe = true;
     }
@@ -147,13 +154,14 @@ impl Ingest {
             for nacks in nacks.chunks(128) {
                 packets.push(Box::new(TransportLayerNack { sender_ssrc: OWN_SSRC, media_ssrc, nacks: nacks.into() }));
             }
-            self.wants_keyframe |= std::mem::take(&mut video.is_damaged);
+            self.wants_keyframe |= video.given_up > 0;
             asks_keyframe = self.wants_keyframe && is_due(&mut self.keyframe_due, KEYFRAME_INTERVAL, now);
             if asks_keyframe {
                 self.wants_keyframe = false;
                 packets.push(Box::new(PictureLossIndication { sender_ssrc: OWN_SSRC, media_ssrc }));
             }
         }
+        self.lost += self.receptions.iter_mut().flatten().map(|track| std::mem::take(&mut track.given_up)).sum::<u64>();
         if let Some(media_ssrc) = self.receptions.iter().flatten().map(|reception| reception.ssrc).next_back() {
             if is_due(&mut self.arrivals_due, ARRIVALS_INTERVAL, now) {
                 iter::from_fn(|| self.arrivals.report(OWN_SSRC, media_ssrc))

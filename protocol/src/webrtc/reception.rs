@@ -31,8 +31,8 @@ struct Missing {
 pub(super) struct Reception {
     pub ssrc: u32,
     pub sync: Option<(SyncPoint, Instant)>,
-    /// A packet is lost for good.
-    pub is_damaged: bool,
+    /// Packets that are lost for good, since this was last reset.
+    pub given_up: u64,
     kind: Kind,
     first: u64,
     highest: u64,
@@ -51,7 +51,7 @@ impl Reception {
         Self {
             ssrc,
             sync: None,
-            is_damaged: false,
+            given_up: 0,
             kind,
             first,
             highest: first - 1,
@@ -71,8 +71,7 @@ impl Reception {
             return if was_missing { Arrival::Late } else { Arrival::Repeat };
         }
         if self.missing.len() + (number - self.highest) as usize > MAX_MISSING {
-            self.missing.clear();
-            self.is_damaged = true;
+            self.given_up += std::mem::take(&mut self.missing).len() as u64 + (number - self.highest - 1);
         } else {
             self.missing.extend((self.highest + 1..number).map(|lost| (lost, Missing { since: now, ask_at: now })));
         }
@@ -89,7 +88,7 @@ impl Reception {
     pub fn due_requests(&mut self, now: Instant) -> Vec<u16> {
         let before = self.missing.len();
         self.missing.retain(|_, missing| now < missing.since + GIVE_UP_AFTER);
-        self.is_damaged |= self.missing.len() < before;
+        self.given_up += (before - self.missing.len()) as u64;
         let ask = |(number, missing): (&u64, &mut Missing)| {
             missing.ask_at = now + FIRST_RETRY + (now - missing.since) / 2;
             *number as u16

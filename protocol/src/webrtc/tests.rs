@@ -101,6 +101,7 @@ fn a_viewer_starts_at_a_keyframe_and_sees_one_stream_across_publishers() {
     assert_eq!(numbers(deliver(&mut server, &mut client).unwrap()), [(1000, 20), (1001, 30), (1002, 180_031)]);
 }
 
+/// Limit: Packets resent to a WebRTC viewer
 #[test]
 fn a_viewer_gets_lost_packets_again_but_no_more_than_it_was_sent() {
     let ((mut server, mut client), now) = (connect(None).unwrap(), Instant::now());
@@ -142,6 +143,7 @@ fn a_lost_packet_is_asked_for_until_it_comes_and_is_forwarded_once() {
     let forwarded = iter::from_fn(|| ingest.next_batch()).map(|batch| batch.packets().next().unwrap().sequence);
     assert_eq!(forwarded.collect::<Vec<_>>(), [65_534, 1, 0]);
     assert_eq!(sent::<PictureLossIndication>(&mut ingest, at(1000)).len(), 1, "what never comes takes a keyframe");
+    assert_eq!((ingest.take_lost(), ingest.take_lost()), (1, 0));
 }
 
 #[test]
