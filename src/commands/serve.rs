@@ -40,7 +40,7 @@ pub async fn run_loaded(sources: Sources, loaded: Loaded) -> Result<()> {
             tracing::info!("anyone who reaches this node can {name} without a token");
         }
     }
-    actix::spawn(shrink_after_crowds());
+    actix::spawn(shrink_after_crowds(server.node.clone()));
     if loaded.has_secret_files() {
         actix::spawn(follow_secrets(sources, server.admin.clone()));
     }

@@ -1,25 +1,27 @@
-//! Gives freed memory back to the system after a crowd has left. glibc would keep it, and the
+//! Gives freed memory back to the system after clients and streams have left. glibc would keep it, and the
 //! node would look as full as at its peak.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
-use weir_actors::task::Alive;
+use weir_actors::{Node, task::Alive};
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(2);
-/// Fewer tasks than this free too little to be worth walking the heap.
-const LEAST_DROP: usize = 64;
+/// Roughly what a task holds beside the memory budget.
+const TASK_BYTES: usize = 16 << 10;
+/// Less than this is not worth walking the heap for.
+const LEAST_DROP: usize = 256 << 10;
 
-pub async fn shrink_after_crowds() {
+pub async fn shrink_after_crowds(node: Arc<Node>) {
     let (mut peak, mut is_due) = (0, false);
     loop {
         tokio::time::sleep(CHECK_INTERVAL).await;
-        let (alive, was_due) = (Alive::count(), is_due);
-        is_due = alive <= peak / 2 && peak - alive >= LEAST_DROP;
+        let (held, was_due) = (Alive::count() * TASK_BYTES + node.buffered_bytes(), is_due);
+        is_due = held <= peak / 2 && peak - held >= LEAST_DROP;
         // Once more on the next turn, for the last of the crowd.
         if is_due || was_due {
             drop(tokio::task::spawn_blocking(trim).await);
         }
-        peak = if is_due { alive } else { peak.max(alive) };
+        peak = if is_due { held } else { peak.max(held) };
     }
 }
 
