@@ -136,6 +136,24 @@ fn bench_counts_what_arrives() {
 }
 
 #[test]
+fn bench_loads_every_face_and_times_a_first_picture() {
+    let node = Node::start(&[]);
+    let (web, rtmp) = (node.url(), format!("rtmp://127.0.0.1:{}", node.rtmp_port));
+    let load = "bench --json --viewers 2 --joiners 1 --fragments 3 --size 20kB --frames 30 --kbps 200";
+    std::thread::scope(|scope| {
+        for (face, url, count) in
+            [("fragments", &web, 6), ("hls", &web, 6), ("mp4", &web, 60), ("rtmp", &rtmp, 60), ("webrtc", &web, 60)]
+        {
+            scope.spawn(move || {
+                let printed = run(weir().args(load.split(' ')).args(["--face", face, "-u", url]));
+                let report: serde_json::Value = serde_json::from_str(&printed).unwrap();
+                assert!(report["delivered"] == count && report["first_picture_p50_ms"].is_f64(), "{face}: {report}");
+            });
+        }
+    });
+}
+
+#[test]
 fn the_demo_relays_a_moving_picture_that_ffmpeg_decodes() {
     let (port, folder) = (free_port(), tempfile::tempdir().unwrap());
     let mut demo = Process::spawn(weir().args(["demo", "--port", &port.to_string()]));

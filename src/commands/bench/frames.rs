@@ -27,20 +27,15 @@ use weir_protocol::{
 };
 
 use super::{
-    Args, Face,
-    meter::{Meter, Report, delay},
+    Args, CONCURRENT_CONNECTS, FRAME, Face, MARGIN, PATIENCE,
+    meter::{Meter, Report, delay, time_joins},
 };
 
-const FRAME: Duration = Duration::from_nanos(1_000_000_000 / 30);
 const AUDIO_FRAME: Duration = Duration::from_nanos(1_024_000_000 / 48);
 const GOP: u32 = 60;
 /// A keyframe is as large as this many other pictures.
 const KEY_WEIGHT: u32 = 5;
 const AUDIO_BYTES: usize = 340;
-const CONCURRENT_CONNECTS: usize = 50;
-const PATIENCE: Duration = Duration::from_secs(20);
-/// Time for every viewer to get a keyframe before the measurement, and its last frame after it.
-const MARGIN: Duration = Duration::from_millis(1500);
 /// Each picture ends with its number and the time that it was sent, in hexadecimal, and a stop byte.
 const TRAILER_BYTES: usize = 25;
 
@@ -82,8 +77,8 @@ pub async fn run(args: &Args, settings: &Settings, mut meter: Meter) -> Result<R
     let run = Run { args, origin: Instant::now(), window: Cell::new((0, 0)), progress: meter.progress.clone() };
     let measure = async {
         sleep_until((run.origin + MARGIN).into()).await;
-        let watched = stream::iter(names.iter().flat_map(|name| std::iter::repeat_n(name, args.viewers.get())));
-        let opened = watched.map(|name| Wire::open(args.face, url(&args.url, Action::Play, name), Action::Play));
+        let open = |name| Wire::open(args.face, url(&args.url, Action::Play, name), Action::Play);
+        let opened = stream::iter(args.watched(&names)).map(open);
         let viewers: Vec<_> = opened.buffered(CONCURRENT_CONNECTS).try_collect().await?;
         let first = ((run.origin.elapsed() + 2 * MARGIN).as_nanos() / FRAME.as_nanos()) as u32;
         run.window.set((first, first + args.frames.get() as u32));
@@ -91,15 +86,27 @@ pub async fn run(args: &Args, settings: &Settings, mut meter: Meter) -> Result<R
             sleep_until((run.origin + FRAME * first).into()).await;
             meter.progress.set_position(0);
             meter.begin();
+            let join = async || {
+                let mut wire = open(&names[0]).await?;
+                while stamp_of(&wire.receive().await?).is_none_or(|(number, _)| number % GOP != 0) {}
+                Ok(())
+            };
+            time_joins(args.joiners, FRAME * args.frames.get() as u32, join).await
         };
-        let ((), delays) = tokio::join!(begin, try_join_all(viewers.into_iter().map(|viewer| run.watch(viewer))));
-        delays.map(|delays| delays.into_iter().unzip::<_, _, Vec<_>, Vec<_>>())
+        tokio::try_join!(begin, try_join_all(viewers.into_iter().map(|viewer| run.watch(viewer))))
     };
-    let (delays, _viewers) = tokio::select! {
+    let (joins, watched) = tokio::select! {
         measured = measure => measured?,
         Err(error) = try_join_all(publishers.into_iter().map(|publisher| run.publish(publisher))) => return Err(error.context("a publisher failed")),
     };
-    meter.finish(delays.concat())
+    meter.finish(watched.iter().flat_map(|(delays, _)| delays).copied().collect(), joins)
+}
+
+/// A picture's number, and when it was sent.
+fn stamp_of(frame: &[u8]) -> Option<(u32, u64)> {
+    let [trailer @ .., 0x80] = frame.last_chunk::<TRAILER_BYTES>()? else { return None };
+    let (number, sent) = str::from_utf8(trailer).ok()?.split_at_checked(8)?;
+    u32::from_str_radix(number, 16).ok().zip(u64::from_str_radix(sent, 16).ok())
 }
 
 impl Run<'_> {
@@ -150,12 +157,9 @@ impl Run<'_> {
         while let Ok(frame) = timeout_at((self.origin + FRAME * end + MARGIN).into(), wire.receive()).await {
             let frame = frame.context("a viewer failed")?;
             self.progress.inc(frame.len() as u64);
-            let Some([trailer @ .., 0x80]) = frame.last_chunk::<TRAILER_BYTES>() else { continue };
-            let [number, sent] =
-                [&trailer[..8], &trailer[8..]].map(|digits| u64::from_str_radix(&String::from_utf8_lossy(digits), 16));
-            match (number? as u32, sent?) {
-                (number, _) if number >= end => break,
-                (number, sent) if number >= first => delays.push(delay(self.origin, sent)),
+            match stamp_of(&frame) {
+                Some((number, _)) if number >= end => break,
+                Some((number, sent)) if number >= first => delays.push(delay(self.origin, sent)),
                 _ => {}
             }
         }

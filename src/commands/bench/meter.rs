@@ -1,12 +1,15 @@
 //! What a run measures.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow};
 use bytesize::ByteSize;
+use futures_util::future::try_join_all;
 use indicatif::ProgressBar;
 use serde::Serialize;
+use tokio::time::{sleep, timeout};
 
+use super::PATIENCE;
 use crate::{
     admin::{cpu_seconds, resident_bytes},
     commands::terminal,
@@ -29,6 +32,7 @@ pub struct Report {
     bits_per_second: f64,
     delay_p50_ms: f64,
     delay_p99_ms: f64,
+    first_picture_p50_ms: Option<f64>,
     server_cpu_seconds_per_gb: Option<f64>,
     server_cpu_cores: Option<f64>,
     server_bytes_per_idle_client: Option<u64>,
@@ -63,25 +67,42 @@ impl Meter {
         (self.start, self.cpu_before) = (Instant::now(), self.pid.and_then(cpu_seconds));
     }
 
-    /// `delays` has the microseconds that each delivery took. The bytes are those that `progress` counted.
-    pub fn finish(self, mut delays: Vec<u32>) -> Result<Report> {
+    /// `delays` has the microseconds that each delivery took, and `joins` each first picture. The bytes are those that `progress` counted.
+    pub fn finish(self, mut delays: Vec<u32>, mut joins: Vec<u32>) -> Result<Report> {
         let (seconds, bytes) = (self.start.elapsed().as_secs_f64(), self.progress.position() as f64);
         let cpu = self.pid.and_then(cpu_seconds).zip(self.cpu_before).map(|(after, before)| after - before);
-        ensure!(!delays.is_empty(), "nothing arrived; are both URLs in one cluster?");
-        delays.sort_unstable();
-        let percentile = |rank: usize| f64::from(delays[(delays.len() - 1) * rank / 100]) / 1000.0;
+        let mut delay = |rank| percentile(&mut delays, rank).context("nothing arrived; are both URLs in one cluster?");
+        let (delay_p50_ms, delay_p99_ms) = (delay(50)?, delay(99)?);
         Ok(Report {
             delivered: delays.len(),
             missed: 0,
             bits_per_second: bytes * 8.0 / seconds,
-            delay_p50_ms: percentile(50),
-            delay_p99_ms: percentile(99),
+            delay_p50_ms,
+            delay_p99_ms,
+            first_picture_p50_ms: percentile(&mut joins, 50),
             server_cpu_seconds_per_gb: cpu.map(|cpu| cpu / (bytes / 1e9)),
             server_cpu_cores: cpu.map(|cpu| cpu / seconds),
             server_bytes_per_idle_client: self.bytes_per_idle_client,
             server_memory_bytes: self.pid.and_then(resident_bytes),
         })
     }
+}
+
+/// In milliseconds.
+fn percentile(micros: &mut [u32], rank: usize) -> Option<f64> {
+    let index = micros.len().checked_sub(1)? * rank / 100;
+    Some(f64::from(*micros.select_nth_unstable(index).1) / 1000.0)
+}
+
+/// Starts `join` at even steps within the first half of `span`, and returns the microseconds that each took.
+pub async fn time_joins(count: u32, span: Duration, join: impl AsyncFn() -> Result<()>) -> Result<Vec<u32>> {
+    let timed = async |index: u32| {
+        sleep(span * (index + 1) / (2 * (count + 1))).await;
+        let start = Instant::now();
+        let joined = timeout(PATIENCE, join()).await.map_err(|_| anyhow!("no picture came")).flatten();
+        joined.map(|()| delay(start, 0)).context("a joiner failed")
+    };
+    try_join_all((0..count).map(timed)).await
 }
 
 /// For a stamp that was made as `since.elapsed()`, in microseconds.
@@ -104,6 +125,7 @@ impl Report {
                 "delay       {:.1} ms median, {:.1} ms at the 99th percentile",
                 self.delay_p50_ms, self.delay_p99_ms
             )),
+            self.first_picture_p50_ms.map(|median| format!("joining     {median:.1} ms median to the first picture")),
             cpu.map(|(seconds, cores)| format!("server CPU  {seconds:.3} s per GB, {cores:.2} cores")),
             memory.map(|(all, each)| format!("server RAM  {}, {} per new client", ByteSize(all), ByteSize(each))),
         ];

@@ -1,16 +1,19 @@
 //! `weir bench`
 
+mod cargo;
 mod fragments;
 mod frames;
+mod hls;
 mod meter;
 mod peer;
 mod webrtc;
 
 use std::{num::NonZeroUsize, time::Duration};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use bytesize::ByteSize;
 use clap::ValueEnum;
+use url::Url;
 use weir_config::Settings;
 use weir_protocol::StreamId;
 
@@ -19,8 +22,13 @@ use super::terminal;
 use crate::server::raise_descriptor_limit;
 
 const MAX_DELIVERIES: usize = 100_000_000;
+const CONCURRENT_CONNECTS: usize = 50;
+const PATIENCE: Duration = Duration::from_secs(20);
+const FRAME: Duration = Duration::from_nanos(1_000_000_000 / 30);
+/// Time for every viewer to get a keyframe before the measurement, and its last frame after it.
+const MARGIN: Duration = Duration::from_millis(1500);
 
-/// Put load on any fragment, WebRTC or RTMP server, and measure what arrives
+/// Put load on any fragment, HLS, WebRTC or RTMP server, and measure what arrives
 #[derive(clap::Args)]
 #[command(
     after_help = "Examples:\n  weir bench --url ws://node-b:8080/ --publish-url ws://node-a:8080/ --viewers 1000\n  \
@@ -29,10 +37,10 @@ const MAX_DELIVERIES: usize = 100_000_000;
 pub struct Args {
     #[arg(long, default_value = "fragments")]
     face: Face,
-    /// Where the viewers connect. For WebRTC, a node's URL or a WHEP URL with {stream} in it; for RTMP the same with rtmp://
+    /// Where the viewers connect. For WebRTC, a node's URL or a WHEP URL with {stream} in it; likewise for an HLS playlist, and for RTMP with rtmp://
     #[arg(short, long, default_value = "ws://127.0.0.1:8080/")]
     url: String,
-    /// Where the publishers connect, if not to the same node
+    /// Where the publishers connect, if not to the same node. For HLS it may be a file:// URL of the folder that a web server serves
     #[arg(long, value_name = "URL")]
     publish_url: Option<String>,
     #[arg(long, default_value = "1", value_name = "COUNT")]
@@ -40,14 +48,17 @@ pub struct Args {
     /// Viewers of each stream
     #[arg(long, default_value = "100", value_name = "COUNT")]
     viewers: NonZeroUsize,
+    /// Further viewers that join during the run, each until its first picture
+    #[arg(long, default_value_t = 0, value_parser = clap::value_parser!(u32).range(..=1000), value_name = "COUNT")]
+    joiners: u32,
     /// Fragments of each stream
-    #[arg(long, default_value = "10", value_name = "COUNT", help_heading = "Fragments")]
+    #[arg(long, default_value = "10", value_name = "COUNT", help_heading = "Fragments and HLS")]
     fragments: NonZeroUsize,
     /// The size of a fragment
-    #[arg(long, default_value = "375kB", help_heading = "Fragments")]
+    #[arg(long, default_value = "375kB", help_heading = "Fragments and HLS")]
     size: ByteSize,
     /// The time between fragments
-    #[arg(long, default_value = "1s", value_parser = humantime::parse_duration, value_name = "TIME", help_heading = "Fragments")]
+    #[arg(long, default_value = "1s", value_parser = humantime::parse_duration, value_name = "TIME", help_heading = "Fragments and HLS")]
     interval: Duration,
     /// Video frames of each stream, at 30 a second
     #[arg(long, default_value = "300", value_name = "COUNT", help_heading = "Other faces")]
@@ -66,6 +77,7 @@ pub struct Args {
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum Face {
     Fragments,
+    Hls,
     /// WHIP and WHEP
     Webrtc,
     /// Frames over websocket
@@ -77,12 +89,27 @@ impl Args {
     fn publish_url(&self) -> &str {
         self.publish_url.as_ref().unwrap_or(&self.url)
     }
+
+    /// Each stream once for each of its viewers.
+    fn watched<'a, T>(&self, streams: &'a [T]) -> impl Iterator<Item = &'a T> {
+        streams.iter().flat_map(|stream| std::iter::repeat_n(stream, self.viewers.get()))
+    }
+}
+
+/// `url` is a node's, to which `path` is added, or has `{stream}` in it.
+fn http_url(url: &str, path: &str, id: &StreamId) -> Result<Url> {
+    let url = url.strip_prefix("ws").map_or(url.into(), |rest| format!("http{rest}"));
+    let template = if url.contains("{stream}") { url } else { format!("{}/{path}", url.trim_end_matches('/')) };
+    template.replace("{stream}", id.as_str()).parse().with_context(|| format!("{template} is not a URL"))
 }
 
 pub async fn run(args: Args, settings: &Settings) -> Result<()> {
     raise_descriptor_limit();
-    let (unit, count) =
-        if args.face == Face::Fragments { ("fragments", args.fragments) } else { ("frames", args.frames) };
+    let (unit, count) = if matches!(args.face, Face::Fragments | Face::Hls) {
+        ("fragments", args.fragments)
+    } else {
+        ("frames", args.frames)
+    };
     let expected = args.streams.saturating_mul(args.viewers).saturating_mul(count).get();
     ensure!(expected <= MAX_DELIVERIES, "that is more than {MAX_DELIVERIES} deliveries; run it in parts");
     let name = fastrand::u32(..);
@@ -92,6 +119,7 @@ pub async fn run(args: Args, settings: &Settings) -> Result<()> {
     let meter = Meter::new(args.pid, args.streams.get() * (args.viewers.get() + 1))?;
     let report = match args.face {
         Face::Fragments => fragments::run(&args, settings, &ids, meter).await?,
+        Face::Hls => hls::run(&args, settings, &ids, meter).await?,
         Face::Mp4 | Face::Rtmp => frames::run(&args, settings, meter).await?,
         Face::Webrtc => webrtc::run(&args, settings, &ids, meter).await?,
     }

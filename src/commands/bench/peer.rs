@@ -1,6 +1,6 @@
 //! A WHIP or WHEP client on the `webrtc` crate, which shares no negotiation or forwarding code with the server.
 
-use std::{net::SocketAddr, sync::Arc, time::Duration};
+use std::{net::SocketAddr, sync::Arc};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use rtc::{
@@ -29,7 +29,8 @@ use webrtc::{
 };
 use weir_actors::socket::http_client;
 
-const PATIENCE: Duration = Duration::from_secs(20);
+use super::PATIENCE;
+
 pub const KINDS: [RtpCodecKind; 2] = [RtpCodecKind::Audio, RtpCodecKind::Video];
 
 pub fn codec(kind: RtpCodecKind) -> RTCRtpCodecParameters {
@@ -40,6 +41,9 @@ pub fn codec(kind: RtpCodecKind) -> RTCRtpCodecParameters {
         payload_type,
     }
 }
+
+/// Those that the server sends, as they arrive.
+pub type Tracks = mpsc::Receiver<Arc<dyn TrackRemote>>;
 
 struct Events {
     gathered: watch::Sender<bool>,
@@ -69,8 +73,7 @@ pub struct Peer {
 }
 
 impl Peer {
-    /// Also returns the tracks that the server will send.
-    pub async fn new(endpoint: Url) -> Result<(Self, mpsc::Receiver<Arc<dyn TrackRemote>>)> {
+    pub async fn new(endpoint: Url) -> Result<(Self, Tracks)> {
         let (mut media, (tracks, arriving)) = (MediaEngine::default(), mpsc::channel(KINDS.len()));
         KINDS.into_iter().try_for_each(|kind| media.register_codec(codec(kind), kind))?;
         let events =

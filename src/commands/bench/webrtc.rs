@@ -7,7 +7,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result};
+use anyhow::{Result, bail};
 use futures_util::{StreamExt, TryStreamExt, future::join_all, stream};
 use indicatif::ProgressBar;
 use rtc::{
@@ -29,19 +29,15 @@ use weir_config::Settings;
 use weir_protocol::{StreamId, auth::Action};
 
 use super::{
-    Args,
-    meter::{Meter, Report, delay},
-    peer::{KINDS, Peer, codec},
+    Args, CONCURRENT_CONNECTS, FRAME, MARGIN, http_url,
+    meter::{Meter, Report, delay, time_joins},
+    peer::{KINDS, Peer, Tracks, codec},
 };
 
-const FRAME: Duration = Duration::from_nanos(1_000_000_000 / 30);
 const FRAMES_PER_KEYFRAME: u32 = 30;
 const AUDIO_PACKET: Duration = Duration::from_millis(20);
 const AUDIO_BYTES: usize = 160;
 const MAX_PAYLOAD: usize = 1160;
-const CONCURRENT_CONNECTS: usize = 50;
-/// Time for every viewer to get a keyframe before the measurement, and its last frame after it.
-const MARGIN: Duration = Duration::from_millis(1500);
 /// A VP8 payload descriptor, and the header of a keyframe of 1280 by 720.
 const KEYFRAME: [u8; 11] = [0x10, 0x10, 0, 0, 0x9d, 0x01, 0x2a, 0x00, 0x05, 0xd0, 0x02];
 
@@ -65,13 +61,22 @@ pub async fn run(args: &Args, settings: &Settings, ids: &[StreamId], mut meter: 
     let mut peers = Vec::new();
     for id in ids {
         peers.push(
-            publish(endpoint(args.publish_url(), "whip", id)?, token(Action::Publish, id), args.kbps, &tally).await?,
+            publish(http_url(args.publish_url(), "whip/{stream}", id)?, token(Action::Publish, id), args.kbps, &tally)
+                .await?,
         );
     }
     // Some servers list a stream only once it has sent something.
     sleep(MARGIN).await;
-    let viewers = stream::iter(ids.iter().flat_map(|id| std::iter::repeat_n(id, args.viewers.get())))
-        .map(async |id| watch(endpoint(&args.url, "whep", id)?, token(Action::Play, id), &tally).await);
+    let open = async |id| subscribe(http_url(&args.url, "whep/{stream}", id)?, token(Action::Play, id)).await;
+    let viewers = stream::iter(args.watched(ids)).map(async |id| {
+        let ((peer, mut tracks), tally) = (open(id).await?, tally.clone());
+        actix::spawn(async move {
+            while let Some(track) = tracks.recv().await {
+                actix::spawn(receive(track, tally.clone()));
+            }
+        });
+        anyhow::Ok(peer)
+    });
     peers.extend(viewers.buffered(CONCURRENT_CONNECTS).try_collect::<Vec<_>>().await?);
 
     let first = ((tally.origin.elapsed() + MARGIN).as_nanos() / FRAME.as_nanos()) as u32;
@@ -80,17 +85,17 @@ pub async fn run(args: &Args, settings: &Settings, ids: &[StreamId], mut meter: 
     sleep_until((tally.origin + FRAME * first).into()).await;
     meter.progress.set_position(0);
     meter.begin();
+    let join = async || {
+        let (peer, tracks) = open(&ids[0]).await?;
+        first_keyframe(tracks).await?;
+        actix::spawn(async move { peer.connection.close().await });
+        Ok(())
+    };
+    let joins = time_joins(args.joiners, FRAME * (end - first), join).await?;
     sleep_until((tally.origin + FRAME * end + MARGIN).into()).await;
-    let report = meter.finish(tally.delays.take());
+    let report = meter.finish(tally.delays.take(), joins);
     join_all(peers.iter().rev().map(|peer| peer.connection.close())).await;
     report
-}
-
-fn endpoint(url: &str, face: &str, id: &StreamId) -> Result<Url> {
-    let url = url.strip_prefix("ws").map_or(url.into(), |rest| format!("http{rest}"));
-    let template =
-        if url.contains("{stream}") { url } else { format!("{}/{face}/{{stream}}", url.trim_end_matches('/')) };
-    template.replace("{stream}", id.as_str()).parse().with_context(|| format!("{template} is not a URL"))
 }
 
 fn direction(direction: RTCRtpTransceiverDirection) -> Option<RTCRtpTransceiverInit> {
@@ -169,18 +174,30 @@ async fn send(
     Ok(())
 }
 
-async fn watch(endpoint: Url, token: Option<String>, tally: &Rc<Tally>) -> Result<Peer> {
-    let ((peer, mut tracks), tally) = (Peer::new(endpoint).await?, tally.clone());
+async fn subscribe(endpoint: Url, token: Option<String>) -> Result<(Peer, Tracks)> {
+    let (peer, tracks) = Peer::new(endpoint).await?;
     for kind in KINDS {
         peer.connection.add_transceiver_from_kind(kind, direction(RTCRtpTransceiverDirection::Recvonly)).await?;
     }
-    actix::spawn(async move {
-        while let Some(track) = tracks.recv().await {
-            actix::spawn(receive(track, tally.clone()));
-        }
-    });
     peer.connect(token).await?;
-    Ok(peer)
+    Ok((peer, tracks))
+}
+
+async fn first_keyframe(mut tracks: Tracks) -> Result<()> {
+    while let Some(track) = tracks.recv().await {
+        let mut has_begun = false;
+        while track.kind().await == RtpCodecKind::Video
+            && let Some(event) = track.poll().await
+        {
+            let TrackRemoteEvent::OnRtpPacket(rtp::Packet { header, payload }) = event else { continue };
+            // A server may write the descriptor anew, so only what follows it is looked for.
+            has_begun |= payload.windows(KEYFRAME.len() - 1).take(8).any(|bytes| bytes == &KEYFRAME[1..]);
+            if has_begun && header.marker {
+                return Ok(());
+            }
+        }
+    }
+    bail!("the server closed the connection")
 }
 
 /// A frame counts when its last packet follows all its others.
