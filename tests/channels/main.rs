@@ -4,6 +4,7 @@
 mod coordinator;
 mod encoder;
 mod events;
+mod limits;
 mod rtmp;
 
 use std::{path::PathBuf, process::Command};

@@ -93,6 +93,7 @@ fn a_ping_inside_a_message_is_answered_on_every_websocket_however_the_bytes_are_
     }
 }
 
+/// Limit: Pongs that a client does not read
 #[test]
 fn floods_of_pings_and_empty_frames_leave_room_for_others() {
     let node = Node::start(&[("WEIR_WORKERS", "1")]);
@@ -116,6 +117,7 @@ fn floods_of_pings_and_empty_frames_leave_room_for_others() {
     assert!(pongs < 200_000, "{pongs} pongs were kept for a client that did not read");
 }
 
+/// Limit: Time for a handshake
 #[test]
 fn a_handshake_that_comes_a_byte_at_a_time_is_cut_off() {
     let (certificate, tls) = (Certificate::issue(), free_port());

@@ -1,4 +1,9 @@
-use std::process::Command;
+use std::{
+    io::{Read, Write},
+    net::TcpStream,
+    process::Command,
+    time::Instant,
+};
 
 use weir_testkit::*;
 
@@ -8,6 +13,7 @@ fn forwarded(node: &Node, list: &str) -> Result<Client, Option<u16>> {
     Client::connect_with(node.port, "/", b"", &[("x-forwarded-for", list)], None)
 }
 
+/// Limit: A stream's buffer
 #[test]
 fn a_viewer_that_stops_reading_costs_bounded_memory_and_delays_no_one() {
     // A stream gets an eighth of it.
@@ -26,6 +32,7 @@ fn a_viewer_that_stops_reading_costs_bounded_memory_and_delays_no_one() {
     assert_eq!(node.metric("skipped_items_total") as usize, 100 - seen.len());
 }
 
+/// Limit: All buffers of a node
 #[test]
 fn streams_share_the_memory_budget_and_stalled_viewers_cannot_pin_it() {
     let node = Node::start(&[("WEIR_MEMORY_BUDGET", "48MiB")]);
@@ -53,6 +60,7 @@ fn a_fragment_that_the_budget_cannot_hold_is_refused_alone() {
     assert_eq!(viewer.take(), 1);
 }
 
+/// Limit: Connections per address
 #[test]
 fn connections_are_limited_by_address_whatever_the_client_claims() {
     let node = Node::start(&[("RATE_LIMIT_ENABLED", "YES"), ("RATE_LIMIT_CONNECTIONS", "2")]);
@@ -66,6 +74,7 @@ fn connections_are_limited_by_address_whatever_the_client_claims() {
     eventually("room again", || Client::connect(node.port).is_ok());
 }
 
+/// Limit: New connections per second and address
 #[test]
 fn new_connections_are_limited_by_rate() {
     let node = Node::start(&[("WEIR_LIMIT_RATE", "1"), ("WEIR_LIMIT_BURST", "4")]);
@@ -111,6 +120,7 @@ fn a_trusted_proxy_names_the_client_in_the_proxy_protocol() {
     assert_eq!(request("GET", node.port, "/healthz", &[]).status, 200);
 }
 
+/// Limit: Connections in all
 #[test]
 fn running_out_of_descriptors_refuses_newcomers_and_keeps_the_rest() {
     // With the second setting the node's own count does not save it, and accepting fails.
@@ -127,4 +137,39 @@ fn running_out_of_descriptors_refuses_newcomers_and_keeps_the_rest() {
         eventually("room again", || Client::connect(node.port).is_ok());
         assert!(node.metric("refusals_total{reason=\"capacity\"}") >= 50);
     }
+}
+
+/// Limit: A socket that takes no byte
+#[test]
+fn a_viewer_that_talks_but_never_reads_is_dropped_after_60_s() {
+    let (node, start) = (Node::start(&[]), Instant::now());
+    let (mut publisher, mut stalled) = (node.push("a"), node.pull("a"));
+    publisher.put_bytes(&numbered(0, 32 * MIB));
+    within(seconds(100), "the viewer to be dropped", || {
+        publisher.say("H");
+        drop(stalled.socket.send("H".into()));
+        publisher.hear_within(seconds(1));
+        node.metric("stalled_sessions_total") == 1
+    });
+    assert!(start.elapsed() >= seconds(60) && node.metric("viewers") == 0 && node.metric("publishers") == 1);
+}
+
+/// Limit: Connections to the admin API
+#[test]
+fn the_admin_api_takes_1024_connections_and_lets_further_ones_wait() {
+    raise_descriptor_limit();
+    let node = Node::start(&[]);
+    let ask = |path: &str| {
+        let mut socket = TcpStream::connect(("127.0.0.1", node.admin_port)).unwrap();
+        write!(socket, "GET {path} HTTP/1.1\r\nhost: x\r\nauthorization: Bearer {ADMIN_TOKEN}\r\n\r\n").unwrap();
+        socket
+    };
+    let is_answered =
+        |socket: &mut TcpStream, limit| socket.set_read_timeout(Some(limit)).and(socket.read(&mut [0])).is_ok();
+    let mut feeds: Vec<_> = (0..1024).map(|_| ask("/api/v1/events")).collect();
+    assert!(feeds.iter_mut().all(|feed| is_answered(feed, PATIENCE)));
+    let mut further = ask("/healthz");
+    assert!(!is_answered(&mut further, seconds(1)));
+    drop(feeds);
+    assert!(is_answered(&mut further, 2 * PATIENCE));
 }

@@ -8,5 +8,6 @@ mod limits;
 mod manual;
 mod protocol;
 mod routes;
+mod sizes;
 mod tls;
 mod webrtc;

@@ -1,5 +1,7 @@
 //! The manual against the product.
 
+use std::{collections::BTreeSet, process::Command};
+
 use weir_config::SPECS;
 use weir_testkit::*;
 
@@ -41,4 +43,15 @@ fn every_metric_of_the_dashboard_and_the_alerts_exists() {
             assert!(metrics.lines().any(|line| line.split(['{', ' ']).next() == Some(name)), "no node has {name}")
         });
     }
+}
+
+/// A test says which rows it covers, above its `#[test]`.
+#[test]
+fn every_limit_has_a_test() {
+    let folders = ["tests", "actors", "protocol", "media"];
+    let tags = run(Command::new("grep").args(["-rh", "--include=*.rs", "^/// Limit: "]).args(folders));
+    let tagged: BTreeSet<_> = tags.lines().map(|line| &line["/// Limit: ".len()..]).collect();
+    let rows =
+        include_str!("../../docs/limits.md").lines().filter_map(|line| line.strip_prefix("| ")?.split(" |").next());
+    assert_eq!(rows.skip(1).collect::<BTreeSet<_>>(), tagged);
 }

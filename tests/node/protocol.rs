@@ -34,6 +34,7 @@ fn a_fragment_in_a_socket_buffer_survives_the_end_of_its_stream() {
     viewers.iter_mut().for_each(|viewer| assert_eq!(viewer.take(), 7));
 }
 
+/// Limit: A stream id
 #[test]
 fn a_stream_id_is_any_text_of_255_characters() {
     let node = Node::start(&[]);
@@ -80,6 +81,7 @@ fn a_publisher_need_not_wait_for_ok() {
     assert_eq!(node.pull("a").take(), 1);
 }
 
+/// Limit: A fragment
 #[test]
 fn every_protocol_error_gets_its_e_and_a_close() {
     let node = Node::start(&[("WEIR_FRAGMENTS_MAX_SIZE", "100000")]);
@@ -127,6 +129,8 @@ fn a_ping_is_answered_and_an_unknown_path_is_refused() {
     assert_eq!(client.socket.read().unwrap(), tungstenite::Message::Pong("hello".into()));
 }
 
+/// Limit: Time to the first message
+/// Limit: Silence
 #[test]
 fn silence_is_an_error_at_30_s_and_the_end_at_60_s() {
     let (node, start) = (Node::start(&[]), Instant::now());

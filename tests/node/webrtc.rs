@@ -9,6 +9,8 @@ use std::{
 use serde_json::json;
 use weir_testkit::*;
 
+/// Limit: A signaling message
+/// Limit: Requests on a signaling socket
 #[test]
 fn each_mistake_ends_its_own_request_and_no_other() {
     let node = Node::start(&[("MAX_REQUESTS_PER_SOCKET", "3")]);
@@ -54,6 +56,7 @@ fn each_mistake_ends_its_own_request_and_no_other() {
     assert_eq!(socket.hear(), "closed 1009");
 }
 
+/// Limit: A WebRTC peer's time to answer, and to connect
 #[test]
 fn a_peer_that_never_answers_or_never_connects_is_told_after_15_s_and_a_silent_socket_closes() {
     let (node, start) = (Node::start(&[]), Instant::now());
@@ -93,6 +96,7 @@ fn post(node: &Node, path: &str, token: &str, kind: &str, body: &str) -> (u16, S
     (response[9..12].parse().unwrap(), response)
 }
 
+/// Limit: An SDP body
 #[test]
 fn whip_and_whep_refuse_with_a_status_and_a_reason_and_leave_the_stream_alone() {
     let node = Node::start(&[("WEIR_LIMIT_CONNECTIONS", "3")]);
@@ -106,6 +110,7 @@ fn whip_and_whep_refuse_with_a_status_and_a_reason_and_leave_the_stream_alone() 
         ("/whip/a", push, "text/plain", OFFER, 415, "application/sdp"),
         ("/whip/a", push, sdp, "junk", 400, "cannot be parsed"),
         ("/whip/a", push, sdp, &"x".repeat(70_000), 413, "65536 bytes"),
+        ("/whip/a", push, sdp, &(OFFER.to_owned() + &"m=audio 9 UDP/TLS/RTP/SAVPF 0\r\n".repeat(16)), 400, "1 to 16"),
         ("/whip/a", push, sdp, &OFFER.replace("VP8", "H263"), 422, "no codec in common"),
         ("/whep/a", pull, sdp, OFFER, 422, "the media is not MPEG-TS"),
         ("/whep/b", &token(SECRET, "PULL", "b"), sdp, OFFER, 404, "not live"),

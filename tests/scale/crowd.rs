@@ -44,3 +44,26 @@ fn ten_thousand_idle_streams_add_no_redis_traffic_and_are_back_soon_after_a_rest
     redis.restart();
     within(seconds(5), "the claims to be back", || redis.query::<u64>(&["HLEN", "weir:{weir}:records"]) == 10_000);
 }
+
+/// Limit: Streams whose events wait, per node
+#[test]
+fn events_of_ten_thousand_streams_wait_and_further_ones_are_counted() {
+    let (_alone, nowhere) = (crate::alone(), format!("http://127.0.0.1:{}/", free_port()));
+    let node = Node::start(&[("WEIR_EVENT_CALLBACK_URL", &nowhere), ("WEIR_ENCODING", "off")]);
+    let (mut server, key) = (Control::connect(&node, "rtmp", &[]), node.rtmp_url("one"));
+    let mut publish = || {
+        let stream = loop {
+            // The last publish may still hold the channel.
+            let answer = server.request("one", key.rsplit('/').next().unwrap()).hear_within(PATIENCE).unwrap();
+            if answer["type"] == "PUBLISH-ACCEPT" {
+                break answer;
+            }
+        };
+        server.say_of("PUBLISH-END", &stream, "");
+    };
+    (0..10_000).for_each(|_| publish());
+    eventually("the backlog", || node.metric("event_backlog") == 10_000);
+    assert_eq!(node.metric("events_dropped_total"), 0);
+    publish();
+    eventually("a dropped event", || node.metric("events_dropped_total") == 1);
+}

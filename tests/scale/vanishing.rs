@@ -2,6 +2,7 @@ use std::fs;
 
 use weir_testkit::*;
 
+/// Limit: A WebRTC peer's silence
 #[test]
 fn a_thousand_webrtc_clients_that_vanish_leave_nothing_behind() {
     let (_alone, node) = (crate::alone(), Node::start(&[("WEIR_GRACE", "1s")]));

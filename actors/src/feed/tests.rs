@@ -3,6 +3,7 @@ use std::{
     task::{Context, Poll},
 };
 
+use weir_media::{SECOND, Stamp, rtp};
 use weir_protocol::{Position, fragments::Fragment};
 
 use super::*;
@@ -100,4 +101,18 @@ fn a_stalled_viewer_is_shed_only_when_its_memory_is_needed() {
     assert!(poll(&mut stalled, true).is_pending());
     write(&producer, 4..6, 300_000);
     assert!(matches!(poll(&mut stalled, true), Poll::Ready(Next::Shed)));
+}
+
+/// Limit: A WebRTC stream's buffer
+#[test]
+fn a_webrtc_stream_is_of_no_use_from_before_5_s_without_a_keyframe() {
+    let feed = Feed::new(&Storage { window: Duration::from_secs(60), initial: 1, ..storage(1 << 20) });
+    let (producer, tracks) = (feed.producer(), rtp::Tracks { audio: None, video: Some(rtp::Codec::Vp8) });
+    for second in 0..12 {
+        let (mut batch, is_key) = (rtp::BatchWriter::new(rtp::Codec::Vp8), [0, 7, 9].contains(&second));
+        batch.push(rtp::Packet { sequence: 0, timestamp: 0, marker: true, payload: &[0x10, (!is_key).into(), 7] });
+        let stamp = Stamp { time: second as Micros * SECOND, ..Stamp::default() };
+        producer.write(at(second), stamp, Payload::Rtp(batch.finish(tracks, None))).unwrap();
+    }
+    assert_eq!(read(&mut feed.cursor(VIEWER, Start::WINDOW)), [7, 8, 9, 10, 11]);
 }

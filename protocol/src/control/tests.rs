@@ -64,3 +64,14 @@ fn the_ladder_keeps_the_shape_and_goes_above_the_source_only_if_it_must() {
         assert_eq!(ladder.iter().map(ToString::to_string).collect::<Vec<_>>().join(" "), expected);
     }
 }
+
+/// Limit: A channel's resolutions
+#[test]
+fn a_profile_has_at_most_eight_sane_resolutions() {
+    let listed: Vec<_> = (1..=9).map(|step| format!("{0}x{0}-30", 100 * step)).collect();
+    let profile = Profile::parse(&format!("8193x2,2x2-241,{}", listed.join(",")), "", "");
+    let mut ladder: Vec<_> =
+        profile.ladder(Resolution::parse("8192x8192-240").unwrap()).iter().map(ToString::to_string).collect();
+    ladder.sort();
+    assert_eq!(ladder, listed[..8]);
+}

@@ -37,6 +37,7 @@ fn frames_survive_any_cut_extended_timestamps_and_their_wrap() {
     }
 }
 
+/// Limit: An RTMP client's messages before it publishes
 #[test]
 fn a_stranger_cannot_make_the_server_hold_a_large_message() {
     let (mut server, mut bytes) = (Server::default(), [&[VERSION][..], &[0; 2 * HANDSHAKE_BYTES]].concat());
@@ -64,4 +65,17 @@ fn damaged_input_never_panics() {
         }
         assert!(server.held() <= bytes.len());
     }
+}
+
+/// Limit: RTMP chunk streams, and the nesting of a command
+#[test]
+fn chunk_streams_and_nesting_are_bounded() {
+    let read = |bytes: Vec<u8>| {
+        let bytes = [&[VERSION][..], &[0; 2 * HANDSHAKE_BYTES], &bytes].concat();
+        Server::default().read(&mut &bytes[..], &mut Intake::default()).map_err(|error| error.to_string())
+    };
+    let lanes = |count: u8| (0..count).flat_map(|id| [0, id, 0, 0, 0, 0, 0, 1, kind::DATA, 0, 0, 0, 0, 5]).collect();
+    assert!(read(lanes(64)).is_ok() && read(lanes(65)).unwrap_err().contains("too many chunk streams"));
+    let nested = |levels| amf::read(&[[3, 0, 1, b'a'].repeat(levels), vec![5], [0, 0, 9].repeat(levels)].concat());
+    assert!(nested(8).is_ok() && nested(9).unwrap_err().to_string().contains("nested too deeply"));
 }
