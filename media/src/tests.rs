@@ -203,6 +203,22 @@ fn video_is_eased_into_sync_by_sender_reports() {
 }
 
 #[test]
+fn rtp_keeps_its_time_through_a_stall_and_never_jumps_back() {
+    let times = |packets: &[(u32, i64)]| {
+        let mut clock = rtp::Clock::new(0);
+        let time = |&(second, arrival): &(u32, i64)| {
+            let mut writer = rtp::BatchWriter::new(rtp::Codec::Vp8);
+            writer.push(rtp::Packet { sequence: 0, timestamp: second * 90_000, marker: true, payload: &[1] });
+            clock.time_of(&writer.finish(rtp::Tracks::default(), None), arrival * SECOND) / SECOND
+        };
+        packets.iter().map(time).collect::<Vec<_>>()
+    };
+    assert_eq!(times(&[(0, 0), (1, 15), (8, 15), (15, 15), (16, 16)]), [0, 1, 8, 15, 16], "a stall");
+    assert_eq!(times(&[(0, 0), (30, 30), (29, 30), (31, 31)]), [0, 30, 29, 31], "a pause, and a repair");
+    assert_eq!(times(&[(9, 0), (10, 1), (5, 2), (6, 3), (900, 4)]), [0, 1, 2, 3, 4], "jumps");
+}
+
+#[test]
 fn audio_on_whole_milliseconds_is_put_back_on_its_samples() {
     let tracks = Tracks::new(vec![Track::new(0, Codec::Aac, vec![0x12, 0x10].into()).unwrap()], Vec::new());
     let mut timeline = Timeline::default();

@@ -3,8 +3,10 @@
 use super::{Batch, Kind, SyncPoint};
 use crate::{MILLISECOND, Micros, SECOND, rescale};
 
-/// A track whose clock is this far from its arrival has jumped.
+/// A track whose clock is this far from the stream's has jumped.
 const MAX_STRAY: Micros = 10 * SECOND;
+/// So has one that steps back further than a repaired packet does.
+const MAX_STEP_BACK: Micros = 2 * SECOND;
 /// How far one video frame may be moved to bring the tracks in sync.
 const MAX_SLEW: Micros = 2 * MILLISECOND;
 
@@ -18,15 +20,15 @@ struct Lane {
 
 /// A track begins at its arrival. Once sender reports say when each was captured, video is eased toward the audio.
 pub struct Clock {
-    start: Micros,
-    first_arrival: Option<Micros>,
+    /// The greatest time so far, and when its packet arrived.
+    newest: (Micros, Option<Micros>),
     /// By kind.
     lanes: [Option<Lane>; 2],
 }
 
 impl Clock {
     pub fn new(start: Micros) -> Self {
-        Self { start, first_arrival: None, lanes: [None; 2] }
+        Self { newest: (start, None), lanes: [None; 2] }
     }
 
     pub fn has_video(&self) -> bool {
@@ -35,7 +37,7 @@ impl Clock {
 
     /// The time of the batch's first packet.
     pub fn time_of(&mut self, batch: &Batch, arrival: Micros) -> Micros {
-        let now = self.start + arrival - *self.first_arrival.get_or_insert(arrival);
+        let (newest, now) = (self.newest.0, self.newest.0 + arrival - *self.newest.1.get_or_insert(arrival));
         // Padding has no time of its own.
         let Some(timestamp) = batch.packets().find(|packet| !packet.payload.is_empty()).map(|packet| packet.timestamp)
         else {
@@ -43,9 +45,11 @@ impl Clock {
         };
         let audio = self.lanes[Kind::Audio as usize].and_then(|audio| audio.capture_delay(Kind::Audio));
         let lane = self.lanes[batch.kind as usize].get_or_insert(Lane { timestamp, ticks: 0, shift: now, sync: None });
-        let step = timestamp.wrapping_sub(lane.timestamp) as i32;
+        let (step, before) = (timestamp.wrapping_sub(lane.timestamp) as i32, lane.time(batch.kind));
         (lane.timestamp, lane.ticks, lane.sync) = (timestamp, lane.ticks + i64::from(step), batch.sync);
-        if (lane.time(batch.kind) - now).abs() > MAX_STRAY {
+        // Packets that were held up, by the path or by this node, are late and then early, but have not jumped.
+        let plausible = (newest - MAX_STRAY).max(before - MAX_STEP_BACK)..=now + MAX_STRAY;
+        if !plausible.contains(&lane.time(batch.kind)) {
             lane.shift += now - lane.time(batch.kind);
         } else if let Some((audio, video)) = audio.zip(lane.capture_delay(Kind::Video))
             && batch.kind == Kind::Video
@@ -54,7 +58,11 @@ impl Clock {
         {
             lane.shift += (audio - video).clamp(-MAX_SLEW, MAX_SLEW);
         }
-        lane.time(batch.kind).max(0)
+        let time = lane.time(batch.kind).max(0);
+        if time > newest {
+            self.newest = (time, Some(arrival));
+        }
+        time
     }
 }
 
