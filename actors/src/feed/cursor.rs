@@ -7,7 +7,7 @@ use std::{
 use weir_media::{Micros, SECOND};
 use weir_protocol::{Position, Shape, custody::Ending, transport::Window};
 
-use super::{Feed, Item, Lineage, Reader, Slot, State, Storage};
+use super::{Feed, Item, Lineage, Reader, Slot, State, Storage, retention::MAX_ITEMS};
 
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Start {
@@ -60,6 +60,8 @@ pub struct Cursor {
     start: Option<Start>,
     /// A resuming reader may be ahead of this node.
     after: Option<Position>,
+    /// Until then, it is not known what a resuming viewer has missed.
+    has_resumed: bool,
     /// A handover stops at what was buffered when it began.
     stop: Option<u64>,
     lineage_version: u64,
@@ -79,6 +81,7 @@ impl Feed {
             next,
             start: Some(start).filter(|start| state.is_filling && !start.window),
             after: start.after,
+            has_resumed: false,
             stop: reader.is_handover().then(|| state.end_index()),
             lineage_version: state.lineage_version,
             notes_version: 0,
@@ -117,16 +120,28 @@ impl Cursor {
                 // A viewer that was too slow is best off at the live edge. A relay keeps all it can for its own viewers.
                 let resume = if is_viewer { state.end_index().saturating_sub(1).max(state.first) } else { state.first };
                 let skipped = resume - self.next;
-                self.next = resume;
+                (self.next, self.has_resumed) = (resume, true);
                 return Poll::Ready(Next::Skipped(skipped));
             }
             if self.stop.is_some_and(|stop| self.next >= stop) {
                 return Poll::Ready(Next::Ended(Ending::Over));
             }
             while let Some(item) = state.items.get((self.next - state.first) as usize) {
+                let (is_new, is_fragment) =
+                    (Some(item.position) > self.after, item.payload.shape() == Shape::Fragments);
+                if is_viewer
+                    && is_new
+                    && is_fragment
+                    && !std::mem::replace(&mut self.has_resumed, true)
+                    && let Some(left_off) = self.after.filter(|after| after.epoch == item.position.epoch)
+                    && let missed @ 1.. = item.position.gap_since(left_off)
+                {
+                    // The position is the client's word.
+                    return Poll::Ready(Next::Skipped(missed.min(MAX_ITEMS as u64)));
+                }
                 self.next += 1;
                 // A viewer's position may count the fragments that are made of such items.
-                if Some(item.position) > self.after || is_viewer && item.payload.shape() != Shape::Fragments {
+                if is_new || is_viewer && !is_fragment {
                     return Poll::Ready(Next::Item(item.clone()));
                 }
             }

@@ -51,6 +51,15 @@ fn a_resuming_reader_gets_no_repeat_even_when_it_is_ahead() {
 }
 
 #[test]
+fn a_viewer_that_resumes_from_before_the_buffer_is_counted() {
+    let feed = Feed::new(&storage(1 << 20));
+    let mut late = feed.cursor(VIEWER, Start { after: Some(at(3)), ..Start::default() });
+    write(&feed.producer(), 8..10, 1);
+    assert!(matches!(poll(&mut late, false), Poll::Ready(Next::Skipped(4))));
+    assert_eq!(read(&mut late), [8, 9]);
+}
+
+#[test]
 fn a_promised_backlog_counts_as_buffered() {
     let feed = Feed::new(&storage(1 << 20));
     let producer = feed.producer();
