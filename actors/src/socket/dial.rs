@@ -6,7 +6,7 @@ use std::{
 };
 
 use awc::{Client, Connector, error::WsClientError};
-use rustls::{ClientConfig, RootCertStore, crypto::CryptoProvider};
+use rustls::{CipherSuite, ClientConfig, RootCertStore, crypto::CryptoProvider};
 use tokio::time::timeout;
 use weir_protocol::websocket::{End, Limits};
 
@@ -30,7 +30,10 @@ thread_local! {
 
 #[allow(deprecated, reason = "ring lacks post-quantum key exchange, and builds with nothing but a C compiler")]
 pub fn crypto() -> Arc<CryptoProvider> {
-    Arc::new(rustls::crypto::ring::default_provider())
+    let mut provider = rustls::crypto::ring::default_provider();
+    // Browsers ask for this one first too, and it takes the least CPU.
+    provider.cipher_suites.sort_by_key(|suite| suite.suite() != CipherSuite::TLS13_AES_128_GCM_SHA256);
+    Arc::new(provider)
 }
 
 /// This thread's client. It has no timeout of its own, and follows no redirect.

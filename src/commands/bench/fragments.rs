@@ -23,7 +23,7 @@ const WATCH: Intent = Intent::Pull { after: None, buffered: None };
 pub async fn run(args: &Args, settings: &Settings, ids: &[StreamId], mut meter: Meter) -> Result<Report> {
     let (cargo, count, edge) = (&Cargo::new(args, settings)?, args.fragments.get(), target(&args.url, settings)?);
     let publishers = connect(&target(args.publish_url(), settings)?, ids.iter(), Intent::Push).await?;
-    let viewers = connect(&edge, args.watched(ids), WATCH).await?;
+    let mut viewers = connect(&edge, args.watched(ids), WATCH).await?;
 
     meter.begin();
     let publish = async |(index, mut client)| {
@@ -44,7 +44,7 @@ pub async fn run(args: &Args, settings: &Settings, ids: &[StreamId], mut meter: 
     };
     let (_, delays, joins) = tokio::try_join!(
         try_join_all(publishers.into_iter().enumerate().map(publish)),
-        try_join_all(viewers.into_iter().map(|client| watch(client, cargo, &meter))),
+        try_join_all(viewers.iter_mut().map(|client| watch(client, cargo, count, &meter))),
         time_joins(args.joiners, cargo.due(0, count), join),
     )?;
     meter.finish(delays.concat(), joins)
@@ -58,9 +58,12 @@ async fn connect(target: &Target, ids: impl Iterator<Item = &StreamId>, intent: 
     stream::iter(ids).map(|id| target.open(id, intent)).buffered(CONCURRENT_CONNECTS).try_collect().await
 }
 
-async fn watch(mut client: FragmentClient, cargo: &Cargo, meter: &Meter) -> Result<Vec<u32>> {
+/// It does not wait for the stream's end, at which some servers reset the connection.
+async fn watch(client: &mut FragmentClient, cargo: &Cargo, count: usize, meter: &Meter) -> Result<Vec<u32>> {
     let mut receipts = Receipts::default();
-    while let Some(Fragment { data, .. }) = next(&mut client).await.context("a viewer failed")? {
+    while receipts.last < Some(count as u64 - 1)
+        && let Some(Fragment { data, .. }) = next(client).await.context("a viewer failed")?
+    {
         cargo.receive(&data, &mut receipts)?;
         meter.progress.inc(data.len() as u64);
     }

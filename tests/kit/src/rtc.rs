@@ -217,11 +217,13 @@ pub fn watch(port: u16, stream: &str, count: usize) -> (Frames, Response) {
 }
 
 async fn receive(remote: Arc<dyn TrackRemote>, track: u8, count: usize) -> (&'static str, Vec<Frame>) {
-    let (mut frames, mut data, mut first) = (Vec::new(), Vec::new(), None);
+    let (mut frames, mut data, mut first, mut due) = (Vec::new(), Vec::new(), None, None);
     loop {
         let TrackRemoteEvent::OnRtpPacket(rtp::Packet { header, payload }) = remote.poll().await.unwrap() else {
             continue;
         };
+        let due = due.replace(header.sequence_number.wrapping_add(1));
+        assert!(due.is_none_or(|due| due == header.sequence_number), "a packet was lost or came late");
         let codec = CODECS[usize::from(header.payload_type - 100)];
         let (depacketizer, origin) = first.get_or_insert_with(|| {
             let depacketizer: Box<dyn Depacketizer + Send> = match codec {

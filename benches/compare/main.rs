@@ -1,0 +1,105 @@
+//! Runs weir and its peers in turns under `weir bench`, and writes the table and the chart of the manual.
+#![allow(clippy::unwrap_used)]
+
+mod chart;
+mod measure;
+mod servers;
+mod table;
+mod works;
+
+use std::{
+    env, fs,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result, ensure};
+use clap::Parser;
+
+use self::{
+    measure::{Figures, Row},
+    servers::Server,
+    works::{Peer, WORKS},
+};
+
+const TABLE_MARK: &str = "<!-- scripts/benchmark -->\n";
+
+/// A peer that is neither given nor on PATH is left out. A run of all loads rewrites docs/performance.md
+#[derive(Parser)]
+#[command(bin_name = "scripts/benchmark")]
+struct Args {
+    #[arg(long, value_name = "PATH")]
+    hls_websocket_cdn: Option<PathBuf>,
+    /// With its RTMP module, built in or where Debian puts it
+    #[arg(long, value_name = "PATH")]
+    nginx: Option<PathBuf>,
+    #[arg(long, value_name = "PATH")]
+    mediamtx: Option<PathBuf>,
+    /// Run only the loads whose name has this in it, and only print the table
+    #[arg(long, value_name = "TEXT")]
+    only: Option<String>,
+    /// How often each server has its turn at each load
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..))]
+    turns: u8,
+    /// Cargo passes this.
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+impl Args {
+    fn find(&self, peer: Peer) -> Result<Option<Server>> {
+        let (given, name) = match peer {
+            Peer::HlsWebsocketCdn => (&self.hls_websocket_cdn, "hls-websocket-cdn"),
+            Peer::Nginx | Peer::NginxRtmp => (&self.nginx, "nginx"),
+            Peer::MediaMtx => (&self.mediamtx, "mediamtx"),
+        };
+        let on_path =
+            || env::split_paths(&env::var_os("PATH")?).map(|folder| folder.join(name)).find(|path| path.is_file());
+        let Some(program) = given.clone().or_else(on_path) else {
+            eprintln!("{name} is not on PATH, and is left out; name it with --{name}");
+            return Ok(None);
+        };
+        let program = program.canonicalize().with_context(|| format!("cannot find {}", program.display()))?;
+        Ok(Some(Server::Peer(peer, program)))
+    }
+}
+
+fn main() -> Result<()> {
+    let args = Args::parse();
+    weir_testkit::raise_descriptor_limit();
+    let mut plan = Vec::new();
+    for work in WORKS.iter().filter(|work| args.only.as_ref().is_none_or(|text| work.name.contains(text))) {
+        let peer = work.peer.map(|peer| args.find(peer)).transpose()?.flatten();
+        let servers: Vec<_> =
+            [Some(Server::Weir), work.is_relayed_too.then_some(Server::Relay), peer].into_iter().flatten().collect();
+        plan.push((work, servers));
+    }
+    ensure!(!plan.is_empty(), "the loads are: {}", WORKS.map(|work| work.name).join("; "));
+
+    let mut rows = Vec::new();
+    for (work, servers) in plan {
+        let mut turns = vec![Vec::new(); servers.len()];
+        for _ in 0..args.turns {
+            for (server, figures) in servers.iter().zip(&mut turns) {
+                let turn = measure::turn(work, server);
+                eprintln!("{}, {server}: {:.3} CPU seconds per GB", work.name, turn.cpu_per_gb);
+                figures.push(turn);
+            }
+        }
+        rows.extend(servers.into_iter().zip(turns).map(|(server, turns)| Row {
+            work,
+            server,
+            figures: Figures::of(&turns),
+        }));
+    }
+    let table = table::write(&rows);
+    println!("{table}");
+    if args.only.is_none() {
+        let docs = Path::new(env!("CARGO_MANIFEST_DIR")).join("docs");
+        let page = fs::read_to_string(docs.join("performance.md"))?;
+        let [before, _, after] =
+            page.split(TABLE_MARK).collect::<Vec<_>>().try_into().ok().context("the page has lost its marks")?;
+        fs::write(docs.join("performance.md"), [before, &table, after].join(TABLE_MARK))?;
+        fs::write(docs.join("performance.svg"), chart::draw(&rows))?;
+    }
+    Ok(())
+}

@@ -1,0 +1,142 @@
+//! Starts each server on loopback, with its defaults but for ports, secrets and logs.
+
+use std::{
+    fmt, fs,
+    net::TcpStream,
+    path::{Path, PathBuf},
+    process::Command,
+};
+
+use weir_testkit::*;
+
+use crate::works::{Face, Peer};
+
+const RTMP_MODULE: &str = "/usr/lib/nginx/modules/ngx_rtmp_module.so";
+
+pub enum Server {
+    Weir,
+    /// The viewers are on a second node, which is the one that is measured.
+    Relay,
+    Peer(Peer, PathBuf),
+}
+
+pub struct Running {
+    pub pid: u32,
+    pub play_url: String,
+    pub publish_url: String,
+    _processes: Box<dyn std::any::Any>,
+}
+
+impl fmt::Display for Server {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Weir => "weir",
+            Self::Relay => "weir, relayed",
+            Self::Peer(Peer::HlsWebsocketCdn, _) => "hls-websocket-cdn",
+            Self::Peer(Peer::Nginx, _) => "nginx",
+            Self::Peer(Peer::NginxRtmp, _) => "nginx-rtmp",
+            Self::Peer(Peer::MediaMtx, _) => "MediaMTX",
+        })
+    }
+}
+
+/// For weir and for the load alike. Playing is open where the peer checks no token.
+pub fn access(face: Face) -> (&'static str, &'static str) {
+    ("WEIR_PUBLIC_PLAY", if matches!(face, Face::Ws | Face::Wss | Face::Mp4) { "false" } else { "true" })
+}
+
+impl Server {
+    pub fn start(&self, face: Face, certificate: &Certificate, folder: &Path) -> Running {
+        let Self::Peer(peer, program) = self else { return self.start_weir(face, certificate) };
+        let (mut command, port) = (Command::new(program), free_port());
+        command.env_clear().current_dir(folder);
+        let (play_url, publish_url) = match peer {
+            Peer::HlsWebsocketCdn => hls_websocket_cdn(&mut command, port, (face == Face::Wss).then_some(certificate)),
+            Peer::Nginx => nginx(&mut command, port, folder),
+            Peer::NginxRtmp => nginx_rtmp(&mut command, port, folder),
+            Peer::MediaMtx => mediamtx(&mut command, port, folder),
+        };
+        let mut process = Process::spawn(&mut command);
+        eventually("the peer to listen", || {
+            assert!(process.is_running(), "{self} exited");
+            TcpStream::connect(("127.0.0.1", port)).is_ok()
+        });
+        Running { pid: process.pid(), play_url, publish_url, _processes: Box::new(process) }
+    }
+
+    fn start_weir(&self, face: Face, certificate: &Certificate) -> Running {
+        let redis = matches!(self, Self::Relay).then(Redis::start);
+        let start = |_| {
+            let (tls, redis) =
+                (format!("127.0.0.1:{}", free_port()), redis.as_ref().map(Redis::url).unwrap_or_default());
+            let files = [("WEIR_TLS_CERT", &*certificate.cert_file), ("WEIR_TLS_KEY", &certificate.key_file)];
+            // An empty setting is an unset one.
+            let rest = [("WEIR_TLS_LISTEN", &*tls), ("WEIR_REDIS_URL", &redis), ("WEIR_WORKERS", ""), access(face)];
+            let node = Node::start(&[&files[..], &rest].concat());
+            let url = match face {
+                Face::Wss => format!("wss://{tls}/"),
+                Face::Rtmp => format!("rtmp://127.0.0.1:{}/", node.rtmp_port),
+                _ => node.url(),
+            };
+            (node, url)
+        };
+        let nodes: Vec<_> = (0..1 + usize::from(redis.is_some())).map(start).collect();
+        let ((_, publish_url), (edge, play_url)) = (&nodes[0], &nodes[nodes.len() - 1]);
+        let (pid, play_url, publish_url) = (edge.process.pid(), play_url.clone(), publish_url.clone());
+        Running { pid, play_url, publish_url, _processes: Box::new((nodes, redis)) }
+    }
+}
+
+/// Each of these returns the URL to play from, and the one to publish to.
+type Urls = (String, String);
+
+fn hls_websocket_cdn(command: &mut Command, port: u16, certificate: Option<&Certificate>) -> Urls {
+    command.envs([("PUSH_SECRET", SECRET), ("PULL_SECRET", SECRET), ("LOG_INFO", "NO"), ("LOG_REQUESTS", "NO")]);
+    command.envs([("HTTP_BIND_ADDRESS", "127.0.0.1"), ("TLS_BIND_ADDRESS", "127.0.0.1")]);
+    command.env("HTTP_PORT", if certificate.is_some() { free_port() } else { port }.to_string());
+    if let Some(certificate) = certificate {
+        command.env("TLS_ENABLED", "YES").env("TLS_PORT", port.to_string());
+        command.env("TLS_CERTIFICATE", &certificate.cert_file).env("TLS_PRIVATE_KEY", &certificate.key_file);
+    }
+    let url = format!("{}://127.0.0.1:{port}/", if certificate.is_some() { "wss" } else { "ws" });
+    (url.clone(), url)
+}
+
+/// As one process, which is the only way that nginx-rtmp shares a stream without copying it between workers.
+fn configure_nginx(command: &mut Command, folder: &Path, first: &str, last: &str) {
+    let common =
+        "daemon off; master_process off; pid pid; worker_rlimit_nofile 8192; events { worker_connections 4096; }";
+    fs::write(folder.join("nginx.conf"), [first, common, last].join("\n")).unwrap();
+    command.args(["-e", "stderr", "-c", "nginx.conf", "-p"]).arg(folder);
+}
+
+fn nginx(command: &mut Command, port: u16, folder: &Path) -> Urls {
+    let spill: String =
+        ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(|name| format!("{name}_temp_path spill; ")).concat();
+    let http = format!(
+        "http {{ {spill}access_log off; sendfile on; tcp_nopush on; server {{ listen 127.0.0.1:{port}; root .; }} }}"
+    );
+    configure_nginx(command, folder, "", &http);
+    (format!("http://127.0.0.1:{port}/{{stream}}/index.m3u8"), format!("file://{}", folder.display()))
+}
+
+fn nginx_rtmp(command: &mut Command, port: u16, folder: &Path) -> Urls {
+    let module = if Path::new(RTMP_MODULE).exists() { format!("load_module {RTMP_MODULE};") } else { String::new() };
+    let rtmp = format!(
+        "rtmp {{ access_log off; server {{ listen 127.0.0.1:{port}; chunk_size 4096; application live {{ live on; }} }} }}"
+    );
+    configure_nginx(command, folder, &module, &rtmp);
+    let url = format!("rtmp://127.0.0.1:{port}/live/{{stream}}");
+    (url.clone(), url)
+}
+
+fn mediamtx(command: &mut Command, port: u16, folder: &Path) -> Urls {
+    let config = format!(
+        "logLevel: error\nrtsp: no\nrtmp: no\nhls: no\nsrt: no\nwebrtcAddress: 127.0.0.1:{port}\n\
+         webrtcLocalUDPAddress: 127.0.0.1:{port}\nwebrtcIPsFromInterfaces: no\nwebrtcAdditionalHosts: [127.0.0.1]\n\
+         paths:\n  all_others:\n"
+    );
+    fs::write(folder.join("mediamtx.yml"), config).unwrap();
+    command.arg("mediamtx.yml");
+    ["whep", "whip"].map(|face| format!("http://127.0.0.1:{port}/{{stream}}/{face}")).into()
+}

@@ -1,0 +1,79 @@
+//! The loads.
+
+#[derive(Debug, Clone, Copy)]
+pub enum Peer {
+    HlsWebsocketCdn,
+    Nginx,
+    NginxRtmp,
+    MediaMtx,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Face {
+    Ws,
+    Wss,
+    Hls,
+    Mp4,
+    Rtmp,
+    Webrtc,
+}
+
+pub struct Work {
+    pub name: &'static str,
+    pub face: Face,
+    pub streams: usize,
+    /// Of each stream.
+    pub viewers: usize,
+    /// The rest of the flags for `weir bench`.
+    pub flags: &'static str,
+    pub peer: Option<Peer>,
+    pub is_relayed_too: bool,
+}
+
+const FRAGMENTS: Work = Work {
+    name: "Fragments over ws",
+    face: Face::Ws,
+    streams: 1,
+    viewers: 1000,
+    flags: "--size 750kB --fragments 10",
+    peer: Some(Peer::HlsWebsocketCdn),
+    is_relayed_too: true,
+};
+const FRAMES: &str = "--frames 240 --kbps 2500";
+const GROWTH: Work = Work {
+    name: "Growth: base",
+    streams: 10,
+    viewers: 50,
+    flags: "--size 100kB --fragments 8",
+    peer: None,
+    is_relayed_too: false,
+    ..FRAGMENTS
+};
+
+pub const WORKS: [Work; 12] = [
+    FRAGMENTS,
+    Work { name: "Fragments over wss", face: Face::Wss, viewers: 500, ..FRAGMENTS },
+    Work {
+        name: "Many streams",
+        streams: 1000,
+        viewers: 5,
+        flags: "--size 100kB --fragments 10",
+        is_relayed_too: false,
+        ..FRAGMENTS
+    },
+    Work {
+        name: "A crowd",
+        viewers: 15_000,
+        flags: "--size 60kB --fragments 5 --interval 2s",
+        is_relayed_too: false,
+        ..FRAGMENTS
+    },
+    Work { name: "HLS", face: Face::Hls, peer: Some(Peer::Nginx), ..FRAGMENTS },
+    Work { name: "Frames as .mp4", face: Face::Mp4, flags: FRAMES, peer: None, ..FRAGMENTS },
+    Work { name: "RTMP", face: Face::Rtmp, viewers: 500, flags: FRAMES, peer: Some(Peer::NginxRtmp), ..FRAGMENTS },
+    Work { name: "WebRTC", face: Face::Webrtc, viewers: 200, flags: FRAMES, peer: Some(Peer::MediaMtx), ..FRAGMENTS },
+    GROWTH,
+    Work { name: "Growth: 10× viewers", viewers: 500, ..GROWTH },
+    Work { name: "Growth: 10× streams", streams: 100, ..GROWTH },
+    Work { name: "Growth: 10× size", flags: "--size 1MB --fragments 8", ..GROWTH },
+];

@@ -1,0 +1,72 @@
+//! Each target takes any bytes through a parser and on through what a node does with the result. A panic is a finding.
+
+mod containers;
+mod samples;
+mod texts;
+mod webrtc;
+mod wires;
+
+use memchr::memmem;
+
+/// Stands between the messages of one input.
+const CUT: &[u8] = b"|~|";
+
+pub struct Target {
+    pub name: &'static str,
+    /// Returns whether anything was understood.
+    pub run: fn(&[u8]) -> bool,
+    pub seeds: fn() -> Vec<Vec<u8>>,
+}
+
+macro_rules! targets {
+    ($($module:ident::$name:ident from $seeds:ident),*) => {
+        &[$(Target { name: stringify!($name), run: $module::$name, seeds: $module::$seeds }),*]
+    };
+}
+
+pub const TARGETS: &[Target] = targets![
+    containers::mp4 from mp4_seeds,
+    containers::matroska from matroska_seeds,
+    containers::ts from ts_seeds,
+    containers::raw from raw_seeds,
+    containers::flv from flv_seeds,
+    containers::codecs from codec_seeds,
+    containers::file from file_seeds,
+    wires::websocket from websocket_seeds,
+    wires::rtmp_server from rtmp_server_seeds,
+    wires::rtmp_client from rtmp_client_seeds,
+    wires::relay from relay_seeds,
+    webrtc::rtp from rtp_seeds,
+    webrtc::stun from stun_seeds,
+    webrtc::sdp from sdp_seeds,
+    texts::messages from message_seeds,
+    texts::transport from transport_seeds,
+    texts::settings from setting_seeds
+];
+
+fn messages(input: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let mut from = 0;
+    let ends = memmem::find_iter(input, CUT).chain([input.len()]);
+    ends.map(move |end| &input[std::mem::replace(&mut from, end + CUT.len())..end])
+}
+
+fn lines(input: &[u8]) -> impl Iterator<Item = &str> {
+    messages(input).filter_map(|message| str::from_utf8(message).ok())
+}
+
+fn joined(messages: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Vec<u8> {
+    messages.into_iter().map(|message| message.as_ref().to_vec()).collect::<Vec<_>>().join(CUT)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_seed_is_understood_and_nothing_is_not() {
+        for Target { name, run, seeds } in TARGETS {
+            seeds().iter().enumerate().for_each(|(index, seed)| assert!(run(seed), "seed {index} of {name}"));
+            assert!(!run(&[]), "{name}");
+        }
+    }
+}

@@ -1,0 +1,57 @@
+//! Media to start from, and all that a node does with media once it is read.
+
+use bytes::Bytes;
+use weir_media::{codec::aac, picture::TestPicture, *};
+
+/// A few short frames of H.264 and AAC.
+pub fn make() -> Vec<Sample> {
+    let video = TestPicture::default().samples();
+    let audio = Track::new(1, Codec::Aac, aac::USUAL_CONFIG.to_vec().into()).unwrap();
+    let tracks = Tracks::new(vec![video[0].track().clone(), audio], Vec::new());
+    let both = |(index, sample): (usize, &Sample)| {
+        let slice = vec![0, 0, 0, 4, if index == 0 { 0x65 } else { 0x41 }, 0x88, 0x84, 0x80].into();
+        [
+            Frame { data: slice, ..sample.frame.clone() },
+            Frame { track: 1, is_key: true, data: vec![0x21; 9].into(), ..sample.frame.clone() },
+        ]
+    };
+    video.iter().take(4).enumerate().flat_map(both).map(|frame| Sample { tracks: tracks.clone(), frame }).collect()
+}
+
+pub fn wrapped(sample: &Sample, header: impl AsRef<[u8]>) -> Vec<u8> {
+    [header.as_ref(), &sample.frame.data].concat()
+}
+
+/// Returns whether there was a frame.
+pub fn serve(intake: &mut Intake) -> bool {
+    let mut stamper = Stamper::new(4 * SECOND, 0, None);
+    serve_stamped(std::iter::from_fn(|| intake.pop()).filter_map(|sample| stamper.sample(sample)))
+}
+
+pub fn serve_stamped(samples: impl Iterator<Item = (Sample, Stamp)>) -> bool {
+    let (mut segmenter, mut packer, mut unpacker, mut echo, mut has_any) =
+        (ts::Segmenter::default(), rtp::Packer::default(), rtp::Unpacker::default(), Intake::default(), false);
+    for (sample, stamp) in samples {
+        let (relayed, tracks, track) =
+            (Bytes::from(wrapped(&sample, sample.relay_header())), sample.tracks.all(), sample.track());
+        assert_eq!(SampleReader::default().read(&relayed).unwrap().frame.data, sample.frame.data);
+        drop((
+            mp4::init(tracks),
+            matroska::init(tracks),
+            flv::init(track),
+            raw::init(track, true),
+            track.codec_string(),
+        ));
+        drop((
+            mp4::frame_header(&sample),
+            matroska::frame_header(&sample),
+            flv::frame_header(&sample),
+            raw::frame_header(&sample),
+        ));
+        packer.pack(&sample).iter().for_each(|batch| _ = unpacker.push(batch, sample.frame.time, &mut echo));
+        segmenter.push(&sample, stamp);
+        has_any = true;
+    }
+    while segmenter.pop(true).is_some() {}
+    has_any
+}

@@ -1,0 +1,133 @@
+//! Binary protocols over TCP.
+
+use bytes::Bytes;
+use weir_media::{Intake, Stamp, rtp};
+use weir_protocol::{
+    auth::Action,
+    fragments::{self, Reply},
+    rtmp,
+    websocket::{Decoder, End, Limits, Opcode, put_close, put_frame},
+};
+
+use crate::{
+    joined, messages,
+    samples::{make, serve, serve_stamped, wrapped},
+};
+
+const LIMITS: Limits = Limits { text: 200, binary: 1000 };
+/// Any bytes will do after the version, so the fuzzer is spared them.
+const RTMP_HANDSHAKE: [u8; 3073] = [3; 3073];
+
+/// However the input is cut, it must mean the same.
+pub fn websocket(input: &[u8]) -> bool {
+    let read = |end, step: usize| {
+        let (mut decoder, mut heard) = (Decoder::new(end, LIMITS), Vec::new());
+        let outcome = input.chunks(step).try_for_each(|mut piece| {
+            while let Some(message) = decoder.decode(&mut piece)? {
+                heard.push(message);
+            }
+            assert!(decoder.buffered() <= LIMITS.binary + 125);
+            Ok(())
+        });
+        (heard, outcome.map_err(weir_protocol::websocket::FrameError::close_code))
+    };
+    let [server, client] = [End::Server, End::Client].map(|end| {
+        let whole = read(end, usize::MAX);
+        assert_eq!(whole, read(end, 3));
+        !whole.0.is_empty()
+    });
+    server || client
+}
+
+pub fn websocket_seeds() -> Vec<Vec<u8>> {
+    let seed = |mask| {
+        let mut wire = Vec::new();
+        [Opcode::Text, Opcode::Ping].into_iter().for_each(|opcode| put_frame(&mut wire, opcode, "é".as_bytes(), mask));
+        put_frame(&mut wire, Opcode::Binary, &[7; 130], mask);
+        put_close(&mut wire, 1000, "done", mask);
+        wire
+    };
+    [None, Some([1, 2, 3, 4])].map(seed).into()
+}
+
+fn rtmp_peer(action: Action) -> rtmp::Client {
+    rtmp::Client::new(rtmp::Address::parse("rtmp://host/channel/key").unwrap(), action)
+}
+
+/// What the client and the server send after the handshake.
+fn rtmp_conversation(action: Action) -> [Vec<u8>; 2] {
+    let (mut client, mut server, samples) = (rtmp_peer(action), rtmp::Server::default(), make());
+    let (mut sent, mut intake) = ([Vec::new(), Vec::new()], Intake::default());
+    while !client.has_started() {
+        let up = client.take_output();
+        match server.read(&mut &up[..], &mut intake).unwrap() {
+            Some(rtmp::Event::Publish { .. }) => server.accept_publish(),
+            Some(_) => server.accept_play(),
+            None => {}
+        }
+        let down = server.take_output();
+        client.read(&down, &mut intake).unwrap();
+        sent.iter_mut().zip([up, down]).for_each(|(sent, bytes)| sent.extend(bytes));
+    }
+    client.describe(&samples[0].tracks);
+    samples.iter().for_each(|sample| client.send(sample));
+    let media = client.take_output();
+    sent.map(|sent| [&sent[RTMP_HANDSHAKE.len()..], &media].concat())
+}
+
+pub fn rtmp_server(input: &[u8]) -> bool {
+    let (mut server, mut intake) = (rtmp::Server::default(), Intake::default());
+    let _ = [&RTMP_HANDSHAKE[..]].into_iter().chain(messages(input)).try_for_each(|mut piece| {
+        while server.read(&mut piece, &mut intake)?.is_some() {
+            server.accept_publish();
+        }
+        Ok::<_, rtmp::RtmpError>(())
+    });
+    assert!(server.held() <= input.len());
+    serve(&mut intake)
+}
+
+pub fn rtmp_server_seeds() -> Vec<Vec<u8>> {
+    let [up, _] = rtmp_conversation(Action::Publish);
+    vec![up]
+}
+
+pub fn rtmp_client(input: &[u8]) -> bool {
+    let (mut client, mut intake) = (rtmp_peer(Action::Play), Intake::default());
+    let _ = [&RTMP_HANDSHAKE[..]]
+        .into_iter()
+        .chain(messages(input))
+        .try_for_each(|piece| client.read(piece, &mut intake).map(drop));
+    serve(&mut intake)
+}
+
+pub fn rtmp_client_seeds() -> Vec<Vec<u8>> {
+    let [_, down] = rtmp_conversation(Action::Play);
+    vec![down]
+}
+
+/// What an upstream server says: a text message and a binary one in turn.
+pub fn relay(input: &[u8]) -> bool {
+    let (mut client, mut frames, mut messages) = (fragments::Client::default(), Vec::new(), messages(input));
+    let (mut unpacker, mut clock, mut intake) = (rtp::Unpacker::default(), rtp::Clock::new(0), Intake::default());
+    while let Some((text, binary)) = messages.next().zip(messages.next()) {
+        let _ = client.text(&String::from_utf8_lossy(text));
+        match client.binary(Bytes::copy_from_slice(binary)) {
+            Ok(Reply::Frame(sample, _)) => frames.push((sample, client.stamp.unwrap_or_default())),
+            Ok(Reply::Rtp(batch, _)) => _ = unpacker.push(&batch, clock.time_of(&batch, 0), &mut intake),
+            _ => {}
+        }
+    }
+    serve_stamped(frames.into_iter()) | serve(&mut intake)
+}
+
+pub fn relay_seeds() -> Vec<Vec<u8>> {
+    let position =
+        weir_protocol::Position { epoch: weir_protocol::Epoch { micros: 1, node: weir_protocol::Instance(2) }, seq: 3 };
+    let head = |kind: &str| format!("{kind}:position={position}&stamp={}", Stamp::default()).into_bytes();
+    let (samples, mut packer) = (make(), rtp::Packer::default());
+    let frames = samples.iter().flat_map(|sample| [head("FRAME"), wrapped(sample, sample.relay_header())]);
+    let batches =
+        samples.iter().flat_map(|sample| packer.pack(sample)).flat_map(|batch| [head("RTP"), batch.bytes().to_vec()]);
+    vec![joined(frames), joined(batches)]
+}
