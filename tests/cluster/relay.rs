@@ -88,6 +88,34 @@ fn a_link_that_is_cut_or_goes_silent_resumes_with_no_gap_and_no_repeat() {
 }
 
 #[test]
+fn after_a_relay_has_missed_frames_video_goes_on_at_a_keyframe() {
+    let redis = Redis::start();
+    let ((a, link), [b]) = (node_behind_proxy(&redis), Node::cluster(&redis, &[]));
+    let mut clip =
+        Frames::read(&ffmpeg::clip("mkv", &format!("{} {} -bf 0 -an -t 1", ffmpeg::SOURCES, ffmpeg::USUAL)), false);
+    let pictures = clip.frames.split_off(1);
+    let picture = |index: usize| Frame { millis: 1000 + 40 * index as i64, ..pictures[index % 25].clone() }.message();
+    let mut publisher = a.publish("a.raw");
+    publisher.send_frames(&clip);
+    (0..10).for_each(|index| publisher.send(&picture(index)));
+    let mut viewer = b.watch("a.raw", "").play_all();
+    while viewer.frames().of(0).count() < 10 {
+        assert!(viewer.hear());
+    }
+    link.route_to(&[]);
+    link.cut();
+    // More than a buffer holds, which then begins inside a GOP.
+    (10..4210).for_each(|index| publisher.send(&picture(index)));
+    let bytes = (0..4210).map(|index| picture(index).len() as u64 - 12).sum();
+    eventually("the frames", || a.metric("received_bytes_total{from=\"publisher\"}") >= bytes);
+    link.route_to(&[a.port]);
+    while viewer.frames().of(0).count() < 11 {
+        assert!(viewer.hear());
+    }
+    assert!(viewer.frames().of(0).nth(10).unwrap().kind == 1 && b.metric("relay_missed_items_total") > 0);
+}
+
+#[test]
 fn a_relay_without_viewers_closes() {
     let redis = Redis::start();
     let [a, b] = Node::cluster(&redis, &[("WEIR_RELAY_IDLE", "500ms")]);

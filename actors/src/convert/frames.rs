@@ -6,7 +6,7 @@ use std::{
 };
 
 use weir_media::{
-    Demuxer, Intake, MediaError, Micros, SECOND, Sample, Stamp, Timeline,
+    Demuxer, Intake, Kind, MediaError, Micros, SECOND, Sample, Stamp, Timeline,
     rtp::{self, Batch, Unpacker},
     ts::{self, TsDemuxer},
 };
@@ -36,6 +36,8 @@ struct Unpacking {
     /// From a source's own frames to this feed's clock.
     drift: Micros,
     end: Option<Micros>,
+    /// The source's video tracks that have lost frames since their last keyframe.
+    damaged: Vec<u8>,
     last: Option<Arc<Item>>,
     /// Why nothing could be read, while that is so.
     fault: Option<String>,
@@ -44,8 +46,16 @@ struct Unpacking {
 
 pub(super) async fn convert(line: &mut Line) -> Result<(), Fault> {
     let (reading, timeline) = Default::default();
-    let mut state =
-        Unpacking { reading, timeline, drift: 0, end: None, last: None, fault: None, keyframe_due: Instant::now() };
+    let mut state = Unpacking {
+        reading,
+        timeline,
+        drift: 0,
+        end: None,
+        damaged: Vec::new(),
+        last: None,
+        fault: None,
+        keyframe_due: Instant::now(),
+    };
     loop {
         match line.next().await? {
             Step::Item(item) => state.read(item, line)?,
@@ -69,7 +79,12 @@ impl Unpacking {
         if is_new {
             self.begin_anew(line)?;
         }
-        self.last = Some(item.clone());
+        let follows_gap =
+            self.last.replace(item.clone()).is_some_and(|last| !is_new && last.position.next() != item.position);
+        if let Some(sample) = item.sample().filter(|_| follows_gap) {
+            let videos = sample.tracks.all().iter().filter(|track| track.kind() == Kind::Video);
+            self.damaged = videos.map(|track| track.id).collect();
+        }
         let read = match &item.payload {
             Payload::Fragment(fragment) => self.read_fragment(&fragment.data, item.stamp),
             Payload::Rtp(batch) => self.read_batch(batch, item.stamp, line),
@@ -114,6 +129,10 @@ impl Unpacking {
 
     /// The source has put them in order. So they are shared as they are, unless it began on another clock.
     fn pass(&mut self, item: &Arc<Item>, sample: &Sample, is_new: bool, line: &Line) -> Result<(), Fault> {
+        self.damaged.retain(|track| !is_new && (*track != sample.frame.track || !sample.frame.is_key));
+        if self.damaged.contains(&sample.frame.track) {
+            return Ok(());
+        }
         if let Some(end) = self.end.filter(|_| is_new) {
             self.drift = if (sample.frame.time - end).abs() < SECOND / 2 { 0 } else { end - sample.frame.time };
         }

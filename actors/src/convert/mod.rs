@@ -162,7 +162,10 @@ impl Line {
             return Ok(match next.await {
                 None => Step::CaughtUp,
                 Some(Next::Item(item)) => Step::Item(item),
-                Some(Next::Skipped(_)) => Step::Gap,
+                Some(Next::Skipped(count)) => {
+                    self.node.metrics.skipped.inc_by(count);
+                    Step::Gap
+                }
                 Some(Next::Ended(_) | Next::Shed) => Step::End,
                 Some(Next::Failed(reason)) => return Err(Fault::Media(reason.to_string())),
                 Some(Next::Moved(_) | Next::Notes(_)) => continue,
