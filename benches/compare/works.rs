@@ -34,7 +34,7 @@ const FRAGMENTS: Work = Work {
     name: "Fragments over ws",
     face: Face::Ws,
     streams: 1,
-    viewers: 1000,
+    viewers: 500,
     flags: "--size 750kB --fragments 10",
     peer: Some(Peer::HlsWebsocketCdn),
     is_relayed_too: true,
@@ -52,7 +52,7 @@ const GROWTH: Work = Work {
 
 pub const WORKS: [Work; 12] = [
     FRAGMENTS,
-    Work { name: "Fragments over wss", face: Face::Wss, viewers: 500, ..FRAGMENTS },
+    Work { name: "Fragments over wss", face: Face::Wss, ..FRAGMENTS },
     Work {
         name: "Many streams",
         streams: 1000,
@@ -68,10 +68,10 @@ pub const WORKS: [Work; 12] = [
         is_relayed_too: false,
         ..FRAGMENTS
     },
-    Work { name: "HLS", face: Face::Hls, peer: Some(Peer::Nginx), ..FRAGMENTS },
-    Work { name: "Frames as .mp4", face: Face::Mp4, flags: FRAMES, peer: None, ..FRAGMENTS },
-    Work { name: "RTMP", face: Face::Rtmp, viewers: 500, flags: FRAMES, peer: Some(Peer::NginxRtmp), ..FRAGMENTS },
-    Work { name: "WebRTC", face: Face::Webrtc, viewers: 200, flags: FRAMES, peer: Some(Peer::MediaMtx), ..FRAGMENTS },
+    Work { name: "HLS", face: Face::Hls, viewers: 1000, peer: Some(Peer::Nginx), ..FRAGMENTS },
+    Work { name: "Frames as .mp4", face: Face::Mp4, viewers: 1000, flags: FRAMES, peer: None, ..FRAGMENTS },
+    Work { name: "RTMP", face: Face::Rtmp, flags: FRAMES, peer: Some(Peer::NginxRtmp), ..FRAGMENTS },
+    Work { name: "WebRTC", face: Face::Webrtc, viewers: 100, flags: FRAMES, peer: Some(Peer::MediaMtx), ..FRAGMENTS },
     GROWTH,
     Work { name: "Growth: 10× viewers", viewers: 500, ..GROWTH },
     Work { name: "Growth: 10× streams", streams: 100, ..GROWTH },

@@ -6,7 +6,7 @@ use weir_testkit::*;
 fn fragments_of_every_size_arrive_whole_by_either_write_path() {
     let node = Node::start(&[]);
     // A crowd is served with sendfile, a few viewers from the heap.
-    for viewers in [1, 8] {
+    for viewers in [1, 20] {
         let mut publisher = node.push("a");
         let mut viewers: Vec<_> = (0..viewers).map(|_| node.pull("a")).collect();
         for size in [8, 125, 126, 65_535, 65_536, 9_000_000] {
@@ -27,7 +27,7 @@ fn fragments_of_every_size_arrive_whole_by_either_write_path() {
 fn a_fragment_in_a_socket_buffer_survives_the_end_of_its_stream() {
     let node = Node::start(&[]);
     let mut publisher = node.push("a");
-    let mut viewers: Vec<_> = (0..8).map(|_| node.pull("a")).collect();
+    let mut viewers: Vec<_> = (0..20).map(|_| node.pull("a")).collect();
     publisher.put_bytes(&numbered(7, 30_001));
     publisher.say("CLOSE");
     eventually("the node to free the pages that it sent", || node.metric("viewers") + node.metric("buffer_bytes") == 0);

@@ -29,8 +29,8 @@ use self::{
     viewers::Face,
 };
 
-/// Enough on each node for it to send with `sendfile`.
-const FRAGMENT_VIEWERS: usize = 15;
+/// Enough that a node sends with `sendfile` now and then.
+const FRAGMENT_VIEWERS: usize = 54;
 const MEDIA_VIEWERS: usize = 14;
 
 pub struct Soak {

@@ -77,7 +77,7 @@ impl Feed {
         state.zero_copy_readers += usize::from(reader == Reader::Viewer { zero_copy: true });
         Cursor {
             feed: self.clone(),
-            key: state.readers.insert(Slot { reader, waker: None, wants_item: false }),
+            key: state.readers.insert(Slot { reader, waker: None, wants_item: false, lets_audio_wait: false }),
             next,
             start: Some(start).filter(|start| state.is_filling && !start.window),
             after: start.after,
@@ -95,6 +95,11 @@ impl Cursor {
     pub fn request_keyframe(&self) {
         self.feed.wants_keyframe.store(true, Relaxed);
         self.feed.producer_waker.wake();
+    }
+
+    /// Sound and picture then take one wake-up and one system call.
+    pub(crate) fn let_audio_wait(&self) {
+        self.feed.state.lock().readers[self.key].lets_audio_wait = true;
     }
 
     /// `is_sending` tells that the reader's socket has not taken the last item whole yet.

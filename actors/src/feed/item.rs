@@ -6,15 +6,11 @@ use std::{
 use weir_media::{Micros, SECOND, Sample, Stamp};
 use weir_protocol::{Head, Payload, Position, Shape, Wrapping};
 
-use super::{Spooled, Storage};
+use super::{Spooled, Storage, is_worth_spooling};
 use crate::budget::{Charge, OverBudget};
 
 /// Roughly what an item costs beside its bytes, so that a flood of tiny ones is charged too.
 const OVERHEAD: usize = 512;
-
-/// Below these, copying to each socket costs less than one more copy into the spool.
-pub(crate) const SPOOL_MIN_BYTES: usize = 8 * 1024;
-pub(crate) const SPOOL_MIN_READERS: usize = 4;
 
 /// A head that replaces the data is as large as that, and is charged for.
 type PaidHead = (Head, Option<Charge>);
@@ -47,14 +43,8 @@ impl Item {
 
     /// Without the spool's copy, viewers are served from the heap.
     pub(super) fn spool(mut self, storage: &Storage, zero_copy_readers: usize) -> Arc<Self> {
-        let len = self.len();
-        let is_worth_it = zero_copy_readers >= SPOOL_MIN_READERS
-            && len >= SPOOL_MIN_BYTES
-            && self.payload.shape() == Shape::Fragments;
-        if let Some(spool) = storage.spool.as_ref().filter(|_| is_worth_it && storage.budget.can_spare(len))
-            && self.charge.resize(OVERHEAD + 2 * len).is_ok()
-        {
-            self.spooled = spool.store(self.wire(Wrapping::Native)).ok();
+        if self.payload.shape() == Shape::Fragments && is_worth_spooling(self.len(), zero_copy_readers) {
+            self.spooled = storage.spool(self.wire(Wrapping::Native));
         }
         Arc::new(self)
     }

@@ -16,10 +16,10 @@ use std::{
 pub use cursor::{Cursor, Next, Start};
 use futures_util::task::AtomicWaker;
 pub use item::Item;
-pub(crate) use item::{SPOOL_MIN_BYTES, SPOOL_MIN_READERS};
 use parking_lot::{Mutex, MutexGuard};
 pub use producer::{Producer, WriteError};
 use slab::Slab;
+pub(crate) use spool::is_worth_spooling;
 pub use spool::{Spool, Spooled};
 use weir_media::Micros;
 use weir_protocol::{
@@ -112,6 +112,8 @@ struct State {
     lineage_version: u64,
     readers: Slab<Slot>,
     zero_copy_readers: usize,
+    /// Audio frames since all readers were last woken.
+    waiting_audio: usize,
     vacated_at: Instant,
 }
 
@@ -120,6 +122,8 @@ struct Slot {
     waker: Option<Waker>,
     /// A reader whose socket is full has no use for news of another item.
     wants_item: bool,
+    /// It is not woken for audio that a picture will soon follow.
+    lets_audio_wait: bool,
 }
 
 impl State {
@@ -186,6 +190,7 @@ impl Feed {
             lineage_version: 0,
             readers: Slab::new(),
             zero_copy_readers: 0,
+            waiting_audio: 0,
             vacated_at: Instant::now(),
         };
         Arc::new_cyclic(|feed| Self {

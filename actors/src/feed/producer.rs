@@ -5,11 +5,13 @@ use std::{
     time::Instant,
 };
 
-use weir_media::{Micros, Past, Stamp};
+use weir_media::{Kind, Micros, Past, Stamp};
 use weir_protocol::{Payload, Position, Shape, fragments::Fragment};
 
 use super::{Feed, Item, retention::MAX_ITEMS, wake};
 use crate::budget::OverBudget;
+
+const MAX_WAITING_AUDIO: usize = 4;
 
 #[derive(Debug, Clone, Copy, thiserror::Error)]
 pub enum WriteError {
@@ -138,9 +140,14 @@ impl Producer {
         state.newest = Some(item.position);
         state.bytes += item.len();
         state.note_keyframes(&item);
+        let can_wait = item
+            .sample()
+            .is_some_and(|sample| sample.track().kind() == Kind::Audio && sample.tracks.first(Kind::Video).is_some());
+        let is_urgent = !can_wait || state.waiting_audio == MAX_WAITING_AUDIO;
+        state.waiting_audio = if is_urgent { 0 } else { state.waiting_audio + 1 };
         state.items.push_back(item);
         let evicted = state.evict_while(|state, oldest| state.is_surplus(oldest, &self.feed.storage, now));
-        wake(state, |slot| slot.wants_item);
+        wake(state, |slot| slot.wants_item && (is_urgent || !slot.lets_audio_wait));
         drop(evicted);
         Ok(())
     }

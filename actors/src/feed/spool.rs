@@ -3,6 +3,23 @@
 
 pub use platform::{Spool, Spooled};
 
+use super::Storage;
+use crate::budget::Charge;
+
+/// For fewer or smaller reads, copying to each socket costs less than the spool's own pages.
+pub(crate) fn is_worth_spooling(bytes: usize, readers: usize) -> bool {
+    bytes >= 8 << 10 && readers >= 16
+}
+
+impl Storage {
+    /// `None` if there is no spool, or no memory to spare.
+    pub(crate) fn spool(&self, parts: [&[u8]; 2]) -> Option<Spooled> {
+        let bytes = parts.iter().map(|part| part.len()).sum();
+        let spool = self.spool.as_ref().filter(|_| self.budget.can_spare(bytes))?;
+        spool.store(parts, Charge::new(&self.budget, bytes).ok()?).ok()
+    }
+}
+
 #[cfg(target_os = "linux")]
 mod platform {
     use std::{
@@ -17,12 +34,18 @@ mod platform {
 
     use rustix::{
         fs::{FallocateFlags, MemfdFlags, fallocate, memfd_create, sendfile},
+        net::sockopt::set_tcp_cork,
         process::{Resource, getrlimit},
     };
+
+    use super::Charge;
 
     /// Sockets refer to the pages until the peer has acknowledged them. So no offset is used twice,
     /// and items share no page, not even a huge one: freeing part of a page zeroes it in place.
     const ALIGNMENT: u64 = 2 << 20;
+
+    /// The kernel moves this much at a time. Unless the socket is corked, each round may end in a short packet.
+    const SPLICE_BYTES: usize = 64 << 10;
 
     pub struct Spool {
         file: File,
@@ -33,6 +56,7 @@ mod platform {
         spool: Arc<Spool>,
         offset: u64,
         len: usize,
+        _charge: Charge,
     }
 
     impl Spool {
@@ -45,10 +69,10 @@ mod platform {
             Some(Arc::new(Self { file, end: AtomicU64::new(0) }))
         }
 
-        pub fn store(self: &Arc<Self>, [head, data]: [&[u8]; 2]) -> io::Result<Spooled> {
+        pub fn store(self: &Arc<Self>, [head, data]: [&[u8]; 2], charge: Charge) -> io::Result<Spooled> {
             let len = head.len() + data.len();
             let offset = self.end.fetch_add((len as u64).next_multiple_of(ALIGNMENT), Relaxed);
-            let spooled = Spooled { spool: self.clone(), offset, len };
+            let spooled = Spooled { spool: self.clone(), offset, len, _charge: charge };
             self.file.write_all_at(head, offset)?;
             self.file.write_all_at(data, offset + head.len() as u64)?;
             Ok(spooled)
@@ -57,7 +81,11 @@ mod platform {
 
     impl Spooled {
         pub fn send(&self, socket: impl AsFd, from: usize) -> io::Result<usize> {
-            Ok(sendfile(socket, &self.spool.file, Some(&mut (self.offset + from as u64)), self.len - from)?)
+            let (socket, left) = (socket.as_fd(), self.len - from);
+            let cork = |is_corked| if left > SPLICE_BYTES { set_tcp_cork(socket, is_corked) } else { Ok(()) };
+            cork(true)?;
+            let sent = sendfile(socket, &self.spool.file, Some(&mut (self.offset + from as u64)), left);
+            Ok(cork(false).and(sent)?)
         }
     }
 
@@ -77,6 +105,8 @@ mod platform {
 mod platform {
     use std::{io, os::fd::AsFd, sync::Arc};
 
+    use super::Charge;
+
     pub enum Spool {}
     pub enum Spooled {}
 
@@ -85,7 +115,7 @@ mod platform {
             None
         }
 
-        pub fn store(self: &Arc<Self>, _: [&[u8]; 2]) -> io::Result<Spooled> {
+        pub fn store(self: &Arc<Self>, _: [&[u8]; 2], _: Charge) -> io::Result<Spooled> {
             match **self {}
         }
     }

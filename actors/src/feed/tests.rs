@@ -1,9 +1,10 @@
 use std::{
     iter,
-    task::{Context, Poll},
+    sync::atomic::{AtomicUsize, Ordering::Relaxed},
+    task::{Context, Poll, Wake},
 };
 
-use weir_media::{SECOND, Stamp, rtp};
+use weir_media::{Codec, Frame, SECOND, Sample, Stamp, Track, Tracks, codec::aac, picture::TestPicture, rtp};
 use weir_protocol::{Position, fragments::Fragment};
 
 use super::*;
@@ -124,4 +125,27 @@ fn a_webrtc_stream_is_of_no_use_from_before_5_s_without_a_keyframe() {
         producer.write(at(second), stamp, Payload::Rtp(batch.finish(tracks, None))).unwrap();
     }
     assert_eq!(read(&mut feed.cursor(VIEWER, Start::WINDOW)), [7, 8, 9, 10, 11]);
+}
+
+#[test]
+fn a_reader_that_lets_audio_wait_is_woken_by_a_picture_or_by_the_fifth_sound() {
+    struct Count(AtomicUsize);
+    impl Wake for Count {
+        fn wake(self: Arc<Self>) {
+            self.0.fetch_add(1, Relaxed);
+        }
+    }
+    let (feed, picture) = (Feed::new(&storage(1 << 20)), TestPicture::default().samples().remove(0));
+    let sound = Track::new(1, Codec::Aac, aac::USUAL_CONFIG.to_vec().into()).unwrap();
+    let tracks = Tracks::new(vec![picture.track().clone(), sound], Vec::new());
+    let (producer, mut cursor, wakes) =
+        (feed.producer(), feed.cursor(VIEWER, Start::default()), Arc::new(Count(0.into())));
+    cursor.let_audio_wait();
+    let woken = (0..).zip([1, 1, 0, 1, 1, 1, 1, 1]).map(|(seq, track)| {
+        while cursor.poll(&mut Context::from_waker(&wakes.clone().into()), false).is_ready() {}
+        let sample = Sample { tracks: tracks.clone(), frame: Frame { track, ..picture.frame.clone() } };
+        producer.write(at(seq), Stamp::default(), Payload::Frame(sample)).unwrap();
+        wakes.0.swap(0, Relaxed)
+    });
+    assert_eq!(woken.collect::<Vec<_>>(), [0, 0, 1, 0, 0, 0, 0, 1]);
 }

@@ -24,8 +24,7 @@ use weir_protocol::{StreamId, auth::PlayGrant, custody::Ending, hls::SegmentName
 use self::shelf::{Listing, Shelf};
 use crate::{
     Node,
-    budget::Charge,
-    feed::{Item, SPOOL_MIN_BYTES, SPOOL_MIN_READERS, Spooled},
+    feed::{Item, Spooled, is_worth_spooling},
 };
 
 /// Another node may list a segment a moment before this one has it.
@@ -50,7 +49,7 @@ pub struct Segment {
     name: SegmentName,
     pub data: Bytes,
     requests: AtomicUsize,
-    spooled: OnceLock<Option<(Spooled, Charge)>>,
+    spooled: OnceLock<Option<Spooled>>,
     /// Pays for the data.
     item: Arc<Item>,
 }
@@ -103,14 +102,9 @@ impl Node {
 impl Segment {
     /// Once a segment has proved popular, the kernel is handed its pages and not a copy.
     pub async fn send(&self, node: &Node, socket: &mut TcpStream) -> io::Result<()> {
-        let is_popular = self.requests.fetch_add(1, Relaxed) >= SPOOL_MIN_READERS && self.data.len() >= SPOOL_MIN_BYTES;
-        let spool = || {
-            let spool = node.storage.spool.as_ref().filter(|_| node.storage.budget.can_spare(self.data.len()))?;
-            Charge::new(&node.storage.budget, self.data.len())
-                .ok()
-                .and_then(|charge| Some((spool.store([&[], &self.data]).ok()?, charge)))
-        };
-        let Some((spooled, _)) = is_popular.then(|| self.spooled.get_or_init(spool).as_ref()).flatten() else {
+        let is_popular = is_worth_spooling(self.data.len(), self.requests.fetch_add(1, Relaxed));
+        let spool = || node.storage.spool([&[], &self.data]);
+        let Some(spooled) = is_popular.then(|| self.spooled.get_or_init(spool).as_ref()).flatten() else {
             return socket.write_all(&self.data).await;
         };
         let mut sent = 0;

@@ -60,6 +60,7 @@ impl Follower {
         attendance.card.set_purpose(SessionRole::Viewer, grant.stream());
         let (view, lineage) =
             attendance.node.view(grant, Form::Frames(audio), Start::NEWEST).await.map_err(Parting::Ended)?;
+        view.cursor().let_audio_wait();
         let (source, carried) = Default::default();
         Ok((
             Self {
@@ -94,10 +95,6 @@ impl Follower {
             sleep(LAST_FRAMES_WAIT).await;
         };
         Ok(Self { only: Some((epoch, over.boxed_local())), ..follower })
-    }
-
-    pub fn has_video(&self) -> bool {
-        self.carried.first(Kind::Video).is_some()
     }
 
     /// `is_sending` tells that the socket has not taken all that it was given yet.

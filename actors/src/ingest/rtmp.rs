@@ -9,7 +9,7 @@ use std::{
 };
 
 use tokio::time::timeout;
-use weir_media::{Codec, Intake, Kind, flv};
+use weir_media::{Codec, Intake, flv};
 use weir_protocol::{
     StreamId, Wrapping,
     control::Name,
@@ -33,8 +33,6 @@ use crate::{
 };
 
 const OPENING_TIMEOUT: Duration = Duration::from_secs(10);
-/// Audio waits for the next picture, so that both take one system call, but not for more frames than this.
-const MAX_WAITING_AUDIO: usize = 4;
 
 /// Starts a session on this thread.
 pub fn serve_rtmp(node: Arc<Node>, transport: Transport, visitor: Visitor, desk: Desk) {
@@ -44,7 +42,6 @@ pub fn serve_rtmp(node: Arc<Node>, transport: Transport, visitor: Visitor, desk:
             server: Server::default(),
             unread: Vec::new(),
             refusal: "NetStream.Failed",
-            waiting_audio: 0,
         };
         let Err(why) = session.run(attendance, &desk).await;
         attendance.end(&why);
@@ -68,7 +65,6 @@ struct Session {
     unread: Vec<u8>,
     /// The status code that a failure would have now.
     refusal: &'static str,
-    waiting_audio: usize,
 }
 
 /// The stream, and the key or token. Clients split a URL's path in different places, and may leave a query on it.
@@ -113,9 +109,7 @@ impl Session {
         let mut read = |mut input: &[u8]| server.read(&mut input, intake).inspect(|_| *unread = input.into());
         let event = if earlier.is_empty() { self.socket.poll_read(cx, read)? } else { Poll::Ready(read(&earlier)) };
         self.socket.parcels.own(self.server.take_output());
-        if self.waiting_audio == 0 {
-            let _ = self.socket.poll_flush(cx)?;
-        }
+        let _ = self.socket.poll_flush(cx)?;
         event.map_err(Into::into)
     }
 
@@ -159,7 +153,7 @@ impl Session {
         if self.poll_event(cx)?.is_ready() {
             return Poll::Ready(Err(Parting::Finished));
         }
-        let (is_sending, mut bytes, mut count) = (self.waiting_audio == 0 && !self.socket.parcels.is_idle(), 0, 0);
+        let (is_sending, mut bytes, mut count) = (!self.socket.parcels.is_idle(), 0, 0);
         while count < PARCELS_PER_WRITE
             && let Poll::Ready(cue) = follower.poll(cx, is_sending, attendance)?
         {
@@ -169,10 +163,6 @@ impl Session {
                     self.socket.parcels.own(self.server.take_output());
                 }
                 Cue::Frame(item) => {
-                    let may_wait = follower.has_video()
-                        && item.sample().is_some_and(|sample| sample.track().kind() == Kind::Audio);
-                    let is_urgent = !may_wait || bytes > 0 && self.waiting_audio == 0;
-                    self.waiting_audio = if is_urgent { 0 } else { (self.waiting_audio + 1) % (MAX_WAITING_AUDIO + 1) };
                     bytes += item.len();
                     self.socket.parcels.share(item, Wrapping::Rtmp);
                 }
@@ -180,8 +170,7 @@ impl Session {
             count += 1;
         }
         attendance.card.count_sent(bytes, &attendance.node.metrics);
-        if self.waiting_audio == 0 && count > 0 && self.socket.poll_flush(cx)?.is_ready() && count == PARCELS_PER_WRITE
-        {
+        if count > 0 && self.socket.poll_flush(cx)?.is_ready() && count == PARCELS_PER_WRITE {
             cx.waker().wake_by_ref();
         }
         Poll::Pending
