@@ -47,15 +47,15 @@ pub async fn run(args: Args) -> Result<()> {
 
     let (public, console) =
         host.admin.listeners.plain.zip(host.admin_address).context("the third node has no listener")?;
-    print(&format!(
+    let welcome = format!(
         "Three nodes are running. A test picture goes into node-1, and comes out of node-3.\n\n  \
          Open the console:  http://{console}/\n  \
          Only the picture:  http://{public}/watch/{STREAM}\n  \
          See the cluster:   weir status --url http://{console}\n  \
          Save the stream:   weir pull {STREAM} demo.ts --url ws://{public}/\n\nCtrl-C stops the demo."
-    ))?;
+    );
     tokio::select! {
-        sent = send_picture(&host.node) => sent,
+        sent = send_picture(&host.node, welcome) => sent,
         _ = signals.next() => Ok(()),
     }
 }
@@ -107,7 +107,9 @@ async fn start_mortal(store: MemoryStore, id: &'static str) -> Result<Arc<Notify
 }
 
 /// Publishes as any client would: to the first node that takes it, and to another when that one is gone.
-async fn send_picture(host: &Node) -> Result<()> {
+/// `welcome` is printed once the stream is live, so that its links work at once.
+async fn send_picture(host: &Node, welcome: String) -> Result<()> {
+    let mut welcome = Some(welcome);
     let (mut client, mut seconds) = (None::<FragmentClient>, interval(Duration::from_secs(1)));
     let push = Message::Push(Push { stream: STREAM.parse()?, auth: String::new(), origin: None });
     seconds.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -126,6 +128,7 @@ async fn send_picture(host: &Node) -> Result<()> {
         if let Some(client) = &mut client {
             // A failure shows when the next fragment is due.
             let _ = client.send(&Fragment { duration: segment.duration, data: segment.data }).await;
+            welcome.take().iter().try_for_each(|welcome| print(welcome))?;
         }
     }
     Ok(())
