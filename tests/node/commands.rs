@@ -125,6 +125,17 @@ fn a_replaced_push_stops_and_progress_shows_on_a_terminal() {
 }
 
 #[test]
+fn the_repository_has_one_binary_for_cargo_install_to_find() {
+    let listed =
+        run(std::process::Command::new(env!("CARGO")).args(["metadata", "--no-deps", "--format-version", "1"]));
+    let metadata: serde_json::Value = serde_json::from_str(&listed).unwrap();
+    let targets =
+        metadata["packages"].as_array().unwrap().iter().flat_map(|package| package["targets"].as_array().unwrap());
+    let binaries: Vec<_> = targets.filter(|target| target["kind"][0] == "bin").map(|target| &target["name"]).collect();
+    assert_eq!(binaries, ["weir"]);
+}
+
+#[test]
 fn bench_counts_what_arrives() {
     let node = Node::start(&[]);
     let load = "bench --json --streams 3 --viewers 5 --fragments 4 --size 20kB --interval 50ms";
