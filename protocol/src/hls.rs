@@ -4,6 +4,9 @@ use std::{fmt, fmt::Write, str::FromStr};
 
 use crate::{Epoch, IdError, control::Resolution};
 
+pub const PLAYLIST_TYPE: &str = "application/vnd.apple.mpegurl";
+pub const SEGMENT_TYPE: &str = "video/mp2t";
+
 /// The epoch is in the name so that no URL is ever used for two segments.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct SegmentName {

@@ -9,7 +9,7 @@ use weir_actors::{Node, clock, store::content_type};
 use weir_protocol::{StreamId, auth::NodePass, control::Name, fragments::NODE_PASS_HEADER, hls};
 
 use super::{
-    hls::{PLAYLIST_TYPE, cache_control, pass_token_on},
+    hls::{cache_control, pass_token_on},
     visit::{self, Visit},
 };
 use crate::problem::Problem;
@@ -37,7 +37,7 @@ pub async fn fetch(node: &Arc<Node>, head: &RequestHead) -> Result<HttpResponse,
         }
     };
     let is_final = name.ends_with(".ts") || name.ends_with(".jpg");
-    let data = if kind == PLAYLIST_TYPE { pass_token_on(data, visit) } else { data };
+    let data = if kind == hls::PLAYLIST_TYPE { pass_token_on(data, visit) } else { data };
     Ok(HttpResponse::Ok()
         .content_type(kind)
         .insert_header((header::CACHE_CONTROL, cache_control(is_final, visit)))

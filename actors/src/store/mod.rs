@@ -11,6 +11,7 @@ pub(crate) use folder::find_inside;
 pub(crate) use peers::Holders;
 use tokio::task::spawn_blocking;
 use weir_config::Settings;
+use weir_protocol::hls::{PLAYLIST_TYPE, SEGMENT_TYPE};
 
 /// No larger file is read.
 const MAX_FILE_BYTES: usize = 128 << 20;
@@ -23,8 +24,8 @@ fn is_plain_name(name: &str) -> bool {
 /// `None` for a kind of file that encoders do not make.
 pub fn content_type(name: &str) -> Option<&'static str> {
     match name.rsplit_once('.')?.1 {
-        "ts" => Some("video/mp2t"),
-        "m3u8" => Some("application/vnd.apple.mpegurl"),
+        "ts" => Some(SEGMENT_TYPE),
+        "m3u8" => Some(PLAYLIST_TYPE),
         "jpg" => Some("image/jpeg"),
         "json" => Some("application/json"),
         _ => None,

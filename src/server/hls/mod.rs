@@ -11,13 +11,10 @@ use weir_actors::{
     Node,
     hls::{Segment, Unavailable},
 };
-use weir_protocol::hls::{SegmentName, with_query};
+use weir_protocol::hls::{PLAYLIST_TYPE, SEGMENT_TYPE, SegmentName, with_query};
 
 use super::visit::{self, Visit};
 use crate::problem::Problem;
-
-pub const PLAYLIST_TYPE: &str = "application/vnd.apple.mpegurl";
-pub const SEGMENT_TYPE: &str = "video/mp2t";
 
 pub struct Wanted<'a> {
     /// URL-encoded.
