@@ -64,8 +64,8 @@ fn a_job_whose_ffmpeg_falls_128_mib_behind_is_closed() {
     frames.frames.retain(|frame| frame.kind == 2);
     let head = frames.to_matroska().len();
     frames.frames.extend((0..200).map(|index| Frame { millis: 1000 + 10 * index, ..picture.clone() }));
-    let (file, url) = (frames.to_matroska(), node.rtmp_url("one"));
-    let path = format!("{}/publish", url.split_once(&node.rtmp_port.to_string()).unwrap().1);
+    let file = frames.to_matroska();
+    let path = format!("/one/{}/publish", channel_key("one"));
     let mut publisher = Transport::open(&node, &path).unwrap();
     let (first, rest) = file.split_at(head + (3 << 20));
     publisher.send(first);

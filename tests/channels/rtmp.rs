@@ -129,7 +129,7 @@ fn a_browser_publishes_and_an_encoder_probes_and_receives() {
         Node::start(&[]),
         clip("webm", &format!("{SOURCES} -c:v libvpx -deadline realtime -g 250 -c:a libopus -t 3 -live 1")),
     );
-    let base = node.rtmp_url("one").split_once(&node.rtmp_port.to_string()).unwrap().1.to_owned();
+    let base = format!("/one/{}", channel_key("one"));
     let open = |base: &str, purpose| Transport::open(&node, &format!("{base}/{purpose}")).unwrap();
     let [mut receiver, mut probe, mut publisher] = ["receive", "probe", "publish"].map(|purpose| open(&base, purpose));
     publisher.client.say("h");

@@ -23,7 +23,7 @@ fn frame(first: u8, payload: &[u8]) -> Vec<u8> {
 /// Each kind of websocket that a node serves, since each has its own loop around the framing.
 fn every_websocket(node: &Node, round: usize) -> Vec<(&'static str, Client)> {
     let open = |path: &str| Client::connect_with(node.port, path, b"", &[], None).unwrap();
-    let channel = node.rtmp_url(&format!("channel{round}"));
+    let channel = format!("channel{round}");
     vec![
         ("a newcomer", node.connect()),
         ("a fragment viewer", node.pull("live")),
@@ -32,7 +32,7 @@ fn every_websocket(node: &Node, round: usize) -> Vec<(&'static str, Client)> {
         ("a frame viewer", node.watch("live.mp4", "").client),
         ("a frame publisher", node.publish(&format!("frames{round}.raw")).client),
         ("a description", open(&format!("/json_live.js?tkn={}", token(SECRET, "PULL", "live")))),
-        ("browser ingest", open(&format!("{}/publish", channel.split_once(&node.rtmp_port.to_string()).unwrap().1))),
+        ("browser ingest", open(&format!("/{channel}/{}/publish", channel_key(&channel)))),
         ("control", Control::connect(node, "rtmp", &[]).0),
     ]
 }

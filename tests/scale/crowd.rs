@@ -50,11 +50,11 @@ fn ten_thousand_idle_streams_add_no_redis_traffic_and_are_back_soon_after_a_rest
 fn events_of_ten_thousand_streams_wait_and_further_ones_are_counted() {
     let (_alone, nowhere) = (crate::alone(), format!("http://127.0.0.1:{}/", free_port()));
     let node = Node::start(&[("WEIR_EVENT_CALLBACK_URL", &nowhere), ("WEIR_ENCODING", "off")]);
-    let (mut server, key) = (Control::connect(&node, "rtmp", &[]), node.rtmp_url("one"));
+    let (mut server, key) = (Control::connect(&node, "rtmp", &[]), channel_key("one"));
     let mut publish = || {
         let stream = loop {
             // The last publish may still hold the channel.
-            let answer = server.request("one", key.rsplit('/').next().unwrap()).hear_within(PATIENCE).unwrap();
+            let answer = server.request("one", &key).hear_within(PATIENCE).unwrap();
             if answer["type"] == "PUBLISH-ACCEPT" {
                 break answer;
             }

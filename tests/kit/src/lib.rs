@@ -27,7 +27,7 @@ pub use certificate::Certificate;
 pub use client::{Client, Heard, Raw, encode, number_of, numbered, sign, token};
 pub use control::Control;
 pub use frames::{Frame, Frames};
-pub use node::{ADMIN_TOKEN, Node, Response, SECRET, request, send, weir};
+pub use node::{ADMIN_TOKEN, Node, Response, SECRET, channel_key, request, send, weir};
 pub use process::{Process, run};
 pub use proxy::Proxy;
 pub use redis::Redis;

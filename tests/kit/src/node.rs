@@ -14,6 +14,10 @@ pub fn weir() -> Command {
     command
 }
 
+pub fn channel_key(channel: &str) -> String {
+    crate::run(weir().args(["token", "key", channel])).trim().into()
+}
+
 pub struct Node {
     pub id: String,
     pub port: u16,
@@ -83,11 +87,7 @@ impl Node {
 
     /// With the channel's own key.
     pub fn rtmp_url(&self, channel: &str) -> String {
-        format!(
-            "rtmp://127.0.0.1:{}/{channel}/{}",
-            self.rtmp_port,
-            crate::run(weir().args(["token", "key", channel])).trim()
-        )
+        format!("rtmp://127.0.0.1:{}/{channel}/{}", self.rtmp_port, channel_key(channel))
     }
 
     pub fn rtmp_play_url(&self, stream: &str) -> String {
