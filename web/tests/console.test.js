@@ -50,6 +50,12 @@ test("a stream's page plays each face and draws the tree, and ending, kicking an
   await page.getByRole("img", { name: "one: 0 watching; two from one: 1 watching" }).waitFor();
   await capture(page, "stream");
   assert.equal(await page.locator("main img").count(), 0);
+  // Until its next refresh, the list may still have the session of the face before.
+  await eventually("the list to have this session alone", async () => {
+    const { items } = await (await b.get("/api/v1/sessions?role=viewer")).json();
+    const listed = await page.getByRole("button", { name: "Kick the viewer" }).evaluateAll((buttons) => buttons.map((button) => button.dataset.key));
+    return items.length === 1 && `${listed}` === items[0].id;
+  });
 
   const ask = async (button, verb, isConfirmed) => {
     await button.focus();
