@@ -44,7 +44,7 @@ export function play(video, options) {
         notes.push(note);
       };
       try {
-        await PLAYERS[face]({ ...attempt, signal: AbortSignal.any([attempt.signal, over.signal]) }, { video, face, leftOut });
+        await PLAYERS[face]({ ...attempt, signal: AbortSignal.any([attempt.signal, over.signal]) }, { video, face, takesPart, leftOut });
         // The next stream of this name may be of another kind.
         index = 0;
         return;

@@ -4,7 +4,7 @@ import { test } from "node:test";
 
 import { cluster, filter, openPage, token } from "./cluster.js";
 import { eventually, folder } from "./kit.js";
-import { H264, WITH_B_FRAMES, advances, clip, push } from "./media.js";
+import { H264, VP9, WITH_B_FRAMES, advances, clip, push } from "./media.js";
 
 /** Plays or publishes with the module that `from` serves, on a page of another origin. */
 const run = (page, from, action, options) =>
@@ -78,7 +78,7 @@ test("the watch page plays a stream or a file in a frame, and says why it cannot
   const [[node], { page }] = [await cluster(t, { WEIR_DATA_DIR: data }), await openPage(t)];
   await push(t, node, name, H264);
   clip("film.mp4", WITH_B_FRAMES, 30, data);
-  for (const [stream, query] of [[name, ""], ["film", "&faces=mp4"]]) {
+  for (const [stream, query] of [[name, "&faces=mp4"], [name, ""], ["film", ""]]) {
     await page.setContent(`<iframe allow="autoplay" src="${node.http}/watch/${encodeURIComponent(stream)}?tkn=${token("stream_play", stream)}${query}"></iframe>`);
     const frame = page.mainFrame().childFrames()[0];
     await advances(frame);
@@ -87,6 +87,40 @@ test("the watch page plays a stream or a file in a frame, and says why it cannot
   await page.goto(`${node.http}/watch/film`);
   await page.getByText("This stream cannot be played: a token is required").waitFor();
 });
+
+test("a file that was held during a long pause plays on to its end", async (t) => {
+  const data = folder();
+  const [[node], { page }] = [await cluster(t, { WEIR_DATA_DIR: data }), await openPage(t)];
+  clip("a.mp4", H264, 28, data);
+  let holds = 0;
+  page.on("websocket", (socket) => socket.on("framesent", ({ payload }) => (holds += payload.includes("hold"))));
+  await run(page, node, "play", { faces: ["mp4"] });
+  await reaches(page, "play", "live");
+  await page.$eval("video", (video) => video.pause());
+  await eventually("it to be held", () => holds > 0, 60_000);
+  // So slowly that it is still far ahead at the next reports.
+  await page.$eval("video", (video) => Object.assign(video, { playbackRate: 0.25 }).play());
+  await page.waitForFunction((from) => document.querySelector("video").currentTime > from + 0.5, await page.$eval("video", (video) => video.currentTime));
+  await page.$eval("video", (video) => (video.playbackRate = 16));
+  await page.waitForFunction(() => document.querySelector("video").ended);
+});
+
+for (const [face, codecs] of [["mp4", WITH_B_FRAMES], ["webm", VP9]]) {
+  test(`a file shows its length, and plays as .${face} from wherever the player seeks, also after its end`, async (t) => {
+    const data = folder();
+    const [[node], { page }] = [await cluster(t, { WEIR_DATA_DIR: data }), await openPage(t)];
+    clip("a.mkv", codecs, 120, data);
+    await run(page, node, "play", { faces: [face] });
+    await reaches(page, "play", "live");
+    assert.equal(Math.round(await page.$eval("video", (video) => video.duration)), 120);
+    const seek = (time) => page.$eval("video", (video, time) => Object.assign(video, { currentTime: time }).play(), time);
+    for (const time of [90.5, 30, 118, 0]) {
+      await seek(time);
+      await page.waitForFunction((time, video = document.querySelector("video")) => video.currentTime > time + 1 && video.currentTime < time + 20, time);
+      if (time === 118) await page.waitForFunction(() => document.querySelector("video").ended);
+    }
+  });
+}
 
 test("the client packs for npm with its types", () => {
   const [{ files }] = JSON.parse(execFileSync("npm", ["pack", "--dry-run", "--json", "--silent"], { cwd: new URL("../client", import.meta.url) }));

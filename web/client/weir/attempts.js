@@ -2,6 +2,7 @@
 
 const HEARTBEAT_MS = 20_000;
 const CONNECT_MS = 8000;
+const DESCRIBE_MS = 15_000;
 const WAITING_MS = 2000;
 const SLOWEST_RETRY_MS = 5000;
 
@@ -25,6 +26,7 @@ const SLOWEST_RETRY_MS = 5000;
  * @typedef {object} Screen
  * @property {HTMLVideoElement} video
  * @property {string} face
+ * @property {boolean} takesPart No other face is left to try.
  * @property {(note: string) => void} leftOut
  */
 
@@ -69,6 +71,18 @@ export function keepTrying({ url, stream, token = "", onStatus }, run) {
       stopper.abort();
     },
   };
+}
+
+/** @param {Attempt} attempt */
+export const tokenQuery = ({ token }) => token && `?tkn=${encodeURIComponent(token)}`;
+
+/**
+ * Asks for the stream's description. The answer is 404 if it is neither live nor a file.
+ * @param {Attempt} attempt
+ */
+export function describe(attempt) {
+  const url = new URL(`json_${encodeURIComponent(attempt.stream)}.js${tokenQuery(attempt)}`, attempt.base);
+  return fetch(url, { signal: AbortSignal.any([attempt.signal, AbortSignal.timeout(DESCRIBE_MS)]) });
 }
 
 /**

@@ -1,6 +1,6 @@
 // Plays `.mp4` or `.webm` over the transport face.
 
-import { Refused, Unfit, converse } from "./attempts.js";
+import { Refused, Unfit, converse, describe, tokenQuery } from "./attempts.js";
 import { Sink, canPlay } from "./sink.js";
 
 const CODECS = { H264: "avc1.42e01f", HEVC: "hvc1.1.6.L93.B0", VP8: "vp8", VP9: "vp09.00.31.08", AV1: "av01.0.04M.08", AAC: "mp4a.40.2", opus: "opus" };
@@ -13,41 +13,50 @@ const REFUSALS = [1007, 1008];
  * @param {import("./attempts.js").Screen} screen
  */
 export async function playFrames(attempt, { video, face, leftOut }) {
-  const [name, query] = [encodeURIComponent(attempt.stream), attempt.token && `?tkn=${encodeURIComponent(attempt.token)}`];
   const supported_codecs = Object.entries(CODECS).flatMap(([codec, string]) => (canPlay(`video/${face};codecs=${string}`) ? [codec] : []));
   if (supported_codecs.length === 0) throw new Unfit(`this browser cannot play ${face} through Media Source`);
   // A websocket does not tell why it was refused.
-  const response = await fetch(new URL(`json_${name}.js${query}`, attempt.base), { signal: AbortSignal.any([attempt.signal, AbortSignal.timeout(15_000)]) });
+  const response = await describe(attempt);
   if (response.status === 404) return;
   if (!response.ok) throw response.status < 500 ? new Refused((await response.json()).detail) : new Error("the node cannot reach the stream");
-  const isFile = (await response.json()).type === "vod";
+  /** @type {{ type: string, meta?: { buffer_window: number } }} */
+  const { type, meta } = await response.json();
+  const isFile = type === "vod";
 
   /** @type {Sink | undefined} */
   let sink;
   let [isHeld, hasTracks] = [false, true];
+  /** A file follows its player: it goes on when what was read ahead runs low, and from wherever the player seeks. */
+  const followPlayer = (/** @type {(text: string) => void} */ send) => {
+    const play = (/** @type {number | undefined} */ seek_time) => ((isHeld = false), send(JSON.stringify({ type: "play", seek_time })));
+    video.addEventListener("timeupdate", () => isHeld && sink && sink.ahead < LEAD_SECONDS / 2 && play(undefined), { signal: attempt.signal });
+    video.addEventListener("seeking", () => sink?.hasPresent || play(video.currentTime * 1000), { signal: attempt.signal });
+  };
   /** @type {import("./attempts.js").Talk["hear"]} */
   const hear = (data, send) => {
     if (typeof data !== "string") return sink?.append(new Uint8Array(data));
     const message = JSON.parse(data);
     if (message.type === "codec_data" || message.type === "tracks") {
       hasTracks = message.data.codecs.length > 0;
-      if (hasTracks) sink = new Sink(video, `video/${face};codecs="${message.data.codecs}"`);
+      if (hasTracks) sink = new Sink(video, `video/${face};codecs="${message.data.codecs}"`, isFile ? (meta?.buffer_window ?? 0) / 1000 : undefined);
       if (message.type === "codec_data") send('{"type":"play"}');
+      if (message.type === "codec_data" && isFile) followPlayer(send);
     } else if (message.type === "info" && message.msg.includes("left out")) {
       if (!hasTracks) throw new Unfit(message.msg);
       leftOut(message.msg);
     } else if (message.type === "on_time" && sink) {
-      sink.slackSeconds = isFile ? Infinity : 2 + message.data.jitter / 500;
-      if (isFile && !isHeld && sink.ahead > LEAD_SECONDS) {
-        isHeld = true;
-        send('{"type":"hold"}');
-        video.addEventListener("play", () => (send('{"type":"play"}'), (isHeld = false)), { once: true, signal: attempt.signal });
-      }
+      sink.slackSeconds = 2 + message.data.jitter / 500;
+      if (isFile && !isHeld && (isHeld = sink.ahead > LEAD_SECONDS)) send('{"type":"hold"}');
+    } else if (message.type === "seek") {
+      sink?.clear();
+    } else if (message.type === "on_stop" && isFile) {
+      sink?.end();
     }
     return message.type === "on_stop" && !isFile;
   };
   const hello = JSON.stringify({ type: "request_codec_data", supported_codecs });
-  await converse(attempt, { path: `./${name}.${face}${query}`, hello, heartbeat: "{}", silenceMs: isFile ? 2 ** 30 : 15_000, hear }).catch((error) => {
+  const path = `./${encodeURIComponent(attempt.stream)}.${face}${tokenQuery(attempt)}`;
+  await converse(attempt, { path, hello, heartbeat: "{}", silenceMs: isFile ? 2 ** 30 : 15_000, hear }).catch((error) => {
     throw REFUSALS.includes(error.code) ? new Refused(error.message) : error;
   });
 }

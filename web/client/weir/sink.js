@@ -1,8 +1,9 @@
-// Feeds a video element through Media Source, and keeps it near the live point.
+// Feeds a video element through Media Source, and keeps a live stream near its live point.
 
 import { Unfit, start } from "./attempts.js";
 
 const KEPT_SECONDS = 30;
+const GAP_SECONDS = 0.3;
 const MAX_QUEUED_BYTES = 64 << 20;
 /** An iPhone has only the second. */
 const Source = globalThis.MediaSource ?? /** @type {{ ManagedMediaSource?: typeof MediaSource }} */ (globalThis).ManagedMediaSource;
@@ -14,22 +15,28 @@ export class Sink {
   /** How far behind its newest media it may fall. */
   slackSeconds = 3;
   #video;
+  #isLive;
   #source = new Source();
   /** @type {Uint8Array<ArrayBuffer>[]} */
   #queue = [];
   #queued = 0;
   /** @type {SourceBuffer | undefined} */
   #buffer;
+  #mustClear = false;
+  #isWhole = false;
 
   /**
    * @param {HTMLVideoElement} video
    * @param {string} type
+   * @param {number} [seconds] A file's length. A live stream has none.
    */
-  constructor(video, type) {
+  constructor(video, type, seconds) {
     if (!canPlay(type)) throw new Unfit(`this browser cannot play ${type}`);
     this.#video = video;
+    this.#isLive = seconds === undefined;
     const open = () => {
       URL.revokeObjectURL(video.src);
+      if (seconds) this.#source.duration = seconds;
       this.#buffer = this.#source.addSourceBuffer(type);
       this.#buffer.onupdateend = () => (this.#follow(), this.#advance());
       this.#advance();
@@ -47,6 +54,24 @@ export class Sink {
     this.#advance();
   }
 
+  /** What comes next is from another place in the file. */
+  clear() {
+    [this.#mustClear, this.#isWhole, this.#queue, this.#queued] = [true, false, [], 0];
+    this.#advance();
+  }
+
+  /** Until it is told, the browser waits for more and holds the last frames back. */
+  end() {
+    this.#isWhole = true;
+    this.#advance();
+  }
+
+  /** Whether the video has media for the time that it is at. */
+  get hasPresent() {
+    const { buffered, currentTime } = this.#video;
+    return Array.from({ length: buffered.length }).some((_, index) => buffered.start(index) - GAP_SECONDS <= currentTime && currentTime <= buffered.end(index));
+  }
+
   /** Seconds of media that lie ahead. */
   get ahead() {
     const { buffered, currentTime } = this.#video;
@@ -56,15 +81,20 @@ export class Sink {
   /** The buffer does one thing at a time. */
   #advance() {
     const [buffer, { buffered, currentTime }] = [this.#buffer, this.#video];
-    if (!buffer || buffer.updating || this.#source.readyState !== "open" || this.#video.error) return;
-    const from = this.slackSeconds === Infinity ? currentTime : currentTime + this.ahead;
-    if (buffered.length && buffered.start(0) < from - 2 * KEPT_SECONDS) {
+    if (!buffer || buffer.updating || this.#source.readyState === "closed" || this.#video.error) return;
+    const from = this.#isLive ? currentTime + this.ahead : currentTime;
+    if (this.#mustClear) {
+      this.#mustClear = false;
+      buffer.remove(0, Infinity);
+    } else if (buffered.length && buffered.start(0) < from - 2 * KEPT_SECONDS) {
       buffer.remove(0, from - KEPT_SECONDS);
     } else if (this.#queue.length) {
       const all = new Uint8Array(this.#queued);
       this.#queue.splice(0).reduce((at, part) => (all.set(part, at), at + part.length), 0);
       this.#queued = 0;
       buffer.appendBuffer(all);
+    } else if (this.#isWhole && this.#source.readyState === "open") {
+      this.#source.endOfStream();
     }
   }
 
@@ -72,9 +102,9 @@ export class Sink {
   #follow() {
     const video = this.#video;
     const { buffered, currentTime } = video;
-    const next = Array.from({ length: buffered.length }, (_, index) => index).find((index) => buffered.end(index) > currentTime + 0.3);
+    const next = Array.from({ length: buffered.length }, (_, index) => index).find((index) => buffered.end(index) > currentTime + GAP_SECONDS);
     if (next === undefined || video.seeking) return;
     if (buffered.start(next) > currentTime) video.currentTime = buffered.start(next) + 0.001;
-    else if (!video.paused && this.ahead > this.slackSeconds) video.currentTime += this.ahead - this.slackSeconds / 2;
+    else if (this.#isLive && !video.paused && this.ahead > this.slackSeconds) video.currentTime += this.ahead - this.slackSeconds / 2;
   }
 }

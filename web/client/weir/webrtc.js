@@ -1,6 +1,6 @@
 // Plays and publishes over WebRTC, through the signaling socket.
 
-import { Refused, Unfit, converse, start } from "./attempts.js";
+import { Refused, Unfit, converse, describe, start } from "./attempts.js";
 
 const CONNECT_MS = 5000;
 
@@ -8,11 +8,17 @@ const CONNECT_MS = 5000;
  * @param {import("./attempts.js").Attempt} attempt
  * @param {import("./attempts.js").Screen} screen
  */
-export function playWebrtc(attempt, { video, leftOut }) {
-  return call(attempt, "PLAY", leftOut, (peer) => {
+export function playWebrtc(attempt, { video, takesPart, leftOut }) {
+  const prepare = (/** @type {RTCPeerConnection} */ peer) => {
     video.srcObject = new MediaStream(peer.getReceivers().map((receiver) => receiver.track));
     start(video);
-  });
+  };
+  // To this face, a file is a stream that has not begun.
+  const standBy = async () => {
+    const description = takesPart ? undefined : await describe(attempt).then((response) => response.json()).catch(() => {});
+    if (description?.type === "vod") throw new Unfit("a file does not play over WebRTC");
+  };
+  return call(attempt, "PLAY", { prepare, leftOut, standBy });
 }
 
 /**
@@ -22,19 +28,22 @@ export function playWebrtc(attempt, { video, leftOut }) {
 export async function publishWebrtc(attempt, media) {
   const kinds = new Set(media.getTracks().map((track) => track.kind));
   const request = `PUBLISH\nStream-Type: ${kinds.size === 1 ? [...kinds][0].toUpperCase() : "DUAL"}`;
-  await call(attempt, request, () => {}, (peer) => {
+  const prepare = (/** @type {RTCPeerConnection} */ peer) => {
     for (const track of media.getTracks()) peer.addTrack(track, media);
     peer.addEventListener("connectionstatechange", () => peer.connectionState === "connected" && attempt.report({ state: "live", face: "webrtc" }));
-  });
+  };
+  await call(attempt, request, { prepare });
 }
 
 /**
  * @param {import("./attempts.js").Attempt} attempt
  * @param {string} request
- * @param {(note: string) => void} leftOut
- * @param {(peer: RTCPeerConnection) => void} prepare Called once the node's offer is set.
+ * @param {object} hooks
+ * @param {(peer: RTCPeerConnection) => void} hooks.prepare Called once the node's offer is set.
+ * @param {(note: string) => void} [hooks.leftOut]
+ * @param {() => Promise<void>} [hooks.standBy] If it throws, the call ends.
  */
-async function call(attempt, request, leftOut, prepare) {
+async function call(attempt, request, { prepare, leftOut, standBy }) {
   if (!globalThis.RTCPeerConnection) throw new Unfit("this browser has no WebRTC");
   if (/^\s|\s$|\n/.test(attempt.stream)) throw new Unfit("WebRTC signaling cannot name this stream");
   /** @type {RTCPeerConnection | undefined} */
@@ -54,11 +63,12 @@ async function call(attempt, request, leftOut, prepare) {
       const Kind = { INCOMPATIBLE_MEDIA: Unfit, CONNECTION_FAILED: Error }[argument("Error-Code")] ?? Refused;
       throw argument("Error-Message").includes("WebRTC is off") ? new Unfit(argument("Error-Message")) : new Kind(argument("Error-Message"));
     } else if (type === "NOTE") {
-      leftOut(argument("Message"));
+      leftOut?.(argument("Message"));
     } else if (type === "STANDBY") {
       clearTimeout(patience);
       if (peer) peer.onconnectionstatechange = null;
       attempt.report({ state: "waiting" });
+      standBy?.().catch(fail);
     } else if (type === "OFFER") {
       peer?.close();
       const fresh = (peer = new RTCPeerConnection());
