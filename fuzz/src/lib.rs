@@ -32,6 +32,7 @@ pub const TARGETS: &[Target] = targets![
     containers::flv from flv_seeds,
     containers::codecs from codec_seeds,
     containers::file from file_seeds,
+    wires::http from http_seeds,
     wires::websocket from websocket_seeds,
     wires::rtmp_server from rtmp_server_seeds,
     wires::rtmp_client from rtmp_client_seeds,

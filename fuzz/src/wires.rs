@@ -1,10 +1,13 @@
 //! Binary protocols over TCP.
 
+use std::net::Ipv4Addr;
+
 use bytes::Bytes;
 use weir_media::{Intake, Stamp, rtp};
 use weir_protocol::{
     auth::Action,
     fragments::{self, Reply},
+    http::{PlainGet, bearer, forwarded_client},
     rtmp,
     websocket::{Decoder, End, Limits, Opcode, put_close, put_frame},
 };
@@ -17,6 +20,27 @@ use crate::{
 const LIMITS: Limits = Limits { text: 200, binary: 1000 };
 /// Any bytes will do after the version, so the fuzzer is spared them.
 const RTMP_HANDSHAKE: [u8; 3073] = [3; 3073];
+
+/// A request must mean the same without what follows it. The messages are also taken as header values.
+pub fn http(input: &[u8]) -> bool {
+    let (peer, values) = (Ipv4Addr::LOCALHOST.into(), messages(input).collect::<Vec<_>>());
+    let is_forwarded = forwarded_client(peer, &values, |address| address.is_loopback()) != peer;
+    let request = PlainGet::parse(input).inspect(|request| {
+        assert_eq!(PlainGet::parse(&input[..request.length]), Some(*request));
+        assert_eq!(PlainGet::parse(&input[..request.length - 1]), None);
+        assert!(![request.path, request.query, request.bearer].concat().contains(['\r', '\n']));
+    });
+    request.is_some() || is_forwarded || !bearer(Some(input)).is_empty()
+}
+
+pub fn http_seeds() -> Vec<Vec<u8>> {
+    let texts = [
+        "GET /hls/a/index.m3u8?tkn=t HTTP/1.1\r\nAuthorization: Bearer t\r\nConnection: TE, close\r\n\r\nGET",
+        "unknown, [2001:db8::1]:80|~|127.0.0.2:1, ::1",
+        "bearer t",
+    ];
+    texts.map(Vec::from).into()
+}
 
 /// However the input is cut, it must mean the same.
 pub fn websocket(input: &[u8]) -> bool {

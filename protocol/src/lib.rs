@@ -6,6 +6,7 @@ pub mod control;
 pub mod custody;
 pub mod fragments;
 pub mod hls;
+pub mod http;
 mod ids;
 mod liveness;
 mod payload;

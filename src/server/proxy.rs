@@ -1,15 +1,12 @@
 //! A client's address behind a trusted proxy.
 
-use std::{
-    io,
-    net::{IpAddr, SocketAddr},
-    time::Duration,
-};
+use std::{io, net::IpAddr, time::Duration};
 
 use actix_http::header::{HeaderMap, X_FORWARDED_FOR};
 use ppp::{v1, v2};
 use tokio::{io::AsyncReadExt, net::TcpStream};
 use weir_config::Settings;
+use weir_protocol::http::forwarded_client;
 
 const V1_START: &[u8] = b"PROXY ";
 const V1_MAX_LEN: usize = 107;
@@ -61,21 +58,11 @@ async fn read_v2(socket: &mut TcpStream) -> io::Result<Option<IpAddr>> {
     })
 }
 
-/// Each proxy appends the address that it saw. So the list is believed from the right, up to the
-/// first address that is not a trusted proxy's; whatever is left of that, a client wrote.
 pub fn client_address(peer: IpAddr, headers: &HeaderMap, settings: &Settings) -> IpAddr {
     // A proxy that speaks the PROXY protocol passes on whatever headers its client wrote.
     if settings.proxy_protocol {
         return peer;
     }
-    let lists: Vec<_> = headers.get_all(X_FORWARDED_FOR).map(|list| String::from_utf8_lossy(list.as_bytes())).collect();
-    let parse = |hop: &str| hop.parse().ok().or_else(|| hop.parse::<SocketAddr>().ok().map(|address| address.ip()));
-    let mut hops = lists.iter().flat_map(|list| list.split(',')).rev().map_while(|hop| parse(hop.trim()));
-    let mut client = peer;
-    while settings.proxy_trusted.contains(client)
-        && let Some(hop) = hops.next()
-    {
-        client = hop;
-    }
-    client
+    let lists: Vec<_> = headers.get_all(X_FORWARDED_FOR).map(|list| list.as_bytes()).collect();
+    forwarded_client(peer, &lists, |address| settings.proxy_trusted.contains(address))
 }

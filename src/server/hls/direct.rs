@@ -11,10 +11,10 @@ use tokio::{
     time::timeout,
 };
 use weir_actors::Node;
+use weir_protocol::http::PlainGet;
 
 use super::{Answer, Wanted};
 use crate::{
-    bearer,
     problem::{self, Problem},
     server::{connection::HANDSHAKE_TIMEOUT, visit::Visit},
 };
@@ -23,13 +23,6 @@ const MAX_HEAD_BYTES: usize = 4096;
 const KEEP_ALIVE: Duration = Duration::from_secs(30);
 const SEND_TIMEOUT: Duration = Duration::from_secs(60);
 
-struct Plain<'a> {
-    length: usize,
-    wanted: Wanted<'a>,
-    visit: Visit<'a>,
-    is_last: bool,
-}
-
 /// Returns whether the connection has a request for the service.
 pub async fn serve(node: &Arc<Node>, socket: &mut TcpStream) -> io::Result<bool> {
     let (mut head, mut patience) = (Vec::new(), HANDSHAKE_TIMEOUT);
@@ -37,10 +30,12 @@ pub async fn serve(node: &Arc<Node>, socket: &mut TcpStream) -> io::Result<bool>
         timeout(patience, socket.readable()).await??;
         head.resize(MAX_HEAD_BYTES, 0);
         let seen = timeout(patience, socket.peek(&mut head)).await??;
-        let Some(request) = parse(&head[..seen]) else { return Ok(seen > 0) };
+        let Some(request) = PlainGet::parse(&head[..seen]) else { return Ok(seen > 0) };
+        let Some(wanted) = Wanted::parse(request.path) else { return Ok(true) };
+        let visit = Visit { query: request.query, bearer: request.bearer };
         let (length, is_last) = (request.length, request.is_last || node.is_draining());
-        let answer = request.wanted.answer(node, request.visit).await;
-        let (response, answer) = (response_head(&answer, request.visit, is_last), answer.ok());
+        let answer = wanted.answer(node, visit).await;
+        let (response, answer) = (response_head(&answer, visit, is_last), answer.ok());
         socket.read_exact(&mut head[..length]).await?;
         let send = async {
             match answer {
@@ -58,28 +53,6 @@ pub async fn serve(node: &Arc<Node>, socket: &mut TcpStream) -> io::Result<bool>
         }
         patience = KEEP_ALIVE;
     }
-}
-
-fn parse(bytes: &[u8]) -> Option<Plain<'_>> {
-    bytes.starts_with(b"GET /hls/").then_some(())?;
-    let mut headers = [httparse::EMPTY_HEADER; 32];
-    let mut request = httparse::Request::new(&mut headers);
-    let httparse::Status::Complete(length) = request.parse(bytes).ok()? else { return None };
-    let header = |name: &str| {
-        request.headers.iter().find(|header| header.name.eq_ignore_ascii_case(name)).map(|header| header.value)
-    };
-    let is_special =
-        ["upgrade", "content-length", "transfer-encoding", "expect"].into_iter().any(|name| header(name).is_some());
-    let target = request.path.filter(|_| !is_special)?;
-    let (path, query) = target.split_once('?').unwrap_or((target, ""));
-    let is_last =
-        request.version != Some(1) || header("connection").is_some_and(|value| value.eq_ignore_ascii_case(b"close"));
-    Some(Plain {
-        length,
-        wanted: Wanted::parse(path)?,
-        visit: Visit { query, bearer: bearer::of(header("authorization")) },
-        is_last,
-    })
 }
 
 /// A problem's body is part of it.
