@@ -40,6 +40,11 @@ pub fn parse_url(text: &str) -> Result<Url, &'static str> {
     url.ok_or("write a URL such as ws://127.0.0.1:8080/ or wss://cdn.example.com/")
 }
 
+/// For a command that has the secrets. `None` if the action needs no token.
+pub fn own_token(keys: &Keyring, action: Action, stream: &StreamId) -> Option<String> {
+    keys.sign(action, stream, clock::unix_seconds() + TOKEN_SECONDS)
+}
+
 #[derive(Debug, Clone, Copy)]
 pub enum Intent {
     Push,
@@ -97,9 +102,7 @@ impl Target {
     }
 
     async fn attempt(&self, stream: &StreamId, intent: Intent) -> Result<FragmentClient, ClientError> {
-        let sign = |action| {
-            self.token.clone().or_else(|| self.keys.sign(action, stream, clock::unix_seconds() + TOKEN_SECONDS))
-        };
+        let sign = |action| self.token.clone().or_else(|| own_token(&self.keys, action, stream));
         let request = match intent {
             Intent::Push => Message::Push(Push {
                 stream: stream.clone(),

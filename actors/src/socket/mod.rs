@@ -221,16 +221,13 @@ impl WebSocket {
         .await
     }
 
-    /// Sends what is queued, then waits for the peer to hang up. Closing with unread input would
-    /// reset the connection, and the peer could lose the last messages.
+    /// Sends what is queued, and hangs up.
     pub async fn linger(&mut self, patience: Duration) {
         self.charge = None;
         self.decoder.discard();
         let parting = async {
             poll_fn(|cx| self.poll_flush(cx)).await?;
-            self.transport.shutdown().await?;
-            while poll_fn(|cx| poll_scratch(&mut self.transport, cx, |input| !input.is_empty())).await? {}
-            Ok::<(), SocketError>(())
+            hang_up(&mut self.transport).await
         };
         // However this ends, there is nothing left to do.
         let _ = timeout(patience, parting).await;
@@ -277,4 +274,12 @@ fn poll_scratch<T>(
         ready!(Pin::new(transport).poll_read(cx, &mut buffer))?;
         Poll::Ready(Ok(consume(buffer.filled())))
     })
+}
+
+/// Waits for the peer to hang up too. Closing with unread input would reset the connection, and the peer could
+/// lose the last messages.
+async fn hang_up(transport: &mut Transport) -> Result<(), SocketError> {
+    transport.shutdown().await?;
+    while poll_fn(|cx| poll_scratch(transport, cx, |input| !input.is_empty())).await? {}
+    Ok(())
 }

@@ -8,13 +8,10 @@ use std::{
     time::Duration,
 };
 
-use tokio::{
-    io::AsyncWriteExt,
-    time::{Sleep, sleep, timeout},
-};
+use tokio::time::{Sleep, sleep, timeout};
 use weir_protocol::Rhythm;
 
-use super::{Parcels, SocketError, Transport, poll_scratch};
+use super::{Parcels, SocketError, Transport, hang_up, poll_scratch};
 
 /// A peer that asks for this much in answers and reads none is dropped.
 const MAX_OWN_BYTES: usize = 1 << 20;
@@ -57,13 +54,11 @@ impl ByteSocket {
         Poll::Ready(Err(SocketError::Stalled))
     }
 
-    /// Sends what is queued, then waits for the peer to hang up, so that it loses none of it to a reset.
+    /// Sends what is queued, and hangs up.
     pub async fn linger(&mut self, patience: Duration) {
         let parting = async {
             poll_fn(|cx| self.poll_flush(cx)).await?;
-            self.transport.shutdown().await?;
-            while poll_fn(|cx| self.poll_read(cx, |_| ())).await.is_ok() {}
-            Ok::<(), SocketError>(())
+            hang_up(&mut self.transport).await
         };
         // However this ends, there is nothing left to do.
         let _ = timeout(patience, parting).await;

@@ -14,7 +14,7 @@ use tokio::{
     time::{sleep_until, timeout_at},
 };
 use weir_actors::{
-    clock, keyring,
+    keyring,
     socket::{Incoming, WebSocket, dial},
 };
 use weir_config::Settings;
@@ -30,6 +30,7 @@ use super::{
     Args, CONCURRENT_CONNECTS, FRAME, Face, MARGIN, PATIENCE,
     meter::{Meter, Report, delay, time_joins},
 };
+use crate::commands::target::own_token;
 
 const AUDIO_FRAME: Duration = Duration::from_nanos(1_024_000_000 / 48);
 const GOP: u32 = 60;
@@ -58,8 +59,7 @@ pub async fn run(args: &Args, settings: &Settings, mut meter: Meter) -> Result<R
         .map(|index| format!("bench-{prefix:08x}-{index}").parse())
         .collect::<Result<Vec<Name>, _>>()?;
     let url = |base: &str, action, name: &Name| {
-        let (base, token) =
-            (base.trim_end_matches('/'), keys.sign(action, &name.to_stream(), clock::unix_seconds() + 3600));
+        let (base, token) = (base.trim_end_matches('/'), own_token(&keys, action, &name.to_stream()));
         match (args.face, action) {
             (Face::Rtmp, _) if base.contains("{stream}") => base.replace("{stream}", name.as_str()),
             (Face::Rtmp, Action::Publish) => {

@@ -11,7 +11,7 @@ use tokio::{
     time::{sleep_until, timeout},
 };
 use url::{Position, Url};
-use weir_actors::{clock, fragments::FragmentClient, keyring};
+use weir_actors::{fragments::FragmentClient, keyring};
 use weir_config::Settings;
 use weir_protocol::{
     StreamId,
@@ -27,7 +27,7 @@ use super::{
     http_url,
     meter::{Meter, Report, time_joins},
 };
-use crate::commands::target::Intent;
+use crate::commands::target::{Intent, own_token};
 
 const MAX_HEAD_BYTES: usize = 8192;
 const MAX_BODY_BYTES: usize = 256 << 20;
@@ -60,7 +60,7 @@ pub async fn run(args: &Args, settings: &Settings, ids: &[StreamId], mut meter: 
     }
     let open = async |id| {
         let mut url = http_url(&args.url, "hls/{stream}/index.m3u8", id)?;
-        if let Some(token) = keys.sign(Action::Play, id, clock::unix_seconds() + 3600) {
+        if let Some(token) = own_token(&keys, Action::Play, id) {
             url.query_pairs_mut().append_pair("tkn", &token);
         }
         Player::open(url, &spare).await

@@ -24,7 +24,7 @@ use webrtc::media_stream::{
     track_local::{TrackLocal, static_rtp::TrackLocalStaticRTP},
     track_remote::{TrackRemote, TrackRemoteEvent},
 };
-use weir_actors::{clock, keyring};
+use weir_actors::keyring;
 use weir_config::Settings;
 use weir_protocol::{StreamId, auth::Action};
 
@@ -33,6 +33,7 @@ use super::{
     meter::{Meter, Report, delay, time_joins},
     peer::{KINDS, Peer, Tracks, codec},
 };
+use crate::commands::target::own_token;
 
 const FRAMES_PER_KEYFRAME: u32 = 30;
 const AUDIO_PACKET: Duration = Duration::from_millis(20);
@@ -57,7 +58,7 @@ pub async fn run(args: &Args, settings: &Settings, ids: &[StreamId], mut meter: 
         delays: RefCell::default(),
         progress: meter.progress.clone(),
     });
-    let token = |action, id| keyring(settings).sign(action, id, clock::unix_seconds() + 3600);
+    let token = |action, id| own_token(&keyring(settings), action, id);
     let mut peers = Vec::new();
     for id in ids {
         peers.push(
