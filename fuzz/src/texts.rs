@@ -6,7 +6,7 @@ use std::{
 };
 
 use weir_config::{SPECS, Sources};
-use weir_media::{SECOND, Sample, Stamp};
+use weir_media::{Bitrates, SECOND, Sample, Stamp};
 use weir_protocol::{
     Position, StreamId, control, fragments,
     hls::SegmentName,
@@ -79,6 +79,7 @@ pub fn transport(input: &[u8]) -> bool {
     for (request, sample) in texts.filter_map(Request::parse).zip(samples.iter().cycle()) {
         (now, is_understood) = (now + Duration::from_millis(300), true);
         player.selection.apply(&request);
+        player.selection.measure(|| Bitrates::measure(samples.iter().map(|sample| &sample.frame)));
         player.request(request, window, now);
         player.offer(sample, now);
         player.tick(sample.frame.is_key, now, || window);
@@ -91,7 +92,7 @@ pub fn transport(input: &[u8]) -> bool {
 
 pub fn transport_seeds() -> Vec<Vec<u8>> {
     let requests = [
-        "all,!aac,|maxres,~640x360,>1",
+        "all,!aac,|maxres,~640x360,>1,<0.5mbps,minbps",
         r#"{"type":"request_codec_data","supported_codecs":["H264","AAC"]}"#,
         r#"{"type":"play","seek_time":20,"ff_to":500}"#,
         r#"{"type":"set_speed","play_rate":2.5}"#,

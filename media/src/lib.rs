@@ -2,6 +2,7 @@
 //!
 //! Frames are the hub. Every container has a reader that fills an [`Intake`], and a writer that takes [`Sample`]s.
 
+mod bitrates;
 pub mod codec;
 mod error;
 pub mod file;
@@ -18,6 +19,7 @@ mod timeline;
 mod track;
 pub mod ts;
 
+pub use bitrates::Bitrates;
 pub use error::MediaError;
 pub use intake::{Coded, Demuxer, Intake};
 pub use sample::{Frame, Sample, SampleReader};

@@ -134,6 +134,30 @@ fn tracks_are_chosen_by_selectors_and_audio_is_converted_once() {
 }
 
 #[test]
+fn tracks_are_chosen_by_their_measured_bit_rates_live_and_in_a_file() {
+    let redis = Redis::start();
+    let [a, b] = Node::cluster(&redis, &[]);
+    // Both pictures have one size, so only their rates tell them apart.
+    let path = usual("mp4", 8, "-map 0 -map 0 -map 1 -b:v:0 40k -b:v:1 200k");
+    std::fs::copy(&path, b.data.path().join("film.mp4")).unwrap();
+    let mut publisher = a.publish("live.raw");
+    publisher.send_frames(&Frames::read(&path, false));
+    let track = |stream, id| b.get(&described(stream)).json()["meta"]["tracks"][format!("video_H264_{id}")].clone();
+    // It keeps the relay and the converter going.
+    let _viewer = b.watch("live.raw", "");
+    eventually("all frames", || track("live", 0)["lastms"].as_u64() > Some(8800));
+    for stream in ["live", "film"] {
+        let kilobits = [0, 1].map(|id| track(stream, id)["bps"].as_u64().unwrap() * 8 / 1000);
+        assert!((25..60).contains(&kilobits[0]) && (140..260).contains(&kilobits[1]), "{stream}: {kilobits:?}");
+        let mut viewer = b.watch(&format!("{stream}.mp4"), "&video=maxbps&audio=none");
+        assert_eq!(viewer.ask(json!({"type": "play"}), "codec_data")["data"]["tracks"], json!([1]));
+        for (video, tracks) in [("<100kbps", json!([0])), (">100000bps", json!([1])), ("<1kbps,minbps", json!([0]))] {
+            assert_eq!(viewer.ask(json!({"type": "tracks", "video": video}), "tracks")["data"]["tracks"], tracks);
+        }
+    }
+}
+
+#[test]
 fn without_ffmpeg_audio_that_cannot_travel_is_left_out() {
     let node = Node::start(&[("WEIR_FFMPEG", "off")]);
     let mut publisher = node.publish("a.raw");

@@ -4,7 +4,7 @@ use std::{
     time::Instant,
 };
 
-use weir_media::{Micros, SECOND};
+use weir_media::{Bitrates, Micros, SECOND};
 use weir_protocol::{Position, Shape, custody::Ending, transport::Window};
 
 use super::{Feed, Item, Lineage, Reader, Slot, State, Storage, retention::MAX_ITEMS};
@@ -198,6 +198,12 @@ impl Cursor {
         let before = state.items.iter().rposition(|item| is_entry(item) && item.span().0 <= time);
         let found = before.or_else(|| state.items.iter().position(is_entry));
         (self.next, self.start) = (found.map_or(state.end_index(), |index| state.first + index as u64), None);
+    }
+
+    /// Of the newest frames.
+    pub(crate) fn bitrates(&self) -> Bitrates {
+        let state = self.feed.state.lock();
+        Bitrates::measure(state.items.iter().rev().map_while(|item| Some(&item.sample()?.frame)))
     }
 
     pub(crate) fn window(&self) -> Window {

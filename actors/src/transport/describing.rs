@@ -34,7 +34,7 @@ pub struct Links {
 
 impl Links {
     fn describe(&self, tracks: &Tracks, supply: &Supply) -> Value {
-        transport::describe(tracks, supply.window(), &self.base, &self.stream, &self.query)
+        transport::describe(tracks, &supply.bitrates(), supply.window(), &self.base, &self.stream, &self.query)
     }
 }
 

@@ -13,7 +13,7 @@ use std::{
 use futures_util::FutureExt;
 use tokio::task::{JoinHandle, spawn_blocking};
 use weir_media::{
-    MediaError, Micros, Sample, Stamp, Tracks,
+    Bitrates, MediaError, Micros, Sample, Stamp, Tracks,
     file::{Input, Recording},
 };
 use weir_protocol::{Payload, Position, auth::PlayGrant, custody::Ending};
@@ -35,6 +35,7 @@ pub(super) struct FileSupply {
     node: Arc<Node>,
     pub tracks: Tracks,
     pub duration: Micros,
+    pub bitrates: Bitrates,
     /// Unset while it is being read.
     recording: Option<Recording>,
     reading: Option<JoinHandle<Batch>>,
@@ -54,6 +55,7 @@ impl FileSupply {
             node: node.clone(),
             tracks: recording.tracks.clone(),
             duration: recording.duration,
+            bitrates: recording.bitrates.clone(),
             recording: Some(recording),
             reading: None,
             seek_to: None,

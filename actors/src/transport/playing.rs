@@ -94,6 +94,7 @@ impl Viewer<'_> {
             if self.player.selection.audio() != audio && self.supply.convert_audio(self.player.selection.audio()) {
                 self.open().await?;
             }
+            self.player.selection.measure(|| self.supply.bitrates());
             self.player.request(request, self.supply.window(), Instant::now());
             self.obey()?;
             tokio::task::consume_budget().await;

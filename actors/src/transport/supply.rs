@@ -3,7 +3,7 @@ use std::{
     task::{Context, Poll, ready},
 };
 
-use weir_media::{Codec, MediaError, Micros, Tracks};
+use weir_media::{Bitrates, Codec, MediaError, Micros, Tracks};
 use weir_protocol::{auth::PlayGrant, custody::Ending, transport::Window};
 
 use super::file::FileSupply;
@@ -85,6 +85,13 @@ impl Supply {
 
     pub(super) fn is_live(&self) -> bool {
         matches!(self.0, Source::Live(_))
+    }
+
+    pub(super) fn bitrates(&self) -> Bitrates {
+        match &self.0 {
+            Source::Live(view) => view.cursor().bitrates(),
+            Source::File(file) => file.bitrates.clone(),
+        }
     }
 
     pub(super) fn window(&self) -> Window {

@@ -4,9 +4,12 @@ mod matroska;
 mod mp4;
 mod ts;
 
-use std::io::{Read, Seek, SeekFrom};
+use std::{
+    io::{Read, Seek, SeekFrom},
+    iter,
+};
 
-use crate::{Intake, MediaError, Micros, SECOND, Sample, Timeline, Tracks};
+use crate::{Bitrates, Intake, MediaError, Micros, SECOND, Sample, Timeline, Tracks};
 
 const CHUNK_BYTES: usize = 256 << 10;
 
@@ -36,6 +39,8 @@ pub struct Recording {
     from: Micros,
     pub tracks: Tracks,
     pub duration: Micros,
+    /// Of its first seconds.
+    pub bitrates: Bitrates,
 }
 
 impl Recording {
@@ -48,8 +53,9 @@ impl Recording {
             [0x47, ..] => Box::new(ts::Packets::scan(&mut *input, length)?),
             _ => return Err(MediaError::NotA("MP4, WebM, Matroska or MPEG-TS")),
         };
-        let (timeline, tracks) = Default::default();
-        let mut file = Self { input, format, intake, timeline, origin: 0, from: Micros::MIN, tracks, duration: 0 };
+        let (timeline, tracks, bitrates) = Default::default();
+        let mut file =
+            Self { input, format, intake, timeline, origin: 0, from: Micros::MIN, tracks, duration: 0, bitrates };
         let first = file.read()?.ok_or(MediaError::NotA("in a codec that can be played"))?;
         (file.tracks, file.origin) = (first.tracks, first.frame.time);
         // A track's first frame may be stored after a later one of another track.
@@ -61,6 +67,9 @@ impl Recording {
         while let Some(sample) = file.read()? {
             file.duration = file.duration.max(sample.frame.time - file.origin);
         }
+        file.seek(0)?;
+        // Damage is told when playback reaches it.
+        file.bitrates = Bitrates::measure(iter::from_fn(|| Some(file.next_sample().ok()??.frame)));
         file.seek(0).map(|()| file)
     }
 

@@ -1,7 +1,7 @@
 //! What `/json_{stream}.js` tells a player: the tracks, and the URLs at which they play.
 
 use serde_json::{Map, Value, json};
-use weir_media::{Codec, Kind, Track, Tracks, ts};
+use weir_media::{Bitrates, Codec, Kind, Track, Tracks, ts};
 
 use super::{Container, Window, millis};
 
@@ -10,9 +10,12 @@ pub fn offline() -> Value {
 }
 
 /// `base` is the node's `http` or `https` URL without a slash at its end. `stream` and `query` are URL-encoded.
-pub fn describe(tracks: &Tracks, window: Window, base: &str, stream: &str, query: &str) -> Value {
+pub fn describe(tracks: &Tracks, bitrates: &Bitrates, window: Window, base: &str, stream: &str, query: &str) -> Value {
     let listed = |track: &Track| {
-        (format!("{}_{}_{}", track.kind().name(), track.codec.name(), track.id), describe_track(track, window))
+        (
+            format!("{}_{}_{}", track.kind().name(), track.codec.name(), track.id),
+            describe_track(track, bitrates, window),
+        )
     };
     let source = |kind: &str, base: &str, path: String, priority: u8, fits: &dyn Fn(&Track) -> bool| {
         let count = tracks.all().iter().filter(|track| track.kind() != Kind::Meta && fits(track)).count();
@@ -50,7 +53,7 @@ pub fn describe(tracks: &Tracks, window: Window, base: &str, stream: &str, query
     })
 }
 
-fn describe_track(track: &Track, window: Window) -> Value {
+fn describe_track(track: &Track, bitrates: &Bitrates, window: Window) -> Value {
     let mut described = json!({
         "idx": track.id,
         "trackid": track.id,
@@ -62,6 +65,10 @@ fn describe_track(track: &Track, window: Window) -> Value {
         "firstms": millis(window.begin),
         "lastms": millis(window.end),
     });
+    if let Some(bits) = bitrates.of(track.id) {
+        // Players read this as bytes.
+        described["bps"] = json!(bits / 8);
+    }
     match track.codec {
         Codec::Aac | Codec::Opus => {
             (described["rate"], described["channels"]) = (json!(track.sample_rate), json!(track.channels))

@@ -1,6 +1,6 @@
 //! Which tracks a viewer gets.
 
-use weir_media::{Codec, Kind, Track, Tracks};
+use weir_media::{Bitrates, Codec, Kind, Track, Tracks};
 
 use super::{Container, Request, audio_codec};
 
@@ -10,12 +10,14 @@ pub struct Selection {
     /// By kind.
     selectors: [String; 3],
     supported: Option<Vec<Codec>>,
+    bitrates: Bitrates,
 }
 
 impl Selection {
     /// `query` looks a selector up in the URL.
     pub fn new(container: Container, query: impl Fn(&str) -> Option<String>) -> Self {
-        Self { container, selectors: Kind::ALL.map(|kind| query(kind.name()).unwrap_or_default()), supported: None }
+        let selectors = Kind::ALL.map(|kind| query(kind.name()).unwrap_or_default());
+        Self { container, selectors, supported: None, bitrates: Bitrates::default() }
     }
 
     pub fn apply(&mut self, request: &Request) {
@@ -25,6 +27,13 @@ impl Selection {
                 selectors.iter().for_each(|(kind, selector)| self.selectors[*kind as usize].clone_from(selector));
             }
             _ => {}
+        }
+    }
+
+    /// Calls `bitrates` only if a selector goes by them.
+    pub fn measure(&mut self, bitrates: impl FnOnce() -> Bitrates) {
+        if self.selectors.iter().any(|selector| selector.to_ascii_lowercase().contains("bps")) {
+            self.bitrates = bitrates();
         }
     }
 
@@ -48,9 +57,10 @@ impl Selection {
             let all: Vec<_> = tracks.all().iter().filter(|track| track.kind() == kind).collect();
             let able: Vec<_> = all.iter().copied().filter(|track| self.obstacle(track).is_none()).collect();
             let selector = self.selectors[kind as usize].to_ascii_lowercase();
-            let picked = select(&selector, kind, &able);
-            let missed =
-                select(&selector, kind, &all).into_iter().filter(|_| picked.is_empty() || able.len() < all.len());
+            let picked = select(&selector, kind, &able, &self.bitrates);
+            let missed = select(&selector, kind, &all, &self.bitrates)
+                .into_iter()
+                .filter(|_| picked.is_empty() || able.len() < all.len());
             notes.extend(missed.filter_map(|track| Some(track.left_out(self.obstacle(track)?))));
             chosen.extend(picked.into_iter().cloned());
         }
@@ -65,50 +75,51 @@ impl Selection {
 }
 
 /// Terms are read in turn: one adds tracks, `!` takes them away, and `|` narrows down what is there.
-fn select<'a>(selector: &str, kind: Kind, tracks: &[&'a Track]) -> Vec<&'a Track> {
+fn select<'a>(selector: &str, kind: Kind, tracks: &[&'a Track], bitrates: &Bitrates) -> Vec<&'a Track> {
     let mut chosen: Vec<&Track> = Vec::new();
     for (index, term) in selector.split(',').map(str::trim).enumerate() {
         if index == 0 && term.starts_with(['!', '|']) {
             chosen = tracks.to_vec();
         }
         if let Some(term) = term.strip_prefix('!') {
-            let unwanted = matching(term, kind, tracks);
+            let unwanted = matching(term, kind, tracks, bitrates);
             chosen.retain(|track| !unwanted.contains(track));
         } else if let Some(term) = term.strip_prefix('|') {
-            chosen = matching(term, kind, &chosen);
+            chosen = matching(term, kind, &chosen, bitrates);
         } else {
             chosen.extend(
-                matching(term, kind, tracks).into_iter().filter(|track| !chosen.contains(track)).collect::<Vec<_>>(),
+                matching(term, kind, tracks, bitrates)
+                    .into_iter()
+                    .filter(|track| !chosen.contains(track))
+                    .collect::<Vec<_>>(),
             );
         }
     }
     chosen
 }
 
-fn matching<'a>(term: &str, kind: Kind, tracks: &[&'a Track]) -> Vec<&'a Track> {
-    // A track's size stands in for its bit rate, which is not known at the start.
-    let size = |track: &&Track| (u32::from(track.width) * u32::from(track.height), track.channels);
+fn matching<'a>(term: &str, kind: Kind, tracks: &[&'a Track], bitrates: &Bitrates) -> Vec<&'a Track> {
+    let size = |track: &&Track| (u64::from(track.width) * u64::from(track.height), track.channels);
+    // Until they are measured, the larger picture is taken to have the higher rate.
+    let are_measured = tracks.iter().all(|track| bitrates.of(track.id).is_some());
+    let rate = |track: &&Track| (bitrates.of(track.id).filter(|_| are_measured), size(track));
     let tracks = tracks.iter().copied();
-    if let Some((relation, wanted)) =
-        term.split_at_checked(1).and_then(|(relation, rest)| Some((relation, area(rest)?)))
-    {
-        match relation {
-            "~" => return tracks.min_by_key(|track| size(track).0.abs_diff(wanted)).into_iter().collect(),
-            "<" => return tracks.filter(|track| size(track).0 <= wanted).collect(),
-            ">" => return tracks.filter(|track| size(track).0 >= wanted).collect(),
-            _ => {}
+    if let Some((relation, rest)) = term.split_at_checked(1).filter(|_| term.starts_with(['~', '<', '>'])) {
+        if let Some(wanted) = area(rest) {
+            return related(relation, wanted, tracks, |track| Some(size(&track).0));
+        }
+        if let Some(wanted) = bits_per_second(rest) {
+            return related(relation, wanted, tracks, |track| bitrates.of(track.id));
         }
     }
     match term {
         "all" | "*" => tracks.collect(),
         "" | "auto" if kind == Kind::Meta => tracks.collect(),
         "" | "auto" => tracks.take(1).collect(),
-        "maxbps" | "highbps" | "bestbps" | "maxres" | "highres" | "bestres" => {
-            tracks.rev().max_by_key(size).into_iter().collect()
-        }
-        "minbps" | "lowbps" | "worstbps" | "minres" | "lowres" | "worstres" => {
-            tracks.min_by_key(size).into_iter().collect()
-        }
+        "maxbps" | "highbps" | "bestbps" => tracks.rev().max_by_key(rate).into_iter().collect(),
+        "minbps" | "lowbps" | "worstbps" => tracks.min_by_key(rate).into_iter().collect(),
+        "maxres" | "highres" | "bestres" => tracks.rev().max_by_key(size).into_iter().collect(),
+        "minres" | "lowres" | "worstres" => tracks.min_by_key(size).into_iter().collect(),
         _ => {
             let is_named = |track: &&Track| {
                 term.parse() == Ok(track.id)
@@ -120,32 +131,91 @@ fn matching<'a>(term: &str, kind: Kind, tracks: &[&'a Track]) -> Vec<&'a Track> 
     }
 }
 
-fn area(resolution: &str) -> Option<u32> {
+/// A track whose figure is unknown is within any bound, so that a stream which has just begun still plays.
+fn related<'a>(
+    relation: &str,
+    wanted: u64,
+    tracks: impl Iterator<Item = &'a Track>,
+    figure: impl Fn(&Track) -> Option<u64>,
+) -> Vec<&'a Track> {
+    let distance = |track: &&Track| figure(track).map_or(u64::MAX, |figure| figure.abs_diff(wanted));
+    match relation {
+        "<" => tracks.filter(|track| figure(track).is_none_or(|figure| figure <= wanted)).collect(),
+        ">" => tracks.filter(|track| figure(track).is_none_or(|figure| figure >= wanted)).collect(),
+        _ => tracks.min_by_key(distance).into_iter().collect(),
+    }
+}
+
+fn area(resolution: &str) -> Option<u64> {
     let (width, height) = resolution.split_once('x')?;
     // Players send the size of their element, which need not be whole.
-    Some((width.parse::<f32>().ok()? * height.parse::<f32>().ok()?) as u32)
+    Some((width.parse::<f64>().ok()? * height.parse::<f64>().ok()?) as u64)
+}
+
+fn bits_per_second(rate: &str) -> Option<u64> {
+    let mut units = [("kbps", 1e3), ("mbps", 1e6), ("bps", 1.0)].into_iter();
+    units.find_map(|(unit, factor)| Some((rate.strip_suffix(unit)?.parse::<f64>().ok()? * factor) as u64))
 }
 
 #[cfg(test)]
 mod tests {
+    use weir_media::{Frame, SECOND};
+
     use super::*;
 
-    #[test]
-    fn what_adaptive_players_ask_for_always_leaves_a_picture() {
+    fn check(bitrates: &Bitrates, cases: &[(&str, &[u8])]) {
         let sized =
             |id, width, height| Track { width, height, ..Track::new(id, Codec::Json, Default::default()).unwrap() };
         let tracks = [sized(0, 1280, 720), sized(1, 640, 360), sized(2, 320, 180)];
-        for (selector, expected) in [
-            ("~427x240", &[2][..]),
-            ("~700.5x394", &[1]),
-            ("~0x0", &[2]),
-            ("<640x360", &[1, 2]),
-            (">640x360,|minres", &[1]),
-            ("<91000bps,minbps,|~1920x1080", &[2]),
-            ("<91000bps,minbps,|maxbps", &[2]),
-        ] {
-            let chosen = select(selector, Kind::Video, &tracks.each_ref());
-            assert_eq!(chosen.iter().map(|track| track.id).collect::<Vec<_>>(), expected, "{selector}");
+        for (selector, expected) in cases {
+            let chosen = select(selector, Kind::Video, &tracks.each_ref(), bitrates);
+            assert_eq!(&chosen.iter().map(|track| track.id).collect::<Vec<_>>(), expected, "{selector}");
         }
+    }
+
+    #[test]
+    fn a_size_is_a_bound_or_the_nearest() {
+        check(
+            &Bitrates::default(),
+            &[
+                ("~427x240", &[2]),
+                ("~700.5x394", &[1]),
+                ("~0x0", &[2]),
+                ("<640x360", &[1, 2]),
+                (">640x360,|minres", &[1]),
+            ],
+        );
+    }
+
+    #[test]
+    fn a_bit_rate_goes_by_what_was_measured_and_not_by_size() {
+        let second = |(track, bits): (u8, usize)| Frame {
+            track,
+            time: 0,
+            offset: 0,
+            duration: SECOND,
+            is_key: true,
+            data: vec![0; bits / 8].into(),
+        };
+        let measured = Bitrates::measure([(0, 400_000), (1, 2_000_000), (2, 80_000)].into_iter().map(second));
+        check(
+            &measured,
+            &[
+                ("maxbps", &[1]),
+                ("maxres", &[0]),
+                ("<400000bps", &[0, 2]),
+                (">0.5mbps", &[1]),
+                ("~300kbps", &[0]),
+                ("<500kbps,minbps,|maxbps", &[0]),
+                ("<9kbps,minbps,|~1920x1080", &[2]),
+                ("<9kbps", &[]),
+                ("<fastbps", &[]),
+            ],
+        );
+    }
+
+    #[test]
+    fn before_rates_are_measured_a_selector_by_rate_still_leaves_a_picture() {
+        check(&Bitrates::default(), &[("maxbps", &[0]), ("<9kbps,|minbps", &[2]), ("~1mbps", &[0])]);
     }
 }
