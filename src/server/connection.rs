@@ -22,6 +22,9 @@ use super::{
 };
 use crate::admin::health;
 
+/// With its records' overhead, this still fits the 64 KiB that the kernel sends as one. A little more, and
+/// each write ends in a tiny packet of its own.
+const TLS_WRITE_BYTES: usize = 63 << 10;
 /// For the PROXY header and TLS together, and again for the HTTP request.
 pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -115,7 +118,10 @@ impl Front {
             false => self.gate.admit(address, Stage::Handshake).map_err(|refusal| io::Error::other(refusal.label()))?,
         };
         let transport = match self.tls.as_ref().filter(|_| is_tls) {
-            Some(tls) => Transport::Tls(Box::new(Box::pin(tls.accept(socket)).await?.into())),
+            Some(tls) => {
+                let accept = tls.accept_with(socket, |session| session.set_buffer_limit(Some(TLS_WRITE_BYTES)));
+                Transport::Tls(Box::new(Box::pin(accept).await?.into()))
+            }
             None => Transport::Plain(socket),
         };
         Ok((transport, SocketAddr::new(address, peer.port()), permit))
