@@ -41,7 +41,7 @@ pub struct Metrics {
     pub(crate) received_from_publishers: Counter,
     pub(crate) received_from_relays: Counter,
     pub(crate) skipped: Counter,
-    pub(crate) stalled: Counter,
+    pub stalled: Counter,
     pub(crate) relay_links: Counter,
     pub(crate) relay_failures: Counter,
     pub(crate) relay_missed: Counter,

@@ -47,6 +47,8 @@ pub struct Node {
     pub ffmpeg: Option<Ffmpeg>,
     pub store: Store,
     pub(crate) holders: Holders,
+    /// The part of the memory budget that stored files may take, so that live streams keep the rest.
+    pub(crate) downloads: Arc<Budget>,
     pub(crate) coordinator: Coordinator,
     pub(crate) shelves: Shelves,
     pub(crate) storage: Storage,
@@ -75,6 +77,7 @@ impl Node {
             ffmpeg: Ffmpeg::find(&settings.ffmpeg),
             store: Store::new(&settings),
             holders: Holders::default(),
+            downloads: Budget::new(settings.memory_budget.0 / 2),
             coordinator: Coordinator::default(),
             shelves: Shelves::default(),
             rtc: OnceLock::new(),

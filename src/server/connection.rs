@@ -8,11 +8,17 @@ use actix_service::{Service, ServiceFactory, fn_service, map_config};
 use actix_web::{App, dev::AppConfig, web};
 use tokio::{net::TcpStream, sync::mpsc, time::timeout};
 use tokio_rustls::TlsAcceptor;
-use weir_actors::{Node, ingest::serve_rtmp, sessions::Visitor, socket::Transport, task};
+use weir_actors::{
+    Node,
+    ingest::serve_rtmp,
+    sessions::Visitor,
+    socket::{HttpSocket, Transport},
+    task,
+};
 
 use super::{
     commands,
-    gate::{Gate, Permit, Stage},
+    gate::{Admission, Gate, Permit, Stage},
     hls,
     listener::Arrival,
     media, proxy,
@@ -28,7 +34,7 @@ const TLS_WRITE_BYTES: usize = 63 << 10;
 /// For the PROXY header and TLS together, and again for the HTTP request.
 pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
-pub type Upgrade = (Request, Framed<Transport, h1::Codec>);
+pub type Upgrade = (Request, Framed<HttpSocket, h1::Codec>);
 
 tokio::task_local! {
     /// Carries an upgraded socket out of the HTTP service, whose buffers are freed before the session starts.
@@ -61,8 +67,9 @@ impl Front {
         let factory = HttpService::build()
             .client_request_timeout(HANDSHAKE_TIMEOUT)
             .client_disconnect_timeout(Duration::from_secs(1))
-            .on_connect_ext(|transport: &Transport, data| {
-                _ = data.insert(IsTls(matches!(transport, Transport::Tls(_))))
+            .on_connect_ext(|socket: &HttpSocket, data| {
+                data.insert(IsTls::of(&socket.transport));
+                data.insert(Admission::default());
             })
             .upgrade(hand_over)
             .h1(map_config(app.route("/", web::get().to(|| async { "weir\n" })), |()| AppConfig::default()));
@@ -87,12 +94,12 @@ impl Front {
                     return serve_rtmp(front.node.clone(), transport, visitor, desk.clone());
                 }
                 if let Transport::Plain(socket) = &mut transport
-                    && !Box::pin(hls::direct::serve(&front.node, socket)).await.unwrap_or(false)
+                    && !Box::pin(hls::direct::serve(&front.node, &front.gate, socket, peer.ip())).await.unwrap_or(false)
                 {
                     return;
                 }
                 // The service has answered whatever went wrong.
-                let _ = http.call((transport, Some(peer))).await;
+                let _ = http.call((HttpSocket::new(transport, front.node.clone()), Some(peer))).await;
                 if let Some(upgrade) = UPGRADE.with(RefCell::take) {
                     Box::pin(front.upgrade(upgrade, peer.ip(), place)).await;
                 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
+use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 use weir_actors::sessions::{Command, SessionRole};
 
 use super::Server;
@@ -56,7 +56,8 @@ impl Server {
         // Running out of time only means that some publisher has not come back.
         let _ = timeout_at(handover_ends, node.unclaimed_buffers.idle()).await;
         node.sessions.all().iter().for_each(|card| card.command(Command::Restart));
-        let _ = timeout(HANG_UP_WAIT, node.sockets.idle()).await;
+        // Downloads are never closed, and have all of the period to finish.
+        let _ = timeout_at((start + period).max(Instant::now() + HANG_UP_WAIT), node.sockets.idle()).await;
         node.cluster.leave().await;
         tracing::info!("drained");
     }

@@ -1,12 +1,12 @@
 //! An encoder's files, and the master playlist of a live channel.
 
-use std::sync::Arc;
+use std::{io, sync::Arc};
 
 use actix_http::{RequestHead, StatusCode, header};
 use actix_web::HttpResponse;
 use bytes::Bytes;
-use weir_actors::{Node, clock, store::content_type};
-use weir_protocol::{StreamId, auth::NodePass, control::Name, fragments::NODE_PASS_HEADER, hls};
+use weir_actors::{Node, store::content_type};
+use weir_protocol::{StreamId, control::Name, hls};
 
 use super::{
     hls::{cache_control, pass_token_on},
@@ -27,13 +27,10 @@ pub async fn fetch(node: &Arc<Node>, head: &RequestHead) -> Result<HttpResponse,
             let rendition = format!("{}/live.m3u8", name.rsplit_once('/').ok_or_else(missing)?.0);
             let rendition: StreamId =
                 rendition[..rendition.floor_char_boundary(StreamId::MAX_CHARS)].parse().map_err(|_| missing())?;
-            let pass = head.headers.get(NODE_PASS_HEADER).map(|pass| {
-                NodePass::verify(&node.cluster.me().key, pass.to_str().unwrap_or_default(), clock::unix_seconds())
-            });
-            let pass = pass.transpose().map_err(|denied| visit::denied(denied, node))?;
+            let pass = visit::node_pass(node, &head.headers).map_err(|denied| visit::denied(denied, node))?;
             let grant =
                 pass.map_or_else(|| visit.play(node, rendition.clone()), |pass| Ok(pass.play(rendition.clone())))?;
-            node.file(&grant, &name, pass.is_some()).await.map_err(unavailable)?.ok_or_else(missing)?
+            node.file(&grant, &name, pass.is_some()).await.map_err(unreadable)?.ok_or_else(missing)?
         }
     };
     let is_final = name.ends_with(".ts") || name.ends_with(".jpg");
@@ -51,6 +48,16 @@ async fn master(node: &Node, visit: Visit<'_>, channel: Name) -> Result<Bytes, P
         .ok_or_else(|| Problem::new(StatusCode::NOT_FOUND, "the channel is not live, or has no rendition yet"))?;
     let listed = renditions.iter().map(|(resolution, stream)| (*resolution, format!("../{stream}/index.m3u8")));
     Ok(hls::master(listed.chain(renditions.is_empty().then(|| (None, "index.m3u8".into())))).into())
+}
+
+fn unreadable(error: io::Error) -> Problem {
+    let reason = match error.kind() {
+        io::ErrorKind::OutOfMemory => "this node has no memory to spare for the file",
+        io::ErrorKind::FileTooLarge => "the file is too large to serve",
+        _ => return unavailable(error),
+    };
+    weir_actors::throttled!(warn, reason, "a file was refused");
+    Problem::new(StatusCode::SERVICE_UNAVAILABLE, reason)
 }
 
 fn unavailable(error: impl std::fmt::Display) -> Problem {

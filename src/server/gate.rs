@@ -1,6 +1,7 @@
 //! Who gets in: the limits on connections, in all and per client address.
 
 use std::{
+    cell::OnceCell,
     collections::HashMap,
     net::{IpAddr, Ipv6Addr},
     sync::{
@@ -17,6 +18,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use weir_actors::{Node, metrics::Refusal};
 
 use super::upgrade::http_response;
+use crate::problem::Problem;
 
 /// Until a connection has made its request, it could be a node's, which no limit applies to.
 /// So an address may have this many such connections beyond its limit.
@@ -27,6 +29,8 @@ const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
 pub enum Stage {
     Handshake,
     Session,
+    /// Counts as a session, but is short, so it still gets in during a drain.
+    Download,
 }
 
 struct Usage {
@@ -40,7 +44,7 @@ impl Usage {
     fn count(&mut self, stage: Stage) -> &mut u32 {
         match stage {
             Stage::Handshake => &mut self.handshakes,
-            Stage::Session => &mut self.sessions,
+            Stage::Session | Stage::Download => &mut self.sessions,
         }
     }
 }
@@ -63,6 +67,10 @@ pub struct Permit {
     key: IpAddr,
     stage: Stage,
 }
+
+/// An HTTP connection's permit, which its first request for media takes.
+#[derive(Default)]
+pub struct Admission(OnceCell<Option<Permit>>);
 
 impl Gate {
     pub fn new(node: Arc<Node>) -> Arc<Self> {
@@ -92,6 +100,15 @@ impl Gate {
         self.check(address, stage).inspect_err(|refusal| self.note(*refusal, address))
     }
 
+    /// A proxy's HTTP connections carry the requests of many clients, so they are nobody's.
+    pub fn admit_download(self: &Arc<Self>, peer: IpAddr, admission: &Admission) -> Result<(), Refusal> {
+        if admission.0.get().is_none() && !self.node.settings.proxy_trusted.contains(peer) {
+            let permit = self.admit(peer, Stage::Download)?;
+            admission.0.get_or_init(|| permit);
+        }
+        Ok(())
+    }
+
     pub fn note(&self, refusal: Refusal, address: IpAddr) {
         self.node.metrics.refuse(refusal);
         weir_actors::throttled!(info, %address, reason = refusal.label(), "a connection was refused");
@@ -116,7 +133,9 @@ impl Gate {
         {
             return Err(Refusal::AddressConnections);
         }
-        if let (Stage::Session, Some(cost)) = (stage, Duration::from_secs(1).checked_div(settings.limit_rate)) {
+        if let (Stage::Session | Stage::Download, Some(cost)) =
+            (stage, Duration::from_secs(1).checked_div(settings.limit_rate))
+        {
             let paid_until = usage.paid_until.max(now) + cost;
             if paid_until - now > cost.saturating_mul(settings.limit_rate.saturating_add(settings.limit_burst)) {
                 return Err(Refusal::AddressRate);
@@ -147,7 +166,12 @@ pub fn refusal_response(refusal: Refusal) -> String {
     http_response(status, "retry-after: 1\r\n", reason)
 }
 
-pub fn explain(refusal: Refusal) -> (StatusCode, &'static str) {
+pub fn refusal_problem(refusal: Refusal) -> Problem {
+    let (status, reason) = explain(refusal);
+    Problem::new(status, reason)
+}
+
+fn explain(refusal: Refusal) -> (StatusCode, &'static str) {
     match refusal {
         Refusal::AddressConnections => (StatusCode::TOO_MANY_REQUESTS, "too many connections from this address"),
         Refusal::AddressRate => (StatusCode::TOO_MANY_REQUESTS, "too many new connections from this address"),

@@ -6,6 +6,7 @@ use actix_http::{RequestHead, StatusCode, header};
 use actix_web::{HttpRequest, HttpResponse, web};
 use weir_actors::{
     Node,
+    socket::Transport,
     transport::{self, Links, Missing, Supply},
 };
 use weir_media::{MILLISECOND, Micros};
@@ -19,7 +20,13 @@ use crate::problem::Problem;
 
 /// Whether a connection came over TLS.
 #[derive(Clone, Copy)]
-pub struct IsTls(pub bool);
+pub struct IsTls(bool);
+
+impl IsTls {
+    pub fn of(transport: &Transport) -> Self {
+        Self(matches!(transport, Transport::Tls(_)))
+    }
+}
 
 /// `None` if the path is not this face's.
 pub async fn open(node: &Arc<Node>, head: &RequestHead, is_tls: IsTls) -> Option<Result<Face, Problem>> {

@@ -2,18 +2,24 @@
 
 use std::net::IpAddr;
 
+use actix_codec::FramedParts;
 use actix_http::{Request, StatusCode, header::SEC_WEBSOCKET_KEY, ws};
 use actix_web::ResponseError;
 use tokio::{io::AsyncWriteExt, sync::OwnedSemaphorePermit, time::timeout};
-use weir_actors::{clock, fragments, metrics::Refusal, sessions::Visitor, socket::Transport, webrtc};
-use weir_protocol::{auth::NodePass, fragments::NODE_PASS_HEADER};
+use weir_actors::{
+    fragments,
+    metrics::Refusal,
+    sessions::Visitor,
+    socket::{HttpSocket, Transport},
+    webrtc,
+};
 
 use super::{
     connection::{Front, HANDSHAKE_TIMEOUT, Upgrade},
     gate::{Stage, refusal_response},
     proxy,
     transport::{self, IsTls},
-    workers,
+    visit, workers,
 };
 use crate::problem::Problem;
 
@@ -24,19 +30,19 @@ pub type Face = Box<dyn FnOnce((Transport, &[u8], Visitor))>;
 
 impl Front {
     pub(super) async fn upgrade(&self, (request, framed): Upgrade, peer: IpAddr, place: OwnedSemaphorePermit) {
-        let mut parts = framed.into_parts();
-        let is_tls = IsTls(matches!(parts.io, Transport::Tls(_)));
+        let FramedParts { io: HttpSocket { mut transport, .. }, read_buf, mut write_buf, .. } = framed.into_parts();
+        let is_tls = IsTls::of(&transport);
         let (response, admitted) = match self.receive(&request, peer, place, is_tls).await {
             Ok(admitted) => (switching_protocols(&request), Some(admitted)),
             Err(response) => (response, None),
         };
-        parts.write_buf.extend_from_slice(response.as_bytes());
+        write_buf.extend_from_slice(response.as_bytes());
         let answer = async {
-            parts.io.write_all(&parts.write_buf).await?;
-            if admitted.is_some() { parts.io.flush().await } else { parts.io.shutdown().await }
+            transport.write_all(&write_buf).await?;
+            if admitted.is_some() { transport.flush().await } else { transport.shutdown().await }
         };
         if let (Ok(Ok(())), Some((face, visitor))) = (timeout(HANDSHAKE_TIMEOUT, answer).await, admitted) {
-            face((parts.io, &parts.read_buf, visitor));
+            face((transport, &read_buf, visitor));
         }
     }
 
@@ -53,14 +59,12 @@ impl Front {
             http_response(StatusCode::BAD_REQUEST, "sec-websocket-version: 13\r\n", &error.to_string())
         })?;
         let address = proxy::client_address(peer, headers, settings);
-        if let Some(pass) = headers.get(NODE_PASS_HEADER) {
-            let pass =
-                NodePass::verify(&self.node.cluster.me().key, pass.to_str().unwrap_or_default(), clock::unix_seconds());
-            let pass = pass.map_err(|denied| {
-                self.gate.note(Refusal::Auth, address);
-                http_response(StatusCode::FORBIDDEN, "", &denied.to_string())
-            })?;
-            return Ok((self.fragments(), Visitor { address, pass: Some(pass), permit: Box::new(place) }));
+        let pass = visit::node_pass(&self.node, headers).map_err(|denied| {
+            self.gate.note(Refusal::Auth, address);
+            http_response(StatusCode::FORBIDDEN, "", &denied.to_string())
+        })?;
+        if pass.is_some() {
+            return Ok((self.fragments(), Visitor { address, pass, permit: Box::new(place) }));
         }
         let permit = self.gate.admit(address, Stage::Session).map_err(refusal_response)?;
         let face = self.route(request, address, is_tls).await;

@@ -2,13 +2,14 @@
 
 use std::borrow::Cow;
 
-use actix_http::StatusCode;
+use actix_http::{StatusCode, header::HeaderMap};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use weir_actors::{Node, clock, metrics::Refusal};
 use weir_protocol::{
     StreamId,
-    auth::{Denied, PlayGrant, PublishGrant},
+    auth::{Denied, NodePass, PlayGrant, PublishGrant},
     custody::Ending,
+    fragments::NODE_PASS_HEADER,
 };
 
 use crate::problem::Problem;
@@ -25,6 +26,12 @@ pub fn stream_id(encoded: &str) -> Result<StreamId, Problem> {
         .decode_utf8()
         .map_err(|_| Problem::new(StatusCode::BAD_REQUEST, "the path is not UTF-8"))?;
     text.parse().map_err(|error| Problem::new(StatusCode::BAD_REQUEST, error))
+}
+
+/// `Ok(None)` for a client that does not claim to be a node.
+pub fn node_pass(node: &Node, headers: &HeaderMap) -> Result<Option<NodePass>, Denied> {
+    let pass = headers.get(NODE_PASS_HEADER).map(|pass| pass.to_str().unwrap_or_default());
+    pass.map(|pass| NodePass::verify(&node.cluster.me().key, pass, clock::unix_seconds())).transpose()
 }
 
 pub fn ended(ending: Ending) -> StatusCode {

@@ -27,7 +27,7 @@ use weir_protocol::{
 
 use super::{
     connection::HANDSHAKE_TIMEOUT,
-    gate::{Gate, Stage, explain},
+    gate::{Gate, Stage, refusal_problem},
     proxy,
 };
 use crate::{bearer, problem::Problem};
@@ -135,8 +135,7 @@ fn admit(request: &HttpRequest, node: &Node, gate: &web::Data<Gate>) -> Result<V
     let address = proxy::client_address(peer.ip(), request.headers(), &node.settings);
     let place = || gate.take_place().ok_or(Refusal::Capacity).inspect_err(|refusal| gate.note(*refusal, address));
     let permits = gate.admit(address, Stage::Session).and_then(|permit| Ok((permit, place()?)));
-    let permit = permits.map_err(explain).map_err(|(status, reason)| Problem::new(status, reason))?;
-    Ok(Visitor { address, pass: None, permit: Box::new(permit) })
+    Ok(Visitor { address, pass: None, permit: Box::new(permits.map_err(refusal_problem)?) })
 }
 
 async fn read(request: &HttpRequest, body: web::Payload, kind: &str) -> Result<String, Problem> {

@@ -4,6 +4,7 @@
 mod abuse;
 mod access;
 mod commands;
+mod downloads;
 mod limits;
 mod manual;
 mod protocol;

@@ -102,6 +102,7 @@ impl Node {
 impl Segment {
     /// Once a segment has proved popular, the kernel is handed its pages and not a copy.
     pub async fn send(&self, node: &Node, socket: &mut TcpStream) -> io::Result<()> {
+        let _busy = node.sockets.guard();
         let is_popular = is_worth_spooling(self.data.len(), self.requests.fetch_add(1, Relaxed));
         let spool = || node.storage.spool([&[], &self.data]);
         let Some(spooled) = is_popular.then(|| self.spooled.get_or_init(spool).as_ref()).flatten() else {

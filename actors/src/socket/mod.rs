@@ -2,6 +2,7 @@
 
 mod dial;
 mod hosted;
+mod http;
 mod outbox;
 mod parcels;
 mod plain;
@@ -21,6 +22,7 @@ pub(crate) use self::{dial::connect, plain::ByteSocket};
 use bytes::{Buf, Bytes};
 pub use dial::{DialError, crypto, dial, http_client, prepare_dialer};
 pub(crate) use hosted::{explain, host_actor};
+pub use http::HttpSocket;
 pub(crate) use parcels::{PARCELS_PER_WRITE, Parcels};
 use tokio::{
     io::{AsyncRead, AsyncWriteExt, ReadBuf},

@@ -25,7 +25,7 @@ const MAX_REMEMBERED: usize = 10_000;
 pub(crate) struct Holders(Mutex<HashMap<String, Instance>>);
 
 /// A file on its way to a client.
-struct Paid(Bytes, #[expect(dead_code, reason = "it is given back when dropped")] Charge);
+struct Paid(Bytes, #[expect(dead_code, reason = "it is given back when dropped")] [Charge; 2]);
 
 impl AsRef<[u8]> for Paid {
     fn as_ref(&self) -> &[u8] {
@@ -41,9 +41,10 @@ impl Node {
             found => found,
         };
         let Some(data) = found else { return Ok(None) };
-        let charge = Charge::new(&self.storage.budget, data.len()).map_err(io::Error::other)?;
+        let charge = |budget| Charge::new(budget, data.len()).map_err(|_| io::ErrorKind::OutOfMemory);
+        let charges = [charge(&self.downloads)?, charge(&self.storage.budget)?];
         self.metrics.sent_to_viewers.inc_by(if is_for_node { 0 } else { data.len() as u64 });
-        Ok(Some(Bytes::from_owner(Paid(data, charge))))
+        Ok(Some(Bytes::from_owner(Paid(data, charges))))
     }
 
     async fn ask_peers(&self, name: &str) -> Option<Bytes> {

@@ -1,9 +1,9 @@
-//! Answers live HLS requests on a plain socket without the HTTP service, which copies each body twice.
+//! Answers live HLS requests on a plain socket without the HTTP service, which cannot use `sendfile`.
 //!
 //! A request is peeked at, and read only if it is a plain `GET` of that kind that came in one piece.
 //! At any other, the service gets the connection with that request unread.
 
-use std::{io, sync::Arc, time::Duration};
+use std::{io, net::IpAddr, sync::Arc, time::Duration};
 
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
@@ -16,7 +16,11 @@ use weir_protocol::http::PlainGet;
 use super::{Answer, Wanted};
 use crate::{
     problem::{self, Problem},
-    server::{connection::HANDSHAKE_TIMEOUT, visit::Visit},
+    server::{
+        connection::HANDSHAKE_TIMEOUT,
+        gate::{Admission, Gate, refusal_problem},
+        visit::Visit,
+    },
 };
 
 const MAX_HEAD_BYTES: usize = 4096;
@@ -24,8 +28,8 @@ const KEEP_ALIVE: Duration = Duration::from_secs(30);
 const SEND_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Returns whether the connection has a request for the service.
-pub async fn serve(node: &Arc<Node>, socket: &mut TcpStream) -> io::Result<bool> {
-    let (mut head, mut patience) = (Vec::new(), HANDSHAKE_TIMEOUT);
+pub async fn serve(node: &Arc<Node>, gate: &Arc<Gate>, socket: &mut TcpStream, peer: IpAddr) -> io::Result<bool> {
+    let (mut head, mut patience, admission) = (Vec::new(), HANDSHAKE_TIMEOUT, Admission::default());
     loop {
         timeout(patience, socket.readable()).await??;
         head.resize(MAX_HEAD_BYTES, 0);
@@ -33,8 +37,12 @@ pub async fn serve(node: &Arc<Node>, socket: &mut TcpStream) -> io::Result<bool>
         let Some(request) = PlainGet::parse(&head[..seen]) else { return Ok(seen > 0) };
         let Some(wanted) = Wanted::parse(request.path) else { return Ok(true) };
         let visit = Visit { query: request.query, bearer: request.bearer };
-        let (length, is_last) = (request.length, request.is_last || node.is_draining());
-        let answer = wanted.answer(node, visit).await;
+        let admitted = gate.admit_download(peer, &admission);
+        let (length, is_last) = (request.length, request.is_last || admitted.is_err() || node.is_draining());
+        let answer = match admitted {
+            Ok(()) => wanted.answer(node, visit).await,
+            Err(refusal) => Err(refusal_problem(refusal)),
+        };
         let (response, answer) = (response_head(&answer, visit, is_last), answer.ok());
         socket.read_exact(&mut head[..length]).await?;
         let send = async {
@@ -47,7 +55,7 @@ pub async fn serve(node: &Arc<Node>, socket: &mut TcpStream) -> io::Result<bool>
                 None => socket.write_all(response.as_bytes()).await,
             }
         };
-        timeout(SEND_TIMEOUT, send).await??;
+        timeout(SEND_TIMEOUT, send).await.inspect_err(|_| _ = node.metrics.stalled.inc())??;
         if is_last {
             return Ok(false);
         }
