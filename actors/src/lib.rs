@@ -30,4 +30,4 @@ pub mod transport;
 pub mod uplink;
 pub mod webrtc;
 
-pub use node::{Busy, Node, Workers, keyring};
+pub use node::{Busy, Keys, Node, Workers, keyring};

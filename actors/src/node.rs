@@ -28,12 +28,15 @@ use crate::{
     webrtc::Port,
 };
 
+/// The keys of the moment, since secrets are rotated while a process runs.
+pub type Keys = Arc<ArcSwap<Keyring>>;
+
 pub struct Node {
     pub settings: Settings,
     pub instance: Instance,
     pub started: SystemTime,
     pub cluster: Cluster,
-    pub keyring: ArcSwap<Keyring>,
+    pub keyring: Keys,
     pub streams: Streams,
     pub sessions: Sessions,
     pub metrics: Metrics,
@@ -62,7 +65,7 @@ impl Node {
         Arc::new(Self {
             instance: cluster.me().instance,
             started: SystemTime::now(),
-            keyring: ArcSwap::from_pointee(keyring(&settings)),
+            keyring: ArcSwap::from_pointee(keyring(&settings)).into(),
             streams: Streams::default(),
             sessions: Sessions::default(),
             metrics: Metrics::default(),

@@ -12,7 +12,7 @@ use weir_protocol::{
 };
 
 use crate::{
-    Node, clock,
+    Keys, Node, clock,
     coordinator::{Attachment, Origin},
     socket::{DialError, Incoming, SocketError, dial},
 };
@@ -25,8 +25,7 @@ const SLOWEST_RETRY: Duration = Duration::from_secs(5);
 #[derive(Clone)]
 pub enum Uplink {
     Here(Arc<Node>),
-    /// With the keys of the moment.
-    To(Url, Arc<dyn Fn() -> Arc<Keyring> + Send + Sync>),
+    To(Url, Keys),
 }
 
 /// What a worker hears of its link. The coordinator forgets a worker whose link went down.
@@ -75,7 +74,7 @@ impl Uplink {
             match self {
                 Self::Here(node) => attach(node, origin.clone(), &worker).await,
                 Self::To(url, keys) => {
-                    let Err(error) = connect(url, &keys(), origin.as_ref(), &worker, &mut retry).await;
+                    let Err(error) = connect(url, &keys.load_full(), origin.as_ref(), &worker, &mut retry).await;
                     crate::throttled!(warn, coordinator = url.authority(), %error, "no link to the coordinator; trying again");
                 }
             }

@@ -5,6 +5,7 @@ pub mod config;
 pub mod demo;
 pub mod pull;
 pub mod push;
+mod secrets;
 pub mod serve;
 pub mod status;
 mod target;

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
+use arc_swap::ArcSwap;
 use weir_actors::{
     encoder::{self, Outlet, Workshop},
     ffmpeg::Ffmpeg,
@@ -13,7 +14,10 @@ use weir_actors::{
 };
 use weir_config::{Capacity, Listen, Sources};
 
-use super::serve::{self, Signals};
+use super::{
+    secrets,
+    serve::{self, Signals},
+};
 use crate::logging;
 
 const NO_COORDINATOR: &str = "name the coordinator with WEIR_CONTROL_URL or CONTROL_BASE_URL";
@@ -48,16 +52,21 @@ pub async fn rtmp(sources: Sources) -> Result<()> {
 
 /// When it stops, its jobs move to other encoders.
 pub async fn encoder(sources: Sources) -> Result<()> {
-    let settings = sources.load()?.settings;
+    let loaded = sources.load()?;
+    let settings = loaded.settings.clone();
     settings.check_for_storing()?;
     let (_log, mut signals) = (logging::start(settings.log_level, settings.log_format), Signals::listen()?);
     ensure!(settings.encoder_capacity != Capacity::Off, "encoder.capacity is off");
     let ffmpeg = Ffmpeg::find(&settings.ffmpeg).context("the encoder needs ffmpeg; install it, or set WEIR_FFMPEG")?;
-    let keys = Arc::new(keyring(&settings));
-    let uplink = Uplink::To(settings.control_url.clone().context(NO_COORDINATOR)?.0, Arc::new(move || keys.clone()));
+    let keys = Arc::new(ArcSwap::from_pointee(keyring(&settings)));
+    let uplink = Uplink::To(settings.control_url.clone().context(NO_COORDINATOR)?.0, keys.clone());
+    if loaded.has_secret_files() {
+        actix::spawn(secrets::follow(sources, keys.clone(), None));
+    }
     prepare_dialer();
+    let workshop = Workshop { store: Store::new(&settings), ffmpeg, outlet: Outlet::Remote, keys, settings };
     tokio::select! {
-        never = encoder::run(Workshop { store: Store::new(&settings), ffmpeg, outlet: Outlet::Remote, settings }, uplink) => match never {},
+        never = encoder::run(workshop, uplink) => match never {},
         _ = signals.next() => Ok(()),
     }
 }

@@ -30,9 +30,9 @@ pub struct Desks {
 
 /// `rtmp` is the listener that encoders are to use, and whether it has TLS.
 pub fn start(node: &Arc<Node>, rtmp: Option<(SocketAddr, bool)>) -> Result<Desks> {
-    let (settings, keys) = (&node.settings, node.clone());
+    let settings = &node.settings;
     let uplink = match &settings.control_url {
-        Some(url) => Uplink::To(url.0.clone(), Arc::new(move || keys.keyring.load_full())),
+        Some(url) => Uplink::To(url.0.clone(), node.keyring.clone()),
         None => Uplink::Here(node.clone()),
     };
     node.start_coordinator();
@@ -68,6 +68,7 @@ fn start_encoder(node: &Arc<Node>, uplink: Uplink) -> Result<()> {
     actix::Arbiter::try_new()?.spawn_fn(move || {
         let workshop = Workshop {
             settings: node.settings.clone(),
+            keys: node.keyring.clone(),
             ffmpeg,
             store: node.store.clone(),
             outlet: Outlet::Here(node.clone()),

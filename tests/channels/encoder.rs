@@ -183,13 +183,18 @@ fn a_browser_source_is_encoded_into_a_bucket_that_any_node_serves() {
 }
 
 #[test]
-fn workers_run_alone_and_come_back_to_a_coordinator_that_restarts() {
-    let (mut node, data, port) = (
-        Node::start(&[("WEIR_CHANNEL_RESOLUTIONS", "160x90-10"), ("WEIR_ENCODING", "on")]),
-        tempfile::tempdir().unwrap(),
-        free_port(),
-    );
-    let _encoder = alone("encoder", &node, &[("HLS_FILESYSTEM_PATH", data.path().to_str().unwrap())]);
+fn workers_run_alone_and_come_back_to_a_coordinator_that_restarts_after_a_rotation() {
+    let (folder, port) = (tempfile::tempdir().unwrap(), free_port());
+    let [data, own, previous] = ["data", "own", "previous"].map(|name| folder.path().join(name).display().to_string());
+    fs::write(&own, "old").and(fs::write(&previous, "old")).unwrap();
+    let mut node = Node::start(&[
+        ("WEIR_CHANNEL_RESOLUTIONS", "160x90-10"),
+        ("WEIR_ENCODING", "on"),
+        ("WEIR_SECRET_PREVIOUS_FILE", &previous),
+    ]);
+    let _encoder =
+        alone("encoder", &node, &[("HLS_FILESYSTEM_PATH", &data), ("WEIR_SECRET", ""), ("WEIR_SECRET_FILE", &own)]);
+    fs::write(&own, SECRET).and(fs::write(&previous, "")).unwrap();
     let _server = alone("rtmp", &node, &[("BIND_ADDRESS", "127.0.0.1"), ("RTMP_PORT", &port.to_string())]);
     node.restart();
     eventually("the workers", || node.metric("encoders") == 1 && node.metric("streaming_servers") == 4);

@@ -21,6 +21,7 @@ use weir_config::{Capacity, Settings};
 use weir_protocol::control::{Failure, Job, Message, Publication};
 
 use crate::{
+    Keys,
     ffmpeg::Ffmpeg,
     store::Store,
     task::Alive,
@@ -30,6 +31,7 @@ use crate::{
 /// What all jobs of an encoder share.
 pub struct Workshop {
     pub settings: Settings,
+    pub keys: Keys,
     pub ffmpeg: Ffmpeg,
     pub store: Store,
     pub outlet: Outlet,

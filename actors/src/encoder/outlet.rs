@@ -13,7 +13,6 @@ use super::Task;
 use crate::{
     Node, clock,
     fragments::{ClientError, FragmentClient},
-    keyring,
     stream::Publisher,
 };
 
@@ -101,8 +100,11 @@ impl Pusher {
                 Ok(Some(Line::Here(publisher.into())))
             }
             (Some(url), ..) | (None, _, Some(url)) => {
-                let auth =
-                    keyring(settings).sign(Action::Publish, &stream, clock::unix_seconds() + 3600).unwrap_or_default();
+                let auth = workshop
+                    .keys
+                    .load()
+                    .sign(Action::Publish, &stream, clock::unix_seconds() + 3600)
+                    .unwrap_or_default();
                 let opening = async {
                     let mut client = FragmentClient::connect(url.0.as_str(), None, 0, PATIENCE).await?;
                     client.request(&Message::Push(Push { stream, auth, origin: Some(*began_millis) })).await?;

@@ -1,0 +1,40 @@
+//! Takes up secrets that are rotated through their files.
+
+use std::{sync::Arc, time::Duration};
+
+use tokio::task::spawn_blocking;
+use weir_actors::{Keys, keyring};
+use weir_config::Sources;
+use weir_protocol::auth::Action;
+
+use crate::admin::Admin;
+
+const CHECK_INTERVAL: Duration = Duration::from_secs(2);
+
+/// A change that would open what was protected needs a restart. An encoder that runs alone has no `admin`.
+pub async fn follow(sources: Sources, current: Keys, admin: Option<Arc<Admin>>) {
+    let (sources, mut reported) = (Arc::new(sources), None);
+    loop {
+        tokio::time::sleep(CHECK_INTERVAL).await;
+        let sources = sources.clone();
+        let Ok(loaded) = spawn_blocking(move || sources.load()).await else { return };
+        let outcome = loaded.map_err(|errors| errors.to_string()).and_then(|loaded| {
+            let (keys, tokens) = (keyring(&loaded.settings), loaded.settings.admin_tokens());
+            let opens = |action| keys.is_open(action) && !current.load().is_open(action);
+            let opens_admin = tokens.is_empty() && admin.as_ref().is_some_and(|admin| !admin.tokens.load().is_empty());
+            if opens(Action::Publish) || opens(Action::Play) || opens_admin {
+                return Err("a secret was removed; restart the node if that is meant".into());
+            }
+            current.store(Arc::new(keys));
+            if let Some(admin) = &admin {
+                admin.tokens.store(Arc::new(tokens));
+            }
+            Ok(())
+        });
+        let error = outcome.err();
+        if error.is_some() && error != reported {
+            tracing::warn!(error, "keeping the old secrets");
+        }
+        reported = error;
+    }
+}
