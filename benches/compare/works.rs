@@ -39,6 +39,14 @@ const FRAGMENTS: Work = Work {
     peer: Some(Peer::HlsWebsocketCdn),
     is_relayed_too: true,
 };
+const MANY: Work = Work {
+    name: "Many streams",
+    streams: 1000,
+    viewers: 5,
+    flags: "--size 100kB --fragments 10",
+    is_relayed_too: false,
+    ..FRAGMENTS
+};
 const FRAMES: &str = "--frames 240 --kbps 2500";
 const GROWTH: Work = Work {
     name: "Growth: base",
@@ -50,17 +58,12 @@ const GROWTH: Work = Work {
     ..FRAGMENTS
 };
 
-pub const WORKS: [Work; 12] = [
+pub const WORKS: [Work; 13] = [
     FRAGMENTS,
     Work { name: "Fragments over wss", face: Face::Wss, ..FRAGMENTS },
-    Work {
-        name: "Many streams",
-        streams: 1000,
-        viewers: 5,
-        flags: "--size 100kB --fragments 10",
-        is_relayed_too: false,
-        ..FRAGMENTS
-    },
+    MANY,
+    // By then both servers have filled their buffers, and use their memory again.
+    Work { name: "Many streams for 40 s", flags: "--size 100kB --fragments 40", ..MANY },
     Work {
         name: "A crowd",
         viewers: 15_000,
