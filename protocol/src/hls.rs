@@ -6,17 +6,20 @@ use crate::{Epoch, IdError, control::Resolution};
 
 pub const PLAYLIST_TYPE: &str = "application/vnd.apple.mpegurl";
 pub const SEGMENT_TYPE: &str = "video/mp2t";
+const LAST: &str = "-last";
 
 /// The epoch is in the name so that no URL is ever used for two segments.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct SegmentName {
     pub epoch: Epoch,
     pub sequence: u64,
+    /// It was closed because its source ended. A node that got more of that source has a longer one of this number.
+    pub is_last: bool,
 }
 
 impl fmt::Display for SegmentName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}-{}.ts", self.epoch, self.sequence)
+        write!(f, "{}-{}{}.ts", self.epoch, self.sequence, if self.is_last { LAST } else { "" })
     }
 }
 
@@ -24,8 +27,9 @@ impl FromStr for SegmentName {
     type Err = IdError;
 
     fn from_str(text: &str) -> Result<Self, IdError> {
-        let position: crate::Position = text.strip_suffix(".ts").unwrap_or_default().parse()?;
-        Ok(Self { epoch: position.epoch, sequence: position.seq })
+        let stem = text.strip_suffix(".ts").unwrap_or_default();
+        let position: crate::Position = stem.strip_suffix(LAST).unwrap_or(stem).parse()?;
+        Ok(Self { epoch: position.epoch, sequence: position.seq, is_last: stem.ends_with(LAST) })
     }
 }
 

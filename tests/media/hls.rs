@@ -162,3 +162,25 @@ fn a_long_gop_or_a_long_fragment_does_not_change_the_target_duration() {
         Some((1, 11_000))
     );
 }
+
+#[test]
+fn a_segment_that_a_takeover_cut_short_does_not_pass_for_the_whole_one() {
+    let redis = Redis::start();
+    let [a, b] = Node::cluster(&redis, &[]);
+    let (frames, mut publisher) = (Frames::read(&usual("mp4", 9, ""), false), a.publish("a.raw"));
+    let (early, late) = frames.frames.split_at(200);
+    publisher.send_frames(&Frames { frames: early.into(), ..frames.clone() });
+    let (first, _) = (listing(&b, 1), listing(&a, 1));
+    let number = first.numbers(SEQUENCE)[0] as u64;
+    let second = |suffix: &str| first.paths[0].replace(&format!("-{number}.ts"), &format!("-{}{suffix}", number + 1));
+
+    // When it thaws, the source may read on and finish the segment before it hears of the takeover.
+    a.process.signal(Signal::STOP);
+    late[..120].iter().for_each(|frame| publisher.send(&frame.message()));
+    let mut successor = b.publish("a.raw");
+    successor.send_frames(&frames);
+    eventually("the new source", || !b.playlist("a").paths.contains(&first.paths[0]));
+    a.process.signal(Signal::CONT);
+    publisher.until_closed();
+    assert_eq!([".ts", "-last.ts"].map(|suffix| b.get(&second(suffix)).status), [404, 200]);
+}

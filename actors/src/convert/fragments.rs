@@ -34,12 +34,8 @@ pub(super) async fn convert(line: &mut Line) -> Result<(), Fault> {
 
 fn write(segmenter: &mut Segmenter, is_over: bool, source: Option<(Epoch, Shape)>, line: &Line) -> Result<(), Fault> {
     while let (Some((Segment { duration, data }, stamp)), Some((epoch, origin))) = (segmenter.pop(is_over), source) {
-        line.write(
-            origin,
-            Position { epoch, seq: stamp.segment },
-            stamp,
-            Payload::Fragment(Fragment { duration, data }),
-        )?;
+        let (position, fragment) = (Position { epoch, seq: stamp.segment }, Fragment { duration, data });
+        line.output.append(origin, position, stamp, Payload::Fragment(fragment), segmenter.is_empty())?;
     }
     Ok(())
 }

@@ -181,7 +181,7 @@ impl Line {
 
     /// Adds what was made of an item that the source sent in the shape `origin`.
     fn write(&self, origin: Shape, position: Position, stamp: Stamp, payload: Payload) -> Result<(), Fault> {
-        Ok(self.output.append(origin, position, stamp, payload)?)
+        Ok(self.output.append(origin, position, stamp, payload, false)?)
     }
 
     /// Tells readers what is left out. If that is everything, there is nothing to wait for.

@@ -22,6 +22,8 @@ pub struct Item {
     pub payload: Payload,
     /// The shape that the source sent it in.
     pub(crate) origin: Shape,
+    /// A segment that a converter closed because its source had ended.
+    pub(crate) is_last: bool,
     /// A copy in the native wrapping.
     pub(crate) spooled: Option<Spooled>,
     pub(super) arrived: Instant,
@@ -38,7 +40,17 @@ impl Item {
     ) -> Result<Self, OverBudget> {
         let charge = Charge::new(&storage.budget, OVERHEAD + payload.data().len())?;
         let (origin, arrived) = (payload.shape(), Instant::now());
-        Ok(Self { position, stamp, payload, origin, spooled: None, arrived, heads: Default::default(), charge })
+        Ok(Self {
+            position,
+            stamp,
+            payload,
+            origin,
+            is_last: false,
+            spooled: None,
+            arrived,
+            heads: Default::default(),
+            charge,
+        })
     }
 
     /// Without the spool's copy, viewers are served from the heap.

@@ -99,9 +99,10 @@ impl Producer {
         position: Position,
         stamp: Stamp,
         payload: Payload,
+        is_last: bool,
     ) -> Result<(), WriteError> {
         let mut item = Item::new(position, stamp, payload, &self.feed.storage)?;
-        item.origin = origin;
+        (item.origin, item.is_last) = (origin, is_last);
         self.forward(self.spool(item))
     }
 

@@ -69,7 +69,7 @@ impl Node {
         let find = |listing: &Listing| {
             let order = |name: SegmentName| (name.epoch, name.sequence);
             let is_past =
-                listing.is_over || listing.segments.back().is_some_and(|newest| order(newest.name) > order(name));
+                listing.is_over || listing.segments.back().is_some_and(|newest| order(newest.name) >= order(name));
             let found = listing.segments.iter().rfind(|segment| segment.name == name);
             (found.is_some() || is_past).then(|| found.cloned().ok_or(Unavailable::Segment))
         };

@@ -133,7 +133,7 @@ impl Keeper {
         // A converter's segments are cut to fit, and have one number each.
         let parts = if item.origin == item.payload.shape() { parts } else { 1 };
         for (sequence, data) in (item.stamp.segment..).zip(ts::split(&fragment.data, parts as usize)) {
-            let name = SegmentName { epoch: item.position.epoch, sequence };
+            let name = SegmentName { epoch: item.position.epoch, sequence, is_last: item.is_last };
             let seconds = fragment.duration / parts as f64;
             self.entries.push(Entry { uri: name.to_string(), sequence, breaks: item.stamp.breaks, seconds });
             let segment = Segment { name, data, requests: 0.into(), spooled: Default::default(), item: item.clone() };

@@ -29,6 +29,11 @@ impl Segmenter {
         &self.carried
     }
 
+    /// Whether no segment is open. After a `pop`, that one was the last.
+    pub fn is_empty(&self) -> bool {
+        self.open.is_empty()
+    }
+
     pub fn push(&mut self, sample: &Sample, stamp: Stamp) {
         if self.tracks != sample.tracks {
             (self.tracks, self.carried) = (sample.tracks.clone(), sample.tracks.pair(obstacle));
