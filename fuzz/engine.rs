@@ -14,7 +14,8 @@ static TARGET: LazyLock<&Target> = LazyLock::new(|| {
 });
 
 fn write_seeds() {
-    let (seeds, corpus) = ((TARGET.seeds)(), PathBuf::from(env::var("FUZZ_CORPUS").unwrap()));
+    let seeds = (TARGET.seeds)();
+    let corpus = PathBuf::from(env::var("FUZZ_CORPUS").unwrap());
     seeds.iter().enumerate().for_each(|(index, seed)| fs::write(corpus.join(format!("seed-{index}")), seed).unwrap());
 }
 

@@ -8,7 +8,7 @@ use std::{
 
 use actix::prelude::*;
 use tokio::sync::mpsc;
-use weir_media::Intake;
+use weir_media::TrackAssembler;
 use weir_protocol::Payload;
 
 use crate::{
@@ -33,7 +33,8 @@ impl Attendance {
     /// Starts a session on this thread.
     pub fn begin(node: Arc<Node>, face: &'static str, visitor: Visitor, work: impl AsyncFnOnce(&mut Self) + 'static) {
         Session::create(|ctx| {
-            let (address, (pass_on, commands)) = (ctx.address(), mpsc::channel(1));
+            let address = ctx.address();
+            let (pass_on, commands) = mpsc::channel(1);
             let card = node.sessions.add(face, visitor.address, move |command| address.do_send(command));
             let mut attendance = Self { _held: (visitor.permit, node.sockets.guard()), node, card, commands };
             let work = Box::pin(async move { work(&mut attendance).await });
@@ -54,8 +55,8 @@ impl Attendance {
     }
 
     /// Publishes the frames that are ready.
-    pub fn publish(&self, intake: &mut Intake, publisher: &mut Publisher) -> Result<(), Parting> {
-        while let Some(sample) = intake.pop() {
+    pub fn publish(&self, assembler: &mut TrackAssembler, publisher: &mut Publisher) -> Result<(), Parting> {
+        while let Some(sample) = assembler.pop() {
             self.card.count_published(sample.frame.data.len(), &self.node.metrics);
             publisher.write(Payload::Frame(sample))?;
         }
@@ -63,9 +64,9 @@ impl Attendance {
     }
 
     /// Publishes the last frames, and ends the stream if that is what the publisher meant.
-    pub fn let_go(&self, mut publisher: Publisher, mut intake: Intake, why: &Parting) {
-        intake.start();
-        if self.publish(&mut intake, &mut publisher).is_ok() && why.is_farewell() {
+    pub fn let_go(&self, mut publisher: Publisher, mut assembler: TrackAssembler, why: &Parting) {
+        assembler.start();
+        if self.publish(&mut assembler, &mut publisher).is_ok() && why.is_farewell() {
             publisher.finish();
         }
     }

@@ -34,7 +34,8 @@ fn counters(name: &'static str, values: &[(&'static str, &Counter)]) -> Family<L
 
 /// The OpenMetrics text for this node.
 pub fn render(node: &Node) -> Result<String, fmt::Error> {
-    let (metrics, cluster) = (&node.metrics, node.cluster.stats());
+    let metrics = &node.metrics;
+    let cluster = node.cluster.stats();
     let (sources, relayed) = node.streams.count();
     let gauge = |value: usize| ConstGauge::new(value as i64);
     let sessions = |role| node.sessions.count(role);

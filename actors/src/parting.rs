@@ -6,8 +6,8 @@ use weir_media::MediaError;
 use weir_protocol::{
     auth::Denied,
     control::Kill,
-    custody::{Ending, Eviction},
     fragments::Fault,
+    ownership::{Ending, Eviction},
     rtmp::RtmpError,
     websocket::close_code,
 };

@@ -101,7 +101,9 @@ impl Node {
     /// Takes a session off the list, and tells the log and the metrics why.
     pub(crate) fn end_session(&self, card: &Card, reason: &dyn Display, refusal: Option<Refusal>) {
         self.sessions.remove(card);
-        let (face, address, stream) = (card.face, card.address, card.stream().map(tracing::field::debug));
+        let face = card.face;
+        let address = card.address;
+        let stream = card.stream().map(tracing::field::debug);
         tracing::debug!(face, %address, stream, %reason, "a session ended");
         if let Some(refusal) = refusal {
             self.metrics.refuse(refusal);

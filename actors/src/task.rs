@@ -30,7 +30,8 @@ impl Drop for Alive {
 /// Runs `work` on this thread.
 pub fn spawn<T: 'static>(work: impl Future<Output = T> + 'static) -> JoinHandle<T> {
     // Boxed, or the wrapper would hold room for it twice.
-    let (alive, work) = (Alive::new(), Box::pin(work));
+    let alive = Alive::new();
+    let work = Box::pin(work);
     actix::spawn(async move {
         let _alive = alive;
         work.await

@@ -85,7 +85,8 @@ impl Uplink {
 }
 
 async fn attach(node: &Arc<Node>, origin: Option<Origin>, worker: &Recipient<Heard>) {
-    let ((_linked, mut said), listener) = (Linked::up(worker), worker.clone());
+    let (_linked, mut said) = Linked::up(worker);
+    let listener = worker.clone();
     let attachment =
         Attachment::new(node.clone(), "built in".into(), origin, move |message| listener.do_send(Heard::Said(message)));
     while let Some(message) = said.recv().await {
@@ -112,10 +113,8 @@ async fn connect(
     }
     let headers: Vec<_> =
         headers.iter().filter(|(_, value)| !value.is_empty()).map(|(name, value)| (*name, value.as_str())).collect();
-    let (url, limits) = (
-        format!("{}{}", base.as_str().trim_end_matches('/'), kind.path()),
-        Limits { text: MAX_MESSAGE_BYTES, binary: 0 },
-    );
+    let url = format!("{}{}", base.as_str().trim_end_matches('/'), kind.path());
+    let limits = Limits { text: MAX_MESSAGE_BYTES, binary: 0 };
     let mut socket = dial(&url, &headers, limits, "HEARTBEAT", CONNECT_TIMEOUT).await.map_err(|error| match error {
         DialError::Status(401 | 403) => Broken::Token,
         error => Broken::Dial(error),

@@ -17,7 +17,7 @@ use tokio::{
 };
 use weir_protocol::{Instance, Lookup, Record, SourceState, StreamId, Verdict};
 
-use crate::{Connector, Directory, Error, Letter, Member, Notice, supervisor};
+use crate::{Connector, Directory, Error, Member, NodeMessage, Notice, supervisor};
 
 /// A directory that takes longer than this is treated as away, so that nobody waits on a hung one.
 const CALL_TIMEOUT: Duration = Duration::from_secs(1);
@@ -82,7 +82,7 @@ pub(crate) struct State {
     pub has_left: bool,
     /// Members that a returning directory did not list. Most are about to join again.
     pub absent: BTreeSet<Instance>,
-    questions: BTreeMap<u64, mpsc::Sender<Letter>>,
+    questions: BTreeMap<u64, mpsc::Sender<NodeMessage>>,
     next_question: u64,
 }
 
@@ -184,17 +184,17 @@ impl Cluster {
             return Answers::default();
         }
         let (sender, mut answers) = mpsc::channel(nodes.len());
-        let letter = {
+        let message = {
             let mut state = self.0.state.lock();
             state.questions.retain(|_, asker| !asker.is_closed());
             state.next_question += 1;
             let number = state.next_question;
             state.questions.insert(number, sender);
-            Letter { from: state.me.instance, number, is_answer: false, body }
+            NodeMessage { from: state.me.instance, number, is_answer: false, body }
         };
         let to = if let [only] = nodes.as_slice() { Some(only.instance) } else { None };
         let deadline = Instant::now() + ANSWER_TIMEOUT;
-        if self.call(|directory| async move { directory.send(to, &letter).await }).await.is_ok() {
+        if self.call(|directory| async move { directory.send(to, &message).await }).await.is_ok() {
             while !nodes.is_empty()
                 && let Ok(Some(answer)) = timeout_at(deadline, answers.recv()).await
             {
@@ -206,9 +206,9 @@ impl Cluster {
     }
 
     pub async fn answer(&self, question: &Question, body: Value) {
-        let letter = Letter { from: self.me().instance, number: question.number, is_answer: true, body };
+        let message = NodeMessage { from: self.me().instance, number: question.number, is_answer: true, body };
         // If this fails, the asker lists this node as unreachable.
-        let _ = self.call(|directory| async move { directory.send(Some(question.from), &letter).await }).await;
+        let _ = self.call(|directory| async move { directory.send(Some(question.from), &message).await }).await;
     }
 
     /// Fails at once while the directory is away. Any failure makes the supervisor reconnect.
@@ -247,12 +247,12 @@ impl Cluster {
                 (before.as_ref() != Some(&member)).then_some(Event::Member(member))
             }
             Notice::Left { instance } => state.members.remove(&instance).map(Event::Left),
-            Notice::Letter { letter } if letter.is_answer => {
+            Notice::Message { message } if message.is_answer => {
                 // An answer that comes late, or unasked, is dropped.
-                let _ = state.questions.get(&letter.number).map(|asker| asker.try_send(letter));
+                let _ = state.questions.get(&message.number).map(|asker| asker.try_send(message));
                 None
             }
-            Notice::Letter { letter: Letter { from, number, body, .. } } => {
+            Notice::Message { message: NodeMessage { from, number, body, .. } } => {
                 (from != state.me.instance).then_some(Event::Question(Question { body, from, number }))
             }
         };

@@ -50,13 +50,15 @@ pub enum Notice {
     Left {
         instance: Instance,
     },
-    Letter {
-        letter: Letter,
+    #[serde(rename = "letter")]
+    Message {
+        #[serde(rename = "letter")]
+        message: NodeMessage,
     },
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Letter {
+pub struct NodeMessage {
     pub from: Instance,
     /// Ties an answer to its question.
     pub number: u64,
@@ -106,7 +108,7 @@ pub trait Directory: Send + Sync {
     async fn entries(&self, table: Table) -> Result<Vec<(String, String)>, Error>;
 
     /// Delivers at most once, to one node or to all.
-    async fn send(&self, to: Option<Instance>, letter: &Letter) -> Result<(), Error>;
+    async fn send(&self, to: Option<Instance>, message: &NodeMessage) -> Result<(), Error>;
 }
 
 pub struct Connection {

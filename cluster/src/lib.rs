@@ -11,6 +11,8 @@ mod supervisor;
 mod tables;
 
 pub use cluster::{Answers, Cluster, Event, Question, Stats};
-pub use directory::{Connection, Connector, Directory, Error, LEASE, Letter, Member, Notice, REMEMBER, Renewal, Table};
+pub use directory::{
+    Connection, Connector, Directory, Error, LEASE, Member, NodeMessage, Notice, REMEMBER, Renewal, Table,
+};
 pub use memory::MemoryStore;
 pub use redis::RedisConnector;

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use tokio::{sync::mpsc, time::Instant};
 use weir_protocol::{Instance, Record, SourceState, StreamId, Verdict};
 
-use crate::{Connection, Connector, Directory, Error, LEASE, Letter, Member, Notice, REMEMBER, Renewal, Table};
+use crate::{Connection, Connector, Directory, Error, LEASE, Member, NodeMessage, Notice, REMEMBER, Renewal, Table};
 
 const INBOX: usize = 16_384;
 
@@ -72,7 +72,8 @@ impl Connector for MemoryStore {
 #[async_trait]
 impl Directory for MemoryStore {
     async fn renew(&self, member: &Member) -> Result<Renewal, Error> {
-        let (mut state, now) = (self.0.lock(), Instant::now());
+        let mut state = self.0.lock();
+        let now = Instant::now();
         let expired: Vec<_> = state.leases.keys().copied().filter(|node| !state.has_lease(*node)).collect();
         expired.into_iter().for_each(|node| state.remove(node));
         state.records.retain(|_, stored| stored.forget_at.is_none_or(|at| at > now));
@@ -93,7 +94,8 @@ impl Directory for MemoryStore {
     }
 
     async fn offer(&self, stream: &StreamId, record: Record, grace: Duration) -> Result<Verdict, Error> {
-        let (mut state, now) = (self.0.lock(), Instant::now());
+        let mut state = self.0.lock();
+        let now = Instant::now();
         let stored = state.records.get(stream).map(|stored| stored.record);
         if let Some(winner) = stored.filter(|stored| *stored > record) {
             return Ok(Verdict::Outranked(winner));
@@ -125,7 +127,8 @@ impl Directory for MemoryStore {
         expected: Option<&str>,
         new: Option<&str>,
     ) -> Result<Option<String>, Error> {
-        let (entries, key) = (&mut self.0.lock().entries, (table, key.to_owned()));
+        let entries = &mut self.0.lock().entries;
+        let key = (table, key.to_owned());
         Ok(match new {
             _ if entries.get(&key).map(String::as_str) != expected => entries.get(&key).cloned(),
             Some(new) => entries.insert(key, new.into()),
@@ -143,8 +146,8 @@ impl Directory for MemoryStore {
             .collect())
     }
 
-    async fn send(&self, to: Option<Instance>, letter: &Letter) -> Result<(), Error> {
-        self.0.lock().tell(to, &Notice::Letter { letter: letter.clone() });
+    async fn send(&self, to: Option<Instance>, message: &NodeMessage) -> Result<(), Error> {
+        self.0.lock().tell(to, &Notice::Message { message: message.clone() });
         Ok(())
     }
 }

@@ -23,7 +23,8 @@ impl Cluster {
         for _ in 0..MAX_TRIES {
             let changed = change(expected.as_deref().and_then(|text| decode(text).ok()));
             let new = changed.as_ref().map(encode).transpose()?;
-            let (old, new) = (expected.as_deref(), new.as_deref());
+            let old = expected.as_deref();
+            let new = new.as_deref();
             let found = self.call(|directory| async move { directory.swap(table, key, old, new).await }).await?;
             if found == expected {
                 return Ok(changed);

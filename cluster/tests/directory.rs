@@ -13,7 +13,10 @@ use weir_testkit::{PATIENCE, Redis};
 const GRACE: Duration = Duration::from_secs(1);
 
 fn member(instance: u64) -> Member {
-    let (id, url, version, key) = (format!("node \"{instance}\""), "ws://x/".into(), "1".into(), "key".into());
+    let id = format!("node \"{instance}\"");
+    let url = "ws://x/".into();
+    let version = "1".into();
+    let key = "key".into();
     Member { instance: Instance(instance), id, url, version, draining: false, key }
 }
 
@@ -27,7 +30,8 @@ async fn expect(connection: &mut Connection, notice: Notice) {
 }
 
 async fn suite(connector: &dyn Connector) {
-    let (high, id) = (u64::MAX - 1, &"a\"{b}\n:é".parse::<StreamId>().unwrap());
+    let high = u64::MAX - 1;
+    let id = &"a\"{b}\n:é".parse::<StreamId>().unwrap();
     let record = |record| Notice::Record { stream: id.clone(), record };
     let mut one = connector.connect(Instance(1)).await.unwrap();
     let directory = one.directory.clone();
@@ -48,7 +52,9 @@ async fn suite(connector: &dyn Connector) {
     }
     assert_eq!(directory.members().await.unwrap().len(), 2);
 
-    let (first, tied, last) = (Record::live(epoch(1, 1)), Record::live(epoch(1, high)), epoch(2, 1));
+    let first = Record::live(epoch(1, 1));
+    let tied = Record::live(epoch(1, high));
+    let last = epoch(2, 1);
     assert_eq!(offer(first).await, Verdict::Stored { previous: None });
     assert_eq!(offer(first).await, Verdict::Stored { previous: Some(first) });
     assert_eq!(offer(tied).await, Verdict::Stored { previous: Some(first) });
@@ -73,14 +79,15 @@ async fn suite(connector: &dyn Connector) {
     expect(&mut one, record(Record::lost(last))).await;
 
     let mut two = connector.connect(Instance(2)).await.unwrap();
-    let letter = |number| Letter { from: Instance(1), number, is_answer: false, body: "hello".into() };
-    directory.send(Some(Instance(2)), &letter(1)).await.unwrap();
-    directory.send(None, &letter(2)).await.unwrap();
-    expect(&mut two, Notice::Letter { letter: letter(1) }).await;
-    expect(&mut two, Notice::Letter { letter: letter(2) }).await;
-    expect(&mut one, Notice::Letter { letter: letter(2) }).await;
+    let message = |number| NodeMessage { from: Instance(1), number, is_answer: false, body: "hello".into() };
+    directory.send(Some(Instance(2)), &message(1)).await.unwrap();
+    directory.send(None, &message(2)).await.unwrap();
+    expect(&mut two, Notice::Message { message: message(1) }).await;
+    expect(&mut two, Notice::Message { message: message(2) }).await;
+    expect(&mut one, Notice::Message { message: message(2) }).await;
 
-    let (renewed_at, unrenewed) = (Instant::now(), Record::live(epoch(3, 3)));
+    let renewed_at = Instant::now();
+    let unrenewed = Record::live(epoch(3, 3));
     directory.renew(&member(3)).await.unwrap();
     offer(unrenewed).await;
     while directory.members().await.unwrap().contains(&member(3)) {
@@ -108,7 +115,9 @@ async fn in_memory() {
 
 #[tokio::test]
 async fn in_redis_valkey_and_redis_cluster() {
-    let (redis, valkey, cluster) = (Redis::start(), Redis::start_with("valkey-server", "", &[]), Redis::cluster());
+    let redis = Redis::start();
+    let valkey = Redis::start_with("valkey-server", "", &[]);
+    let cluster = Redis::cluster();
     let [redis_at, valkey_at, cluster_at] = [&redis, &valkey, &cluster[0]].map(|server| connector(&server.url()));
     tokio::join!(suite(&*redis_at), suite(&*valkey_at), suite(&*cluster_at));
 }
@@ -144,7 +153,8 @@ async fn format_1_stays_readable_and_unknown_additions_are_ignored() {
     {
         redis.query::<()>(&["PUBLISH", "weir:0:notices", notice]);
     }
-    let (stream, record) = ("a".parse().unwrap(), Record::live(epoch(1, 7)));
+    let stream = "a".parse().unwrap();
+    let record = Record::live(epoch(1, 7));
     assert_eq!(connection.directory.members().await.unwrap(), [member(7)]);
     assert_eq!(connection.directory.lookup(&stream).await.unwrap(), Some(record));
     expect(&mut connection, Notice::Record { stream, record }).await;

@@ -66,12 +66,11 @@ impl<'a> Legacy<'a> {
             ("EVENT_CALLBACK", "event_callback.authorization"),
             ("COMMANDS_API", "commands.authorization"),
         ] {
-            let (name, part) = (format!("{prefix}_AUTH"), |suffix| self.get(&format!("{prefix}_{suffix}")));
+            let name = format!("{prefix}_AUTH");
+            let part = |suffix| self.get(&format!("{prefix}_{suffix}"));
             // The coordinator's manual and its code name the password differently.
-            let (user, password) = (
-                part("AUTH_USER").unwrap_or_default(),
-                part("AUTH_PASSWORD").or(part("PASSWORD")).or(part("AUTH_TOKEN")),
-            );
+            let user = part("AUTH_USER").unwrap_or_default();
+            let password = part("AUTH_PASSWORD").or(part("PASSWORD")).or(part("AUTH_TOKEN"));
             let header = match self.get(&name).map(str::to_lowercase).as_deref() {
                 None => continue,
                 Some("basic") => {
@@ -173,7 +172,8 @@ impl<'a> Legacy<'a> {
     }
 
     fn address(&self, host: &str, default_host: &str, port: &str, default_port: &str) -> String {
-        let (host, port) = (self.get(host).unwrap_or(default_host), self.get(port).unwrap_or(default_port));
+        let host = self.get(host).unwrap_or(default_host);
+        let port = self.get(port).unwrap_or(default_port);
         if host.contains(':') && !host.starts_with('[') { format!("[{host}]:{port}") } else { format!("{host}:{port}") }
     }
 

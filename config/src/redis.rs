@@ -54,7 +54,8 @@ impl RedisUrl {
         };
         let database = path.next().map_or(Some(0), |number| number.parse().ok())?;
         let hosts = hosts.split(',').map(|host| Host::parse(host, default_port)).collect::<Option<_>>()?;
-        let (username, password) = (decode(username), decode(password).map(Secret));
+        let username = decode(username);
+        let password = decode(password).map(Secret);
         path.next().is_none().then_some(Self { topology, hosts, tls, username, password, database })
     }
 }

@@ -3,7 +3,9 @@
 use std::io::Cursor;
 
 use bytes::Bytes;
-use weir_media::{self as media, Codec, Coded, Demuxer, Intake, Kind, MILLISECOND, SECOND, Sample, file::Recording};
+use weir_media::{
+    self as media, Codec, CodedFrame, Demuxer, Kind, MILLISECOND, SECOND, Sample, TrackAssembler, file::Recording,
+};
 
 use crate::{
     joined, messages,
@@ -11,9 +13,9 @@ use crate::{
 };
 
 fn demux(mut demuxer: impl Demuxer, input: &[u8]) -> bool {
-    let mut intake = Intake::default();
-    let _ = messages(input).try_for_each(|message| demuxer.push(message, &mut intake));
-    serve(&mut intake)
+    let mut assembler = TrackAssembler::default();
+    let _ = messages(input).try_for_each(|message| demuxer.push(message, &mut assembler));
+    serve(&mut assembler)
 }
 
 fn pieces(init: fn(&[media::Track]) -> Vec<u8>, header: fn(&Sample) -> Vec<u8>) -> Vec<Vec<u8>> {
@@ -41,7 +43,8 @@ pub fn matroska_seeds() -> Vec<Vec<u8>> {
 }
 
 pub fn ts(input: &[u8]) -> bool {
-    let (whole, mut cutter) = (Bytes::copy_from_slice(input), media::ts::Cutter::new(0.04, 4096));
+    let whole = Bytes::copy_from_slice(input);
+    let mut cutter = media::ts::Cutter::new(0.04, 4096);
     assert_eq!(media::ts::split(&whole, 3).len(), 3);
     drop((media::ts::span(input), cutter.push(input)));
     demux(media::ts::TsDemuxer::default(), input)
@@ -64,12 +67,12 @@ pub fn raw_seeds() -> Vec<Vec<u8>> {
 
 /// Each tag comes after a byte that says whether it is audio.
 pub fn flv(input: &[u8]) -> bool {
-    let mut intake = Intake::default();
+    let mut assembler = TrackAssembler::default();
     for (index, (is_audio, tag)) in (0..).zip(messages(input).filter_map(<[u8]>::split_first)) {
         let kind = if is_audio % 2 == 1 { Kind::Audio } else { Kind::Video };
-        let _ = media::flv::read(kind, index * 20 * MILLISECOND, &Bytes::copy_from_slice(tag), &mut intake);
+        let _ = media::flv::read(kind, index * 20 * MILLISECOND, &Bytes::copy_from_slice(tag), &mut assembler);
     }
-    serve(&mut intake)
+    serve(&mut assembler)
 }
 
 pub fn flv_seeds() -> Vec<Vec<u8>> {
@@ -82,14 +85,21 @@ pub fn flv_seeds() -> Vec<Vec<u8>> {
 
 /// A byte that picks the codec and its init data, and then frames.
 pub fn codecs(input: &[u8]) -> bool {
-    let (mut intake, mut messages) = (Intake::default(), messages(input));
+    let mut assembler = TrackAssembler::default();
+    let mut messages = messages(input);
     let Some((choice, init)) = messages.next().and_then(<[u8]>::split_first) else { return false };
-    let is_declared = intake.declare(0, Codec::ALL[usize::from(*choice) % Codec::ALL.len()], init).is_ok();
+    let is_declared = assembler.declare(0, Codec::ALL[usize::from(*choice) % Codec::ALL.len()], init).is_ok();
     for (index, data) in (0..).zip(messages) {
         let data = Bytes::copy_from_slice(data);
-        let _ = intake.add(Coded { track: 0, time: index * 40 * MILLISECOND, offset: 0, is_key: index == 0, data });
+        let _ = assembler.add(CodedFrame {
+            track: 0,
+            dts: index * 40 * MILLISECOND,
+            cts_offset: 0,
+            is_key: index == 0,
+            data,
+        });
     }
-    serve(&mut intake) || is_declared
+    serve(&mut assembler) || is_declared
 }
 
 pub fn codec_seeds() -> Vec<Vec<u8>> {

@@ -23,17 +23,21 @@ pub fn wrapped(sample: &Sample, header: impl AsRef<[u8]>) -> Vec<u8> {
 }
 
 /// Returns whether there was a frame.
-pub fn serve(intake: &mut Intake) -> bool {
+pub fn serve(assembler: &mut TrackAssembler) -> bool {
     let mut stamper = Stamper::new(4 * SECOND, 0, None);
-    serve_stamped(std::iter::from_fn(|| intake.pop()).filter_map(|sample| stamper.sample(sample)))
+    serve_stamped(std::iter::from_fn(|| assembler.pop()).filter_map(|sample| stamper.sample(sample)))
 }
 
 pub fn serve_stamped(samples: impl Iterator<Item = (Sample, Stamp)>) -> bool {
-    let (mut segmenter, mut packer, mut unpacker, mut echo, mut has_any) =
-        (ts::Segmenter::default(), rtp::Packer::default(), rtp::Unpacker::default(), Intake::default(), false);
+    let mut segmenter = ts::Segmenter::default();
+    let mut packetizer = rtp::Packetizer::default();
+    let mut depacketizer = rtp::Depacketizer::default();
+    let mut echo = TrackAssembler::default();
+    let mut has_any = false;
     for (sample, stamp) in samples {
-        let (relayed, tracks, track) =
-            (Bytes::from(wrapped(&sample, sample.relay_header())), sample.tracks.all(), sample.track());
+        let relayed = Bytes::from(wrapped(&sample, sample.relay_header()));
+        let tracks = sample.tracks.all();
+        let track = sample.track();
         assert_eq!(SampleReader::default().read(&relayed).unwrap().frame.data, sample.frame.data);
         drop((
             mp4::init(tracks),
@@ -48,7 +52,10 @@ pub fn serve_stamped(samples: impl Iterator<Item = (Sample, Stamp)>) -> bool {
             flv::frame_header(&sample),
             raw::frame_header(&sample),
         ));
-        packer.pack(&sample).iter().for_each(|batch| _ = unpacker.push(batch, sample.frame.time, &mut echo));
+        packetizer
+            .packetize(&sample)
+            .iter()
+            .for_each(|batch| _ = depacketizer.push(batch, sample.frame.dts, &mut echo));
         segmenter.push(&sample, stamp);
         has_any = true;
     }

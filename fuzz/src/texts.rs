@@ -11,16 +11,17 @@ use weir_protocol::{
     Position, StreamId, control, fragments,
     hls::SegmentName,
     rtmp,
-    transport::{Container, Order, Player, Request, Selection, Window},
     webrtc::signaling,
+    ws_frames::{Container, Effect, Player, Request, Selection, Window},
 };
 
 use crate::{joined, lines, samples::make};
 
 /// What is understood must be written so that it is read as the same.
 pub fn messages(input: &[u8]) -> bool {
-    let (mut server, mut client, mut is_understood) =
-        (fragments::Server::default(), fragments::Client::default(), false);
+    let mut server = fragments::Server::default();
+    let mut client = fragments::Client::default();
+    let mut is_understood = false;
     for text in lines(input) {
         drop((text.parse::<StreamId>(), text.parse::<Position>(), text.parse::<Stamp>(), text.parse::<SegmentName>()));
         drop((rtmp::Address::parse(text), client.text(text)));
@@ -70,21 +71,26 @@ pub fn message_seeds() -> Vec<Vec<u8>> {
 /// The first message is the value of every query parameter, and the others are a player's requests.
 pub fn transport(input: &[u8]) -> bool {
     static SAMPLES: LazyLock<Vec<Sample>> = LazyLock::new(make);
-    let (samples, mut now, mut texts, mut is_understood) = (&*SAMPLES, Instant::now(), lines(input), false);
-    let (query, choice) = (texts.next().unwrap_or_default(), input.len());
+    let samples = &*SAMPLES;
+    let mut now = Instant::now();
+    let mut texts = lines(input);
+    let mut is_understood = false;
+    let query = texts.next().unwrap_or_default();
+    let choice = input.len();
     let selection = Selection::new(Container::ALL[choice % Container::ALL.len()], |_| Some(query.into()));
-    let (mut player, window) =
-        (Player::new(selection, 0, now), Window { end: SECOND, is_live: choice % 2 == 0, ..Window::default() });
+    let mut player = Player::new(selection, 0, now);
+    let window = Window { end: SECOND, is_live: choice % 2 == 0, ..Window::default() };
     player.open(samples[0].tracks.clone(), window);
     for (request, sample) in texts.filter_map(Request::parse).zip(samples.iter().cycle()) {
-        (now, is_understood) = (now + Duration::from_millis(300), true);
+        now = now + Duration::from_millis(300);
+        is_understood = true;
         player.selection.apply(&request);
         player.selection.measure(|| Bitrates::measure(samples.iter().map(|sample| &sample.frame)));
         player.request(request, window, now);
         player.offer(sample, now);
         player.tick(sample.frame.is_key, now, || window);
-        while let Some(order) = player.next_order() {
-            assert!(!matches!(order, Order::Seek(_, time) if !(0..=SECOND).contains(&time)), "{order:?}");
+        while let Some(order) = player.next_effect() {
+            assert!(!matches!(order, Effect::Seek(_, time) if !(0..=SECOND).contains(&time)), "{order:?}");
         }
     }
     is_understood

@@ -12,8 +12,8 @@ use rtc::{
     shared::marshal::{Marshal, Unmarshal},
 };
 use weir_media::{
-    Intake, MILLISECOND,
-    rtp::{Batch, Clock, Codec, Kind, Tracks, Unpacker},
+    MILLISECOND, TrackAssembler,
+    rtp::{Batch, Clock, Codec, Depacketizer, Kind, Tracks},
 };
 use weir_protocol::webrtc::{
     Egress, Identity, Ingest, Secure, ice,
@@ -39,9 +39,14 @@ pub fn rtp(input: &[u8]) -> bool {
     let formats = (FIRST_TYPE..).zip(CODECS).map(format).collect();
     let agreement =
         Agreement { formats, transport_cc: Some(1), fingerprint: vec![], is_dtls_client: false, addresses: vec![] };
-    let (start, mut secure, mut has_any) = (Instant::now(), Secure::new(&IDENTITY, &agreement), false);
-    let (mut ingest, mut egress) = (Ingest::new(&agreement, start), Egress::new(&agreement, start));
-    let (mut unpacker, mut clock, mut intake) = (Unpacker::default(), Clock::new(0), Intake::default());
+    let start = Instant::now();
+    let mut secure = Secure::new(&IDENTITY, &agreement);
+    let mut has_any = false;
+    let mut ingest = Ingest::new(&agreement, start);
+    let mut egress = Egress::new(&agreement, start);
+    let mut depacketizer = Depacketizer::default();
+    let mut clock = Clock::new(0);
+    let mut assembler = TrackAssembler::default();
     for (millis, mut datagram) in (0..).step_by(100).zip(messages(input)) {
         let now = start + Duration::from_millis(millis);
         if datagram.get(1).is_some_and(|kind| (192..224).contains(kind)) {
@@ -55,11 +60,11 @@ pub fn rtp(input: &[u8]) -> bool {
         for batch in iter::from_fn(|| ingest.next_batch()) {
             let batch = Batch::parse(batch.bytes().clone()).unwrap();
             egress.send(&batch, &mut secure, now);
-            let _ = unpacker.push(&batch, clock.time_of(&batch, millis as i64 * MILLISECOND), &mut intake);
+            let _ = depacketizer.push(&batch, clock.time_of(&batch, millis as i64 * MILLISECOND), &mut assembler);
             has_any = true;
         }
     }
-    serve(&mut intake) || has_any
+    serve(&mut assembler) || has_any
 }
 
 pub fn rtp_seeds() -> Vec<Vec<u8>> {
@@ -90,7 +95,8 @@ pub fn rtp_seeds() -> Vec<Vec<u8>> {
 }
 
 pub fn stun(input: &[u8]) -> bool {
-    let (now, (query, _)) = (Instant::now(), ice::AddressQuery::start());
+    let now = Instant::now();
+    let (query, _) = ice::AddressQuery::start();
     let mut allocation = turn::Allocation::new("user".into(), "password".into(), now);
     for datagram in messages(input) {
         drop((

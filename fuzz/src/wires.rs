@@ -3,7 +3,7 @@
 use std::net::Ipv4Addr;
 
 use bytes::Bytes;
-use weir_media::{Intake, Stamp, rtp};
+use weir_media::{Stamp, TrackAssembler, rtp};
 use weir_protocol::{
     auth::Action,
     fragments::{self, Reply},
@@ -23,7 +23,8 @@ const RTMP_HANDSHAKE: [u8; 3073] = [3; 3073];
 
 /// A request must mean the same without what follows it. The messages are also taken as header values.
 pub fn http(input: &[u8]) -> bool {
-    let (peer, values) = (Ipv4Addr::LOCALHOST.into(), messages(input).collect::<Vec<_>>());
+    let peer = Ipv4Addr::LOCALHOST.into();
+    let values = messages(input).collect::<Vec<_>>();
     let is_forwarded = forwarded_client(peer, &values, |address| address.is_loopback()) != peer;
     let request = PlainGet::parse(input).inspect(|request| {
         assert_eq!(PlainGet::parse(&input[..request.length]), Some(*request));
@@ -45,7 +46,8 @@ pub fn http_seeds() -> Vec<Vec<u8>> {
 /// However the input is cut, it must mean the same.
 pub fn websocket(input: &[u8]) -> bool {
     let read = |end, step: usize| {
-        let (mut decoder, mut heard) = (Decoder::new(end, LIMITS), Vec::new());
+        let mut decoder = Decoder::new(end, LIMITS);
+        let mut heard = Vec::new();
         let outcome = input.chunks(step).try_for_each(|mut piece| {
             while let Some(message) = decoder.decode(&mut piece)? {
                 heard.push(message);
@@ -80,17 +82,20 @@ fn rtmp_peer(action: Action) -> rtmp::Client {
 
 /// What the client and the server send after the handshake.
 fn rtmp_conversation(action: Action) -> [Vec<u8>; 2] {
-    let (mut client, mut server, samples) = (rtmp_peer(action), rtmp::Server::default(), make());
-    let (mut sent, mut intake) = ([Vec::new(), Vec::new()], Intake::default());
+    let mut client = rtmp_peer(action);
+    let mut server = rtmp::Server::default();
+    let samples = make();
+    let mut sent = [Vec::new(), Vec::new()];
+    let mut assembler = TrackAssembler::default();
     while !client.has_started() {
         let up = client.take_output();
-        match server.read(&mut &up[..], &mut intake).unwrap() {
+        match server.read(&mut &up[..], &mut assembler).unwrap() {
             Some(rtmp::Event::Publish { .. }) => server.accept_publish(),
             Some(_) => server.accept_play(),
             None => {}
         }
         let down = server.take_output();
-        client.read(&down, &mut intake).unwrap();
+        client.read(&down, &mut assembler).unwrap();
         sent.iter_mut().zip([up, down]).for_each(|(sent, bytes)| sent.extend(bytes));
     }
     client.describe(&samples[0].tracks);
@@ -100,15 +105,16 @@ fn rtmp_conversation(action: Action) -> [Vec<u8>; 2] {
 }
 
 pub fn rtmp_server(input: &[u8]) -> bool {
-    let (mut server, mut intake) = (rtmp::Server::default(), Intake::default());
+    let mut server = rtmp::Server::default();
+    let mut assembler = TrackAssembler::default();
     let _ = [&RTMP_HANDSHAKE[..]].into_iter().chain(messages(input)).try_for_each(|mut piece| {
-        while server.read(&mut piece, &mut intake)?.is_some() {
+        while server.read(&mut piece, &mut assembler)?.is_some() {
             server.accept_publish();
         }
         Ok::<_, rtmp::RtmpError>(())
     });
     assert!(server.held() <= input.len());
-    serve(&mut intake)
+    serve(&mut assembler)
 }
 
 pub fn rtmp_server_seeds() -> Vec<Vec<u8>> {
@@ -117,12 +123,13 @@ pub fn rtmp_server_seeds() -> Vec<Vec<u8>> {
 }
 
 pub fn rtmp_client(input: &[u8]) -> bool {
-    let (mut client, mut intake) = (rtmp_peer(Action::Play), Intake::default());
+    let mut client = rtmp_peer(Action::Play);
+    let mut assembler = TrackAssembler::default();
     let _ = [&RTMP_HANDSHAKE[..]]
         .into_iter()
         .chain(messages(input))
-        .try_for_each(|piece| client.read(piece, &mut intake).map(drop));
-    serve(&mut intake)
+        .try_for_each(|piece| client.read(piece, &mut assembler).map(drop));
+    serve(&mut assembler)
 }
 
 pub fn rtmp_client_seeds() -> Vec<Vec<u8>> {
@@ -132,26 +139,33 @@ pub fn rtmp_client_seeds() -> Vec<Vec<u8>> {
 
 /// What an upstream server says: a text message and a binary one in turn.
 pub fn relay(input: &[u8]) -> bool {
-    let (mut client, mut frames, mut messages) = (fragments::Client::default(), Vec::new(), messages(input));
-    let (mut unpacker, mut clock, mut intake) = (rtp::Unpacker::default(), rtp::Clock::new(0), Intake::default());
+    let mut client = fragments::Client::default();
+    let mut frames = Vec::new();
+    let mut messages = messages(input);
+    let mut depacketizer = rtp::Depacketizer::default();
+    let mut clock = rtp::Clock::new(0);
+    let mut assembler = TrackAssembler::default();
     while let Some((text, binary)) = messages.next().zip(messages.next()) {
         let _ = client.text(&String::from_utf8_lossy(text));
         match client.binary(Bytes::copy_from_slice(binary)) {
             Ok(Reply::Frame(sample, _)) => frames.push((sample, client.stamp.unwrap_or_default())),
-            Ok(Reply::Rtp(batch, _)) => _ = unpacker.push(&batch, clock.time_of(&batch, 0), &mut intake),
+            Ok(Reply::Rtp(batch, _)) => _ = depacketizer.push(&batch, clock.time_of(&batch, 0), &mut assembler),
             _ => {}
         }
     }
-    serve_stamped(frames.into_iter()) | serve(&mut intake)
+    serve_stamped(frames.into_iter()) | serve(&mut assembler)
 }
 
 pub fn relay_seeds() -> Vec<Vec<u8>> {
     let position =
         weir_protocol::Position { epoch: weir_protocol::Epoch { micros: 1, node: weir_protocol::Instance(2) }, seq: 3 };
     let head = |kind: &str| format!("{kind}:position={position}&stamp={}", Stamp::default()).into_bytes();
-    let (samples, mut packer) = (make(), rtp::Packer::default());
+    let samples = make();
+    let mut packetizer = rtp::Packetizer::default();
     let frames = samples.iter().flat_map(|sample| [head("FRAME"), wrapped(sample, sample.relay_header())]);
-    let batches =
-        samples.iter().flat_map(|sample| packer.pack(sample)).flat_map(|batch| [head("RTP"), batch.bytes().to_vec()]);
+    let batches = samples
+        .iter()
+        .flat_map(|sample| packetizer.packetize(sample))
+        .flat_map(|batch| [head("RTP"), batch.bytes().to_vec()]);
     vec![joined(frames), joined(batches)]
 }

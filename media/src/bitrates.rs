@@ -24,9 +24,10 @@ struct Tally {
 impl Bitrates {
     /// Takes only the first few seconds of `frames`, which may run forwards or backwards.
     pub fn measure(frames: impl Iterator<Item = impl Borrow<Frame>>) -> Self {
-        let (mut tallies, mut origin) = (BTreeMap::new(), None);
+        let mut tallies = BTreeMap::new();
+        let mut origin = None;
         for frame in frames.take(MAX_FRAMES) {
-            let &Frame { track, time, duration, ref data, .. } = frame.borrow();
+            let &Frame { track, dts: time, duration, ref data, .. } = frame.borrow();
             if time.abs_diff(*origin.get_or_insert(time)) >= MEASURED as u64 {
                 break;
             }
@@ -53,11 +54,12 @@ mod tests {
     fn each_track_is_measured_over_a_few_seconds_from_either_end() {
         let frame = |track, index, bytes| {
             let data = vec![0; bytes].into();
-            Frame { track, time: index * SECOND / 10, offset: 0, duration: SECOND / 10, is_key: true, data }
+            Frame { track, dts: index * SECOND / 10, cts_offset: 0, duration: SECOND / 10, is_key: true, data }
         };
         let both = |index| [frame(0, index, if index < 100 { 1000 } else { 3000 }), frame(1, index, 50)];
         let frames: Vec<_> = [frame(2, 0, 9)].into_iter().chain((0..200).flat_map(both)).collect();
-        let (first, last) = (Bitrates::measure(frames.iter()), Bitrates::measure(frames.iter().rev()));
+        let first = Bitrates::measure(frames.iter());
+        let last = Bitrates::measure(frames.iter().rev());
         assert_eq!([0, 1, 2, 3].map(|track| first.of(track)), [Some(80_000), Some(4000), None, None]);
         assert_eq!(last.of(0), Some(240_000));
     }

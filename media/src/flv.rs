@@ -2,7 +2,9 @@
 
 use bytes::{Buf, BufMut, Bytes};
 
-use crate::{Codec, Coded, Intake, Kind, MILLISECOND, MediaError, Micros, Sample, Track, codec::vpx, rescale, take};
+use crate::{
+    Codec, CodedFrame, Kind, MILLISECOND, MediaError, Micros, Sample, Track, TrackAssembler, codec::vpx, rescale, take,
+};
 
 pub const VIDEO_TRACK: u8 = 0;
 pub const AUDIO_TRACK: u8 = 1;
@@ -25,15 +27,17 @@ const NAMES: [(Codec, &[u8; 4]); 7] = [
 ];
 
 /// Why a track cannot be carried, if it cannot.
-pub fn obstacle(track: &Track) -> Option<&'static str> {
+pub fn why_unsupported(track: &Track) -> Option<&'static str> {
     (track.codec == Codec::Vp8).then_some("RTMP players do not take VP8")
 }
 
 /// Tracks are found from the media, since the metadata may come late or never.
-pub fn read(kind: Kind, time: Micros, tag: &Bytes, intake: &mut Intake) -> Result<(), MediaError> {
+pub fn read(kind: Kind, time: Micros, tag: &Bytes, assembler: &mut TrackAssembler) -> Result<(), MediaError> {
     const COMMAND_FRAME: u8 = 5;
     let Some((&first, mut rest)) = tag.split_first() else { return Ok(()) };
-    let (is_video, high, low) = (kind == Kind::Video, first >> 4, first & 0xf);
+    let is_video = kind == Kind::Video;
+    let high = first >> 4;
+    let low = first & 0xf;
     let is_enhanced = if is_video { high & 8 != 0 } else { high == ENHANCED_AUDIO };
     let (codec, packet) = match (is_video, is_enhanced, high, low) {
         (true, _, _, _) if high & 7 == COMMAND_FRAME => return Ok(()),
@@ -49,17 +53,21 @@ pub fn read(kind: Kind, time: Micros, tag: &Bytes, intake: &mut Intake) -> Resul
         (false, _, 2, _) => (Err("MP3".into()), FRAME),
         _ => (Err(format!("FLV {} codec {}", kind.name(), if is_video { low } else { high })), FRAME),
     };
-    let Ok(codec) = codec.inspect_err(|name| intake.reject(name)) else { return Ok(()) };
+    let Ok(codec) = codec.inspect_err(|name| assembler.reject(name)) else { return Ok(()) };
     let has_offset = codec.has_units() && (!is_enhanced || packet == FRAME);
     let offset = if has_offset { rest.try_get_int(3)? * MILLISECOND } else { 0 };
     let track = if is_video { VIDEO_TRACK } else { AUDIO_TRACK };
-    if packet == INIT || intake.codec_of(track) != Some(codec) {
-        intake.declare(track, codec, if packet == INIT { rest } else { &[] })?;
+    if packet == INIT || assembler.codec_of(track) != Some(codec) {
+        assembler.declare(track, codec, if packet == INIT { rest } else { &[] })?;
     }
     match packet {
-        FRAME | FRAME_WITHOUT_OFFSET => {
-            intake.add(Coded { track, time, offset, is_key: high & 7 == 1, data: tag.slice_ref(rest) })
-        }
+        FRAME | FRAME_WITHOUT_OFFSET => assembler.add(CodedFrame {
+            track,
+            dts: time,
+            cts_offset: offset,
+            is_key: high & 7 == 1,
+            data: tag.slice_ref(rest),
+        }),
         _ => Ok(()),
     }
 }
@@ -88,6 +96,6 @@ pub fn init(track: &Track) -> Vec<u8> {
 /// A tag, up to the frame's data.
 pub fn frame_header(sample: &Sample) -> Vec<u8> {
     let frame = &sample.frame;
-    let [time, shown] = [frame.time, frame.time + frame.offset].map(|time| rescale(time, MILLISECOND, 1));
+    let [time, shown] = [frame.dts, frame.dts + frame.cts_offset].map(|time| rescale(time, MILLISECOND, 1));
     header(sample.track().codec, FRAME, frame.is_key, shown - time)
 }

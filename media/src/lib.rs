@@ -1,13 +1,13 @@
 //! Codecs and containers. Bytes go in and bytes come out: nothing here opens a socket or reads a clock.
 //!
-//! Frames are the hub. Every container has a reader that fills an [`Intake`], and a writer that takes [`Sample`]s.
+//! Frames are the hub. Every container has a reader that fills a [`TrackAssembler`], and a writer that takes [`Sample`]s.
 
+mod assembler;
 mod bitrates;
 pub mod codec;
 mod error;
 pub mod file;
 pub mod flv;
-mod intake;
 pub mod matroska;
 pub mod mp4;
 pub mod picture;
@@ -19,11 +19,11 @@ mod timeline;
 mod track;
 pub mod ts;
 
+pub use assembler::{CodedFrame, Demuxer, TrackAssembler};
 pub use bitrates::Bitrates;
 pub use error::MediaError;
-pub use intake::{Coded, Demuxer, Intake};
 pub use sample::{Frame, Sample, SampleReader};
-pub use stamp::{Past, Stamp, Stamper};
+pub use stamp::{PreviousSource, Stamp, Stamper};
 pub use timeline::Timeline;
 pub use track::{Codec, Kind, Track, Tracks};
 

@@ -7,7 +7,7 @@
 use bytes::{Buf, BufMut, Bytes};
 
 use crate::{
-    Codec, Coded, Demuxer, Intake, MILLISECOND, MediaError, Sample, Track,
+    Codec, CodedFrame, Demuxer, MILLISECOND, MediaError, Sample, Track, TrackAssembler,
     codec::{nal, opus, vpx},
     rescale,
 };
@@ -17,7 +17,7 @@ const HEADER_SIZE: usize = 12;
 
 pub fn frame_header(sample: &Sample) -> Vec<u8> {
     let frame = &sample.frame;
-    let [time, shown] = [frame.time, frame.time + frame.offset].map(|time| rescale(time, MILLISECOND, 1));
+    let [time, shown] = [frame.dts, frame.dts + frame.cts_offset].map(|time| rescale(time, MILLISECOND, 1));
     let mut header = vec![frame.track, frame.is_key.into()];
     header.put_i64(time);
     header.put_i16((shown - time) as i16);
@@ -35,24 +35,33 @@ pub fn init(track: &Track, is_annex_b: bool) -> Option<Vec<u8>> {
 pub struct RawDemuxer;
 
 impl Demuxer for RawDemuxer {
-    fn push(&mut self, message: &[u8], intake: &mut Intake) -> Result<(), MediaError> {
+    fn push(&mut self, message: &[u8], assembler: &mut TrackAssembler) -> Result<(), MediaError> {
         let (mut header, data) = message
             .split_at_checked(HEADER_SIZE)
             .ok_or(MediaError::Broken("a message is shorter than its 12-byte header"))?;
-        let (track, kind, time, offset) = (header.get_u8(), header.get_u8(), header.get_i64(), header.get_i16());
+        let track = header.get_u8();
+        let kind = header.get_u8();
+        let time = header.get_i64();
+        let offset = header.get_i16();
         if kind > INIT {
             return Err(MediaError::Broken("a frame's type is not 0, 1 or 2"));
         }
-        let known = intake.codec_of(track);
+        let known = assembler.codec_of(track);
         let codec = known.or_else(|| recognise(kind, data)).ok_or(MediaError::UnknownTrack(track))?;
         if kind == INIT {
-            return intake.declare(track, codec, data);
+            return assembler.declare(track, codec, data);
         }
         if known.is_none() {
-            intake.declare(track, codec, &[])?;
+            assembler.declare(track, codec, &[])?;
         }
         let [time, offset] = [time, offset.into()].map(|millis| rescale(millis, 1, MILLISECOND));
-        intake.add(Coded { track, time, offset, is_key: kind == 1, data: Bytes::copy_from_slice(data) })
+        assembler.add(CodedFrame {
+            track,
+            dts: time,
+            cts_offset: offset,
+            is_key: kind == 1,
+            data: Bytes::copy_from_slice(data),
+        })
     }
 
     fn held(&self) -> usize {

@@ -18,9 +18,9 @@ const VERSION: u8 = 1;
 pub struct Frame {
     pub track: u8,
     /// When it is decoded.
-    pub time: Micros,
+    pub dts: Micros,
     /// How much later it is shown.
-    pub offset: Micros,
+    pub cts_offset: Micros,
     /// For video this is a guess, since the next frame has not come yet.
     pub duration: Micros,
     pub is_key: bool,
@@ -58,8 +58,8 @@ impl Sample {
         }
         description.put_slice(self.tracks.notes().join("\n").as_bytes());
         let mut header = vec![VERSION, self.frame.track, self.frame.is_key.into()];
-        header.put_i64(self.frame.time);
-        header.put_i32(self.frame.offset as i32);
+        header.put_i64(self.frame.dts);
+        header.put_i32(self.frame.cts_offset as i32);
         header.put_i32(self.frame.duration as i32);
         header.put_u32(description.len() as u32);
         header.extend(description);
@@ -80,16 +80,21 @@ impl SampleReader {
         if rest.try_get_u8()? != VERSION {
             return Err(MediaError::NotA("a frame of a known version"));
         }
-        let (track, is_key) = (rest.try_get_u8()?, rest.try_get_u8()? != 0);
-        let (time, offset, duration) = (rest.try_get_i64()?, rest.try_get_i32()?, rest.try_get_i32()?);
+        let track = rest.try_get_u8()?;
+        let is_key = rest.try_get_u8()? != 0;
+        let time = rest.try_get_i64()?;
+        let offset = rest.try_get_i32()?;
+        let duration = rest.try_get_i32()?;
         let length = rest.try_get_u32()?;
         let description = take(&mut rest, length as usize)?;
         if description != self.description {
-            (self.tracks, self.description) = (read_tracks(description)?, description.into());
+            self.tracks = read_tracks(description)?;
+            self.description = description.into();
         }
         self.tracks.get(track).ok_or(MediaError::UnknownTrack(track))?;
-        let (time, data) = (time.clamp(0, 1 << 58), bytes.slice_ref(rest));
-        let frame = Frame { track, time, offset: offset.into(), duration: duration.into(), is_key, data };
+        let time = time.clamp(0, 1 << 58);
+        let data = bytes.slice_ref(rest);
+        let frame = Frame { track, dts: time, cts_offset: offset.into(), duration: duration.into(), is_key, data };
         Ok(Sample { tracks: self.tracks.clone(), frame })
     }
 }
@@ -97,10 +102,14 @@ impl SampleReader {
 fn read_tracks(mut rest: &[u8]) -> Result<Tracks, MediaError> {
     let mut tracks = Vec::new();
     for _ in 0..rest.try_get_u8()? {
-        let (id, codec) = (rest.try_get_u8()?, rest.try_get_u8()?);
+        let id = rest.try_get_u8()?;
+        let codec = rest.try_get_u8()?;
         let codec = *Codec::ALL.get(usize::from(codec)).ok_or(MediaError::NotA("in a known codec"))?;
-        let (width, height) = (rest.try_get_u16()?, rest.try_get_u16()?);
-        let (profile, bit_depth, length) = (rest.try_get_u8()?, rest.try_get_u8()?, rest.try_get_u16()?);
+        let width = rest.try_get_u16()?;
+        let height = rest.try_get_u16()?;
+        let profile = rest.try_get_u8()?;
+        let bit_depth = rest.try_get_u8()?;
+        let length = rest.try_get_u16()?;
         let init = Bytes::copy_from_slice(take(&mut rest, length.into())?);
         tracks.push(Track { width, height, profile, bit_depth, ..Track::new(id, codec, init)? });
     }

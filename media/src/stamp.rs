@@ -16,7 +16,7 @@ pub struct Stamp {
     /// The HLS media sequence number of the segment that the item is in.
     pub segment: u64,
     /// The HLS discontinuity sequence number.
-    pub breaks: u64,
+    pub discontinuity_sequence: u64,
     /// When that segment starts.
     pub start: Micros,
     pub time: Micros,
@@ -31,7 +31,7 @@ impl Stamp {
 
 impl fmt::Display for Stamp {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}-{}-{}-{}", self.segment, self.breaks, self.start, self.time)
+        write!(f, "{}-{}-{}-{}", self.segment, self.discontinuity_sequence, self.start, self.time)
     }
 }
 
@@ -41,15 +41,15 @@ impl FromStr for Stamp {
     fn from_str(text: &str) -> Result<Self, MediaError> {
         let mut numbers = text.split('-').map(|number| number.parse::<i64>().ok().filter(|number| *number <= MAX_TIME));
         let mut next = || numbers.next().flatten().ok_or(MediaError::NotA("a stamp"));
-        Ok(Self { segment: next()? as u64, breaks: next()? as u64, start: next()?, time: next()? })
+        Ok(Self { segment: next()? as u64, discontinuity_sequence: next()? as u64, start: next()?, time: next()? })
     }
 }
 
 /// Where an earlier source of the stream stopped.
 #[derive(Debug, Clone, Copy)]
-pub struct Past {
+pub struct PreviousSource {
     pub next_segment: u64,
-    pub breaks: u64,
+    pub discontinuity_sequence: u64,
     pub end: Micros,
     /// Whether it is certain that no node has a later item of that source.
     pub is_whole: bool,
@@ -73,17 +73,17 @@ pub struct Stamper {
 impl Stamper {
     /// Numbers go on from a past that is whole. Otherwise they start from the wall clock, which is
     /// ahead of any that an earlier source has used.
-    pub fn new(target: Micros, unix_millis: u64, past: Option<Past>) -> Self {
+    pub fn new(target: Micros, unix_millis: u64, past: Option<PreviousSource>) -> Self {
         let clock = unix_millis.saturating_sub(ORIGIN_UNIX_MILLIS);
-        let (segment, breaks) = match past {
-            Some(past) if past.is_whole => (past.next_segment, past.breaks + 1),
-            Some(past) => (clock.max(past.next_segment + 1), (clock / 1000).max(past.breaks + 1)),
+        let (segment, discontinuity_sequence) = match past {
+            Some(past) if past.is_whole => (past.next_segment, past.discontinuity_sequence + 1),
+            Some(past) => (clock.max(past.next_segment + 1), (clock / 1000).max(past.discontinuity_sequence + 1)),
             None => (clock, clock / 1000),
         };
         let resumes_at = past.map(|past| past.end);
         Self {
             target,
-            opening: Stamp { segment, breaks, start: 0, time: 0 },
+            opening: Stamp { segment, discontinuity_sequence, start: 0, time: 0 },
             resumes_at,
             current: None,
             starts_on_key: false,
@@ -96,7 +96,8 @@ impl Stamper {
     }
 
     pub fn fragment(&mut self, data: &[u8], seconds: f64) -> Stamp {
-        let (span, before) = (ts::span(data), std::mem::replace(&mut self.last_seconds, seconds));
+        let span = ts::span(data);
+        let before = std::mem::replace(&mut self.last_seconds, seconds);
         let declared = self.current.map(|current| current.time + (before.min(3600.0) * SECOND as f64) as Micros);
         let mut time = declared.or(self.resumes_at).or(span.map(|(first, _)| first)).unwrap_or(0).min(MAX_TIME);
         let mut has_jumped = false;
@@ -109,7 +110,7 @@ impl Stamper {
         self.timed = span.map(|span| (span, time)).or(self.timed);
         let next = self.current.map_or(self.opening, |current| Stamp {
             segment: current.segment + Stamp::parts(before, self.target),
-            breaks: current.breaks + u64::from(has_jumped),
+            discontinuity_sequence: current.discontinuity_sequence + u64::from(has_jumped),
             ..current
         });
         *self.current.insert(Stamp { start: time, time, ..next })
@@ -122,7 +123,7 @@ impl Stamper {
         if has_changed || self.tracks.is_none() {
             self.tracks = Some(sample.tracks.clone());
         }
-        let stamp = self.cut(sample.frame.time, sample.is_entry(), has_changed);
+        let stamp = self.cut(sample.frame.dts, sample.is_entry(), has_changed);
         Some((sample, stamp))
     }
 
@@ -146,8 +147,9 @@ impl Stamper {
         // A long GOP is cut anyway, since no segment may pass the target duration.
         if is_break || is_entry && elapsed >= least || elapsed >= self.target + ROUNDING / 2 {
             self.starts_on_key = is_entry;
-            let (segment, breaks) = (current.segment + 1, current.breaks + u64::from(is_break));
-            return *self.current.insert(Stamp { segment, breaks, start: time, time });
+            let segment = current.segment + 1;
+            let discontinuity_sequence = current.discontinuity_sequence + u64::from(is_break);
+            return *self.current.insert(Stamp { segment, discontinuity_sequence, start: time, time });
         }
         Stamp { time, ..current }
     }

@@ -56,10 +56,11 @@ fn damage(rng: &mut fastrand::Rng, bytes: &mut Vec<u8>) {
 }
 
 /// Through everything that a node would do with it.
-fn use_up(intake: &mut Intake) {
-    let (mut stamper, mut segmenter, mut packer) =
-        (Stamper::new(4 * SECOND, 0, None), ts::Segmenter::default(), rtp::Packer::default());
-    while let Some(sample) = intake.pop() {
+fn use_up(assembler: &mut TrackAssembler) {
+    let mut stamper = Stamper::new(4 * SECOND, 0, None);
+    let mut segmenter = ts::Segmenter::default();
+    let mut packetizer = rtp::Packetizer::default();
+    while let Some(sample) = assembler.pop() {
         let Some((sample, stamp)) = stamper.sample(sample) else { continue };
         let relayed = [&sample.relay_header(), &sample.frame.data[..]].concat().into();
         assert_eq!(SampleReader::default().read(&relayed).unwrap().frame.data, sample.frame.data);
@@ -73,7 +74,7 @@ fn use_up(intake: &mut Intake) {
             mp4::frame_header(&sample),
             matroska::frame_header(&sample),
             flv::frame_header(&sample),
-            packer.pack(&sample),
+            packetizer.packetize(&sample),
         ));
         segmenter.push(&sample, stamp);
     }
@@ -82,14 +83,17 @@ fn use_up(intake: &mut Intake) {
 
 #[test]
 fn every_container_gives_back_its_frames_however_it_is_cut() {
-    let (samples, mut rng) = (samples(2), fastrand::Rng::with_seed(1));
+    let samples = samples(2);
+    let mut rng = fastrand::Rng::with_seed(1);
     for (messages, demuxer) in &containers(&samples)[..3] {
-        let (bytes, mut demuxer, mut intake) = (messages.concat(), demuxer(), Intake::default());
+        let bytes = messages.concat();
+        let mut demuxer = demuxer();
+        let mut assembler = TrackAssembler::default();
         let mut rest = &bytes[..];
         while let Some(piece) = rest.split_off(..rng.usize(1..400).min(rest.len())).filter(|piece| !piece.is_empty()) {
-            demuxer.push(piece, &mut intake).unwrap();
+            demuxer.push(piece, &mut assembler).unwrap();
         }
-        let read: Vec<_> = std::iter::from_fn(|| intake.pop()).collect();
+        let read: Vec<_> = std::iter::from_fn(|| assembler.pop()).collect();
         for track in [0, 1] {
             let of = |samples: &[Sample]| {
                 samples.iter().filter(|sample| sample.frame.track == track).take(50).cloned().collect::<Vec<_>>()
@@ -101,7 +105,8 @@ fn every_container_gives_back_its_frames_however_it_is_cut() {
 
 #[test]
 fn damaged_containers_never_panic() {
-    let (samples, mut rng) = (samples(1), fastrand::Rng::with_seed(2));
+    let samples = samples(1);
+    let mut rng = fastrand::Rng::with_seed(2);
     let short: Vec<_> = samples[..8]
         .iter()
         .cloned()
@@ -112,11 +117,13 @@ fn damaged_containers_never_panic() {
         .collect();
     for (messages, demuxer) in containers(&short) {
         for _ in 0..600 {
-            let (mut messages, mut demuxer, mut intake) = (messages.clone(), demuxer(), Intake::default());
+            let mut messages = messages.clone();
+            let mut demuxer = demuxer();
+            let mut assembler = TrackAssembler::default();
             let victim = rng.usize(..messages.len().min(4));
             damage(&mut rng, &mut messages[victim]);
-            let _ = messages.iter().try_for_each(|message| demuxer.push(message, &mut intake));
-            use_up(&mut intake);
+            let _ = messages.iter().try_for_each(|message| demuxer.push(message, &mut assembler));
+            use_up(&mut assembler);
             let whole = bytes::Bytes::from(messages.concat());
             assert_eq!(ts::split(&whole, 3).len(), 3);
             if let Ok(mut file) = file::Recording::open(Box::new(Cursor::new(whole))) {
@@ -148,52 +155,56 @@ fn random_codec_headers_tags_and_packets_never_panic() {
     for _ in 0..20_000 {
         let data: bytes::Bytes =
             rng.choice(starts).unwrap().iter().copied().chain((0..rng.usize(..50)).map(|_| rng.u8(..))).collect();
-        let (mut intake, codec) = (Intake::default(), rng.choice(Codec::ALL).unwrap());
-        let _ = intake.declare(0, codec, if rng.bool() { &data } else { &[] });
-        let _ = intake.add(Coded {
+        let mut assembler = TrackAssembler::default();
+        let codec = rng.choice(Codec::ALL).unwrap();
+        let _ = assembler.declare(0, codec, if rng.bool() { &data } else { &[] });
+        let _ = assembler.add(CodedFrame {
             track: 0,
-            time: rescale(rng.i64(..), 1, 1),
-            offset: rng.i64(..),
+            dts: rescale(rng.i64(..), 1, 1),
+            cts_offset: rng.i64(..),
             is_key: true,
             data: data.clone(),
         });
-        let _ = (flv::read(rng.choice(Kind::ALL).unwrap(), 0, &data, &mut intake), SampleReader::default().read(&data));
+        let _ =
+            (flv::read(rng.choice(Kind::ALL).unwrap(), 0, &data, &mut assembler), SampleReader::default().read(&data));
         let codec = rng.choice(codecs).unwrap();
         let mut writer = rtp::BatchWriter::new(codec);
         writer.push(rtp::Packet { sequence: 0, timestamp: 0, marker: true, payload: &data });
-        let _ = rtp::Unpacker::default().push(
+        let _ = rtp::Depacketizer::default().push(
             &writer.finish(rtp::Tracks { audio: None, video: Some(codec) }, None),
             0,
-            &mut intake,
+            &mut assembler,
         );
-        use_up(&mut intake);
+        use_up(&mut assembler);
     }
 }
 
 #[test]
 fn rtp_that_is_reordered_is_repaired_and_a_loss_costs_a_gop() {
     let video: Vec<_> = samples(3).into_iter().filter(|sample| sample.frame.track == 0).collect();
-    let mut packer = rtp::Packer::default();
-    let mut batches: Vec<_> = video.iter().map(|sample| (packer.pack(sample), sample.frame.time)).collect();
+    let mut packetizer = rtp::Packetizer::default();
+    let mut batches: Vec<_> = video.iter().map(|sample| (packetizer.packetize(sample), sample.frame.dts)).collect();
     batches.swap(5, 8);
     batches.remove(30);
-    let (mut unpacker, mut intake) = (rtp::Unpacker::default(), Intake::default());
-    batches
-        .iter()
-        .for_each(|(batches, time)| batches.iter().for_each(|batch| unpacker.push(batch, *time, &mut intake).unwrap()));
-    let read: Vec<_> = std::iter::from_fn(|| intake.pop()).map(|sample| sample.frame).collect();
+    let mut depacketizer = rtp::Depacketizer::default();
+    let mut assembler = TrackAssembler::default();
+    batches.iter().for_each(|(batches, time)| {
+        batches.iter().for_each(|batch| depacketizer.push(batch, *time, &mut assembler).unwrap())
+    });
+    let read: Vec<_> = std::iter::from_fn(|| assembler.pop()).map(|sample| sample.frame).collect();
     assert_eq!(read, video[..30].iter().chain(&video[50..]).map(|sample| sample.frame.clone()).collect::<Vec<_>>());
 }
 
 #[test]
 fn video_is_eased_into_sync_by_sender_reports() {
-    let (mut clock, mut last) = (rtp::Clock::new(0), [0; 2]);
+    let mut clock = rtp::Clock::new(0);
+    let mut last = [0; 2];
     let tracks = rtp::Tracks { audio: Some(rtp::Codec::Opus), video: Some(rtp::Codec::Vp8) };
     for step in 0..30_000u32 {
         // The video arrives 120 ms late, and its clock wraps.
         for (codec, origin, delay) in [(rtp::Codec::Opus, 7, 0), (rtp::Codec::Vp8, u32::MAX - 900_000, 120)] {
-            let (timestamp, mut writer) =
-                (origin.wrapping_add(step * (codec.kind().clock_rate() / 50)), rtp::BatchWriter::new(codec));
+            let timestamp = origin.wrapping_add(step * (codec.kind().clock_rate() / 50));
+            let mut writer = rtp::BatchWriter::new(codec);
             writer.push(rtp::Packet { sequence: 0, timestamp, marker: true, payload: &[1] });
             let batch = writer.finish(tracks, Some(rtp::SyncPoint { ntp: 1 << 63, timestamp: origin }));
             last[codec.kind() as usize] = clock.time_of(&batch, (i64::from(step) * 20 + delay) * MILLISECOND);
@@ -225,26 +236,28 @@ fn audio_on_whole_milliseconds_is_put_back_on_its_samples() {
     for index in 0..30_000 {
         let frame = Frame {
             track: 0,
-            time: index * 1_024_000 / 44_100 * MILLISECOND,
-            offset: 0,
+            dts: index * 1_024_000 / 44_100 * MILLISECOND,
+            cts_offset: 0,
             duration: 0,
             is_key: true,
             data: vec![1].into(),
         };
         let placed = timeline.place(Sample { tracks: tracks.clone(), frame }).unwrap();
-        assert_eq!(rescale(placed.frame.time, SECOND, 44_100), index * 1024);
+        assert_eq!(rescale(placed.frame.dts, SECOND, 44_100), index * 1024);
     }
 }
 
 #[test]
 fn opus_is_taken_for_stereo_only_if_no_header_comes_before_its_first_frame() {
     for (head, channels) in [(codec::opus::head(1), 1), (Vec::new(), 2)] {
-        let mut intake = Intake::default();
-        intake.declare(0, Codec::Opus, &[]).unwrap();
-        assert_eq!(intake.tracks().all().len(), 0);
-        intake.declare(0, Codec::Opus, &head).unwrap();
-        intake.add(Coded { track: 0, time: 0, offset: 0, is_key: false, data: vec![0xf8, 0].into() }).unwrap();
-        let sample = intake.pop().unwrap();
+        let mut assembler = TrackAssembler::default();
+        assembler.declare(0, Codec::Opus, &[]).unwrap();
+        assert_eq!(assembler.tracks().all().len(), 0);
+        assembler.declare(0, Codec::Opus, &head).unwrap();
+        assembler
+            .add(CodedFrame { track: 0, dts: 0, cts_offset: 0, is_key: false, data: vec![0xf8, 0].into() })
+            .unwrap();
+        let sample = assembler.pop().unwrap();
         assert_eq!(sample.tracks.all().iter().map(|track| track.channels).collect::<Vec<_>>(), [channels]);
     }
 }

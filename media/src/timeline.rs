@@ -13,7 +13,7 @@ const MAX_SKEW: Micros = 3 * SECOND;
 const AUDIO_SNAP: Micros = 3 * MILLISECOND;
 const USUAL_FRAME: Micros = 40 * MILLISECOND;
 
-struct Lane {
+struct TrackClock {
     /// Added to the source's times. After a jump, each track keeps the old one until it has jumped too.
     shift: Micros,
     last: Micros,
@@ -26,7 +26,7 @@ struct Lane {
 
 #[derive(Default)]
 pub struct Timeline {
-    lanes: BTreeMap<u8, Lane>,
+    clocks: BTreeMap<u8, TrackClock>,
     shift: Option<Micros>,
     /// Where the newest frame ends. Unset if the source's own clock is to be kept.
     end: Option<Micros>,
@@ -43,54 +43,60 @@ impl Timeline {
 
     /// The next frame follows on `end`, whatever its time says.
     pub fn restart(&mut self, end: Option<Micros>) {
-        (self.shift, self.end) = (None, self.end.max(end));
+        self.shift = None;
+        self.end = self.end.max(end);
     }
 
     /// Sets the frame's time and duration. Audio that repeats what has been is dropped.
     pub fn place(&mut self, mut sample: Sample) -> Option<Sample> {
-        let (id, kind, raw) = (sample.frame.track, sample.track().kind(), sample.frame.time);
+        let id = sample.frame.track;
+        let kind = sample.track().kind();
+        let raw = sample.frame.dts;
         let shift = self.shift_for(id, kind, raw);
         let time = raw + shift;
-        let fresh = Lane { shift, last: -1, step: 0, peak: USUAL_FRAME, run: (time, 0) };
-        let lane = self.lanes.entry(id).or_insert(fresh);
-        lane.shift = shift;
+        let fresh = TrackClock { shift, last: -1, step: 0, peak: USUAL_FRAME, run: (time, 0) };
+        let clock = self.clocks.entry(id).or_insert(fresh);
+        clock.shift = shift;
         let (placed, duration) = match (kind, sample.track().samples_in(&sample.frame.data)) {
-            (Kind::Audio, _) if time <= lane.last => return None,
+            (Kind::Audio, _) if time <= clock.last => return None,
             (_, Some(samples)) => {
-                let expected = lane.run.0 + sample.track().duration_of(lane.run.1);
+                let expected = clock.run.0 + sample.track().duration_of(clock.run.1);
                 let placed = if (time - expected).abs() <= AUDIO_SNAP { expected } else { time };
                 if placed != expected {
-                    lane.run = (time, 0);
+                    clock.run = (time, 0);
                 }
-                lane.run.1 += i64::from(samples);
-                (placed.max(lane.last + 1), sample.track().duration_of(samples.into()))
+                clock.run.1 += i64::from(samples);
+                (placed.max(clock.last + 1), sample.track().duration_of(samples.into()))
             }
-            (Kind::Meta, _) => (time.max(lane.last).max(0), 0),
+            (Kind::Meta, _) => (time.max(clock.last).max(0), 0),
             _ => {
-                let placed = if time > lane.last { time } else { lane.last + MILLISECOND };
-                sample.frame.offset = (sample.frame.offset - (placed - time)).max(sample.frame.offset.min(0));
-                (placed, lane.guess_duration(placed))
+                let placed = if time > clock.last { time } else { clock.last + MILLISECOND };
+                sample.frame.cts_offset =
+                    (sample.frame.cts_offset - (placed - time)).max(sample.frame.cts_offset.min(0));
+                (placed, clock.guess_duration(placed))
             }
         };
-        lane.last = placed;
+        clock.last = placed;
         if kind != Kind::Meta {
-            let length = if kind == Kind::Video && lane.step > 0 { lane.step.min(duration) } else { duration };
+            let length = if kind == Kind::Video && clock.step > 0 { clock.step.min(duration) } else { duration };
             self.end = self.end.max(Some(placed + length));
         }
-        (sample.frame.time, sample.frame.duration) = (placed, duration);
+        sample.frame.dts = placed;
+        sample.frame.duration = duration;
         Some(sample)
     }
 
     fn shift_for(&mut self, id: u8, kind: Kind, raw: Micros) -> Micros {
         let (Some(latest), Some(end)) = (self.shift, self.end) else {
             let shift = self.end.unwrap_or(raw.max(0)) - raw;
-            self.lanes.values_mut().for_each(|lane| lane.shift = shift);
+            self.clocks.values_mut().for_each(|clock| clock.shift = shift);
             return *self.shift.insert(shift);
         };
-        let lane = self.lanes.get(&id);
-        let goes_on = |lane: &Lane, shift| (lane.last - LONGEST_STEP_BACK..end + LONGEST_STEP).contains(&(raw + shift));
+        let clock = self.clocks.get(&id);
+        let goes_on =
+            |clock: &TrackClock, shift| (clock.last - LONGEST_STEP_BACK..end + LONGEST_STEP).contains(&(raw + shift));
         let is_near = (raw + latest - end).abs() <= MAX_SKEW;
-        match lane {
+        match clock {
             _ if kind == Kind::Meta => {
                 if is_near {
                     latest
@@ -98,12 +104,12 @@ impl Timeline {
                     end - raw
                 }
             }
-            Some(lane)
-                if lane.shift != latest && is_near && (raw + lane.shift - lane.last).abs() > LONGEST_STEP_BACK =>
+            Some(clock)
+                if clock.shift != latest && is_near && (raw + clock.shift - clock.last).abs() > LONGEST_STEP_BACK =>
             {
                 latest
             }
-            Some(lane) if goes_on(lane, lane.shift) => lane.shift,
+            Some(clock) if goes_on(clock, clock.shift) => clock.shift,
             None if (raw + latest - end).abs() <= LONGEST_STEP => latest,
             // A new track with a clock of its own must not move the others.
             None => end - raw,
@@ -112,7 +118,7 @@ impl Timeline {
     }
 }
 
-impl Lane {
+impl TrackClock {
     /// Media Source drops video up to the next keyframe if a frame comes more than two durations
     /// after the last, and does not mind an overlap. So an uneven track gets generous guesses.
     fn guess_duration(&mut self, time: Micros) -> Micros {

@@ -24,7 +24,11 @@ impl Kind {
     pub const ALL: [Self; 3] = [Self::Video, Self::Audio, Self::Meta];
 
     pub fn name(self) -> &'static str {
-        ["video", "audio", "meta"][self as usize]
+        match self {
+            Self::Video => "video",
+            Self::Audio => "audio",
+            Self::Meta => "meta",
+        }
     }
 }
 
@@ -56,7 +60,17 @@ impl Codec {
 
     /// The short name that players list.
     pub fn name(self) -> &'static str {
-        ["H264", "HEVC", "VP8", "VP9", "AV1", "AAC", "opus", "JSON", "subtitle"][self as usize]
+        match self {
+            Self::H264 => "H264",
+            Self::H265 => "HEVC",
+            Self::Vp8 => "VP8",
+            Self::Vp9 => "VP9",
+            Self::Av1 => "AV1",
+            Self::Aac => "AAC",
+            Self::Opus => "opus",
+            Self::Json => "JSON",
+            Self::Subtitle => "subtitle",
+        }
     }
 
     /// Reads a short name or an RFC 6381 string.
@@ -103,7 +117,12 @@ impl Track {
         if init.len() > MAX_INIT_BYTES {
             return Err(MediaError::Broken("a track's init data is over 4 KiB"));
         }
-        let (width, height, profile, bit_depth, sample_rate, channels) = (0, 0, 0, 8, 0, 0);
+        let width = 0;
+        let height = 0;
+        let profile = 0;
+        let bit_depth = 8;
+        let sample_rate = 0;
+        let channels = 0;
         let mut track =
             Self { id, codec, init, width, height, profile, bit_depth, sample_rate, channels, reorder: Some(0) };
         match codec {
@@ -180,13 +199,14 @@ impl Tracks {
         self.all().iter().find(|track| track.kind() == kind)
     }
 
-    /// For a face with one video and one audio track: the first of each that `obstacle` has nothing
-    /// against. The notes then tell of the others.
-    pub fn pair(&self, obstacle: impl Fn(&Track) -> Option<&'static str>) -> Self {
-        let (mut chosen, mut notes) = (Vec::<Track>::new(), self.notes().to_vec());
+    /// For a face with one video and one audio track: the first of each that is
+    /// supported. The notes then tell of the others.
+    pub fn pair(&self, why_unsupported: impl Fn(&Track) -> Option<&'static str>) -> Self {
+        let mut chosen = Vec::<Track>::new();
+        let mut notes = self.notes().to_vec();
         for track in self.all().iter().filter(|track| track.kind() != Kind::Meta) {
             let is_second = chosen.iter().any(|first| first.kind() == track.kind());
-            match obstacle(track).or(is_second.then_some("only one track of a kind fits")) {
+            match why_unsupported(track).or(is_second.then_some("only one track of a kind fits")) {
                 Some(why) => notes.push(track.left_out(why)),
                 None => chosen.push(track.clone()),
             }

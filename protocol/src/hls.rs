@@ -38,7 +38,7 @@ pub struct Entry {
     pub uri: String,
     pub sequence: u64,
     /// The discontinuity sequence number.
-    pub breaks: u64,
+    pub discontinuity_sequence: u64,
     pub seconds: f64,
 }
 
@@ -54,27 +54,31 @@ pub struct Playlist<'a> {
 impl Playlist<'_> {
     /// The newest entries that follow each other, up to about `seconds` of them.
     pub fn tail<'e>(&self, entries: &'e [Entry], seconds: f64) -> &'e [Entry] {
-        let (wanted, mut listed) = (seconds.max(3.0 * self.target_seconds as f64), 0.0);
+        let wanted = seconds.max(3.0 * self.target_seconds as f64);
+        let mut listed = 0.0;
         let is_edge = |pair: &[Entry]| {
             listed += pair[1].seconds;
             listed >= wanted
                 || pair[1].sequence != pair[0].sequence + 1
-                || pair[1].breaks.wrapping_sub(pair[0].breaks) > 1
+                || pair[1].discontinuity_sequence.wrapping_sub(pair[0].discontinuity_sequence) > 1
         };
         &entries[entries.windows(2).rposition(is_edge).map_or(0, |before| before + 1)..]
     }
 
     pub fn write(&self, entries: &[Entry]) -> String {
-        let (sequence, mut breaks) = entries.first().map_or((0, 0), |first| (first.sequence, first.breaks));
+        let (sequence, mut discontinuity_sequence) =
+            entries.first().map_or((0, 0), |first| (first.sequence, first.discontinuity_sequence));
         let mut text = format!(
             "#EXTM3U\n#EXT-X-VERSION:3\n#EXT-X-TARGETDURATION:{}\n#EXT-X-MEDIA-SEQUENCE:{sequence}\n\
-             #EXT-X-DISCONTINUITY-SEQUENCE:{breaks}\n{}",
+             #EXT-X-DISCONTINUITY-SEQUENCE:{discontinuity_sequence}\n{}",
             self.target_seconds,
             if self.is_recording { "#EXT-X-PLAYLIST-TYPE:VOD\n" } else { "" }
         );
         self.notes.iter().for_each(|note| _ = writeln!(text, "# {note}"));
         for entry in entries {
-            if std::mem::replace(&mut breaks, entry.breaks) != entry.breaks {
+            if std::mem::replace(&mut discontinuity_sequence, entry.discontinuity_sequence)
+                != entry.discontinuity_sequence
+            {
                 text.push_str("#EXT-X-DISCONTINUITY\n");
             }
             let _ =

@@ -104,7 +104,8 @@ mod tests {
 
     #[test]
     fn nothing_that_a_client_writes_changes_the_address_that_its_proxy_saw() {
-        let (mut rng, proxy) = (fastrand::Rng::with_seed(1), IpAddr::from([10, 0, 0, 1]));
+        let mut rng = fastrand::Rng::with_seed(1);
+        let proxy = IpAddr::from([10, 0, 0, 1]);
         let pieces: [&[u8]; 7] = [b"10.0.0.1", b"192.0.2.9", b",", b" ", b"[::1]:1", b"\xff", b"unknown"];
         for _ in 0..2000 {
             let written: Vec<u8> = (0..rng.usize(..8)).flat_map(|_| rng.choice(pieces).unwrap()).copied().collect();

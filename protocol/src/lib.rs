@@ -3,20 +3,20 @@
 
 pub mod auth;
 pub mod control;
-pub mod custody;
 pub mod fragments;
 pub mod hls;
 pub mod http;
 mod ids;
 mod liveness;
+pub mod ownership;
 mod payload;
 mod record;
 pub mod rtmp;
-pub mod transport;
 pub mod webrtc;
 pub mod websocket;
+pub mod ws_frames;
 
 pub use ids::{Epoch, IdError, Instance, Position, StreamId};
-pub use liveness::{Due, Liveness, Rhythm};
-pub use payload::{Head, Payload, Shape, Wrapping};
+pub use liveness::{Due, Keepalive, Liveness};
+pub use payload::{Framing, Head, Payload, Shape};
 pub use record::{Lookup, Record, SourceState, Verdict};

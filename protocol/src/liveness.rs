@@ -3,14 +3,14 @@
 use std::time::{Duration, Instant};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Rhythm {
+pub struct Keepalive {
     /// Send a heartbeat after sending nothing for this long.
     pub heartbeat: Duration,
     /// Give up after hearing nothing for this long.
     pub silence: Duration,
 }
 
-impl Rhythm {
+impl Keepalive {
     pub const CLIENT: Self = Self::seconds(30, 60);
     /// A relay must notice a dead link while the other end's buffer still covers the gap.
     pub const RELAY_CHILD: Self = Self::seconds(3, 3);
@@ -29,14 +29,14 @@ pub enum Due {
 
 #[derive(Debug)]
 pub struct Liveness {
-    pub rhythm: Rhythm,
+    pub keepalive: Keepalive,
     heard: Instant,
     sent: Instant,
 }
 
 impl Liveness {
-    pub fn new(rhythm: Rhythm, now: Instant) -> Self {
-        Self { rhythm, heard: now, sent: now }
+    pub fn new(keepalive: Keepalive, now: Instant) -> Self {
+        Self { keepalive, heard: now, sent: now }
     }
 
     pub fn heard(&mut self, now: Instant) {
@@ -48,14 +48,14 @@ impl Liveness {
     }
 
     pub fn deadline(&self) -> Instant {
-        (self.heard + self.rhythm.silence).min(self.sent + self.rhythm.heartbeat)
+        (self.heard + self.keepalive.silence).min(self.sent + self.keepalive.heartbeat)
     }
 
     /// A heartbeat is reported once: the caller is taken to have sent it.
     pub fn due(&mut self, now: Instant) -> Option<Due> {
-        if now >= self.heard + self.rhythm.silence {
+        if now >= self.heard + self.keepalive.silence {
             Some(Due::Dead)
-        } else if now >= self.sent + self.rhythm.heartbeat {
+        } else if now >= self.sent + self.keepalive.heartbeat {
             self.sent = now;
             Some(Due::Heartbeat)
         } else {
@@ -72,7 +72,7 @@ mod tests {
     fn a_silent_client_gets_a_heartbeat_at_30_s_and_is_dead_at_60_s() {
         let start = Instant::now();
         let at = |seconds| start + Duration::from_secs(seconds);
-        let mut liveness = Liveness::new(Rhythm::CLIENT, start);
+        let mut liveness = Liveness::new(Keepalive::CLIENT, start);
         assert_eq!((liveness.due(at(29)), liveness.deadline()), (None, at(30)));
         assert_eq!(liveness.due(at(30)), Some(Due::Heartbeat));
         assert_eq!((liveness.due(at(59)), liveness.deadline()), (None, at(60)));
@@ -83,7 +83,7 @@ mod tests {
     fn traffic_puts_both_off() {
         let start = Instant::now();
         let at = |seconds| start + Duration::from_secs(seconds);
-        let mut liveness = Liveness::new(Rhythm::CLIENT, start);
+        let mut liveness = Liveness::new(Keepalive::CLIENT, start);
         liveness.heard(at(50));
         liveness.sent(at(55));
         assert_eq!((liveness.due(at(84)), liveness.deadline()), (None, at(85)));

@@ -37,7 +37,7 @@ pub enum Payload {
 
 /// How a payload goes on the wire. All but the first are for frames.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Wrapping {
+pub enum Framing {
     /// As the fragment protocol and relays carry it.
     Native,
     Mp4,
@@ -47,7 +47,7 @@ pub enum Wrapping {
     Rtmp,
 }
 
-impl Wrapping {
+impl Framing {
     pub const COUNT: usize = 6;
 }
 
@@ -78,18 +78,19 @@ impl Payload {
         if let Self::Frame(sample) = self { Some(sample) } else { None }
     }
 
-    pub fn head(&self, wrapping: Wrapping, position: Position, stamp: Stamp) -> Head {
-        let (mut bytes, is_all) = (Vec::new(), wrapping == Wrapping::AnnexB);
-        let inner = match (self.sample(), wrapping) {
-            (Some(sample), Wrapping::Mp4) => mp4::frame_header(sample),
-            (Some(sample), Wrapping::Matroska) => matroska::frame_header(sample),
-            (Some(sample), Wrapping::Raw) => raw::frame_header(sample),
-            (Some(sample), Wrapping::AnnexB) => {
+    pub fn head(&self, framing: Framing, position: Position, stamp: Stamp) -> Head {
+        let mut bytes = Vec::new();
+        let is_all = framing == Framing::AnnexB;
+        let inner = match (self.sample(), framing) {
+            (Some(sample), Framing::Mp4) => mp4::frame_header(sample),
+            (Some(sample), Framing::Matroska) => matroska::frame_header(sample),
+            (Some(sample), Framing::Raw) => raw::frame_header(sample),
+            (Some(sample), Framing::AnnexB) => {
                 let mut message = raw::frame_header(sample);
                 nal::put_annex_b(&mut message, sample);
                 message
             }
-            (Some(sample), Wrapping::Rtmp) => return rtmp::frame_head(sample),
+            (Some(sample), Framing::Rtmp) => return rtmp::frame_head(sample),
             (sample, _) => {
                 let announcement = match self {
                     Self::Fragment(fragment) => {

@@ -48,7 +48,8 @@ pub struct Site {
 /// Where clients reach the cluster
 #[utoipa::path(get, path = "/api/v1/console", responses((status = 200, description = "From this node's settings", body = Site)))]
 pub async fn site(admin: web::Data<Admin>) -> Json<Site> {
-    let (settings, Listeners { plain, tls, rtmp }) = (&admin.node.settings, admin.listeners);
+    let settings = &admin.node.settings;
+    let Listeners { plain, tls, rtmp } = admin.listeners;
     Json(Site {
         node: admin.node.cluster.me().id,
         public_url: settings.public_url.as_ref().map(|url| url.0.to_string()),
@@ -89,8 +90,8 @@ pub struct Token {
 /// Sign a token for one stream
 #[utoipa::path(post, path = "/api/v1/tokens", request_body = TokenRequest, responses((status = 200, description = "Signed with this node's secrets", body = Token)))]
 pub async fn sign(admin: web::Data<Admin>, Json(request): Json<TokenRequest>) -> Result<Json<Token>, Problem> {
-    let (keys, expires) =
-        (admin.node.keyring.load(), clock::unix_seconds() + u64::from(request.expires_in.unwrap_or(3600)));
+    let keys = admin.node.keyring.load();
+    let expires = clock::unix_seconds() + u64::from(request.expires_in.unwrap_or(3600));
     let channel =
         || request.stream.as_str().parse().map_err(|error| Problem::new(StatusCode::UNPROCESSABLE_ENTITY, error));
     let token = match request.action {

@@ -22,7 +22,8 @@ pub async fn check(
     request: ServiceRequest,
     next: Next<impl MessageBody>,
 ) -> Result<ServiceResponse<impl MessageBody>, Error> {
-    let (tokens, headers) = (admin.tokens.load_full(), request.headers());
+    let tokens = admin.tokens.load_full();
+    let headers = request.headers();
     if tokens.is_empty() && !is_from_this_host(headers) {
         return Err(Problem::new(
             StatusCode::FORBIDDEN,

@@ -95,7 +95,8 @@ pub async fn streams(
     paging: web::Query<Paging>,
     params: web::Query<StreamParams>,
 ) -> Result<Json<Page<StreamView>>, Problem> {
-    let (window, StreamParams { search, source_node }) = (paging.window()?, params.into_inner());
+    let window = paging.window()?;
+    let StreamParams { search, source_node } = params.into_inner();
     Ok(page(gather_streams(&admin, &window, StreamFilter { id: None, search, source_node }).await, &window, |stream| {
         &stream.id
     }))
@@ -145,7 +146,8 @@ pub async fn sessions(
     paging: web::Query<Paging>,
     params: web::Query<SessionParams>,
 ) -> Result<Json<Page<SessionView>>, Problem> {
-    let (window, SessionParams { stream, node, role }) = (paging.window()?, params.into_inner());
+    let window = paging.window()?;
+    let SessionParams { stream, node, role } = params.into_inner();
     let query = Query::Sessions { window: window.clone(), stream, role };
     let gathered = admin.gather::<SessionView>(&query, |member| node.as_ref().is_none_or(|id| *id == member.id)).await;
     Ok(page(gathered, &window, |session| &session.id))

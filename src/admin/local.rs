@@ -10,7 +10,7 @@ use weir_actors::{
 };
 use weir_protocol::{
     Instance, StreamId,
-    custody::{self, Link},
+    ownership::{self, Link},
 };
 
 use super::{
@@ -89,7 +89,9 @@ impl Admin {
     }
 
     fn node_view(&self) -> NodeView {
-        let (node, me, rates) = (&self.node, self.node.cluster.me(), self.meter.rates());
+        let node = &self.node;
+        let me = self.node.cluster.me();
+        let rates = self.meter.rates();
         let load = Load {
             viewers: node.sessions.count(SessionRole::Viewer),
             publishers: node.sessions.count(SessionRole::Publisher),
@@ -101,7 +103,8 @@ impl Admin {
             memory_bytes: resident_bytes(std::process::id()),
             buffer_bytes: node.buffered_bytes(),
         };
-        let (instance, started_at) = (me.instance.to_string(), timestamp(node.started));
+        let instance = me.instance.to_string();
+        let started_at = timestamp(node.started);
         NodeView { id: me.id, instance, url: me.url, version: me.version, draining: me.draining, started_at, load }
     }
 
@@ -120,7 +123,7 @@ impl Admin {
     fn stream_view(&self, id: &StreamId, snapshot: &Snapshot) -> StreamView {
         let Snapshot { role, lineage, viewers, relays, .. } = snapshot;
         let is_flowing =
-            !matches!(role, custody::Role::Orphan { .. } | custody::Role::Relay { link: Link::Down { .. }, .. });
+            !matches!(role, ownership::Role::Orphan { .. } | ownership::Role::Relay { link: Link::Down { .. }, .. });
         let path = lineage.path.iter().map(|hop| self.node_name(*hop).unwrap_or_else(|| hop.to_string())).collect();
         StreamView {
             id: id.as_str().into(),
@@ -135,7 +138,8 @@ impl Admin {
     }
 
     fn sessions(&self, window: &Window, stream: Option<&str>, role: Option<Role>) -> Vec<SessionView> {
-        let (cards, name) = (self.node.sessions.all(), self.node.cluster.me().id);
+        let cards = self.node.sessions.all();
+        let name = self.node.cluster.me().id;
         let of_stream = cards.iter().filter(|card| stream.is_none() || card.stream().map(StreamId::as_str) == stream);
         let wanted = of_stream.filter(|card| role.is_none_or(|role| role == role_of(card)));
         let numbered = wanted.map(|card| (session_id(self.node.instance, card.number), card));

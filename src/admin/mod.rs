@@ -50,14 +50,16 @@ struct Gathered<T> {
 
 impl Admin {
     pub fn new(node: Arc<Node>, listeners: Listeners) -> Arc<Self> {
-        let (tokens, meter) = (ArcSwap::from_pointee(node.settings.admin_tokens()), Meter::start(node.clone()));
+        let tokens = ArcSwap::from_pointee(node.settings.admin_tokens());
+        let meter = Meter::start(node.clone());
         Arc::new(Self { node, tokens, listeners, demo: OnceLock::new(), meter })
     }
 
     /// Asks every node that `is_wanted`, this one included.
     async fn gather<T: DeserializeOwned>(&self, query: &Query, is_wanted: impl Fn(&Member) -> bool) -> Gathered<T> {
         let cluster = &self.node.cluster;
-        let (me, peers) = (cluster.me(), cluster.peers());
+        let me = cluster.me();
+        let peers = cluster.peers();
         let asked: Vec<_> = peers.into_iter().filter(&is_wanted).collect();
         let own = is_wanted(&me).then(|| self.answer(query));
         let answers = cluster.ask(asked.clone(), serde_json::json!(query)).await;

@@ -23,7 +23,7 @@ use crate::{
 
 const ANY_PORT: &str = "127.0.0.1:0";
 const STREAM: &str = "demo";
-const PATIENCE: Duration = Duration::from_secs(1);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Run three nodes with a test picture, and the console
 #[derive(clap::Args)]
@@ -36,7 +36,9 @@ pub struct Args {
 
 pub async fn run(args: Args) -> Result<()> {
     let _log = logging::start(LogLevel::Error, LogFormat::Text);
-    let (store, mut signals, mut switches) = (MemoryStore::default(), Signals::listen()?, BTreeMap::new());
+    let store = MemoryStore::default();
+    let mut signals = Signals::listen()?;
+    let mut switches = BTreeMap::new();
     for id in ["node-1", "node-2"] {
         switches.insert(id, start_mortal(store.clone(), id).await?);
     }
@@ -82,8 +84,10 @@ async fn start_node(store: &MemoryStore, id: &str, [listen, admin, rtmp]: [&str;
 
 /// Runs a node on threads of its own, which the returned switch stops as a crash would. It then starts again.
 async fn start_mortal(store: MemoryStore, id: &'static str) -> Result<Arc<Notify>> {
-    let (switch, (started, outcome)) = (Arc::new(Notify::new()), oneshot::channel());
-    let (killed, mut started) = (switch.clone(), Some(started));
+    let switch = Arc::new(Notify::new());
+    let (started, outcome) = oneshot::channel();
+    let killed = switch.clone();
+    let mut started = Some(started);
     thread::spawn(move || {
         loop {
             let system = actix::System::new();
@@ -110,7 +114,8 @@ async fn start_mortal(store: MemoryStore, id: &'static str) -> Result<Arc<Notify
 /// `welcome` is printed once the stream is live, so that its links work at once.
 async fn send_picture(host: &Node, welcome: String) -> Result<()> {
     let mut welcome = Some(welcome);
-    let (mut client, mut seconds) = (None::<FragmentClient>, interval(Duration::from_secs(1)));
+    let mut client = None::<FragmentClient>;
+    let mut seconds = interval(Duration::from_secs(1));
     let push = Message::Push(Push { stream: STREAM.parse()?, auth: String::new(), origin: None });
     seconds.set_missed_tick_behavior(MissedTickBehavior::Delay);
     for segment in TestPicture::default() {
@@ -120,7 +125,7 @@ async fn send_picture(host: &Node, welcome: String) -> Result<()> {
         nodes.sort_by(|a, b| a.id.cmp(&b.id));
         for node in nodes.into_iter().filter(|node| !node.draining).chain([host.cluster.me()]) {
             if client.is_none()
-                && let Ok(mut connected) = FragmentClient::connect(&node.url, None, 0, PATIENCE).await
+                && let Ok(mut connected) = FragmentClient::connect(&node.url, None, 0, CONNECT_TIMEOUT).await
             {
                 client = connected.request(&push).await.ok().map(|_| connected);
             }

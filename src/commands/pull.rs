@@ -36,8 +36,11 @@ pub async fn run(args: Args, settings: &Settings) -> Result<()> {
         path.as_os_str() != "-" || !io::stdout().is_terminal(),
         "name a file to write, or pipe the output into a player"
     );
-    let (target, progress) = (Target::from_args(target, settings), terminal::progress());
-    let (mut output, mut after, mut count) = (None, None, 0);
+    let target = Target::from_args(target, settings);
+    let progress = terminal::progress();
+    let mut output = None;
+    let mut after = None;
+    let mut count = 0;
     let mut client = target.open(&stream, Intent::Pull { after, buffered }).await?;
     loop {
         match client.receive().await {
@@ -51,7 +54,8 @@ pub async fn run(args: Args, settings: &Settings) -> Result<()> {
                     Err(error) if error.kind() == io::ErrorKind::BrokenPipe => return Ok(()),
                     written => written.with_context(|| format!("cannot write {}", path.display()))?,
                 }
-                (after, count) = (position, count + 1);
+                after = position;
+                count = count + 1;
                 progress.inc(fragment.data.len() as u64);
                 progress.set_message(format!("in {count} fragments"));
             }

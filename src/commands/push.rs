@@ -60,7 +60,8 @@ pub async fn run(args: Args, settings: &Settings) -> Result<()> {
 
     // Input that is no good must not take the stream from a running publisher.
     let first = segments.recv().await.transpose()?.map(Ok);
-    let (progress, mut signals) = (terminal::progress(), Signals::listen()?);
+    let progress = terminal::progress();
+    let mut signals = Signals::listen()?;
     let mut uplink = Uplink::open(&target, &args.stream, &progress).await?;
     let segments = stream::iter(first).chain(stream::poll_fn(|cx| segments.poll_recv(cx)));
     tokio::select! {

@@ -13,13 +13,15 @@ const CHECK_INTERVAL: Duration = Duration::from_secs(2);
 
 /// A change that would open what was protected needs a restart. An encoder that runs alone has no `admin`.
 pub async fn follow(sources: Sources, current: Keys, admin: Option<Arc<Admin>>) {
-    let (sources, mut reported) = (Arc::new(sources), None);
+    let sources = Arc::new(sources);
+    let mut reported = None;
     loop {
         tokio::time::sleep(CHECK_INTERVAL).await;
         let sources = sources.clone();
         let Ok(loaded) = spawn_blocking(move || sources.load()).await else { return };
         let outcome = loaded.map_err(|errors| errors.to_string()).and_then(|loaded| {
-            let (keys, tokens) = (keyring(&loaded.settings), loaded.settings.admin_tokens());
+            let keys = keyring(&loaded.settings);
+            let tokens = loaded.settings.admin_tokens();
             let opens = |action| keys.is_open(action) && !current.load().is_open(action);
             let opens_admin = tokens.is_empty() && admin.as_ref().is_some_and(|admin| !admin.tokens.load().is_empty());
             if opens(Action::Publish) || opens(Action::Play) || opens_admin {

@@ -69,7 +69,8 @@ impl Api {
             url.query_pairs_mut().extend_pairs([("search", search), ("cursor", &cursor), ("limit", &limit)]);
             let page: Page<T> = self.get(&url).await.with_context(|| format!("cannot ask {}", self.base))?;
             all.items.extend(page.items);
-            (all.next, all.unreachable) = (page.next, page.unreachable);
+            all.next = page.next;
+            all.unreachable = page.unreachable;
         }
         Ok(all)
     }

@@ -18,7 +18,7 @@ use weir_protocol::{
     fragments::{Message, Pull, Push, Reply},
 };
 
-const PATIENCE: Duration = Duration::from_secs(10);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const RETRY_AFTER: Duration = Duration::from_millis(250);
 const TOKEN_SECONDS: u64 = 3600;
 
@@ -62,7 +62,13 @@ pub struct Target {
 
 impl Target {
     pub fn new(url: Url, settings: &Settings) -> Self {
-        Self { url, token: None, retry: PATIENCE, keys: keyring(settings), max_fragment: settings.fragments_max_size.0 }
+        Self {
+            url,
+            token: None,
+            retry: CONNECT_TIMEOUT,
+            keys: keyring(settings),
+            max_fragment: settings.fragments_max_size.0,
+        }
     }
 
     pub fn from_args(args: TargetArgs, settings: &Settings) -> Self {
@@ -114,8 +120,11 @@ impl Target {
                 Message::Pull(Pull { after, max_initial_fragments: buffered, ..pull })
             }
         };
-        let mut client = FragmentClient::connect(self.url.as_str(), None, self.max_fragment, PATIENCE).await?;
-        match tokio::time::timeout(PATIENCE, client.request(&request)).await.map_err(|_| SocketError::Silent)?? {
+        let mut client = FragmentClient::connect(self.url.as_str(), None, self.max_fragment, CONNECT_TIMEOUT).await?;
+        match tokio::time::timeout(CONNECT_TIMEOUT, client.request(&request))
+            .await
+            .map_err(|_| SocketError::Silent)??
+        {
             Reply::Accepted(_) => Ok(client),
             _ => Err(ClientError::Protocol(weir_protocol::fragments::Fault::protocol(
                 "the request was not answered with OK",

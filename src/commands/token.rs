@@ -54,7 +54,8 @@ pub fn run(args: &Args, settings: &Settings) -> Result<()> {
             return print(&key.context("there is no secret to derive it from; set WEIR_SECRET or PUSH_SECRET")?);
         }
     };
-    let (keys, expires) = (keyring(settings), clock::unix_seconds().saturating_add(args.expires_in.as_secs()));
+    let keys = keyring(settings);
+    let expires = clock::unix_seconds().saturating_add(args.expires_in.as_secs());
     let (token, secret) = match args.form {
         None => (keys.sign(action, &args.stream, expires), own_secret),
         Some(TokenForm::Subject) => (keys.sign_as(Form::Subject, action, &args.stream, expires), own_secret),

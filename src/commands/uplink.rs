@@ -36,7 +36,9 @@ impl<'a> Uplink<'a> {
 
     /// With `real_time`, a segment waits until the one before has had its duration.
     pub async fn send_all(&mut self, segments: impl Stream<Item = Result<Segment>>, real_time: bool) -> Result<()> {
-        let (mut segments, mut due, mut count) = (std::pin::pin!(segments), Instant::now(), 0);
+        let mut segments = std::pin::pin!(segments);
+        let mut due = Instant::now();
+        let mut count = 0;
         while let Some(Segment { duration, data }) = self.while_connected(segments.next()).await?.transpose()? {
             if real_time {
                 self.while_connected(sleep_until(due)).await?;

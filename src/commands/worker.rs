@@ -55,7 +55,8 @@ pub async fn encoder(sources: Sources) -> Result<()> {
     let loaded = sources.load()?;
     let settings = loaded.settings.clone();
     settings.check_for_storing()?;
-    let (_log, mut signals) = (logging::start(settings.log_level, settings.log_format), Signals::listen()?);
+    let _log = logging::start(settings.log_level, settings.log_format);
+    let mut signals = Signals::listen()?;
     ensure!(settings.encoder_capacity != Capacity::Off, "encoder.capacity is off");
     let ffmpeg = Ffmpeg::find(&settings.ffmpeg).context("the encoder needs ffmpeg; install it, or set WEIR_FFMPEG")?;
     let keys = Arc::new(ArcSwap::from_pointee(keyring(&settings)));

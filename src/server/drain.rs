@@ -23,7 +23,8 @@ pub enum Pace {
 impl Server {
     /// Returns once the node is empty.
     pub async fn drain(&self, pace: Pace) {
-        let (node, settings) = (&self.node, &self.node.settings);
+        let node = &self.node;
+        let settings = &self.node.settings;
         let [delay, period, handover_wait] = if pace == Pace::Gentle {
             [settings.drain_delay, settings.drain_period, HANDOVER_WAIT]
         } else {
@@ -39,7 +40,8 @@ impl Server {
             node.sessions.all().into_iter().partition(|card| card.role() == SessionRole::Relay);
         relays.iter().for_each(|relay| relay.command(Command::Reroute));
         clients.sort_by_key(|card| card.role());
-        let (start, mut handover_ends) = (Instant::now(), Instant::now());
+        let start = Instant::now();
+        let mut handover_ends = Instant::now();
         let close_clients = async {
             for (index, client) in clients.iter().enumerate() {
                 sleep_until(start + period.mul_f64(index as f64 / clients.len() as f64)).await;

@@ -15,7 +15,8 @@ use super::{
 use crate::problem::Problem;
 
 pub async fn fetch(node: &Arc<Node>, head: &RequestHead) -> Result<HttpResponse, Problem> {
-    let (visit, missing) = (Visit::of(head), || Problem::missing("file", &[]));
+    let visit = Visit::of(head);
+    let missing = || Problem::missing("file", &[]);
     let name = percent_encoding::percent_decode_str(head.uri.path().trim_start_matches('/'))
         .decode_utf8()
         .map_err(|_| missing())?;

@@ -122,7 +122,9 @@ impl Gate {
         if settings.limit_connections == 0 && settings.limit_rate == 0 || settings.limit_exempt.contains(address) {
             return Ok(None);
         }
-        let (key, now, mut addresses) = (subscriber(address), Instant::now(), self.addresses.lock());
+        let key = subscriber(address);
+        let now = Instant::now();
+        let mut addresses = self.addresses.lock();
         if now >= addresses.swept_at + SWEEP_INTERVAL {
             addresses.usage.retain(|_, usage| usage.handshakes + usage.sessions > 0 || usage.paid_until > now);
             addresses.swept_at = now;

@@ -12,10 +12,12 @@ const TASK_BYTES: usize = 16 << 10;
 const LEAST_DROP: usize = 256 << 10;
 
 pub async fn shrink_after_crowds(node: Arc<Node>) {
-    let (mut peak, mut is_due) = (0, false);
+    let mut peak = 0;
+    let mut is_due = false;
     loop {
         tokio::time::sleep(CHECK_INTERVAL).await;
-        let (held, was_due) = (Alive::count() * TASK_BYTES + node.buffered_bytes(), is_due);
+        let held = Alive::count() * TASK_BYTES + node.buffered_bytes();
+        let was_due = is_due;
         is_due = held <= peak / 2 && peak - held >= LEAST_DROP;
         // Once more on the next turn, for the last of the crowd.
         if is_due || was_due {

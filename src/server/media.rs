@@ -57,7 +57,8 @@ async fn pass_gate(
 }
 
 async fn fetch(request: HttpRequest, node: web::Data<Node>) -> Result<HttpResponse, Problem> {
-    let (node, visit) = (node.into_inner(), Visit::of(request.head()));
+    let node = node.into_inner();
+    let visit = Visit::of(request.head());
     match Wanted::parse(request.uri().path()) {
         Some(wanted) => Ok(wanted.answer(&node, visit).await?.into_response(visit)),
         None => files::fetch(&node, request.head()).await,

@@ -57,11 +57,10 @@ impl Server {
     pub async fn start(loaded: &Loaded, directory: Arc<dyn Connector>) -> Result<Self> {
         let settings = &loaded.settings;
         settings.check_for_serving()?;
-        let (plain, secure) = (bind("WEIR_LISTEN", settings.listen)?, bind("WEIR_TLS_LISTEN", settings.tls_listen)?);
-        let (rtmp, rtmps) = (
-            bind_if_free(loaded, "rtmp.listen", settings.rtmp_listen)?,
-            bind("WEIR_RTMP_TLS_LISTEN", settings.rtmp_tls_listen)?,
-        );
+        let plain = bind("WEIR_LISTEN", settings.listen)?;
+        let secure = bind("WEIR_TLS_LISTEN", settings.tls_listen)?;
+        let rtmp = bind_if_free(loaded, "rtmp.listen", settings.rtmp_listen)?;
+        let rtmps = bind("WEIR_RTMP_TLS_LISTEN", settings.rtmp_tls_listen)?;
         let tls = secure.as_ref().or(rtmps.as_ref()).map(|_| tls::acceptor(settings)).transpose()?;
         let admin_listener = bind_if_free(loaded, "admin.listen", settings.admin_listen)?;
         let [address, tls_address, admin_address, rtmp_address, rtmps_address] =
@@ -101,7 +100,8 @@ impl Server {
         )?;
         let front = Front { node: node.clone(), gate: gate.clone(), tls, desks };
         let start_worker = |worker: &actix::ArbiterHandle| {
-            let (front, (queue, arrivals)) = (front.clone(), mpsc::channel(WORKER_QUEUE));
+            let front = front.clone();
+            let (queue, arrivals) = mpsc::channel(WORKER_QUEUE);
             worker.spawn_fn(|| drop(task::spawn(front.serve(arrivals))));
             queue
         };
@@ -163,7 +163,8 @@ fn bind_udp(loaded: &Loaded) -> Result<Option<UdpSocket>> {
 }
 
 async fn dispatch_events(mut events: broadcast::Receiver<Event>, admin: Arc<Admin>) {
-    let (streams, answering) = (&admin.node.streams, Arc::new(Semaphore::new(questions::CONCURRENT_ANSWERS)));
+    let streams = &admin.node.streams;
+    let answering = Arc::new(Semaphore::new(questions::CONCURRENT_ANSWERS));
     loop {
         match events.recv().await {
             Ok(Event::Record(stream, record)) => streams.observe(&stream, record),

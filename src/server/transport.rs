@@ -10,7 +10,7 @@ use weir_actors::{
     transport::{self, Links, Missing, Supply},
 };
 use weir_media::{MILLISECOND, Micros};
-use weir_protocol::transport::{Container, Selection, offline};
+use weir_protocol::ws_frames::{Container, Selection, offline};
 
 use super::{
     upgrade::Face,
@@ -38,7 +38,8 @@ pub async fn open(node: &Arc<Node>, head: &RequestHead, is_tls: IsTls) -> Option
 }
 
 fn open_description(node: Arc<Node>, head: &RequestHead, name: &str, is_tls: IsTls) -> Result<Face, Problem> {
-    let (grant, links) = (Visit::of(head).play(&node, visit::stream_id(name)?)?, links(head, name, is_tls));
+    let grant = Visit::of(head).play(&node, visit::stream_id(name)?)?;
+    let links = links(head, name, is_tls);
     Ok(Box::new(move |arrival| transport::serve_description(node, arrival, grant, links)))
 }
 

@@ -54,7 +54,8 @@ impl Front {
         place: OwnedSemaphorePermit,
         is_tls: IsTls,
     ) -> Result<(Face, Visitor), String> {
-        let (settings, headers) = (&self.node.settings, &request.head().headers);
+        let settings = &self.node.settings;
+        let headers = &request.head().headers;
         ws::verify_handshake(request.head()).map_err(|error| {
             http_response(StatusCode::BAD_REQUEST, "sec-websocket-version: 13\r\n", &error.to_string())
         })?;
@@ -73,7 +74,9 @@ impl Front {
     }
 
     async fn route(&self, request: &Request, address: IpAddr, is_tls: IsTls) -> Result<Face, Problem> {
-        let (node, path, prefix) = (self.node.clone(), request.path(), &*self.node.settings.fragments_path);
+        let node = self.node.clone();
+        let path = request.path();
+        let prefix = &*self.node.settings.fragments_path;
         // A deployment that has put its fragments at another face's path keeps them there.
         if path == prefix {
             return Ok(self.fragments());

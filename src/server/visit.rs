@@ -8,8 +8,8 @@ use weir_actors::{Node, clock, metrics::Refusal};
 use weir_protocol::{
     StreamId,
     auth::{Denied, NodePass, PlayGrant, PublishGrant},
-    custody::Ending,
     fragments::NODE_PASS_HEADER,
+    ownership::Ending,
 };
 
 use crate::problem::Problem;

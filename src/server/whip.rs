@@ -18,7 +18,7 @@ use weir_config::Settings;
 use weir_protocol::{
     StreamId,
     auth::Denied,
-    custody::Ending,
+    ownership::Ending,
     webrtc::{
         sdp::{SdpError, Trickle},
         signaling::MAX_MESSAGE_BYTES,
@@ -66,10 +66,13 @@ async fn create(
     node: web::Data<Node>,
     gate: web::Data<Gate>,
 ) -> Result<HttpResponse, Problem> {
-    let ((face, stream), node) = (path.into_inner(), node.into_inner());
+    let (face, stream) = path.into_inner();
+    let node = node.into_inner();
     let stream: StreamId = stream.parse().map_err(|error| Problem::new(StatusCode::BAD_REQUEST, error))?;
     let visitor = admit(&request, &node, &gate)?;
-    let (keys, token, now) = (node.keyring.load_full(), bearer::token(request.headers()), clock::unix_seconds());
+    let keys = node.keyring.load_full();
+    let token = bearer::token(request.headers());
+    let now = clock::unix_seconds();
     let address = visitor.address;
     let deny = |denied| {
         gate.note(Refusal::Auth, address);

@@ -16,7 +16,9 @@ use weir_actors::{
     uplink::Uplink,
 };
 use weir_config::Capacity;
-use weir_protocol::control::{HOST_HEADER, Ingest, PORT_HEADER, SILENCE_HEADER, TLS_HEADER, TOKEN_HEADER, Worker};
+use weir_protocol::control::{
+    HOST_HEADER, IngestProtocol, PORT_HEADER, SILENCE_HEADER, TLS_HEADER, TOKEN_HEADER, Worker,
+};
 
 use super::{upgrade::Face, visit};
 use crate::problem::Problem;
@@ -38,7 +40,8 @@ pub fn start(node: &Arc<Node>, rtmp: Option<(SocketAddr, bool)>) -> Result<Desks
     node.start_coordinator();
     start_encoder(node, uplink.clone())?;
     let url: url::Url = node.cluster.me().url.parse()?;
-    let (host, is_tls) = (url.host_str().unwrap_or_default(), url.scheme() == "wss");
+    let host = url.host_str().unwrap_or_default();
+    let is_tls = url.scheme() == "wss";
     let open = |ingest, host: &str, port, is_tls| {
         Desk::open(uplink.clone(), Origin { ingest, host: host.into(), port, is_tls, reports_silence: true })
     };
@@ -48,13 +51,16 @@ pub fn start(node: &Arc<Node>, rtmp: Option<(SocketAddr, bool)>) -> Result<Desks
             .filter(|name| name != "0.0.0.0")
             .or_else(|| (!bound.ip().is_unspecified()).then(|| bound.ip().to_string()));
         open(
-            Ingest::Rtmp,
+            IngestProtocol::Rtmp,
             &named.map_or(host.into(), in_url),
             port.filter(|port| *port > 0).unwrap_or(bound.port()),
             is_tls || settings.rtmp_advertise_tls,
         )
     });
-    Ok(Desks { rtmp, browser: open(Ingest::Websocket, host, url.port_or_known_default().unwrap_or_default(), is_tls) })
+    Ok(Desks {
+        rtmp,
+        browser: open(IngestProtocol::Websocket, host, url.port_or_known_default().unwrap_or_default(), is_tls),
+    })
 }
 
 fn start_encoder(node: &Arc<Node>, uplink: Uplink) -> Result<()> {
@@ -89,7 +95,8 @@ fn in_url(host: String) -> String {
 
 /// `/ws/control/…`. `None` if the path is another.
 pub fn open_control(node: &Arc<Node>, head: &RequestHead, address: IpAddr) -> Option<Result<Face, Problem>> {
-    let (node, worker) = (node.clone(), Worker::ALL.into_iter().find(|worker| worker.path() == head.uri.path())?);
+    let node = node.clone();
+    let worker = Worker::ALL.into_iter().find(|worker| worker.path() == head.uri.path())?;
     let header = |name| head.headers.get(name).and_then(|value| value.to_str().ok()).filter(|value| !value.is_empty());
     if let Err(denied) =
         node.keyring.load().check_control(worker, header(TOKEN_HEADER).unwrap_or_default(), clock::unix_seconds())
@@ -97,7 +104,8 @@ pub fn open_control(node: &Arc<Node>, head: &RequestHead, address: IpAddr) -> Op
         return Some(Err(visit::denied(denied, &node)));
     }
     let is_set = |name| header(name).is_some_and(|value| value.eq_ignore_ascii_case("true"));
-    let (host, is_tls) = (in_url(header(HOST_HEADER).map_or(address.to_string(), Into::into)), is_set(TLS_HEADER));
+    let host = in_url(header(HOST_HEADER).map_or(address.to_string(), Into::into));
+    let is_tls = is_set(TLS_HEADER);
     let origin = match (worker, url::Host::parse(&host), header(PORT_HEADER).map(str::parse).transpose()) {
         (Worker::Encoder, ..) => None,
         (Worker::Server(ingest), Ok(_), Ok(port)) => Some(Origin {
@@ -120,7 +128,9 @@ pub fn open_control(node: &Arc<Node>, head: &RequestHead, address: IpAddr) -> Op
 /// `/{channel}/{key}/…`. `None` if the path is another.
 pub fn open_browser(node: &Arc<Node>, desks: &Desks, path: &str) -> Option<Result<Face, Problem>> {
     let ["", channel, key, purpose] = path.split('/').collect::<Vec<_>>()[..] else { return None };
-    let (purpose, node, desk) = (Purpose::from_name(purpose)?, node.clone(), desks.browser.clone());
+    let purpose = Purpose::from_name(purpose)?;
+    let node = node.clone();
+    let desk = desks.browser.clone();
     Some(match channel.parse().and_then(|channel| Ok([channel, key.parse()?])) {
         Ok(names) => Ok(Box::new(move |arrival| ingest::serve_browser(node, arrival, desk, names, purpose))),
         Err(error) => Err(Problem::new(StatusCode::BAD_REQUEST, error)),

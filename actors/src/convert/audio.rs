@@ -8,7 +8,7 @@ use tokio::{
     time::{Instant, sleep_until},
 };
 use weir_media::{
-    Codec, Demuxer, Frame, Intake, Kind, MILLISECOND, Micros, SECOND, Sample, Stamp, Track, Tracks,
+    Codec, Demuxer, Frame, Kind, MILLISECOND, Micros, SECOND, Sample, Stamp, Track, TrackAssembler, Tracks,
     codec::{aac, opus},
     matroska,
     ts::TsDemuxer,
@@ -37,7 +37,7 @@ struct Transcoder {
     unwritten: Vec<u8>,
     output: ChildStdout,
     demuxer: TsDemuxer,
-    intake: Intake,
+    assembler: TrackAssembler,
     /// How much audio has gone in, and has come out.
     fed: Micros,
     produced: Micros,
@@ -67,7 +67,8 @@ pub(super) async fn convert(line: &mut Line, codec: Codec) -> Result<(), Fault> 
         passed: None,
         last_time: -1,
     };
-    let (mut is_over, mut progressed) = (false, Instant::now());
+    let mut is_over = false;
+    let mut progressed = Instant::now();
     loop {
         state.release(line)?;
         if state.waiting.is_empty() && !is_over {
@@ -106,7 +107,8 @@ pub(super) async fn convert(line: &mut Line, codec: Codec) -> Result<(), Fault> 
         };
         state.collect(line)?;
         if !is_alive {
-            (state.transcoder, state.start_at) = (None, Instant::now() + RESTART_AFTER);
+            state.transcoder = None;
+            state.start_at = Instant::now() + RESTART_AFTER;
             if !is_over {
                 line.node.metrics.conversion_failures.inc();
                 crate::throttled!(warn, "ffmpeg stopped converting a stream's audio, and is started again");
@@ -128,8 +130,8 @@ impl Conversion {
         if wanted == Some(sample.track()) {
             if self.transcoder.is_none() && Instant::now() >= self.start_at {
                 self.waiting.iter_mut().for_each(|(_, needed)| *needed = 0);
-                (self.transcoder, self.start_at) =
-                    (Transcoder::start(sample, self.codec, line), Instant::now() + RESTART_AFTER / 8);
+                self.transcoder = Transcoder::start(sample, self.codec, line);
+                self.start_at = Instant::now() + RESTART_AFTER / 8;
             }
             self.transcoder.iter_mut().for_each(|transcoder| transcoder.feed(sample));
         }
@@ -167,19 +169,19 @@ impl Conversion {
 
     fn collect(&mut self, line: &Line) -> Result<(), Fault> {
         while let Some(transcoder) = &mut self.transcoder
-            && let Some(made) = transcoder.intake.pop()
+            && let Some(made) = transcoder.assembler.pop()
         {
             let duration = made.track().duration_of(made.track().samples_in(&made.frame.data).unwrap_or(0).into());
             let frame =
-                Frame { track: transcoder.track.id, time: made.frame.time - transcoder.shift, duration, ..made.frame };
+                Frame { track: transcoder.track.id, dts: made.frame.dts - transcoder.shift, duration, ..made.frame };
             transcoder.produced += duration;
             self.release(line)?;
             let fits = |(_, tracks): &&(Arc<Item>, Tracks)| {
                 tracks.get(frame.track).is_some_and(|track| track.codec == self.codec)
             };
-            if let Some((near, tracks)) = self.passed.as_ref().filter(fits).filter(|_| frame.time > self.last_time) {
-                self.last_time = frame.time;
-                let stamp = Stamp { time: (near.stamp.time + frame.time - near.span().0).max(0), ..near.stamp };
+            if let Some((near, tracks)) = self.passed.as_ref().filter(fits).filter(|_| frame.dts > self.last_time) {
+                self.last_time = frame.dts;
+                let stamp = Stamp { time: (near.stamp.time + frame.dts - near.span().0).max(0), ..near.stamp };
                 line.write(
                     near.origin,
                     near.position,
@@ -203,11 +205,11 @@ impl Transcoder {
         Some(Self {
             unwritten: matroska::init(std::slice::from_ref(first.track())),
             track: first.track().clone(),
-            shift: SECOND - first.frame.time,
+            shift: SECOND - first.frame.dts,
             input: Some(input),
             output,
             demuxer: TsDemuxer::default(),
-            intake: Intake::default(),
+            assembler: TrackAssembler::default(),
             fed: 0,
             produced: 0,
             _process: process,
@@ -216,7 +218,7 @@ impl Transcoder {
 
     fn feed(&mut self, sample: &Sample) {
         let mut shifted = sample.clone();
-        shifted.frame.time += self.shift;
+        shifted.frame.dts += self.shift;
         self.unwritten.extend(matroska::frame_header(&shifted));
         self.unwritten.extend(&sample.frame.data);
         self.fed += sample.frame.duration;
@@ -227,7 +229,7 @@ impl Transcoder {
         let mut made = [0; 8192];
         let input = self.input.as_mut().filter(|_| !self.unwritten.is_empty());
         tokio::select! {
-            read = self.output.read(&mut made) => read.is_ok_and(|read| read > 0 && self.demuxer.push(&made[..read], &mut self.intake).is_ok()),
+            read = self.output.read(&mut made) => read.is_ok_and(|read| read > 0 && self.demuxer.push(&made[..read], &mut self.assembler).is_ok()),
             Some(written) = async { Some(input?.write(&self.unwritten).await) } => written.map(|written| drop(self.unwritten.drain(..written))).is_ok(),
         }
     }

@@ -6,7 +6,8 @@ use weir_protocol::{Epoch, Payload, Position, Shape, fragments::Fragment};
 use super::{Fault, Line, Step};
 
 pub(super) async fn convert(line: &mut Line) -> Result<(), Fault> {
-    let (mut segmenter, mut source) = (Segmenter::default(), None);
+    let mut segmenter = Segmenter::default();
+    let mut source = None;
     loop {
         match line.next().await? {
             Step::Item(item) => {
@@ -34,7 +35,8 @@ pub(super) async fn convert(line: &mut Line) -> Result<(), Fault> {
 
 fn write(segmenter: &mut Segmenter, is_over: bool, source: Option<(Epoch, Shape)>, line: &Line) -> Result<(), Fault> {
     while let (Some((Segment { duration, data }, stamp)), Some((epoch, origin))) = (segmenter.pop(is_over), source) {
-        let (position, fragment) = (Position { epoch, seq: stamp.segment }, Fragment { duration, data });
+        let position = Position { epoch, seq: stamp.segment };
+        let fragment = Fragment { duration, data };
         line.output.append(origin, position, stamp, Payload::Fragment(fragment), segmenter.is_empty())?;
     }
     Ok(())

@@ -6,8 +6,8 @@ use std::{
 };
 
 use weir_media::{
-    Demuxer, Intake, Kind, MediaError, Micros, SECOND, Sample, Stamp, Timeline,
-    rtp::{self, Batch, Unpacker},
+    Demuxer, Kind, MediaError, Micros, SECOND, Sample, Stamp, Timeline, TrackAssembler,
+    rtp::{self, Batch, Depacketizer},
     ts::{self, TsDemuxer},
 };
 use weir_protocol::{Payload, Shape};
@@ -22,9 +22,9 @@ const ASK_AGAIN_AFTER: Duration = Duration::from_millis(500);
 /// What is thrown away when the source's stream begins anew.
 #[derive(Default)]
 struct Reading {
-    intake: Intake,
+    assembler: TrackAssembler,
     demuxer: TsDemuxer,
-    unpacker: Unpacker,
+    depacketizer: Depacketizer,
     /// From the times that are read to those of the source's stamps.
     shift: Option<Micros>,
     has_frames: bool,
@@ -73,7 +73,8 @@ impl Unpacking {
     fn read(&mut self, item: Arc<Item>, line: &Line) -> Result<(), Fault> {
         let is_fragment = item.payload.shape() == Shape::Fragments;
         let has_broken = |last: &Arc<Item>| {
-            last.position.epoch != item.position.epoch || is_fragment && last.stamp.breaks != item.stamp.breaks
+            last.position.epoch != item.position.epoch
+                || is_fragment && last.stamp.discontinuity_sequence != item.stamp.discontinuity_sequence
         };
         let is_new = self.last.as_ref().is_none_or(has_broken);
         if is_new {
@@ -91,7 +92,7 @@ impl Unpacking {
             Payload::Frame(sample) => return self.pass(&item, sample, is_new, line),
         };
         self.drain(line)?;
-        let tracks = self.reading.intake.tracks();
+        let tracks = self.reading.assembler.tracks();
         let is_foreign = tracks.all().is_empty() && !tracks.notes().is_empty();
         self.fault = None;
         match read {
@@ -99,7 +100,10 @@ impl Unpacking {
                 crate::throttled!(info, reason = %error, "a stream's media is broken, and is read on from its next keyframe");
                 self.reading = Reading { has_frames: true, ..Reading::default() };
             }
-            Err(error) => (self.fault, self.reading) = (Some(error.to_string()), Reading::default()),
+            Err(error) => {
+                self.fault = Some(error.to_string());
+                self.reading = Reading::default();
+            }
             Ok(()) if is_foreign => self.fault = Some(tracks.notes().join("; ")),
             Ok(()) => {}
         }
@@ -107,20 +111,22 @@ impl Unpacking {
     }
 
     fn read_fragment(&mut self, data: &[u8], stamp: Stamp) -> Result<(), MediaError> {
-        let Reading { demuxer, intake, shift, .. } = &mut self.reading;
+        let Reading { demuxer, assembler, shift, .. } = &mut self.reading;
         if let (None, Some((first, _))) = (*shift, ts::span(data)) {
             demuxer.near(first);
             *shift = Some(stamp.time - first);
         }
-        demuxer.push(data, intake).and_then(|()| demuxer.flush(false, intake))
+        demuxer.push(data, assembler).and_then(|()| demuxer.flush(false, assembler))
     }
 
     fn read_batch(&mut self, batch: &Batch, stamp: Stamp, line: &Line) -> Result<(), MediaError> {
-        let (now, Reading { unpacker, intake, .. }) = (Instant::now(), &mut self.reading);
-        unpacker.push(batch, stamp.time, intake)?;
+        let now = Instant::now();
+        let Reading { depacketizer, assembler, .. } = &mut self.reading;
+        depacketizer.push(batch, stamp.time, assembler)?;
         if batch.kind == rtp::Kind::Video && batch.has_keyframe {
             self.keyframe_due = now + KEYFRAME_INTERVAL;
-        } else if now >= self.keyframe_due || unpacker.needs_keyframe() && now + ASK_AGAIN_AFTER < self.keyframe_due {
+        } else if now >= self.keyframe_due || depacketizer.needs_keyframe() && now + ASK_AGAIN_AFTER < self.keyframe_due
+        {
             line.input.request_keyframe();
             self.keyframe_due = now + ASK_AGAIN_AFTER;
         }
@@ -134,24 +140,25 @@ impl Unpacking {
             return Ok(());
         }
         if let Some(end) = self.end.filter(|_| is_new) {
-            self.drift = if (sample.frame.time - end).abs() < SECOND / 2 { 0 } else { end - sample.frame.time };
+            self.drift = if (sample.frame.dts - end).abs() < SECOND / 2 { 0 } else { end - sample.frame.dts };
         }
         self.end = self.end.max(Some(item.span().1 + self.drift));
         if self.drift == 0 {
             return Ok(line.output.forward(item.clone())?);
         }
         let mut sample = sample.clone();
-        sample.frame.time += self.drift;
+        sample.frame.dts += self.drift;
         line.write(Shape::Frames, item.position, item.stamp, Payload::Frame(sample))
     }
 
     fn drain(&mut self, line: &Line) -> Result<(), Fault> {
         let Some(from) = &self.last else { return Ok(()) };
-        while let Some(mut sample) = self.reading.intake.pop() {
-            sample.frame.time += self.reading.shift.unwrap_or(0);
-            let stamp = Stamp { time: sample.frame.time.max(0), ..from.stamp };
+        while let Some(mut sample) = self.reading.assembler.pop() {
+            sample.frame.dts += self.reading.shift.unwrap_or(0);
+            let stamp = Stamp { time: sample.frame.dts.max(0), ..from.stamp };
             let Some(sample) = self.timeline.place(sample) else { continue };
-            (self.end, self.reading.has_frames) = (self.timeline.end(), true);
+            self.end = self.timeline.end();
+            self.reading.has_frames = true;
             line.write(from.origin, from.position, stamp, Payload::Frame(sample))?;
         }
         Ok(())
@@ -159,8 +166,8 @@ impl Unpacking {
 
     fn begin_anew(&mut self, line: &Line) -> Result<(), Fault> {
         // What is broken in the last frames is of no consequence any more.
-        let _ = self.reading.demuxer.flush(true, &mut self.reading.intake);
-        self.reading.intake.start();
+        let _ = self.reading.demuxer.flush(true, &mut self.reading.assembler);
+        self.reading.assembler.start();
         self.drain(line)?;
         self.timeline.restart(self.end);
         self.reading = Reading::default();

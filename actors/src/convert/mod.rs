@@ -22,7 +22,7 @@ use actix::prelude::*;
 use parking_lot::Mutex;
 pub use view::View;
 use weir_media::{Codec, Stamp, Tracks};
-use weir_protocol::{Payload, Position, Shape, custody::Ending};
+use weir_protocol::{Payload, Position, Shape, ownership::Ending};
 
 use crate::{
     Node,
@@ -65,7 +65,9 @@ impl Node {
         }
         let feed = Feed::filling(&self.storage);
         derived.push((form, Arc::downgrade(&feed)));
-        let (cursor, node, source) = (feed.cursor(reader, start), self.clone(), source.clone());
+        let cursor = feed.cursor(reader, start);
+        let node = self.clone();
+        let source = source.clone();
         Converter::start_in_arbiter(self.workers.next(), move |_| Converter {
             node,
             source,
@@ -96,7 +98,9 @@ impl Actor for Converter {
             Form::Fragments => derive(Some(Codec::Aac)),
             Form::Rtp => derive(Some(Codec::Opus)),
         };
-        let (node, source, form) = (self.node.clone(), self.source.clone(), self.form);
+        let node = self.node.clone();
+        let source = self.source.clone();
+        let form = self.form;
         let mut line = Line { node, source, input, output: self.feed.producer(), is_filling: true };
         let work = async move {
             match form {

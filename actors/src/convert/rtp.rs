@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep_until};
-use weir_media::{Kind, Micros, SECOND, Tracks, rtp::Packer};
+use weir_media::{Kind, Micros, SECOND, Tracks, rtp::Packetizer};
 use weir_protocol::{Payload, Shape};
 
 use super::{Fault, Line, Step};
@@ -14,7 +14,9 @@ const MAX_LAG: Micros = 15 * SECOND;
 const SLACK: Duration = Duration::from_millis(700);
 
 pub(super) async fn convert(line: &mut Line) -> Result<(), Fault> {
-    let (mut packer, mut tracks, mut anchor) = (Packer::default(), Tracks::default(), None::<(Instant, Micros)>);
+    let mut packetizer = Packetizer::default();
+    let mut tracks = Tracks::default();
+    let mut anchor = None::<(Instant, Micros)>;
     loop {
         let item = match line.next().await? {
             Step::Item(item) => item,
@@ -34,7 +36,8 @@ pub(super) async fn convert(line: &mut Line) -> Result<(), Fault> {
             _ if line.is_filling => continue,
             // Fragments come in bursts, and a receiver shows each frame as it arrives.
             Shape::Fragments => {
-                let (now, time) = (Instant::now(), sample.frame.time);
+                let now = Instant::now();
+                let time = sample.frame.dts;
                 let (then, first) = *anchor.get_or_insert((now, time));
                 let due = then + Duration::from_micros((time - first).max(0) as u64);
                 if due + SLACK < now || due > now + 2 * SLACK {
@@ -48,8 +51,8 @@ pub(super) async fn convert(line: &mut Line) -> Result<(), Fault> {
             }
             Shape::Frames => {}
         }
-        let batches = packer.pack(sample);
-        line.carry(packer.carried())?;
+        let batches = packetizer.packetize(sample);
+        line.carry(packetizer.carried())?;
         batches
             .into_iter()
             .try_for_each(|batch| line.write(item.origin, item.position, item.stamp, Payload::Rtp(batch)))?;

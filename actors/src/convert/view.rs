@@ -4,12 +4,12 @@ use std::{
 };
 
 use weir_media::Micros;
-use weir_protocol::{Position, Shape, auth::PlayGrant, custody::Ending, transport::Window};
+use weir_protocol::{Position, Shape, auth::PlayGrant, ownership::Ending, ws_frames::Window};
 
 use super::Form;
 use crate::{
     Node,
-    feed::{Cursor, Lineage, Next, Reader, Start},
+    feed::{Cursor, Next, Reader, SourceInfo, Start},
     stream::{Joined, Wish},
 };
 
@@ -27,7 +27,12 @@ pub struct View {
 }
 
 impl Node {
-    pub async fn view(self: &Arc<Self>, grant: PlayGrant, form: Form, start: Start) -> Result<(View, Lineage), Ending> {
+    pub async fn view(
+        self: &Arc<Self>,
+        grant: PlayGrant,
+        form: Form,
+        start: Start,
+    ) -> Result<(View, SourceInfo), Ending> {
         let wish = Wish { reader: Reader::Viewer { zero_copy: false }, start, only_source: false, edge: None };
         match self.clone().watch(grant, wish).await {
             Joined::Watching(cursor, lineage) => Ok((View::new(self.clone(), cursor, Some(form), wish), lineage)),

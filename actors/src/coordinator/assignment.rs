@@ -70,7 +70,8 @@ pub(super) async fn assign(
                 None => {
                     // It may have taken the job although its answer was lost.
                     encoders.retain(|other| other.node != encoder.node);
-                    let (node, stop) = (node.clone(), Question::Withdraw { job: job.stream });
+                    let node = node.clone();
+                    let stop = Question::Withdraw { job: job.stream };
                     task::spawn(async move { node.insist(encoder.node, &stop).await });
                 }
             }

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use weir_protocol::control::{Ingest, Message, Name, Publication};
+use weir_protocol::control::{IngestProtocol, Message, Name, Publication};
 
 use super::{
     Encoder, Tell,
@@ -15,7 +15,7 @@ use crate::Node;
 /// Where encoders reach a streaming server.
 #[derive(Debug, Clone)]
 pub struct Origin {
-    pub ingest: Ingest,
+    pub ingest: IngestProtocol,
     /// As it stands in a URL.
     pub host: String,
     pub port: u16,
@@ -60,7 +60,9 @@ impl Attachment {
         let mut state = self.node.coordinator.state.lock();
         match (message, &self.origin) {
             (Message::PublishRequest { request, channel, key, address }, Some(origin)) => {
-                let (server, origin, tell) = (self.number, origin.clone(), self.tell.clone());
+                let server = self.number;
+                let origin = origin.clone();
+                let tell = self.tell.clone();
                 channel::open(&self.node, &mut state, Request { server, origin, tell, request, channel, key, address });
             }
             (Message::End(stream), Some(_)) => {
@@ -75,7 +77,8 @@ impl Attachment {
                 channel.into_iter().for_each(|channel| channel.is_silent = is_silent);
             }
             (Message::Register { capacity, resumes }, None) => {
-                let (address, tell) = (self.address.clone(), self.tell.clone());
+                let address = self.address.clone();
+                let tell = self.tell.clone();
                 let encoder = Encoder { address, capacity, resumes, tell, jobs: BTreeMap::new() };
                 state.encoders.entry(self.number).or_insert(encoder).capacity = capacity;
             }

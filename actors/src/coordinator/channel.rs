@@ -58,8 +58,8 @@ pub(super) fn open(node: &Arc<Node>, state: &mut State, request: Request) {
     {
         return deny(node, &request, Denial::Busy);
     }
-    let (stream, (inbox, news)) =
-        (Publication { channel: request.channel.clone(), id: new_id() }, mpsc::channel(INBOX));
+    let stream = Publication { channel: request.channel.clone(), id: new_id() };
+    let (inbox, news) = mpsc::channel(INBOX);
     state.channels.insert(stream.clone(), Channel { server: request.server, view: None, is_silent: false, inbox });
     node.coordinate(async move |node| {
         let claim = Claim {
@@ -155,7 +155,8 @@ impl Run {
         let (given, assigned) = assignment::assign(&self.node, &self.stream, job_for).await?;
         if given.stream != job.stream {
             self.node.raise(&job.stream, Event::Closed);
-            (self.began, self.recordings) = (Instant::now(), 0);
+            self.began = Instant::now();
+            self.recordings = 0;
             self.claim.renditions.clear();
         }
         self.claim.job = Some((assigned.node, given.stream.id.clone()));
@@ -165,7 +166,8 @@ impl Run {
     }
 
     async fn follow(&mut self, mut inbox: mpsc::Receiver<News>) {
-        let (mut grace_seconds, mut is_replaced) = (GRACE_SECONDS, false);
+        let mut grace_seconds = GRACE_SECONDS;
+        let mut is_replaced = false;
         let reason = loop {
             let Some(news) = inbox.recv().await else { return };
             let (job, encoder_node) = self.job.as_ref().map(|(job, assigned)| (&job.stream, assigned.node)).unzip();
@@ -178,7 +180,8 @@ impl Run {
                 News::Close => break Some("the stream was closed by its operator".into()),
                 News::Resync if self.claim.renew(&self.node).await => !self.has_job().await,
                 News::Replaced | News::Resync => {
-                    (grace_seconds, is_replaced) = (0, true);
+                    grace_seconds = 0;
+                    is_replaced = true;
                     break Some("another publisher took over this channel".into());
                 }
                 News::JobClosed(closed, code) if job == Some(&closed) => {

@@ -114,7 +114,8 @@ impl Node {
         let listed = |claim: Claim| {
             claim.renditions.into_iter().map(|(size, stream)| (Resolution::parse(&size), stream)).collect()
         };
-        let (renditions, mut cache) = (claim.map(listed), self.coordinator.renditions.lock());
+        let renditions = claim.map(listed);
+        let mut cache = self.coordinator.renditions.lock();
         if cache.len() >= MAX_CACHED {
             cache.clear();
         }

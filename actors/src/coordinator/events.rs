@@ -144,7 +144,10 @@ fn take_up(node: &Arc<Node>, queue: Queue) {
 
 /// A drain waits for the events that go through at once.
 async fn deliver(node: Arc<Node>, stream: Publication, busy: BusyGuard) {
-    let (mut known, mut retry, mut busy, mut sent) = (None::<Queue>, FIRST_RETRY, Some(busy), Vec::new());
+    let mut known = None::<Queue>;
+    let mut retry = FIRST_RETRY;
+    let mut busy = Some(busy);
+    let mut sent = Vec::new();
     loop {
         {
             let mut delivering = node.coordinator.outbox.delivering.lock();

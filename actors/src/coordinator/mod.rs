@@ -131,7 +131,8 @@ impl Node {
         self: &Arc<Self>,
         work: impl FnOnce(Arc<Self>) -> F + Send + 'static,
     ) {
-        let (node, busy) = (self.clone(), self.sockets.guard());
+        let node = self.clone();
+        let busy = self.sockets.guard();
         self.workers.control.spawn_fn(move || {
             task::spawn(async move {
                 work(node).await;

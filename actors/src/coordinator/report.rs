@@ -82,12 +82,15 @@ pub(super) fn worker_id(node: Instance, number: u64) -> String {
 
 impl Node {
     pub(crate) fn local_report(&self) -> Report {
-        let (node, mut report, state) = (self.cluster.me().id, Report::default(), self.coordinator.state.lock());
+        let node = self.cluster.me().id;
+        let mut report = Report::default();
+        let state = self.coordinator.state.lock();
         report.channels.extend(state.channels.values().filter_map(|channel| channel.view.clone()));
         for (number, origin) in &state.servers {
             let id = worker_id(self.instance, *number);
             let channels = report.channels.iter().filter(|channel| channel.server == id).count();
-            let (kind, host) = (origin.ingest.name().into(), origin.host.clone());
+            let kind = origin.ingest.name().into();
+            let host = origin.host.clone();
             report.servers.push(ServerView {
                 id,
                 node: node.clone(),
@@ -99,8 +102,8 @@ impl Node {
             });
         }
         for (number, encoder) in &state.encoders {
-            let (id, capacity) =
-                (worker_id(self.instance, *number), Some(encoder.capacity).filter(|capacity| *capacity > 0));
+            let id = worker_id(self.instance, *number);
+            let capacity = Some(encoder.capacity).filter(|capacity| *capacity > 0);
             report.jobs.extend(encoder.jobs.iter().map(|(job, duty)| JobView {
                 id: job.to_string(),
                 channel: job.channel.to_string(),

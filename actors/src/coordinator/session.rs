@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Instant};
 use actix::prelude::*;
 use actix_web_actors::ws::{self, CloseCode, ProtocolError, WebsocketContext};
 use weir_protocol::{
-    Rhythm,
+    Keepalive,
     control::{Failure, MAX_MESSAGE_BYTES, Message},
 };
 
@@ -75,14 +75,15 @@ impl Actor for Session {
     type Context = Ctx;
 
     fn started(&mut self, ctx: &mut Ctx) {
-        let (listener, commanded) = (ctx.address(), ctx.address());
+        let listener = ctx.address();
+        let commanded = ctx.address();
         let face = if self.origin.is_some() { "control-server" } else { "control-encoder" };
         let card = self.node.sessions.add(face, self.address, move |command| commanded.do_send(command));
         let tell = move |message| listener.do_send(Say(message));
         self.attached =
             Some((Attachment::new(self.node.clone(), self.address.to_string(), self.origin.clone(), tell), card));
         crate::throttled!(info, address = %self.address, face, "a worker connected");
-        let Rhythm { heartbeat, silence } = Rhythm::CLIENT;
+        let Keepalive { heartbeat, silence } = Keepalive::CLIENT;
         ctx.run_interval(heartbeat, |_, ctx| ctx.text(Message::Heartbeat.to_string()));
         ctx.run_interval(silence / 12, move |session, ctx| {
             if session.heard.elapsed() >= silence {

@@ -41,7 +41,8 @@ pub(super) async fn keep(
     resolution: Resolution,
     mut segments: mpsc::Receiver<(Segment, Stamp)>,
 ) -> Result<(), Failure> {
-    let (from, folder) = (task.job.resumption.unwrap_or_default(), format!("hls/{}/{resolution}", task.job.stream));
+    let from = task.job.resumption.unwrap_or_default();
+    let folder = format!("hls/{}/{resolution}", task.job.stream);
     let mut pusher = Pusher::new(&task, &format!("{folder}/live.m3u8"));
     let mut archive = Archive {
         task,
@@ -57,7 +58,7 @@ pub(super) async fn keep(
         let entry = Entry {
             uri: format!("{sequence}.ts"),
             sequence,
-            breaks: u64::from(from.seconds) + stamp.breaks,
+            discontinuity_sequence: u64::from(from.seconds) + stamp.discontinuity_sequence,
             seconds: duration,
         };
         archive.put(&entry.uri, data).await?;
@@ -106,7 +107,8 @@ impl Archive {
         }
         let Self { task, folder, live, .. } = self;
         if !task.job.profile.record {
-            let (store, master) = (task.workshop.store.clone(), format!("hls/{}/master.m3u8", task.job.stream));
+            let store = task.workshop.store.clone();
+            let master = format!("hls/{}/master.m3u8", task.job.stream);
             task::spawn(async move {
                 sleep(AFTERLIFE).await;
                 store.delete(master).await;

@@ -85,10 +85,12 @@ pub(super) async fn run(task: Task, mut stop_by: watch::Receiver<Option<Instant>
 }
 
 async fn open(task: &Task) -> Result<(Source, Vec<Sample>), Failure> {
-    let (mut source, mut first, mut bytes) = (Source::open(&task.job).await?, Vec::<Sample>::new(), 0);
+    let mut source = Source::open(&task.job).await?;
+    let mut first = Vec::<Sample>::new();
+    let mut bytes = 0;
     while let Some(sample) = source.next().await? {
         let patience = if sample.tracks.first(Kind::Video).is_some() { SECOND } else { 3 * SECOND };
-        let is_enough = first.first().is_some_and(|start| sample.frame.time - start.frame.time >= patience);
+        let is_enough = first.first().is_some_and(|start| sample.frame.dts - start.frame.dts >= patience);
         bytes += sample.frame.data.len();
         first.push(sample);
         if is_enough || first.len() >= PROBE_FRAMES || bytes >= PROBE_BYTES {
@@ -104,7 +106,7 @@ fn measure(first: &[Sample]) -> Option<Resolution> {
         return Some(Resolution { width: 0, height: 0, fps: None, kbps: None });
     };
     let times: Vec<_> =
-        first.iter().filter(|sample| sample.frame.track == video.id).map(|sample| sample.frame.time).collect();
+        first.iter().filter(|sample| sample.frame.track == video.id).map(|sample| sample.frame.dts).collect();
     // The first steps of reordered video are made up.
     let steady = times.get(times.len().saturating_sub(2).min(2)..).filter(|times| times.len() > 1);
     let fps = steady.map_or(30.0, |times| {
@@ -120,8 +122,8 @@ fn measure(first: &[Sample]) -> Option<Resolution> {
 
 impl Work {
     fn plan(task: Task, first: &[Sample], picture: Resolution, writers: &mut Writers) -> Self {
-        let (profile, tracks) =
-            (&task.job.profile, first.last().map(|sample| sample.tracks.clone()).unwrap_or_default());
+        let profile = &task.job.profile;
+        let tracks = first.last().map(|sample| sample.tracks.clone()).unwrap_or_default();
         let [video, audio] = [Kind::Video, Kind::Audio].map(|kind| tracks.first(kind).map(|track| track.codec));
         let has_original = profile.has_original || video.is_none();
         let is_fit = video.is_none_or(Codec::has_units) && audio.is_none_or(|codec| codec == Codec::Aac);
@@ -134,7 +136,8 @@ impl Work {
 
         let listed = original.iter().map(|_| picture).chain(encoded.iter().map(|(rung, _)| rung.resolution));
         let master = hls::master(listed.map(|resolution| (Some(resolution), format!("{resolution}/live.m3u8"))));
-        let (store, name) = (task.workshop.store.clone(), format!("hls/{}/master.m3u8", task.job.stream));
+        let store = task.workshop.store.clone();
+        let name = format!("hls/{}/master.m3u8", task.job.stream);
         writers.push(async move { store.put(name, master.into()).await.map_err(storage_failure) }.boxed_local());
         let previewer =
             profile.previews.filter(|_| video.is_some()).map(|previews| Previewer::start(&task, previews, writers));
@@ -151,7 +154,8 @@ impl Work {
 
     async fn take(&mut self, sample: Sample) -> Result<(), Failure> {
         if self.source != sample.tracks {
-            (self.source, self.carried) = (sample.tracks.clone(), sample.tracks.pair(matroska::obstacle));
+            self.source = sample.tracks.clone();
+            self.carried = sample.tracks.pair(matroska::why_unsupported);
             self.flush().await?;
         }
         if self.carried.get(sample.frame.track).is_none() {
@@ -163,7 +167,7 @@ impl Work {
             self.carried.first(Kind::Video).is_some() || rungs.iter().all(|rung| rung.resolution.width == 0);
         if !rungs.is_empty() && has_picture && sample.is_entry() {
             self.transcoder =
-                Some(Transcoder::start(&self.task, &self.carried, &rungs, self.original.is_some(), sample.frame.time)?);
+                Some(Transcoder::start(&self.task, &self.carried, &rungs, self.original.is_some(), sample.frame.dts)?);
         }
         self.transcoder.iter_mut().try_for_each(|transcoder| transcoder.feed(&sample))?;
         if let Some(original) = &mut self.original {

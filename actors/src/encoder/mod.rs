@@ -86,7 +86,8 @@ impl Actor for Encoder {
 impl Encoder {
     fn start_job(&mut self, job: Job, ctx: &mut Context<Self>) {
         let (Some(link), false) = (self.link.clone(), self.jobs.contains_key(&job.stream)) else { return };
-        let (stream, began_millis) = (job.stream.clone(), crate::clock::now().unix_micros / 1000);
+        let stream = job.stream.clone();
+        let began_millis = crate::clock::now().unix_micros / 1000;
         let task = Task { workshop: self.workshop.clone(), job: job.into(), link, began_millis };
         if self.capacity > 0 && self.jobs.len() >= self.capacity as usize {
             return task.say(Message::Closed(stream, Some(Failure::new("CAPACITY", "this encoder is full"))));
@@ -94,7 +95,8 @@ impl Encoder {
         tracing::info!(%stream, "a job began");
         let (stop, stop_by) = watch::channel(None);
         let work = job::run(task.clone(), stop_by).into_actor(self).map(move |outcome, encoder, _| {
-            let (stream, failure) = (task.job.stream.clone(), outcome.err());
+            let stream = task.job.stream.clone();
+            let failure = outcome.err();
             tracing::info!(%stream, error = failure.as_ref().map(tracing::field::debug), "a job ended");
             encoder.jobs.remove(&stream);
             task.say(Message::Closed(stream, failure));

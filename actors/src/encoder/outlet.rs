@@ -87,7 +87,8 @@ impl Pusher {
     }
 
     async fn open(&self, stream: StreamId) -> Result<Option<Line>, String> {
-        let (Task { workshop, job, began_millis, .. }, settings) = (&self.task, &self.task.workshop.settings);
+        let Task { workshop, job, began_millis, .. } = &self.task;
+        let settings = &self.task.workshop.settings;
         match (&settings.encoder_cdn_url, &workshop.outlet, settings.control_url.as_ref().filter(|_| job.is_from_node))
         {
             (None, Outlet::Here(node), _) => {

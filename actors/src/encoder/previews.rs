@@ -41,9 +41,9 @@ impl Previewer {
         if sample.frame.is_key {
             self.keyframe = Some(sample.clone());
         }
-        let due = self.due.get_or_insert(sample.frame.time);
-        if let Some(keyframe) = self.keyframe.as_ref().filter(|_| sample.frame.time >= *due) {
-            *due = (*due + self.interval).max(sample.frame.time);
+        let due = self.due.get_or_insert(sample.frame.dts);
+        if let Some(keyframe) = self.keyframe.as_ref().filter(|_| sample.frame.dts >= *due) {
+            *due = (*due + self.interval).max(sample.frame.dts);
             // A machine that is this far behind leaves pictures out.
             let _ = self.pictures.try_send(keyframe.clone());
         }
@@ -51,10 +51,11 @@ impl Previewer {
 }
 
 async fn keep(task: Task, previews: Previews, mut pictures: mpsc::Receiver<Sample>) -> Result<(), Failure> {
-    let (store, resolution) =
-        (&task.workshop.store, format!("{}x{}-{}", previews.width, previews.height, previews.seconds));
+    let store = &task.workshop.store;
+    let resolution = format!("{}x{}-{}", previews.width, previews.height, previews.seconds);
     let folder = format!("img-preview/{}/{resolution}", task.job.stream);
-    let (index_file, mut is_announced) = (format!("{folder}/index.json"), false);
+    let index_file = format!("{folder}/index.json");
+    let mut is_announced = false;
     // A job that was moved goes on with the earlier encoder's index, if it can see that.
     let earlier = if task.job.resumption.is_some() {
         store.get(index_file.clone()).await.map_err(storage_failure)?
@@ -106,7 +107,8 @@ async fn develop(task: &Task, Previews { width, height, .. }: Previews, keyframe
         &keyframe.frame.data[..],
     ]
     .concat();
-    let (mut picture, mut output) = (Vec::new(), output.take(MAX_PICTURE_BYTES));
+    let mut picture = Vec::new();
+    let mut output = output.take(MAX_PICTURE_BYTES);
     let _ = tokio::join!(async move { input.write_all(&file).await }, output.read_to_end(&mut picture));
     drop(output);
     let outcome = process

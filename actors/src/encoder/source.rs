@@ -3,13 +3,13 @@
 use std::{future::poll_fn, task::Poll, time::Duration};
 
 use tokio::time::{Instant, sleep, timeout_at};
-use weir_media::{Demuxer, Intake, Sample, Timeline};
+use weir_media::{Demuxer, Sample, Timeline, TrackAssembler};
 use weir_protocol::{
     auth::Action,
-    control::{Failure, Ingest, Job},
+    control::{Failure, IngestProtocol, Job},
     rtmp::{Address, Client},
-    transport::Container,
     websocket::Limits,
+    ws_frames::Container,
 };
 
 use crate::socket::{ByteSocket, Incoming, SocketError, WebSocket, connect, dial};
@@ -26,7 +26,7 @@ enum Wire {
 pub(super) struct Source {
     /// Unset once it has ended.
     wire: Option<Wire>,
-    intake: Intake,
+    assembler: TrackAssembler,
     timeline: Timeline,
     heard: Instant,
     has_media: bool,
@@ -49,7 +49,7 @@ impl Source {
         let wire = Some(wire.map_err(|error| failure(format!("cannot reach the source: {error}")))?);
         Ok(Self {
             wire,
-            intake: Intake::default(),
+            assembler: TrackAssembler::default(),
             timeline: Timeline::default(),
             heard: Instant::now(),
             has_media: false,
@@ -59,14 +59,15 @@ impl Source {
     /// `None` at the end. Safe to cancel.
     pub async fn next(&mut self) -> Result<Option<Sample>, Failure> {
         loop {
-            while let Some(sample) = self.intake.pop() {
+            while let Some(sample) = self.assembler.pop() {
                 if let Some(sample) = self.timeline.place(sample) {
-                    (self.heard, self.has_media) = (Instant::now(), true);
+                    self.heard = Instant::now();
+                    self.has_media = true;
                     return Ok(Some(sample));
                 }
             }
             let Some(wire) = &mut self.wire else { return Ok(None) };
-            let read = timeout_at(self.heard + SILENCE, wire.read(&mut self.intake))
+            let read = timeout_at(self.heard + SILENCE, wire.read(&mut self.assembler))
                 .await
                 .map_err(|_| failure("the source went silent"))?;
             match read {
@@ -76,7 +77,7 @@ impl Source {
                 // Many servers end a stream by hanging up.
                 Ok(Ok(false)) | Err(_) => {
                     self.wire = None;
-                    self.intake.start();
+                    self.assembler.start();
                 }
             }
         }
@@ -86,7 +87,7 @@ impl Source {
 impl Wire {
     /// The inner error is worth another try.
     async fn open(job: &Job) -> Result<Result<Self, String>, Failure> {
-        if job.ingest == Ingest::Rtmp {
+        if job.ingest == IngestProtocol::Rtmp {
             let address =
                 Address::parse(&job.source).ok_or_else(|| failure("the source is not an rtmp:// or rtmps:// URL"))?;
             let connected = connect(&address.host, address.port, address.is_tls, CONNECT_TIMEOUT).await;
@@ -97,8 +98,8 @@ impl Wire {
         if !job.source.starts_with("ws://") && !job.source.starts_with("wss://") {
             return Err(failure("the source is not a ws:// or wss:// URL"));
         }
-        let (url, limits) =
-            (format!("{}/receive", job.source), Limits { text: 1024, binary: 2 * weir_media::MAX_UNIT_BYTES });
+        let url = format!("{}/receive", job.source);
+        let limits = Limits { text: 1024, binary: 2 * weir_media::MAX_UNIT_BYTES };
         Ok(dial(&url, &[], limits, "h", CONNECT_TIMEOUT)
             .await
             .map(|socket| Self::Websocket(socket.into(), None))
@@ -106,20 +107,20 @@ impl Wire {
     }
 
     /// Returns false at the stream's end. Safe to cancel.
-    async fn read(&mut self, intake: &mut Intake) -> Result<Result<bool, Failure>, SocketError> {
+    async fn read(&mut self, assembler: &mut TrackAssembler) -> Result<Result<bool, Failure>, SocketError> {
         match self {
             Self::Rtmp(socket, client) => {
                 let exchange = poll_fn(|cx| {
                     socket.parcels.own(client.take_output());
                     let _: Poll<()> = socket.poll_flush(cx)?;
-                    socket.poll_read(cx, |input| client.read(input, intake).map_err(failure))
+                    socket.poll_read(cx, |input| client.read(input, assembler).map_err(failure))
                 });
                 exchange.await
             }
             Self::Websocket(socket, demuxer) => Ok(match socket.receive().await? {
                 Incoming::Binary(chunk) if !chunk.is_empty() => {
                     let demuxer = demuxer.get_or_insert_with(|| Container::of_recording(&chunk).demuxer());
-                    demuxer.push(&chunk, intake).map(|()| true).map_err(failure)
+                    demuxer.push(&chunk, assembler).map(|()| true).map_err(failure)
                 }
                 Incoming::Text(text) if text.starts_with("ERROR") => Err(failure(text)),
                 _ => Ok(true),

@@ -8,7 +8,7 @@ use tokio::{
     process::{ChildStdin, ChildStdout},
     time::{Instant, sleep_until},
 };
-use weir_media::{Codec, Demuxer, Intake, Kind, Micros, SECOND, Sample, Tracks, matroska, ts::TsDemuxer};
+use weir_media::{Codec, Demuxer, Kind, Micros, SECOND, Sample, TrackAssembler, Tracks, matroska, ts::TsDemuxer};
 use weir_protocol::control::{Failure, Resolution};
 
 use super::Task;
@@ -34,7 +34,7 @@ pub(super) struct Transcoder {
     is_closed: bool,
     output: Option<ChildStdout>,
     demuxer: TsDemuxer,
-    intake: Intake,
+    assembler: TrackAssembler,
     /// ffmpeg's clock starts near zero, far from the wrap of its output's timestamps.
     shift: Micros,
     /// Since its last output: when the first frame went in, that frame's time, and the last one's.
@@ -47,7 +47,8 @@ fn failure(reason: impl ToString) -> Failure {
 
 /// Every value in them is a number, or a word from the settings.
 fn arguments(task: &Task, tracks: &Tracks, rungs: &[Rung], has_original: bool) -> String {
-    let (settings, video) = (&task.workshop.settings, tracks.first(Kind::Video));
+    let settings = &task.workshop.settings;
+    let video = tracks.first(Kind::Video);
     let is_copied = |rung: &Rung| rung.is_original && video.is_some_and(|track| track.codec.has_units());
     let interval = (settings.hls_target_duration.as_secs_f64() / 2.0).min(2.0);
     // Beside an untouched original, keyframes can only be aligned with its own.
@@ -67,8 +68,8 @@ fn arguments(task: &Task, tracks: &Tracks, rungs: &[Rung], has_original: bool) -
         let pick = fps.map_or(String::new(), |fps| {
             format!("select='key+gt(floor(t*{fps}+0.1),floor(prev_selected_t*{fps}+0.1))',")
         });
-        let (codec, size) =
-            (&settings.encoder_codec.0, format!("{}:{}", width.next_multiple_of(2), height.next_multiple_of(2)));
+        let codec = &settings.encoder_codec.0;
+        let size = format!("{}:{}", width.next_multiple_of(2), height.next_multiple_of(2));
         text +=
             &format!("-map 0:v:0 -filter:v:{index} {pick}scale={size},setsar=1,format=yuv420p -c:v:{index} {codec} ");
         text += &format!(
@@ -110,7 +111,7 @@ impl Transcoder {
             is_closed: false,
             output: Some(output),
             demuxer: TsDemuxer::default(),
-            intake: Intake::default(),
+            assembler: TrackAssembler::default(),
             shift: 10 * SECOND - time,
             unanswered: None,
         })
@@ -121,8 +122,9 @@ impl Transcoder {
     }
 
     pub fn feed(&mut self, sample: &Sample) -> Result<(), Failure> {
-        let (mut shifted, time) = (sample.clone(), sample.frame.time);
-        shifted.frame.time += self.shift;
+        let mut shifted = sample.clone();
+        let time = sample.frame.dts;
+        shifted.frame.dts += self.shift;
         self.unwritten.extend_from_slice(&matroska::frame_header(&shifted));
         self.unwritten.extend_from_slice(&sample.frame.data);
         self.unanswered.get_or_insert((Instant::now(), time, time)).2 = time;
@@ -142,8 +144,8 @@ impl Transcoder {
     pub async fn next(&mut self) -> Result<Option<Sample>, Failure> {
         let mut made = Vec::new();
         loop {
-            if let Some(mut sample) = self.intake.pop() {
-                sample.frame.time -= self.shift;
+            if let Some(mut sample) = self.assembler.pop() {
+                sample.frame.dts -= self.shift;
                 return Ok(Some(sample));
             }
             let Some(output) = &mut self.output else {
@@ -160,11 +162,11 @@ impl Transcoder {
             tokio::select! {
                 read = output.read_buf(&mut made) => {
                     self.unanswered = None;
-                    self.demuxer.push(&made, &mut self.intake).map_err(failure)?;
+                    self.demuxer.push(&made, &mut self.assembler).map_err(failure)?;
                     if !matches!(read, Ok(1..)) {
                         self.output = None;
-                        self.demuxer.flush(true, &mut self.intake).map_err(failure)?;
-                        self.intake.start();
+                        self.demuxer.flush(true, &mut self.assembler).map_err(failure)?;
+                        self.assembler.start();
                     }
                 }
                 Some(written) = async { Some(input?.write(&self.unwritten).await) } => match written {

@@ -5,9 +5,9 @@ use std::{
 };
 
 use weir_media::{Bitrates, Micros, SECOND};
-use weir_protocol::{Position, Shape, custody::Ending, transport::Window};
+use weir_protocol::{Position, Shape, ownership::Ending, ws_frames::Window};
 
-use super::{Feed, Item, Lineage, Reader, Slot, State, Storage, retention::MAX_ITEMS};
+use super::{Feed, Item, Reader, Slot, SourceInfo, State, Storage, retention::MAX_ITEMS};
 
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Start {
@@ -42,7 +42,7 @@ pub enum Next {
     Item(Arc<Item>),
     /// The reader fell off the buffer and missed this many items.
     Skipped(u64),
-    Moved(Lineage),
+    Moved(SourceInfo),
     /// Which tracks a converter now leaves out, and why.
     Notes(Arc<[String]>),
     /// The node needs back the memory of the item that the reader is stuck in.
@@ -125,15 +125,16 @@ impl Cursor {
                 // A viewer that was too slow is best off at the live edge. A relay keeps all it can for its own viewers.
                 let resume = if is_viewer { state.end_index().saturating_sub(1).max(state.first) } else { state.first };
                 let skipped = resume - self.next;
-                (self.next, self.has_resumed) = (resume, true);
+                self.next = resume;
+                self.has_resumed = true;
                 return Poll::Ready(Next::Skipped(skipped));
             }
             if self.stop.is_some_and(|stop| self.next >= stop) {
                 return Poll::Ready(Next::Ended(Ending::Over));
             }
             while let Some(item) = state.items.get((self.next - state.first) as usize) {
-                let (is_new, is_fragment) =
-                    (Some(item.position) > self.after, item.payload.shape() == Shape::Fragments);
+                let is_new = Some(item.position) > self.after;
+                let is_fragment = item.payload.shape() == Shape::Fragments;
                 if is_viewer
                     && is_new
                     && is_fragment
@@ -159,7 +160,7 @@ impl Cursor {
     }
 
     /// For a reader that takes its items from a converter.
-    pub(crate) fn poll_moved(&mut self, cx: &mut Context<'_>) -> Poll<Lineage> {
+    pub(crate) fn poll_moved(&mut self, cx: &mut Context<'_>) -> Poll<SourceInfo> {
         let mut state = self.feed.state.lock();
         if std::mem::replace(&mut self.lineage_version, state.lineage_version) != state.lineage_version {
             return Poll::Ready(state.lineage.clone());
@@ -197,7 +198,8 @@ impl Cursor {
         };
         let before = state.items.iter().rposition(|item| is_entry(item) && item.span().0 <= time);
         let found = before.or_else(|| state.items.iter().position(is_entry));
-        (self.next, self.start) = (found.map_or(state.end_index(), |index| state.first + index as u64), None);
+        self.next = found.map_or(state.end_index(), |index| state.first + index as u64);
+        self.start = None;
     }
 
     /// Of the newest frames.

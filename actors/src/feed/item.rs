@@ -4,7 +4,7 @@ use std::{
 };
 
 use weir_media::{Micros, SECOND, Sample, Stamp};
-use weir_protocol::{Head, Payload, Position, Shape, Wrapping};
+use weir_protocol::{Framing, Head, Payload, Position, Shape};
 
 use super::{Spooled, Storage, is_worth_spooling};
 use crate::budget::{Charge, OverBudget};
@@ -24,10 +24,10 @@ pub struct Item {
     pub(crate) origin: Shape,
     /// A segment that a converter closed because its source had ended.
     pub(crate) is_last: bool,
-    /// A copy in the native wrapping.
+    /// A copy in the native framing.
     pub(crate) spooled: Option<Spooled>,
     pub(super) arrived: Instant,
-    heads: [OnceLock<Box<PaidHead>>; Wrapping::COUNT],
+    heads: [OnceLock<Box<PaidHead>>; Framing::COUNT],
     charge: Charge,
 }
 
@@ -39,7 +39,8 @@ impl Item {
         storage: &Storage,
     ) -> Result<Self, OverBudget> {
         let charge = Charge::new(&storage.budget, OVERHEAD + payload.data().len())?;
-        let (origin, arrived) = (payload.shape(), Instant::now());
+        let origin = payload.shape();
+        let arrived = Instant::now();
         Ok(Self {
             position,
             stamp,
@@ -56,15 +57,15 @@ impl Item {
     /// Without the spool's copy, viewers are served from the heap.
     pub(super) fn spool(mut self, storage: &Storage, zero_copy_readers: usize) -> Arc<Self> {
         if self.payload.shape() == Shape::Fragments && is_worth_spooling(self.len(), zero_copy_readers) {
-            self.spooled = storage.spool(self.wire(Wrapping::Native));
+            self.spooled = storage.spool(self.wire(Framing::Native));
         }
         Arc::new(self)
     }
 
     /// The bytes to send, in two parts.
-    pub(crate) fn wire(&self, wrapping: Wrapping) -> [&[u8]; 2] {
-        let (head, _) = &**self.heads[wrapping as usize].get_or_init(|| {
-            let head = self.payload.head(wrapping, self.position, self.stamp);
+    pub(crate) fn wire(&self, framing: Framing) -> [&[u8]; 2] {
+        let (head, _) = &**self.heads[framing as usize].get_or_init(|| {
+            let head = self.payload.head(framing, self.position, self.stamp);
             let charge = head.is_all.then(|| self.charge.another(head.bytes.len()));
             Box::new((head, charge))
         });
@@ -82,7 +83,7 @@ impl Item {
     /// Where it begins and ends on its feed's timeline.
     pub(crate) fn span(&self) -> (Micros, Micros) {
         const USUAL_FRAME: Micros = SECOND / 30;
-        let time = self.sample().map_or(self.stamp.time, |sample| sample.frame.time);
+        let time = self.sample().map_or(self.stamp.time, |sample| sample.frame.dts);
         match &self.payload {
             Payload::Fragment(fragment) => (time, time + (fragment.duration.min(3600.0) * SECOND as f64) as Micros),
             _ => (time, time + USUAL_FRAME),

@@ -24,8 +24,8 @@ pub use spool::{Spool, Spooled};
 use weir_media::Micros;
 use weir_protocol::{
     Epoch, Instance, Payload, Position, Shape,
-    custody::{Ending, Role},
     fragments::RelayRequest,
+    ownership::{Ending, Role},
 };
 
 use crate::{budget::Budget, convert::Derived};
@@ -42,7 +42,7 @@ pub struct Storage {
 
 /// Where a feed's items come from.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub struct Lineage {
+pub struct SourceInfo {
     pub epoch: Option<Epoch>,
     pub is_source: bool,
     /// The nodes from the source down to this one. Empty while a relay has no link.
@@ -68,7 +68,7 @@ impl Reader {
 #[derive(Debug, Clone)]
 pub struct Snapshot {
     pub role: Role,
-    pub lineage: Lineage,
+    pub lineage: SourceInfo,
     /// Unknown until the first item.
     pub shape: Option<Shape>,
     pub viewers: usize,
@@ -108,7 +108,7 @@ struct State {
     ending: Option<Ending>,
     failure: Option<Arc<str>>,
     role: Role,
-    lineage: Lineage,
+    lineage: SourceInfo,
     lineage_version: u64,
     readers: Slab<Slot>,
     zero_copy_readers: usize,
@@ -186,7 +186,7 @@ impl Feed {
             ending: None,
             failure: None,
             role: Role::Vacant,
-            lineage: Lineage::default(),
+            lineage: SourceInfo::default(),
             lineage_version: 0,
             readers: Slab::new(),
             zero_copy_readers: 0,
@@ -231,12 +231,13 @@ impl Feed {
     /// Readers get what is buffered, and then the ending.
     pub fn end(&self, ending: Ending) {
         let mut state = self.state.lock();
-        (state.writer, state.is_filling) = (state.writer + 1, false);
+        state.writer = state.writer + 1;
+        state.is_filling = false;
         state.ending.get_or_insert(ending);
         wake(state, |_| true);
     }
 
-    pub fn describe(&self, role: Role, lineage: Lineage) {
+    pub fn describe(&self, role: Role, lineage: SourceInfo) {
         let mut state = self.state.lock();
         state.role = role;
         if state.lineage != lineage {

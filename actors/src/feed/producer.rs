@@ -5,7 +5,7 @@ use std::{
     time::Instant,
 };
 
-use weir_media::{Kind, Micros, Past, Stamp};
+use weir_media::{Kind, Micros, PreviousSource, Stamp};
 use weir_protocol::{Payload, Position, Shape, fragments::Fragment};
 
 use super::{Feed, Item, retention::MAX_ITEMS, wake};
@@ -76,14 +76,19 @@ impl Producer {
     }
 
     /// Where the feed's newest item leaves off.
-    pub(crate) fn past(&self, target: Micros, is_whole: bool) -> Option<Past> {
+    pub(crate) fn past(&self, target: Micros, is_whole: bool) -> Option<PreviousSource> {
         let state = self.feed.state.lock();
         let newest = state.items.back()?;
         let parts =
             if let Payload::Fragment(fragment) = &newest.payload { Stamp::parts(fragment.duration, target) } else { 1 };
         let is_of_newest = |item: &&Arc<Item>| item.position.epoch == newest.position.epoch;
         let end = state.items.iter().rev().take(16).take_while(is_of_newest).map(|item| item.span().1).max()?;
-        Some(Past { next_segment: newest.stamp.segment + parts, breaks: newest.stamp.breaks, end, is_whole })
+        Some(PreviousSource {
+            next_segment: newest.stamp.segment + parts,
+            discontinuity_sequence: newest.stamp.discontinuity_sequence,
+            end,
+            is_whole,
+        })
     }
 
     /// An item at or before the newest position is a repeat, and is dropped.
@@ -102,7 +107,8 @@ impl Producer {
         is_last: bool,
     ) -> Result<(), WriteError> {
         let mut item = Item::new(position, stamp, payload, &self.feed.storage)?;
-        (item.origin, item.is_last) = (origin, is_last);
+        item.origin = origin;
+        item.is_last = is_last;
         self.forward(self.spool(item))
     }
 
@@ -131,7 +137,8 @@ impl Producer {
     }
 
     fn push(&self, item: Arc<Item>, must_be_newest: bool) -> Result<(), WriteError> {
-        let (now, mut state) = (Instant::now(), self.feed.state.lock());
+        let now = Instant::now();
+        let mut state = self.feed.state.lock();
         if state.writer != self.number {
             return Err(WriteError::Revoked);
         }

@@ -81,7 +81,8 @@ mod platform {
 
     impl Spooled {
         pub fn send(&self, socket: impl AsFd, from: usize) -> io::Result<usize> {
-            let (socket, left) = (socket.as_fd(), self.len - from);
+            let socket = socket.as_fd();
+            let left = self.len - from;
             let cork = |is_corked| if left > SPLICE_BYTES { set_tcp_cork(socket, is_corked) } else { Ok(()) };
             cork(true)?;
             let sent = sendfile(socket, &self.spool.file, Some(&mut (self.offset + from as u64)), left);

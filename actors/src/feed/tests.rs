@@ -73,7 +73,8 @@ fn a_promised_backlog_counts_as_buffered() {
 #[test]
 fn a_replaced_producer_cannot_write() {
     let feed = Feed::new(&storage(1 << 20));
-    let (old, _new) = (feed.producer(), feed.producer());
+    let old = feed.producer();
+    let _new = feed.producer();
     assert!(matches!(
         old.write(at(0), Default::default(), Payload::Fragment(Fragment { duration: 1.0, data: "x".into() })),
         Err(WriteError::Revoked)
@@ -104,7 +105,8 @@ fn a_busy_stream_takes_its_room_from_the_others_and_gives_it_all_back() {
 #[test]
 fn a_stalled_viewer_is_shed_only_when_its_memory_is_needed() {
     let feed = Feed::new(&storage(1 << 20));
-    let (producer, mut stalled) = (feed.producer(), feed.cursor(VIEWER, Start::default()));
+    let producer = feed.producer();
+    let mut stalled = feed.cursor(VIEWER, Start::default());
     write(&producer, [0], 600_000);
     let _stuck_in = poll(&mut stalled, false);
     write(&producer, 1..4, 10);
@@ -117,9 +119,11 @@ fn a_stalled_viewer_is_shed_only_when_its_memory_is_needed() {
 #[test]
 fn a_webrtc_stream_is_of_no_use_from_before_5_s_without_a_keyframe() {
     let feed = Feed::new(&Storage { window: Duration::from_secs(60), initial: 1, ..storage(1 << 20) });
-    let (producer, tracks) = (feed.producer(), rtp::Tracks { audio: None, video: Some(rtp::Codec::Vp8) });
+    let producer = feed.producer();
+    let tracks = rtp::Tracks { audio: None, video: Some(rtp::Codec::Vp8) };
     for second in 0..12 {
-        let (mut batch, is_key) = (rtp::BatchWriter::new(rtp::Codec::Vp8), [0, 7, 9].contains(&second));
+        let mut batch = rtp::BatchWriter::new(rtp::Codec::Vp8);
+        let is_key = [0, 7, 9].contains(&second);
         batch.push(rtp::Packet { sequence: 0, timestamp: 0, marker: true, payload: &[0x10, (!is_key).into(), 7] });
         let stamp = Stamp { time: second as Micros * SECOND, ..Stamp::default() };
         producer.write(at(second), stamp, Payload::Rtp(batch.finish(tracks, None))).unwrap();
@@ -135,11 +139,13 @@ fn a_reader_that_lets_audio_wait_is_woken_by_a_picture_or_by_the_fifth_sound() {
             self.0.fetch_add(1, Relaxed);
         }
     }
-    let (feed, picture) = (Feed::new(&storage(1 << 20)), TestPicture::default().samples().remove(0));
+    let feed = Feed::new(&storage(1 << 20));
+    let picture = TestPicture::default().samples().remove(0);
     let sound = Track::new(1, Codec::Aac, aac::USUAL_CONFIG.to_vec().into()).unwrap();
     let tracks = Tracks::new(vec![picture.track().clone(), sound], Vec::new());
-    let (producer, mut cursor, wakes) =
-        (feed.producer(), feed.cursor(VIEWER, Start::default()), Arc::new(Count(0.into())));
+    let producer = feed.producer();
+    let mut cursor = feed.cursor(VIEWER, Start::default());
+    let wakes = Arc::new(Count(0.into()));
     cursor.let_audio_wait();
     let woken = (0..).zip([1, 1, 0, 1, 1, 1, 1, 1]).map(|(seq, track)| {
         while cursor.poll(&mut Context::from_waker(&wakes.clone().into()), false).is_ready() {}

@@ -2,8 +2,8 @@
 
 use weir_protocol::{
     auth::Denied,
-    custody::Ending,
     fragments::{ErrorCode, Fault, Message},
+    ownership::Ending,
 };
 
 use crate::{parting::Parting, sessions::SessionRole, socket::SocketError};

@@ -14,8 +14,8 @@ use futures_util::{FutureExt, future::LocalBoxFuture};
 use weir_protocol::{
     Payload,
     auth::NodePass,
-    custody::Eviction,
     fragments::{Accepted, Fault, Fragment, Message, Pull, Push, Request, Server},
+    ownership::Eviction,
     websocket::{End, close_code},
 };
 

@@ -6,15 +6,15 @@ use std::{
 };
 
 use weir_protocol::{
-    Rhythm, Wrapping,
-    custody::Ending,
+    Framing, Keepalive,
     fragments::{Accepted, Message},
+    ownership::Ending,
 };
 
 use crate::{
     Node,
     convert::{Form, View},
-    feed::{Lineage, Next, Reader},
+    feed::{Next, Reader, SourceInfo},
     metrics::Metrics,
     parting::Parting,
     sessions::Card,
@@ -36,11 +36,11 @@ impl Viewing {
     pub fn begin(node: &Arc<Node>, joined: Joined, wish: Wish, socket: &mut WebSocket) -> Result<Self, Parting> {
         let is_relay = matches!(wish.reader, Reader::Relay(_));
         match joined {
-            Joined::Watching(cursor, Lineage { path, is_source, .. }) => {
+            Joined::Watching(cursor, SourceInfo { path, is_source, .. }) => {
                 let backlog = wish.is_from_node().then_some(cursor.backlog);
                 socket.send_text(Message::Ok(Accepted { backlog, path: if is_relay { path } else { Vec::new() } }));
                 if is_relay {
-                    socket.set_rhythm(Rhythm::RELAY_PARENT);
+                    socket.set_keepalive(Keepalive::RELAY_PARENT);
                 }
                 // Only another node can use every shape.
                 let view = View::new(node.clone(), cursor, (!wish.is_from_node()).then_some(Form::Fragments), wish);
@@ -74,7 +74,7 @@ impl Viewing {
             match ready!(self.view.poll(cx, is_sending)) {
                 Next::Item(item) => {
                     card.count_sent(item.payload.data().len(), metrics);
-                    socket.send_item(item, Wrapping::Native);
+                    socket.send_item(item, Framing::Native);
                 }
                 Next::Skipped(count) => {
                     card.count_skipped(count, metrics);
@@ -95,7 +95,7 @@ impl Viewing {
         Poll::Pending
     }
 
-    fn follow(&mut self, lineage: Lineage, socket: &mut WebSocket) -> Result<(), Parting> {
+    fn follow(&mut self, lineage: SourceInfo, socket: &mut WebSocket) -> Result<(), Parting> {
         self.is_from_source = lineage.is_source;
         match (self.wish.reader, lineage.epoch) {
             (Reader::Viewer { .. }, _) if self.wish.only_source && !lineage.is_source => {

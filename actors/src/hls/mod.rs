@@ -19,7 +19,7 @@ use tokio::{
     net::TcpStream,
     time::timeout,
 };
-use weir_protocol::{StreamId, auth::PlayGrant, custody::Ending, hls::SegmentName};
+use weir_protocol::{StreamId, auth::PlayGrant, hls::SegmentName, ownership::Ending};
 
 use self::shelf::{Listing, Shelf};
 use crate::{

@@ -18,8 +18,8 @@ use weir_media::{Stamp, ts};
 use weir_protocol::{
     Payload,
     auth::PlayGrant,
-    custody::Ending,
     hls::{Entry, Playlist, SegmentName},
+    ownership::Ending,
 };
 
 use super::{Segment, Unavailable};
@@ -135,7 +135,12 @@ impl Keeper {
         for (sequence, data) in (item.stamp.segment..).zip(ts::split(&fragment.data, parts as usize)) {
             let name = SegmentName { epoch: item.position.epoch, sequence, is_last: item.is_last };
             let seconds = fragment.duration / parts as f64;
-            self.entries.push(Entry { uri: name.to_string(), sequence, breaks: item.stamp.breaks, seconds });
+            self.entries.push(Entry {
+                uri: name.to_string(),
+                sequence,
+                discontinuity_sequence: item.stamp.discontinuity_sequence,
+                seconds,
+            });
             let segment = Segment { name, data, requests: 0.into(), spooled: Default::default(), item: item.clone() };
             self.shelf.listing.send_modify(|listing| listing.segments.push_back(segment.into()));
         }

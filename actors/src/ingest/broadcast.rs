@@ -3,7 +3,7 @@
 use std::{future::poll_fn, pin::Pin, time::Duration};
 
 use tokio::time::{Instant, Sleep, sleep};
-use weir_media::Intake;
+use weir_media::TrackAssembler;
 use weir_protocol::{auth::Denied, control::Name};
 
 use super::{Desk, desk::Admission};
@@ -29,14 +29,16 @@ pub(super) struct Broadcast {
 impl Broadcast {
     pub async fn begin(attendance: &mut Attendance, desk: &Desk, channel: &str, key: &str) -> Result<Self, Parting> {
         let name = |text: &str| text.parse::<Name>().map_err(|error| Parting::Refused(error.to_string()));
-        let (channel, key, node) = (name(channel)?, name(key)?, attendance.node.clone());
+        let channel = name(channel)?;
+        let key = name(key)?;
+        let node = attendance.node.clone();
         if !node.settings.publish {
             return Err(Parting::Denied(Denied::PublishingOff));
         }
         attendance.card.set_purpose(SessionRole::Publisher, &channel.to_stream());
         let admission = desk.admit(channel, key, attendance.card.address).await.map_err(Parting::Refused)?;
-        let (charge, publisher) =
-            (Charge::empty(&node.storage.budget), node.publish(admission.stream.publish_grant()).await?);
+        let charge = Charge::empty(&node.storage.budget);
+        let publisher = node.publish(admission.stream.publish_grant()).await?;
         admission.on_air.send_replace(true);
         Ok(Self { publisher, admission, charge, heard: Instant::now(), is_idle: false, timer: Box::pin(sleep(IDLE)) })
     }
@@ -63,16 +65,21 @@ impl Broadcast {
     }
 
     /// Publishes what has been read. `held` is what waits for the rest of its frame.
-    pub fn pass_on(&mut self, attendance: &Attendance, intake: &mut Intake, held: usize) -> Result<(), Parting> {
+    pub fn pass_on(
+        &mut self,
+        attendance: &Attendance,
+        assembler: &mut TrackAssembler,
+        held: usize,
+    ) -> Result<(), Parting> {
         self.charge.resize(held)?;
         self.heard = Instant::now();
         if std::mem::take(&mut self.is_idle) {
             self.admission.report_silence(false);
         }
-        attendance.publish(intake, &mut self.publisher)
+        attendance.publish(assembler, &mut self.publisher)
     }
 
-    pub fn end(self, attendance: &Attendance, intake: Intake, why: &Parting) {
-        attendance.let_go(self.publisher, intake, why);
+    pub fn end(self, attendance: &Attendance, assembler: TrackAssembler, why: &Parting) {
+        attendance.let_go(self.publisher, assembler, why);
     }
 }

@@ -5,11 +5,11 @@ use std::{convert::Infallible, future::poll_fn, sync::Arc, task::Poll, time::Dur
 use tokio::time::{Instant, sleep};
 use weir_media::{Demuxer, SECOND, matroska};
 use weir_protocol::{
-    Wrapping,
+    Framing,
     control::Name,
-    custody::Ending,
-    transport::Container,
+    ownership::Ending,
     websocket::{End, Limits},
+    ws_frames::Container,
 };
 
 use super::{
@@ -83,9 +83,9 @@ async fn publish(
     channel: &Name,
     key: &Name,
 ) -> Result<Infallible, Parting> {
-    let (mut broadcast, mut demuxer) =
-        (Broadcast::begin(attendance, desk, channel.as_str(), key.as_str()).await?, None::<Box<dyn Demuxer>>);
-    let mut intake = weir_media::Intake::default();
+    let mut broadcast = Broadcast::begin(attendance, desk, channel.as_str(), key.as_str()).await?;
+    let mut demuxer = None::<Box<dyn Demuxer>>;
+    let mut assembler = weir_media::TrackAssembler::default();
     let Err(why) = async {
         loop {
             let incoming = tokio::select! {
@@ -97,13 +97,13 @@ async fn publish(
                 && !chunk.is_empty()
             {
                 let demuxer = demuxer.get_or_insert_with(|| Container::of_recording(&chunk).demuxer());
-                demuxer.push(&chunk, &mut intake)?;
-                broadcast.pass_on(attendance, &mut intake, demuxer.held())?;
+                demuxer.push(&chunk, &mut assembler)?;
+                broadcast.pass_on(attendance, &mut assembler, demuxer.held())?;
             }
         }
     }
     .await;
-    broadcast.end(attendance, intake, &why);
+    broadcast.end(attendance, assembler, &why);
     Err(why)
 }
 
@@ -128,8 +128,9 @@ async fn receive(
             () = sleep(LOOK_AGAIN_AFTER) => {}
         }
     };
-    let mut follower = Follower::of_publish(attendance, &channel, on_air, None, matroska::obstacle).await?;
-    let (mut probe, mut began) = (Vec::new(), 0);
+    let mut follower = Follower::of_publish(attendance, &channel, on_air, None, matroska::why_unsupported).await?;
+    let mut probe = Vec::new();
+    let mut began = 0;
     loop {
         let cue = poll_fn(|cx| {
             if let Poll::Ready(why) = attendance.poll_dismissed(cx) {
@@ -140,7 +141,10 @@ async fn receive(
             follower.poll(cx, is_sending, attendance)
         });
         match (cue.await?, purpose) {
-            (Cue::Tracks(tracks, time), Purpose::Probe) => (probe, began) = (matroska::init(tracks.all()), time),
+            (Cue::Tracks(tracks, time), Purpose::Probe) => {
+                probe = matroska::init(tracks.all());
+                began = time;
+            }
             (Cue::Tracks(tracks, _), _) => socket.send_binary(&matroska::init(tracks.all())),
             (Cue::Frame(item), Purpose::Probe) => {
                 probe.extend(
@@ -155,7 +159,7 @@ async fn receive(
             }
             (Cue::Frame(item), _) => {
                 attendance.card.count_sent(item.len(), &attendance.node.metrics);
-                socket.send_item(item, Wrapping::Matroska);
+                socket.send_item(item, Framing::Matroska);
             }
         }
     }

@@ -146,7 +146,8 @@ impl Handler<Errand> for Clerk {
         match errand {
             Errand::Ask { channel, key, address, reply } => {
                 self.requests += 1;
-                let (request, (on_air, watched)) = (self.requests.to_string(), watch::channel(false));
+                let request = self.requests.to_string();
+                let (on_air, watched) = watch::channel(false);
                 if self.say(Message::PublishRequest {
                     request: request.clone(),
                     channel: channel.clone(),

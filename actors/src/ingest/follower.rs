@@ -12,7 +12,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 use weir_media::{Codec, Kind, Micros, Track, Tracks};
-use weir_protocol::{Epoch, auth::PlayGrant, control::Name, custody::Ending};
+use weir_protocol::{Epoch, auth::PlayGrant, control::Name, ownership::Ending};
 
 use crate::{
     attendance::Attendance,
@@ -39,7 +39,7 @@ pub(super) enum Cue {
 
 pub(super) struct Follower {
     view: View,
-    obstacle: Obstacle,
+    why_unsupported: Obstacle,
     source: Tracks,
     carried: Tracks,
     held: Option<Arc<Item>>,
@@ -55,7 +55,7 @@ impl Follower {
         attendance: &Attendance,
         grant: PlayGrant,
         audio: Option<Codec>,
-        obstacle: Obstacle,
+        why_unsupported: Obstacle,
     ) -> Result<(Self, Option<Epoch>), Parting> {
         attendance.card.set_purpose(SessionRole::Viewer, grant.stream());
         let (view, lineage) =
@@ -65,7 +65,7 @@ impl Follower {
         Ok((
             Self {
                 view,
-                obstacle,
+                why_unsupported,
                 source,
                 carried,
                 held: None,
@@ -84,12 +84,12 @@ impl Follower {
         channel: &Name,
         mut on_air: watch::Receiver<bool>,
         audio: Option<Codec>,
-        obstacle: Obstacle,
+        why_unsupported: Obstacle,
     ) -> Result<Self, Parting> {
         if !timeout(ON_AIR_WAIT, on_air.wait_for(|on_air| *on_air)).await.is_ok_and(|waited| waited.is_ok()) {
             return Err(Parting::Ended(Ending::Over));
         }
-        let (follower, epoch) = Self::open(attendance, channel.play_grant(), audio, obstacle).await?;
+        let (follower, epoch) = Self::open(attendance, channel.play_grant(), audio, why_unsupported).await?;
         let over = async move {
             while on_air.changed().await.is_ok() {}
             sleep(LAST_FRAMES_WAIT).await;
@@ -133,19 +133,21 @@ impl Follower {
     }
 
     fn take(&mut self, item: Arc<Item>) -> Option<Result<Cue, Parting>> {
-        let (sample, epoch) = (item.sample()?, Some(item.position.epoch));
+        let sample = item.sample()?;
+        let epoch = Some(item.position.epoch);
         match self.only.as_ref().map(|(only, _)| epoch.cmp(only)) {
             Some(std::cmp::Ordering::Less) => return None,
             Some(std::cmp::Ordering::Greater) => return Some(Err(Parting::Ended(Ending::Over))),
             _ => {}
         }
         if !std::mem::replace(&mut self.is_placed, true) {
-            self.view.seek(sample.tracks.pair(self.obstacle).first(Kind::Video).map(|track| track.id), Micros::MAX);
+            self.view
+                .seek(sample.tracks.pair(self.why_unsupported).first(Kind::Video).map(|track| track.id), Micros::MAX);
             return None;
         }
         if self.source != sample.tracks {
-            let (before, time) =
-                (std::mem::replace(&mut self.carried, sample.tracks.pair(self.obstacle)), sample.frame.time);
+            let before = std::mem::replace(&mut self.carried, sample.tracks.pair(self.why_unsupported));
+            let time = sample.frame.dts;
             self.source = sample.tracks.clone();
             self.awaits_key |= before.first(Kind::Video) != self.carried.first(Kind::Video);
             if self.carried.all().is_empty() {

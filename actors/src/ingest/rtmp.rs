@@ -9,11 +9,11 @@ use std::{
 };
 
 use tokio::time::timeout;
-use weir_media::{Codec, Intake, flv};
+use weir_media::{Codec, TrackAssembler, flv};
 use weir_protocol::{
-    StreamId, Wrapping,
+    Framing, StreamId,
     control::Name,
-    custody::Ending,
+    ownership::Ending,
     rtmp::{Event, Server},
 };
 
@@ -103,10 +103,15 @@ impl Session {
     }
 
     /// Reads once, and sends what the protocol has to say.
-    fn poll_read(&mut self, cx: &mut Context<'_>, intake: &mut Intake) -> Poll<Result<Option<Event>, Parting>> {
-        let (server, unread) = (&mut self.server, &mut self.unread);
+    fn poll_read(
+        &mut self,
+        cx: &mut Context<'_>,
+        assembler: &mut TrackAssembler,
+    ) -> Poll<Result<Option<Event>, Parting>> {
+        let server = &mut self.server;
+        let unread = &mut self.unread;
         let earlier = std::mem::take(unread);
-        let mut read = |mut input: &[u8]| server.read(&mut input, intake).inspect(|_| *unread = input.into());
+        let mut read = |mut input: &[u8]| server.read(&mut input, assembler).inspect(|_| *unread = input.into());
         let event = if earlier.is_empty() { self.socket.poll_read(cx, read)? } else { Poll::Ready(read(&earlier)) };
         self.socket.parcels.own(self.server.take_output());
         let _ = self.socket.poll_flush(cx)?;
@@ -116,28 +121,29 @@ impl Session {
     /// For a client that sends no media.
     fn poll_event(&mut self, cx: &mut Context<'_>) -> Poll<Result<Event, Parting>> {
         loop {
-            if let Some(event) = std::task::ready!(self.poll_read(cx, &mut Intake::default()))? {
+            if let Some(event) = std::task::ready!(self.poll_read(cx, &mut TrackAssembler::default()))? {
                 return Poll::Ready(Ok(event));
             }
         }
     }
 
     async fn take_in(&mut self, attendance: &mut Attendance, mut broadcast: Broadcast) -> Parting {
-        let mut intake = Intake::default();
+        let mut assembler = TrackAssembler::default();
         let why = loop {
             let read = tokio::select! {
                 biased;
                 why = broadcast.interrupted(attendance) => Err(why),
-                read = poll_fn(|cx| self.poll_read(cx, &mut intake)) => read,
+                read = poll_fn(|cx| self.poll_read(cx, &mut assembler)) => read,
             };
-            match read.and_then(|event| broadcast.pass_on(attendance, &mut intake, self.server.held()).map(|()| event))
+            match read
+                .and_then(|event| broadcast.pass_on(attendance, &mut assembler, self.server.held()).map(|()| event))
             {
                 Ok(None) => {}
                 Ok(Some(_)) => break Parting::Finished,
                 Err(why) => break why,
             }
         };
-        broadcast.end(attendance, intake, &why);
+        broadcast.end(attendance, assembler, &why);
         why
     }
 
@@ -153,7 +159,9 @@ impl Session {
         if self.poll_event(cx)?.is_ready() {
             return Poll::Ready(Err(Parting::Finished));
         }
-        let (is_sending, mut bytes, mut count) = (!self.socket.parcels.is_idle(), 0, 0);
+        let is_sending = !self.socket.parcels.is_idle();
+        let mut bytes = 0;
+        let mut count = 0;
         while count < PARCELS_PER_WRITE
             && let Poll::Ready(cue) = follower.poll(cx, is_sending, attendance)?
         {
@@ -164,7 +172,7 @@ impl Session {
                 }
                 Cue::Frame(item) => {
                     bytes += item.len();
-                    self.socket.parcels.share(item, Wrapping::Rtmp);
+                    self.socket.parcels.share(item, Framing::Rtmp);
                 }
             }
             count += 1;
@@ -182,9 +190,9 @@ async fn open(attendance: &Attendance, desk: &Desk, (stream, key): (String, Stri
     if let (Ok(channel), Ok(key)) = (stream.parse::<Name>(), key.parse())
         && let Keyed::Publish(on_air) = desk.look_up(channel.clone(), key).await
     {
-        return Follower::of_publish(attendance, &channel, on_air, Some(Codec::Aac), flv::obstacle).await;
+        return Follower::of_publish(attendance, &channel, on_air, Some(Codec::Aac), flv::why_unsupported).await;
     }
     let stream = stream.parse::<StreamId>().map_err(|error| Parting::Refused(error.to_string()))?;
     let grant = attendance.node.keyring.load().play(stream, &key, clock::unix_seconds())?;
-    Ok(Follower::open(attendance, grant, Some(Codec::Aac), flv::obstacle).await?.0)
+    Ok(Follower::open(attendance, grant, Some(Codec::Aac), flv::why_unsupported).await?.0)
 }

@@ -6,10 +6,10 @@ use actix::Addr;
 use tokio::time::{Instant, sleep_until, timeout};
 use weir_media::{Stamp, Stamper};
 use weir_protocol::{
-    Epoch, Instance, Payload, Position, Rhythm, StreamId,
+    Epoch, Instance, Keepalive, Payload, Position, StreamId,
     auth::{Action, NodePass},
-    custody::Route,
     fragments::{Accepted, Message, Pull, RelayRequest, Reply},
+    ownership::Route,
     websocket::close_code,
 };
 
@@ -86,7 +86,9 @@ impl Link {
         self.report_path(accepted.path)?;
         self.node.metrics.relay_links.inc();
         *was_up = true;
-        let (mut is_replaying, mut keyframe_due, mut stamper) = (true, Instant::now(), None);
+        let mut is_replaying = true;
+        let mut keyframe_due = Instant::now();
+        let mut stamper = None;
         loop {
             let keyframe_wanted = async {
                 if Instant::now() < keyframe_due {
@@ -146,7 +148,7 @@ impl Link {
             let pull = Pull { relay, ..Pull::new(self.id.clone(), String::new()) };
             match self.request(&member.url, pass.as_deref(), pull, NODE_TIMEOUT).await? {
                 (mut client, Reply::Accepted(accepted)) => {
-                    client.socket.set_rhythm(Rhythm::RELAY_CHILD);
+                    client.socket.set_keepalive(Keepalive::RELAY_CHILD);
                     return Ok((client, accepted));
                 }
                 (_, Reply::Redirect(child)) => parent = child,

@@ -8,7 +8,7 @@ use actix::prelude::*;
 use tokio::{sync::oneshot, time::timeout};
 use weir_protocol::{
     StreamId,
-    custody::{Ending, Route},
+    ownership::{Ending, Route},
 };
 
 use self::link::{Link, LinkError};

@@ -14,7 +14,8 @@ use super::{Transport, WebSocket};
 
 // Built here because awc's own panics on an unreadable certificate file, and reads them all for each client.
 static TLS: LazyLock<Arc<ClientConfig>> = LazyLock::new(|| {
-    let (found, mut roots) = (rustls_native_certs::load_native_certs(), RootCertStore::empty());
+    let found = rustls_native_certs::load_native_certs();
+    let mut roots = RootCertStore::empty();
     found.errors.iter().for_each(|error| tracing::warn!(%error, "cannot read some trusted certificates"));
     roots.add_parsable_certificates(found.certs);
     let builder = ClientConfig::builder_with_provider(crypto()).with_safe_default_protocol_versions();

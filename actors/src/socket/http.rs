@@ -11,7 +11,7 @@ use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
     time::{Instant, Sleep, sleep},
 };
-use weir_protocol::Rhythm;
+use weir_protocol::Keepalive;
 
 use super::Transport;
 use crate::{Node, node::BusyGuard};
@@ -29,7 +29,7 @@ impl HttpSocket {
     }
 
     fn watch<T>(&mut self, cx: &mut Context<'_>, step: Poll<io::Result<T>>) -> Poll<io::Result<T>> {
-        let patience = Rhythm::CLIENT.silence;
+        let patience = Keepalive::CLIENT.silence;
         if step.is_ready() {
             self.backlog.iter_mut().for_each(|(stall, _)| stall.as_mut().reset(Instant::now() + patience));
             return step;

@@ -30,7 +30,7 @@ use tokio::{
 };
 pub use transport::Transport;
 use weir_protocol::{
-    Due, Liveness, Rhythm, Wrapping,
+    Due, Framing, Keepalive, Liveness,
     websocket::{Decoder, End, FrameError, Limits, Message, Opcode},
 };
 
@@ -87,7 +87,7 @@ pub struct WebSocket {
 impl WebSocket {
     /// `unread` came along with the handshake. `heartbeat` is sent whenever nothing else has been.
     pub fn new(transport: Transport, end: End, unread: &[u8], limits: Limits, heartbeat: &'static str) -> Self {
-        let liveness = Liveness::new(Rhythm::CLIENT, Instant::now());
+        let liveness = Liveness::new(Keepalive::CLIENT, Instant::now());
         Self {
             transport,
             decoder: Decoder::new(end, limits),
@@ -106,8 +106,8 @@ impl WebSocket {
         self.charge = Some(Charge::empty(budget));
     }
 
-    pub fn set_rhythm(&mut self, rhythm: Rhythm) {
-        self.liveness.rhythm = rhythm;
+    pub fn set_keepalive(&mut self, keepalive: Keepalive) {
+        self.liveness.keepalive = keepalive;
         self.timer.as_mut().reset(self.liveness.deadline().into());
     }
 
@@ -137,8 +137,8 @@ impl WebSocket {
         self.outbox.queue(Opcode::Binary, data);
     }
 
-    pub(crate) fn send_item(&mut self, item: Arc<Item>, wrapping: Wrapping) {
-        self.outbox.share(item, wrapping);
+    pub(crate) fn send_item(&mut self, item: Arc<Item>, framing: Framing) {
+        self.outbox.share(item, framing);
     }
 
     /// Nothing is sent after this. The peer's messages can still be read.
@@ -190,7 +190,7 @@ impl WebSocket {
             }
             match (self.liveness.due(now), self.blocked_since) {
                 (Some(Due::Dead), _) => return Poll::Ready(SocketError::Silent),
-                (_, Some(since)) if now >= since + self.liveness.rhythm.silence => {
+                (_, Some(since)) if now >= since + self.liveness.keepalive.silence => {
                     return Poll::Ready(SocketError::Stalled);
                 }
                 (Some(Due::Heartbeat), None) if self.heartbeat == PING => self.outbox.queue(Opcode::Ping, &[]),

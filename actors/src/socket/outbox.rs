@@ -8,7 +8,7 @@ use std::{
 
 use bytes::Bytes;
 use weir_protocol::{
-    Wrapping,
+    Framing,
     websocket::{End, Opcode, put_close, put_frame},
 };
 
@@ -30,9 +30,9 @@ impl Outbox {
         Self { end, parcels: Parcels::default(), late_pong: None, is_closed: false }
     }
 
-    pub fn share(&mut self, item: Arc<Item>, wrapping: Wrapping) {
+    pub fn share(&mut self, item: Arc<Item>, framing: Framing) {
         if !self.is_closed {
-            self.parcels.share(item, wrapping);
+            self.parcels.share(item, framing);
         }
     }
 

@@ -9,7 +9,7 @@ use std::{
 };
 
 use tokio::io::{AsyncWrite, Interest};
-use weir_protocol::Wrapping;
+use weir_protocol::Framing;
 
 use super::Transport;
 use crate::feed::Item;
@@ -18,14 +18,14 @@ use crate::feed::Item;
 pub(crate) const PARCELS_PER_WRITE: usize = 32;
 
 enum Parcel {
-    Shared(Arc<Item>, Wrapping),
+    Shared(Arc<Item>, Framing),
     Own(Vec<u8>),
 }
 
 impl Parcel {
     fn parts(&self) -> [&[u8]; 2] {
         match self {
-            Self::Shared(item, wrapping) => item.wire(*wrapping),
+            Self::Shared(item, framing) => item.wire(*framing),
             Self::Own(bytes) => [bytes, &[]],
         }
     }
@@ -55,8 +55,8 @@ impl Parcels {
         self.own_bytes
     }
 
-    pub fn share(&mut self, item: Arc<Item>, wrapping: Wrapping) {
-        self.push(Parcel::Shared(item, wrapping));
+    pub fn share(&mut self, item: Arc<Item>, framing: Framing) {
+        self.push(Parcel::Shared(item, framing));
     }
 
     pub fn own(&mut self, bytes: Vec<u8>) {
@@ -80,7 +80,10 @@ impl Parcels {
         while !self.queue.is_empty() {
             match ready!(self.poll_write(transport, cx))? {
                 0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
-                written => (self.sent, *progressed) = (self.sent + written, true),
+                written => {
+                    self.sent = self.sent + written;
+                    *progressed = true;
+                }
             }
             while let Some(done) = self.queue.pop_front_if(|first| first.len() <= self.sent) {
                 self.sent -= done.len();
@@ -88,12 +91,13 @@ impl Parcels {
             }
         }
         ready!(Pin::new(transport).poll_flush(cx))?;
-        (self.unflushed, *progressed) = (false, true);
+        self.unflushed = false;
+        *progressed = true;
         Poll::Ready(Ok(()))
     }
 
     fn poll_write(&self, transport: &mut Transport, cx: &mut Context<'_>) -> Poll<io::Result<usize>> {
-        if let (Transport::Plain(socket), Some(Parcel::Shared(item, Wrapping::Native))) =
+        if let (Transport::Plain(socket), Some(Parcel::Shared(item, Framing::Native))) =
             (&*transport, self.queue.front())
             && let Some(spooled) = &item.spooled
         {
@@ -105,9 +109,11 @@ impl Parcels {
                 }
             }
         }
-        let (mut slices, mut count) = ([IoSlice::new(&[]); 2 * PARCELS_PER_WRITE], 0);
+        let mut slices = [IoSlice::new(&[]); 2 * PARCELS_PER_WRITE];
+        let mut count = 0;
         for (slice, part) in slices.iter_mut().zip(self.queue.iter().flat_map(Parcel::parts)) {
-            (*slice, count) = (IoSlice::new(part), count + 1);
+            *slice = IoSlice::new(part);
+            count = count + 1;
         }
         let mut unsent = &mut slices[..count];
         IoSlice::advance_slices(&mut unsent, self.sent);

@@ -9,7 +9,7 @@ use std::{
 };
 
 use tokio::time::{Sleep, sleep, timeout};
-use weir_protocol::Rhythm;
+use weir_protocol::Keepalive;
 
 use super::{Parcels, SocketError, Transport, hang_up, poll_scratch};
 
@@ -49,7 +49,7 @@ impl ByteSocket {
             return Poll::Ready(Ok(()));
         }
         if self.parcels.own_bytes() <= MAX_OWN_BYTES {
-            ready!(self.stall.get_or_insert_with(|| Box::pin(sleep(Rhythm::CLIENT.silence))).as_mut().poll(cx));
+            ready!(self.stall.get_or_insert_with(|| Box::pin(sleep(Keepalive::CLIENT.silence))).as_mut().poll(cx));
         }
         Poll::Ready(Err(SocketError::Stalled))
     }

@@ -24,7 +24,8 @@ pub(super) struct Bucket {
 impl Bucket {
     /// `None` if none is set.
     pub fn new(settings: &Settings) -> Option<Self> {
-        let (name, region) = (settings.s3_bucket.clone()?, settings.s3_region.clone());
+        let name = settings.s3_bucket.clone()?;
+        let region = settings.s3_region.clone();
         let (endpoint, style) = match &settings.s3_endpoint {
             Some(endpoint) => (endpoint.0.clone(), UrlStyle::Path),
             None => (format!("https://s3.{region}.amazonaws.com").parse().ok()?, UrlStyle::VirtualHost),

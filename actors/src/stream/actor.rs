@@ -1,4 +1,4 @@
-//! The stream actor: it feeds [`Custody`] with what happens, and carries out what that decides.
+//! The stream actor: it feeds [`Ownership`] with what happens, and carries out what that decides.
 
 use std::{
     collections::BTreeMap,
@@ -12,13 +12,13 @@ use tokio::sync::oneshot;
 use weir_media::Stamper;
 use weir_protocol::{
     Epoch, Instance, Position, Record, StreamId,
-    custody::{Custody, Effect, Ending, Eviction, Link, Now, Role, Route, Rules, Ticket},
+    ownership::{Effect, Ending, Eviction, Link, Now, Ownership, Role, Route, Rules, Ticket},
 };
 
 use super::{Joined, Publisher, Wish};
 use crate::{
     Node, clock,
-    feed::{Feed, Lineage, Reader},
+    feed::{Feed, Reader, SourceInfo},
     node::BusyGuard,
     relay::RelayHandle,
     task::{self, Alive},
@@ -68,7 +68,7 @@ enum Seat {
 
 pub(crate) struct StreamActor {
     pub(super) node: Arc<Node>,
-    pub(super) custody: Custody,
+    pub(super) ownership: Ownership,
     pub(super) feed: Arc<Feed>,
     pub(super) redirects: usize,
     pub(super) unclaimed_buffer: Option<BusyGuard>,
@@ -93,7 +93,7 @@ impl StreamActor {
             has_upstream: node.settings.relay_upstream.is_some(),
         };
         Self {
-            custody: Custody::new(rules),
+            ownership: Ownership::new(rules),
             node,
             feed,
             redirects: 0,
@@ -110,21 +110,21 @@ impl StreamActor {
         }
     }
 
-    pub(super) fn lineage(&self) -> Lineage {
-        let role = self.custody.role();
+    pub(super) fn lineage(&self) -> SourceInfo {
+        let role = self.ownership.role();
         let path = match role {
             Role::Relay { link: Link::Up, .. } => [&self.upstream_path[..], &[self.node.instance]].concat(),
             _ if role.is_local() => vec![self.node.instance],
             _ => Vec::new(),
         };
-        Lineage { epoch: role.epoch(), is_source: role.is_local(), path }
+        SourceInfo { epoch: role.epoch(), is_source: role.is_local(), path }
     }
 
     /// Every input goes through here.
-    fn step(&mut self, ctx: &mut Context<Self>, input: impl FnOnce(&mut Custody, Now)) {
-        input(&mut self.custody, clock::now());
+    fn step(&mut self, ctx: &mut Context<Self>, input: impl FnOnce(&mut Ownership, Now)) {
+        input(&mut self.ownership, clock::now());
         self.run_effects(ctx);
-        self.feed.describe(self.custody.role(), self.lineage());
+        self.feed.describe(self.ownership.role(), self.lineage());
         for join in mem::take(&mut self.waiting) {
             match self.admit_reader(join.wish) {
                 Some(joined) => drop(join.reply.send(joined)),
@@ -132,16 +132,16 @@ impl StreamActor {
             }
         }
         if !self.waiting.is_empty() {
-            self.custody.demand();
+            self.ownership.demand();
             self.run_effects(ctx);
-        } else if self.custody.role() == Role::Vacant && !self.custody.is_claiming() {
+        } else if self.ownership.role() == Role::Vacant && !self.ownership.is_claiming() {
             return self.retire(ctx);
         }
         self.set_timer(ctx);
     }
 
     fn run_effects(&mut self, ctx: &mut Context<Self>) {
-        while let Some(effect) = self.custody.next_effect() {
+        while let Some(effect) = self.ownership.next_effect() {
             match effect {
                 Effect::Lookup => self.look_up(ctx),
                 Effect::Offer(record) => self.offer(record, ctx),
@@ -158,19 +158,21 @@ impl StreamActor {
     }
 
     fn look_up(&self, ctx: &mut Context<Self>) {
-        let (cluster, id) = (self.node.cluster.clone(), self.id.clone());
+        let cluster = self.node.cluster.clone();
+        let id = self.id.clone();
         let answer = async move { cluster.lookup(&id).await }.into_actor(self);
-        ctx.spawn(answer.map(|answer, actor, ctx| actor.step(ctx, |custody, now| custody.looked_up(answer, now))));
+        ctx.spawn(answer.map(|answer, actor, ctx| actor.step(ctx, |ownership, now| ownership.looked_up(answer, now))));
     }
 
     fn offer(&self, record: Record, ctx: &mut Context<Self>) {
-        let (cluster, id) = (self.node.cluster.clone(), self.id.clone());
+        let cluster = self.node.cluster.clone();
+        let id = self.id.clone();
         // A task of its own, since a stream's last record is offered as its actor stops.
         let verdict = task::spawn(async move { cluster.offer(&id, record).await }).into_actor(self);
         ctx.spawn(verdict.map(move |verdict, actor, ctx| {
             verdict
                 .into_iter()
-                .for_each(|verdict| actor.step(ctx, |custody, now| custody.offered(record, verdict, now)));
+                .for_each(|verdict| actor.step(ctx, |ownership, now| ownership.offered(record, verdict, now)));
         }));
     }
 
@@ -183,10 +185,12 @@ impl StreamActor {
         self.node.streams.arrivals.announce(&self.id);
         let (evict, eviction) = oneshot::channel();
         self.seats.insert(ticket, Seat::Writing(evict));
-        let (producer, next) = (self.feed.producer(), Position::first(epoch));
+        let producer = self.feed.producer();
+        let next = Position::first(epoch);
         let target = self.node.settings.hls_target_micros();
         let past = producer.past(target, mem::replace(&mut self.has_whole_past, true));
-        let (stamper, started) = (Stamper::new(target, epoch.micros / 1000, past).into(), Instant::now());
+        let stamper = Stamper::new(target, epoch.micros / 1000, past).into();
+        let started = Instant::now();
         // If the session is gone, dropping its publisher reports that.
         drop(reply.send(Ok(Publisher {
             stream: ctx.address(),
@@ -215,7 +219,8 @@ impl StreamActor {
     }
 
     fn connect(&mut self, route: Route, ctx: &mut Context<Self>) {
-        (self.counter, self.has_whole_past) = (self.counter + 1, false);
+        self.counter = self.counter + 1;
+        self.has_whole_past = false;
         let producer = self.feed.producer();
         self.relay =
             Some(RelayHandle::start(&self.node, self.id.clone(), route, producer, ctx.address(), self.counter));
@@ -224,7 +229,7 @@ impl StreamActor {
     fn end(&mut self, ending: Ending) {
         self.relay = None;
         self.start_afresh().end(ending);
-        if self.custody.role() == Role::Vacant && !self.custody.is_claiming() {
+        if self.ownership.role() == Role::Vacant && !self.ownership.is_claiming() {
             self.waiting.drain(..).for_each(|join| drop(join.reply.send(Joined::Ended(ending))));
         }
     }
@@ -238,21 +243,21 @@ impl StreamActor {
     }
 
     fn set_timer(&mut self, ctx: &mut Context<Self>) {
-        let deadline = self.custody.deadline();
+        let deadline = self.ownership.deadline();
         if let Some((_, stale)) = self.timer.take_if(|(due, _)| Some(*due) != deadline) {
             ctx.cancel_future(stale);
         }
         if let (None, Some(due)) = (self.timer, deadline) {
             let handle = ctx.run_later(due.saturating_duration_since(Instant::now()), |actor, ctx| {
                 actor.timer = None;
-                actor.step(ctx, Custody::tick);
+                actor.step(ctx, Ownership::tick);
             });
             self.timer = Some((due, handle));
         }
     }
 
     fn retire_if_unwatched(&mut self, ctx: &mut Context<Self>) {
-        let is_relay = matches!(self.custody.role(), Role::Relay { .. }) && self.custody.is_settled();
+        let is_relay = matches!(self.ownership.role(), Role::Relay { .. }) && self.ownership.is_settled();
         if is_relay && self.feed.idle_time().is_some_and(|idle| idle >= self.node.settings.relay_idle) {
             self.retire(ctx);
         }
@@ -290,12 +295,12 @@ impl Handler<Join> for StreamActor {
         }
         let reader = join.wish.reader;
         self.waiting.push(join);
-        self.step(ctx, |custody, _| {
+        self.step(ctx, |ownership, _| {
             // The other node may know of a takeover that the directory has not announced, or cannot.
             if let Reader::Relay(request) = reader
-                && custody.role() != Role::Vacant
+                && ownership.role() != Role::Vacant
             {
-                custody.observe(Record::live(request.epoch));
+                ownership.observe(Record::live(request.epoch));
             }
         });
     }
@@ -311,7 +316,7 @@ impl Handler<Publish> for StreamActor {
         self.counter += 1;
         let ticket = Ticket(self.counter);
         self.seats.insert(ticket, Seat::Waiting(reply));
-        self.step(ctx, |custody, now| custody.publisher_arrived(ticket, now));
+        self.step(ctx, |ownership, now| ownership.publisher_arrived(ticket, now));
     }
 }
 
@@ -323,15 +328,15 @@ impl Handler<News> for StreamActor {
             return;
         }
         match news {
-            News::Record(record) => self.step(ctx, |custody, _| custody.observe(record)),
-            News::Resync => self.step(ctx, |custody, _| custody.resync()),
-            News::Terminate => self.step(ctx, |custody, _| custody.terminate()),
+            News::Record(record) => self.step(ctx, |ownership, _| ownership.observe(record)),
+            News::Resync => self.step(ctx, |ownership, _| ownership.resync()),
+            News::Terminate => self.step(ctx, |ownership, _| ownership.terminate()),
             News::PublisherLeft { ticket, finished } => {
                 if self.seats.remove(&ticket).is_some() {
                     crate::throttled!(info, stream = ?self.id, finished, "a publisher left");
                     self.unclaimed_buffer.take_if(|_| self.feed.buffered_bytes() == 0);
                 }
-                self.step(ctx, |custody, now| custody.publisher_left(ticket, finished, now));
+                self.step(ctx, |ownership, now| ownership.publisher_left(ticket, finished, now));
             }
         }
     }
@@ -347,14 +352,14 @@ impl Handler<LinkNews> for StreamActor {
         match event {
             LinkEvent::Up(path) => {
                 self.upstream_path = path;
-                self.step(ctx, |custody, _| custody.link_up());
+                self.step(ctx, |ownership, _| ownership.link_up());
             }
-            LinkEvent::Down => self.step(ctx, Custody::link_down),
+            LinkEvent::Down => self.step(ctx, Ownership::link_down),
             LinkEvent::Ended => {
                 self.has_whole_past = true;
-                self.step(ctx, Custody::link_ended);
+                self.step(ctx, Ownership::link_ended);
             }
-            LinkEvent::Source(epoch) => self.step(ctx, |custody, _| custody.observe(Record::live(epoch))),
+            LinkEvent::Source(epoch) => self.step(ctx, |ownership, _| ownership.observe(Record::live(epoch))),
         }
     }
 }

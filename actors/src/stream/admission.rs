@@ -2,8 +2,8 @@
 
 use weir_protocol::{
     Instance,
-    custody::{Ending, Role},
     fragments::RelayRequest,
+    ownership::{Ending, Role},
 };
 
 use super::{Joined, StreamActor, Wish};
@@ -12,8 +12,8 @@ use crate::feed::Reader;
 impl StreamActor {
     /// `None` means that the reader must wait for news.
     pub(super) fn admit_reader(&mut self, wish: Wish) -> Option<Joined> {
-        let role = self.custody.role();
-        let is_looked_for = role == Role::Vacant && !self.custody.is_claiming();
+        let role = self.ownership.role();
+        let is_looked_for = role == Role::Vacant && !self.ownership.is_claiming();
         let refusal = match wish.reader {
             reader if reader.is_handover() => {
                 self.unclaimed_buffer = None;
@@ -21,11 +21,11 @@ impl StreamActor {
             }
             // Only a viewer starts a relay. A node must find its way down from the source, so no loop can form.
             Reader::Relay(_) if is_looked_for => Some(Joined::Ended(Ending::Unreachable)),
-            Reader::Viewer { .. } if wish.only_source && !role.is_local() && !self.custody.is_claiming() => {
+            Reader::Viewer { .. } if wish.only_source && !role.is_local() && !self.ownership.is_claiming() => {
                 Some(Joined::Ended(Ending::Over))
             }
             _ if wish.edge == Some(self.node.instance) => Some(Joined::Ended(Ending::Over)),
-            _ if !self.custody.is_settled() => return None,
+            _ if !self.ownership.is_settled() => return None,
             // Nodes that name each other as upstream must not keep each other's empty links alive.
             _ if wish.edge.is_some() && self.lineage().path.is_empty() => Some(Joined::Ended(Ending::Unreachable)),
             Reader::Relay(request) => self.refuse_relay(request),

@@ -15,14 +15,14 @@ use tokio::sync::oneshot;
 use weir_protocol::{
     Epoch, Instance, Record, SourceState, StreamId,
     auth::{PlayGrant, PublishGrant},
-    custody::{Ending, Eviction, Role},
+    ownership::{Ending, Eviction, Role},
 };
 
 use self::actor::{Join, News, Publish};
 pub(crate) use self::actor::{LinkEvent, LinkNews, StreamActor};
 use crate::{
     Node,
-    feed::{Cursor, Feed, Lineage, Reader, Snapshot, Start},
+    feed::{Cursor, Feed, Reader, Snapshot, SourceInfo, Start},
 };
 
 #[derive(Debug, Clone, Copy)]
@@ -42,7 +42,7 @@ impl Wish {
 }
 
 pub enum Joined {
-    Watching(Cursor, Lineage),
+    Watching(Cursor, SourceInfo),
     Ended(Ending),
     /// For a relay: the stream has this newer source.
     Source(Epoch),
@@ -74,7 +74,8 @@ impl Streams {
 
     /// How many have their source here, and how many are relayed.
     pub fn count(&self) -> (usize, usize) {
-        let (mut sources, mut relayed) = (0, 0);
+        let mut sources = 0;
+        let mut relayed = 0;
         self.scan(None, |_, snapshot| {
             *(if snapshot.role.is_local() { &mut sources } else { &mut relayed }) += 1;
             true
@@ -138,7 +139,9 @@ impl Node {
         let mut streams = self.streams.entries.lock();
         let entry = streams.entry(id.clone()).or_insert_with(|| {
             let feed = Feed::new(&self.storage);
-            let (node, id, actor_feed) = (self.clone(), id.clone(), feed.clone());
+            let node = self.clone();
+            let id = id.clone();
+            let actor_feed = feed.clone();
             Entry {
                 actor: StreamActor::start_in_arbiter(&self.workers.control, |_| StreamActor::new(node, id, actor_feed)),
                 feed,

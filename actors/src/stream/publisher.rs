@@ -6,10 +6,10 @@ use std::{
 
 use actix::Addr;
 use tokio::sync::oneshot;
-use weir_media::{Micros, Past, Stamper};
+use weir_media::{Micros, PreviousSource, Stamper};
 use weir_protocol::{
     Payload, Position,
-    custody::{Eviction, Ticket},
+    ownership::{Eviction, Ticket},
 };
 
 use super::{News, StreamActor};
@@ -23,7 +23,7 @@ pub struct Publisher {
     pub(super) next: Position,
     pub(super) stamper: Box<Stamper>,
     /// What the stamper was made with.
-    pub(super) opening: (Micros, Option<Past>),
+    pub(super) opening: (Micros, Option<PreviousSource>),
     pub(super) started: Instant,
     pub(super) eviction: oneshot::Receiver<Eviction>,
     pub(super) finished: bool,
@@ -48,7 +48,8 @@ impl Publisher {
 
     /// Numbers the HLS segments as if the publish had begun at this earlier time. Call it before writing.
     pub fn number_from(&mut self, unix_millis: u64) {
-        let (target, past) = (self.opening.0, self.opening.1.map(|past| Past { is_whole: false, ..past }));
+        let target = self.opening.0;
+        let past = self.opening.1.map(|past| PreviousSource { is_whole: false, ..past });
         *self.stamper = Stamper::new(target, unix_millis.min(self.next.epoch.micros / 1000), past);
     }
 

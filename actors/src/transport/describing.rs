@@ -5,7 +5,7 @@ use std::{convert::Infallible, future::poll_fn, sync::Arc, time::Duration};
 use serde_json::{Value, json};
 use tokio::time::{sleep, timeout};
 use weir_media::Tracks;
-use weir_protocol::{auth::PlayGrant, transport};
+use weir_protocol::{auth::PlayGrant, ws_frames};
 
 use super::{FACE, Missing, Supply, socket};
 use crate::{
@@ -34,7 +34,7 @@ pub struct Links {
 
 impl Links {
     fn describe(&self, tracks: &Tracks, supply: &Supply) -> Value {
-        transport::describe(tracks, &supply.bitrates(), supply.window(), &self.base, &self.stream, &self.query)
+        ws_frames::describe(tracks, &supply.bitrates(), supply.window(), &self.base, &self.stream, &self.query)
     }
 }
 
@@ -94,7 +94,7 @@ async fn follow(node: &Arc<Node>, grant: &PlayGrant, links: &Links, tell: impl F
             }
         }
         if told.replace(None) != Some(None) {
-            tell(transport::offline());
+            tell(ws_frames::offline());
         }
         // Either is a reason to look again.
         let _ = timeout(RETRY_OFFLINE, arrival.wait()).await;

@@ -16,7 +16,7 @@ use weir_media::{
     Bitrates, MediaError, Micros, Sample, Stamp, Tracks,
     file::{Input, Recording},
 };
-use weir_protocol::{Payload, Position, auth::PlayGrant, custody::Ending};
+use weir_protocol::{Payload, Position, auth::PlayGrant, ownership::Ending};
 
 use crate::{
     Node,
@@ -46,7 +46,8 @@ pub(super) struct FileSupply {
 impl FileSupply {
     /// `None` if there is no such file.
     pub async fn open(node: &Arc<Node>, grant: &PlayGrant) -> Option<Result<Self, MediaError>> {
-        let (root, name) = (node.settings.data_dir.clone(), grant.stream().clone());
+        let root = node.settings.data_dir.clone();
+        let name = grant.stream().clone();
         let opening = spawn_blocking(move || {
             let path = SUFFIXES.iter().find_map(|suffix| find_inside(&root, &format!("{}{suffix}", name.as_str())))?;
             Some(input(&path).map_err(MediaError::from).and_then(Recording::open))
@@ -98,7 +99,8 @@ impl FileSupply {
 fn read_batch(mut recording: Recording, seek_to: Option<Micros>) -> Batch {
     let mut read = || {
         seek_to.into_iter().try_for_each(|time| recording.seek(time))?;
-        let (mut samples, mut bytes) = (Vec::new(), 0);
+        let mut samples = Vec::new();
+        let mut bytes = 0;
         while samples.len() < BATCH_FRAMES
             && bytes < BATCH_BYTES
             && let Some(sample) = recording.next_sample()?
@@ -116,7 +118,8 @@ fn input(path: &Path) -> io::Result<Box<dyn Input>> {
     let (Some(folder), true) = (path.parent(), path.extension().is_some_and(|suffix| suffix == "m3u8")) else {
         return Ok(Box::new(File::open(path)?));
     };
-    let (mut playlist, mut chain) = (String::new(), Chain::default());
+    let mut playlist = String::new();
+    let mut chain = Chain::default();
     File::open(path)?.take(MAX_PLAYLIST_BYTES).read_to_string(&mut playlist)?;
     for segment in playlist.lines().filter(|line| !line.starts_with('#')).filter_map(|name| find_inside(folder, name)) {
         chain.length += fs::metadata(&segment)?.len();

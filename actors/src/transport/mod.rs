@@ -11,8 +11,8 @@ pub use playing::serve_viewer;
 pub use publishing::serve_publisher;
 pub use supply::{Missing, Supply};
 use weir_protocol::{
-    transport::MAX_TEXT_BYTES,
     websocket::{End, Limits},
+    ws_frames::MAX_TEXT_BYTES,
 };
 
 use crate::socket::{PING, Transport, WebSocket};

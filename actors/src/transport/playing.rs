@@ -15,8 +15,8 @@ use tokio::time::{Sleep, sleep_until};
 use weir_media::Micros;
 use weir_protocol::{
     StreamId,
-    custody::Ending,
-    transport::{Order, Player, Request, Selection, Verdict},
+    ownership::Ending,
+    ws_frames::{Effect, Player, Request, Selection, Verdict},
 };
 
 use super::{FACE, Supply, socket};
@@ -45,8 +45,8 @@ pub fn serve_viewer(
     socket.bear_silence();
     Attendance::begin(node, FACE, visitor, async move |attendance| {
         attendance.card.set_purpose(SessionRole::Viewer, &stream);
-        let (player, timer) =
-            (Player::new(selection, buffer, Instant::now()), Box::pin(sleep_until(Instant::now().into())));
+        let player = Player::new(selection, buffer, Instant::now());
+        let timer = Box::pin(sleep_until(Instant::now().into()));
         let mut viewer = Viewer { attendance, socket, supply, player, requests: VecDeque::new(), held: None, timer };
         let Err(why) = viewer.run().await;
         let Viewer { attendance, mut socket, supply, mut player, .. } = viewer;
@@ -58,7 +58,7 @@ pub fn serve_viewer(
             _ => {}
         }
         drop(supply);
-        while let Some(Order::Text(text)) = player.next_order() {
+        while let Some(Effect::Text(text)) = player.next_effect() {
             socket.send_text(text);
         }
         attendance.close(&mut socket, &why).await;
@@ -153,8 +153,10 @@ impl Viewer<'_> {
     }
 
     fn queue_frames(&mut self, cx: &mut Context<'_>) -> Result<Pause, Parting> {
-        let (now, wrapping, mut bytes, mut pause) =
-            (Instant::now(), self.player.selection.container.wrapping(), 0, Pause::Batch);
+        let now = Instant::now();
+        let framing = self.player.selection.container.framing();
+        let mut bytes = 0;
+        let mut pause = Pause::Batch;
         for _ in 0..PARCELS_PER_WRITE {
             let Some(item) = self.next_item(cx)? else {
                 pause = Pause::Rest(None);
@@ -165,12 +167,13 @@ impl Viewer<'_> {
             match verdict {
                 Verdict::Send => {
                     bytes += item.len();
-                    self.socket.send_item(item, wrapping);
+                    self.socket.send_item(item, framing);
                     self.player.tick(false, now, || self.supply.window());
                 }
                 Verdict::Skip => {}
                 Verdict::Wait(due) => {
-                    (self.held, pause) = (Some(item), Pause::Rest(due));
+                    self.held = Some(item);
+                    pause = Pause::Rest(due);
                     break;
                 }
             }
@@ -211,15 +214,15 @@ impl Viewer<'_> {
     }
 
     fn obey(&mut self) -> Result<(), Parting> {
-        while let Some(order) = self.player.next_order() {
+        while let Some(order) = self.player.next_effect() {
             match order {
-                Order::Text(text) => self.socket.send_text(text),
-                Order::Binary(data) => self.socket.send_binary(&data),
-                Order::Seek(track, time) => {
+                Effect::Text(text) => self.socket.send_text(text),
+                Effect::Binary(data) => self.socket.send_binary(&data),
+                Effect::Seek(track, time) => {
                     self.held = None;
                     self.supply.seek(track, time);
                 }
-                Order::Close => return Err(Parting::Finished),
+                Effect::Close => return Err(Parting::Finished),
             }
         }
         Ok(())

@@ -3,10 +3,10 @@
 use std::{convert::Infallible, future::poll_fn, sync::Arc};
 
 use serde_json::json;
-use weir_media::Intake;
+use weir_media::TrackAssembler;
 use weir_protocol::{
     auth::PublishGrant,
-    transport::{Container, Request},
+    ws_frames::{Container, Request},
 };
 
 use super::{FACE, socket};
@@ -33,9 +33,9 @@ pub fn serve_publisher(
         attendance.card.set_purpose(SessionRole::Publisher, grant.stream());
         let why = match attendance.node.clone().publish(grant).await {
             Ok(mut publisher) => {
-                let mut intake = Intake::default();
-                let Err(why) = take_in(attendance, &mut socket, container, &mut intake, &mut publisher).await;
-                attendance.let_go(publisher, intake, &why);
+                let mut assembler = TrackAssembler::default();
+                let Err(why) = take_in(attendance, &mut socket, container, &mut assembler, &mut publisher).await;
+                attendance.let_go(publisher, assembler, &why);
                 why
             }
             Err(eviction) => eviction.into(),
@@ -51,11 +51,14 @@ async fn take_in(
     attendance: &mut Attendance,
     socket: &mut WebSocket,
     container: Container,
-    intake: &mut Intake,
+    assembler: &mut TrackAssembler,
     publisher: &mut Publisher,
 ) -> Result<Infallible, Parting> {
-    let (mut demuxer, mut charge) = (container.demuxer(), Charge::empty(&attendance.node.storage.budget));
-    let (is_bare, mut ignored, mut told) = (matches!(container, Container::Raw | Container::AnnexB), [false; 256], 0);
+    let mut demuxer = container.demuxer();
+    let mut charge = Charge::empty(&attendance.node.storage.budget);
+    let is_bare = matches!(container, Container::Raw | Container::AnnexB);
+    let mut ignored = [false; 256];
+    let mut told = 0;
     // This end is the player now.
     if is_bare {
         socket.send_text(json!({"type": "request_codec_data"}));
@@ -71,28 +74,28 @@ async fn take_in(
         match incoming {
             Incoming::Binary(data) if is_bare && data.first().is_some_and(|track| ignored[usize::from(*track)]) => {}
             Incoming::Binary(data) => {
-                demuxer.push(&data, intake)?;
+                demuxer.push(&data, assembler)?;
                 charge.resize(demuxer.held())?;
             }
             Incoming::Text(text) => match Request::parse(&text) {
                 Some(Request::Stop) => return Err(Parting::Finished),
                 Some(Request::Codecs(tracks)) if is_bare => {
-                    intake.retain(|id| tracks.iter().any(|(track, codec)| *track == id && codec.is_ok()));
+                    assembler.retain(|id| tracks.iter().any(|(track, codec)| *track == id && codec.is_ok()));
                     for (track, codec) in tracks {
                         ignored[usize::from(track)] = codec.is_err();
                         match codec {
-                            Ok(codec) => intake.declare(track, codec, &[])?,
-                            Err(name) => intake.reject(&name),
+                            Ok(codec) => assembler.declare(track, codec, &[])?,
+                            Err(name) => assembler.reject(&name),
                         }
                     }
                 }
                 _ => {}
             },
         }
-        for note in intake.tracks().notes().iter().skip(told) {
+        for note in assembler.tracks().notes().iter().skip(told) {
             socket.send_text(json!({"type": "info", "msg": note, "data": {"tracks": []}}));
             told += 1;
         }
-        attendance.publish(intake, publisher)?;
+        attendance.publish(assembler, publisher)?;
     }
 }

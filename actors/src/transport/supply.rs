@@ -4,7 +4,7 @@ use std::{
 };
 
 use weir_media::{Bitrates, Codec, MediaError, Micros, Tracks};
-use weir_protocol::{auth::PlayGrant, custody::Ending, transport::Window};
+use weir_protocol::{auth::PlayGrant, ownership::Ending, ws_frames::Window};
 
 use super::file::FileSupply;
 use crate::{

@@ -8,7 +8,7 @@ use tokio::{
 };
 use weir_protocol::{
     StreamId,
-    custody::{Ending, Eviction},
+    ownership::{Ending, Eviction},
     webrtc::{
         SecureError,
         sdp::{Agreement, SdpError},
@@ -119,7 +119,8 @@ impl Call {
         role: SessionRole,
         stream: &StreamId,
     ) -> Result<(Self, Supervision), Failure> {
-        let (port, (addresses, expected)) = (node.rtc.get().ok_or(Failure::Off)?.clone(), mpsc::channel(MAX_ADDRESSES));
+        let port = node.rtc.get().ok_or(Failure::Off)?.clone();
+        let (addresses, expected) = mpsc::channel(MAX_ADDRESSES);
         let line = Line { hangup: watch::Sender::new(None), addresses };
         let commanded = line.clone();
         let obey = move |command| {
@@ -166,7 +167,8 @@ impl Drop for Call {
 }
 
 async fn keep_permitted(port: Arc<Port>, mut expected: mpsc::Receiver<IpAddr>) {
-    let (mut addresses, mut wait) = (Vec::new(), PERMIT_EVERY);
+    let mut addresses = Vec::new();
+    let mut wait = PERMIT_EVERY;
     loop {
         match timeout(wait, expected.recv()).await {
             Ok(Some(address)) if addresses.contains(&address) || addresses.len() == MAX_ADDRESSES => {}

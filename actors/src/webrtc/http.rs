@@ -9,7 +9,7 @@ use weir_media::rtp::Kind;
 use weir_protocol::{
     Instance,
     auth::{PlayGrant, PublishGrant},
-    custody::Ending,
+    ownership::Ending,
     webrtc::sdp::{Purpose, Remote, Trickle},
 };
 
@@ -63,7 +63,8 @@ pub async fn whep(
     let (call, supervision) = Call::open(node, "whep", visitor.address, SessionRole::Viewer, grant.stream())?;
     let seat = call.port.seat();
     let negotiated = async {
-        let (remote, mut view) = (Remote::parse(offer)?, call.join(&grant).await?);
+        let remote = Remote::parse(offer)?;
+        let mut view = call.join(&grant).await?;
         let source = timeout(FIRST_MEDIA_WAIT, view.source()).await.map_err(|_| Failure::Ended(Ending::Over))??;
         Ok((remote.answer(&Purpose::Send(source.tracks), &seat.local)?, remote, view, source))
     };

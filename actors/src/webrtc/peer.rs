@@ -26,7 +26,8 @@ pub(super) struct Peer {
 
 impl Peer {
     pub fn new(seat: Seat, agreement: &Agreement) -> Self {
-        let (secure, gives_up_at) = (Secure::new(&seat.port.identity, agreement), Instant::now() + PATIENCE);
+        let secure = Secure::new(&seat.port.identity, agreement);
+        let gives_up_at = Instant::now() + PATIENCE;
         Self { secure, seat, path: None, gives_up_at, timer: Box::pin(sleep_until(gives_up_at.into())) }
     }
 

@@ -11,7 +11,7 @@ use weir_media::rtp::{Batch, Tracks};
 use weir_protocol::{
     Epoch, Payload,
     auth::PlayGrant,
-    custody::Ending,
+    ownership::Ending,
     webrtc::{Egress, Plain, sdp::Agreement},
 };
 
@@ -100,8 +100,9 @@ impl Call {
         seat: Seat,
         agreement: &Agreement,
     ) -> Result<Infallible, Failure> {
-        let (mut peer, mut egress, metrics) =
-            (self.connect(seat, agreement), Egress::new(agreement, Instant::now()), &self.node.metrics);
+        let mut peer = self.connect(seat, agreement);
+        let mut egress = Egress::new(agreement, Instant::now());
+        let metrics = &self.node.metrics;
         let mut ask_at = Instant::now();
         loop {
             tokio::select! {

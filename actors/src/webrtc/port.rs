@@ -90,7 +90,8 @@ pub(super) struct Seat {
 impl Port {
     /// `addresses` are what peers are told to try.
     pub async fn open(node: &Arc<Node>, socket: UdpSocket, addresses: Vec<SocketAddr>) -> io::Result<()> {
-        let (shared, (done, opened)) = (node.clone(), oneshot::channel());
+        let shared = node.clone();
+        let (done, opened) = oneshot::channel();
         node.workers.next().spawn_fn(move || {
             let started = Self::new(&shared, socket, addresses).map(|port| {
                 let port = shared.rtc.get_or_init(|| Arc::new(port)).clone();
@@ -122,8 +123,8 @@ impl Port {
     }
 
     pub(super) fn seat(self: &Arc<Self>) -> Seat {
-        let (credentials, (sender, inbox)) =
-            (Credentials { ufrag: random::text(8), password: random::text(16) }, mpsc::channel(INBOX));
+        let credentials = Credentials { ufrag: random::text(8), password: random::text(16) };
+        let (sender, inbox) = mpsc::channel(INBOX);
         let route = Route { password: credentials.password.clone(), inbox: sender, paths: VecDeque::new() };
         self.routes.lock().by_ufrag.insert(credentials.ufrag.clone(), route);
         let local =
@@ -167,7 +168,8 @@ impl Port {
     async fn listen(&self, node: &Node) {
         // The kernel may join a burst from one sender into one buffer.
         let size = 2048 * self.state.gro_segments().min(32);
-        let (mut storage, mut metas) = (vec![0; size * READ_BATCH], [RecvMeta::default(); READ_BATCH]);
+        let mut storage = vec![0; size * READ_BATCH];
+        let mut metas = [RecvMeta::default(); READ_BATCH];
         let mut buffers: Vec<_> = storage.chunks_mut(size).map(IoSliceMut::new).collect();
         loop {
             let read = self
@@ -206,7 +208,8 @@ impl Port {
         let (Path::Direct { peer, .. } | Path::Relayed { peer }) = path;
         let mut routes = self.routes.lock();
         let route = routes.by_ufrag.get_mut(&check.ufrag)?;
-        let (answer, inbox) = (check.answer(&route.password, peer)?, route.inbox.clone());
+        let answer = check.answer(&route.password, peer)?;
+        let inbox = route.inbox.clone();
         route.paths.retain(|known| *known != path);
         route.paths.push_front(path);
         if let Some(oldest) = (route.paths.len() > MAX_PATHS).then(|| route.paths.pop_back()).flatten() {

@@ -26,8 +26,9 @@ impl Call {
         seat: Seat,
         agreement: &Agreement,
     ) -> Result<Infallible, Failure> {
-        let (mut peer, mut ingest, metrics) =
-            (self.connect(seat, agreement), Ingest::new(agreement, Instant::now()), &self.node.metrics);
+        let mut peer = self.connect(seat, agreement);
+        let mut ingest = Ingest::new(agreement, Instant::now());
+        let metrics = &self.node.metrics;
         let mut ticks = interval(Ingest::TICK);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {

@@ -11,7 +11,7 @@ use tokio::time::sleep;
 use weir_config::{IceServer, Settings};
 use weir_protocol::webrtc::{
     ice::{AddressQuery, Candidate},
-    turn::{Allocation, Heard},
+    turn::{Allocation, TurnEvent},
 };
 
 use super::port::{Path, Port};
@@ -97,9 +97,9 @@ impl Reach {
             .turn_server
             .filter(|server| (server.ip().to_canonical(), server.port()) == (from.ip().to_canonical(), from.port()))?;
         match state.allocation.read(message, now) {
-            Some(Heard::Data(peer, data)) => return Some(Some((peer, data))),
-            Some(Heard::Allocated(address)) => tracing::info!(%address, "TURN relays for this node"),
-            Some(Heard::Refused(code)) => {
+            Some(TurnEvent::Data(peer, data)) => return Some(Some((peer, data))),
+            Some(TurnEvent::Allocated(address)) => tracing::info!(%address, "TURN relays for this node"),
+            Some(TurnEvent::Refused(code)) => {
                 crate::throttled!(warn, code, "the TURN server refused; check rtc.turn_username and rtc.turn_password")
             }
             None => {}
@@ -109,7 +109,8 @@ impl Reach {
     }
 
     pub async fn maintain(port: Arc<Port>, node: Arc<Node>) {
-        let (reach, settings) = (&port.reach, &node.settings);
+        let reach = &port.reach;
+        let settings = &node.settings;
         for second in (0..).take_while(|_| settings.rtc_stun.is_some() || settings.rtc_turn.is_some()) {
             let is_due = second % SECONDS_BETWEEN_QUERIES == 0 || second < 3 && reach.state.lock().reflexive.is_none();
             if is_due && let Some(server) = reach.resolve(settings.rtc_stun.as_ref()).await {

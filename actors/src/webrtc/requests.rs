@@ -6,10 +6,10 @@ use tokio::{sync::mpsc, time::timeout};
 use weir_media::rtp::Kind;
 use weir_protocol::{
     auth::{PlayGrant, PublishGrant},
-    custody::Ending,
+    ownership::Ending,
     webrtc::{
         sdp::{Agreement, Offer, Purpose, SdpError},
-        signaling::Tell,
+        signaling::ServerMessage,
     },
 };
 
@@ -30,14 +30,14 @@ const RETRY_UPSTREAM: Duration = Duration::from_secs(5);
 
 /// A request's side of the socket.
 pub(super) struct Dialogue {
-    tell: Box<dyn Fn(Tell)>,
+    tell: Box<dyn Fn(ServerMessage)>,
     answers: mpsc::Receiver<String>,
     offers: u32,
     is_standing_by: bool,
 }
 
 impl Dialogue {
-    pub fn new(tell: impl Fn(Tell) + 'static, answers: mpsc::Receiver<String>) -> Self {
+    pub fn new(tell: impl Fn(ServerMessage) + 'static, answers: mpsc::Receiver<String>) -> Self {
         Self { tell: Box::new(tell), answers, offers: 0, is_standing_by: false }
     }
 
@@ -51,7 +51,7 @@ impl Dialogue {
         let mut held = None;
         let work = async {
             let publisher = held.insert(call.node.clone().publish(grant).await?);
-            (self.tell)(Tell::Ok);
+            (self.tell)(ServerMessage::Ok);
             let (seat, agreement) = tokio::select! {
                 negotiated = self.negotiate(call, call.receiving(kinds)) => negotiated?,
                 eviction = std::future::poll_fn(|cx| publisher.poll_evicted(cx)) => return Err(eviction.into()),
@@ -64,7 +64,7 @@ impl Dialogue {
     }
 
     pub async fn play(mut self, call: &Call, supervision: Supervision, grant: PlayGrant) -> Failure {
-        (self.tell)(Tell::Ok);
+        (self.tell)(ServerMessage::Ok);
         call.run(supervision, self.follow_stream(call, &grant)).await
     }
 
@@ -94,7 +94,7 @@ impl Dialogue {
                     view.source().await?
                 }
             };
-            view.notes.iter().for_each(|note| (self.tell)(Tell::Note(note.clone())));
+            view.notes.iter().for_each(|note| (self.tell)(ServerMessage::Note(note.clone())));
             let (seat, agreement) = self.negotiate(call, Purpose::Send(source.tracks)).await?;
             match call.play(&mut view, source, OnNewSource::Stop, seat, &agreement).await {
                 Err(Failure::NewSource) => self.stand_by(),
@@ -105,15 +105,17 @@ impl Dialogue {
 
     fn stand_by(&mut self) {
         if !std::mem::replace(&mut self.is_standing_by, true) {
-            (self.tell)(Tell::Standby);
+            (self.tell)(ServerMessage::Standby);
         }
     }
 
     async fn negotiate(&mut self, call: &Call, purpose: Purpose) -> Result<(Seat, Agreement), Failure> {
-        (self.offers, self.is_standing_by) = (self.offers.wrapping_add(1), false);
-        let (seat, offer) = (call.port.seat(), Offer::new(purpose, self.offers));
-        (self.tell)(Tell::Offer(offer.write(&seat.local)));
-        (self.tell)(Tell::EndOfCandidates);
+        self.offers = self.offers.wrapping_add(1);
+        self.is_standing_by = false;
+        let seat = call.port.seat();
+        let offer = Offer::new(purpose, self.offers);
+        (self.tell)(ServerMessage::Offer(offer.write(&seat.local)));
+        (self.tell)(ServerMessage::EndOfCandidates);
         let answered = async {
             loop {
                 match offer.read_answer(&self.answers.recv().await.ok_or(Failure::Abandoned)?) {

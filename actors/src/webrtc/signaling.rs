@@ -7,11 +7,11 @@ use actix_web_actors::ws::{self, CloseCode, WebsocketContext};
 use futures_util::future::LocalBoxFuture;
 use tokio::sync::mpsc;
 use weir_protocol::{
-    Rhythm, StreamId,
+    Keepalive, StreamId,
     auth::Denied,
     webrtc::{
         sdp::{SdpError, parse_candidate},
-        signaling::{self, Addressed, Ask, Code, MAX_MESSAGE_BYTES, Tell},
+        signaling::{self, Addressed, ClientMessage, Code, MAX_MESSAGE_BYTES, ServerMessage},
     },
 };
 
@@ -30,7 +30,8 @@ use crate::{
 
 /// Starts a session on this thread. `unread` came along with the handshake.
 pub fn serve_signaling(node: Arc<Node>, transport: Transport, unread: &[u8], visitor: Visitor) {
-    let (address, busy) = (visitor.address, node.sockets.guard());
+    let address = visitor.address;
+    let busy = node.sockets.guard();
     let session = Session {
         node,
         address,
@@ -72,7 +73,7 @@ struct Session {
 struct Progress {
     request: String,
     number: u64,
-    news: Result<Tell, Failure>,
+    news: Result<ServerMessage, Failure>,
 }
 
 type Ctx = WebsocketContext<Session>;
@@ -81,48 +82,52 @@ impl Session {
     fn read(&mut self, text: &str, ctx: &mut Ctx) {
         let Addressed { request, message } = signaling::parse(text);
         if let Err(error) = message.and_then(|ask| self.serve(&request, ask, ctx)) {
-            let is_auth = matches!(error, Tell::Error(Code::InvalidAuth, _));
+            let is_auth = matches!(error, ServerMessage::Error(Code::InvalidAuth, _));
             self.node.metrics.refuse(if is_auth { Refusal::Auth } else { Refusal::Protocol });
             crate::throttled!(info, address = %self.address, ?error, "a signaling request was refused");
             self.finish(request, error, ctx);
         }
     }
 
-    fn serve(&mut self, id: &str, ask: Ask, ctx: &mut Ctx) -> Result<(), Tell> {
-        let (keys, now) = (self.node.keyring.load_full(), clock::unix_seconds());
-        let denied =
-            |why| Tell::error(if why == Denied::PublishingOff { Code::Publish } else { Code::InvalidAuth }, why);
+    fn serve(&mut self, id: &str, ask: ClientMessage, ctx: &mut Ctx) -> Result<(), ServerMessage> {
+        let keys = self.node.keyring.load_full();
+        let now = clock::unix_seconds();
+        let denied = |why| {
+            ServerMessage::error(if why == Denied::PublishingOff { Code::Publish } else { Code::InvalidAuth }, why)
+        };
         let open =
             |session: &Self| session.requests.get(id).map(|request| (request.line.clone(), request.answers.clone()));
-        let unknown = || Tell::error(Code::Protocol, "no open request has this Request-ID");
+        let unknown = || ServerMessage::error(Code::Protocol, "no open request has this Request-ID");
         match ask {
-            Ask::Heartbeat => {}
-            Ask::Publish { stream, auth, kinds } => {
+            ClientMessage::Heartbeat => {}
+            ClientMessage::Publish { stream, auth, kinds } => {
                 let grant = keys.publish(stream.clone(), &auth, now).map_err(denied)?;
                 self.start(id, SessionRole::Publisher, &stream, ctx, move |dialogue, call, supervision| {
                     Box::pin(async move { dialogue.publish(&call, supervision, grant, kinds).await })
                 })?;
             }
-            Ask::Play { stream, auth } => {
+            ClientMessage::Play { stream, auth } => {
                 let grant = keys.play(stream.clone(), &auth, now).map_err(denied)?;
                 self.start(id, SessionRole::Viewer, &stream, ctx, move |dialogue, call, supervision| {
                     Box::pin(async move { dialogue.play(&call, supervision, grant).await })
                 })?;
             }
-            Ask::Answer(sdp) => {
+            ClientMessage::Answer(sdp) => {
                 let (_, answers) = open(self).ok_or_else(unknown)?;
-                answers.try_send(sdp).map_err(|_| Tell::error(Code::Protocol, "no offer is waiting for an answer"))?;
+                answers
+                    .try_send(sdp)
+                    .map_err(|_| ServerMessage::error(Code::Protocol, "no offer is waiting for an answer"))?;
             }
-            Ask::Candidate(candidate) => {
+            ClientMessage::Candidate(candidate) => {
                 let (line, _) = open(self).ok_or_else(unknown)?;
                 line.expect_from(
-                    parse_candidate(&candidate).map_err(|error| Tell::error(Code::InvalidMessage, error))?,
+                    parse_candidate(&candidate).map_err(|error| ServerMessage::error(Code::InvalidMessage, error))?,
                 );
             }
             // It may cross the node's own CLOSE, so an unknown request is no mistake here.
-            Ask::Close => open(self).into_iter().for_each(|(line, _)| {
+            ClientMessage::Close => open(self).into_iter().for_each(|(line, _)| {
                 line.hang_up(Failure::Closed);
-                self.finish(id.into(), Tell::Close, ctx);
+                self.finish(id.into(), ServerMessage::Close, ctx);
             }),
         }
         Ok(())
@@ -135,18 +140,20 @@ impl Session {
         stream: &StreamId,
         ctx: &mut Ctx,
         work: impl FnOnce(Dialogue, Call, Supervision) -> LocalBoxFuture<'static, Failure>,
-    ) -> Result<(), Tell> {
+    ) -> Result<(), ServerMessage> {
         let most = self.node.settings.rtc_max_requests.get();
         if self.requests.contains_key(id) {
-            return Err(Tell::error(Code::Protocol, "this Request-ID is in use"));
+            return Err(ServerMessage::error(Code::Protocol, "this Request-ID is in use"));
         } else if self.requests.len() >= most {
-            return Err(Tell::error(Code::LimitRequests, format!("a socket may have {most} open requests")));
+            return Err(ServerMessage::error(Code::LimitRequests, format!("a socket may have {most} open requests")));
         }
         let (call, supervision) =
             Call::open(&self.node, "signaling", self.address, role, stream).map_err(|failure| farewell(&failure))?;
         self.started += 1;
-        let (session, request, number, (answers, answered)) =
-            (ctx.address(), id.to_owned(), self.started, mpsc::channel(2));
+        let session = ctx.address();
+        let request = id.to_owned();
+        let number = self.started;
+        let (answers, answered) = mpsc::channel(2);
         self.requests.insert(request.clone(), Request { number, line: call.line.clone(), answers });
         self.list_if_idle(ctx);
         let report = move |news| session.do_send(Progress { request: request.clone(), number, news });
@@ -156,7 +163,7 @@ impl Session {
         Ok(())
     }
 
-    fn finish(&mut self, request: String, message: Tell, ctx: &mut Ctx) {
+    fn finish(&mut self, request: String, message: ServerMessage, ctx: &mut Ctx) {
         self.requests.remove(&request);
         self.list_if_idle(ctx);
         ctx.text(Addressed { request, message }.to_string());
@@ -179,21 +186,21 @@ fn close(code: CloseCode, ctx: &mut Ctx) {
 }
 
 fn refuse((code, reason): (CloseCode, String), ctx: &mut Ctx) {
-    let message = Tell::error(Code::InvalidMessage, reason);
+    let message = ServerMessage::error(Code::InvalidMessage, reason);
     ctx.text(Addressed { request: String::new(), message }.to_string());
     close(code, ctx);
 }
 
-fn farewell(failure: &Failure) -> Tell {
+fn farewell(failure: &Failure) -> ServerMessage {
     let code = match failure {
-        Failure::Closed => return Tell::Close,
+        Failure::Closed => return ServerMessage::Close,
         Failure::Sdp(SdpError::Invalid(_) | SdpError::OtherOffer) => Code::InvalidMessage,
         Failure::Sdp(_) | Failure::Unplayable(_) => Code::Incompatible,
         Failure::Evicted(_) | Failure::Write(_) => Code::Publish,
         Failure::Kicked => Code::Kicked,
         _ => Code::ConnectionFailed,
     };
-    Tell::error(code, failure)
+    ServerMessage::error(code, failure)
 }
 
 impl Actor for Session {
@@ -201,9 +208,9 @@ impl Actor for Session {
 
     fn started(&mut self, ctx: &mut Ctx) {
         self.list_if_idle(ctx);
-        let Rhythm { heartbeat, silence } = Rhythm::CLIENT;
+        let Keepalive { heartbeat, silence } = Keepalive::CLIENT;
         ctx.run_interval(heartbeat, |_, ctx| {
-            ctx.text(Addressed { request: String::new(), message: Tell::Heartbeat }.to_string())
+            ctx.text(Addressed { request: String::new(), message: ServerMessage::Heartbeat }.to_string())
         });
         ctx.run_interval(silence / 12, move |session, ctx| {
             if session.heard.elapsed() >= silence {

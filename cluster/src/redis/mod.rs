@@ -21,7 +21,7 @@ use weir_protocol::{Instance, Record, SourceState, StreamId, Verdict};
 
 use self::locate::{Locator, MasterWatch, Server};
 use crate::{
-    Connection, Connector, Directory, Error, LEASE, Letter, Member, Notice, REMEMBER, Renewal, Table,
+    Connection, Connector, Directory, Error, LEASE, Member, NodeMessage, Notice, REMEMBER, Renewal, Table,
     directory::{decode, encode},
 };
 
@@ -176,9 +176,9 @@ impl Directory for RedisDirectory {
             .await?)
     }
 
-    async fn send(&self, to: Option<Instance>, letter: &Letter) -> Result<(), Error> {
+    async fn send(&self, to: Option<Instance>, message: &NodeMessage) -> Result<(), Error> {
         let channel = to.map_or_else(|| self.names.channel.clone(), |node| self.names.inbox(node));
-        let notice = encode(&Notice::Letter { letter: letter.clone() })?;
+        let notice = encode(&Notice::Message { message: message.clone() })?;
         Ok(redis::cmd("PUBLISH").arg(channel).arg(notice).exec_async(&mut self.commands.clone()).await?)
     }
 }

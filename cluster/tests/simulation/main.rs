@@ -1,4 +1,4 @@
-//! The real cluster handle, in-memory directory and custody machine, on a virtual clock, under
+//! The real cluster handle, in-memory directory and ownership machine, on a virtual clock, under
 //! seeded delays, losses, skewed clocks, freezes, crashes and wiped directories.
 //!
 //! `SIMULATION_SEEDS=5000` runs more seeds.
@@ -10,7 +10,7 @@ mod node;
 use std::{collections::BTreeMap, time::Duration};
 
 use tokio::{task::LocalSet, time::sleep};
-use weir_protocol::{Epoch, Instance, Lookup, Record, custody::Role};
+use weir_protocol::{Epoch, Instance, Lookup, Record, ownership::Role};
 
 use crate::{
     network::Network,
@@ -34,7 +34,8 @@ fn live_sources(nodes: &[SimNode]) -> Vec<Epoch> {
 }
 
 async fn simulate(seed: u64) -> (usize, usize) {
-    let (network, mut rng) = (Network::new(seed), fastrand::Rng::with_seed(!seed));
+    let network = Network::new(seed);
+    let mut rng = fastrand::Rng::with_seed(!seed);
     let mut nodes: Vec<_> = (0..NODES).map(|_| SimNode::start(&network, &mut rng)).collect();
     for _ in 0..80 {
         let index = rng.usize(..NODES);
@@ -79,11 +80,13 @@ async fn assert_settled(seed: u64, nodes: &[SimNode], source: Option<Epoch>) {
 #[test]
 fn an_epoch_never_has_two_sources_and_the_cluster_settles_on_one() {
     let seeds = std::env::var("SIMULATION_SEEDS").map_or(300, |seeds| seeds.parse().unwrap());
-    let (mut admitted, mut evictions) = (0, 0);
+    let mut admitted = 0;
+    let mut evictions = 0;
     for seed in 0..seeds {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
         let counts = LocalSet::new().block_on(&runtime, simulate(seed));
-        (admitted, evictions) = (admitted + counts.0, evictions + counts.1);
+        admitted = admitted + counts.0;
+        evictions = evictions + counts.1;
     }
     assert!(
         admitted as u64 > 10 * seeds && evictions as u64 > 5 * seeds,

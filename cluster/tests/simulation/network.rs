@@ -7,7 +7,7 @@ use futures_util::StreamExt;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, sleep_until};
 use weir_cluster::*;
-use weir_protocol::{Instance, Record, StreamId, Verdict, custody::Role};
+use weir_protocol::{Instance, Record, StreamId, Verdict, ownership::Role};
 
 use crate::History;
 
@@ -50,7 +50,8 @@ impl Network {
 
     pub fn wipe(&self) {
         let mut state = self.state.lock();
-        (state.store, state.wipes) = (MemoryStore::default(), state.wipes + 1);
+        state.store = MemoryStore::default();
+        state.wipes = state.wipes + 1;
     }
 
     pub fn freeze(&self, node: Instance, time: Duration) {
@@ -94,7 +95,8 @@ impl Connector for Dialer {
             let state = self.0.state.lock();
             Route { network: self.0.clone(), node, store: state.store.clone(), wipes: state.wipes }
         };
-        let (notices, network) = (route.store.connect(node).await?.notices, self.0.clone());
+        let notices = route.store.connect(node).await?.notices;
+        let network = self.0.clone();
         let delayed = notices.then(move |notice| {
             let network = network.clone();
             async move { network.travel(node).await.then_some(notice) }
@@ -128,7 +130,8 @@ impl Route {
 #[async_trait]
 impl Directory for Route {
     async fn renew(&self, member: &Member) -> Result<Renewal, Error> {
-        let (store, member) = (self.store.clone(), member.clone());
+        let store = self.store.clone();
+        let member = member.clone();
         self.call(async move { store.renew(&member).await }).await
     }
 
@@ -143,12 +146,14 @@ impl Directory for Route {
     }
 
     async fn offer(&self, stream: &StreamId, record: Record, grace: Duration) -> Result<Verdict, Error> {
-        let (store, stream) = (self.store.clone(), stream.clone());
+        let store = self.store.clone();
+        let stream = stream.clone();
         self.call(async move { store.offer(&stream, record, grace).await }).await
     }
 
     async fn lookup(&self, stream: &StreamId) -> Result<Option<Record>, Error> {
-        let (store, stream) = (self.store.clone(), stream.clone());
+        let store = self.store.clone();
+        let stream = stream.clone();
         self.call(async move { store.lookup(&stream).await }).await
     }
 
@@ -166,8 +171,9 @@ impl Directory for Route {
         self.store.entries(table).await
     }
 
-    async fn send(&self, to: Option<Instance>, letter: &Letter) -> Result<(), Error> {
-        let (store, letter) = (self.store.clone(), letter.clone());
-        self.call(async move { store.send(to, &letter).await }).await
+    async fn send(&self, to: Option<Instance>, message: &NodeMessage) -> Result<(), Error> {
+        let store = self.store.clone();
+        let message = message.clone();
+        self.call(async move { store.send(to, &message).await }).await
     }
 }

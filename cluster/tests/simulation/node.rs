@@ -8,7 +8,7 @@ use tokio::{
     time::{Instant, sleep_until},
 };
 use weir_cluster::{Cluster, Event, Member};
-use weir_protocol::{Epoch, Instance, Lookup, Record, StreamId, Verdict, custody::*};
+use weir_protocol::{Epoch, Instance, Lookup, Record, StreamId, Verdict, ownership::*};
 
 use crate::network::{Dialer, Network};
 
@@ -43,8 +43,9 @@ pub struct SimNode {
 
 impl SimNode {
     pub fn start(network: &Arc<Network>, rng: &mut fastrand::Rng) -> Self {
-        let (instance, (inputs, receiver), cluster) =
-            (Instance(rng.u64(..)), unbounded_channel(), Rc::new(OnceCell::new()));
+        let instance = Instance(rng.u64(..));
+        let (inputs, receiver) = unbounded_channel();
+        let cluster = Rc::new(OnceCell::new());
         // Half of the clocks agree exactly, which is how two nodes come to mint the same time.
         let skew_micros = if rng.bool() { 0 } else { rng.u64(..5_000_000) };
         network.roles.lock().insert(instance, Role::Vacant);
@@ -89,21 +90,23 @@ async fn run(
         key: String::new(),
     };
     let (cluster, supervisor) = Cluster::join(Arc::new(Dialer(network.clone())), member, GRACE).await;
-    let (mut events, mut supervisor) = (shared.get_or_init(|| cluster.clone()).events(), std::pin::pin!(supervisor));
+    let mut events = shared.get_or_init(|| cluster.clone()).events();
+    let mut supervisor = std::pin::pin!(supervisor);
     let rules = Rules { me, grace: GRACE, has_upstream: false };
     let mut driver = Driver {
         network,
         me,
         skew_micros,
         cluster,
-        custody: Custody::new(rules),
+        ownership: Ownership::new(rules),
         calls: JoinSet::new(),
         publisher: None,
         fed_by: None,
     };
-    let (mut tickets, mut link_check) = ((0..).map(Ticket), Instant::now());
+    let mut tickets = (0..).map(Ticket);
+    let mut link_check = Instant::now();
     loop {
-        let wake_at = driver.custody.deadline().map_or(link_check, |deadline| link_check.min(deadline.into()));
+        let wake_at = driver.ownership.deadline().map_or(link_check, |deadline| link_check.min(deadline.into()));
         let step: Step = tokio::select! {
             biased;
             () = &mut supervisor => unreachable!("the node never leaves"),
@@ -112,13 +115,13 @@ async fn run(
                 Box::new(move |driver, now| driver.input(input, ticket, now))
             }
             Ok(event) = events.recv() => Box::new(move |driver, _| match event {
-                Event::Record(_, record) if driver.exists() => driver.custody.observe(record),
-                Event::Resynced => driver.custody.resync(),
+                Event::Record(_, record) if driver.exists() => driver.ownership.observe(record),
+                Event::Resynced => driver.ownership.resync(),
                 _ => {}
             }),
             Some(answer) = driver.calls.join_next() => Box::new(|driver, now| match answer.unwrap() {
-                Answer::Lookup(found) => driver.custody.looked_up(found, now),
-                Answer::Offer(record, verdict) => driver.custody.offered(record, verdict, now),
+                Answer::Lookup(found) => driver.ownership.looked_up(found, now),
+                Answer::Offer(record, verdict) => driver.ownership.offered(record, verdict, now),
             }),
             () = sleep_until(wake_at) => {
                 link_check = Instant::now() + LINK_CHECK;
@@ -128,15 +131,15 @@ async fn run(
         driver.network.thawed(me).await;
         let now = driver.now();
         step(&mut driver, now);
-        while let Some(effect) = driver.custody.next_effect() {
+        while let Some(effect) = driver.ownership.next_effect() {
             driver.carry_out(effect);
         }
         assert_eq!(
             driver.publisher.is_some(),
-            matches!(driver.custody.role(), Role::Source { .. }),
+            matches!(driver.ownership.role(), Role::Source { .. }),
             "a publisher writes without being the source"
         );
-        driver.network.roles.lock().insert(me, driver.custody.role());
+        driver.network.roles.lock().insert(me, driver.ownership.role());
     }
 }
 
@@ -145,7 +148,7 @@ struct Driver {
     me: Instance,
     skew_micros: u64,
     cluster: Cluster,
-    custody: Custody,
+    ownership: Ownership,
     calls: JoinSet<Answer>,
     publisher: Option<Ticket>,
     /// The epoch that the current viewers were last given.
@@ -162,28 +165,30 @@ impl Driver {
 
     /// A node has no actor for a stream that nobody wants.
     fn exists(&self) -> bool {
-        self.custody.role() != Role::Vacant || !self.calls.is_empty()
+        self.ownership.role() != Role::Vacant || !self.calls.is_empty()
     }
 
     fn input(&mut self, input: Input, ticket: Ticket, now: Now) {
         match input {
-            Input::Publish => self.custody.publisher_arrived(ticket, now),
-            Input::Leave { finished } => {
-                self.publisher.take().into_iter().for_each(|ticket| self.custody.publisher_left(ticket, finished, now))
-            }
-            Input::Watch => self.custody.demand(),
+            Input::Publish => self.ownership.publisher_arrived(ticket, now),
+            Input::Leave { finished } => self
+                .publisher
+                .take()
+                .into_iter()
+                .for_each(|ticket| self.ownership.publisher_left(ticket, finished, now)),
+            Input::Watch => self.ownership.demand(),
         }
     }
 
     /// A link is up while its source still holds that epoch.
     fn tick(&mut self, now: Now) {
-        self.custody.tick(now);
-        if let Role::Relay { epoch: Some(epoch), .. } = self.custody.role() {
+        self.ownership.tick(now);
+        if let Role::Relay { epoch: Some(epoch), .. } = self.ownership.role() {
             let source = self.network.roles.lock().get(&epoch.node).copied();
             if source.is_some_and(|role| role.epoch() == Some(epoch)) {
-                self.custody.link_up()
+                self.ownership.link_up()
             } else {
-                self.custody.link_down(now)
+                self.ownership.link_down(now)
             }
         }
     }

@@ -29,7 +29,9 @@ pub(crate) fn codec_string(config: &[u8]) -> String {
 
 pub(crate) fn adts_header(config: &[u8], frame_length: usize) -> [u8; 7] {
     let config = u16::from_be_bytes(config.first_chunk().copied().unwrap_or(USUAL_CONFIG));
-    let (object, rate, channels) = ((config >> 11) as u8, (config >> 7 & 0xf) as u8, (config >> 3 & 7) as u8);
+    let object = (config >> 11) as u8;
+    let rate = (config >> 7 & 0xf) as u8;
+    let channels = (config >> 3 & 7) as u8;
     // The high-efficiency profiles are signalled as their core.
     let profile = if (1..=4).contains(&object) { object - 1 } else { 1 };
     let length = (frame_length + 7).min(0x1fff);
@@ -47,9 +49,12 @@ pub(crate) struct Adts {
 
 pub(crate) fn read_adts(header: [u8; 7]) -> Option<Adts> {
     let [0xff, flags, a, b, c, d, _] = header else { return None };
-    let (object, rate, channels) = ((a >> 6) + 1, a >> 2 & 0xf, (a & 1) << 2 | b >> 6);
+    let object = (a >> 6) + 1;
+    let rate = a >> 2 & 0xf;
+    let channels = (a & 1) << 2 | b >> 6;
     let length = usize::from(b & 3) << 11 | usize::from(c) << 3 | usize::from(d >> 5);
     let header_length = if flags & 1 == 1 { 7 } else { 9 };
-    let (config, sample_rate) = ([object << 3 | rate >> 1, rate << 7 | channels << 3], *RATES.get(usize::from(rate))?);
+    let config = [object << 3 | rate >> 1, rate << 7 | channels << 3];
+    let sample_rate = *RATES.get(usize::from(rate))?;
     (flags & 0xf6 == 0xf0 && length > header_length).then_some(Adts { config, header_length, length, sample_rate })
 }

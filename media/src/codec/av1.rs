@@ -81,7 +81,8 @@ pub(crate) fn init_from(frame: &[u8]) -> Option<Vec<u8>> {
 pub(crate) fn describe(track: &mut Track) -> Result<(), MediaError> {
     let unit = track.init.get(4..).and_then(sequence_header).ok_or(MediaError::Truncated)?;
     let Sequence { config, width, height } = read_sequence(unit.body)?;
-    (track.width, track.height) = (width, height);
+    track.width = width;
+    track.height = height;
     track.bit_depth = 8 + 2 * (config[2] >> 5 & 3).count_ones() as u8;
     Ok(())
 }
@@ -100,10 +101,13 @@ struct Sequence {
 
 fn read_sequence(body: &[u8]) -> Result<Sequence, MediaError> {
     let bits = &mut Bits::new(body);
-    let (profile, is_still) = (bits.read(3)?, bits.read(2)? & 1 == 1);
+    let profile = bits.read(3)?;
+    let is_still = bits.read(2)? & 1 == 1;
     let (level, tier) = if is_still { (bits.read(5)?, 0) } else { read_operating_points(bits)? };
-    let (width_bits, height_bits) = (bits.read(4)? + 1, bits.read(4)? + 1);
-    let (width, height) = ((bits.read(width_bits)? + 1) as u16, (bits.read(height_bits)? + 1) as u16);
+    let width_bits = bits.read(4)? + 1;
+    let height_bits = bits.read(4)? + 1;
+    let width = (bits.read(width_bits)? + 1) as u16;
+    let height = (bits.read(height_bits)? + 1) as u16;
     if !is_still && bits.flag()? {
         bits.read(7)?;
     }
@@ -132,10 +136,13 @@ fn read_operating_points(bits: &mut Bits<'_>) -> Result<(u32, u32), MediaError> 
             bits.golomb()?;
         }
         if bits.flag()? {
-            (delay_bits, _) = (Some(bits.read(5)? + 1), bits.read(42)?);
+            delay_bits = Some(bits.read(5)? + 1);
+            _ = bits.read(42)?;
         }
     }
-    let (has_display_delay, count, mut first) = (bits.flag()?, bits.read(5)? + 1, None);
+    let has_display_delay = bits.flag()?;
+    let count = bits.read(5)? + 1;
+    let mut first = None;
     for _ in 0..count {
         let level = bits.read(17)? & 0x1f;
         first.get_or_insert((level, bits.read((level > 7).into())?));

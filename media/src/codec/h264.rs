@@ -40,7 +40,9 @@ pub(crate) fn codec_string(config: &[u8]) -> String {
 
 pub(crate) fn describe(track: &mut Track) -> Result<(), MediaError> {
     let sequence = read_sequence(read_config(&track.init)?.1.first().ok_or(MediaError::Truncated)?)?;
-    (track.width, track.height, track.reorder) = (sequence.width, sequence.height, sequence.reorder);
+    track.width = sequence.width;
+    track.height = sequence.height;
+    track.reorder = sequence.reorder;
     Ok(())
 }
 
@@ -56,27 +58,39 @@ struct Sequence {
 fn read_sequence(unit: &[u8]) -> Result<Sequence, MediaError> {
     let unit = unescape(unit);
     let bits = &mut Bits::new(&unit);
-    let (profile, _, _) = (bits.read(16)? & 0xff, bits.read(16)?, bits.golomb()?);
-    let (mut chroma, mut depth) = (1, 0);
+    let profile = bits.read(16)? & 0xff;
+    let _ = bits.read(16)?;
+    let _ = bits.golomb()?;
+    let mut chroma = 1;
+    let mut depth = 0;
     if HIGH_PROFILES.contains(&profile) {
         chroma = bits.golomb()? & 3;
         bits.read((chroma == 3).into())?;
-        (depth, _, _) = (bits.golomb()? & 7, bits.golomb()?, bits.flag()?);
+        depth = bits.golomb()? & 7;
+        _ = bits.golomb()?;
+        _ = bits.flag()?;
         if bits.flag()? {
             skip_scaling_lists(bits, if chroma == 3 { 12 } else { 8 })?;
         }
     }
-    let (_, order_type) = (bits.golomb()?, bits.golomb()?);
+    let _ = bits.golomb()?;
+    let order_type = bits.golomb()?;
     match order_type {
         0 => _ = bits.golomb()?,
         1 => {
-            let (_, _, _, cycle) = (bits.flag()?, bits.golomb()?, bits.golomb()?, bits.golomb()?);
+            let _ = bits.flag()?;
+            let _ = bits.golomb()?;
+            let _ = bits.golomb()?;
+            let cycle = bits.golomb()?;
             (0..cycle).try_for_each(|_| bits.golomb().map(drop))?;
         }
         _ => {}
     }
-    let (_, _, columns, rows, is_progressive) =
-        (bits.golomb()?, bits.flag()?, bits.golomb()?, bits.golomb()?, bits.flag()?);
+    let _ = bits.golomb()?;
+    let _ = bits.flag()?;
+    let columns = bits.golomb()?;
+    let rows = bits.golomb()?;
+    let is_progressive = bits.flag()?;
     bits.read(if is_progressive { 1 } else { 2 })?;
     let mut crop = [0; 4];
     if bits.flag()? {
@@ -93,21 +107,19 @@ fn read_sequence(unit: &[u8]) -> Result<Sequence, MediaError> {
 
 fn skip_scaling_lists(bits: &mut Bits<'_>, count: usize) -> Result<(), MediaError> {
     for list in 0..count {
-        let (mut scale, mut left) = (
-            8u8,
-            if !bits.flag()? {
-                0
-            } else if list < 6 {
-                16
-            } else {
-                64
-            },
-        );
+        let mut scale = 8u8;
+        let mut left = if !bits.flag()? {
+            0
+        } else if list < 6 {
+            16
+        } else {
+            64
+        };
         while left > 0 && scale != 0 {
             let code = bits.golomb()?;
             let delta = code.div_ceil(2) as u8;
-            (scale, left) =
-                (if code % 2 == 1 { scale.wrapping_add(delta) } else { scale.wrapping_sub(delta) }, left - 1);
+            scale = if code % 2 == 1 { scale.wrapping_add(delta) } else { scale.wrapping_sub(delta) };
+            left = left - 1;
         }
     }
     Ok(())
@@ -128,7 +140,8 @@ fn read_reorder(bits: &mut Bits<'_>) -> Result<Option<u8>, MediaError> {
         bits.read(24)?;
     }
     if bits.flag()? {
-        (_, _) = (bits.golomb()?, bits.golomb()?);
+        _ = bits.golomb()?;
+        _ = bits.golomb()?;
     }
     if bits.flag()? {
         bits.read(65)?;
@@ -136,9 +149,11 @@ fn read_reorder(bits: &mut Bits<'_>) -> Result<Option<u8>, MediaError> {
     let mut has_buffer_model = false;
     for _ in 0..2 {
         if bits.flag()? {
-            let (count, _) = (bits.golomb()?, bits.read(8)?);
+            let count = bits.golomb()?;
+            let _ = bits.read(8)?;
             (0..=count).try_for_each(|_| bits.golomb().and(bits.golomb()).and(bits.flag()).map(drop))?;
-            (has_buffer_model, _) = (true, bits.read(20)?);
+            has_buffer_model = true;
+            _ = bits.read(20)?;
         }
     }
     bits.read(1 + u32::from(has_buffer_model))?;

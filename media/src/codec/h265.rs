@@ -13,7 +13,8 @@ pub(super) fn read_config(mut rest: &[u8]) -> Result<(usize, Vec<&[u8]>), MediaE
     let &[.., length_size, arrays] = take(&mut rest, 23)? else { return Err(MediaError::Truncated) };
     let mut sets = Vec::new();
     for _ in 0..arrays {
-        let (_, count) = (rest.try_get_u8()?, rest.try_get_u16()?);
+        let _ = rest.try_get_u8()?;
+        let count = rest.try_get_u16()?;
         read_sets(&mut rest, count.into(), &mut sets)?;
     }
     Ok((usize::from(length_size & 3) + 1, sets))
@@ -24,7 +25,8 @@ pub(super) fn write_config(arrays: [&[&[u8]]; 3]) -> Option<Vec<u8>> {
     let unit = unescape(arrays[1].first()?);
     let Sequence { chroma, depth, layers, .. } = read_sequence(&unit).ok()?;
     let mut config = [&[1], unit.get(3..15)?].concat();
-    let (chroma, depth) = (0xfc | chroma as u8, 0xf8 | depth as u8);
+    let chroma = 0xfc | chroma as u8;
+    let depth = 0xf8 | depth as u8;
     config.extend([0xf0, 0, 0xfc, chroma, depth, depth, 0, 0, (layers as u8) << 3 | (unit[2] & 1) << 2 | 3, 3]);
     for (kind, sets) in (32..).zip(arrays) {
         config.push(0x80 | kind);
@@ -38,7 +40,8 @@ pub(crate) fn codec_string(config: &[u8]) -> String {
     let Some(&[_, profile, a, b, c, d, ref constraints @ .., level]) = config.first_chunk::<13>() else {
         return "hvc1".into();
     };
-    let (space, tier) = (["", "A", "B", "C"][usize::from(profile >> 6)], if profile & 0x20 == 0 { 'L' } else { 'H' });
+    let space = ["", "A", "B", "C"][usize::from(profile >> 6)];
+    let tier = if profile & 0x20 == 0 { 'L' } else { 'H' };
     let compatible = u32::from_be_bytes([a, b, c, d]).reverse_bits();
     let used = constraints.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1);
     let start = format!("hvc1.{space}{}.{compatible:X}.{tier}{level}", profile & 0x1f);
@@ -49,7 +52,9 @@ pub(crate) fn describe(track: &mut Track) -> Result<(), MediaError> {
     let (_, sets) = read_config(&track.init)?;
     let unit = sets.iter().find(|set| role(Codec::H265, set) == Role::SequenceSet).ok_or(MediaError::Truncated)?;
     let sequence = read_sequence(&unescape(unit))?;
-    (track.width, track.height, track.reorder) = (sequence.width, sequence.height, Some(sequence.reorder));
+    track.width = sequence.width;
+    track.height = sequence.height;
+    track.reorder = Some(sequence.reorder);
     Ok(())
 }
 
@@ -71,17 +76,23 @@ fn read_sequence(unit: &[u8]) -> Result<Sequence, MediaError> {
         let present = bits.read(16)? >> (16 - 2 * (layers - 1));
         bits.read((present & 0xaaaa).count_ones() * 88 + (present & 0x5555).count_ones() * 8)?;
     }
-    let (_, chroma) = (bits.golomb()?, bits.golomb()? & 3);
+    let _ = bits.golomb()?;
+    let chroma = bits.golomb()? & 3;
     bits.read((chroma == 3).into())?;
-    let (mut width, mut height) = (i64::from(bits.golomb()?), i64::from(bits.golomb()?));
+    let mut width = i64::from(bits.golomb()?);
+    let mut height = i64::from(bits.golomb()?);
     if bits.flag()? {
         width -= (i64::from(bits.golomb()?) + i64::from(bits.golomb()?)) * if matches!(chroma, 1 | 2) { 2 } else { 1 };
         height -= (i64::from(bits.golomb()?) + i64::from(bits.golomb()?)) * if chroma == 1 { 2 } else { 1 };
     }
-    let (depth, _, _) = (bits.golomb()? & 7, bits.golomb()?, bits.golomb()?);
+    let depth = bits.golomb()? & 7;
+    let _ = bits.golomb()?;
+    let _ = bits.golomb()?;
     let mut reorder = 0;
     for _ in 0..if bits.flag()? { layers } else { 1 } {
-        (_, reorder, _) = (bits.golomb()?, bits.golomb()?, bits.golomb()?);
+        _ = bits.golomb()?;
+        reorder = bits.golomb()?;
+        _ = bits.golomb()?;
     }
     let size = |pixels: i64| u16::try_from(pixels).map_err(|_| MediaError::Broken("a picture's size is absurd"));
     Ok(Sequence { layers, chroma, depth, width: size(width)?, height: size(height)?, reorder: reorder.min(16) as u8 })

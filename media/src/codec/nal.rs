@@ -77,7 +77,8 @@ pub fn annex_b_init(track: &Track) -> Vec<u8> {
 
 /// The frame's units without a delimiter. A keyframe gets the parameter sets that it lacks.
 pub fn standalone_units(sample: &Sample) -> impl Iterator<Item = &[u8]> {
-    let (track, data) = (sample.track(), &sample.frame.data);
+    let track = sample.track();
+    let data = &sample.frame.data;
     let lacks_sets = sample.frame.is_key && !units(data).any(|unit| role(track.codec, unit) == Role::SequenceSet);
     let sets = lacks_sets.then(|| parameter_sets(track.codec, &track.init).unwrap_or_default().1);
     sets.into_iter().flatten().chain(units(data).filter(|unit| role(track.codec, unit) != Role::Delimiter))
@@ -130,7 +131,8 @@ impl ParameterSets {
         let units: Vec<_> =
             if is_annex_b { annex_b_units(&data).collect() } else { sized_units(&data, size).collect() };
         let has = |wanted| units.iter().any(|unit| role(codec, unit) == wanted);
-        let (is_key, has_picture) = (has(Role::Keyframe), has(Role::Keyframe) || has(Role::Picture));
+        let is_key = has(Role::Keyframe);
+        let has_picture = has(Role::Keyframe) || has(Role::Picture);
         let may_change = has(Role::SequenceSet) || !has_picture;
         let init = if may_change && self.update(codec, &units) { self.init(codec) } else { None };
         let data = if !has_picture && (is_annex_b || is_sized && has(Role::SequenceSet)) {
@@ -162,7 +164,8 @@ impl ParameterSets {
     fn init(&self, codec: Codec) -> Option<Vec<u8>> {
         let of =
             |wanted| self.sets.iter().filter(|set| role(codec, set) == wanted).map(Vec::as_slice).collect::<Vec<_>>();
-        let (sequence, picture) = (of(Role::SequenceSet), of(Role::PictureSet));
+        let sequence = of(Role::SequenceSet);
+        let picture = of(Role::PictureSet);
         picture.first()?;
         match codec {
             Codec::H264 => h264::write_config(&sequence, &picture),

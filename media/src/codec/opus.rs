@@ -18,7 +18,8 @@ pub(crate) fn describe(track: &mut Track) -> Result<(), MediaError> {
     if !is_head(&track.init) {
         return Err(MediaError::NotA("an OpusHead"));
     }
-    (track.sample_rate, track.channels) = (SAMPLE_RATE, track.init[9]);
+    track.sample_rate = SAMPLE_RATE;
+    track.channels = track.init[9];
     Ok(())
 }
 

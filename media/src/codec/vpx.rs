@@ -10,7 +10,8 @@ pub(crate) fn keyframe(id: u8, codec: Codec, frame: &[u8]) -> Option<Track> {
     let mut track = Track::new(id, codec, Bytes::new()).ok()?;
     match (codec, frame) {
         (Codec::Vp8, &[tag, _, _, 0x9d, 0x01, 0x2a, a, b, c, d, ..]) if tag & 1 == 0 => {
-            (track.width, track.height) = (u16::from_le_bytes([a, b]) & 0x3fff, u16::from_le_bytes([c, d]) & 0x3fff);
+            track.width = u16::from_le_bytes([a, b]) & 0x3fff;
+            track.height = u16::from_le_bytes([c, d]) & 0x3fff;
         }
         (Codec::Vp9, _) => read_vp9_keyframe(&mut Bits::new(frame), &mut track).ok()?,
         _ => return None,
@@ -20,7 +21,8 @@ pub(crate) fn keyframe(id: u8, codec: Codec, frame: &[u8]) -> Option<Track> {
 
 fn read_vp9_keyframe(bits: &mut Bits<'_>, track: &mut Track) -> Result<(), MediaError> {
     const RGB: u32 = 7;
-    let (marker, profile) = (bits.read(2)?, bits.read(1)? | bits.read(1)? << 1);
+    let marker = bits.read(2)?;
+    let profile = bits.read(1)? | bits.read(1)? << 1;
     bits.read((profile == 3).into())?;
     if marker != 2 || bits.read(4)? >> 2 != 0 || bits.read(24)? != 0x49_8342 {
         return Err(MediaError::NotA("a keyframe"));
@@ -29,7 +31,8 @@ fn read_vp9_keyframe(bits: &mut Bits<'_>, track: &mut Track) -> Result<(), Media
     track.bit_depth = if profile < 2 { 8 } else { 10 + 2 * bits.read(1)? as u8 };
     let is_rgb = bits.read(3)? == RGB;
     bits.read(if is_rgb { profile & 1 } else { 1 + 3 * (profile & 1) })?;
-    (track.width, track.height) = ((bits.read(16)? + 1) as u16, (bits.read(16)? + 1) as u16);
+    track.width = (bits.read(16)? + 1) as u16;
+    track.height = (bits.read(16)? + 1) as u16;
     Ok(())
 }
 

@@ -1,6 +1,6 @@
 use super::{CHUNK_BYTES, Format, Input, read_at};
 use crate::{
-    Demuxer, Intake, MediaError, Micros, SECOND,
+    Demuxer, MediaError, Micros, SECOND, TrackAssembler,
     matroska::{MatroskaDemuxer, ebml},
 };
 
@@ -13,9 +13,11 @@ pub(super) struct Clusters {
 }
 
 impl Clusters {
-    pub fn scan(input: &mut dyn Input, length: u64, intake: &mut Intake) -> Result<Self, MediaError> {
-        let (mut demuxer, mut starts) = (MatroskaDemuxer::default(), Vec::<(Micros, u64)>::new());
-        let (mut at, mut cluster) = (0, (0, None));
+    pub fn scan(input: &mut dyn Input, length: u64, assembler: &mut TrackAssembler) -> Result<Self, MediaError> {
+        let mut demuxer = MatroskaDemuxer::default();
+        let mut starts = Vec::<(Micros, u64)>::new();
+        let mut at = 0;
+        let mut cluster = (0, None);
         while at < length {
             let bytes = read_at(input, at, 20)?;
             let mut content = &bytes[..];
@@ -37,7 +39,7 @@ impl Clusters {
                     cluster.1.unwrap_or(end).max(end)
                 }
                 (ebml::HEADER | ebml::INFO | ebml::TRACKS, Some(end)) if starts.is_empty() => {
-                    demuxer.push(&read_at(input, at, (end - at) as usize)?, intake)?;
+                    demuxer.push(&read_at(input, at, (end - at) as usize)?, assembler)?;
                     end
                 }
                 (_, end) => end.unwrap_or(length),
@@ -55,10 +57,10 @@ impl Format for Clusters {
         Ok(())
     }
 
-    fn advance(&mut self, input: &mut dyn Input, intake: &mut Intake) -> Result<bool, MediaError> {
+    fn advance(&mut self, input: &mut dyn Input, assembler: &mut TrackAssembler) -> Result<bool, MediaError> {
         let chunk = read_at(input, self.at, CHUNK_BYTES)?;
         self.at += chunk.len() as u64;
-        self.demuxer.push(&chunk, intake).map(|()| !chunk.is_empty())
+        self.demuxer.push(&chunk, assembler).map(|()| !chunk.is_empty())
     }
 
     fn near_end(&self) -> Micros {

@@ -9,7 +9,7 @@ use std::{
     iter,
 };
 
-use crate::{Bitrates, Intake, MediaError, Micros, SECOND, Sample, Timeline, Tracks};
+use crate::{Bitrates, MediaError, Micros, SECOND, Sample, Timeline, TrackAssembler, Tracks};
 
 const CHUNK_BYTES: usize = 256 << 10;
 
@@ -22,7 +22,7 @@ trait Format: Send {
     fn go_before(&mut self, input: &mut dyn Input, time: Micros) -> Result<(), MediaError>;
 
     /// Reads a little. Returns false at the end.
-    fn advance(&mut self, input: &mut dyn Input, intake: &mut Intake) -> Result<bool, MediaError>;
+    fn advance(&mut self, input: &mut dyn Input, assembler: &mut TrackAssembler) -> Result<bool, MediaError>;
 
     /// A time at or shortly before the last frame.
     fn near_end(&self) -> Micros;
@@ -31,7 +31,7 @@ trait Format: Send {
 pub struct Recording {
     input: Box<dyn Input>,
     format: Box<dyn Format>,
-    intake: Intake,
+    assembler: TrackAssembler,
     timeline: Timeline,
     /// The file's own time of its first frame. All others count from it.
     origin: Micros,
@@ -46,26 +46,36 @@ pub struct Recording {
 impl Recording {
     /// Takes MP4, WebM, Matroska or MPEG-TS, by its content.
     pub fn open(mut input: Box<dyn Input>) -> Result<Self, MediaError> {
-        let (length, mut intake) = (input.seek(SeekFrom::End(0))?, Intake::default());
+        let length = input.seek(SeekFrom::End(0))?;
+        let mut assembler = TrackAssembler::default();
         let format: Box<dyn Format> = match read_at(&mut *input, 0, 8)?[..] {
-            [0x1a, 0x45, 0xdf, 0xa3, ..] => Box::new(matroska::Clusters::scan(&mut *input, length, &mut intake)?),
-            [_, _, _, _, b'f', b't', b'y', b'p'] => Box::new(mp4::Index::scan(&mut *input, length, &mut intake)?),
+            [0x1a, 0x45, 0xdf, 0xa3, ..] => Box::new(matroska::Clusters::scan(&mut *input, length, &mut assembler)?),
+            [_, _, _, _, b'f', b't', b'y', b'p'] => Box::new(mp4::Index::scan(&mut *input, length, &mut assembler)?),
             [0x47, ..] => Box::new(ts::Packets::scan(&mut *input, length)?),
             _ => return Err(MediaError::NotA("MP4, WebM, Matroska or MPEG-TS")),
         };
-        let (timeline, tracks, bitrates) = Default::default();
-        let mut file =
-            Self { input, format, intake, timeline, origin: 0, from: Micros::MIN, tracks, duration: 0, bitrates };
+        let mut file = Self {
+            input,
+            format,
+            assembler,
+            timeline: Timeline::default(),
+            origin: 0,
+            from: Micros::MIN,
+            tracks: Tracks::default(),
+            duration: 0,
+            bitrates: Bitrates::default(),
+        };
         let first = file.read()?.ok_or(MediaError::NotA("in a codec that can be played"))?;
-        (file.tracks, file.origin) = (first.tracks, first.frame.time);
+        file.tracks = first.tracks;
+        file.origin = first.frame.dts;
         // A track's first frame may be stored after a later one of another track.
         for _ in 0..64 {
-            file.origin = file.read()?.map_or(file.origin, |sample| file.origin.min(sample.frame.time));
+            file.origin = file.read()?.map_or(file.origin, |sample| file.origin.min(sample.frame.dts));
         }
         file.duration = file.format.near_end() - file.origin;
         file.jump(file.format.near_end())?;
         while let Some(sample) = file.read()? {
-            file.duration = file.duration.max(sample.frame.time - file.origin);
+            file.duration = file.duration.max(sample.frame.dts - file.origin);
         }
         file.seek(0)?;
         // Damage is told when playback reaches it.
@@ -75,12 +85,13 @@ impl Recording {
 
     /// Goes to the last keyframe at or before `time`.
     pub fn seek(&mut self, time: Micros) -> Result<(), MediaError> {
-        let (target, mut back) = (self.origin + time.clamp(0, self.duration.max(0)), SECOND);
+        let target = self.origin + time.clamp(0, self.duration.max(0));
+        let mut back = SECOND;
         self.from = loop {
             self.jump(target - back)?;
             let mut entry = None;
-            while let Some(sample) = self.read()?.filter(|sample| sample.frame.time <= target + SECOND) {
-                entry = Some(sample.frame.time).filter(|time| sample.is_entry() && *time <= target).or(entry);
+            while let Some(sample) = self.read()?.filter(|sample| sample.frame.dts <= target + SECOND) {
+                entry = Some(sample.frame.dts).filter(|time| sample.is_entry() && *time <= target).or(entry);
             }
             match entry {
                 Some(entry) if time > 0 => break entry,
@@ -95,8 +106,8 @@ impl Recording {
     /// `None` at the end.
     pub fn next_sample(&mut self) -> Result<Option<Sample>, MediaError> {
         while let Some(mut sample) = self.read()? {
-            if sample.frame.time >= self.from {
-                sample.frame.time -= self.origin;
+            if sample.frame.dts >= self.from {
+                sample.frame.dts -= self.origin;
                 if let Some(sample) = self.timeline.place(sample) {
                     return Ok(Some(sample));
                 }
@@ -106,19 +117,19 @@ impl Recording {
     }
 
     fn jump(&mut self, time: Micros) -> Result<(), MediaError> {
-        while self.intake.pop().is_some() {}
-        self.tracks.all().iter().for_each(|track| self.intake.resync(track.id));
+        while self.assembler.pop().is_some() {}
+        self.tracks.all().iter().for_each(|track| self.assembler.resync(track.id));
         self.format.go_before(&mut *self.input, time)
     }
 
     fn read(&mut self) -> Result<Option<Sample>, MediaError> {
         loop {
-            if let Some(sample) = self.intake.pop() {
+            if let Some(sample) = self.assembler.pop() {
                 return Ok(Some(sample));
             }
-            if !self.format.advance(&mut *self.input, &mut self.intake)? {
-                self.intake.start();
-                return Ok(self.intake.pop());
+            if !self.format.advance(&mut *self.input, &mut self.assembler)? {
+                self.assembler.start();
+                return Ok(self.assembler.pop());
             }
         }
     }

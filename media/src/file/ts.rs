@@ -1,6 +1,6 @@
 use super::{CHUNK_BYTES, Format, Input, read_at};
 use crate::{
-    Demuxer, Intake, MediaError, Micros,
+    Demuxer, MediaError, Micros, TrackAssembler,
     ts::{self, PACKET_SIZE, TsDemuxer},
 };
 
@@ -32,7 +32,8 @@ impl Packets {
 
 impl Format for Packets {
     fn go_before(&mut self, input: &mut dyn Input, time: Micros) -> Result<(), MediaError> {
-        let (mut low, mut high) = (0, self.count);
+        let mut low = 0;
+        let mut high = self.count;
         while high - low > PROBE_PACKETS / 16 {
             let middle = low.midpoint(high);
             let is_before =
@@ -45,13 +46,13 @@ impl Format for Packets {
         Ok(())
     }
 
-    fn advance(&mut self, input: &mut dyn Input, intake: &mut Intake) -> Result<bool, MediaError> {
+    fn advance(&mut self, input: &mut dyn Input, assembler: &mut TrackAssembler) -> Result<bool, MediaError> {
         let chunk = read_at(input, self.at, CHUNK_BYTES)?;
         self.at += chunk.len() as u64;
         if chunk.is_empty() {
-            return self.demuxer.flush(true, intake).map(|()| false);
+            return self.demuxer.flush(true, assembler).map(|()| false);
         }
-        self.demuxer.push(&chunk, intake).map(|()| true)
+        self.demuxer.push(&chunk, assembler).map(|()| true)
     }
 
     fn near_end(&self) -> Micros {

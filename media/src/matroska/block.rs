@@ -13,7 +13,9 @@ pub(super) struct Block<'a> {
 
 impl<'a> Block<'a> {
     pub fn parse(mut rest: &'a [u8]) -> Result<Self, MediaError> {
-        let (track, ticks, flags) = (read_number(&mut rest)?.0, rest.try_get_i16()?, rest.try_get_u8()?);
+        let track = read_number(&mut rest)?.0;
+        let ticks = rest.try_get_i16()?;
+        let flags = rest.try_get_u8()?;
         let lacing = flags >> 1 & 3;
         let others = if lacing == 0 { 0 } else { usize::from(rest.try_get_u8()?) };
         let mut sizes: Vec<usize> = Vec::new();

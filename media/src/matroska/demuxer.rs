@@ -5,13 +5,13 @@ use super::{
     block::Block,
     ebml::{self, child, children, unsigned},
 };
-use crate::{Coded, Demuxer, Intake, MAX_UNIT_BYTES, MILLISECOND, MediaError, Micros, rescale};
+use crate::{CodedFrame, Demuxer, MAX_UNIT_BYTES, MILLISECOND, MediaError, Micros, TrackAssembler, rescale};
 
 /// For video whose headers do not say how far it reorders.
 const USUAL_REORDER: u8 = 2;
 const USUAL_FRAME: Micros = 33 * MILLISECOND;
 
-struct Lane {
+struct TrackState {
     number: u64,
     /// The times of frames that are decoded and not shown yet. The container has no decode times of its own.
     unshown: Vec<Micros>,
@@ -26,74 +26,75 @@ pub struct MatroskaDemuxer {
     /// The length of a tick. Unset before the file's header.
     nanoseconds: Option<i64>,
     cluster: i64,
-    lanes: Vec<Lane>,
+    states: Vec<TrackState>,
 }
 
 impl MatroskaDemuxer {
     /// The input goes on at some other cluster.
     pub(crate) fn skip(&mut self) {
-        (self.buffer, self.to_skip) = (Vec::new(), 0);
-        self.lanes.iter_mut().for_each(|lane| lane.unshown.clear());
+        self.buffer = Vec::new();
+        self.to_skip = 0;
+        self.states.iter_mut().for_each(|state| state.unshown.clear());
     }
 
     pub(crate) fn time_of(&self, ticks: i64) -> Micros {
         rescale(ticks, 1000, self.nanoseconds.unwrap_or(0))
     }
 
-    fn read_element(&mut self, id: u32, content: &[u8], intake: &mut Intake) -> Result<(), MediaError> {
+    fn read_element(&mut self, id: u32, content: &[u8], assembler: &mut TrackAssembler) -> Result<(), MediaError> {
         match id {
             ebml::HEADER => self.nanoseconds = Some(1_000_000),
             ebml::INFO => {
                 let scale = child(content, ebml::TIMESTAMP_SCALE).map(|scale| unsigned(scale).min(1 << 40) as i64);
                 self.nanoseconds = scale.or(self.nanoseconds);
             }
-            ebml::TRACKS => self.read_tracks(content, intake)?,
+            ebml::TRACKS => self.read_tracks(content, assembler)?,
             ebml::TIMESTAMP => self.cluster = unsigned(content).min(1 << 60) as i64,
-            ebml::SIMPLE_BLOCK => self.read_block(Block::parse(content)?, intake)?,
+            ebml::SIMPLE_BLOCK => self.read_block(Block::parse(content)?, assembler)?,
             _ => {
                 let block = Block::parse(child(content, ebml::BLOCK).ok_or(MediaError::Truncated)?)?;
-                self.read_block(Block { is_key: child(content, ebml::REFERENCE_BLOCK).is_none(), ..block }, intake)?;
+                self.read_block(Block { is_key: child(content, ebml::REFERENCE_BLOCK).is_none(), ..block }, assembler)?;
             }
         }
         Ok(())
     }
 
-    fn read_tracks(&mut self, content: &[u8], intake: &mut Intake) -> Result<(), MediaError> {
-        self.lanes.clear();
+    fn read_tracks(&mut self, content: &[u8], assembler: &mut TrackAssembler) -> Result<(), MediaError> {
+        self.states.clear();
         for (_, entry) in children(content).filter(|(id, _)| *id == ebml::TRACK_ENTRY) {
             let field = |id| child(entry, id).unwrap_or_default();
             let name = String::from_utf8_lossy(field(ebml::CODEC_ID));
             match CODEC_IDS.iter().find(|(_, known)| name.starts_with(known)) {
                 Some((codec, _)) => {
-                    intake.declare(self.lanes.len() as u8, *codec, field(ebml::CODEC_PRIVATE))?;
-                    self.lanes.push(Lane { number: unsigned(field(ebml::TRACK_NUMBER)), unshown: Vec::new() });
+                    assembler.declare(self.states.len() as u8, *codec, field(ebml::CODEC_PRIVATE))?;
+                    self.states.push(TrackState { number: unsigned(field(ebml::TRACK_NUMBER)), unshown: Vec::new() });
                 }
-                None if unsigned(field(ebml::TRACK_TYPE)) <= 2 => intake.reject(&name),
+                None if unsigned(field(ebml::TRACK_TYPE)) <= 2 => assembler.reject(&name),
                 None => {}
             }
         }
-        intake.retain(|id| usize::from(id) < self.lanes.len());
+        assembler.retain(|id| usize::from(id) < self.states.len());
         Ok(())
     }
 
-    fn read_block(&mut self, block: Block<'_>, intake: &mut Intake) -> Result<(), MediaError> {
+    fn read_block(&mut self, block: Block<'_>, assembler: &mut TrackAssembler) -> Result<(), MediaError> {
         let mut shown = self.time_of(self.cluster + i64::from(block.ticks));
-        let Some((id, lane)) = (0..).zip(&mut self.lanes).find(|(_, lane)| lane.number == block.track) else {
+        let Some((id, state)) = (0..).zip(&mut self.states).find(|(_, state)| state.number == block.track) else {
             return Ok(());
         };
         for frame in block.frames {
-            let track = intake.tracks().get(id);
-            let time = lane.decode_time(shown, track.map_or(0, |track| track.reorder.unwrap_or(USUAL_REORDER)));
+            let track = assembler.tracks().get(id);
+            let time = state.decode_time(shown, track.map_or(0, |track| track.reorder.unwrap_or(USUAL_REORDER)));
             let length = track.and_then(|track| Some(track.duration_of(track.samples_in(frame)?.into())));
             let data = Bytes::copy_from_slice(frame);
-            intake.add(Coded { track: id, time, offset: shown - time, is_key: block.is_key, data })?;
+            assembler.add(CodedFrame { track: id, dts: time, cts_offset: shown - time, is_key: block.is_key, data })?;
             shown += length.unwrap_or(0);
         }
         Ok(())
     }
 }
 
-impl Lane {
+impl TrackState {
     /// A frame is decoded when the one that is `reorder` places earlier in showing order is shown.
     fn decode_time(&mut self, shown: Micros, reorder: u8) -> Micros {
         let has_jumped = self.unshown.iter().any(|earlier| earlier - shown > 1000 * MILLISECOND);
@@ -107,13 +108,14 @@ impl Lane {
 }
 
 impl Demuxer for MatroskaDemuxer {
-    fn push(&mut self, bytes: &[u8], intake: &mut Intake) -> Result<(), MediaError> {
+    fn push(&mut self, bytes: &[u8], assembler: &mut TrackAssembler) -> Result<(), MediaError> {
         let mut buffer = std::mem::take(&mut self.buffer);
         buffer.extend_from_slice(bytes);
         let mut rest = &buffer[..];
         loop {
             let skipped = self.to_skip.min(rest.len() as u64);
-            (rest, self.to_skip) = (&rest[skipped as usize..], self.to_skip - skipped);
+            rest = &rest[skipped as usize..];
+            self.to_skip = self.to_skip - skipped;
             let mut after = rest;
             let (id, size) = match ebml::read_header(&mut after) {
                 Err(MediaError::Truncated) => break,
@@ -133,7 +135,7 @@ impl Demuxer for MatroskaDemuxer {
                         return Err(MediaError::TooLarge);
                     }
                     let Some(content) = after.split_off(..size as usize) else { break };
-                    self.read_element(id, content, intake)?;
+                    self.read_element(id, content, assembler)?;
                 }
                 (_, Some(size)) => self.to_skip = size,
             }

@@ -32,7 +32,8 @@ pub fn read_number(rest: &mut &[u8]) -> Result<(u64, u32), MediaError> {
 
 /// An element's id and size. A live source leaves the size of a segment or cluster open.
 pub fn read_header(rest: &mut &[u8]) -> Result<(u32, Option<u64>), MediaError> {
-    let ((id, id_length), (size, length)) = (read_number(rest)?, read_number(rest)?);
+    let (id, id_length) = read_number(rest)?;
+    let (size, length) = read_number(rest)?;
     Ok(((id | 1 << (7 * id_length)) as u32, Some(size).filter(|size| *size != (1 << (7 * length)) - 1)))
 }
 

@@ -6,7 +6,7 @@ pub(crate) mod ebml;
 mod write;
 
 pub use demuxer::MatroskaDemuxer;
-pub use write::{frame_header, init, obstacle, webm_obstacle};
+pub use write::{frame_header, init, why_not_in_webm, why_unsupported};
 
 use crate::Codec;
 

@@ -5,13 +5,13 @@ use super::{
 use crate::{Codec, Kind, MILLISECOND, Sample, Track, rescale};
 
 /// Why a track cannot be carried, if it cannot.
-pub fn obstacle(track: &Track) -> Option<&'static str> {
+pub fn why_unsupported(track: &Track) -> Option<&'static str> {
     (track.kind() == Kind::Meta).then_some("metadata travels only on .raw")
 }
 
-pub fn webm_obstacle(track: &Track) -> Option<&'static str> {
+pub fn why_not_in_webm(track: &Track) -> Option<&'static str> {
     let is_foreign = matches!(track.codec, Codec::H264 | Codec::H265 | Codec::Aac);
-    obstacle(track).or(is_foreign.then_some("WebM holds only VP8, VP9, AV1 and Opus"))
+    why_unsupported(track).or(is_foreign.then_some("WebM holds only VP8, VP9, AV1 and Opus"))
 }
 
 /// Everything before the first cluster. It is WebM if the codecs allow.
@@ -19,7 +19,7 @@ pub fn init(tracks: &[Track]) -> Vec<u8> {
     const DOC_TYPE: u32 = 0x4282;
     const VERSIONS: [(u32, u64); 2] = [(0x4287, 4), (0x4285, 2)];
     const APPLICATIONS: [u32; 2] = [0x4d80, 0x5741];
-    let kind = if tracks.iter().all(|track| webm_obstacle(track).is_none()) { "webm" } else { "matroska" };
+    let kind = if tracks.iter().all(|track| why_not_in_webm(track).is_none()) { "webm" } else { "matroska" };
     let versions = VERSIONS.map(|(id, version)| uint(id, version)).concat();
     let header = element(ebml::HEADER, &[&element(DOC_TYPE, &[kind.as_bytes()]), &versions]);
     let endless_segment = [&ebml::SEGMENT.to_be_bytes()[..], &[1], &[0xff; 7]].concat();
@@ -33,7 +33,8 @@ fn track_entry(track: &Track) -> Vec<u8> {
     const TRACK_UID: u32 = 0x73c5;
     const VIDEO: [u32; 3] = [0xe0, 0xb0, 0xba];
     const AUDIO: [u32; 3] = [0xe1, 0xb5, 0x9f];
-    let (number, is_video) = (u64::from(track.id) + 1, track.kind() == Kind::Video);
+    let number = u64::from(track.id) + 1;
+    let is_video = track.kind() == Kind::Video;
     let details = if is_video {
         element(VIDEO[0], &[&uint(VIDEO[1], track.width.into()), &uint(VIDEO[2], track.height.into())])
     } else {
@@ -64,9 +65,10 @@ fn delay(track: &Track) -> Vec<u8> {
 /// A cluster, up to the frame's data.
 pub fn frame_header(sample: &Sample) -> Vec<u8> {
     const BLOCK_DURATION: u32 = 0x9b;
-    let (frame, size) = (&sample.frame, sample.frame.data.len());
+    let frame = &sample.frame;
+    let size = sample.frame.data.len();
     let [shown, duration] =
-        [frame.time + frame.offset, frame.duration].map(|time| rescale(time.max(0), MILLISECOND, 1) as u64);
+        [frame.dts + frame.cts_offset, frame.duration].map(|time| rescale(time.max(0), MILLISECOND, 1) as u64);
     let reference = if frame.is_key { Vec::new() } else { element(ebml::REFERENCE_BLOCK, &[&[0xff]]) };
     let block = open(ebml::BLOCK, &[&ebml::number(usize::from(frame.track) + 1), &[0; 3]], size);
     let group = open(ebml::BLOCK_GROUP, &[&uint(BLOCK_DURATION, duration), &reference, &block], size);

@@ -8,7 +8,8 @@ pub(crate) type Name = [u8; 4];
 
 /// A box's name, the length of its header, and its whole length, which is 0 for "to the end".
 pub(crate) fn header(mut bytes: &[u8]) -> Result<(Name, usize, u64), MediaError> {
-    let (size, name) = (bytes.try_get_u32()?, bytes.try_get_u32()?.to_be_bytes());
+    let size = bytes.try_get_u32()?;
+    let name = bytes.try_get_u32()?.to_be_bytes();
     let (header, size) = if size == 1 { (16, bytes.try_get_u64()?) } else { (8, size.into()) };
     if size != 0 && size < header as u64 || !name.iter().all(|byte| *byte >= b' ') {
         return Err(MediaError::NotA("MP4"));

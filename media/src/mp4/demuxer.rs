@@ -1,7 +1,7 @@
 use bytes::Bytes;
 
 use super::{Entry, Movie, header};
-use crate::{Demuxer, Intake, MAX_UNIT_BYTES, MediaError};
+use crate::{Demuxer, MAX_UNIT_BYTES, MediaError, TrackAssembler};
 
 const NOT_IN_FRAGMENTS: MediaError =
     MediaError::NotA("fragmented MP4; write it with -movflags frag_keyframe+empty_moov");
@@ -18,13 +18,19 @@ pub struct Mp4Demuxer {
 }
 
 impl Mp4Demuxer {
-    fn read_box(&mut self, name: [u8; 4], whole: &[u8], header: usize, intake: &mut Intake) -> Result<(), MediaError> {
+    fn read_box(
+        &mut self,
+        name: [u8; 4],
+        whole: &[u8],
+        header: usize,
+        assembler: &mut TrackAssembler,
+    ) -> Result<(), MediaError> {
         match (&name, &mut self.movie) {
             // A publisher may begin anew, and count its positions from there.
             (b"ftyp", _) => self.at = 0,
             (b"moov", _) => {
                 self.entries.clear();
-                self.movie = Some(Movie::read(&whole[header..], intake, &mut self.entries)?);
+                self.movie = Some(Movie::read(&whole[header..], assembler, &mut self.entries)?);
             }
             (b"moof", Some(movie)) => {
                 self.entries.clear();
@@ -34,12 +40,12 @@ impl Mp4Demuxer {
                 if self.entries.iter().map(|entry| u64::from(entry.size)).sum::<u64>() > whole.len() as u64 {
                     return Err(NOT_IN_FRAGMENTS);
                 }
-                self.entries.sort_by_key(|entry| entry.time);
+                self.entries.sort_by_key(|entry| entry.dts);
                 for entry in std::mem::take(&mut self.entries) {
                     let from = entry.at.checked_sub(self.at).and_then(|from| usize::try_from(from).ok());
                     let data = from.and_then(|from| whole.get(from..)?.get(..entry.size as usize));
                     let data = data.ok_or(MediaError::Broken("a frame lies outside its fragment"))?;
-                    intake.add(entry.coded(Bytes::copy_from_slice(data)))?;
+                    assembler.add(entry.coded(Bytes::copy_from_slice(data)))?;
                 }
             }
             (b"moof" | b"mdat", None) => return Err(NOT_IN_FRAGMENTS),
@@ -51,7 +57,7 @@ impl Mp4Demuxer {
 }
 
 impl Demuxer for Mp4Demuxer {
-    fn push(&mut self, bytes: &[u8], intake: &mut Intake) -> Result<(), MediaError> {
+    fn push(&mut self, bytes: &[u8], assembler: &mut TrackAssembler) -> Result<(), MediaError> {
         let mut buffer = std::mem::take(&mut self.buffer);
         buffer.extend_from_slice(bytes);
         let mut rest = &buffer[..];
@@ -66,7 +72,7 @@ impl Demuxer for Mp4Demuxer {
                 header => header?,
             };
             let Some(whole) = rest.split_off(..size as usize) else { break };
-            self.read_box(name, whole, header, intake)?;
+            self.read_box(name, whole, header, assembler)?;
         }
         self.buffer = if rest.len() == buffer.len() { buffer } else { rest.to_vec() };
         Ok(())

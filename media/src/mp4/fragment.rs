@@ -15,10 +15,12 @@ const MAX_FRAGMENT_ENTRIES: usize = 1 << 16;
 impl Movie {
     /// `at` is where the box begins in the file.
     pub(crate) fn read_fragment(&mut self, moof: &[u8], at: u64, entries: &mut Vec<Entry>) -> Result<(), MediaError> {
-        let (mut end, most) = (at, MAX_ENTRIES.min(entries.len() + MAX_FRAGMENT_ENTRIES));
+        let mut end = at;
+        let most = MAX_ENTRIES.min(entries.len() + MAX_FRAGMENT_ENTRIES);
         for traf in all(moof, b"traf") {
             let mut header = find(traf, &[b"tfhd"])?;
-            let (flags, number) = (header.try_get_u32()?, header.try_get_u32()?);
+            let flags = header.try_get_u32()?;
+            let number = header.try_get_u32()?;
             let Some(track) = self.tracks.iter_mut().find(|track| track.number == number) else { continue };
             let base = if flags & 1 != 0 {
                 header.try_get_u64()?
@@ -29,14 +31,18 @@ impl Movie {
             };
             let mut field = |bit, default| optional(&mut header, flags & bit, default);
             let [duration, size, kind] = track.defaults;
-            let (_, duration, size, kind) = (field(2, 0)?, field(8, duration)?, field(0x10, size)?, field(0x20, kind)?);
+            let _ = field(2, 0)?;
+            let duration = field(8, duration)?;
+            let size = field(0x10, size)?;
+            let kind = field(0x20, kind)?;
             if let Ok(mut start) = find(traf, &[b"tfdt"]) {
                 let version = start.try_get_u32()?;
                 track.next_ticks = wide(&mut start, version)?;
             }
             end = base;
             for mut run in all(traf, b"trun") {
-                let (flags, count) = (run.try_get_u32()?, run.try_get_u32()?);
+                let flags = run.try_get_u32()?;
+                let count = run.try_get_u32()?;
                 if entries.len() + count as usize > most {
                     return Err(MediaError::Broken("a fragment lists too many frames"));
                 }
@@ -46,8 +52,10 @@ impl Movie {
                 let mut field = |bit, default| optional(&mut run, flags & bit, default);
                 let first_kind = field(4, kind)?;
                 for index in 0..count {
-                    let (duration, size) = (field(0x100, duration)?, field(0x200, size)?);
-                    let (kind, offset) = (field(0x400, if index == 0 { first_kind } else { kind })?, field(0x800, 0)?);
+                    let duration = field(0x100, duration)?;
+                    let size = field(0x200, size)?;
+                    let kind = field(0x400, if index == 0 { first_kind } else { kind })?;
+                    let offset = field(0x800, 0)?;
                     entries.push(track.entry(end, size, track.next_ticks, offset as i32, kind & NOT_A_KEYFRAME == 0));
                     track.next_ticks = track.next_ticks.saturating_add(duration.into());
                     end = end.saturating_add(size.into());

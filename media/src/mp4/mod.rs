@@ -10,4 +10,4 @@ mod write;
 pub(crate) use boxes::header;
 pub use demuxer::Mp4Demuxer;
 pub(crate) use movie::{Entry, Movie};
-pub use write::{frame_header, init, obstacle};
+pub use write::{frame_header, init, why_unsupported};

@@ -3,7 +3,7 @@
 use bytes::{Buf, Bytes};
 
 use super::boxes::{all, children, find, wide};
-use crate::{Codec, Coded, Intake, MediaError, Micros, SECOND, codec::opus, rescale, take};
+use crate::{Codec, CodedFrame, MediaError, Micros, SECOND, TrackAssembler, codec::opus, rescale, take};
 
 /// A day of video with sound. A table can claim billions in a few bytes.
 pub(super) const MAX_ENTRIES: usize = 8 << 20;
@@ -12,16 +12,16 @@ pub(super) const MAX_ENTRIES: usize = 8 << 20;
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Entry {
     pub at: u64,
-    pub time: Micros,
+    pub dts: Micros,
     pub size: u32,
-    pub offset: i32,
+    pub cts_offset: i32,
     pub track: u8,
     pub is_key: bool,
 }
 
 impl Entry {
-    pub fn coded(self, data: Bytes) -> Coded {
-        Coded { track: self.track, time: self.time, offset: self.offset.into(), is_key: self.is_key, data }
+    pub fn coded(self, data: Bytes) -> CodedFrame {
+        CodedFrame { track: self.track, dts: self.dts, cts_offset: self.cts_offset.into(), is_key: self.is_key, data }
     }
 }
 
@@ -41,7 +41,14 @@ impl MovieTrack {
     pub fn entry(&self, at: u64, size: u32, ticks: i64, offset_ticks: i32, is_key: bool) -> Entry {
         let offset =
             rescale(offset_ticks.into(), self.timescale, SECOND).clamp(i32::MIN.into(), i32::MAX.into()) as i32;
-        Entry { at, time: rescale(ticks, self.timescale, SECOND) + self.shift, size, offset, track: self.id, is_key }
+        Entry {
+            at,
+            dts: rescale(ticks, self.timescale, SECOND) + self.shift,
+            size,
+            cts_offset: offset,
+            track: self.id,
+            is_key,
+        }
     }
 }
 
@@ -52,20 +59,22 @@ pub(crate) struct Movie {
 
 impl Movie {
     /// Declares the tracks, and adds the frames that the box itself lists to `entries`.
-    pub fn read(moov: &[u8], intake: &mut Intake, entries: &mut Vec<Entry>) -> Result<Self, MediaError> {
-        let (mut tracks, movie_scale) = (Vec::new(), third_field(find(moov, &[b"mvhd"])?)?);
+    pub fn read(moov: &[u8], assembler: &mut TrackAssembler, entries: &mut Vec<Entry>) -> Result<Self, MediaError> {
+        let mut tracks = Vec::new();
+        let movie_scale = third_field(find(moov, &[b"mvhd"])?)?;
         for trak in all(moov, b"trak") {
             let table = find(trak, &[b"mdia", b"minf", b"stbl"])?;
             let (name, entry) =
                 children(find(table, &[b"stsd"])?.get(8..).unwrap_or_default()).next().unwrap_or_default();
             let Some((codec, init)) = read_sample_entry(name, entry)? else {
                 if matches!(find(trak, &[b"mdia", b"hdlr"])?.get(8..12), Some(b"vide" | b"soun")) {
-                    intake.reject(&String::from_utf8_lossy(&name));
+                    assembler.reject(&String::from_utf8_lossy(&name));
                 }
                 continue;
             };
-            let (id, number) = (tracks.len() as u8, third_field(find(trak, &[b"tkhd"])?)?);
-            intake.declare(id, codec, &init)?;
+            let id = tracks.len() as u8;
+            let number = third_field(find(trak, &[b"tkhd"])?)?;
+            assembler.declare(id, codec, &init)?;
             let timescale = third_field(find(trak, &[b"mdia", b"mdhd"])?)?.into();
             let edits =
                 find(trak, &[b"edts", b"elst"]).and_then(|list| read_shift(list, movie_scale.into(), timescale));
@@ -74,7 +83,7 @@ impl Movie {
             super::table::read(table, &track, entries)?;
             tracks.push(track);
         }
-        intake.retain(|id| usize::from(id) < tracks.len());
+        assembler.retain(|id| usize::from(id) < tracks.len());
         Ok(Self { tracks })
     }
 }
@@ -82,7 +91,8 @@ impl Movie {
 /// What follows the two dates of a header: a timescale, or a track's number.
 fn third_field(mut rest: &[u8]) -> Result<u32, MediaError> {
     let version = rest.try_get_u32()?;
-    (_, _) = (wide(&mut rest, version)?, wide(&mut rest, version)?);
+    _ = wide(&mut rest, version)?;
+    _ = wide(&mut rest, version)?;
     Ok(rest.try_get_u32()?)
 }
 
@@ -94,9 +104,13 @@ fn read_defaults(moov: &[u8], number: u32) -> Option<[u32; 3]> {
 
 /// Only a delay and a start are followed, which is what keeps tracks in sync.
 fn read_shift(mut rest: &[u8], movie_scale: i64, timescale: i64) -> Result<Micros, MediaError> {
-    let (version, _, mut delay) = (rest.try_get_u32()?, rest.try_get_u32()?, 0);
+    let version = rest.try_get_u32()?;
+    let _ = rest.try_get_u32()?;
+    let mut delay = 0;
     loop {
-        let (duration, start, _) = (wide(&mut rest, version)?, wide(&mut rest, version)?, rest.try_get_u32()?);
+        let duration = wide(&mut rest, version)?;
+        let start = wide(&mut rest, version)?;
+        let _ = rest.try_get_u32()?;
         if start != -1 && start != u32::MAX.into() {
             return Ok(delay - rescale(start, timescale, SECOND));
         }
@@ -127,7 +141,8 @@ fn read_sample_entry(name: [u8; 4], entry: &[u8]) -> Result<Option<(Codec, Vec<u
 fn read_aac_config(mut rest: &[u8]) -> Result<&[u8], MediaError> {
     take(&mut rest, 4)?;
     loop {
-        let (tag, mut length) = (rest.try_get_u8()?, 0);
+        let tag = rest.try_get_u8()?;
+        let mut length = 0;
         for _ in 0..4 {
             let byte = rest.try_get_u8()?;
             length = length << 7 | usize::from(byte & 0x7f);

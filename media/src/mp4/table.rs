@@ -22,22 +22,30 @@ fn runs(table: &[u8], name: &[u8; 4]) -> impl Iterator<Item = u32> {
 
 pub(super) fn read(table: &[u8], track: &MovieTrack, entries: &mut Vec<Entry>) -> Result<(), MediaError> {
     let Ok(mut sizes) = find(table, &[b"stsz"]) else { return Ok(()) };
-    let (_, same_size, count) = (sizes.try_get_u32()?, sizes.try_get_u32()?, sizes.try_get_u32()?);
+    let _ = sizes.try_get_u32()?;
+    let same_size = sizes.try_get_u32()?;
+    let count = sizes.try_get_u32()?;
     if entries.len() + count as usize > MAX_ENTRIES {
         return Err(MediaError::Broken("the file lists too many frames"));
     }
     let short = rows(table, b"stco").map(|[at]| u64::from(at));
     let chunks = short.chain(rows(table, b"co64").map(|[high, low]| u64::from(high) << 32 | u64::from(low)));
-    let (mut layouts, mut keys) = (rows::<3>(table, b"stsc").peekable(), rows(table, b"stss").peekable());
-    let (mut steps, mut offsets, all_are_keys) = (runs(table, b"stts"), runs(table, b"ctts"), keys.peek().is_none());
-    let (mut per_chunk, mut numbers, mut ticks) = (0, 1..=count, 0);
+    let mut layouts = rows::<3>(table, b"stsc").peekable();
+    let mut keys = rows(table, b"stss").peekable();
+    let mut steps = runs(table, b"stts");
+    let mut offsets = runs(table, b"ctts");
+    let all_are_keys = keys.peek().is_none();
+    let mut per_chunk = 0;
+    let mut numbers = 1..=count;
+    let mut ticks = 0;
     for (chunk, mut at) in (1..).zip(chunks) {
         per_chunk = layouts.next_if(|[first, ..]| *first <= chunk).map_or(per_chunk, |[_, count, _]| count);
         for number in numbers.by_ref().take(per_chunk as usize) {
             let size = if same_size == 0 { sizes.try_get_u32()? } else { same_size };
             let is_key = all_are_keys || keys.next_if_eq(&[number]).is_some();
             entries.push(track.entry(at, size, ticks, offsets.next().unwrap_or(0) as i32, is_key));
-            (at, ticks) = (at.saturating_add(size.into()), ticks + i64::from(steps.next().unwrap_or(0)));
+            at = at.saturating_add(size.into());
+            ticks = ticks + i64::from(steps.next().unwrap_or(0));
         }
     }
     Ok(())

@@ -8,7 +8,7 @@ use crate::{
 const UNIT_MATRIX: [u32; 9] = [0x1_0000, 0, 0, 0, 0x1_0000, 0, 0, 0, 0x4000_0000];
 
 /// Why a track cannot be carried, if it cannot.
-pub fn obstacle(track: &Track) -> Option<&'static str> {
+pub fn why_unsupported(track: &Track) -> Option<&'static str> {
     match track.codec {
         Codec::Vp8 => Some("players take VP8 only in WebM"),
         Codec::Json | Codec::Subtitle => Some("metadata travels only on .raw"),
@@ -34,7 +34,8 @@ pub fn init(tracks: &[Track]) -> Vec<u8> {
 fn trak(track: &Track) -> Vec<u8> {
     const UNDETERMINED_LANGUAGE: u32 = 0x55c4_0000;
     let is_video = track.kind() == Kind::Video;
-    let (id, volume) = (u32::from(track.id) + 1, if is_video { 0 } else { 0x100_0000 });
+    let id = u32::from(track.id) + 1;
+    let volume = if is_video { 0 } else { 0x100_0000 };
     let size = [u32::from(track.width) << 16, u32::from(track.height) << 16];
     let header = boxed(b"tkhd", &[&words(&[&[3, 0, 0, id, 0, 0, 0, 0, 0, volume][..], &UNIT_MATRIX, &size].concat())]);
     let clock = boxed(b"mdhd", &[&words(&[0, 0, 0, timescale(track), 0, UNDETERMINED_LANGUAGE])]);
@@ -80,14 +81,16 @@ pub fn frame_header(sample: &Sample) -> Vec<u8> {
     const LENGTH: u32 = 112;
     const BASE_IS_MOOF: u32 = 0x2_0000;
     const SIGNED_WITH_ALL_FIELDS: u32 = 0x100_0f01;
-    let (frame, scale) = (&sample.frame, timescale(sample.track()).into());
+    let frame = &sample.frame;
+    let scale = timescale(sample.track()).into();
     let [time, duration, shown] =
-        [frame.time, frame.duration, frame.time + frame.offset].map(|time| rescale(time, SECOND, scale));
-    let (size, flags) = (frame.data.len() as u32, if frame.is_key { 0x200_0000 } else { 0x101_0000 });
+        [frame.dts, frame.duration, frame.dts + frame.cts_offset].map(|time| rescale(time, SECOND, scale));
+    let size = frame.data.len() as u32;
+    let flags = if frame.is_key { 0x200_0000 } else { 0x101_0000 };
     let run = words(&[SIGNED_WITH_ALL_FIELDS, 1, LENGTH, duration as u32, size, flags, (shown - time) as u32]);
     let header = boxed(b"tfhd", &[&words(&[BASE_IS_MOOF, u32::from(frame.track) + 1])]);
     let track =
         boxed(b"traf", &[&header, &boxed(b"tfdt", &[&[1, 0, 0, 0], &time.to_be_bytes()]), &boxed(b"trun", &[&run])]);
-    let number = boxed(b"mfhd", &[&words(&[0, (frame.time / 1000) as u32])]);
+    let number = boxed(b"mfhd", &[&words(&[0, (frame.dts / 1000) as u32])]);
     [&boxed(b"moof", &[&number, &track])[..], &(size + 8).to_be_bytes(), b"mdat"].concat()
 }

@@ -21,7 +21,8 @@ impl Encoder {
         let reference = self.previous.take().filter(|_| !is_keyframe);
         let mut unit = DELIMITER.to_vec();
         if reference.is_none() {
-            (self.frame_number, self.keyframes) = (0, self.keyframes + 1);
+            self.frame_number = 0;
+            self.keyframes = self.keyframes + 1;
             sequence_parameters().finish(0x67, &mut unit);
             picture_parameters().finish(0x68, &mut unit);
         }
@@ -61,7 +62,8 @@ impl Encoder {
 }
 
 fn macroblock(canvas: &Canvas, index: usize) -> [[Colour; 2]; 2] {
-    let (x, y) = (index % WIDTH_IN_MACROBLOCKS * 2, index / WIDTH_IN_MACROBLOCKS * 2);
+    let x = index % WIDTH_IN_MACROBLOCKS * 2;
+    let y = index / WIDTH_IN_MACROBLOCKS * 2;
     [y, y + 1].map(|y| [canvas.0[y][x], canvas.0[y][x + 1]])
 }
 

@@ -5,7 +5,7 @@ mod scene;
 
 use self::{h264::Encoder, scene::Canvas};
 use crate::{
-    Codec, Coded, Intake, Micros, SECOND, Sample,
+    Codec, CodedFrame, Micros, SECOND, Sample, TrackAssembler,
     ts::{self, Segment},
 };
 
@@ -16,7 +16,7 @@ pub const FRAMES_PER_SECOND: u64 = 25;
 pub struct TestPicture {
     frame: u64,
     encoder: Encoder,
-    intake: Intake,
+    assembler: TrackAssembler,
 }
 
 impl TestPicture {
@@ -26,9 +26,9 @@ impl TestPicture {
             let data = self.encoder.encode(Canvas::at(self.frame), index == 0).into();
             let time = self.frame as Micros * SECOND / FRAMES_PER_SECOND as Micros;
             self.frame += 1;
-            self.intake.declare(0, Codec::H264, &[]).ok()?;
-            self.intake.add(Coded { track: 0, time, offset: 0, is_key: false, data }).ok()?;
-            self.intake.pop()
+            self.assembler.declare(0, Codec::H264, &[]).ok()?;
+            self.assembler.add(CodedFrame { track: 0, dts: time, cts_offset: 0, is_key: false, data }).ok()?;
+            self.assembler.pop()
         };
         (0..FRAMES_PER_SECOND).filter_map(&mut encode).collect()
     }
@@ -38,7 +38,8 @@ impl Iterator for TestPicture {
     type Item = Segment;
 
     fn next(&mut self) -> Option<Segment> {
-        let (number, samples) = (self.frame / FRAMES_PER_SECOND, self.samples());
-        Some(Segment { duration: 1.0, data: ts::mux(self.intake.tracks(), &samples, number).into() })
+        let number = self.frame / FRAMES_PER_SECOND;
+        let samples = self.samples();
+        Some(Segment { duration: 1.0, data: ts::mux(self.assembler.tracks(), &samples, number).into() })
     }
 }

@@ -11,7 +11,7 @@ const MAX_STEP_BACK: Micros = 2 * SECOND;
 const MAX_SLEW: Micros = 2 * MILLISECOND;
 
 #[derive(Clone, Copy)]
-struct Lane {
+struct TrackClock {
     timestamp: u32,
     ticks: i64,
     shift: Micros,
@@ -23,42 +23,47 @@ pub struct Clock {
     /// The greatest time so far, and when its packet arrived.
     newest: (Micros, Option<Micros>),
     /// By kind.
-    lanes: [Option<Lane>; 2],
+    clocks: [Option<TrackClock>; 2],
 }
 
 impl Clock {
     pub fn new(start: Micros) -> Self {
-        Self { newest: (start, None), lanes: [None; 2] }
+        Self { newest: (start, None), clocks: [None; 2] }
     }
 
     pub fn has_video(&self) -> bool {
-        self.lanes[Kind::Video as usize].is_some()
+        self.clocks[Kind::Video as usize].is_some()
     }
 
     /// The time of the batch's first packet.
     pub fn time_of(&mut self, batch: &Batch, arrival: Micros) -> Micros {
-        let (newest, now) = (self.newest.0, self.newest.0 + arrival - *self.newest.1.get_or_insert(arrival));
+        let newest = self.newest.0;
+        let now = self.newest.0 + arrival - *self.newest.1.get_or_insert(arrival);
         // Padding has no time of its own.
         let Some(timestamp) = batch.packets().find(|packet| !packet.payload.is_empty()).map(|packet| packet.timestamp)
         else {
-            return self.lanes[batch.kind as usize].map_or(now, |lane| lane.time(batch.kind).max(0));
+            return self.clocks[batch.kind as usize].map_or(now, |clock| clock.time(batch.kind).max(0));
         };
-        let audio = self.lanes[Kind::Audio as usize].and_then(|audio| audio.capture_delay(Kind::Audio));
-        let lane = self.lanes[batch.kind as usize].get_or_insert(Lane { timestamp, ticks: 0, shift: now, sync: None });
-        let (step, before) = (timestamp.wrapping_sub(lane.timestamp) as i32, lane.time(batch.kind));
-        (lane.timestamp, lane.ticks, lane.sync) = (timestamp, lane.ticks + i64::from(step), batch.sync);
+        let audio = self.clocks[Kind::Audio as usize].and_then(|audio| audio.capture_delay(Kind::Audio));
+        let clock =
+            self.clocks[batch.kind as usize].get_or_insert(TrackClock { timestamp, ticks: 0, shift: now, sync: None });
+        let step = timestamp.wrapping_sub(clock.timestamp) as i32;
+        let before = clock.time(batch.kind);
+        clock.timestamp = timestamp;
+        clock.ticks = clock.ticks + i64::from(step);
+        clock.sync = batch.sync;
         // Packets that were held up, by the path or by this node, are late and then early, but have not jumped.
         let plausible = (newest - MAX_STRAY).max(before - MAX_STEP_BACK)..=now + MAX_STRAY;
-        if !plausible.contains(&lane.time(batch.kind)) {
-            lane.shift += now - lane.time(batch.kind);
-        } else if let Some((audio, video)) = audio.zip(lane.capture_delay(Kind::Video))
+        if !plausible.contains(&clock.time(batch.kind)) {
+            clock.shift += now - clock.time(batch.kind);
+        } else if let Some((audio, video)) = audio.zip(clock.capture_delay(Kind::Video))
             && batch.kind == Kind::Video
             && step > 0
             && (audio - video).abs() < SECOND
         {
-            lane.shift += (audio - video).clamp(-MAX_SLEW, MAX_SLEW);
+            clock.shift += (audio - video).clamp(-MAX_SLEW, MAX_SLEW);
         }
-        let time = lane.time(batch.kind).max(0);
+        let time = clock.time(batch.kind).max(0);
         if time > newest {
             self.newest = (time, Some(arrival));
         }
@@ -66,7 +71,7 @@ impl Clock {
     }
 }
 
-impl Lane {
+impl TrackClock {
     fn time(self, kind: Kind) -> Micros {
         self.shift + rescale(self.ticks, kind.clock_rate().into(), SECOND)
     }

@@ -2,15 +2,15 @@
 
 mod batch;
 mod clock;
+mod depacketizer;
 mod keyframe;
-mod pack;
+mod packetizer;
 mod payload;
-mod unpack;
 
 pub use batch::{Batch, BatchError, BatchWriter, Packet};
 pub use clock::Clock;
-pub use pack::{MAX_BATCH_PACKETS, Packer};
-pub use unpack::Unpacker;
+pub use depacketizer::Depacketizer;
+pub use packetizer::{MAX_BATCH_PACKETS, Packetizer};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Kind {

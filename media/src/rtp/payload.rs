@@ -13,7 +13,8 @@ const H264_PIECE: u8 = 28;
 
 /// `None` if a packet is broken.
 pub(super) fn join<'a>(codec: Codec, payloads: impl Iterator<Item = &'a [u8]>) -> Option<Vec<u8>> {
-    let (mut frame, mut unit) = (Vec::new(), Vec::new());
+    let mut frame = Vec::new();
+    let mut unit = Vec::new();
     for payload in payloads {
         match codec {
             Codec::H264 { .. } => join_h264(payload, &mut frame, &mut unit)?,
@@ -52,7 +53,9 @@ fn join_h264(payload: &[u8], frame: &mut Vec<u8>, unit: &mut Vec<u8>) -> Option<
 
 fn join_av1(payload: &[u8], frame: &mut Vec<u8>, unit: &mut Vec<u8>) -> Option<()> {
     let (header, mut rest) = payload.split_first()?;
-    let (goes_on, count, mut index) = (header & 0x40 != 0, usize::from(header >> 4 & 3), 0);
+    let goes_on = header & 0x40 != 0;
+    let count = usize::from(header >> 4 & 3);
+    let mut index = 0;
     while !rest.is_empty() {
         index += 1;
         let size = if index == count { rest.len() } else { av1::read_size(&mut rest)? };
@@ -78,7 +81,8 @@ pub(super) fn vp8_data(payload: &[u8]) -> Option<&[u8]> {
 fn vp9_data(mut rest: &[u8]) -> Option<&[u8]> {
     let mut next = || rest.split_off_first().copied();
     let flags = next()?;
-    let (is_predicted, is_flexible) = (flags & 0x40 != 0, flags & 0x10 != 0);
+    let is_predicted = flags & 0x40 != 0;
+    let is_flexible = flags & 0x10 != 0;
     if flags & 0x80 != 0 && next()? & 0x80 != 0 {
         next()?;
     }
@@ -99,7 +103,8 @@ fn vp9_data(mut rest: &[u8]) -> Option<&[u8]> {
 
 /// `picture` counts the track's frames.
 pub(super) fn spread(codec: Codec, sample: &Sample, picture: u16) -> Vec<Vec<u8>> {
-    let ([high, low], frame) = ((picture | 0x8000).to_be_bytes(), &sample.frame);
+    let [high, low] = (picture | 0x8000).to_be_bytes();
+    let frame = &sample.frame;
     let mut packets = Vec::new();
     let mut cut = |data: &[u8], header: &dyn Fn(bool, bool) -> Vec<u8>| {
         let count = data.len().div_ceil(ROOM);

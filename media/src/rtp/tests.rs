@@ -36,11 +36,12 @@ fn a_sync_point_moves_across_the_wrap_both_ways() {
 fn a_batch_survives_a_relay_and_a_cut_one_is_refused() {
     let mut rng = fastrand::Rng::with_seed(8);
     for _ in 0..500 {
-        let (codec, payload) =
-            (*rng.choice(&VIDEO).unwrap(), (0..rng.usize(..40)).map(|_| rng.u8(..)).collect::<Vec<_>>());
+        let codec = *rng.choice(&VIDEO).unwrap();
+        let payload = (0..rng.usize(..40)).map(|_| rng.u8(..)).collect::<Vec<_>>();
         let packet =
             |_| Packet { sequence: rng.u16(..), timestamp: rng.u32(..), marker: rng.bool(), payload: &payload };
-        let (packets, mut writer) = ([(); 3].map(packet), BatchWriter::new(codec));
+        let packets = [(); 3].map(packet);
+        let mut writer = BatchWriter::new(codec);
         packets.iter().for_each(|packet| writer.push(*packet));
         let sync = rng.bool().then(|| SyncPoint { ntp: rng.u64(..), timestamp: rng.u32(..) });
         let batch = writer.finish(Tracks { audio: rng.bool().then_some(Codec::Opus), video: Some(codec) }, sync);

@@ -70,7 +70,8 @@ impl Cutter {
     pub fn push(&mut self, bytes: &[u8]) -> Result<Vec<Segment>, CutError> {
         let mut input = mem::take(&mut self.input);
         input.extend_from_slice(bytes);
-        let (mut rest, mut segments) = (&input[..], Vec::new());
+        let mut rest = &input[..];
+        let mut segments = Vec::new();
         while let Some((packet, after)) = rest.split_first_chunk::<PACKET_SIZE>() {
             // One sync byte may be chance, so finding the packets takes three in a row.
             if !self.in_sync && after.len() <= PACKET_SIZE {
@@ -79,9 +80,11 @@ impl Cutter {
             self.in_sync = packet[0] == SYNC_BYTE && (self.in_sync || [after[0], after[PACKET_SIZE]] == [SYNC_BYTE; 2]);
             if self.in_sync {
                 segments.extend(self.take_packet(packet)?);
-                (rest, self.junk) = (after, 0);
+                rest = after;
+                self.junk = 0;
             } else if self.junk < MAX_JUNK {
-                (rest, self.junk) = (&rest[1..], self.junk + 1);
+                rest = &rest[1..];
+                self.junk = self.junk + 1;
             } else {
                 return Err(CutError::NotTransportStream);
             }

@@ -10,12 +10,12 @@ use super::{
     tables::{self, PAT_PID, Table},
     ticks_between,
 };
-use crate::{Demuxer, Intake, Kind, MAX_UNIT_BYTES, MediaError, Micros};
+use crate::{Demuxer, Kind, MAX_UNIT_BYTES, MediaError, Micros, TrackAssembler};
 
 /// Input that begins with this many bytes outside any packet is something else.
 const MAX_JUNK: usize = 4096;
 
-struct Lane {
+struct TrackState {
     pid: u16,
     stream: Elementary,
     open: Option<Pes>,
@@ -34,7 +34,7 @@ pub struct TsDemuxer {
     pmt: Table,
     pmt_pid: Option<u16>,
     program: Vec<u8>,
-    lanes: Vec<Lane>,
+    states: Vec<TrackState>,
     /// The last timestamp, counted on past the wrap.
     ticks: Option<i64>,
 }
@@ -47,60 +47,61 @@ impl TsDemuxer {
 
     /// The input goes on somewhere else in the same stream.
     pub fn skip(&mut self) {
-        (self.rest, self.in_sync) = (Vec::new(), false);
-        self.lanes.iter_mut().for_each(|lane| (lane.open, _) = (None, lane.stream.forget()));
+        self.rest = Vec::new();
+        self.in_sync = false;
+        self.states.iter_mut().for_each(|state| (state.open, _) = (None, state.stream.forget()));
     }
 
     /// A video frame does not say how long it is. At the end of a fragment, those that look whole
     /// need not wait for the next. At the very end, all are taken.
-    pub fn flush(&mut self, is_last: bool, intake: &mut Intake) -> Result<(), MediaError> {
-        let looks_whole = |lane: &&mut Lane| is_last || lane.is_stuffed && lane.length.is_none();
-        self.lanes.iter_mut().filter(looks_whole).try_for_each(|lane| lane.close(intake))
+    pub fn flush(&mut self, is_last: bool, assembler: &mut TrackAssembler) -> Result<(), MediaError> {
+        let looks_whole = |state: &&mut TrackState| is_last || state.is_stuffed && state.length.is_none();
+        self.states.iter_mut().filter(looks_whole).try_for_each(|state| state.close(assembler))
     }
 
-    fn read_packet(&mut self, bytes: &[u8; PACKET_SIZE], intake: &mut Intake) -> Result<(), MediaError> {
+    fn read_packet(&mut self, bytes: &[u8; PACKET_SIZE], assembler: &mut TrackAssembler) -> Result<(), MediaError> {
         let packet = Packet::parse(bytes);
         if packet.pid == PAT_PID {
             self.pmt_pid = self.pat.read(bytes, 0).and_then(tables::first_program).or(self.pmt_pid);
         } else if Some(packet.pid) == self.pmt_pid {
             if let Some(program) = self.pmt.read(bytes, 2).filter(|program| *program != self.program) {
                 self.program = program.to_vec();
-                self.read_program(intake)?;
+                self.read_program(assembler)?;
             }
-        } else if let Some(lane) =
-            self.lanes.iter_mut().find(|lane| lane.pid == packet.pid && !packet.payload.is_empty())
+        } else if let Some(state) =
+            self.states.iter_mut().find(|state| state.pid == packet.pid && !packet.payload.is_empty())
         {
-            lane.read(packet, &mut self.ticks, intake)?;
+            state.read(packet, &mut self.ticks, assembler)?;
         }
         Ok(())
     }
 
-    fn read_program(&mut self, intake: &mut Intake) -> Result<(), MediaError> {
+    fn read_program(&mut self, assembler: &mut TrackAssembler) -> Result<(), MediaError> {
         const MAX_LANES: usize = 16;
-        self.flush(true, intake)?;
+        self.flush(true, assembler)?;
         let mut known = Vec::new();
         for (track, descriptors) in tables::entries(&self.program) {
             match (tables::codec(track, descriptors), tables::foreign_name(track)) {
                 (Some((codec, init)), _) => known.push((track.pid, codec, init)),
-                (None, Some(name)) => intake.reject(name),
+                (None, Some(name)) => assembler.reject(name),
                 (None, None) => {}
             }
         }
         known.sort_by_key(|(_, codec, _)| codec.kind() != Kind::Video);
         known.truncate(MAX_LANES);
-        intake.retain(|id| usize::from(id) < known.len());
-        self.lanes.clear();
+        assembler.retain(|id| usize::from(id) < known.len());
+        self.states.clear();
         for (id, (pid, codec, init)) in (0..).zip(known) {
-            intake.declare(id, codec, &init)?;
+            assembler.declare(id, codec, &init)?;
             let stream = Elementary::new(id, codec);
-            self.lanes.push(Lane { pid, stream, open: None, length: None, counter: 0, is_stuffed: false });
+            self.states.push(TrackState { pid, stream, open: None, length: None, counter: 0, is_stuffed: false });
         }
         Ok(())
     }
 }
 
 impl Demuxer for TsDemuxer {
-    fn push(&mut self, bytes: &[u8], intake: &mut Intake) -> Result<(), MediaError> {
+    fn push(&mut self, bytes: &[u8], assembler: &mut TrackAssembler) -> Result<(), MediaError> {
         let mut joined = mem::take(&mut self.rest);
         if !joined.is_empty() {
             joined.extend_from_slice(bytes);
@@ -112,10 +113,11 @@ impl Demuxer for TsDemuxer {
                 self.in_sync || [0, PACKET_SIZE].iter().all(|at| after.get(*at).is_none_or(|byte| *byte == SYNC_BYTE));
             self.in_sync = packet[0] == SYNC_BYTE && is_confirmed;
             if self.in_sync {
-                self.read_packet(packet, intake)?;
+                self.read_packet(packet, assembler)?;
                 rest = after;
             } else if self.junk < MAX_JUNK || self.pmt_pid.is_some() {
-                (rest, self.junk) = (&rest[1..], self.junk.saturating_add(1));
+                rest = &rest[1..];
+                self.junk = self.junk.saturating_add(1);
             } else {
                 return Err(MediaError::NotA("MPEG-TS"));
             }
@@ -125,12 +127,17 @@ impl Demuxer for TsDemuxer {
     }
 
     fn held(&self) -> usize {
-        self.lanes.iter().flat_map(|lane| &lane.open).map(|pes| pes.data.len()).sum()
+        self.states.iter().flat_map(|state| &state.open).map(|pes| pes.data.len()).sum()
     }
 }
 
-impl Lane {
-    fn read(&mut self, packet: Packet<'_>, ticks: &mut Option<i64>, intake: &mut Intake) -> Result<(), MediaError> {
+impl TrackState {
+    fn read(
+        &mut self,
+        packet: Packet<'_>,
+        ticks: &mut Option<i64>,
+        assembler: &mut TrackAssembler,
+    ) -> Result<(), MediaError> {
         let step = packet.counter.wrapping_sub(mem::replace(&mut self.counter, packet.counter)) % 16;
         self.is_stuffed = packet.is_stuffed;
         let mut data = packet.payload;
@@ -138,19 +145,20 @@ impl Lane {
             (data, self.length) = pes_data(packet.payload).unwrap_or_default();
             // Without a timestamp it is more of the same frame.
             if let Some(start) = PesStart::parse(packet.payload) {
-                self.close(intake)?;
+                self.close(assembler)?;
                 let now =
                     ticks.map_or(start.decode_time as i64, |last| last + ticks_between(last as u64, start.decode_time));
                 let offset = micros(ticks_between(start.decode_time, start.show_time));
                 *ticks = Some(now);
-                self.open = Some(Pes { time: micros(now), offset, is_key: packet.random_access, data: Vec::new() });
+                self.open =
+                    Some(Pes { dts: micros(now), cts_offset: offset, is_key: packet.random_access, data: Vec::new() });
             } else {
                 self.length = None;
             }
         } else if step == 0 {
             return Ok(());
         } else if step != 1 && self.open.take().is_some() {
-            intake.resync(self.stream.id);
+            assembler.resync(self.stream.id);
             self.stream.forget();
         }
         let Some(open) = &mut self.open else { return Ok(()) };
@@ -159,10 +167,10 @@ impl Lane {
         if self.stream.codec.kind() == Kind::Video {
             self.length = None;
         }
-        if self.length.is_some_and(|length| open.data.len() >= length) { self.close(intake) } else { Ok(()) }
+        if self.length.is_some_and(|length| open.data.len() >= length) { self.close(assembler) } else { Ok(()) }
     }
 
-    fn close(&mut self, intake: &mut Intake) -> Result<(), MediaError> {
-        self.open.take().map_or(Ok(()), |pes| self.stream.read(pes, intake))
+    fn close(&mut self, assembler: &mut TrackAssembler) -> Result<(), MediaError> {
+        self.open.take().map_or(Ok(()), |pes| self.stream.read(pes, assembler))
     }
 }

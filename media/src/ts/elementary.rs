@@ -3,14 +3,14 @@
 use bytes::{Buf, Bytes};
 
 use crate::{
-    Codec, Coded, Intake, MediaError, Micros, SECOND,
+    Codec, CodedFrame, MediaError, Micros, SECOND, TrackAssembler,
     codec::{aac, opus},
     rescale, take,
 };
 
 pub(super) struct Pes {
-    pub time: Micros,
-    pub offset: Micros,
+    pub dts: Micros,
+    pub cts_offset: Micros,
     pub is_key: bool,
     pub data: Vec<u8>,
 }
@@ -32,29 +32,31 @@ impl Elementary {
         self.partial.0.clear();
     }
 
-    pub fn read(&mut self, pes: Pes, intake: &mut Intake) -> Result<(), MediaError> {
+    pub fn read(&mut self, pes: Pes, assembler: &mut TrackAssembler) -> Result<(), MediaError> {
         match self.codec {
-            Codec::Aac => self.read_adts(&pes, intake),
+            Codec::Aac => self.read_adts(&pes, assembler),
             Codec::Opus => {
-                let (mut rest, mut samples) = (&pes.data[..], 0);
+                let mut rest = &pes.data[..];
+                let mut samples = 0;
                 while let Ok(packet) = next_opus_packet(&mut rest) {
-                    intake.add(self.audio(pes.time + rescale(samples, opus::SAMPLE_RATE.into(), SECOND), packet))?;
+                    assembler.add(self.audio(pes.dts + rescale(samples, opus::SAMPLE_RATE.into(), SECOND), packet))?;
                     samples += i64::from(opus::samples_in(packet).unwrap_or(0));
                 }
                 Ok(())
             }
             _ => {
-                let Pes { time, offset, is_key, data } = pes;
-                intake.add(Coded { track: self.id, time, offset, is_key, data: data.into() })
+                let Pes { dts: time, cts_offset: offset, is_key, data } = pes;
+                assembler.add(CodedFrame { track: self.id, dts: time, cts_offset: offset, is_key, data: data.into() })
             }
         }
     }
 
-    fn read_adts(&mut self, pes: &Pes, intake: &mut Intake) -> Result<(), MediaError> {
+    fn read_adts(&mut self, pes: &Pes, assembler: &mut TrackAssembler) -> Result<(), MediaError> {
         let (mut bytes, carried_time) = std::mem::take(&mut self.partial);
         let carried = bytes.len();
         bytes.extend_from_slice(&pes.data);
-        let (mut at, mut elapsed) = (0, 0);
+        let mut at = 0;
+        let mut elapsed = 0;
         while let Some(header) = bytes[at..].first_chunk() {
             let Some(adts) = aac::read_adts(*header) else {
                 at += 1;
@@ -62,20 +64,20 @@ impl Elementary {
             };
             let Some(frame) = bytes.get(at + adts.header_length..at + adts.length) else { break };
             if std::mem::replace(&mut self.config, adts.config) != adts.config {
-                intake.declare(self.id, Codec::Aac, &adts.config)?;
+                assembler.declare(self.id, Codec::Aac, &adts.config)?;
             }
             // The timestamp is that of the first frame to begin in the packet.
-            intake.add(self.audio(if at < carried { carried_time } else { pes.time + elapsed }, frame))?;
+            assembler.add(self.audio(if at < carried { carried_time } else { pes.dts + elapsed }, frame))?;
             elapsed +=
                 if at < carried { 0 } else { rescale(aac::FRAME_SAMPLES.into(), adts.sample_rate.into(), SECOND) };
             at += adts.length;
         }
-        self.partial = (bytes.split_off(at), if at < carried { carried_time } else { pes.time + elapsed });
+        self.partial = (bytes.split_off(at), if at < carried { carried_time } else { pes.dts + elapsed });
         Ok(())
     }
 
-    fn audio(&self, time: Micros, frame: &[u8]) -> Coded {
-        Coded { track: self.id, time, offset: 0, is_key: true, data: Bytes::copy_from_slice(frame) }
+    fn audio(&self, time: Micros, frame: &[u8]) -> CodedFrame {
+        CodedFrame { track: self.id, dts: time, cts_offset: 0, is_key: true, data: Bytes::copy_from_slice(frame) }
     }
 }
 

@@ -12,7 +12,7 @@ mod tables;
 use bytes::Bytes;
 pub use cutter::{CutError, Cutter};
 pub use demuxer::TsDemuxer;
-pub use muxer::{mux, obstacle};
+pub use muxer::{mux, why_unsupported};
 pub use scan::{elapsed, span, split};
 pub use segmenter::Segmenter;
 

@@ -21,7 +21,7 @@ const MAX_PES_HEADER: usize = 19;
 const CLOCK_LAG: Micros = SECOND / 2;
 
 /// Why a track cannot be carried, if it cannot.
-pub fn obstacle(track: &Track) -> Option<&'static str> {
+pub fn why_unsupported(track: &Track) -> Option<&'static str> {
     let fits = matches!(track.codec, Codec::H264 | Codec::H265 | Codec::Aac)
         || track.codec == Codec::Opus && track.channels <= 2;
     (!fits).then_some("MPEG-TS carries only H.264, H.265, AAC and Opus")
@@ -61,7 +61,8 @@ fn ticks(time: Micros) -> u64 {
 }
 
 fn unit(sample: &Sample, pid: u16, clock_pid: u16) -> Unit {
-    let (track, frame) = (sample.track(), &sample.frame);
+    let track = sample.track();
+    let frame = &sample.frame;
     let stream = match track.codec {
         Codec::Aac => 0xc0,
         Codec::Opus => 0xbd,
@@ -73,13 +74,13 @@ fn unit(sample: &Sample, pid: u16, clock_pid: u16) -> Unit {
     };
     let mut pes = Vec::with_capacity(frame.data.len() + 128);
     pes.extend([0, 0, 1, stream, 0, 0, 0x84]);
-    if frame.offset == 0 {
+    if frame.cts_offset == 0 {
         pes.extend([0x80, 5]);
-        pes.put_uint(timestamp(2, frame.time), 5);
+        pes.put_uint(timestamp(2, frame.dts), 5);
     } else {
         pes.extend([0xc0, 10]);
-        pes.put_uint(timestamp(3, frame.time + frame.offset), 5);
-        pes.put_uint(timestamp(1, frame.time), 5);
+        pes.put_uint(timestamp(3, frame.dts + frame.cts_offset), 5);
+        pes.put_uint(timestamp(1, frame.dts), 5);
     }
     match track.codec {
         Codec::Aac => pes.extend(aac::adts_header(&track.init, frame.data.len())),
@@ -101,7 +102,7 @@ fn unit(sample: &Sample, pid: u16, clock_pid: u16) -> Unit {
     let mut adaptation = Vec::new();
     if pid == clock_pid {
         adaptation.push(if frame.is_key { 0x50 } else { 0x10 });
-        adaptation.put_uint(ticks((frame.time - CLOCK_LAG).max(0)) << 15 | 0x7e00, 6);
+        adaptation.put_uint(ticks((frame.dts - CLOCK_LAG).max(0)) << 15 | 0x7e00, 6);
     }
     let packets = (pes.len() + adaptation.len() + usize::from(!adaptation.is_empty())).div_ceil(PAYLOAD_SIZE);
     Unit { pid, adaptation, pes, packets }
@@ -113,13 +114,16 @@ fn round_off(units: &mut [Unit], pid: u16) {
     let mut missing = total.next_multiple_of(16) - total;
     for unit in units.iter_mut().rev().filter(|unit| unit.pid == pid) {
         let added = missing.min(unit.pes.len().saturating_sub(MAX_PES_HEADER + unit.packets));
-        (unit.packets, missing) = (unit.packets + added, missing - added);
+        unit.packets = unit.packets + added;
+        missing = missing - added;
     }
 }
 
 /// A packet that is not full is filled up through its adaptation field.
 fn write(out: &mut Vec<u8>, unit: &Unit, counter: &mut u8) {
-    let (mut start_flag, mut adaptation, mut data) = (0x4000, &unit.adaptation[..], &unit.pes[..]);
+    let mut start_flag = 0x4000;
+    let mut adaptation = &unit.adaptation[..];
+    let mut data = &unit.pes[..];
     for packets_after in (0..unit.packets).rev() {
         let room = PAYLOAD_SIZE - if adaptation.is_empty() { 0 } else { 1 + adaptation.len() };
         let (payload, rest) = data.split_at(room.min(data.len() - packets_after));
@@ -133,6 +137,9 @@ fn write(out: &mut Vec<u8>, unit: &Unit, counter: &mut u8) {
             out.resize(field_end, 0xff);
         }
         out.extend_from_slice(payload);
-        (*counter, start_flag, adaptation, data) = ((*counter + 1) % 16, 0, &[], rest);
+        *counter = (*counter + 1) % 16;
+        start_flag = 0;
+        adaptation = &[];
+        data = rest;
     }
 }

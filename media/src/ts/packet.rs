@@ -15,7 +15,8 @@ pub(super) struct Packet<'a> {
 impl<'a> Packet<'a> {
     pub fn parse(bytes: &'a [u8; PACKET_SIZE]) -> Self {
         const HAS_CLOCK: u8 = 0x10;
-        let (has_adaptation, has_payload) = (bytes[3] & 0x20 != 0, bytes[3] & 0x10 != 0);
+        let has_adaptation = bytes[3] & 0x20 != 0;
+        let has_payload = bytes[3] & 0x10 != 0;
         let payload_at = if has_adaptation { 5 + usize::from(bytes[4]) } else { 4 };
         let needed = if bytes[5] & HAS_CLOCK != 0 { 7 } else { u8::from(bytes[5] != 0) };
         Self {
@@ -44,7 +45,8 @@ impl<'a> PesStart<'a> {
             let [a, b, c, d, e] = rest.get(at..)?.first_chunk()?.map(u64::from);
             Some((a >> 1 & 7) << 30 | b << 22 | (c >> 1) << 15 | d << 7 | e >> 1)
         };
-        let (decode_time, show_time) = (timestamp(if flags & 0x40 == 0 { 0 } else { 5 })?, timestamp(0)?);
+        let decode_time = timestamp(if flags & 0x40 == 0 { 0 } else { 5 })?;
+        let show_time = timestamp(0)?;
         Some(Self { decode_time, show_time, data: pes_data(payload).map_or(&[], |(data, _)| data) })
     }
 }

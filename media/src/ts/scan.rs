@@ -36,7 +36,10 @@ pub fn split(data: &Bytes, parts: usize) -> Vec<Bytes> {
     if parts == 1 {
         return vec![data.clone()];
     }
-    let (mut pat, mut pmt, mut pmt_pid, mut track) = (Table::default(), Table::default(), None, None);
+    let mut pat = Table::default();
+    let mut pmt = Table::default();
+    let mut pmt_pid = None;
+    let mut track = None;
     let mut starts = Vec::new();
     for (index, bytes) in data.as_chunks().0.iter().enumerate() {
         let packet = Packet::parse(bytes);

@@ -2,11 +2,11 @@
 
 use std::collections::VecDeque;
 
-use super::{Segment, mux, obstacle};
+use super::{Segment, mux, why_unsupported};
 use crate::{Kind, MILLISECOND, Micros, SECOND, Sample, Stamp, Tracks};
 
 /// How long a segment waits for a track that lags.
-const PATIENCE: Micros = SECOND / 2;
+const MAX_TRACK_LAG: Micros = SECOND / 2;
 const MAX_BYTES: usize = 64 << 20;
 const MAX_FRAMES: usize = 16_384;
 
@@ -36,7 +36,8 @@ impl Segmenter {
 
     pub fn push(&mut self, sample: &Sample, stamp: Stamp) {
         if self.tracks != sample.tracks {
-            (self.tracks, self.carried) = (sample.tracks.clone(), sample.tracks.pair(obstacle));
+            self.tracks = sample.tracks.clone();
+            self.carried = sample.tracks.pair(why_unsupported);
         }
         if self.open.back().is_none_or(|newest| newest.segment < stamp.segment) {
             self.open.push_back(stamp);
@@ -44,7 +45,8 @@ impl Segmenter {
         // Only a source whose clock stands still gets this far.
         if self.carried.get(sample.frame.track).is_some() && self.bytes < MAX_BYTES && self.samples.len() < MAX_FRAMES {
             let mut sample = sample.clone();
-            (sample.frame.time, self.bytes) = (stamp.time, self.bytes + sample.frame.data.len());
+            sample.frame.dts = stamp.time;
+            self.bytes = self.bytes + sample.frame.data.len();
             self.samples.push((sample, stamp));
         }
     }
@@ -52,27 +54,29 @@ impl Segmenter {
     /// The next segment that is complete. After the last frame, every one is.
     pub fn pop(&mut self, is_over: bool) -> Option<(Segment, Stamp)> {
         loop {
-            let (first, next) = (*self.open.front()?, self.open.get(1).copied());
-            let boundary = next.filter(|next| next.breaks == first.breaks).map(|next| next.start);
+            let first = *self.open.front()?;
+            let next = self.open.get(1).copied();
+            let boundary =
+                next.filter(|next| next.discontinuity_sequence == first.discontinuity_sequence).map(|next| next.start);
             if !is_over && (next.is_none() || self.open.len() == 2 && boundary.is_some_and(|at| !self.has_passed(at))) {
                 return None;
             }
             self.open.pop_front();
             let belongs = |(_, stamp): &mut (Sample, Stamp)| match boundary {
-                Some(boundary) => stamp.time < boundary && stamp.breaks <= first.breaks,
+                Some(boundary) => stamp.time < boundary && stamp.discontinuity_sequence <= first.discontinuity_sequence,
                 None => stamp.segment <= first.segment,
             };
             let samples: Vec<_> = self.samples.extract_if(.., belongs).map(|(sample, _)| sample).collect();
             self.bytes -= samples.iter().map(|sample| sample.frame.data.len()).sum::<usize>();
             let first_picture = samples.iter().find(|sample| sample.track().kind() == Kind::Video);
             let is_whole =
-                first.time - first.start < PATIENCE && first_picture.is_none_or(|sample| sample.frame.is_key);
+                first.time - first.start < MAX_TRACK_LAG && first_picture.is_none_or(|sample| sample.frame.is_key);
             if !std::mem::replace(&mut self.has_begun, true) && !is_whole {
                 continue;
             }
-            let tracks = samples.last().map_or_else(|| self.carried.clone(), |last| last.tracks.pair(obstacle));
+            let tracks = samples.last().map_or_else(|| self.carried.clone(), |last| last.tracks.pair(why_unsupported));
             let last_end =
-                samples.iter().map(|sample| sample.frame.time + sample.frame.duration.min(PATIENCE / 5)).max();
+                samples.iter().map(|sample| sample.frame.dts + sample.frame.duration.min(MAX_TRACK_LAG / 5)).max();
             let duration = (boundary.or(last_end).unwrap_or(first.start) - first.start).max(MILLISECOND);
             let data = mux(&tracks, &samples, first.segment).into();
             return Some((
@@ -84,8 +88,8 @@ impl Segmenter {
 
     fn has_passed(&self, boundary: Micros) -> bool {
         let beyond =
-            || self.samples.iter().rev().map(|(sample, _)| &sample.frame).filter(|frame| frame.time >= boundary);
+            || self.samples.iter().rev().map(|(sample, _)| &sample.frame).filter(|frame| frame.dts >= boundary);
         self.carried.all().iter().all(|track| beyond().any(|frame| frame.track == track.id))
-            || beyond().any(|frame| frame.time >= boundary + PATIENCE)
+            || beyond().any(|frame| frame.dts >= boundary + MAX_TRACK_LAG)
     }
 }

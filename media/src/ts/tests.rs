@@ -4,18 +4,20 @@ const FRAME_TICKS: u64 = 3600;
 
 /// 25 frames a second, with a keyframe each second.
 fn stream(frames: u64, time: impl Fn(u64) -> u64) -> Vec<u8> {
-    let (mut picture, mut out) = (crate::picture::TestPicture::default(), Vec::new());
+    let mut picture = crate::picture::TestPicture::default();
+    let mut out = Vec::new();
     for first in (0..frames).step_by(25) {
         let mut samples = picture.samples();
         samples.truncate((frames - first) as usize);
-        (first..).zip(&mut samples).for_each(|(index, sample)| sample.frame.time = micros(time(index) as i64));
+        (first..).zip(&mut samples).for_each(|(index, sample)| sample.frame.dts = micros(time(index) as i64));
         out.extend(mux(&samples[0].tracks, &samples, first / 25));
     }
     out
 }
 
 fn cut(input: &[u8], chunk: usize) -> Result<Vec<Segment>, CutError> {
-    let (mut cutter, mut segments) = (Cutter::new(2.0, 1 << 20), Vec::new());
+    let mut cutter = Cutter::new(2.0, 1 << 20);
+    let mut segments = Vec::new();
     for bytes in input.chunks(chunk) {
         segments.extend(cutter.push(bytes)?);
     }

@@ -2,12 +2,12 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::{BadName, Ingest, Name, Profile, Publication};
+use super::{BadName, IngestProtocol, Name, Profile, Publication};
 
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Job {
     pub stream: Publication,
-    pub ingest: Ingest,
+    pub ingest: IngestProtocol,
     /// It holds the channel's key.
     pub source: String,
     pub profile: Profile,
@@ -34,7 +34,11 @@ pub enum OutputKind {
 
 impl OutputKind {
     pub fn name(self) -> &'static str {
-        ["HLS-LIVE", "HLS-VOD", "IMG-PREVIEW"][self as usize]
+        match self {
+            Self::Live => "HLS-LIVE",
+            Self::Recording => "HLS-VOD",
+            Self::Previews => "IMG-PREVIEW",
+        }
     }
 }
 
@@ -145,16 +149,17 @@ impl Arguments<'_> {
     }
 
     fn failure(&self) -> Option<Failure> {
-        let (code, message) = (self.text("Error-Code"), self.text("Error-Message"));
+        let code = self.text("Error-Code");
+        let message = self.text("Error-Message");
         (!code.is_empty() || !message.is_empty()).then(|| Failure::new(code, message))
     }
 
     fn job(&self) -> Result<Job, String> {
-        let is_named = |ingest: &Ingest| self.text("Stream-Source-Type").eq_ignore_ascii_case(ingest.name());
+        let is_named = |ingest: &IngestProtocol| self.text("Stream-Source-Type").eq_ignore_ascii_case(ingest.name());
         let resumed = self.text("Resume-Time").parse().ok().zip(self.text("Resume-Recording").parse().ok());
         Ok(Job {
             stream: self.stream()?,
-            ingest: [Ingest::Rtmp, Ingest::Websocket]
+            ingest: [IngestProtocol::Rtmp, IngestProtocol::Websocket]
                 .into_iter()
                 .find(is_named)
                 .ok_or("Stream-Source-Type must be RTMP or WS")?,
@@ -179,7 +184,8 @@ impl Arguments<'_> {
     }
 
     fn message(&self, kind: &str) -> Result<Option<Message>, String> {
-        let (request, reason) = (self.text("Request-ID").to_owned(), self.text("Reason").to_owned());
+        let request = self.text("Request-ID").to_owned();
+        let reason = self.text("Reason").to_owned();
         Ok(Some(match kind {
             "HEARTBEAT" => Message::Heartbeat,
             "ERROR" => Message::Error(self.failure().unwrap_or_else(|| Failure::new("", ""))),
@@ -195,7 +201,8 @@ impl Arguments<'_> {
             "STREAM-AVAILABLE" => Message::Available(self.stream()?, self.output()?),
             "STREAM-CLOSED" => Message::Closed(self.stream()?, self.failure()),
             "PUBLISH-REQUEST" => {
-                let (channel, key) = (self.name("Stream-Channel")?, self.name("Stream-Key")?);
+                let channel = self.name("Stream-Channel")?;
+                let key = self.name("Stream-Key")?;
                 Message::PublishRequest { request, channel, key, address: self.plain("User-IP")? }
             }
             "PUBLISH-ACCEPT" => Message::Accept { request, stream: self.stream()? },

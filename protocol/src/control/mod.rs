@@ -22,40 +22,53 @@ pub const SILENCE_HEADER: &str = "x-reports-silence";
 
 /// How a channel comes in.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Ingest {
+pub enum IngestProtocol {
     Rtmp,
     /// From a browser.
     Websocket,
 }
 
-impl Ingest {
+impl IngestProtocol {
     pub fn name(self) -> &'static str {
-        if self == Self::Rtmp { "RTMP" } else { "WS" }
+        match self {
+            Self::Rtmp => "RTMP",
+            Self::Websocket => "WS",
+        }
     }
 
     pub fn scheme(self, is_tls: bool) -> &'static str {
-        [["rtmp", "rtmps"], ["ws", "wss"]][self as usize][usize::from(is_tls)]
+        match (self, is_tls) {
+            (Self::Rtmp, false) => "rtmp",
+            (Self::Rtmp, true) => "rtmps",
+            (Self::Websocket, false) => "ws",
+            (Self::Websocket, true) => "wss",
+        }
     }
 
     pub fn default_port(self, is_tls: bool) -> u16 {
-        [[1935, 443], [80, 443]][self as usize][usize::from(is_tls)]
+        match (self, is_tls) {
+            (Self::Rtmp, false) => 1935,
+            (Self::Websocket, false) => 80,
+            (Self::Rtmp | Self::Websocket, true) => 443,
+        }
     }
 }
 
 /// What connects to a coordinator.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Worker {
-    Server(Ingest),
+    Server(IngestProtocol),
     Encoder,
 }
 
 impl Worker {
-    pub const ALL: [Self; 3] = [Self::Server(Ingest::Rtmp), Self::Server(Ingest::Websocket), Self::Encoder];
+    pub const ALL: [Self; 3] =
+        [Self::Server(IngestProtocol::Rtmp), Self::Server(IngestProtocol::Websocket), Self::Encoder];
 
     fn word(self) -> &'static str {
         match self {
-            Self::Server(Ingest::Rtmp) => "rtmp",
-            Self::Server(Ingest::Websocket) => "wss",
+            Self::Server(IngestProtocol::Rtmp) => "rtmp",
+            Self::Server(IngestProtocol::Websocket) => "wss",
             Self::Encoder => "hls",
         }
     }

@@ -39,10 +39,11 @@ impl Resolution {
 
     /// The source's picture, as large as fits in this one, at no more than its frame rate. Sides are even.
     fn fit(self, source: Self) -> Self {
-        let (width, height) = (self.width.next_multiple_of(2), self.height.next_multiple_of(2));
+        let width = self.width.next_multiple_of(2);
+        let height = self.height.next_multiple_of(2);
         let scaled = |side: u32, to: u32, from: u32| (side * to).div_ceil(from.max(1)).max(1).next_multiple_of(2);
-        let (fitting_width, fitting_height) =
-            (scaled(source.width, height, source.height), scaled(source.height, width, source.width));
+        let fitting_width = scaled(source.width, height, source.height);
+        let fitting_height = scaled(source.height, width, source.width);
         let (width, height) =
             if fitting_height > height { (fitting_width.min(width), height) } else { (width, fitting_height) };
         Self { width, height, fps: self.fps.into_iter().chain(source.fps).min(), kbps: self.kbps }

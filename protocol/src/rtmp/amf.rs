@@ -65,7 +65,8 @@ fn read_value(rest: &mut &[u8], depth: usize) -> Result<Value, RtmpError> {
         12 => Value::Text(read_text(rest, 4)?),
         5 | 6 => Value::Null,
         3 | 8 => {
-            let (_, mut fields) = (if marker == 8 { rest.try_get_u32()? } else { 0 }, Vec::new());
+            let _ = if marker == 8 { rest.try_get_u32()? } else { 0 };
+            let mut fields = Vec::new();
             while !rest.starts_with(&[0, 0, 9]) {
                 fields.push((read_text(rest, 2)?, read_value(rest, depth + 1)?));
             }

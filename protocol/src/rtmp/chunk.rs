@@ -9,7 +9,7 @@ use super::{RtmpError, kind};
 pub(super) const MAX_MESSAGE_BYTES: usize = 0xff_ffff;
 /// What a connection may hold until it is let in as a source.
 const OPENING_LIMIT: usize = 64 << 10;
-const MAX_LANES: usize = 64;
+const MAX_CHUNK_STREAMS: usize = 64;
 const EXTENDED: u32 = 0xff_ffff;
 
 pub(super) struct Message {
@@ -38,11 +38,11 @@ pub(super) fn put_header(out: &mut Vec<u8>, kind: u8, stream: u32, time: u32, le
 
 /// A chunk stream: later chunks leave out what is as before.
 #[derive(Default)]
-struct Lane {
+struct ChunkStream {
     kind: u8,
     length: usize,
     time: u32,
-    /// The last time field, which is a step unless it began the lane.
+    /// The last time field, which is a step unless it began the chunk stream.
     field: u32,
     is_extended: bool,
     body: Vec<u8>,
@@ -51,21 +51,21 @@ struct Lane {
 pub(super) struct Decoder {
     pub limit: usize,
     chunk_size: usize,
-    lanes: BTreeMap<u32, Lane>,
+    chunk_streams: BTreeMap<u32, ChunkStream>,
     header: Vec<u8>,
-    /// The lane of the chunk that is being read, and what is left of that.
+    /// The chunk stream of the chunk that is being read, and what is left of that.
     open: Option<(u32, usize)>,
 }
 
 impl Default for Decoder {
     fn default() -> Self {
-        Self { limit: OPENING_LIMIT, chunk_size: 128, lanes: BTreeMap::new(), header: Vec::new(), open: None }
+        Self { limit: OPENING_LIMIT, chunk_size: 128, chunk_streams: BTreeMap::new(), header: Vec::new(), open: None }
     }
 }
 
 impl Decoder {
     pub fn held(&self) -> usize {
-        self.lanes.values().map(|lane| lane.body.len()).sum()
+        self.chunk_streams.values().map(|chunk_stream| chunk_stream.body.len()).sum()
     }
 
     /// `None` once `input` is used up.
@@ -77,28 +77,28 @@ impl Decoder {
                 self.read_header()?;
             }
             let Some((id, left)) = self.open.take() else { continue };
-            let (lane, part) =
-                (self.lanes.entry(id).or_default(), input.split_off(..left.min(input.len())).unwrap_or_default());
-            lane.body.extend_from_slice(part);
+            let chunk_stream = self.chunk_streams.entry(id).or_default();
+            let part = input.split_off(..left.min(input.len())).unwrap_or_default();
+            chunk_stream.body.extend_from_slice(part);
             if part.len() < left {
                 self.open = Some((id, left - part.len()));
                 return Ok(None);
             }
-            if lane.body.len() == lane.length {
+            if chunk_stream.body.len() == chunk_stream.length {
                 let message = Message {
-                    kind: lane.kind,
-                    time: lane.time,
-                    body: std::mem::take(&mut lane.body).into_boxed_slice().into(),
+                    kind: chunk_stream.kind,
+                    time: chunk_stream.time,
+                    body: std::mem::take(&mut chunk_stream.body).into_boxed_slice().into(),
                 };
                 match message.kind {
                     kind::CHUNK_SIZE => {
                         self.chunk_size = ((&message.body[..]).try_get_u32()? as usize).clamp(1, MAX_MESSAGE_BYTES)
                     }
                     kind::ABORT => self
-                        .lanes
+                        .chunk_streams
                         .get_mut(&(&message.body[..]).try_get_u32()?)
                         .into_iter()
-                        .for_each(|lane| lane.body.clear()),
+                        .for_each(|chunk_stream| chunk_stream.body.clear()),
                     _ => return Ok(Some(message)),
                 }
             }
@@ -118,29 +118,34 @@ impl Decoder {
             return Ok(());
         }
         let is_extended = if format == 3 {
-            self.lanes.get(&id).is_some_and(|lane| lane.is_extended)
+            self.chunk_streams.get(&id).is_some_and(|chunk_stream| chunk_stream.is_extended)
         } else {
             fields[..3] == [0xff; 3]
         };
         if fields.len() < size + 4 * usize::from(is_extended) {
             return Ok(());
         }
-        if !self.lanes.contains_key(&id) && (format > 1 || self.lanes.len() == MAX_LANES) {
+        if !self.chunk_streams.contains_key(&id) && (format > 1 || self.chunk_streams.len() == MAX_CHUNK_STREAMS) {
             return Err(RtmpError::Violation("a chunk continues nothing, or there are too many chunk streams"));
         }
-        let (held, lane) = (self.held(), self.lanes.entry(id).or_default());
+        let held = self.held();
+        let chunk_stream = self.chunk_streams.entry(id).or_default();
         let extension = is_extended.then(|| (&fields[size..]).get_u32());
         if format < 3 {
             let short = fields.get_uint(3) as u32;
-            (lane.field, lane.is_extended) = (extension.unwrap_or(short), is_extended);
+            chunk_stream.field = extension.unwrap_or(short);
+            chunk_stream.is_extended = is_extended;
         }
         if format < 2 {
-            (lane.length, lane.kind, lane.body) = (fields.get_uint(3) as usize, fields.get_u8(), Vec::new());
+            chunk_stream.length = fields.get_uint(3) as usize;
+            chunk_stream.kind = fields.get_u8();
+            chunk_stream.body = Vec::new();
         }
-        if lane.body.is_empty() {
-            lane.time = if format == 0 { lane.field } else { lane.time.wrapping_add(lane.field) };
+        if chunk_stream.body.is_empty() {
+            chunk_stream.time =
+                if format == 0 { chunk_stream.field } else { chunk_stream.time.wrapping_add(chunk_stream.field) };
         }
-        let left = lane.length - lane.body.len();
+        let left = chunk_stream.length - chunk_stream.body.len();
         self.open = Some((id, left.min(self.chunk_size)));
         self.header.clear();
         if held + left > self.limit { Err(RtmpError::TooLarge) } else { Ok(()) }

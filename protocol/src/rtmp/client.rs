@@ -1,4 +1,4 @@
-use weir_media::{Intake, Sample, Tracks};
+use weir_media::{Sample, TrackAssembler, Tracks};
 
 use super::{Connection, RtmpError, amf::Value, chunk, frame_head};
 use crate::auth::Action;
@@ -22,9 +22,10 @@ impl Address {
     /// Reads `rtmp://host/{app}/{name}` or `rtmps://…`.
     pub fn parse(text: &str) -> Option<Self> {
         let url = url::Url::parse(text).ok().filter(|url| matches!(url.scheme(), "rtmp" | "rtmps"))?;
-        let (is_tls, (app, name)) = (url.scheme() == "rtmps", url.path().strip_prefix('/')?.rsplit_once('/')?);
-        let (host, port) =
-            (url.host_str()?.trim_matches(['[', ']']).into(), url.port().unwrap_or(if is_tls { 443 } else { 1935 }));
+        let is_tls = url.scheme() == "rtmps";
+        let (app, name) = url.path().strip_prefix('/')?.rsplit_once('/')?;
+        let host = url.host_str()?.trim_matches(['[', ']']).into();
+        let port = url.port().unwrap_or(if is_tls { 443 } else { 1935 });
         Some(Self { is_tls, host, port, app: app.into(), name: name.into() })
     }
 }
@@ -65,8 +66,8 @@ impl Client {
     }
 
     /// Returns false once the stream is over.
-    pub fn read(&mut self, mut input: &[u8], intake: &mut Intake) -> Result<bool, RtmpError> {
-        while let Some(values) = self.connection.read(&mut input, Some(intake))? {
+    pub fn read(&mut self, mut input: &[u8], assembler: &mut TrackAssembler) -> Result<bool, RtmpError> {
+        while let Some(values) = self.connection.read(&mut input, Some(assembler))? {
             let status = &values[3];
             match (values[0].text(), status.field("code").text(), status) {
                 ("_error", code, _) => return Err(RtmpError::Refused(code.into())),

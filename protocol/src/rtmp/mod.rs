@@ -10,7 +10,7 @@ use std::mem;
 use bytes::{Buf, BufMut, Bytes};
 pub use client::{Address, Client};
 pub use server::{Event, Server};
-use weir_media::{Intake, Kind, MILLISECOND, MediaError, Micros, Sample, Tracks, flv, rescale};
+use weir_media::{Kind, MILLISECOND, MediaError, Micros, Sample, TrackAssembler, Tracks, flv, rescale};
 
 use self::{
     amf::Value,
@@ -60,11 +60,13 @@ impl From<bytes::TryGetError> for RtmpError {
 
 /// A frame is one chunk, so its bytes are the same for every viewer and need no copy.
 pub(crate) fn frame_head(sample: &Sample) -> Head {
-    let (tag, data) = (flv::frame_header(sample), &sample.frame.data);
-    let (mut bytes, length) = (Vec::new(), tag.len() + data.len());
+    let tag = flv::frame_header(sample);
+    let data = &sample.frame.data;
+    let mut bytes = Vec::new();
+    let length = tag.len() + data.len();
     let is_too_large = length > chunk::MAX_MESSAGE_BYTES;
     if !is_too_large {
-        chunk::put_header(&mut bytes, media_kind(sample.track().kind()), STREAM, millis(sample.frame.time), length);
+        chunk::put_header(&mut bytes, media_kind(sample.track().kind()), STREAM, millis(sample.frame.dts), length);
         bytes.extend(tag);
     }
     Head { bytes: bytes.into(), is_all: is_too_large }
@@ -98,8 +100,12 @@ impl Connection {
         self.output.put_bytes(0, HANDSHAKE_BYTES);
     }
 
-    /// The next command, while media goes to `intake`. `None` once `input` is used up.
-    fn read(&mut self, input: &mut &[u8], mut intake: Option<&mut Intake>) -> Result<Option<Vec<Value>>, RtmpError> {
+    /// The next command, while media goes to `assembler`. `None` once `input` is used up.
+    fn read(
+        &mut self,
+        input: &mut &[u8],
+        mut assembler: Option<&mut TrackAssembler>,
+    ) -> Result<Option<Vec<Value>>, RtmpError> {
         self.shake_hands(input)?;
         loop {
             let before = input.len();
@@ -114,7 +120,7 @@ impl Connection {
                 (kind::COMMAND, body) | (kind::COMMAND_AMF3, [_, body @ ..]) => return amf::read(body).map(Some),
                 (kind::WINDOW, mut body) => self.window = body.try_get_u32()?.max(4096),
                 (kind::USER_CONTROL, &[0, 6, a, b, c, d]) => self.send(kind::USER_CONTROL, 0, &[0, 7, a, b, c, d]),
-                _ => intake.iter_mut().try_for_each(|intake| self.read_media(&message, intake))?,
+                _ => assembler.iter_mut().try_for_each(|assembler| self.read_media(&message, assembler))?,
             }
         }
     }
@@ -137,14 +143,17 @@ impl Connection {
         self.handshake.len() > 2 * HANDSHAKE_BYTES
     }
 
-    fn read_media(&mut self, message: &Message, intake: &mut Intake) -> Result<(), RtmpError> {
+    fn read_media(&mut self, message: &Message, assembler: &mut TrackAssembler) -> Result<(), RtmpError> {
         if message.kind != kind::AGGREGATE {
-            return self.read_tag(message.kind, message.time, &message.body, intake);
+            return self.read_tag(message.kind, message.time, &message.body, assembler);
         }
-        let (mut rest, mut first) = (message.body.clone(), None);
+        let mut rest = message.body.clone();
+        let mut first = None;
         while rest.len() >= 11 {
-            let (kind, length, time, _) =
-                (rest.get_u8(), rest.get_uint(3) as usize, rest.get_u32().rotate_right(8), rest.get_uint(3));
+            let kind = rest.get_u8();
+            let length = rest.get_uint(3) as usize;
+            let time = rest.get_u32().rotate_right(8);
+            let _ = rest.get_uint(3);
             let tag = (rest.len() >= length)
                 .then(|| rest.split_to(length))
                 .ok_or(RtmpError::Violation("a tag is cut off"))?;
@@ -153,19 +162,19 @@ impl Connection {
                 kind,
                 message.time.wrapping_add(time.wrapping_sub(*first.get_or_insert(time))),
                 &tag,
-                intake,
+                assembler,
             )?;
         }
         Ok(())
     }
 
-    fn read_tag(&mut self, kind: u8, time: u32, tag: &Bytes, intake: &mut Intake) -> Result<(), RtmpError> {
+    fn read_tag(&mut self, kind: u8, time: u32, tag: &Bytes, assembler: &mut TrackAssembler) -> Result<(), RtmpError> {
         let Some(track) = [Kind::Video, Kind::Audio].into_iter().find(|track| media_kind(*track) == kind) else {
             return Ok(());
         };
         let millis = self.millis.map_or(time.into(), |last| last + i64::from(time.wrapping_sub(last as u32) as i32));
         self.millis = Some(millis);
-        Ok(flv::read(track, rescale(millis, 1, MILLISECOND), tag, intake)?)
+        Ok(flv::read(track, rescale(millis, 1, MILLISECOND), tag, assembler)?)
     }
 
     fn send(&mut self, kind: u8, stream: u32, body: &[u8]) {

@@ -1,4 +1,4 @@
-use weir_media::{Intake, Kind, Micros, Tracks};
+use weir_media::{Kind, Micros, TrackAssembler, Tracks};
 
 use super::{
     Connection, RtmpError, STREAM,
@@ -52,10 +52,11 @@ impl Server {
     }
 
     /// `None` once `input` is used up.
-    pub fn read(&mut self, input: &mut &[u8], intake: &mut Intake) -> Result<Option<Event>, RtmpError> {
-        while let Some(values) = self.connection.read(input, self.is_publishing.then_some(intake))? {
+    pub fn read(&mut self, input: &mut &[u8], assembler: &mut TrackAssembler) -> Result<Option<Event>, RtmpError> {
+        while let Some(values) = self.connection.read(input, self.is_publishing.then_some(assembler))? {
             let result = |value| ["_result".into(), values[1].clone(), Value::Null, value];
-            let (app, name) = (self.app.clone().unwrap_or_default(), values[3].text().to_owned());
+            let app = self.app.clone().unwrap_or_default();
+            let name = values[3].text().to_owned();
             match (values[0].text(), self.app.is_some(), self.has_asked) {
                 ("connect", false, _) => self.connect(&values),
                 (_, false, _) => return Err(RtmpError::Violation("the first command must be connect")),
@@ -89,7 +90,8 @@ impl Server {
     }
 
     pub fn accept_publish(&mut self) {
-        (self.is_publishing, self.connection.decoder.limit) = (true, 2 * chunk::MAX_MESSAGE_BYTES);
+        self.is_publishing = true;
+        self.connection.decoder.limit = 2 * chunk::MAX_MESSAGE_BYTES;
         self.tell("status", "NetStream.Publish.Start", "publishing");
     }
 

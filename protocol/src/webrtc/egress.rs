@@ -105,7 +105,8 @@ impl Egress {
 
     /// Returns the packets that were sent again, and whether the viewer wants a keyframe.
     pub fn read_rtcp(&mut self, packets: &Rtcp, secure: &mut Secure) -> (u64, bool) {
-        let (mut resent, mut wants_keyframe) = (0, false);
+        let mut resent = 0;
+        let mut wants_keyframe = false;
         for packet in packets.iter().map(|packet| packet.as_any()) {
             wants_keyframe |= packet.is::<PictureLossIndication>() || packet.is::<FullIntraRequest>();
             let Some(request) = packet.downcast_ref::<TransportLayerNack>() else { continue };
@@ -135,7 +136,8 @@ impl Track {
         for packet in batch.packets() {
             let Some((number, timestamp)) = self.emit(splice, packet, secure) else { continue };
             if number > self.highest {
-                (self.highest, self.last) = (number, Some((now, timestamp)));
+                self.highest = number;
+                self.last = Some((now, timestamp));
             }
             self.resend_credit = MAX_RESEND_CREDIT.min(self.resend_credit + 1);
             self.packets = self.packets.wrapping_add(1);
@@ -167,10 +169,8 @@ impl Track {
 
     /// Returns the packet's number and timestamp, as the viewer gets them.
     fn emit(&self, splice: Splice, packet: Packet<'_>, secure: &mut Secure) -> Option<(u64, u32)> {
-        let (sequence, timestamp) = (
-            packet.sequence.wrapping_add(splice.sequence_offset),
-            packet.timestamp.wrapping_add(splice.timestamp_offset),
-        );
+        let sequence = packet.sequence.wrapping_add(splice.sequence_offset);
+        let timestamp = packet.timestamp.wrapping_add(splice.timestamp_offset);
         let number = Some(extend(sequence, self.highest)).filter(|number| *number >= splice.floor)?;
         secure.send_rtp(
             self.format.payload_type,

@@ -82,7 +82,8 @@ pub(super) fn is_signed(message: &mut Message, key: &[u8]) -> bool {
 
 pub(super) fn begin(kind: MessageType, id: TransactionId) -> Message {
     let mut message = Message::new();
-    (message.typ, message.transaction_id) = (kind, id);
+    message.typ = kind;
+    message.transaction_id = id;
     message.write_header();
     message
 }

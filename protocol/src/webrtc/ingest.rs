@@ -145,12 +145,14 @@ impl Ingest {
         if self.frame.as_ref().is_some_and(|frame| now >= frame.since + MAX_HOLD) {
             self.close_frame();
         }
-        let (mut packets, mut asks_keyframe) = (Vec::<Box<dyn rtcp::Packet>>::new(), false);
+        let mut packets = Vec::<Box<dyn rtcp::Packet>>::new();
+        let mut asks_keyframe = false;
         let [audio, video] = &mut self.receptions;
         // Opus conceals a loss faster than it could be repaired.
         audio.iter_mut().for_each(|audio| drop(audio.due_requests(now)));
         if let Some(video) = video {
-            let (nacks, media_ssrc) = (nack_pairs_from_sequence_numbers(&video.due_requests(now)), video.ssrc);
+            let nacks = nack_pairs_from_sequence_numbers(&video.due_requests(now));
+            let media_ssrc = video.ssrc;
             for nacks in nacks.chunks(128) {
                 packets.push(Box::new(TransportLayerNack { sender_ssrc: OWN_SSRC, media_ssrc, nacks: nacks.into() }));
             }

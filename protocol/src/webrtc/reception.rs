@@ -75,7 +75,8 @@ impl Reception {
         } else {
             self.missing.extend((self.highest + 1..number).map(|lost| (lost, Missing { since: now, ask_at: now })));
         }
-        (self.highest, self.received) = (number, self.received + 1);
+        self.highest = number;
+        self.received = self.received + 1;
         if let Some((then, before)) = self.last.replace((now, timestamp)) {
             let transit = (now - then).as_secs_f64() * f64::from(self.kind.clock_rate())
                 - f64::from(timestamp.wrapping_sub(before) as i32);
@@ -99,7 +100,8 @@ impl Reception {
     pub fn report(&mut self, now: Instant) -> ReceptionReport {
         let expected = self.highest + 1 - self.first;
         let (expected_before, received_before) = std::mem::replace(&mut self.reported, (expected, self.received));
-        let (newly_expected, newly_received) = (expected - expected_before, self.received - received_before);
+        let newly_expected = expected - expected_before;
+        let newly_received = self.received - received_before;
         ReceptionReport {
             ssrc: self.ssrc,
             fraction_lost: (newly_expected.saturating_sub(newly_received) * 255)

@@ -108,7 +108,8 @@ impl Datagrams {
     /// Each run is bytes to cut into datagrams of the given size, of which only the last may be shorter.
     pub fn runs(&self, most: usize) -> impl Iterator<Item = (&[u8], usize)> {
         const MAX_RUN_BYTES: usize = 60_000;
-        let (mut data, mut sizes) = (&self.data[..], &self.sizes[..]);
+        let mut data = &self.data[..];
+        let mut sizes = &self.sizes[..];
         iter::from_fn(move || {
             let (size, most) = sizes.first().map(|size| (*size, most.min(MAX_RUN_BYTES / size).max(1)))?;
             let equal = sizes.iter().take(most).take_while(|other| **other == size).count();
@@ -256,7 +257,8 @@ impl Secure {
         let material =
             state.export_keying_material(srtp::config::LABEL_EXTRACTOR_DTLS_SRTP, &[], config.keying_material_len())?;
         config.set_session_keys_from_keying_material(material.as_ref(), state.is_client())?;
-        let (keys, crypto) = (config.keys, CRYPTO.crypto());
+        let keys = config.keys;
+        let crypto = CRYPTO.crypto();
         let replay =
             (srtp::option::srtp_replay_protection(REPLAY_WINDOW), srtp::option::srtcp_replay_protection(REPLAY_WINDOW));
         Ok(Keys {

@@ -43,7 +43,7 @@ impl Code {
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Ask {
+pub enum ClientMessage {
     Heartbeat,
     Publish {
         stream: StreamId,
@@ -61,7 +61,7 @@ pub enum Ask {
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Tell {
+pub enum ServerMessage {
     Heartbeat,
     Ok,
     Standby,
@@ -75,7 +75,7 @@ pub enum Tell {
     Error(Code, String),
 }
 
-impl Tell {
+impl ServerMessage {
     pub fn error(code: Code, message: impl ToString) -> Self {
         Self::Error(code, message.to_string())
     }
@@ -89,7 +89,7 @@ pub struct Addressed<T> {
 }
 
 /// The error is the answer to send.
-pub fn parse(text: &str) -> Addressed<Result<Ask, Tell>> {
+pub fn parse(text: &str) -> Addressed<Result<ClientMessage, ServerMessage>> {
     let mut lines = text.trim_start().split('\n').map(str::trim);
     let kind = lines.next().unwrap_or_default().to_ascii_uppercase();
     let arguments: Vec<_> =
@@ -102,7 +102,12 @@ pub fn parse(text: &str) -> Addressed<Result<Ask, Tell>> {
     Addressed { request: request.into(), message: parse_ask(&kind, request, argument, body.trim()) }
 }
 
-fn parse_ask<'a>(kind: &str, request: &str, argument: impl Fn(&str) -> &'a str, body: &str) -> Result<Ask, Tell> {
+fn parse_ask<'a>(
+    kind: &str,
+    request: &str,
+    argument: impl Fn(&str) -> &'a str,
+    body: &str,
+) -> Result<ClientMessage, ServerMessage> {
     #[derive(Deserialize)]
     struct Description {
         sdp: String,
@@ -111,14 +116,14 @@ fn parse_ask<'a>(kind: &str, request: &str, argument: impl Fn(&str) -> &'a str, 
     struct Candidate {
         candidate: String,
     }
-    let invalid = |message: &str| Tell::error(Code::InvalidMessage, message);
-    let stream = || argument("stream-id").parse().map_err(|error| Tell::error(Code::InvalidStreamId, error));
+    let invalid = |message: &str| ServerMessage::error(Code::InvalidMessage, message);
+    let stream = || argument("stream-id").parse().map_err(|error| ServerMessage::error(Code::InvalidStreamId, error));
     match kind {
-        "HEARTBEAT" => Ok(Ask::Heartbeat),
+        "HEARTBEAT" => Ok(ClientMessage::Heartbeat),
         "PUBLISH" | "PLAY" | "ANSWER" | "CANDIDATE" | "CLOSE"
             if !(1..=MAX_REQUEST_ID_CHARS).contains(&request.chars().count()) =>
         {
-            Err(Tell::error(Code::InvalidRequestId, "Request-ID must have 1 to 255 characters"))
+            Err(ServerMessage::error(Code::InvalidRequestId, "Request-ID must have 1 to 255 characters"))
         }
         "PUBLISH" => {
             let kinds: &[Kind] = match argument("stream-type").to_ascii_uppercase().as_str() {
@@ -127,40 +132,40 @@ fn parse_ask<'a>(kind: &str, request: &str, argument: impl Fn(&str) -> &'a str, 
                 "DUAL" | "" => &Kind::BOTH,
                 _ => return Err(invalid("Stream-Type must be AUDIO, VIDEO or DUAL")),
             };
-            Ok(Ask::Publish { stream: stream()?, auth: argument("auth").into(), kinds })
+            Ok(ClientMessage::Publish { stream: stream()?, auth: argument("auth").into(), kinds })
         }
-        "PLAY" => Ok(Ask::Play { stream: stream()?, auth: argument("auth").into() }),
+        "PLAY" => Ok(ClientMessage::Play { stream: stream()?, auth: argument("auth").into() }),
         "ANSWER" => serde_json::from_str(body)
-            .map(|Description { sdp }| Ask::Answer(sdp))
+            .map(|Description { sdp }| ClientMessage::Answer(sdp))
             .map_err(|_| invalid("the body must be a session description as JSON")),
-        "CANDIDATE" if body.is_empty() || body == "null" => Ok(Ask::Candidate(String::new())),
+        "CANDIDATE" if body.is_empty() || body == "null" => Ok(ClientMessage::Candidate(String::new())),
         "CANDIDATE" => serde_json::from_str(body)
-            .map(|Candidate { candidate }| Ask::Candidate(candidate))
+            .map(|Candidate { candidate }| ClientMessage::Candidate(candidate))
             .map_err(|_| invalid("the body must be an ICE candidate as JSON")),
-        "CLOSE" => Ok(Ask::Close),
+        "CLOSE" => Ok(ClientMessage::Close),
         _ => Err(invalid("unknown message type")),
     }
 }
 
-impl fmt::Display for Addressed<Tell> {
+impl fmt::Display for Addressed<ServerMessage> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self.message {
-            Tell::Heartbeat => "HEARTBEAT",
-            Tell::Ok => "OK",
-            Tell::Standby => "STANDBY",
-            Tell::Note(_) => "NOTE",
-            Tell::Offer(_) => "OFFER",
-            Tell::EndOfCandidates => "CANDIDATE",
-            Tell::Close => "CLOSE",
-            Tell::Error(..) => "ERROR",
+            ServerMessage::Heartbeat => "HEARTBEAT",
+            ServerMessage::Ok => "OK",
+            ServerMessage::Standby => "STANDBY",
+            ServerMessage::Note(_) => "NOTE",
+            ServerMessage::Offer(_) => "OFFER",
+            ServerMessage::EndOfCandidates => "CANDIDATE",
+            ServerMessage::Close => "CLOSE",
+            ServerMessage::Error(..) => "ERROR",
         })?;
         if !self.request.is_empty() {
             write!(f, "\nRequest-ID: {}", self.request)?;
         }
         match &self.message {
-            Tell::Offer(sdp) => write!(f, "\n\n{}", json!({"type": "offer", "sdp": sdp})),
-            Tell::Note(note) => write!(f, "\nMessage: {note}"),
-            Tell::Error(code, message) => {
+            ServerMessage::Offer(sdp) => write!(f, "\n\n{}", json!({"type": "offer", "sdp": sdp})),
+            ServerMessage::Note(note) => write!(f, "\nMessage: {note}"),
+            ServerMessage::Error(code, message) => {
                 write!(f, "\nError-Code: {}\nError-Message: {}", code.as_str(), message.replace(['\r', '\n'], " "))
             }
             _ => Ok(()),

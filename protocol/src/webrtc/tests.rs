@@ -18,7 +18,7 @@ use weir_media::rtp::{Batch, BatchWriter, Codec, Kind, Packet, SyncPoint, Tracks
 
 use super::{
     sdp::{Agreement, Format, Local, Offer, Purpose, Remote, SdpError, Trickle},
-    signaling::{Addressed, Ask, Code, Tell},
+    signaling::{Addressed, ClientMessage, Code, ServerMessage},
     *,
 };
 
@@ -83,7 +83,8 @@ fn a_peer_with_another_certificate_than_its_sdp_is_refused() {
 
 #[test]
 fn a_viewer_starts_at_a_keyframe_and_sees_one_stream_across_publishers() {
-    let ((mut server, mut client), start) = (connect(None).unwrap(), Instant::now());
+    let (mut server, mut client) = connect(None).unwrap();
+    let start = Instant::now();
     let mut egress = Egress::new(&agreement(&[], false), start);
     for batch in [
         batch(65_534, 10, DELTA, None),
@@ -104,7 +105,8 @@ fn a_viewer_starts_at_a_keyframe_and_sees_one_stream_across_publishers() {
 /// Limit: Packets resent to a WebRTC viewer
 #[test]
 fn a_viewer_gets_lost_packets_again_but_no_more_than_it_was_sent() {
-    let ((mut server, mut client), now) = (connect(None).unwrap(), Instant::now());
+    let (mut server, mut client) = connect(None).unwrap();
+    let now = Instant::now();
     let mut egress = Egress::new(&agreement(&[], false), now);
     (0..3).for_each(|sequence| _ = egress.send(&batch(sequence, 0, KEYFRAME, None), &mut server, now));
     server.take_datagrams();
@@ -117,7 +119,8 @@ fn a_viewer_gets_lost_packets_again_but_no_more_than_it_was_sent() {
 
 #[test]
 fn a_viewer_is_told_the_publishers_clock() {
-    let ((mut server, mut client), now) = (connect(None).unwrap(), Instant::now());
+    let (mut server, mut client) = connect(None).unwrap();
+    let now = Instant::now();
     let sync = SyncPoint { ntp: 5 << 32, timestamp: 1000 };
     Egress::new(&agreement(&[], false), now).send(&batch(0, 91_000, KEYFRAME, Some(sync)), &mut server, now);
     let Some(Plain::Rtcp(packets)) = deliver(&mut server, &mut client).unwrap().pop() else { panic!("no report") };
@@ -128,7 +131,8 @@ fn a_viewer_is_told_the_publishers_clock() {
 #[test]
 fn a_lost_packet_is_asked_for_until_it_comes_and_is_forwarded_once() {
     let start = Instant::now();
-    let (mut ingest, at) = (Ingest::new(&agreement(&[], false), start), |millis| start + Duration::from_millis(millis));
+    let mut ingest = Ingest::new(&agreement(&[], false), start);
+    let at = |millis| start + Duration::from_millis(millis);
     [65_534, 1].into_iter().for_each(|sequence| ingest.read_rtp(&packet(96, sequence, DELTA), start));
     let asked = |ingest: &mut Ingest, now| {
         sent::<TransportLayerNack>(ingest, now)
@@ -200,7 +204,8 @@ const OFFER: &str = "v=0\r\no=- 1 1 IN IP4 0.0.0.0\r\ns=-\r\nt=0 0\r\na=group:BU
 
 #[test]
 fn an_answer_takes_what_can_be_forwarded_and_says_what_cannot() {
-    let (remote, receive) = (Remote::parse(OFFER).unwrap(), Purpose::receive(&Kind::BOTH, &["vp8", "h264"]));
+    let remote = Remote::parse(OFFER).unwrap();
+    let receive = Purpose::receive(&Kind::BOTH, &["vp8", "h264"]);
     let (answer, agreement) = remote.answer(&receive, &local()).unwrap();
     let high = Format { codec: Codec::H264 { profile: [0x64, 0, 0x1f] }, payload_type: 102, rtx: Some(103) };
     assert_eq!(agreement.formats, [Format { codec: Codec::Opus, payload_type: 111, rtx: None }, high]);
@@ -233,9 +238,10 @@ fn an_answer_to_an_earlier_offer_is_recognised() {
 #[test]
 fn signaling_ignores_case_and_space_and_names_each_mistake() {
     let parsed = signaling::parse(" publish \r\n REQUEST-id : r:1\r\nstream-ID: a b \r\nAuth: \r\n");
-    let message = Ok(Ask::Publish { stream: "a b".parse().unwrap(), auth: String::new(), kinds: &Kind::BOTH });
+    let message =
+        Ok(ClientMessage::Publish { stream: "a b".parse().unwrap(), auth: String::new(), kinds: &Kind::BOTH });
     assert_eq!(parsed, Addressed { request: "r:1".into(), message });
-    assert_eq!(signaling::parse("CANDIDATE\nRequest-ID: 1").message, Ok(Ask::Candidate(String::new())));
+    assert_eq!(signaling::parse("CANDIDATE\nRequest-ID: 1").message, Ok(ClientMessage::Candidate(String::new())));
     for (text, code) in [
         ("DANCE\nRequest-ID: 1", Code::InvalidMessage),
         ("PLAY\nStream-ID: a", Code::InvalidRequestId),
@@ -245,7 +251,10 @@ fn signaling_ignores_case_and_space_and_names_each_mistake() {
         ("ANSWER\nRequest-ID: 1\n\n{", Code::InvalidMessage),
         ("CANDIDATE\nRequest-ID: 1\n\n[]", Code::InvalidMessage),
     ] {
-        assert!(matches!(signaling::parse(text).message, Err(Tell::Error(found, _)) if found == code), "{text}");
+        assert!(
+            matches!(signaling::parse(text).message, Err(ServerMessage::Error(found, _)) if found == code),
+            "{text}"
+        );
     }
 }
 
@@ -274,8 +283,9 @@ fn damaged_text_is_refused_or_gets_an_answer_of_sound_lines() {
 
 #[test]
 fn damaged_datagrams_are_dropped_and_the_connection_goes_on() {
-    let ((mut server, mut client), mut rng, now) =
-        (connect(None).unwrap(), fastrand::Rng::with_seed(10), Instant::now());
+    let (mut server, mut client) = connect(None).unwrap();
+    let mut rng = fastrand::Rng::with_seed(10);
+    let now = Instant::now();
     let mut turn = turn::Allocation::new("user".into(), "password".into(), now);
     let stun = turn::wrap("192.0.2.1:1".parse().unwrap(), b"data").unwrap();
     for _ in 0..5000 {
@@ -291,7 +301,7 @@ fn damaged_datagrams_are_dropped_and_the_connection_goes_on() {
                 .and_then(|mut check| check.answer("p", "192.0.2.1:1".parse().unwrap()))
                 .is_none()
         );
-        assert!(!matches!(turn.read(&datagram, now), Some(turn::Heard::Allocated(_))));
+        assert!(!matches!(turn.read(&datagram, now), Some(turn::TurnEvent::Allocated(_))));
     }
     client.send_rtp(96, 5, Packet { sequence: 1, timestamp: 2, marker: false, payload: DELTA });
     assert_eq!(numbers(deliver(&mut client, &mut server).unwrap()), [(1, 2)]);
@@ -310,7 +320,9 @@ fn damage(rng: &mut fastrand::Rng, bytes: &[u8]) -> Vec<u8> {
 #[test]
 fn a_damaged_check_or_turn_message_is_dropped_or_read_as_what_it_says() {
     use rtc::stun::{attributes::*, message::*};
-    let (peer, mut rng, now) = ("192.0.2.1:1".parse().unwrap(), fastrand::Rng::with_seed(12), Instant::now());
+    let peer = "192.0.2.1:1".parse().unwrap();
+    let mut rng = fastrand::Rng::with_seed(12);
+    let now = Instant::now();
     let mut check = ice::begin(BINDING_REQUEST, TransactionId::default());
     check.add(ATTR_USERNAME, b"ufrag:peer");
     let check = ice::finish(check, Some(b"password")).unwrap();
@@ -321,13 +333,13 @@ fn a_damaged_check_or_turn_message_is_dropped_or_read_as_what_it_says() {
     let mut allocation = turn::Allocation::new("user".into(), "password".into(), now);
     assert!(
         answer(&check).is_some()
-            && matches!(allocation.read(&data.raw, now), Some(turn::Heard::Data(from, _)) if from == peer)
+            && matches!(allocation.read(&data.raw, now), Some(turn::TurnEvent::Data(from, _)) if from == peer)
     );
     for _ in 0..20_000 {
         // The signature covers what follows the header's length, up to itself.
         let damaged = damage(&mut rng, &check);
         assert!(answer(&damaged).is_none() || damaged[4..34] == check[4..34]);
-        assert!(matches!(allocation.read(&damage(&mut rng, &data.raw), now), None | Some(turn::Heard::Data(..))));
+        assert!(matches!(allocation.read(&damage(&mut rng, &data.raw), now), None | Some(turn::TurnEvent::Data(..))));
     }
 }
 
@@ -337,10 +349,13 @@ fn damaged_packets_from_a_connected_peer_make_only_sound_batches_and_bounded_res
         rtcp,
         shared::marshal::{Marshal, Unmarshal},
     };
-    let ((mut server, _), mut rng, start) = (connect(None).unwrap(), fastrand::Rng::with_seed(13), Instant::now());
-    let (mut ingest, mut egress) =
-        (Ingest::new(&agreement(&[], false), start), Egress::new(&agreement(&[], false), start));
-    let (mut sent, mut resent) = (0, 0);
+    let (mut server, _) = connect(None).unwrap();
+    let mut rng = fastrand::Rng::with_seed(13);
+    let start = Instant::now();
+    let mut ingest = Ingest::new(&agreement(&[], false), start);
+    let mut egress = Egress::new(&agreement(&[], false), start);
+    let mut sent = 0;
+    let mut resent = 0;
     let nack = TransportLayerNack {
         sender_ssrc: 1,
         media_ssrc: egress::ssrc_of(Kind::Video),
@@ -348,7 +363,8 @@ fn damaged_packets_from_a_connected_peer_make_only_sound_batches_and_bounded_res
     };
     let mut feedback: Rtcp = vec![Box::new(SenderReport { ssrc: 96, ..Default::default() }), Box::new(nack)];
     for number in 0..20_000u16 {
-        let (mut packet, now) = (packet(96, number, KEYFRAME), start + Duration::from_millis(number.into()));
+        let mut packet = packet(96, number, KEYFRAME);
+        let now = start + Duration::from_millis(number.into());
         packet.header.version = 2;
         packet.header.set_extension(1, number.to_be_bytes().to_vec().into()).unwrap();
         let whole = packet.marshal().unwrap();

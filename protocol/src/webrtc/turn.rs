@@ -27,7 +27,7 @@ const LIFETIME_SECONDS: u32 = 600;
 const REFRESH_EVERY: Duration = Duration::from_secs(15);
 const RETRY_AFTER: Duration = Duration::from_secs(2);
 
-pub enum Heard {
+pub enum TurnEvent {
     Data(SocketAddr, Vec<u8>),
     Allocated(SocketAddr),
     Refused(u16),
@@ -64,7 +64,8 @@ impl Allocation {
         if now < self.due {
             return None;
         }
-        (self.asked, self.due) = (TransactionId::new(), now + RETRY_AFTER);
+        self.asked = TransactionId::new();
+        self.due = now + RETRY_AFTER;
         let method = if self.relayed.is_some() || self.is_stale { METHOD_REFRESH } else { METHOD_ALLOCATE };
         let mut request = ice::begin(MessageType::new(method, CLASS_REQUEST), self.asked);
         request.add(ATTR_LIFETIME, &if self.is_stale { 0 } else { LIFETIME_SECONDS }.to_be_bytes());
@@ -83,10 +84,13 @@ impl Allocation {
     }
 
     /// Reads a datagram from the server.
-    pub fn read(&mut self, datagram: &[u8], now: Instant) -> Option<Heard> {
+    pub fn read(&mut self, datagram: &[u8], now: Instant) -> Option<TurnEvent> {
         let mut message = ice::read(datagram)?;
         if message.typ == MessageType::new(METHOD_DATA, CLASS_INDICATION) {
-            return Some(Heard::Data(ice::get_address(&message, ATTR_XOR_PEER_ADDRESS)?, message.get(ATTR_DATA).ok()?));
+            return Some(TurnEvent::Data(
+                ice::get_address(&message, ATTR_XOR_PEER_ADDRESS)?,
+                message.get(ATTR_DATA).ok()?,
+            ));
         }
         if message.transaction_id != self.asked {
             return None;
@@ -100,28 +104,34 @@ impl Allocation {
         self.due = if std::mem::take(&mut self.is_stale) { now } else { now + REFRESH_EVERY };
         let granted = ice::get_address(&message, ATTR_XOR_RELAYED_ADDRESS)?;
         self.relayed = Some(granted);
-        Some(Heard::Allocated(granted))
+        Some(TurnEvent::Allocated(granted))
     }
 
-    fn read_error(&mut self, message: &Message, now: Instant) -> Option<Heard> {
+    fn read_error(&mut self, message: &Message, now: Instant) -> Option<TurnEvent> {
         let [_, _, class, number] = *message.get(ATTR_ERROR_CODE).ok()?.first_chunk()?;
         let (code, method): (_, Method) = (u16::from(class & 7) * 100 + u16::from(number), message.typ.method);
         match code {
             401 | 438 => {
-                let (realm, nonce) = (message.get(ATTR_REALM).ok()?, message.get(ATTR_NONCE).ok()?);
-                let (username, password, name) =
-                    (self.username.clone(), self.password.clone(), String::from_utf8_lossy(&realm).into());
+                let realm = message.get(ATTR_REALM).ok()?;
+                let nonce = message.get(ATTR_NONCE).ok()?;
+                let username = self.username.clone();
+                let password = self.password.clone();
+                let name = String::from_utf8_lossy(&realm).into();
                 let key = MessageIntegrity::long_term_integrity_key(username, name, password, CRYPTO.crypto()).ok()?;
                 let had_login = self.login.replace(Login { realm, nonce, key }).is_some();
                 if had_login {
-                    return (code == 401).then_some(Heard::Refused(code));
+                    return (code == 401).then_some(TurnEvent::Refused(code));
                 }
                 self.due = now;
             }
-            437 => (self.is_stale, self.relayed) = (method == METHOD_ALLOCATE, None),
+            437 => {
+                self.is_stale = method == METHOD_ALLOCATE;
+                self.relayed = None;
+            }
             _ => {
-                (self.is_stale, self.relayed) = (false, None);
-                return Some(Heard::Refused(code));
+                self.is_stale = false;
+                self.relayed = None;
+                return Some(TurnEvent::Refused(code));
             }
         }
         None

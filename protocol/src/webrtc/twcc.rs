@@ -45,7 +45,8 @@ impl Arrivals {
         self.reports = self.reports.wrapping_add(1);
 
         let reference = first_ticks / TICKS_PER_REFERENCE;
-        let (mut clock, mut recv_deltas) = (reference * TICKS_PER_REFERENCE, Vec::new());
+        let mut clock = reference * TICKS_PER_REFERENCE;
+        let mut recv_deltas = Vec::new();
         let symbol = |number| {
             let Some(ticks) = arrivals.get(&number) else { return SymbolTypeTcc::PacketNotReceived };
             let delta = (ticks - clock).clamp(i16::MIN.into(), i16::MAX.into());
@@ -60,7 +61,8 @@ impl Arrivals {
         };
         let symbols: Vec<_> = (base..self.next).map(symbol).collect();
         let chunk = |symbols: &[SymbolTypeTcc]| {
-            let (type_tcc, symbol_size) = (StatusChunkTypeTcc::StatusVectorChunk, SymbolSizeTypeTcc::TwoBit);
+            let type_tcc = StatusChunkTypeTcc::StatusVectorChunk;
+            let symbol_size = SymbolSizeTypeTcc::TwoBit;
             PacketStatusChunk::StatusVectorChunk(StatusVectorChunk {
                 type_tcc,
                 symbol_size,

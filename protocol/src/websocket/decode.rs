@@ -67,7 +67,8 @@ pub struct Decoder {
 
 impl Decoder {
     pub fn new(end: End, limits: Limits) -> Self {
-        let (data, control) = (Vec::new(), Vec::new());
+        let data = Vec::new();
+        let control = Vec::new();
         Self { limits, end, header: [0; MAX_HEADER], header_len: 0, frame: None, joining: None, data, control }
     }
 

@@ -10,7 +10,8 @@ fn frame(first: u8, payload: &[u8]) -> Vec<u8> {
 }
 
 fn decode_all(chunks: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Result<Vec<Message>, FrameError> {
-    let (mut decoder, mut messages) = (Decoder::new(End::Server, LIMITS), Vec::new());
+    let mut decoder = Decoder::new(End::Server, LIMITS);
+    let mut messages = Vec::new();
     for chunk in chunks {
         let mut input = chunk.as_ref();
         while let Some(message) = decoder.decode(&mut input)? {
@@ -81,7 +82,8 @@ fn damaged_input_never_buffers_more_than_the_limit() {
             let at = rng.usize(..wire.len());
             wire[if rng.bool() { at % 8 } else { at }] = rng.u8(..);
         }
-        let (mut decoder, mut input) = (Decoder::new(End::Server, Limits { text: 50, binary: 220 }), &wire[..]);
+        let mut decoder = Decoder::new(End::Server, Limits { text: 50, binary: 220 });
+        let mut input = &wire[..];
         while let Ok(Some(_)) = decoder.decode(&mut input) {}
         assert!(decoder.buffered() <= 220);
     }

@@ -13,26 +13,28 @@ use weir_protocol::{
 
 use super::{
     Args, CONCURRENT_CONNECTS,
-    cargo::{Cargo, Receipts},
     meter::{Meter, Report, time_joins},
+    synthetic::{SyntheticFragments, ViewerStats},
 };
 use crate::commands::target::{Intent, Target, parse_url};
 
 const WATCH: Intent = Intent::Pull { after: None, buffered: None };
 
 pub async fn run(args: &Args, settings: &Settings, ids: &[StreamId], mut meter: Meter) -> Result<Report> {
-    let (cargo, count, edge) = (&Cargo::new(args, settings)?, args.fragments.get(), target(&args.url, settings)?);
+    let fragments = &SyntheticFragments::new(args, settings)?;
+    let count = args.fragments.get();
+    let edge = target(&args.url, settings)?;
     let publishers = connect(&target(args.publish_url(), settings)?, ids.iter(), Intent::Push).await?;
     let mut viewers = connect(&edge, args.watched(ids), WATCH).await?;
 
     meter.begin();
     let publish = async |(index, mut client)| {
         for number in 0..count {
-            wait(&mut client, meter.start + cargo.due(index, number)).await?;
-            client.send(&cargo.pack(number)).await.context("a publisher failed")?;
+            wait(&mut client, meter.start + fragments.due(index, number)).await?;
+            client.send(&fragments.pack(number)).await.context("a publisher failed")?;
         }
         // The last fragment gets its interval too, before closing all viewers competes with it.
-        wait(&mut client, meter.start + cargo.due(index, count)).await?;
+        wait(&mut client, meter.start + fragments.due(index, count)).await?;
         client.socket.send_text(Message::Close);
         client.socket.linger(Duration::from_secs(5)).await;
         anyhow::Ok(())
@@ -44,8 +46,8 @@ pub async fn run(args: &Args, settings: &Settings, ids: &[StreamId], mut meter: 
     };
     let (_, delays, joins) = tokio::try_join!(
         try_join_all(publishers.into_iter().enumerate().map(publish)),
-        try_join_all(viewers.iter_mut().map(|client| watch(client, cargo, count, &meter))),
-        time_joins(args.joiners, cargo.due(0, count), join),
+        try_join_all(viewers.iter_mut().map(|client| watch(client, fragments, count, &meter))),
+        time_joins(args.joiners, fragments.due(0, count), join),
     )?;
     meter.finish(delays.concat(), joins)
 }
@@ -59,15 +61,20 @@ async fn connect(target: &Target, ids: impl Iterator<Item = &StreamId>, intent: 
 }
 
 /// It does not wait for the stream's end, at which some servers reset the connection.
-async fn watch(client: &mut FragmentClient, cargo: &Cargo, count: usize, meter: &Meter) -> Result<Vec<u32>> {
-    let mut receipts = Receipts::default();
-    while receipts.last < Some(count as u64 - 1)
+async fn watch(
+    client: &mut FragmentClient,
+    fragments: &SyntheticFragments,
+    count: usize,
+    meter: &Meter,
+) -> Result<Vec<u32>> {
+    let mut stats = ViewerStats::default();
+    while stats.last < Some(count as u64 - 1)
         && let Some(Fragment { data, .. }) = next(client).await.context("a viewer failed")?
     {
-        cargo.receive(&data, &mut receipts)?;
+        fragments.receive(&data, &mut stats)?;
         meter.progress.inc(data.len() as u64);
     }
-    Ok(receipts.delays)
+    Ok(stats.delays)
 }
 
 /// `None` at the stream's end.

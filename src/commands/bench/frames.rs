@@ -18,7 +18,7 @@ use weir_actors::{
     socket::{Incoming, WebSocket, dial},
 };
 use weir_config::Settings;
-use weir_media::{Codec, Frame, Intake, Micros, Sample, Track, Tracks, codec::aac, picture::TestPicture, raw};
+use weir_media::{Codec, Frame, Micros, Sample, Track, TrackAssembler, Tracks, codec::aac, picture::TestPicture, raw};
 use weir_protocol::{
     auth::Action,
     control::Name,
@@ -27,7 +27,7 @@ use weir_protocol::{
 };
 
 use super::{
-    Args, CONCURRENT_CONNECTS, FRAME, Face, MARGIN, PATIENCE,
+    Args, CONCURRENT_CONNECTS, FRAME, Face, MARGIN, REQUEST_TIMEOUT,
     meter::{Meter, Report, delay, time_joins},
 };
 use crate::commands::target::own_token;
@@ -42,7 +42,7 @@ const TRAILER_BYTES: usize = 25;
 
 enum Wire {
     Websocket(Box<WebSocket>),
-    Rtmp(TcpStream, Box<Client>, Intake),
+    Rtmp(TcpStream, Box<Client>, TrackAssembler),
 }
 
 struct Run<'a> {
@@ -54,12 +54,14 @@ struct Run<'a> {
 }
 
 pub async fn run(args: &Args, settings: &Settings, mut meter: Meter) -> Result<Report> {
-    let (keys, prefix) = (keyring(settings), fastrand::u32(..));
+    let keys = keyring(settings);
+    let prefix = fastrand::u32(..);
     let names = (0..args.streams.get())
         .map(|index| format!("bench-{prefix:08x}-{index}").parse())
         .collect::<Result<Vec<Name>, _>>()?;
     let url = |base: &str, action, name: &Name| {
-        let (base, token) = (base.trim_end_matches('/'), own_token(&keys, action, &name.to_stream()));
+        let base = base.trim_end_matches('/');
+        let token = own_token(&keys, action, &name.to_stream());
         match (args.face, action) {
             (Face::Rtmp, _) if base.contains("{stream}") => base.replace("{stream}", name.as_str()),
             (Face::Rtmp, Action::Publish) => {
@@ -116,7 +118,8 @@ impl Run<'_> {
         let tracks =
             Tracks::new(vec![video, Track::new(1, Codec::Aac, aac::USUAL_CONFIG.to_vec().into())?], Vec::new());
         wire.describe(&tracks);
-        let (mut number, mut sounds) = (0, 0);
+        let mut number = 0;
+        let mut sounds = 0;
         loop {
             let due = (FRAME * number).min(AUDIO_FRAME * sounds);
             sleep_until((self.origin + due).into()).await;
@@ -153,7 +156,8 @@ impl Run<'_> {
 
     /// Returns each picture's delay in microseconds, and the connection, so that closing it is not measured.
     async fn watch(&self, mut wire: Wire) -> Result<(Vec<u32>, Wire)> {
-        let ((first, end), mut delays) = (self.window.get(), Vec::new());
+        let (first, end) = self.window.get();
+        let mut delays = Vec::new();
         while let Ok(frame) = timeout_at((self.origin + FRAME * end + MARGIN).into(), wire.receive()).await {
             let frame = frame.context("a viewer failed")?;
             self.progress.inc(frame.len() as u64);
@@ -170,7 +174,7 @@ impl Run<'_> {
 impl Wire {
     async fn open(face: Face, url: String, action: Action) -> Result<Self> {
         if face != Face::Rtmp {
-            let mut socket = dial(&url, &[], Limits { text: 1 << 16, binary: 1 << 24 }, "{}", PATIENCE).await?;
+            let mut socket = dial(&url, &[], Limits { text: 1 << 16, binary: 1 << 24 }, "{}", REQUEST_TIMEOUT).await?;
             socket.send_text(json!({"type": "play"}));
             return Ok(socket.flush().await.map(|()| Self::Websocket(socket.into()))?);
         }
@@ -179,13 +183,14 @@ impl Wire {
             .context("write a URL such as rtmp://127.0.0.1:1935")?;
         let mut socket = TcpStream::connect((&address.host[..], address.port)).await.context("cannot connect")?;
         socket.set_nodelay(true)?;
-        let (mut client, mut intake) = (Client::new(address, action), Intake::default());
+        let mut client = Client::new(address, action);
+        let mut assembler = TrackAssembler::default();
         while !client.has_started() {
-            tokio::time::timeout(PATIENCE, exchange(&mut socket, &mut client, &mut intake))
+            tokio::time::timeout(REQUEST_TIMEOUT, exchange(&mut socket, &mut client, &mut assembler))
                 .await
                 .map_err(|_| anyhow!("the server did not answer"))??;
         }
-        Ok(Self::Rtmp(socket, client.into(), intake))
+        Ok(Self::Rtmp(socket, client.into(), assembler))
     }
 
     fn describe(&mut self, tracks: &Tracks) {
@@ -221,18 +226,18 @@ impl Wire {
                     Incoming::Text(text) if text.contains("on_stop") => bail!("the stream ended"),
                     Incoming::Text(_) => {}
                 },
-                Self::Rtmp(socket, client, intake) => match intake.pop() {
+                Self::Rtmp(socket, client, assembler) => match assembler.pop() {
                     Some(sample) => return Ok(sample.frame.data),
-                    None => exchange(socket, client, intake).await?,
+                    None => exchange(socket, client, assembler).await?,
                 },
             }
         }
     }
 }
 
-async fn exchange(socket: &mut TcpStream, client: &mut Client, intake: &mut Intake) -> Result<()> {
+async fn exchange(socket: &mut TcpStream, client: &mut Client, assembler: &mut TrackAssembler) -> Result<()> {
     socket.write_all(&client.take_output()).await?;
     let mut input = Vec::with_capacity(32 << 10);
-    ensure!(socket.read_buf(&mut input).await? > 0 && client.read(&input, intake)?, "the server ended the stream");
+    ensure!(socket.read_buf(&mut input).await? > 0 && client.read(&input, assembler)?, "the server ended the stream");
     Ok(())
 }

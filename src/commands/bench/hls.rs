@@ -21,11 +21,11 @@ use weir_protocol::{
 };
 
 use super::{
-    Args, CONCURRENT_CONNECTS, PATIENCE,
-    cargo::{Cargo, Receipts},
+    Args, CONCURRENT_CONNECTS, REQUEST_TIMEOUT,
     fragments::{target, wait},
     http_url,
     meter::{Meter, Report, time_joins},
+    synthetic::{SyntheticFragments, ViewerStats},
 };
 use crate::commands::target::{Intent, own_token};
 
@@ -34,7 +34,7 @@ const MAX_BODY_BYTES: usize = 256 << 20;
 /// In a playlist that is written to a folder.
 const LISTED: usize = 30;
 
-enum Outlet {
+enum Destination {
     Node(Box<FragmentClient>),
     Folder(PathBuf, Vec<Entry>),
 }
@@ -49,14 +49,16 @@ struct Player<'a> {
 }
 
 pub async fn run(args: &Args, settings: &Settings, ids: &[StreamId], mut meter: Meter) -> Result<Report> {
-    let (cargo, count, spare, keys) =
-        (&Cargo::new(args, settings)?, args.fragments.get(), RefCell::default(), keyring(settings));
-    let mut outlets = Vec::new();
+    let fragments = &SyntheticFragments::new(args, settings)?;
+    let count = args.fragments.get();
+    let spare = RefCell::default();
+    let keys = keyring(settings);
+    let mut destinations = Vec::new();
     for id in ids {
         // There is no playlist before the first segment, so that one is not measured.
-        let mut outlet = Outlet::open(args.publish_url(), id, settings).await?;
-        outlet.put(Instant::now(), || cargo.pack(0)).await?;
-        outlets.push(outlet);
+        let mut destination = Destination::open(args.publish_url(), id, settings).await?;
+        destination.put(Instant::now(), || fragments.pack(0)).await?;
+        destinations.push(destination);
     }
     let open = async |id| {
         let mut url = http_url(&args.url, "hls/{stream}/index.m3u8", id)?;
@@ -68,37 +70,38 @@ pub async fn run(args: &Args, settings: &Settings, ids: &[StreamId], mut meter: 
     let players: Vec<_> = stream::iter(args.watched(ids)).map(open).buffered(CONCURRENT_CONNECTS).try_collect().await?;
 
     meter.begin();
-    let publish = async |(index, outlet): (usize, &mut Outlet)| {
+    let publish = async |(index, destination): (usize, &mut Destination)| {
         for number in 0..count {
-            outlet.put(meter.start + cargo.due(index, number), || cargo.pack(number + 1)).await?;
+            destination.put(meter.start + fragments.due(index, number), || fragments.pack(number + 1)).await?;
         }
         anyhow::Ok(())
     };
     let watch = async |mut player: Player| {
-        let (mut receipts, mut due) = (Receipts::default(), meter.start + cargo.interval.mul_f64(fastrand::f64()));
-        while receipts.last < Some(count as u64) && due < meter.start + cargo.due(0, count) + PATIENCE {
+        let mut stats = ViewerStats::default();
+        let mut due = meter.start + fragments.interval.mul_f64(fastrand::f64());
+        while stats.last < Some(count as u64) && due < meter.start + fragments.due(0, count) + REQUEST_TIMEOUT {
             sleep_until(due.into()).await;
             for segment in player.news().await? {
-                let receive = |data: &[u8]| cargo.receive(data, &mut receipts).map(|()| data.len());
+                let receive = |data: &[u8]| fragments.receive(data, &mut stats).map(|()| data.len());
                 meter.progress.inc(player.get(&segment, receive).await?? as u64);
             }
-            due += cargo.interval;
+            due += fragments.interval;
         }
-        anyhow::Ok(receipts.delays)
+        anyhow::Ok(stats.delays)
     };
     let join = async || {
         let mut player = open(&ids[0]).await?;
         player.get(&player.known.clone().context("the playlist is empty")?, |_| ()).await
     };
     let (_, delays, joins) = tokio::try_join!(
-        try_join_all(outlets.iter_mut().enumerate().map(publish)),
+        try_join_all(destinations.iter_mut().enumerate().map(publish)),
         async { try_join_all(players.into_iter().map(watch)).await.context("a viewer failed") },
-        time_joins(args.joiners, cargo.due(0, count), join),
+        time_joins(args.joiners, fragments.due(0, count), join),
     )?;
     meter.finish(delays.concat(), joins)
 }
 
-impl Outlet {
+impl Destination {
     async fn open(url: &str, id: &StreamId, settings: &Settings) -> Result<Self> {
         let Some(root) = url.strip_prefix("file://") else {
             let url = url.strip_prefix("http").map_or(url.into(), |rest| format!("ws{rest}"));
@@ -117,11 +120,13 @@ impl Outlet {
             }
             Self::Folder(folder, entries) => {
                 sleep_until(at.into()).await;
-                let (fragment, sequence) = (pack(), entries.last().map_or(0, |last| last.sequence + 1));
-                let (uri, seconds) = (format!("{sequence}.ts"), fragment.duration);
+                let fragment = pack();
+                let sequence = entries.last().map_or(0, |last| last.sequence + 1);
+                let uri = format!("{sequence}.ts");
+                let seconds = fragment.duration;
                 fs::write(folder.join(&uri), fragment.data).await?;
                 entries.drain(..entries.len().saturating_sub(LISTED));
-                entries.push(Entry { uri, sequence, breaks: 0, seconds });
+                entries.push(Entry { uri, sequence, discontinuity_sequence: 0, seconds });
                 let playlist = Playlist { target_seconds: seconds.ceil() as u64, ..Playlist::default() };
                 fs::write(folder.join("draft"), playlist.write(entries)).await?;
                 Ok(fs::rename(folder.join("draft"), folder.join("index.m3u8")).await?)
@@ -155,11 +160,13 @@ impl<'a> Player<'a> {
 
     /// `uri` is relative to the playlist.
     async fn get<T>(&mut self, uri: &str, read: impl FnOnce(&[u8]) -> T) -> Result<T> {
-        let (url, mut buffer) = (self.playlist.join(uri)?, self.spare.borrow_mut().pop().unwrap_or_default());
+        let url = self.playlist.join(uri)?;
+        let mut buffer = self.spare.borrow_mut().pop().unwrap_or_default();
         let request = format!("GET {} HTTP/1.1\r\nhost: {}\r\n\r\n", &url[Position::BeforePath..], url.authority());
         self.socket.write_all(request.as_bytes()).await?;
-        let body =
-            timeout(PATIENCE, self.receive(&mut buffer)).await.map_err(|_| anyhow!("the server did not answer"))??;
+        let body = timeout(REQUEST_TIMEOUT, self.receive(&mut buffer))
+            .await
+            .map_err(|_| anyhow!("the server did not answer"))??;
         let outcome = read(&buffer[body]);
         self.spare.borrow_mut().push(buffer);
         Ok(outcome)

@@ -9,7 +9,7 @@ use indicatif::ProgressBar;
 use serde::Serialize;
 use tokio::time::{sleep, timeout};
 
-use super::PATIENCE;
+use super::REQUEST_TIMEOUT;
 use crate::{
     admin::{cpu_seconds, resident_bytes},
     commands::terminal,
@@ -43,7 +43,8 @@ impl Meter {
     pub fn new(pid: Option<u32>, clients: usize) -> Result<Self> {
         let cpu_before =
             pid.map(|pid| cpu_seconds(pid).with_context(|| format!("cannot read process {pid}"))).transpose()?;
-        let (progress, memory_before) = (terminal::progress().with_message("connecting"), pid.and_then(resident_bytes));
+        let progress = terminal::progress().with_message("connecting");
+        let memory_before = pid.and_then(resident_bytes);
         Ok(Self {
             progress,
             start: Instant::now(),
@@ -64,15 +65,18 @@ impl Meter {
             .map(|(after, before)| after.saturating_sub(before));
         self.bytes_per_idle_client = grown.map(|bytes| bytes / self.clients as u64);
         self.progress.set_message("received");
-        (self.start, self.cpu_before) = (Instant::now(), self.pid.and_then(cpu_seconds));
+        self.start = Instant::now();
+        self.cpu_before = self.pid.and_then(cpu_seconds);
     }
 
     /// `delays` has the microseconds that each delivery took, and `joins` each first picture. The bytes are those that `progress` counted.
     pub fn finish(self, mut delays: Vec<u32>, mut joins: Vec<u32>) -> Result<Report> {
-        let (seconds, bytes) = (self.start.elapsed().as_secs_f64(), self.progress.position() as f64);
+        let seconds = self.start.elapsed().as_secs_f64();
+        let bytes = self.progress.position() as f64;
         let cpu = self.pid.and_then(cpu_seconds).zip(self.cpu_before).map(|(after, before)| after - before);
         let mut delay = |rank| percentile(&mut delays, rank).context("nothing arrived; are both URLs in one cluster?");
-        let (delay_p50_ms, delay_p99_ms) = (delay(50)?, delay(99)?);
+        let delay_p50_ms = delay(50)?;
+        let delay_p99_ms = delay(99)?;
         Ok(Report {
             delivered: delays.len(),
             missed: 0,
@@ -99,7 +103,7 @@ pub async fn time_joins(count: u32, span: Duration, join: impl AsyncFn() -> Resu
     let timed = async |index: u32| {
         sleep(span * (index + 1) / (2 * (count + 1))).await;
         let start = Instant::now();
-        let joined = timeout(PATIENCE, join()).await.map_err(|_| anyhow!("no picture came")).flatten();
+        let joined = timeout(REQUEST_TIMEOUT, join()).await.map_err(|_| anyhow!("no picture came")).flatten();
         joined.map(|()| delay(start, 0)).context("a joiner failed")
     };
     try_join_all((0..count).map(timed)).await

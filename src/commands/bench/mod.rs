@@ -1,11 +1,11 @@
 //! `weir bench`
 
-mod cargo;
 mod fragments;
 mod frames;
 mod hls;
 mod meter;
 mod peer;
+mod synthetic;
 mod webrtc;
 
 use std::{num::NonZeroUsize, time::Duration};
@@ -23,7 +23,7 @@ use crate::server::raise_descriptor_limit;
 
 const MAX_DELIVERIES: usize = 100_000_000;
 const CONCURRENT_CONNECTS: usize = 50;
-const PATIENCE: Duration = Duration::from_secs(20);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(20);
 const FRAME: Duration = Duration::from_nanos(1_000_000_000 / 30);
 /// Time for every viewer to get a keyframe before the measurement, and its last frame after it.
 const MARGIN: Duration = Duration::from_millis(1500);

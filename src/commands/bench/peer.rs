@@ -29,7 +29,7 @@ use webrtc::{
 };
 use weir_actors::socket::http_client;
 
-use super::PATIENCE;
+use super::REQUEST_TIMEOUT;
 
 pub const KINDS: [RtpCodecKind; 2] = [RtpCodecKind::Audio, RtpCodecKind::Video];
 
@@ -74,7 +74,8 @@ pub struct Peer {
 
 impl Peer {
     pub async fn new(endpoint: Url) -> Result<(Self, Tracks)> {
-        let (mut media, (tracks, arriving)) = (MediaEngine::default(), mpsc::channel(KINDS.len()));
+        let mut media = MediaEngine::default();
+        let (tracks, arriving) = mpsc::channel(KINDS.len());
         KINDS.into_iter().try_for_each(|kind| media.register_codec(codec(kind), kind))?;
         let events =
             Arc::new(Events { gathered: watch::Sender::new(false), connected: watch::Sender::new(false), tracks });
@@ -111,7 +112,7 @@ impl Peer {
             self.events.connected.subscribe().wait_for(|connected| *connected).await?;
             Ok(())
         };
-        timeout(PATIENCE, connecting)
+        timeout(REQUEST_TIMEOUT, connecting)
             .await
             .map_err(|_| anyhow!("it timed out"))
             .flatten()

@@ -70,7 +70,8 @@ pub async fn run(args: &Args, settings: &Settings, ids: &[StreamId], mut meter: 
     sleep(MARGIN).await;
     let open = async |id| subscribe(http_url(&args.url, "whep/{stream}", id)?, token(Action::Play, id)).await;
     let viewers = stream::iter(args.watched(ids)).map(async |id| {
-        let ((peer, mut tracks), tally) = (open(id).await?, tally.clone());
+        let (peer, mut tracks) = open(id).await?;
+        let tally = tally.clone();
         actix::spawn(async move {
             while let Some(track) = tracks.recv().await {
                 actix::spawn(receive(track, tally.clone()));
@@ -122,7 +123,8 @@ async fn publish(endpoint: Url, token: Option<String>, kbps: u32, tally: &Rc<Tal
         peer.connection.add_track(track.clone()).await?;
     }
     peer.connect(token).await?;
-    let ([audio, video], frame_bytes) = (tracks, kbps as usize * 1000 / 8 / 30);
+    let [audio, video] = tracks;
+    let frame_bytes = kbps as usize * 1000 / 8 / 30;
     actix::spawn(send(audio, RtpCodecKind::Audio, AUDIO_PACKET, tally.origin, |_, _| vec![vec![0xfc; AUDIO_BYTES]]));
     actix::spawn(send(video, RtpCodecKind::Video, FRAME, tally.origin, move |number, stamp| {
         frame(number, stamp, frame_bytes)
@@ -132,7 +134,8 @@ async fn publish(endpoint: Url, token: Option<String>, kbps: u32, tally: &Rc<Tal
 
 /// Cut as a browser does, into packets that differ by a byte at most. Each ends with the frame's number and stamp.
 fn frame(number: u32, stamp: u64, bytes: usize) -> Vec<Vec<u8>> {
-    let (count, trailer) = (bytes.div_ceil(MAX_PAYLOAD), [&number.to_be_bytes()[..], &stamp.to_be_bytes()].concat());
+    let count = bytes.div_ceil(MAX_PAYLOAD);
+    let trailer = [&number.to_be_bytes()[..], &stamp.to_be_bytes()].concat();
     let packet = |index: usize| {
         let mut payload = match index {
             0 if number.is_multiple_of(FRAMES_PER_KEYFRAME) => KEYFRAME.to_vec(),
@@ -152,14 +155,16 @@ async fn send(
     origin: Instant,
     payloads: impl Fn(u32, u64) -> Vec<Vec<u8>>,
 ) -> Result<()> {
-    let (codec, mut sequence_number) = (codec(kind), fastrand::u16(..30_000));
+    let codec = codec(kind);
+    let mut sequence_number = fastrand::u16(..30_000);
     for number in (origin.elapsed().as_nanos() / step.as_nanos()) as u32.. {
         sleep_until((origin + step * number).into()).await;
         let timestamp = ((step * number).as_secs_f64() * f64::from(codec.rtp_codec.clock_rate)).round() as u64 as u32;
         let mut payloads = payloads(number, origin.elapsed().as_micros() as u64).into_iter().peekable();
         while let Some(payload) = payloads.next() {
             sequence_number = sequence_number.wrapping_add(1);
-            let (payload_type, marker) = (codec.payload_type, kind == RtpCodecKind::Video && payloads.peek().is_none());
+            let payload_type = codec.payload_type;
+            let marker = kind == RtpCodecKind::Video && payloads.peek().is_none();
             let header = rtp::Header {
                 version: 2,
                 marker,
@@ -203,7 +208,10 @@ async fn first_keyframe(mut tracks: Tracks) -> Result<()> {
 
 /// A frame counts when its last packet follows all its others.
 async fn receive(track: Arc<dyn TrackRemote>, tally: Rc<Tally>) {
-    let (is_video, mut expected, mut is_whole, mut bytes) = (track.kind().await == RtpCodecKind::Video, None, false, 0);
+    let is_video = track.kind().await == RtpCodecKind::Video;
+    let mut expected = None;
+    let mut is_whole = false;
+    let mut bytes = 0;
     while let Some(event) = track.poll().await {
         let TrackRemoteEvent::OnRtpPacket(rtp::Packet { header, payload }) = event else { continue };
         let follows = expected.replace(header.sequence_number.wrapping_add(1)) == Some(header.sequence_number);

@@ -29,7 +29,9 @@ const SEND_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Returns whether the connection has a request for the service.
 pub async fn serve(node: &Arc<Node>, gate: &Arc<Gate>, socket: &mut TcpStream, peer: IpAddr) -> io::Result<bool> {
-    let (mut head, mut patience, admission) = (Vec::new(), HANDSHAKE_TIMEOUT, Admission::default());
+    let mut head = Vec::new();
+    let mut patience = HANDSHAKE_TIMEOUT;
+    let admission = Admission::default();
     loop {
         timeout(patience, socket.readable()).await??;
         head.resize(MAX_HEAD_BYTES, 0);
@@ -38,12 +40,14 @@ pub async fn serve(node: &Arc<Node>, gate: &Arc<Gate>, socket: &mut TcpStream, p
         let Some(wanted) = Wanted::parse(request.path) else { return Ok(true) };
         let visit = Visit { query: request.query, bearer: request.bearer };
         let admitted = gate.admit_download(peer, &admission);
-        let (length, is_last) = (request.length, request.is_last || admitted.is_err() || node.is_draining());
+        let length = request.length;
+        let is_last = request.is_last || admitted.is_err() || node.is_draining();
         let answer = match admitted {
             Ok(()) => wanted.answer(node, visit).await,
             Err(refusal) => Err(refusal_problem(refusal)),
         };
-        let (response, answer) = (response_head(&answer, visit, is_last), answer.ok());
+        let response = response_head(&answer, visit, is_last);
+        let answer = answer.ok();
         socket.read_exact(&mut head[..length]).await?;
         let send = async {
             match answer {

@@ -151,7 +151,8 @@ impl Offer {
 impl Remote {
     /// Takes the first suitable section of each kind, with one codec, and turns the others down.
     pub fn answer(&self, purpose: &Purpose, local: &Local) -> Result<(String, Agreement), SdpError> {
-        let (mut chosen, mut media) = (Vec::<(&Section, Vec<Format>)>::new(), Vec::new());
+        let mut chosen = Vec::<(&Section, Vec<Format>)>::new();
+        let mut media = Vec::new();
         for section in &self.sections {
             let is_new = |kind: &Kind| chosen.iter().all(|(taken, _)| taken.kind != Some(*kind));
             let is_usable =

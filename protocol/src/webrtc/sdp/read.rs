@@ -66,7 +66,8 @@ impl Remote {
 
 impl Section {
     fn read(media: &MediaDescription, session: &[Attribute]) -> Result<Self, SdpError> {
-        let (name, get) = (&media.media_name, |key| values(&media.attributes, key));
+        let name = &media.media_name;
+        let get = |key| values(&media.attributes, key);
         // It is repeated in the answer.
         let mid = get("mid").next().filter(|mid| mid.bytes().all(|byte| byte.is_ascii_graphic()));
         let mut keys = media.attributes.iter().chain(session).map(|attribute| attribute.key.as_str());

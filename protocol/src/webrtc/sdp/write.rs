@@ -91,7 +91,8 @@ fn describe(Format { codec, payload_type, rtx }: Format) -> Vec<String> {
             Some(format!("level-asymmetry-allowed=1;packetization-mode=1;profile-level-id={a:02x}{b:02x}{c:02x}"))
         }
     };
-    let (rate, channels) = (codec.kind().clock_rate(), if codec == Codec::Opus { "/2" } else { "" });
+    let rate = codec.kind().clock_rate();
+    let channels = if codec == Codec::Opus { "/2" } else { "" };
     let mut lines = vec![format!("a=rtpmap:{payload_type} {}/{rate}{channels}", codec.name())];
     lines.extend(parameters.map(|parameters: String| format!("a=fmtp:{payload_type} {parameters}")));
     lines.extend(
@@ -112,7 +113,8 @@ fn feedback(format: Format, has_transport_cc: bool) -> impl Iterator<Item = Stri
 
 /// Tracks with one stream id and CNAME are played in sync.
 fn sender(kind: Kind) -> Vec<String> {
-    let (ssrc, msid) = (ssrc_of(kind), format!("msid:{CNAME} {}", media_name(kind)));
+    let ssrc = ssrc_of(kind);
+    let msid = format!("msid:{CNAME} {}", media_name(kind));
     vec![
         "a=sendonly".into(),
         format!("a={msid}"),

@@ -18,17 +18,17 @@ const MAX_OFFSET: Micros = 30 * SECOND;
 
 /// Reads a container from bytes that are cut anywhere.
 pub trait Demuxer: Send {
-    fn push(&mut self, bytes: &[u8], intake: &mut Intake) -> Result<(), MediaError>;
+    fn push(&mut self, bytes: &[u8], assembler: &mut TrackAssembler) -> Result<(), MediaError>;
 
     /// The bytes that wait for the rest of their frame.
     fn held(&self) -> usize;
 }
 
 /// A frame as its container had it.
-pub struct Coded {
+pub struct CodedFrame {
     pub track: u8,
-    pub time: Micros,
-    pub offset: Micros,
+    pub dts: Micros,
+    pub cts_offset: Micros,
     pub is_key: bool,
     pub data: Bytes,
 }
@@ -42,7 +42,7 @@ struct Slot {
 }
 
 #[derive(Default)]
-pub struct Intake {
+pub struct TrackAssembler {
     slots: BTreeMap<u8, Slot>,
     notes: Vec<String>,
     tracks: Tracks,
@@ -51,7 +51,7 @@ pub struct Intake {
     ready: VecDeque<Sample>,
 }
 
-impl Intake {
+impl TrackAssembler {
     /// `init` is empty if it comes later, or inside the frames.
     pub fn declare(&mut self, id: u8, codec: Codec, init: &[u8]) -> Result<(), MediaError> {
         if self.codec_of(id) != Some(codec) {
@@ -107,15 +107,16 @@ impl Intake {
         self.slots.entry(id).and_modify(|slot| slot.awaits_key = true);
     }
 
-    pub fn add(&mut self, coded: Coded) -> Result<(), MediaError> {
-        let Coded { track: id, time, offset, mut is_key, mut data } = coded;
+    pub fn add(&mut self, coded: CodedFrame) -> Result<(), MediaError> {
+        let CodedFrame { track: id, dts: time, cts_offset: offset, mut is_key, mut data } = coded;
         let slot = self.slots.get_mut(&id).ok_or(MediaError::UnknownTrack(id))?;
         let mut found = None;
         match slot.codec {
             Codec::H264 | Codec::H265 => {
                 let read = slot.sets.read(slot.codec, data);
                 found = read.init.and_then(|init| Track::new(id, slot.codec, init.into()).ok());
-                (is_key, data) = (is_key || read.is_key, read.data);
+                is_key = is_key || read.is_key;
+                data = read.data;
             }
             Codec::Vp8 | Codec::Vp9 => {
                 found = vpx::keyframe(id, slot.codec, &data);
@@ -128,7 +129,8 @@ impl Intake {
             }
             // Only now is it certain that the source sends no header of its own.
             Codec::Opus if slot.track.is_none() => {
-                (found, is_key) = (Some(Track::new(id, Codec::Opus, opus::head(2).into())?), true);
+                found = Some(Track::new(id, Codec::Opus, opus::head(2).into())?);
+                is_key = true;
             }
             Codec::Aac | Codec::Opus | Codec::Json | Codec::Subtitle => is_key = true,
         }
@@ -141,7 +143,7 @@ impl Intake {
         }
         if is_usable {
             let offset = offset.clamp(-MAX_OFFSET, MAX_OFFSET);
-            self.early.push(Frame { track: id, time, offset, duration: 0, is_key, data });
+            self.early.push(Frame { track: id, dts: time, cts_offset: offset, duration: 0, is_key, data });
             if self.has_started || self.has_waited_enough() {
                 self.start();
             }
@@ -161,7 +163,7 @@ impl Intake {
     }
 
     fn has_waited_enough(&self) -> bool {
-        let span = self.early.first().zip(self.early.last()).map_or(0, |(first, last)| last.time - first.time);
+        let span = self.early.first().zip(self.early.last()).map_or(0, |(first, last)| last.dts - first.dts);
         self.slots.values().all(|slot| slot.track.is_some() || slot.codec.kind() == Kind::Meta)
             || span >= START_WAIT
             || self.early.len() >= START_WAIT_FRAMES

@@ -6,9 +6,11 @@ use super::*;
 
 /// The seconds that it takes to be sent four seconds of a file, after these requests.
 fn seconds_for(requests: &[&str]) -> f64 {
-    let (start, mut picture) = (Instant::now(), TestPicture::default());
+    let start = Instant::now();
+    let mut picture = TestPicture::default();
     let samples: Vec<_> = (0..5).flat_map(|_| picture.samples()).take(101).collect();
-    let (mut player, mut now) = (Player::new(Selection::new(Container::Raw, |_| None), 0, start), start);
+    let mut player = Player::new(Selection::new(Container::Raw, |_| None), 0, start);
+    let mut now = start;
     let window = Window { end: 60 * SECOND, ..Window::default() };
     player.open(samples[0].tracks.clone(), window);
     requests.iter().for_each(|text| player.request(Request::parse(text).unwrap(), window, now));
@@ -33,16 +35,16 @@ fn after_a_lead_of_one_second_frames_go_at_the_speed_that_was_set() {
 
 #[test]
 fn no_request_in_any_state_panics() {
-    let (mut rng, samples, now) = (fastrand::Rng::with_seed(1), TestPicture::default().samples(), Instant::now());
+    let mut rng = fastrand::Rng::with_seed(1);
+    let samples = TestPicture::default().samples();
+    let now = Instant::now();
     let kinds = "play pause hold stop tracks seek fast_forward set_speed request_codec_data codec_data info".split(' ');
     let fields = "seek_time ff_to ff_add play_rate video audio meta supported_codecs data paused".split(' ');
     let values = r#"1e308 -1 0 0.01 "live" "NaN" "!,|,," "all,|maxres" null [] ["é"] {"codecs":[1]} {"codecs":["aac"],"tracks":[1e9]}"#.split(' ');
     let [kinds, fields, values] = [kinds, fields, values].map(Vec::from_iter);
     for container in Container::ALL {
-        let (mut player, window) = (
-            Player::new(Selection::new(container, |_| None), 0, now),
-            Window { end: SECOND, is_live: rng.bool(), ..Window::default() },
-        );
+        let mut player = Player::new(Selection::new(container, |_| None), 0, now);
+        let window = Window { end: SECOND, is_live: rng.bool(), ..Window::default() };
         player.open(samples[0].tracks.clone(), window);
         for _ in 0..3000 {
             let [kind, field, value] = [&kinds, &fields, &values].map(|list| rng.choice(list).unwrap());
@@ -52,8 +54,8 @@ fn no_request_in_any_state_panics() {
             }
             player.offer(rng.choice(&samples).unwrap(), now);
             player.tick(rng.bool(), now, || window);
-            while let Some(order) = player.next_order() {
-                assert!(!matches!(order, Order::Seek(_, time) if !(0..=SECOND).contains(&time)), "{order:?}");
+            while let Some(order) = player.next_effect() {
+                assert!(!matches!(order, Effect::Seek(_, time) if !(0..=SECOND).contains(&time)), "{order:?}");
             }
         }
     }

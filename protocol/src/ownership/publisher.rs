@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use super::{Claim, Custody, Effect, Ending, Eviction, Now, Role, Route, Ticket};
+use super::{Claim, Effect, Ending, Eviction, Now, Ownership, Role, Route, Ticket};
 use crate::{Epoch, Record, Verdict};
 
 /// An outranked claim is raised only while its publisher is this new. A node that froze in the
@@ -10,7 +10,7 @@ const CLAIM_WINDOW: Duration = Duration::from_secs(1);
 /// The longest that a new source waits for its predecessor's buffer.
 const HANDOVER_TIMEOUT: Duration = Duration::from_millis(500);
 
-impl Custody {
+impl Ownership {
     pub fn publisher_arrived(&mut self, ticket: Ticket, now: Now) {
         if let Some(earlier) = self.claim {
             self.effects.push_back(Effect::Evict(earlier.ticket, Eviction::Replaced));

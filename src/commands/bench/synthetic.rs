@@ -12,7 +12,7 @@ use super::{Args, meter::delay};
 /// Each fragment starts with its number and the time that it was sent.
 const STAMP_BYTES: usize = 16;
 
-pub struct Cargo {
+pub struct SyntheticFragments {
     pub interval: Duration,
     streams: usize,
     origin: Instant,
@@ -21,13 +21,13 @@ pub struct Cargo {
 
 /// What one viewer got.
 #[derive(Default)]
-pub struct Receipts {
+pub struct ViewerStats {
     /// In microseconds.
     pub delays: Vec<u32>,
     pub last: Option<u64>,
 }
 
-impl Cargo {
+impl SyntheticFragments {
     pub fn new(args: &Args, settings: &Settings) -> Result<Self> {
         let size = args.size.as_u64() as usize;
         ensure!(
@@ -51,12 +51,12 @@ impl Cargo {
         }
     }
 
-    pub fn receive(&self, data: &[u8], receipts: &mut Receipts) -> Result<()> {
+    pub fn receive(&self, data: &[u8], stats: &mut ViewerStats) -> Result<()> {
         let (stamp, rest) = data.split_at_checked(STAMP_BYTES).context("a fragment was cut short")?;
         let [number, sent] = [0, 1].map(|field| u64::from_be_bytes(stamp.as_chunks().0[field]));
         ensure!(rest == self.filler, "a fragment changed on its way");
-        ensure!(receipts.last.replace(number) < Some(number), "a fragment was repeated or out of order");
-        receipts.delays.push(delay(self.origin, sent));
+        ensure!(stats.last.replace(number) < Some(number), "a fragment was repeated or out of order");
+        stats.delays.push(delay(self.origin, sent));
         Ok(())
     }
 }

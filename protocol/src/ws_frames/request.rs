@@ -105,7 +105,8 @@ fn rate(value: &Value) -> Option<Rate> {
 
 fn codecs(data: &Value) -> Option<Vec<(u8, Result<Codec, String>)>> {
     let declare = |(index, name): (usize, &Value)| {
-        let (track, name) = (number(&data["tracks"][index]).unwrap_or(index as f64) as u8, name.as_str()?);
+        let track = number(&data["tracks"][index]).unwrap_or(index as f64) as u8;
+        let name = name.as_str()?;
         Some((track, Codec::from_name(name).ok_or_else(|| name.to_owned())))
     };
     data["codecs"].as_array()?.iter().enumerate().map(declare).collect()

@@ -10,7 +10,7 @@ const CONSTRAINED_BASELINE: [u8; 3] = [0x42, 0xe0, 0x1f];
 const MAX_AUDIO_BYTES: usize = 1275;
 
 #[derive(Default)]
-pub struct Packer {
+pub struct Packetizer {
     source: crate::Tracks,
     carried: crate::Tracks,
     /// By kind.
@@ -32,19 +32,21 @@ fn codec_of(track: &Track) -> Option<Codec> {
     }
 }
 
-impl Packer {
+impl Packetizer {
     /// The tracks that batches now hold, and notes on the others.
     pub fn carried(&self) -> &crate::Tracks {
         &self.carried
     }
 
-    pub fn pack(&mut self, sample: &Sample) -> Vec<Batch> {
-        let shown = sample.frame.time + sample.frame.offset;
+    pub fn packetize(&mut self, sample: &Sample) -> Vec<Batch> {
+        let shown = sample.frame.dts + sample.frame.cts_offset;
         if self.source != sample.tracks {
-            (self.source, self.last_shown, self.reorders) = (sample.tracks.clone(), None, false);
+            self.source = sample.tracks.clone();
+            self.last_shown = None;
+            self.reorders = false;
             self.choose();
         }
-        let is_carried = |packer: &Self| packer.carried.get(sample.frame.track).is_some();
+        let is_carried = |packetizer: &Self| packetizer.carried.get(sample.frame.track).is_some();
         if is_carried(self) && sample.track().codec.has_units() && self.last_shown.replace(shown) > Some(shown) {
             self.reorders = true;
             self.choose();
@@ -55,16 +57,19 @@ impl Packer {
         }
         let mut tracks = Tracks::default();
         self.carried.all().iter().filter_map(codec_of).for_each(|codec| tracks.set(codec));
-        let (kind, timestamp) = (codec.kind(), rescale(shown, SECOND, codec.kind().clock_rate().into()) as u32);
+        let kind = codec.kind();
+        let timestamp = rescale(shown, SECOND, codec.kind().clock_rate().into()) as u32;
         // Receivers take a wall clock of zero for none.
         let ntp = (rescale(shown, SECOND, 1 << 16) as u64).wrapping_add(1 << 47) << 16;
         self.picture = self.picture.wrapping_add((kind == Kind::Video).into());
         let payloads = payload::spread(codec, sample, self.picture);
         let mut left = payloads.len();
         let batch = |payloads: &[Vec<u8>]| {
-            let (mut writer, sequence) = (BatchWriter::new(codec), &mut self.sequences[kind as usize]);
+            let mut writer = BatchWriter::new(codec);
+            let sequence = &mut self.sequences[kind as usize];
             for payload in payloads {
-                (*sequence, left) = (sequence.wrapping_add(1), left - 1);
+                *sequence = sequence.wrapping_add(1);
+                left = left - 1;
                 writer.push(Packet {
                     sequence: *sequence,
                     timestamp,

@@ -52,25 +52,26 @@ impl Selection {
 
     /// The notes tell of tracks that were wanted and cannot be had.
     pub(super) fn choose(&self, tracks: &Tracks) -> Tracks {
-        let (mut chosen, mut notes) = (Vec::new(), tracks.notes().to_vec());
+        let mut chosen = Vec::new();
+        let mut notes = tracks.notes().to_vec();
         for kind in Kind::ALL {
             let all: Vec<_> = tracks.all().iter().filter(|track| track.kind() == kind).collect();
-            let able: Vec<_> = all.iter().copied().filter(|track| self.obstacle(track).is_none()).collect();
+            let able: Vec<_> = all.iter().copied().filter(|track| self.why_unsupported(track).is_none()).collect();
             let selector = self.selectors[kind as usize].to_ascii_lowercase();
             let picked = select(&selector, kind, &able, &self.bitrates);
             let missed = select(&selector, kind, &all, &self.bitrates)
                 .into_iter()
                 .filter(|_| picked.is_empty() || able.len() < all.len());
-            notes.extend(missed.filter_map(|track| Some(track.left_out(self.obstacle(track)?))));
+            notes.extend(missed.filter_map(|track| Some(track.left_out(self.why_unsupported(track)?))));
             chosen.extend(picked.into_iter().cloned());
         }
         Tracks::new(chosen, notes)
     }
 
-    fn obstacle(&self, track: &Track) -> Option<&'static str> {
+    fn why_unsupported(&self, track: &Track) -> Option<&'static str> {
         let is_unlisted = self.supported.as_ref().is_some_and(|supported| !supported.contains(&track.codec));
         let unsupported = (is_unlisted && track.kind() != Kind::Meta).then_some("the player does not list its codec");
-        self.container.obstacle(track).or(unsupported)
+        self.container.why_unsupported(track).or(unsupported)
     }
 }
 

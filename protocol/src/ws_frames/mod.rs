@@ -1,13 +1,13 @@
 //! Frames over websocket: JSON in text messages, and media in binary ones.
 
 mod description;
-mod pace;
+mod pacer;
 mod player;
 mod request;
 mod selection;
 
 pub use description::{describe, offline};
-pub use player::{Order, Player, Verdict};
+pub use player::{Effect, Player, Verdict};
 pub use request::{Rate, Request, Target};
 pub use selection::Selection;
 use weir_media::{
@@ -18,7 +18,7 @@ use weir_media::{
     rescale,
 };
 
-use crate::Wrapping;
+use crate::Framing;
 
 pub const MAX_TEXT_BYTES: usize = 16 * 1024;
 
@@ -36,7 +36,13 @@ impl Container {
     pub const ALL: [Self; 5] = [Self::Mp4, Self::Webm, Self::Matroska, Self::Raw, Self::AnnexB];
 
     pub fn suffix(self) -> &'static str {
-        ["mp4", "webm", "mkv", "raw", "h264"][self as usize]
+        match self {
+            Self::Mp4 => "mp4",
+            Self::Webm => "webm",
+            Self::Matroska => "mkv",
+            Self::Raw => "raw",
+            Self::AnnexB => "h264",
+        }
     }
 
     pub fn from_suffix(suffix: &str) -> Option<Self> {
@@ -48,8 +54,13 @@ impl Container {
         if first.starts_with(&[0]) { Self::Mp4 } else { Self::Webm }
     }
 
-    pub fn wrapping(self) -> Wrapping {
-        [Wrapping::Mp4, Wrapping::Matroska, Wrapping::Matroska, Wrapping::Raw, Wrapping::AnnexB][self as usize]
+    pub fn framing(self) -> Framing {
+        match self {
+            Self::Mp4 => Framing::Mp4,
+            Self::Webm | Self::Matroska => Framing::Matroska,
+            Self::Raw => Framing::Raw,
+            Self::AnnexB => Framing::AnnexB,
+        }
     }
 
     pub fn demuxer(self) -> Box<dyn Demuxer> {
@@ -60,11 +71,11 @@ impl Container {
         }
     }
 
-    fn obstacle(self, track: &Track) -> Option<&'static str> {
+    fn why_unsupported(self, track: &Track) -> Option<&'static str> {
         match self {
-            Self::Mp4 => mp4::obstacle(track),
-            Self::Webm => matroska::webm_obstacle(track),
-            Self::Matroska => matroska::obstacle(track),
+            Self::Mp4 => mp4::why_unsupported(track),
+            Self::Webm => matroska::why_not_in_webm(track),
+            Self::Matroska => matroska::why_unsupported(track),
             Self::Raw => None,
             Self::AnnexB => (!track.codec.has_units()).then_some(".h264 carries only H.264 and H.265"),
         }

@@ -28,10 +28,12 @@ pub fn describe(tracks: &Tracks, bitrates: &Bitrates, window: Window, base: &str
         [("ws/video/mp4", Container::Mp4), ("ws/video/webm", Container::Webm), ("ws/video/raw", Container::AnnexB)];
     let socket = |((kind, container), priority): ((&str, Container), u8)| {
         let path = format!("{stream}.{}", container.suffix());
-        source(kind, &base.replacen("http", "ws", 1), path, priority, &|track| container.obstacle(track).is_none())
+        source(kind, &base.replacen("http", "ws", 1), path, priority, &|track| {
+            container.why_unsupported(track).is_none()
+        })
     };
     let hls = source("html5/application/vnd.apple.mpegurl", base, format!("hls/{stream}/index.m3u8"), 8, &|track| {
-        ts::obstacle(track).is_none()
+        ts::why_unsupported(track).is_none()
     });
     let sources: Vec<_> =
         sockets.into_iter().zip([10, 9, 2]).filter_map(socket).chain(hls.filter(|_| window.is_live)).collect();
@@ -74,7 +76,10 @@ fn describe_track(track: &Track, bitrates: &Bitrates, window: Window) -> Value {
             (described["rate"], described["channels"]) = (json!(track.sample_rate), json!(track.channels))
         }
         Codec::Json | Codec::Subtitle => {}
-        _ => (described["width"], described["height"]) = (json!(track.width), json!(track.height)),
+        _ => {
+            described["width"] = json!(track.width);
+            described["height"] = json!(track.height);
+        }
     }
     described
 }

@@ -10,7 +10,7 @@ use super::Rate;
 /// No gap in the media holds a viewer up for longer.
 const LONGEST_WAIT: Duration = Duration::from_secs(10);
 
-pub(super) struct Pace {
+pub(super) struct Pacer {
     pub rate: Rate,
     previous: Rate,
     pub is_at_live_point: bool,
@@ -20,18 +20,20 @@ pub(super) struct Pace {
     anchor: Option<(Instant, Micros)>,
 }
 
-impl Pace {
+impl Pacer {
     pub fn new() -> Self {
         Self { rate: Rate::Auto, previous: Rate::Auto, is_at_live_point: false, rush_to: 0, anchor: None }
     }
 
     pub fn set_rate(&mut self, rate: Rate) {
-        (self.previous, self.rate) = (self.rate, rate);
+        self.previous = self.rate;
+        self.rate = rate;
         self.restart(self.is_at_live_point && !matches!(rate, Rate::Times(..1.0)));
     }
 
     pub fn restart(&mut self, is_at_live_point: bool) {
-        (self.anchor, self.is_at_live_point) = (None, is_at_live_point);
+        self.anchor = None;
+        self.is_at_live_point = is_at_live_point;
     }
 
     /// `None` if it is due now.

@@ -1,14 +1,14 @@
 use std::time::Duration;
 
-use super::{Custody, Ending, Link, Now, Role};
+use super::{Ending, Link, Now, Ownership, Role};
 use crate::Record;
 
 /// How long past the grace period viewers wait for a source that is there but cannot be reached.
 /// After that they are better off trying another node.
-const PATIENCE: Duration = Duration::from_secs(20);
+const UNREACHABLE_TIMEOUT: Duration = Duration::from_secs(20);
 const RECHECK: Duration = Duration::from_secs(2);
 
-impl Custody {
+impl Ownership {
     pub fn link_up(&mut self) {
         if let Role::Relay { link, .. } = &mut self.role {
             *link = Link::Up;
@@ -44,7 +44,7 @@ impl Custody {
 
     pub(super) fn check_broken_link(&mut self, now: Now) {
         let Role::Relay { epoch, link: Link::Down { since, .. } } = self.role else { return };
-        if now.instant >= since + self.rules.grace + PATIENCE {
+        if now.instant >= since + self.rules.grace + UNREACHABLE_TIMEOUT {
             return self.end(Ending::Unreachable);
         }
         self.role = Role::Relay { epoch, link: Link::Down { since, check_at: now.instant + RECHECK } };

@@ -1,4 +1,4 @@
-//! The server's end of one viewer: requests and frames go in, and orders come out.
+//! The server's end of one viewer: requests and frames go in, and effects come out.
 
 use std::{
     collections::VecDeque,
@@ -8,7 +8,7 @@ use std::{
 use serde_json::{Value, json};
 use weir_media::{Kind, Micros, SECOND, Sample, Track, Tracks};
 
-use super::{Container, Rate, Request, Selection, Target, Window, millis, pace::Pace};
+use super::{Container, Rate, Request, Selection, Target, Window, millis, pacer::Pacer};
 
 const REPORT_INTERVAL: Duration = Duration::from_millis(500);
 /// After a seek this much is sent at once, for the player's buffer.
@@ -18,7 +18,7 @@ const FIRST_REPORT: Micros = SECOND / 4;
 
 /// What the session must do.
 #[derive(Debug, Clone, PartialEq)]
-pub enum Order {
+pub enum Effect {
     Text(String),
     Binary(Vec<u8>),
     /// Go to the last keyframe of this track, or to any frame, at or before this time.
@@ -55,14 +55,14 @@ pub struct Player {
     has_init: bool,
     is_placed: bool,
     awaiting_key: Vec<u8>,
-    pace: Pace,
+    pace: Pacer,
     fast_forward_to: Option<Micros>,
     current: Micros,
     next: Micros,
     /// The first frame since the last seek, until the viewer has been told where it is.
     unreported: Option<Option<Micros>>,
     report_due: Instant,
-    orders: VecDeque<Order>,
+    effects: VecDeque<Effect>,
 }
 
 impl Player {
@@ -77,18 +77,18 @@ impl Player {
             has_init: false,
             is_placed: false,
             awaiting_key: Vec::new(),
-            pace: Pace::new(),
+            pace: Pacer::new(),
             fast_forward_to: None,
             current: 0,
             next: 0,
             unreported: Some(None),
             report_due: now,
-            orders: VecDeque::new(),
+            effects: VecDeque::new(),
         }
     }
 
-    pub fn next_order(&mut self) -> Option<Order> {
-        self.orders.pop_front()
+    pub fn next_effect(&mut self) -> Option<Effect> {
+        self.effects.pop_front()
     }
 
     pub fn wants_frames(&self) -> bool {
@@ -104,7 +104,7 @@ impl Player {
     pub fn open(&mut self, tracks: Tracks, window: Window) {
         self.source = tracks;
         if self.is_placed {
-            self.orders.push_back(Order::Seek(self.leading_track(), self.current));
+            self.effects.push_back(Effect::Seek(self.leading_track(), self.current));
             self.pace.rush_to = self.current;
         } else {
             self.current = if window.is_live { window.end } else { window.begin };
@@ -125,7 +125,7 @@ impl Player {
             }
             Request::Stop => {
                 self.ended(window);
-                self.orders.push_back(Order::Close);
+                self.effects.push_back(Effect::Close);
             }
             Request::Seek(target) => self.seek(target, window),
             Request::Tracks(_, target) => {
@@ -151,19 +151,19 @@ impl Player {
 
     pub fn offer(&mut self, sample: &Sample, now: Instant) -> Verdict {
         let frame = &sample.frame;
-        if self.state == State::Previewing && frame.time >= self.pace.rush_to {
+        if self.state == State::Previewing && frame.dts >= self.pace.rush_to {
             self.state = State::Paused;
             self.say(json!({"type": "pause", "paused": true}));
         }
         if !self.wants_frames() {
             return Verdict::Wait(None);
         }
-        if self.fast_forward_to.is_some_and(|to| frame.time >= to) {
+        if self.fast_forward_to.is_some_and(|to| frame.dts >= to) {
             self.end_fast_forward();
         }
         let is_first = self.unreported == Some(None);
-        if let Some(due) = self.pace.wait_for(frame.time, now).filter(|_| !is_first) {
-            self.next = frame.time;
+        if let Some(due) = self.pace.wait_for(frame.dts, now).filter(|_| !is_first) {
+            self.next = frame.dts;
             return Verdict::Wait(Some(due));
         }
         if self.source != sample.tracks {
@@ -177,9 +177,9 @@ impl Player {
         if self.chosen.get(frame.track).is_none() || self.awaiting_key.contains(&frame.track) || lacks_picture {
             return Verdict::Skip;
         }
-        self.current = if is_first { frame.time } else { self.current.max(frame.time) };
+        self.current = if is_first { frame.dts } else { self.current.max(frame.dts) };
         self.next = self.current;
-        self.unreported.iter_mut().for_each(|first| _ = first.get_or_insert(frame.time));
+        self.unreported.iter_mut().for_each(|first| _ = first.get_or_insert(frame.dts));
         Verdict::Send
     }
 
@@ -190,12 +190,15 @@ impl Player {
             None => self.deadline().is_some_and(|due| now >= due),
         };
         if is_due {
-            (self.unreported, self.report_due) = (None, now + REPORT_INTERVAL);
-            let (window, mut data) = (window(), self.pace.to_json());
+            self.unreported = None;
+            self.report_due = now + REPORT_INTERVAL;
+            let window = window();
+            let mut data = self.pace.to_json();
             for (name, time) in [("current", self.current), ("next", self.next), ("jitter", window.jitter)] {
                 data[name] = json!(millis(time));
             }
-            (data["begin"], data["end"]) = (json!(millis(window.begin)), json!(millis(window.end.max(self.current))));
+            data["begin"] = json!(millis(window.begin));
+            data["end"] = json!(millis(window.end.max(self.current)));
             data["tracks"] = self.track_ids();
             self.say(json!({"type": "on_time", "data": data}));
         }
@@ -273,10 +276,12 @@ impl Player {
             state => state,
         };
         self.pace.restart(is_live);
-        (self.pace.rush_to, self.is_placed, self.unreported) = (time + LEAD, true, Some(None));
+        self.pace.rush_to = time + LEAD;
+        self.is_placed = true;
+        self.unreported = Some(None);
         self.awaiting_key =
             self.chosen.all().iter().filter(|track| track.kind() == Kind::Video).map(|track| track.id).collect();
-        self.orders.push_back(Order::Seek(self.leading_track(), time));
+        self.effects.push_back(Effect::Seek(self.leading_track(), time));
     }
 
     fn fast_forward(&mut self, to: Micros) {
@@ -300,7 +305,8 @@ impl Player {
 
     fn tell_rates(&mut self, previous: Rate, current: Rate) {
         let mut data = self.pace.to_json();
-        (data["play_rate_prev"], data["play_rate_curr"]) = (previous.to_json(), current.to_json());
+        data["play_rate_prev"] = previous.to_json();
+        data["play_rate_curr"] = current.to_json();
         self.say(json!({"type": "set_speed", "data": data}));
     }
 
@@ -327,7 +333,7 @@ impl Player {
 
     fn send_init(&mut self) {
         if !std::mem::replace(&mut self.has_init, true) {
-            self.orders.extend(self.selection.container.init(self.chosen.all()).into_iter().map(Order::Binary));
+            self.effects.extend(self.selection.container.init(self.chosen.all()).into_iter().map(Effect::Binary));
         }
     }
 
@@ -341,6 +347,6 @@ impl Player {
     }
 
     fn say(&mut self, message: Value) {
-        self.orders.push_back(Order::Text(message.to_string()));
+        self.effects.push_back(Effect::Text(message.to_string()));
     }
 }

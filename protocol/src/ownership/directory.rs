@@ -1,7 +1,7 @@
-use super::{Custody, Effect, Ending, Eviction, Link, Now, Role, Route};
+use super::{Effect, Ending, Eviction, Link, Now, Ownership, Role, Route};
 use crate::{Epoch, Lookup, Record, SourceState, Verdict};
 
-impl Custody {
+impl Ownership {
     /// A viewer is waiting.
     pub fn demand(&mut self) {
         if self.role == Role::Vacant && !self.is_claiming() {

@@ -9,19 +9,22 @@ const FIRST: Ticket = Ticket(1);
 const FRESH: Verdict = Verdict::Stored { previous: None };
 
 struct Rig {
-    custody: Custody,
+    ownership: Ownership,
     start: Instant,
 }
 
 impl Rig {
     fn new() -> Self {
         let rules = Rules { me: ME, grace: Duration::from_secs(10), has_upstream: false };
-        Self { custody: Custody::new(rules), start: Instant::now() }
+        Self { ownership: Ownership::new(rules), start: Instant::now() }
     }
 
-    fn at(&mut self, millis: u64, act: impl FnOnce(&mut Custody, Now)) -> Vec<Effect> {
-        act(&mut self.custody, Now { instant: self.start + Duration::from_millis(millis), unix_micros: 100 + millis });
-        iter::from_fn(|| self.custody.next_effect()).collect()
+    fn at(&mut self, millis: u64, act: impl FnOnce(&mut Ownership, Now)) -> Vec<Effect> {
+        act(
+            &mut self.ownership,
+            Now { instant: self.start + Duration::from_millis(millis), unix_micros: 100 + millis },
+        );
+        iter::from_fn(|| self.ownership.next_effect()).collect()
     }
 
     fn source() -> Self {
@@ -62,8 +65,8 @@ fn a_miss_ends_viewers_and_an_outage_makes_them_retry() {
 fn a_vanished_publisher_ends_its_viewers_after_the_grace_period() {
     let mut rig = Rig::source();
     assert_eq!(rig.at(0, |c, now| c.publisher_left(FIRST, false, now)), [Offer(Record::lost(mine(100)))]);
-    assert_eq!(rig.at(9_999, Custody::tick), []);
-    assert_eq!(rig.at(10_000, Custody::tick), [Offer(Record::ended(mine(100)))]);
+    assert_eq!(rig.at(9_999, Ownership::tick), []);
+    assert_eq!(rig.at(10_000, Ownership::tick), [Offer(Record::ended(mine(100)))]);
     assert_eq!(rig.at(10_001, |c, now| c.offered(Record::ended(mine(100)), FRESH, now)), [End(Ending::Over)]);
 }
 
@@ -71,7 +74,7 @@ fn a_vanished_publisher_ends_its_viewers_after_the_grace_period() {
 fn a_return_that_was_never_announced_is_found_before_viewers_are_ended() {
     let mut rig = Rig::source();
     rig.at(0, |c, now| c.publisher_left(FIRST, false, now));
-    rig.at(10_000, Custody::tick);
+    rig.at(10_000, Ownership::tick);
     let outranked = Verdict::Outranked(Record::live(theirs(200)));
     let effects = rig.at(10_001, |c, now| c.offered(Record::ended(mine(100)), outranked, now));
     assert_eq!(effects, [Connect(Route::Follow(theirs(200)))]);
@@ -103,8 +106,8 @@ fn a_new_source_fetches_the_old_buffer_even_without_the_directory_but_does_not_w
     rig.at(0, |c, now| c.publisher_arrived(FIRST, now));
     let effects = rig.at(0, |c, now| c.offered(Record::live(mine(100)), Verdict::Unavailable, now));
     assert_eq!(effects, [Connect(Route::Handover { from: OTHER, epoch: mine(100) })]);
-    assert!(!rig.custody.is_settled());
-    assert_eq!(rig.at(500, Custody::tick), [Admit(FIRST, mine(100))]);
+    assert!(!rig.ownership.is_settled());
+    assert_eq!(rig.at(500, Ownership::tick), [Admit(FIRST, mine(100))]);
 }
 
 #[test]
@@ -124,9 +127,9 @@ fn a_broken_link_ends_viewers_only_when_the_source_is_gone() {
     let alive = Answer::Found(Record::live(theirs(50)));
     for (answer, ends_at, ending) in [(Answer::Missing, 10_000, Ending::Over), (alive, 30_000, Ending::Unreachable)] {
         let mut rig = Rig::relay();
-        rig.at(0, Custody::link_down);
+        rig.at(0, Ownership::link_down);
         let ended = (0..40_000).step_by(1000).find(|&millis| {
-            let effects = [rig.at(millis, Custody::tick), rig.at(millis, |c, now| c.looked_up(answer, now))].concat();
+            let effects = [rig.at(millis, Ownership::tick), rig.at(millis, |c, now| c.looked_up(answer, now))].concat();
             effects.contains(&End(ending))
         });
         assert_eq!(ended, Some(ends_at));

@@ -65,9 +65,9 @@ pub enum Ending {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Effect {
-    /// Ask the directory, and pass the answer to [`Custody::looked_up`].
+    /// Ask the directory, and pass the answer to [`Ownership::looked_up`].
     Lookup,
-    /// Tell the directory, and pass the answer to [`Custody::offered`].
+    /// Tell the directory, and pass the answer to [`Ownership::offered`].
     Offer(Record),
     /// Drop any link and let this publisher write.
     Admit(Ticket, Epoch),
@@ -143,7 +143,7 @@ struct Claim {
 }
 
 #[derive(Debug)]
-pub struct Custody {
+pub struct Ownership {
     rules: Rules,
     role: Role,
     claim: Option<Claim>,
@@ -152,7 +152,7 @@ pub struct Custody {
     effects: VecDeque<Effect>,
 }
 
-impl Custody {
+impl Ownership {
     pub fn new(rules: Rules) -> Self {
         Self { rules, role: Role::Vacant, claim: None, newest: None, looking: false, effects: VecDeque::new() }
     }
@@ -176,7 +176,7 @@ impl Custody {
         self.claim.is_some()
     }
 
-    /// When [`Custody::tick`] is due.
+    /// When [`Ownership::tick`] is due.
     pub fn deadline(&self) -> Option<Instant> {
         match self.role {
             Role::Adopting { until, .. } => Some(until),
