@@ -79,10 +79,10 @@ pub fn transport(input: &[u8]) -> bool {
     let choice = input.len();
     let selection = Selection::new(Container::ALL[choice % Container::ALL.len()], |_| Some(query.into()));
     let mut player = Player::new(selection, 0, now);
-    let window = Window { end: SECOND, is_live: choice % 2 == 0, ..Window::default() };
+    let window = Window { end: SECOND, is_live: choice.is_multiple_of(2), ..Window::default() };
     player.open(samples[0].tracks.clone(), window);
     for (request, sample) in texts.filter_map(Request::parse).zip(samples.iter().cycle()) {
-        now = now + Duration::from_millis(300);
+        now += Duration::from_millis(300);
         is_understood = true;
         player.selection.apply(&request);
         player.selection.measure(|| Bitrates::measure(samples.iter().map(|sample| &sample.frame)));

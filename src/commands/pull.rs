@@ -55,7 +55,7 @@ pub async fn run(args: Args, settings: &Settings) -> Result<()> {
                     written => written.with_context(|| format!("cannot write {}", path.display()))?,
                 }
                 after = position;
-                count = count + 1;
+                count += 1;
                 progress.inc(fragment.data.len() as u64);
                 progress.set_message(format!("in {count} fragments"));
             }

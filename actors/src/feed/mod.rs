@@ -231,7 +231,7 @@ impl Feed {
     /// Readers get what is buffered, and then the ending.
     pub fn end(&self, ending: Ending) {
         let mut state = self.state.lock();
-        state.writer = state.writer + 1;
+        state.writer += 1;
         state.is_filling = false;
         state.ending.get_or_insert(ending);
         wake(state, |_| true);

@@ -81,7 +81,7 @@ impl Parcels {
             match ready!(self.poll_write(transport, cx))? {
                 0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
                 written => {
-                    self.sent = self.sent + written;
+                    self.sent += written;
                     *progressed = true;
                 }
             }
@@ -113,7 +113,7 @@ impl Parcels {
         let mut count = 0;
         for (slice, part) in slices.iter_mut().zip(self.queue.iter().flat_map(Parcel::parts)) {
             *slice = IoSlice::new(part);
-            count = count + 1;
+            count += 1;
         }
         let mut unsent = &mut slices[..count];
         IoSlice::advance_slices(&mut unsent, self.sent);

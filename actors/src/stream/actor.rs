@@ -219,7 +219,7 @@ impl StreamActor {
     }
 
     fn connect(&mut self, route: Route, ctx: &mut Context<Self>) {
-        self.counter = self.counter + 1;
+        self.counter += 1;
         self.has_whole_past = false;
         let producer = self.feed.producer();
         self.relay =

@@ -85,8 +85,8 @@ fn an_epoch_never_has_two_sources_and_the_cluster_settles_on_one() {
     for seed in 0..seeds {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
         let counts = LocalSet::new().block_on(&runtime, simulate(seed));
-        admitted = admitted + counts.0;
-        evictions = evictions + counts.1;
+        admitted += counts.0;
+        evictions += counts.1;
     }
     assert!(
         admitted as u64 > 10 * seeds && evictions as u64 > 5 * seeds,

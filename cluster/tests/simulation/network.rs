@@ -51,7 +51,7 @@ impl Network {
     pub fn wipe(&self) {
         let mut state = self.state.lock();
         state.store = MemoryStore::default();
-        state.wipes = state.wipes + 1;
+        state.wipes += 1;
     }
 
     pub fn freeze(&self, node: Instance, time: Duration) {

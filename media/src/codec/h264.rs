@@ -119,7 +119,7 @@ fn skip_scaling_lists(bits: &mut Bits<'_>, count: usize) -> Result<(), MediaErro
             let code = bits.golomb()?;
             let delta = code.div_ceil(2) as u8;
             scale = if code % 2 == 1 { scale.wrapping_add(delta) } else { scale.wrapping_sub(delta) };
-            left = left - 1;
+            left -= 1;
         }
     }
     Ok(())

@@ -115,7 +115,7 @@ impl Demuxer for MatroskaDemuxer {
         loop {
             let skipped = self.to_skip.min(rest.len() as u64);
             rest = &rest[skipped as usize..];
-            self.to_skip = self.to_skip - skipped;
+            self.to_skip -= skipped;
             let mut after = rest;
             let (id, size) = match ebml::read_header(&mut after) {
                 Err(MediaError::Truncated) => break,

@@ -45,7 +45,7 @@ pub(super) fn read(table: &[u8], track: &MovieTrack, entries: &mut Vec<Entry>) -
             let is_key = all_are_keys || keys.next_if_eq(&[number]).is_some();
             entries.push(track.entry(at, size, ticks, offsets.next().unwrap_or(0) as i32, is_key));
             at = at.saturating_add(size.into());
-            ticks = ticks + i64::from(steps.next().unwrap_or(0));
+            ticks += i64::from(steps.next().unwrap_or(0));
         }
     }
     Ok(())

@@ -22,7 +22,7 @@ impl Encoder {
         let mut unit = DELIMITER.to_vec();
         if reference.is_none() {
             self.frame_number = 0;
-            self.keyframes = self.keyframes + 1;
+            self.keyframes += 1;
             sequence_parameters().finish(0x67, &mut unit);
             picture_parameters().finish(0x68, &mut unit);
         }

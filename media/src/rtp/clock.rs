@@ -50,7 +50,7 @@ impl Clock {
         let step = timestamp.wrapping_sub(clock.timestamp) as i32;
         let before = clock.time(batch.kind);
         clock.timestamp = timestamp;
-        clock.ticks = clock.ticks + i64::from(step);
+        clock.ticks += i64::from(step);
         clock.sync = batch.sync;
         // Packets that were held up, by the path or by this node, are late and then early, but have not jumped.
         let plausible = (newest - MAX_STRAY).max(before - MAX_STEP_BACK)..=now + MAX_STRAY;

@@ -69,7 +69,7 @@ impl Packetizer {
             let sequence = &mut self.sequences[kind as usize];
             for payload in payloads {
                 *sequence = sequence.wrapping_add(1);
-                left = left - 1;
+                left -= 1;
                 writer.push(Packet {
                     sequence: *sequence,
                     timestamp,

@@ -84,7 +84,7 @@ impl Cutter {
                 self.junk = 0;
             } else if self.junk < MAX_JUNK {
                 rest = &rest[1..];
-                self.junk = self.junk + 1;
+                self.junk += 1;
             } else {
                 return Err(CutError::NotTransportStream);
             }

@@ -114,8 +114,8 @@ fn round_off(units: &mut [Unit], pid: u16) {
     let mut missing = total.next_multiple_of(16) - total;
     for unit in units.iter_mut().rev().filter(|unit| unit.pid == pid) {
         let added = missing.min(unit.pes.len().saturating_sub(MAX_PES_HEADER + unit.packets));
-        unit.packets = unit.packets + added;
-        missing = missing - added;
+        unit.packets += added;
+        missing -= added;
     }
 }
 

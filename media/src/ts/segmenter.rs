@@ -46,7 +46,7 @@ impl Segmenter {
         if self.carried.get(sample.frame.track).is_some() && self.bytes < MAX_BYTES && self.samples.len() < MAX_FRAMES {
             let mut sample = sample.clone();
             sample.frame.dts = stamp.time;
-            self.bytes = self.bytes + sample.frame.data.len();
+            self.bytes += sample.frame.data.len();
             self.samples.push((sample, stamp));
         }
     }

@@ -76,7 +76,7 @@ impl Reception {
             self.missing.extend((self.highest + 1..number).map(|lost| (lost, Missing { since: now, ask_at: now })));
         }
         self.highest = number;
-        self.received = self.received + 1;
+        self.received += 1;
         if let Some((then, before)) = self.last.replace((now, timestamp)) {
             let transit = (now - then).as_secs_f64() * f64::from(self.kind.clock_rate())
                 - f64::from(timestamp.wrapping_sub(before) as i32);

@@ -192,8 +192,8 @@ mod tests {
     fn a_bit_rate_goes_by_what_was_measured_and_not_by_size() {
         let second = |(track, bits): (u8, usize)| Frame {
             track,
-            time: 0,
-            offset: 0,
+            dts: 0,
+            cts_offset: 0,
             duration: SECOND,
             is_key: true,
             data: vec![0; bits / 8].into(),

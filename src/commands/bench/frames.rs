@@ -125,8 +125,8 @@ impl Run<'_> {
             sleep_until((self.origin + due).into()).await;
             let mut frame = Frame {
                 track: 1,
-                time: due.as_micros() as Micros,
-                offset: 0,
+                dts: due.as_micros() as Micros,
+                cts_offset: 0,
                 duration: 0,
                 is_key: true,
                 data: vec![0x21; AUDIO_BYTES].into(),
