@@ -4,9 +4,12 @@ use std::{env, path::PathBuf};
 
 use anyhow::Result;
 use clap::{Arg, ArgMatches, Args, Command, CommandFactory, FromArgMatches, Parser, Subcommand};
-use weir_config::{Kind, SPECS, Sources};
+use weir_config::{Kind, Sources};
 
-use crate::commands::{bench, config, demo, pull, push, serve, status, terminal, token, worker};
+use crate::{
+    commands::{bench, config, demo, pull, push, serve, status, terminal, token, worker},
+    faces,
+};
 
 /// A live-video CDN node: publish on any node, watch on every node
 #[derive(Parser)]
@@ -64,7 +67,7 @@ impl Cli {
             file: self.config,
             env_file: self.env_file,
             environment: environment.collect(),
-            flags: Vec::new(),
+            ..faces::sources()
         };
         match self.command {
             Action::Serve(SettingFlags(flags)) => serve::run(Sources { flags, ..sources }).await,
@@ -91,7 +94,8 @@ struct SettingFlags(Vec<(String, String)>);
 
 fn setting_flags() -> impl Iterator<Item = Arg> {
     let flag = |name: String| Arg::new(name.clone()).long(name).help_heading("Settings");
-    SPECS.iter().flat_map(move |spec| {
+    let specs: Vec<_> = faces::sources().specs().collect();
+    specs.into_iter().flat_map(move |spec| {
         let default = if spec.default.is_empty() { String::new() } else { format!(" [default: {}]", spec.default) };
         let help = format!("{} [env: {}]{default}", spec.help, spec.variable());
         let value = flag(spec.flag()).value_name("VALUE").help(&help);

@@ -23,12 +23,12 @@ pub(crate) fn gather(sources: &Sources, layers: &mut Layers) -> Variables {
 pub(crate) fn apply(variables: &Variables, layers: &mut Layers) {
     for (name, value) in variables.iter().filter(|(name, _)| UNPREFIXED.iter().any(|known| name.starts_with(known))) {
         // Other programs may own such names, so an unknown one is not a mistake.
-        if let Ok(named) = spec::find(name) {
+        if let Ok(named) = layers.find(name) {
             layers.set(named, value, Origin::Variable(name.clone()));
         }
     }
     for (name, value) in variables.iter().filter(|(name, _)| !COMMAND_VARIABLES.contains(&name.as_str())) {
-        match name.strip_prefix("WEIR_").map(spec::find) {
+        match name.strip_prefix("WEIR_").map(|name| layers.find(name)) {
             Some(Ok(named)) => layers.set(named, value, Origin::Variable(name.clone())),
             Some(Err(nearest)) => {
                 layers

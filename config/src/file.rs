@@ -43,7 +43,7 @@ fn apply_table(path: &Path, prefix: &str, table: &Table, layers: &mut Layers) {
             continue;
         }
         let origin = Origin::File { path: path.into(), key: key.clone() };
-        match (spec::find(&key), as_text(value)) {
+        match (layers.find(&key), as_text(value)) {
             (Ok(named), Some(text)) => layers.set(named, &text, origin),
             (Ok(_), None) => layers.errors.push(format!("{origin}: write text, a number, true, false or a list")),
             (Err(nearest), _) => {

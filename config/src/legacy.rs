@@ -1,6 +1,6 @@
 //! The variables of the servers that weir replaces.
 
-use crate::{Origin, environment::Variables, load::Layers, spec, values::FromText};
+use crate::{Origin, environment::Variables, load::Layers, values::FromText};
 use base64::{Engine, prelude::BASE64_STANDARD};
 
 pub(crate) fn apply(variables: &Variables, layers: &mut Layers) {
@@ -198,7 +198,8 @@ impl<'a> Legacy<'a> {
     }
 
     fn set(&mut self, name: &str, key: &str, text: &str) {
-        let named = spec::find(key).expect("this file names existing settings only");
+        // A program without some face has none of its settings.
+        let Ok(named) = self.layers.find(key) else { return };
         self.layers.set(named, text, Origin::Variable(name.into()));
     }
 }

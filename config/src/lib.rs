@@ -9,19 +9,21 @@ mod file;
 mod legacy;
 mod load;
 mod redis;
-mod rtc;
+mod section;
 mod settings;
 mod spec;
 mod validate;
 mod values;
 
 pub use channels::{Capacity, HttpUrl, Word};
-pub use load::{Entry, Errors, Loaded, Origin, Sources};
+pub use load::{Entry, Errors, Loaded, Origin, Reader, Sources};
 pub use redis::{RedisTopology, RedisUrl};
-pub use rtc::{IceServer, PublicAddresses, VideoCodecs};
-pub use settings::{SPECS, Settings};
-pub use spec::{Kind, Spec};
-pub use values::{Encoding, Host, Listen, LogFormat, LogLevel, Networks, Secret, Size, WebsocketUrl};
+pub use section::{Section, SettingsGroup};
+pub use settings::Settings;
+pub use spec::{Kind, Spec, variable_name};
+pub use values::{
+    Encoding, FromText, Host, Listen, LogFormat, LogLevel, Networks, Secret, Size, UrlPath, WebsocketUrl, items,
+};
 
 #[cfg(test)]
 mod tests;

@@ -7,7 +7,7 @@ use std::{
 };
 
 use crate::{
-    Kind, SPECS, Settings, Spec, environment, file, legacy,
+    Kind, Section, Settings, SettingsGroup, Spec, environment, file, legacy,
     spec::{self, Named},
     validate,
     values::{FromText, HIDDEN},
@@ -22,6 +22,8 @@ pub struct Sources {
     pub environment: BTreeMap<String, String>,
     /// Flag names without their dashes.
     pub flags: Vec<(String, String)>,
+    /// The settings that exist beside [`Settings`].
+    pub sections: Vec<Section>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -72,11 +74,17 @@ impl Entry {
 
 pub struct Loaded {
     pub settings: Settings,
-    /// In the order of [`SPECS`].
+    /// In the order of [`Sources::specs`].
     pub entries: Vec<Entry>,
 }
 
 impl Loaded {
+    /// Fails only for a group that was not among the [`Sources::sections`].
+    pub fn group<T: SettingsGroup>(&self) -> Result<T, Errors> {
+        let mut errors = Vec::new();
+        T::read(&mut Reader { entries: &self.entries, errors: &mut errors }).ok_or(Errors(errors))
+    }
+
     /// Whether loading again could give other secrets.
     pub fn has_secret_files(&self) -> bool {
         self.entries.iter().any(|entry| entry.in_file)
@@ -94,6 +102,11 @@ pub(crate) struct Layers {
 }
 
 impl Layers {
+    /// The error is the nearest setting, if any is near.
+    pub fn find(&self, name: &str) -> Result<Named, Option<&'static Spec>> {
+        spec::find(&self.entries.iter().map(|entry| entry.spec).collect::<Vec<_>>(), name)
+    }
+
     pub fn set(&mut self, named: Named, text: &str, origin: Origin) {
         let Named { spec, in_file } = named;
         // A secret is taken as it is: trimming would change what its tokens verify against.
@@ -131,22 +144,34 @@ impl Layers {
     }
 }
 
-pub(crate) struct Reader<'a>(&'a mut Layers);
+/// Parses the text in force, and collects what is wrong with it.
+pub struct Reader<'a> {
+    entries: &'a [Entry],
+    errors: &'a mut Vec<String>,
+}
 
 impl Reader<'_> {
     pub fn parse<T: FromText>(&mut self, key: &str) -> Option<T> {
-        let entry = self.0.entries.iter().find(|entry| entry.spec.key == key)?;
+        let Some(entry) = self.entries.iter().find(|entry| entry.spec.key == key) else {
+            self.errors.push(format!("the setting {key} was not loaded"));
+            return None;
+        };
         let wrong = |fix| format!("{}: {:?} is not valid; {fix}", entry.origin, entry.shown());
-        T::from_text(&entry.text).map_err(|fix| self.0.errors.push(wrong(fix))).ok()
+        T::from_text(&entry.text).map_err(|fix| self.errors.push(wrong(fix))).ok()
     }
 }
 
 impl Sources {
+    /// Every setting: the node's own, and then those of each section.
+    pub fn specs(&self) -> impl Iterator<Item = &'static Spec> {
+        Settings::SPECS.iter().chain(self.sections.iter().flat_map(|section| section.specs))
+    }
+
     /// Reads and checks each setting. [`Settings::check_for_serving`] checks them against each other.
     pub fn load(&self) -> Result<Loaded, Errors> {
         let default =
             |spec: &'static Spec| Entry { spec, origin: Origin::Default, text: spec.default.into(), in_file: false };
-        let mut layers = Layers { entries: SPECS.iter().map(default).collect(), errors: Vec::new() };
+        let mut layers = Layers { entries: self.specs().map(default).collect(), errors: Vec::new() };
         if let Some(path) = &self.file {
             file::apply(path, &mut layers);
         }
@@ -154,13 +179,15 @@ impl Sources {
         legacy::apply(&variables, &mut layers);
         environment::apply(&variables, &mut layers);
         for (name, text) in &self.flags {
-            match spec::find(name) {
+            match layers.find(name) {
                 Ok(named) => layers.set(named, text, Origin::Flag(name.clone())),
                 Err(_) => layers.errors.push(format!("--{name} is not a setting")),
             }
         }
         layers.read_secret_files();
-        let settings = Settings::read(&mut Reader(&mut layers));
+        let mut reader = Reader { entries: &layers.entries, errors: &mut layers.errors };
+        let settings = Settings::read(&mut reader);
+        self.sections.iter().for_each(|section| (section.check)(&mut reader));
         layers.errors.extend(settings.iter().flat_map(validate::rotations));
         match settings {
             Some(settings) if layers.errors.is_empty() => Ok(Loaded { settings, entries: layers.entries }),

@@ -1,4 +1,4 @@
-//! The one list of settings. Flags, variables, `weir config` and the check of the manual all come from it.
+//! The settings of the node as a whole. Those of one face are declared beside it.
 
 use std::{
     num::{NonZeroU32, NonZeroUsize},
@@ -7,34 +7,10 @@ use std::{
 };
 
 use crate::{
-    Capacity, Encoding, Host, HttpUrl, IceServer, Listen, LogFormat, LogLevel, Networks, PublicAddresses, RedisUrl,
-    Secret, Size, Spec, VideoCodecs, WebsocketUrl, Word,
-    load::Reader,
-    values::{FromText, UrlPath},
+    Capacity, Encoding, HttpUrl, Listen, LogFormat, LogLevel, Networks, RedisUrl, Secret, Size, WebsocketUrl, Word,
 };
 
-macro_rules! settings {
-    ($(#[doc = $help:literal] $field:ident: $type:ty = $key:literal, $default:literal;)*) => {
-        #[derive(Debug, Clone)]
-        pub struct Settings {
-            $(#[doc = $help] pub $field: $type,)*
-        }
-
-        pub const SPECS: &[Spec] = &[
-            $(Spec { key: $key, default: $default, help: $help.trim_ascii(), kind: <$type>::KIND },)*
-        ];
-
-        impl Settings {
-            /// Reads every setting before failing, so that one run reports every mistake.
-            pub(crate) fn read(reader: &mut Reader<'_>) -> Option<Self> {
-                $(let $field = reader.parse::<$type>($key);)*
-                Some(Self { $($field: $field?,)* })
-            }
-        }
-    };
-}
-
-settings! {
+crate::settings!(Settings {
     /// Address for clients and other nodes, over HTTP and ws
     listen: Listen = "listen", "127.0.0.1:8080";
     /// Address for the same over TLS
@@ -102,8 +78,6 @@ settings! {
     /// Listen off loopback although anyone can publish without a token
     allow_open_publish: bool = "allow_open_publish", "false";
 
-    /// Path of the fragment websocket
-    fragments_path: UrlPath = "fragments.path", "/";
     /// The largest fragment
     fragments_max_size: Size = "fragments.max_size", "50MiB";
     /// Buffered fragments that a new viewer gets first
@@ -125,33 +99,6 @@ settings! {
     /// How long a relay stays open without viewers
     relay_idle: Duration = "relay.idle", "30s";
 
-    /// The one UDP address for all WebRTC peers
-    rtc_listen: Listen = "rtc.listen", "127.0.0.1:8189";
-    /// The IP addresses, with or without a port, at which peers reach it; unset is the listener's own
-    rtc_public_address: PublicAddresses = "rtc.public_address", "";
-    /// The video codecs that publishers may use, the preferred one first
-    rtc_codecs: VideoCodecs = "rtc.codecs", "h264,vp8,vp9,av1";
-    /// A STUN server that tells this node its public address
-    rtc_stun: Option<IceServer> = "rtc.stun", "";
-    /// A TURN server through which peers can reach this node
-    rtc_turn: Option<IceServer> = "rtc.turn", "";
-    /// The user on the TURN server
-    rtc_turn_username: Option<String> = "rtc.turn_username", "";
-    /// That user's password
-    rtc_turn_password: Option<Secret> = "rtc.turn_password", "";
-    /// Tell WHIP and WHEP clients the TURN server and its password, for their own use
-    rtc_turn_share: bool = "rtc.turn_share", "false";
-    /// Open requests on one signaling socket
-    rtc_max_requests: NonZeroUsize = "rtc.max_requests", "100";
-
-    /// Address for RTMP
-    rtmp_listen: Listen = "rtmp.listen", "127.0.0.1:1935";
-    /// Address for RTMPS, with the certificate of tls.cert
-    rtmp_tls_listen: Listen = "rtmp.tls_listen", "off";
-    /// The host, with or without a port, at which encoders reach this node's RTMP; unset follows the listener
-    rtmp_advertise: Option<Host> = "rtmp.advertise", "";
-    /// Encoders reach that address over TLS
-    rtmp_advertise_tls: bool = "rtmp.advertise_tls", "false";
     /// on: a channel needs an encoder; off: it gets none; auto: it needs one if the cluster has any
     encoding: Encoding = "encoding", "auto";
     /// What to encode when there is no application to ask
@@ -214,7 +161,7 @@ settings! {
     log_level: LogLevel = "log.level", "info";
     /// text or json
     log_format: LogFormat = "log.format", "text";
-}
+});
 
 impl Settings {
     /// The secrets for `PUSH:` tokens: the one that signs, then those that are still accepted.

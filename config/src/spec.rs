@@ -1,7 +1,5 @@
 //! A setting's names, and finding the setting that a name means.
 
-use crate::SPECS;
-
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
     Plain,
@@ -22,7 +20,7 @@ pub struct Spec {
 
 impl Spec {
     pub fn variable(&self) -> String {
-        format!("WEIR_{}", flatten(self.key).to_uppercase())
+        variable_name(self.key)
     }
 
     pub fn flag(&self) -> String {
@@ -42,14 +40,19 @@ pub(crate) struct Named {
     pub in_file: bool,
 }
 
+/// The environment variable that sets the setting with this key.
+pub fn variable_name(key: &str) -> String {
+    format!("WEIR_{}", flatten(key).to_uppercase())
+}
+
 fn flatten(name: &str) -> String {
     name.to_lowercase().replace(['.', '-'], "_")
 }
 
 /// `tls.cert`, `tls_cert`, `TLS_CERT` and `tls-cert` are one name. The error is the nearest setting, if any is near.
-pub(crate) fn find(name: &str) -> Result<Named, Option<&'static Spec>> {
+pub(crate) fn find(specs: &[&'static Spec], name: &str) -> Result<Named, Option<&'static Spec>> {
     let name = flatten(name);
-    let exact = |name: &str| SPECS.iter().find(|spec| flatten(spec.key) == name);
+    let exact = |name: &str| specs.iter().copied().find(|spec| flatten(spec.key) == name);
     if let Some(spec) = exact(&name) {
         return Ok(Named { spec, in_file: false });
     }
@@ -59,7 +62,8 @@ pub(crate) fn find(name: &str) -> Result<Named, Option<&'static Spec>> {
     // A top-level key that was written below a [section] by mistake.
     let misplaced = name.split_once('_').and_then(|(_, rest)| exact(rest));
     let likeness = |spec: &Spec| strsim::normalized_damerau_levenshtein(&name, &flatten(spec.key));
-    let nearest = SPECS.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))).filter(|spec| likeness(spec) >= 0.5);
+    let nearest =
+        specs.iter().copied().max_by(|a, b| likeness(a).total_cmp(&likeness(b))).filter(|spec| likeness(spec) >= 0.5);
     Err(nearest.filter(|spec| likeness(spec) >= 0.8).or(misplaced).or(nearest))
 }
 

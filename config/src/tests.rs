@@ -14,7 +14,7 @@ fn load(variables: &[(&str, &str)]) -> Settings {
 }
 
 fn refusal(sources: Sources) -> String {
-    sources.load().and_then(|loaded| loaded.settings.check_for_serving()).unwrap_err().to_string()
+    sources.load().and_then(|loaded| loaded.settings.check_for_serving([Listen(None); 2])).unwrap_err().to_string()
 }
 
 fn with_file(bytes: &[u8]) -> (Sources, tempfile::NamedTempFile) {
@@ -99,13 +99,13 @@ fn an_hls_websocket_cdn_deployment_carries_over() {
     fs::write(&file, lines).unwrap();
     let settings =
         Sources { env_file: Some(file.path().into()), ..sources(&[("PULL_SECRET", "s")]) }.load().unwrap().settings;
-    settings.check_for_serving().unwrap();
+    settings.check_for_serving([Listen(None); 2]).unwrap();
     assert_eq!((settings.listen.0, settings.tls_listen.0), ("[::]:80".parse().ok(), None));
     assert_eq!(settings.redis_url, RedisUrl::parse("rediss://cache:6379"));
     assert_eq!(settings.redis_password.as_ref().unwrap().expose(), "p@ss/word");
     assert_eq!(settings.relay_upstream.as_ref().unwrap().0.as_str(), "wss://origin/cdn");
     assert_eq!((settings.memory_budget, settings.fragments_max_size), (Size(256 << 20), Size(1000)));
-    assert_eq!((settings.limit_connections, settings.fragments_buffer, &*settings.fragments_path), (7, 4, "/cdn"));
+    assert_eq!((settings.limit_connections, settings.fragments_buffer), (7, 4));
     assert_eq!(
         (settings.log_level, settings.publish, settings.pull_secrets()),
         (LogLevel::Warn, false, vec!["s".into()])
@@ -146,46 +146,4 @@ fn redis_urls_name_any_topology() {
     for wrong in ["http://a", "redis://", "redis://a:x", "redis://a/x", "redis+sentinel://a", "redis://a?x=1"] {
         assert_eq!(RedisUrl::parse(wrong), None, "{wrong}");
     }
-}
-
-#[test]
-fn any_value_loads_or_is_refused_by_name() {
-    let mut rng = fastrand::Rng::with_seed(6);
-    let parts =
-        ["redis", "ws", "://", ":", "/", "@", ",", "[", "]", "9", "99999999999999999999", "s", "GiB", "-", "é", "."];
-    for _ in 0..1500 {
-        let name =
-            rng.choice(SPECS).filter(|spec| spec.kind != Kind::Secret).map_or("WEIR_GRACE".into(), Spec::variable);
-        let value: String = (0..rng.usize(1..6)).map(|_| *rng.choice(&parts).unwrap()).collect();
-        if let Err(errors) = sources(&[(&name, &value)]).load() {
-            assert!(errors.to_string().starts_with(&name), "{errors}");
-        }
-    }
-}
-
-#[test]
-fn a_webrtc_cdn_deployment_carries_over() {
-    let variables = [
-        ("HTTP_PORT", "8000"),
-        ("BIND_ADDRESS", "10.0.0.5"),
-        ("JWT_SECRET", "s"),
-        ("REDIS_HOST", "cache"),
-        ("REDIS_TLS", "YES"),
-        ("SSL_CERT", "c.pem"),
-        ("SSL_KEY", "k.pem"),
-        ("STUN_SERVER", "stun:stun.example.com:19302"),
-        ("TURN_SERVER", "turn:[::1]?transport=udp"),
-        ("MAX_IP_CONCURRENT_CONNECTIONS", "4"),
-        ("MAX_REQUESTS_PER_SOCKET", "7"),
-    ];
-    let settings = load(&variables);
-    settings.check_for_serving().unwrap();
-    let listeners =
-        [settings.listen, settings.tls_listen, settings.rtc_listen].map(|listen| listen.0.unwrap().to_string());
-    assert_eq!(listeners, ["10.0.0.5:8000", "10.0.0.5:443", "10.0.0.5:8189"]);
-    assert_eq!(settings.redis_url, RedisUrl::parse("rediss://cache"));
-    assert_eq!(settings.rtc_stun.unwrap().udp, Some(Host { name: "stun.example.com".into(), port: 19302 }));
-    assert_eq!(settings.rtc_turn.unwrap().udp, Some(Host { name: "::1".into(), port: 3478 }));
-    assert_eq!((settings.limit_connections, settings.rtc_max_requests.get()), (4, 7));
-    assert_eq!(load(&[&variables[..], &[("STAND_ALONE", "YES")]].concat()).redis_url, None);
 }

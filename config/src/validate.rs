@@ -1,6 +1,6 @@
 //! Rules that span settings.
 
-use crate::{Errors, Settings};
+use crate::{Errors, Listen, Settings};
 
 /// A previous secret without a current one would become the one that signs.
 pub(crate) fn rotations(settings: &Settings) -> Vec<String> {
@@ -20,21 +20,21 @@ pub(crate) fn rotations(settings: &Settings) -> Vec<String> {
 }
 
 impl Settings {
-    pub fn check_for_serving(&self) -> Result<(), Errors> {
+    /// `rtmp` is the RTMP listener and the RTMPS listener.
+    pub fn check_for_serving(&self, [rtmp, rtmps]: [Listen; 2]) -> Result<(), Errors> {
         let open_publish = self.publish && self.push_secrets().is_empty() && self.jwt_secrets().is_empty();
         // An application or another coordinator checks the keys of channels.
         let open_channels = self.key_verification_url.is_none() && self.control_url.is_none();
         let exposed = self.listen.is_exposed()
             || self.tls_listen.is_exposed()
-            || open_channels && (self.rtmp_listen.is_exposed() || self.rtmp_tls_listen.is_exposed());
+            || open_channels && (rtmp.is_exposed() || rtmps.is_exposed());
         let rules = [
             (
                 self.listen.0.is_none() && self.tls_listen.0.is_none(),
                 "listen and tls.listen are both off; set WEIR_LISTEN or WEIR_TLS_LISTEN",
             ),
             (
-                self.tls_listen.0.or(self.rtmp_tls_listen.0).is_some()
-                    && (self.tls_cert.is_none() || self.tls_key.is_none()),
+                self.tls_listen.0.or(rtmps.0).is_some() && (self.tls_cert.is_none() || self.tls_key.is_none()),
                 "tls.listen and rtmp.tls_listen need a certificate; set WEIR_TLS_CERT and WEIR_TLS_KEY",
             ),
             (

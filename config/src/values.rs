@@ -14,7 +14,7 @@ use url::Url;
 
 use crate::Kind;
 
-pub(crate) trait FromText: Sized {
+pub trait FromText: Sized {
     const KIND: Kind = Kind::Plain;
 
     /// The error says what to write instead. It never quotes `text`, which may be secret.
@@ -30,7 +30,7 @@ impl<T: FromText> FromText for Option<T> {
 }
 
 /// The entries of a list.
-pub(crate) fn items(text: &str) -> impl Iterator<Item = &str> {
+pub fn items(text: &str) -> impl Iterator<Item = &str> {
     text.split([',', ' ']).filter(|item| !item.is_empty())
 }
 
@@ -119,7 +119,7 @@ pub struct Host {
 }
 
 impl Host {
-    pub(crate) fn parse(text: &str, default_port: u16) -> Option<Self> {
+    pub fn parse(text: &str, default_port: u16) -> Option<Self> {
         let (name, port) = match text.rsplit_once(':') {
             Some((name, port)) if !text.ends_with(']') => (name, port.parse().ok()?),
             _ => (text, default_port),

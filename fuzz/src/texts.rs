@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use weir_config::{SPECS, Sources};
+use weir_config::{Listen, Sources};
 use weir_media::{Bitrates, SECOND, Sample, Stamp};
 use weir_protocol::{
     Position, StreamId, control, fragments,
@@ -115,14 +115,14 @@ pub fn settings(input: &[u8]) -> bool {
         lines(input).filter_map(|text| text.split_once('=')).filter(|(name, _)| !name.to_uppercase().contains("FILE"));
     let (flags, variables): (Vec<_>, Vec<_>) = pairs
         .map(|(name, value)| (name.to_owned(), value.to_owned()))
-        .partition(|(name, _)| SPECS.iter().any(|spec| spec.key == name));
+        .partition(|(name, _)| Sources::default().specs().any(|spec| spec.key == name));
     let is_given = !flags.is_empty() || !variables.is_empty();
     let Ok(loaded) = Sources { flags, environment: variables.into_iter().collect(), ..Sources::default() }.load()
     else {
         return false;
     };
     loaded.entries.iter().for_each(|entry| drop(entry.shown()));
-    drop(loaded.settings.check_for_serving());
+    drop(loaded.settings.check_for_serving([Listen(None); 2]));
     is_given
 }
 

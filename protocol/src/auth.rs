@@ -1,4 +1,4 @@
-//! Who may publish and who may play. Every face asks here, and gets a [`Grant`] or a reason.
+//! Tokens and keys: who may publish, and who may play.
 
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation, errors::ErrorKind};
 use serde::{Deserialize, Serialize};
@@ -7,7 +7,7 @@ use subtle::ConstantTimeEq;
 
 use crate::{
     StreamId,
-    control::{Name, Publication, Worker},
+    control::{Name, Worker},
 };
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -47,45 +47,6 @@ pub enum Denied {
     Early,
 }
 
-/// Proof that a client may publish this stream: its token was checked, or a coordinator has consented.
-#[derive(Debug)]
-pub struct PublishGrant(StreamId);
-
-/// Proof that a client, or another node, may play this stream.
-#[derive(Debug, Clone)]
-pub struct PlayGrant(StreamId);
-
-impl PublishGrant {
-    pub fn stream(&self) -> &StreamId {
-        &self.0
-    }
-}
-
-impl PlayGrant {
-    pub fn stream(&self) -> &StreamId {
-        &self.0
-    }
-}
-
-impl Publication {
-    /// For a streaming server whose coordinator has accepted this publish.
-    pub fn publish_grant(&self) -> PublishGrant {
-        PublishGrant(self.channel.to_stream())
-    }
-
-    /// For an encoder that has this job.
-    pub fn rendition_grant(&self, rendition: StreamId) -> PublishGrant {
-        PublishGrant(rendition)
-    }
-}
-
-impl Name {
-    /// For a client that has shown the key with which this channel is being published.
-    pub fn play_grant(&self) -> PlayGrant {
-        PlayGrant(self.to_stream())
-    }
-}
-
 /// Each list holds the secret that signs, then any that are still accepted.
 #[derive(Clone, Default)]
 pub struct Keyring {
@@ -98,21 +59,20 @@ pub struct Keyring {
 }
 
 impl Keyring {
-    pub fn publish(&self, stream: StreamId, token: &str, unix_now: u64) -> Result<PublishGrant, Denied> {
-        self.check(Action::Publish, &stream, token, unix_now).map(|()| PublishGrant(stream))
+    pub fn check_publish(&self, stream: &StreamId, token: &str, unix_now: u64) -> Result<(), Denied> {
+        self.check(Action::Publish, stream, token, unix_now)
     }
 
-    pub fn play(&self, stream: StreamId, token: &str, unix_now: u64) -> Result<PlayGrant, Denied> {
+    pub fn check_play(&self, stream: &StreamId, token: &str, unix_now: u64) -> Result<(), Denied> {
         let check = |stream| self.check(Action::Play, stream, token, unix_now);
         // A channel's token also opens what is made of the channel.
         let made_of = ["hls/", "img-preview/"]
             .iter()
             .find_map(|folder| stream.as_str().strip_prefix(folder)?.split_once('/')?.0.parse::<Name>().ok());
-        match (check(&stream), made_of.map(|channel| channel.to_stream())) {
+        match (check(stream), made_of.map(|channel| channel.to_stream())) {
             (Err(Denied::Subject), Some(channel)) => check(&channel),
             (checked, _) => checked,
         }
-        .map(|()| PlayGrant(stream))
     }
 
     /// The key with which a streamer publishes on a channel. It lasts as long as the publish secret.
@@ -195,9 +155,8 @@ impl Keyring {
     }
 }
 
-/// Proof that the other end of a connection is a node of this cluster.
-#[derive(Debug, Clone, Copy)]
-pub struct NodePass(());
+/// The token with which a node proves to another that it is of the same cluster.
+pub struct NodePass;
 
 impl NodePass {
     const SUBJECT: &str = "weir-node";
@@ -209,16 +168,12 @@ impl NodePass {
         sign(key, Self::SUBJECT, None, unix_now + Self::LIFETIME_SECONDS)
     }
 
-    pub fn verify(key: &str, token: &str, unix_now: u64) -> Result<Self, Denied> {
+    pub fn verify(key: &str, token: &str, unix_now: u64) -> Result<(), Denied> {
         let claims = verify(key, token)?;
         if !claims.names(Self::SUBJECT, None) {
             return Err(Denied::Subject);
         }
-        claims.in_time(unix_now, true).map(Self)
-    }
-
-    pub fn play(self, stream: StreamId) -> PlayGrant {
-        PlayGrant(stream)
+        claims.in_time(unix_now, true)
     }
 }
 
@@ -308,7 +263,7 @@ mod tests {
     }
 
     fn play(keys: &Keyring, token: &str) -> Result<(), Denied> {
-        keys.play("a".parse().unwrap(), token, NOW).map(drop)
+        keys.check_play(&"a".parse().unwrap(), token, NOW)
     }
 
     #[test]
@@ -352,7 +307,7 @@ mod tests {
     fn both_forms_verify_as_signed() {
         for form in [Form::Subject, Form::Sid] {
             let token = keys().sign_as(form, Action::Publish, &"a".parse().unwrap(), NOW + 1).unwrap();
-            assert!(keys().publish("a".parse().unwrap(), &token, NOW).is_ok());
+            assert!(keys().check_publish(&"a".parse().unwrap(), &token, NOW).is_ok());
             assert!(play(&keys(), &token).is_err());
         }
     }

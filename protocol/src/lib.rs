@@ -9,7 +9,7 @@ pub mod http;
 mod ids;
 mod liveness;
 pub mod ownership;
-mod payload;
+pub mod payload;
 mod record;
 pub mod rtmp;
 pub mod webrtc;

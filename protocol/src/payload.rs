@@ -35,20 +35,28 @@ pub enum Payload {
     Rtp(Batch),
 }
 
-/// How a payload goes on the wire. All but the first are for frames.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Framing {
-    /// As the fragment protocol and relays carry it.
-    Native,
-    Mp4,
-    Matroska,
-    Raw,
-    AnnexB,
-    Rtmp,
-}
+/// How a face puts a frame on its wire. It runs once per frame for all viewers.
+///
+/// Declare each as a `static`: framings are told apart by their address.
+pub struct Framing(pub fn(&Sample) -> Head);
 
-impl Framing {
-    pub const COUNT: usize = 6;
+pub static MP4_MESSAGE: Framing = Framing(|sample| binary_message(mp4::frame_header(sample), &sample.frame.data));
+pub static MATROSKA_MESSAGE: Framing =
+    Framing(|sample| binary_message(matroska::frame_header(sample), &sample.frame.data));
+pub static RAW_MESSAGE: Framing = Framing(|sample| binary_message(raw::frame_header(sample), &sample.frame.data));
+pub static ANNEX_B_MESSAGE: Framing = Framing(|sample| {
+    let mut message = raw::frame_header(sample);
+    nal::put_annex_b(&mut message, sample);
+    Head { is_all: true, ..binary_message(message, &[]) }
+});
+pub static RTMP_MESSAGE: Framing = Framing(rtmp::frame_head);
+
+/// The start of a websocket message that holds `header` and then `data`.
+fn binary_message(header: Vec<u8>, data: &[u8]) -> Head {
+    let mut bytes = Vec::new();
+    put_header(&mut bytes, Opcode::Binary, header.len() + data.len());
+    bytes.extend(header);
+    Head { bytes: bytes.into(), is_all: false }
 }
 
 /// What goes before a payload's data, or in its place.
@@ -78,33 +86,16 @@ impl Payload {
         if let Self::Frame(sample) = self { Some(sample) } else { None }
     }
 
-    pub fn head(&self, framing: Framing, position: Position, stamp: Stamp) -> Head {
-        let mut bytes = Vec::new();
-        let is_all = framing == Framing::AnnexB;
-        let inner = match (self.sample(), framing) {
-            (Some(sample), Framing::Mp4) => mp4::frame_header(sample),
-            (Some(sample), Framing::Matroska) => matroska::frame_header(sample),
-            (Some(sample), Framing::Raw) => raw::frame_header(sample),
-            (Some(sample), Framing::AnnexB) => {
-                let mut message = raw::frame_header(sample);
-                nal::put_annex_b(&mut message, sample);
-                message
-            }
-            (Some(sample), Framing::Rtmp) => return rtmp::frame_head(sample),
-            (sample, _) => {
-                let announcement = match self {
-                    Self::Fragment(fragment) => {
-                        Message::Fragment { duration: fragment.duration, position: Some(position) }
-                    }
-                    Self::Frame(_) => Message::Frame(position),
-                    Self::Rtp(_) => Message::Rtp(position),
-                };
-                put_frame(&mut bytes, Opcode::Text, format!("{announcement}&stamp={stamp}").as_bytes(), None);
-                sample.map(Sample::relay_header).unwrap_or_default()
-            }
+    /// As the fragment protocol and relays carry it: a text message, and then a binary one.
+    pub fn native_head(&self, position: Position, stamp: Stamp) -> Head {
+        let announcement = match self {
+            Self::Fragment(fragment) => Message::Fragment { duration: fragment.duration, position: Some(position) },
+            Self::Frame(_) => Message::Frame(position),
+            Self::Rtp(_) => Message::Rtp(position),
         };
-        put_header(&mut bytes, Opcode::Binary, inner.len() + if is_all { 0 } else { self.data().len() });
-        bytes.extend(inner);
-        Head { bytes: bytes.into(), is_all }
+        let mut bytes = Vec::new();
+        put_frame(&mut bytes, Opcode::Text, format!("{announcement}&stamp={stamp}").as_bytes(), None);
+        bytes.extend(binary_message(self.sample().map(Sample::relay_header).unwrap_or_default(), self.data()).bytes);
+        Head { bytes: bytes.into(), is_all: false }
     }
 }

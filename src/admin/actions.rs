@@ -8,7 +8,7 @@ use super::{
     Admin,
     local::{Query, parse_session_id},
 };
-use crate::problem::Problem;
+use weir_core::http::Problem;
 
 async fn act(
     admin: &Admin,

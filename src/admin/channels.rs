@@ -4,14 +4,14 @@ use actix_web::{
     HttpResponse,
     web::{self, Json},
 };
-use weir_actors::coordinator::{ChannelView, EncoderView, JobView, Report, ServerView};
+use weir_channels::coordinator::{ChannelView, EncoderView, JobView, Report, ServerView};
 
 use super::{
     Admin, Gathered,
     lists::{Paging, page},
     views::Page,
 };
-use crate::problem::Problem;
+use weir_core::http::Problem;
 
 async fn list<T>(
     admin: &Admin,
@@ -20,7 +20,7 @@ async fn list<T>(
     id: fn(&T) -> &str,
 ) -> Result<Json<Page<T>>, Problem> {
     let window = paging.window()?;
-    let (report, unreachable) = admin.node.report().await;
+    let (report, unreachable) = admin.coordinator.report().await;
     Ok(page(Gathered { items: pick(report), unreachable }, &window, id))
 }
 
@@ -51,7 +51,7 @@ pub async fn jobs(admin: web::Data<Admin>, paging: web::Query<Paging>) -> Result
 /// Close a channel's publish, and stop its job
 #[utoipa::path(delete, path = "/api/v1/channels/{id}", params(("id" = String, Path, description = "The channel's name")), responses((status = 204, description = "Closed")))]
 pub async fn close(admin: web::Data<Admin>, id: web::Path<String>) -> Result<HttpResponse, Problem> {
-    match admin.node.close_channel(id.parse().map_err(|_| Problem::missing("channel", &[]))?, None).await {
+    match admin.coordinator.close_channel(id.parse().map_err(|_| Problem::missing("channel", &[]))?, None).await {
         (true, _) => Ok(HttpResponse::NoContent().finish()),
         (false, unreachable) => Err(Problem::missing("channel", &unreachable)),
     }

@@ -9,11 +9,11 @@ use actix_web::{
 };
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
-use weir_actors::clock;
+use weir_core::clock;
 use weir_protocol::{StreamId, auth::Action};
 
 use super::Admin;
-use crate::problem::Problem;
+use weir_core::http::Problem;
 
 /// Where this node's listeners are bound.
 #[derive(Clone, Copy)]
@@ -90,7 +90,7 @@ pub struct Token {
 /// Sign a token for one stream
 #[utoipa::path(post, path = "/api/v1/tokens", request_body = TokenRequest, responses((status = 200, description = "Signed with this node's secrets", body = Token)))]
 pub async fn sign(admin: web::Data<Admin>, Json(request): Json<TokenRequest>) -> Result<Json<Token>, Problem> {
-    let keys = admin.node.keyring.load();
+    let keys = admin.node.keys.load();
     let expires = clock::unix_seconds() + u64::from(request.expires_in.unwrap_or(3600));
     let channel =
         || request.stream.as_str().parse().map_err(|error| Problem::new(StatusCode::UNPROCESSABLE_ENTITY, error));

@@ -15,7 +15,7 @@ use subtle::ConstantTimeEq;
 use url::{Host, Url};
 
 use super::Admin;
-use crate::{bearer, problem::Problem};
+use weir_core::http::{Problem, bearer};
 
 pub async fn check(
     admin: web::Data<Admin>,
@@ -31,7 +31,7 @@ pub async fn check(
         )
         .into());
     }
-    let given = bearer::token(headers);
+    let given = bearer(headers);
     if !tokens.is_empty()
         && !tokens.iter().any(|token| token.trim().as_bytes().ct_eq(given.as_bytes()).into() && !given.is_empty())
     {
@@ -42,7 +42,7 @@ pub async fn check(
     next.call(request).await
 }
 
-/// Any web page can make its visitor's browser call loopback, directly or by rebinding its own name.
+/// Any web page can make its client's browser call loopback, directly or by rebinding its own name.
 fn is_from_this_host(headers: &HeaderMap) -> bool {
     let Some(host) = text(headers, header::HOST) else { return true };
     let own_origin = format!("http://{host}");

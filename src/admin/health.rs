@@ -1,7 +1,7 @@
 //! The probes, on every HTTP listener and without a token.
 
 use actix_web::{HttpResponse, web};
-use weir_actors::Node;
+use weir_core::context::NodeContext;
 
 pub fn routes(config: &mut web::ServiceConfig) {
     config
@@ -22,8 +22,8 @@ pub async fn alive() -> &'static str {
     (status = 200, description = "It does", body = String),
     (status = 503, description = "It is draining", body = String),
 ))]
-pub async fn ready(node: web::Data<Node>) -> HttpResponse {
-    let (mut response, text) = if node.is_draining() {
+pub async fn ready(node: web::Data<NodeContext>) -> HttpResponse {
+    let (mut response, text) = if node.drain.has_begun() {
         (HttpResponse::ServiceUnavailable(), "draining\n")
     } else {
         (HttpResponse::Ok(), "ready\n")

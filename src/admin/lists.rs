@@ -16,7 +16,7 @@ use super::{
     local::{Query, StreamFilter, Window},
     views::{NodeView, Page, Role, SessionView, StreamView},
 };
-use crate::problem::Problem;
+use weir_core::http::Problem;
 
 const DEFAULT_LIMIT: usize = 100;
 const MAX_LIMIT: usize = 1000;

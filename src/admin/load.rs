@@ -8,7 +8,7 @@ use std::{
 
 use parking_lot::Mutex;
 use rustix::time::{ClockId, clock_gettime};
-use weir_actors::Node;
+use weir_core::context::NodeContext;
 
 const SAMPLE_INTERVAL: Duration = Duration::from_secs(4);
 
@@ -24,7 +24,7 @@ pub struct Rates {
 pub struct Meter(Mutex<Rates>);
 
 impl Meter {
-    pub fn start(node: Arc<Node>) -> Arc<Self> {
+    pub fn start(node: Arc<NodeContext>) -> Arc<Self> {
         let meter = Arc::new(Self::default());
         let updated = meter.clone();
         let read =

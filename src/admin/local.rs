@@ -4,9 +4,10 @@ use std::{sync::atomic::Ordering::Relaxed, time::SystemTime};
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use weir_actors::{
+use weir_core::{
+    CloseReason,
     feed::Snapshot,
-    sessions::{Card, Command, SessionRole},
+    session::{SessionInfo, SessionRole},
 };
 use weir_protocol::{
     Instance, StreamId,
@@ -73,12 +74,12 @@ impl Admin {
             Query::Node => json!([self.node_view()]),
             Query::Streams { window, filter } => json!(self.streams(window, filter)),
             Query::Sessions { window, stream, role } => json!(self.sessions(window, stream.as_deref(), *role)),
-            Query::EndStream { id } => acted(node.streams.terminate(id)),
+            Query::EndStream { id } => acted(self.streams.terminate(id)),
             Query::Kick { number } => {
-                acted(node.sessions.get(*number).map(|card| card.command(Command::Kick)).is_some())
+                acted(self.sessions.get(*number).map(|session| session.close(CloseReason::Kicked)).is_some())
             }
             Query::Drain => {
-                node.begin_drain();
+                node.drain.begin();
                 acted(true)
             }
         }
@@ -93,15 +94,15 @@ impl Admin {
         let me = self.node.cluster.me();
         let rates = self.meter.rates();
         let load = Load {
-            viewers: node.sessions.count(SessionRole::Viewer),
-            publishers: node.sessions.count(SessionRole::Publisher),
-            relays_in: node.streams.count().1,
-            relays_out: node.sessions.count(SessionRole::Relay),
+            viewers: self.sessions.count(SessionRole::Viewer),
+            publishers: self.sessions.count(SessionRole::Publisher),
+            relays_in: self.streams.count().1,
+            relays_out: self.sessions.count(SessionRole::Relay),
             bitrate_in: rates.bits_in,
             bitrate_out: rates.bits_out,
             cpu_cores: (rates.cpu_cores * 1000.0).round() / 1000.0,
             memory_bytes: resident_bytes(std::process::id()),
-            buffer_bytes: node.buffered_bytes(),
+            buffer_bytes: node.budget().used(),
         };
         let instance = me.instance.to_string();
         let started_at = timestamp(node.started);
@@ -110,7 +111,7 @@ impl Admin {
 
     fn streams(&self, window: &Window, filter: &StreamFilter) -> Vec<StreamView> {
         let mut views = Vec::new();
-        self.node.streams.scan(window.after.as_deref(), |id, snapshot| {
+        self.streams.scan(window.after.as_deref(), |id, snapshot| {
             let is_named = filter.id.as_ref().is_none_or(|wanted| wanted == id)
                 && filter.search.as_ref().is_none_or(|part| id.as_str().contains(part));
             let view = is_named.then(|| self.stream_view(id, &snapshot));
@@ -121,16 +122,16 @@ impl Admin {
     }
 
     fn stream_view(&self, id: &StreamId, snapshot: &Snapshot) -> StreamView {
-        let Snapshot { role, lineage, viewers, relays, .. } = snapshot;
+        let Snapshot { role, source_info, viewers, relays, .. } = snapshot;
         let is_flowing =
             !matches!(role, ownership::Role::Orphan { .. } | ownership::Role::Relay { link: Link::Down { .. }, .. });
-        let path = lineage.path.iter().map(|hop| self.node_name(*hop).unwrap_or_else(|| hop.to_string())).collect();
+        let path = source_info.path.iter().map(|hop| self.node_name(*hop).unwrap_or_else(|| hop.to_string())).collect();
         StreamView {
             id: id.as_str().into(),
-            source_node: lineage.epoch.and_then(|epoch| self.node_name(epoch.node)),
+            source_node: source_info.epoch.and_then(|epoch| self.node_name(epoch.node)),
             state: if is_flowing { StreamState::Live } else { StreamState::Waiting },
             shape: snapshot.shape.map(|shape| shape.name().into()),
-            epoch: lineage.epoch.map(String::from),
+            epoch: source_info.epoch.map(String::from),
             bitrate: snapshot.bits_per_second,
             viewers: *viewers,
             nodes: vec![StreamOnNode { id: self.node.cluster.me().id, viewers: *viewers, relays: *relays, path }],
@@ -138,28 +139,29 @@ impl Admin {
     }
 
     fn sessions(&self, window: &Window, stream: Option<&str>, role: Option<Role>) -> Vec<SessionView> {
-        let cards = self.node.sessions.all();
+        let sessions = self.sessions.all();
         let name = self.node.cluster.me().id;
-        let of_stream = cards.iter().filter(|card| stream.is_none() || card.stream().map(StreamId::as_str) == stream);
-        let wanted = of_stream.filter(|card| role.is_none_or(|role| role == role_of(card)));
-        let numbered = wanted.map(|card| (session_id(self.node.instance, card.number), card));
-        let view = |(id, card): (String, &std::sync::Arc<Card>)| SessionView {
+        let of_stream =
+            sessions.iter().filter(|session| stream.is_none() || session.stream().map(StreamId::as_str) == stream);
+        let wanted = of_stream.filter(|session| role.is_none_or(|role| role == role_of(session)));
+        let numbered = wanted.map(|session| (session_id(self.node.instance, session.number), session));
+        let view = |(id, session): (String, &std::sync::Arc<SessionInfo>)| SessionView {
             id,
             node: name.clone(),
-            face: card.face.into(),
-            role: role_of(card),
-            stream: card.stream().map(|stream| stream.as_str().into()),
-            address: card.address.to_string(),
-            started_at: timestamp(card.started),
-            bytes: card.bytes.load(Relaxed),
-            skipped: card.skipped.load(Relaxed),
+            face: session.face.into(),
+            role: role_of(session),
+            stream: session.stream().map(|stream| stream.as_str().into()),
+            address: session.address.to_string(),
+            started_at: timestamp(session.started),
+            bytes: session.bytes.load(Relaxed),
+            skipped: session.skipped.load(Relaxed),
         };
         numbered.filter(|(id, _)| window.includes(id)).take(window.most).map(view).collect()
     }
 }
 
-fn role_of(card: &Card) -> Role {
-    match card.role() {
+fn role_of(session: &SessionInfo) -> Role {
+    match session.role() {
         SessionRole::Opening => Role::Opening,
         SessionRole::Publisher => Role::Publisher,
         SessionRole::Viewer => Role::Viewer,

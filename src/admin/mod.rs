@@ -9,6 +9,7 @@ pub mod health;
 mod lists;
 mod load;
 mod local;
+mod metrics;
 mod openapi;
 pub mod views;
 
@@ -21,20 +22,25 @@ use std::{
 use actix_web::{App, HttpResponse, HttpServer, dev::Server, http::StatusCode, middleware::from_fn, web};
 use arc_swap::ArcSwap;
 use serde::de::DeserializeOwned;
-use weir_actors::{Node, exposition};
+use weir_channels::coordinator::Coordinator;
 use weir_cluster::Member;
+use weir_core::{Face, context::NodeContext, session::Sessions, stream::Streams};
 
 pub use self::{
     console::{Demo, Listeners},
     load::{cpu_seconds, resident_bytes},
 };
 use self::{load::Meter, local::Query};
-use crate::problem::Problem;
+use weir_core::http::Problem;
 
 const MAX_CONNECTIONS: usize = 1024;
 
 pub struct Admin {
-    pub node: Arc<Node>,
+    pub node: Arc<NodeContext>,
+    pub streams: Streams,
+    pub sessions: Arc<Sessions>,
+    pub coordinator: Arc<Coordinator>,
+    pub faces: Arc<[Arc<dyn Face>]>,
     /// Empty leaves the API open, which the settings allow on loopback only.
     pub tokens: ArcSwap<Vec<String>>,
     pub listeners: Listeners,
@@ -49,10 +55,17 @@ struct Gathered<T> {
 }
 
 impl Admin {
-    pub fn new(node: Arc<Node>, listeners: Listeners) -> Arc<Self> {
+    pub fn new(
+        node: Arc<NodeContext>,
+        streams: Streams,
+        sessions: Arc<Sessions>,
+        coordinator: Arc<Coordinator>,
+        faces: Arc<[Arc<dyn Face>]>,
+        listeners: Listeners,
+    ) -> Arc<Self> {
         let tokens = ArcSwap::from_pointee(node.settings.admin_tokens());
         let meter = Meter::start(node.clone());
-        Arc::new(Self { node, tokens, listeners, demo: OnceLock::new(), meter })
+        Arc::new(Self { node, streams, sessions, coordinator, faces, tokens, listeners, demo: OnceLock::new(), meter })
     }
 
     /// Asks every node that `is_wanted`, this one included.
@@ -126,7 +139,7 @@ fn routes(config: &mut web::ServiceConfig) {
 
 /// This node's metrics
 #[utoipa::path(get, path = "/metrics", responses((status = 200, description = "OpenMetrics text", content_type = "application/openmetrics-text", body = String)))]
-async fn render_metrics(node: web::Data<Node>) -> Result<HttpResponse, Problem> {
-    let text = exposition::render(&node).map_err(|error| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, error))?;
+async fn render_metrics(admin: web::Data<Admin>) -> Result<HttpResponse, Problem> {
+    let text = metrics::render(&admin).map_err(|error| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, error))?;
     Ok(HttpResponse::Ok().content_type("application/openmetrics-text; version=1.0.0; charset=utf-8").body(text))
 }

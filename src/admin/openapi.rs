@@ -10,7 +10,7 @@ use utoipa::{
 };
 
 use super::{actions, channels, console, events, health, lists};
-use crate::problem;
+use weir_core::http::{PROBLEM_TYPE, Problem};
 
 #[derive(OpenApi)]
 #[openapi(
@@ -21,7 +21,7 @@ use crate::problem;
         channels::channels, channels::servers, channels::encoders, channels::jobs, channels::close,
         console::site, console::sign, events::follow, super::render_metrics, health::alive, health::ready, document,
     ),
-    components(schemas(problem::Problem)),
+    components(schemas(Problem)),
     security(("admin_token" = [])),
     modifiers(&Common),
 )]
@@ -35,8 +35,7 @@ impl Modify for Common {
         let scheme = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
         api.components.get_or_insert_default().add_security_scheme("admin_token", scheme);
         let content = Content::new(Some(Ref::from_schema_name("Problem")));
-        let error =
-            ResponseBuilder::new().description("An error (RFC 9457)").content(problem::CONTENT_TYPE, content).build();
+        let error = ResponseBuilder::new().description("An error (RFC 9457)").content(PROBLEM_TYPE, content).build();
         for operation in
             api.paths.paths.values_mut().flat_map(|path| [&mut path.get, &mut path.post, &mut path.delete]).flatten()
         {

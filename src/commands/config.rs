@@ -7,7 +7,7 @@ use super::terminal::print;
 
 pub fn run(sources: &Sources) -> Result<()> {
     let loaded = sources.load()?;
-    loaded.settings.check_for_serving()?;
+    crate::faces::check_for_serving(&loaded)?;
     let assignments: Vec<_> = loaded
         .entries
         .iter()

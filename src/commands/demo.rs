@@ -8,16 +8,16 @@ use tokio::{
     sync::{Notify, oneshot},
     time::{MissedTickBehavior, interval},
 };
-use weir_actors::{Node, fragments::FragmentClient};
 use weir_cluster::{LEASE, MemoryStore};
 use weir_config::{LogFormat, LogLevel, Sources};
+use weir_core::{context::NodeContext, relay::FragmentClient};
 use weir_media::picture::TestPicture;
 use weir_protocol::fragments::{Fragment, Message, Push};
 
 use super::{serve::Signals, terminal::print};
 use crate::{
     admin::Demo,
-    logging,
+    faces, logging,
     server::{Pace, Server},
 };
 
@@ -40,7 +40,7 @@ pub async fn run(args: Args) -> Result<()> {
     let mut signals = Signals::listen()?;
     let mut switches = BTreeMap::new();
     for id in ["node-1", "node-2"] {
-        switches.insert(id, start_mortal(store.clone(), id).await?);
+        switches.insert(id, start_killable(store.clone(), id).await?);
     }
     let console = args.port.map_or_else(|| if_free("127.0.0.1:9090"), |port| format!("127.0.0.1:{port}"));
     let host = start_node(&store, "node-3", [&if_free("127.0.0.1:8080"), &console, &if_free("127.0.0.1:1935")]).await?;
@@ -77,13 +77,12 @@ async fn start_node(store: &MemoryStore, id: &str, [listen, admin, rtmp]: [&str;
         ("workers", "1"),
         ("rtc-listen", ANY_PORT),
     ];
-    let sources =
-        Sources { flags: flags.map(|(name, value)| (name.into(), value.into())).into(), ..Sources::default() };
-    Server::start(&sources.load()?, Arc::new(store.clone())).await
+    let sources = Sources { flags: flags.map(|(name, value)| (name.into(), value.into())).into(), ..faces::sources() };
+    Server::start(&sources.load()?, Arc::new(store.clone()), &faces::all()).await
 }
 
 /// Runs a node on threads of its own, which the returned switch stops as a crash would. It then starts again.
-async fn start_mortal(store: MemoryStore, id: &'static str) -> Result<Arc<Notify>> {
+async fn start_killable(store: MemoryStore, id: &'static str) -> Result<Arc<Notify>> {
     let switch = Arc::new(Notify::new());
     let (started, outcome) = oneshot::channel();
     let killed = switch.clone();
@@ -98,7 +97,7 @@ async fn start_mortal(store: MemoryStore, id: &'static str) -> Result<Arc<Notify
                 if let Ok(server) = server {
                     tokio::select! {
                         () = killed.notified() => {}
-                        () = server.node.drain_begun().then(|()| server.drain(Pace::Gentle)) => {}
+                        () = server.node.drain.begun().then(|()| server.drain(Pace::Gentle)) => {}
                     }
                 }
                 actix::System::current().stop();
@@ -112,7 +111,7 @@ async fn start_mortal(store: MemoryStore, id: &'static str) -> Result<Arc<Notify
 
 /// Publishes as any client would: to the first node that takes it, and to another when that one is gone.
 /// `welcome` is printed once the stream is live, so that its links work at once.
-async fn send_picture(host: &Node, welcome: String) -> Result<()> {
+async fn send_picture(host: &NodeContext, welcome: String) -> Result<()> {
     let mut welcome = Some(welcome);
     let mut client = None::<FragmentClient>;
     let mut seconds = interval(Duration::from_secs(1));

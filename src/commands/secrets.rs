@@ -3,8 +3,8 @@
 use std::{sync::Arc, time::Duration};
 
 use tokio::task::spawn_blocking;
-use weir_actors::{Keys, keyring};
 use weir_config::Sources;
+use weir_core::context::{Keys, keyring};
 use weir_protocol::auth::Action;
 
 use crate::admin::Admin;

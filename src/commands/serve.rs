@@ -5,7 +5,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use weir_cluster::{Connector, MemoryStore, RedisConnector};
-use weir_config::{Loaded, Sources};
+use weir_config::Sources;
 use weir_protocol::auth::Action;
 
 use super::secrets;
@@ -16,10 +16,6 @@ use crate::{
 
 pub async fn run(sources: Sources) -> Result<()> {
     let loaded = sources.load()?;
-    run_loaded(sources, loaded).await
-}
-
-pub async fn run_loaded(sources: Sources, loaded: Loaded) -> Result<()> {
     let settings = &loaded.settings;
     let _log = logging::start(settings.log_level, settings.log_format);
     raise_descriptor_limit();
@@ -28,19 +24,19 @@ pub async fn run_loaded(sources: Sources, loaded: Loaded) -> Result<()> {
         Some(url) => Arc::new(RedisConnector::new(url, settings)?),
         None => Arc::new(MemoryStore::default()),
     };
-    let server = Server::start(&loaded, directory).await?;
+    let server = Server::start(&loaded, directory, &crate::faces::all()).await?;
     for (action, name) in [(Action::Publish, "publish"), (Action::Play, "play")] {
-        if server.node.keyring.load().is_open(action) {
+        if server.node.keys.load().is_open(action) {
             tracing::info!("anyone who reaches this node can {name} without a token");
         }
     }
     actix::spawn(shrink_after_crowds(server.node.clone()));
     if loaded.has_secret_files() {
-        actix::spawn(secrets::follow(sources, server.node.keyring.clone(), Some(server.admin.clone())));
+        actix::spawn(secrets::follow(sources, server.node.keys.clone(), Some(server.admin.clone())));
     }
     let pace = tokio::select! {
         pace = signals.next() => pace,
-        () = server.node.drain_begun() => Pace::Gentle,
+        () = server.node.drain.begun() => Pace::Gentle,
     };
     tokio::select! {
         () = server.drain(pace) => {}

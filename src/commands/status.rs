@@ -7,8 +7,8 @@ use bytesize::ByteSize;
 use comfy_table::{Table, presets};
 use serde::de::DeserializeOwned;
 use url::Url;
-use weir_actors::socket::http_client;
 use weir_config::Settings;
+use weir_core::socket::http_client;
 
 use super::terminal::{bitrate, print, printable};
 use crate::admin::views::{NodeView, Page, StreamState, StreamView};

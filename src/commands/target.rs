@@ -5,13 +5,13 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 use indicatif::ProgressBar;
 use url::Url;
-use weir_actors::{
+use weir_config::Settings;
+use weir_core::{
     clock,
-    fragments::{ClientError, FragmentClient},
-    keyring,
+    context::keyring,
+    relay::{ClientError, FragmentClient},
     socket::SocketError,
 };
-use weir_config::Settings;
 use weir_protocol::{
     Position, StreamId,
     auth::{Action, Keyring},

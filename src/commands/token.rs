@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::ValueEnum;
-use weir_actors::{clock, keyring};
 use weir_config::Settings;
+use weir_core::{clock, context::keyring};
 use weir_protocol::{
     StreamId,
     auth::{Action, Form},

@@ -6,8 +6,8 @@ use anyhow::Result;
 use futures_util::{Stream, StreamExt};
 use indicatif::ProgressBar;
 use tokio::time::{Instant, sleep_until, timeout};
-use weir_actors::{
-    fragments::{ClientError, FragmentClient},
+use weir_core::{
+    relay::{ClientError, FragmentClient},
     socket::SocketError,
 };
 use weir_media::ts::Segment;

@@ -4,15 +4,14 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use arc_swap::ArcSwap;
-use weir_actors::{
-    encoder::{self, Outlet, Workshop},
-    ffmpeg::Ffmpeg,
-    keyring,
-    socket::prepare_dialer,
-    store::Store,
-    uplink::Uplink,
-};
+use weir_channels::Uplink;
 use weir_config::{Capacity, Listen, Sources};
+use weir_core::{context::keyring, ffmpeg::Ffmpeg, socket::prepare_dialer};
+use weir_faces::rtmp::RtmpSettings;
+use weir_jobs::{
+    encoder::{self, EncoderContext},
+    store::Store,
+};
 
 use super::{
     secrets,
@@ -23,31 +22,32 @@ use crate::logging;
 const NO_COORDINATOR: &str = "name the coordinator with WEIR_CONTROL_URL or CONTROL_BASE_URL";
 
 /// It is a node with little else switched on. With a Redis URL, its channels can be watched on every node.
-pub async fn rtmp(sources: Sources) -> Result<()> {
-    let mut loaded = sources.load()?;
-    ensure!(loaded.settings.control_url.is_some(), NO_COORDINATOR);
-    let [listen, admin, rtc, tls] =
-        ["listen", "admin.listen", "rtc.listen", "rtmp.tls_listen"].map(|key| loaded.is_default(key));
-    let settings = &mut loaded.settings;
+pub async fn rtmp(mut sources: Sources) -> Result<()> {
+    let given = sources.load()?;
+    let settings = &given.settings;
+    ensure!(settings.control_url.is_some(), NO_COORDINATOR);
+    let mut rtmp: RtmpSettings = given.group()?;
     // To the RTMP server that this replaces, these variables mean RTMPS.
-    if tls && sources.environment.contains_key("SSL_CERT") {
-        settings.rtmp_tls_listen = std::mem::replace(&mut settings.tls_listen, Listen(None));
+    let moves_tls = given.is_default("rtmp.tls_listen") && sources.environment.contains_key("SSL_CERT");
+    let mut set = |key: &str, listen: Listen| {
+        sources.flags.push((key.into(), listen.0.map_or("off".into(), |address| address.to_string())));
+    };
+    if moves_tls {
+        rtmp.tls_listen = settings.tls_listen;
+        set("rtmp.tls_listen", rtmp.tls_listen);
+        set("tls.listen", Listen(None));
     }
-    let beside_rtmp = settings
-        .rtmp_listen
-        .0
-        .or(settings.rtmp_tls_listen.0)
-        .context("rtmp.listen and rtmp.tls_listen are both off")?;
-    if listen {
+    let beside_rtmp = rtmp.listen.0.or(rtmp.tls_listen.0).context("rtmp.listen and rtmp.tls_listen are both off")?;
+    if given.is_default("listen") {
         let ip = if settings.redis_url.is_some() { beside_rtmp.ip() } else { std::net::Ipv4Addr::LOCALHOST.into() };
-        settings.listen = Listen(Some((ip, 0).into()));
+        set("listen", Listen(Some((ip, 0).into())));
     }
-    [(admin, &mut settings.admin_listen), (rtc, &mut settings.rtc_listen)]
+    ["admin.listen", "rtc.listen"]
         .into_iter()
-        .filter(|(is_default, _)| *is_default)
-        .for_each(|(_, listen)| listen.0 = None);
-    settings.encoder_capacity = Capacity::Off;
-    serve::run_loaded(sources, loaded).await
+        .filter(|key| given.is_default(key))
+        .for_each(|key| set(key, Listen(None)));
+    sources.flags.push(("encoder.capacity".into(), "off".into()));
+    serve::run(sources).await
 }
 
 /// When it stops, its jobs move to other encoders.
@@ -65,9 +65,9 @@ pub async fn encoder(sources: Sources) -> Result<()> {
         actix::spawn(secrets::follow(sources, keys.clone(), None));
     }
     prepare_dialer();
-    let workshop = Workshop { store: Store::new(&settings), ffmpeg, outlet: Outlet::Remote, keys, settings };
+    let context = EncoderContext { store: Store::new(&settings), ffmpeg, node: None, keys, settings };
     tokio::select! {
-        never = encoder::run(workshop, uplink) => match never {},
+        never = uplink.keep_linked(None, encoder::start(context)) => match never {},
         _ = signals.next() => Ok(()),
     }
 }

@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep, sleep_until, timeout_at};
-use weir_actors::sessions::{Command, SessionRole};
+use weir_core::{CloseReason, session::SessionRole};
 
-use super::Server;
+use super::node::Server;
 
 /// How long a moved publisher has to turn up elsewhere and fetch its buffer. Players take a second.
 const HANDOVER_WAIT: Duration = Duration::from_secs(3);
@@ -30,22 +30,22 @@ impl Server {
         } else {
             Default::default()
         };
-        node.begin_drain();
+        node.drain.begin();
         tracing::info!(?delay, ?period, "draining");
         // Load balancers go on sending clients for a while after the node stops being ready.
         sleep(delay).await;
-        self.gate.close();
+        self.limiter.close();
 
         let (relays, mut clients): (Vec<_>, Vec<_>) =
-            node.sessions.all().into_iter().partition(|card| card.role() == SessionRole::Relay);
-        relays.iter().for_each(|relay| relay.command(Command::Reroute));
-        clients.sort_by_key(|card| card.role());
+            self.admin.sessions.all().into_iter().partition(|session| session.role() == SessionRole::Relay);
+        relays.iter().for_each(|relay| relay.reroute());
+        clients.sort_by_key(|session| session.role());
         let start = Instant::now();
         let mut handover_ends = Instant::now();
         let close_clients = async {
             for (index, client) in clients.iter().enumerate() {
                 sleep_until(start + period.mul_f64(index as f64 / clients.len() as f64)).await;
-                client.command(Command::Restart);
+                client.close(CloseReason::Restarting);
                 if client.role() == SessionRole::Publisher {
                     handover_ends = Instant::now() + handover_wait;
                 }
@@ -53,13 +53,13 @@ impl Server {
         };
         tokio::select! {
             () = close_clients => {}
-            () = node.sockets.idle() => {}
+            () = node.drain.connections.idle() => {}
         }
         // Running out of time only means that some publisher has not come back.
-        let _ = timeout_at(handover_ends, node.unclaimed_buffers.idle()).await;
-        node.sessions.all().iter().for_each(|card| card.command(Command::Restart));
+        let _ = timeout_at(handover_ends, node.drain.unclaimed_buffers.idle()).await;
+        self.admin.sessions.all().iter().for_each(|session| session.close(CloseReason::Restarting));
         // Downloads are never closed, and have all of the period to finish.
-        let _ = timeout_at((start + period).max(Instant::now() + HANG_UP_WAIT), node.sockets.idle()).await;
+        let _ = timeout_at((start + period).max(Instant::now() + HANG_UP_WAIT), node.drain.connections.idle()).await;
         node.cluster.leave().await;
         tracing::info!("drained");
     }

@@ -3,7 +3,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use weir_actors::{Node, task::Alive};
+use weir_core::{context::NodeContext, task::Alive};
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(2);
 /// Roughly what a task holds beside the memory budget.
@@ -11,12 +11,12 @@ const TASK_BYTES: usize = 16 << 10;
 /// Less than this is not worth walking the heap for.
 const LEAST_DROP: usize = 256 << 10;
 
-pub async fn shrink_after_crowds(node: Arc<Node>) {
+pub async fn shrink_after_crowds(node: Arc<NodeContext>) {
     let mut peak = 0;
     let mut is_due = false;
     loop {
         tokio::time::sleep(CHECK_INTERVAL).await;
-        let held = Alive::count() * TASK_BYTES + node.buffered_bytes();
+        let held = Alive::count() * TASK_BYTES + node.budget().used();
         let was_due = is_due;
         is_due = held <= peak / 2 && peak - held >= LEAST_DROP;
         // Once more on the next turn, for the last of the crowd.

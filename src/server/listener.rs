@@ -1,9 +1,9 @@
-//! Accepts connections and deals them out to the workers.
+//! Accepts connections and hands them to the workers.
 
 use std::{
     fs::File,
     io::{self, Read, Write},
-    net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, TcpStream, UdpSocket},
+    net::{SocketAddr, TcpListener, TcpStream},
     sync::Arc,
     time::Duration,
 };
@@ -13,28 +13,26 @@ use rustix::{
     io::Errno,
     process::{Resource, Rlimit, getrlimit, setrlimit},
 };
-use socket2::{Domain, Socket, Type};
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
-use weir_actors::metrics::Refusal;
+use weir_core::{http::ConnectionLimiter, metrics::Refusal};
 
-use super::gate::{Gate, refusal_response};
+use super::upgrade::refusal_response;
 
-/// The kernel caps this at `net.core.somaxconn`.
-const BACKLOG: i32 = 65_535;
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(20);
 
 /// What a listener speaks.
 #[derive(Clone, Copy)]
-pub struct Door {
+pub struct ListenerKind {
     pub is_tls: bool,
-    pub is_rtmp: bool,
+    /// The face's place in the node's list. Unset for HTTP, which all faces share.
+    pub face: Option<usize>,
 }
 
-pub struct Arrival {
+pub struct Accepted {
     pub socket: TcpStream,
     pub peer: SocketAddr,
-    pub door: Door,
-    pub place: OwnedSemaphorePermit,
+    pub kind: ListenerKind,
+    pub slot: OwnedSemaphorePermit,
 }
 
 pub fn raise_descriptor_limit() {
@@ -43,35 +41,11 @@ pub fn raise_descriptor_limit() {
     let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
 }
 
-pub fn bind_tcp(address: SocketAddr) -> io::Result<TcpListener> {
-    let socket = bind(address, Type::STREAM)?;
-    socket.listen(BACKLOG).map(|()| socket.into())
-}
-
-pub fn bind_udp(address: SocketAddr) -> io::Result<UdpSocket> {
-    bind(address, Type::DGRAM).map(Into::into)
-}
-
-fn bind(address: SocketAddr, kind: Type) -> io::Result<Socket> {
-    let is_every_interface = address.ip() == Ipv6Addr::UNSPECIFIED;
-    let socket = match Socket::new(Domain::for_address(address), kind, None) {
-        Err(_) if is_every_interface => return bind((Ipv4Addr::UNSPECIFIED, address.port()).into(), kind),
-        socket => socket?,
-    };
-    if is_every_interface {
-        socket.set_only_v6(false)?;
-    }
-    // On UDP this would let two nodes share a port without noticing.
-    socket.set_reuse_address(kind == Type::STREAM)?;
-    socket.set_nonblocking(true)?;
-    socket.bind(&address.into()).map(|()| socket)
-}
-
 pub struct Acceptor {
     listener: tokio::net::TcpListener,
-    door: Door,
-    gate: Arc<Gate>,
-    workers: Vec<mpsc::Sender<Arrival>>,
+    kind: ListenerKind,
+    limiter: Arc<ConnectionLimiter>,
+    workers: Vec<mpsc::Sender<Accepted>>,
     /// Given up for a moment when descriptors run out, to turn a newcomer away rather than leave it hanging.
     spare: Option<File>,
 }
@@ -79,28 +53,28 @@ pub struct Acceptor {
 impl Acceptor {
     pub fn new(
         listener: TcpListener,
-        door: Door,
-        gate: Arc<Gate>,
-        workers: Vec<mpsc::Sender<Arrival>>,
+        kind: ListenerKind,
+        limiter: Arc<ConnectionLimiter>,
+        workers: Vec<mpsc::Sender<Accepted>>,
     ) -> io::Result<Self> {
-        Ok(Self { listener: listener.try_into()?, door, gate, workers, spare: open_spare() })
+        Ok(Self { listener: listener.try_into()?, kind, limiter, workers, spare: open_spare() })
     }
 
     pub async fn run(mut self) {
         for worker in self.workers.clone().iter().cycle() {
-            let arrival = self.next_arrival().await;
-            if worker.send(arrival).await.is_err() {
+            let accepted = self.next_connection().await;
+            if worker.send(accepted).await.is_err() {
                 return;
             }
         }
     }
 
-    async fn next_arrival(&mut self) -> Arrival {
+    async fn next_connection(&mut self) -> Accepted {
         loop {
             match self.accept().await {
-                Ok((socket, peer)) => match self.gate.take_place() {
-                    Some(place) => return Arrival { socket, peer, door: self.door, place },
-                    None => self.turn_away(socket, peer),
+                Ok((socket, peer)) => match self.limiter.take_slot() {
+                    Some(slot) => return Accepted { socket, peer, kind: self.kind, slot },
+                    None => self.refuse(socket, peer),
                 },
                 Err(error) => self.recover(&error).await,
             }
@@ -118,19 +92,19 @@ impl Acceptor {
         if is_out_of_descriptors {
             self.spare = None;
         } else {
-            weir_actors::throttled!(warn, %error, "cannot accept a connection");
+            weir_core::throttled!(warn, %error, "cannot accept a connection");
         }
         let newcomer = is_out_of_descriptors.then(|| self.accept().now_or_never()?.ok()).flatten();
-        let turned_away = newcomer.map(|(socket, peer)| self.turn_away(socket, peer)).is_some();
+        let has_refused = newcomer.map(|(socket, peer)| self.refuse(socket, peer)).is_some();
         self.spare = self.spare.take().or_else(open_spare);
-        if !turned_away {
+        if !has_refused {
             tokio::time::sleep(PAUSE_AFTER_ERROR).await;
         }
     }
 
-    fn turn_away(&self, mut socket: TcpStream, peer: SocketAddr) {
-        self.gate.note(Refusal::Capacity, peer.ip());
-        if !self.door.is_tls && !self.door.is_rtmp {
+    fn refuse(&self, mut socket: TcpStream, peer: SocketAddr) {
+        self.limiter.count_refusal(Refusal::Capacity, peer.ip());
+        if !self.kind.is_tls && self.kind.face.is_none() {
             // One try each. Reading the request keeps the close from resetting the answer.
             let _ = (socket.read(&mut [0; 4096]), socket.write(refusal_response(Refusal::Capacity).as_bytes()));
         }

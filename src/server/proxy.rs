@@ -1,12 +1,9 @@
-//! A client's address behind a trusted proxy.
+//! The PROXY protocol, by which a trusted proxy names its client.
 
 use std::{io, net::IpAddr, time::Duration};
 
-use actix_http::header::{HeaderMap, X_FORWARDED_FOR};
 use ppp::{v1, v2};
 use tokio::{io::AsyncReadExt, net::TcpStream};
-use weir_config::Settings;
-use weir_protocol::http::forwarded_client;
 
 const V1_START: &[u8] = b"PROXY ";
 const V1_MAX_LEN: usize = 107;
@@ -56,13 +53,4 @@ async fn read_v2(socket: &mut TcpStream) -> io::Result<Option<IpAddr>> {
         (v2::Command::Proxy, v2::Addresses::IPv6(addresses)) => Some(addresses.source_address.into()),
         _ => None,
     })
-}
-
-pub fn client_address(peer: IpAddr, headers: &HeaderMap, settings: &Settings) -> IpAddr {
-    // A proxy that speaks the PROXY protocol passes on whatever headers its client wrote.
-    if settings.proxy_protocol {
-        return peer;
-    }
-    let lists: Vec<_> = headers.get_all(X_FORWARDED_FOR).map(|list| list.as_bytes()).collect();
-    forwarded_client(peer, &lists, |address| settings.proxy_trusted.contains(address))
 }

@@ -12,8 +12,8 @@ use rustls::{
 };
 use tokio::task::spawn_blocking;
 use tokio_rustls::TlsAcceptor;
-use weir_actors::{socket::crypto, task};
 use weir_config::Settings;
+use weir_core::{socket::crypto, task};
 
 /// Polling sees the symlink swap of a Kubernetes Secret, which watching the file would miss.
 const CHECK_INTERVAL: Duration = Duration::from_secs(2);

@@ -1,108 +1,83 @@
 //! The websocket handshake, and which face gets the socket.
 
-use std::net::IpAddr;
+use std::{net::IpAddr, sync::Arc};
 
-use actix_codec::FramedParts;
-use actix_http::{Request, StatusCode, header::SEC_WEBSOCKET_KEY, ws};
+use actix_codec::{Framed, FramedParts};
+use actix_http::{Request, StatusCode, h1, header::SEC_WEBSOCKET_KEY, ws};
 use actix_web::ResponseError;
+use bytes::Bytes;
 use tokio::{io::AsyncWriteExt, sync::OwnedSemaphorePermit, time::timeout};
-use weir_actors::{
-    fragments,
+use weir_core::{
+    Face, Hub,
+    face::{Handshake, Serve},
+    http::{ConnectionLimiter, HANDSHAKE_TIMEOUT, HttpSocket, IsTls, Problem, Stage, client_address, peer_grant},
     metrics::Refusal,
-    sessions::Visitor,
-    socket::{HttpSocket, Transport},
-    webrtc,
+    session::{Client, Connection},
 };
 
-use super::{
-    connection::{Front, HANDSHAKE_TIMEOUT, Upgrade},
-    gate::{Stage, refusal_response},
-    proxy,
-    transport::{self, IsTls},
-    visit, workers,
-};
-use crate::problem::Problem;
+pub type Upgrade = (Request, Framed<HttpSocket, h1::Codec>);
 
-const SIGNALING_PATH: &str = "/ws";
-
-/// Starts a session, given its socket and what came along with the handshake.
-pub type Face = Box<dyn FnOnce((Transport, &[u8], Visitor))>;
-
-impl Front {
-    pub(super) async fn upgrade(&self, (request, framed): Upgrade, peer: IpAddr, place: OwnedSemaphorePermit) {
-        let FramedParts { io: HttpSocket { mut transport, .. }, read_buf, mut write_buf, .. } = framed.into_parts();
-        let is_tls = IsTls::of(&transport);
-        let (response, admitted) = match self.receive(&request, peer, place, is_tls).await {
-            Ok(admitted) => (switching_protocols(&request), Some(admitted)),
-            Err(response) => (response, None),
-        };
-        write_buf.extend_from_slice(response.as_bytes());
-        let answer = async {
-            transport.write_all(&write_buf).await?;
-            if admitted.is_some() { transport.flush().await } else { transport.shutdown().await }
-        };
-        if let (Ok(Ok(())), Some((face, visitor))) = (timeout(HANDSHAKE_TIMEOUT, answer).await, admitted) {
-            face((transport, &read_buf, visitor));
-        }
+pub async fn upgrade(
+    hub: &Hub,
+    faces: &[Arc<dyn Face>],
+    limiter: &Arc<ConnectionLimiter>,
+    (request, framed): Upgrade,
+    peer: IpAddr,
+    slot: OwnedSemaphorePermit,
+) {
+    let FramedParts { io, read_buf, mut write_buf, .. } = framed.into_parts();
+    let mut transport = io.into_transport();
+    let admitted = async {
+        let client = admit(hub, limiter, &request, peer, slot)?;
+        let handshake = Handshake { head: request.head(), is_tls: IsTls::of(&transport).0, client: &client };
+        let serve = route(faces, &handshake).await;
+        Ok((serve.map_err(|problem| http_response(problem.status_code(), "", &problem.to_string()))?, client))
+    };
+    let (response, admitted) = match admitted.await {
+        Ok(admitted) => (switching_protocols(&request), Some(admitted)),
+        Err(response) => (response, None),
+    };
+    write_buf.extend_from_slice(response.as_bytes());
+    let answer = async {
+        transport.write_all(&write_buf).await?;
+        if admitted.is_some() { transport.flush().await } else { transport.shutdown().await }
+    };
+    if let (Ok(Ok(())), Some((serve, client))) = (timeout(HANDSHAKE_TIMEOUT, answer).await, admitted) {
+        serve(Connection { transport, unread: Bytes::copy_from_slice(&read_buf), client });
     }
+}
 
-    /// The error is the HTTP response to refuse with.
-    async fn receive(
-        &self,
-        request: &Request,
-        peer: IpAddr,
-        place: OwnedSemaphorePermit,
-        is_tls: IsTls,
-    ) -> Result<(Face, Visitor), String> {
-        let settings = &self.node.settings;
-        let headers = &request.head().headers;
-        ws::verify_handshake(request.head()).map_err(|error| {
-            http_response(StatusCode::BAD_REQUEST, "sec-websocket-version: 13\r\n", &error.to_string())
-        })?;
-        let address = proxy::client_address(peer, headers, settings);
-        let pass = visit::node_pass(&self.node, headers).map_err(|denied| {
-            self.gate.note(Refusal::Auth, address);
-            http_response(StatusCode::FORBIDDEN, "", &denied.to_string())
-        })?;
-        if pass.is_some() {
-            return Ok((self.fragments(), Visitor { address, pass, permit: Box::new(place) }));
-        }
-        let permit = self.gate.admit(address, Stage::Session).map_err(refusal_response)?;
-        let face = self.route(request, address, is_tls).await;
-        let face = face.map_err(|problem| http_response(problem.status_code(), "", &problem.to_string()))?;
-        Ok((face, Visitor { address, pass: None, permit: Box::new((place, permit)) }))
-    }
+/// The error is the HTTP response to refuse with.
+fn admit(
+    hub: &Hub,
+    limiter: &Arc<ConnectionLimiter>,
+    request: &Request,
+    peer: IpAddr,
+    slot: OwnedSemaphorePermit,
+) -> Result<Client, String> {
+    let headers = &request.head().headers;
+    ws::verify_handshake(request.head())
+        .map_err(|error| http_response(StatusCode::BAD_REQUEST, "sec-websocket-version: 13\r\n", &error.to_string()))?;
+    let address = client_address(peer, headers, hub.settings());
+    let peer = peer_grant(hub, headers).map_err(|denied| {
+        limiter.count_refusal(Refusal::Auth, address);
+        http_response(StatusCode::FORBIDDEN, "", &denied.to_string())
+    })?;
+    // No limit of an address applies to a node.
+    let permit =
+        if peer.is_some() { None } else { limiter.admit(address, Stage::Session).map_err(refusal_response)? };
+    Ok(Client { address, peer, permit: Box::new((slot, permit)) })
+}
 
-    async fn route(&self, request: &Request, address: IpAddr, is_tls: IsTls) -> Result<Face, Problem> {
-        let node = self.node.clone();
-        let path = request.path();
-        let prefix = &*self.node.settings.fragments_path;
-        // A deployment that has put its fragments at another face's path keeps them there.
-        if path == prefix {
-            return Ok(self.fragments());
-        }
-        if path == SIGNALING_PATH {
-            return Ok(Box::new(|(transport, unread, visitor)| {
-                webrtc::serve_signaling(node, transport, unread, visitor)
-            }));
-        }
-        if let Some(face) = workers::open_control(&node, request.head(), address)
-            .or_else(|| workers::open_browser(&node, &self.desks, path))
-        {
-            return face;
-        }
-        match transport::open(&node, request.head(), is_tls).await {
-            Some(face) => face,
-            // As a prefix, the default would claim every path.
-            None if prefix != "/" && path.starts_with(prefix) => Ok(self.fragments()),
-            None => Err(Problem::new(StatusCode::NOT_FOUND, "no websocket is served at this path")),
-        }
-    }
+async fn route(faces: &[Arc<dyn Face>], handshake: &Handshake<'_>) -> Result<Serve, Problem> {
+    let matching = faces.iter().filter_map(|face| Some((face.matches(handshake)?, face)));
+    let (_, face) = matching.min_by_key(|(closeness, _)| *closeness).ok_or_else(Problem::no_websocket)?;
+    face.clone().upgrade(handshake).await
+}
 
-    fn fragments(&self) -> Face {
-        let node = self.node.clone();
-        Box::new(|(transport, unread, visitor)| fragments::serve(node, transport, unread, visitor))
-    }
+pub fn refusal_response(refusal: Refusal) -> String {
+    let problem = Problem::from(refusal);
+    http_response(problem.status_code(), "retry-after: 1\r\n", &problem.to_string())
 }
 
 fn switching_protocols(request: &Request) -> String {
@@ -113,8 +88,8 @@ fn switching_protocols(request: &Request) -> String {
     )
 }
 
-/// For sockets that the HTTP service has let go, or never had.
-pub fn http_response(status: StatusCode, headers: &str, reason: &str) -> String {
+/// For sockets that the HTTP service has given up, or never had.
+fn http_response(status: StatusCode, headers: &str, reason: &str) -> String {
     let length = reason.len() + 1;
     format!(
         "HTTP/1.1 {status}\r\nconnection: close\r\ncontent-type: text/plain\r\ncontent-length: {length}\r\n{headers}\r\n{reason}\n"

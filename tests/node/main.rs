@@ -7,6 +7,7 @@ mod commands;
 mod downloads;
 mod limits;
 mod manual;
+mod new_face;
 mod protocol;
 mod routes;
 mod sizes;

@@ -2,14 +2,13 @@
 
 use std::{collections::BTreeSet, process::Command};
 
-use weir_config::SPECS;
 use weir_testkit::*;
 
 #[test]
 fn the_manual_has_every_setting_as_the_code_has_it() {
     let page = include_str!("../../docs/settings.md");
-    let rows: Vec<_> = SPECS
-        .iter()
+    let rows: Vec<_> = weir::faces::sources()
+        .specs()
         .map(|spec| {
             let default = if spec.default.is_empty() { String::new() } else { format!("`{}`", spec.default) };
             format!("| `{}` | {default} | {} |", spec.key, spec.help)

@@ -25,3 +25,10 @@ pub struct Fragment {
 
 #[cfg(test)]
 mod tests;
+
+pub const HEARTBEAT: &str = "H";
+
+/// The websocket's limits, where a binary message may have this many bytes.
+pub fn limits(binary: usize) -> crate::websocket::Limits {
+    crate::websocket::Limits { text: MAX_TEXT_BYTES, binary }
+}

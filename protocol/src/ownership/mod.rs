@@ -51,6 +51,8 @@ pub enum Eviction {
     Replaced,
     #[error("an operator ended this stream")]
     Terminated,
+    #[error("this node failed while it held the stream")]
+    Failed,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]

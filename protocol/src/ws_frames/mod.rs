@@ -18,7 +18,7 @@ use weir_media::{
     rescale,
 };
 
-use crate::Framing;
+use crate::{Framing, payload};
 
 pub const MAX_TEXT_BYTES: usize = 16 * 1024;
 
@@ -54,12 +54,12 @@ impl Container {
         if first.starts_with(&[0]) { Self::Mp4 } else { Self::Webm }
     }
 
-    pub fn framing(self) -> Framing {
+    pub fn framing(self) -> &'static Framing {
         match self {
-            Self::Mp4 => Framing::Mp4,
-            Self::Webm | Self::Matroska => Framing::Matroska,
-            Self::Raw => Framing::Raw,
-            Self::AnnexB => Framing::AnnexB,
+            Self::Mp4 => &payload::MP4_MESSAGE,
+            Self::Webm | Self::Matroska => &payload::MATROSKA_MESSAGE,
+            Self::Raw => &payload::RAW_MESSAGE,
+            Self::AnnexB => &payload::ANNEX_B_MESSAGE,
         }
     }
 

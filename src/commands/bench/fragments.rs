@@ -4,8 +4,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use futures_util::{StreamExt, TryStreamExt, future::try_join_all, stream};
-use weir_actors::fragments::FragmentClient;
 use weir_config::Settings;
+use weir_core::relay::FragmentClient;
 use weir_protocol::{
     StreamId,
     fragments::{Fragment, Message, Reply},

@@ -13,11 +13,11 @@ use tokio::{
     net::TcpStream,
     time::{sleep_until, timeout_at},
 };
-use weir_actors::{
-    keyring,
+use weir_config::Settings;
+use weir_core::{
+    context::keyring,
     socket::{Incoming, WebSocket, dial},
 };
-use weir_config::Settings;
 use weir_media::{Codec, Frame, Micros, Sample, Track, TrackAssembler, Tracks, codec::aac, picture::TestPicture, raw};
 use weir_protocol::{
     auth::Action,

@@ -11,8 +11,8 @@ use tokio::{
     time::{sleep_until, timeout},
 };
 use url::{Position, Url};
-use weir_actors::{fragments::FragmentClient, keyring};
 use weir_config::Settings;
+use weir_core::{context::keyring, relay::FragmentClient};
 use weir_protocol::{
     StreamId,
     auth::Action,

@@ -27,7 +27,7 @@ use webrtc::{
         PeerConnection, PeerConnectionBuilder, PeerConnectionEventHandler, RTCIceGatheringState, RTCPeerConnectionState,
     },
 };
-use weir_actors::socket::http_client;
+use weir_core::socket::http_client;
 
 use super::REQUEST_TIMEOUT;
 

@@ -24,8 +24,8 @@ use webrtc::media_stream::{
     track_local::{TrackLocal, static_rtp::TrackLocalStaticRTP},
     track_remote::{TrackRemote, TrackRemoteEvent},
 };
-use weir_actors::keyring;
 use weir_config::Settings;
+use weir_core::context::keyring;
 use weir_protocol::{StreamId, auth::Action};
 
 use super::{

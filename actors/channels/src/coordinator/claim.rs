@@ -1,0 +1,134 @@
+//! What keeps a channel to one publisher in the whole cluster.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use serde::{Deserialize, Serialize};
+use weir_cluster::Table;
+use weir_protocol::{
+    Instance,
+    control::{Name, Publication, Resolution},
+};
+
+use weir_core::channel::Renditions;
+
+use super::{
+    messages::{Event, Question},
+    state::Coordinator,
+};
+
+const RENDITIONS_LIFETIME: Duration = Duration::from_secs(1);
+const MAX_CACHED: usize = 10_000;
+
+/// It is void once its node is gone.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(super) struct Claim {
+    pub stream: Publication,
+    pub node: Instance,
+    pub reports_silence: bool,
+    /// The encoder's node, and the job's id.
+    pub job: Option<(Instance, Name)>,
+    /// Each resolution, and its stream.
+    pub renditions: Vec<(String, String)>,
+}
+
+impl Claim {
+    /// Returns whether the channel is this publish's now. It is taken from a publisher that has gone silent.
+    pub async fn acquire(&self, coordinator: &Arc<Coordinator>) -> bool {
+        let holder = match self.put(coordinator, None).await {
+            Ok(None) => return true,
+            Ok(Some(holder)) => holder,
+            // Without the directory, this node can speak only for its own channels.
+            Err(_) => return coordinator.make_way_for(&self.stream),
+        };
+        // A server of weir's is in its node's process. If the node does not answer, the publisher is not heard either.
+        let answer = coordinator.ask(holder.node, &Question::MakeWay { stream: holder.stream.clone() }).await;
+        let is_void = answer.unwrap_or(holder.reports_silence || coordinator.is_gone(holder.node));
+        let is_taken = is_void && self.put(coordinator, Some(&holder.stream)).await.is_ok_and(|other| other.is_none());
+        if is_taken && answer.is_none() {
+            holder.clean_up(coordinator, true).await;
+        }
+        is_taken
+    }
+
+    /// Writes it again. Returns false if the channel is another's by now.
+    pub async fn renew(&self, coordinator: &Coordinator) -> bool {
+        !matches!(self.put(coordinator, None).await, Ok(Some(_)))
+    }
+
+    /// If this fails, the next publisher asks this node, and hears that the channel is free.
+    pub async fn release(&self, coordinator: &Coordinator) {
+        let others = |held: Option<Self>| held.filter(|held| held.stream != self.stream);
+        let _ = coordinator.node.cluster.update(Table::Channels, self.stream.channel.as_str(), others).await;
+    }
+
+    /// Returns the claim that is in the way, if any is other than `replaced`.
+    async fn put(
+        &self,
+        coordinator: &Coordinator,
+        replaced: Option<&Publication>,
+    ) -> Result<Option<Self>, weir_cluster::Error> {
+        let put = |held: Option<Self>| {
+            held.filter(|held| held.stream != self.stream && Some(&held.stream) != replaced)
+                .or_else(|| Some(self.clone()))
+        };
+        Ok(coordinator
+            .node
+            .cluster
+            .update(Table::Channels, self.stream.channel.as_str(), put)
+            .await?
+            .filter(|held| held.stream != self.stream))
+    }
+
+    /// Does for a lost node what that would have done at the channel's end.
+    async fn clean_up(self, coordinator: &Arc<Coordinator>, stops_job: bool) {
+        let (encoder_node, id) = self.job.unwrap_or((self.node, self.stream.id));
+        let job = Publication { channel: self.stream.channel, id };
+        if encoder_node == self.node || coordinator.is_gone(encoder_node) {
+            coordinator.emit(&job, Event::Closed);
+        } else if stops_job {
+            coordinator.ask::<bool>(encoder_node, &Question::Stop { job, grace_seconds: 0 }).await;
+        }
+    }
+}
+
+/// Clears the claims of nodes that are gone. Every node may, and the one that is first tells the application.
+pub(super) async fn sweep(coordinator: &Arc<Coordinator>) {
+    let claims = coordinator.node.cluster.entries::<Claim>(Table::Channels).await.unwrap_or_default();
+    for (channel, _) in claims.into_iter().filter(|(_, claim)| coordinator.is_gone(claim.node)) {
+        let mut void = None;
+        let clear = |held: Option<Claim>| {
+            void = held.clone().filter(|held| coordinator.is_gone(held.node));
+            held.filter(|_| void.is_none())
+        };
+        if let (Ok(_), Some(void)) = (coordinator.node.cluster.update(Table::Channels, &channel, clear).await, void) {
+            void.clean_up(coordinator, false).await;
+        }
+    }
+}
+
+impl Coordinator {
+    /// `None` if the channel is not live. Without an encoder it has no renditions.
+    pub(crate) async fn renditions(&self, channel: &Name) -> Result<Option<Renditions>, weir_cluster::Error> {
+        let cached = self.renditions.lock().get(channel).cloned();
+        if let Some((_, renditions)) = cached.as_ref().filter(|(at, _)| at.elapsed() < RENDITIONS_LIFETIME) {
+            return Ok(renditions.clone());
+        }
+        let claim = match self.node.cluster.entry::<Claim>(Table::Channels, channel.as_str()).await {
+            Ok(claim) => claim.filter(|claim| claim.job.is_none() || !claim.renditions.is_empty()),
+            Err(error) => return cached.map(|(_, renditions)| renditions).ok_or(error),
+        };
+        let listed = |claim: Claim| {
+            claim.renditions.into_iter().map(|(size, stream)| (Resolution::parse(&size), stream)).collect()
+        };
+        let renditions = claim.map(listed);
+        let mut cache = self.renditions.lock();
+        if cache.len() >= MAX_CACHED {
+            cache.clear();
+        }
+        cache.insert(channel.clone(), (Instant::now(), renditions.clone()));
+        Ok(renditions)
+    }
+}

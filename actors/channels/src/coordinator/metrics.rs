@@ -1,0 +1,12 @@
+//! The coordinator's counters.
+
+use prometheus_client::metrics::counter::Counter;
+
+#[derive(Default)]
+pub(super) struct ChannelMetrics {
+    pub publishes_denied: Counter,
+    pub jobs_moved: Counter,
+    pub job_failures: Counter,
+    pub webhook_failures: Counter,
+    pub events_dropped: Counter,
+}

@@ -1,0 +1,23 @@
+//! The coordinator. Every node is one, and what they know together is the cluster's state:
+//!
+//! - A channel belongs to the node that its streaming server is connected to. A claim in the directory keeps it to one.
+//! - An encoder belongs to the node that it is connected to, which alone gives it jobs. So it never gets too many.
+
+mod assignment;
+mod channel;
+mod claim;
+mod events;
+mod lifecycle;
+mod messages;
+mod metrics;
+mod questions;
+mod report;
+mod request;
+mod state;
+mod verification;
+mod webhook;
+mod worker_link;
+
+pub use report::{ChannelView, EncoderView, JobView, Report, ServerView};
+pub use state::Coordinator;
+pub(crate) use worker_link::WorkerLink;

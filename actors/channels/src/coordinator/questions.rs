@@ -1,0 +1,168 @@
+//! What coordinators ask each other. A node asks itself in the same way.
+
+use std::{sync::Arc, time::Duration};
+
+use serde::{Deserialize, de::DeserializeOwned};
+use serde_json::{Value, json};
+use weir_protocol::{
+    Instance,
+    control::{Name, Publication},
+};
+
+use super::{
+    messages::{ChannelEvent, Question},
+    report::{EncoderView, JobView, Report, ServerView, worker_id},
+    state::{Channel, Coordinator},
+};
+
+const TRIES: usize = 8;
+const TRY_AGAIN_AFTER: Duration = Duration::from_millis(500);
+
+impl Channel {
+    fn make_way(&self) -> bool {
+        if self.is_silent {
+            self.tell(ChannelEvent::Replaced);
+        }
+        self.is_silent
+    }
+}
+
+impl Coordinator {
+    /// `None` if the question is not for a coordinator.
+    pub(crate) fn answer_node(self: &Arc<Self>, question: &Value) -> Option<Value> {
+        Question::deserialize(question).ok().map(|question| self.answer(&question))
+    }
+
+    fn answer(self: &Arc<Self>, question: &Question) -> Value {
+        let state = || self.state.lock();
+        match question {
+            Question::Encoders => json!(self.offer_encoders()),
+            Question::Take { encoder, job, owner } => json!(self.take_job(*encoder, job, owner.clone())),
+            Question::Withdraw { job } => json!(self.withdraw_job(job)),
+            Question::Stop { job, grace_seconds } => json!(self.stop_jobs(*grace_seconds, |found, _| found == job)),
+            Question::HasJob { job } => json!(state().encoders.values().any(|encoder| encoder.jobs.contains_key(job))),
+            Question::HasChannel { stream } => json!(state().channels.contains_key(stream)),
+            Question::Tell { stream, news } => {
+                json!(state().channels.get(stream).map(|channel| channel.tell(news.clone())).is_some())
+            }
+            Question::MakeWay { stream } => json!(state().channels.get(stream).is_none_or(Channel::make_way)),
+            Question::Close { channel: name, id } => {
+                let is_meant = |(stream, channel): &(&Publication, &Channel)| {
+                    let has_id = |id: &Name| {
+                        *id == stream.id || channel.view.as_ref().is_some_and(|view| view.stream_id == id.as_str())
+                    };
+                    stream.channel == *name && id.as_ref().is_none_or(has_id)
+                };
+                json!(
+                    state()
+                        .channels
+                        .iter()
+                        .filter(is_meant)
+                        .map(|(_, channel)| channel.tell(ChannelEvent::Close))
+                        .count()
+                        > 0
+                )
+            }
+            Question::Report => json!(self.local_report()),
+        }
+    }
+
+    /// The whole cluster's channels and workers, and the names of the nodes that did not answer.
+    pub async fn report(self: &Arc<Self>) -> (Report, Vec<String>) {
+        let (reports, unreachable) = self.ask_all(&Question::Report).await;
+        (reports.into_iter().fold(Report::default(), Report::merge), unreachable)
+    }
+
+    /// Returns whether it was live, and the names of the nodes that did not answer.
+    pub async fn close_channel(self: &Arc<Self>, channel: Name, id: Option<Name>) -> (bool, Vec<String>) {
+        let (closed, unreachable) = self.ask_all(&Question::Close { channel, id }).await;
+        (closed.contains(&true), unreachable)
+    }
+
+    /// Returns whether this node has no other publisher on that channel now.
+    pub(super) fn make_way_for(&self, newcomer: &Publication) -> bool {
+        // Of two that are both waiting, the earlier goes first.
+        let is_rival = |(stream, channel): &(&Publication, &Channel)| {
+            stream.channel == newcomer.channel && (channel.view.is_some() || *stream < newcomer)
+        };
+        self.state.lock().channels.iter().filter(is_rival).all(|(_, channel)| channel.make_way())
+    }
+
+    pub(super) async fn ask<T: DeserializeOwned>(self: &Arc<Self>, to: Instance, question: &Question) -> Option<T> {
+        let answer = match to == self.node.instance {
+            true => self.answer(question),
+            false => {
+                self.node.cluster.ask(vec![self.node.cluster.member(to)?], json!(question)).await.answered.pop()?
+            }
+        };
+        serde_json::from_value(answer).ok()
+    }
+
+    /// Asks again while the node is there and does not answer.
+    pub(super) async fn ask_until_answered(self: &Arc<Self>, to: Instance, question: &Question) -> Option<bool> {
+        for _ in 0..TRIES {
+            match self.ask(to, question).await {
+                None if !self.is_gone(to) => tokio::time::sleep(TRY_AGAIN_AFTER).await,
+                answer => return answer,
+            }
+        }
+        None
+    }
+
+    pub(super) async fn ask_all<T: DeserializeOwned>(self: &Arc<Self>, question: &Question) -> (Vec<T>, Vec<String>) {
+        let answers = self.node.cluster.ask(self.node.cluster.peers(), json!(question)).await;
+        let all = answers.answered.into_iter().chain([self.answer(question)]);
+        (
+            all.filter_map(|answer| serde_json::from_value(answer).ok()).collect(),
+            answers.unreachable.into_iter().map(|node| node.id).collect(),
+        )
+    }
+
+    pub(super) fn tell_owner(self: &Arc<Self>, (owner, stream): (Instance, Publication), news: ChannelEvent) {
+        self.spawn(async move |coordinator| {
+            _ = coordinator.ask_until_answered(owner, &Question::Tell { stream, news }).await
+        });
+    }
+}
+
+impl Coordinator {
+    pub(crate) fn local_report(&self) -> Report {
+        let node = self.node.cluster.me().id;
+        let mut report = Report::default();
+        let state = self.state.lock();
+        report.channels.extend(state.channels.values().filter_map(|channel| channel.view.clone()));
+        for (number, origin) in &state.servers {
+            let id = worker_id(self.node.instance, *number);
+            let channels = report.channels.iter().filter(|channel| channel.server == id).count();
+            let kind = origin.ingest.name().into();
+            let host = origin.host.clone();
+            report.servers.push(ServerView {
+                id,
+                node: node.clone(),
+                kind,
+                host,
+                port: origin.port,
+                tls: origin.is_tls,
+                channels,
+            });
+        }
+        for (number, encoder) in &state.encoders {
+            let id = worker_id(self.node.instance, *number);
+            let capacity = Some(encoder.capacity).filter(|capacity| *capacity > 0);
+            report.jobs.extend(encoder.jobs.iter().map(|(job, assigned_job)| JobView {
+                id: job.to_string(),
+                channel: job.channel.to_string(),
+                encoder: id.clone(),
+                stopping: assigned_job.is_stopping,
+            }));
+            report.encoders.push(EncoderView {
+                id,
+                node: node.clone(),
+                address: encoder.address.clone(),
+                capacity,
+                load: encoder.jobs.len(),
+            });
+        }
+        report
+    }
+}

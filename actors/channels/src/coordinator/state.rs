@@ -1,0 +1,128 @@
+//! What one node's coordinator holds.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::Arc,
+    time::Instant,
+};
+
+use parking_lot::Mutex;
+use tokio::sync::mpsc;
+use weir_core::{
+    channel::{Origin, Renditions},
+    context::NodeContext,
+    drain::WaitGuard,
+    task,
+};
+use weir_protocol::{
+    Instance,
+    control::{Message, Name, Publication},
+};
+
+use super::{
+    messages::{ChannelEvent, Queue, QueuedEvent},
+    metrics::ChannelMetrics,
+    report::ChannelView,
+};
+
+/// Events that wait for the directory, and streams whose events wait for the application.
+pub(super) const MAX_WAITING_EVENTS: usize = 10_000;
+
+/// Sends to a connected worker.
+pub(super) type WorkerSender = Arc<dyn Fn(Message) + Send + Sync>;
+
+pub struct Coordinator {
+    pub(crate) node: Arc<NodeContext>,
+    pub(super) metrics: ChannelMetrics,
+    pub(super) state: Mutex<State>,
+    pub(super) events: EventQueue,
+    /// Recent answers of the directory, so that its load does not grow with the viewers.
+    pub(super) renditions: Mutex<HashMap<Name, (Instant, Option<Renditions>)>>,
+}
+
+impl Coordinator {
+    pub(super) fn new(node: Arc<NodeContext>) -> Self {
+        Self {
+            node,
+            metrics: ChannelMetrics::default(),
+            state: Mutex::default(),
+            events: EventQueue::new(),
+            renditions: Mutex::default(),
+        }
+    }
+
+    pub(super) fn is_gone(&self, node: Instance) -> bool {
+        self.node.cluster.member(node).is_none()
+    }
+
+    /// The coordinator's tasks all run on the control thread, and a drain waits for them.
+    pub(super) fn spawn<F: Future<Output = ()> + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(Arc<Self>) -> F + Send + 'static,
+    ) {
+        let coordinator = self.clone();
+        let guard = self.node.drain.connections.guard();
+        self.node.workers.control.spawn_fn(move || {
+            task::spawn(async move {
+                work(coordinator).await;
+                drop(guard);
+            });
+        });
+    }
+}
+
+#[derive(Default)]
+pub(super) struct State {
+    pub counter: u64,
+    pub servers: BTreeMap<u64, Origin>,
+    pub encoders: BTreeMap<u64, Encoder>,
+    pub channels: BTreeMap<Publication, Channel>,
+}
+
+pub(super) struct Encoder {
+    pub address: String,
+    /// 0 is unlimited.
+    pub capacity: u32,
+    pub resumes: bool,
+    pub tell: WorkerSender,
+    pub jobs: BTreeMap<Publication, AssignedJob>,
+}
+
+/// A job, as its encoder's node knows it.
+pub(super) struct AssignedJob {
+    /// The channel's node, and the publish. A job that was moved may have another id.
+    pub owner: (Instance, Publication),
+    pub is_stopping: bool,
+}
+
+/// A publish, from its request on.
+pub(super) struct Channel {
+    pub server: u64,
+    /// Unset until it is accepted.
+    pub view: Option<ChannelView>,
+    pub is_silent: bool,
+    pub inbox: mpsc::Sender<ChannelEvent>,
+}
+
+impl Channel {
+    pub fn tell(&self, news: ChannelEvent) {
+        // The inbox has room for more than a channel can be told between two of its steps.
+        let _ = self.inbox.try_send(news);
+    }
+}
+
+pub(super) type Unfiled = (Publication, QueuedEvent, WaitGuard);
+
+pub(super) struct EventQueue {
+    pub raised: mpsc::Sender<Unfiled>,
+    pub unfiled: Mutex<Option<mpsc::Receiver<Unfiled>>>,
+    /// The streams whose events this node is delivering, each with its entry if that has changed meanwhile.
+    pub delivering: Mutex<HashMap<Publication, Option<Queue>>>,
+}
+
+impl EventQueue {
+    pub fn new() -> Self {
+        let (raised, unfiled) = mpsc::channel(MAX_WAITING_EVENTS);
+        Self { raised, unfiled: Some(unfiled).into(), delivering: Mutex::default() }
+    }
+}

@@ -1,0 +1,144 @@
+//! The memory that all streams of a node share.
+
+use std::{
+    cmp::Reverse,
+    iter,
+    sync::{
+        Arc, Weak,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::{Duration, Instant},
+};
+
+use parking_lot::Mutex;
+use slab::Slab;
+
+/// Reclaiming walks every stream, so below the limit itself it is not done more often than this.
+const RECLAIM_INTERVAL: Duration = Duration::from_millis(20);
+
+#[derive(Debug, Clone, Copy, thiserror::Error)]
+#[error("this node's memory budget is used up")]
+pub struct OverBudget;
+
+/// A buffer that gives memory back when the budget runs short.
+pub(crate) trait Reclaim: Send + Sync {
+    fn buffered_bytes(&self) -> usize;
+
+    /// Drops what is older than `length`, counted from the newest item.
+    fn trim_to(&self, length: Duration);
+
+    /// Drops all but the newest `keep` items.
+    fn trim(&self, keep: usize);
+
+    /// Closes the viewers that are stuck sending an item which the buffer has long dropped.
+    fn shed_stalled(&self);
+}
+
+pub struct Budget {
+    pub limit: usize,
+    used: AtomicUsize,
+    feeds: Mutex<Slab<Weak<dyn Reclaim>>>,
+    reclaimed_at: Mutex<Instant>,
+}
+
+impl Budget {
+    pub fn new(limit: usize) -> Arc<Self> {
+        Arc::new(Self {
+            limit,
+            used: AtomicUsize::new(0),
+            feeds: Mutex::default(),
+            reclaimed_at: Instant::now().into(),
+        })
+    }
+
+    pub fn used(&self) -> usize {
+        self.used.load(Relaxed)
+    }
+
+    /// Whether an optional copy of `bytes` is worth its room.
+    pub fn can_spare(&self, bytes: usize) -> bool {
+        self.used() + bytes < self.limit / 2
+    }
+
+    pub(crate) fn register(&self, feed: Weak<dyn Reclaim>) -> usize {
+        self.feeds.lock().insert(feed)
+    }
+
+    pub(crate) fn unregister(&self, key: usize) {
+        self.feeds.lock().remove(key);
+    }
+
+    /// Starts to free memory before the limit, since a stalled viewer takes a moment to release its item.
+    fn take(&self, bytes: usize) -> Result<(), OverBudget> {
+        let wanted = self.used() + bytes;
+        if wanted > self.limit / 8 * 7 {
+            let mut reclaimed_at = self.reclaimed_at.lock();
+            if wanted > self.limit || reclaimed_at.elapsed() >= RECLAIM_INTERVAL {
+                self.reclaim(bytes);
+                *reclaimed_at = Instant::now();
+            }
+        }
+        let fits = |used: usize| Some(used + bytes).filter(|total| *total <= self.limit);
+        self.used.fetch_update(Relaxed, Relaxed, fits).map(drop).map_err(|_| OverBudget)
+    }
+
+    /// Shortens buffers, the largest first, and then closes viewers that still hold what was cut.
+    fn reclaim(&self, incoming: usize) {
+        let mut feeds: Vec<_> = self.feeds.lock().iter().filter_map(|(_, feed)| feed.upgrade()).collect();
+        feeds.sort_by_cached_key(|feed| Reverse(feed.buffered_bytes()));
+        let is_above = |mark: usize| self.used() + incoming > mark;
+        let low_water = self.limit / 4 * 3;
+        // By age first, since a feed of frames has many items for each second and one of fragments has few.
+        for seconds in [32, 16, 8, 4] {
+            feeds
+                .iter()
+                .take_while(|_| is_above(low_water))
+                .for_each(|feed| feed.trim_to(Duration::from_secs(seconds)));
+        }
+        for keep in iter::successors(Some(1024), |keep| (*keep > 1).then_some(keep / 2)) {
+            feeds.iter().take_while(|_| is_above(low_water)).for_each(|feed| feed.trim(keep));
+        }
+        feeds.iter().take_while(|_| is_above(low_water)).for_each(|feed| feed.shed_stalled());
+        feeds.iter().take_while(|_| is_above(self.limit)).for_each(|feed| feed.trim(0));
+    }
+}
+
+/// A share of the budget, given back when dropped.
+pub struct Charge {
+    budget: Arc<Budget>,
+    bytes: usize,
+}
+
+impl Charge {
+    pub fn empty(budget: &Arc<Budget>) -> Self {
+        Self { budget: budget.clone(), bytes: 0 }
+    }
+
+    /// Must not be called under a feed's lock, which reclaiming takes.
+    pub fn new(budget: &Arc<Budget>, bytes: usize) -> Result<Self, OverBudget> {
+        let mut charge = Self::empty(budget);
+        charge.resize(bytes).map(|()| charge)
+    }
+
+    /// For memory that is in use already, so it cannot be refused.
+    pub fn another(&self, bytes: usize) -> Self {
+        self.budget.used.fetch_add(bytes, Relaxed);
+        Self { budget: self.budget.clone(), bytes }
+    }
+
+    pub fn resize(&mut self, bytes: usize) -> Result<(), OverBudget> {
+        if bytes > self.bytes {
+            self.budget.take(bytes - self.bytes)?;
+        } else if bytes < self.bytes {
+            self.budget.used.fetch_sub(self.bytes - bytes, Relaxed);
+        }
+        self.bytes = bytes;
+        Ok(())
+    }
+}
+
+impl Drop for Charge {
+    fn drop(&mut self) {
+        self.budget.used.fetch_sub(self.bytes, Relaxed);
+    }
+}

@@ -1,0 +1,84 @@
+//! The services that the actors of one node share. It holds no actor, and faces do not see it.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::SystemTime,
+};
+
+use actix::ArbiterHandle;
+use arc_swap::ArcSwap;
+use weir_cluster::Cluster;
+use weir_config::Settings;
+use weir_protocol::{Instance, auth::Keyring};
+
+use crate::{budget::Budget, drain::Drain, feed::Storage, ffmpeg::Ffmpeg, metrics::Metrics};
+
+/// The current keys. They are replaced when a secret is rotated.
+pub type Keys = Arc<ArcSwap<Keyring>>;
+
+pub struct NodeContext {
+    pub settings: Settings,
+    pub instance: Instance,
+    pub started: SystemTime,
+    pub cluster: Cluster,
+    pub keys: Keys,
+    pub metrics: Metrics,
+    pub drain: Drain,
+    pub workers: Workers,
+    /// Unset if the node has none.
+    pub ffmpeg: Option<Ffmpeg>,
+    pub(crate) storage: Storage,
+}
+
+impl NodeContext {
+    pub fn new(settings: Settings, cluster: Cluster, workers: Workers) -> Arc<Self> {
+        Arc::new(Self {
+            instance: cluster.me().instance,
+            started: SystemTime::now(),
+            keys: ArcSwap::from_pointee(keyring(&settings)).into(),
+            metrics: Metrics::default(),
+            drain: Drain::new(cluster.clone()),
+            storage: Storage::new(&settings),
+            ffmpeg: Ffmpeg::find(&settings.ffmpeg),
+            workers,
+            cluster,
+            settings,
+        })
+    }
+
+    pub fn budget(&self) -> &Arc<Budget> {
+        &self.storage.budget
+    }
+}
+
+pub fn keyring(settings: &Settings) -> Keyring {
+    Keyring {
+        push: settings.push_secrets(),
+        pull: settings.pull_secrets(),
+        jwt: settings.jwt_secrets(),
+        control: settings.control_secrets(),
+        public_play: settings.public_play,
+        publishing_off: !settings.publish,
+    }
+}
+
+/// The threads of a node. Media is moved on the workers, so that it cannot delay the stream actors.
+pub struct Workers {
+    pub control: ArbiterHandle,
+    workers: Vec<ArbiterHandle>,
+    turn: AtomicUsize,
+}
+
+impl Workers {
+    pub fn new(control: ArbiterHandle, workers: Vec<ArbiterHandle>) -> Self {
+        Self { control, workers, turn: AtomicUsize::new(0) }
+    }
+
+    pub fn next(&self) -> &ArbiterHandle {
+        let turn = self.turn.fetch_add(1, Relaxed);
+        turn.checked_rem(self.workers.len()).map_or(&self.control, |index| &self.workers[index])
+    }
+}

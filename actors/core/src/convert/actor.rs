@@ -1,0 +1,90 @@
+//! Starts converters, and stops them when nobody reads them.
+
+use std::{sync::Arc, time::Duration};
+
+use actix::prelude::*;
+use weir_media::Codec;
+use weir_protocol::ownership::Ending;
+
+use super::{audio, fragments, frames, io::ConverterIo, rtp};
+use crate::{
+    context::NodeContext,
+    feed::{Cursor, Feed, Form, Reader, Start},
+    task::Alive,
+};
+
+/// How long a converter runs on without readers.
+const IDLE: Duration = Duration::from_secs(5);
+
+/// Reads `source` in another form, and starts the converters for it if they are not running.
+pub(super) fn derive(node: &Arc<NodeContext>, source: &Arc<Feed>, form: Form, reader: Reader, start: Start) -> Cursor {
+    let form = if matches!(form, Form::Frames(_)) && node.ffmpeg.is_none() { Form::Frames(None) } else { form };
+    let mut derived = source.derived.lock();
+    derived.retain(|(_, feed)| feed.upgrade().is_some_and(|feed| feed.ending().is_none()));
+    if let Some(feed) = derived.iter().find(|(found, _)| *found == form).and_then(|(_, feed)| feed.upgrade()) {
+        return feed.cursor(reader, start);
+    }
+    let feed = Feed::filling(&node.storage);
+    derived.push((form, Arc::downgrade(&feed)));
+    let cursor = feed.cursor(reader, start);
+    let converter = Converter { node: node.clone(), source: source.clone(), feed, form, _alive: Alive::new() };
+    Converter::start_in_arbiter(node.workers.next(), move |_| converter);
+    cursor
+}
+
+struct Converter {
+    node: Arc<NodeContext>,
+    source: Arc<Feed>,
+    feed: Arc<Feed>,
+    form: Form,
+    _alive: Alive,
+}
+
+impl Actor for Converter {
+    type Context = Context<Self>;
+
+    fn started(&mut self, ctx: &mut Context<Self>) {
+        let frames_with =
+            |audio| derive(&self.node, &self.source, Form::Frames(audio), Reader::Converter, Start::WINDOW);
+        let input = match self.form {
+            Form::Frames(None) => self.source.cursor(Reader::Converter, Start::WINDOW),
+            Form::Frames(Some(_)) => frames_with(None),
+            Form::Fragments => frames_with(Some(Codec::Aac)),
+            Form::Rtp => frames_with(Some(Codec::Opus)),
+        };
+        let node = self.node.clone();
+        let source = self.source.clone();
+        let form = self.form;
+        let mut io = ConverterIo { node, source, input, output: self.feed.producer(), is_filling: true };
+        let work = async move {
+            match form {
+                Form::Frames(None) => frames::convert(&mut io).await,
+                Form::Frames(Some(codec)) => audio::convert(&mut io, codec).await,
+                Form::Fragments => fragments::convert(&mut io).await,
+                Form::Rtp => rtp::convert(&mut io).await,
+            }
+        };
+        self.node.metrics.converters.inc();
+        ctx.spawn(work.into_actor(self).map(|result, converter, ctx| {
+            if let Err(error) = result {
+                converter.node.metrics.conversion_failures.inc();
+                crate::throttled!(info, reason = %error, "a stream cannot be converted");
+                converter.feed.fail(&error.to_string());
+            }
+            ctx.stop();
+        }));
+        ctx.run_interval(IDLE / 2, |converter, ctx| {
+            // Under the list's lock, so that nobody joins a feed that is about to end.
+            let _derived = converter.source.derived.lock();
+            if converter.feed.idle_time().is_some_and(|idle| idle >= IDLE) {
+                converter.feed.end(Ending::Over);
+                ctx.stop();
+            }
+        });
+    }
+
+    fn stopped(&mut self, _: &mut Context<Self>) {
+        self.node.metrics.converters.dec();
+        self.feed.end(Ending::Over);
+    }
+}

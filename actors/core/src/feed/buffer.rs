@@ -1,0 +1,175 @@
+//! The feed itself, as its stream and the memory budget see it.
+
+use std::{
+    sync::{Arc, Weak, atomic::AtomicBool},
+    time::Duration,
+};
+
+use futures_util::task::AtomicWaker;
+use parking_lot::Mutex;
+use weir_media::{Codec, Micros};
+use weir_protocol::{
+    Epoch, Instance, Position, Shape,
+    ownership::{Ending, Role},
+};
+
+use super::{
+    item::Item,
+    state::{Reader, Slot, SourceInfo, State, wake},
+    storage::Storage,
+};
+use crate::budget::Reclaim;
+
+/// What a face wants of a stream.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Form {
+    Fragments,
+    /// With audio in this codec, if one is named and the node can convert it.
+    Frames(Option<Codec>),
+    Rtp,
+}
+
+#[derive(Debug, Clone)]
+pub struct Snapshot {
+    pub role: Role,
+    pub source_info: SourceInfo,
+    /// Unknown until the first item.
+    pub shape: Option<Shape>,
+    pub viewers: usize,
+    pub relays: usize,
+    pub bits_per_second: u64,
+    pub buffered_bytes: usize,
+}
+
+pub(crate) struct Feed {
+    pub(super) state: Mutex<State>,
+    pub(super) storage: Storage,
+    budget_key: usize,
+    pub(super) wants_keyframe: AtomicBool,
+    pub(super) producer_waker: AtomicWaker,
+    /// The feeds that converters make of this one.
+    pub derived: Mutex<Vec<(Form, Weak<Feed>)>>,
+}
+
+impl Feed {
+    pub fn new(storage: &Storage) -> Arc<Self> {
+        Arc::new_cyclic(|feed: &Weak<Self>| Self {
+            state: Mutex::new(State::new()),
+            storage: storage.clone(),
+            budget_key: storage.budget.register(feed.clone()),
+            wants_keyframe: AtomicBool::new(false),
+            producer_waker: AtomicWaker::new(),
+            derived: Mutex::default(),
+        })
+    }
+
+    /// For a converter. Readers that want the newest items wait until it has caught up.
+    pub fn filling(storage: &Storage) -> Arc<Self> {
+        let feed = Self::new(storage);
+        feed.state.lock().is_filling = true;
+        feed
+    }
+
+    pub fn fail(&self, reason: &str) {
+        self.state.lock().failure = Some(reason.into());
+        self.end(Ending::Over);
+    }
+
+    pub fn ending(&self) -> Option<Ending> {
+        self.state.lock().ending
+    }
+
+    /// The shape of the newest item.
+    pub fn shape(&self) -> Option<Shape> {
+        self.state.lock().items.back().map(|item| item.payload.shape())
+    }
+
+    pub fn oldest(&self) -> Option<Position> {
+        self.state.lock().items.front().map(|item| item.position)
+    }
+
+    /// Readers get what is buffered, and then the ending.
+    pub fn end(&self, ending: Ending) {
+        let mut state = self.state.lock();
+        state.writer += 1;
+        state.is_filling = false;
+        state.ending.get_or_insert(ending);
+        wake(state, |_| true);
+    }
+
+    pub fn describe(&self, role: Role, source_info: SourceInfo) {
+        let mut state = self.state.lock();
+        state.role = role;
+        if state.source_info != source_info {
+            state.source_info = source_info;
+            state.source_version += 1;
+            wake(state, |_| true);
+        }
+    }
+
+    /// The other nodes that this feed serves under `epoch`.
+    pub fn relays(&self, epoch: Epoch) -> Vec<Instance> {
+        let relay = |(_, slot): (usize, &Slot)| match slot.reader {
+            Reader::Relay(request) if request.epoch == epoch && !request.handover => Some(request.node),
+            _ => None,
+        };
+        self.state.lock().readers.iter().filter_map(relay).collect()
+    }
+
+    /// How long the feed has had no reader.
+    pub fn idle_time(&self) -> Option<Duration> {
+        let state = self.state.lock();
+        state.readers.is_empty().then(|| state.vacated_at.elapsed())
+    }
+
+    pub fn snapshot(&self) -> Snapshot {
+        let state = self.state.lock();
+        let count =
+            |is_counted: fn(Reader) -> bool| state.readers.iter().filter(|(_, slot)| is_counted(slot.reader)).count();
+        Snapshot {
+            role: state.role,
+            source_info: state.source_info.clone(),
+            viewers: count(|reader| matches!(reader, Reader::Viewer { .. })),
+            relays: count(|reader| matches!(reader, Reader::Relay(_))),
+            shape: state.items.back().map(|item| item.payload.shape()),
+            bits_per_second: state.bits_per_second(),
+            buffered_bytes: state.bytes,
+        }
+    }
+}
+
+impl Reclaim for Feed {
+    fn buffered_bytes(&self) -> usize {
+        self.state.lock().bytes
+    }
+
+    fn trim(&self, keep: usize) {
+        let evicted = self.state.lock().evict_while(|state, _| state.items.len() > keep);
+        drop(evicted);
+    }
+
+    fn trim_to(&self, length: Duration) {
+        let is_old = |state: &State, oldest: &Item| {
+            let behind = state.items.back().map_or(0, |newest| newest.span().1) - oldest.span().1;
+            behind > length.as_micros() as Micros && state.items.len() > self.storage.initial
+        };
+        let evicted = self.state.lock().evict_while(is_old);
+        drop(evicted);
+    }
+
+    fn shed_stalled(&self) {
+        let mut state = self.state.lock();
+        // A viewer that is one item behind is merely busy.
+        let before = state.first.saturating_sub(1);
+        if before > state.shed_before {
+            state.shed_before = before;
+            wake(state, |slot| !slot.wants_item);
+        }
+    }
+}
+
+impl Drop for Feed {
+    fn drop(&mut self) {
+        self.storage.budget.unregister(self.budget_key);
+    }
+}

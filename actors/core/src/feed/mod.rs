@@ -1,0 +1,25 @@
+//! A stream's bounded buffer: one producer writes, and each viewer reads through a cursor.
+
+mod buffer;
+mod cursor;
+mod item;
+mod memory_file;
+mod producer;
+mod retention;
+mod state;
+mod storage;
+
+pub(crate) use buffer::Feed;
+pub use buffer::{Form, Snapshot};
+pub use cursor::Start;
+pub(crate) use cursor::{Cursor, Next};
+pub use item::Item;
+pub(crate) use memory_file::{FileRange, is_worth_sendfile};
+pub(crate) use producer::Producer;
+pub use producer::WriteError;
+pub(crate) use state::Reader;
+pub use state::SourceInfo;
+pub(crate) use storage::Storage;
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,154 @@
+//! The writing end of a feed.
+
+use std::{
+    future::poll_fn,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    task::Poll,
+    time::Instant,
+};
+
+use weir_media::{Kind, Micros, PreviousSource, Stamp};
+use weir_protocol::{Payload, Position, fragments::Fragment};
+
+use super::{buffer::Feed, item::Item, retention::MAX_ITEMS, state::wake};
+use crate::budget::OverBudget;
+
+const MAX_WAITING_AUDIO: usize = 4;
+
+#[derive(Debug, Clone, Copy, thiserror::Error)]
+pub enum WriteError {
+    #[error("the stream has another source now")]
+    Revoked,
+    #[error(transparent)]
+    OverBudget(#[from] OverBudget),
+}
+
+/// The right to write to a feed, until the next producer is made.
+#[derive(Clone)]
+pub(crate) struct Producer {
+    feed: Arc<Feed>,
+    number: u64,
+}
+
+impl Feed {
+    pub fn producer(self: &Arc<Self>) -> Producer {
+        let mut state = self.state.lock();
+        state.writer += 1;
+        state.promised = 0;
+        Producer { feed: self.clone(), number: state.writer }
+    }
+
+    pub fn revoke_producer(&self) {
+        self.state.lock().writer += 1;
+    }
+}
+
+impl Producer {
+    /// The newest position that the feed has held, from any producer.
+    pub fn newest(&self) -> Option<Position> {
+        self.feed.state.lock().newest
+    }
+
+    /// Where a new link must start, so that the feed's readers miss nothing. `None` if it may start anywhere.
+    pub fn resume_point(&self) -> Option<Position> {
+        let state = self.feed.state.lock();
+        state.newest.or((!state.readers.is_empty()).then_some(Position::BEFORE_ALL))
+    }
+
+    pub fn holds(&self, fragment: &Fragment) -> bool {
+        let items = self.feed.state.lock().items.clone();
+        items.iter().any(|item| *item.payload.data() == fragment.data)
+    }
+
+    /// Says that the next `count` items are old, so that a viewer who asks for few does not get them all.
+    pub fn promise_backlog(&self, count: u64) {
+        let mut state = self.feed.state.lock();
+        if state.writer == self.number {
+            state.promised = state.end_index() + count.min(MAX_ITEMS as u64);
+        }
+    }
+
+    /// Returns once any reader has asked for a keyframe since the last time. Safe to cancel.
+    pub async fn keyframe_wanted(&self) {
+        poll_fn(|cx| {
+            self.feed.producer_waker.register(cx.waker());
+            if self.feed.wants_keyframe.swap(false, Relaxed) { Poll::Ready(()) } else { Poll::Pending }
+        })
+        .await;
+    }
+
+    /// Where the feed's newest item leaves off.
+    pub fn previous_source(&self, target: Micros, is_whole: bool) -> Option<PreviousSource> {
+        let state = self.feed.state.lock();
+        let newest = state.items.back()?;
+        let parts =
+            if let Payload::Fragment(fragment) = &newest.payload { Stamp::parts(fragment.duration, target) } else { 1 };
+        let is_of_newest = |item: &&Arc<Item>| item.position.epoch == newest.position.epoch;
+        let end = state.items.iter().rev().take(16).take_while(is_of_newest).map(|item| item.span().1).max()?;
+        Some(PreviousSource {
+            next_segment: newest.stamp.segment + parts,
+            discontinuity_sequence: newest.stamp.discontinuity_sequence,
+            end,
+            is_whole,
+        })
+    }
+
+    /// An item at or before the newest position is a repeat, and is dropped.
+    pub fn write(&self, position: Position, stamp: Stamp, payload: Payload) -> Result<(), WriteError> {
+        let item = Item::new(position, stamp, payload, &self.feed.storage)?;
+        self.push(self.share(item), true)
+    }
+
+    /// For a converter, which may make many items of one, and so may repeat a position.
+    pub fn append(&self, item: Item) -> Result<(), WriteError> {
+        self.forward(self.share(item))
+    }
+
+    /// Shares another feed's item, with all that has been made of it.
+    pub fn forward(&self, item: Arc<Item>) -> Result<(), WriteError> {
+        self.push(item, false)
+    }
+
+    pub fn filled(&self) {
+        let mut state = self.feed.state.lock();
+        state.is_filling = false;
+        wake(state, |_| true);
+    }
+
+    pub fn note(&self, notes: &[String]) {
+        let mut state = self.feed.state.lock();
+        if *state.notes.1 != *notes {
+            state.notes = (state.notes.0 + 1, notes.into());
+            wake(state, |slot| slot.wants_item);
+        }
+    }
+
+    fn share(&self, item: Item) -> Arc<Item> {
+        let zero_copy_readers = self.feed.state.lock().zero_copy_readers;
+        item.share(&self.feed.storage, zero_copy_readers)
+    }
+
+    fn push(&self, item: Arc<Item>, must_be_newest: bool) -> Result<(), WriteError> {
+        let now = Instant::now();
+        let mut state = self.feed.state.lock();
+        if state.writer != self.number {
+            return Err(WriteError::Revoked);
+        }
+        if must_be_newest && Some(item.position) <= state.newest {
+            return Ok(());
+        }
+        state.newest = Some(item.position);
+        state.bytes += item.len();
+        state.note_keyframes(&item);
+        let can_wait = item
+            .sample()
+            .is_some_and(|sample| sample.track().kind() == Kind::Audio && sample.tracks.first(Kind::Video).is_some());
+        let is_urgent = !can_wait || state.waiting_audio == MAX_WAITING_AUDIO;
+        state.waiting_audio = if is_urgent { 0 } else { state.waiting_audio + 1 };
+        state.items.push_back(item);
+        let evicted = state.evict_while(|state, oldest| state.is_surplus(oldest, &self.feed.storage, now));
+        wake(state, |slot| slot.wants_item && (is_urgent || !slot.lets_audio_wait));
+        drop(evicted);
+        Ok(())
+    }
+}

@@ -1,0 +1,68 @@
+//! Proofs that a check has passed. No other crate can make one, so no face can forget to ask.
+
+use weir_protocol::StreamId;
+
+use crate::channel::{ChannelLease, OnAir};
+
+pub struct PublishGrant {
+    pub(crate) stream: StreamId,
+    /// Set if a coordinator gave it.
+    pub(crate) lease: Option<ChannelLease>,
+}
+
+impl PublishGrant {
+    pub(crate) fn new(stream: StreamId) -> Self {
+        Self { stream, lease: None }
+    }
+
+    pub fn stream(&self) -> &StreamId {
+        &self.stream
+    }
+}
+
+#[derive(Clone)]
+pub struct PlayGrant {
+    pub(crate) stream: StreamId,
+    pub(crate) is_peer: bool,
+    /// Set if it was given for a channel's key, which opens only the publish that uses that key.
+    pub(crate) publish: Option<OnAir>,
+}
+
+impl PlayGrant {
+    pub(crate) fn new(stream: StreamId) -> Self {
+        Self { stream, is_peer: false, publish: None }
+    }
+
+    pub fn stream(&self) -> &StreamId {
+        &self.stream
+    }
+
+    /// Whether another node of the cluster holds it.
+    pub fn is_peer(&self) -> bool {
+        self.is_peer
+    }
+}
+
+/// The client is a node of this cluster, and may read any stream.
+#[derive(Debug, Clone, Copy)]
+pub struct PeerGrant(pub(crate) ());
+
+impl PeerGrant {
+    pub fn play(self, stream: StreamId) -> PlayGrant {
+        PlayGrant { is_peer: true, ..PlayGrant::new(stream) }
+    }
+}
+
+/// The node's own jobs act for its operator. Whoever makes the hub gets the only one.
+#[derive(Debug, Clone, Copy)]
+pub struct JobGrant(pub(crate) ());
+
+impl JobGrant {
+    pub fn publish(self, stream: StreamId) -> PublishGrant {
+        PublishGrant::new(stream)
+    }
+
+    pub fn play(self, stream: StreamId) -> PlayGrant {
+        PlayGrant::new(stream)
+    }
+}

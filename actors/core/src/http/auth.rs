@@ -1,0 +1,99 @@
+//! What every public HTTP request and websocket handshake is read for: a stream's name and a token.
+
+use std::borrow::Cow;
+
+use actix_http::{
+    StatusCode,
+    header::{AUTHORIZATION, HeaderMap},
+};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use weir_protocol::{StreamId, auth::Denied, fragments::NODE_PASS_HEADER};
+
+use super::problem::Problem;
+use crate::{
+    grant::{PeerGrant, PlayGrant, PublishGrant},
+    hub::Hub,
+    metrics::Refusal,
+    session::CloseReason,
+};
+
+const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+
+pub fn encode(text: &str) -> String {
+    utf8_percent_encode(text, RESERVED).to_string()
+}
+
+/// Decodes a part of a path.
+pub fn stream_id(encoded: &str) -> Result<StreamId, Problem> {
+    let text = percent_decode_str(encoded)
+        .decode_utf8()
+        .map_err(|_| Problem::new(StatusCode::BAD_REQUEST, "the path is not UTF-8"))?;
+    text.parse().map_err(|error| Problem::new(StatusCode::BAD_REQUEST, error))
+}
+
+/// The token in the `Authorization` header. Empty if there is none.
+pub fn bearer(headers: &HeaderMap) -> &str {
+    weir_protocol::http::bearer(headers.get(AUTHORIZATION).map(|value| value.as_bytes()))
+}
+
+/// `Ok(None)` for a client that does not claim to be a node.
+pub fn peer_grant(hub: &Hub, headers: &HeaderMap) -> Result<Option<PeerGrant>, Denied> {
+    headers.get(NODE_PASS_HEADER).map(|pass| hub.authorize_peer(pass.to_str().unwrap_or_default())).transpose()
+}
+
+impl Problem {
+    /// Also counts the refusal.
+    pub fn denied(hub: &Hub, denied: Denied) -> Self {
+        hub.metrics().refuse(Refusal::Auth);
+        CloseReason::from(denied).into()
+    }
+}
+
+/// Where a request may carry its token.
+#[derive(Clone, Copy)]
+pub struct RequestAuth<'a> {
+    pub query: &'a str,
+    /// From the `Authorization` header. Empty if there is none.
+    pub bearer: &'a str,
+}
+
+impl<'a> RequestAuth<'a> {
+    pub fn of(head: &'a actix_http::RequestHead) -> Self {
+        Self { query: head.uri.query().unwrap_or_default(), bearer: bearer(&head.headers) }
+    }
+
+    pub fn parameter(self, wanted: &str) -> Option<Cow<'a, str>> {
+        url::form_urlencoded::parse(self.query.as_bytes()).find(|(name, _)| name == wanted).map(|(_, value)| value)
+    }
+
+    /// The token as a query, to pass it on to other URLs. A header's is not passed on, since its client can send it again.
+    pub fn token_query(self) -> Option<String> {
+        self.query_token().map(|token| format!("tkn={}", encode(&token)))
+    }
+
+    /// A token in the URL is part of a cache's key. One in a header is not, so the answer is then for that client alone.
+    pub fn cache_control(self, is_final: bool) -> &'static str {
+        match (is_final, self.bearer.is_empty()) {
+            (true, true) => "public, max-age=3600, immutable",
+            (true, false) => "private, max-age=3600, immutable",
+            (false, true) => "public, max-age=1",
+            (false, false) => "private, max-age=1",
+        }
+    }
+
+    pub fn play(self, hub: &Hub, stream: StreamId) -> Result<PlayGrant, Problem> {
+        hub.authorize_play(stream, &self.token()).map_err(|why| Problem::denied(hub, why))
+    }
+
+    pub fn publish(self, hub: &Hub, stream: StreamId) -> Result<PublishGrant, Problem> {
+        hub.authorize_publish(stream, &self.token()).map_err(|why| Problem::denied(hub, why))
+    }
+
+    fn query_token(self) -> Option<Cow<'a, str>> {
+        self.parameter("tkn").or_else(|| self.parameter("token"))
+    }
+
+    fn token(self) -> Cow<'a, str> {
+        self.query_token().unwrap_or(self.bearer.into())
+    }
+}

@@ -1,0 +1,77 @@
+//! Puts a face's HTTP routes under the node's limits.
+
+use std::time::Duration;
+
+use actix_http::{ConnectionType, Method, StatusCode, header};
+use actix_web::{
+    HttpRequest, HttpResponse, Resource,
+    body::BoxBody,
+    dev::{HttpServiceFactory, ServiceRequest, ServiceResponse},
+    middleware::{DefaultHeaders, Next, from_fn},
+    web,
+};
+
+use super::{
+    auth::peer_grant,
+    limiter::{ConnectionLimiter, Stage, client_address},
+    problem::Problem,
+};
+use crate::{hub::Hub, metrics::Refusal, session::Client, socket::Transport};
+
+/// For the PROXY header and TLS together, again for an HTTP request, and again for its body.
+pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Whether a connection came over TLS. It is in the data of every public connection.
+#[derive(Clone, Copy)]
+pub struct IsTls(pub bool);
+
+impl IsTls {
+    pub fn of(transport: &Transport) -> Self {
+        Self(matches!(transport, Transport::Tls(_)))
+    }
+}
+
+/// Opens a resource to players of any origin. A request is authorised by its token, never by a cookie.
+pub fn media_resource(resource: Resource) -> impl HttpServiceFactory {
+    let cors = DefaultHeaders::new()
+        .add((header::ACCESS_CONTROL_ALLOW_ORIGIN, "*"))
+        .add((header::ACCESS_CONTROL_ALLOW_HEADERS, "authorization, range"))
+        .add((header::CACHE_CONTROL, "no-store"));
+    resource
+        .route(web::method(Method::OPTIONS).to(HttpResponse::NoContent))
+        .default_service(web::to(|| async { Problem::method_not_allowed("OPTIONS, GET, HEAD") }))
+        .wrap(from_fn(limit_downloads))
+        .wrap(cors)
+}
+
+/// For a request that starts a session, which then counts as a connection for as long as it lasts.
+pub fn admit_client(hub: &Hub, request: &HttpRequest) -> Result<Client, Problem> {
+    let (Some(peer), Some(limiter)) = (request.peer_addr(), request.app_data::<web::Data<ConnectionLimiter>>()) else {
+        return Err(Problem::new(StatusCode::BAD_REQUEST, "the connection has no address"));
+    };
+    let address = client_address(peer.ip(), request.headers(), hub.settings());
+    let permit = limiter.admit(address, Stage::Session)?;
+    let slot =
+        limiter.take_slot().ok_or(Refusal::Capacity).inspect_err(|full| limiter.count_refusal(*full, address))?;
+    Ok(Client { address, peer: None, permit: Box::new((permit, slot)) })
+}
+
+/// A draining node keeps no connection, so that the next request goes to another.
+async fn limit_downloads(
+    hub: web::Data<Hub>,
+    limiter: web::Data<ConnectionLimiter>,
+    request: ServiceRequest,
+    next: Next<BoxBody>,
+) -> actix_web::Result<ServiceResponse> {
+    let is_node = matches!(peer_grant(&hub, request.headers()), Ok(Some(_)));
+    let client = request.peer_addr().zip(request.conn_data()).filter(|_| !is_node);
+    let admitted = client.map_or(Ok(()), |(peer, permit)| limiter.admit_download(peer.ip(), permit));
+    let mut response = match admitted {
+        Ok(()) => next.call(request).await?,
+        Err(refusal) => request.error_response(Problem::from(refusal)),
+    };
+    if admitted.is_err() || hub.node().drain.has_begun() {
+        response.response_mut().head_mut().set_connection_type(ConnectionType::Close);
+    }
+    Ok(response)
+}

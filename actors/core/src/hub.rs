@@ -1,0 +1,160 @@
+//! What a face asks of the node.
+
+use std::{net::IpAddr, sync::Arc};
+
+use actix::{Actor, StreamHandler};
+use actix_web_actors::ws::{self, WebsocketContext};
+use serde_json::Value;
+use weir_config::Settings;
+use weir_protocol::{
+    Instance, StreamId,
+    auth::{Denied, NodePass},
+    websocket::{End, Limits},
+};
+
+use crate::{
+    channel::{Channels, Renditions},
+    clock,
+    context::NodeContext,
+    grant::{JobGrant, PeerGrant, PlayGrant, PublishGrant},
+    metrics::Metrics,
+    publisher::Publisher,
+    session::{Client, CloseReason, Connection, Listing, Session, SessionInfo, Sessions},
+    socket::{WebSocket, host_actor},
+    stream::{SourceWatch, Streams},
+    subscriber::{SubscribeOptions, Subscriber},
+};
+
+/// It is cheap to clone.
+#[derive(Clone)]
+pub struct Hub(Arc<Parts>);
+
+struct Parts {
+    node: Arc<NodeContext>,
+    streams: Streams,
+    sessions: Arc<Sessions>,
+    channels: Arc<dyn Channels>,
+}
+
+impl Hub {
+    pub fn new(
+        node: Arc<NodeContext>,
+        streams: Streams,
+        sessions: Arc<Sessions>,
+        channels: Arc<dyn Channels>,
+    ) -> (Self, JobGrant) {
+        (Self(Arc::new(Parts { node, streams, sessions, channels })), JobGrant(()))
+    }
+
+    pub fn authorize_publish(&self, stream: StreamId, token: &str) -> Result<PublishGrant, Denied> {
+        self.0.node.keys.load().check_publish(&stream, token, clock::unix_seconds()).map(|()| PublishGrant::new(stream))
+    }
+
+    pub fn authorize_play(&self, stream: StreamId, token: &str) -> Result<PlayGrant, Denied> {
+        self.0.node.keys.load().check_play(&stream, token, clock::unix_seconds()).map(|()| PlayGrant::new(stream))
+    }
+
+    /// Takes the stream from any earlier publisher, on any node.
+    pub async fn publish(&self, grant: PublishGrant) -> Result<Publisher, CloseReason> {
+        Publisher::open(&self.0.node, &self.0.streams, grant).await
+    }
+
+    /// Starts a relay or a converter if the stream needs one.
+    pub fn subscribe(
+        &self,
+        grant: PlayGrant,
+        options: SubscribeOptions,
+    ) -> impl Future<Output = Result<Subscriber, CloseReason>> {
+        // Boxed, so that a viewer's session does not keep room for it.
+        Box::pin(Subscriber::open(&self.0.node, &self.0.streams, grant, options))
+    }
+
+    /// Call it before [`Hub::subscribe`], to wait for a stream that is not live without missing its start.
+    pub fn watch_source(&self, grant: &PlayGrant) -> SourceWatch {
+        self.0.streams.watch_source(grant.stream())
+    }
+
+    /// `None` if the stream is no live channel. Without an encoder it has no renditions.
+    pub async fn renditions(&self, grant: &PlayGrant) -> Result<Option<Renditions>, weir_cluster::Error> {
+        let Ok(channel) = grant.stream().as_str().parse() else { return Ok(None) };
+        self.0.channels.renditions(&channel).await
+    }
+
+    /// Runs `work` as a session on this thread. `face` is its name in the admin API.
+    pub fn start_session<F: Future<Output = ()> + 'static>(
+        &self,
+        face: &'static str,
+        client: Client,
+        work: impl FnOnce(Session) -> F,
+    ) -> Arc<SessionInfo> {
+        Session::start(&self.0.sessions, face, client, work)
+    }
+
+    /// Lists a connection that has an actor of its own. `on_close` is called when it is kicked or drained.
+    pub fn list_session(
+        &self,
+        face: &'static str,
+        address: IpAddr,
+        on_close: impl FnOnce(CloseReason) + 'static,
+    ) -> Listing {
+        Listing::new(&self.0.sessions, face, Client::at(address), on_close)
+    }
+
+    /// The websocket's incoming messages are charged to the memory budget.
+    pub fn websocket(&self, connection: Connection, limits: Limits, heartbeat: &'static str) -> (WebSocket, Client) {
+        let Connection { transport, unread, client } = connection;
+        let mut socket = WebSocket::new(transport, End::Server, &unread, limits, heartbeat);
+        socket.charge_to(self.0.node.budget());
+        (socket, client)
+    }
+
+    /// Runs an `actix-web-actors` actor on the connection. A drain waits until that has closed.
+    pub fn host_actor<A>(&self, actor: A, connection: Connection, max_message: usize)
+    where
+        A: Actor<Context = WebsocketContext<A>> + StreamHandler<Result<ws::Message, ws::ProtocolError>>,
+    {
+        let held = (connection.client.permit, self.0.node.drain.connections.guard());
+        host_actor(actor, connection.transport, &connection.unread, max_message, held);
+    }
+
+    /// Puts a question to the faces of another node; see [`Face::answer`](crate::Face::answer).
+    /// `None` if that node is not a member. The inner `None` if it did not answer.
+    pub async fn ask_node(&self, node: Instance, question: Value) -> Option<Option<Value>> {
+        let cluster = &self.0.node.cluster;
+        Some(cluster.ask(vec![cluster.member(node)?], question).await.answered.pop())
+    }
+
+    pub fn instance(&self) -> Instance {
+        self.0.node.instance
+    }
+
+    /// The websocket URL at which other nodes reach this one.
+    pub fn url(&self) -> String {
+        self.0.node.cluster.me().url
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.0.node.settings
+    }
+
+    pub fn metrics(&self) -> &Metrics {
+        &self.0.node.metrics
+    }
+
+    /// A thread for work that is no session's, such as reading a UDP socket.
+    pub fn worker(&self) -> &actix::ArbiterHandle {
+        self.0.node.workers.next()
+    }
+
+    pub(crate) fn authorize_peer(&self, pass: &str) -> Result<PeerGrant, Denied> {
+        NodePass::verify(&self.0.node.cluster.me().key, pass, clock::unix_seconds()).map(PeerGrant)
+    }
+
+    pub(crate) fn channels(&self) -> &dyn Channels {
+        &*self.0.channels
+    }
+
+    pub(crate) fn node(&self) -> &Arc<NodeContext> {
+        &self.0.node
+    }
+}

@@ -1,0 +1,52 @@
+//! How a face checks a channel's key, with the coordinator.
+
+use std::sync::Arc;
+
+use weir_protocol::{auth::Denied, control::Name};
+
+use crate::{
+    channel::{ChannelClient, KeyCheck, Origin},
+    grant::{PlayGrant, PublishGrant},
+    hub::Hub,
+    session::{CloseReason, Session, SessionRole},
+};
+
+/// A face as a streaming server: its publishers bring a channel and a key in place of a token.
+#[derive(Clone)]
+pub struct Ingest {
+    client: Arc<dyn ChannelClient>,
+    takes_publishers: bool,
+}
+
+impl Ingest {
+    pub fn register(hub: &Hub, origin: Origin) -> Self {
+        Self { client: hub.channels().register(origin), takes_publishers: hub.settings().publish }
+    }
+
+    pub async fn authorize_publish(
+        &self,
+        session: &Session,
+        channel: &str,
+        key: &str,
+    ) -> Result<PublishGrant, CloseReason> {
+        let name = |text: &str| text.parse::<Name>().map_err(|error| CloseReason::Refused(error.to_string()));
+        let channel = name(channel)?;
+        let key = name(key)?;
+        if !self.takes_publishers {
+            return Err(Denied::PublishingOff.into());
+        }
+        session.set_role(SessionRole::Publisher, &channel.to_stream());
+        let lease = self.client.admit(channel, key, session.info().address).await.map_err(CloseReason::Refused)?;
+        Ok(PublishGrant { stream: lease.channel.to_stream(), lease: Some(lease) })
+    }
+
+    /// An encoder plays a channel with the key that it is being published with on this node.
+    pub async fn authorize_play(&self, channel: Name, key: Name) -> KeyCheck<PlayGrant> {
+        let stream = channel.to_stream();
+        match self.client.check_key(channel, key).await {
+            KeyCheck::Valid(on_air) => KeyCheck::Valid(PlayGrant { publish: Some(on_air), ..PlayGrant::new(stream) }),
+            KeyCheck::Wrong => KeyCheck::Wrong,
+            KeyCheck::NotLive => KeyCheck::NotLive,
+        }
+    }
+}

@@ -1,0 +1,38 @@
+//! Feeds, streams, relays, converters, sessions and sockets: what every face, channel and job stands on.
+//!
+//! A face implements [`Face`], and reaches the rest through [`Hub`], [`Publisher`], [`Subscriber`] and [`Session`].
+//!
+//! Commands travel as messages. Media does not: it goes into a stream's feed, where each viewer reads it through a
+//! cursor. So no mailbox grows with the media, and no command waits behind it.
+
+pub mod budget;
+pub mod channel;
+pub mod clock;
+pub mod context;
+mod convert;
+pub mod drain;
+pub mod face;
+pub mod feed;
+pub mod ffmpeg;
+pub mod grant;
+pub mod http;
+mod hub;
+pub mod ingest;
+pub mod metrics;
+pub mod net;
+pub mod paths;
+pub mod publisher;
+pub mod random;
+pub mod relay;
+pub mod session;
+pub mod socket;
+pub mod stream;
+pub mod subscriber;
+pub mod task;
+pub mod throttle;
+
+pub use face::Face;
+pub use hub::Hub;
+pub use publisher::Publisher;
+pub use session::{CloseReason, Session};
+pub use subscriber::Subscriber;

@@ -1,0 +1,106 @@
+//! What a node counts. Every label has a fixed set of values; none holds a client's text.
+
+use prometheus_client::{
+    metrics::{
+        counter::Counter,
+        family::Family,
+        gauge::{ConstGauge, Gauge},
+    },
+    registry::Registry,
+};
+
+pub type Label = [(&'static str, &'static str); 1];
+
+macro_rules! refusals {
+    ($($variant:ident = $label:literal),*) => {
+        #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+        pub enum Refusal {
+            $($variant),*
+        }
+
+        impl Refusal {
+            const ALL: &[Self] = &[$(Self::$variant),*];
+
+            pub fn label(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $label),*
+                }
+            }
+        }
+    };
+}
+refusals!(
+    Auth = "auth",
+    Protocol = "protocol",
+    Memory = "memory",
+    AddressConnections = "address_connections",
+    AddressRate = "address_rate",
+    Capacity = "capacity",
+    Draining = "draining",
+    NeverConnected = "never_connected",
+    Unreachable = "unreachable"
+);
+
+/// The core's own counters. Faces, channels and jobs keep theirs.
+#[derive(Default)]
+pub struct Metrics {
+    pub sent_to_viewers: Counter,
+    pub(crate) sent_to_relays: Counter,
+    pub(crate) received_from_publishers: Counter,
+    pub(crate) received_from_relays: Counter,
+    pub(crate) skipped: Counter,
+    pub stalled: Counter,
+    pub(crate) relay_links: Counter,
+    pub(crate) relay_failures: Counter,
+    pub(crate) relay_missed: Counter,
+    pub(crate) takeovers: Counter,
+    pub(crate) converters: Gauge,
+    pub(crate) conversion_failures: Counter,
+    refusals: Family<Label, Counter>,
+}
+
+impl Metrics {
+    pub fn refuse(&self, refusal: Refusal) {
+        self.refusals.get_or_create(&[("reason", refusal.label())]).inc();
+    }
+
+    pub fn bytes_sent(&self) -> u64 {
+        self.sent_to_viewers.get() + self.sent_to_relays.get()
+    }
+
+    pub fn bytes_received(&self) -> u64 {
+        self.received_from_publishers.get() + self.received_from_relays.get()
+    }
+
+    pub fn register(&self, registry: &mut Registry) {
+        let sent = [("viewer", &self.sent_to_viewers), ("relay", &self.sent_to_relays)];
+        registry.register("sent_bytes", "Media sent", counters("to", &sent));
+        let received = [("publisher", &self.received_from_publishers), ("relay", &self.received_from_relays)];
+        registry.register("received_bytes", "Media received", counters("from", &received));
+        for (name, help, counter) in [
+            ("skipped_items", "Items that a slow reader missed", &self.skipped),
+            ("stalled_sessions", "Sessions dropped because they stopped reading", &self.stalled),
+            ("relay_connects", "Relay links opened by this node", &self.relay_links),
+            ("relay_failures", "Relay links that broke or could not be opened", &self.relay_failures),
+            ("relay_missed_items", "Items that a relay could not get back after a break", &self.relay_missed),
+            ("takeovers", "Publishers replaced by another", &self.takeovers),
+            ("conversion_failures", "Converters that gave up, or lost their ffmpeg", &self.conversion_failures),
+        ] {
+            registry.register(name, help, counter.clone());
+        }
+        registry.register("converters", "Running converters", self.converters.clone());
+        // A series that first appears above zero hides that rise from `rate()`.
+        Refusal::ALL.iter().for_each(|refusal| _ = self.refusals.get_or_create(&[("reason", refusal.label())]));
+        registry.register("refusals", "Clients turned away", self.refusals.clone());
+    }
+}
+
+pub fn gauge(value: usize) -> ConstGauge {
+    ConstGauge::new(value as i64)
+}
+
+fn counters(name: &'static str, values: &[(&'static str, &Counter)]) -> Family<Label, Counter> {
+    let family = Family::<Label, Counter>::default();
+    values.iter().for_each(|(label, value)| _ = family.get_or_create(&[(name, label)]).inc_by(value.get()));
+    family
+}

@@ -1,0 +1,66 @@
+//! Opens listening sockets, and finds this host's addresses.
+
+use std::{
+    io,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, UdpSocket},
+};
+
+use anyhow::{Context, Result};
+use socket2::{Domain, Socket, Type};
+use weir_config::{Listen, Loaded, variable_name};
+
+/// The kernel caps this at `net.core.somaxconn`.
+const BACKLOG: i32 = 65_535;
+
+/// `key` is the setting that gave the address. `None` if that is off.
+pub fn listen_tcp(key: &str, listen: Listen) -> Result<Option<TcpListener>> {
+    let Some(address) = listen.0 else { return Ok(None) };
+    let listener = bind(address, Type::STREAM).and_then(|socket| socket.listen(BACKLOG).map(|()| socket.into()));
+    listener.map(Some).with_context(|| cannot_listen(key, address))
+}
+
+/// Leaves the listener off if its default address is taken. Deployments that came from another server never chose
+/// this port, and may run several nodes on a host.
+pub fn listen_tcp_if_free(config: &Loaded, key: &str, listen: Listen) -> Result<Option<TcpListener>> {
+    match listen_tcp(key, listen) {
+        Err(error) if config.is_default(key) => {
+            tracing::warn!("{error:#}; that listener is off");
+            Ok(None)
+        }
+        bound => bound,
+    }
+}
+
+pub fn listen_udp(key: &str, address: SocketAddr) -> Result<UdpSocket> {
+    bind(address, Type::DGRAM).map(Into::into).with_context(|| cannot_listen(key, address))
+}
+
+fn cannot_listen(key: &str, address: SocketAddr) -> String {
+    format!("cannot listen on {address} ({})", variable_name(key))
+}
+
+fn bind(address: SocketAddr, kind: Type) -> io::Result<Socket> {
+    let is_every_interface = address.ip() == Ipv6Addr::UNSPECIFIED;
+    let socket = match Socket::new(Domain::for_address(address), kind, None) {
+        Err(_) if is_every_interface => return bind((Ipv4Addr::UNSPECIFIED, address.port()).into(), kind),
+        socket => socket?,
+    };
+    if is_every_interface {
+        socket.set_only_v6(false)?;
+    }
+    // On UDP this would let two nodes share a port without noticing.
+    socket.set_reuse_address(kind == Type::STREAM)?;
+    socket.set_nonblocking(true)?;
+    socket.bind(&address.into()).map(|()| socket)
+}
+
+/// The addresses at which another host could reach this one, IPv4 first, or else loopback.
+pub fn own_addresses() -> Vec<IpAddr> {
+    const MOST: usize = 8;
+    let interfaces = if_addrs::get_if_addrs().unwrap_or_default();
+    let reachable = interfaces.iter().filter(|interface| !interface.is_loopback() && !interface.is_link_local());
+    let mut addresses: Vec<_> = reachable.map(if_addrs::Interface::ip).collect();
+    addresses.sort_by_key(IpAddr::is_ipv6);
+    addresses.truncate(MOST);
+    if addresses.is_empty() { vec![Ipv4Addr::LOCALHOST.into()] } else { addresses }
+}

@@ -1,0 +1,199 @@
+//! The writing end of a stream, and the one loop that every face's publishers run in.
+
+use std::{
+    future::{pending, poll_fn},
+    pin::Pin,
+    time::Duration,
+};
+
+use tokio::time::{Instant, Sleep, sleep};
+use weir_media::TrackAssembler;
+use weir_protocol::{Payload, StreamId};
+
+use crate::{
+    budget::Charge,
+    channel::ChannelLease,
+    context::NodeContext,
+    feed::{Producer, WriteError},
+    grant::PublishGrant,
+    session::{CloseReason, Session, SessionRole},
+    socket::SocketError,
+    stream::{SourceWriter, Streams},
+};
+
+/// After this long without media, another publisher may take a channel.
+const CHANNEL_IDLE: Duration = Duration::from_secs(3);
+
+/// A face's side of publishing.
+pub trait Source {
+    /// Reads from the client once, and puts any media in `input`. The error is why the client is done.
+    fn read(&mut self, input: &mut Input) -> impl Future<Output = Result<(), CloseReason>>;
+}
+
+/// Where a [`Source`] puts what it reads.
+pub struct Input {
+    /// For a face that reads frames from a container.
+    pub assembler: TrackAssembler,
+    /// The bytes that wait for the rest of their frame, which are charged to the memory budget.
+    pub held: usize,
+    payloads: Vec<Payload>,
+    producer: Producer,
+}
+
+impl Input {
+    /// For a face that reads whole fragments or batches of RTP packets.
+    pub fn push(&mut self, payload: Payload) {
+        self.payloads.push(payload);
+    }
+
+    /// Returns when a viewer on any node needs a keyframe. Safe to cancel.
+    pub async fn keyframe_wanted(&self) {
+        self.producer.keyframe_wanted().await;
+    }
+}
+
+/// A stream's source. Dropping it counts as vanishing: viewers then wait for another for the grace period.
+pub struct Publisher {
+    stream: StreamId,
+    writer: SourceWriter,
+    /// After the writer, so that the stream hears of the end before the coordinator does.
+    channel: Option<Channel>,
+    input: Input,
+    charge: Charge,
+}
+
+impl Publisher {
+    pub(crate) async fn open(node: &NodeContext, streams: &Streams, grant: PublishGrant) -> Result<Self, CloseReason> {
+        let PublishGrant { stream, lease } = grant;
+        let writer = streams.publish(&stream).await?;
+        let input = Input {
+            assembler: TrackAssembler::default(),
+            held: 0,
+            payloads: Vec::new(),
+            producer: writer.producer.clone(),
+        };
+        Ok(Self { stream, writer, channel: lease.map(Channel::new), input, charge: Charge::empty(node.budget()) })
+    }
+
+    /// Publishes what `source` reads, until its client is done, the session is closed, or the stream is taken over.
+    pub async fn run(&mut self, session: &Session, source: &mut impl Source) -> CloseReason {
+        session.set_role(SessionRole::Publisher, &self.stream);
+        loop {
+            let read = tokio::select! {
+                biased;
+                reason = interrupted(session, &mut self.writer, &mut self.channel) => return reason,
+                read = source.read(&mut self.input) => read,
+            };
+            self.channel.iter_mut().for_each(Channel::note_media);
+            let written = self.write_input(session);
+            if let Err(reason) = read.and(written) {
+                return reason;
+            }
+        }
+    }
+
+    /// Runs `work`, unless the session is closed or the stream is taken over first.
+    pub async fn unless_interrupted<T>(
+        &mut self,
+        session: &Session,
+        work: impl Future<Output = Result<T, CloseReason>>,
+    ) -> Result<T, CloseReason> {
+        tokio::select! {
+            biased;
+            reason = interrupted(session, &mut self.writer, &mut self.channel) => Err(reason),
+            outcome = work => outcome,
+        }
+    }
+
+    /// Publishes the last frames, and ends the stream if that is what the client meant.
+    pub fn close(mut self, session: &Session, reason: &CloseReason) {
+        self.input.assembler.start();
+        self.input.held = 0;
+        if self.write_input(session).is_ok() && reason.ends_stream() {
+            self.finish();
+        }
+    }
+
+    /// For a job, which has no session.
+    pub fn write(&mut self, payload: Payload) -> Result<(), WriteError> {
+        self.writer.write(payload)
+    }
+
+    /// Ends the stream and its viewers.
+    pub fn finish(self) {
+        self.writer.finish();
+    }
+
+    /// Numbers the HLS segments as if the publish had begun at this earlier time. Call it before writing.
+    pub fn number_from(&mut self, unix_millis: u64) {
+        self.writer.number_from(unix_millis);
+    }
+
+    fn write_input(&mut self, session: &Session) -> Result<(), CloseReason> {
+        let Input { assembler, held, payloads, .. } = &mut self.input;
+        self.charge.resize(*held)?;
+        for payload in payloads.drain(..).chain(std::iter::from_fn(|| assembler.pop().map(Payload::Frame))) {
+            session.count_published(payload.data().len());
+            self.writer.write(payload)?;
+        }
+        Ok(())
+    }
+}
+
+async fn interrupted(session: &Session, writer: &mut SourceWriter, channel: &mut Option<Channel>) -> CloseReason {
+    let channel_closed = async {
+        match channel {
+            Some(channel) => channel.closed().await,
+            None => pending().await,
+        }
+    };
+    tokio::select! {
+        biased;
+        reason = session.closed() => reason,
+        reason = channel_closed => reason,
+        eviction = poll_fn(|cx| writer.poll_evicted(cx)) => eviction.into(),
+    }
+}
+
+/// Keeps a channel's coordinator told whether its publisher is sending.
+struct Channel {
+    lease: ChannelLease,
+    last_media: Instant,
+    is_idle: bool,
+    timer: Pin<Box<Sleep>>,
+}
+
+impl Channel {
+    fn new(lease: ChannelLease) -> Self {
+        lease.on_air.send_replace(true);
+        Self { lease, last_media: Instant::now(), is_idle: false, timer: Box::pin(sleep(CHANNEL_IDLE)) }
+    }
+
+    fn note_media(&mut self) {
+        self.last_media = Instant::now();
+        if std::mem::take(&mut self.is_idle) {
+            (self.lease.report_silence)(false);
+        }
+    }
+
+    /// Returns when the coordinator ends the publish, or the publisher has been silent for too long. Safe to cancel.
+    async fn closed(&mut self) -> CloseReason {
+        loop {
+            tokio::select! {
+                biased;
+                kill = &mut self.lease.killed => {
+                    return kill.map_or(CloseReason::Restarting, |kill| CloseReason::Killed(kill.into()));
+                }
+                () = &mut self.timer => {}
+            }
+            let silence = self.last_media.elapsed();
+            if silence >= weir_protocol::Keepalive::CLIENT.silence {
+                return SocketError::Silent.into();
+            }
+            if silence >= CHANNEL_IDLE && !std::mem::replace(&mut self.is_idle, true) {
+                (self.lease.report_silence)(true);
+            }
+            self.timer.as_mut().reset(if self.is_idle { Instant::now() } else { self.last_media } + CHANNEL_IDLE);
+        }
+    }
+}

@@ -1,0 +1,220 @@
+//! One attempt of a relay: find a parent, then copy its items into the feed.
+
+use std::{sync::Arc, time::Duration};
+
+use tokio::time::{Instant, sleep_until, timeout};
+use weir_media::{Stamp, Stamper};
+use weir_protocol::{
+    Epoch, Instance, Keepalive, Payload, Position, StreamId,
+    auth::{Action, NodePass},
+    fragments::{Accepted, Message, Pull, RelayRequest, Reply},
+    ownership::Route,
+    websocket::close_code,
+};
+
+use super::client::{ClientError, FragmentClient};
+use crate::{
+    clock,
+    context::NodeContext,
+    feed::{Producer, WriteError},
+    socket::SocketError,
+};
+
+const NODE_TIMEOUT: Duration = Duration::from_secs(2);
+const UPSTREAM_TIMEOUT: Duration = Duration::from_secs(5);
+const UPSTREAM_TOKEN_SECONDS: u64 = 3600;
+/// Requests of the viewers behind a link go up it no more often than this.
+const KEYFRAME_INTERVAL: Duration = Duration::from_millis(100);
+/// The largest relayed frame, with the description of its tracks.
+const MAX_FRAME_BYTES: usize = 2 * weir_media::MAX_UNIT_BYTES;
+/// Even with a fan-out of two, this is deeper than any cluster.
+const MAX_DEPTH: usize = 64;
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum LinkError {
+    #[error("node {0} is not a member of the cluster")]
+    UnknownNode(Instance),
+    #[error("the other end did not answer the request")]
+    NoAnswer,
+    #[error("the relay tree has a loop or is too deep")]
+    Loop,
+    #[error("the stream has a newer source")]
+    Moved,
+    #[error(transparent)]
+    Client(#[from] ClientError),
+    #[error(transparent)]
+    Write(#[from] WriteError),
+}
+
+impl LinkError {
+    /// Whether it is part of every takeover or deploy, and so is not logged.
+    pub fn is_routine(&self) -> bool {
+        use close_code::{RESTARTING, TRY_AGAIN};
+        matches!(
+            self,
+            Self::Moved
+                | Self::Write(WriteError::Revoked)
+                | Self::Client(ClientError::Socket(SocketError::Closed(Some(RESTARTING | TRY_AGAIN))))
+        )
+    }
+}
+
+pub(crate) enum LinkEvent {
+    /// With the path from the source down to the other end. Sent again when that changes.
+    Up(Vec<Instance>),
+    Down,
+    Ended,
+    /// The stream has this newer source.
+    Source(Epoch),
+}
+
+pub(crate) struct Link {
+    pub node: Arc<NodeContext>,
+    pub id: StreamId,
+    pub route: Route,
+    pub producer: Producer,
+    pub on_event: Box<dyn Fn(LinkEvent) + Send>,
+}
+
+impl Link {
+    pub fn report(&self, event: LinkEvent) {
+        (self.on_event)(event);
+    }
+
+    /// Returns `Ok` when the other end says that the stream is over.
+    pub(super) async fn run(&self, was_up: &mut bool) -> Result<(), LinkError> {
+        let (mut client, accepted) = match self.route {
+            Route::Follow(epoch) => self.descend(epoch.node, epoch, false).await?,
+            Route::Handover { from, epoch } => self.descend(from, epoch, true).await?,
+            Route::Upstream => self.ask_upstream().await?,
+        };
+        client.socket.charge_to(&self.node.storage.budget);
+        self.producer.promise_backlog(accepted.backlog.unwrap_or(0));
+        self.report_path(accepted.path)?;
+        self.node.metrics.relay_links.inc();
+        *was_up = true;
+        let mut is_replaying = true;
+        let mut keyframe_due = Instant::now();
+        let mut stamper = None;
+        loop {
+            let keyframe_wanted = async {
+                if Instant::now() < keyframe_due {
+                    sleep_until(keyframe_due).await;
+                }
+                self.producer.keyframe_wanted().await;
+            };
+            let reply = tokio::select! {
+                biased;
+                () = keyframe_wanted => {
+                    client.socket.send_text(Message::Keyframe);
+                    keyframe_due = Instant::now() + KEYFRAME_INTERVAL;
+                    continue;
+                }
+                reply = client.receive() => reply?,
+            };
+            let stamp = client.stamp();
+            match reply {
+                Reply::Rtp(batch, position) => self.write(position, stamp, Payload::Rtp(batch))?,
+                Reply::Frame(sample, position) => self.write(position, stamp, Payload::Frame(sample))?,
+                Reply::Fragment(fragment, Some(position)) => {
+                    self.write(position, stamp, Payload::Fragment(fragment))?
+                }
+                // A server without positions starts every connection with its buffer, which this node may have.
+                Reply::Fragment(fragment, None) if is_replaying && self.producer.holds(&fragment) => {}
+                Reply::Fragment(fragment, None) => {
+                    is_replaying = false;
+                    let first = || Position::first(Epoch::mint(self.node.instance, clock::now().unix_micros, None));
+                    let stamp =
+                        stamper.get_or_insert_with(|| self.stamper()).fragment(&fragment.data, fragment.duration);
+                    self.write(
+                        self.producer.newest().map_or_else(first, Position::next),
+                        stamp,
+                        Payload::Fragment(fragment),
+                    )?;
+                }
+                Reply::Path(path) => self.report_path(path)?,
+                Reply::Source(epoch) => return Err(self.moved(epoch)),
+                Reply::Ended => return Ok(()),
+                Reply::Refused(fault) => return Err(ClientError::Refused(fault).into()),
+                Reply::Accepted(_) | Reply::Redirect(_) | Reply::Note(_) => {}
+            }
+        }
+    }
+
+    /// Asks `parent`, and then whichever node that passes the request on to.
+    async fn descend(
+        &self,
+        mut parent: Instance,
+        epoch: Epoch,
+        handover: bool,
+    ) -> Result<(FragmentClient, Accepted), LinkError> {
+        let relay = Some(RelayRequest { node: self.node.instance, epoch, handover });
+        for _ in 0..MAX_DEPTH {
+            let member = self.node.cluster.member(parent).ok_or(LinkError::UnknownNode(parent))?;
+            let pass = NodePass::sign(&member.key, clock::unix_seconds());
+            let pull = Pull { relay, ..Pull::new(self.id.clone(), String::new()) };
+            match self.request(&member.url, pass.as_deref(), pull, NODE_TIMEOUT).await? {
+                (mut client, Reply::Accepted(accepted)) => {
+                    client.socket.set_keepalive(Keepalive::RELAY_CHILD);
+                    return Ok((client, accepted));
+                }
+                (_, Reply::Redirect(child)) => parent = child,
+                (_, Reply::Source(epoch)) => return Err(self.moved(epoch)),
+                _ => return Err(LinkError::NoAnswer),
+            }
+        }
+        Err(LinkError::Loop)
+    }
+
+    async fn ask_upstream(&self) -> Result<(FragmentClient, Accepted), LinkError> {
+        let url = self.node.settings.relay_upstream.as_ref().ok_or(LinkError::NoAnswer)?;
+        let token = self.node.keys.load().sign(Action::Play, &self.id, clock::unix_seconds() + UPSTREAM_TOKEN_SECONDS);
+        let pull = Pull { edge: Some(self.node.instance), ..Pull::new(self.id.clone(), token.unwrap_or_default()) };
+        match self.request(url.0.as_str(), None, pull, UPSTREAM_TIMEOUT).await? {
+            // An upstream's nodes are not this cluster's, so they have no place in its paths.
+            (client, Reply::Accepted(accepted)) => Ok((client, Accepted { path: Vec::new(), ..accepted })),
+            _ => Err(LinkError::NoAnswer),
+        }
+    }
+
+    async fn request(
+        &self,
+        url: &str,
+        pass: Option<&str>,
+        pull: Pull,
+        limit: Duration,
+    ) -> Result<(FragmentClient, Reply), LinkError> {
+        let mut client =
+            FragmentClient::connect(url, pass, self.node.settings.fragments_max_size.0.max(MAX_FRAME_BYTES), limit)
+                .await?;
+        let request = Message::Pull(Pull { after: self.producer.resume_point(), ..pull });
+        let reply = timeout(limit, client.request(&request)).await.map_err(|_| LinkError::NoAnswer)??;
+        Ok((client, reply))
+    }
+
+    /// Two subtrees that heal at once can adopt each other. Each then finds itself in its own path.
+    fn report_path(&self, path: Vec<Instance>) -> Result<(), LinkError> {
+        if path.contains(&self.node.instance) || path.len() > MAX_DEPTH {
+            return Err(LinkError::Loop);
+        }
+        self.report(LinkEvent::Up(path));
+        Ok(())
+    }
+
+    fn moved(&self, epoch: Epoch) -> LinkError {
+        self.report(LinkEvent::Source(epoch));
+        LinkError::Moved
+    }
+
+    fn stamper(&self) -> Box<Stamper> {
+        let target = self.node.settings.hls_target_micros();
+        Stamper::new(target, clock::now().unix_micros / 1000, self.producer.previous_source(target, true)).into()
+    }
+
+    fn write(&self, position: Position, stamp: Stamp, payload: Payload) -> Result<(), WriteError> {
+        let missed = self.producer.newest().map_or(0, |newest| position.gap_since(newest));
+        self.node.metrics.relay_missed.inc_by(missed);
+        self.node.metrics.received_from_relays.inc_by(payload.data().len() as u64);
+        self.producer.write(position, stamp, payload)
+    }
+}

@@ -1,0 +1,9 @@
+//! Relays: how a node gets a stream from another, over the fragment protocol.
+
+mod actor;
+mod client;
+mod link;
+
+pub(crate) use actor::RelayHandle;
+pub use client::{ClientError, FragmentClient};
+pub(crate) use link::{Link, LinkEvent};

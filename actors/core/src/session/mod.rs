@@ -1,0 +1,14 @@
+//! Sessions: each client of each face is one. It is listed, kicked, drained and counted in the same way.
+
+mod actor;
+mod client;
+mod close_reason;
+mod info;
+mod list;
+
+pub use actor::{Listing, Session};
+pub use client::{Client, Connection};
+pub use close_reason::CloseReason;
+pub(crate) use info::Command;
+pub use info::{SessionInfo, SessionRole};
+pub use list::Sessions;

@@ -1,0 +1,329 @@
+//! The stream actor: it feeds [`Ownership`] with what happens, and carries out what that decides.
+
+use std::{
+    collections::BTreeMap,
+    mem,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use actix::prelude::*;
+use tokio::sync::oneshot;
+use weir_protocol::{
+    Epoch, Instance, Record, StreamId,
+    ownership::{Effect, Ending, Eviction, Link, Now, Ownership, Role, Route, Rules, Ticket},
+};
+
+use super::{
+    messages::{Join, Joined, StreamMessage},
+    table::Table,
+    writer::SourceWriter,
+};
+use crate::{
+    budget::Reclaim,
+    clock,
+    context::NodeContext,
+    drain::WaitGuard,
+    feed::{Feed, Reader, SourceInfo},
+    relay::{self, LinkEvent, RelayHandle},
+    task::{self, Alive},
+};
+
+/// A local publisher.
+enum PublisherSlot {
+    Waiting(oneshot::Sender<Result<SourceWriter, Eviction>>),
+    Writing(oneshot::Sender<Eviction>),
+}
+
+pub(super) struct StreamActor {
+    pub(super) node: Arc<NodeContext>,
+    pub(super) ownership: Ownership,
+    pub(super) feed: Arc<Feed>,
+    pub(super) redirects: usize,
+    pub(super) unclaimed_buffer: Option<WaitGuard>,
+    id: StreamId,
+    table: Arc<Table>,
+    waiting: Vec<Join>,
+    publishers: BTreeMap<Ticket, PublisherSlot>,
+    relay: Option<RelayHandle>,
+    upstream_path: Vec<Instance>,
+    /// Whether the feed holds the last item that any earlier source has sent to anyone.
+    has_all_earlier_items: bool,
+    /// Numbers tickets and links, so that a late message from an earlier one is recognised.
+    counter: u64,
+    timer: Option<(Instant, SpawnHandle)>,
+    _alive: Alive,
+}
+
+impl StreamActor {
+    pub(super) fn new(node: Arc<NodeContext>, table: Arc<Table>, id: StreamId, feed: Arc<Feed>) -> Self {
+        let rules = Rules {
+            me: node.instance,
+            grace: node.settings.grace,
+            has_upstream: node.settings.relay_upstream.is_some(),
+        };
+        Self {
+            ownership: Ownership::new(rules),
+            node,
+            feed,
+            redirects: 0,
+            unclaimed_buffer: None,
+            id,
+            table,
+            waiting: Vec::new(),
+            publishers: BTreeMap::new(),
+            relay: None,
+            upstream_path: Vec::new(),
+            has_all_earlier_items: false,
+            counter: 0,
+            timer: None,
+            _alive: Alive::new(),
+        }
+    }
+
+    pub(super) fn source_info(&self) -> SourceInfo {
+        let role = self.ownership.role();
+        let path = match role {
+            Role::Relay { link: Link::Up, .. } => [&self.upstream_path[..], &[self.node.instance]].concat(),
+            _ if role.is_local() => vec![self.node.instance],
+            _ => Vec::new(),
+        };
+        SourceInfo { epoch: role.epoch(), is_source: role.is_local(), path }
+    }
+
+    /// Every input goes through here.
+    fn step(&mut self, ctx: &mut Context<Self>, input: impl FnOnce(&mut Ownership, Now)) {
+        input(&mut self.ownership, clock::now());
+        self.run_effects(ctx);
+        self.feed.describe(self.ownership.role(), self.source_info());
+        for join in mem::take(&mut self.waiting) {
+            match self.admit_reader(join.options) {
+                Some(joined) => drop(join.reply.send(joined)),
+                None => self.waiting.push(join),
+            }
+        }
+        if !self.waiting.is_empty() {
+            self.ownership.demand();
+            self.run_effects(ctx);
+        } else if self.ownership.role() == Role::Vacant && !self.ownership.is_claiming() {
+            return self.retire(ctx);
+        }
+        self.set_timer(ctx);
+    }
+
+    fn run_effects(&mut self, ctx: &mut Context<Self>) {
+        while let Some(effect) = self.ownership.next_effect() {
+            match effect {
+                Effect::Lookup => self.look_up(ctx),
+                Effect::Offer(record) => self.offer(record, ctx),
+                Effect::Admit(ticket, epoch) => self.admit_publisher(ticket, epoch, ctx),
+                Effect::Evict(ticket, eviction) => self.evict(ticket, eviction),
+                Effect::Connect(route) => self.connect(route, ctx),
+                Effect::End(ending) => self.end(ending),
+                Effect::Finish => {
+                    let feed = self.start_afresh();
+                    self.relay.take().into_iter().for_each(|relay| relay.finish(feed.clone()));
+                }
+            }
+        }
+    }
+
+    fn look_up(&self, ctx: &mut Context<Self>) {
+        let cluster = self.node.cluster.clone();
+        let id = self.id.clone();
+        let answer = async move { cluster.lookup(&id).await }.into_actor(self);
+        ctx.spawn(answer.map(|answer, actor, ctx| actor.step(ctx, |ownership, now| ownership.looked_up(answer, now))));
+    }
+
+    fn offer(&self, record: Record, ctx: &mut Context<Self>) {
+        let cluster = self.node.cluster.clone();
+        let id = self.id.clone();
+        // A task of its own, since a stream's last record is offered as its actor stops.
+        let verdict = task::spawn(async move { cluster.offer(&id, record).await }).into_actor(self);
+        ctx.spawn(verdict.map(move |verdict, actor, ctx| {
+            verdict
+                .into_iter()
+                .for_each(|verdict| actor.step(ctx, |ownership, now| ownership.offered(record, verdict, now)));
+        }));
+    }
+
+    fn admit_publisher(&mut self, ticket: Ticket, epoch: Epoch, ctx: &mut Context<Self>) {
+        self.relay = None;
+        let Some(PublisherSlot::Waiting(reply)) = self.publishers.remove(&ticket) else { return };
+        crate::throttled!(info, stream = ?self.id, %epoch, "a publisher started");
+        self.unclaimed_buffer = Some(self.node.drain.unclaimed_buffers.guard());
+        // The directory would announce it too, unless it is away.
+        self.table.watches.announce(&self.id);
+        let (evict, eviction) = oneshot::channel();
+        self.publishers.insert(ticket, PublisherSlot::Writing(evict));
+        let producer = self.feed.producer();
+        let target = self.node.settings.hls_target_micros();
+        let previous = producer.previous_source(target, mem::replace(&mut self.has_all_earlier_items, true));
+        let stream = ctx.address();
+        let on_leave = move |finished| stream.do_send(StreamMessage::PublisherLeft { ticket, finished });
+        // If the session is gone, dropping its writer reports that.
+        drop(reply.send(Ok(SourceWriter::new(producer, epoch, target, previous, eviction, on_leave))));
+    }
+
+    fn evict(&mut self, ticket: Ticket, eviction: Eviction) {
+        crate::throttled!(info, stream = ?self.id, reason = %eviction, "a publisher was closed");
+        self.node.metrics.takeovers.inc_by((eviction == Eviction::Replaced).into());
+        match self.publishers.remove(&ticket) {
+            Some(PublisherSlot::Waiting(reply)) => drop(reply.send(Err(eviction))),
+            Some(PublisherSlot::Writing(evict)) => {
+                let _ = evict.send(eviction);
+                self.feed.revoke_producer();
+            }
+            None => {}
+        }
+    }
+
+    fn connect(&mut self, route: Route, ctx: &mut Context<Self>) {
+        self.counter += 1;
+        self.has_all_earlier_items = false;
+        let number = self.counter;
+        let stream = ctx.address();
+        let link = relay::Link {
+            node: self.node.clone(),
+            id: self.id.clone(),
+            route,
+            producer: self.feed.producer(),
+            on_event: Box::new(move |event| stream.do_send(StreamMessage::Link { number, event })),
+        };
+        self.relay = Some(RelayHandle::start(link, number));
+    }
+
+    fn end(&mut self, ending: Ending) {
+        self.relay = None;
+        self.start_afresh().end(ending);
+        if self.ownership.role() == Role::Vacant && !self.ownership.is_claiming() {
+            self.waiting.drain(..).for_each(|join| drop(join.reply.send(Joined::Ended(ending))));
+        }
+    }
+
+    /// Returns the old feed, which lives on for as long as it has readers.
+    fn start_afresh(&mut self) -> Arc<Feed> {
+        self.unclaimed_buffer = None;
+        let fresh = Feed::new(&self.node.storage);
+        self.table.entries.lock().get_mut(&self.id).into_iter().for_each(|entry| entry.feed = fresh.clone());
+        mem::replace(&mut self.feed, fresh)
+    }
+
+    fn set_timer(&mut self, ctx: &mut Context<Self>) {
+        let deadline = self.ownership.deadline();
+        if let Some((_, stale)) = self.timer.take_if(|(due, _)| Some(*due) != deadline) {
+            ctx.cancel_future(stale);
+        }
+        if let (None, Some(due)) = (self.timer, deadline) {
+            let handle = ctx.run_later(due.saturating_duration_since(Instant::now()), |actor, ctx| {
+                actor.timer = None;
+                actor.step(ctx, Ownership::tick);
+            });
+            self.timer = Some((due, handle));
+        }
+    }
+
+    fn retire_if_unwatched(&mut self, ctx: &mut Context<Self>) {
+        let is_relay = matches!(self.ownership.role(), Role::Relay { .. }) && self.ownership.is_settled();
+        if is_relay && self.feed.idle_time().is_some_and(|idle| idle >= self.node.settings.relay_idle) {
+            self.retire(ctx);
+        }
+    }
+
+    fn retire(&mut self, ctx: &mut Context<Self>) {
+        self.table.remove(&self.id, &self.feed);
+        self.relay = None;
+        ctx.stop();
+    }
+
+    fn join(&mut self, join: Join, ctx: &mut Context<Self>) {
+        let reader = join.options.reader;
+        self.waiting.push(join);
+        self.step(ctx, |ownership, _| {
+            // The other node may know of a takeover that the directory has not announced, or cannot.
+            if let Reader::Relay(request) = reader
+                && ownership.role() != Role::Vacant
+            {
+                ownership.observe(Record::live(request.epoch));
+            }
+        });
+    }
+
+    fn link_changed(&mut self, event: LinkEvent, ctx: &mut Context<Self>) {
+        match event {
+            LinkEvent::Up(path) => {
+                self.upstream_path = path;
+                self.step(ctx, |ownership, _| ownership.link_up());
+            }
+            LinkEvent::Down => self.step(ctx, Ownership::link_down),
+            LinkEvent::Ended => {
+                self.has_all_earlier_items = true;
+                self.step(ctx, Ownership::link_ended);
+            }
+            LinkEvent::Source(epoch) => self.step(ctx, |ownership, _| ownership.observe(Record::live(epoch))),
+        }
+    }
+}
+
+/// This runs after a panic too, which `Actor::stopped` does not. An actor that retired has nothing left to end.
+impl Drop for StreamActor {
+    fn drop(&mut self) {
+        self.table.remove(&self.id, &self.feed);
+        self.feed.end(Ending::Unreachable);
+        let role = self.ownership.role();
+        if let Some(epoch) = role.epoch().filter(|_| role.is_local()) {
+            // Other nodes then give the publisher its grace period, as if this node had lost it.
+            let cluster = self.node.cluster.clone();
+            let id = self.id.clone();
+            self.node.workers.control.spawn(async move { _ = cluster.offer(&id, Record::lost(epoch)).await });
+        }
+    }
+}
+
+impl Actor for StreamActor {
+    type Context = Context<Self>;
+
+    fn started(&mut self, ctx: &mut Context<Self>) {
+        ctx.run_interval(
+            (self.node.settings.relay_idle / 2).max(Duration::from_millis(250)),
+            Self::retire_if_unwatched,
+        );
+    }
+}
+
+impl Handler<StreamMessage> for StreamActor {
+    type Result = ();
+
+    fn handle(&mut self, message: StreamMessage, ctx: &mut Context<Self>) {
+        // A stopping actor is still handed the rest of its mailbox. Dropping a request makes its sender try a new actor.
+        if !ctx.state().alive() {
+            return;
+        }
+        match message {
+            StreamMessage::Join(join) => self.join(join, ctx),
+            StreamMessage::Publish(reply) => {
+                self.counter += 1;
+                let ticket = Ticket(self.counter);
+                self.publishers.insert(ticket, PublisherSlot::Waiting(reply));
+                self.step(ctx, |ownership, now| ownership.publisher_arrived(ticket, now));
+            }
+            StreamMessage::PublisherLeft { ticket, finished } => {
+                if self.publishers.remove(&ticket).is_some() {
+                    crate::throttled!(info, stream = ?self.id, finished, "a publisher left");
+                    self.unclaimed_buffer.take_if(|_| self.feed.buffered_bytes() == 0);
+                }
+                self.step(ctx, |ownership, now| ownership.publisher_left(ticket, finished, now));
+            }
+            StreamMessage::Record(record) => self.step(ctx, |ownership, _| ownership.observe(record)),
+            StreamMessage::Resync => self.step(ctx, |ownership, _| ownership.resync()),
+            StreamMessage::Terminate => self.step(ctx, |ownership, _| ownership.terminate()),
+            StreamMessage::Link { number, event } => {
+                if self.relay.as_ref().is_some_and(|relay| relay.number == number) {
+                    self.link_changed(event, ctx);
+                }
+            }
+            #[cfg(test)]
+            StreamMessage::Panic => panic!("a test asked for it"),
+        }
+    }
+}

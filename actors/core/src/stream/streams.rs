@@ -1,0 +1,121 @@
+//! The streams that are on this node, or are being looked for.
+
+use std::{ops::Bound, sync::Arc};
+
+use actix::{Actor, Recipient};
+use tokio::sync::oneshot;
+use weir_protocol::{
+    Record, SourceState, StreamId,
+    ownership::{Ending, Eviction, Role},
+};
+
+use super::{
+    actor::StreamActor,
+    messages::{Join, JoinOptions, Joined, StreamMessage},
+    source_watch::SourceWatch,
+    table::{Entry, Table},
+    writer::SourceWriter,
+};
+use crate::{
+    context::NodeContext,
+    feed::{Feed, Snapshot},
+};
+
+/// An actor drops a request when it stops, which is rare. One that drops it this often is failing on it.
+const MAX_TRIES: usize = 16;
+
+#[derive(Clone)]
+pub struct Streams {
+    node: Arc<NodeContext>,
+    table: Arc<Table>,
+}
+
+impl Streams {
+    pub fn new(node: Arc<NodeContext>) -> Self {
+        Self { node, table: Arc::default() }
+    }
+
+    /// Visits the streams after `after` in order, until `visit` returns false.
+    pub fn scan(&self, after: Option<&str>, mut visit: impl FnMut(&StreamId, Snapshot) -> bool) {
+        let range = (after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
+        let entries = self.table.entries.lock();
+        let feeds: Vec<_> =
+            entries.range::<str, _>(range).map(|(id, entry)| (id.clone(), entry.feed.clone())).collect();
+        drop(entries);
+        let snapshots = feeds.iter().map(|(id, feed)| (id, feed.snapshot()));
+        snapshots.filter(|(_, snapshot)| snapshot.role != Role::Vacant).all(|(id, snapshot)| visit(id, snapshot));
+    }
+
+    /// How many have their source here, and how many are relayed.
+    pub fn count(&self) -> (usize, usize) {
+        let mut sources = 0;
+        let mut relayed = 0;
+        self.scan(None, |_, snapshot| {
+            *(if snapshot.role.is_local() { &mut sources } else { &mut relayed }) += 1;
+            true
+        });
+        (sources, relayed)
+    }
+
+    /// Returns whether the stream is on this node.
+    pub fn terminate(&self, id: &StreamId) -> bool {
+        self.send(id, StreamMessage::Terminate)
+    }
+
+    pub fn observe(&self, id: &StreamId, record: Record) {
+        self.send(id, StreamMessage::Record(record));
+        if record.state == SourceState::Live {
+            self.table.watches.announce(id);
+        }
+    }
+
+    /// Announcements may have been missed.
+    pub fn resync(&self) {
+        self.table.entries.lock().values().for_each(|entry| entry.actor.do_send(StreamMessage::Resync));
+        self.table.watches.announce_all();
+    }
+
+    pub(crate) fn watch_source(&self, id: &StreamId) -> SourceWatch {
+        self.table.watches.watch(id)
+    }
+
+    pub(crate) async fn publish(&self, id: &StreamId) -> Result<SourceWriter, Eviction> {
+        self.request(id, StreamMessage::Publish).await.unwrap_or(Err(Eviction::Failed))
+    }
+
+    pub(crate) async fn join(&self, id: &StreamId, options: JoinOptions) -> Joined {
+        let joined = self.request(id, |reply| StreamMessage::Join(Join { options, reply })).await;
+        joined.unwrap_or(Joined::Ended(Ending::Unreachable))
+    }
+
+    pub(super) fn send(&self, id: &StreamId, message: StreamMessage) -> bool {
+        self.table.entries.lock().get(id).map(|entry| entry.actor.do_send(message)).is_some()
+    }
+
+    /// An actor that stops leaves the table first, so a request that it drops finds a new one.
+    async fn request<T>(&self, id: &StreamId, message: impl Fn(oneshot::Sender<T>) -> StreamMessage) -> Option<T> {
+        for _ in 0..MAX_TRIES {
+            let (reply, answer) = oneshot::channel();
+            self.actor(id).do_send(message(reply));
+            match answer.await {
+                Ok(answer) => return Some(answer),
+                // An actor that is unwinding may drop its mailbox just before it leaves the table.
+                Err(_) => tokio::time::sleep(std::time::Duration::from_millis(1)).await,
+            }
+        }
+        None
+    }
+
+    fn actor(&self, id: &StreamId) -> Recipient<StreamMessage> {
+        let mut entries = self.table.entries.lock();
+        let entry = entries.entry(id.clone()).or_insert_with(|| {
+            let feed = Feed::new(&self.node.storage);
+            let Self { node, table } = self.clone();
+            let id = id.clone();
+            let actor_feed = feed.clone();
+            let start = |_: &mut _| StreamActor::new(node, table, id, actor_feed);
+            Entry { actor: StreamActor::start_in_arbiter(&self.node.workers.control, start).recipient(), feed }
+        });
+        entry.actor.clone()
+    }
+}

@@ -1,0 +1,162 @@
+//! Video on demand, from the data folder. The reading is done off the actors' threads, a little at a time.
+
+use std::{
+    collections::VecDeque,
+    fs::{self, File},
+    io::{self, Read, Seek, SeekFrom},
+    os::unix::fs::FileExt,
+    path::{Path, PathBuf},
+    sync::Arc,
+    task::{Context, Poll, ready},
+};
+
+use futures_util::FutureExt;
+use tokio::task::{JoinHandle, spawn_blocking};
+use weir_media::{
+    Bitrates, MediaError, Micros, Sample, Stamp, Tracks,
+    file::{Input, Recording},
+};
+use weir_protocol::{Payload, Position};
+
+use super::event::Event;
+use crate::{context::NodeContext, feed::Item, grant::PlayGrant, paths::find_inside, session::CloseReason};
+
+const SUFFIXES: [&str; 6] = ["", ".mp4", ".webm", ".mkv", ".ts", ".m3u8"];
+const BATCH_FRAMES: usize = 64;
+const BATCH_BYTES: usize = 512 << 10;
+const MAX_PLAYLIST_BYTES: u64 = 16 << 20;
+
+type Batch = (Recording, Result<Vec<Sample>, MediaError>);
+
+pub(super) struct FileReader {
+    node: Arc<NodeContext>,
+    pub tracks: Tracks,
+    pub duration: Micros,
+    pub bitrates: Bitrates,
+    /// A frame that was read and put back.
+    pub held: Option<Arc<Item>>,
+    /// Unset while it is being read.
+    recording: Option<Recording>,
+    reading: Option<JoinHandle<Batch>>,
+    seek_to: Option<Micros>,
+    ready: VecDeque<Sample>,
+}
+
+impl FileReader {
+    /// `None` if there is no such file.
+    pub async fn open(node: &Arc<NodeContext>, grant: &PlayGrant) -> Option<Result<Self, MediaError>> {
+        let root = node.settings.data_dir.clone();
+        let name = grant.stream().clone();
+        let opening = spawn_blocking(move || {
+            let path = SUFFIXES.iter().find_map(|suffix| find_inside(&root, &format!("{}{suffix}", name.as_str())))?;
+            Some(input(&path).map_err(MediaError::from).and_then(Recording::open))
+        });
+        Some(opening.await.ok()??.map(|recording| Self {
+            node: node.clone(),
+            tracks: recording.tracks.clone(),
+            duration: recording.duration,
+            bitrates: recording.bitrates.clone(),
+            recording: Some(recording),
+            held: None,
+            reading: None,
+            seek_to: None,
+            ready: VecDeque::new(),
+        }))
+    }
+
+    pub fn seek(&mut self, time: Micros) {
+        self.held = None;
+        self.ready.clear();
+        self.seek_to = Some(time);
+    }
+
+    pub fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<Event, CloseReason>> {
+        if let Some(item) = self.held.take() {
+            return Poll::Ready(Ok(Event::Item(item)));
+        }
+        let failed = |error: &dyn ToString| Poll::Ready(Err(CloseReason::Unplayable(error.to_string().into())));
+        loop {
+            if let Some(sample) = self.ready.pop_front() {
+                let item =
+                    Item::new(Position::BEFORE_ALL, Stamp::default(), Payload::Frame(sample), &self.node.storage);
+                return item.map_or_else(|error| failed(&error), |item| Poll::Ready(Ok(Event::Item(item.into()))));
+            }
+            if let Some(recording) = self.recording.take() {
+                let seek_to = self.seek_to.take();
+                self.reading = Some(spawn_blocking(move || read_batch(recording, seek_to)));
+            }
+            let Some(reading) = &mut self.reading else { return Poll::Ready(Ok(Event::EndOfFile)) };
+            let read = ready!(reading.poll_unpin(cx));
+            self.reading = None;
+            let Ok((recording, samples)) = read else { return failed(&"the file cannot be read") };
+            self.recording = Some(recording);
+            match samples {
+                _ if self.seek_to.is_some() => {}
+                Ok(samples) if samples.is_empty() => return Poll::Ready(Ok(Event::EndOfFile)),
+                Ok(samples) => self.ready = samples.into(),
+                Err(error) => return failed(&error),
+            }
+        }
+    }
+}
+
+fn read_batch(mut recording: Recording, seek_to: Option<Micros>) -> Batch {
+    let mut read = || {
+        seek_to.into_iter().try_for_each(|time| recording.seek(time))?;
+        let mut samples = Vec::new();
+        let mut bytes = 0;
+        while samples.len() < BATCH_FRAMES
+            && bytes < BATCH_BYTES
+            && let Some(sample) = recording.next_sample()?
+        {
+            bytes += sample.frame.data.len();
+            samples.push(sample);
+        }
+        Ok(samples)
+    };
+    let samples = read();
+    (recording, samples)
+}
+
+fn input(path: &Path) -> io::Result<Box<dyn Input>> {
+    let (Some(folder), true) = (path.parent(), path.extension().is_some_and(|suffix| suffix == "m3u8")) else {
+        return Ok(Box::new(File::open(path)?));
+    };
+    let mut playlist = String::new();
+    let mut chain = Chain::default();
+    File::open(path)?.take(MAX_PLAYLIST_BYTES).read_to_string(&mut playlist)?;
+    for segment in playlist.lines().filter(|line| !line.starts_with('#')).filter_map(|name| find_inside(folder, name)) {
+        chain.length += fs::metadata(&segment)?.len();
+        chain.segments.push((chain.length, segment));
+    }
+    Ok(Box::new(chain))
+}
+
+/// The segments of a playlist, as one file.
+#[derive(Default)]
+struct Chain {
+    /// Each with where it ends.
+    segments: Vec<(u64, PathBuf)>,
+    length: u64,
+    at: u64,
+}
+
+impl Read for Chain {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let index = self.segments.partition_point(|(end, _)| *end <= self.at);
+        let Some((_, path)) = self.segments.get(index) else { return Ok(0) };
+        let start = index.checked_sub(1).map_or(0, |before| self.segments[before].0);
+        File::open(path)?.read_at(buffer, self.at - start).inspect(|read| self.at += *read as u64)
+    }
+}
+
+impl Seek for Chain {
+    fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
+        self.at = match to {
+            SeekFrom::Start(at) => at,
+            SeekFrom::End(step) => self.length.saturating_add_signed(step),
+            SeekFrom::Current(step) => self.at.saturating_add_signed(step),
+        };
+        Ok(self.at)
+    }
+}

@@ -1,0 +1,164 @@
+//! Reads a live stream: joins it, and follows it through takeovers.
+
+use std::{
+    cmp::Ordering,
+    sync::Arc,
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use futures_util::{FutureExt, future::LocalBoxFuture};
+use tokio::time::{sleep, timeout};
+use weir_media::Micros;
+use weir_protocol::{Epoch, ownership::Ending};
+
+use super::{
+    event::Event,
+    options::SubscribeOptions,
+    track_filter::{TrackFilter, Verdict},
+};
+use crate::{
+    context::NodeContext,
+    convert::View,
+    feed::{Item, Next, Reader, SourceInfo},
+    grant::PlayGrant,
+    session::CloseReason,
+    socket::SocketError,
+    stream::{JoinOptions, Joined, Referral, Streams},
+};
+
+/// An encoder may be told of a publish before its streaming server is.
+const ON_AIR_TIMEOUT: Duration = Duration::from_secs(20);
+/// Time for the last frames of a publish to pass the converters.
+const LAST_FRAMES_WAIT: Duration = Duration::from_millis(300);
+
+pub(super) struct LiveReader {
+    pub view: View,
+    pub source: SourceInfo,
+    /// An item that comes before the view's next.
+    pub held: Option<Arc<Item>>,
+    only_source: bool,
+    filter: Option<Box<TrackFilter>>,
+    publish: Option<Box<OnePublish>>,
+}
+
+/// Keeps an encoder from following a channel to its next publisher.
+struct OnePublish {
+    epoch: Option<Epoch>,
+    /// Unset once the publish is over.
+    ending: Option<LocalBoxFuture<'static, ()>>,
+}
+
+impl LiveReader {
+    pub async fn open(
+        node: &Arc<NodeContext>,
+        streams: &Streams,
+        grant: &PlayGrant,
+        options: SubscribeOptions,
+    ) -> Result<Self, CloseReason> {
+        let SubscribeOptions { mut start, only_source, edge, zero_copy, .. } = options;
+        let mut on_air = grant.publish.clone();
+        if let Some(on_air) = &mut on_air
+            && !matches!(timeout(ON_AIR_TIMEOUT, on_air.wait_for(|is_on_air| *is_on_air)).await, Ok(Ok(_)))
+        {
+            return Err(Ending::Over.into());
+        }
+        let relay = options.relay.filter(|_| grant.is_peer);
+        let is_node = relay.is_some() || edge.is_some();
+        let reader = relay.map_or(Reader::Viewer { zero_copy }, Reader::Relay);
+        start.window |= is_node;
+        let (cursor, source) = match streams.join(&grant.stream, JoinOptions { reader, start, only_source, edge }).await
+        {
+            Joined::Watching(cursor, source) => (cursor, source),
+            Joined::Ended(ending) => return Err(ending.into()),
+            Joined::Referred(referral) => return Err(CloseReason::Referred(referral)),
+        };
+        let view = View::new(node.clone(), cursor, (!is_node).then_some(options.form), reader, start);
+        if options.track_filter.is_some() {
+            view.cursor().let_audio_wait();
+        }
+        let publish = on_air.map(|mut on_air| {
+            let ending = async move {
+                while on_air.changed().await.is_ok() {}
+                sleep(LAST_FRAMES_WAIT).await;
+            };
+            Box::new(OnePublish { epoch: source.epoch, ending: Some(ending.boxed_local()) })
+        });
+        let filter = options.track_filter.map(|why_unsupported| Box::new(TrackFilter::new(why_unsupported)));
+        Ok(Self { view, source, held: None, only_source, filter, publish })
+    }
+
+    /// `is_sending` tells that the socket has not taken all that it was given. No item comes then.
+    pub fn poll(&mut self, cx: &mut Context<'_>, is_sending: bool) -> Poll<Result<Event, CloseReason>> {
+        let is_over = self.publish.as_mut().is_some_and(|publish| publish.poll_over(cx));
+        loop {
+            let next = match self.held.take_if(|_| !is_sending) {
+                Some(item) => Next::Item(item),
+                None => match self.view.poll(cx, is_sending) {
+                    Poll::Ready(next) => next,
+                    Poll::Pending if is_over && !is_sending => Next::Ended(Ending::Over),
+                    Poll::Pending => return Poll::Pending,
+                },
+            };
+            return Poll::Ready(match next {
+                Next::Item(item) => match self.select(item)? {
+                    Some(event) => Ok(event),
+                    None => continue,
+                },
+                Next::Skipped(count) => {
+                    self.filter.iter_mut().for_each(|filter| filter.resync());
+                    Ok(Event::Gap(count))
+                }
+                Next::SourceChanged(source) => self.follow(source),
+                Next::Notes(notes) => Ok(Event::Notes(notes)),
+                Next::Shed => Err(SocketError::Stalled.into()),
+                Next::Ended(ending) => Err(ending.into()),
+                Next::Failed(reason) => Err(CloseReason::Unplayable(reason)),
+            });
+        }
+    }
+
+    /// `None` if the item is not for this viewer.
+    fn select(&mut self, item: Arc<Item>) -> Result<Option<Event>, CloseReason> {
+        match self.publish.as_ref().map(|publish| Some(item.position.epoch).cmp(&publish.epoch)) {
+            Some(Ordering::Less) => return Ok(None),
+            Some(Ordering::Greater) => return Err(Ending::Over.into()),
+            Some(Ordering::Equal) | None => {}
+        }
+        let (Some(filter), Some(sample)) = (&mut self.filter, item.sample()) else {
+            return Ok(Some(Event::Item(item)));
+        };
+        Ok(match filter.offer(sample)? {
+            Verdict::Pass => Some(Event::Item(item)),
+            Verdict::Drop => None,
+            Verdict::SeekToKeyframe(track) => {
+                self.view.seek(track, Micros::MAX);
+                None
+            }
+            Verdict::Announce(tracks) => {
+                let time = sample.frame.dts;
+                self.held = Some(item);
+                Some(Event::Tracks(tracks, time))
+            }
+        })
+    }
+
+    fn follow(&mut self, source: SourceInfo) -> Result<Event, CloseReason> {
+        self.source = source;
+        match (self.view.reader, self.source.epoch) {
+            (Reader::Viewer { .. }, _) if self.only_source && !self.source.is_source => Err(Ending::Unreachable.into()),
+            // Each source has a tree of its own.
+            (Reader::Relay(request), Some(epoch)) if epoch > request.epoch => {
+                Err(CloseReason::Referred(Referral::Source(epoch)))
+            }
+            _ => Ok(Event::SourceChanged),
+        }
+    }
+}
+
+impl OnePublish {
+    fn poll_over(&mut self, cx: &mut Context<'_>) -> bool {
+        self.ending.take_if(|ending| ending.poll_unpin(cx).is_ready());
+        self.ending.is_none()
+    }
+}

@@ -1,0 +1,14 @@
+//! The reading end of a stream, and the one loop that every face's viewers run in.
+
+mod event;
+mod file;
+mod live;
+mod options;
+mod play;
+mod reader;
+mod track_filter;
+
+pub use event::Event;
+pub use options::SubscribeOptions;
+pub use play::{Sink, Starved};
+pub use reader::Subscriber;

@@ -1,0 +1,42 @@
+//! How a face wants to read a stream.
+
+use weir_media::Track;
+use weir_protocol::{Instance, fragments::RelayRequest};
+
+use crate::feed::{Form, Start};
+
+#[derive(Debug, Clone, Copy)]
+pub struct SubscribeOptions {
+    /// Another node gets the source's own items, whatever this says.
+    pub form: Form,
+    pub start: Start,
+    /// For a face that carries one video and one audio track, from the last keyframe on. It says why the face cannot
+    /// carry a track, if it cannot.
+    pub track_filter: Option<fn(&Track) -> Option<&'static str>>,
+    /// If the stream is not live, play the file of its name in the data folder.
+    pub or_file: bool,
+    /// The viewer's socket can take `sendfile`.
+    pub zero_copy: bool,
+    /// Only while the source is on this node.
+    pub only_source: bool,
+    /// Set if the viewer is a node with this one as its fixed upstream.
+    pub edge: Option<Instance>,
+    /// It counts only with the grant of a node of this cluster.
+    pub relay: Option<RelayRequest>,
+}
+
+impl SubscribeOptions {
+    /// From the newest item.
+    pub fn new(form: Form) -> Self {
+        Self {
+            form,
+            start: Start::NEWEST,
+            track_filter: None,
+            or_file: false,
+            zero_copy: false,
+            only_source: false,
+            edge: None,
+            relay: None,
+        }
+    }
+}

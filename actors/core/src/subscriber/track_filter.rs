@@ -1,0 +1,59 @@
+//! Picks one video and one audio track, for a viewer that has no controls, and starts at a keyframe.
+
+use weir_media::{Kind, Sample, Track, Tracks};
+
+use crate::session::CloseReason;
+
+pub(super) enum Verdict {
+    Pass,
+    Drop,
+    /// Go back to the last keyframe of this video track. Without one, any frame will do.
+    SeekToKeyframe(Option<u8>),
+    /// Announce these tracks, and then offer the frame again.
+    Announce(Tracks),
+}
+
+pub(super) struct TrackFilter {
+    why_unsupported: fn(&Track) -> Option<&'static str>,
+    source: Tracks,
+    carried: Tracks,
+    has_sought: bool,
+    awaits_key: bool,
+}
+
+impl TrackFilter {
+    pub fn new(why_unsupported: fn(&Track) -> Option<&'static str>) -> Self {
+        Self {
+            why_unsupported,
+            source: Tracks::default(),
+            carried: Tracks::default(),
+            has_sought: false,
+            awaits_key: true,
+        }
+    }
+
+    /// Frames were missed, so video goes on at the next keyframe.
+    pub fn resync(&mut self) {
+        self.awaits_key = true;
+    }
+
+    pub fn offer(&mut self, sample: &Sample) -> Result<Verdict, CloseReason> {
+        if !std::mem::replace(&mut self.has_sought, true) {
+            let carried = sample.tracks.pair(self.why_unsupported);
+            return Ok(Verdict::SeekToKeyframe(carried.first(Kind::Video).map(|track| track.id)));
+        }
+        if self.source != sample.tracks {
+            let before = std::mem::replace(&mut self.carried, sample.tracks.pair(self.why_unsupported));
+            self.source = sample.tracks.clone();
+            self.awaits_key |= before.first(Kind::Video) != self.carried.first(Kind::Video);
+            if self.carried.all().is_empty() {
+                return Err(CloseReason::Unplayable(self.carried.notes().join("; ").into()));
+            }
+            return Ok(Verdict::Announce(self.carried.clone()));
+        }
+        let Some(track) = self.carried.get(sample.frame.track) else { return Ok(Verdict::Drop) };
+        let is_video = track.kind() == Kind::Video;
+        self.awaits_key &= !(is_video && sample.frame.is_key);
+        Ok(if is_video && self.awaits_key { Verdict::Drop } else { Verdict::Pass })
+    }
+}

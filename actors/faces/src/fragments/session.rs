@@ -1,0 +1,47 @@
+//! One connection, from its first message to its close.
+
+use tokio::time::timeout;
+use weir_core::{CloseReason, Hub, Session, grant::PeerGrant, session::Connection};
+use weir_protocol::fragments::{Fault, HEARTBEAT, Request, Server, limits};
+
+use super::{last_message::last_message, publisher::publish, requests::Requests, viewer::Viewer};
+
+pub(super) fn start(hub: &Hub, face: &'static str, connection: Connection) {
+    let (socket, client) = hub.websocket(connection, limits(0), HEARTBEAT);
+    let mut requests = Box::new(Requests::new(socket, hub.settings().fragments_max_size.0));
+    let peer = client.peer;
+    let session_hub = hub.clone();
+    // Most sessions are idle viewers. Every other step is boxed, so that they keep no room for it.
+    hub.start_session(face, client, async move |session| {
+        let reason = match Box::pin(open(&session_hub, &session, &mut requests, peer)).await {
+            Ok(mut viewer) => viewer.play(&session, &mut requests).await,
+            Err(reason) => reason,
+        };
+        Box::pin(close(&session, &mut requests, reason)).await;
+    });
+}
+
+/// A publisher's whole session runs in here, and so ends as an error.
+async fn open(
+    hub: &Hub,
+    session: &Session,
+    requests: &mut Requests,
+    peer: Option<PeerGrant>,
+) -> Result<Box<Viewer>, CloseReason> {
+    let too_late = |_| CloseReason::protocol(Fault::protocol("no PUSH or PULL came within 30 s"));
+    match timeout(Server::OPENING_TIMEOUT, session.unless_closed(requests.next())).await.map_err(too_late)?? {
+        Request::Push(push) => Err(publish(hub, session, requests, push).await),
+        Request::Pull(pull) => Viewer::open(hub, session, requests, pull, peer).await.map(Box::new),
+        _ => Err(CloseReason::Finished),
+    }
+}
+
+async fn close(session: &Session, requests: &mut Requests, reason: CloseReason) {
+    session.end(&reason);
+    let socket = &mut requests.socket;
+    if let Some(code) = reason.close_code() {
+        last_message(&reason, session.info().role()).into_iter().for_each(|message| socket.send_text(message));
+        socket.send_close(code, "");
+        socket.linger(reason.linger()).await;
+    }
+}

@@ -1,0 +1,102 @@
+//! The face's paths, and its sessions.
+
+use std::sync::Arc;
+
+use actix_web::http::StatusCode;
+use async_trait::async_trait;
+use weir_config::Loaded;
+use weir_core::{
+    Face, Hub,
+    channel::Origin,
+    face::{Handshake, PathMatch, Serve, StartFace},
+    http::Problem,
+    ingest::Ingest,
+    session::Connection,
+};
+use weir_protocol::{
+    control::{IngestProtocol, Name},
+    websocket::Limits,
+};
+
+use super::{publisher::publish, receiver::receive};
+
+const HEARTBEAT: &str = "h";
+
+pub struct MediaRecorder {
+    hub: Hub,
+    ingest: Ingest,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Action {
+    Publish,
+    Receive,
+    /// Gets the stream's beginning in one message.
+    Probe,
+}
+
+/// The channel, the key and the action.
+fn parse_path(path: &str) -> Option<(&str, &str, Action)> {
+    let ["", channel, key, action] = path.split('/').collect::<Vec<_>>()[..] else { return None };
+    let action = match action {
+        "publish" => Action::Publish,
+        "receive" | "receive-clear-cache" => Action::Receive,
+        "probe" => Action::Probe,
+        _ => return None,
+    };
+    Some((channel, key, action))
+}
+
+impl StartFace for MediaRecorder {
+    type Settings = ();
+
+    fn start(hub: Hub, (): (), _: &Loaded) -> anyhow::Result<Self> {
+        let url = url::Url::parse(&hub.url())?;
+        let origin = Origin {
+            ingest: IngestProtocol::Websocket,
+            host: url.host_str().unwrap_or_default().into(),
+            port: url.port_or_known_default().unwrap_or_default(),
+            is_tls: url.scheme() == "wss",
+            reports_silence: true,
+        };
+        Ok(Self { ingest: Ingest::register(&hub, origin), hub })
+    }
+}
+
+#[async_trait(?Send)]
+impl Face for MediaRecorder {
+    fn name(&self) -> &'static str {
+        "browser"
+    }
+
+    fn matches(&self, handshake: &Handshake<'_>) -> Option<PathMatch> {
+        parse_path(handshake.path()).map(|_| PathMatch::Pattern)
+    }
+
+    async fn upgrade(self: Arc<Self>, handshake: &Handshake<'_>) -> Result<Serve, Problem> {
+        let (channel, key, action) = parse_path(handshake.path()).ok_or_else(Problem::no_websocket)?;
+        let name = |text: &str| text.parse::<Name>().map_err(|error| Problem::new(StatusCode::BAD_REQUEST, error));
+        let channel = name(channel)?;
+        let key = name(key)?;
+        Ok(Box::new(move |connection| self.serve(connection, channel, key, action)))
+    }
+}
+
+impl MediaRecorder {
+    fn serve(self: Arc<Self>, connection: Connection, channel: Name, key: Name, action: Action) {
+        let binary = if action == Action::Publish { self.hub.settings().fragments_max_size.0 } else { 0 };
+        let (mut socket, client) = self.hub.websocket(connection, Limits { text: 1024, binary }, HEARTBEAT);
+        socket.allow_silence();
+        self.hub.clone().start_session(self.name(), client, async move |session| {
+            let Self { hub, ingest } = &*self;
+            let Err(reason) = match action {
+                Action::Publish => publish(hub, ingest, &session, &mut socket, &channel, &key).await,
+                _ => receive(hub, ingest, &session, &mut socket, &channel, &key, action == Action::Probe).await,
+            };
+            if reason.is_error() {
+                socket.send_text(format!("ERROR: {reason}"));
+            }
+            session.end_websocket(&mut socket, &reason).await;
+        });
+    }
+}

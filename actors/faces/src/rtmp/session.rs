@@ -1,0 +1,100 @@
+//! One RTMP connection, which publishes a channel or plays any stream.
+
+use std::{convert::Infallible, future::poll_fn, time::Duration};
+
+use tokio::time::timeout;
+use weir_core::{
+    CloseReason, Hub, Session,
+    channel::KeyCheck,
+    feed::Form,
+    grant::PlayGrant,
+    ingest::Ingest,
+    session::{Connection, SessionRole},
+    socket::SocketError,
+    subscriber::SubscribeOptions,
+};
+use weir_media::{Codec, flv};
+use weir_protocol::{StreamId, ownership::Ending, rtmp::Event};
+
+use super::{connection::RtmpConnection, path::split_path};
+
+const OPENING_TIMEOUT: Duration = Duration::from_secs(10);
+const FAILED: &str = "NetStream.Failed";
+
+pub(super) fn start(hub: &Hub, face: &'static str, ingest: Ingest, connection: Connection) {
+    let Connection { transport, client, .. } = connection;
+    let mut rtmp = RtmpSession { hub: hub.clone(), ingest, connection: RtmpConnection::new(transport), status: FAILED };
+    hub.start_session(face, client, async move |session| {
+        let Err(reason) = rtmp.run(&session).await;
+        session.end(&reason);
+        rtmp.close(&reason).await;
+    });
+}
+
+struct RtmpSession {
+    hub: Hub,
+    ingest: Ingest,
+    connection: RtmpConnection,
+    /// The status code that a failure would have now.
+    status: &'static str,
+}
+
+impl RtmpSession {
+    async fn run(&mut self, session: &Session) -> Result<Infallible, CloseReason> {
+        let opening = session.unless_closed(poll_fn(|cx| self.connection.poll_command(cx)));
+        match timeout(OPENING_TIMEOUT, opening).await.map_err(|_| SocketError::Silent)?? {
+            Event::Publish { app, name } => Box::pin(self.publish(session, &app, &name)).await,
+            Event::Play { app, name } => self.play(session, &app, &name).await,
+            Event::Stop => Err(CloseReason::Finished),
+        }
+    }
+
+    async fn publish(&mut self, session: &Session, app: &str, name: &str) -> Result<Infallible, CloseReason> {
+        self.status = "NetStream.Publish.BadName";
+        let (channel, key) = split_path(app, name);
+        let grant = self.ingest.authorize_publish(session, &channel, &key).await?;
+        let mut publisher = self.hub.publish(grant).await?;
+        self.connection.server.accept_publish();
+        let reason = publisher.run(session, &mut self.connection).await;
+        publisher.close(session, &reason);
+        Err(reason)
+    }
+
+    async fn play(&mut self, session: &Session, app: &str, name: &str) -> Result<Infallible, CloseReason> {
+        self.status = "NetStream.Play.StreamNotFound";
+        let (stream, key) = split_path(app, name);
+        let grant = self.authorize_play(&stream, &key).await?;
+        session.set_role(SessionRole::Viewer, grant.stream());
+        let form = Form::Frames(Some(Codec::Aac));
+        let options = SubscribeOptions { track_filter: Some(flv::why_unsupported), ..SubscribeOptions::new(form) };
+        let mut subscriber = self.hub.subscribe(grant, options).await?;
+        self.status = FAILED;
+        self.connection.server.accept_play();
+        Err(subscriber.play(session, &mut self.connection).await)
+    }
+
+    /// The key of a publish on this node opens that publish. Anything else is taken for a token.
+    async fn authorize_play(&self, stream: &str, key: &str) -> Result<PlayGrant, CloseReason> {
+        if let (Ok(channel), Ok(key)) = (stream.parse(), key.parse())
+            && let KeyCheck::Valid(grant) = self.ingest.authorize_play(channel, key).await
+        {
+            return Ok(grant);
+        }
+        let stream = stream.parse::<StreamId>().map_err(|error| CloseReason::Refused(error.to_string()))?;
+        Ok(self.hub.authorize_play(stream, key)?)
+    }
+
+    async fn close(&mut self, reason: &CloseReason) {
+        let server = &mut self.connection.server;
+        match reason {
+            CloseReason::Ended(Ending::Over) if self.status == FAILED => server.end_play(),
+            // Encoders and players come back after a bare close.
+            CloseReason::Finished | CloseReason::Restarting => {}
+            reason => server.fail(self.status, &reason.to_string()),
+        }
+        if reason.close_code().is_some() {
+            self.connection.queue_output();
+            self.connection.socket.linger(reason.linger()).await;
+        }
+    }
+}

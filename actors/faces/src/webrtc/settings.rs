@@ -1,0 +1,82 @@
+//! The WebRTC settings, and their types.
+
+use std::{
+    net::{IpAddr, SocketAddr},
+    num::NonZeroUsize,
+};
+
+use weir_config::{FromText, Host, Listen, Secret, items};
+
+weir_config::settings!(RtcSettings {
+    /// The one UDP address for all WebRTC peers
+    listen: Listen = "rtc.listen", "127.0.0.1:8189";
+    /// The IP addresses, with or without a port, at which peers reach it; unset is the listener's own
+    public_address: PublicAddresses = "rtc.public_address", "";
+    /// The video codecs that publishers may use, the preferred one first
+    codecs: VideoCodecs = "rtc.codecs", "h264,vp8,vp9,av1";
+    /// A STUN server that tells this node its public address
+    stun: Option<IceServer> = "rtc.stun", "";
+    /// A TURN server through which peers can reach this node
+    turn: Option<IceServer> = "rtc.turn", "";
+    /// The user on the TURN server
+    turn_username: Option<String> = "rtc.turn_username", "";
+    /// That user's password
+    turn_password: Option<Secret> = "rtc.turn_password", "";
+    /// Tell WHIP and WHEP clients the TURN server and its password, for their own use
+    turn_share: bool = "rtc.turn_share", "false";
+    /// Open requests on one signaling socket
+    max_requests: NonZeroUsize = "rtc.max_requests", "100";
+});
+
+/// An address without a port has the listener's.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct PublicAddresses(pub Vec<(IpAddr, Option<u16>)>);
+
+impl FromText for PublicAddresses {
+    fn from_text(text: &str) -> Result<Self, String> {
+        let parse = |item: &str| match item.parse::<SocketAddr>() {
+            Ok(address) => Some((address.ip(), Some(address.port()))),
+            Err(_) => item.parse().ok().map(|ip| (ip, None)),
+        };
+        items(text)
+            .map(parse)
+            .collect::<Option<_>>()
+            .map(Self)
+            .ok_or("write IP addresses, such as 203.0.113.7 or 203.0.113.7:8189".into())
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct VideoCodecs(pub Vec<&'static str>);
+
+impl FromText for VideoCodecs {
+    fn from_text(text: &str) -> Result<Self, String> {
+        const KNOWN: [&str; 4] = ["vp8", "h264", "vp9", "av1"];
+        let named: Option<Vec<_>> =
+            items(text).map(|item| KNOWN.into_iter().find(|name| name.eq_ignore_ascii_case(item))).collect();
+        let is_sound = |named: &Vec<&str>| {
+            !named.is_empty() && named.iter().enumerate().all(|(at, name)| !named[..at].contains(name))
+        };
+        named.filter(is_sound).map(Self).ok_or("write some of vp8, h264, vp9 and av1, each once".into())
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct IceServer {
+    pub url: String,
+    /// Unset if it is reached over TCP or TLS, which clients can use and a node cannot.
+    pub udp: Option<Host>,
+}
+
+impl FromText for IceServer {
+    fn from_text(text: &str) -> Result<Self, String> {
+        let parse = || {
+            let (scheme, rest) =
+                text.split_once(':').filter(|(scheme, _)| ["stun", "stuns", "turn", "turns"].contains(scheme))?;
+            let (host, transport) = rest.split_once("?transport=").unwrap_or((rest, "udp"));
+            let host = Host::parse(host, 3478).filter(|_| text.is_ascii() && ["udp", "tcp"].contains(&transport))?;
+            Some(Self { url: text.into(), udp: (transport == "udp" && !scheme.ends_with('s')).then_some(host) })
+        };
+        parse().ok_or("write a URL such as stun:stun.example.com:3478 or turn:turn.example.com:3478".into())
+    }
+}

@@ -1,0 +1,114 @@
+//! The face's paths: `/{stream}.mp4` and its like, and `/json_{stream}.js`.
+
+use std::sync::Arc;
+
+use actix_web::{HttpRequest, HttpResponse, ResponseError, dev::RequestHead, http::header, web};
+use async_trait::async_trait;
+use weir_config::Loaded;
+use weir_core::{
+    Face, Hub,
+    face::{Handshake, PathMatch, Serve, StartFace},
+    feed::Form,
+    http::{IsTls, Problem, RequestAuth, media_resource, stream_id},
+    subscriber::SubscribeOptions,
+};
+use weir_media::{MILLISECOND, Micros};
+use weir_protocol::ws_frames::{Container, Selection, offline};
+
+use super::{
+    description::{self, Links},
+    publisher,
+    socket::FACE,
+    viewer,
+};
+
+pub struct WsFrames {
+    hub: Hub,
+}
+
+/// Each holds the stream's name, URL-encoded.
+enum Route<'a> {
+    Description(&'a str),
+    Media(&'a str, Container),
+}
+
+impl<'a> Route<'a> {
+    fn parse(path: &'a str) -> Option<Self> {
+        let (name, suffix) = path.strip_prefix('/')?.rsplit_once('.')?;
+        match name.strip_prefix("json_").filter(|_| suffix == "js") {
+            Some(name) => Some(Self::Description(name)),
+            None => Container::from_suffix(suffix).map(|container| Self::Media(name, container)),
+        }
+    }
+}
+
+impl StartFace for WsFrames {
+    type Settings = ();
+
+    fn start(hub: Hub, (): (), _: &Loaded) -> anyhow::Result<Self> {
+        Ok(Self { hub })
+    }
+}
+
+#[async_trait(?Send)]
+impl Face for WsFrames {
+    fn name(&self) -> &'static str {
+        FACE
+    }
+
+    fn routes(self: Arc<Self>, config: &mut web::ServiceConfig) {
+        config.service(media_resource(web::resource("/json_{stream:.+}.js").get(describe)));
+    }
+
+    fn matches(&self, handshake: &Handshake<'_>) -> Option<PathMatch> {
+        Route::parse(handshake.path()).map(|_| PathMatch::Pattern)
+    }
+
+    async fn upgrade(self: Arc<Self>, handshake: &Handshake<'_>) -> Result<Serve, Problem> {
+        let hub = self.hub.clone();
+        let auth = RequestAuth::of(handshake.head);
+        match Route::parse(handshake.path()).ok_or_else(Problem::no_websocket)? {
+            Route::Description(name) => {
+                let grant = auth.play(&hub, stream_id(name)?)?;
+                let links = links(handshake.head, name, handshake.is_tls);
+                Ok(Box::new(move |connection| description::start(hub, connection, grant, links)))
+            }
+            Route::Media(name, container)
+                if auth.parameter("push").is_some_and(|push| push != "0" && push != "false") =>
+            {
+                let grant = auth.publish(&hub, stream_id(name)?)?;
+                Ok(Box::new(move |connection| publisher::start(hub, connection, grant, container)))
+            }
+            Route::Media(name, container) => {
+                let selection = Selection::new(container, |name| auth.parameter(name).map(Into::into));
+                let buffer_millis = auth.parameter("buffer").and_then(|millis| millis.parse::<u32>().ok());
+                let buffer = buffer_millis.map_or(0, Micros::from) * MILLISECOND;
+                let options =
+                    SubscribeOptions { or_file: true, ..SubscribeOptions::new(Form::Frames(selection.audio())) };
+                let subscriber = hub.subscribe(auth.play(&hub, stream_id(name)?)?, options).await?;
+                Ok(Box::new(move |connection| viewer::start(&hub, connection, subscriber, selection, buffer)))
+            }
+        }
+    }
+}
+
+async fn describe(request: HttpRequest, hub: web::Data<Hub>) -> Result<HttpResponse, Problem> {
+    let Some(Route::Description(name)) = Route::parse(request.uri().path()) else {
+        return Err(Problem::missing("stream", &[]));
+    };
+    let grant = RequestAuth::of(request.head()).play(&hub, stream_id(name)?)?;
+    let links = links(request.head(), name, request.conn_data().is_some_and(|IsTls(is_tls)| *is_tls));
+    Ok(match description::describe(&hub, grant, &links).await {
+        Ok(description) => HttpResponse::Ok().insert_header((header::CACHE_CONTROL, "no-store")).json(description),
+        Err(reason) => HttpResponse::build(Problem::from(reason).status_code()).json(offline()),
+    })
+}
+
+/// The headers can be believed, since the URLs go back only to the client that sent them.
+fn links(head: &RequestHead, name: &str, is_tls: bool) -> Links {
+    let header = |name: &str| head.headers.get(name).and_then(|value| value.to_str().ok()?.split(',').next());
+    let scheme = if is_tls || matches!(header("x-forwarded-proto"), Some("https" | "wss")) { "https" } else { "http" };
+    let host = header("x-forwarded-host").or(header("host")).unwrap_or("localhost");
+    let query = RequestAuth::of(head).token_query().map(|query| format!("?{query}")).unwrap_or_default();
+    Links { base: format!("{scheme}://{host}"), stream: name.into(), query }
+}

@@ -1,0 +1,90 @@
+//! The encoder's actor.
+
+use std::{collections::BTreeMap, rc::Rc, time::Duration};
+
+use actix::prelude::*;
+use tokio::{
+    sync::{mpsc, watch},
+    time::Instant,
+};
+use weir_config::Capacity;
+use weir_core::{channel::ControlEvent, clock, task::Alive};
+use weir_protocol::control::{Failure, Job, Message, Publication};
+
+use super::{
+    context::{EncoderContext, JobContext},
+    job,
+};
+
+/// Starts an encoder on this thread. Its jobs end when its link goes down.
+pub fn start(encoder: EncoderContext) -> Recipient<ControlEvent> {
+    let capacity = match encoder.settings.encoder_capacity {
+        Capacity::Jobs(jobs) => jobs.get(),
+        Capacity::Unlimited => 0,
+        Capacity::ByCores | Capacity::Off => std::thread::available_parallelism().map_or(1, |cores| cores.get() as u32),
+    };
+    Encoder { context: encoder.into(), capacity, link: None, jobs: BTreeMap::new(), _alive: Alive::new() }
+        .start()
+        .recipient()
+}
+
+struct Encoder {
+    context: Rc<EncoderContext>,
+    /// 0 is unlimited.
+    capacity: u32,
+    link: Option<mpsc::Sender<Message>>,
+    /// Each with the time by which it must stop reading, once there is one.
+    jobs: BTreeMap<Publication, (watch::Sender<Option<Instant>>, SpawnHandle)>,
+    _alive: Alive,
+}
+
+impl Actor for Encoder {
+    type Context = Context<Self>;
+}
+
+impl Encoder {
+    fn start_job(&mut self, job: Job, ctx: &mut Context<Self>) {
+        let (Some(link), false) = (self.link.clone(), self.jobs.contains_key(&job.stream)) else { return };
+        let stream = job.stream.clone();
+        let began_millis = clock::now().unix_micros / 1000;
+        let context = JobContext { encoder: self.context.clone(), job: job.into(), link, began_millis };
+        if self.capacity > 0 && self.jobs.len() >= self.capacity as usize {
+            return context.report(Message::Closed(stream, Some(Failure::new("CAPACITY", "this encoder is full"))));
+        }
+        tracing::info!(%stream, "a job began");
+        let (stop, stop_by) = watch::channel(None);
+        let work = job::run(context.clone(), stop_by).into_actor(self).map(move |outcome, encoder, _| {
+            let stream = context.job.stream.clone();
+            let failure = outcome.err();
+            tracing::info!(%stream, error = failure.as_ref().map(tracing::field::debug), "a job ended");
+            encoder.jobs.remove(&stream);
+            context.report(Message::Closed(stream, failure));
+        });
+        self.jobs.insert(stream, (stop, ctx.spawn(work)));
+    }
+}
+
+impl Handler<ControlEvent> for Encoder {
+    type Result = ();
+
+    fn handle(&mut self, event: ControlEvent, ctx: &mut Context<Self>) {
+        match event {
+            ControlEvent::Up(link) => {
+                let _ = self.link.insert(link).try_send(Message::Register { capacity: self.capacity, resumes: true });
+            }
+            // The jobs go to other encoders, which write on in the same places.
+            ControlEvent::Down => {
+                self.link = None;
+                std::mem::take(&mut self.jobs).into_values().for_each(|(_, work)| _ = ctx.cancel_future(work));
+            }
+            ControlEvent::Received(Message::EncodeStart(job)) => self.start_job(*job, ctx),
+            ControlEvent::Received(Message::EncodeStop { stream, grace_seconds }) => {
+                let by = Instant::now() + Duration::from_secs(grace_seconds.into());
+                self.jobs.get(&stream).inspect(|(stop, _)| {
+                    stop.send_modify(|earlier| *earlier = Some(earlier.map_or(by, |earlier| earlier.min(by))))
+                });
+            }
+            ControlEvent::Received(_) => {}
+        }
+    }
+}

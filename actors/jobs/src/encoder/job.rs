@@ -1,0 +1,205 @@
+//! One job: its source goes through ffmpeg into renditions, and beside that into previews.
+
+use std::time::Duration;
+
+use futures_util::{FutureExt, TryStreamExt};
+use tokio::{
+    sync::watch,
+    time::{Instant, sleep_until, timeout},
+};
+use weir_media::{Codec, Kind, SECOND, Sample, Tracks, matroska};
+use weir_protocol::{
+    control::{Failure, Resolution},
+    hls,
+};
+
+use super::{
+    archive::storage_failure,
+    context::{JobContext, Writers},
+    previews::Previewer,
+    rendition::Rendition,
+    source::Source,
+    transcode::{Rung, Transcoder},
+};
+
+/// How much of the source is read to learn its tracks and its frame rate.
+const PROBE_FRAMES: usize = 1024;
+const PROBE_BYTES: usize = 64 << 20;
+/// For what ffmpeg still holds when the source has ended.
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(10);
+
+struct Pipeline {
+    context: JobContext,
+    /// The source itself, if it needs no ffmpeg.
+    original: Option<Rendition>,
+    encoded: Vec<(Rung, Rendition)>,
+    transcoder: Option<Transcoder>,
+    previewer: Option<Previewer>,
+    source: Tracks,
+    carried: Tracks,
+}
+
+pub(super) async fn run(context: JobContext, mut stop_by: watch::Receiver<Option<Instant>>) -> Result<(), Failure> {
+    let mut stopped = Box::pin(async move {
+        loop {
+            let by = *stop_by.borrow_and_update();
+            tokio::select! {
+                () = sleep_until(by.unwrap_or_else(Instant::now)), if by.is_some() => return,
+                changed = stop_by.changed() => if changed.is_err() { return },
+            }
+        }
+    });
+    let (mut source, first) = tokio::select! {
+        opened = open(&context) => opened?,
+        () = &mut stopped => return Ok(()),
+    };
+    let Some(picture) = measure(&first) else { return Ok(()) };
+    let mut writers = Writers::new();
+    let mut work = Pipeline::plan(context, &first, picture, &mut writers);
+    let encode = async move {
+        let read = async {
+            for sample in first {
+                work.take(sample).await?;
+            }
+            loop {
+                tokio::select! {
+                    biased;
+                    () = &mut stopped => return Ok(()),
+                    made = async { work.transcoder.as_mut()?.next().await.into() }, if work.transcoder.is_some() => work.distribute(made).await?,
+                    sample = source.next() => match sample? {
+                        Some(sample) => work.take(sample).await?,
+                        None => return Ok(()),
+                    },
+                }
+            }
+        };
+        let read: Result<(), Failure> = read.await;
+        let flushed = if read.is_ok() { work.flush().await } else { read };
+        // Whatever went wrong, the files are left whole.
+        for rendition in work.original.into_iter().chain(work.encoded.into_iter().map(|(_, rendition)| rendition)) {
+            rendition.finish().await;
+        }
+        Ok(flushed)
+    };
+    futures_util::future::try_join(encode, writers.try_collect::<()>()).await?.0
+}
+
+async fn open(context: &JobContext) -> Result<(Source, Vec<Sample>), Failure> {
+    let mut source = Source::open(&context.job).await?;
+    let mut first = Vec::<Sample>::new();
+    let mut bytes = 0;
+    while let Some(sample) = source.next().await? {
+        let limit = if sample.tracks.first(Kind::Video).is_some() { SECOND } else { 3 * SECOND };
+        let is_enough = first.first().is_some_and(|start| sample.frame.dts - start.frame.dts >= limit);
+        bytes += sample.frame.data.len();
+        first.push(sample);
+        if is_enough || first.len() >= PROBE_FRAMES || bytes >= PROBE_BYTES {
+            break;
+        }
+    }
+    Ok((source, first))
+}
+
+/// A source without video measures 0x0.
+fn measure(first: &[Sample]) -> Option<Resolution> {
+    let Some(video) = first.last()?.tracks.first(Kind::Video) else {
+        return Some(Resolution { width: 0, height: 0, fps: None, kbps: None });
+    };
+    let times: Vec<_> =
+        first.iter().filter(|sample| sample.frame.track == video.id).map(|sample| sample.frame.dts).collect();
+    // The first steps of reordered video are made up.
+    let steady = times.get(times.len().saturating_sub(2).min(2)..).filter(|times| times.len() > 1);
+    let fps = steady.map_or(30.0, |times| {
+        (times.len() - 1) as f64 * SECOND as f64 / (times[times.len() - 1] - times[0]).max(1) as f64
+    });
+    Some(Resolution {
+        width: video.width.into(),
+        height: video.height.into(),
+        fps: Some(fps.round().clamp(1.0, 240.0) as u32),
+        kbps: None,
+    })
+}
+
+impl Pipeline {
+    fn plan(context: JobContext, first: &[Sample], picture: Resolution, writers: &mut Writers) -> Self {
+        let profile = &context.job.profile;
+        let tracks = first.last().map(|sample| sample.tracks.clone()).unwrap_or_default();
+        let [video, audio] = [Kind::Video, Kind::Audio].map(|kind| tracks.first(kind).map(|track| track.codec));
+        let has_original = profile.has_original || video.is_none();
+        let is_fit = video.is_none_or(Codec::has_units) && audio.is_none_or(|codec| codec == Codec::Aac);
+        let ladder = if video.is_some() { profile.ladder(picture) } else { Vec::new() };
+        let unfit = (has_original && !is_fit).then_some(Rung { resolution: picture, is_original: true });
+        let rungs =
+            unfit.into_iter().chain(ladder.into_iter().map(|resolution| Rung { resolution, is_original: false }));
+        let encoded: Vec<_> = rungs.map(|rung| (rung, Rendition::start(&context, rung.resolution, writers))).collect();
+        let original = (has_original && is_fit).then(|| Rendition::start(&context, picture, writers));
+
+        let listed = original.iter().map(|_| picture).chain(encoded.iter().map(|(rung, _)| rung.resolution));
+        let master = hls::master(listed.map(|resolution| (Some(resolution), format!("{resolution}/live.m3u8"))));
+        let store = context.encoder.store.clone();
+        let name = format!("hls/{}/master.m3u8", context.job.stream);
+        writers.push(async move { store.put(name, master.into()).await.map_err(storage_failure) }.boxed_local());
+        let previewer =
+            profile.previews.filter(|_| video.is_some()).map(|previews| Previewer::start(&context, previews, writers));
+        Self {
+            original,
+            encoded,
+            transcoder: None,
+            previewer,
+            source: Tracks::default(),
+            carried: Tracks::default(),
+            context,
+        }
+    }
+
+    async fn take(&mut self, sample: Sample) -> Result<(), Failure> {
+        if self.source != sample.tracks {
+            self.source = sample.tracks.clone();
+            self.carried = sample.tracks.pair(matroska::why_unsupported);
+            self.flush().await?;
+        }
+        if self.carried.get(sample.frame.track).is_none() {
+            return Ok(());
+        }
+        self.previewer.iter_mut().for_each(|previewer| previewer.take(&sample));
+        let rungs: Vec<_> = self.encoded.iter().map(|(rung, _)| *rung).filter(|_| self.transcoder.is_none()).collect();
+        let has_picture =
+            self.carried.first(Kind::Video).is_some() || rungs.iter().all(|rung| rung.resolution.width == 0);
+        if !rungs.is_empty() && has_picture && sample.is_entry() {
+            self.transcoder = Some(Transcoder::start(
+                &self.context,
+                &self.carried,
+                &rungs,
+                self.original.is_some(),
+                sample.frame.dts,
+            )?);
+        }
+        self.transcoder.iter_mut().try_for_each(|transcoder| transcoder.feed(&sample))?;
+        if let Some(original) = &mut self.original {
+            original.take(sample, None).await;
+        }
+        Ok(())
+    }
+
+    /// ffmpeg's output has a video track for each rendition, and one audio track for all.
+    async fn distribute(&mut self, made: Option<Result<Option<Sample>, Failure>>) -> Result<(), Failure> {
+        let sample = made
+            .transpose()?
+            .flatten()
+            .ok_or_else(|| Failure::new("ENCODER_ERROR", "ffmpeg ended before its source"))?;
+        for (video, (_, rendition)) in (0..).zip(&mut self.encoded) {
+            rendition.take(sample.clone(), Some(video)).await;
+        }
+        Ok(())
+    }
+
+    /// Lets ffmpeg finish. Another is started at the next keyframe.
+    async fn flush(&mut self) -> Result<(), Failure> {
+        let Some(mut transcoder) = self.transcoder.take() else { return Ok(()) };
+        transcoder.close();
+        while let Some(sample) = timeout(FLUSH_TIMEOUT, transcoder.next()).await.map_err(|_| Transcoder::hung())?? {
+            self.distribute(Some(Ok(Some(sample)))).await?;
+        }
+        Ok(())
+    }
+}

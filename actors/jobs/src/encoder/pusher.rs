@@ -1,0 +1,107 @@
+//! Where renditions enter the CDN.
+
+use std::time::Duration;
+
+use tokio::time::timeout;
+use weir_protocol::{
+    Payload, StreamId,
+    auth::Action,
+    fragments::{Fragment, Message, Push},
+};
+
+use weir_core::{
+    Publisher, clock,
+    relay::{ClientError, FragmentClient},
+};
+
+use super::context::JobContext;
+
+const PUSH_TIMEOUT: Duration = Duration::from_secs(3);
+
+enum CdnConnection {
+    Here(Box<Publisher>),
+    Remote(Box<FragmentClient>),
+}
+
+/// A fragment that cannot be pushed is only in the files. The next one tries again.
+pub(super) struct Pusher {
+    context: JobContext,
+    /// Unset if the name is too long for a stream.
+    stream: Option<StreamId>,
+    connection: Option<CdnConnection>,
+}
+
+impl Pusher {
+    pub fn new(context: &JobContext, name: &str) -> Self {
+        Self { context: context.clone(), stream: name.parse().ok(), connection: None }
+    }
+
+    pub async fn push(&mut self, fragment: Fragment) {
+        // A node that is restarting has closed the connection since the last fragment, so one more try is worth it.
+        for _ in 0..2 {
+            let error = match timeout(PUSH_TIMEOUT, self.send(&fragment)).await {
+                Ok(Ok(())) => return,
+                Ok(Err(error)) => error,
+                Err(_) => "it timed out".into(),
+            };
+            if self.connection.take().is_none() {
+                return weir_core::throttled!(warn, stream = ?self.stream, error, "cannot push a rendition");
+            }
+        }
+    }
+
+    pub async fn finish(self) {
+        match self.connection {
+            Some(CdnConnection::Here(publisher)) => publisher.finish(),
+            Some(CdnConnection::Remote(mut client)) => {
+                client.socket.send_text(Message::Close);
+                client.socket.linger(PUSH_TIMEOUT).await;
+            }
+            None => {}
+        }
+    }
+
+    async fn send(&mut self, fragment: &Fragment) -> Result<(), String> {
+        if let (None, Some(stream)) = (&self.connection, &self.stream) {
+            self.connection = self.open(stream.clone()).await?;
+        }
+        match &mut self.connection {
+            Some(CdnConnection::Here(publisher)) => {
+                publisher.write(Payload::Fragment(fragment.clone())).map_err(|error| error.to_string())
+            }
+            Some(CdnConnection::Remote(client)) => {
+                futures_util::FutureExt::now_or_never(client.receive())
+                    .transpose()
+                    .map_err(|error| error.to_string())?;
+                client.send(fragment).await.map_err(|error| error.to_string())
+            }
+            None => Ok(()),
+        }
+    }
+
+    async fn open(&self, stream: StreamId) -> Result<Option<CdnConnection>, String> {
+        let JobContext { encoder, job, began_millis, .. } = &self.context;
+        let settings = &self.context.encoder.settings;
+        match (&settings.encoder_cdn_url, &encoder.node, settings.control_url.as_ref().filter(|_| job.is_from_node)) {
+            (None, Some((hub, grant)), _) => {
+                let mut publisher = hub.publish(grant.publish(stream)).await.map_err(|error| error.to_string())?;
+                publisher.number_from(*began_millis);
+                Ok(Some(CdnConnection::Here(publisher.into())))
+            }
+            (Some(url), ..) | (None, _, Some(url)) => {
+                let auth = encoder
+                    .keys
+                    .load()
+                    .sign(Action::Publish, &stream, clock::unix_seconds() + 3600)
+                    .unwrap_or_default();
+                let opening = async {
+                    let mut client = FragmentClient::connect(url.0.as_str(), None, 0, PUSH_TIMEOUT).await?;
+                    client.request(&Message::Push(Push { stream, auth, origin: Some(*began_millis) })).await?;
+                    Ok::<_, ClientError>(Some(CdnConnection::Remote(client.into())))
+                };
+                opening.await.map_err(|error| error.to_string())
+            }
+            (None, _, None) => Ok(None),
+        }
+    }
+}

@@ -1,0 +1,98 @@
+//! Serves stored files: recordings, previews, and the playlists of each publish.
+
+use std::{io, sync::Arc};
+
+use actix_web::{HttpRequest, HttpResponse, http::StatusCode, web};
+use bytes::Bytes;
+use weir_core::{
+    Face, Hub,
+    budget::{Budget, Charge},
+    context::NodeContext,
+    grant::PlayGrant,
+    http::{Body, Problem, Reply, RequestAuth, media_resource, peer_grant},
+};
+use weir_protocol::{StreamId, hls::PLAYLIST_TYPE};
+
+use super::{backend::Store, files::content_type, peers::Peers};
+
+pub struct StoredFiles {
+    hub: Hub,
+    store: Store,
+    peers: Peers,
+    /// The node's memory budget, and the half of it that files may take, so that live streams keep the rest.
+    budgets: [Arc<Budget>; 2],
+}
+
+/// A file on its way to a client.
+struct Charged(Bytes, #[expect(dead_code, reason = "they are given back when dropped")] [Charge; 2]);
+
+impl AsRef<[u8]> for Charged {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl StoredFiles {
+    pub fn new(hub: Hub, node: &NodeContext, store: Store) -> Self {
+        let budgets = [Budget::new(node.budget().limit / 2), node.budget().clone()];
+        Self { hub, store, peers: Peers::new(node.cluster.clone()), budgets }
+    }
+
+    /// `name` is in the folder of the grant's stream. Other nodes are asked, unless one of them is asking.
+    async fn read(&self, grant: &PlayGrant, name: &str) -> io::Result<Option<Bytes>> {
+        let found = match self.store.get(name.into()).await? {
+            None if !grant.is_peer() && self.store.is_local() => self.peers.get(name).await,
+            found => found,
+        };
+        let Some(data) = found else { return Ok(None) };
+        let charge = |budget| Charge::new(budget, data.len()).map_err(|_| io::ErrorKind::OutOfMemory);
+        let charges = [charge(&self.budgets[0])?, charge(&self.budgets[1])?];
+        self.hub.metrics().sent_to_viewers.inc_by(if grant.is_peer() { 0 } else { data.len() as u64 });
+        Ok(Some(Bytes::from_owner(Charged(data, charges))))
+    }
+}
+
+impl Face for StoredFiles {
+    fn name(&self) -> &'static str {
+        "files"
+    }
+
+    fn routes(self: Arc<Self>, config: &mut web::ServiceConfig) {
+        let resource = web::resource(["/hls/{path:.+}", "/img-preview/{path:.+}"]).app_data(web::Data::from(self));
+        config.service(media_resource(resource.get(fetch).head(fetch)));
+    }
+}
+
+async fn fetch(request: HttpRequest, files: web::Data<StoredFiles>) -> Result<HttpResponse, Problem> {
+    let hub = &files.hub;
+    let auth = RequestAuth::of(request.head());
+    let missing = || Problem::missing("file", &[]);
+    let name = percent_encoding::percent_decode_str(request.uri().path().trim_start_matches('/'))
+        .decode_utf8()
+        .map_err(|_| missing())?;
+    let content_type = content_type(&name).ok_or_else(missing)?;
+    // A token for the folder's rendition opens it, and so does one for its channel.
+    let rendition = format!("{}/live.m3u8", name.rsplit_once('/').ok_or_else(missing)?.0);
+    let rendition: StreamId =
+        rendition[..rendition.floor_char_boundary(StreamId::MAX_CHARS)].parse().map_err(|_| missing())?;
+    let grant = match peer_grant(hub, request.headers()).map_err(|denied| Problem::denied(hub, denied))? {
+        Some(peer) => peer.play(rendition),
+        None => auth.play(hub, rendition)?,
+    };
+    let data = files.read(&grant, &name).await.map_err(unreadable)?.ok_or_else(missing)?;
+    if content_type == PLAYLIST_TYPE {
+        return Ok(Reply::playlist(data, auth).into());
+    }
+    let cache_control = auth.cache_control(name.ends_with(".ts") || name.ends_with(".jpg"));
+    Ok(Reply { content_type, cache_control, body: Body::Bytes(data) }.into())
+}
+
+fn unreadable(error: io::Error) -> Problem {
+    let reason = match error.kind() {
+        io::ErrorKind::OutOfMemory => "this node has no memory to spare for the file",
+        io::ErrorKind::FileTooLarge => "the file is too large to serve",
+        _ => "the storage does not answer",
+    };
+    weir_core::throttled!(warn, %error, reason, "a file was refused");
+    Problem::new(StatusCode::SERVICE_UNAVAILABLE, reason)
+}

@@ -1,0 +1,54 @@
+//! A node's counters and its state, as Prometheus reads them.
+
+use std::fmt;
+
+use prometheus_client::{
+    encoding::text::encode,
+    metrics::{counter::ConstCounter, family::Family, gauge::Gauge, info::Info},
+    registry::Registry,
+};
+use weir_core::{
+    metrics::{Label, gauge},
+    session::SessionRole,
+    task::Alive,
+};
+
+use super::Admin;
+
+fn gauges(name: &'static str, values: &[(&'static str, usize)]) -> Family<Label, Gauge> {
+    let family = Family::<Label, Gauge>::default();
+    values.iter().for_each(|(label, value)| _ = family.get_or_create(&[(name, label)]).set(*value as i64));
+    family
+}
+
+/// The OpenMetrics text for this node.
+pub fn render(admin: &Admin) -> Result<String, fmt::Error> {
+    let node = &admin.node;
+    let cluster = node.cluster.stats();
+    let (sources, relayed) = admin.streams.count();
+    let sessions = |role| admin.sessions.count(role);
+
+    let mut registry = Registry::with_prefix("weir");
+    registry.register("build", "The running version", Info::new([("version", env!("CARGO_PKG_VERSION"))]));
+    registry.register("draining", "Whether this node is draining", gauge(node.drain.has_begun().into()));
+    registry.register("viewers", "Connected viewers", gauge(sessions(SessionRole::Viewer)));
+    registry.register("publishers", "Connected publishers", gauge(sessions(SessionRole::Publisher)));
+    registry.register("streams", "Streams on this node", gauges("role", &[("source", sources), ("relay", relayed)]));
+    let relays = [("in", relayed), ("out", sessions(SessionRole::Relay))];
+    registry.register("relays", "Relay links", gauges("direction", &relays));
+    node.metrics.register(&mut registry);
+    admin.faces.iter().for_each(|face| face.register_metrics(&mut registry));
+    registry.register("tasks", "Actors and other tasks that are alive", gauge(Alive::count()));
+    registry.register("buffer_bytes", "Memory budget in use", gauge(node.budget().used()));
+    registry.register("buffer_limit_bytes", "The memory budget", gauge(node.budget().limit));
+    registry.register(
+        "cluster_nodes",
+        "Nodes that this one knows, itself included",
+        gauge(node.cluster.peers().len() + 1),
+    );
+    registry.register("redis_up", "Whether the directory answers", gauge(cluster.connected.into()));
+    registry.register("redis_calls", "Calls to the directory", ConstCounter::new(cluster.calls));
+    registry.register("redis_failures", "Calls to the directory that failed", ConstCounter::new(cluster.failures));
+    let mut text = String::new();
+    encode(&mut text, &registry).map(|()| text)
+}

@@ -1,0 +1,9 @@
+//! Puts a node together: commands, listeners, the list of faces and the admin API.
+
+mod admin;
+pub mod cli;
+mod commands;
+pub mod faces;
+mod logging;
+mod pages;
+pub mod server;

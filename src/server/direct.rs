@@ -1,0 +1,97 @@
+//! Answers a face's plain `GET` requests without the HTTP service, which cannot use `sendfile`.
+//!
+//! A request is peeked at, and read only if a face takes it and it came in one piece. At any other, the service gets
+//! the connection with that request unread.
+
+use std::{io, net::IpAddr, sync::Arc, time::Duration};
+
+use actix_web::{ResponseError, http::StatusCode};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+    time::timeout,
+};
+use weir_core::{
+    Face,
+    context::NodeContext,
+    http::{Body, ConnectionLimiter, DownloadPermit, HANDSHAKE_TIMEOUT, PROBLEM_TYPE, Problem, Reply, RequestAuth},
+};
+use weir_protocol::{Keepalive, http::PlainGet};
+
+const MAX_HEAD_BYTES: usize = 4096;
+const KEEP_ALIVE: Duration = Duration::from_secs(30);
+
+/// Returns whether the connection has a request for the service.
+pub async fn serve(
+    node: &NodeContext,
+    faces: &[Arc<dyn Face>],
+    limiter: &Arc<ConnectionLimiter>,
+    permit: &DownloadPermit,
+    socket: &mut TcpStream,
+    peer: IpAddr,
+) -> io::Result<bool> {
+    let mut head = Vec::new();
+    let mut idle_limit = HANDSHAKE_TIMEOUT;
+    loop {
+        timeout(idle_limit, socket.readable()).await??;
+        head.resize(MAX_HEAD_BYTES, 0);
+        let seen = timeout(idle_limit, socket.peek(&mut head)).await??;
+        let Some(request) = PlainGet::parse(&head[..seen]) else { return Ok(seen > 0) };
+        let auth = RequestAuth { query: request.query, bearer: request.bearer };
+        let Some(replying) = faces.iter().find_map(|face| face.direct_get(request.path, auth)) else { return Ok(true) };
+        let admitted = limiter.admit_download(peer, permit);
+        let length = request.length;
+        let is_last = request.is_last || admitted.is_err() || node.drain.has_begun();
+        let reply = async move {
+            admitted?;
+            replying.await
+        };
+        let reply = reply.await;
+        socket.read_exact(&mut head[..length]).await?;
+        let response = response_head(&reply, is_last);
+        let send = async {
+            match reply.map(|reply| reply.body) {
+                Ok(Body::Shared(body)) => {
+                    let _drain = node.drain.connections.guard();
+                    send_with_more_to_come(socket, response.as_bytes()).await?;
+                    body.send(node, socket).await
+                }
+                Ok(Body::Bytes(body)) => socket.write_all(&[response.as_bytes(), &body].concat()).await,
+                Err(_) => socket.write_all(response.as_bytes()).await,
+            }
+        };
+        timeout(Keepalive::CLIENT.silence, send).await.inspect_err(|_| _ = node.metrics.stalled.inc())??;
+        if is_last {
+            return Ok(false);
+        }
+        idle_limit = KEEP_ALIVE;
+    }
+}
+
+/// A problem's body is part of it.
+fn response_head(reply: &Result<Reply, Problem>, is_last: bool) -> String {
+    let (status, content_type, cache, length, body) = match reply {
+        Ok(reply) => (StatusCode::OK, reply.content_type, reply.cache_control, reply.body.bytes().len(), String::new()),
+        Err(problem) => {
+            let body = serde_json::json!(problem).to_string();
+            (problem.status_code(), PROBLEM_TYPE, "no-store", body.len(), body)
+        }
+    };
+    format!(
+        "HTTP/1.1 {status}\r\ncontent-type: {content_type}\r\ncontent-length: {length}\r\ncache-control: {cache}\r\n\
+         access-control-allow-origin: *\r\ndate: {}\r\n{}\r\n{body}",
+        httpdate::fmt_http_date(std::time::SystemTime::now()),
+        if is_last { "connection: close\r\n" } else { "" },
+    )
+}
+
+/// The head then shares a packet with the body.
+async fn send_with_more_to_come(socket: &mut TcpStream, bytes: &[u8]) -> io::Result<()> {
+    #[cfg(target_os = "linux")]
+    let bytes = {
+        use rustix::net::{SendFlags, send};
+        let sending = || Ok(send(&*socket, bytes, SendFlags::MORE | SendFlags::NOSIGNAL)?);
+        &bytes[socket.async_io(tokio::io::Interest::WRITABLE, sending).await?..]
+    };
+    socket.write_all(bytes).await
+}

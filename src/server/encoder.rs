@@ -1,0 +1,33 @@
+//! Starts the encoder that is built into a node.
+
+use std::sync::Arc;
+
+use anyhow::{Result, bail};
+use weir_channels::Uplink;
+use weir_config::Capacity;
+use weir_core::{Hub, context::NodeContext, grant::JobGrant, task};
+use weir_jobs::{
+    encoder::{self, EncoderContext},
+    store::Store,
+};
+
+pub fn start(node: &Arc<NodeContext>, hub: (Hub, JobGrant), store: Store, uplink: Uplink) -> Result<()> {
+    let ffmpeg = match (node.ffmpeg.clone(), node.settings.encoder_capacity) {
+        (_, Capacity::Off) | (None, Capacity::ByCores) => return Ok(()),
+        (None, _) => bail!("the encoder needs ffmpeg; install it, or set WEIR_FFMPEG or WEIR_ENCODER_CAPACITY=off"),
+        (Some(ffmpeg), _) => ffmpeg,
+    };
+    let node = node.clone();
+    // A thread of its own, since it reads and cuts every rendition.
+    actix::Arbiter::try_new()?.spawn_fn(move || {
+        let context =
+            EncoderContext { settings: node.settings.clone(), keys: node.keys.clone(), ffmpeg, store, node: Some(hub) };
+        task::spawn(async move {
+            tokio::select! {
+                never = uplink.keep_linked(None, encoder::start(context)) => match never {},
+                () = node.drain.begun() => {}
+            }
+        });
+    });
+    Ok(())
+}

@@ -1,0 +1,130 @@
+//! One connection, from its first byte to its HTTP requests.
+
+use std::{cell::RefCell, io, net::SocketAddr, rc::Rc, sync::Arc, time::Duration};
+
+use actix_http::HttpService;
+use actix_service::{Service, ServiceFactory, fn_service, map_config};
+use actix_web::{App, dev::AppConfig, web};
+use bytes::Bytes;
+use tokio::{net::TcpStream, sync::mpsc, time::timeout};
+use tokio_rustls::TlsAcceptor;
+use weir_core::{
+    Face, Hub,
+    context::NodeContext,
+    http::{ConnectionLimiter, DownloadPermit, HANDSHAKE_TIMEOUT, HttpSocket, IsTls, Permit, Stage},
+    session::{Client, Connection},
+    socket::Transport,
+    task,
+};
+
+use super::{
+    direct,
+    listener::Accepted,
+    proxy,
+    upgrade::{Upgrade, upgrade},
+};
+use crate::admin::health;
+
+/// With its records' overhead, this still fits the 64 KiB that the kernel sends as one. A little more, and
+/// each write ends in a tiny packet of its own.
+const TLS_WRITE_BYTES: usize = 63 << 10;
+
+tokio::task_local! {
+    /// Carries an upgraded socket out of the HTTP service, whose buffers are freed before the session starts.
+    static UPGRADE: RefCell<Option<Upgrade>>;
+}
+
+/// What a worker needs to take connections.
+#[derive(Clone)]
+pub struct ConnectionHandler {
+    pub node: Arc<NodeContext>,
+    pub hub: Hub,
+    pub faces: Arc<[Arc<dyn Face>]>,
+    pub limiter: Arc<ConnectionLimiter>,
+    pub tls: Option<TlsAcceptor>,
+}
+
+impl ConnectionHandler {
+    pub async fn serve(self, mut queue: mpsc::Receiver<Accepted>) {
+        let app = App::new()
+            .app_data(web::Data::from(self.node.clone()))
+            .app_data(web::Data::new(self.hub.clone()))
+            .app_data(web::Data::from(self.limiter.clone()))
+            .configure(crate::pages::public)
+            .configure(health::routes)
+            .configure(|config| self.faces.iter().for_each(|face| face.clone().routes(config)));
+        let hand_over = fn_service(|upgrade: Upgrade| async {
+            UPGRADE.with(|slot| slot.replace(Some(upgrade)));
+            Ok::<(), actix_http::Error>(())
+        });
+        let factory = HttpService::build()
+            .client_request_timeout(HANDSHAKE_TIMEOUT)
+            .client_disconnect_timeout(Duration::from_secs(1))
+            .on_connect_ext(|socket: &HttpSocket, data| {
+                data.insert(IsTls::of(&socket.transport));
+                data.insert(socket.permit.clone());
+            })
+            .upgrade(hand_over)
+            .h1(map_config(app.route("/", web::get().to(|| async { "weir\n" })), |()| AppConfig::default()));
+        let http = factory.new_service(()).await.expect("the routes are fixed, and need nothing that can fail");
+        let shared = Rc::new((self, http));
+        while let Some(accepted) = queue.recv().await {
+            let shared = shared.clone();
+            task::spawn(UPGRADE.scope(RefCell::default(), async move {
+                let (handler, http) = &*shared;
+                let Self { node, hub, faces, limiter, .. } = handler;
+                let Accepted { socket, peer, kind, slot } = accepted;
+                let opened = timeout(HANDSHAKE_TIMEOUT, handler.open(socket, peer, kind.is_tls)).await;
+                let (mut transport, peer, _handshake) = match opened.map_err(io::Error::from).flatten() {
+                    Ok(opened) => opened,
+                    Err(error) => return weir_core::throttled!(debug, %peer, %error, "a connection failed to open"),
+                };
+                if let Some(face) = kind.face {
+                    let Ok(permit) = limiter.admit(peer.ip(), Stage::Session) else { return };
+                    let client = Client { address: peer.ip(), peer: None, permit: Box::new((slot, permit)) };
+                    return faces[face].clone().accept(Connection { transport, unread: Bytes::new(), client });
+                }
+                let permit = DownloadPermit::default();
+                if let Transport::Plain(socket) = &mut transport
+                    && !Box::pin(direct::serve(node, faces, limiter, &permit, socket, peer.ip())).await.unwrap_or(false)
+                {
+                    return;
+                }
+                // The service has answered whatever went wrong.
+                let _ = http.call((HttpSocket::new(transport, node.clone(), permit), Some(peer))).await;
+                if let Some(request) = UPGRADE.with(RefCell::take) {
+                    Box::pin(upgrade(hub, faces, limiter, request, peer.ip(), slot)).await;
+                }
+            }));
+        }
+    }
+
+    async fn open(
+        &self,
+        socket: std::net::TcpStream,
+        peer: SocketAddr,
+        is_tls: bool,
+    ) -> io::Result<(Transport, SocketAddr, Option<Permit>)> {
+        let settings = &self.node.settings;
+        socket.set_nodelay(true)?;
+        let mut socket = TcpStream::from_std(socket)?;
+        let mut address = peer.ip().to_canonical();
+        if settings.proxy_protocol && settings.proxy_trusted.contains(address) {
+            address = proxy::read_header(&mut socket).await?.unwrap_or(address);
+        }
+        let permit = match settings.proxy_trusted.contains(address) {
+            true => None,
+            false => {
+                self.limiter.admit(address, Stage::Handshake).map_err(|refusal| io::Error::other(refusal.label()))?
+            }
+        };
+        let transport = match self.tls.as_ref().filter(|_| is_tls) {
+            Some(tls) => {
+                let accept = tls.accept_with(socket, |session| session.set_buffer_limit(Some(TLS_WRITE_BYTES)));
+                Transport::Tls(Box::new(Box::pin(accept).await?.into()))
+            }
+            None => Transport::Plain(socket),
+        };
+        Ok((transport, SocketAddr::new(address, peer.port()), permit))
+    }
+}

@@ -1,0 +1,153 @@
+//! Starts the parts of a node, and gives each what it needs of the others.
+
+use std::{
+    io,
+    net::{SocketAddr, TcpListener},
+    num::NonZeroUsize,
+    sync::Arc,
+    thread,
+};
+
+use actix::{Arbiter, ArbiterHandle};
+use anyhow::Result;
+use tokio::sync::mpsc;
+use weir_channels::{ChannelService, ControlFace, Uplink, coordinator::Coordinator};
+use weir_cluster::{Cluster, Connector};
+use weir_config::Loaded;
+use weir_core::{
+    Face, Hub,
+    context::{NodeContext, Workers},
+    face::FaceEntry,
+    http::ConnectionLimiter,
+    net,
+    session::Sessions,
+    socket::prepare_dialer,
+    stream::Streams,
+    task,
+};
+use weir_jobs::store::{Store, StoredFiles};
+
+use super::{
+    encoder, events,
+    handler::ConnectionHandler,
+    identity,
+    listener::{Acceptor, ListenerKind},
+    tls,
+};
+use crate::admin::{self, Admin, Listeners};
+
+/// Connections that wait for one worker. When it is full, the rest wait in the kernel.
+const WORKER_QUEUE: usize = 256;
+
+pub struct Server {
+    pub node: Arc<NodeContext>,
+    pub address: Option<SocketAddr>,
+    pub admin_address: Option<SocketAddr>,
+    pub(crate) admin: Arc<Admin>,
+    pub(super) limiter: Arc<ConnectionLimiter>,
+}
+
+impl Server {
+    /// The node's control actors run on the calling thread.
+    pub async fn start(config: &Loaded, directory: Arc<dyn Connector>, faces: &[FaceEntry]) -> Result<Self> {
+        crate::faces::check_for_serving(config)?;
+        let settings = &config.settings;
+        let plain = net::listen_tcp("listen", settings.listen)?;
+        let secure = net::listen_tcp("tls.listen", settings.tls_listen)?;
+        let admin = net::listen_tcp_if_free(config, "admin.listen", settings.admin_listen)?;
+        prepare_dialer();
+        let me = identity::member(settings, address_of(&plain), address_of(&secure))?;
+        let count = settings.workers.or_else(|| thread::available_parallelism().ok()).map_or(1, NonZeroUsize::get);
+        let workers: Vec<_> =
+            (0..count).map(|_| Arbiter::try_new().map(|arbiter| arbiter.handle())).collect::<io::Result<_>>()?;
+        let (cluster, supervisor) = Cluster::join(directory, me, settings.grace).await;
+        let node =
+            NodeContext::new(settings.clone(), cluster.clone(), Workers::new(Arbiter::current(), workers.clone()));
+        match Self::serve(config, node, faces, &workers, [plain, secure, admin]) {
+            Ok(server) => {
+                task::spawn(supervisor);
+                Ok(server)
+            }
+            Err(error) => {
+                cluster.leave().await;
+                Err(error)
+            }
+        }
+    }
+
+    fn serve(
+        config: &Loaded,
+        node: Arc<NodeContext>,
+        entries: &[FaceEntry],
+        workers: &[ArbiterHandle],
+        [plain, secure, admin_listener]: [Option<TcpListener>; 3],
+    ) -> Result<Self> {
+        let streams = Streams::new(node.clone());
+        let sessions = Sessions::new(node.clone());
+        let coordinator = Coordinator::start(node.clone());
+        let uplink = match &node.settings.control_url {
+            Some(url) => Uplink::To(url.0.clone(), node.keys.clone()),
+            None => Uplink::Here(coordinator.clone()),
+        };
+        let channels = Arc::new(ChannelService { coordinator: coordinator.clone(), uplink: uplink.clone() });
+        let (hub, job_grant) = Hub::new(node.clone(), streams.clone(), sessions.clone(), channels);
+        let store = Store::new(&node.settings);
+
+        let [address, tls_address, admin_address] = [&plain, &secure, &admin_listener].map(address_of);
+        let http = |is_tls| move |socket| (socket, ListenerKind { is_tls, face: None });
+        let mut listeners: Vec<_> = plain.map(http(false)).into_iter().chain(secure.map(http(true))).collect();
+        let mut faces: Vec<Arc<dyn Face>> = Vec::new();
+        for entry in entries {
+            let mut face = (entry.start)(hub.clone(), config)?;
+            let kind = |is_tls| ListenerKind { is_tls, face: Some(faces.len()) };
+            listeners
+                .extend(face.take_listeners().into_iter().map(|listener| (listener.socket, kind(listener.is_tls))));
+            faces.push(face.into());
+        }
+        faces.push(Arc::new(ControlFace { hub: hub.clone(), coordinator: coordinator.clone() }));
+        faces.push(Arc::new(StoredFiles::new(hub.clone(), &node, store.clone())));
+        let faces: Arc<[_]> = faces.into();
+        let tls = listeners.iter().any(|(_, kind)| kind.is_tls).then(|| tls::acceptor(&node.settings)).transpose()?;
+        encoder::start(&node, (hub.clone(), job_grant), store, uplink)?;
+
+        let face_address = |name| faces.iter().find(|face| face.name() == name).and_then(|face| face.address());
+        let addresses = Listeners { plain: address, tls: tls_address, rtmp: face_address("rtmp") };
+        let admin = Admin::new(node.clone(), streams, sessions, coordinator, faces.clone(), addresses);
+        task::spawn(events::dispatch(node.cluster.events(), admin.clone()));
+
+        let limiter = ConnectionLimiter::new(node.clone());
+        let handler =
+            ConnectionHandler { node: node.clone(), hub, faces: faces.clone(), limiter: limiter.clone(), tls };
+        let start_worker = |worker: &ArbiterHandle| {
+            let handler = handler.clone();
+            let (queue, accepted) = mpsc::channel(WORKER_QUEUE);
+            worker.spawn_fn(|| drop(task::spawn(handler.serve(accepted))));
+            queue
+        };
+        let queues: Vec<_> = workers.iter().map(start_worker).collect();
+        for (socket, kind) in listeners {
+            task::spawn(Acceptor::new(socket, kind, limiter.clone(), queues.clone())?.run());
+        }
+        if let Some(listener) = admin_listener {
+            task::spawn(admin::serve(listener, admin.clone())?);
+        }
+        let shown = |address: Option<SocketAddr>| address.map_or("off".into(), |address| address.to_string());
+        let me = node.cluster.me();
+        tracing::info!(
+            node = me.id,
+            listen = shown(address),
+            tls = shown(tls_address),
+            rtc = shown(face_address("rtc")),
+            rtmp = shown(face_address("rtmp")),
+            admin = shown(admin_address),
+            advertise = me.url,
+            workers = workers.len(),
+            "weir is up"
+        );
+        Ok(Self { node, address, admin_address, admin, limiter })
+    }
+}
+
+fn address_of(listener: &Option<TcpListener>) -> Option<SocketAddr> {
+    listener.as_ref().and_then(|listener| listener.local_addr().ok())
+}
