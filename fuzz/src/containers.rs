@@ -52,7 +52,7 @@ pub fn ts(input: &[u8]) -> bool {
 
 pub fn ts_seeds() -> Vec<Vec<u8>> {
     let samples = make();
-    vec![media::ts::mux(&samples[0].tracks, &samples, 0)]
+    vec![media::ts::mux(&samples[0].tracks, &samples, 0, 0)]
 }
 
 pub fn raw(input: &[u8]) -> bool {

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, VecDeque};
 use bytes::Bytes;
 
 use crate::{
-    Codec, Frame, Kind, MediaError, Micros, SECOND, Sample, Track, Tracks,
+    Codec, Frame, Kind, Language, MediaError, Micros, SECOND, Sample, Track, Tracks,
     codec::{av1, nal, opus, vpx},
 };
 
@@ -39,6 +39,7 @@ struct Slot {
     track: Option<Track>,
     sets: nal::ParameterSets,
     awaits_key: bool,
+    language: Option<Language>,
 }
 
 #[derive(Default)]
@@ -59,11 +60,14 @@ impl TrackAssembler {
                 return Err(MediaError::TooManyTracks);
             }
             self.early.retain(|frame| frame.track != id);
-            self.slots.insert(id, Slot { codec, track: None, sets: nal::ParameterSets::default(), awaits_key: true });
+            self.slots.insert(
+                id,
+                Slot { codec, track: None, sets: nal::ParameterSets::default(), awaits_key: true, language: None },
+            );
         }
         let Some(slot) = self.slots.get_mut(&id) else { return Ok(()) };
         let init = match codec {
-            Codec::Json | Codec::Subtitle => Some(init.into()),
+            Codec::Json | Codec::Subtitle | Codec::Id3 => Some(init.into()),
             Codec::Vp8 | Codec::Vp9 => None,
             _ if init.is_empty() => None,
             Codec::Av1 if !av1::has_sequence_header(init) => None,
@@ -75,6 +79,11 @@ impl TrackAssembler {
         }
         self.list_tracks();
         Ok(())
+    }
+
+    pub fn set_language(&mut self, id: u8, language: Option<Language>) {
+        self.slots.entry(id).and_modify(|slot| slot.language = language);
+        self.list_tracks();
     }
 
     /// Notes a track that cannot be read.
@@ -132,7 +141,7 @@ impl TrackAssembler {
                 found = Some(Track::new(id, Codec::Opus, opus::head(2).into())?);
                 is_key = true;
             }
-            Codec::Aac | Codec::Opus | Codec::Json | Codec::Subtitle => is_key = true,
+            Codec::Aac | Codec::Opus | Codec::Json | Codec::Subtitle | Codec::Id3 => is_key = true,
         }
         let is_news = found.is_some() && found != slot.track;
         slot.track = found.or(slot.track.take());
@@ -143,7 +152,15 @@ impl TrackAssembler {
         }
         if is_usable {
             let offset = offset.clamp(-MAX_OFFSET, MAX_OFFSET);
-            self.early.push(Frame { track: id, dts: time, cts_offset: offset, duration: 0, is_key, data });
+            self.early.push(Frame {
+                track: id,
+                dts: time,
+                cts_offset: offset,
+                duration: 0,
+                is_key,
+                is_hidden: false,
+                data,
+            });
             if self.has_started || self.has_waited_enough() {
                 self.start();
             }
@@ -171,8 +188,8 @@ impl TrackAssembler {
     }
 
     fn list_tracks(&mut self) {
-        let tracks =
-            Tracks::new(self.slots.values().filter_map(|slot| slot.track.clone()).collect(), self.notes.clone());
+        let listed = |slot: &Slot| Some(Track { language: slot.language, ..slot.track.clone()? });
+        let tracks = Tracks::new(self.slots.values().filter_map(listed).collect(), self.notes.clone());
         if tracks != self.tracks {
             self.tracks = tracks;
         }

@@ -54,7 +54,7 @@ mod tests {
     fn each_track_is_measured_over_a_few_seconds_from_either_end() {
         let frame = |track, index, bytes| {
             let data = vec![0; bytes].into();
-            Frame { track, dts: index * SECOND / 10, cts_offset: 0, duration: SECOND / 10, is_key: true, data }
+            Frame { track, dts: index * SECOND / 10, duration: SECOND / 10, data, ..Frame::default() }
         };
         let both = |index| [frame(0, index, if index < 100 { 1000 } else { 3000 }), frame(1, index, 50)];
         let frames: Vec<_> = [frame(2, 0, 9)].into_iter().chain((0..200).flat_map(both)).collect();

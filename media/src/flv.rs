@@ -8,6 +8,7 @@ use crate::{
 
 pub const VIDEO_TRACK: u8 = 0;
 pub const AUDIO_TRACK: u8 = 1;
+pub const DATA_TRACK: u8 = 2;
 const LEGACY_H264: u8 = 7;
 /// Not in any standard, and widely used before Enhanced RTMP.
 const LEGACY_H265: u8 = 12;

@@ -8,6 +8,8 @@ pub mod codec;
 mod error;
 pub mod file;
 pub mod flv;
+pub mod id3;
+mod language;
 pub mod matroska;
 pub mod mp4;
 pub mod picture;
@@ -22,6 +24,7 @@ pub mod ts;
 pub use assembler::{CodedFrame, Demuxer, TrackAssembler};
 pub use bitrates::Bitrates;
 pub use error::MediaError;
+pub use language::Language;
 pub use sample::{Frame, Sample, SampleReader};
 pub use stamp::{PreviousSource, Stamp, Stamper};
 pub use timeline::Timeline;
@@ -47,5 +50,7 @@ fn take<'a>(bytes: &mut &'a [u8], count: usize) -> Result<&'a [u8], MediaError> 
     bytes.split_off(..count).ok_or(MediaError::Truncated)
 }
 
+#[cfg(test)]
+mod metadata_tests;
 #[cfg(test)]
 mod tests;

@@ -7,14 +7,20 @@
 //! ```
 //!
 //! Each frame describes all tracks, so a relay can start at any of them.
+//!
+//! Nodes of version 0.1.0 refuse codec numbers above 8, and take every line for a note. So what they do not know is
+//! a line such as `track 1: codec=MP3 rate=44100 channels=2 language=eng`, and a newer codec is listed as subtitles.
+//! They play the other tracks, and pass all of it on unchanged.
 
 use bytes::{Buf, BufMut, Bytes};
 
-use crate::{Codec, Kind, MediaError, Micros, Track, Tracks, take};
+use crate::{Codec, Kind, Language, MediaError, Micros, Track, Tracks, take};
 
 const VERSION: u8 = 1;
+/// The last codec that every node knows by its number, and the one that stands in for later ones.
+const STAND_IN: Codec = Codec::Subtitle;
 
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Frame {
     pub track: u8,
     /// When it is decoded.
@@ -24,6 +30,8 @@ pub struct Frame {
     /// For video this is a guess, since the next frame has not come yet.
     pub duration: Micros,
     pub is_key: bool,
+    /// A file's edit list has cut it out, but frames that are shown cannot be decoded without it.
+    pub is_hidden: bool,
     /// H.264 and H.265 units have four-byte lengths.
     pub data: Bytes,
 }
@@ -42,21 +50,27 @@ impl Sample {
 
     /// Whether a viewer of the first video track, or of a stream without one, can start here.
     pub fn is_entry(&self) -> bool {
-        self.frame.is_key && self.tracks.first(Kind::Video).is_none_or(|video| video.id == self.frame.track)
+        let leads = match self.tracks.first(Kind::Video) {
+            Some(video) => video.id == self.frame.track,
+            None => self.track().kind() == Kind::Audio || self.tracks.first(Kind::Audio).is_none(),
+        };
+        self.frame.is_key && leads
     }
 
     /// What a relay gets before the frame's data.
     pub fn relay_header(&self) -> Vec<u8> {
         let mut description = vec![self.tracks.all().len() as u8];
         for track in self.tracks.all() {
-            description.extend([track.id, track.codec as u8]);
+            description.extend([track.id, (track.codec as u8).min(STAND_IN as u8)]);
             description.put_u16(track.width);
             description.put_u16(track.height);
             description.extend([track.profile, track.bit_depth]);
             description.put_u16(track.init.len() as u16);
             description.put_slice(&track.init);
         }
-        description.put_slice(self.tracks.notes().join("\n").as_bytes());
+        let attributes = self.tracks.all().iter().filter_map(write_attributes);
+        let lines: Vec<_> = self.tracks.notes().iter().cloned().chain(attributes).collect();
+        description.put_slice(lines.join("\n").as_bytes());
         let mut header = vec![VERSION, self.frame.track, self.frame.is_key.into()];
         header.put_i64(self.frame.dts);
         header.put_i32(self.frame.cts_offset as i32);
@@ -94,7 +108,15 @@ impl SampleReader {
         self.tracks.get(track).ok_or(MediaError::UnknownTrack(track))?;
         let time = time.clamp(0, 1 << 58);
         let data = bytes.slice_ref(rest);
-        let frame = Frame { track, dts: time, cts_offset: offset.into(), duration: duration.into(), is_key, data };
+        let frame = Frame {
+            track,
+            dts: time,
+            cts_offset: offset.into(),
+            duration: duration.into(),
+            is_key,
+            is_hidden: false,
+            data,
+        };
         Ok(Sample { tracks: self.tracks.clone(), frame })
     }
 }
@@ -113,5 +135,39 @@ fn read_tracks(mut rest: &[u8]) -> Result<Tracks, MediaError> {
         let init = Bytes::copy_from_slice(take(&mut rest, length.into())?);
         tracks.push(Track { width, height, profile, bit_depth, ..Track::new(id, codec, init)? });
     }
-    Ok(Tracks::new(tracks, String::from_utf8_lossy(rest).lines().map(Into::into).collect()))
+    let text = String::from_utf8_lossy(rest);
+    let notes = text.lines().filter(|line| read_attributes(line, &mut tracks).is_none()).map(Into::into).collect();
+    Ok(Tracks::new(tracks, notes))
+}
+
+fn write_attributes(track: &Track) -> Option<String> {
+    let is_newer = track.codec as u8 > STAND_IN as u8;
+    let is_newer_audio = is_newer && track.kind() == Kind::Audio;
+    let attributes = [
+        is_newer.then(|| format!(" codec={}", track.codec.name())),
+        is_newer_audio.then(|| format!(" rate={} channels={}", track.sample_rate, track.channels)),
+        track.language.map(|language| format!(" language={language}")),
+        (track.rotation != 0).then(|| format!(" rotation={}", track.rotation)),
+    ];
+    let attributes: String = attributes.into_iter().flatten().collect();
+    (!attributes.is_empty()).then(|| format!("track {}:{attributes}", track.id))
+}
+
+/// `None` if the line is a note. One that names a codec of some later version is a note here too.
+fn read_attributes(line: &str, tracks: &mut [Track]) -> Option<()> {
+    let (id, attributes) = line.strip_prefix("track ")?.split_once(':')?;
+    let listed = tracks.iter_mut().find(|track| id.parse() == Ok(track.id))?;
+    let mut track = listed.clone();
+    for (name, value) in attributes.split(' ').filter_map(|attribute| attribute.split_once('=')) {
+        match name {
+            "codec" => track = Track::new(track.id, Codec::from_name(value)?, track.init).ok()?,
+            "rate" => track.sample_rate = value.parse().ok()?,
+            "channels" => track.channels = value.parse().ok()?,
+            "language" => track.language = Language::new(value.as_bytes()),
+            "rotation" => track.rotation = value.parse().ok().filter(|degrees| [90, 180, 270].contains(degrees))?,
+            _ => {}
+        }
+    }
+    *listed = track;
+    Some(())
 }

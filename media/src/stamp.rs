@@ -119,7 +119,7 @@ impl Stamper {
     /// Also puts the frame on the stream's timeline.
     pub fn sample(&mut self, sample: Sample) -> Option<(Sample, Stamp)> {
         let sample = self.timeline.place(sample)?;
-        let has_changed = self.tracks.as_ref().is_some_and(|tracks| *tracks != sample.tracks);
+        let has_changed = self.tracks.as_ref().is_some_and(|tracks| !tracks.has_same_media(&sample.tracks));
         if has_changed || self.tracks.is_none() {
             self.tracks = Some(sample.tracks.clone());
         }

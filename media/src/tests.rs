@@ -33,7 +33,7 @@ fn containers(samples: &[Sample]) -> [Container; 4] {
     [
         (wrap(vec![mp4::init(tracks.all())], mp4::frame_header), || Box::new(Mp4Demuxer::default())),
         (wrap(vec![matroska::init(tracks.all())], matroska::frame_header), || Box::new(MatroskaDemuxer::default())),
-        (vec![ts::mux(tracks, samples, 0), ts::mux(tracks, &samples[..2], 1)], || Box::new(TsDemuxer::default())),
+        (vec![ts::mux(tracks, samples, 0, 0), ts::mux(tracks, &samples[..2], 1, 0)], || Box::new(TsDemuxer::default())),
         (wrap(tracks.all().iter().filter_map(|track| raw::init(track, false)).collect(), raw::frame_header), || {
             Box::new(RawDemuxer)
         }),
@@ -239,6 +239,7 @@ fn audio_on_whole_milliseconds_is_put_back_on_its_samples() {
             dts: index * 1_024_000 / 44_100 * MILLISECOND,
             cts_offset: 0,
             duration: 0,
+            is_hidden: false,
             is_key: true,
             data: vec![1].into(),
         };

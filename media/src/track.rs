@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use crate::{
-    MediaError, Micros, SECOND,
+    Language, MediaError, Micros, SECOND,
     codec::{aac, av1, h264, h265, opus, vpx},
     rescale,
 };
@@ -44,16 +44,28 @@ pub enum Codec {
     Opus = 6,
     Json = 7,
     Subtitle = 8,
+    /// Whole ID3v2 tags.
+    Id3 = 9,
 }
 
 impl Codec {
-    pub const ALL: [Self; 9] =
-        [Self::H264, Self::H265, Self::Vp8, Self::Vp9, Self::Av1, Self::Aac, Self::Opus, Self::Json, Self::Subtitle];
+    pub const ALL: [Self; 10] = [
+        Self::H264,
+        Self::H265,
+        Self::Vp8,
+        Self::Vp9,
+        Self::Av1,
+        Self::Aac,
+        Self::Opus,
+        Self::Json,
+        Self::Subtitle,
+        Self::Id3,
+    ];
 
     pub fn kind(self) -> Kind {
         match self {
             Self::Aac | Self::Opus => Kind::Audio,
-            Self::Json | Self::Subtitle => Kind::Meta,
+            Self::Json | Self::Subtitle | Self::Id3 => Kind::Meta,
             _ => Kind::Video,
         }
     }
@@ -70,6 +82,7 @@ impl Codec {
             Self::Opus => "opus",
             Self::Json => "JSON",
             Self::Subtitle => "subtitle",
+            Self::Id3 => "ID3",
         }
     }
 
@@ -85,6 +98,7 @@ impl Codec {
             "opus" => Self::Opus,
             "json" => Self::Json,
             "subtitle" => Self::Subtitle,
+            "id3" => Self::Id3,
             _ => return None,
         })
     }
@@ -110,6 +124,9 @@ pub struct Track {
     pub channels: u8,
     /// By how many frames decoding may run ahead of showing, if the codec's headers say.
     pub reorder: Option<u8>,
+    pub language: Option<Language>,
+    /// By how many degrees the picture is to be turned clockwise: 0, 90, 180 or 270.
+    pub rotation: u16,
 }
 
 impl Track {
@@ -117,21 +134,27 @@ impl Track {
         if init.len() > MAX_INIT_BYTES {
             return Err(MediaError::Broken("a track's init data is over 4 KiB"));
         }
-        let width = 0;
-        let height = 0;
-        let profile = 0;
-        let bit_depth = 8;
-        let sample_rate = 0;
-        let channels = 0;
-        let mut track =
-            Self { id, codec, init, width, height, profile, bit_depth, sample_rate, channels, reorder: Some(0) };
+        let mut track = Self {
+            id,
+            codec,
+            init,
+            width: 0,
+            height: 0,
+            profile: 0,
+            bit_depth: 8,
+            sample_rate: 0,
+            channels: 0,
+            reorder: Some(0),
+            language: None,
+            rotation: 0,
+        };
         match codec {
             Codec::H264 => h264::describe(&mut track).map_err(|_| MediaError::Broken("the avcC cannot be read"))?,
             Codec::H265 => h265::describe(&mut track).map_err(|_| MediaError::Broken("the hvcC cannot be read"))?,
             Codec::Av1 => av1::describe(&mut track).map_err(|_| MediaError::Broken("the av1C cannot be read"))?,
             Codec::Aac => aac::describe(&mut track).map_err(|_| MediaError::Broken("the AAC config cannot be read"))?,
             Codec::Opus => opus::describe(&mut track).map_err(|_| MediaError::Broken("the OpusHead cannot be read"))?,
-            Codec::Vp8 | Codec::Vp9 | Codec::Json | Codec::Subtitle => {}
+            Codec::Vp8 | Codec::Vp9 | Codec::Json | Codec::Subtitle | Codec::Id3 => {}
         }
         Ok(track)
     }
@@ -149,7 +172,7 @@ impl Track {
             Codec::Vp9 => format!("vp09.{:02}.{}.{:02}", self.profile, vpx::level(self), self.bit_depth),
             Codec::Av1 => av1::codec_string(self),
             Codec::Aac => aac::codec_string(&self.init),
-            Codec::Opus | Codec::Json | Codec::Subtitle => self.codec.name().into(),
+            Codec::Opus | Codec::Json | Codec::Subtitle | Codec::Id3 => self.codec.name().into(),
         }
     }
 
@@ -197,6 +220,12 @@ impl Tracks {
 
     pub fn first(&self, kind: Kind) -> Option<&Track> {
         self.all().iter().find(|track| track.kind() == kind)
+    }
+
+    /// Whether video and audio are the same. Metadata and notes come and go without a change for decoders.
+    pub fn has_same_media(&self, other: &Self) -> bool {
+        let is_media = |track: &&Track| track.kind() != Kind::Meta;
+        self == other || self.all().iter().filter(is_media).eq(other.all().iter().filter(is_media))
     }
 
     /// For a face with one video and one audio track: the first of each that is

@@ -7,4 +7,5 @@ pub(crate) mod h264;
 pub(crate) mod h265;
 pub mod nal;
 pub mod opus;
+pub mod sei;
 pub(crate) mod vpx;

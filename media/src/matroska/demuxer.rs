@@ -5,7 +5,7 @@ use super::{
     block::Block,
     ebml::{self, child, children, unsigned},
 };
-use crate::{CodedFrame, Demuxer, MAX_UNIT_BYTES, MILLISECOND, MediaError, Micros, TrackAssembler, rescale};
+use crate::{CodedFrame, Demuxer, Language, MAX_UNIT_BYTES, MILLISECOND, MediaError, Micros, TrackAssembler, rescale};
 
 /// For video whose headers do not say how far it reorders.
 const USUAL_REORDER: u8 = 2;
@@ -67,6 +67,7 @@ impl MatroskaDemuxer {
             match CODEC_IDS.iter().find(|(_, known)| name.starts_with(known)) {
                 Some((codec, _)) => {
                     assembler.declare(self.states.len() as u8, *codec, field(ebml::CODEC_PRIVATE))?;
+                    assembler.set_language(self.states.len() as u8, Language::new(field(ebml::LANGUAGE)));
                     self.states.push(TrackState { number: unsigned(field(ebml::TRACK_NUMBER)), unshown: Vec::new() });
                 }
                 None if unsigned(field(ebml::TRACK_TYPE)) <= 2 => assembler.reject(&name),

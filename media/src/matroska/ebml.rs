@@ -12,6 +12,7 @@ pub const TRACKS: u32 = 0x1654_ae6b;
 pub const TRACK_ENTRY: u32 = 0xae;
 pub const TRACK_NUMBER: u32 = 0xd7;
 pub const TRACK_TYPE: u32 = 0x83;
+pub const LANGUAGE: u32 = 0x22_b59c;
 pub const CODEC_ID: u32 = 0x86;
 pub const CODEC_PRIVATE: u32 = 0x63a2;
 pub const CLUSTER: u32 = 0x1f43_b675;

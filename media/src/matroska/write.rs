@@ -2,7 +2,7 @@ use super::{
     CODEC_IDS,
     ebml::{self, element, open, uint},
 };
-use crate::{Codec, Kind, MILLISECOND, Sample, Track, rescale};
+use crate::{Codec, Kind, Language, MILLISECOND, Sample, Track, rescale};
 
 /// Why a track cannot be carried, if it cannot.
 pub fn why_unsupported(track: &Track) -> Option<&'static str> {
@@ -45,9 +45,12 @@ fn track_entry(track: &Track) -> Vec<u8> {
     let private = if track.init.is_empty() { Vec::new() } else { element(ebml::CODEC_PRIVATE, &[&track.init]) };
     let numbers = [(ebml::TRACK_NUMBER, number), (TRACK_UID, number), (ebml::TRACK_TYPE, if is_video { 1 } else { 2 })];
     let numbers = numbers.map(|(id, value)| uint(id, value)).concat();
+    // Without the element, a track is taken for English.
+    let language = track.language.as_ref().map_or("und", Language::as_str);
+    let language = element(ebml::LANGUAGE, &[language.as_bytes()]);
     element(
         ebml::TRACK_ENTRY,
-        &[&numbers, &element(ebml::CODEC_ID, &[name.as_bytes()]), &private, &delay(track), &details],
+        &[&numbers, &language, &element(ebml::CODEC_ID, &[name.as_bytes()]), &private, &delay(track), &details],
     )
 }
 

@@ -3,7 +3,7 @@
 use bytes::{Buf, Bytes};
 
 use super::boxes::{all, children, find, wide};
-use crate::{Codec, CodedFrame, MediaError, Micros, SECOND, TrackAssembler, codec::opus, rescale, take};
+use crate::{Codec, CodedFrame, Language, MediaError, Micros, SECOND, TrackAssembler, codec::opus, rescale, take};
 
 /// A day of video with sound. A table can claim billions in a few bytes.
 pub(super) const MAX_ENTRIES: usize = 8 << 20;
@@ -75,7 +75,10 @@ impl Movie {
             let id = tracks.len() as u8;
             let number = third_field(find(trak, &[b"tkhd"])?)?;
             assembler.declare(id, codec, &init)?;
-            let timescale = third_field(find(trak, &[b"mdia", b"mdhd"])?)?.into();
+            let media_header = find(trak, &[b"mdia", b"mdhd"])?;
+            let packed = media_header.last_chunk().map_or(0, |[high, low, _, _]| u16::from_be_bytes([*high, *low]));
+            assembler.set_language(id, Language::from_packed(packed));
+            let timescale = third_field(media_header)?.into();
             let edits =
                 find(trak, &[b"edts", b"elst"]).and_then(|list| read_shift(list, movie_scale.into(), timescale));
             let defaults = read_defaults(moov, number).unwrap_or_default();

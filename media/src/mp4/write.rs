@@ -1,6 +1,6 @@
 use super::boxes::{boxed, words};
 use crate::{
-    Codec, Kind, SECOND, Sample, Track,
+    Codec, Kind, Language, SECOND, Sample, Track,
     codec::{opus, vpx},
     rescale,
 };
@@ -11,7 +11,7 @@ const UNIT_MATRIX: [u32; 9] = [0x1_0000, 0, 0, 0, 0x1_0000, 0, 0, 0, 0x4000_0000
 pub fn why_unsupported(track: &Track) -> Option<&'static str> {
     match track.codec {
         Codec::Vp8 => Some("players take VP8 only in WebM"),
-        Codec::Json | Codec::Subtitle => Some("metadata travels only on .raw"),
+        Codec::Json | Codec::Subtitle | Codec::Id3 => Some("metadata travels only on .raw"),
         _ => None,
     }
 }
@@ -32,13 +32,13 @@ pub fn init(tracks: &[Track]) -> Vec<u8> {
 }
 
 fn trak(track: &Track) -> Vec<u8> {
-    const UNDETERMINED_LANGUAGE: u32 = 0x55c4_0000;
+    let language = u32::from(Language::packed(track.language)) << 16;
     let is_video = track.kind() == Kind::Video;
     let id = u32::from(track.id) + 1;
     let volume = if is_video { 0 } else { 0x100_0000 };
     let size = [u32::from(track.width) << 16, u32::from(track.height) << 16];
     let header = boxed(b"tkhd", &[&words(&[&[3, 0, 0, id, 0, 0, 0, 0, 0, volume][..], &UNIT_MATRIX, &size].concat())]);
-    let clock = boxed(b"mdhd", &[&words(&[0, 0, 0, timescale(track), 0, UNDETERMINED_LANGUAGE])]);
+    let clock = boxed(b"mdhd", &[&words(&[0, 0, 0, timescale(track), 0, language])]);
     let handler = boxed(b"hdlr", &[&[0; 8], if is_video { b"vide" } else { b"soun" }, &[0; 13]]);
     let kind = if is_video { boxed(b"vmhd", &[&words(&[1, 0, 0])]) } else { boxed(b"smhd", &[&[0; 8]]) };
     let location = boxed(b"dinf", &[&boxed(b"dref", &[&words(&[0, 1]), &boxed(b"url ", &[&words(&[1])])])]);

@@ -40,6 +40,6 @@ impl Iterator for TestPicture {
     fn next(&mut self) -> Option<Segment> {
         let number = self.frame / FRAMES_PER_SECOND;
         let samples = self.samples();
-        Some(Segment { duration: 1.0, data: ts::mux(self.assembler.tracks(), &samples, number).into() })
+        Some(Segment { duration: 1.0, data: ts::mux(self.assembler.tracks(), &samples, number, 0).into() })
     }
 }

@@ -41,9 +41,11 @@ impl Packetizer {
     pub fn packetize(&mut self, sample: &Sample) -> Vec<Batch> {
         let shown = sample.frame.dts + sample.frame.cts_offset;
         if self.source != sample.tracks {
+            if !self.source.has_same_media(&sample.tracks) {
+                self.last_shown = None;
+                self.reorders = false;
+            }
             self.source = sample.tracks.clone();
-            self.last_shown = None;
-            self.reorders = false;
             self.choose();
         }
         let is_carried = |packetizer: &Self| packetizer.carried.get(sample.frame.track).is_some();

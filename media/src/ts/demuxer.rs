@@ -82,17 +82,18 @@ impl TsDemuxer {
         let mut known = Vec::new();
         for (track, descriptors) in tables::entries(&self.program) {
             match (tables::codec(track, descriptors), tables::foreign_name(track)) {
-                (Some((codec, init)), _) => known.push((track.pid, codec, init)),
+                (Some((codec, init)), _) => known.push((track.pid, codec, init, tables::language(descriptors))),
                 (None, Some(name)) => assembler.reject(name),
                 (None, None) => {}
             }
         }
-        known.sort_by_key(|(_, codec, _)| codec.kind() != Kind::Video);
+        known.sort_by_key(|(_, codec, ..)| codec.kind() as u8);
         known.truncate(MAX_LANES);
         assembler.retain(|id| usize::from(id) < known.len());
         self.states.clear();
-        for (id, (pid, codec, init)) in (0..).zip(known) {
+        for (id, (pid, codec, init, language)) in (0..).zip(known) {
             assembler.declare(id, codec, &init)?;
+            assembler.set_language(id, language);
             let stream = Elementary::new(id, codec);
             self.states.push(TrackState { pid, stream, open: None, length: None, counter: 0, is_stuffed: false });
         }
@@ -152,6 +153,9 @@ impl TrackState {
                 *ticks = Some(now);
                 self.open =
                     Some(Pes { dts: micros(now), cts_offset: offset, is_key: packet.random_access, data: Vec::new() });
+            } else if self.stream.codec == crate::Codec::Id3 {
+                self.close(assembler)?;
+                self.open = Some(Pes { dts: 0, cts_offset: 0, is_key: true, data: Vec::new() });
             } else {
                 self.length = None;
             }

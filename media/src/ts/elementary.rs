@@ -5,8 +5,10 @@ use bytes::{Buf, Bytes};
 use crate::{
     Codec, CodedFrame, MediaError, Micros, SECOND, TrackAssembler,
     codec::{aac, opus},
-    rescale, take,
+    id3, rescale, take,
 };
+
+const MAX_TAG_BYTES: usize = 1 << 20;
 
 pub(super) struct Pes {
     pub dts: Micros,
@@ -35,6 +37,21 @@ impl Elementary {
     pub fn read(&mut self, pes: Pes, assembler: &mut TrackAssembler) -> Result<(), MediaError> {
         match self.codec {
             Codec::Aac => self.read_adts(&pes, assembler),
+            Codec::Id3 => {
+                let (mut bytes, mut time) = std::mem::take(&mut self.partial);
+                // A tag of over 64 KiB goes on in further packets.
+                if bytes.is_empty() || id3::length(&pes.data).is_some() {
+                    bytes.clear();
+                    time = pes.dts;
+                }
+                bytes.extend(pes.data);
+                match id3::length(&bytes) {
+                    Some(length) if length <= bytes.len() => return assembler.add(self.audio(time, &bytes)),
+                    Some(..MAX_TAG_BYTES) => self.partial = (bytes, time),
+                    _ => {}
+                }
+                Ok(())
+            }
             Codec::Opus => {
                 let mut rest = &pes.data[..];
                 let mut samples = 0;

@@ -10,11 +10,12 @@ use super::{
 use crate::{
     Codec, Kind, Micros, SECOND, Sample, Track, Tracks,
     codec::{aac, nal},
-    rescale,
+    id3, rescale,
 };
 
 const PMT_PID: u16 = 0x1000;
 const FIRST_PID: u16 = 0x100;
+const METADATA_PID: u16 = 0x120;
 const PAYLOAD_SIZE: usize = PACKET_SIZE - 4;
 const MAX_PES_HEADER: usize = 19;
 /// The stream's clock runs this far behind the frames, so that they are there in time.
@@ -34,38 +35,65 @@ struct Unit {
     packets: usize,
 }
 
-/// `tracks` are at most one of video and one of audio. Frames of others are left out.
-pub fn mux(tracks: &Tracks, samples: &[Sample], number: u64) -> Vec<u8> {
-    let pid_of = |track: &Track| FIRST_PID + u16::from(track.kind() != Kind::Video);
-    let clock_pid = tracks.all().iter().map(pid_of).min().unwrap_or(FIRST_PID);
-    let is_carried =
-        |sample: &&Sample| tracks.get(sample.frame.track).is_some_and(|track| track.codec == sample.track().codec);
-    let mut units: Vec<_> =
-        samples.iter().filter(is_carried).map(|sample| unit(sample, pid_of(sample.track()), clock_pid)).collect();
-    tracks.all().iter().for_each(|track| round_off(&mut units, pid_of(track)));
-
-    let mut out = Vec::with_capacity((2 + units.iter().map(|unit| unit.packets).sum::<usize>()) * PACKET_SIZE);
-    let pat = section(0, &[[0, 1], (0xe000 | PMT_PID).to_be_bytes()].concat());
-    let pmt = section(2, &program(clock_pid, tracks.all().iter().map(|track| (pid_of(track), track))));
-    for (pid, mut pes) in [(PAT_PID, pat), (PMT_PID, pmt)] {
-        pes.resize(PAYLOAD_SIZE, 0xff);
-        write(&mut out, &Unit { pid, adaptation: Vec::new(), pes, packets: 1 }, &mut (number as u8 % 16));
+/// `tracks` may have one track of video and any number of audio. Their ID3 and JSON tracks become one track of ID3.
+/// Frames of others are left out. The tables' version follows `discontinuity_sequence`, which a change of tracks raises.
+pub fn mux(tracks: &Tracks, samples: &[Sample], number: u64, discontinuity_sequence: u64) -> Vec<u8> {
+    let audio = tracks.all().iter().filter(|track| track.kind() == Kind::Audio);
+    let tagged = tracks.all().iter().filter(|track| matches!(track.codec, Codec::Id3 | Codec::Json));
+    let mut pids: Vec<_> = tracks.first(Kind::Video).map(|video| (FIRST_PID, video)).into_iter().collect();
+    pids.extend((FIRST_PID + 1..METADATA_PID).zip(audio));
+    pids.extend(tagged.map(|track| (METADATA_PID, track)));
+    let clock_pid = pids.first().map_or(FIRST_PID, |(pid, _)| *pid);
+    let mut units = Vec::with_capacity(samples.len());
+    for sample in samples {
+        let is_its_track = |track: &Track| track.id == sample.frame.track && track.codec == sample.track().codec;
+        if let Some((pid, _)) = pids.iter().find(|(_, track)| is_its_track(track)) {
+            put_units(&mut units, sample, *pid, clock_pid);
+        }
     }
-    let mut counters = [0; 2];
+    pids.dedup_by_key(|(pid, _)| *pid);
+    pids.iter().for_each(|(pid, _)| round_off(&mut units, *pid));
+
+    // Metadata may begin without a discontinuity.
+    let has_metadata = pids.last().is_some_and(|(pid, _)| *pid == METADATA_PID);
+    let version = (discontinuity_sequence as u8) << 1 | u8::from(has_metadata);
+    let pat = section(0, 0, &[[0, 1], (0xe000 | PMT_PID).to_be_bytes()].concat());
+    let pmt = section(2, version, &program(clock_pid, &pids));
+    let mut out = Vec::with_capacity((2 + units.iter().map(|unit| unit.packets).sum::<usize>()) * PACKET_SIZE);
+    for (pid, mut pes) in [(PAT_PID, pat), (PMT_PID, pmt)] {
+        let packets = pes.len().div_ceil(PAYLOAD_SIZE);
+        pes.resize(packets * PAYLOAD_SIZE, 0xff);
+        let mut counter = (number as u8).wrapping_mul(packets as u8) % 16;
+        write(&mut out, &Unit { pid, adaptation: Vec::new(), pes, packets }, &mut counter);
+    }
+    let mut counters = [0; (METADATA_PID - FIRST_PID) as usize + 1];
     units.iter().for_each(|unit| write(&mut out, unit, &mut counters[usize::from(unit.pid - FIRST_PID)]));
     out
+}
+
+/// Only video may leave its length open, so a large tag takes several PES packets.
+fn put_units(units: &mut Vec<Unit>, sample: &Sample, pid: u16, clock_pid: u16) {
+    const MAX_PART: usize = 65_000;
+    let Some(tag) = id3::tag(sample) else { return units.push(unit(sample, &sample.frame.data, pid, clock_pid)) };
+    let mut parts = tag.chunks(MAX_PART);
+    units.extend(parts.next().map(|first| unit(sample, first, pid, clock_pid)));
+    for part in parts {
+        let [high, low] = (part.len() as u16 + 3).to_be_bytes();
+        let pes = [&[0, 0, 1, 0xbd, high, low, 0x80, 0, 0], part].concat();
+        units.push(Unit { pid, adaptation: Vec::new(), packets: pes.len().div_ceil(PAYLOAD_SIZE), pes });
+    }
 }
 
 fn ticks(time: Micros) -> u64 {
     rescale(time, SECOND, TICKS_PER_SECOND as i64) as u64 & TIMESTAMP_MASK
 }
 
-fn unit(sample: &Sample, pid: u16, clock_pid: u16) -> Unit {
+fn unit(sample: &Sample, data: &[u8], pid: u16, clock_pid: u16) -> Unit {
     let track = sample.track();
     let frame = &sample.frame;
     let stream = match track.codec {
         Codec::Aac => 0xc0,
-        Codec::Opus => 0xbd,
+        Codec::Opus | Codec::Id3 | Codec::Json => 0xbd,
         _ => 0xe0,
     };
     let timestamp = |prefix: u64, time| {
@@ -90,12 +118,13 @@ fn unit(sample: &Sample, pid: u16, clock_pid: u16) -> Unit {
             pes.push((frame.data.len() % 255) as u8);
         }
         Codec::H264 => pes.extend([0, 0, 0, 1, 0x09, 0xf0]),
-        _ => pes.extend([0, 0, 0, 1, 0x46, 0x01, 0x50]),
+        Codec::H265 => pes.extend([0, 0, 0, 1, 0x46, 0x01, 0x50]),
+        _ => {}
     }
     if track.codec.has_units() {
         nal::put_annex_b(&mut pes, sample);
     } else {
-        pes.put_slice(&frame.data);
+        pes.put_slice(data);
         let length = u16::try_from(pes.len() - 6).unwrap_or(0);
         pes[4..6].copy_from_slice(&length.to_be_bytes());
     }

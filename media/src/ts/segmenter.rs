@@ -78,7 +78,7 @@ impl Segmenter {
             let last_end =
                 samples.iter().map(|sample| sample.frame.dts + sample.frame.duration.min(MAX_TRACK_LAG / 5)).max();
             let duration = (boundary.or(last_end).unwrap_or(first.start) - first.start).max(MILLISECOND);
-            let data = mux(&tracks, &samples, first.segment).into();
+            let data = mux(&tracks, &samples, first.segment, first.discontinuity_sequence).into();
             return Some((
                 Segment { duration: duration as f64 / SECOND as f64, data },
                 Stamp { time: first.start, ..first },

@@ -3,12 +3,17 @@
 use std::iter;
 
 use super::{PACKET_SIZE, packet::Packet};
-use crate::{Codec, codec::opus};
+use crate::{Codec, Language, codec::opus};
 
 pub(super) const PAT_PID: u16 = 0;
 pub(super) const STREAM_TYPE_H264: u8 = 0x1b;
 pub(super) const STREAM_TYPE_H265: u8 = 0x24;
 const STREAM_TYPE_AAC: u8 = 0x0f;
+const STREAM_TYPE_METADATA: u8 = 0x15;
+const LANGUAGE_DESCRIPTOR: u8 = 0x0a;
+/// For the program and for the track, as Apple's "Timed Metadata for HTTP Live Streaming" has them.
+const ID3_POINTER_DESCRIPTOR: &[u8] = b"\x25\x0f\xff\xffID3 \xffID3 \x00\x1f\x00\x01";
+const ID3_DESCRIPTOR: &[u8] = b"\x26\x0d\xff\xffID3 \xffID3 \x00\x0f";
 /// The registration, and the extension that the channel count ends.
 const OPUS_DESCRIPTORS: [u8; 9] = *b"\x05\x04Opus\x7f\x02\x80";
 const OTHER_VIDEO_TYPES: [u8; 3] = [0x01, 0x02, 0x10];
@@ -82,6 +87,9 @@ pub(super) fn codec(track: Track, descriptors: &[u8]) -> Option<(Codec, Vec<u8>)
         STREAM_TYPE_H264 => Some((Codec::H264, Vec::new())),
         STREAM_TYPE_H265 => Some((Codec::H265, Vec::new())),
         STREAM_TYPE_AAC => Some((Codec::Aac, Vec::new())),
+        STREAM_TYPE_METADATA if !descriptors.windows(4).any(|window| window == b"KLVA") => {
+            Some((Codec::Id3, Vec::new()))
+        }
         PRIVATE_TYPE if descriptors.windows(6).any(|window| *window == OPUS_DESCRIPTORS[..6]) => {
             let channels = descriptors
                 .windows(4)
@@ -91,6 +99,21 @@ pub(super) fn codec(track: Track, descriptors: &[u8]) -> Option<(Codec, Vec<u8>)
         }
         _ => None,
     }
+}
+
+/// The content of the first descriptor with this tag.
+fn descriptor(mut rest: &[u8], wanted: u8) -> Option<&[u8]> {
+    loop {
+        let [tag, length] = *rest.split_off(..2)? else { return None };
+        let content = rest.split_off(..usize::from(length))?;
+        if tag == wanted {
+            return Some(content);
+        }
+    }
+}
+
+pub(super) fn language(descriptors: &[u8]) -> Option<Language> {
+    Language::new(descriptor(descriptors, LANGUAGE_DESCRIPTOR)?.get(..3)?)
 }
 
 /// The name of audio or video that is not supported.
@@ -105,15 +128,21 @@ pub(super) fn foreign_name(track: Track) -> Option<&'static str> {
 }
 
 /// The entries of a PMT.
-pub(super) fn program<'a>(clock_pid: u16, tracks: impl Iterator<Item = (u16, &'a crate::Track)>) -> Vec<u8> {
-    let mut entries = [(0xe000 | clock_pid).to_be_bytes(), [0xf0, 0]].concat();
+pub(super) fn program(clock_pid: u16, tracks: &[(u16, &crate::Track)]) -> Vec<u8> {
+    let has_metadata = tracks.iter().any(|(_, track)| track.kind() == crate::Kind::Meta);
+    let info = if has_metadata { ID3_POINTER_DESCRIPTOR } else { &[] };
+    let mut entries = [&(0xe000 | clock_pid).to_be_bytes(), &[0xf0, info.len() as u8], info].concat();
     for (pid, track) in tracks {
-        let (stream_type, descriptors) = match track.codec {
+        let (stream_type, mut descriptors) = match track.codec {
             Codec::H264 => (STREAM_TYPE_H264, Vec::new()),
             Codec::H265 => (STREAM_TYPE_H265, Vec::new()),
             Codec::Aac => (STREAM_TYPE_AAC, Vec::new()),
+            Codec::Id3 | Codec::Json => (STREAM_TYPE_METADATA, ID3_DESCRIPTOR.to_vec()),
             _ => (PRIVATE_TYPE, [&OPUS_DESCRIPTORS[..], &[track.channels]].concat()),
         };
+        if let Some(language) = track.language {
+            descriptors.extend([&[LANGUAGE_DESCRIPTOR, 4], language.as_str().as_bytes(), &[0]].concat());
+        }
         let [high, low] = (0xe000 | pid).to_be_bytes();
         entries.extend([stream_type, high, low, 0xf0, descriptors.len() as u8]);
         entries.extend(descriptors);
@@ -131,9 +160,9 @@ pub(super) fn leading_track(pmt: &[u8]) -> Option<Track> {
 }
 
 /// A whole section, with the pointer field that precedes it in a packet.
-pub(super) fn section(table_id: u8, entries: &[u8]) -> Vec<u8> {
+pub(super) fn section(table_id: u8, version: u8, entries: &[u8]) -> Vec<u8> {
     let [high, low] = (entries.len() as u16 + 9).to_be_bytes();
-    let section = [&[table_id, 0xb0 | high, low, 0, 1, 0xc1, 0, 0], entries].concat();
+    let section = [&[table_id, 0xb0 | high, low, 0, 1, 0xc1 | (version % 32) << 1, 0, 0], entries].concat();
     [&[0], &section[..], &crc32(&section).to_be_bytes()].concat()
 }
 

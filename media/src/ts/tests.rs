@@ -10,7 +10,7 @@ fn stream(frames: u64, time: impl Fn(u64) -> u64) -> Vec<u8> {
         let mut samples = picture.samples();
         samples.truncate((frames - first) as usize);
         (first..).zip(&mut samples).for_each(|(index, sample)| sample.frame.dts = micros(time(index) as i64));
-        out.extend(mux(&samples[0].tracks, &samples, first / 25));
+        out.extend(mux(&samples[0].tracks, &samples, first / 25, 0));
     }
     out
 }

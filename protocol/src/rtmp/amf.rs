@@ -1,4 +1,4 @@
-//! AMF0, as far as commands need it.
+//! AMF0, as far as commands and data messages need it.
 
 use bytes::{Buf, BufMut};
 
@@ -10,7 +10,9 @@ const MAX_COMMAND_BYTES: usize = 64 << 10;
 #[derive(Debug, Clone, PartialEq)]
 pub(super) enum Value {
     Number(f64),
+    Boolean(bool),
     Text(String),
+    Array(Vec<Value>),
     Object(Vec<(String, Value)>),
     /// Also stands for whatever else was read.
     Null,
@@ -24,6 +26,18 @@ impl Value {
     /// Empty if it is something else.
     pub fn text(&self) -> &str {
         if let Self::Text(text) = self { text } else { "" }
+    }
+
+    pub fn to_json(&self) -> serde_json::Value {
+        match self {
+            Self::Number(number) if *number == (*number as i64) as f64 => (*number as i64).into(),
+            Self::Number(number) => (*number).into(),
+            Self::Boolean(is_set) => (*is_set).into(),
+            Self::Text(text) => text.as_str().into(),
+            Self::Array(values) => values.iter().map(Self::to_json).collect(),
+            Self::Object(fields) => fields.iter().map(|(name, value)| (name, value.to_json())).collect(),
+            Self::Null => serde_json::Value::Null,
+        }
     }
 
     pub fn field(&self, wanted: &str) -> &Self {
@@ -60,9 +74,9 @@ fn read_value(rest: &mut &[u8], depth: usize) -> Result<Value, RtmpError> {
     Ok(match marker {
         _ if depth > MAX_DEPTH => return Err(RtmpError::Violation("a command is nested too deeply")),
         0 => Value::Number(rest.try_get_f64()?),
-        1 => rest.try_get_u8().map(|_| Value::Null)?,
+        1 => Value::Boolean(rest.try_get_u8()? != 0),
         2 => Value::Text(read_text(rest, 2)?),
-        12 => Value::Text(read_text(rest, 4)?),
+        12 | 15 => Value::Text(read_text(rest, 4)?),
         5 | 6 => Value::Null,
         3 | 8 => {
             let _ = if marker == 8 { rest.try_get_u32()? } else { 0 };
@@ -73,7 +87,13 @@ fn read_value(rest: &mut &[u8], depth: usize) -> Result<Value, RtmpError> {
             rest.advance(3);
             Value::Object(fields)
         }
-        10 => (0..rest.try_get_u32()?).try_for_each(|_| read_value(rest, depth + 1).map(drop)).map(|()| Value::Null)?,
+        10 => Value::Array((0..rest.try_get_u32()?).map(|_| read_value(rest, depth + 1)).collect::<Result<_, _>>()?),
+        // A date, in Unix milliseconds. Its time zone is never used.
+        11 => {
+            let millis = rest.try_get_f64()?;
+            rest.try_get_i16()?;
+            Value::Number(millis)
+        }
         _ => return Err(RtmpError::Violation("a command holds an unknown type")),
     })
 }
@@ -104,6 +124,12 @@ fn write_value(out: &mut Vec<u8>, value: &Value) {
                 write_value(out, value);
             }
             out.extend([0, 0, 9]);
+        }
+        Value::Boolean(is_set) => out.extend([1, u8::from(*is_set)]),
+        Value::Array(values) => {
+            out.push(10);
+            out.put_u32(values.len() as u32);
+            values.iter().for_each(|value| write_value(out, value));
         }
         Value::Null => out.push(5),
     }

@@ -3,6 +3,7 @@
 mod amf;
 mod chunk;
 mod client;
+mod data;
 mod server;
 
 use std::mem;
@@ -32,6 +33,7 @@ mod kind {
     pub const BANDWIDTH: u8 = 6;
     pub const AUDIO: u8 = 8;
     pub const VIDEO: u8 = 9;
+    pub const DATA_AMF3: u8 = 15;
     pub const COMMAND_AMF3: u8 = 17;
     pub const DATA: u8 = 18;
     pub const COMMAND: u8 = 20;
@@ -169,12 +171,18 @@ impl Connection {
     }
 
     fn read_tag(&mut self, kind: u8, time: u32, tag: &Bytes, assembler: &mut TrackAssembler) -> Result<(), RtmpError> {
-        let Some(track) = [Kind::Video, Kind::Audio].into_iter().find(|track| media_kind(*track) == kind) else {
-            return Ok(());
-        };
         let millis = self.millis.map_or(time.into(), |last| last + i64::from(time.wrapping_sub(last as u32) as i32));
+        let time = rescale(millis, 1, MILLISECOND);
+        let track = match (kind, &tag[..]) {
+            (kind::VIDEO, _) => Kind::Video,
+            (kind::AUDIO, _) => Kind::Audio,
+            (kind::DATA, body) | (kind::DATA_AMF3, [0, body @ ..] | body) => {
+                return Ok(data::read(time, body, assembler)?);
+            }
+            _ => return Ok(()),
+        };
         self.millis = Some(millis);
-        Ok(flv::read(track, rescale(millis, 1, MILLISECOND), tag, assembler)?)
+        Ok(flv::read(track, time, tag, assembler)?)
     }
 
     fn send(&mut self, kind: u8, stream: u32, body: &[u8]) {

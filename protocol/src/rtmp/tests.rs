@@ -84,3 +84,24 @@ fn chunk_streams_and_nesting_are_bounded() {
     let nested = |levels| amf::read(&[[3, 0, 1, b'a'].repeat(levels), vec![5], [0, 0, 9].repeat(levels)].concat());
     assert!(nested(8).is_ok() && nested(9).unwrap_err().to_string().contains("nested too deeply"));
 }
+
+#[test]
+fn timed_data_messages_become_json_frames() {
+    let (mut server, mut client, _) = playing();
+    let picture = TestPicture::default().samples().remove(0);
+    server.describe(&picture.tracks, 0);
+    let mut bytes = server.take_output();
+    let cue = Value::object([("on", Value::Boolean(true)), ("at", Value::Array(vec![2.into(), Value::Number(0.5)]))]);
+    for values in [&["@setDataFrame".into(), "onMetaData".into(), cue.clone()][..], &["onCuePoint".into(), cue]] {
+        let body = amf::write(values);
+        chunk::put_header(&mut bytes, kind::DATA, STREAM, 40, body.len());
+        bytes.extend(body);
+    }
+    let mut assembler = TrackAssembler::default();
+    client.read(&bytes, &mut assembler).unwrap();
+    assembler.start();
+    let frames: Vec<_> = std::iter::from_fn(|| assembler.pop()).map(|sample| sample.frame).collect();
+    assert_eq!(frames.iter().map(|frame| frame.dts).collect::<Vec<_>>(), [40 * MILLISECOND]);
+    let expected = serde_json::json!({"name": "onCuePoint", "data": {"on": true, "at": [2, 0.5]}});
+    assert_eq!(serde_json::from_slice::<serde_json::Value>(&frames[0].data).unwrap(), expected);
+}

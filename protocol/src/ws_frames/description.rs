@@ -1,7 +1,7 @@
 //! What `/json_{stream}.js` tells a player: the tracks, and the URLs at which they play.
 
 use serde_json::{Map, Value, json};
-use weir_media::{Bitrates, Codec, Kind, Track, Tracks, ts};
+use weir_media::{Bitrates, Kind, Track, Tracks, ts};
 
 use super::{Container, Window, millis};
 
@@ -71,12 +71,16 @@ fn describe_track(track: &Track, bitrates: &Bitrates, window: Window) -> Value {
         // Players read this as bytes.
         described["bps"] = json!(bits / 8);
     }
-    match track.codec {
-        Codec::Aac | Codec::Opus => {
-            (described["rate"], described["channels"]) = (json!(track.sample_rate), json!(track.channels))
+    if let Some(language) = track.language {
+        described["lang"] = json!(language.as_str());
+    }
+    match track.kind() {
+        Kind::Audio => {
+            described["rate"] = json!(track.sample_rate);
+            described["channels"] = json!(track.channels);
         }
-        Codec::Json | Codec::Subtitle => {}
-        _ => {
+        Kind::Meta => {}
+        Kind::Video => {
             described["width"] = json!(track.width);
             described["height"] = json!(track.height);
         }

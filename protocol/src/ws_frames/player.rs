@@ -168,7 +168,11 @@ impl Player {
         }
         if self.source != sample.tracks {
             self.source = sample.tracks.clone();
-            if self.selection.choose(&self.source) != self.chosen {
+            let chosen = self.selection.choose(&self.source);
+            if chosen.all() == self.chosen.all() {
+                let before = std::mem::replace(&mut self.chosen, chosen);
+                self.tell_notes(&before);
+            } else {
                 self.choose("tracks");
             }
         }
@@ -321,14 +325,19 @@ impl Player {
         let codecs: Vec<_> = self.chosen.all().iter().map(Track::codec_string).collect();
         let data = json!({"current": millis(self.current), "codecs": codecs, "tracks": self.track_ids()});
         self.say(json!({"type": message_type, "data": data}));
-        for note in self.chosen.clone().notes().iter().filter(|note| !before.notes().contains(note)) {
-            self.inform(note);
-        }
-        self.has_init &= before.all() == self.chosen.all();
+        self.tell_notes(&before);
+        let has_new_init = |track: &Track| !track.init.is_empty() && before.get(track.id) != Some(track);
+        self.has_init &= before.has_same_media(&self.chosen) && !self.chosen.all().iter().any(has_new_init);
         if self.state != State::Opening && self.is_placed || self.selection.container == Container::Mp4 {
             self.send_init();
         }
         !gained.is_empty()
+    }
+
+    fn tell_notes(&mut self, before: &Tracks) {
+        for note in self.chosen.clone().notes().iter().filter(|note| !before.notes().contains(note)) {
+            self.inform(note);
+        }
     }
 
     fn send_init(&mut self) {

@@ -196,6 +196,7 @@ mod tests {
             cts_offset: 0,
             duration: SECOND,
             is_key: true,
+            is_hidden: false,
             data: vec![0; bits / 8].into(),
         };
         let measured = Bitrates::measure([(0, 400_000), (1, 2_000_000), (2, 80_000)].into_iter().map(second));

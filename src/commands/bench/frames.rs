@@ -124,6 +124,7 @@ impl Run<'_> {
             let due = (FRAME * number).min(AUDIO_FRAME * sounds);
             sleep_until((self.origin + due).into()).await;
             let mut frame = Frame {
+                is_hidden: false,
                 track: 1,
                 dts: due.as_micros() as Micros,
                 cts_offset: 0,

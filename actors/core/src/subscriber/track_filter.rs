@@ -49,7 +49,9 @@ impl TrackFilter {
             if self.carried.all().is_empty() {
                 return Err(CloseReason::Unplayable(self.carried.notes().join("; ").into()));
             }
-            return Ok(Verdict::Announce(self.carried.clone()));
+            if self.carried != before {
+                return Ok(Verdict::Announce(self.carried.clone()));
+            }
         }
         let Some(track) = self.carried.get(sample.frame.track) else { return Ok(Verdict::Drop) };
         let is_video = track.kind() == Kind::Video;

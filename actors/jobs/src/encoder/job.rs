@@ -153,7 +153,7 @@ impl Pipeline {
     }
 
     async fn take(&mut self, sample: Sample) -> Result<(), Failure> {
-        if self.source != sample.tracks {
+        if !self.source.has_same_media(&sample.tracks) {
             self.source = sample.tracks.clone();
             self.carried = sample.tracks.pair(matroska::why_unsupported);
             self.flush().await?;
