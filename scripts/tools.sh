@@ -1,44 +1,98 @@
 # shellcheck shell=bash
-# Sourced by the other scripts: installs the programs that they need, and puts them on PATH.
+# Sourced by the other scripts: puts the programs that they need on PATH, and installs those that are missing.
 
 conda_prefix="${XDG_CACHE_HOME:-$HOME/.cache}/weir/tools"
 PATH="$PATH:$conda_prefix/bin:/usr/sbin"
-
-# Takes program:package pairs, and prints the packages whose program is missing.
-missing() {
-  for pair in "$@"; do
-    command -v "${pair%:*}" >/dev/null || echo "${pair#*:}"
-  done
-}
 
 give_up() {
   echo "$1" >&2
   exit 1
 }
 
-read -r -d '' -a packages < <(missing cc:gcc redis-server:redis-server ffmpeg:ffmpeg chromium:chromium node:nodejs \
-  npm:npm python3:python3 script:bsdutils ip:iproute2 nft:nftables turnserver:coturn shellcheck:shellcheck luacheck:lua-check) || true
-gst-inspect-1.0 --exists avenc_aac 2>/dev/null && gst-inspect-1.0 --exists x264enc && gst-inspect-1.0 --exists rtmp2sink ||
-  packages+=(gstreamer1.0-{tools,libav,plugins-{base,good,bad,ugly}})
-if ((${#packages[@]})); then
-  command -v apt-get >/dev/null || give_up "Install these with your package manager, then run this again: ${packages[*]}"
-  as_root=(env DEBIAN_FRONTEND=noninteractive)
+has() {
+  local program
+  for program in "$@"; do
+    command -v "$program" >/dev/null || return
+  done
+}
+
+has_gstreamer() {
+  has gst-inspect-1.0 && gst-inspect-1.0 --exists avenc_aac && gst-inspect-1.0 --exists x264enc &&
+    gst-inspect-1.0 --exists rtmp2sink
+}
+
+# The tests take the last ffmpeg on PATH for Enhanced RTMP, which came with ffmpeg 7.1 and its libavformat 61.7.
+has_recent_ffmpeg() {
+  has ffmpeg && "$(type -ap ffmpeg | tail -n 1)" -version |
+    awk -F '[ .]+' '$1 == "libavformat" { is_recent = $2 * 1000 + $3 >= 61007 } END { exit !is_recent }'
+}
+
+has_node_modules() {
+  [[ web/node_modules/.package-lock.json -nt web/package-lock.json ]]
+}
+
+# Takes program:package pairs, and prints the packages whose program is missing.
+missing() {
+  local pair
+  for pair in "$@"; do
+    has "${pair%:*}" || echo "${pair#*:}"
+  done
+}
+
+missing_from_apt() {
+  missing cc:gcc redis-server:redis-server ffmpeg:ffmpeg chromium:chromium node:nodejs npm:npm python3:python3 \
+    script:bsdutils ip:iproute2 nft:nftables turnserver:coturn shellcheck:shellcheck luacheck:lua-check
+  has_gstreamer || printf '%s\n' gstreamer1.0-{tools,libav,plugins-{base,good,bad,ugly}}
+}
+
+missing_from_conda() {
+  missing helm:kubernetes-helm kube-apiserver:kubernetes-server kubectl:kubernetes-client etcd:etcd \
+    valkey-server:valkey-server weed:seaweedfs
+  has_recent_ffmpeg || echo 'ffmpeg>=7.1'
+}
+
+# Prints the commands that install whatever is still missing.
+how_to_install() {
+  local packages
+  mapfile -t packages < <(missing_from_apt)
+  ((${#packages[@]} == 0)) || echo "  sudo apt-get install ${packages[*]}"
+  has_node_modules || echo "  npm --prefix web ci"
+  mapfile -t packages < <(missing_from_conda)
+  if ((${#packages[@]})); then
+    echo "  micromamba $(conda_action) --prefix ${conda_prefix@Q} --channel conda-forge ${packages[*]@Q}"
+    has micromamba || echo "  (micromamba comes from https://mamba.readthedocs.io; mamba or conda will do too)"
+  fi
+}
+
+require() {
+  local program
+  for program in "$@"; do
+    has "$program" || give_up "$program is missing. Install it, then run this again:"$'\n'"$(how_to_install)"
+  done
+}
+
+conda_action() {
+  if [[ -d "$conda_prefix/conda-meta" ]]; then echo install; else echo create; fi
+}
+
+install_from_apt() {
+  local packages as_root=(env DEBIAN_FRONTEND=noninteractive)
+  mapfile -t packages < <(missing_from_apt)
+  ((${#packages[@]})) && has apt-get || return 0
   ((EUID == 0)) || as_root=(sudo "${as_root[@]}")
-  "${as_root[@]}" apt-get update -qq
-  "${as_root[@]}" apt-get install -y -qq --no-install-recommends "${packages[@]}"
-fi
+  "${as_root[@]}" apt-get update -qq && "${as_root[@]}" apt-get install -y -qq --no-install-recommends "${packages[@]}"
+}
 
-# The second ffmpeg is for Enhanced RTMP, which a system's own may be too old for.
-read -r -d '' -a packages < <(missing helm:kubernetes-helm kube-apiserver:kubernetes-server kubectl:kubernetes-client \
-  etcd:etcd valkey-server:valkey-server weed:seaweedfs "$conda_prefix/bin/ffmpeg:ffmpeg>=7.1") || true
-if ((${#packages[@]})); then
-  conda=$(command -v micromamba || command -v mamba || command -v conda) ||
-    give_up "Install micromamba, mamba or conda, or put these on PATH: ${packages[*]}"
-  action=create
-  [[ -d "$conda_prefix/conda-meta" ]] && action=install
-  "$conda" "$action" --yes --quiet --prefix "$conda_prefix" --channel conda-forge "${packages[@]}"
-fi
+install_from_conda() {
+  local packages conda
+  mapfile -t packages < <(missing_from_conda)
+  conda=$(command -v micromamba || command -v mamba || command -v conda) && ((${#packages[@]})) || return 0
+  "$conda" "$(conda_action)" --yes --quiet --prefix "$conda_prefix" --channel conda-forge "${packages[@]}"
+}
 
-if [[ ! web/node_modules/.package-lock.json -nt web/package-lock.json ]]; then
-  npm --prefix web ci --no-audit --no-fund
-fi
+# A failure here is not the end: each script then checks for the programs that it cannot do without.
+install_tools() {
+  install_from_apt || echo "apt-get failed" >&2
+  install_from_conda || echo "conda failed" >&2
+  has_node_modules || ! has npm || npm --prefix web ci --no-audit --no-fund || echo "npm failed" >&2
+}

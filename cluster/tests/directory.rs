@@ -114,12 +114,21 @@ async fn in_memory() {
 }
 
 #[tokio::test]
-async fn in_redis_valkey_and_redis_cluster() {
+async fn in_redis() {
     let redis = Redis::start();
+    suite(&*connector(&redis.url())).await;
+}
+
+#[tokio::test]
+async fn in_valkey() {
     let valkey = Redis::start_with("valkey-server", "", &[]);
+    suite(&*connector(&valkey.url())).await;
+}
+
+#[tokio::test]
+async fn in_redis_cluster() {
     let cluster = Redis::cluster();
-    let [redis_at, valkey_at, cluster_at] = [&redis, &valkey, &cluster[0]].map(|server| connector(&server.url()));
-    tokio::join!(suite(&*redis_at), suite(&*valkey_at), suite(&*cluster_at));
+    suite(&*connector(&cluster[0].url())).await;
 }
 
 #[tokio::test]

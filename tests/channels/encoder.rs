@@ -5,7 +5,7 @@ use std::{fs, net::TcpListener, path::Path, process::Command};
 use serde_json::json;
 use weir_testkit::{ffmpeg::*, *};
 
-use crate::{await_media, obs_like, streamer};
+use super::{await_media, obs_like, streamer};
 
 const PROFILE: &str =
     "x-resolutions: ORIGINAL,160x120-25~200,1280x720-30\r\nx-record: true\r\nx-previews: 128x72, 2\r\n";

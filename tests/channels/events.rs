@@ -2,7 +2,7 @@
 
 use weir_testkit::*;
 
-use crate::coordinator::cluster;
+use super::coordinator::cluster;
 
 #[test]
 fn events_wait_for_the_application_in_order_and_outlive_the_node_that_raised_them() {
@@ -43,7 +43,7 @@ fn events_outlive_a_redis_that_forgets() {
     let application = Application::start("");
     let (mut redis, [node]) = cluster(&application);
     application.set_down(true);
-    run(&mut crate::streamer(1, &format!("rtmp://127.0.0.1:{}/one/good", node.rtmp_port)));
+    run(&mut super::streamer(1, &format!("rtmp://127.0.0.1:{}/one/good", node.rtmp_port)));
     eventually("retries", || application.refused() >= 3);
     redis.restart();
     application.set_down(false);

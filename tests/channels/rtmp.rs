@@ -5,7 +5,7 @@ use std::{fs, io::Write, net::TcpStream, process::Command, thread};
 use serde_json::json;
 use weir_testkit::{ffmpeg::*, *};
 
-use crate::{await_media, obs_like, streamer};
+use super::{await_media, obs_like, streamer};
 
 fn refusal(command: &mut Command) -> String {
     let output = command.output().unwrap();

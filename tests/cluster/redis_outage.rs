@@ -2,7 +2,7 @@ use std::time::Instant;
 
 use weir_testkit::*;
 
-use crate::finds;
+use super::finds;
 
 fn rides_out(fail: fn(&mut Redis), recover: fn(&mut Redis)) {
     let mut redis = Redis::start();

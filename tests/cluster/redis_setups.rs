@@ -1,6 +1,6 @@
 use weir_testkit::*;
 
-use crate::finds;
+use super::finds;
 
 /// Returns the nodes, and the publisher and viewer of a stream that runs between them.
 fn relays(variables: &[(&str, &str)]) -> ([Node; 2], Client, Client) {

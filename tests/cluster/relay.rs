@@ -2,7 +2,7 @@ use std::{fs, thread};
 
 use weir_testkit::*;
 
-use crate::node_behind_proxy;
+use super::node_behind_proxy;
 
 #[test]
 fn a_video_pushed_to_one_node_comes_out_of_another_byte_for_byte_and_decodes() {

@@ -123,7 +123,7 @@ fn a_node_that_thaws_cannot_take_back_a_stream_that_has_moved() {
     while near.take() != 1 {}
     near.expect_fragments([2]);
     assert_eq!(a.api("streams/a")["source_node"], b.id);
-    eventually("its other stream to be back", || crate::finds(&c, "unmoved"));
+    eventually("its other stream to be back", || super::finds(&c, "unmoved"));
 }
 
 #[test]

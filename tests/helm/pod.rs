@@ -4,7 +4,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 use weir_testkit::*;
 
-use crate::kubernetes::Kubernetes;
+use super::kubernetes::Kubernetes;
 
 /// Does a kubelet's part. Since pods share this host, their mount paths, ports and Service names are rewritten.
 pub struct Pod<'a> {

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 use weir_testkit::*;
 
-use crate::usual;
+use super::usual;
 
 /// Frames from 1 s to 21 s, with keyframes each second, and a metadata track.
 fn live() -> (Redis, [Node; 2], Transport) {

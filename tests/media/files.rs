@@ -5,7 +5,7 @@ use std::fs;
 use serde_json::json;
 use weir_testkit::{ffmpeg::*, *};
 
-use crate::usual;
+use super::usual;
 
 #[test]
 fn files_of_every_container_play_whole_and_seek() {

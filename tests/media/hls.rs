@@ -9,7 +9,7 @@ use std::{
 
 use weir_testkit::{ffmpeg::*, *};
 
-use crate::{fragments, usual};
+use super::{fragments, usual};
 
 const SEQUENCE: &str = "#EXT-X-MEDIA-SEQUENCE";
 

@@ -10,6 +10,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use memchr::memmem;
 use serde_json::json;
 use weir_testkit::{ffmpeg::*, *};
 
@@ -76,6 +77,18 @@ fn publish(node: &Node, face: &str, stream: &str, source: &Path, is_done: &Atomi
     }
 }
 
+/// The description of each `onStatus` of level `warning`. In AMF0, a name or a string follows its length.
+fn rtmp_warnings(wire: &[u8]) -> String {
+    const DESCRIPTION: &[u8] = b"\0\x0bdescription\x02";
+    let description = |start: usize| {
+        let status = &wire[start..];
+        let at = memmem::find(status, DESCRIPTION).unwrap() + DESCRIPTION.len();
+        let (length, text) = status[at..].split_first_chunk().unwrap();
+        String::from_utf8_lossy(&text[..u16::from_be_bytes(*length).into()])
+    };
+    memmem::find_iter(wire, b"\0\x05level\x02\0\x07warning").map(description).collect()
+}
+
 /// Returns the media, and whatever the client was told.
 fn watch(node: &Node, face: &str, stream: &str) -> (Vec<u8>, String) {
     match face {
@@ -104,21 +117,13 @@ fn watch(node: &Node, face: &str, stream: &str) -> (Vec<u8>, String) {
         }
         "RTMP" => {
             let file = tempfile::NamedTempFile::new().unwrap();
+            // ffmpeg does not pass on a warning, so it is read off the wire.
+            let tap = Proxy::recording(node.rtmp_port);
+            let url = node.rtmp_play_url(stream).replacen(&node.rtmp_port.to_string(), &tap.port.to_string(), 1);
             let mut command = recent();
-            command.args([
-                "-analyzeduration",
-                "1000000",
-                "-i",
-                &node.rtmp_play_url(stream),
-                "-t",
-                "2",
-                "-c",
-                "copy",
-                "-f",
-                "matroska",
-            ]);
-            // ffmpeg does not pass on what it is told.
-            (Some(run(command.arg(file.path()))).map(|_| fs::read(file).unwrap()).unwrap(), "left out".into())
+            command.args(["-analyzeduration", "1000000", "-i", &url]).args("-t 2 -c copy -f matroska".split(' '));
+            run(command.arg(file.path()));
+            (fs::read(file).unwrap(), rtmp_warnings(&tap.recorded()))
         }
         _ => {
             let mut viewer = node.watch(&format!("{stream}{face}"), "");

@@ -5,7 +5,7 @@ use std::fs;
 use serde_json::json;
 use weir_testkit::{ffmpeg::*, *};
 
-use crate::{fragments, usual};
+use super::{fragments, usual};
 
 /// Pushes these fragments, and returns a viewer of each suffix that has had all of them.
 fn push_and_watch<const N: usize>(pieces: &[Vec<u8>], suffixes: [&str; N]) -> [Transport; N] {

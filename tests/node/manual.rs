@@ -1,6 +1,6 @@
 //! The manual against the product.
 
-use std::{collections::BTreeSet, process::Command};
+use std::{collections::BTreeSet, fs, process::Command};
 
 use weir_testkit::*;
 
@@ -18,12 +18,22 @@ fn the_manual_has_every_setting_as_the_code_has_it() {
     assert!(page.contains(&table), "docs/settings.md should have this table:\n{table}");
 }
 
+/// Goes by the declarations, since a metric with labels has no sample until it has counted something.
 #[test]
-fn the_manual_has_every_metric() {
-    let (page, metrics) = (include_str!("../../docs/operations.md"), Node::start(&[]).admin("GET", "/metrics").body);
-    let names =
-        metrics.lines().filter(|line| !line.starts_with('#')).map(|line| line.split(['{', ' ']).next().unwrap());
-    names.for_each(|name| assert!(page.contains(&format!("`{name}`")), "docs/operations.md lacks {name}"));
+fn the_manual_has_every_metric_and_no_other() {
+    let metrics = Node::start(&[]).admin("GET", "/metrics").body;
+    let sample_name = |declaration: &str| match declaration.split_once(' ').unwrap() {
+        (name, "counter") => format!("{name}_total"),
+        (name, "info") => format!("{name}_info"),
+        (name, _) => name.into(),
+    };
+    let declared: BTreeSet<_> =
+        metrics.lines().filter_map(|line| line.strip_prefix("# TYPE ")).map(sample_name).collect();
+    let rows = include_str!("../../docs/operations.md").lines().filter(|line| line.starts_with("| `weir_"));
+    let names = rows.flat_map(|row| row.split('|').nth(1).unwrap().split(','));
+    let documented: BTreeSet<_> = names.map(|name| name.trim().trim_matches('`').to_owned()).collect();
+    assert!(!declared.is_empty());
+    assert_eq!(documented, declared);
 }
 
 #[test]
@@ -44,13 +54,39 @@ fn every_metric_of_the_dashboard_and_the_alerts_exists() {
     }
 }
 
+/// The rows that a source file's tests say they cover. A tag on anything but a test that runs is an error.
+fn tagged_limits(source: &str) -> Result<Vec<&str>, String> {
+    let lines: Vec<_> = source.lines().map(str::trim).collect();
+    let mut limits = Vec::new();
+    for (index, line) in lines.iter().enumerate() {
+        let Some(limit) = line.strip_prefix("/// Limit: ") else { continue };
+        let item = lines[index..].iter().take_while(|line| line.starts_with("///") || line.starts_with("#["));
+        let attributes: Vec<_> =
+            item.filter_map(|line| line.strip_prefix("#[")?.split([']', '(', ' ']).next()).collect();
+        let is_test = attributes.iter().any(|name| name.rsplit("::").next() == Some("test"));
+        if !is_test || attributes.contains(&"ignore") || attributes.contains(&"cfg") {
+            return Err(format!("{limit:?} stands on no test that runs"));
+        }
+        limits.push(limit);
+    }
+    Ok(limits)
+}
+
 /// A test says which rows it covers, above its `#[test]`.
 #[test]
-fn every_limit_has_a_test() {
-    let folders = ["tests", "actors", "protocol", "media"];
-    let tags = run(Command::new("grep").args(["-rh", "--include=*.rs", "^/// Limit: "]).args(folders));
-    let tagged: BTreeSet<_> = tags.lines().map(|line| &line["/// Limit: ".len()..]).collect();
+fn every_limit_is_claimed_by_a_test_that_runs() {
+    let search = ["-rl", "--include=*.rs", "--exclude-dir=target", "--exclude-dir=node_modules", "^ */// Limit: ", "."];
+    let files = run(Command::new("grep").args(search));
+    let sources: Vec<_> = files.lines().map(|file| fs::read_to_string(file).unwrap()).collect();
+    let tagged: BTreeSet<_> = sources.iter().flat_map(|source| tagged_limits(source).unwrap()).collect();
     let rows =
         include_str!("../../docs/limits.md").lines().filter_map(|line| line.strip_prefix("| ")?.split(" |").next());
     assert_eq!(rows.skip(1).collect::<BTreeSet<_>>(), tagged);
+}
+
+#[test]
+fn a_tag_counts_only_on_a_test_that_runs() {
+    assert_eq!(tagged_limits("/// Limit: A\n/// Limit: B\n#[tokio::test]\nasync fn a() {}"), Ok(vec!["A", "B"]));
+    assert!(tagged_limits("/// Limit: A\nfn helper() {}\n#[test]\nfn a() {}").is_err());
+    assert!(tagged_limits("/// Limit: A\n#[test]\n#[ignore]\nfn a() {}").is_err());
 }

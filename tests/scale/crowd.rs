@@ -2,7 +2,8 @@ use weir_testkit::*;
 
 #[test]
 fn a_thousand_viewers_arriving_at_once_cost_one_relay_and_one_lookup() {
-    let (_alone, redis) = (crate::alone(), Redis::start());
+    raise_descriptor_limit();
+    let redis = Redis::start();
     let [a, b] = Node::cluster(&redis, &[]);
     let (mut publisher, mut viewers) = (a.push("a"), (0..1000).map(|_| b.connect()).collect::<Vec<_>>());
     let (scripts, start) = (redis.calls("evalsha"), std::time::Instant::now());
@@ -19,7 +20,8 @@ fn a_thousand_viewers_arriving_at_once_cost_one_relay_and_one_lookup() {
 
 #[test]
 fn ten_thousand_idle_streams_add_no_redis_traffic_and_are_back_soon_after_a_restart() {
-    let (_alone, mut redis) = (crate::alone(), Redis::start());
+    raise_descriptor_limit();
+    let mut redis = Redis::start();
     let [a, b] = Node::cluster(&redis, &[]);
     // Measured in renewals rather than in time, so that a slow machine changes nothing.
     let commands_per_renewal = |redis: &Redis| {
@@ -48,7 +50,8 @@ fn ten_thousand_idle_streams_add_no_redis_traffic_and_are_back_soon_after_a_rest
 /// Limit: Streams whose events wait, per node
 #[test]
 fn events_of_ten_thousand_streams_wait_and_further_ones_are_counted() {
-    let (_alone, nowhere) = (crate::alone(), format!("http://127.0.0.1:{}/", free_port()));
+    raise_descriptor_limit();
+    let nowhere = format!("http://127.0.0.1:{}/", free_port());
     let node = Node::start(&[("WEIR_EVENT_CALLBACK_URL", &nowhere), ("WEIR_ENCODING", "off")]);
     let (mut server, key) = (Control::connect(&node, "rtmp", &[]), channel_key("one"));
     let mut publish = || {

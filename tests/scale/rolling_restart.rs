@@ -51,7 +51,8 @@ fn watch(mut viewer: Client, balancer: &Proxy, start: Instant) -> (u64, u32) {
 
 #[test]
 fn a_rolling_restart_under_300_viewers_interrupts_nobody() {
-    let (_alone, redis) = (crate::alone(), Redis::start());
+    raise_descriptor_limit();
+    let redis = Redis::start();
     let mut nodes: [Node; 3] = Node::cluster(&redis, &[("WEIR_DRAIN_DELAY", "1s"), ("WEIR_DRAIN_PERIOD", "3s")]);
     let ports = nodes.each_ref().map(|node| node.port);
     let (balancer, start, sent, is_done) =

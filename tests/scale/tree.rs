@@ -23,7 +23,8 @@ fn tree(source: &Node, count: usize, fanout: usize) -> BTreeMap<String, Vec<Stri
 }
 
 fn thirty_nodes(fanout: Option<usize>, depth: std::ops::RangeInclusive<usize>) {
-    let (_alone, redis) = (crate::alone(), Redis::start());
+    raise_descriptor_limit();
+    let redis = Redis::start();
     let setting = fanout.map(|fanout| fanout.to_string()).unwrap_or_default();
     let mut nodes = Vec::from(Node::cluster::<30>(&redis, &[("WEIR_RELAY_FANOUT", &setting), ("WEIR_WORKERS", "1")]));
     let (source, fanout) = (nodes.remove(0), fanout.unwrap_or(16));

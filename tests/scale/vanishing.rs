@@ -5,7 +5,8 @@ use weir_testkit::*;
 /// Limit: A WebRTC peer's silence
 #[test]
 fn a_thousand_webrtc_clients_that_vanish_leave_nothing_behind() {
-    let (_alone, node) = (crate::alone(), Node::start(&[("WEIR_GRACE", "1s")]));
+    raise_descriptor_limit();
+    let node = Node::start(&[("WEIR_GRACE", "1s")]);
     let held = || {
         let metrics = ["tasks", "rtc_peers", "buffer_bytes", "viewers", "publishers"].map(|name| node.metric(name));
         (metrics, fs::read_dir(format!("/proc/{}/fd", node.process.pid())).unwrap().count())

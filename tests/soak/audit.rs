@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, sync::Mutex};
 
 use weir_testkit::{seconds, within};
 
-use crate::{
+use super::{
     attempt,
     cluster::{Cluster, NODES},
     publishers::Source,

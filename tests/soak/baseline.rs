@@ -4,7 +4,7 @@ use std::{collections::BTreeSet, fs};
 
 use weir_testkit::*;
 
-use crate::{
+use super::{
     attempt,
     cluster::{Cluster, NODES},
 };

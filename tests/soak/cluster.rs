@@ -83,7 +83,7 @@ impl Cluster {
 
     pub fn count_losses(&self, index: usize) {
         let node = self.node(index);
-        if let Some(count) = crate::attempt(|| LOSS_COUNTERS.iter().map(|name| node.metric(name)).sum()) {
+        if let Some(count) = super::attempt(|| LOSS_COUNTERS.iter().map(|name| node.metric(name)).sum()) {
             let (_, living) = &mut *self.losses[index].lock().unwrap();
             *living = (*living).max(count);
         }

@@ -9,7 +9,7 @@ use std::{
 use fastrand::Rng;
 use weir_testkit::*;
 
-use crate::{
+use super::{
     Soak, attempt,
     cluster::NODES,
     reel::{SECONDS, TURN},

@@ -10,7 +10,7 @@ use fastrand::Rng;
 use serde_json::json;
 use weir_testkit::*;
 
-use crate::{Soak, attempt, cluster::NODES, publishers::Source, reel::video_of_ts};
+use super::{Soak, attempt, cluster::NODES, publishers::Source, reel::video_of_ts};
 
 const PAUSE: Duration = Duration::from_millis(300);
 

@@ -10,7 +10,7 @@ import { fileURLToPath } from "node:url";
 import { chromium } from "playwright-core";
 
 const target = process.env.CARGO_TARGET_DIR ?? fileURLToPath(new URL("../../target", import.meta.url));
-export const WEIR = join(target, "debug", "weir");
+export const WEIR = process.env.WEIR ?? join(target, "debug", "weir");
 
 const scratch = mkdtempSync(join(tmpdir(), "weir-"));
 process.once("exit", () => rmSync(scratch, { recursive: true, force: true }));

@@ -1,11 +1,10 @@
 //! Makes media and decodes it.
 
 use std::{
-    collections::BTreeMap,
     env, fs,
+    hash::{BuildHasher, BuildHasherDefault, DefaultHasher},
     path::{Path, PathBuf},
     process::Command,
-    sync::{Arc, Mutex, OnceLock},
 };
 
 use crate::run;
@@ -38,30 +37,20 @@ pub const SOURCES: &str = "-f lavfi -i testsrc2=size=160x96:rate=25 -f lavfi -i 
 /// H.264 with B-frames and a keyframe each second, and AAC.
 pub const USUAL: &str = "-c:v libx264 -preset veryfast -g 25 -sc_threshold 0 -c:a aac";
 
-/// A file made with these arguments, once for all tests of this process. It is kept beside the test's binary.
+/// A file made with these arguments, once for all tests. It is kept beside the tests' binary.
 pub fn clip(suffix: &str, arguments: &str) -> PathBuf {
-    static MADE: Mutex<BTreeMap<String, Arc<OnceLock<PathBuf>>>> = Mutex::new(BTreeMap::new());
-    let (number, made) = {
-        let mut all = MADE.lock().unwrap();
-        (all.len(), all.entry(format!("{suffix} {arguments}")).or_default().clone())
-    };
-    let make = || {
-        let mut hasher = std::hash::DefaultHasher::new();
-        std::hash::Hash::hash(arguments, &mut hasher);
-        let name = format!("clip-{:x}.{suffix}", std::hash::Hasher::finish(&hasher));
-        let (path, draft) = [name, format!("draft-{}-{number}.{suffix}", std::process::id())]
-            .map(|name| env::current_exe().unwrap().with_file_name(name))
-            .into();
-        if !path.exists() {
-            // Other tests' streams run in real time meanwhile.
-            let mut gentle = Command::new("nice");
-            gentle.args(["-n", "19", "ffmpeg"]);
-            run(quiet(gentle).args(arguments.split_whitespace()).arg(&draft));
-            fs::rename(draft, &path).unwrap();
-        }
-        path
-    };
-    made.get_or_init(make).clone()
+    let hash = BuildHasherDefault::<DefaultHasher>::new().hash_one(arguments);
+    let file = |kind: &str| env::current_exe().unwrap().with_file_name(format!("{kind}-{hash:x}.{suffix}"));
+    let lock = fs::File::create(file("lock")).unwrap();
+    lock.lock().unwrap();
+    if !file("clip").exists() {
+        // Other tests' streams run in real time meanwhile.
+        let mut gentle = Command::new("nice");
+        gentle.args(["-n", "5", "ffmpeg"]);
+        run(quiet(gentle).args(arguments.split_whitespace()).arg(file("draft")));
+        fs::rename(file("draft"), file("clip")).unwrap();
+    }
+    file("clip")
 }
 
 /// The hash of each decoded frame of the `"v"` or `"a"` track. Any error in decoding fails.

@@ -17,6 +17,7 @@ mod transport;
 use std::{
     fs::File,
     net::{TcpListener, UdpSocket},
+    ops::Range,
     sync::Mutex,
     thread::sleep,
     time::{Duration, Instant},
@@ -27,7 +28,7 @@ pub use certificate::Certificate;
 pub use client::{Client, Heard, Raw, encode, number_of, numbered, sign, token};
 pub use control::Control;
 pub use frames::{Frame, Frames};
-pub use node::{ADMIN_TOKEN, Node, Response, SECRET, channel_key, request, send, weir};
+pub use node::{ADMIN_TOKEN, Node, Response, SECRET, channel_key, request, send, weir, weir_at};
 pub use process::{Process, run};
 pub use proxy::Proxy;
 pub use redis::Redis;
@@ -59,20 +60,21 @@ pub fn within(limit: Duration, what: &str, mut condition: impl FnMut() -> bool) 
 /// A port that stays this process's own, also while its server restarts. It lies below the range
 /// that outgoing connections use, and a lock file keeps other test processes off it.
 pub fn free_port() -> u16 {
-    static HELD: Mutex<(u16, Vec<File>)> = Mutex::new((12_000, Vec::new()));
+    const PORTS: Range<u16> = 12_000..32_000;
+    static LOCKS: Mutex<Vec<File>> = Mutex::new(Vec::new());
     let folder = std::env::temp_dir().join("weir-test-ports");
     std::fs::create_dir_all(&folder).unwrap();
-    let (port, locks) = &mut *HELD.lock().unwrap();
-    loop {
-        *port += 1;
-        assert!(*port < 32_000, "no free port");
+    // Each process starts elsewhere, so that a test does not get the ports that the last one has just left.
+    let start = std::process::id() as usize * 101 % PORTS.len();
+    for port in PORTS.cycle().skip(start).take(PORTS.len()) {
         let lock = File::create(folder.join(port.to_string())).unwrap();
-        let address = ("127.0.0.1", *port);
+        let address = ("127.0.0.1", port);
         if lock.try_lock().is_ok() && TcpListener::bind(address).is_ok() && UdpSocket::bind(address).is_ok() {
-            locks.push(lock);
-            return *port;
+            LOCKS.lock().unwrap().push(lock);
+            return port;
         }
     }
+    panic!("no free port");
 }
 
 /// For tests that open thousands of sockets.

@@ -1,4 +1,4 @@
-use std::{collections::BTreeMap, env, net::TcpStream, process::Command};
+use std::{collections::BTreeMap, env, net::TcpStream, path::Path, process::Command};
 
 use serde_json::Value;
 
@@ -9,7 +9,12 @@ pub const ADMIN_TOKEN: &str = "the-admin-token-of-the-tests";
 
 /// The binary that Cargo built for this test, with an empty environment but for the secrets.
 pub fn weir() -> Command {
-    let mut command = Command::new(env::current_exe().unwrap().parent().unwrap().with_file_name("weir"));
+    weir_at(&env::current_exe().unwrap().parent().unwrap().with_file_name("weir"))
+}
+
+/// The same for another build of it.
+pub fn weir_at(program: &Path) -> Command {
+    let mut command = Command::new(program);
     command.env_clear().env("WEIR_SECRET", SECRET).env("WEIR_ADMIN_TOKEN", ADMIN_TOKEN);
     command
 }
@@ -79,6 +84,15 @@ impl Node {
         self.process.kill();
         self.process = Process::spawn(&mut self.command);
         self.await_ready();
+    }
+
+    /// Restarts it as another build, with the same settings.
+    pub fn restart_as(&mut self, program: &Path) {
+        let mut command = Command::new(program);
+        let variables = self.command.get_envs().filter_map(|(name, value)| Some((name, value?)));
+        command.args(self.command.get_args()).env_clear().envs(variables);
+        self.command = command;
+        self.restart();
     }
 
     pub fn url(&self) -> String {

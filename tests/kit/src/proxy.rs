@@ -22,6 +22,7 @@ struct State {
     backends: Vec<u16>,
     turn: usize,
     links: Vec<Arc<Link>>,
+    recording: Option<Arc<Mutex<Vec<u8>>>>,
 }
 
 struct Link {
@@ -38,6 +39,17 @@ impl Proxy {
             listener.incoming().flatten().for_each(|client| forward(client, &mut state.lock().unwrap()))
         });
         proxy
+    }
+
+    /// Keeps what the backend sends.
+    pub fn recording(backend: u16) -> Self {
+        let proxy = Self::start(&[backend]);
+        proxy.state.lock().unwrap().recording = Some(Arc::default());
+        proxy
+    }
+
+    pub fn recorded(&self) -> Vec<u8> {
+        self.state.lock().unwrap().recording.as_ref().unwrap().lock().unwrap().clone()
     }
 
     pub fn url(&self) -> String {
@@ -68,12 +80,18 @@ fn forward(client: TcpStream, state: &mut State) {
     state.links.push(link.clone());
     for from in 0..2 {
         let link = link.clone();
+        let recording = state.recording.clone().filter(|_| from == 1);
         thread::spawn(move || {
             let (mut reader, mut writer, mut buffer) = (&link.ends[from], &link.ends[1 - from], [0; 32 * 1024]);
             drop(writer.set_nodelay(true));
-            while let Ok(read @ 1..) = reader.read(&mut buffer)
-                && (link.is_silent.load(SeqCst) || writer.write_all(&buffer[..read]).is_ok())
-            {}
+            while let Ok(read @ 1..) = reader.read(&mut buffer) {
+                if let Some(recording) = &recording {
+                    recording.lock().unwrap().extend(&buffer[..read]);
+                }
+                if !link.is_silent.load(SeqCst) && writer.write_all(&buffer[..read]).is_err() {
+                    break;
+                }
+            }
             if !link.is_silent.load(SeqCst) {
                 drop(writer.shutdown(Shutdown::Write));
             }

@@ -1,5 +1,4 @@
 //! What one node promises, shown on the real binary.
-#![allow(clippy::unwrap_used)]
 
 mod abuse;
 mod access;

@@ -1,6 +1,5 @@
 //! The chart against a real Kubernetes API server. No kubelet runs, so the tests start each pod's
 //! containers themselves, from what the API server holds.
-#![allow(clippy::unwrap_used)]
 
 mod kubernetes;
 mod pod;
@@ -10,7 +9,7 @@ use std::{fs, process::Command};
 use serde_json::json;
 use weir_testkit::*;
 
-use crate::{kubernetes::Kubernetes, pod::Pod};
+use self::{kubernetes::Kubernetes, pod::Pod};
 
 const CHART: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/helm");
 const KINDS: &str = "deploy,svc,secret,cm,sa,netpol,pdb,hpa,ing,httproute,servicemonitor,prometheusrule";

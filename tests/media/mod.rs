@@ -1,5 +1,4 @@
 //! Real media through real nodes, checked by decoding it.
-#![allow(clippy::unwrap_used)]
 
 mod controls;
 mod files;
@@ -17,7 +16,7 @@ fn usual(suffix: &str, seconds: u32, more: &str) -> PathBuf {
 }
 
 /// A transport stream, cut before each keyframe that follows the tables.
-fn fragments(path: &PathBuf) -> Vec<Vec<u8>> {
+pub fn fragments(path: &PathBuf) -> Vec<Vec<u8>> {
     let (bytes, mut cut) = (fs::read(path).unwrap(), Vec::<Vec<u8>>::new());
     let packets: Vec<_> = bytes.chunks(188).collect();
     let is_key = |packet: &[u8]| packet[1..3] == [0x41, 0] && packet[3] & 0x20 != 0 && packet[5] & 0x40 != 0;

@@ -1,5 +1,4 @@
 //! From a streamer to viewers: the coordinator, RTMP, and encoders.
-#![allow(clippy::unwrap_used)]
 
 mod coordinator;
 mod encoder;

@@ -1,5 +1,4 @@
 //! Three nodes under every kind of client, while nodes and Redis fail. `scripts/soak` runs it for longer.
-#![allow(clippy::unwrap_used)]
 
 mod audit;
 mod baseline;

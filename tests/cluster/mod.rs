@@ -1,5 +1,4 @@
 //! What a cluster promises, shown on real processes and a real Redis.
-#![allow(clippy::unwrap_used)]
 
 mod admin;
 mod drain;

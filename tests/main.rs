@@ -1,0 +1,11 @@
+//! Every test of the real binary. They are one program, since each further one has to be linked on its own.
+#![allow(clippy::unwrap_used)]
+
+mod browser;
+mod channels;
+mod cluster;
+mod helm;
+mod media;
+mod node;
+mod scale;
+mod soak;
