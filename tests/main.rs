@@ -7,5 +7,7 @@ mod cluster;
 mod helm;
 mod media;
 mod node;
+mod released;
 mod scale;
 mod soak;
+mod upgrade;
