@@ -22,7 +22,8 @@ pub use section::{Section, SettingsGroup};
 pub use settings::Settings;
 pub use spec::{Kind, Spec, variable_name};
 pub use values::{
-    Encoding, FromText, Host, Listen, LogFormat, LogLevel, Networks, Secret, Size, UrlPath, WebsocketUrl, items,
+    Encoding, FromText, Host, Listen, LogFormat, LogLevel, Networks, Secret, Size, Timeout, UrlPath, WebsocketUrl,
+    items,
 };
 
 #[cfg(test)]

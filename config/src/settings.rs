@@ -7,7 +7,8 @@ use std::{
 };
 
 use crate::{
-    Capacity, Encoding, HttpUrl, Listen, LogFormat, LogLevel, Networks, RedisUrl, Secret, Size, WebsocketUrl, Word,
+    Capacity, Encoding, HttpUrl, Listen, LogFormat, LogLevel, Networks, RedisUrl, Secret, Size, Timeout, WebsocketUrl,
+    Word,
 };
 
 crate::settings!(Settings {
@@ -148,6 +149,8 @@ crate::settings!(Settings {
     limit_exempt: Networks = "limit.exempt", "";
     /// Open connections in all; unset follows the file descriptor limit
     limit_total: Option<NonZeroU32> = "limit.total", "";
+    /// How long a media client may send nothing or read nothing; heartbeats and its first message are due in half that time
+    limit_silence: Timeout = "limit.silence", "60s";
     /// Proxies whose word on the client's address is believed
     proxy_trusted: Networks = "proxy.trusted", "";
     /// Trusted proxies send a PROXY protocol header instead of X-Forwarded-For

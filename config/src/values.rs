@@ -75,6 +75,18 @@ impl FromText for Duration {
     }
 }
 
+/// How long to wait for a peer. It is at most a minute, since the directory remembers a replaced source for two.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Timeout(pub Duration);
+
+impl FromText for Timeout {
+    fn from_text(text: &str) -> Result<Self, String> {
+        let allowed = Duration::from_secs(1)..=Duration::from_secs(60);
+        let time = Duration::from_text(text).ok().filter(|time| allowed.contains(time));
+        time.map(Self).ok_or("write a time from 1s to 60s".into())
+    }
+}
+
 /// A number of bytes, above 0.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Size(pub usize);

@@ -16,6 +16,11 @@ impl Keepalive {
     pub const RELAY_CHILD: Self = Self::seconds(3, 3);
     pub const RELAY_PARENT: Self = Self::seconds(1, 10);
 
+    /// For a client that may be silent for this long.
+    pub fn client(silence: Duration) -> Self {
+        Self { heartbeat: silence / 2, silence }
+    }
+
     const fn seconds(heartbeat: u64, silence: u64) -> Self {
         Self { heartbeat: Duration::from_secs(heartbeat), silence: Duration::from_secs(silence) }
     }

@@ -16,7 +16,7 @@ use weir_core::{
     context::NodeContext,
     http::{Body, ConnectionLimiter, DownloadPermit, HANDSHAKE_TIMEOUT, PROBLEM_TYPE, Problem, Reply, RequestAuth},
 };
-use weir_protocol::{Keepalive, http::PlainGet};
+use weir_protocol::http::PlainGet;
 
 const MAX_HEAD_BYTES: usize = 4096;
 const KEEP_ALIVE: Duration = Duration::from_secs(30);
@@ -60,7 +60,7 @@ pub async fn serve(
                 Err(_) => socket.write_all(response.as_bytes()).await,
             }
         };
-        timeout(Keepalive::CLIENT.silence, send).await.inspect_err(|_| _ = node.metrics.stalled.inc())??;
+        timeout(node.settings.limit_silence.0, send).await.inspect_err(|_| _ = node.metrics.stalled.inc())??;
         if is_last {
             return Ok(false);
         }

@@ -92,8 +92,8 @@ fn a_trusted_proxys_connections_are_not_one_clients() {
 
 /// Limit: Stored files on their way to clients
 #[test]
-fn a_download_that_stalls_leaves_room_for_live_streams_and_is_dropped_after_60_s() {
-    let node = Node::start(&[("WEIR_MEMORY_BUDGET", "64MiB")]);
+fn a_download_that_stalls_leaves_room_for_live_streams_and_is_dropped_at_the_limit() {
+    let node = Node::start(&[("WEIR_MEMORY_BUDGET", "64MiB"), ("WEIR_LIMIT_SILENCE", "15s")]);
     store(&node, &numbered(0, 30 * MIB));
     let (mut stalled, start) = (Player::connect(&node), Instant::now());
     assert!(stalled.ask(FILE, "").starts_with("HTTP/1.1 200"));
@@ -104,8 +104,8 @@ fn a_download_that_stalls_leaves_room_for_live_streams_and_is_dropped_after_60_s
     publisher.put_bytes(&numbered(1, 8 * MIB));
     assert_eq!(viewer.take(), 1);
 
-    within(seconds(100), "the download to be dropped", || node.metric("stalled_sessions_total") == 1);
-    assert!(start.elapsed() >= seconds(60));
+    within(seconds(50), "the download to be dropped", || node.metric("stalled_sessions_total") == 1);
+    assert!(start.elapsed() >= seconds(15));
     eventually("room again", || Player::connect(&node).status(FILE, "") == 200);
 }
 

@@ -141,17 +141,17 @@ fn running_out_of_descriptors_refuses_newcomers_and_keeps_the_rest() {
 
 /// Limit: A socket that takes no byte
 #[test]
-fn a_viewer_that_talks_but_never_reads_is_dropped_after_60_s() {
-    let (node, start) = (Node::start(&[]), Instant::now());
+fn a_viewer_that_talks_but_never_reads_is_dropped_at_the_limit() {
+    let (node, start) = (Node::start(&[("WEIR_LIMIT_SILENCE", "10s")]), Instant::now());
     let (mut publisher, mut stalled) = (node.push("a"), node.pull("a"));
     publisher.put_bytes(&numbered(0, 32 * MIB));
-    within(seconds(100), "the viewer to be dropped", || {
+    within(seconds(45), "the viewer to be dropped", || {
         publisher.say("H");
         drop(stalled.socket.send("H".into()));
         publisher.hear_within(seconds(1));
         node.metric("stalled_sessions_total") == 1
     });
-    assert!(start.elapsed() >= seconds(60) && node.metric("viewers") == 0 && node.metric("publishers") == 1);
+    assert!(start.elapsed() >= seconds(10) && node.metric("viewers") == 0 && node.metric("publishers") == 1);
 }
 
 /// Limit: Connections to the admin API

@@ -132,18 +132,18 @@ fn a_ping_is_answered_and_an_unknown_path_is_refused() {
 /// Limit: Time to the first message
 /// Limit: Silence
 #[test]
-fn silence_is_an_error_at_30_s_and_the_end_at_60_s() {
-    let (node, start) = (Node::start(&[]), Instant::now());
+fn silence_is_an_error_at_half_its_limit_and_the_end_at_the_limit() {
+    let (node, start) = (Node::start(&[("WEIR_LIMIT_SILENCE", "10s")]), Instant::now());
     let (mut mute, mut idle, mut beating) = (node.connect(), node.push("a"), node.push("b"));
     thread::scope(|scope| {
         scope.spawn(|| {
-            assert!(matches!(mute.hear_within(seconds(45)), Heard::Text(kind, params) if kind == "E" && params["code"] == "PROTOCOL_ERROR"));
-            assert!(start.elapsed() >= seconds(30));
+            assert!(matches!(mute.hear_within(seconds(9)), Heard::Text(kind, params) if kind == "E" && params["code"] == "PROTOCOL_ERROR"));
+            assert!(start.elapsed() >= seconds(5));
             assert_eq!(beating.socket.read().unwrap().to_text().unwrap(), "H");
             beating.say("H");
         });
-        assert_eq!(idle.hear_within(seconds(75)), Heard::Closed(Some(1001)));
-        assert!(start.elapsed() >= seconds(60));
+        assert_eq!(idle.hear_within(seconds(14)), Heard::Closed(Some(1001)));
+        assert!(start.elapsed() >= seconds(10));
     });
     beating.put(1);
     assert_eq!(node.pull("b").take(), 1);

@@ -58,8 +58,8 @@ fn each_mistake_ends_its_own_request_and_no_other() {
 
 /// Limit: A WebRTC peer's time to answer, and to connect
 #[test]
-fn a_peer_that_never_answers_or_never_connects_is_told_after_15_s_and_a_silent_socket_closes() {
-    let (node, start) = (Node::start(&[]), Instant::now());
+fn a_peer_that_never_answers_or_never_connects_is_told_at_the_timeout_and_a_silent_socket_closes() {
+    let (node, start) = (Node::start(&[("WEIR_RTC_TIMEOUT", "4s"), ("WEIR_LIMIT_SILENCE", "10s")]), Instant::now());
     let mut socket = Signaling::connect(&node);
     socket.ask("PUBLISH", "mute", "a");
     socket.expect(&["OK", "OFFER", "CANDIDATE"], "mute");
@@ -78,11 +78,11 @@ fn a_peer_that_never_answers_or_never_connects_is_told_after_15_s_and_a_silent_s
         errors[1].contains("mute\nError-Code: CONNECTION_FAILED") && errors[1].contains("not answered"),
         "{errors:?}"
     );
-    assert!(start.elapsed() >= seconds(15));
+    assert!((seconds(4)..seconds(15)).contains(&start.elapsed()));
     eventually("both to be freed", || node.metric("rtc_peers") + node.metric("publishers") == 0);
 
     while socket.hear_with_heartbeats() == "HEARTBEAT" {}
-    assert!(socket.heartbeats >= 1 && start.elapsed() >= seconds(60));
+    assert!(socket.heartbeats >= 1 && (seconds(10)..seconds(60)).contains(&start.elapsed()));
 }
 
 fn post(node: &Node, path: &str, token: &str, kind: &str, body: &str) -> (u16, String) {

@@ -7,7 +7,7 @@ use actix_web_actors::ws::{self, WebsocketContext};
 use serde_json::Value;
 use weir_config::Settings;
 use weir_protocol::{
-    Instance, StreamId,
+    Instance, Keepalive, StreamId,
     auth::{Denied, NodePass},
     websocket::{End, Limits},
 };
@@ -100,10 +100,16 @@ impl Hub {
         Listing::new(&self.0.sessions, face, Client::at(address), on_close)
     }
 
+    /// When a client is sent a heartbeat, and when it is given up.
+    pub fn keepalive(&self) -> Keepalive {
+        Keepalive::client(self.settings().limit_silence.0)
+    }
+
     /// The websocket's incoming messages are charged to the memory budget.
     pub fn websocket(&self, connection: Connection, limits: Limits, heartbeat: &'static str) -> (WebSocket, Client) {
         let Connection { transport, unread, client } = connection;
         let mut socket = WebSocket::new(transport, End::Server, &unread, limits, heartbeat);
+        socket.set_keepalive(self.keepalive());
         socket.charge_to(self.0.node.budget());
         (socket, client)
     }

@@ -72,7 +72,8 @@ impl Publisher {
             payloads: Vec::new(),
             producer: writer.producer.clone(),
         };
-        Ok(Self { stream, writer, channel: lease.map(Channel::new), input, charge: Charge::empty(node.budget()) })
+        let channel = lease.map(|lease| Channel::new(lease, node.settings.limit_silence.0));
+        Ok(Self { stream, writer, channel, input, charge: Charge::empty(node.budget()) })
     }
 
     /// Publishes what `source` reads, until its client is done, the session is closed, or the stream is taken over.
@@ -159,14 +160,15 @@ async fn interrupted(session: &Session, writer: &mut SourceWriter, channel: &mut
 struct Channel {
     lease: ChannelLease,
     last_media: Instant,
+    max_silence: Duration,
     is_idle: bool,
     timer: Pin<Box<Sleep>>,
 }
 
 impl Channel {
-    fn new(lease: ChannelLease) -> Self {
+    fn new(lease: ChannelLease, max_silence: Duration) -> Self {
         lease.on_air.send_replace(true);
-        Self { lease, last_media: Instant::now(), is_idle: false, timer: Box::pin(sleep(CHANNEL_IDLE)) }
+        Self { lease, last_media: Instant::now(), max_silence, is_idle: false, timer: Box::pin(sleep(CHANNEL_IDLE)) }
     }
 
     fn note_media(&mut self) {
@@ -187,7 +189,7 @@ impl Channel {
                 () = &mut self.timer => {}
             }
             let silence = self.last_media.elapsed();
-            if silence >= weir_protocol::Keepalive::CLIENT.silence {
+            if silence >= self.max_silence {
                 return SocketError::Silent.into();
             }
             if silence >= CHANNEL_IDLE && !std::mem::replace(&mut self.is_idle, true) {

@@ -1,5 +1,3 @@
-use std::time::Duration;
-
 use bytes::Bytes;
 
 use super::{
@@ -32,8 +30,6 @@ pub enum Server {
 }
 
 impl Server {
-    pub const OPENING_TIMEOUT: Duration = Duration::from_secs(30);
-
     pub fn expects_binary(self) -> bool {
         matches!(self, Self::Announced(_))
     }

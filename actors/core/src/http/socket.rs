@@ -11,7 +11,6 @@ use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
     time::{Instant, Sleep, sleep},
 };
-use weir_protocol::Keepalive;
 
 use super::limiter::DownloadPermit;
 use crate::{context::NodeContext, drain::WaitGuard, socket::Transport};
@@ -34,7 +33,7 @@ impl HttpSocket {
     }
 
     fn watch<T>(&mut self, cx: &mut Context<'_>, step: Poll<io::Result<T>>) -> Poll<io::Result<T>> {
-        let limit = Keepalive::CLIENT.silence;
+        let limit = self.node.settings.limit_silence.0;
         if step.is_ready() {
             self.backlog.iter_mut().for_each(|(stall, _)| stall.as_mut().reset(Instant::now() + limit));
             return step;

@@ -23,13 +23,15 @@ const MAX_OWNED_BYTES: usize = 1 << 20;
 pub struct ByteSocket {
     transport: Transport,
     pub queue: SendQueue,
+    /// How long the peer may take nothing.
+    pub max_stall: Duration,
     /// Runs while the peer takes nothing.
     stall: Option<Pin<Box<Sleep>>>,
 }
 
 impl ByteSocket {
     pub fn new(transport: Transport) -> Self {
-        Self { transport, queue: SendQueue::default(), stall: None }
+        Self { transport, queue: SendQueue::default(), max_stall: Keepalive::CLIENT.silence, stall: None }
     }
 
     pub fn poll_read<T>(
@@ -53,7 +55,7 @@ impl ByteSocket {
             return Poll::Ready(Ok(()));
         }
         if self.queue.owned_bytes() <= MAX_OWNED_BYTES {
-            ready!(self.stall.get_or_insert_with(|| Box::pin(sleep(Keepalive::CLIENT.silence))).as_mut().poll(cx));
+            ready!(self.stall.get_or_insert_with(|| Box::pin(sleep(self.max_stall))).as_mut().poll(cx));
         }
         Poll::Ready(Err(SocketError::Stalled))
     }

@@ -2,7 +2,7 @@
 
 use tokio::time::timeout;
 use weir_core::{CloseReason, Hub, Session, grant::PeerGrant, session::Connection};
-use weir_protocol::fragments::{Fault, HEARTBEAT, Request, Server, limits};
+use weir_protocol::fragments::{Fault, HEARTBEAT, Request, limits};
 
 use super::{last_message::last_message, publisher::publish, requests::Requests, viewer::Viewer};
 
@@ -28,8 +28,10 @@ async fn open(
     requests: &mut Requests,
     peer: Option<PeerGrant>,
 ) -> Result<Box<Viewer>, CloseReason> {
-    let too_late = |_| CloseReason::protocol(Fault::protocol("no PUSH or PULL came within 30 s"));
-    match timeout(Server::OPENING_TIMEOUT, session.unless_closed(requests.next())).await.map_err(too_late)?? {
+    let limit = hub.keepalive().heartbeat;
+    let too_late =
+        |_| CloseReason::protocol(Fault::protocol(format!("no PUSH or PULL came within {} s", limit.as_secs_f64())));
+    match timeout(limit, session.unless_closed(requests.next())).await.map_err(too_late)?? {
         Request::Push(push) => Err(publish(hub, session, requests, push).await),
         Request::Pull(pull) => Viewer::open(hub, session, requests, pull, peer).await.map(Box::new),
         _ => Err(CloseReason::Finished),

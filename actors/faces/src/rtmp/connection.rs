@@ -13,6 +13,7 @@ use weir_core::{
 };
 use weir_media::TrackAssembler;
 use weir_protocol::{
+    Keepalive,
     payload::RTMP_MESSAGE,
     rtmp::{self, Server},
 };
@@ -25,8 +26,10 @@ pub(super) struct RtmpConnection {
 }
 
 impl RtmpConnection {
-    pub fn new(transport: Transport) -> Self {
-        Self { socket: ByteSocket::new(transport), server: Server::default(), unread: Vec::new() }
+    pub fn new(transport: Transport, keepalive: Keepalive) -> Self {
+        let mut socket = ByteSocket::new(transport);
+        socket.max_stall = keepalive.silence;
+        Self { socket, server: Server::default(), unread: Vec::new() }
     }
 
     /// For a client that sends no media.

@@ -22,8 +22,10 @@ const OPENING_TIMEOUT: Duration = Duration::from_secs(10);
 const FAILED: &str = "NetStream.Failed";
 
 pub(super) fn start(hub: &Hub, face: &'static str, ingest: Ingest, connection: Connection) {
+    let keepalive = hub.keepalive();
     let Connection { transport, client, .. } = connection;
-    let mut rtmp = RtmpSession { hub: hub.clone(), ingest, connection: RtmpConnection::new(transport), status: FAILED };
+    let mut rtmp =
+        RtmpSession { hub: hub.clone(), ingest, connection: RtmpConnection::new(transport, keepalive), status: FAILED };
     hub.start_session(face, client, async move |session| {
         let Err(reason) = rtmp.run(&session).await;
         session.end(&reason);

@@ -19,7 +19,6 @@ use weir_protocol::{
 
 use super::{
     call::Call,
-    peer::PEER_TIMEOUT,
     publisher::publish,
     udp_mux::IceEndpoint,
     viewer::{OnNewSource, Viewer},
@@ -125,8 +124,9 @@ impl Negotiation {
                 }
             }
         };
+        let limit = endpoint.mux.peer_timeout;
         let no_answer =
-            |_| CloseReason::protocol(format!("the offer was not answered within {} s", PEER_TIMEOUT.as_secs()));
-        Ok((endpoint, timeout(PEER_TIMEOUT, answered).await.map_err(no_answer)??))
+            |_| CloseReason::protocol(format!("the offer was not answered within {} s", limit.as_secs_f64()));
+        Ok((endpoint, timeout(limit, answered).await.map_err(no_answer)??))
     }
 }

@@ -15,8 +15,6 @@ use super::{
     udp_mux::{IceEndpoint, Inbound},
 };
 
-/// How long a peer has to answer an offer, then to connect, and then to be silent. Peers check their path every few seconds.
-pub(super) const PEER_TIMEOUT: Duration = Duration::from_secs(15);
 const FULL_BUFFER_PAUSE: Duration = Duration::from_millis(1);
 
 pub(super) struct Peer {
@@ -43,7 +41,7 @@ fn close_reason(error: SecureError) -> CloseReason {
 impl Peer {
     pub fn new(endpoint: IceEndpoint, agreement: &Agreement) -> Self {
         let secure = Secure::new(&endpoint.mux.identity, agreement);
-        let gives_up_at = Instant::now() + PEER_TIMEOUT;
+        let gives_up_at = Instant::now() + endpoint.mux.peer_timeout;
         let timer = Box::pin(sleep_until(gives_up_at.into()));
         Self { secure, endpoint, path: None, gives_up_at, timer, blocked: None }
     }
@@ -119,7 +117,7 @@ impl Peer {
             }
         };
         if self.secure.is_connected() {
-            self.gives_up_at = Instant::now() + PEER_TIMEOUT;
+            self.gives_up_at = Instant::now() + self.endpoint.mux.peer_timeout;
         }
         Ok(received)
     }
@@ -132,7 +130,7 @@ impl Peer {
             true => SocketError::Silent.into(),
             false => CloseReason::NeverConnected(format!(
                 "the peer did not connect within {} s; check that UDP reaches this node",
-                PEER_TIMEOUT.as_secs()
+                self.endpoint.mux.peer_timeout.as_secs_f64()
             )),
         })
     }

@@ -5,7 +5,7 @@ use std::{
     num::NonZeroUsize,
 };
 
-use weir_config::{FromText, Host, Listen, Secret, items};
+use weir_config::{FromText, Host, Listen, Secret, Timeout, items};
 
 weir_config::settings!(RtcSettings {
     /// The one UDP address for all WebRTC peers
@@ -26,6 +26,8 @@ weir_config::settings!(RtcSettings {
     turn_share: bool = "rtc.turn_share", "false";
     /// Open requests on one signaling socket
     max_requests: NonZeroUsize = "rtc.max_requests", "100";
+    /// How long a peer may take to answer, to connect, and between packets
+    timeout: Timeout = "rtc.timeout", "15s";
 });
 
 /// An address without a port has the listener's.

@@ -211,7 +211,7 @@ impl Actor for SignalingSocket {
 
     fn started(&mut self, ctx: &mut Ctx) {
         self.list_if_idle(ctx);
-        let Keepalive { heartbeat, silence } = Keepalive::CLIENT;
+        let Keepalive { heartbeat, silence } = self.calls.hub.keepalive();
         ctx.run_interval(heartbeat, |_, ctx| {
             ctx.text(Addressed { request: String::new(), message: ServerMessage::Heartbeat }.to_string())
         });

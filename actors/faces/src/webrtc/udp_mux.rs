@@ -5,7 +5,7 @@ use std::{
     io::{self, IoSliceMut},
     net::{IpAddr, SocketAddr, UdpSocket},
     sync::Arc,
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use bytes::Bytes;
@@ -61,6 +61,7 @@ impl Routes {
 
 pub(super) struct UdpMux {
     pub(super) identity: Identity,
+    pub(super) peer_timeout: Duration,
     gatherer: Gatherer,
     pub(super) metrics: RtcMetrics,
     socket: UdpSocket,
@@ -119,7 +120,15 @@ impl UdpMux {
         );
         let gatherer = Gatherer::new(settings, socket.local_addr()?, addresses);
         let identity = Identity::generate().map_err(io::Error::other)?;
-        Ok(Self { identity, gatherer, metrics: RtcMetrics::default(), socket, state, routes: Mutex::default() })
+        Ok(Self {
+            peer_timeout: settings.timeout.0,
+            identity,
+            gatherer,
+            metrics: RtcMetrics::default(),
+            socket,
+            state,
+            routes: Mutex::default(),
+        })
     }
 
     pub(super) fn endpoint(self: &Arc<Self>) -> IceEndpoint {
