@@ -317,5 +317,6 @@ mod tests {
         let pass = NodePass::sign("key", NOW).unwrap();
         assert!(NodePass::verify("key", &pass, NOW).is_ok());
         assert_eq!(NodePass::verify("other", &pass, NOW).unwrap_err(), Denied::Signature);
+        assert_eq!(NodePass::verify("key", &pass, NOW + 3600).unwrap_err(), Denied::Expired);
     }
 }

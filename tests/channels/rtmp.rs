@@ -147,3 +147,11 @@ fn a_browser_publishes_and_an_encoder_probes_and_receives() {
     receiver.until_closed();
     assert_eq!(Decoded::of(&receiver.binaries.concat()).pictures, Decoded::of_file(&path).pictures);
 }
+
+#[test]
+fn a_node_that_takes_no_publishers_refuses_a_good_key() {
+    let node = Node::start(&[("WEIR_PUBLISH", "false")]);
+    assert!(refusal(&mut streamer(1, &node.rtmp_url("one"))).contains("takes no publishers"));
+    let mut browser = Transport::open(&node, &format!("/one/{}/publish", channel_key("one"))).unwrap();
+    assert_eq!(browser.until_that(|_| true), json!({"text": "ERROR: this node takes no publishers"}));
+}

@@ -81,3 +81,14 @@ fn relays_move_off_a_draining_node() {
     publisher.put(20);
     viewer.expect_fragments(0..=20);
 }
+
+#[test]
+fn a_publisher_is_closed_before_a_viewer_that_came_earlier() {
+    let node = Node::start(&[("WEIR_DRAIN_DELAY", "0s"), ("WEIR_DRAIN_PERIOD", "100s")]);
+    let mut viewer = node.connect();
+    let mut publisher = node.push("a");
+    viewer = viewer.begin("PULL", "a", "");
+    node.process.signal(Signal::TERM);
+    assert_eq!(publisher.hear(), Heard::Closed(Some(1012)));
+    assert_eq!(viewer.hear_within(seconds(1)), Heard::Nothing);
+}

@@ -147,3 +147,44 @@ fn hundreds_of_relays_run_over_tls_and_past_the_limits_on_clients() {
         assert_eq!(viewer.take(), *number);
     }
 }
+
+#[test]
+fn a_relay_that_finds_itself_in_its_own_path_drops_the_link() {
+    let redis = Redis::start();
+    let [node] = Node::cluster(&redis, &[]);
+    let own = node.items("nodes")[0]["instance"].as_str().unwrap().to_owned();
+    // A scripted parent, which the directory names as the source.
+    let parent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let instance = "0000000000000007";
+    let url = format!("ws://{}/", parent.local_addr().unwrap());
+    let member = serde_json::json!({"v": 1, "instance": instance, "id": "parent", "url": url, "version": "1", "draining": false, "key": "key"});
+    let record = format!(r#"{{"v":1,"epoch":"1-{instance}","state":"live","grace_ends":0}}"#);
+    redis.query::<()>(&["HSET", "weir:{weir}:nodes", instance, &member.to_string()]);
+    redis.query::<()>(&["ZADD", "weir:{weir}:leases", "99999999999999", instance]);
+    redis.query::<()>(&["HSET", "weir:{weir}:records", "a", &record]);
+    redis.query::<()>(&["PUBLISH", "weir:0:notices", &format!(r#"{{"v":1,"type":"member","member":{member}}}"#)]);
+    eventually("the parent to be known", || node.metric("cluster_nodes") == 2);
+
+    let mut viewer = node.connect();
+    viewer.ask("PULL", "a", "");
+    let mut link = tungstenite::accept(parent.accept().unwrap().0).unwrap();
+    assert!(link.read().unwrap().to_text().unwrap().starts_with("PULL:"));
+    link.send(format!("OK:path={instance}.{own}").into()).unwrap();
+    eventually("the loop to be found", || node.process.output().contains("has a loop"));
+}
+
+#[test]
+fn a_link_that_resumes_is_not_sent_again_what_it_has() {
+    let redis = Redis::start();
+    let (a, link) = node_behind_proxy(&redis);
+    let [b] = Node::cluster(&redis, &[]);
+    let mut publisher = a.push("a");
+    let mut viewer = b.pull("a");
+    (0..5).for_each(|number| publisher.put(number));
+    viewer.expect_fragments(0..5);
+    link.cut();
+    eventually("a new link", || b.metric("relay_connects_total") == 2);
+    publisher.put(5);
+    assert_eq!(viewer.take(), 5);
+    assert_eq!(b.metric("received_bytes_total{from=\"relay\"}"), a.metric("received_bytes_total{from=\"publisher\"}"));
+}

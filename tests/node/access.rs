@@ -86,3 +86,12 @@ fn a_web_page_cannot_use_an_admin_listener_that_has_no_token() {
         [200, 403, 403]
     );
 }
+
+#[test]
+fn the_previous_admin_token_opens_the_api_during_a_rotation() {
+    let node = Node::start(&[("WEIR_ADMIN_TOKEN_PREVIOUS", "earlier")]);
+    let status = |token| {
+        request("GET", node.admin_port, "/api/v1/nodes", &[("authorization", &format!("Bearer {token}"))]).status
+    };
+    assert_eq!([ADMIN_TOKEN, "earlier", "other"].map(status), [200, 200, 401]);
+}

@@ -173,3 +173,17 @@ fn the_admin_api_takes_1024_connections_and_lets_further_ones_wait() {
     drop(feeds);
     assert!(is_answered(&mut further, 2 * PATIENCE));
 }
+
+#[test]
+fn a_proxy_header_from_an_address_that_is_not_trusted_is_not_believed() {
+    let node = Node::start(&[("WEIR_PROXY_TRUSTED", "10.0.0.0/8"), ("WEIR_PROXY_PROTOCOL", "true")]);
+    let header = b"PROXY TCP4 192.0.2.1 10.0.0.1 1 2\r\n";
+    assert_eq!(Client::connect_with(node.port, "/", header, &[], None).err(), Some(Some(400)));
+}
+
+#[test]
+fn an_address_may_have_64_unfinished_handshakes_beyond_its_limit() {
+    let node = Node::start(&[("WEIR_LIMIT_CONNECTIONS", "1")]);
+    let _silent: Vec<_> = (0..70).map(|_| TcpStream::connect(("127.0.0.1", node.port)).unwrap()).collect();
+    eventually("the last five to be refused", || node.metric("refusals_total{reason=\"address_connections\"}") == 5);
+}
