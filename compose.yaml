@@ -1,6 +1,9 @@
 # Three nodes on one Redis, at ports 8081 to 8083, and for RTMP 1935 to 1937:
 #   WEIR_SECRET=change-me docker compose up --build
 #   docker compose exec node-1 weir status
+#
+# Firefox uses no loopback address for WebRTC. On Linux it reaches the containers' own addresses, which the nodes offer
+# too. Where containers run in a virtual machine, as on Docker Desktop, set WEIR_HOST_IP to this computer's address.
 
 x-node: &node
   build: .
@@ -21,13 +24,13 @@ services:
     restart: unless-stopped
   node-1:
     <<: *node
-    environment: { <<: *settings, WEIR_NODE_ID: node-1, WEIR_RTC_PUBLIC_ADDRESS: "127.0.0.1:8081" }
-    ports: ["127.0.0.1:8081:8080", "127.0.0.1:8081:8189/udp", "127.0.0.1:1935:1935"]
+    environment: { <<: *settings, WEIR_NODE_ID: node-1, WEIR_RTC_PUBLIC_ADDRESS: "${WEIR_HOST_IP:-127.0.0.1}:8081" }
+    ports: ["127.0.0.1:8081:8080", "${WEIR_HOST_IP:-127.0.0.1}:8081:8189/udp", "127.0.0.1:1935:1935"]
   node-2:
     <<: *node
-    environment: { <<: *settings, WEIR_NODE_ID: node-2, WEIR_RTC_PUBLIC_ADDRESS: "127.0.0.1:8082" }
-    ports: ["127.0.0.1:8082:8080", "127.0.0.1:8082:8189/udp", "127.0.0.1:1936:1935"]
+    environment: { <<: *settings, WEIR_NODE_ID: node-2, WEIR_RTC_PUBLIC_ADDRESS: "${WEIR_HOST_IP:-127.0.0.1}:8082" }
+    ports: ["127.0.0.1:8082:8080", "${WEIR_HOST_IP:-127.0.0.1}:8082:8189/udp", "127.0.0.1:1936:1935"]
   node-3:
     <<: *node
-    environment: { <<: *settings, WEIR_NODE_ID: node-3, WEIR_RTC_PUBLIC_ADDRESS: "127.0.0.1:8083" }
-    ports: ["127.0.0.1:8083:8080", "127.0.0.1:8083:8189/udp", "127.0.0.1:1937:1935"]
+    environment: { <<: *settings, WEIR_NODE_ID: node-3, WEIR_RTC_PUBLIC_ADDRESS: "${WEIR_HOST_IP:-127.0.0.1}:8083" }
+    ports: ["127.0.0.1:8083:8080", "${WEIR_HOST_IP:-127.0.0.1}:8083:8189/udp", "127.0.0.1:1937:1935"]

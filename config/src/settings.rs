@@ -45,12 +45,18 @@ crate::settings!(Settings {
     redis_username: Option<String> = "redis.username", "";
     /// Password, in place of the one in the URL
     redis_password: Option<Secret> = "redis.password", "";
+    /// ACL user on the Sentinels
+    redis_sentinel_username: Option<String> = "redis.sentinel_username", "";
     /// Password of the Sentinels
     redis_sentinel_password: Option<Secret> = "redis.sentinel_password", "";
     /// Starts every key and channel, so that clusters can share a Redis
     redis_prefix: String = "redis.prefix", "weir";
     /// PEM file with the authorities to trust for Redis, in place of the system's
     redis_ca_file: Option<PathBuf> = "redis.ca_file", "";
+    /// PEM file with the client certificate to show to Redis
+    redis_cert_file: Option<PathBuf> = "redis.cert_file", "";
+    /// PEM file with that certificate's key
+    redis_key_file: Option<PathBuf> = "redis.key_file", "";
 
     /// Stands in for each of the four secrets below that is unset
     secret: Option<Secret> = "secret", "";

@@ -75,7 +75,6 @@ async fn start_node(store: &MemoryStore, id: &str, [listen, admin, rtmp]: [&str;
         ("rtmp-listen", rtmp),
         ("encoder-capacity", "off"),
         ("workers", "1"),
-        ("rtc-listen", ANY_PORT),
     ];
     let sources = Sources { flags: flags.map(|(name, value)| (name.into(), value.into())).into(), ..faces::sources() };
     Server::start(&sources.load()?, Arc::new(store.clone()), &faces::all()).await

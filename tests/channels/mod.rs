@@ -4,6 +4,7 @@ mod coordinator;
 mod encoder;
 mod events;
 mod limits;
+mod peers;
 mod rtmp;
 
 use std::{path::PathBuf, process::Command};

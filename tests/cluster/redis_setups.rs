@@ -107,3 +107,29 @@ fn sentinel_fails_over_under_a_running_stream() {
     within(seconds(5), "the new claim to be found", || finds(&a, "during"));
     assert!(finds(&Node::start(&variables), "{a} b"));
 }
+
+#[test]
+fn a_client_certificate_and_a_sentinel_user_are_shown() {
+    let certificate = Certificate::issue();
+    let Certificate { cert_file, key_file, authority_file, .. } = &certificate;
+    let tls = |port: u16| {
+        format!(
+            "tls-port {port}\ntls-cert-file {cert_file}\ntls-key-file {key_file}\ntls-ca-cert-file {authority_file}"
+        )
+    };
+    let [master_port, sentinel_port] = [free_port(), free_port()];
+    let _master = Redis::start_with("redis-server", &tls(master_port), &[]);
+    let config = format!(
+        "{}\ntls-replication yes\nsentinel monitor main 127.0.0.1 {master_port} 1\nuser default off\nuser app on >watch +@all",
+        tls(sentinel_port)
+    );
+    let _sentinel = Redis::start_with("redis-server", &config, &["--sentinel"]);
+    relays(&[
+        ("WEIR_REDIS_URL", &format!("rediss+sentinel://127.0.0.1:{sentinel_port}/main")),
+        ("WEIR_REDIS_CA_FILE", authority_file),
+        ("WEIR_REDIS_CERT_FILE", cert_file),
+        ("WEIR_REDIS_KEY_FILE", key_file),
+        ("WEIR_REDIS_SENTINEL_USERNAME", "app"),
+        ("WEIR_REDIS_SENTINEL_PASSWORD", "watch"),
+    ]);
+}

@@ -17,13 +17,13 @@ fn each_mistake_ends_its_own_request_and_no_other() {
     let mut socket = Signaling::connect(&node);
     socket.ask("PLAY", "kept", "later");
     socket.expect(&["OK", "STANDBY"], "kept");
+    socket.say("SING\nRequest-ID: kept");
     let publish = format!("PUBLISH\nRequest-ID: r\nStream-ID: a\nAuth: {}", token(SECRET, "PUSH", "a"));
     let answer = |sdp: &str| format!("ANSWER\nRequest-ID: r\n\n{}", json!({"type": "answer", "sdp": sdp}));
     for (is_open, text, code) in [
         (false, "PLAY\nRequest-ID: r\nStream-ID: a".into(), "INVALID_AUTH"),
         (false, publish.replace("PUBLISH", "PLAY"), "INVALID_AUTH"),
         (false, "PLAY\nRequest-ID: r".into(), "INVALID_STREAM_ID"),
-        (false, "SING\nRequest-ID: r".into(), "INVALID_MESSAGE"),
         (false, answer(OFFER), "PROTOCOL_ERROR"),
         (false, "CANDIDATE\nRequest-ID: r".into(), "PROTOCOL_ERROR"),
         (true, publish.clone(), "PROTOCOL_ERROR"),

@@ -63,8 +63,9 @@ impl Ffmpeg {
             };
             command.args([EXEC_FLAG, niceness]).arg(&self.0);
         }
-        let input =
-            "-nostdin -v error -protocol_whitelist pipe -probesize 32 -analyzeduration 0 -copyts -f matroska -i pipe:0";
+        // Sizes are those of the coded picture, so it must not be turned.
+        let input = "-nostdin -v error -protocol_whitelist pipe -probesize 32 -analyzeduration 0 -copyts -noautorotate \
+            -f matroska -i pipe:0";
         command.args(input.split(' ')).args(arguments).args(["-flush_packets", "1", "pipe:1"]);
         // The node's secrets are in its environment.
         command.env_clear().envs(env::vars_os().filter(|(name, _)| name == "PATH" || name == "LD_LIBRARY_PATH"));

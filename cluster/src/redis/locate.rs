@@ -1,11 +1,11 @@
 //! Finds the one server that holds the directory: a plain Redis, a Sentinel's master, or the
 //! Redis Cluster member that owns the directory's slot.
 
-use std::{fs, time::Duration};
+use std::{fs, path::PathBuf, time::Duration};
 
 use redis::{
-    AsyncConnectionConfig, Client, ConnectionAddr, IntoConnectionInfo, RedisConnectionInfo, RedisResult,
-    TlsCertificates, aio::MultiplexedConnection,
+    AsyncConnectionConfig, Client, ClientTlsConfig, ConnectionAddr, IntoConnectionInfo, RedisConnectionInfo,
+    RedisResult, TlsCertificates, aio::MultiplexedConnection,
 };
 use weir_config::{Host, RedisTopology, RedisUrl, Secret, Settings};
 
@@ -16,8 +16,9 @@ const TIMEOUT: Duration = Duration::from_secs(1);
 #[derive(Clone)]
 pub(super) struct Locator {
     url: RedisUrl,
+    sentinel_username: Option<String>,
     sentinel_password: Option<Secret>,
-    authorities: Option<Vec<u8>>,
+    certificates: TlsCertificates,
 }
 
 pub(super) struct Server {
@@ -47,9 +48,25 @@ impl Locator {
         let mut url = url.clone();
         url.username = settings.redis_username.clone().or(url.username);
         url.password = settings.redis_password.clone().or(url.password);
-        let read = |path| fs::read(path).map_err(|error| Error(format!("cannot read redis.ca_file: {error}")));
-        let authorities = settings.redis_ca_file.as_ref().map(read).transpose()?;
-        Ok(Self { url, sentinel_password: settings.redis_sentinel_password.clone(), authorities })
+        let read = |key: &str, path: &Option<PathBuf>| {
+            path.as_ref().map(fs::read).transpose().map_err(|error| Error(format!("cannot read redis.{key}: {error}")))
+        };
+        let client_tls =
+            match (read("cert_file", &settings.redis_cert_file)?, read("key_file", &settings.redis_key_file)?) {
+                (None, None) => None,
+                (Some(client_cert), Some(client_key)) if url.tls => Some(ClientTlsConfig { client_cert, client_key }),
+                _ => {
+                    return Err(Error(
+                        "a client certificate needs redis.cert_file, redis.key_file and a rediss URL".into(),
+                    ));
+                }
+            };
+        Ok(Self {
+            url,
+            sentinel_username: settings.redis_sentinel_username.clone(),
+            sentinel_password: settings.redis_sentinel_password.clone(),
+            certificates: TlsCertificates { client_tls, root_cert: read("ca_file", &settings.redis_ca_file)? },
+        })
     }
 
     /// `turn` rotates the hosts, so that a hung one is not always asked first.
@@ -84,9 +101,9 @@ impl Locator {
     }
 
     async fn through_sentinel(&self, host: &Host, name: &str) -> Result<Server, Error> {
-        let passwords = self.sentinel_password.iter();
         let login =
-            passwords.fold(RedisConnectionInfo::default(), |login, password| login.set_password(password.expose()));
+            self.sentinel_username.iter().fold(RedisConnectionInfo::default(), RedisConnectionInfo::set_username);
+        let login = self.sentinel_password.iter().fold(login, |login, password| login.set_password(password.expose()));
         let mut sentinel = self.open(host, login).await?.commands;
         let master = ask_for_master(&mut sentinel, name).await?;
         let master = master.ok_or_else(|| Error(format!("this Sentinel watches no master named {name:?}")))?;
@@ -109,9 +126,9 @@ impl Locator {
         let info = address.into_connection_info()?.set_redis_settings(login.set_skip_set_lib_name());
         let tcp = info.tcp_settings().clone().set_nodelay(true);
         let info = info.set_tcp_settings(tcp);
-        let client = match self.authorities.clone().filter(|_| self.url.tls) {
-            Some(pem) => Client::build_with_tls(info, TlsCertificates { client_tls: None, root_cert: Some(pem) })?,
-            None => Client::open(info)?,
+        let client = match self.url.tls {
+            true => Client::build_with_tls(info, self.certificates.clone())?,
+            false => Client::open(info)?,
         };
         let config =
             AsyncConnectionConfig::new().set_connection_timeout(Some(TIMEOUT)).set_response_timeout(Some(TIMEOUT));

@@ -268,6 +268,8 @@ impl fmt::Display for Message {
             Self::Heartbeat => ("HEARTBEAT", Vec::new()),
             Self::Error(failure) => ("ERROR", failed(failure)),
             Self::Register { capacity, resumes } => {
+                // The coordinator of tcp-video-streaming takes 0 for full, whatever its manual says.
+                let capacity = if *capacity == 0 { -1 } else { i64::from(*capacity) };
                 ("REGISTER", vec![("Capacity", capacity.to_string()), flag("Resumes", *resumes)])
             }
             Self::EncodeStart(job) => {

@@ -75,3 +75,9 @@ fn a_profile_has_at_most_eight_sane_resolutions() {
     ladder.sort();
     assert_eq!(ladder, listed[..8]);
 }
+
+#[test]
+fn an_encoder_without_a_limit_announces_minus_one() {
+    let text = Message::Register { capacity: 0, resumes: false }.to_string();
+    assert!(text.lines().any(|line| line == "Capacity:-1"), "{text}");
+}

@@ -7,6 +7,9 @@ use bytes::{Buf, BufMut, Bytes};
 use super::{RtmpError, kind};
 
 pub(super) const MAX_MESSAGE_BYTES: usize = 0xff_ffff;
+/// Nearly every frame fits in one such chunk. nginx-rtmp and MediaMTX refuse sizes over 10 MiB.
+pub(super) const LARGE_CHUNK_BYTES: usize = 1 << 20;
+pub(super) const FIRST_CHUNK_BYTES: usize = 128;
 /// What a connection may hold until it is let in as a source.
 const OPENING_LIMIT: usize = 64 << 10;
 const MAX_CHUNK_STREAMS: usize = 64;
@@ -18,15 +21,33 @@ pub(super) struct Message {
     pub body: Bytes,
 }
 
-/// A whole message follows it, since the chunk size is set to the largest that there is.
-pub(super) fn put_header(out: &mut Vec<u8>, kind: u8, stream: u32, time: u32, length: usize) {
-    out.push(match kind {
+fn chunk_stream_for(kind: u8, stream: u32) -> u8 {
+    match kind {
         ..kind::AUDIO => 2,
         kind::AUDIO => 4,
         kind::VIDEO => 6,
         _ if stream == 0 => 3,
         _ => 5,
-    });
+    }
+}
+
+/// A whole message, in chunks of `chunk_size`.
+pub(super) fn put_message(out: &mut Vec<u8>, kind: u8, stream: u32, time: u32, body: &[u8], chunk_size: usize) {
+    put_header(out, kind, stream, time, body.len());
+    for (index, chunk) in body.chunks(chunk_size).enumerate() {
+        if index > 0 {
+            out.push(0xc0 | chunk_stream_for(kind, stream));
+        }
+        if index > 0 && time >= EXTENDED {
+            out.put_u32(time);
+        }
+        out.put_slice(chunk);
+    }
+}
+
+/// The header of a message's first chunk.
+pub(super) fn put_header(out: &mut Vec<u8>, kind: u8, stream: u32, time: u32, length: usize) {
+    out.push(chunk_stream_for(kind, stream));
     out.put_uint(time.min(EXTENDED).into(), 3);
     out.put_uint(length as u64, 3);
     out.push(kind);
@@ -55,11 +76,23 @@ pub(super) struct Decoder {
     header: Vec<u8>,
     /// The chunk stream of the chunk that is being read, and what is left of that.
     open: Option<(u32, usize)>,
+    /// Whether chunks of type 3 repeat an extended timestamp. The specification says so, and older encoders do not.
+    repeats_extension: Option<bool>,
+    /// Bytes that were taken for such a timestamp, and were none.
+    reread: Vec<u8>,
 }
 
 impl Default for Decoder {
     fn default() -> Self {
-        Self { limit: OPENING_LIMIT, chunk_size: 128, chunk_streams: BTreeMap::new(), header: Vec::new(), open: None }
+        Self {
+            limit: OPENING_LIMIT,
+            chunk_size: FIRST_CHUNK_BYTES,
+            chunk_streams: BTreeMap::new(),
+            header: Vec::new(),
+            open: None,
+            repeats_extension: None,
+            reread: Vec::new(),
+        }
     }
 }
 
@@ -70,11 +103,23 @@ impl Decoder {
 
     /// `None` once `input` is used up.
     pub fn decode(&mut self, input: &mut &[u8]) -> Result<Option<Message>, RtmpError> {
+        if !self.reread.is_empty() {
+            let bytes = std::mem::take(&mut self.reread);
+            let mut rest = &bytes[..];
+            let message = self.decode(&mut rest)?;
+            self.reread = rest.into();
+            if message.is_some() {
+                return Ok(message);
+            }
+        }
         loop {
             while self.open.is_none() {
                 let Some(byte) = input.split_off_first() else { return Ok(None) };
                 self.header.push(*byte);
                 self.read_header()?;
+            }
+            if !self.reread.is_empty() {
+                return self.decode(input);
             }
             let Some((id, left)) = self.open.take() else { continue };
             let chunk_stream = self.chunk_streams.entry(id).or_default();
@@ -118,7 +163,17 @@ impl Decoder {
             return Ok(());
         }
         let is_extended = if format == 3 {
-            self.chunk_streams.get(&id).is_some_and(|chunk_stream| chunk_stream.is_extended)
+            let extended = self.chunk_streams.get(&id).filter(|chunk_stream| chunk_stream.is_extended);
+            if let (Some(&ChunkStream { field, time, .. }), None) = (extended, self.repeats_extension) {
+                let expected = [field, time, time.wrapping_add(field)];
+                if !expected.iter().any(|value| value.to_be_bytes().starts_with(fields)) {
+                    self.repeats_extension = Some(false);
+                    self.reread = fields.into();
+                } else if fields.len() == 4 {
+                    self.repeats_extension = Some(true);
+                }
+            }
+            extended.is_some() && self.repeats_extension != Some(false)
         } else {
             fields[..3] == [0xff; 3]
         };

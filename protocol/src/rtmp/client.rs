@@ -1,12 +1,12 @@
-use weir_media::{Sample, TrackAssembler, Tracks};
+use weir_media::{Sample, TrackAssembler, Tracks, flv};
 
-use super::{Connection, RtmpError, amf::Value, chunk, frame_head};
+use super::{Connection, RtmpError, STREAM, amf::Value, chunk, media_kind};
 use crate::auth::Action;
 
 const CONNECT: u32 = 1;
 const CREATE_STREAM: u32 = 2;
-/// No message of this end may be larger. Servers refuse the largest size, and some are strict with players.
-const CHUNK_SIZES: [u32; 2] = [1 << 20, 4096];
+/// That of OBS, so every server takes it.
+const CHUNK_BYTES: usize = 4096;
 
 #[derive(Clone, PartialEq, Eq)]
 pub struct Address {
@@ -19,11 +19,14 @@ pub struct Address {
 }
 
 impl Address {
-    /// Reads `rtmp://host/{app}/{name}` or `rtmps://…`.
+    /// Reads `rtmp://host/{app}/{name}` or `rtmps://…`. A query stays with the part that it follows.
     pub fn parse(text: &str) -> Option<Self> {
         let url = url::Url::parse(text).ok().filter(|url| matches!(url.scheme(), "rtmp" | "rtmps"))?;
         let is_tls = url.scheme() == "rtmps";
-        let (app, name) = url.path().strip_prefix('/')?.rsplit_once('/')?;
+        let path = url[url::Position::BeforePath..url::Position::AfterQuery].strip_prefix('/')?;
+        let slash = url.path()[1..].rfind('/').or_else(|| path.rfind('/'))?;
+        let app = &path[..slash];
+        let name = &path[slash + 1..];
         let host = url.host_str()?.trim_matches(['[', ']']).into();
         let port = url.port().unwrap_or(if is_tls { 443 } else { 1935 });
         Some(Self { is_tls, host, port, app: app.into(), name: name.into() })
@@ -35,16 +38,17 @@ pub struct Client {
     connection: Connection,
     address: Address,
     action: Action,
+    /// The message stream that the server has given.
+    stream: u32,
     has_connected: bool,
     has_started: bool,
 }
 
 impl Client {
     pub fn new(address: Address, action: Action) -> Self {
-        let mut connection = Connection::default();
+        let mut connection = Connection::new();
         connection.decoder.limit = 2 * chunk::MAX_MESSAGE_BYTES;
-        connection.greet();
-        Self { connection, address, action, has_connected: false, has_started: false }
+        Self { connection, address, action, stream: STREAM, has_connected: false, has_started: false }
     }
 
     /// Whether the server has accepted the request.
@@ -53,11 +57,12 @@ impl Client {
     }
 
     pub fn describe(&mut self, tracks: &Tracks) {
-        self.connection.describe(tracks, 0);
+        self.connection.describe(self.stream, tracks, 0);
     }
 
     pub fn send(&mut self, sample: &Sample) {
-        self.connection.output.extend([&frame_head(sample).bytes[..], &sample.frame.data].concat());
+        let body = [&flv::frame_header(sample)[..], &sample.frame.data].concat();
+        self.connection.send_at(sample.frame.dts, media_kind(sample.track().kind()), self.stream, &body);
     }
 
     /// What there is to send.
@@ -78,19 +83,24 @@ impl Client {
                     self.connection.command(0, &["createStream".into(), CREATE_STREAM.into(), Value::Null]);
                 }
                 ("_result", _, Value::Number(stream)) if values[1] == CREATE_STREAM.into() => {
-                    let verb = if self.action == Action::Play { "play" } else { "publish" };
-                    self.connection.command(
-                        *stream as u32,
-                        &[verb.into(), 0.into(), Value::Null, self.address.name.as_str().into()],
-                    );
+                    self.stream = *stream as u32;
+                    let name = self.address.name.as_str().into();
+                    let command = match self.action {
+                        Action::Play => vec!["play".into(), 0.into(), Value::Null, name],
+                        Action::Publish => vec!["publish".into(), 0.into(), Value::Null, name, "live".into()],
+                    };
+                    self.connection.command(self.stream, &command);
                 }
                 _ => {}
             }
         }
         if self.connection.has_shaken_hands() && !std::mem::replace(&mut self.has_connected, true) {
-            let Address { host, port, app, .. } = &self.address;
-            let fields = [("app", app.as_str().into()), ("tcUrl", Value::Text(format!("rtmp://{host}:{port}/{app}")))];
-            self.connection.send(super::kind::CHUNK_SIZE, 0, &CHUNK_SIZES[self.action as usize].to_be_bytes());
+            let Address { is_tls, host, port, app, .. } = &self.address;
+            let scheme = if *is_tls { "rtmps" } else { "rtmp" };
+            let host = if host.contains(':') { format!("[{host}]") } else { host.clone() };
+            let fields =
+                [("app", app.as_str().into()), ("tcUrl", Value::Text(format!("{scheme}://{host}:{port}/{app}")))];
+            self.connection.set_chunk_size(CHUNK_BYTES);
             self.connection.command(0, &["connect".into(), CONNECT.into(), Value::object(fields)]);
         }
         Ok(true)

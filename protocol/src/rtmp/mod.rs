@@ -23,6 +23,8 @@ const VERSION: u8 = 3;
 const HANDSHAKE_BYTES: usize = 1536;
 /// The one message stream that a connection gets.
 const STREAM: u32 = 1;
+/// How much a client may send without an acknowledgement.
+const WINDOW_BYTES: u32 = 5_000_000;
 
 mod kind {
     pub const CHUNK_SIZE: u8 = 1;
@@ -60,18 +62,21 @@ impl From<bytes::TryGetError> for RtmpError {
     }
 }
 
-/// A frame is one chunk, so its bytes are the same for every viewer and need no copy.
+/// A frame's bytes are the same for every viewer. They need no copy unless they take more than one chunk.
 pub(crate) fn frame_head(sample: &Sample) -> Head {
     let tag = flv::frame_header(sample);
     let data = &sample.frame.data;
+    let kind = media_kind(sample.track().kind());
+    let time = millis(sample.frame.dts);
     let mut bytes = Vec::new();
     let length = tag.len() + data.len();
-    let is_too_large = length > chunk::MAX_MESSAGE_BYTES;
-    if !is_too_large {
-        chunk::put_header(&mut bytes, media_kind(sample.track().kind()), STREAM, millis(sample.frame.dts), length);
+    if length <= chunk::LARGE_CHUNK_BYTES {
+        chunk::put_header(&mut bytes, kind, STREAM, time, length);
         bytes.extend(tag);
+    } else if length <= chunk::MAX_MESSAGE_BYTES {
+        chunk::put_message(&mut bytes, kind, STREAM, time, &[&tag[..], data].concat(), chunk::LARGE_CHUNK_BYTES);
     }
-    Head { bytes: bytes.into(), is_all: is_too_large }
+    Head { bytes: bytes.into(), is_all: length > chunk::LARGE_CHUNK_BYTES }
 }
 
 fn media_kind(track: Kind) -> u8 {
@@ -83,11 +88,13 @@ fn millis(time: Micros) -> u32 {
 }
 
 /// What both ends do alike: the handshake, chunks, acknowledgements, pings and media.
-#[derive(Default)]
 struct Connection {
     handshake: Vec<u8>,
     decoder: Decoder,
     output: Vec<u8>,
+    /// Of what this end sends.
+    chunk_size: usize,
+    /// After how many bytes this end acknowledges.
     window: u32,
     received: u32,
     acknowledged: u32,
@@ -96,10 +103,21 @@ struct Connection {
 }
 
 impl Connection {
-    /// The simple handshake, whose zero version tells every client not to expect digests.
-    fn greet(&mut self) {
-        self.output.push(VERSION);
-        self.output.put_bytes(0, HANDSHAKE_BYTES);
+    /// Begins the simple handshake, whose zero version tells every client not to expect digests.
+    fn new() -> Self {
+        let mut output = vec![VERSION];
+        output.put_bytes(0, HANDSHAKE_BYTES);
+        Self {
+            handshake: Vec::new(),
+            decoder: Decoder::default(),
+            output,
+            chunk_size: chunk::FIRST_CHUNK_BYTES,
+            // Some encoders name no window of their own, and stop once they have sent this end's.
+            window: WINDOW_BYTES / 2,
+            received: 0,
+            acknowledged: 0,
+            millis: None,
+        }
     }
 
     /// The next command, while media goes to `assembler`. `None` once `input` is used up.
@@ -113,14 +131,14 @@ impl Connection {
             let before = input.len();
             let message = self.decoder.decode(input)?;
             self.received = self.received.wrapping_add((before - input.len()) as u32);
-            if self.window > 0 && self.received.wrapping_sub(self.acknowledged) >= self.window {
+            if self.received.wrapping_sub(self.acknowledged) >= self.window {
                 self.acknowledged = self.received;
                 self.send(kind::ACKNOWLEDGE, 0, &self.received.to_be_bytes());
             }
             let Some(message) = message else { return Ok(None) };
             match (message.kind, &message.body[..]) {
                 (kind::COMMAND, body) | (kind::COMMAND_AMF3, [_, body @ ..]) => return amf::read(body).map(Some),
-                (kind::WINDOW, mut body) => self.window = body.try_get_u32()?.max(4096),
+                (kind::WINDOW, mut body) => self.window = body.try_get_u32()?.clamp(4096, WINDOW_BYTES / 2),
                 (kind::USER_CONTROL, &[0, 6, a, b, c, d]) => self.send(kind::USER_CONTROL, 0, &[0, 7, a, b, c, d]),
                 _ => assembler.iter_mut().try_for_each(|assembler| self.read_media(&message, assembler))?,
             }
@@ -132,6 +150,7 @@ impl Connection {
         let had = self.handshake.len();
         let taken = input.split_off(..input.len().min(FIRST_PART + HANDSHAKE_BYTES - had)).unwrap_or_default();
         self.handshake.extend(taken);
+        self.received = self.received.wrapping_add(taken.len() as u32);
         if self.handshake.first().is_some_and(|version| *version != VERSION) {
             return Err(RtmpError::NotRtmp);
         }
@@ -186,22 +205,29 @@ impl Connection {
     }
 
     fn send(&mut self, kind: u8, stream: u32, body: &[u8]) {
-        chunk::put_header(&mut self.output, kind, stream, 0, body.len());
-        self.output.extend(body);
+        self.send_at(0, kind, stream, body);
     }
 
-    /// Sets up the other end's decoders.
-    fn describe(&mut self, tracks: &Tracks, time: Micros) {
-        for track in tracks.all() {
-            let init = flv::init(track);
-            chunk::put_header(&mut self.output, media_kind(track.kind()), STREAM, millis(time), init.len());
-            self.output.extend(init);
+    /// A message that is too large for RTMP is left out.
+    fn send_at(&mut self, time: Micros, kind: u8, stream: u32, body: &[u8]) {
+        if body.len() <= chunk::MAX_MESSAGE_BYTES {
+            chunk::put_message(&mut self.output, kind, stream, millis(time), body, self.chunk_size);
         }
     }
 
-    /// Must come before any message of more than 128 bytes.
-    fn lift_chunk_size(&mut self) {
-        self.send(kind::CHUNK_SIZE, 0, &(chunk::MAX_MESSAGE_BYTES as u32).to_be_bytes());
+    /// Sets up the other end's decoders.
+    fn describe(&mut self, stream: u32, tracks: &Tracks, time: Micros) {
+        for track in tracks.all() {
+            let init = flv::init(track);
+            if !init.is_empty() {
+                self.send_at(time, media_kind(track.kind()), stream, &init);
+            }
+        }
+    }
+
+    fn set_chunk_size(&mut self, size: usize) {
+        self.send(kind::CHUNK_SIZE, 0, &(size as u32).to_be_bytes());
+        self.chunk_size = size;
     }
 
     fn command(&mut self, stream: u32, values: &[Value]) {

@@ -1,12 +1,11 @@
 use weir_media::{Kind, Micros, TrackAssembler, Tracks};
 
 use super::{
-    Connection, RtmpError, STREAM,
+    Connection, RtmpError, STREAM, WINDOW_BYTES,
     amf::{self, Value},
     chunk, kind,
 };
 
-const WINDOW_BYTES: u32 = 5_000_000;
 const STREAM_BEGINS: u8 = 0;
 const STREAM_ENDS: u8 = 1;
 
@@ -35,9 +34,7 @@ pub struct Server {
 
 impl Default for Server {
     fn default() -> Self {
-        let mut connection = Connection::default();
-        connection.greet();
-        Self { connection, app: None, has_asked: false, is_publishing: false }
+        Self { connection: Connection::new(), app: None, has_asked: false, is_publishing: false }
     }
 }
 
@@ -61,6 +58,16 @@ impl Server {
                 ("connect", false, _) => self.connect(&values),
                 (_, false, _) => return Err(RtmpError::Violation("the first command must be connect")),
                 ("createStream", ..) => self.connection.command(0, &result(STREAM.into())),
+                // Hardware encoders wait for these answers before they go on.
+                (command @ ("releaseStream" | "FCPublish"), ..) => {
+                    if values[1] != 0.into() {
+                        self.connection.command(0, &result(Value::Null));
+                    }
+                    if command == "FCPublish" {
+                        let status = status("status", "NetStream.Publish.Start", "ready to publish");
+                        self.connection.command(0, &["onFCPublish".into(), 0.into(), Value::Null, status]);
+                    }
+                }
                 ("publish" | "play", _, true) => {
                     return Err(RtmpError::Violation("a connection carries one stream only"));
                 }
@@ -83,7 +90,7 @@ impl Server {
         self.app = Some(values[2].field("app").text().trim_end_matches('/').into());
         self.connection.send(kind::WINDOW, 0, &WINDOW_BYTES.to_be_bytes());
         self.connection.send(kind::BANDWIDTH, 0, &[&WINDOW_BYTES.to_be_bytes()[..], &[2]].concat());
-        self.connection.lift_chunk_size();
+        self.connection.set_chunk_size(chunk::LARGE_CHUNK_BYTES);
         let server = Value::object([("fmsVer", "FMS/3,0,1,123".into()), ("capabilities", 31.into())]);
         let status = status("status", "NetConnection.Connect.Success", "connected");
         self.connection.command(0, &["_result".into(), values[1].clone(), server, status]);
@@ -112,7 +119,7 @@ impl Server {
         }
         self.connection.send(kind::DATA, STREAM, &amf::write(&["onMetaData".into(), Value::Object(fields)]));
         tracks.notes().iter().for_each(|note| self.tell("warning", "NetStream.Play.TrackLeftOut", note));
-        self.connection.describe(tracks, time);
+        self.connection.describe(STREAM, tracks, time);
     }
 
     pub fn end_play(&mut self) {

@@ -105,3 +105,95 @@ fn timed_data_messages_become_json_frames() {
     let expected = serde_json::json!({"name": "onCuePoint", "data": {"on": true, "at": [2, 0.5]}});
     assert_eq!(serde_json::from_slice::<serde_json::Value>(&frames[0].data).unwrap(), expected);
 }
+
+/// The messages in what one end has sent after its handshake.
+fn messages(mut bytes: &[u8]) -> Vec<Message> {
+    let mut decoder = Decoder::default();
+    decoder.limit = usize::MAX;
+    std::iter::from_fn(|| decoder.decode(&mut bytes).unwrap()).collect()
+}
+
+fn large_keyframe() -> Sample {
+    let mut sample = TestPicture::default().samples().remove(0);
+    let filler = [&3_000_001u32.to_be_bytes()[..], &[12], &[0xff; 3_000_000]].concat();
+    sample.frame.data = [&sample.frame.data[..], &filler].concat().into();
+    sample.frame.dts = 0x100_0000 * MILLISECOND;
+    sample
+}
+
+#[test]
+fn a_large_frame_reaches_a_player_in_chunks_of_a_size_that_other_servers_take() {
+    let (mut server, mut client, _) = playing();
+    let sample = large_keyframe();
+    assert!(frame_head(&sample).is_all);
+    server.describe(&sample.tracks, sample.frame.dts);
+    let mut assembler = TrackAssembler::default();
+    client.read(&[&server.take_output()[..], &frame_head(&sample).bytes].concat(), &mut assembler).unwrap();
+    assembler.start();
+    assert!(assembler.pop() == Some(sample));
+}
+
+#[test]
+fn a_publishing_client_keeps_its_query_sends_large_frames_and_is_acknowledged_without_asking() {
+    for (path, app, name) in [("a/b/key?tkn=x/y", "a/b", "key?tkn=x/y"), ("live?user=me/key", "live?user=me", "key")] {
+        let address = Address::parse(&format!("rtmp://host/{path}")).unwrap();
+        let mut client = Client::new(address, crate::auth::Action::Publish);
+        let mut server = Server::default();
+        let mut assembler = TrackAssembler::default();
+        while !client.has_started() {
+            if let Some(event) = server.read(&mut &client.take_output()[..], &mut assembler).unwrap() {
+                assert_eq!(event, Event::Publish { app: app.into(), name: name.into() });
+                server.accept_publish();
+            }
+            client.read(&server.take_output(), &mut assembler).unwrap();
+        }
+        let sample = large_keyframe();
+        client.describe(&sample.tracks);
+        client.send(&sample);
+        server.read(&mut &client.take_output()[..], &mut assembler).unwrap();
+        assembler.start();
+        assert!(assembler.pop() == Some(sample));
+        assert_eq!(messages(&server.take_output())[0].kind, kind::ACKNOWLEDGE);
+    }
+}
+
+#[test]
+fn release_stream_and_fc_publish_are_answered() {
+    let mut bytes = [&[VERSION][..], &[0; 2 * HANDSHAKE_BYTES]].concat();
+    for (number, command) in (1..).zip(["connect", "releaseStream", "FCPublish"]) {
+        let body = amf::write(&[command.into(), number.into(), Value::Null, "key".into()]);
+        chunk::put_message(&mut bytes, kind::COMMAND, 0, 0, &body, 128);
+    }
+    let mut server = Server::default();
+    server.read(&mut &bytes[..], &mut TrackAssembler::default()).unwrap();
+    let answers = messages(&server.take_output()[1 + 2 * HANDSHAKE_BYTES..]);
+    let commands = answers.iter().filter(|message| message.kind == kind::COMMAND);
+    let heads: Vec<_> = commands.map(|message| amf::read(&message.body).unwrap()[..2].to_vec()).collect();
+    let expected = [("_result", 1), ("_result", 2), ("_result", 3), ("onFCPublish", 0)];
+    assert_eq!(heads, expected.map(|(name, number): (&str, u32)| vec![name.into(), number.into()]));
+}
+
+#[test]
+fn chunks_of_type_3_are_read_with_and_without_the_extended_timestamp() {
+    let time = 0x0100_0203u32;
+    // Each second chunk begins as the timestamp does, and may end before four bytes.
+    for (tail, repeats) in
+        [&[1][..], &[1, 0, 2], &[1, 0, 2, 9, 9], &[7; 128]].map(|tail| [(tail, false), (tail, true)]).concat()
+    {
+        let body = [&[5; 128], tail].concat();
+        let mut one = Vec::new();
+        chunk::put_header(&mut one, kind::VIDEO, STREAM, time, body.len());
+        one.extend([&body[..128], &[0xc6], if repeats { &[1, 0, 2, 3] } else { &[] }, tail].concat());
+        let mut decoder = Decoder::default();
+        let mut read = Vec::new();
+        for mut byte in one.repeat(2).chunks(1) {
+            read.extend(std::iter::from_fn(|| decoder.decode(&mut byte).unwrap()));
+        }
+        for read in [read, messages(&one.repeat(2))] {
+            assert_eq!(
+                read.iter().map(|message| (message.time, &message.body[..])).collect::<Vec<_>>(),
+                [(time, &body[..]); 2]
+            );
+        }
+    }
+}

@@ -31,4 +31,6 @@ fn extend(sequence: u16, near: u64) -> u64 {
 }
 
 #[cfg(test)]
+mod peer_tests;
+#[cfg(test)]
 mod tests;

@@ -58,6 +58,8 @@ pub enum ClientMessage {
     /// Empty at the end of the candidates.
     Candidate(String),
     Close,
+    /// A type that this node does not know. webrtc-cdn passes over those, so clients may send their own.
+    Unknown,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -143,7 +145,7 @@ fn parse_ask<'a>(
             .map(|Candidate { candidate }| ClientMessage::Candidate(candidate))
             .map_err(|_| invalid("the body must be an ICE candidate as JSON")),
         "CLOSE" => Ok(ClientMessage::Close),
-        _ => Err(invalid("unknown message type")),
+        _ => Ok(ClientMessage::Unknown),
     }
 }
 

@@ -3,6 +3,7 @@
 //! `rtc`'s client renews every permission for ever. Here each peer renews its own, so they end with it.
 
 use std::{
+    collections::VecDeque,
     net::{IpAddr, SocketAddr},
     time::{Duration, Instant},
 };
@@ -15,22 +16,26 @@ use rtc::stun::{
     integrity::MessageIntegrity,
     message::{
         CLASS_ERROR_RESPONSE, CLASS_INDICATION, CLASS_REQUEST, METHOD_ALLOCATE, METHOD_CREATE_PERMISSION, METHOD_DATA,
-        METHOD_REFRESH, METHOD_SEND, Message, MessageType, Method, TransactionId,
+        METHOD_REFRESH, METHOD_SEND, Message, MessageType, TransactionId,
     },
 };
 
 use super::{CRYPTO, ice};
 
+const STALE_NONCE: u16 = 438;
 const UDP: [u8; 4] = [17, 0, 0, 0];
 const LIFETIME_SECONDS: u32 = 600;
 /// Far more often than the lifetime needs, to keep a NAT's mapping open and to notice a restarted server.
 const REFRESH_EVERY: Duration = Duration::from_secs(15);
 const RETRY_AFTER: Duration = Duration::from_secs(2);
+const MAX_UNANSWERED_PERMISSIONS: usize = 1024;
 
 pub enum TurnEvent {
     Data(SocketAddr, Vec<u8>),
     Allocated(SocketAddr),
     Refused(u16),
+    /// A request to send again, since the server has changed its nonce.
+    Resend(Vec<u8>),
 }
 
 struct Login {
@@ -48,11 +53,22 @@ pub struct Allocation {
     is_stale: bool,
     asked: TransactionId,
     due: Instant,
+    /// Requests for permission that have no answer yet.
+    permissions: VecDeque<(TransactionId, IpAddr)>,
 }
 
 impl Allocation {
     pub fn new(username: String, password: String, now: Instant) -> Self {
-        Self { username, password, login: None, relayed: None, is_stale: false, asked: TransactionId::new(), due: now }
+        Self {
+            username,
+            password,
+            login: None,
+            relayed: None,
+            is_stale: false,
+            asked: TransactionId::new(),
+            due: now,
+            permissions: VecDeque::new(),
+        }
     }
 
     pub fn relayed(&self) -> Option<SocketAddr> {
@@ -76,9 +92,19 @@ impl Allocation {
     }
 
     /// Lets `peer` send to the relayed address for five minutes.
-    pub fn permit(&self, peer: IpAddr) -> Option<Vec<u8>> {
+    pub fn permit(&mut self, peer: IpAddr) -> Option<Vec<u8>> {
+        let id = TransactionId::new();
+        let request = self.permission_request(id, peer)?;
+        if self.permissions.len() == MAX_UNANSWERED_PERMISSIONS {
+            self.permissions.pop_front();
+        }
+        self.permissions.push_back((id, peer));
+        Some(request)
+    }
+
+    fn permission_request(&self, id: TransactionId, peer: IpAddr) -> Option<Vec<u8>> {
         self.relayed.filter(|relayed| relayed.is_ipv4() == peer.is_ipv4())?;
-        let mut request = ice::begin(MessageType::new(METHOD_CREATE_PERMISSION, CLASS_REQUEST), TransactionId::new());
+        let mut request = ice::begin(MessageType::new(METHOD_CREATE_PERMISSION, CLASS_REQUEST), id);
         ice::put_address(&mut request, ATTR_XOR_PEER_ADDRESS, SocketAddr::new(peer, 9))?;
         self.sign(request)
     }
@@ -91,6 +117,13 @@ impl Allocation {
                 ice::get_address(&message, ATTR_XOR_PEER_ADDRESS)?,
                 message.get(ATTR_DATA).ok()?,
             ));
+        }
+        if let Some(index) = self.permissions.iter().position(|(id, _)| *id == message.transaction_id) {
+            let (_, peer) = self.permissions.remove(index)?;
+            error_code(&message).filter(|code| *code == STALE_NONCE)?;
+            self.log_in(&message)?;
+            // The answer to this one is not waited for, so a server that never relents causes no loop.
+            return self.permission_request(TransactionId::new(), peer).map(TurnEvent::Resend);
         }
         if message.transaction_id != self.asked {
             return None;
@@ -108,24 +141,18 @@ impl Allocation {
     }
 
     fn read_error(&mut self, message: &Message, now: Instant) -> Option<TurnEvent> {
-        let [_, _, class, number] = *message.get(ATTR_ERROR_CODE).ok()?.first_chunk()?;
-        let (code, method): (_, Method) = (u16::from(class & 7) * 100 + u16::from(number), message.typ.method);
+        let code = error_code(message)?;
         match code {
-            401 | 438 => {
-                let realm = message.get(ATTR_REALM).ok()?;
-                let nonce = message.get(ATTR_NONCE).ok()?;
-                let username = self.username.clone();
-                let password = self.password.clone();
-                let name = String::from_utf8_lossy(&realm).into();
-                let key = MessageIntegrity::long_term_integrity_key(username, name, password, CRYPTO.crypto()).ok()?;
-                let had_login = self.login.replace(Login { realm, nonce, key }).is_some();
+            401 | STALE_NONCE => {
+                let had_login = self.login.is_some();
+                self.log_in(message)?;
                 if had_login {
                     return (code == 401).then_some(TurnEvent::Refused(code));
                 }
                 self.due = now;
             }
             437 => {
-                self.is_stale = method == METHOD_ALLOCATE;
+                self.is_stale = message.typ.method == METHOD_ALLOCATE;
                 self.relayed = None;
             }
             _ => {
@@ -137,6 +164,18 @@ impl Allocation {
         None
     }
 
+    /// Takes the realm and the nonce of a challenge.
+    fn log_in(&mut self, challenge: &Message) -> Option<()> {
+        let realm = challenge.get(ATTR_REALM).ok()?;
+        let nonce = challenge.get(ATTR_NONCE).ok()?;
+        let username = self.username.clone();
+        let password = self.password.clone();
+        let name = String::from_utf8_lossy(&realm).into();
+        let key = MessageIntegrity::long_term_integrity_key(username, name, password, CRYPTO.crypto()).ok()?;
+        self.login = Some(Login { realm, nonce, key });
+        Some(())
+    }
+
     fn sign(&self, mut request: Message) -> Option<Vec<u8>> {
         if let Some(login) = &self.login {
             request.add(ATTR_USERNAME, self.username.as_bytes());
@@ -145,6 +184,11 @@ impl Allocation {
         }
         ice::finish(request, self.login.as_ref().map(|login| &login.key[..]))
     }
+}
+
+fn error_code(message: &Message) -> Option<u16> {
+    let [_, _, class, number] = *message.get(ATTR_ERROR_CODE).ok()?.first_chunk()?;
+    Some(u16::from(class & 7) * 100 + u16::from(number))
 }
 
 /// Asks the server to pass `data` on to `peer`.

@@ -1,7 +1,7 @@
 //! Opens the UDP port, and names the face's routes.
 
 use std::{
-    net::{SocketAddr, UdpSocket},
+    net::{Ipv4Addr, SocketAddr, UdpSocket},
     sync::Arc,
 };
 
@@ -31,6 +31,7 @@ use super::{
 };
 
 const SIGNALING_PATH: &str = "/ws";
+const LISTEN_KEY: &str = "rtc.listen";
 
 pub struct WebRtc {
     calls: Calls,
@@ -43,40 +44,43 @@ impl StartFace for WebRtc {
 
     fn start(hub: Hub, settings: RtcSettings, config: &Loaded) -> Result<Self> {
         let socket = settings.listen.0.map(|address| bind(address, config)).transpose()?;
-        let address = socket.as_ref().map(UdpSocket::local_addr).transpose()?;
+        let bound = socket.as_ref().map(UdpSocket::local_addr).transpose()?;
+        let address = bound.zip(settings.listen.0).map(|(bound, wanted)| SocketAddr::new(wanted.ip(), bound.port()));
         let is_node_exposed = hub.settings().listen.is_exposed() || hub.settings().tls_listen.is_exposed();
         if is_node_exposed && socket.is_some() && !settings.listen.is_exposed() {
             tracing::warn!("WebRTC peers on other hosts cannot reach loopback; set WEIR_RTC_LISTEN=:8189, or off");
         }
-        let open = |(socket, address)| UdpMux::open(&hub, &settings, socket, candidate_addresses(&settings, address));
-        let mux = socket.zip(address).map(open).transpose().context("cannot start WebRTC")?;
+        let only_from = config.is_default(LISTEN_KEY).then(net::own_addresses);
+        let open =
+            |(socket, bound)| UdpMux::open(&hub, &settings, socket, candidate_addresses(&settings, bound), only_from);
+        let mux = socket.zip(bound).map(open).transpose().context("cannot start WebRTC")?;
         Ok(Self { calls: Calls { hub, settings: settings.into(), mux }, resources: Resources::default(), address })
     }
 }
 
 fn bind(address: SocketAddr, config: &Loaded) -> Result<UdpSocket> {
-    const KEY: &str = "rtc.listen";
-    net::listen_udp(KEY, address).or_else(|error| match config.is_default(KEY) {
-        // Peers learn the port from the SDP, so any will do where none was chosen.
-        true => net::listen_udp(KEY, SocketAddr::new(address.ip(), 0)),
-        false => Err(error),
-    })
+    if !config.is_default(LISTEN_KEY) {
+        return net::listen_udp(LISTEN_KEY, address);
+    }
+    // Firefox uses no loopback address, so the default takes all, and the socket's reader keeps other hosts out.
+    let on_port = |port| net::listen_udp(LISTEN_KEY, (Ipv4Addr::UNSPECIFIED, port).into());
+    // Peers learn the port from the SDP, so any will do where none was chosen.
+    on_port(address.port()).or_else(|_| on_port(0))
 }
 
 /// The addresses that WebRTC peers are told to try.
 fn candidate_addresses(settings: &RtcSettings, bound: SocketAddr) -> Vec<SocketAddr> {
-    let public = &settings.public_address.0;
-    if !public.is_empty() {
-        public.iter().map(|(ip, port)| SocketAddr::new(*ip, port.unwrap_or(bound.port()))).collect()
-    } else if bound.ip().is_unspecified() {
-        net::own_addresses()
-            .into_iter()
-            .filter(|ip| ip.is_ipv4() || bound.is_ipv6())
-            .map(|ip| SocketAddr::new(ip, bound.port()))
-            .collect()
-    } else {
-        vec![bound]
+    let public = settings.public_address.0.iter();
+    let mut addresses: Vec<_> = public.map(|(ip, port)| SocketAddr::new(*ip, port.unwrap_or(bound.port()))).collect();
+    if let Some(wanted) = settings.listen.0.filter(|wanted| addresses.is_empty() && !wanted.ip().is_unspecified()) {
+        addresses.push(SocketAddr::new(wanted.ip(), bound.port()));
     }
+    if bound.ip().is_unspecified() && addresses.iter().all(|address| address.ip().is_loopback()) {
+        let own = net::own_addresses().into_iter().filter(|ip| ip.is_ipv4() || bound.is_ipv6());
+        addresses.extend(own.map(|ip| SocketAddr::new(ip, bound.port())));
+        addresses.dedup();
+    }
+    addresses
 }
 
 #[async_trait(?Send)]

@@ -74,7 +74,7 @@ impl Gatherer {
     }
 
     pub fn permit(&self, send: &impl Fn(Path, &[u8]), peer: IpAddr) {
-        let state = self.state.lock();
+        let mut state = self.state.lock();
         state
             .turn_server
             .zip(state.allocation.permit(peer))
@@ -103,6 +103,7 @@ impl Gatherer {
         match state.allocation.read(message, now) {
             Some(TurnEvent::Data(peer, data)) => return Some(Some((peer, data))),
             Some(TurnEvent::Allocated(address)) => tracing::info!(%address, "TURN relays for this node"),
+            Some(TurnEvent::Resend(request)) => send(to(server), &request),
             Some(TurnEvent::Refused(code)) => {
                 weir_core::throttled!(
                     warn,

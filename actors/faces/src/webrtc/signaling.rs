@@ -99,7 +99,7 @@ impl SignalingSocket {
             |session: &Self| session.requests.get(id).map(|request| (request.call.clone(), request.answers.clone()));
         let unknown = || ServerMessage::error(Code::Protocol, "no open request has this Request-ID");
         match message {
-            ClientMessage::Heartbeat => {}
+            ClientMessage::Heartbeat | ClientMessage::Unknown => {}
             ClientMessage::Publish { stream, auth, kinds } => {
                 let grant = hub.authorize_publish(stream, &auth).map_err(denied)?;
                 self.start(id, ctx, async move |negotiation, call| negotiation.publish(call, grant, kinds).await)?;

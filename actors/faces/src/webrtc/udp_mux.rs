@@ -67,6 +67,8 @@ pub(super) struct UdpMux {
     socket: UdpSocket,
     state: UdpSocketState,
     routes: Mutex<Routes>,
+    /// If set, datagrams are taken only from these addresses and from loopback.
+    only_from: Option<Vec<IpAddr>>,
 }
 
 /// A peer's ICE credentials and incoming datagrams, from the moment that its SDP is written.
@@ -83,8 +85,9 @@ impl UdpMux {
         settings: &RtcSettings,
         socket: UdpSocket,
         addresses: Vec<SocketAddr>,
+        only_from: Option<Vec<IpAddr>>,
     ) -> io::Result<Arc<Self>> {
-        let mux = Arc::new(Self::new(settings, socket, addresses)?);
+        let mux = Arc::new(Self { only_from, ..Self::new(settings, socket, addresses)? });
         let shared = mux.clone();
         hub.worker().spawn_fn(move || {
             let gathering = shared.clone();
@@ -128,6 +131,7 @@ impl UdpMux {
             socket,
             state,
             routes: Mutex::default(),
+            only_from: None,
         })
     }
 
@@ -193,6 +197,11 @@ impl UdpMux {
                 .await;
             let now = Instant::now();
             for (meta, buffer) in metas.iter().zip(&buffers).take(read.unwrap_or(0)) {
+                let from = meta.addr.ip();
+                if self.only_from.as_ref().is_some_and(|own| !from.is_loopback() && !own.contains(&from)) {
+                    self.metrics.dropped.inc();
+                    continue;
+                }
                 let path = Path::Direct { peer: meta.addr, local: meta.dst_ip };
                 for datagram in buffer[..meta.len].chunks(meta.stride.max(1)) {
                     self.metrics.dropped.inc_by(self.dispatch(path, datagram, now).is_none().into());

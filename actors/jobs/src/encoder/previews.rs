@@ -103,8 +103,7 @@ async fn render(context: &JobContext, Previews { width, height, .. }: Previews, 
     let fit = format!(
         "scale={width}:{height}:force_original_aspect_ratio=decrease,format=yuvj444p,pad={width}:{height}:-1:-1"
     );
-    let arguments =
-        ["-vf", &fit].into_iter().chain("-frames:v 1 -vsync passthrough -c:v mjpeg -q:v 4 -f image2pipe".split(' '));
+    let arguments = ["-vf", &fit].into_iter().chain("-frames:v 1 -c:v mjpeg -q:v 4 -f image2pipe".split(' '));
     let (mut process, mut input, output) = context.encoder.ffmpeg.spawn(Priority::Background, arguments).ok()?;
     let file = [
         &matroska::init(std::slice::from_ref(keyframe.track())),

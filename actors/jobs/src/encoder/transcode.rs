@@ -91,7 +91,8 @@ fn arguments(context: &JobContext, tracks: &Tracks, rungs: &[Rung], has_original
         Some(_) => "-map 0:a:0 -c:a aac -b:a 128k -ac 2 -af aresample=async=1 ",
         None => "",
     };
-    text + "-vsync passthrough -f mpegts -mpegts_copyts 1 -muxdelay 0 -pes_payload_size 0 -max_interleave_delta 500000"
+    // MPEG-TS keeps the frames' own times by default, and no option that says so has one name in all versions.
+    text + "-f mpegts -mpegts_copyts 1 -muxdelay 0 -pes_payload_size 0 -max_interleave_delta 500000"
 }
 
 impl Transcoder {

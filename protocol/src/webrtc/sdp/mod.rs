@@ -93,11 +93,12 @@ impl Purpose {
     fn choose(&self, kind: Kind, section: &Section) -> Result<Vec<Format>, SdpError> {
         let wanted = self.codecs(kind);
         let suits = |format: &Format| wanted.iter().any(|codec| format.codec.accepts(*codec));
-        let formats: Vec<_> = section.formats.iter().copied().filter(suits).collect();
+        let mut formats: Vec<_> = section.formats.iter().copied().filter(suits).collect();
         if let (Self::Send(_), Some(source)) = (self, wanted.first()) {
             let best = formats.iter().find(|format| format.codec == *source).or(formats.first());
             return best.map(|format| vec![Format { rtx: None, ..*format }]).ok_or(SdpError::CannotDecode(*source));
         }
+        formats.sort_by_key(|format| wanted.iter().position(|codec| codec.name() == format.codec.name()));
         if formats.is_empty() { Err(SdpError::CannotTake(kind)) } else { Ok(formats) }
     }
 }
@@ -124,7 +125,7 @@ impl Offer {
                 rtx: has_rtx.then_some(payload_type + 1),
             };
             let formats = self.purpose.codecs(kind).into_iter().zip(&mut payload_types).map(format).collect();
-            write::Media::Track { kind, mid, formats, transport_cc: Some(1) }
+            write::Media::Track { kind, mid, formats, transport_cc: Some(1), offered: None }
         };
         local.write(&self.purpose, "actpass", &self.sections().map(section).collect::<Vec<_>>())
     }
@@ -136,7 +137,10 @@ impl Offer {
             let section = remote.sections.iter().find(|section| section.mid == mid).ok_or(SdpError::OtherOffer)?;
             // A section is turned down when no codec suits, and made inactive when the track is not wanted.
             if section.is_rejected || self.purpose.is_for(section) {
-                chosen.push((section, self.purpose.choose(kind, section)?));
+                let mut formats = self.purpose.choose(kind, section)?;
+                // The peer sends the first of its own answer.
+                formats.sort_by_key(|format| section.formats.iter().position(|listed| listed == format));
+                chosen.push((section, formats));
             }
         }
         remote.agree(&chosen)
@@ -167,6 +171,7 @@ impl Remote {
                             mid: section.mid.clone(),
                             formats,
                             transport_cc: section.transport_cc,
+                            offered: Some(section),
                         }
                     }
                     // Turning down the section that carries the bundle would cost the peer its transport.

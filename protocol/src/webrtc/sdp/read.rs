@@ -30,6 +30,8 @@ pub(super) struct Section {
     /// Only those that can be forwarded.
     pub formats: Vec<Format>,
     pub transport_cc: Option<u8>,
+    /// The values of its `rtcp-fb` lines.
+    feedback: Vec<String>,
 }
 
 fn values<'a>(attributes: impl IntoIterator<Item = &'a Attribute>, key: &'a str) -> impl Iterator<Item = &'a str> {
@@ -107,7 +109,13 @@ impl Section {
             receives: direction.contains("recv"),
             formats: payload_types().filter_map(format).collect(),
             transport_cc: extension.and_then(|(id, _)| id.parse().ok()),
+            feedback: get("rtcp-fb").map(|value| value.trim().into()).collect(),
         })
+    }
+
+    pub fn has_feedback(&self, payload_type: u8, name: &str) -> bool {
+        let mut lines = self.feedback.iter().filter_map(|line| line.split_once(' '));
+        lines.any(|(format, listed)| listed == name && (format == "*" || format.parse() == Ok(payload_type)))
     }
 }
 

@@ -15,8 +15,19 @@ pub struct Local {
 }
 
 pub(super) enum Media<'a> {
-    Track { kind: Kind, mid: String, formats: Vec<Format>, transport_cc: Option<u8> },
-    Inactive { kind: Kind, mid: String, format: Format },
+    /// In an answer, `offered` is the section that it answers.
+    Track {
+        kind: Kind,
+        mid: String,
+        formats: Vec<Format>,
+        transport_cc: Option<u8>,
+        offered: Option<&'a Section>,
+    },
+    Inactive {
+        kind: Kind,
+        mid: String,
+        format: Format,
+    },
     Rejected(&'a Section),
 }
 
@@ -34,12 +45,12 @@ impl Local {
         lines.push(format!("a=group:BUNDLE {}", bundled.collect::<Vec<_>>().join(" ")));
         for media in media {
             match media {
-                Media::Track { kind, mid, formats, transport_cc } => {
+                Media::Track { kind, mid, formats, transport_cc, offered } => {
                     let is_sending = matches!(purpose, Purpose::Send(_));
                     let transport_cc = transport_cc.filter(|_| !is_sending);
                     self.open_section(&mut lines, *kind, mid, formats, setup);
                     lines.extend(transport_cc.map(|id| format!("a=extmap:{id} {TRANSPORT_CC}")));
-                    lines.extend(formats.iter().flat_map(|format| feedback(*format, transport_cc.is_some())));
+                    lines.extend(formats.iter().flat_map(|format| feedback(*format, transport_cc.is_some(), *offered)));
                     lines.extend(if is_sending { sender(*kind) } else { vec!["a=recvonly".into()] });
                 }
                 Media::Inactive { kind, mid, format } => {
@@ -102,12 +113,15 @@ fn describe(Format { codec, payload_type, rtx }: Format) -> Vec<String> {
     lines
 }
 
-fn feedback(format: Format, has_transport_cc: bool) -> impl Iterator<Item = String> {
+/// An answer lists only what its offer has (RFC 4585, section 4.2).
+fn feedback(format: Format, has_transport_cc: bool, offered: Option<&Section>) -> impl Iterator<Item = String> {
     let is_video = format.codec.kind() == Kind::Video;
     let kinds = [("nack", is_video), ("nack pli", is_video), ("transport-cc", has_transport_cc)];
     kinds
         .into_iter()
-        .filter(|(_, is_used)| *is_used)
+        .filter(move |(name, is_used)| {
+            *is_used && offered.is_none_or(|offer| offer.has_feedback(format.payload_type, name))
+        })
         .map(move |(name, _)| format!("a=rtcp-fb:{} {name}", format.payload_type))
 }
 
