@@ -34,8 +34,14 @@ fn ten_thousand_idle_streams_add_no_redis_traffic_and_are_back_soon_after_a_rest
         (mark(calls + 7) - before) as f64 / 6.0
     };
     let (empty, start) = (commands_per_renewal(&redis), std::time::Instant::now());
-    let mut publishers: Vec<_> = (0..10_000).map(|number| a.push(&format!("idle/{number}")).into_raw()).collect();
-    publishers.iter_mut().for_each(Raw::heartbeat);
+    let mut publishers = Vec::new();
+    for number in 0..10_000 {
+        publishers.push(a.push(&format!("idle/{number}")).into_raw());
+        // On a slow machine, the first would fall silent before the last has connected.
+        if publishers.len() % 5000 == 0 {
+            publishers.iter_mut().for_each(Raw::heartbeat);
+        }
+    }
     let (calls, since) = (a.metric("redis_calls_total"), std::time::Instant::now());
     let full = commands_per_renewal(&redis);
     assert!(full <= empty + 3.0, "{empty} commands a renewal without streams, {full} with");

@@ -6,7 +6,7 @@ use weir_testkit::*;
 #[test]
 fn a_thousand_webrtc_clients_that_vanish_leave_nothing_behind() {
     raise_descriptor_limit();
-    let node = Node::start(&[("WEIR_GRACE", "1s"), ("WEIR_RTC_TIMEOUT", "8s")]);
+    let node = Node::start(&[("WEIR_GRACE", "1s")]);
     let held = || {
         let metrics = ["tasks", "rtc_peers", "buffer_bytes", "viewers", "publishers"].map(|name| node.metric(name));
         (metrics, fs::read_dir(format!("/proc/{}/fd", node.process.pid())).unwrap().count())
