@@ -40,8 +40,8 @@ missing() {
 }
 
 missing_from_apt() {
-  missing cc:gcc redis-server:redis-server ffmpeg:ffmpeg chromium:chromium node:nodejs npm:npm python3:python3 \
-    script:bsdutils ip:iproute2 nft:nftables turnserver:coturn shellcheck:shellcheck luacheck:lua-check
+  missing cc:gcc redis-server:redis-server ffmpeg:ffmpeg curl:curl chromium:chromium node:nodejs npm:npm python3:python3 \
+    script:bsdutils nginx:nginx-light ip:iproute2 nft:nftables turnserver:coturn shellcheck:shellcheck luacheck:lua-check
   has_gstreamer || printf '%s\n' gstreamer1.0-{tools,libav,plugins-{base,good,bad,ugly}}
 }
 

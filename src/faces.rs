@@ -6,6 +6,7 @@ use weir_faces::{
     fragments::Fragments,
     hls::Hls,
     media_recorder::MediaRecorder,
+    progressive::Progressive,
     rtmp::{Rtmp, RtmpSettings},
     webrtc::WebRtc,
     ws_frames::WsFrames,
@@ -20,6 +21,7 @@ pub fn all() -> Vec<FaceEntry> {
         FaceEntry::of::<MediaRecorder>(),
         FaceEntry::of::<WsFrames>(),
         FaceEntry::of::<Hls>(),
+        FaceEntry::of::<Progressive>(),
     ]
 }
 

@@ -54,6 +54,7 @@ impl Server {
             Peer::HlsWebsocketCdn => hls_websocket_cdn(&mut command, port, (face == Face::Wss).then_some(certificate)),
             Peer::Nginx => nginx(&mut command, port, folder),
             Peer::NginxRtmp => nginx_rtmp(&mut command, port, folder),
+            Peer::MediaMtx if face == Face::Llhls => mediamtx_hls(&mut command, port, folder),
             Peer::MediaMtx => mediamtx(&mut command, port, folder),
         };
         let mut process = Process::spawn(&mut command);
@@ -76,12 +77,15 @@ impl Server {
             let url = match face {
                 Face::Wss => format!("wss://{tls}/"),
                 Face::Rtmp => format!("rtmp://127.0.0.1:{}/", node.rtmp_port),
+                Face::Llhls => format!("http://127.0.0.1:{}/", node.port),
                 _ => node.url(),
             };
             (node, url)
         };
         let nodes: Vec<_> = (0..1 + usize::from(redis.is_some())).map(start).collect();
-        let ((_, publish_url), (edge, play_url)) = (&nodes[0], &nodes[nodes.len() - 1]);
+        let ((source, source_url), (edge, play_url)) = (&nodes[0], &nodes[nodes.len() - 1]);
+        let publish_url =
+            if face == Face::Llhls { &format!("rtmp://127.0.0.1:{}/", source.rtmp_port) } else { source_url };
         let (pid, play_url, publish_url) = (edge.process.pid(), play_url.clone(), publish_url.clone());
         Running { pid, play_url, publish_url, _processes: Box::new((nodes, redis)) }
     }
@@ -139,4 +143,14 @@ fn mediamtx(command: &mut Command, port: u16, folder: &Path) -> Urls {
     fs::write(folder.join("mediamtx.yml"), config).unwrap();
     command.arg("mediamtx.yml");
     ["whep", "whip"].map(|face| format!("http://127.0.0.1:{port}/{{stream}}/{face}")).into()
+}
+
+fn mediamtx_hls(command: &mut Command, port: u16, folder: &Path) -> Urls {
+    let rtmp = format!("127.0.0.1:{}", free_port());
+    let config = format!(
+        "logLevel: error\nrtsp: no\nwebrtc: no\nsrt: no\nrtmpAddress: {rtmp}\nhlsAddress: 127.0.0.1:{port}\npaths:\n  all_others:\n"
+    );
+    fs::write(folder.join("mediamtx.yml"), config).unwrap();
+    command.arg("mediamtx.yml");
+    (format!("http://127.0.0.1:{port}/live/{{stream}}/index.m3u8"), format!("rtmp://{rtmp}/live/{{stream}}"))
 }

@@ -13,6 +13,7 @@ pub enum Face {
     Ws,
     Wss,
     Hls,
+    Llhls,
     Mp4,
     Rtmp,
     Webrtc,
@@ -58,7 +59,7 @@ const GROWTH: Work = Work {
     ..FRAGMENTS
 };
 
-pub const WORKS: [Work; 13] = [
+pub const WORKS: [Work; 14] = [
     FRAGMENTS,
     Work { name: "Fragments over wss", face: Face::Wss, ..FRAGMENTS },
     MANY,
@@ -72,6 +73,14 @@ pub const WORKS: [Work; 13] = [
         ..FRAGMENTS
     },
     Work { name: "HLS", face: Face::Hls, viewers: 1000, peer: Some(Peer::Nginx), ..FRAGMENTS },
+    Work {
+        name: "Low-latency HLS",
+        face: Face::Llhls,
+        viewers: 100,
+        flags: FRAMES,
+        peer: Some(Peer::MediaMtx),
+        ..FRAGMENTS
+    },
     Work { name: "Frames as .mp4", face: Face::Mp4, viewers: 1000, flags: FRAMES, peer: None, ..FRAGMENTS },
     Work { name: "RTMP", face: Face::Rtmp, flags: FRAMES, peer: Some(Peer::NginxRtmp), ..FRAGMENTS },
     Work { name: "WebRTC", face: Face::Webrtc, viewers: 100, flags: FRAMES, peer: Some(Peer::MediaMtx), ..FRAGMENTS },

@@ -9,7 +9,7 @@ use weir_config::{Listen, Sources};
 use weir_media::{Bitrates, SECOND, Sample, Stamp};
 use weir_protocol::{
     Position, StreamId, control, fragments,
-    hls::SegmentName,
+    hls::{Directives, FileName},
     rtmp,
     webrtc::signaling,
     ws_frames::{Container, Effect, Player, Request, Selection, Window},
@@ -23,7 +23,13 @@ pub fn messages(input: &[u8]) -> bool {
     let mut client = fragments::Client::default();
     let mut is_understood = false;
     for text in lines(input) {
-        drop((text.parse::<StreamId>(), text.parse::<Position>(), text.parse::<Stamp>(), text.parse::<SegmentName>()));
+        drop((
+            text.parse::<StreamId>(),
+            text.parse::<Position>(),
+            text.parse::<Stamp>(),
+            FileName::parse(text),
+            Directives::parse(text),
+        ));
         drop((rtmp::Address::parse(text), client.text(text)));
         if let Ok(Some(request)) = server.text(text) {
             if let fragments::Request::Pull(pull) = &request {

@@ -3,7 +3,8 @@
 use bytes::{Buf, BufMut, Bytes};
 
 use crate::{
-    Codec, CodedFrame, Kind, MILLISECOND, MediaError, Micros, Sample, Track, TrackAssembler, codec::vpx, rescale, take,
+    Codec, CodedFrame, Kind, MILLISECOND, MediaError, Micros, Sample, Track, TrackAssembler, Tracks, codec::vpx,
+    rescale, take,
 };
 
 pub const VIDEO_TRACK: u8 = 0;
@@ -99,4 +100,24 @@ pub fn frame_header(sample: &Sample) -> Vec<u8> {
     let frame = &sample.frame;
     let [time, shown] = [frame.dts, frame.dts + frame.cts_offset].map(|time| rescale(time, MILLISECOND, 1));
     header(sample.track().codec, FRAME, frame.is_key, shown - time)
+}
+
+/// The start of a file.
+pub fn file_header(tracks: &Tracks) -> [u8; 13] {
+    let has = |kind| u8::from(tracks.first(kind).is_some());
+    [b'F', b'L', b'V', 1, has(Kind::Audio) << 2 | has(Kind::Video), 0, 0, 0, 9, 0, 0, 0, 0]
+}
+
+/// Adds a tag to a file. One that its length field cannot hold is left out.
+pub fn put_tag(file: &mut Vec<u8>, kind: Kind, time: Micros, parts: [&[u8]; 2]) {
+    const HEADER_BYTES: usize = 11;
+    let length = parts[0].len() + parts[1].len();
+    if (1..1 << 24).contains(&length) {
+        file.push(if kind == Kind::Video { 9 } else { 8 });
+        file.put_uint(length as u64, 3);
+        file.put_u32((rescale(time, MILLISECOND, 1) as u32).rotate_left(8));
+        file.extend([0; 3]);
+        parts.into_iter().for_each(|part| file.put_slice(part));
+        file.put_u32((HEADER_BYTES + length) as u32);
+    }
 }

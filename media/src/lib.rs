@@ -17,6 +17,8 @@ pub mod raw;
 pub mod rtp;
 mod sample;
 mod stamp;
+mod stamper;
+mod survey;
 mod timeline;
 mod track;
 pub mod ts;
@@ -26,7 +28,9 @@ pub use bitrates::Bitrates;
 pub use error::MediaError;
 pub use language::Language;
 pub use sample::{Frame, Sample, SampleReader};
-pub use stamp::{PreviousSource, Stamp, Stamper};
+pub use stamp::{Cut, ROUNDING, Stamp, Tier};
+pub use stamper::{PreviousSource, Stamper};
+pub use survey::{Measure, Summary, Survey};
 pub use timeline::Timeline;
 pub use track::{Codec, Kind, Track, Tracks};
 
@@ -43,6 +47,12 @@ pub fn rescale(ticks: i64, from: i64, to: i64) -> i64 {
     const LIMIT: i128 = 1 << 56;
     let from = i128::from(from.max(1));
     (i128::from(ticks) * i128::from(to) + from / 2).div_euclid(from).clamp(-LIMIT, LIMIT) as i64
+}
+
+/// The same on every node and in every release, so it can be part of a name.
+pub fn checksum(data: &[u8]) -> u32 {
+    static CRC: crc::Crc<u32> = crc::Crc::<u32>::new(&crc::CRC_32_ISO_HDLC);
+    CRC.checksum(data)
 }
 
 /// Splits `count` bytes off the front.

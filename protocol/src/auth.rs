@@ -45,6 +45,8 @@ pub enum Denied {
     Expired,
     #[error("the token is not valid yet")]
     Early,
+    #[error("the signature is not that of this file")]
+    FileSignature,
 }
 
 /// Each list holds the secret that signs, then any that are still accepted.
@@ -87,12 +89,25 @@ impl Keyring {
     }
 
     fn channel_keys(&self, channel: &Name) -> impl Iterator<Item = String> {
-        // A JWT's signed text never has a colon, so no key is any token's signature.
-        let sign = move |secret: &String| {
-            let key = EncodingKey::from_secret(secret.as_bytes()).ok()?;
-            jsonwebtoken::crypto::sign(format!("channel:{channel}").as_bytes(), &key, Algorithm::HS256).ok()
-        };
-        self.push.iter().chain(&self.jwt).filter_map(sign)
+        self.push.iter().chain(&self.jwt).filter_map(move |secret| mac(secret, &format!("channel:{channel}")))
+    }
+
+    /// What opens one file of a stream for anyone. `None` if playing needs no token.
+    pub fn sign_file(&self, stream: &StreamId, file: &str) -> Option<String> {
+        self.file_signatures(stream, file).next().filter(|_| !self.is_open(Action::Play))
+    }
+
+    pub fn check_file(&self, stream: &StreamId, file: &str, signature: &str) -> Result<(), Denied> {
+        let is_valid =
+            self.file_signatures(stream, file).any(|valid| valid.as_bytes().ct_eq(signature.as_bytes()).into());
+        if is_valid || self.is_open(Action::Play) { Ok(()) } else { Err(Denied::FileSignature) }
+    }
+
+    fn file_signatures(&self, stream: &StreamId, file: &str) -> impl Iterator<Item = String> {
+        /// 132 bits. A playlist holds hundreds of them.
+        const CHARACTERS: usize = 22;
+        let text = format!("file:{file}/{}", stream.as_str());
+        self.pull.iter().chain(&self.jwt).filter_map(move |secret| Some(mac(secret, &text)?.get(..CHARACTERS)?.into()))
     }
 
     pub fn sign_control(&self, worker: Worker, unix_now: u64) -> Option<String> {
@@ -153,6 +168,12 @@ impl Keyring {
         }
         Err(denied)
     }
+}
+
+/// A JWT's signed text never has a colon. Each `text` has, so no result is any token's signature.
+fn mac(secret: &str, text: &str) -> Option<String> {
+    let key = EncodingKey::from_secret(secret.as_bytes()).ok()?;
+    jsonwebtoken::crypto::sign(text.as_bytes(), &key, Algorithm::HS256).ok()
 }
 
 /// The token with which a node proves to another that it is of the same cluster.

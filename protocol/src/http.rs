@@ -14,6 +14,7 @@ pub struct PlainGet<'a> {
     pub bearer: &'a str,
     /// The client wants the connection closed afterwards.
     pub is_last: bool,
+    pub takes_gzip: bool,
 }
 
 impl<'a> PlainGet<'a> {
@@ -36,7 +37,8 @@ impl<'a> PlainGet<'a> {
         let (path, query) = target.split_once('?').unwrap_or((target, ""));
         let mut options = values("connection").flat_map(|list| list.split(|byte| *byte == b','));
         let is_last = request.version != Some(1) || options.any(|one| one.trim_ascii().eq_ignore_ascii_case(b"close"));
-        Some(Self { length, path, query, bearer: bearer(values("authorization").next()), is_last })
+        let takes_gzip = takes_gzip(values("accept-encoding").next());
+        Some(Self { length, path, query, bearer: bearer(values("authorization").next()), is_last, takes_gzip })
     }
 }
 
@@ -44,6 +46,15 @@ impl<'a> PlainGet<'a> {
 pub fn bearer(value: Option<&[u8]>) -> &str {
     let parts = value.and_then(|value| str::from_utf8(value).ok()?.split_once(' '));
     parts.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")).map_or("", |(_, token)| token.trim())
+}
+
+/// Reads the value of an `Accept-Encoding` header.
+pub fn takes_gzip(value: Option<&[u8]>) -> bool {
+    let codings = value.and_then(|value| str::from_utf8(value).ok()).unwrap_or_default().split(',');
+    codings.map(|coding| coding.split_once(';').unwrap_or((coding, ""))).any(|(name, weight)| {
+        let is_refused = weight.trim().strip_prefix("q=").is_some_and(|weight| weight.parse() == Ok(0.0));
+        name.trim().eq_ignore_ascii_case("gzip") && !is_refused
+    })
 }
 
 /// The client that the `X-Forwarded-For` headers in `lists` name.
@@ -76,7 +87,14 @@ mod tests {
     #[test]
     fn a_plain_get_is_read_only_when_whole_and_no_further_than_its_end() {
         let head = request("GET /a/b?c=d?e HTTP/1.1", "AUTHORIZATION: bearer t \r\n");
-        let expected = PlainGet { length: head.len(), path: "/a/b", query: "c=d?e", bearer: "t", is_last: false };
+        let expected = PlainGet {
+            length: head.len(),
+            path: "/a/b",
+            query: "c=d?e",
+            bearer: "t",
+            is_last: false,
+            takes_gzip: false,
+        };
         assert_eq!(PlainGet::parse(&head.repeat(2)), Some(expected));
         assert!((0..head.len()).all(|length| PlainGet::parse(&head[..length]).is_none()));
     }

@@ -3,9 +3,15 @@
 //! A request is peeked at, and read only if a face takes it and it came in one piece. At any other, the service gets
 //! the connection with that request unread.
 
-use std::{io, net::IpAddr, sync::Arc, time::Duration};
+use std::{
+    io,
+    net::IpAddr,
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
 
 use actix_web::{ResponseError, http::StatusCode};
+use bytes::Buf;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
@@ -14,7 +20,9 @@ use tokio::{
 use weir_core::{
     Face,
     context::NodeContext,
-    http::{Body, ConnectionLimiter, DownloadPermit, HANDSHAKE_TIMEOUT, PROBLEM_TYPE, Problem, Reply, RequestAuth},
+    http::{
+        Body, ConnectionLimiter, DownloadPermit, Get, HANDSHAKE_TIMEOUT, PROBLEM_TYPE, Problem, Reply, RequestAuth,
+    },
 };
 use weir_protocol::http::PlainGet;
 
@@ -38,7 +46,8 @@ pub async fn serve(
         let seen = timeout(idle_limit, socket.peek(&mut head)).await??;
         let Some(request) = PlainGet::parse(&head[..seen]) else { return Ok(seen > 0) };
         let auth = RequestAuth { query: request.query, bearer: request.bearer };
-        let Some(replying) = faces.iter().find_map(|face| face.direct_get(request.path, auth)) else { return Ok(true) };
+        let get = Get { path: request.path, auth, takes_gzip: request.takes_gzip };
+        let Some(replying) = faces.iter().find_map(|face| face.direct_get(get)) else { return Ok(true) };
         let admitted = limiter.admit_download(peer, permit);
         let length = request.length;
         let is_last = request.is_last || admitted.is_err() || node.drain.has_begun();
@@ -46,18 +55,17 @@ pub async fn serve(
             admitted?;
             replying.await
         };
-        let reply = reply.await;
+        let (status, reply) = with_status(reply.await);
         socket.read_exact(&mut head[..length]).await?;
-        let response = response_head(&reply, is_last);
+        let response = response_head(status, &reply, is_last);
         let send = async {
-            match reply.map(|reply| reply.body) {
-                Ok(Body::Shared(body)) => {
+            match reply.body {
+                Body::Shared(body) => {
                     let _drain = node.drain.connections.guard();
                     send_with_more_to_come(socket, response.as_bytes()).await?;
                     body.send(node, socket).await
                 }
-                Ok(Body::Bytes(body)) => socket.write_all(&[response.as_bytes(), &body].concat()).await,
-                Err(_) => socket.write_all(response.as_bytes()).await,
+                Body::Bytes(body) => socket.write_all_buf(&mut Buf::chain(response.as_bytes(), body)).await,
             }
         };
         timeout(node.settings.limit_silence.0, send).await.inspect_err(|_| _ = node.metrics.stalled.inc())??;
@@ -68,21 +76,21 @@ pub async fn serve(
     }
 }
 
-/// A problem's body is part of it.
-fn response_head(reply: &Result<Reply, Problem>, is_last: bool) -> String {
-    let (status, content_type, cache, length, body) = match reply {
-        Ok(reply) => (StatusCode::OK, reply.content_type, reply.cache_control, reply.body.bytes().len(), String::new()),
-        Err(problem) => {
-            let body = serde_json::json!(problem).to_string();
-            (problem.status_code(), PROBLEM_TYPE, "no-store", body.len(), body)
-        }
-    };
-    format!(
-        "HTTP/1.1 {status}\r\ncontent-type: {content_type}\r\ncontent-length: {length}\r\ncache-control: {cache}\r\n\
-         access-control-allow-origin: *\r\ndate: {}\r\n{}\r\n{body}",
-        httpdate::fmt_http_date(std::time::SystemTime::now()),
-        if is_last { "connection: close\r\n" } else { "" },
-    )
+fn response_head(status: StatusCode, reply: &Reply, is_last: bool) -> String {
+    let mut head = format!("HTTP/1.1 {status}\r\ncontent-length: {}\r\n", reply.body.bytes().len());
+    let date = httpdate::fmt_http_date(SystemTime::now());
+    let common = [("access-control-allow-origin", "*"), ("date", &date)];
+    let close = is_last.then_some(("connection", "close"));
+    reply.headers().chain(common).chain(close).for_each(|(name, value)| head.extend([name, ": ", value, "\r\n"]));
+    head + "\r\n"
+}
+
+/// A problem becomes the body of its answer.
+pub fn with_status(reply: Result<Reply, Problem>) -> (StatusCode, Reply) {
+    reply.map(|reply| (StatusCode::OK, reply)).unwrap_or_else(|problem| {
+        let body = Body::Bytes(serde_json::json!(problem).to_string().into());
+        (problem.status_code(), Reply::new(PROBLEM_TYPE, "no-store", body))
+    })
 }
 
 /// The head then shares a packet with the body.

@@ -39,7 +39,8 @@ fn answer(admin: &Admin, answering: &Arc<Semaphore>, question: Question) {
     let Ok(permit) = answering.clone().try_acquire_owned() else { return };
     let from_admin = Deserialize::deserialize(&question.body).ok().map(|query| admin.answer(&query));
     // A question that nothing answers is from a newer version, whose node will list this one as unreachable.
-    let Some(answer) = from_admin.or_else(|| admin.faces.iter().find_map(|face| face.answer(&question.body))) else {
+    let from_faces = || admin.faces.iter().find_map(|face| face.answer(&question.body));
+    let Some(answer) = from_admin.or_else(|| admin.streams.answer(&question.body)).or_else(from_faces) else {
         return;
     };
     let cluster = admin.node.cluster.clone();

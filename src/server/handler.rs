@@ -3,7 +3,7 @@
 use std::{cell::RefCell, io, net::SocketAddr, rc::Rc, sync::Arc, time::Duration};
 
 use actix_http::HttpService;
-use actix_service::{Service, ServiceFactory, fn_service, map_config};
+use actix_service::{IntoServiceFactory, Service, ServiceFactory, fn_service, map_config};
 use actix_web::{App, dev::AppConfig, web};
 use bytes::Bytes;
 use tokio::{net::TcpStream, sync::mpsc, time::timeout};
@@ -19,6 +19,7 @@ use weir_core::{
 
 use super::{
     direct,
+    http2::{self, Http2},
     listener::Accepted,
     proxy,
     upgrade::{Upgrade, upgrade},
@@ -46,13 +47,16 @@ pub struct ConnectionHandler {
 
 impl ConnectionHandler {
     pub async fn serve(self, mut queue: mpsc::Receiver<Accepted>) {
-        let app = App::new()
-            .app_data(web::Data::from(self.node.clone()))
-            .app_data(web::Data::new(self.hub.clone()))
-            .app_data(web::Data::from(self.limiter.clone()))
-            .configure(crate::pages::public)
-            .configure(health::routes)
-            .configure(|config| self.faces.iter().for_each(|face| face.clone().routes(config)));
+        let app = || {
+            App::new()
+                .app_data(web::Data::from(self.node.clone()))
+                .app_data(web::Data::new(self.hub.clone()))
+                .app_data(web::Data::from(self.limiter.clone()))
+                .configure(crate::pages::public)
+                .configure(health::routes)
+                .configure(|config| self.faces.iter().for_each(|face| face.clone().routes(config)))
+                .route("/", web::get().to(|| async { "weir\n" }))
+        };
         let hand_over = fn_service(|upgrade: Upgrade| async {
             UPGRADE.with(|slot| slot.replace(Some(upgrade)));
             Ok::<(), actix_http::Error>(())
@@ -65,13 +69,14 @@ impl ConnectionHandler {
                 data.insert(socket.permit.clone());
             })
             .upgrade(hand_over)
-            .h1(map_config(app.route("/", web::get().to(|| async { "weir\n" })), |()| AppConfig::default()));
+            .h1(map_config(app(), |()| AppConfig::default()));
         let http = factory.new_service(()).await.expect("the routes are fixed, and need nothing that can fail");
-        let shared = Rc::new((self, http));
+        let routes = app().into_factory().new_service(AppConfig::default()).await.expect("they are the same routes");
+        let shared = Rc::new((self, http, routes));
         while let Some(accepted) = queue.recv().await {
             let shared = shared.clone();
             task::spawn(UPGRADE.scope(RefCell::default(), async move {
-                let (handler, http) = &*shared;
+                let (handler, http, routes) = &*shared;
                 let Self { node, hub, faces, limiter, .. } = handler;
                 let Accepted { socket, peer, kind, slot } = accepted;
                 let opened = timeout(HANDSHAKE_TIMEOUT, handler.open(socket, peer, kind.is_tls)).await;
@@ -89,6 +94,12 @@ impl ConnectionHandler {
                     && !Box::pin(direct::serve(node, faces, limiter, &permit, socket, peer.ip())).await.unwrap_or(false)
                 {
                     return;
+                }
+                if speaks_http2(&transport).await {
+                    let routes = async |request| routes.call(request).await.map_or_else(Into::into, Into::into);
+                    let is_tls = IsTls::of(&transport);
+                    let server = Http2 { node, faces, limiter, routes, peer, permit: permit.clone(), is_tls };
+                    return drop(Box::pin(server.serve(HttpSocket::new(transport, node.clone(), permit))).await);
                 }
                 // The service has answered whatever went wrong.
                 let _ = http.call((HttpSocket::new(transport, node.clone(), permit), Some(peer))).await;
@@ -126,5 +137,17 @@ impl ConnectionHandler {
             None => Transport::Plain(socket),
         };
         Ok((transport, SocketAddr::new(address, peer.port()), permit))
+    }
+}
+
+/// A plain connection has data waiting by now.
+async fn speaks_http2(transport: &Transport) -> bool {
+    match transport {
+        Transport::Tls(stream) => stream.get_ref().1.alpn_protocol() == Some(b"h2"),
+        Transport::Plain(socket) => {
+            let mut start = [0; http2::PREFACE.len()];
+            socket.peek(&mut start).await.is_ok() && start == http2::PREFACE
+        }
+        Transport::Dialed(_) => false,
     }
 }

@@ -6,6 +6,7 @@ mod encoder;
 mod events;
 mod handler;
 mod heap;
+mod http2;
 mod identity;
 mod listener;
 mod node;

@@ -35,7 +35,7 @@ pub fn acceptor(settings: &Settings) -> Result<TlsAcceptor> {
         .with_safe_default_protocol_versions()?
         .with_no_client_auth()
         .with_cert_resolver(current.clone());
-    config.alpn_protocols = vec![b"http/1.1".to_vec()];
+    config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
     task::spawn(follow_renewals(current, Arc::new(move || load(&cert, &key))));
     Ok(Arc::new(config).into())
 }

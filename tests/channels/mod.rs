@@ -3,6 +3,7 @@
 mod coordinator;
 mod encoder;
 mod events;
+mod ladder;
 mod limits;
 mod peers;
 mod rtmp;

@@ -155,3 +155,40 @@ fn a_node_that_takes_no_publishers_refuses_a_good_key() {
     let mut browser = Transport::open(&node, &format!("/one/{}/publish", channel_key("one"))).unwrap();
     assert_eq!(browser.until_that(|_| true), json!({"text": "ERROR: this node takes no publishers"}));
 }
+
+#[test]
+fn streamers_share_one_server_url_with_a_key_each() {
+    let node = Node::start(&[]);
+    let server = format!("rtmp://127.0.0.1:{}/live", node.rtmp_port);
+    let on_name = Process::spawn(&mut streamer(30, &format!("{server}/one?key={}", channel_key("one"))));
+    let on_app = Process::spawn(&mut streamer(30, &format!("{server}?key={}/two", channel_key("two"))));
+    ["one", "two"].into_iter().for_each(|channel| await_media(&node, channel));
+    let stolen = format!("{server}/three?key={}", channel_key("one"));
+    assert!(refusal(&mut streamer(1, &stolen)).contains("the key is not valid for this channel"));
+    run(command().args([
+        "-i",
+        &format!("{server}/two?tkn={}", token(SECRET, "PULL", "two")),
+        "-t",
+        "1",
+        "-f",
+        "null",
+        "-",
+    ]));
+    drop((on_name, on_app));
+}
+
+#[test]
+fn a_key_check_may_name_the_channel() {
+    let application = Application::start("x-streaming-channel: alice\r\n");
+    let node = Node::start(&[&application.variables()[..], &[("WEIR_ENCODER_CAPACITY", "1")]].concat());
+    let url = format!("rtmp://127.0.0.1:{}/live/good", node.rtmp_port);
+    let _publisher = Process::spawn(&mut streamer(30, &url));
+    await_media(&node, "alice");
+    assert!(application.expect(1, "HLS-LIVE")[0]["x-index-file"].starts_with("hls/alice/"));
+    assert!(refusal(&mut streamer(1, &url)).contains("the channel is live already"));
+
+    let application = Application::start("x-streaming-channel: ../x\r\n");
+    let node = Node::start(&application.variables());
+    let url = format!("rtmp://127.0.0.1:{}/live/good", node.rtmp_port);
+    assert!(refusal(&mut streamer(1, &url)).contains("the application named a channel that cannot be"));
+}

@@ -64,7 +64,7 @@ fn caches_and_browsers_get_their_headers_on_a_connection_of_either_kind() {
     let mut publisher = node.push("a");
     pieces.iter().for_each(|piece| publisher.put_bytes(piece));
     let (playlist, bearer) = (listing(&node, 3), format!("Bearer {}", token(SECRET, "PULL", "a")));
-    // A request with a length goes to the HTTP service, and the later ones of a segment are sent from the spool.
+    // A request with a length goes to the HTTP service, and the later ones of a segment are sent by sendfile.
     for headers in [&[][..], &[("content-length", "0")]].repeat(6) {
         let response = request("GET", node.port, &playlist.paths[1], headers);
         assert!(response.bytes == pieces[1] && response.headers["content-type"] == "video/mp2t");
@@ -95,7 +95,7 @@ fn caches_and_browsers_get_their_headers_on_a_connection_of_either_kind() {
 }
 
 #[test]
-fn numbers_never_fall_and_no_url_is_used_twice_through_takeovers_and_restarts() {
+fn numbers_rise_by_one_and_no_url_is_used_twice_through_takeovers_and_restarts() {
     let redis = Redis::start();
     let [mut a, b] = Node::cluster(&redis, &[]);
     let (pieces, mut seen, mut next) = (fragments(&usual("ts", 3, "")), BTreeSet::new(), 0.0);
@@ -107,7 +107,7 @@ fn numbers_never_fall_and_no_url_is_used_twice_through_takeovers_and_restarts() 
         });
         let playlist = listing(viewer, count);
         let end = playlist.numbers(SEQUENCE)[0] + count as f64;
-        assert!(end >= next + 3.0, "{}", playlist.text);
+        assert!(end == next + 3.0 || next == 0.0, "{}", playlist.text);
         next = end;
         seen.extend(names(&playlist).into_iter().map(String::from));
         (publisher, playlist.text.matches("#EXT-X-DISCONTINUITY\n").count())
@@ -119,7 +119,8 @@ fn numbers_never_fall_and_no_url_is_used_twice_through_takeovers_and_restarts() 
     let (_third, breaks) = turn(&a, &b, 9);
     assert_eq!(breaks, 2);
     a.restart();
-    let (mut fourth, _) = turn(&a, &b, 3);
+    let (mut fourth, breaks) = turn(&a, &b, 12);
+    assert_eq!(breaks, 3);
     fourth.say("CLOSE");
     eventually("the end", || b.playlist("a").text.contains("ENDLIST"));
     let _fifth = turn(&a, &b, 3);
@@ -179,7 +180,7 @@ fn a_segment_that_a_takeover_cut_short_does_not_pass_for_the_whole_one() {
     late[..120].iter().for_each(|frame| publisher.send(&frame.message()));
     let mut successor = b.publish("a.raw");
     successor.send_frames(&frames);
-    eventually("the new source", || !b.playlist("a").paths.contains(&first.paths[0]));
+    eventually("the new source", || b.playlist("a").text.contains("#EXT-X-DISCONTINUITY\n"));
     a.process.signal(Signal::CONT);
     publisher.until_closed();
     assert_eq!([".ts", "-last.ts"].map(|suffix| b.get(&second(suffix)).status), [404, 200]);

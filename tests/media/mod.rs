@@ -3,7 +3,9 @@
 mod controls;
 mod files;
 mod hls;
+mod llhls;
 mod matrix;
+mod progressive;
 mod untidy;
 
 use std::{fs, path::PathBuf};

@@ -107,12 +107,13 @@ impl IngestWorker {
     }
 
     fn accept(&mut self, request: String, stream: Publication, worker: Addr<Self>) {
-        let Some(Entry { channel, key, on_air: watched, stage: Stage::Asked(reply, on_air) }) =
-            self.take_asked(&request).filter(|entry| entry.channel == stream.channel)
+        let Some(Entry { key, on_air: watched, stage: Stage::Asked(reply, on_air), .. }) = self.take_asked(&request)
         else {
             self.send(Message::End(stream));
             return;
         };
+        // The application may have named another channel than was asked for.
+        let channel = stream.channel.clone();
         let (kill, killed) = oneshot::channel();
         self.entries
             .insert(request, Entry { channel, key, on_air: watched, stage: Stage::Live(stream.id.clone(), kill) });

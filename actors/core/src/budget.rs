@@ -10,6 +10,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 use slab::Slab;
 
@@ -60,6 +61,12 @@ impl Budget {
         self.used() + bytes < self.limit / 2
     }
 
+    /// The same bytes, charged for as long as any part of them is in use.
+    pub fn hold(self: &Arc<Self>, data: Bytes) -> Result<Bytes, OverBudget> {
+        let charge = Charge::new(self, data.len())?;
+        Ok(Bytes::from_owner(Held { data, _charge: charge }))
+    }
+
     pub(crate) fn register(&self, feed: Weak<dyn Reclaim>) -> usize {
         self.feeds.lock().insert(feed)
     }
@@ -100,6 +107,17 @@ impl Budget {
         }
         feeds.iter().take_while(|_| is_above(low_water)).for_each(|feed| feed.shed_stalled());
         feeds.iter().take_while(|_| is_above(self.limit)).for_each(|feed| feed.trim(0));
+    }
+}
+
+struct Held {
+    data: Bytes,
+    _charge: Charge,
+}
+
+impl AsRef<[u8]> for Held {
+    fn as_ref(&self) -> &[u8] {
+        &self.data
     }
 }
 

@@ -3,18 +3,36 @@
 use std::{net::IpAddr, sync::Arc};
 
 use async_trait::async_trait;
+use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, oneshot, watch};
 use weir_protocol::control::{IngestProtocol, Kill, Message, Name, Resolution};
 
-/// A channel's live renditions, each with its stream id.
-pub type Renditions = Arc<[(Option<Resolution>, String)]>;
+/// Where a live channel's renditions are. It is kept in the directory.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Layout {
+    /// The channel's own stream is the only one.
+    Original,
+    /// They are the tracks of [`Name::ladder`].
+    Ladder,
+    /// Each is a stream that ends with its publish. Encoders of other makers, and of version 0.1.0, make only these.
+    #[default]
+    Separate,
+}
+
+#[derive(Debug, Clone)]
+pub struct Renditions {
+    pub layout: Layout,
+    /// The streams of this publish that its encoder has announced so far.
+    pub streams: Arc<[(Option<Resolution>, String)]>,
+}
 
 #[async_trait(?Send)]
 pub trait Channels: Send + Sync {
     /// Registers a streaming server of this node, for as long as the process runs.
     fn register(&self, origin: Origin) -> Arc<dyn ChannelClient>;
 
-    /// `None` if the channel is not live. Without an encoder it has no renditions.
+    /// `None` if the channel is not live.
     async fn renditions(&self, channel: &Name) -> Result<Option<Renditions>, weir_cluster::Error>;
 }
 

@@ -15,7 +15,7 @@ use serde_json::Value;
 use weir_config::{Loaded, Section, SettingsGroup};
 
 use crate::{
-    http::{Problem, Reply, RequestAuth},
+    http::{Get, Problem, Reply},
     hub::Hub,
     session::{Client, Connection},
 };
@@ -30,11 +30,7 @@ pub trait Face: Send + Sync + 'static {
 
     /// Answers a plain `GET` without the HTTP service, so that the body can go out by `sendfile`.
     /// `None` leaves the request to the routes.
-    fn direct_get<'a>(
-        &'a self,
-        _path: &'a str,
-        _auth: RequestAuth<'a>,
-    ) -> Option<LocalBoxFuture<'a, Result<Reply, Problem>>> {
+    fn direct_get<'a>(&'a self, _request: Get<'a>) -> Option<LocalBoxFuture<'a, Result<Reply, Problem>>> {
         None
     }
 

@@ -9,10 +9,12 @@ use weir_config::Settings;
 use weir_protocol::{
     Instance, Keepalive, StreamId,
     auth::{Denied, NodePass},
+    control::Name,
     websocket::{End, Limits},
 };
 
 use crate::{
+    budget::Budget,
     channel::{Channels, Renditions},
     clock,
     context::NodeContext,
@@ -54,6 +56,16 @@ impl Hub {
         self.0.node.keys.load().check_play(&stream, token, clock::unix_seconds()).map(|()| PlayGrant::new(stream))
     }
 
+    /// A signature that opens one file of the stream for anyone. `None` if playing needs no token.
+    pub fn sign_file(&self, grant: &PlayGrant, file: &str) -> Option<String> {
+        self.0.node.keys.load().sign_file(grant.stream(), file)
+    }
+
+    /// The face must use the grant for that file alone.
+    pub fn authorize_file(&self, stream: StreamId, file: &str, signature: &str) -> Result<PlayGrant, Denied> {
+        self.0.node.keys.load().check_file(&stream, file, signature).map(|()| PlayGrant::new(stream))
+    }
+
     /// Takes the stream from any earlier publisher, on any node.
     pub async fn publish(&self, grant: PublishGrant) -> Result<Publisher, CloseReason> {
         Publisher::open(&self.0.node, &self.0.streams, grant).await
@@ -74,9 +86,10 @@ impl Hub {
         self.0.streams.watch_source(grant.stream())
     }
 
-    /// `None` if the stream is no live channel. Without an encoder it has no renditions.
+    /// `None` if the stream is neither a live channel nor the ladder of one.
     pub async fn renditions(&self, grant: &PlayGrant) -> Result<Option<Renditions>, weir_cluster::Error> {
-        let Ok(channel) = grant.stream().as_str().parse() else { return Ok(None) };
+        let stream = grant.stream();
+        let Some(channel) = Name::of_ladder(stream).or_else(|| stream.as_str().parse().ok()) else { return Ok(None) };
         self.0.channels.renditions(&channel).await
     }
 
@@ -141,6 +154,10 @@ impl Hub {
 
     pub fn settings(&self) -> &Settings {
         &self.0.node.settings
+    }
+
+    pub fn budget(&self) -> &Arc<Budget> {
+        self.0.node.budget()
     }
 
     pub fn metrics(&self) -> &Metrics {

@@ -3,6 +3,7 @@
 pub mod fragments;
 pub mod hls;
 pub mod media_recorder;
+pub mod progressive;
 pub mod rtmp;
 pub mod webrtc;
 pub mod ws_frames;

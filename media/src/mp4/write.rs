@@ -16,7 +16,7 @@ pub fn why_unsupported(track: &Track) -> Option<&'static str> {
     }
 }
 
-fn timescale(track: &Track) -> u32 {
+pub(super) fn timescale(track: &Track) -> u32 {
     if track.kind() == Kind::Video { 90_000 } else { track.sample_rate }
 }
 

@@ -12,8 +12,8 @@ mod tables;
 use bytes::Bytes;
 pub use cutter::{CutError, Cutter};
 pub use demuxer::TsDemuxer;
-pub use muxer::{mux, why_unsupported};
-pub use scan::{elapsed, span, split};
+pub use muxer::{ContinuousMuxer, carried, mux, why_unsupported};
+pub use scan::{elapsed, span, split, starts_with_keyframe};
 pub use segmenter::Segmenter;
 
 pub const PACKET_SIZE: usize = 188;

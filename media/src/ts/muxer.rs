@@ -16,6 +16,8 @@ use crate::{
 const PMT_PID: u16 = 0x1000;
 const FIRST_PID: u16 = 0x100;
 const METADATA_PID: u16 = 0x120;
+const PIDS: usize = (METADATA_PID - FIRST_PID) as usize + 1;
+const TABLES_INTERVAL: Micros = SECOND / 10;
 const PAYLOAD_SIZE: usize = PACKET_SIZE - 4;
 const MAX_PES_HEADER: usize = 19;
 /// The stream's clock runs this far behind the frames, so that they are there in time.
@@ -28,6 +30,17 @@ pub fn why_unsupported(track: &Track) -> Option<&'static str> {
     (!fits).then_some("MPEG-TS carries only H.264, H.265, AAC and Opus")
 }
 
+/// The first video and audio track that fit, and any timed metadata. The notes tell of the others.
+pub fn carried(tracks: &Tracks) -> Tracks {
+    let pair = tracks.pair(why_unsupported);
+    let tagged = tracks.all().iter().filter(|track| is_tagged(track) && !pair.all().is_empty());
+    Tracks::new(pair.all().iter().chain(tagged).cloned().collect(), pair.notes().into())
+}
+
+fn is_tagged(track: &Track) -> bool {
+    matches!(track.codec, Codec::Id3 | Codec::Json)
+}
+
 struct Unit {
     pid: u16,
     adaptation: Vec<u8>,
@@ -38,37 +51,82 @@ struct Unit {
 /// `tracks` may have one track of video and any number of audio. Their ID3 and JSON tracks become one track of ID3.
 /// Frames of others are left out. The tables' version follows `discontinuity_sequence`, which a change of tracks raises.
 pub fn mux(tracks: &Tracks, samples: &[Sample], number: u64, discontinuity_sequence: u64) -> Vec<u8> {
+    let pids = pids(tracks);
+    let mut units = Vec::with_capacity(samples.len());
+    samples.iter().for_each(|sample| put_sample(&mut units, sample, &pids));
+    pids.iter().for_each(|(pid, _)| round_off(&mut units, *pid));
+    let mut out = Vec::with_capacity((2 + units.iter().map(|unit| unit.packets).sum::<usize>()) * PACKET_SIZE);
+    put_tables(&mut out, pids, number, discontinuity_sequence);
+    let mut counters = [0; PIDS];
+    units.iter().for_each(|unit| write(&mut out, unit, &mut counters[usize::from(unit.pid - FIRST_PID)]));
+    out
+}
+
+/// Writes one endless stream, a frame at a time.
+pub struct ContinuousMuxer {
+    tracks: Tracks,
+    changes: u64,
+    tables_written: u64,
+    tables_due: Micros,
+    counters: [u8; PIDS],
+}
+
+impl Default for ContinuousMuxer {
+    fn default() -> Self {
+        Self { tracks: Tracks::default(), changes: 0, tables_written: 0, tables_due: 0, counters: [0; PIDS] }
+    }
+}
+
+impl ContinuousMuxer {
+    pub fn set_tracks(&mut self, tracks: Tracks) {
+        self.tracks = tracks;
+        self.changes += 1;
+        self.tables_due = 0;
+    }
+
+    pub fn write(&mut self, sample: &Sample, out: &mut Vec<u8>) {
+        let pids = pids(&self.tracks);
+        let mut units = Vec::new();
+        put_sample(&mut units, sample, &pids);
+        if sample.frame.dts >= self.tables_due {
+            put_tables(out, pids, self.tables_written, self.changes);
+            self.tables_written += 1;
+            self.tables_due = sample.frame.dts + TABLES_INTERVAL;
+        }
+        units.iter().for_each(|unit| write(out, unit, &mut self.counters[usize::from(unit.pid - FIRST_PID)]));
+    }
+}
+
+/// The first carries the stream's clock.
+fn pids(tracks: &Tracks) -> Vec<(u16, &Track)> {
     let audio = tracks.all().iter().filter(|track| track.kind() == Kind::Audio);
-    let tagged = tracks.all().iter().filter(|track| matches!(track.codec, Codec::Id3 | Codec::Json));
     let mut pids: Vec<_> = tracks.first(Kind::Video).map(|video| (FIRST_PID, video)).into_iter().collect();
     pids.extend((FIRST_PID + 1..METADATA_PID).zip(audio));
-    pids.extend(tagged.map(|track| (METADATA_PID, track)));
-    let clock_pid = pids.first().map_or(FIRST_PID, |(pid, _)| *pid);
-    let mut units = Vec::with_capacity(samples.len());
-    for sample in samples {
-        let is_its_track = |track: &Track| track.id == sample.frame.track && track.codec == sample.track().codec;
-        if let Some((pid, _)) = pids.iter().find(|(_, track)| is_its_track(track)) {
-            put_units(&mut units, sample, *pid, clock_pid);
-        }
-    }
-    pids.dedup_by_key(|(pid, _)| *pid);
-    pids.iter().for_each(|(pid, _)| round_off(&mut units, *pid));
+    pids.extend(tracks.all().iter().filter(|track| is_tagged(track)).map(|track| (METADATA_PID, track)));
+    pids
+}
 
+fn put_sample(units: &mut Vec<Unit>, sample: &Sample, pids: &[(u16, &Track)]) {
+    let is_its_track = |track: &Track| track.id == sample.frame.track && track.codec == sample.track().codec;
+    if let Some((pid, _)) = pids.iter().find(|(_, track)| is_its_track(track)) {
+        put_units(units, sample, *pid, pids[0].0);
+    }
+}
+
+/// `number` counts how often they have been written.
+fn put_tables(out: &mut Vec<u8>, mut pids: Vec<(u16, &Track)>, number: u64, changes: u64) {
+    pids.dedup_by_key(|(pid, _)| *pid);
     // Metadata may begin without a discontinuity.
     let has_metadata = pids.last().is_some_and(|(pid, _)| *pid == METADATA_PID);
-    let version = (discontinuity_sequence as u8) << 1 | u8::from(has_metadata);
+    let version = (changes as u8) << 1 | u8::from(has_metadata);
     let pat = section(0, 0, &[[0, 1], (0xe000 | PMT_PID).to_be_bytes()].concat());
-    let pmt = section(2, version, &program(clock_pid, &pids));
-    let mut out = Vec::with_capacity((2 + units.iter().map(|unit| unit.packets).sum::<usize>()) * PACKET_SIZE);
+    let pmt = section(2, version, &program(pids.first().map_or(FIRST_PID, |(pid, _)| *pid), &pids));
     for (pid, mut pes) in [(PAT_PID, pat), (PMT_PID, pmt)] {
         let packets = pes.len().div_ceil(PAYLOAD_SIZE);
         pes.resize(packets * PAYLOAD_SIZE, 0xff);
         let mut counter = (number as u8).wrapping_mul(packets as u8) % 16;
-        write(&mut out, &Unit { pid, adaptation: Vec::new(), pes, packets }, &mut counter);
+        write(out, &Unit { pid, adaptation: Vec::new(), pes, packets }, &mut counter);
     }
-    let mut counters = [0; (METADATA_PID - FIRST_PID) as usize + 1];
-    units.iter().for_each(|unit| write(&mut out, unit, &mut counters[usize::from(unit.pid - FIRST_PID)]));
-    out
 }
 
 /// Only video may leave its length open, so a large tag takes several PES packets.

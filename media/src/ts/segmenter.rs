@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::{Segment, mux, why_unsupported};
+use super::{Segment, carried, mux};
 use crate::{Kind, MILLISECOND, Micros, SECOND, Sample, Stamp, Tracks};
 
 /// How long a segment waits for a track that lags.
@@ -35,12 +35,17 @@ impl Segmenter {
     }
 
     pub fn push(&mut self, sample: &Sample, stamp: Stamp) {
-        if self.tracks != sample.tracks {
-            self.tracks = sample.tracks.clone();
-            self.carried = sample.tracks.pair(why_unsupported);
-        }
         if self.open.back().is_none_or(|newest| newest.segment < stamp.segment) {
             self.open.push_back(stamp);
+        }
+        self.push_by_time(sample, stamp);
+    }
+
+    /// For a frame whose stamp names the segments of some other video track than this one's.
+    pub fn push_by_time(&mut self, sample: &Sample, stamp: Stamp) {
+        if self.tracks != sample.tracks {
+            self.tracks = sample.tracks.clone();
+            self.carried = carried(&sample.tracks);
         }
         // Only a source whose clock stands still gets this far.
         if self.carried.get(sample.frame.track).is_some() && self.bytes < MAX_BYTES && self.samples.len() < MAX_FRAMES {
@@ -62,9 +67,9 @@ impl Segmenter {
                 return None;
             }
             self.open.pop_front();
-            let belongs = |(_, stamp): &mut (Sample, Stamp)| match boundary {
-                Some(boundary) => stamp.time < boundary && stamp.discontinuity_sequence <= first.discontinuity_sequence,
-                None => stamp.segment <= first.segment,
+            let belongs = |(_, stamp): &mut (Sample, Stamp)| {
+                stamp.discontinuity_sequence <= first.discontinuity_sequence
+                    && boundary.is_none_or(|at| stamp.time < at)
             };
             let samples: Vec<_> = self.samples.extract_if(.., belongs).map(|(sample, _)| sample).collect();
             self.bytes -= samples.iter().map(|sample| sample.frame.data.len()).sum::<usize>();
@@ -74,7 +79,7 @@ impl Segmenter {
             if !std::mem::replace(&mut self.has_begun, true) && !is_whole {
                 continue;
             }
-            let tracks = samples.last().map_or_else(|| self.carried.clone(), |last| last.tracks.pair(why_unsupported));
+            let tracks = samples.last().map_or_else(|| self.carried.clone(), |last| carried(&last.tracks));
             let last_end =
                 samples.iter().map(|sample| sample.frame.dts + sample.frame.duration.min(MAX_TRACK_LAG / 5)).max();
             let duration = (boundary.or(last_end).unwrap_or(first.start) - first.start).max(MILLISECOND);
@@ -89,7 +94,10 @@ impl Segmenter {
     fn has_passed(&self, boundary: Micros) -> bool {
         let beyond =
             || self.samples.iter().rev().map(|(sample, _)| &sample.frame).filter(|frame| frame.dts >= boundary);
-        self.carried.all().iter().all(|track| beyond().any(|frame| frame.track == track.id))
+        self.carried
+            .all()
+            .iter()
+            .all(|track| track.kind() == Kind::Meta || beyond().any(|frame| frame.track == track.id))
             || beyond().any(|frame| frame.dts >= boundary + MAX_TRACK_LAG)
     }
 }

@@ -15,6 +15,25 @@ pub struct Job {
     pub resumption: Option<Resumption>,
     /// The coordinator is a node, which takes the renditions.
     pub is_from_node: bool,
+    /// The renditions are also wanted as the tracks of one stream, [`Name::ladder`].
+    #[serde(default)]
+    pub wants_ladder: bool,
+}
+
+impl Job {
+    /// Whether it needs an encoder's slot. RTMP nearly always comes in codecs that can be copied, and a browser's do not.
+    pub fn may_encode(&self) -> bool {
+        !self.profile.resolutions.is_empty() || self.ingest != IngestProtocol::Rtmp
+    }
+}
+
+/// What an encoder can do beyond the protocol's first version.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Abilities {
+    /// It can go on with another encoder's files.
+    pub resumes: bool,
+    /// It publishes a ladder on request, and a job that only copies takes none of its slots.
+    pub makes_ladders: bool,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -78,10 +97,10 @@ pub struct Kill {
 pub enum Message {
     Heartbeat,
     Error(Failure),
-    /// A capacity of 0 is unlimited. `resumes` tells that it can go on with another encoder's files.
+    /// A capacity of 0 is unlimited.
     Register {
         capacity: u32,
-        resumes: bool,
+        abilities: Abilities,
     },
     EncodeStart(Box<Job>),
     EncodeStop {
@@ -167,6 +186,7 @@ impl Arguments<'_> {
             profile: Profile::parse(self.text("Resolutions"), self.text("Record"), self.text("Previews")),
             resumption: resumed.map(|(seconds, recording)| Resumption { seconds, recording }),
             is_from_node: self.flag("Push"),
+            wants_ladder: self.flag("Ladder"),
         })
     }
 
@@ -191,7 +211,8 @@ impl Arguments<'_> {
             "ERROR" => Message::Error(self.failure().unwrap_or_else(|| Failure::new("", ""))),
             "REGISTER" => {
                 let capacity: i64 = self.text("Capacity").parse().map_err(|_| "Capacity must be a whole number")?;
-                Message::Register { capacity: capacity.try_into().unwrap_or(0), resumes: self.flag("Resumes") }
+                let abilities = Abilities { resumes: self.flag("Resumes"), makes_ladders: self.flag("Ladders") };
+                Message::Register { capacity: capacity.try_into().unwrap_or(0), abilities }
             }
             "ENCODE-START" => Message::EncodeStart(self.job()?.into()),
             "ENCODE-STOP" => Message::EncodeStop {
@@ -267,15 +288,27 @@ impl fmt::Display for Message {
         let (kind, fields): (_, Fields) = match self {
             Self::Heartbeat => ("HEARTBEAT", Vec::new()),
             Self::Error(failure) => ("ERROR", failed(failure)),
-            Self::Register { capacity, resumes } => {
+            Self::Register { capacity, abilities: Abilities { resumes, makes_ladders } } => {
                 // The coordinator of tcp-video-streaming takes 0 for full, whatever its manual says.
                 let capacity = if *capacity == 0 { -1 } else { i64::from(*capacity) };
-                ("REGISTER", vec![("Capacity", capacity.to_string()), flag("Resumes", *resumes)])
+                (
+                    "REGISTER",
+                    vec![
+                        ("Capacity", capacity.to_string()),
+                        flag("Resumes", *resumes),
+                        flag("Ladders", *makes_ladders),
+                    ],
+                )
             }
             Self::EncodeStart(job) => {
                 let mut fields =
                     vec![("Stream-Source-Type", job.ingest.name().into()), ("Stream-Source-URI", job.source.clone())];
-                fields.extend(job.profile.fields().into_iter().chain([flag("Push", job.is_from_node)]));
+                fields.extend(
+                    job.profile
+                        .fields()
+                        .into_iter()
+                        .chain([flag("Push", job.is_from_node), flag("Ladder", job.wants_ladder)]),
+                );
                 let resumed = |from: Resumption| {
                     [("Resume-Time", from.seconds.to_string()), ("Resume-Recording", from.recording.to_string())]
                 };

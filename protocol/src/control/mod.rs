@@ -5,7 +5,7 @@ mod profile;
 
 use std::{fmt, str::FromStr};
 
-pub use message::{Failure, Job, Kill, Malformed, Message, Output, OutputKind, Resumption};
+pub use message::{Abilities, Failure, Job, Kill, Malformed, Message, Output, OutputKind, Resumption};
 pub use profile::{Previews, Profile, Resolution};
 use serde::{Deserialize, Serialize};
 
@@ -99,6 +99,16 @@ impl Name {
 
     pub fn to_stream(&self) -> StreamId {
         self.0.parse().expect("a name is shorter than the longest stream id, and not empty")
+    }
+
+    /// The stream whose tracks are this channel's renditions, whichever publish and encoder they come from.
+    pub fn ladder(&self) -> StreamId {
+        format!("hls/{self}/ladder").parse().expect("a name leaves room in a stream id")
+    }
+
+    /// The channel that `stream` is the ladder of.
+    pub fn of_ladder(stream: &StreamId) -> Option<Self> {
+        stream.as_str().strip_prefix("hls/")?.strip_suffix("/ladder")?.parse().ok()
     }
 }
 

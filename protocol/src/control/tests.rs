@@ -78,6 +78,7 @@ fn a_profile_has_at_most_eight_sane_resolutions() {
 
 #[test]
 fn an_encoder_without_a_limit_announces_minus_one() {
-    let text = Message::Register { capacity: 0, resumes: false }.to_string();
+    let text =
+        Message::Register { capacity: 0, abilities: Abilities { resumes: false, makes_ladders: false } }.to_string();
     assert!(text.lines().any(|line| line == "Capacity:-1"), "{text}");
 }

@@ -1,4 +1,4 @@
-//! Load on `.mp4` and RTMP: frames with the sizes and pace of H.264 and AAC.
+//! Load on `.mp4`, RTMP and low-latency HLS: frames with the sizes and pace of H.264 and AAC.
 
 use std::{
     cell::Cell,
@@ -6,7 +6,8 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use futures_util::{StreamExt, TryStreamExt, future::try_join_all, stream};
+use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt, future::try_join_all, stream, stream::LocalBoxStream};
 use serde_json::json;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
@@ -27,7 +28,7 @@ use weir_protocol::{
 };
 
 use super::{
-    Args, CONCURRENT_CONNECTS, FRAME, Face, MARGIN, REQUEST_TIMEOUT,
+    Args, CONCURRENT_CONNECTS, FRAME, Face, MARGIN, REQUEST_TIMEOUT, llhls,
     meter::{Meter, Report, delay, time_joins},
 };
 use crate::commands::target::own_token;
@@ -43,6 +44,8 @@ const TRAILER_BYTES: usize = 25;
 enum Wire {
     Websocket(Box<WebSocket>),
     Rtmp(TcpStream, Box<Client>, TrackAssembler),
+    /// It only receives. The bytes are the rest of the last part.
+    Hls(LocalBoxStream<'static, Result<Bytes>>, Bytes),
 }
 
 struct Run<'a> {
@@ -63,11 +66,15 @@ pub async fn run(args: &Args, settings: &Settings, mut meter: Meter) -> Result<R
         let base = base.trim_end_matches('/');
         let token = own_token(&keys, action, &name.to_stream());
         match (args.face, action) {
-            (Face::Rtmp, _) if base.contains("{stream}") => base.replace("{stream}", name.as_str()),
-            (Face::Rtmp, Action::Publish) => {
+            (Face::Rtmp | Face::Llhls, _) if base.contains("{stream}") => base.replace("{stream}", name.as_str()),
+            (Face::Rtmp | Face::Llhls, Action::Publish) => {
                 format!("{base}/{name}/{}", keys.channel_key(name).unwrap_or("any".into()))
             }
             (Face::Rtmp, Action::Play) => format!("{base}/{name}/{}", token.unwrap_or("other".into())),
+            (Face::Llhls, Action::Play) => format!(
+                "{base}/hls/{name}/llhls.m3u8{}",
+                token.map(|token| format!("?tkn={token}")).unwrap_or_default()
+            ),
             (_, Action::Publish) => format!("{base}/{name}.raw?push=1&tkn={}", token.unwrap_or_default()),
             (_, Action::Play) => format!("{base}/{name}.mp4?tkn={}", token.unwrap_or_default()),
         }
@@ -174,7 +181,10 @@ impl Run<'_> {
 
 impl Wire {
     async fn open(face: Face, url: String, action: Action) -> Result<Self> {
-        if face != Face::Rtmp {
+        if face == Face::Llhls && action == Action::Play {
+            return Ok(Self::Hls(llhls::open(url.parse()?).await?.boxed_local(), Bytes::new()));
+        }
+        if face == Face::Mp4 {
             let mut socket = dial(&url, &[], Limits { text: 1 << 16, binary: 1 << 24 }, "{}", REQUEST_TIMEOUT).await?;
             socket.send_text(json!({"type": "play"}));
             return Ok(socket.flush().await.map(|()| Self::Websocket(socket.into()))?);
@@ -202,6 +212,7 @@ impl Wire {
                 .filter_map(|track| raw::init(track, false))
                 .for_each(|init| socket.send_binary(&init)),
             Self::Rtmp(_, client, _) => client.describe(tracks),
+            Self::Hls(..) => {}
         }
     }
 
@@ -215,11 +226,12 @@ impl Wire {
                 client.send(sample);
                 Ok(socket.write_all(&client.take_output()).await?)
             }
+            Self::Hls(..) => bail!("HLS takes no publishers"),
         }
     }
 
     /// The next frame, whose last bytes are its data's.
-    async fn receive(&mut self) -> Result<bytes::Bytes> {
+    async fn receive(&mut self) -> Result<Bytes> {
         loop {
             match self {
                 Self::Websocket(socket) => match socket.receive().await? {
@@ -227,6 +239,16 @@ impl Wire {
                     Incoming::Text(text) if text.contains("on_stop") => bail!("the stream ended"),
                     Incoming::Text(_) => {}
                 },
+                // Whatever lies before a picture's end counts as part of it.
+                Self::Hls(parts, rest) => {
+                    match memchr::memchr_iter(0x80, rest).find(|end| stamp_of(&rest[..=*end]).is_some()) {
+                        Some(end) => return Ok(rest.split_to(end + 1)),
+                        None if rest.is_empty() => {
+                            *rest = parts.next().await.context("the playlist lists no variant")??
+                        }
+                        None => return Ok(std::mem::take(rest)),
+                    }
+                }
                 Self::Rtmp(socket, client, assembler) => match assembler.pop() {
                     Some(sample) => return Ok(sample.frame.data),
                     None => exchange(socket, client, assembler).await?,

@@ -126,7 +126,7 @@ impl Destination {
                 let seconds = fragment.duration;
                 fs::write(folder.join(&uri), fragment.data).await?;
                 entries.drain(..entries.len().saturating_sub(LISTED));
-                entries.push(Entry { uri, sequence, discontinuity_sequence: 0, seconds });
+                entries.push(Entry { uri, sequence, discontinuity_sequence: 0, seconds, ..Entry::default() });
                 let playlist = Playlist { target_seconds: seconds.ceil() as u64, ..Playlist::default() };
                 fs::write(folder.join("draft"), playlist.write(entries)).await?;
                 Ok(fs::rename(folder.join("draft"), folder.join("index.m3u8")).await?)

@@ -3,6 +3,7 @@
 mod fragments;
 mod frames;
 mod hls;
+mod llhls;
 mod meter;
 mod peer;
 mod synthetic;
@@ -83,6 +84,8 @@ enum Face {
     /// Frames over websocket
     Mp4,
     Rtmp,
+    /// Low-latency HLS of an RTMP publish
+    Llhls,
 }
 
 impl Args {
@@ -120,7 +123,7 @@ pub async fn run(args: Args, settings: &Settings) -> Result<()> {
     let report = match args.face {
         Face::Fragments => fragments::run(&args, settings, &ids, meter).await?,
         Face::Hls => hls::run(&args, settings, &ids, meter).await?,
-        Face::Mp4 | Face::Rtmp => frames::run(&args, settings, meter).await?,
+        Face::Mp4 | Face::Rtmp | Face::Llhls => frames::run(&args, settings, meter).await?,
         Face::Webrtc => webrtc::run(&args, settings, &ids, meter).await?,
     }
     .expecting(expected);

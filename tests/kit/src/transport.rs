@@ -41,14 +41,18 @@ impl Node {
     pub fn playlist_at(&self, path: &str) -> Playlist {
         let response = self.get(path);
         assert_eq!(response.status, 200, "{}", response.body);
-        let folder = path.split('?').next().unwrap().rsplit_once('/').unwrap().0;
         let uris = response.body.lines().filter(|line| !line.starts_with('#'));
-        let paths = uris.map(|uri| url::Url::parse(&format!("http://node{folder}/")).unwrap().join(uri).unwrap());
-        Playlist { paths: paths.map(|url| url[url::Position::BeforePath..].into()).collect(), text: response.body }
+        Playlist { paths: uris.map(|uri| resolve(path, uri)).collect(), text: response.body, path: path.into() }
     }
 }
 
+fn resolve(path: &str, uri: &str) -> String {
+    url::Url::parse(&format!("http://node{path}")).unwrap().join(uri).unwrap()[url::Position::BeforePath..].into()
+}
+
+#[derive(Clone)]
 pub struct Playlist {
+    pub path: String,
     pub text: String,
     pub paths: Vec<String>,
 }
@@ -58,6 +62,15 @@ impl Playlist {
     pub fn numbers(&self, tag: &str) -> Vec<f64> {
         let values = self.text.lines().filter_map(|line| line.strip_prefix(tag)?.strip_prefix(':'));
         values.map(|value| value.trim_end_matches(',').parse().unwrap()).collect()
+    }
+
+    /// The paths in the `URI` attributes of the lines that start with `tag`.
+    pub fn uris(&self, tag: &str) -> Vec<String> {
+        let tagged = self.text.lines().filter(|line| line.starts_with(tag));
+        tagged
+            .filter_map(|line| line.split_once("URI=\"")?.1.split('"').next())
+            .map(|uri| resolve(&self.path, uri))
+            .collect()
     }
 
     /// Asks the nodes in turn.

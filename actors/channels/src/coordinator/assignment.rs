@@ -40,10 +40,11 @@ pub(super) async fn assign(
             coordinator.ask_all::<Vec<_>>(&Question::Encoders).await.0.into_iter().flatten().collect();
         let shortage = if encoders.is_empty() { Shortage::NoEncoders } else { Shortage::NoRoom };
         for _ in 0..MAX_TRIES {
-            let with_room = encoders.iter().enumerate().filter(|(_, encoder)| encoder.has_room());
+            let with_room =
+                encoders.iter().enumerate().filter(|(_, encoder)| encoder.has_room_for(&job_for(encoder.resumes)));
             // Of equals, the one on this node, which has the stream already.
-            let Some((index, &encoder)) =
-                with_room.min_by_key(|(_, encoder)| (encoder.load, encoder.node != coordinator.node.instance))
+            let Some((index, &encoder)) = with_room
+                .min_by_key(|(_, encoder)| (encoder.load + encoder.copies, encoder.node != coordinator.node.instance))
             else {
                 break;
             };
@@ -112,10 +113,12 @@ impl Coordinator {
             .filter(|encoder| !self.node.drain.has_begun() && !encoder.jobs.contains_key(&job.stream));
         let (now, encoder) =
             encoder.map(|encoder| (encoder.offer(self.node.instance, offered.number), encoder)).ok_or(None)?;
-        if now.load > offered.load || !now.has_room() {
+        if now.load > offered.load || !now.has_room_for(job) {
             return Err(Some(now));
         }
-        encoder.jobs.insert(job.stream.clone(), AssignedJob { owner, is_stopping: false });
+        encoder
+            .jobs
+            .insert(job.stream.clone(), AssignedJob { owner, is_stopping: false, has_slot: now.needs_slot_for(job) });
         (encoder.tell)(Message::EncodeStart(job.clone().into()));
         Ok(())
     }
@@ -165,9 +168,11 @@ impl Encoder {
         EncoderOffer {
             node,
             number,
-            load: self.jobs.len() as u32,
+            load: self.load() as u32,
+            copies: (self.jobs.len() - self.load()) as u32,
             capacity: self.capacity,
-            resumes: self.resumes,
+            resumes: self.abilities.resumes,
+            makes_ladders: self.abilities.makes_ladders,
             has_stopping_job,
         }
     }

@@ -6,7 +6,7 @@ use tokio::sync::mpsc;
 use weir_config::Encoding;
 use weir_protocol::control::{Job, Kill, Message, Name, Output, OutputKind, Profile, Publication, Resumption};
 
-use weir_core::{clock, metrics::Refusal, random};
+use weir_core::{channel::Layout, clock, metrics::Refusal, random};
 
 use super::{
     assignment::{self, Shortage},
@@ -15,7 +15,7 @@ use super::{
     report::{ChannelView, worker_id},
     request::{Denial, Request},
     state::{Channel, Coordinator, State},
-    verification::verify,
+    verification::{Verified, verify},
 };
 
 /// Requests of one server that wait for an answer.
@@ -48,6 +48,7 @@ pub(super) fn open(coordinator: &Arc<Coordinator>, state: &mut State, request: R
             reports_silence: request.origin.reports_silence,
             job: None,
             renditions: Vec::new(),
+            layout: Layout::Original,
         };
         let mut run = Publish { coordinator, request, stream, claim, job: None, began: Instant::now(), recordings: 0 };
         match run.admit().await {
@@ -86,7 +87,11 @@ struct Publish {
 
 impl Publish {
     async fn admit(&mut self) -> Result<(), Denial> {
-        let profile = verify(&self.coordinator, &self.request).await?;
+        let Verified { profile, channel } = verify(&self.coordinator, &self.request).await?;
+        // Another maker's streaming server would go on serving the publish under the name that it asked for.
+        if let Some(channel) = channel.filter(|_| self.request.origin.reports_silence) {
+            self.rename(channel);
+        }
         if !self.claim.acquire(&self.coordinator).await {
             return Err(Denial::Live);
         }
@@ -115,16 +120,29 @@ impl Publish {
         Ok(())
     }
 
+    /// Moves the publish to the channel that the application has named.
+    fn rename(&mut self, channel: Name) {
+        let channels = &mut self.coordinator.state.lock().channels;
+        let entry = channels.remove(&self.stream);
+        self.stream.channel = channel;
+        self.claim.stream = self.stream.clone();
+        channels.extend(entry.map(|entry| (self.stream.clone(), entry)));
+    }
+
     fn new_job(&self, profile: Profile) -> Job {
-        let Request { origin, channel, key, .. } = &self.request;
-        Job {
+        let Request { origin, key, .. } = &self.request;
+        let mut job = Job {
             stream: self.stream.clone(),
             ingest: origin.ingest,
-            source: origin.url(channel, key),
+            source: origin.url(&self.stream.channel, key),
             profile,
             resumption: None,
             is_from_node: true,
-        }
+            wants_ladder: false,
+        };
+        // Only weir's streaming servers make a stream of the channel itself.
+        job.wants_ladder = job.may_encode() || !origin.reports_silence;
+        job
     }
 
     async fn assign(&mut self, job: Job) -> Result<(), Shortage> {
@@ -139,6 +157,11 @@ impl Publish {
             self.recordings = 0;
             self.claim.renditions.clear();
         }
+        self.claim.layout = match (given.wants_ladder, assigned.makes_ladders) {
+            (false, _) => Layout::Original,
+            (true, true) => Layout::Ladder,
+            (true, false) => Layout::Separate,
+        };
         self.claim.job = Some((assigned.node, given.stream.id.clone()));
         self.job = Some((given, assigned));
         self.claim.renew(&self.coordinator).await;

@@ -12,7 +12,7 @@ use weir_protocol::{
     control::{Name, Publication, Resolution},
 };
 
-use weir_core::channel::Renditions;
+use weir_core::channel::{Layout, Renditions};
 
 use super::{
     messages::{Event, Question},
@@ -32,6 +32,8 @@ pub(super) struct Claim {
     pub job: Option<(Instance, Name)>,
     /// Each resolution, and its stream.
     pub renditions: Vec<(String, String)>,
+    #[serde(default)]
+    pub layout: Layout,
 }
 
 impl Claim {
@@ -110,18 +112,19 @@ pub(super) async fn sweep(coordinator: &Arc<Coordinator>) {
 }
 
 impl Coordinator {
-    /// `None` if the channel is not live. Without an encoder it has no renditions.
+    /// `None` if the channel is not live.
     pub(crate) async fn renditions(&self, channel: &Name) -> Result<Option<Renditions>, weir_cluster::Error> {
         let cached = self.renditions.lock().get(channel).cloned();
         if let Some((_, renditions)) = cached.as_ref().filter(|(at, _)| at.elapsed() < RENDITIONS_LIFETIME) {
             return Ok(renditions.clone());
         }
         let claim = match self.node.cluster.entry::<Claim>(Table::Channels, channel.as_str()).await {
-            Ok(claim) => claim.filter(|claim| claim.job.is_none() || !claim.renditions.is_empty()),
+            Ok(claim) => claim,
             Err(error) => return cached.map(|(_, renditions)| renditions).ok_or(error),
         };
-        let listed = |claim: Claim| {
-            claim.renditions.into_iter().map(|(size, stream)| (Resolution::parse(&size), stream)).collect()
+        let listed = |claim: Claim| Renditions {
+            layout: if claim.job.is_none() { Layout::Original } else { claim.layout },
+            streams: claim.renditions.into_iter().map(|(size, stream)| (Resolution::parse(&size), stream)).collect(),
         };
         let renditions = claim.map(listed);
         let mut cache = self.renditions.lock();

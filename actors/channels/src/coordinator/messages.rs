@@ -70,11 +70,20 @@ pub(super) struct EncoderOffer {
     pub capacity: u32,
     pub resumes: bool,
     pub has_stopping_job: bool,
+    #[serde(default)]
+    pub makes_ladders: bool,
+    /// Its jobs that hold no slot.
+    #[serde(default)]
+    pub copies: u32,
 }
 
 impl EncoderOffer {
-    pub fn has_room(&self) -> bool {
-        self.capacity == 0 || self.load < self.capacity
+    pub fn needs_slot_for(&self, job: &Job) -> bool {
+        job.may_encode() || !self.makes_ladders
+    }
+
+    pub fn has_room_for(&self, job: &Job) -> bool {
+        self.capacity == 0 || self.load < self.capacity || !self.needs_slot_for(job)
     }
 }
 

@@ -160,7 +160,7 @@ impl Coordinator {
                 node: node.clone(),
                 address: encoder.address.clone(),
                 capacity,
-                load: encoder.jobs.len(),
+                load: encoder.load(),
             });
         }
         report

@@ -1,6 +1,6 @@
 //! A streaming server's request to publish, and why one is denied.
 
-use weir_protocol::control::Name;
+use weir_protocol::control::{BadName, Name};
 
 use weir_core::channel::Origin;
 
@@ -22,6 +22,8 @@ pub(super) enum Denial {
     Key,
     #[error("the key could not be verified")]
     Unverified,
+    #[error("the application named a channel that cannot be: {0}")]
+    BadChannel(BadName),
     #[error("the channel is live already")]
     Live,
     #[error("no encoder has room")]

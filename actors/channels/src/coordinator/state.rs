@@ -16,7 +16,7 @@ use weir_core::{
 };
 use weir_protocol::{
     Instance,
-    control::{Message, Name, Publication},
+    control::{Abilities, Message, Name, Publication},
 };
 
 use super::{
@@ -83,9 +83,16 @@ pub(super) struct Encoder {
     pub address: String,
     /// 0 is unlimited.
     pub capacity: u32,
-    pub resumes: bool,
+    pub abilities: Abilities,
     pub tell: WorkerSender,
     pub jobs: BTreeMap<Publication, AssignedJob>,
+}
+
+impl Encoder {
+    /// How many of its slots are taken.
+    pub fn load(&self) -> usize {
+        self.jobs.values().filter(|job| job.has_slot).count()
+    }
 }
 
 /// A job, as its encoder's node knows it.
@@ -93,6 +100,7 @@ pub(super) struct AssignedJob {
     /// The channel's node, and the publish. A job that was moved may have another id.
     pub owner: (Instance, Publication),
     pub is_stopping: bool,
+    pub has_slot: bool,
 }
 
 /// A publish, from its request on.

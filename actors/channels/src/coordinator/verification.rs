@@ -1,7 +1,7 @@
 //! Whether a key may publish on a channel, and what is to be made of it.
 
 use awc::http::StatusCode;
-use weir_protocol::control::Profile;
+use weir_protocol::control::{Name, Profile};
 
 use super::{
     request::{Denial, Request},
@@ -9,15 +9,19 @@ use super::{
     webhook,
 };
 
-pub(super) async fn verify(coordinator: &Coordinator, request: &Request) -> Result<Profile, Denial> {
+pub(super) struct Verified {
+    pub profile: Profile,
+    /// Set if the application says which channel the key belongs to.
+    pub channel: Option<Name>,
+}
+
+pub(super) async fn verify(coordinator: &Coordinator, request: &Request) -> Result<Verified, Denial> {
     let settings = &coordinator.node.settings;
     let Some(url) = &settings.key_verification_url else {
         coordinator.node.keys.load().check_key(&request.channel, &request.key).map_err(|_| Denial::Key)?;
-        return Ok(Profile::parse(
-            &settings.channel_resolutions,
-            &settings.channel_record.to_string(),
-            &settings.channel_previews,
-        ));
+        let record = settings.channel_record.to_string();
+        let profile = Profile::parse(&settings.channel_resolutions, &record, &settings.channel_previews);
+        return Ok(Verified { profile, channel: None });
     };
     let headers = [
         ("x-streaming-channel", request.channel.as_str()),
@@ -32,5 +36,10 @@ pub(super) async fn verify(coordinator: &Coordinator, request: &Request) -> Resu
     })?;
     let header = |name| answer.get(name).and_then(|value| value.to_str().ok()).unwrap_or_default();
     let profile = Profile::parse(header("x-resolutions"), header("x-record"), header("x-previews"));
-    if status == StatusCode::OK { Ok(profile) } else { Err(Denial::Key) }
+    if status != StatusCode::OK {
+        return Err(Denial::Key);
+    }
+    let named = answer.get("x-streaming-channel").filter(|name| !name.is_empty());
+    let channel = named.map(|name| String::from_utf8_lossy(name.as_bytes()).parse()).transpose();
+    Ok(Verified { profile, channel: channel.map_err(Denial::BadChannel)? })
 }

@@ -63,10 +63,10 @@ impl WorkerLink {
                 let channel = state.channels.get_mut(&stream).filter(|channel| channel.server == self.number);
                 channel.into_iter().for_each(|channel| channel.is_silent = is_silent);
             }
-            (Message::Register { capacity, resumes }, None) => {
+            (Message::Register { capacity, abilities }, None) => {
                 let address = self.address.clone();
                 let tell = self.tell.clone();
-                let encoder = Encoder { address, capacity, resumes, tell, jobs: BTreeMap::new() };
+                let encoder = Encoder { address, capacity, abilities, tell, jobs: BTreeMap::new() };
                 state.encoders.entry(self.number).or_insert(encoder).capacity = capacity;
             }
             (Message::Available(job, output), None) => {

@@ -8,6 +8,7 @@ mod producer;
 mod retention;
 mod state;
 mod storage;
+mod tail;
 
 pub(crate) use buffer::Feed;
 pub use buffer::{Form, Snapshot};
@@ -20,6 +21,7 @@ pub use producer::WriteError;
 pub(crate) use state::Reader;
 pub use state::SourceInfo;
 pub(crate) use storage::Storage;
+pub(crate) use tail::Tail;
 
 #[cfg(test)]
 mod tests;

@@ -7,10 +7,10 @@ use std::{
     time::Instant,
 };
 
-use weir_media::{Kind, Micros, PreviousSource, Stamp};
+use weir_media::{Kind, Micros, Stamp};
 use weir_protocol::{Payload, Position, fragments::Fragment};
 
-use super::{buffer::Feed, item::Item, retention::MAX_ITEMS, state::wake};
+use super::{buffer::Feed, item::Item, retention::MAX_ITEMS, state::wake, tail::Tail};
 use crate::budget::OverBudget;
 
 const MAX_WAITING_AUDIO: usize = 4;
@@ -77,20 +77,8 @@ impl Producer {
         .await;
     }
 
-    /// Where the feed's newest item leaves off.
-    pub fn previous_source(&self, target: Micros, is_whole: bool) -> Option<PreviousSource> {
-        let state = self.feed.state.lock();
-        let newest = state.items.back()?;
-        let parts =
-            if let Payload::Fragment(fragment) = &newest.payload { Stamp::parts(fragment.duration, target) } else { 1 };
-        let is_of_newest = |item: &&Arc<Item>| item.position.epoch == newest.position.epoch;
-        let end = state.items.iter().rev().take(16).take_while(is_of_newest).map(|item| item.span().1).max()?;
-        Some(PreviousSource {
-            next_segment: newest.stamp.segment + parts,
-            discontinuity_sequence: newest.stamp.discontinuity_sequence,
-            end,
-            is_whole,
-        })
+    pub fn tail(&self, target: Micros) -> Option<Tail> {
+        self.feed.tail(target)
     }
 
     /// An item at or before the newest position is a repeat, and is dropped.

@@ -1,6 +1,6 @@
 //! What every public HTTP request and websocket handshake is read for: a stream's name and a token.
 
-use std::borrow::Cow;
+use std::{borrow::Cow, time::Duration};
 
 use actix_http::{
     StatusCode,
@@ -79,6 +79,11 @@ impl<'a> RequestAuth<'a> {
             (false, true) => "public, max-age=1",
             (false, false) => "private, max-age=1",
         }
+    }
+
+    /// The same for an answer that stays true for a limited time.
+    pub fn cache_for(self, lifetime: Duration) -> String {
+        format!("{}, max-age={}", if self.bearer.is_empty() { "public" } else { "private" }, lifetime.as_secs())
     }
 
     pub fn play(self, hub: &Hub, stream: StreamId) -> Result<PlayGrant, Problem> {

@@ -1,6 +1,7 @@
 //! An answer with media, which the HTTP service or a plain socket can send.
 
 use std::{
+    borrow::Cow,
     io,
     sync::{
         Arc, OnceLock,
@@ -8,13 +9,16 @@ use std::{
     },
 };
 
-use actix_web::{HttpResponse, http::header};
+use actix_web::{HttpResponse, dev::RequestHead, http::header};
 use bytes::Bytes;
 use tokio::{
     io::{AsyncWriteExt, Interest},
     net::TcpStream,
 };
-use weir_protocol::hls::{PLAYLIST_TYPE, with_query};
+use weir_protocol::{
+    hls::{PLAYLIST_TYPE, with_query},
+    http::takes_gzip,
+};
 
 use super::auth::RequestAuth;
 use crate::{
@@ -22,18 +26,48 @@ use crate::{
     feed::{FileRange, Item, is_worth_sendfile},
 };
 
+/// A `GET` that a face may answer without the HTTP service.
+#[derive(Clone, Copy)]
+pub struct Get<'a> {
+    pub path: &'a str,
+    pub auth: RequestAuth<'a>,
+    pub takes_gzip: bool,
+}
+
+impl<'a> Get<'a> {
+    pub fn of(head: &'a RequestHead) -> Self {
+        let takes_gzip = takes_gzip(head.headers.get(header::ACCEPT_ENCODING).map(|value| value.as_bytes()));
+        Self { path: head.uri.path(), auth: RequestAuth::of(head), takes_gzip }
+    }
+}
+
 pub struct Reply {
     pub content_type: &'static str,
-    pub cache_control: &'static str,
+    pub cache_control: Cow<'static, str>,
+    /// Set if other clients may get the body in another encoding.
+    pub is_gzipped: Option<bool>,
     pub body: Body,
 }
 
 impl Reply {
+    pub fn new(content_type: &'static str, cache_control: impl Into<Cow<'static, str>>, body: Body) -> Self {
+        Self { content_type, cache_control: cache_control.into(), is_gzipped: None, body }
+    }
+
     /// Passes the request's token on to the URLs in it.
     pub fn playlist(text: Bytes, auth: RequestAuth<'_>) -> Self {
         let with_token = auth.token_query().map(|query| with_query(&String::from_utf8_lossy(&text), &query).into());
-        let body = Body::Bytes(with_token.unwrap_or(text));
-        Self { content_type: PLAYLIST_TYPE, cache_control: auth.cache_control(false), body }
+        Self::new(PLAYLIST_TYPE, auth.cache_control(false), Body::Bytes(with_token.unwrap_or(text)))
+    }
+
+    /// All but its length, and those that every response has.
+    pub fn headers(&self) -> impl Iterator<Item = (&'static str, &str)> {
+        let vary = self.is_gzipped.map(|_| ("vary", "accept-encoding"));
+        let encoding = (self.is_gzipped == Some(true)).then_some(("content-encoding", "gzip"));
+        [("content-type", self.content_type), ("cache-control", &self.cache_control)]
+            .into_iter()
+            .chain(vary)
+            .chain(encoding)
     }
 }
 
@@ -53,11 +87,9 @@ impl Body {
 
 impl From<Reply> for HttpResponse {
     fn from(reply: Reply) -> Self {
-        let Reply { content_type, cache_control, body } = reply;
-        Self::Ok()
-            .content_type(content_type)
-            .insert_header((header::CACHE_CONTROL, cache_control))
-            .body(body.bytes().clone())
+        let mut response = Self::Ok();
+        reply.headers().for_each(|header| _ = response.insert_header(header));
+        response.body(reply.body.bytes().clone())
     }
 }
 
@@ -66,13 +98,13 @@ pub struct SharedBody {
     pub data: Bytes,
     requests: AtomicUsize,
     file_range: OnceLock<Option<FileRange>>,
-    /// The data is charged to the memory budget as part of this.
-    pub item: Arc<Item>,
+    /// Set if the data is charged to the memory budget as part of an item.
+    _item: Option<Arc<Item>>,
 }
 
 impl SharedBody {
-    pub fn new(data: Bytes, item: Arc<Item>) -> Arc<Self> {
-        Arc::new(Self { data, requests: AtomicUsize::new(0), file_range: OnceLock::new(), item })
+    pub fn new(data: Bytes, item: Option<Arc<Item>>) -> Arc<Self> {
+        Arc::new(Self { data, requests: AtomicUsize::new(0), file_range: OnceLock::new(), _item: item })
     }
 
     /// Once the body has proved popular, the kernel is handed its pages and not a copy.

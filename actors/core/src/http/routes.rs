@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use actix_http::{ConnectionType, Method, StatusCode, header};
 use actix_web::{
-    HttpRequest, HttpResponse, Resource,
+    HttpMessage, HttpRequest, HttpResponse, Resource,
     body::BoxBody,
     dev::{HttpServiceFactory, ServiceRequest, ServiceResponse},
     middleware::{DefaultHeaders, Next, from_fn},
@@ -29,19 +29,39 @@ impl IsTls {
     pub fn of(transport: &Transport) -> Self {
         Self(matches!(transport, Transport::Tls(_)))
     }
+
+    pub fn of_request(request: &HttpRequest) -> bool {
+        connection_data(request).is_some_and(|Self(is_tls)| is_tls)
+    }
 }
 
-/// Opens a resource to players of any origin. A request is authorised by its token, never by a cookie.
+/// A request that came over HTTP/2 carries its connection's data itself.
+fn connection_data<T: Clone + 'static>(request: &HttpRequest) -> Option<T> {
+    request.conn_data().cloned().or_else(|| request.extensions().get().cloned())
+}
+
+/// Opens a resource to players of any origin, and counts its connections against the limits.
 pub fn media_resource(resource: Resource) -> impl HttpServiceFactory {
-    let cors = DefaultHeaders::new()
-        .add((header::ACCESS_CONTROL_ALLOW_ORIGIN, "*"))
-        .add((header::ACCESS_CONTROL_ALLOW_HEADERS, "authorization, range"))
-        .add((header::CACHE_CONTROL, "no-store"));
+    with_methods(resource).wrap(from_fn(limit_downloads)).wrap(cors())
+}
+
+/// The same for a resource whose handler calls [`admit_client`].
+pub fn open_resource(resource: Resource) -> impl HttpServiceFactory {
+    with_methods(resource).wrap(cors())
+}
+
+fn with_methods(resource: Resource) -> Resource {
     resource
         .route(web::method(Method::OPTIONS).to(HttpResponse::NoContent))
         .default_service(web::to(|| async { Problem::method_not_allowed("OPTIONS, GET, HEAD") }))
-        .wrap(from_fn(limit_downloads))
-        .wrap(cors)
+}
+
+/// A request is authorised by its token, never by a cookie.
+fn cors() -> DefaultHeaders {
+    DefaultHeaders::new()
+        .add((header::ACCESS_CONTROL_ALLOW_ORIGIN, "*"))
+        .add((header::ACCESS_CONTROL_ALLOW_HEADERS, "authorization, range"))
+        .add((header::CACHE_CONTROL, "no-store"))
 }
 
 /// For a request that starts a session, which then counts as a connection for as long as it lasts.
@@ -64,8 +84,8 @@ async fn limit_downloads(
     next: Next<BoxBody>,
 ) -> actix_web::Result<ServiceResponse> {
     let is_node = matches!(peer_grant(&hub, request.headers()), Ok(Some(_)));
-    let client = request.peer_addr().zip(request.conn_data()).filter(|_| !is_node);
-    let admitted = client.map_or(Ok(()), |(peer, permit)| limiter.admit_download(peer.ip(), permit));
+    let client = request.peer_addr().zip(connection_data(request.request())).filter(|_| !is_node);
+    let admitted = client.map_or(Ok(()), |(peer, permit)| limiter.admit_download(peer.ip(), &permit));
     let mut response = match admitted {
         Ok(()) => next.call(request).await?,
         Err(refusal) => request.error_response(Problem::from(refusal)),

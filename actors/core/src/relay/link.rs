@@ -1,6 +1,6 @@
 //! One attempt of a relay: find a parent, then copy its items into the feed.
 
-use std::{sync::Arc, time::Duration};
+use std::{pin::pin, sync::Arc, time::Duration};
 
 use tokio::time::{Instant, sleep_until, timeout};
 use weir_media::{Stamp, Stamper};
@@ -12,15 +12,19 @@ use weir_protocol::{
     websocket::close_code,
 };
 
-use super::client::{ClientError, FragmentClient};
+use super::{
+    client::{ClientError, FragmentClient},
+    predecessor::longest_tail,
+};
 use crate::{
     clock,
     context::NodeContext,
-    feed::{Producer, WriteError},
+    feed::{Producer, Tail, WriteError},
     socket::SocketError,
 };
 
 const NODE_TIMEOUT: Duration = Duration::from_secs(2);
+const PREDECESSOR_TIMEOUT: Duration = Duration::from_millis(150);
 const UPSTREAM_TIMEOUT: Duration = Duration::from_secs(5);
 const UPSTREAM_TOKEN_SECONDS: u64 = 3600;
 /// Requests of the viewers behind a link go up it no more often than this.
@@ -66,6 +70,8 @@ pub(crate) enum LinkEvent {
     Ended,
     /// The stream has this newer source.
     Source(Epoch),
+    /// Another node knows that the last source got this far.
+    Tail(Box<Tail>),
 }
 
 pub(crate) struct Link {
@@ -85,7 +91,7 @@ impl Link {
     pub(super) async fn run(&self, was_up: &mut bool) -> Result<(), LinkError> {
         let (mut client, accepted) = match self.route {
             Route::Follow(epoch) => self.descend(epoch.node, epoch, false).await?,
-            Route::Handover { from, epoch } => self.descend(from, epoch, true).await?,
+            Route::Handover { from, epoch } => self.take_over(from, epoch).await?,
             Route::Upstream => self.ask_upstream().await?,
         };
         client.socket.charge_to(&self.node.storage.budget);
@@ -138,6 +144,25 @@ impl Link {
                 Reply::Refused(fault) => return Err(ClientError::Refused(fault).into()),
                 Reply::Accepted(_) | Reply::Redirect(_) | Reply::Note(_) => {}
             }
+        }
+    }
+
+    /// Asks the last source's node for its buffer, or else the node that got the most of it.
+    async fn take_over(&self, from: Instance, epoch: Epoch) -> Result<(FragmentClient, Accepted), LinkError> {
+        let mut direct = pin!(self.descend(from, epoch, true));
+        let first = timeout(PREDECESSOR_TIMEOUT, &mut direct).await;
+        let has_items = |accepted: &Accepted| accepted.backlog != Some(0) || self.producer.newest().is_some();
+        let is_slow = match first {
+            Ok(Ok(opened)) if has_items(&opened.1) => return Ok(opened),
+            first => first.is_err(),
+        };
+        let longest = longest_tail(&self.node.cluster, &self.id).await;
+        let holder = longest.as_ref().map(|(holder, _)| *holder);
+        longest.into_iter().for_each(|(_, tail)| self.report(LinkEvent::Tail(tail.into())));
+        match holder.filter(|holder| *holder != from) {
+            Some(holder) => self.descend(holder, epoch, true).await,
+            None if is_slow => direct.await,
+            None => Err(LinkError::NoAnswer),
         }
     }
 
@@ -208,7 +233,8 @@ impl Link {
 
     fn stamper(&self) -> Box<Stamper> {
         let target = self.node.settings.hls_target_micros();
-        Stamper::new(target, clock::now().unix_micros / 1000, self.producer.previous_source(target, true)).into()
+        Stamper::new(target, clock::now().unix_micros / 1000, self.producer.tail(target).map(|tail| tail.previous))
+            .into()
     }
 
     fn write(&self, position: Position, stamp: Stamp, payload: Payload) -> Result<(), WriteError> {

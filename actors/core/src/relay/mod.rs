@@ -3,7 +3,9 @@
 mod actor;
 mod client;
 mod link;
+mod predecessor;
 
 pub(crate) use actor::RelayHandle;
 pub use client::{ClientError, FragmentClient};
 pub(crate) use link::{Link, LinkEvent};
+pub(crate) use predecessor::TailQuestion;

@@ -24,7 +24,7 @@ use crate::{
     clock,
     context::NodeContext,
     drain::WaitGuard,
-    feed::{Feed, Reader, SourceInfo},
+    feed::{Feed, Reader, SourceInfo, Tail},
     relay::{self, LinkEvent, RelayHandle},
     task::{self, Alive},
 };
@@ -47,8 +47,8 @@ pub(super) struct StreamActor {
     publishers: BTreeMap<Ticket, PublisherSlot>,
     relay: Option<RelayHandle>,
     upstream_path: Vec<Instance>,
-    /// Whether the feed holds the last item that any earlier source has sent to anyone.
-    has_all_earlier_items: bool,
+    /// What another node knows of the last source, during a handover.
+    reported_tail: Option<Tail>,
     /// Numbers tickets and links, so that a late message from an earlier one is recognised.
     counter: u64,
     timer: Option<(Instant, SpawnHandle)>,
@@ -74,7 +74,7 @@ impl StreamActor {
             publishers: BTreeMap::new(),
             relay: None,
             upstream_path: Vec::new(),
-            has_all_earlier_items: false,
+            reported_tail: None,
             counter: 0,
             timer: None,
             _alive: Alive::new(),
@@ -158,7 +158,8 @@ impl StreamActor {
         self.publishers.insert(ticket, PublisherSlot::Writing(evict));
         let producer = self.feed.producer();
         let target = self.node.settings.hls_target_micros();
-        let previous = producer.previous_source(target, mem::replace(&mut self.has_all_earlier_items, true));
+        let own_tail = producer.tail(target).or_else(|| self.table.ended_tail(&self.id));
+        let previous = Tail::later(own_tail, self.reported_tail.take()).map(|tail| tail.previous);
         let stream = ctx.address();
         let on_leave = move |finished| stream.do_send(StreamMessage::PublisherLeft { ticket, finished });
         // If the session is gone, dropping its writer reports that.
@@ -180,7 +181,7 @@ impl StreamActor {
 
     fn connect(&mut self, route: Route, ctx: &mut Context<Self>) {
         self.counter += 1;
-        self.has_all_earlier_items = false;
+
         let number = self.counter;
         let stream = ctx.address();
         let link = relay::Link {
@@ -204,6 +205,8 @@ impl StreamActor {
     /// Returns the old feed, which lives on for as long as it has readers.
     fn start_afresh(&mut self) -> Arc<Feed> {
         self.unclaimed_buffer = None;
+        let tail = self.feed.tail(self.node.settings.hls_target_micros());
+        tail.into_iter().for_each(|tail| self.table.note_end(&self.id, tail));
         let fresh = Feed::new(&self.node.storage);
         self.table.entries.lock().get_mut(&self.id).into_iter().for_each(|entry| entry.feed = fresh.clone());
         mem::replace(&mut self.feed, fresh)
@@ -256,10 +259,8 @@ impl StreamActor {
                 self.step(ctx, |ownership, _| ownership.link_up());
             }
             LinkEvent::Down => self.step(ctx, Ownership::link_down),
-            LinkEvent::Ended => {
-                self.has_all_earlier_items = true;
-                self.step(ctx, Ownership::link_ended);
-            }
+            LinkEvent::Ended => self.step(ctx, Ownership::link_ended),
+            LinkEvent::Tail(tail) => self.reported_tail = Some(*tail),
             LinkEvent::Source(epoch) => self.step(ctx, |ownership, _| ownership.observe(Record::live(epoch))),
         }
     }

@@ -3,6 +3,8 @@
 use std::{ops::Bound, sync::Arc};
 
 use actix::{Actor, Recipient};
+use serde::Deserialize;
+use serde_json::{Value, json};
 use tokio::sync::oneshot;
 use weir_protocol::{
     Record, SourceState, StreamId,
@@ -19,6 +21,7 @@ use super::{
 use crate::{
     context::NodeContext,
     feed::{Feed, Snapshot},
+    relay::TailQuestion,
 };
 
 /// An actor drops a request when it stops, which is rare. One that drops it this often is failing on it.
@@ -73,6 +76,14 @@ impl Streams {
     pub fn resync(&self) {
         self.table.entries.lock().values().for_each(|entry| entry.actor.do_send(StreamMessage::Resync));
         self.table.watches.announce_all();
+    }
+
+    /// `None` if another node's question is not about a stream.
+    pub fn answer(&self, question: &Value) -> Option<Value> {
+        let id: StreamId = TailQuestion::deserialize(question).ok()?.tail_of.parse().ok()?;
+        let feed = self.table.entries.lock().get(&id).map(|entry| entry.feed.clone());
+        let tail = feed.and_then(|feed| feed.tail(self.node.settings.hls_target_micros()));
+        Some(json!(tail.or_else(|| self.table.ended_tail(&id))))
     }
 
     pub(crate) fn watch_source(&self, id: &StreamId) -> SourceWatch {

@@ -18,7 +18,7 @@ pub(crate) struct SourceWriter {
     next: Position,
     stamper: Box<Stamper>,
     target_duration: Micros,
-    previous: Option<PreviousSource>,
+    previous: Option<Box<PreviousSource>>,
     started: Instant,
     eviction: oneshot::Receiver<Eviction>,
     finished: bool,
@@ -38,9 +38,9 @@ impl SourceWriter {
         Self {
             producer,
             next: Position::first(epoch),
-            stamper: Stamper::new(target_duration, epoch.micros / 1000, previous).into(),
+            stamper: Stamper::new(target_duration, epoch.micros / 1000, previous.clone()).into(),
             target_duration,
-            previous,
+            previous: previous.map(Box::new),
             started: Instant::now(),
             eviction,
             finished: false,
@@ -66,7 +66,7 @@ impl SourceWriter {
 
     /// Numbers the HLS segments as if the publish had begun at this earlier time. Call it before writing.
     pub fn number_from(&mut self, unix_millis: u64) {
-        let previous = self.previous.map(|previous| PreviousSource { is_whole: false, ..previous });
+        let previous = self.previous.as_deref().cloned();
         *self.stamper = Stamper::new(self.target_duration, unix_millis.min(self.next.epoch.micros / 1000), previous);
     }
 

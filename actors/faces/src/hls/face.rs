@@ -1,6 +1,6 @@
-//! The routes of live HLS: the playlists under `/hls/{stream}/`, and the segments beside them.
+//! The routes of live HLS: the playlists under `/hls/{stream}/`, and the files beside them.
 
-use std::{sync::Arc, time::Duration};
+use std::{num::NonZeroU32, sync::Arc, time::Duration};
 
 use actix_web::{HttpRequest, HttpResponse, guard, http::StatusCode, web};
 use futures_util::{FutureExt, future::LocalBoxFuture};
@@ -10,46 +10,67 @@ use weir_core::{
     Face, Hub,
     face::StartFace,
     grant::PlayGrant,
-    http::{Body, Problem, Reply, RequestAuth, media_resource, stream_id},
+    http::{Body, Get, Problem, Reply, media_resource, stream_id},
 };
+use weir_media::Tier;
 use weir_protocol::{
     control::Name,
-    hls::{self, SEGMENT_TYPE, SegmentName},
+    hls::{Directives, FileName, Format, MP4_TYPE, PLAYLIST_TYPE, Rendition, SEGMENT_TYPE},
 };
 
-use super::muxer::{Listing, Muxers};
+use super::{
+    index::ONLY_RENDITION,
+    listing::{Form, missing_file},
+    master::Master,
+    muxers::{Muxers, Purpose},
+};
 
 /// Another node may list a segment a moment before this one has it.
-const SEGMENT_TIMEOUT: Duration = Duration::from_secs(5);
+const FILE_TIMEOUT: Duration = Duration::from_secs(5);
+/// A signature stops working when its file leaves the live window, and a cache must not outlast that by much.
+const SIGNED_CACHE_CONTROL: &str = "public, max-age=120, immutable";
+
+weir_config::settings!(HlsSettings {
+    /// Give segments a signature in place of the viewer's token, so that a cache can share them
+    shared_urls: bool = "hls.shared_urls", "false";
+    /// HLS requests that may wait at once for a playlist or a part
+    max_waiting: NonZeroU32 = "hls.max_waiting", "100000";
+});
 
 pub struct Hls {
     hub: Hub,
     muxers: Muxers,
+    takes_signatures: bool,
     requests: Counter,
 }
 
-enum File {
-    Master,
-    Playlist,
-    Segment(SegmentName),
+/// The stream, URL-encoded, and the file.
+fn parse_path(path: &str) -> Option<(&str, FileName)> {
+    let (stream, name) = path.strip_prefix("/hls/")?.rsplit_once('/')?;
+    // `{channel}/{id}/master.m3u8` may be a stored file.
+    let is_publish = || {
+        stream
+            .split_once('/')
+            .is_some_and(|(channel, id)| channel.parse::<Name>().is_ok() && id.parse::<Name>().is_ok())
+    };
+    FileName::parse(name).filter(|file| *file != FileName::Master || !is_publish()).map(|file| (stream, file))
 }
 
-/// The stream, URL-encoded, and the file.
-fn parse_path(path: &str) -> Option<(&str, File)> {
-    let (stream, name) = path.strip_prefix("/hls/")?.rsplit_once('/')?;
-    let file = match name {
-        "master.m3u8" if stream.parse::<Name>().is_ok() => File::Master,
-        "index.m3u8" => File::Playlist,
-        _ => File::Segment(name.parse().ok()?),
-    };
-    Some((stream, file))
+fn muxer_of(file: FileName) -> (Purpose, Rendition) {
+    match file {
+        FileName::Playlist(variant) | FileName::Media(variant, _) | FileName::Init(variant, _) => {
+            (Purpose::Variants(variant.format), variant.rendition)
+        }
+        _ => (Purpose::Index, ONLY_RENDITION),
+    }
 }
 
 impl StartFace for Hls {
-    type Settings = ();
+    type Settings = HlsSettings;
 
-    fn start(hub: Hub, (): (), _: &Loaded) -> anyhow::Result<Self> {
-        Ok(Self { muxers: Muxers::new(hub.clone()), hub, requests: Counter::default() })
+    fn start(hub: Hub, settings: HlsSettings, _: &Loaded) -> anyhow::Result<Self> {
+        let muxers = Muxers::new(hub.clone(), settings.shared_urls, settings.max_waiting.get() as usize);
+        Ok(Self { hub, muxers, takes_signatures: settings.shared_urls, requests: Counter::default() })
     }
 }
 
@@ -65,12 +86,8 @@ impl Face for Hls {
         config.service(media_resource(resource.get(fetch).head(fetch)));
     }
 
-    fn direct_get<'a>(
-        &'a self,
-        path: &'a str,
-        auth: RequestAuth<'a>,
-    ) -> Option<LocalBoxFuture<'a, Result<Reply, Problem>>> {
-        parse_path(path).map(|(stream, file)| self.reply(stream, file, auth).boxed_local())
+    fn direct_get<'a>(&'a self, request: Get<'a>) -> Option<LocalBoxFuture<'a, Result<Reply, Problem>>> {
+        parse_path(request.path).map(|(stream, file)| self.reply(stream, file, request).boxed_local())
     }
 
     fn register_metrics(&self, registry: &mut Registry) {
@@ -80,43 +97,68 @@ impl Face for Hls {
 
 async fn fetch(request: HttpRequest, hls: web::Data<Hls>) -> Result<HttpResponse, Problem> {
     let (stream, file) = parse_path(request.uri().path()).ok_or_else(|| Problem::missing("file", &[]))?;
-    hls.reply(stream, file, RequestAuth::of(request.head())).await.map(Into::into)
+    hls.reply(stream, file, Get::of(request.head())).await.map(Into::into)
 }
 
 impl Hls {
-    async fn reply(&self, stream: &str, file: File, auth: RequestAuth<'_>) -> Result<Reply, Problem> {
-        let grant = auth.play(&self.hub, stream_id(stream)?)?;
-        self.requests.inc_by((!matches!(file, File::Master)).into());
+    async fn reply(&self, stream: &str, file: FileName, request: Get<'_>) -> Result<Reply, Problem> {
+        let Get { auth, .. } = request;
+        let stream = stream_id(stream)?;
         match file {
-            File::Master => Ok(Reply::playlist(self.master(&grant).await?.into(), auth)),
-            File::Playlist => {
-                let limit = 2 * self.hub.settings().hls_target_duration + Duration::from_secs(2);
-                let found = self.muxers.find(grant, limit, |listing| listing.playlist.clone().map(Ok)).await;
-                let early = || Problem::new(StatusCode::SERVICE_UNAVAILABLE, "the stream has no segment yet");
-                Ok(Reply::playlist(found.ok_or_else(early)??, auth))
+            FileName::Master | FileName::LowLatencyMaster => {
+                let grant = auth.play(&self.hub, stream)?;
+                let is_low_latency = file == FileName::LowLatencyMaster;
+                let master = Master { hub: &self.hub, muxers: &self.muxers, auth, grant, is_low_latency };
+                Ok(Reply::playlist(Box::pin(master.write()).await?.into(), auth))
             }
-            File::Segment(name) => {
-                let missing = || Problem::new(StatusCode::NOT_FOUND, "the stream has no such segment");
-                let find = |listing: &Listing| listing.segment(name).map(|found| found.ok_or_else(missing));
-                let segment = self.muxers.find(grant, SEGMENT_TIMEOUT, find).await.ok_or_else(missing)??;
-                self.hub.metrics().sent_to_viewers.inc_by(segment.data.len() as u64);
-                Ok(Reply {
-                    content_type: SEGMENT_TYPE,
-                    cache_control: auth.cache_control(true),
-                    body: Body::Shared(segment),
-                })
+            FileName::Index | FileName::Playlist(_) => {
+                self.playlist(&auth.play(&self.hub, stream)?, file, request).await
+            }
+            FileName::IndexSegment(_) | FileName::Media(..) | FileName::Init(..) => {
+                let (grant, cache_control) = match auth.parameter("sig").filter(|_| self.takes_signatures) {
+                    Some(signature) => {
+                        let granted = self.hub.authorize_file(stream, &file.to_string(), &signature);
+                        (granted.map_err(|why| Problem::denied(&self.hub, why))?, SIGNED_CACHE_CONTROL)
+                    }
+                    None => (auth.play(&self.hub, stream)?, auth.cache_control(true)),
+                };
+                self.file(&grant, file, cache_control).await
             }
         }
     }
 
-    async fn master(&self, grant: &PlayGrant) -> Result<String, Problem> {
-        let renditions = self.hub.renditions(grant).await.map_err(|error| {
-            weir_core::throttled!(warn, %error, "cannot read a channel");
-            Problem::new(StatusCode::SERVICE_UNAVAILABLE, "the directory does not answer")
-        })?;
-        let renditions = renditions
-            .ok_or_else(|| Problem::new(StatusCode::NOT_FOUND, "the channel is not live, or has no rendition yet"))?;
-        let listed = renditions.iter().map(|(resolution, stream)| (*resolution, format!("../{stream}/index.m3u8")));
-        Ok(hls::master(listed.chain(renditions.is_empty().then(|| (None, "index.m3u8".into())))))
+    async fn playlist(&self, grant: &PlayGrant, file: FileName, request: Get<'_>) -> Result<Reply, Problem> {
+        self.requests.inc();
+        let Get { auth, takes_gzip, .. } = request;
+        let format = if let FileName::Playlist(variant) = file { variant.format } else { Format::Classic(Tier::Short) };
+        let is_low_latency = matches!(format, Format::LowLatency { .. });
+        let directives = Directives::parse(if is_low_latency { auth.query } else { "" });
+        let directives = directives.map_err(|bad| Problem::new(StatusCode::BAD_REQUEST, bad))?;
+        let form =
+            Form { is_delta: directives.is_delta, is_gzipped: is_low_latency && takes_gzip, query: auth.token_query() };
+        let target =
+            Duration::from_micros(format.tier().target(self.hub.settings().hls_target_micros()).unsigned_abs());
+        let limit = if is_low_latency { 3 * target } else { 2 * target + Duration::from_secs(2) };
+        let found = self.muxers.find(grant, muxer_of(file), limit, |listing| listing.playlist(directives, &form)).await;
+        let late = || Problem::new(StatusCode::SERVICE_UNAVAILABLE, "the stream has not made that segment yet");
+        let mut reply = Reply::new(PLAYLIST_TYPE, auth.cache_control(false), Body::Bytes(found.ok_or_else(late)??));
+        reply.is_gzipped = is_low_latency.then_some(form.is_gzipped);
+        if directives.wanted.is_some() {
+            reply.cache_control = auth.cache_for(6 * target).into();
+        }
+        Ok(reply)
+    }
+
+    async fn file(&self, grant: &PlayGrant, file: FileName, cache_control: &'static str) -> Result<Reply, Problem> {
+        self.requests.inc();
+        let muxer = muxer_of(file);
+        let body = self
+            .muxers
+            .find(grant, muxer, FILE_TIMEOUT, |listing| listing.file(file))
+            .await
+            .ok_or_else(missing_file)??;
+        self.hub.metrics().sent_to_viewers.inc_by(body.bytes().len() as u64);
+        let is_cmaf = matches!(muxer.0, Purpose::Variants(Format::LowLatency { .. }));
+        Ok(Reply::new(if is_cmaf { MP4_TYPE } else { SEGMENT_TYPE }, cache_control, body))
     }
 }

@@ -4,19 +4,16 @@ use std::{convert::Infallible, future::poll_fn, time::Duration};
 
 use tokio::time::timeout;
 use weir_core::{
-    CloseReason, Hub, Session,
-    channel::KeyCheck,
-    feed::Form,
-    grant::PlayGrant,
-    ingest::Ingest,
-    session::{Connection, SessionRole},
-    socket::SocketError,
-    subscriber::SubscribeOptions,
+    CloseReason, Hub, Session, Subscriber, channel::KeyCheck, feed::Form, grant::PlayGrant, ingest::Ingest,
+    session::Connection, socket::SocketError, subscriber::SubscribeOptions,
 };
 use weir_media::{Codec, flv};
 use weir_protocol::{StreamId, ownership::Ending, rtmp::Event};
 
-use super::{connection::RtmpConnection, path::split_path};
+use super::{
+    connection::RtmpConnection,
+    path::{Path, Target},
+};
 
 const OPENING_TIMEOUT: Duration = Duration::from_secs(10);
 const FAILED: &str = "NetStream.Failed";
@@ -53,7 +50,7 @@ impl RtmpSession {
 
     async fn publish(&mut self, session: &Session, app: &str, name: &str) -> Result<Infallible, CloseReason> {
         self.status = "NetStream.Publish.BadName";
-        let (channel, key) = split_path(app, name);
+        let (channel, key) = Path::new(app, name).target();
         let grant = self.ingest.authorize_publish(session, &channel, &key).await?;
         let mut publisher = self.hub.publish(grant).await?;
         self.connection.server.accept_publish();
@@ -64,15 +61,21 @@ impl RtmpSession {
 
     async fn play(&mut self, session: &Session, app: &str, name: &str) -> Result<Infallible, CloseReason> {
         self.status = "NetStream.Play.StreamNotFound";
-        let (stream, key) = split_path(app, name);
-        let grant = self.authorize_play(&stream, &key).await?;
-        session.set_role(SessionRole::Viewer, grant.stream());
-        let form = Form::Frames(Some(Codec::Aac));
-        let options = SubscribeOptions { track_filter: Some(flv::why_unsupported), ..SubscribeOptions::new(form) };
-        let mut subscriber = self.hub.subscribe(grant, options).await?;
+        let path = Path::new(app, name);
+        let mut subscriber = match (self.subscribe(path.target()).await, path.second_target()) {
+            (Err(first), Some(second)) => self.subscribe(second).await.map_err(|_| first)?,
+            (subscribed, _) => subscribed?,
+        };
         self.status = FAILED;
         self.connection.server.accept_play();
         Err(subscriber.play(session, &mut self.connection).await)
+    }
+
+    async fn subscribe(&self, (stream, key): Target) -> Result<Subscriber, CloseReason> {
+        let grant = self.authorize_play(&stream, &key).await?;
+        let form = Form::Frames(Some(Codec::Aac));
+        let options = SubscribeOptions { track_filter: Some(flv::why_unsupported), ..SubscribeOptions::new(form) };
+        self.hub.subscribe(grant, options).await
     }
 
     /// The key of a publish on this node opens that publish. Anything else is taken for a token.

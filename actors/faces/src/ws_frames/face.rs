@@ -97,7 +97,7 @@ async fn describe(request: HttpRequest, hub: web::Data<Hub>) -> Result<HttpRespo
         return Err(Problem::missing("stream", &[]));
     };
     let grant = RequestAuth::of(request.head()).play(&hub, stream_id(name)?)?;
-    let links = links(request.head(), name, request.conn_data().is_some_and(|IsTls(is_tls)| *is_tls));
+    let links = links(request.head(), name, IsTls::of_request(&request));
     Ok(match description::describe(&hub, grant, &links).await {
         Ok(description) => HttpResponse::Ok().insert_header((header::CACHE_CONTROL, "no-store")).json(description),
         Err(reason) => HttpResponse::build(Problem::from(reason).status_code()).json(offline()),

@@ -1,18 +1,18 @@
 //! The encoder's actor.
 
-use std::{collections::BTreeMap, rc::Rc, time::Duration};
+use std::{collections::BTreeMap, rc::Rc, sync::Arc, time::Duration};
 
 use actix::prelude::*;
 use tokio::{
-    sync::{mpsc, watch},
+    sync::{Semaphore, mpsc, watch},
     time::Instant,
 };
 use weir_config::Capacity;
 use weir_core::{channel::ControlEvent, clock, task::Alive};
-use weir_protocol::control::{Failure, Job, Message, Publication};
+use weir_protocol::control::{Abilities, Job, Message, Publication};
 
 use super::{
-    context::{EncoderContext, JobContext},
+    context::{EncoderContext, JobContext, Slot},
     job,
 };
 
@@ -23,7 +23,8 @@ pub fn start(encoder: EncoderContext) -> Recipient<ControlEvent> {
         Capacity::Unlimited => 0,
         Capacity::ByCores | Capacity::Off => std::thread::available_parallelism().map_or(1, |cores| cores.get() as u32),
     };
-    Encoder { context: encoder.into(), capacity, link: None, jobs: BTreeMap::new(), _alive: Alive::new() }
+    let slots = Arc::new(Semaphore::new(if capacity == 0 { Semaphore::MAX_PERMITS } else { capacity as usize }));
+    Encoder { context: encoder.into(), capacity, slots, link: None, jobs: BTreeMap::new(), _alive: Alive::new() }
         .start()
         .recipient()
 }
@@ -32,6 +33,7 @@ struct Encoder {
     context: Rc<EncoderContext>,
     /// 0 is unlimited.
     capacity: u32,
+    slots: Arc<Semaphore>,
     link: Option<mpsc::Sender<Message>>,
     /// Each with the time by which it must stop reading, once there is one.
     jobs: BTreeMap<Publication, (watch::Sender<Option<Instant>>, SpawnHandle)>,
@@ -48,12 +50,13 @@ impl Encoder {
         let stream = job.stream.clone();
         let began_millis = clock::now().unix_micros / 1000;
         let context = JobContext { encoder: self.context.clone(), job: job.into(), link, began_millis };
-        if self.capacity > 0 && self.jobs.len() >= self.capacity as usize {
-            return context.report(Message::Closed(stream, Some(Failure::new("CAPACITY", "this encoder is full"))));
+        let mut slot = Slot::of(self.slots.clone());
+        if let Some(Err(full)) = context.job.may_encode().then(|| slot.take()) {
+            return context.report(Message::Closed(stream, Some(full)));
         }
         tracing::info!(%stream, "a job began");
         let (stop, stop_by) = watch::channel(None);
-        let work = job::run(context.clone(), stop_by).into_actor(self).map(move |outcome, encoder, _| {
+        let work = job::run(context.clone(), slot, stop_by).into_actor(self).map(move |outcome, encoder, _| {
             let stream = context.job.stream.clone();
             let failure = outcome.err();
             tracing::info!(%stream, error = failure.as_ref().map(tracing::field::debug), "a job ended");
@@ -70,7 +73,8 @@ impl Handler<ControlEvent> for Encoder {
     fn handle(&mut self, event: ControlEvent, ctx: &mut Context<Self>) {
         match event {
             ControlEvent::Up(link) => {
-                let _ = self.link.insert(link).try_send(Message::Register { capacity: self.capacity, resumes: true });
+                let abilities = Abilities { resumes: true, makes_ladders: true };
+                let _ = self.link.insert(link).try_send(Message::Register { capacity: self.capacity, abilities });
             }
             // The jobs go to other encoders, which write on in the same places.
             ControlEvent::Down => {

@@ -61,6 +61,7 @@ pub(super) async fn keep(
             sequence,
             discontinuity_sequence: u64::from(from.seconds) + stamp.discontinuity_sequence,
             seconds: duration,
+            ..Entry::default()
         };
         archive.put(&entry.uri, data).await?;
         archive.add(entry).await?;
@@ -135,7 +136,7 @@ impl Archive {
             target_seconds: self.context.encoder.settings.hls_target_duration.as_secs(),
             is_recording,
             is_over,
-            notes: &[],
+            ..Playlist::default()
         }
     }
 

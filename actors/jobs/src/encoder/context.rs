@@ -1,12 +1,17 @@
 //! What an encoder's jobs, and the parts of one job, share.
 
-use std::rc::Rc;
+use std::{rc::Rc, sync::Arc};
 
 use futures_util::{future::LocalBoxFuture, stream::FuturesUnordered};
-use tokio::sync::mpsc;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use url::Url;
 use weir_config::Settings;
-use weir_core::{Hub, context::Keys, ffmpeg::Ffmpeg, grant::JobGrant};
-use weir_protocol::control::{Failure, Job, Message};
+use weir_core::{Hub, clock, context::Keys, ffmpeg::Ffmpeg, grant::JobGrant};
+use weir_protocol::{
+    StreamId,
+    auth::Action,
+    control::{Failure, Job, Message},
+};
 
 use crate::store::Store;
 
@@ -17,6 +22,45 @@ pub struct EncoderContext {
     pub store: Store,
     /// Set if the encoder is inside a node. Otherwise renditions go to `encoder.cdn_url`, or to the coordinator.
     pub node: Option<(Hub, JobGrant)>,
+}
+
+impl EncoderContext {
+    /// Where a job's streams enter the CDN, if they do.
+    pub(super) fn destination(&self, job: &Job) -> Option<Destination<'_>> {
+        let coordinator = self.settings.control_url.as_ref().filter(|_| job.is_from_node);
+        match (&self.settings.encoder_cdn_url, &self.node, coordinator) {
+            (None, Some((hub, grant)), _) => Some(Destination::Here(hub, *grant)),
+            (Some(url), ..) | (None, _, Some(url)) => Some(Destination::Remote(&url.0)),
+            (None, None, None) => None,
+        }
+    }
+
+    /// Empty if publishing is open.
+    pub(super) fn publish_token(&self, stream: &StreamId) -> String {
+        self.keys.load().sign(Action::Publish, stream, clock::unix_seconds() + 3600).unwrap_or_default()
+    }
+}
+
+pub(super) enum Destination<'a> {
+    Here(&'a Hub, JobGrant),
+    Remote(&'a Url),
+}
+
+/// A job's share of its encoder's capacity. A job that only copies never takes it.
+pub(super) struct Slot {
+    slots: Arc<Semaphore>,
+    taken: Option<OwnedSemaphorePermit>,
+}
+
+impl Slot {
+    pub fn of(slots: Arc<Semaphore>) -> Self {
+        Self { slots, taken: None }
+    }
+
+    pub fn take(&mut self) -> Result<(), Failure> {
+        self.taken = self.taken.take().or_else(|| self.slots.clone().try_acquire_owned().ok());
+        self.taken.as_ref().map(drop).ok_or_else(|| Failure::new("CAPACITY", "this encoder is full"))
+    }
 }
 
 /// Each writes files until its sender is dropped.

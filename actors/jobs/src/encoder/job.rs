@@ -15,7 +15,8 @@ use weir_protocol::{
 
 use super::{
     archive::storage_failure,
-    context::{JobContext, Writers},
+    context::{JobContext, Slot, Writers},
+    ladder::Ladder,
     previews::Previewer,
     rendition::Rendition,
     source::Source,
@@ -33,13 +34,18 @@ struct Pipeline {
     /// The source itself, if it needs no ffmpeg.
     original: Option<Rendition>,
     encoded: Vec<(Rung, Rendition)>,
+    ladder: Option<Ladder>,
     transcoder: Option<Transcoder>,
     previewer: Option<Previewer>,
     source: Tracks,
     carried: Tracks,
 }
 
-pub(super) async fn run(context: JobContext, mut stop_by: watch::Receiver<Option<Instant>>) -> Result<(), Failure> {
+pub(super) async fn run(
+    context: JobContext,
+    mut slot: Slot,
+    mut stop_by: watch::Receiver<Option<Instant>>,
+) -> Result<(), Failure> {
     let mut stopped = Box::pin(async move {
         loop {
             let by = *stop_by.borrow_and_update();
@@ -56,6 +62,9 @@ pub(super) async fn run(context: JobContext, mut stop_by: watch::Receiver<Option
     let Some(picture) = measure(&first) else { return Ok(()) };
     let mut writers = Writers::new();
     let mut work = Pipeline::plan(context, &first, picture, &mut writers);
+    if !work.encoded.is_empty() {
+        slot.take()?;
+    }
     let encode = async move {
         let read = async {
             for sample in first {
@@ -75,6 +84,7 @@ pub(super) async fn run(context: JobContext, mut stop_by: watch::Receiver<Option
         };
         let read: Result<(), Failure> = read.await;
         let flushed = if read.is_ok() { work.flush().await } else { read };
+        drop(work.ladder);
         // Whatever went wrong, the files are left whole.
         for rendition in work.original.into_iter().chain(work.encoded.into_iter().map(|(_, rendition)| rendition)) {
             rendition.finish().await;
@@ -141,7 +151,9 @@ impl Pipeline {
         writers.push(async move { store.put(name, master.into()).await.map_err(storage_failure) }.boxed_local());
         let previewer =
             profile.previews.filter(|_| video.is_some()).map(|previews| Previewer::start(&context, previews, writers));
+        let start_ladder = || Ladder::start(&context, original.is_some(), !encoded.is_empty(), writers);
         Self {
+            ladder: context.job.wants_ladder.then(start_ladder),
             original,
             encoded,
             transcoder: None,
@@ -158,6 +170,7 @@ impl Pipeline {
             self.carried = sample.tracks.pair(matroska::why_unsupported);
             self.flush().await?;
         }
+        self.ladder.iter_mut().for_each(|ladder| ladder.take_source(&sample));
         if self.carried.get(sample.frame.track).is_none() {
             return Ok(());
         }
@@ -187,6 +200,7 @@ impl Pipeline {
             .transpose()?
             .flatten()
             .ok_or_else(|| Failure::new("ENCODER_ERROR", "ffmpeg ended before its source"))?;
+        self.ladder.iter_mut().for_each(|ladder| ladder.take_transcoded(&sample));
         for (video, (_, rendition)) in (0..).zip(&mut self.encoded) {
             rendition.take(sample.clone(), Some(video)).await;
         }

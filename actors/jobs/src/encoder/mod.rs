@@ -4,6 +4,8 @@ mod actor;
 mod archive;
 mod context;
 mod job;
+mod ladder;
+mod ladder_publisher;
 mod previews;
 mod pusher;
 mod rendition;

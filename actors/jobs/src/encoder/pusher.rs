@@ -5,16 +5,15 @@ use std::time::Duration;
 use tokio::time::timeout;
 use weir_protocol::{
     Payload, StreamId,
-    auth::Action,
     fragments::{Fragment, Message, Push},
 };
 
 use weir_core::{
-    Publisher, clock,
+    Publisher,
     relay::{ClientError, FragmentClient},
 };
 
-use super::context::JobContext;
+use super::context::{Destination, JobContext};
 
 const PUSH_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -81,27 +80,22 @@ impl Pusher {
 
     async fn open(&self, stream: StreamId) -> Result<Option<CdnConnection>, String> {
         let JobContext { encoder, job, began_millis, .. } = &self.context;
-        let settings = &self.context.encoder.settings;
-        match (&settings.encoder_cdn_url, &encoder.node, settings.control_url.as_ref().filter(|_| job.is_from_node)) {
-            (None, Some((hub, grant)), _) => {
+        match encoder.destination(job) {
+            Some(Destination::Here(hub, grant)) => {
                 let mut publisher = hub.publish(grant.publish(stream)).await.map_err(|error| error.to_string())?;
                 publisher.number_from(*began_millis);
                 Ok(Some(CdnConnection::Here(publisher.into())))
             }
-            (Some(url), ..) | (None, _, Some(url)) => {
-                let auth = encoder
-                    .keys
-                    .load()
-                    .sign(Action::Publish, &stream, clock::unix_seconds() + 3600)
-                    .unwrap_or_default();
+            Some(Destination::Remote(url)) => {
+                let auth = encoder.publish_token(&stream);
                 let opening = async {
-                    let mut client = FragmentClient::connect(url.0.as_str(), None, 0, PUSH_TIMEOUT).await?;
+                    let mut client = FragmentClient::connect(url.as_str(), None, 0, PUSH_TIMEOUT).await?;
                     client.request(&Message::Push(Push { stream, auth, origin: Some(*began_millis) })).await?;
                     Ok::<_, ClientError>(Some(CdnConnection::Remote(client.into())))
                 };
                 opening.await.map_err(|error| error.to_string())
             }
-            (None, _, None) => Ok(None),
+            None => Ok(None),
         }
     }
 }

@@ -52,12 +52,9 @@ fn arguments(context: &JobContext, tracks: &Tracks, rungs: &[Rung], has_original
     let video = tracks.first(Kind::Video);
     let is_copied = |rung: &Rung| rung.is_original && video.is_some_and(|track| track.codec.has_units());
     let interval = (settings.hls_target_duration.as_secs_f64() / 2.0).min(2.0);
-    // Beside an untouched original, keyframes can only be aligned with its own.
-    let keyframes = if has_original || rungs.iter().any(is_copied) {
-        "source".into()
-    } else {
-        format!("expr:gte(t,n_forced*{interval})")
-    };
+    // Beside an untouched original, a rendition has a keyframe wherever that has one, and more where those are far apart.
+    let follows_source = has_original || rungs.iter().any(is_copied);
+    let keyframes = if follows_source { "source".into() } else { format!("expr:gte(t,n_forced*{interval})") };
     let mut text = String::new();
     for (index, rung) in rungs.iter().enumerate().filter(|_| video.is_some()) {
         let Resolution { width, height, fps, kbps } = rung.resolution;
@@ -77,7 +74,10 @@ fn arguments(context: &JobContext, tracks: &Tracks, rungs: &[Rung], has_original
             "-preset:v:{index} {} -force_key_frames:v:{index} {keyframes} -forced-idr:v:{index} 1 ",
             settings.encoder_preset.0
         );
-        text += &format!("-g:v:{index} 100000 -bf:v:{index} 0 -enc_time_base:v:{index} 1:1000 ");
+        // The source's own come first if they are regular, also where a frame is dropped or late.
+        let longest_gop =
+            if follows_source { (f64::from(fps.unwrap_or(30)) * interval * 1.05).ceil() as u32 } else { 100_000 };
+        text += &format!("-g:v:{index} {longest_gop} -bf:v:{index} 0 -enc_time_base:v:{index} 1:1000 ");
         if codec == "libx264" {
             text += &format!(
                 "-tune:v:{index} zerolatency -x264-params:v:{index} scenecut=0:force-cfr=0:fps={} ",

@@ -2,14 +2,18 @@
 
 use std::{io, sync::Arc};
 
-use actix_web::{HttpRequest, HttpResponse, http::StatusCode, web};
+use actix_web::{
+    HttpRequest, HttpResponse,
+    http::{StatusCode, header},
+    web,
+};
 use bytes::Bytes;
 use weir_core::{
     Face, Hub,
     budget::{Budget, Charge},
     context::NodeContext,
     grant::PlayGrant,
-    http::{Body, Problem, Reply, RequestAuth, media_resource, peer_grant},
+    http::{Body, Problem, Reply, RequestAuth, encode, media_resource, peer_grant, stream_id},
 };
 use weir_protocol::{StreamId, hls::PLAYLIST_TYPE};
 
@@ -64,6 +68,19 @@ impl Face for StoredFiles {
 }
 
 async fn fetch(request: HttpRequest, files: web::Data<StoredFiles>) -> Result<HttpResponse, Problem> {
+    fetch_stored(&request, &files).await.or_else(|problem| to_live_stream(&request, &files.hub).ok_or(problem))
+}
+
+/// `/hls/a/b/master.m3u8` is a publish's stored playlist, or else that of the live stream `a/b`.
+fn to_live_stream(request: &HttpRequest, hub: &Hub) -> Option<HttpResponse> {
+    let stream = stream_id(request.uri().path().strip_prefix("/hls/")?.strip_suffix("/master.m3u8")?).ok()?;
+    let location = format!("../../{}/master.m3u8?{}", encode(stream.as_str()), request.query_string());
+    let is_allowed = matches!(peer_grant(hub, request.headers()), Ok(None))
+        && RequestAuth::of(request.head()).play(hub, stream).is_ok();
+    is_allowed.then(|| HttpResponse::TemporaryRedirect().insert_header((header::LOCATION, location)).finish())
+}
+
+async fn fetch_stored(request: &HttpRequest, files: &StoredFiles) -> Result<HttpResponse, Problem> {
     let hub = &files.hub;
     let auth = RequestAuth::of(request.head());
     let missing = || Problem::missing("file", &[]);
@@ -84,7 +101,7 @@ async fn fetch(request: HttpRequest, files: web::Data<StoredFiles>) -> Result<Ht
         return Ok(Reply::playlist(data, auth).into());
     }
     let cache_control = auth.cache_control(name.ends_with(".ts") || name.ends_with(".jpg"));
-    Ok(Reply { content_type, cache_control, body: Body::Bytes(data) }.into())
+    Ok(Reply::new(content_type, cache_control, Body::Bytes(data)).into())
 }
 
 fn unreadable(error: io::Error) -> Problem {

@@ -1,0 +1,111 @@
+//! The variants of classic HLS, in MPEG-TS: each video track with the first audio track, and each audio track alone.
+
+use std::sync::Arc;
+
+use weir_core::{
+    CloseReason,
+    feed::{Form, Item},
+    http::SharedBody,
+};
+use weir_media::{
+    Codec, Kind, Sample, Track, Tracks, checksum,
+    ts::{self, Segment, Segmenter},
+};
+use weir_protocol::{
+    Position,
+    hls::{Entry, FileName, Format, MediaName, Rendition, Variant},
+};
+
+use super::{
+    listing::Files,
+    muxer::Packaging,
+    output::{Output, entry_of, source_of},
+};
+
+struct Stream {
+    rendition: Rendition,
+    /// The track whose stamps cut it.
+    leading: u8,
+    tracks: Tracks,
+    segmenter: Segmenter,
+}
+
+#[derive(Default)]
+pub(super) struct Classic {
+    tracks: Tracks,
+    streams: Vec<Stream>,
+    /// The newest item's, and the name of its source.
+    source: Option<(Position, u32)>,
+}
+
+impl Packaging for Classic {
+    fn form(&self) -> Form {
+        Form::Frames(Some(Codec::Aac))
+    }
+
+    fn add(&mut self, item: &Arc<Item>, output: &Output) -> Result<(), CloseReason> {
+        let Some(sample) = item.sample() else { return Ok(()) };
+        if self.source.is_some_and(|(position, _)| position.epoch != item.position.epoch) {
+            self.interrupt(false, output)?;
+        }
+        self.source = Some((item.position, self.source.map_or_else(|| source_of(item), |(_, source)| source)));
+        if self.tracks != sample.tracks {
+            self.choose_tracks(&sample.tracks, output);
+        }
+        let stamp = item.stamp.in_tier(output.tier);
+        for stream in self.streams.iter_mut().filter(|stream| stream.tracks.get(sample.frame.track).is_some()) {
+            let own = Sample { tracks: stream.tracks.clone(), frame: sample.frame.clone() };
+            let is_cut_alike = sample.frame.track == stream.leading || stream.rendition == Rendition::Video(0);
+            if is_cut_alike { stream.segmenter.push(&own, stamp) } else { stream.segmenter.push_by_time(&own, stamp) }
+        }
+        self.publish(false, output)
+    }
+
+    fn interrupt(&mut self, has_lost_items: bool, output: &Output) -> Result<(), CloseReason> {
+        if !has_lost_items {
+            self.publish(true, output)?;
+        }
+        *self = Self::default();
+        Ok(())
+    }
+}
+
+impl Classic {
+    fn choose_tracks(&mut self, tracks: &Tracks, output: &Output) {
+        self.tracks = tracks.clone();
+        let of_kind = |kind| tracks.all().iter().filter(move |track| track.kind() == kind);
+        let fits = |(_, track): &(usize, &Track)| ts::why_unsupported(track).is_none();
+        let has_video = of_kind(Kind::Video).enumerate().any(|video| fits(&video));
+        // The first audio track needs no playlist of its own beside video.
+        let audios = of_kind(Kind::Audio).enumerate().skip(has_video.into());
+        for (place, leading) in of_kind(Kind::Video).enumerate().chain(audios).filter(fits) {
+            let Some(rendition) = Rendition::new(leading.kind(), place) else { continue };
+            let audio = of_kind(Kind::Audio).take((leading.kind() == Kind::Video).into());
+            let metadata = of_kind(Kind::Meta).filter(|_| leading.kind() == Kind::Video || !has_video);
+            let own = Tracks::new([leading].into_iter().chain(audio).chain(metadata).cloned().collect(), Vec::new());
+            let known = self.streams.iter().position(|stream| stream.rendition == rendition);
+            let segmenter = known.map(|index| self.streams.remove(index).segmenter).unwrap_or_default();
+            self.streams.push(Stream { rendition, leading: leading.id, tracks: own, segmenter });
+            output.declare(rendition);
+        }
+        self.streams.retain(|stream| stream.tracks.all().iter().all(|track| tracks.all().contains(track)));
+    }
+
+    fn publish(&mut self, is_over: bool, output: &Output) -> Result<(), CloseReason> {
+        let Some((position, source)) = self.source else { return Ok(()) };
+        for Stream { rendition, segmenter, .. } in &mut self.streams {
+            while let Some((Segment { duration, data }, stamp)) = segmenter.pop(is_over) {
+                let cut_short = is_over.then(|| checksum(&data));
+                let variant = Variant { rendition: *rendition, format: Format::Classic(output.tier) };
+                let name =
+                    FileName::Media(variant, MediaName { source, sequence: stamp.segment, part: None, cut_short });
+                let is_dependent = !ts::starts_with_keyframe(&data);
+                let entry = Entry { uri: output.uri(name), seconds: duration, is_dependent, ..entry_of(stamp) };
+                let body = SharedBody::new(output.hub.budget().hold(data)?, None);
+                let files = Files { segment: Some((name, body)), ..Files::none(position) };
+                output.edit(*rendition, |listing| listing.push(entry, files));
+            }
+        }
+        Ok(())
+    }
+}

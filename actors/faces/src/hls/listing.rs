@@ -1,0 +1,177 @@
+//! One media playlist and its files, which requests are answered from.
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    io::Write,
+    sync::{Arc, OnceLock},
+};
+
+use actix_web::http::StatusCode;
+use bytes::Bytes;
+use flate2::{Compression, write::GzEncoder};
+use parking_lot::Mutex;
+use weir_core::http::{Body, Problem, SharedBody};
+use weir_protocol::{
+    Position,
+    hls::{Directives, Entry, FileName, LowLatency, Playlist, Rendition, Report, with_query},
+};
+
+/// Forms of one playlist that are kept, for viewers who share a token or need none.
+const MAX_SERVED: usize = 8;
+/// Another node may list a segment this far ahead of the newest one here.
+const SEGMENTS_AHEAD: u64 = 3;
+
+/// The newest part of each rendition of one muxer.
+pub(super) type Reports = Arc<Mutex<BTreeMap<Rendition, Report>>>;
+
+pub(super) struct PartRules {
+    pub seconds: f64,
+    pub hold_back_seconds: f64,
+    pub hint: Option<String>,
+    pub rendition: Rendition,
+    pub reports: Reports,
+}
+
+/// The files of one entry.
+pub(super) struct Files {
+    /// The stream had got this far when the segment began.
+    pub position: Position,
+    pub init: Option<(FileName, Bytes)>,
+    pub parts: Vec<(FileName, Bytes)>,
+    pub segment: Option<(FileName, Arc<SharedBody>)>,
+}
+
+impl Files {
+    pub fn none(position: Position) -> Self {
+        Self { position, init: None, parts: Vec::new(), segment: None }
+    }
+
+    fn get(&self, wanted: FileName) -> Option<Body> {
+        let whole = self.segment.iter().find(|(name, _)| *name == wanted).map(|(_, body)| Body::Shared(body.clone()));
+        let mut others = self.parts.iter().rev().chain(&self.init);
+        whole.or_else(|| others.find(|(name, _)| *name == wanted).map(|(_, data)| Body::Bytes(data.clone())))
+    }
+}
+
+/// What makes one answer differ from another.
+#[derive(Clone, PartialEq, Eq)]
+pub(super) struct Form {
+    pub is_delta: bool,
+    pub is_gzipped: bool,
+    pub query: Option<String>,
+}
+
+#[derive(Default)]
+pub(super) struct Listing {
+    pub entries: Vec<Entry>,
+    /// One for each entry.
+    pub files: VecDeque<Files>,
+    /// Entries up to this one belong to a stream that has ended, and are kept only for players that lag.
+    pub ended_at: Option<u64>,
+    pub target_seconds: u64,
+    pub listed_seconds: f64,
+    pub notes: Arc<[String]>,
+    pub parts: Option<PartRules>,
+    /// False while the backlog is read.
+    pub is_ready: bool,
+    pub is_over: bool,
+    /// Set once the muxer has stopped.
+    pub failure: Option<Problem>,
+    /// The whole playlist and its delta. Each is written when it is first asked for after a change.
+    texts: [OnceLock<String>; 2],
+    served: Mutex<Vec<(Form, Bytes)>>,
+}
+
+impl Listing {
+    pub fn forget_texts(&mut self) {
+        self.texts = Default::default();
+        self.served.get_mut().clear();
+    }
+
+    /// `None` while the request must wait.
+    pub fn playlist(&self, directives: Directives, form: &Form) -> Option<Result<Bytes, Problem>> {
+        let entries = self.listed();
+        let last = entries.last().filter(|_| self.is_ready && !entries[0].is_open())?;
+        match self.parts.as_ref().filter(|_| !self.is_over).map(|parts| directives.are_met(last, parts.seconds)) {
+            Some(Ok(false)) => None,
+            Some(Err(bad)) => Some(Err(Problem::new(StatusCode::BAD_REQUEST, bad))),
+            Some(Ok(true)) | None => Some(Ok(self.serve(form))),
+        }
+    }
+
+    /// `None` while the file may still come.
+    pub fn file(&self, name: FileName) -> Option<Result<Body, Problem>> {
+        let (sequence, part) = match name {
+            FileName::IndexSegment(name) => (Some(name.sequence), None),
+            FileName::Media(_, name) => (Some(name.sequence), name.part),
+            _ => (None, None),
+        };
+        let all = self.entries.iter().zip(&self.files).rev();
+        let mut candidates = all.filter(|(entry, _)| sequence.is_none_or(|sequence| entry.sequence == sequence));
+        if let Some(body) = candidates.find_map(|(_, files)| files.get(name)) {
+            return Some(Ok(body));
+        }
+        let may_come = match (self.entries.last(), sequence) {
+            (Some(last), Some(sequence)) if sequence == last.sequence => {
+                last.is_open() && part.is_none_or(|part| part as usize >= last.parts.len())
+            }
+            (Some(last), Some(sequence)) => (1..=SEGMENTS_AHEAD).contains(&sequence.wrapping_sub(last.sequence)),
+            _ => true,
+        };
+        (self.is_over || self.is_ready && !may_come).then(|| Err(missing_file()))
+    }
+
+    fn listed(&self) -> &[Entry] {
+        &self.entries[self.entries.partition_point(|entry| Some(entry.sequence) <= self.ended_at)..]
+    }
+
+    fn serve(&self, form: &Form) -> Bytes {
+        if let Some((_, body)) = self.served.lock().iter().find(|(served, _)| served == form) {
+            return body.clone();
+        }
+        let text = self.texts[usize::from(form.is_delta)].get_or_init(|| self.write(form.is_delta));
+        let text = form.query.as_ref().map_or_else(|| text.clone(), |query| with_query(text, query));
+        let body = Bytes::from(if form.is_gzipped { gzip(&text) } else { text.into() });
+        let mut served = self.served.lock();
+        if served.len() < MAX_SERVED {
+            served.push((form.clone(), body.clone()));
+        }
+        body
+    }
+
+    fn write(&self, is_delta: bool) -> String {
+        let others = |parts: &PartRules| -> Vec<Report> {
+            let reports = parts.reports.lock();
+            reports
+                .iter()
+                .filter(|(rendition, _)| **rendition != parts.rendition)
+                .map(|(_, report)| report.clone())
+                .collect()
+        };
+        let reports = self.parts.as_ref().map(others).unwrap_or_default();
+        let low_latency = self.parts.as_ref().map(|parts| LowLatency {
+            part_seconds: parts.seconds,
+            hold_back_seconds: parts.hold_back_seconds,
+            hint: parts.hint.as_deref(),
+            reports: &reports,
+            is_delta,
+        });
+        let playlist = Playlist {
+            target_seconds: self.target_seconds,
+            is_recording: false,
+            is_over: self.is_over,
+            notes: &self.notes,
+            low_latency,
+        };
+        playlist.write(playlist.tail(self.listed(), self.listed_seconds))
+    }
+}
+
+pub(super) fn missing_file() -> Problem {
+    Problem::new(StatusCode::NOT_FOUND, "the stream has no such segment")
+}
+
+fn gzip(text: &str) -> Vec<u8> {
+    let mut encoder = GzEncoder::new(Vec::new(), Compression::fast());
+    encoder.write_all(text.as_bytes()).and_then(|()| encoder.finish()).expect("writing to memory cannot fail")
+}

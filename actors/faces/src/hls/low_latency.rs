@@ -1,0 +1,201 @@
+//! The variants of low-latency HLS, in CMAF: one for each video and audio track.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use bytes::Bytes;
+use weir_core::{
+    CloseReason,
+    feed::{Form, Item},
+    http::SharedBody,
+};
+use weir_media::{
+    Codec, Kind, Micros, SECOND, Sample, checksum, id3,
+    mp4::{self, Packager, Part, PartEnd},
+};
+use weir_protocol::{
+    Position, Shape,
+    hls::{Entry, FileName, Format, MediaName, PartEntry, Rendition, Report, Variant},
+};
+
+use super::{
+    listing::{Files, Listing, PartRules, Reports},
+    muxer::Packaging,
+    output::{Output, entry_of, source_of},
+};
+
+/// In part targets. The least that Apple's players take.
+const HOLD_BACK: f64 = 3.0;
+
+/// Of the newest item.
+#[derive(Clone, Copy)]
+struct Source {
+    position: Position,
+    name: u32,
+    shape: Shape,
+}
+
+pub(super) struct LowLatency {
+    format: Format,
+    part_target: Micros,
+    converts_audio: bool,
+    packagers: BTreeMap<Rendition, Packager>,
+    source: Option<Source>,
+    /// Whether a track that appears now is seen from its first frame.
+    is_whole: bool,
+    reports: Reports,
+}
+
+fn seconds(duration: Micros) -> f64 {
+    duration as f64 / SECOND as f64
+}
+
+fn rendition_of(sample: &Sample) -> Option<Rendition> {
+    let kind = sample.track().kind();
+    let before = sample.tracks.all().iter().filter(|track| track.kind() == kind && track.id < sample.frame.track);
+    Rendition::new(kind, before.count()).filter(|_| mp4::why_unsupported(sample.track()).is_none())
+}
+
+impl Packaging for LowLatency {
+    fn form(&self) -> Form {
+        Form::Frames(self.converts_audio.then_some(Codec::Aac))
+    }
+
+    fn add(&mut self, item: &Arc<Item>, output: &Output) -> Result<(), CloseReason> {
+        let Some(sample) = item.sample() else { return Ok(()) };
+        self.follow_source(item, sample, output)?;
+        if let Some(tag) = id3::tag(sample) {
+            let has_video = sample.tracks.first(Kind::Video).is_some();
+            let carriers = self
+                .packagers
+                .iter_mut()
+                .filter(|(rendition, _)| matches!(rendition, Rendition::Video(_)) == has_video);
+            carriers.for_each(|(_, packager)| packager.push_tag(item.stamp.time, tag.clone()));
+        }
+        let Some(rendition) = rendition_of(sample) else { return Ok(()) };
+        let packager = self.packagers.entry(rendition).or_insert_with(|| {
+            output.declare(rendition);
+            Packager::new(output.tier, self.part_target, self.is_whole)
+        });
+        packager.push(sample, item.stamp);
+        self.publish(output)
+    }
+
+    fn interrupt(&mut self, has_lost_items: bool, output: &Output) -> Result<(), CloseReason> {
+        self.is_whole = !has_lost_items;
+        self.packagers.values_mut().for_each(|packager| packager.interrupt(self.is_whole));
+        self.publish(output)
+    }
+}
+
+impl LowLatency {
+    pub fn new(format: Format, part_target: Micros, converts_audio: bool) -> Self {
+        let packagers = BTreeMap::new();
+        Self {
+            format,
+            part_target,
+            converts_audio,
+            packagers,
+            source: None,
+            is_whole: false,
+            reports: Reports::default(),
+        }
+    }
+
+    fn follow_source(&mut self, item: &Item, sample: &Sample, output: &Output) -> Result<(), CloseReason> {
+        let position = item.position;
+        let name = match self.source {
+            Some(last) if last.position.epoch == position.epoch => {
+                // A relay has missed frames. Only a source's own frames have a position each.
+                if item.origin == Shape::Frames && !self.converts_audio && position > last.position.next() {
+                    self.interrupt(true, output)?;
+                }
+                last.name
+            }
+            last => {
+                let is_from_start = position.seq == 0 || last.is_some() && item.origin != Shape::Frames;
+                self.interrupt(!is_from_start, output)?;
+                self.reports.lock().clear();
+                for kind in [Kind::Video, Kind::Audio] {
+                    let tracks = sample.tracks.all().iter().filter(|track| track.kind() == kind).enumerate();
+                    tracks
+                        .filter_map(|(place, _)| Rendition::new(kind, place))
+                        .for_each(|rendition| output.declare(rendition));
+                }
+                source_of(item)
+            }
+        };
+        self.source = Some(Source { position, name, shape: item.origin });
+        Ok(())
+    }
+
+    fn publish(&mut self, output: &Output) -> Result<(), CloseReason> {
+        let pop = |(rendition, packager): (&Rendition, &mut Packager)| Some((*rendition, packager.pop()?));
+        while let (Some((rendition, part)), Some(source)) = (self.packagers.iter_mut().find_map(pop), self.source) {
+            let part = Part { data: output.hub.budget().hold(part.data)?, ..part };
+            let variant = Variant { rendition, format: self.format };
+            let uri = FileName::Playlist(variant).to_string();
+            self.reports
+                .lock()
+                .insert(rendition, Report { uri, sequence: part.stamp.segment, part: part.index as usize });
+            let mut listed = Ok(());
+            output.edit(rendition, |listing| listed = self.list(listing, variant, source, part, output));
+            listed?;
+        }
+        Ok(())
+    }
+
+    fn list(
+        &self,
+        listing: &mut Listing,
+        variant: Variant,
+        source: Source,
+        part: Part,
+        output: &Output,
+    ) -> Result<(), CloseReason> {
+        let sequence = part.stamp.segment;
+        let name = |sequence, part, cut_short| {
+            FileName::Media(variant, MediaName { source: source.name, sequence, part, cut_short })
+        };
+        let cut_short = (part.end == PartEnd::CutShort).then(|| checksum(&part.data));
+        let hint = match part.end {
+            PartEnd::Open => Some(name(sequence, Some(part.index + 1), None)),
+            PartEnd::Segment(next) => Some(name(next, Some(0), None)),
+            PartEnd::CutShort => None,
+        };
+        // A source of fragments sends nothing for as long as one of them lasts.
+        let longest = listing.entries.iter().filter(|_| source.shape == Shape::Fragments).map(|entry| entry.seconds);
+        listing.parts = Some(PartRules {
+            seconds: seconds(self.part_target),
+            hold_back_seconds: (HOLD_BACK * seconds(self.part_target)).max((2.0 * longest.fold(0.0, f64::max)).ceil()),
+            hint: hint.map(|hint| output.uri(hint)),
+            rendition: variant.rendition,
+            reports: self.reports.clone(),
+        });
+        if part.index == 0 {
+            let init = FileName::Init(variant, checksum(&part.init));
+            let entry =
+                Entry { map: Some(output.uri(init)), is_dependent: !part.is_independent, ..entry_of(part.stamp) };
+            listing.push(entry, Files { init: Some((init, part.init)), ..Files::none(source.position) });
+        }
+        let (Some(entry), Some(files)) = (listing.entries.last_mut(), listing.files.back_mut()) else { return Ok(()) };
+        let part_name = name(sequence, Some(part.index), cut_short);
+        let seconds = seconds(part.duration);
+        entry.seconds += seconds;
+        entry.parts.push(PartEntry { uri: output.uri(part_name), seconds, is_independent: part.is_independent });
+        files.parts.push((part_name, part.data));
+        if part.end != PartEnd::Open {
+            let whole = output.hub.budget().hold(join(&files.parts))?;
+            // The parts become slices of their segment, so that its media is kept once.
+            let mut rest = whole.clone();
+            files.parts.iter_mut().for_each(|(_, data)| *data = rest.split_to(data.len()));
+            let name = name(sequence, None, cut_short);
+            entry.uri = output.uri(name);
+            files.segment = Some((name, SharedBody::new(whole, None)));
+        }
+        Ok(())
+    }
+}
+
+fn join(parts: &[(FileName, Bytes)]) -> Bytes {
+    parts.iter().map(|(_, data)| &data[..]).collect::<Vec<_>>().concat().into()
+}

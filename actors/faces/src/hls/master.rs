@@ -1,0 +1,112 @@
+//! Answers `master.m3u8` and `llhls.m3u8`: finds the stream that holds the renditions, and lists its tracks.
+
+use std::{sync::Arc, time::Duration};
+
+use actix_web::{ResponseError, http::StatusCode};
+use tokio::time::timeout;
+use weir_core::{
+    Hub,
+    channel::{Layout, Renditions},
+    grant::PlayGrant,
+    http::{Problem, RequestAuth},
+};
+use weir_media::{Kind, Summary, ts};
+use weir_protocol::{StreamId, control::Name, hls};
+
+use super::muxers::Muxers;
+
+/// A stream that has just begun has a segment at its second keyframe.
+const FIRST_SEGMENT_TIMEOUT: Duration = Duration::from_secs(25);
+const JOB_START_TIMEOUT: Duration = Duration::from_secs(10);
+
+pub(super) struct Master<'a> {
+    pub hub: &'a Hub,
+    pub muxers: &'a Muxers,
+    pub auth: RequestAuth<'a>,
+    pub grant: PlayGrant,
+    pub is_low_latency: bool,
+}
+
+fn too_early() -> Problem {
+    Problem::new(StatusCode::SERVICE_UNAVAILABLE, "the stream has no segment yet")
+}
+
+impl Master<'_> {
+    pub async fn write(&self) -> Result<String, Problem> {
+        let mut renditions = self.renditions().await;
+        if renditions.as_ref().is_none_or(|renditions| renditions.layout == Layout::Original) {
+            let original = self.summary(&self.grant).await;
+            // While that waited, a channel may have gone live.
+            renditions = self.renditions().await;
+            let is_encoded = renditions.as_ref().is_some_and(|renditions| {
+                let is_unfit =
+                    original.as_ref().is_ok_and(|summary| !self.is_low_latency && lacks_classic_video(summary));
+                renditions.layout != Layout::Original || is_unfit && !renditions.streams.is_empty()
+            });
+            if !is_encoded {
+                return self.of_original(original);
+            }
+        }
+        match (renditions, self.grant.stream().as_str().parse::<Name>()) {
+            (Some(Renditions { layout: Layout::Ladder, .. }), Ok(channel)) => self.of_stream(channel.ladder()).await,
+            (Some(Renditions { streams, .. }), Ok(_)) => self.of_separate(&streams).await,
+            _ => self.of_original(self.summary(&self.grant).await),
+        }
+    }
+
+    /// Without the directory, the stream itself is still served.
+    async fn renditions(&self) -> Option<Renditions> {
+        let renditions = self.hub.renditions(&self.grant).await;
+        renditions.inspect_err(|error| weir_core::throttled!(warn, %error, "cannot read a channel")).ok().flatten()
+    }
+
+    async fn summary(&self, grant: &PlayGrant) -> Result<Arc<Summary>, Problem> {
+        self.muxers.summary(grant, FIRST_SEGMENT_TIMEOUT).await.ok_or_else(too_early)?
+    }
+
+    fn of_original(&self, summary: Result<Arc<Summary>, Problem>) -> Result<String, Problem> {
+        match summary {
+            // Fragments that cannot be taken apart may still play as they are.
+            Err(problem) if problem.status_code() == StatusCode::UNSUPPORTED_MEDIA_TYPE && !self.is_low_latency => {
+                Ok(hls::master([(None, "index.m3u8".into())].into_iter()))
+            }
+            summary => self.list(&*summary?, ""),
+        }
+    }
+
+    /// Waits for a stream that an encoder is about to begin.
+    async fn of_stream(&self, stream: StreamId) -> Result<String, Problem> {
+        let folder = format!("../{}/", stream.as_str());
+        let grant = self.auth.play(self.hub, stream)?;
+        let mut source = self.hub.watch_source(&grant);
+        let mut summary = self.summary(&grant).await;
+        if summary.as_ref().is_err_and(|problem| problem.status_code() == StatusCode::NOT_FOUND) {
+            let _waiting = self.muxers.start_waiting()?;
+            timeout(JOB_START_TIMEOUT, source.wait()).await.map_err(|_| too_early())?;
+            summary = self.summary(&grant).await;
+        }
+        self.list(&*summary?, &folder)
+    }
+
+    async fn of_separate(
+        &self,
+        streams: &[(Option<weir_protocol::control::Resolution>, String)],
+    ) -> Result<String, Problem> {
+        let no_rendition = || Problem::new(StatusCode::NOT_FOUND, "the channel has no rendition yet");
+        let (_, first) = streams.first().ok_or_else(no_rendition)?;
+        if self.is_low_latency {
+            return self.of_stream(first.parse().map_err(|_| no_rendition())?).await;
+        }
+        Ok(hls::master(streams.iter().map(|(resolution, stream)| (*resolution, format!("../{stream}/index.m3u8")))))
+    }
+
+    fn list(&self, summary: &Summary, folder: &str) -> Result<String, Problem> {
+        let unfit = || Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "no track of the stream fits this kind of HLS");
+        hls::multivariant(summary, self.is_low_latency, folder).ok_or_else(unfit)
+    }
+}
+
+fn lacks_classic_video(summary: &Summary) -> bool {
+    let mut tracks = summary.measures.iter().map(|(_, measure)| &measure.track);
+    tracks.any(|track| track.kind() == Kind::Video && ts::why_unsupported(track).is_some())
+}

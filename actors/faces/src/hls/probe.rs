@@ -1,0 +1,37 @@
+//! Keeps what the multivariant playlists say of a stream up to date.
+
+use std::sync::Arc;
+
+use weir_core::{
+    CloseReason,
+    feed::{Form, Item},
+};
+use weir_media::Survey;
+
+use super::{muxer::Packaging, output::Output};
+
+#[derive(Default)]
+pub(super) struct Probe {
+    survey: Survey,
+    has_changed: bool,
+}
+
+impl Packaging for Probe {
+    fn form(&self) -> Form {
+        Form::Frames(None)
+    }
+
+    fn add(&mut self, item: &Arc<Item>, _: &Output) -> Result<(), CloseReason> {
+        if let Some(sample) = item.sample() {
+            self.has_changed |= self.survey.push(sample, item.stamp, item.position.seq == 0);
+        }
+        Ok(())
+    }
+
+    fn caught_up(&mut self, output: &Output) {
+        if std::mem::take(&mut self.has_changed) {
+            let summary = self.survey.summary(output.hub.settings().hls_target_micros()).map(Arc::new);
+            output.published.send_modify(|published| published.summary = summary);
+        }
+    }
+}

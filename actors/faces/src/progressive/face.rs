@@ -1,0 +1,67 @@
+//! The routes `/{stream}.mp4`, `.ts` and `.flv`.
+
+use std::sync::Arc;
+
+use actix_web::{HttpRequest, HttpResponse, guard, http::Method, web};
+use weir_config::Loaded;
+use weir_core::{
+    Face, Hub,
+    face::StartFace,
+    feed::Form,
+    http::{Problem, RequestAuth, admit_client, open_resource, stream_id},
+    subscriber::SubscribeOptions,
+};
+
+use weir_media::Codec;
+
+use super::{container::Container, viewer::Viewer};
+
+const FACE: &str = "http";
+
+pub struct Progressive;
+
+/// The stream, URL-encoded, and the container.
+fn parse_path(path: &str) -> Option<(&str, Container)> {
+    let is_stored = path.starts_with("/hls/") || path.starts_with("/img-preview/");
+    let (stream, suffix) = path.strip_prefix('/').filter(|_| !is_stored)?.rsplit_once('.')?;
+    Some((stream, Container::from_suffix(suffix)?))
+}
+
+impl StartFace for Progressive {
+    type Settings = ();
+
+    fn start(_: Hub, (): (), _: &Loaded) -> anyhow::Result<Self> {
+        Ok(Self)
+    }
+}
+
+impl Face for Progressive {
+    fn name(&self) -> &'static str {
+        FACE
+    }
+
+    fn routes(self: Arc<Self>, config: &mut web::ServiceConfig) {
+        let is_media = guard::fn_guard(|request| parse_path(request.head().uri.path()).is_some());
+        config.service(open_resource(web::resource("/{path:.+}").guard(is_media).get(play).head(play)));
+    }
+}
+
+async fn play(request: HttpRequest, hub: web::Data<Hub>) -> Result<HttpResponse, Problem> {
+    let (stream, container) = parse_path(request.uri().path()).ok_or_else(|| Problem::missing("stream", &[]))?;
+    let grant = RequestAuth::of(request.head()).play(&hub, stream_id(stream)?)?;
+    let client = admit_client(&hub, &request)?;
+    let form = Form::Frames(Some(Codec::Aac));
+    let options = SubscribeOptions { track_filter: Some(container.why_unsupported()), ..SubscribeOptions::new(form) };
+    let mut subscriber = hub.subscribe(grant, options).await?;
+    let mut response = HttpResponse::Ok();
+    // nginx would otherwise hold the body back.
+    response.content_type(container.content_type()).insert_header(("x-accel-buffering", "no"));
+    let (mut viewer, body) = Viewer::new(container);
+    if request.method() != Method::HEAD {
+        hub.start_session(FACE, client, async move |session| {
+            session.end(&subscriber.play(&session, &mut viewer).await);
+            viewer.finish();
+        });
+    }
+    Ok(response.streaming(body))
+}

@@ -1,0 +1,110 @@
+//! Joins the source and what ffmpeg makes of it into the tracks of one stream.
+
+use std::collections::VecDeque;
+
+use futures_util::FutureExt;
+use tokio::sync::mpsc;
+use weir_media::{Kind, Sample, Track, Tracks};
+
+use super::{
+    context::{JobContext, Writers},
+    ladder_publisher,
+};
+
+/// Frames that wait for the CDN, and again those of the source that wait for ffmpeg's first.
+const QUEUE: usize = 4096;
+const MAX_HELD_BYTES: usize = 64 << 20;
+
+/// Where a frame comes from.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Input {
+    Source,
+    Transcoder,
+}
+
+/// Its tracks are numbered in order: the original if it is kept, the encoded renditions, the audio, the metadata.
+pub(super) struct Ladder {
+    has_original: bool,
+    is_transcoded: bool,
+    source: Tracks,
+    /// Unset until ffmpeg has made a frame of the source's present tracks.
+    transcoded: Option<Tracks>,
+    /// The input and the id that each track has there.
+    origins: Vec<(Input, u8)>,
+    tracks: Tracks,
+    held: VecDeque<Sample>,
+    held_bytes: usize,
+    frames: mpsc::Sender<Sample>,
+}
+
+impl Ladder {
+    pub fn start(context: &JobContext, has_original: bool, is_transcoded: bool, writers: &mut Writers) -> Self {
+        let (frames, queue) = mpsc::channel(QUEUE);
+        writers.push(ladder_publisher::publish(context.clone(), queue).map(Ok).boxed_local());
+        Self {
+            has_original,
+            is_transcoded,
+            source: Tracks::default(),
+            transcoded: None,
+            origins: Vec::new(),
+            tracks: Tracks::default(),
+            held: VecDeque::new(),
+            held_bytes: 0,
+            frames,
+        }
+    }
+
+    /// The source's frames wait until all tracks are known, since each change of tracks interrupts the players.
+    pub fn take_source(&mut self, sample: &Sample) {
+        if self.source != sample.tracks {
+            self.transcoded.take_if(|_| !self.source.has_same_media(&sample.tracks));
+            self.source = sample.tracks.clone();
+            self.number_tracks();
+        }
+        if !self.is_transcoded || self.transcoded.is_some() {
+            return self.send(Input::Source, sample.clone());
+        }
+        self.held_bytes += sample.frame.data.len();
+        self.held.push_back(sample.clone());
+        while self.held.len() > QUEUE || self.held_bytes > MAX_HELD_BYTES {
+            self.held_bytes -= self.held.pop_front().map_or(0, |oldest| oldest.frame.data.len());
+        }
+    }
+
+    pub fn take_transcoded(&mut self, sample: &Sample) {
+        if self.transcoded.as_ref() != Some(&sample.tracks) {
+            self.transcoded = Some(sample.tracks.clone());
+            self.number_tracks();
+            self.held_bytes = 0;
+            std::mem::take(&mut self.held).into_iter().for_each(|held| self.send(Input::Source, held));
+        }
+        self.send(Input::Transcoder, sample.clone());
+    }
+
+    fn number_tracks(&mut self) {
+        let transcoded = self.transcoded.clone().unwrap_or_default();
+        let of = |input, kind| {
+            let tracks = if input == Input::Source { &self.source } else { &transcoded };
+            tracks.all().iter().filter(move |track| track.kind() == kind).map(move |track| (input, track))
+        };
+        let audio_input = if self.has_original { Input::Source } else { Input::Transcoder };
+        let chosen = of(Input::Source, Kind::Video)
+            .take(self.has_original.into())
+            .chain(of(Input::Transcoder, Kind::Video))
+            .chain(of(audio_input, Kind::Audio))
+            .chain(of(Input::Source, Kind::Meta));
+        let numbered =
+            chosen.zip(0..=u8::MAX).map(|((input, track), id)| ((input, track.id), Track { id, ..track.clone() }));
+        let (origins, tracks) = numbered.unzip();
+        self.origins = origins;
+        self.tracks = Tracks::new(tracks, Vec::new());
+    }
+
+    fn send(&self, input: Input, mut sample: Sample) {
+        let Some(id) = self.origins.iter().position(|origin| *origin == (input, sample.frame.track)) else { return };
+        sample.frame.track = id as u8;
+        sample.tracks = self.tracks.clone();
+        // The files must not wait for a CDN that is this far behind.
+        let _ = self.frames.try_send(sample);
+    }
+}

@@ -1,0 +1,18 @@
+//! HLS (RFC 8216 and its second edition): playlists, the names of live files, and what a player may ask of a playlist.
+
+mod directives;
+mod multivariant;
+mod names;
+mod playlist;
+
+pub use directives::{BadDirective, Directives};
+pub use multivariant::{master, multivariant};
+pub use names::{FileName, Format, MediaName, PartLength, Rendition, SegmentName, Variant};
+pub use playlist::{Entry, LowLatency, PartEntry, Playlist, Report, with_query};
+
+pub const PLAYLIST_TYPE: &str = "application/vnd.apple.mpegurl";
+pub const SEGMENT_TYPE: &str = "video/mp2t";
+pub const MP4_TYPE: &str = "video/mp4";
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,214 @@
+//! The files in a live stream's folder. No name is ever used for two contents.
+//!
+//! ```text
+//! index.m3u8       {epoch}-{sequence}.ts
+//! v0-ts1.m3u8      v0-ts1_{source}-{sequence}.ts
+//! a0-ll1x2.m3u8    a0-ll1x2_{source}-{sequence}.m4s    …-{sequence}.{part}.m4s    a0-ll1x2_init-{checksum}.mp4
+//! ```
+
+use std::{fmt, str::FromStr};
+
+use weir_media::{Kind, MILLISECOND, Micros, Tier};
+
+use crate::{Epoch, IdError};
+
+const LAST: &str = "-last";
+
+/// A segment of `index.m3u8`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct SegmentName {
+    pub epoch: Epoch,
+    pub sequence: u64,
+    /// It was closed because its source ended. A node that got more of that source has a longer one of this number.
+    pub is_last: bool,
+}
+
+impl fmt::Display for SegmentName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}-{}{}.ts", self.epoch, self.sequence, if self.is_last { LAST } else { "" })
+    }
+}
+
+impl FromStr for SegmentName {
+    type Err = IdError;
+
+    fn from_str(text: &str) -> Result<Self, IdError> {
+        let stem = text.strip_suffix(".ts").unwrap_or_default();
+        let position: crate::Position = stem.strip_suffix(LAST).unwrap_or(stem).parse()?;
+        Ok(Self { epoch: position.epoch, sequence: position.seq, is_last: stem.ends_with(LAST) })
+    }
+}
+
+/// A video or an audio track, by its place among those of its kind. Unlike its id, that stays when the face changes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Rendition {
+    Video(u8),
+    Audio(u8),
+}
+
+impl Rendition {
+    pub fn new(kind: Kind, place: usize) -> Option<Self> {
+        match kind {
+            Kind::Video => place.try_into().ok().map(Self::Video),
+            Kind::Audio => place.try_into().ok().map(Self::Audio),
+            Kind::Meta => None,
+        }
+    }
+}
+
+/// The part target, as a multiple of the shortest.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct PartLength(u8);
+
+impl PartLength {
+    const ALL: [Self; 3] = [Self(1), Self(2), Self(6)];
+    /// Whole frames fill at least 85% of it at 24 to 60 frames a second, and of AAC and Opus.
+    const UNIT: Micros = 171 * MILLISECOND;
+
+    pub fn target(self) -> Micros {
+        Self::UNIT * Micros::from(self.0)
+    }
+
+    /// The shortest that whole frames of every rate fill well enough.
+    pub fn fitting(frame_rates: impl Iterator<Item = f64> + Clone) -> Self {
+        let fits = |length: &Self| {
+            let seconds = length.target() as f64 / 1e6;
+            frame_rates.clone().all(|rate| (seconds * rate + 0.02).floor() / rate >= 0.85 * seconds)
+        };
+        Self::ALL.into_iter().find(fits).unwrap_or(Self::ALL[2])
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Format {
+    /// MPEG-TS. A video rendition also holds the first audio track.
+    Classic(Tier),
+    /// CMAF in parts, with one track in each rendition.
+    LowLatency { tier: Tier, parts: PartLength, converts_audio: bool },
+}
+
+impl Format {
+    pub fn tier(self) -> Tier {
+        let (Self::Classic(tier) | Self::LowLatency { tier, .. }) = self;
+        tier
+    }
+}
+
+/// One media playlist.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Variant {
+    pub rendition: Rendition,
+    pub format: Format,
+}
+
+impl fmt::Display for Variant {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.rendition {
+            Rendition::Video(place) => write!(f, "v{place}-")?,
+            Rendition::Audio(place) => write!(f, "a{place}-")?,
+        }
+        match self.format {
+            Format::Classic(tier) => write!(f, "ts{}", tier as u8),
+            Format::LowLatency { tier, parts, converts_audio } => {
+                write!(f, "ll{}x{}{}", tier as u8, parts.0, if converts_audio { "aac" } else { "" })
+            }
+        }
+    }
+}
+
+impl Variant {
+    fn parse(text: &str) -> Option<Self> {
+        let (rendition, format) = text.split_once('-')?;
+        let rendition = match rendition.split_at_checked(1)? {
+            ("v", place) => Rendition::Video(place.parse().ok()?),
+            ("a", place) => Rendition::Audio(place.parse().ok()?),
+            _ => return None,
+        };
+        let tier = |digit: u8| Tier::ALL.get(usize::from(digit.wrapping_sub(b'0'))).copied();
+        let format = match *format.as_bytes() {
+            [b't', b's', digit] => Format::Classic(tier(digit)?),
+            [b'l', b'l', digit, b'x', multiple, ref rest @ ..] if rest.is_empty() || rest == b"aac" => {
+                let parts = PartLength::ALL.into_iter().find(|length| length.0 + b'0' == multiple)?;
+                Format::LowLatency { tier: tier(digit)?, parts, converts_audio: !rest.is_empty() }
+            }
+            _ => return None,
+        };
+        Some(Self { rendition, format })
+    }
+}
+
+/// A segment or a part of a variant.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct MediaName {
+    /// Tells one source of the stream from the next.
+    pub source: u32,
+    pub sequence: u64,
+    pub part: Option<u32>,
+    /// The checksum of one that its source's end cut short, since nodes may have got more or less of it.
+    pub cut_short: Option<u32>,
+}
+
+impl MediaName {
+    fn parse(text: &str) -> Option<Self> {
+        let (text, checksum) = text.split_once(LAST).map_or((text, None), |(text, checksum)| (text, Some(checksum)));
+        let (text, part) = text.split_once('.').map_or((text, None), |(text, part)| (text, Some(part)));
+        let (source, sequence) = text.split_once('-')?;
+        Some(Self {
+            source: u32::from_str_radix(source, 16).ok()?,
+            sequence: sequence.parse().ok()?,
+            part: part.map(str::parse).transpose().ok()?,
+            cut_short: checksum.map(|checksum| u32::from_str_radix(checksum, 16)).transpose().ok()?,
+        })
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum FileName {
+    Master,
+    LowLatencyMaster,
+    Index,
+    IndexSegment(SegmentName),
+    Playlist(Variant),
+    Media(Variant, MediaName),
+    /// With its checksum.
+    Init(Variant, u32),
+}
+
+impl FileName {
+    pub fn parse(name: &str) -> Option<Self> {
+        Some(match name.rsplit_once('.')? {
+            ("master", "m3u8") => Self::Master,
+            ("llhls", "m3u8") => Self::LowLatencyMaster,
+            ("index", "m3u8") => Self::Index,
+            (stem, "m3u8") => Self::Playlist(Variant::parse(stem)?),
+            (stem, "mp4") => {
+                let (variant, checksum) = stem.split_once("_init-")?;
+                Self::Init(Variant::parse(variant)?, u32::from_str_radix(checksum, 16).ok()?)
+            }
+            (stem, "ts" | "m4s") => match stem.split_once('_') {
+                Some((variant, media)) => Self::Media(Variant::parse(variant)?, MediaName::parse(media)?),
+                None => Self::IndexSegment(name.parse().ok()?),
+            },
+            _ => return None,
+        })
+    }
+}
+
+impl fmt::Display for FileName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Master => f.write_str("master.m3u8"),
+            Self::LowLatencyMaster => f.write_str("llhls.m3u8"),
+            Self::Index => f.write_str("index.m3u8"),
+            Self::IndexSegment(name) => name.fmt(f),
+            Self::Playlist(variant) => write!(f, "{variant}.m3u8"),
+            Self::Init(variant, checksum) => write!(f, "{variant}_init-{checksum:08x}.mp4"),
+            Self::Media(variant, MediaName { source, sequence, part, cut_short }) => {
+                write!(f, "{variant}_{source:08x}-{sequence}")?;
+                part.iter().try_for_each(|part| write!(f, ".{part}"))?;
+                cut_short.iter().try_for_each(|checksum| write!(f, "{LAST}{checksum:08x}"))?;
+                f.write_str(if matches!(variant.format, Format::Classic(_)) { ".ts" } else { ".m4s" })
+            }
+        }
+    }
+}

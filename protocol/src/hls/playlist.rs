@@ -1,0 +1,211 @@
+//! Writes media playlists.
+
+use std::{
+    fmt::{self, Write},
+    time::{Duration, UNIX_EPOCH},
+};
+
+use weir_media::Micros;
+
+/// Target durations: how far from the end parts are listed, and from how far back a delta leaves segments out.
+const PARTS_LISTED: f64 = 3.0;
+const SKIP_BOUNDARY: f64 = 6.0;
+/// Where a player begins by itself.
+const USUAL_HOLD_BACK: f64 = 3.0;
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct PartEntry {
+    pub uri: String,
+    pub seconds: f64,
+    pub is_independent: bool,
+}
+
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Entry {
+    /// Empty while only its parts are known.
+    pub uri: String,
+    pub sequence: u64,
+    /// The discontinuity sequence number.
+    pub discontinuity_sequence: u64,
+    pub seconds: f64,
+    /// Since 1970.
+    pub date: Option<Micros>,
+    /// The URI of its init segment.
+    pub map: Option<String>,
+    pub parts: Vec<PartEntry>,
+    /// It does not start with a keyframe.
+    pub is_dependent: bool,
+    /// The track sent nothing for it, and it only keeps the numbers in step.
+    pub is_gap: bool,
+}
+
+impl Entry {
+    pub fn is_open(&self) -> bool {
+        self.uri.is_empty()
+    }
+}
+
+/// The newest part of another rendition.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Report {
+    pub uri: String,
+    pub sequence: u64,
+    pub part: usize,
+}
+
+#[derive(Debug, Default)]
+pub struct LowLatency<'a> {
+    pub part_seconds: f64,
+    pub hold_back_seconds: f64,
+    /// The URI of the next part.
+    pub hint: Option<&'a str>,
+    pub reports: &'a [Report],
+    pub is_delta: bool,
+}
+
+#[derive(Debug, Default)]
+pub struct Playlist<'a> {
+    pub target_seconds: u64,
+    pub is_recording: bool,
+    pub is_over: bool,
+    /// Written as comments.
+    pub notes: &'a [String],
+    pub low_latency: Option<LowLatency<'a>>,
+}
+
+impl Playlist<'_> {
+    /// The newest entries that follow each other, up to about `seconds` of them.
+    pub fn tail<'e>(&self, entries: &'e [Entry], seconds: f64) -> &'e [Entry] {
+        let wanted = seconds.max(3.0 * self.target_seconds as f64);
+        let mut listed = 0.0;
+        let is_edge = |pair: &[Entry]| {
+            listed += if pair[1].is_open() { 0.0 } else { pair[1].seconds };
+            listed >= wanted
+                || pair[1].sequence != pair[0].sequence + 1
+                || pair[1].discontinuity_sequence.wrapping_sub(pair[0].discontinuity_sequence) > 1
+        };
+        &entries[entries.windows(2).rposition(is_edge).map_or(0, |before| before + 1)..]
+    }
+
+    pub fn write(&self, entries: &[Entry]) -> String {
+        let mut text = String::new();
+        // Only a date beyond the year 9999 fails.
+        let _ = self.write_head(&mut text, entries).and_then(|()| self.write_entries(&mut text, entries));
+        text
+    }
+
+    fn write_head(&self, text: &mut String, entries: &[Entry]) -> fmt::Result {
+        let first = entries.first();
+        let target = self.target_seconds;
+        writeln!(text, "#EXTM3U\n#EXT-X-VERSION:{}", if self.low_latency.is_some() { 9 } else { 3 })?;
+        writeln!(text, "#EXT-X-TARGETDURATION:{target}")?;
+        if let Some(LowLatency { part_seconds, hold_back_seconds, .. }) = self.low_latency {
+            let skip = SKIP_BOUNDARY * target as f64;
+            let control = format_args!("PART-HOLD-BACK={hold_back_seconds:.3},CAN-SKIP-UNTIL={skip:.1}");
+            writeln!(text, "#EXT-X-SERVER-CONTROL:CAN-BLOCK-RELOAD=YES,{control}")?;
+            writeln!(text, "#EXT-X-PART-INF:PART-TARGET={part_seconds:.3}")?;
+        }
+        writeln!(text, "#EXT-X-MEDIA-SEQUENCE:{}", first.map_or(0, |first| first.sequence))?;
+        writeln!(text, "#EXT-X-DISCONTINUITY-SEQUENCE:{}", first.map_or(0, |first| first.discontinuity_sequence))?;
+        if self.is_recording {
+            writeln!(text, "#EXT-X-PLAYLIST-TYPE:VOD")?;
+        }
+        if let Some(offset) = self.start_offset(entries) {
+            writeln!(text, "#EXT-X-START:TIME-OFFSET={offset:.3}")?;
+        }
+        self.notes.iter().try_for_each(|note| writeln!(text, "# {note}"))
+    }
+
+    /// Where not every segment has a keyframe, players are told of one that does.
+    fn start_offset(&self, entries: &[Entry]) -> Option<f64> {
+        const INSIDE: f64 = 0.05;
+        if self.low_latency.is_some() || !entries.iter().any(|entry| entry.is_dependent) {
+            return None;
+        }
+        let total: f64 = entries.iter().map(|entry| self.seconds(entry)).sum();
+        let latest = if self.is_over { 0.0 } else { total - USUAL_HOLD_BACK * self.target_seconds as f64 };
+        let starts =
+            entries.iter().scan(0.0, |at, entry| Some((std::mem::replace(at, *at + self.seconds(entry)), entry)));
+        let mut starts = starts.filter(|(_, entry)| !entry.is_dependent).map(|(start, _)| start);
+        let first = starts.next()?;
+        Some(starts.take_while(|start| *start <= latest).last().unwrap_or(first) + INSIDE)
+    }
+
+    fn seconds(&self, entry: &Entry) -> f64 {
+        entry.seconds.min(self.target_seconds as f64 + 0.49)
+    }
+
+    fn write_entries(&self, text: &mut String, entries: &[Entry]) -> fmt::Result {
+        let target = self.target_seconds as f64;
+        let mut to_end: f64 = entries.iter().map(|entry| entry.seconds).sum();
+        let mut discontinuity_sequence = entries.first().map_or(0, |first| first.discontinuity_sequence);
+        let mut map = &None;
+        let mut skipped = 0;
+        for entry in entries {
+            to_end -= entry.seconds;
+            let has_broken = std::mem::replace(&mut discontinuity_sequence, entry.discontinuity_sequence)
+                != entry.discontinuity_sequence;
+            if self.low_latency.as_ref().is_some_and(|low| low.is_delta) && to_end > SKIP_BOUNDARY * target {
+                skipped += 1;
+                continue;
+            }
+            if skipped > 0 {
+                writeln!(text, "#EXT-X-SKIP:SKIPPED-SEGMENTS={}", std::mem::take(&mut skipped))?;
+            }
+            if has_broken {
+                text.push_str("#EXT-X-DISCONTINUITY\n");
+            }
+            if let Some(uri) = entry.map.as_ref().filter(|_| entry.map != *map) {
+                writeln!(text, "#EXT-X-MAP:URI=\"{uri}\"")?;
+                map = &entry.map;
+            }
+            self.write_entry(text, entry, to_end < PARTS_LISTED * target)?;
+        }
+        if let Some(LowLatency { hint, reports, .. }) = self.low_latency.as_ref().filter(|_| !self.is_over) {
+            hint.iter().try_for_each(|uri| writeln!(text, "#EXT-X-PRELOAD-HINT:TYPE=PART,URI=\"{uri}\""))?;
+            for Report { uri, sequence, part } in *reports {
+                writeln!(text, "#EXT-X-RENDITION-REPORT:URI=\"{uri}\",LAST-MSN={sequence},LAST-PART={part}")?;
+            }
+        }
+        text.write_str(if self.is_over { "#EXT-X-ENDLIST\n" } else { "" })
+    }
+
+    fn write_entry(&self, text: &mut String, entry: &Entry, lists_parts: bool) -> fmt::Result {
+        if let Some(date) = entry.date {
+            let date = UNIX_EPOCH + Duration::from_micros(date.unsigned_abs());
+            writeln!(text, "#EXT-X-PROGRAM-DATE-TIME:{}", humantime::format_rfc3339_millis(date))?;
+        }
+        if let Some(low) = self.low_latency.as_ref().filter(|_| lists_parts) {
+            for PartEntry { uri, seconds, is_independent } in &entry.parts {
+                let independent = if *is_independent { ",INDEPENDENT=YES" } else { "" };
+                writeln!(text, "#EXT-X-PART:DURATION={:.5},URI=\"{uri}\"{independent}", seconds.min(low.part_seconds))?;
+            }
+        }
+        if entry.is_open() {
+            return Ok(());
+        }
+        let digits = if self.low_latency.is_some() { 5 } else { 3 };
+        let gap = if entry.is_gap { "#EXT-X-GAP\n" } else { "" };
+        writeln!(text, "{gap}#EXTINF:{:.digits$},\n{}", self.seconds(entry), entry.uri)
+    }
+}
+
+/// Passes a token on to every URL of a playlist that has no query of its own. `query` must be URL-encoded.
+pub fn with_query(playlist: &str, query: &str) -> String {
+    const ATTRIBUTE: &str = "URI=\"";
+    let mut text = String::with_capacity(2 * playlist.len());
+    for line in playlist.lines() {
+        let uri = match line.starts_with('#') {
+            false => Some(0..line.len()),
+            true => line.find(ATTRIBUTE).filter(|_| line.starts_with("#EXT")).and_then(|at| {
+                let start = at + ATTRIBUTE.len();
+                Some(start..start + line[start..].find('"')?)
+            }),
+        };
+        match uri.filter(|uri| !uri.is_empty() && !line[uri.clone()].contains('?')) {
+            Some(uri) => text.extend([&line[..uri.end], "?", query, &line[uri.end..], "\n"]),
+            None => text.extend([line, "\n"]),
+        }
+    }
+    text
+}
