@@ -123,5 +123,30 @@ pub fn file(input: &[u8]) -> bool {
 }
 
 pub fn file_seeds() -> Vec<Vec<u8>> {
-    [mp4_seeds(), matroska_seeds(), ts_seeds()].concat()
+    [mp4_seeds(), matroska_seeds(), ts_seeds(), vec![edited_mp4()]].concat()
+}
+
+/// A file that is not in fragments, whose edit list hides the first frame.
+fn edited_mp4() -> Vec<u8> {
+    let boxed = |name: &[u8], content: &[u8]| [&(content.len() as u32 + 8).to_be_bytes(), name, content].concat();
+    let words =
+        |name: &[u8], words: &[u32]| boxed(name, &words.iter().flat_map(|word| word.to_be_bytes()).collect::<Vec<_>>());
+    let video: Vec<_> = make().into_iter().filter(|sample| sample.frame.track == 0).collect();
+    let init = media::mp4::init(&video[0].tracks.all()[..1]);
+    let own = |name: &[u8]| {
+        let from = memchr::memmem::find(&init, name).map_or(0, |at| at - 4);
+        &init[from..from + usize::from(u16::from_be_bytes([init[from + 2], init[from + 3]]))]
+    };
+    let table = [
+        own(b"stsd").into(),
+        words(b"stts", &[0, 1, 4, 3600]),
+        words(b"stsc", &[0, 1, 1, 4, 1]),
+        words(b"stsz", &[0, 8, 4]),
+        words(b"stco", &[0, 1, 8]),
+    ];
+    let media = [own(b"mdhd"), own(b"hdlr"), &boxed(b"minf", &boxed(b"stbl", &table.concat()))].concat();
+    let edits = boxed(b"edts", &words(b"elst", &[0, 1, 120, 3600, 1 << 16]));
+    let track = boxed(b"trak", &[own(b"tkhd"), &edits, &boxed(b"mdia", &media)].concat());
+    let frames: Vec<u8> = video.iter().flat_map(|sample| sample.frame.data.clone()).collect();
+    [boxed(b"mdat", &frames), boxed(b"moov", &[own(b"mvhd"), &track].concat())].concat()
 }

@@ -1,6 +1,7 @@
 //! Each target takes any bytes through a parser and on through what a node does with the result. A panic is a finding.
 
 mod containers;
+mod elementary;
 mod samples;
 mod texts;
 mod webrtc;
@@ -32,6 +33,7 @@ pub const TARGETS: &[Target] = targets![
     containers::flv from flv_seeds,
     containers::codecs from codec_seeds,
     containers::file from file_seeds,
+    elementary::elementary from elementary_seeds,
     wires::http from http_seeds,
     wires::websocket from websocket_seeds,
     wires::rtmp_server from rtmp_server_seeds,

@@ -24,6 +24,7 @@ pub fn wrapped(sample: &Sample, header: impl AsRef<[u8]>) -> Vec<u8> {
 
 /// Returns whether there was a frame.
 pub fn serve(assembler: &mut TrackAssembler) -> bool {
+    assembler.start();
     let mut stamper = Stamper::new(4 * SECOND, 0, None);
     serve_stamped(std::iter::from_fn(|| assembler.pop()).filter_map(|sample| stamper.sample(sample)))
 }
@@ -52,6 +53,7 @@ pub fn serve_stamped(samples: impl Iterator<Item = (Sample, Stamp)>) -> bool {
             flv::frame_header(&sample),
             raw::frame_header(&sample),
         ));
+        drop((codec::sei::has_captions(&sample), id3::tag(&sample), mp4::lead_in(&sample)));
         packetizer
             .packetize(&sample)
             .iter()

@@ -53,7 +53,7 @@ pub fn messages(input: &[u8]) -> bool {
         }
         let asked = signaling::parse(text);
         assert!(!asked.request.contains('\n'));
-        is_understood |= asked.message.is_ok();
+        is_understood |= asked.message.is_ok_and(|message| message != signaling::ClientMessage::Unknown);
     }
     is_understood
 }

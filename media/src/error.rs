@@ -14,6 +14,9 @@ pub enum MediaError {
     UnknownTrack(u8),
     #[error("the media has more than 16 tracks")]
     TooManyTracks,
+    /// Each track is left out, for these reasons.
+    #[error("{0}")]
+    Unplayable(String),
     #[error("the file cannot be read: {0}")]
     Io(io::ErrorKind),
 }

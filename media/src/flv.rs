@@ -13,12 +13,19 @@ pub const DATA_TRACK: u8 = 2;
 const LEGACY_H264: u8 = 7;
 /// Not in any standard, and widely used before Enhanced RTMP.
 const LEGACY_H265: u8 = 12;
+const LEGACY_MP3: u8 = 2;
+const LEGACY_ALAW: u8 = 7;
+const LEGACY_ULAW: u8 = 8;
 const LEGACY_AAC: u8 = 10;
+const LEGACY_MP3_8_KHZ: u8 = 14;
 const ENHANCED_AUDIO: u8 = 9;
+const G711_RATE: u32 = 8000;
 const INIT: u8 = 0;
 const FRAME: u8 = 1;
 const FRAME_WITHOUT_OFFSET: u8 = 3;
-const NAMES: [(Codec, &[u8; 4]); 7] = [
+/// Seven tracks of each kind, and one of data, are what a stream has room for.
+const LAST_TRACK_NUMBER: u8 = 6;
+const NAMES: [(Codec, &[u8; 4]); 10] = [
     (Codec::H264, b"avc1"),
     (Codec::H265, b"hvc1"),
     (Codec::Vp8, b"vp08"),
@@ -26,11 +33,31 @@ const NAMES: [(Codec, &[u8; 4]); 7] = [
     (Codec::Av1, b"av01"),
     (Codec::Aac, b"mp4a"),
     (Codec::Opus, b"Opus"),
+    (Codec::Mp3, b".mp3"),
+    (Codec::Ac3, b"ac-3"),
+    (Codec::Eac3, b"ec-3"),
 ];
 
 /// Why a track cannot be carried, if it cannot.
 pub fn why_unsupported(track: &Track) -> Option<&'static str> {
-    (track.codec == Codec::Vp8).then_some("RTMP players do not take VP8")
+    match track.codec {
+        Codec::Vp8 => Some("RTMP players do not take VP8"),
+        Codec::Mp2 => Some("RTMP has no MP2, and this node has no ffmpeg to convert it"),
+        Codec::Alaw | Codec::Ulaw if track.sample_rate != G711_RATE || track.channels > 2 => {
+            Some("RTMP has G.711 only at 8 kHz, and this node has no ffmpeg to convert it")
+        }
+        _ => None,
+    }
+}
+
+/// One track's part of a tag.
+struct Packet {
+    track: u8,
+    codec: Codec,
+    kind: u8,
+    has_offset: bool,
+    is_key: bool,
+    body: Bytes,
 }
 
 /// Tracks are found from the media, since the metadata may come late or never.
@@ -40,47 +67,112 @@ pub fn read(kind: Kind, time: Micros, tag: &Bytes, assembler: &mut TrackAssemble
     let is_video = kind == Kind::Video;
     let high = first >> 4;
     let low = first & 0xf;
-    let is_enhanced = if is_video { high & 8 != 0 } else { high == ENHANCED_AUDIO };
-    let (codec, packet) = match (is_video, is_enhanced, high, low) {
-        (true, _, _, _) if high & 7 == COMMAND_FRAME => return Ok(()),
-        (_, true, _, INIT | FRAME | FRAME_WITHOUT_OFFSET) => {
-            let name = take(&mut rest, 4)?;
-            let known = NAMES.iter().find(|(codec, known)| name == *known && codec.kind() == kind);
-            (known.map(|(codec, _)| *codec).ok_or_else(|| String::from_utf8_lossy(name).into_owned()), low)
-        }
-        (_, true, _, _) => return Ok(()),
-        (true, _, _, LEGACY_H264) => (Ok(Codec::H264), rest.try_get_u8()?),
-        (true, _, _, LEGACY_H265) => (Ok(Codec::H265), rest.try_get_u8()?),
-        (false, _, LEGACY_AAC, _) => (Ok(Codec::Aac), rest.try_get_u8()?),
-        (false, _, 2, _) => (Err("MP3".into()), FRAME),
-        _ => (Err(format!("FLV {} codec {}", kind.name(), if is_video { low } else { high })), FRAME),
-    };
-    let Ok(codec) = codec.inspect_err(|name| assembler.reject(name)) else { return Ok(()) };
-    let has_offset = codec.has_units() && (!is_enhanced || packet == FRAME);
-    let offset = if has_offset { rest.try_get_int(3)? * MILLISECOND } else { 0 };
     let track = if is_video { VIDEO_TRACK } else { AUDIO_TRACK };
-    if packet == INIT || assembler.codec_of(track) != Some(codec) {
-        assembler.declare(track, codec, if packet == INIT { rest } else { &[] })?;
+    let (codec, packet) = match (is_video, high, low) {
+        (true, _, _) if high & 7 == COMMAND_FRAME => return Ok(()),
+        (true, 8.., _) | (false, ENHANCED_AUDIO, _) => return read_enhanced(kind, time, tag, assembler),
+        (true, _, LEGACY_H264) => (Codec::H264, rest.try_get_u8()?),
+        (true, _, LEGACY_H265) => (Codec::H265, rest.try_get_u8()?),
+        (false, LEGACY_AAC, _) => (Codec::Aac, rest.try_get_u8()?),
+        (false, LEGACY_MP3 | LEGACY_MP3_8_KHZ, _) => (Codec::Mp3, FRAME),
+        (false, LEGACY_ALAW | LEGACY_ULAW, _) => {
+            let codec = if high == LEGACY_ALAW { Codec::Alaw } else { Codec::Ulaw };
+            assembler.declare_pcm(track, codec, G711_RATE, 1 + (low & 1))?;
+            (codec, FRAME)
+        }
+        _ => {
+            assembler.reject(&format!("FLV {} codec {}", kind.name(), if is_video { low } else { high }));
+            return Ok(());
+        }
+    };
+    Packet { track, codec, kind: packet, has_offset: is_video, is_key: high == 1, body: tag.slice_ref(rest) }
+        .read(time, assembler)
+}
+
+fn read_enhanced(kind: Kind, time: Micros, tag: &Bytes, assembler: &mut TrackAssembler) -> Result<(), MediaError> {
+    const MODIFIER: u8 = 7;
+    const ONE_TRACK: u8 = 0;
+    const MANY_CODECS: u8 = 2;
+    let is_video = kind == Kind::Video;
+    let mut rest = &tag[..];
+    let first = rest.try_get_u8()?;
+    let mut packet = first & 0xf;
+    while packet == MODIFIER {
+        let short = rest.try_get_u8()?;
+        let size = if short == u8::MAX { rest.try_get_u16()? } else { short.into() };
+        take(&mut rest, usize::from(size) + 1)?;
+        packet = rest.try_get_u8()? & 0xf;
     }
-    match packet {
-        FRAME | FRAME_WITHOUT_OFFSET => assembler.add(CodedFrame {
-            track,
-            dts: time,
-            cts_offset: offset,
-            is_key: high & 7 == 1,
-            data: tag.slice_ref(rest),
-        }),
-        _ => Ok(()),
+    let mut layout = None;
+    if packet == if is_video { 6 } else { 5 } {
+        let types = rest.try_get_u8()?;
+        layout = Some(types >> 4);
+        packet = types & 0xf;
+    }
+    if !matches!(packet, INIT | FRAME | FRAME_WITHOUT_OFFSET) {
+        return Ok(());
+    }
+    let mut name = take(&mut rest, 4)?;
+    loop {
+        let number = if layout.is_some() { rest.try_get_u8()? } else { 0 };
+        let size =
+            if layout.is_some_and(|layout| layout != ONE_TRACK) { rest.try_get_uint(3)? as usize } else { rest.len() };
+        let body = tag.slice_ref(take(&mut rest, size)?);
+        match NAMES.iter().find(|(codec, known)| name == *known && codec.kind() == kind) {
+            None => assembler.reject(&String::from_utf8_lossy(name)),
+            Some(_) if number > LAST_TRACK_NUMBER => {
+                assembler
+                    .note(format!("{} tracks after the seventh are left out: there is no room for them", kind.name()));
+            }
+            Some(&(codec, _)) => {
+                // The first two come before the data track, and the others after it.
+                let track = 2 * number + u8::from(!is_video) + u8::from(number > 0);
+                let has_offset = codec.has_units() && packet == FRAME;
+                Packet { track, codec, kind: packet, has_offset, is_key: first >> 4 & 7 == 1, body }
+                    .read(time, assembler)?;
+            }
+        }
+        if rest.is_empty() {
+            return Ok(());
+        }
+        if layout == Some(MANY_CODECS) {
+            name = take(&mut rest, 4)?;
+        }
     }
 }
 
-fn header(codec: Codec, packet: u8, is_key: bool, offset_millis: i64) -> Vec<u8> {
+impl Packet {
+    fn read(self, dts: Micros, assembler: &mut TrackAssembler) -> Result<(), MediaError> {
+        let Self { track, codec, kind, has_offset, is_key, mut body } = self;
+        if !matches!(kind, INIT | FRAME | FRAME_WITHOUT_OFFSET) {
+            return Ok(());
+        }
+        let cts_offset = if has_offset { body.try_get_int(3)? * MILLISECOND } else { 0 };
+        if kind == INIT {
+            return assembler.declare(track, codec, &body);
+        }
+        if assembler.codec_of(track) != Some(codec) {
+            assembler.declare(track, codec, &[])?;
+        }
+        assembler.add_message(CodedFrame { track, dts, cts_offset, is_key, data: body })
+    }
+}
+
+fn header(track: &Track, packet: u8, is_key: bool, offset_millis: i64) -> Vec<u8> {
+    let codec = track.codec;
+    let sixteen_bits = 2 | u8::from(track.channels > 1);
     let picture = if is_key { 0x10 } else { 0x20 };
     let name = NAMES.iter().find(|(known, _)| *known == codec).map_or(&[][..], |(_, name)| *name);
     let mut header = match codec {
         Codec::H264 => vec![picture | LEGACY_H264, packet],
         Codec::Aac => vec![LEGACY_AAC << 4 | 0xf, packet],
-        Codec::Opus => [&[ENHANCED_AUDIO << 4 | packet], name].concat(),
+        Codec::Mp3 => {
+            let rate = [11_025, 22_050, 44_100].iter().filter(|rate| track.sample_rate >= **rate).count() as u8;
+            vec![LEGACY_MP3 << 4 | rate << 2 | sixteen_bits]
+        }
+        Codec::Alaw => vec![LEGACY_ALAW << 4 | sixteen_bits],
+        Codec::Ulaw => vec![LEGACY_ULAW << 4 | sixteen_bits],
+        Codec::Opus | Codec::Ac3 | Codec::Eac3 => [&[ENHANCED_AUDIO << 4 | packet], name].concat(),
         _ => [&[0x80 | picture | packet], name].concat(),
     };
     if codec == Codec::H264 || codec == Codec::H265 && packet == FRAME {
@@ -89,17 +181,20 @@ fn header(codec: Codec, packet: u8, is_key: bool, offset_millis: i64) -> Vec<u8>
     header
 }
 
-/// The tag that sets up a track's decoder.
+/// The tag that sets up a track's decoder. Empty if its frames need none.
 pub fn init(track: &Track) -> Vec<u8> {
-    let config = if track.codec == Codec::Vp9 { &vpx::config(track)[..] } else { &track.init };
-    [&header(track.codec, INIT, true, 0), config].concat()
+    let config = if track.codec == Codec::Vp9 { &vpx::config(track)[..] } else { track.codec_private() };
+    if config.is_empty() {
+        return Vec::new();
+    }
+    [&header(track, INIT, true, 0), config].concat()
 }
 
 /// A tag, up to the frame's data.
 pub fn frame_header(sample: &Sample) -> Vec<u8> {
     let frame = &sample.frame;
     let [time, shown] = [frame.dts, frame.dts + frame.cts_offset].map(|time| rescale(time, MILLISECOND, 1));
-    header(sample.track().codec, FRAME, frame.is_key, shown - time)
+    header(sample.track(), FRAME, frame.is_key, shown - time)
 }
 
 /// The start of a file.

@@ -8,10 +8,12 @@ pub mod codec;
 mod error;
 pub mod file;
 pub mod flv;
+mod gaps;
 pub mod id3;
 mod language;
 pub mod matroska;
 pub mod mp4;
+mod parser;
 pub mod picture;
 pub mod raw;
 pub mod rtp;
@@ -26,6 +28,7 @@ pub mod ts;
 pub use assembler::{CodedFrame, Demuxer, TrackAssembler};
 pub use bitrates::Bitrates;
 pub use error::MediaError;
+pub use gaps::GapFiller;
 pub use language::Language;
 pub use sample::{Frame, Sample, SampleReader};
 pub use stamp::{Cut, ROUNDING, Stamp, Tier};
@@ -62,5 +65,7 @@ fn take<'a>(bytes: &mut &'a [u8], count: usize) -> Result<&'a [u8], MediaError> 
 
 #[cfg(test)]
 mod metadata_tests;
+#[cfg(test)]
+mod oddity_tests;
 #[cfg(test)]
 mod tests;

@@ -26,7 +26,7 @@ pub fn frame_header(sample: &Sample) -> Vec<u8> {
 
 /// The message with a track's init data, if it has any.
 pub fn init(track: &Track, is_annex_b: bool) -> Option<Vec<u8>> {
-    let data = if is_annex_b { nal::annex_b_init(track) } else { track.init.to_vec() };
+    let data = if is_annex_b { nal::annex_b_init(track) } else { track.codec_private().to_vec() };
     (!data.is_empty()).then(|| [&[track.id, INIT][..], &[0; 10], &data].concat())
 }
 
@@ -53,6 +53,10 @@ impl Demuxer for RawDemuxer {
         }
         if known.is_none() {
             assembler.declare(track, codec, &[])?;
+        }
+        // The transport cannot state another rate than the usual one.
+        if matches!(codec, Codec::Alaw | Codec::Ulaw) {
+            assembler.declare_pcm(track, codec, 8000, 1)?;
         }
         let [time, offset] = [time, offset.into()].map(|millis| rescale(millis, 1, MILLISECOND));
         assembler.add(CodedFrame {

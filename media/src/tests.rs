@@ -21,6 +21,10 @@ fn samples(seconds: usize) -> Vec<Sample> {
     frames.map(|frame| Sample { tracks: tracks.clone(), frame }).collect()
 }
 
+fn without_duration(sample: Sample) -> Sample {
+    Sample { frame: Frame { duration: 0, ..sample.frame }, ..sample }
+}
+
 type Container = (Vec<Vec<u8>>, fn() -> Box<dyn Demuxer>);
 
 fn containers(samples: &[Sample]) -> [Container; 4] {
@@ -96,7 +100,13 @@ fn every_container_gives_back_its_frames_however_it_is_cut() {
         let read: Vec<_> = std::iter::from_fn(|| assembler.pop()).collect();
         for track in [0, 1] {
             let of = |samples: &[Sample]| {
-                samples.iter().filter(|sample| sample.frame.track == track).take(50).cloned().collect::<Vec<_>>()
+                samples
+                    .iter()
+                    .filter(|sample| sample.frame.track == track)
+                    .take(50)
+                    .cloned()
+                    .map(without_duration)
+                    .collect::<Vec<_>>()
             };
             assert_eq!(of(&read), of(&samples));
         }
@@ -191,7 +201,7 @@ fn rtp_that_is_reordered_is_repaired_and_a_loss_costs_a_gop() {
     batches.iter().for_each(|(batches, time)| {
         batches.iter().for_each(|batch| depacketizer.push(batch, *time, &mut assembler).unwrap())
     });
-    let read: Vec<_> = std::iter::from_fn(|| assembler.pop()).map(|sample| sample.frame).collect();
+    let read: Vec<_> = std::iter::from_fn(|| assembler.pop()).map(|sample| without_duration(sample).frame).collect();
     assert_eq!(read, video[..30].iter().chain(&video[50..]).map(|sample| sample.frame.clone()).collect::<Vec<_>>());
 }
 

@@ -17,6 +17,8 @@ struct TrackClock {
     /// Added to the source's times. After a jump, each track keeps the old one until it has jumped too.
     shift: Micros,
     last: Micros,
+    /// The last time as the source gave it.
+    last_raw: Option<Micros>,
     step: Micros,
     /// The longest recent step.
     peak: Micros,
@@ -30,11 +32,18 @@ pub struct Timeline {
     shift: Option<Micros>,
     /// Where the newest frame ends. Unset if the source's own clock is to be kept.
     end: Option<Micros>,
+    /// Whether a frame lasts as long as it says, however long that is.
+    trusts_durations: bool,
 }
 
 impl Timeline {
     pub fn continuing(end: Option<Micros>) -> Self {
         Self { end, ..Self::default() }
+    }
+
+    /// For a file whose clock cannot jump, in which a still picture may last for minutes.
+    pub(crate) fn trusting_durations() -> Self {
+        Self { trusts_durations: true, ..Self::default() }
     }
 
     pub fn end(&self) -> Option<Micros> {
@@ -47,16 +56,22 @@ impl Timeline {
         self.end = self.end.max(end);
     }
 
-    /// Sets the frame's time and duration. Audio that repeats what has been is dropped.
+    /// Sets the frame's time, and its duration unless that is known. Audio that repeats what has been is dropped.
     pub fn place(&mut self, mut sample: Sample) -> Option<Sample> {
         let id = sample.frame.track;
         let kind = sample.track().kind();
         let raw = sample.frame.dts;
         let shift = self.shift_for(id, kind, raw);
-        let time = raw + shift;
-        let fresh = TrackClock { shift, last: -1, step: 0, peak: USUAL_FRAME, run: (time, 0) };
+        let mut time = raw + shift;
+        let fresh = TrackClock { shift, last: -1, last_raw: None, step: 0, peak: USUAL_FRAME, run: (time, 0) };
         let clock = self.clocks.entry(id).or_insert(fresh);
         clock.shift = shift;
+        // Encoders that stamp by the wall clock give a burst of audio frames one time.
+        if kind == Kind::Audio && clock.last_raw.replace(raw) == Some(raw) && clock.last - time < LONGEST_STEP_BACK {
+            time = clock.run.0 + sample.track().duration_of(clock.run.1);
+        }
+        let known =
+            Some(sample.frame.duration).filter(|known| *known > 0 && (self.trusts_durations || *known <= LONGEST_STEP));
         let (placed, duration) = match (kind, sample.track().samples_in(&sample.frame.data)) {
             (Kind::Audio, _) if time <= clock.last => return None,
             (_, Some(samples)) => {
@@ -73,12 +88,16 @@ impl Timeline {
                 let placed = if time > clock.last { time } else { clock.last + MILLISECOND };
                 sample.frame.cts_offset =
                     (sample.frame.cts_offset - (placed - time)).max(sample.frame.cts_offset.min(0));
-                (placed, clock.guess_duration(placed))
+                (placed, known.unwrap_or(clock.guess_duration(placed)))
             }
         };
         clock.last = placed;
         if kind != Kind::Meta {
-            let length = if kind == Kind::Video && clock.step > 0 { clock.step.min(duration) } else { duration };
+            let length = if kind == Kind::Video && known.is_none() && clock.step > 0 {
+                clock.step.min(duration)
+            } else {
+                duration
+            };
             self.end = self.end.max(Some(placed + length));
         }
         sample.frame.dts = placed;

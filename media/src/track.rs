@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use crate::{
     Language, MediaError, Micros, SECOND,
-    codec::{aac, av1, h264, h265, opus, vpx},
+    codec::{aac, ac3, av1, h264, h265, mpeg_audio, opus, vpx},
     rescale,
 };
 
@@ -32,7 +32,7 @@ impl Kind {
     }
 }
 
-/// The numbers travel between nodes.
+/// The numbers up to that of `Subtitle` travel between nodes, and the names of the others.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Codec {
     H264 = 0,
@@ -46,10 +46,17 @@ pub enum Codec {
     Subtitle = 8,
     /// Whole ID3v2 tags.
     Id3 = 9,
+    Mp3 = 10,
+    Mp2 = 11,
+    Ac3 = 12,
+    Eac3 = 13,
+    /// The two kinds of G.711.
+    Alaw = 14,
+    Ulaw = 15,
 }
 
 impl Codec {
-    pub const ALL: [Self; 10] = [
+    pub const ALL: [Self; 16] = [
         Self::H264,
         Self::H265,
         Self::Vp8,
@@ -60,13 +67,19 @@ impl Codec {
         Self::Json,
         Self::Subtitle,
         Self::Id3,
+        Self::Mp3,
+        Self::Mp2,
+        Self::Ac3,
+        Self::Eac3,
+        Self::Alaw,
+        Self::Ulaw,
     ];
 
     pub fn kind(self) -> Kind {
         match self {
-            Self::Aac | Self::Opus => Kind::Audio,
+            Self::H264 | Self::H265 | Self::Vp8 | Self::Vp9 | Self::Av1 => Kind::Video,
             Self::Json | Self::Subtitle | Self::Id3 => Kind::Meta,
-            _ => Kind::Video,
+            _ => Kind::Audio,
         }
     }
 
@@ -83,11 +96,20 @@ impl Codec {
             Self::Json => "JSON",
             Self::Subtitle => "subtitle",
             Self::Id3 => "ID3",
+            Self::Mp3 => "MP3",
+            Self::Mp2 => "MP2",
+            Self::Ac3 => "AC3",
+            Self::Eac3 => "EAC3",
+            Self::Alaw => "ALAW",
+            Self::Ulaw => "ULAW",
         }
     }
 
     /// Reads a short name or an RFC 6381 string.
     pub fn from_name(name: &str) -> Option<Self> {
+        if ["mp4a.40.34", "mp4a.69", "mp4a.6b"].iter().any(|mp3| name.trim().eq_ignore_ascii_case(mp3)) {
+            return Some(Self::Mp3);
+        }
         Some(match name.trim().split('.').next()?.to_ascii_lowercase().as_str() {
             "h264" | "avc" | "avc1" | "avc3" => Self::H264,
             "h265" | "hevc" | "hvc1" | "hev1" => Self::H265,
@@ -99,8 +121,23 @@ impl Codec {
             "json" => Self::Json,
             "subtitle" => Self::Subtitle,
             "id3" => Self::Id3,
+            "mp3" => Self::Mp3,
+            "mp2" => Self::Mp2,
+            "ac3" | "ac-3" => Self::Ac3,
+            "eac3" | "ec-3" => Self::Eac3,
+            "alaw" | "pcma" => Self::Alaw,
+            "ulaw" | "pcmu" => Self::Ulaw,
             _ => return None,
         })
+    }
+
+    pub(crate) fn left_out(self, track: u8, why: &str) -> String {
+        format!("{} track {track} ({}) is left out: {why}", self.kind().name(), self.name())
+    }
+
+    /// Whether it is audio that nearly every player decodes.
+    pub fn is_common_audio(self) -> bool {
+        matches!(self, Self::Aac | Self::Opus | Self::Mp3)
     }
 
     /// Whether its frames are NAL units.
@@ -113,7 +150,7 @@ impl Codec {
 pub struct Track {
     pub id: u8,
     pub codec: Codec,
-    /// As Matroska's `CodecPrivate`: avcC, hvcC, av1C, AudioSpecificConfig or OpusHead.
+    /// As Matroska's `CodecPrivate`: avcC, hvcC, av1C, AudioSpecificConfig or OpusHead. For AC-3, MP4's dac3 or dec3.
     pub init: Bytes,
     pub width: u16,
     pub height: u16,
@@ -154,6 +191,11 @@ impl Track {
             Codec::Av1 => av1::describe(&mut track).map_err(|_| MediaError::Broken("the av1C cannot be read"))?,
             Codec::Aac => aac::describe(&mut track).map_err(|_| MediaError::Broken("the AAC config cannot be read"))?,
             Codec::Opus => opus::describe(&mut track).map_err(|_| MediaError::Broken("the OpusHead cannot be read"))?,
+            // Their frames or their container say more.
+            Codec::Alaw | Codec::Ulaw | Codec::Mp3 | Codec::Mp2 | Codec::Ac3 | Codec::Eac3 => {
+                track.sample_rate = 8000;
+                track.channels = 1;
+            }
             Codec::Vp8 | Codec::Vp9 | Codec::Json | Codec::Subtitle | Codec::Id3 => {}
         }
         Ok(track)
@@ -161,6 +203,11 @@ impl Track {
 
     pub fn kind(&self) -> Kind {
         self.codec.kind()
+    }
+
+    /// The init data as Matroska and WebCodecs have it.
+    pub fn codec_private(&self) -> &[u8] {
+        if matches!(self.codec, Codec::Ac3 | Codec::Eac3) { &[] } else { &self.init }
     }
 
     /// As RFC 6381 and the WebCodecs registry write it.
@@ -172,6 +219,9 @@ impl Track {
             Codec::Vp9 => format!("vp09.{:02}.{}.{:02}", self.profile, vpx::level(self), self.bit_depth),
             Codec::Av1 => av1::codec_string(self),
             Codec::Aac => aac::codec_string(&self.init),
+            Codec::Ac3 => "ac-3".into(),
+            Codec::Eac3 => "ec-3".into(),
+            Codec::Mp3 | Codec::Mp2 | Codec::Alaw | Codec::Ulaw => self.codec.name().to_ascii_lowercase(),
             Codec::Opus | Codec::Json | Codec::Subtitle | Codec::Id3 => self.codec.name().into(),
         }
     }
@@ -179,7 +229,10 @@ impl Track {
     /// How many samples an audio frame holds.
     pub fn samples_in(&self, frame: &[u8]) -> Option<u32> {
         match self.codec {
-            Codec::Aac => Some(aac::FRAME_SAMPLES),
+            Codec::Aac => aac::frame_samples(&self.init),
+            Codec::Mp3 | Codec::Mp2 => mpeg_audio::read_header(frame).map(|header| header.samples),
+            Codec::Ac3 | Codec::Eac3 => ac3::read_header(frame).map(|header| header.samples),
+            Codec::Alaw | Codec::Ulaw => (frame.len() as u32).checked_div(self.channels.into()),
             Codec::Opus => opus::samples_in(frame),
             _ => None,
         }
@@ -191,7 +244,7 @@ impl Track {
 
     /// Tells a client why this track does not reach it.
     pub fn left_out(&self, why: &str) -> String {
-        format!("{} track {} ({}) is left out: {why}", self.kind().name(), self.id, self.codec.name())
+        self.codec.left_out(self.id, why)
     }
 }
 
@@ -229,11 +282,13 @@ impl Tracks {
     }
 
     /// For a face with one video and one audio track: the first of each that is
-    /// supported. The notes then tell of the others.
+    /// supported, and common audio before any other. The notes then tell of the others.
     pub fn pair(&self, why_unsupported: impl Fn(&Track) -> Option<&'static str>) -> Self {
         let mut chosen = Vec::<Track>::new();
         let mut notes = self.notes().to_vec();
-        for track in self.all().iter().filter(|track| track.kind() != Kind::Meta) {
+        let mut tracks: Vec<_> = self.all().iter().filter(|track| track.kind() != Kind::Meta).collect();
+        tracks.sort_by_key(|track| track.kind() == Kind::Audio && !track.codec.is_common_audio());
+        for track in tracks {
             let is_second = chosen.iter().any(|first| first.kind() == track.kind());
             match why_unsupported(track).or(is_second.then_some("only one track of a kind fits")) {
                 Some(why) => notes.push(track.left_out(why)),

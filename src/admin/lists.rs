@@ -122,6 +122,8 @@ async fn gather_streams(admin: &Admin, window: &Window, filter: StreamFilter) ->
         if other.id == nearest.id {
             nearest.viewers += other.viewers;
             nearest.nodes.append(&mut other.nodes);
+            other.left_out.retain(|note| !nearest.left_out.contains(note));
+            nearest.left_out.append(&mut other.left_out);
         }
         other.id == nearest.id
     });

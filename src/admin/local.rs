@@ -134,6 +134,7 @@ impl Admin {
             epoch: source_info.epoch.map(String::from),
             bitrate: snapshot.bits_per_second,
             viewers: *viewers,
+            left_out: self.streams.left_out(id),
             nodes: vec![StreamOnNode { id: self.node.cluster.me().id, viewers: *viewers, relays: *relays, path }],
         }
     }

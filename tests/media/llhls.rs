@@ -133,11 +133,13 @@ fn waiting_requests_are_bounded_and_others_are_still_answered() {
 #[test]
 fn any_keyframe_interval_gives_segments_that_each_decode_alone() {
     let node = Node::start(&[]);
+    let mut publishers = Vec::new();
     for (interval, seconds, target) in [(50, 11, 4.0), (250, 21, 10.0), (500, 41, 22.0)] {
         let stream = format!("g{interval}");
         let path = usual("mp4", seconds, &format!("-g {interval}"));
         let mut publisher = node.publish(&format!("{stream}.raw"));
         publisher.send_frames(&Frames::read(&path, false));
+        publishers.push(publisher);
         let pictures = Decoded::of_file(&path).pictures;
         for master in ["master.m3u8", "llhls.m3u8"] {
             let master = node.playlist_at(&signed(&stream, master));

@@ -1,11 +1,15 @@
 //! Real media through real nodes, checked by decoding it.
 
+mod bitstream;
 mod controls;
 mod files;
 mod hls;
 mod llhls;
 mod matrix;
 mod progressive;
+mod repacking;
+mod sound;
+mod timing;
 mod untidy;
 
 use std::{fs, path::PathBuf};

@@ -167,11 +167,11 @@ fn pes_packets_and_even_ts_packets_may_span_fragments() {
 
 #[test]
 fn unknown_pids_are_passed_over_and_an_unknown_codec_is_named() {
-    let path = usual("ts", 3, "-map 0 -map 1 -map 1 -c:a:1 mp2");
+    let path = usual("ts", 3, "-map 0 -map 1 -map 1 -c:a:1 dca -strict -2");
     let stray = [&[0x47, 0x47, 0x77, 0x10][..], &[0x5a; 184]].concat();
     let pieces: Vec<_> = fragments(&path).iter().map(|piece| [&piece[..], &stray].concat()).collect();
     let [mp4] = push_and_watch(&pieces, ["mp4"]);
-    assert!(mp4.infos().contains("a track (MPEG audio) is left out"));
+    assert!(mp4.infos().contains("a track (MPEG-TS stream type 0x82) is left out"));
     assert_eq!(Decoded::of(&mp4.binaries.concat()).pictures, Decoded::of_file(&path).pictures);
 }
 

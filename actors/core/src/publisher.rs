@@ -132,7 +132,7 @@ impl Publisher {
 
     fn write_input(&mut self, session: &Session) -> Result<(), CloseReason> {
         let Input { assembler, held, payloads, .. } = &mut self.input;
-        self.charge.resize(*held)?;
+        self.charge.resize(*held + assembler.held())?;
         for payload in payloads.drain(..).chain(std::iter::from_fn(|| assembler.pop().map(Payload::Frame))) {
             session.count_published(payload.data().len());
             self.writer.write(payload)?;

@@ -57,9 +57,11 @@ pub(crate) fn without_delimiter(frame: Bytes) -> Bytes {
     if frame.starts_with(&[DELIMITER << 3 | HAS_SIZE, 0]) { frame.slice(2..) } else { frame }
 }
 
-pub(crate) fn is_keyframe(frame: &[u8]) -> bool {
+/// A container's flag stands in for the sequence header, which may be in the init data alone.
+pub(crate) fn is_keyframe(frame: &[u8], is_flagged: bool) -> bool {
     let picture = units(frame).find(|unit| matches!(unit.kind(), FRAME | FRAME_HEADER));
-    sequence_header(frame).is_some() && picture.is_some_and(|unit| unit.body.first().is_some_and(|bits| bits >> 5 == 0))
+    (is_flagged || sequence_header(frame).is_some())
+        && picture.is_some_and(|unit| unit.body.first().is_some_and(|bits| bits >> 5 == 0))
 }
 
 pub(crate) fn sequence_header(frame: &[u8]) -> Option<Unit<'_>> {

@@ -1,3 +1,5 @@
+use std::ops::Range;
+
 use crate::MediaError;
 
 /// Reads bits, the highest first.
@@ -22,6 +24,11 @@ impl<'a> Bits<'a> {
         (0..count).try_fold(0, |value: u32, _| Ok(value << 1 | u32::from(self.flag()?)))
     }
 
+    /// How many bits have been read.
+    pub fn position(&self) -> usize {
+        self.at
+    }
+
     /// An Exp-Golomb number.
     pub fn golomb(&mut self) -> Result<u32, MediaError> {
         for zeros in 0..32 {
@@ -30,5 +37,26 @@ impl<'a> Bits<'a> {
             }
         }
         Err(MediaError::Broken("a number is too long"))
+    }
+}
+
+/// Writes bits, the highest first. The last byte is filled up with zeros.
+#[derive(Default)]
+pub(super) struct BitWriter {
+    pub bytes: Vec<u8>,
+    at: usize,
+}
+
+impl BitWriter {
+    pub fn put(&mut self, value: u32, count: u32) {
+        for place in (0..count).rev() {
+            self.bytes.resize(self.at / 8 + 1, 0);
+            self.bytes[self.at / 8] |= (value >> place & 1) as u8 * (0x80 >> (self.at % 8));
+            self.at += 1;
+        }
+    }
+
+    pub fn copy(&mut self, from: &[u8], bits: Range<usize>) {
+        bits.for_each(|at| self.put(from.get(at / 8).map_or(0, |byte| u32::from(byte >> (7 - at % 8))), 1));
     }
 }

@@ -5,6 +5,7 @@ use bytes::Buf;
 use super::{
     bits::Bits,
     nal::{put_sets, read_sets, unescape},
+    slice::SliceSyntax,
 };
 use crate::{MediaError, Track, take};
 
@@ -46,7 +47,9 @@ pub(crate) fn describe(track: &mut Track) -> Result<(), MediaError> {
     Ok(())
 }
 
-struct Sequence {
+pub(super) struct Sequence {
+    pub id: u32,
+    pub syntax: SliceSyntax,
     chroma: u32,
     /// Beyond eight bits.
     depth: u32,
@@ -55,17 +58,18 @@ struct Sequence {
     reorder: Option<u8>,
 }
 
-fn read_sequence(unit: &[u8]) -> Result<Sequence, MediaError> {
+pub(super) fn read_sequence(unit: &[u8]) -> Result<Sequence, MediaError> {
     let unit = unescape(unit);
     let bits = &mut Bits::new(&unit);
     let profile = bits.read(16)? & 0xff;
     let _ = bits.read(16)?;
-    let _ = bits.golomb()?;
+    let id = bits.golomb()?;
+    let mut syntax = SliceSyntax::default();
     let mut chroma = 1;
     let mut depth = 0;
     if HIGH_PROFILES.contains(&profile) {
         chroma = bits.golomb()? & 3;
-        bits.read((chroma == 3).into())?;
+        syntax.has_colour_planes = chroma == 3 && bits.flag()?;
         depth = bits.golomb()? & 7;
         _ = bits.golomb()?;
         _ = bits.flag()?;
@@ -73,10 +77,10 @@ fn read_sequence(unit: &[u8]) -> Result<Sequence, MediaError> {
             skip_scaling_lists(bits, if chroma == 3 { 12 } else { 8 })?;
         }
     }
-    let _ = bits.golomb()?;
+    syntax.frame_number_bits = bits.golomb()?.min(12) + 4;
     let order_type = bits.golomb()?;
     match order_type {
-        0 => _ = bits.golomb()?,
+        0 => syntax.order_bits = Some(bits.golomb()?.min(12) + 4),
         1 => {
             let _ = bits.flag()?;
             let _ = bits.golomb()?;
@@ -101,8 +105,10 @@ fn read_sequence(unit: &[u8]) -> Result<Sequence, MediaError> {
     let height = ((i64::from(rows) + 1) * 16 - (crop[2] + crop[3]) * if chroma == 1 { 2 } else { 1 }) * fields;
     // Cameras often write a broken tail, which decoders forgive.
     let reorder = if profile == BASELINE || order_type == 2 { Some(0) } else { read_reorder(bits).ok().flatten() };
+    syntax.has_fields = !is_progressive;
+    syntax.order_bits = syntax.order_bits.filter(|_| reorder != Some(0));
     let size = |pixels: i64| u16::try_from(pixels).map_err(|_| MediaError::Broken("a picture's size is absurd"));
-    Ok(Sequence { chroma, depth, width: size(width)?, height: size(height)?, reorder })
+    Ok(Sequence { id, syntax, chroma, depth, width: size(width)?, height: size(height)?, reorder })
 }
 
 fn skip_scaling_lists(bits: &mut Bits<'_>, count: usize) -> Result<(), MediaError> {

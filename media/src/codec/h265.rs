@@ -5,6 +5,7 @@ use bytes::{Buf, BufMut};
 use super::{
     bits::Bits,
     nal::{Role, put_sets, read_sets, role, unescape},
+    slice::SliceSyntax,
 };
 use crate::{Codec, MediaError, Track, take};
 
@@ -58,7 +59,9 @@ pub(crate) fn describe(track: &mut Track) -> Result<(), MediaError> {
     Ok(())
 }
 
-struct Sequence {
+pub(super) struct Sequence {
+    pub id: u32,
+    pub syntax: SliceSyntax,
     layers: u32,
     chroma: u32,
     /// Beyond eight bits.
@@ -68,7 +71,8 @@ struct Sequence {
     reorder: u8,
 }
 
-fn read_sequence(unit: &[u8]) -> Result<Sequence, MediaError> {
+/// `unit` is without its escapes.
+pub(super) fn read_sequence(unit: &[u8]) -> Result<Sequence, MediaError> {
     let bits = &mut Bits::new(unit);
     let layers = (bits.read(23)? & 7) + 1;
     bits.read(1 + 96)?;
@@ -76,9 +80,9 @@ fn read_sequence(unit: &[u8]) -> Result<Sequence, MediaError> {
         let present = bits.read(16)? >> (16 - 2 * (layers - 1));
         bits.read((present & 0xaaaa).count_ones() * 88 + (present & 0x5555).count_ones() * 8)?;
     }
-    let _ = bits.golomb()?;
+    let id = bits.golomb()?;
     let chroma = bits.golomb()? & 3;
-    bits.read((chroma == 3).into())?;
+    let has_colour_planes = chroma == 3 && bits.flag()?;
     let mut width = i64::from(bits.golomb()?);
     let mut height = i64::from(bits.golomb()?);
     if bits.flag()? {
@@ -87,13 +91,24 @@ fn read_sequence(unit: &[u8]) -> Result<Sequence, MediaError> {
     }
     let depth = bits.golomb()? & 7;
     let _ = bits.golomb()?;
-    let _ = bits.golomb()?;
+    let order_bits = bits.golomb()?.min(12) + 4;
     let mut reorder = 0;
     for _ in 0..if bits.flag()? { layers } else { 1 } {
         _ = bits.golomb()?;
         reorder = bits.golomb()?;
         _ = bits.golomb()?;
     }
+    let syntax =
+        SliceSyntax { has_colour_planes, order_bits: (reorder > 0).then_some(order_bits), ..Default::default() };
     let size = |pixels: i64| u16::try_from(pixels).map_err(|_| MediaError::Broken("a picture's size is absurd"));
-    Ok(Sequence { layers, chroma, depth, width: size(width)?, height: size(height)?, reorder: reorder.min(16) as u8 })
+    Ok(Sequence {
+        id,
+        syntax,
+        layers,
+        chroma,
+        depth,
+        width: size(width)?,
+        height: size(height)?,
+        reorder: reorder.min(16) as u8,
+    })
 }

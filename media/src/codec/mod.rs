@@ -1,11 +1,20 @@
 //! The headers of each codec, as far as containers need them. Nothing here decodes a picture.
 
 pub mod aac;
+pub(crate) mod ac3;
+pub(crate) mod access_unit;
+pub(crate) mod annex_b;
 pub(crate) mod av1;
 mod bits;
 pub(crate) mod h264;
 pub(crate) mod h265;
+mod interpolation;
+mod latm;
+pub(crate) mod mpeg_audio;
 pub mod nal;
 pub mod opus;
+mod parameter_sets;
 pub mod sei;
+mod slice;
+pub(crate) mod sync_frame;
 pub(crate) mod vpx;

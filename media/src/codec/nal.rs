@@ -2,13 +2,15 @@
 
 use std::{iter, sync::LazyLock};
 
-use bytes::{BufMut, Bytes};
+use bytes::BufMut;
 use memchr::memmem::Finder;
 
 use super::{h264, h265};
 use crate::{Codec, MediaError, Sample, Track};
 
 pub const START_CODE: [u8; 4] = [0, 0, 0, 1];
+/// Finds start codes by their last three bytes, which is all that some have.
+pub(super) static START_CODES: LazyLock<Finder<'static>> = LazyLock::new(|| Finder::new(&START_CODE[1..]));
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Role {
@@ -18,11 +20,17 @@ pub(crate) enum Role {
     Delimiter,
     Keyframe,
     Picture,
+    /// Such as SEI, which belongs to the picture that follows.
+    Prefix,
     Other,
 }
 
 pub(crate) fn role(codec: Codec, unit: &[u8]) -> Role {
     let Some(header) = unit.first() else { return Role::Other };
+    // Further layers of H.265, such as an alpha channel, go with the picture of the first.
+    if codec == Codec::H265 && (header & 1 != 0 || unit.get(1).is_some_and(|second| second >> 3 != 0)) {
+        return Role::Other;
+    }
     match (codec == Codec::H264, if codec == Codec::H264 { header & 0x1f } else { header >> 1 & 0x3f }) {
         (false, 32) => Role::VideoSet,
         (true, 7) | (false, 33) => Role::SequenceSet,
@@ -30,8 +38,22 @@ pub(crate) fn role(codec: Codec, unit: &[u8]) -> Role {
         (true, 9) | (false, 35) => Role::Delimiter,
         (true, 5) | (false, 16..=21) => Role::Keyframe,
         (true, 1..=4) | (false, 0..=15) => Role::Picture,
+        (true, 6 | 13..=18) | (false, 39 | 41..=44 | 48..=55) => Role::Prefix,
         _ => Role::Other,
     }
+}
+
+/// Whether it is filler or the end of a sequence, which may not come before a picture.
+pub(super) fn is_trailer(codec: Codec, unit: &[u8]) -> bool {
+    match (codec, unit.first()) {
+        (Codec::H264, Some(header)) => matches!(header & 0x1f, 10..=12),
+        (_, header) => header.is_some_and(|header| matches!(header >> 1 & 0x3f, 36..=38 | 40)),
+    }
+}
+
+/// A frame that holds nothing but the end of a sequence.
+pub(crate) fn end_of_sequence(codec: Codec) -> &'static [u8] {
+    if codec == Codec::H264 { &[0, 0, 0, 1, 10] } else { &[0, 0, 0, 2, 36 << 1, 1] }
 }
 
 /// The units of a frame, up to any whose length is wrong.
@@ -39,24 +61,27 @@ pub fn units(frame: &[u8]) -> impl Iterator<Item = &[u8]> {
     sized_units(frame, 4)
 }
 
-fn sized_units(mut rest: &[u8], length_size: usize) -> impl Iterator<Item = &[u8]> {
+pub(crate) fn sized_units(mut rest: &[u8], length_size: usize) -> impl Iterator<Item = &[u8]> {
     iter::from_fn(move || {
         let length = rest.split_off(..length_size)?.iter().fold(0, |length, byte| length << 8 | usize::from(*byte));
         rest.split_off(..length)
     })
 }
 
-fn annex_b_units(bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
-    static FINDER: LazyLock<Finder<'static>> = LazyLock::new(|| Finder::new(&START_CODE[1..]));
-    let mut starts = FINDER.find_iter(bytes).peekable();
+pub(crate) fn annex_b_units(bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let mut starts = START_CODES.find_iter(bytes).peekable();
     let all = iter::from_fn(move || {
         let unit = bytes.get(starts.next()? + 3..starts.peek().copied().unwrap_or(bytes.len()))?;
-        Some(&unit[..unit.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1)])
+        Some(without_padding(unit))
     });
     all.filter(|unit| !unit.is_empty())
 }
 
-fn has_start_code(bytes: &[u8]) -> bool {
+pub(super) fn without_padding(unit: &[u8]) -> &[u8] {
+    &unit[..unit.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1)]
+}
+
+pub(crate) fn has_start_code(bytes: &[u8]) -> bool {
     bytes.starts_with(&START_CODE) || bytes.starts_with(&START_CODE[1..])
 }
 
@@ -65,7 +90,7 @@ pub(crate) fn put_unit(frame: &mut Vec<u8>, unit: &[u8]) {
     frame.put_slice(unit);
 }
 
-fn parameter_sets(codec: Codec, init: &[u8]) -> Result<(usize, Vec<&[u8]>), MediaError> {
+pub(super) fn parameter_sets(codec: Codec, init: &[u8]) -> Result<(usize, Vec<&[u8]>), MediaError> {
     if codec == Codec::H264 { h264::read_config(init) } else { h265::read_config(init) }
 }
 
@@ -75,12 +100,12 @@ pub fn annex_b_init(track: &Track) -> Vec<u8> {
     sets.iter().flat_map(|set| [&START_CODE[..], set]).flatten().copied().collect()
 }
 
-/// The frame's units without a delimiter. A keyframe gets the parameter sets that it lacks.
+/// The frame's units without a delimiter. A keyframe that lacks any parameter set gets them all.
 pub fn standalone_units(sample: &Sample) -> impl Iterator<Item = &[u8]> {
     let track = sample.track();
     let data = &sample.frame.data;
-    let lacks_sets = sample.frame.is_key && !units(data).any(|unit| role(track.codec, unit) == Role::SequenceSet);
-    let sets = lacks_sets.then(|| parameter_sets(track.codec, &track.init).unwrap_or_default().1);
+    let sets = sample.frame.is_key.then(|| parameter_sets(track.codec, &track.init).unwrap_or_default().1);
+    let sets = sets.filter(|sets| !sets.iter().all(|set| units(data).any(|unit| unit == *set)));
     sets.into_iter().flatten().chain(units(data).filter(|unit| role(track.codec, unit) != Role::Delimiter))
 }
 
@@ -95,83 +120,6 @@ pub fn put_annex_b(out: &mut Vec<u8>, sample: &Sample) {
 pub(super) fn unescape(unit: &[u8]) -> Vec<u8> {
     let is_escape = |index: usize| index >= 2 && unit[index - 2..=index] == [0, 0, 3];
     (0..unit.len()).filter(|index| !is_escape(*index)).map(|index| unit[index]).collect()
-}
-
-/// Follows a track's parameter sets, which may change inside its frames.
-#[derive(Default)]
-pub(crate) struct ParameterSets {
-    sets: Vec<Vec<u8>>,
-    length_size: Option<usize>,
-}
-
-pub(crate) struct Read {
-    /// With four-byte lengths. Empty if there was no picture.
-    pub data: Bytes,
-    pub is_key: bool,
-    /// Set if the parameter sets changed.
-    pub init: Option<Vec<u8>>,
-}
-
-impl ParameterSets {
-    /// Returns the init data in its usual form, unless the sets are yet to come in the frames.
-    pub fn declare(&mut self, codec: Codec, init: &[u8]) -> Result<Option<Vec<u8>>, MediaError> {
-        let (length_size, sets) = match has_start_code(init) {
-            true => (0, annex_b_units(init).collect()),
-            false => parameter_sets(codec, init).map_err(|_| MediaError::Broken("the init data is no avcC or hvcC"))?,
-        };
-        self.update(codec, &sets);
-        self.length_size = Some(length_size).filter(|size| *size > 0);
-        Ok(if length_size == 4 && !sets.is_empty() { Some(init.into()) } else { self.init(codec) })
-    }
-
-    pub fn read(&mut self, codec: Codec, data: Bytes) -> Read {
-        let size = self.length_size.unwrap_or(4);
-        let is_sized = sized_units(&data, size).map(|unit| size + unit.len()).sum::<usize>() == data.len();
-        let is_annex_b = !is_sized && has_start_code(&data);
-        let units: Vec<_> =
-            if is_annex_b { annex_b_units(&data).collect() } else { sized_units(&data, size).collect() };
-        let has = |wanted| units.iter().any(|unit| role(codec, unit) == wanted);
-        let is_key = has(Role::Keyframe);
-        let has_picture = has(Role::Keyframe) || has(Role::Picture);
-        let may_change = has(Role::SequenceSet) || !has_picture;
-        let init = if may_change && self.update(codec, &units) { self.init(codec) } else { None };
-        let data = if !has_picture && (is_annex_b || is_sized && has(Role::SequenceSet)) {
-            Bytes::new()
-        } else if is_annex_b || size != 4 {
-            let mut frame = Vec::with_capacity(data.len() + units.len());
-            let kept = units.iter().filter(|unit| role(codec, unit) != Role::Delimiter);
-            kept.for_each(|unit| put_unit(&mut frame, unit));
-            frame.into()
-        } else {
-            data.clone()
-        };
-        Read { data, is_key, init }
-    }
-
-    /// Sets replace all earlier ones of their kind. Returns whether anything changed.
-    fn update(&mut self, codec: Codec, units: &[&[u8]]) -> bool {
-        const MAX_SETS: usize = 16;
-        const MAX_SET_BYTES: usize = 1024;
-        let is_set = |unit: &&&[u8]| role(codec, unit) <= Role::PictureSet && unit.len() <= MAX_SET_BYTES;
-        let mut sets: Vec<Vec<u8>> = units.iter().filter(is_set).take(MAX_SETS).map(|unit| unit.to_vec()).collect();
-        let is_kept = |old: &&Vec<u8>| sets.iter().all(|new| role(codec, new) != role(codec, old));
-        sets.extend(self.sets.iter().filter(is_kept).cloned().collect::<Vec<_>>());
-        sets.sort_by_key(|set| role(codec, set));
-        sets.dedup();
-        std::mem::replace(&mut self.sets, sets) != self.sets
-    }
-
-    fn init(&self, codec: Codec) -> Option<Vec<u8>> {
-        let of =
-            |wanted| self.sets.iter().filter(|set| role(codec, set) == wanted).map(Vec::as_slice).collect::<Vec<_>>();
-        let sequence = of(Role::SequenceSet);
-        let picture = of(Role::PictureSet);
-        picture.first()?;
-        match codec {
-            Codec::H264 => h264::write_config(&sequence, &picture),
-            _ => h265::write_config([&of(Role::VideoSet), &sequence, &picture]),
-        }
-    }
 }
 
 /// Reads `count` units with two-byte lengths, as the init data has them.

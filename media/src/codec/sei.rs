@@ -6,12 +6,18 @@ use super::nal::{unescape, units};
 use crate::{Codec, Sample};
 
 const REGISTERED_USER_DATA: usize = 4;
+const RECOVERY_POINT: usize = 6;
 
 /// Whether a video frame carries CEA-608 captions, in the way of ATSC A/53.
 pub fn has_captions(sample: &Sample) -> bool {
     let codec = sample.track().codec;
     let is_caption = |kind, payload: &[u8]| kind == REGISTERED_USER_DATA && holds_cea_608(payload);
     codec.has_units() && units(&sample.frame.data).any(|unit| has_message(codec, unit, is_caption))
+}
+
+/// Encoders with open GOPs or intra refresh say by this message where a decoder may start.
+pub(super) fn is_recovery_point(codec: Codec, unit: &[u8]) -> bool {
+    has_message(codec, unit, |kind, _| kind == RECOVERY_POINT)
 }
 
 fn holds_cea_608(payload: &[u8]) -> bool {

@@ -1,11 +1,11 @@
 use bytes::Bytes;
 
 use super::{
-    CODEC_IDS,
     block::Block,
     ebml::{self, child, children, unsigned},
+    track_entry,
 };
-use crate::{CodedFrame, Demuxer, Language, MAX_UNIT_BYTES, MILLISECOND, MediaError, Micros, TrackAssembler, rescale};
+use crate::{CodedFrame, Demuxer, MAX_UNIT_BYTES, MILLISECOND, MediaError, Micros, TrackAssembler, rescale};
 
 /// For video whose headers do not say how far it reorders.
 const USUAL_REORDER: u8 = 2;
@@ -13,6 +13,8 @@ const USUAL_FRAME: Micros = 33 * MILLISECOND;
 
 struct TrackState {
     number: u64,
+    /// What each frame begins with, and the file leaves out.
+    stripped: Vec<u8>,
     /// The times of frames that are decoded and not shown yet. The container has no decode times of its own.
     unshown: Vec<Micros>,
 }
@@ -62,16 +64,12 @@ impl MatroskaDemuxer {
     fn read_tracks(&mut self, content: &[u8], assembler: &mut TrackAssembler) -> Result<(), MediaError> {
         self.states.clear();
         for (_, entry) in children(content).filter(|(id, _)| *id == ebml::TRACK_ENTRY) {
-            let field = |id| child(entry, id).unwrap_or_default();
-            let name = String::from_utf8_lossy(field(ebml::CODEC_ID));
-            match CODEC_IDS.iter().find(|(_, known)| name.starts_with(known)) {
-                Some((codec, _)) => {
-                    assembler.declare(self.states.len() as u8, *codec, field(ebml::CODEC_PRIVATE))?;
-                    assembler.set_language(self.states.len() as u8, Language::new(field(ebml::LANGUAGE)));
-                    self.states.push(TrackState { number: unsigned(field(ebml::TRACK_NUMBER)), unshown: Vec::new() });
-                }
-                None if unsigned(field(ebml::TRACK_TYPE)) <= 2 => assembler.reject(&name),
-                None => {}
+            if !assembler.has_room_after(self.states.len()) {
+                break;
+            }
+            if let Some(stripped) = track_entry::declare(entry, self.states.len() as u8, assembler)? {
+                let number = child(entry, ebml::TRACK_NUMBER).map_or(0, unsigned);
+                self.states.push(TrackState { number, stripped, unshown: Vec::new() });
             }
         }
         assembler.retain(|id| usize::from(id) < self.states.len());
@@ -84,11 +82,18 @@ impl MatroskaDemuxer {
             return Ok(());
         };
         for frame in block.frames {
-            let track = assembler.tracks().get(id);
-            let time = state.decode_time(shown, track.map_or(0, |track| track.reorder.unwrap_or(USUAL_REORDER)));
-            let length = track.and_then(|track| Some(track.duration_of(track.samples_in(frame)?.into())));
-            let data = Bytes::copy_from_slice(frame);
-            assembler.add(CodedFrame { track: id, dts: time, cts_offset: shown - time, is_key: block.is_key, data })?;
+            let data = Bytes::from([&state.stripped, frame].concat());
+            let reorder = assembler.description_of(id).map_or(Some(0), |track| track.reorder);
+            let time = state.decode_time(shown, reorder.unwrap_or(USUAL_REORDER));
+            assembler.add(CodedFrame {
+                track: id,
+                dts: time,
+                cts_offset: shown - time,
+                is_key: block.is_key,
+                data: data.clone(),
+            })?;
+            let length =
+                assembler.description_of(id).and_then(|track| Some(track.duration_of(track.samples_in(&data)?.into())));
             shown += length.unwrap_or(0);
         }
         Ok(())

@@ -15,6 +15,12 @@ pub const TRACK_TYPE: u32 = 0x83;
 pub const LANGUAGE: u32 = 0x22_b59c;
 pub const CODEC_ID: u32 = 0x86;
 pub const CODEC_PRIVATE: u32 = 0x63a2;
+pub const VIDEO: u32 = 0xe0;
+pub const PROJECTION: u32 = 0x7670;
+pub const POSE_ROLL: u32 = 0x7675;
+pub const AUDIO: u32 = 0xe1;
+pub const SAMPLING_FREQUENCY: u32 = 0xb5;
+pub const CHANNELS: u32 = 0x9f;
 pub const CLUSTER: u32 = 0x1f43_b675;
 pub const TIMESTAMP: u32 = 0xe7;
 pub const SIMPLE_BLOCK: u32 = 0xa3;
@@ -51,6 +57,10 @@ pub fn child(parent: &[u8], wanted: u32) -> Option<&[u8]> {
 
 pub fn unsigned(content: &[u8]) -> u64 {
     content.iter().fold(0, |value, byte| value << 8 | u64::from(*byte))
+}
+
+pub fn float(content: &[u8]) -> f64 {
+    if content.len() == 4 { f32::from_bits(unsigned(content) as u32).into() } else { f64::from_bits(unsigned(content)) }
 }
 
 pub fn number(value: usize) -> Vec<u8> {

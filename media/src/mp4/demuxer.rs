@@ -36,7 +36,7 @@ impl Mp4Demuxer {
                 self.entries.clear();
                 movie.read_fragment(&whole[header..], self.at, &mut self.entries)?;
             }
-            (b"mdat", Some(_)) => {
+            (b"mdat", Some(movie)) => {
                 if self.entries.iter().map(|entry| u64::from(entry.size)).sum::<u64>() > whole.len() as u64 {
                     return Err(NOT_IN_FRAGMENTS);
                 }
@@ -45,7 +45,7 @@ impl Mp4Demuxer {
                     let from = entry.at.checked_sub(self.at).and_then(|from| usize::try_from(from).ok());
                     let data = from.and_then(|from| whole.get(from..)?.get(..entry.size as usize));
                     let data = data.ok_or(MediaError::Broken("a frame lies outside its fragment"))?;
-                    assembler.add(entry.coded(Bytes::copy_from_slice(data)))?;
+                    movie.add(&entry, Bytes::copy_from_slice(data), assembler)?;
                 }
             }
             (b"moof" | b"mdat", None) => return Err(NOT_IN_FRAGMENTS),

@@ -31,7 +31,7 @@ impl Movie {
             };
             let mut field = |bit, default| optional(&mut header, flags & bit, default);
             let [duration, size, kind] = track.defaults;
-            let _ = field(2, 0)?;
+            let coding = field(2, 1)?.saturating_sub(1) as u8;
             let duration = field(8, duration)?;
             let size = field(0x10, size)?;
             let kind = field(0x20, kind)?;
@@ -56,7 +56,8 @@ impl Movie {
                     let size = field(0x200, size)?;
                     let kind = field(0x400, if index == 0 { first_kind } else { kind })?;
                     let offset = field(0x800, 0)?;
-                    entries.push(track.entry(end, size, track.next_ticks, offset as i32, kind & NOT_A_KEYFRAME == 0));
+                    let entry = track.entry(end, size, track.next_ticks, offset as i32, kind & NOT_A_KEYFRAME == 0);
+                    entries.push(Entry { coding, ..entry });
                     track.next_ticks = track.next_ticks.saturating_add(duration.into());
                     end = end.saturating_add(size.into());
                 }

@@ -2,10 +2,12 @@
 
 mod boxes;
 mod demuxer;
+mod edits;
 mod fragment;
 mod movie;
 mod packager;
 mod part;
+mod sample_entry;
 mod table;
 mod write;
 
@@ -13,4 +15,4 @@ pub(crate) use boxes::header;
 pub use demuxer::Mp4Demuxer;
 pub(crate) use movie::{Entry, Movie};
 pub use packager::{Packager, Part, PartEnd};
-pub use write::{frame_header, init, why_unsupported};
+pub use write::{frame_header, init, lead_in, why_unsupported};

@@ -2,8 +2,12 @@
 
 use bytes::{Buf, Bytes};
 
-use super::boxes::{all, children, find, wide};
-use crate::{Codec, CodedFrame, Language, MediaError, Micros, SECOND, TrackAssembler, codec::opus, rescale, take};
+use super::{
+    boxes::{all, children, find, wide},
+    edits,
+    sample_entry::SampleEntry,
+};
+use crate::{CodedFrame, Kind, Language, MediaError, Micros, SECOND, TrackAssembler, rescale};
 
 /// A day of video with sound. A table can claim billions in a few bytes.
 pub(super) const MAX_ENTRIES: usize = 8 << 20;
@@ -16,12 +20,15 @@ pub(crate) struct Entry {
     pub size: u32,
     pub cts_offset: i32,
     pub track: u8,
+    /// Which of its track's sample entries it is coded by, from 0.
+    pub coding: u8,
     pub is_key: bool,
+    pub is_hidden: bool,
 }
 
 impl Entry {
-    pub fn coded(self, data: Bytes) -> CodedFrame {
-        CodedFrame { track: self.track, dts: self.dts, cts_offset: self.cts_offset.into(), is_key: self.is_key, data }
+    pub fn shown(&self) -> Micros {
+        self.dts + Micros::from(self.cts_offset)
     }
 }
 
@@ -29,7 +36,10 @@ pub(super) struct MovieTrack {
     pub id: u8,
     pub number: u32,
     timescale: i64,
-    /// From the edit list.
+    /// `None` for one in a codec that is not supported.
+    pub codings: Vec<Option<SampleEntry>>,
+    declared: u8,
+    /// From the edit list, for fragments.
     shift: Micros,
     /// A fragment's duration, size and flags of a sample, unless it states its own.
     pub defaults: [u32; 3],
@@ -47,12 +57,13 @@ impl MovieTrack {
             size,
             cts_offset: offset,
             track: self.id,
+            coding: 0,
             is_key,
+            is_hidden: false,
         }
     }
 }
 
-#[derive(Default)]
 pub(crate) struct Movie {
     pub(super) tracks: Vec<MovieTrack>,
 }
@@ -62,32 +73,74 @@ impl Movie {
     pub fn read(moov: &[u8], assembler: &mut TrackAssembler, entries: &mut Vec<Entry>) -> Result<Self, MediaError> {
         let mut tracks = Vec::new();
         let movie_scale = third_field(find(moov, &[b"mvhd"])?)?;
+        let is_fragmented = find(moov, &[b"mvex"]).is_ok();
         for trak in all(moov, b"trak") {
-            let table = find(trak, &[b"mdia", b"minf", b"stbl"])?;
-            let (name, entry) =
-                children(find(table, &[b"stsd"])?.get(8..).unwrap_or_default()).next().unwrap_or_default();
-            let Some((codec, init)) = read_sample_entry(name, entry)? else {
-                if matches!(find(trak, &[b"mdia", b"hdlr"])?.get(8..12), Some(b"vide" | b"soun")) {
-                    assembler.reject(&String::from_utf8_lossy(&name));
+            let Ok(table) = find(trak, &[b"mdia", b"minf", b"stbl"]) else { continue };
+            let described =
+                || children(find(table, &[b"stsd"]).ok().and_then(|list| list.get(8..)).unwrap_or_default());
+            let codings = described().take(u8::MAX.into()).map(|(name, entry)| SampleEntry::read(name, entry));
+            let codings: Vec<_> = codings.collect::<Result<_, _>>()?;
+            let Some(Some(first)) = codings.first() else {
+                let handler = find(trak, &[b"mdia", b"hdlr"])?.get(8..12).unwrap_or_default();
+                match (handler, &described().next().unwrap_or_default().0) {
+                    (_, b"encv" | b"enca") => assembler.note("a track is left out: it is encrypted".into()),
+                    (b"vide" | b"soun" | b"sbtl" | b"subt" | b"clcp", name) => {
+                        assembler.reject(&String::from_utf8_lossy(name))
+                    }
+                    _ => {}
                 }
                 continue;
             };
+            if !assembler.has_room_after(tracks.len()) {
+                break;
+            }
             let id = tracks.len() as u8;
-            let number = third_field(find(trak, &[b"tkhd"])?)?;
-            assembler.declare(id, codec, &init)?;
+            let is_video = first.codec.kind() == Kind::Video;
+            let header = find(trak, &[b"tkhd"])?;
             let media_header = find(trak, &[b"mdia", b"mdhd"])?;
             let packed = media_header.last_chunk().map_or(0, |[high, low, _, _]| u16::from_be_bytes([*high, *low]));
+            first.declare(id, assembler)?;
             assembler.set_language(id, Language::from_packed(packed));
+            assembler.set_rotation(id, if is_video { read_rotation(header) } else { 0 });
+            let number = third_field(header)?;
             let timescale = third_field(media_header)?.into();
             let edits =
-                find(trak, &[b"edts", b"elst"]).and_then(|list| read_shift(list, movie_scale.into(), timescale));
+                find(trak, &[b"edts", b"elst"]).and_then(|list| edits::read(list, movie_scale.into(), timescale));
+            let edits = edits.unwrap_or_default();
+            let shift = if is_fragmented { edits::shift(&edits) } else { 0 };
             let defaults = read_defaults(moov, number).unwrap_or_default();
-            let track = MovieTrack { id, number, timescale, shift: edits.unwrap_or(0), defaults, next_ticks: 0 };
-            super::table::read(table, &track, entries)?;
+            let track = MovieTrack { id, number, timescale, codings, declared: 0, shift, defaults, next_ticks: 0 };
+            let frames = super::table::read(table, &track, MAX_ENTRIES.saturating_sub(entries.len()))?;
+            edits::apply(if is_fragmented { &[] } else { &edits }, &frames, is_video, entries)?;
             tracks.push(track);
         }
         assembler.retain(|id| usize::from(id) < tracks.len());
         Ok(Self { tracks })
+    }
+
+    pub fn add(&mut self, entry: &Entry, data: Bytes, assembler: &mut TrackAssembler) -> Result<(), MediaError> {
+        let Entry { track: id, dts, cts_offset, coding, is_key, .. } = *entry;
+        let track = self.tracks.get_mut(usize::from(id)).ok_or(MediaError::UnknownTrack(id))?;
+        match track.codings.get(usize::from(coding)) {
+            Some(None) => return Ok(()),
+            Some(Some(other)) if std::mem::replace(&mut track.declared, coding) != coding => {
+                other.declare(id, assembler)?
+            }
+            _ => {}
+        }
+        assembler.add(CodedFrame { track: id, dts, cts_offset: cts_offset.into(), is_key, data })
+    }
+}
+
+/// From the first row of the matrix, which lies before the size at the end of a track's header.
+fn read_rotation(header: &[u8]) -> u16 {
+    let Some(matrix) = header.last_chunk::<44>() else { return 0 };
+    let [cosine, sine, _, _, upright] = [0, 4, 8, 12, 16].map(|at| (&matrix[at..]).get_i32().signum());
+    match (cosine, sine) {
+        (0, 1) => 90,
+        (-1, 0) if upright < 0 => 180,
+        (0, -1) => 270,
+        _ => 0,
     }
 }
 
@@ -103,61 +156,4 @@ fn read_defaults(moov: &[u8], number: u32) -> Option<[u32; 3]> {
     let is_wanted = |trex: &&[u8]| trex.get(4..8) == Some(&number.to_be_bytes());
     let mut rest = all(find(moov, &[b"mvex"]).ok()?, b"trex").find(is_wanted)?.get(12..24)?;
     Some([rest.get_u32(), rest.get_u32(), rest.get_u32()])
-}
-
-/// Only a delay and a start are followed, which is what keeps tracks in sync.
-fn read_shift(mut rest: &[u8], movie_scale: i64, timescale: i64) -> Result<Micros, MediaError> {
-    let version = rest.try_get_u32()?;
-    let _ = rest.try_get_u32()?;
-    let mut delay = 0;
-    loop {
-        let duration = wide(&mut rest, version)?;
-        let start = wide(&mut rest, version)?;
-        let _ = rest.try_get_u32()?;
-        if start != -1 && start != u32::MAX.into() {
-            return Ok(delay - rescale(start, timescale, SECOND));
-        }
-        delay = rescale(duration, movie_scale, SECOND);
-    }
-}
-
-fn read_sample_entry(name: [u8; 4], entry: &[u8]) -> Result<Option<(Codec, Vec<u8>)>, MediaError> {
-    let video = |config| Ok::<_, MediaError>(find(entry.get(78..).unwrap_or_default(), &[config])?.to_vec());
-    // QuickTime's later versions have more fields, and wrap the config.
-    let audio =
-        entry.get(28 + [0, 16, 36][entry.get(9).map_or(0, |version| usize::from(*version) % 3)]..).unwrap_or_default();
-    Ok(Some(match &name {
-        b"avc1" | b"avc3" => (Codec::H264, video(b"avcC")?),
-        b"hvc1" | b"hev1" => (Codec::H265, video(b"hvcC")?),
-        b"av01" => (Codec::Av1, video(b"av1C")?),
-        b"vp08" => (Codec::Vp8, Vec::new()),
-        b"vp09" => (Codec::Vp9, Vec::new()),
-        b"Opus" => (Codec::Opus, opus::from_box(find(audio, &[b"dOps"])?)),
-        b"mp4a" => {
-            let descriptor = find(audio, &[b"esds"]).or_else(|_| find(audio, &[b"wave", b"esds"]))?;
-            return Ok(read_aac_config(descriptor).ok().map(|config| (Codec::Aac, config.into())));
-        }
-        _ => return Ok(None),
-    }))
-}
-
-fn read_aac_config(mut rest: &[u8]) -> Result<&[u8], MediaError> {
-    take(&mut rest, 4)?;
-    loop {
-        let tag = rest.try_get_u8()?;
-        let mut length = 0;
-        for _ in 0..4 {
-            let byte = rest.try_get_u8()?;
-            length = length << 7 | usize::from(byte & 0x7f);
-            if byte & 0x80 == 0 {
-                break;
-            }
-        }
-        match tag {
-            3 => _ = take(&mut rest, 3)?,
-            4 if matches!(take(&mut rest, 13)?[0], 0x40 | 0x66..=0x68) => {}
-            5 => return take(&mut rest, length),
-            _ => return Err(MediaError::NotA("AAC")),
-        }
-    }
 }

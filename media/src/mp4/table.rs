@@ -6,9 +6,11 @@ use bytes::Buf;
 
 use super::{
     boxes::find,
-    movie::{Entry, MAX_ENTRIES, MovieTrack},
+    movie::{Entry, MovieTrack},
 };
 use crate::MediaError;
+
+const TOO_MANY_FRAMES: MediaError = MediaError::Broken("the file lists too many frames");
 
 /// The rows of a box that is a counted list, as numbers.
 fn rows<const COLUMNS: usize>(table: &[u8], name: &[u8; 4]) -> impl Iterator<Item = [u32; COLUMNS]> {
@@ -20,14 +22,27 @@ fn runs(table: &[u8], name: &[u8; 4]) -> impl Iterator<Item = u32> {
     rows(table, name).flat_map(|[count, value]| iter::repeat_n(value, count as usize))
 }
 
-pub(super) fn read(table: &[u8], track: &MovieTrack, entries: &mut Vec<Entry>) -> Result<(), MediaError> {
-    let Ok(mut sizes) = find(table, &[b"stsz"]) else { return Ok(()) };
-    let _ = sizes.try_get_u32()?;
-    let same_size = sizes.try_get_u32()?;
-    let count = sizes.try_get_u32()?;
-    if entries.len() + count as usize > MAX_ENTRIES {
-        return Err(MediaError::Broken("the file lists too many frames"));
-    }
+/// The number of samples, and each one's size.
+fn sizes(table: &[u8]) -> Result<(u32, Box<dyn Iterator<Item = u32> + '_>), MediaError> {
+    let compact = find(table, &[b"stz2"]);
+    let Ok(mut rest) = find(table, &[b"stsz"]).or(compact.clone()) else { return Ok((0, Box::new(iter::empty()))) };
+    rest.try_get_u32()?;
+    let field = rest.try_get_u32()?;
+    let count = rest.try_get_u32()?;
+    let bits = if compact.is_ok() { field & 0xff } else { 32 };
+    let sizes: Box<dyn Iterator<Item = u32>> = match bits {
+        32 if field > 0 => Box::new(iter::repeat(field)),
+        4 => Box::new(rest.iter().flat_map(|pair| [pair >> 4, pair & 0xf]).map(u32::from)),
+        8 | 16 | 32 => Box::new(rest.chunks_exact(bits as usize / 8).map(|mut size| size.get_uint(size.len()) as u32)),
+        _ => return Err(MediaError::Broken("the stz2 box has sizes of an unknown width")),
+    };
+    Ok((count, sizes))
+}
+
+/// A track's frames, if they are at most `most`.
+pub(super) fn read(table: &[u8], track: &MovieTrack, most: usize) -> Result<Vec<Entry>, MediaError> {
+    const PCM_FRAME_SAMPLES: u32 = 320;
+    let (count, mut sizes) = sizes(table)?;
     let short = rows(table, b"stco").map(|[at]| u64::from(at));
     let chunks = short.chain(rows(table, b"co64").map(|[high, low]| u64::from(high) << 32 | u64::from(low)));
     let mut layouts = rows::<3>(table, b"stsc").peekable();
@@ -35,18 +50,37 @@ pub(super) fn read(table: &[u8], track: &MovieTrack, entries: &mut Vec<Entry>) -
     let mut steps = runs(table, b"stts");
     let mut offsets = runs(table, b"ctts");
     let all_are_keys = keys.peek().is_none();
-    let mut per_chunk = 0;
-    let mut numbers = 1..=count;
+    // QuickTime lists each single sample of G.711, and they are gathered into frames.
+    let is_by_sample = rows(table, b"stts").next().is_some_and(|[_, step]| step == 1);
+    let pcm = track.codings.iter().flatten().next().filter(|coding| coding.is_pcm() && is_by_sample);
+    if (count / if pcm.is_some() { PCM_FRAME_SAMPLES } else { 1 }) as usize > most {
+        return Err(TOO_MANY_FRAMES);
+    }
+    let mut entries = Vec::new();
+    let mut layout = [0, 0, 1];
+    let mut number = 0;
     let mut ticks = 0;
     for (chunk, mut at) in (1..).zip(chunks) {
-        per_chunk = layouts.next_if(|[first, ..]| *first <= chunk).map_or(per_chunk, |[_, count, _]| count);
-        for number in numbers.by_ref().take(per_chunk as usize) {
-            let size = if same_size == 0 { sizes.try_get_u32()? } else { same_size };
+        layout = layouts.next_if(|[first, ..]| *first <= chunk).unwrap_or(layout);
+        let [_, per_chunk, coding] = layout;
+        let end = count.min(per_chunk.saturating_add(number));
+        while number < end {
+            let samples = if pcm.is_some() { PCM_FRAME_SAMPLES.min(end - number) } else { 1 };
+            number += samples;
+            let (size, step) = match pcm {
+                Some(pcm) => (samples * u32::from(pcm.channels), samples),
+                None => (sizes.next().ok_or(MediaError::Truncated)?, steps.next().unwrap_or(0)),
+            };
             let is_key = all_are_keys || keys.next_if_eq(&[number]).is_some();
-            entries.push(track.entry(at, size, ticks, offsets.next().unwrap_or(0) as i32, is_key));
+            let entry = track.entry(at, size, ticks, offsets.next().unwrap_or(0) as i32, is_key);
+            entries.push(Entry { coding: coding.saturating_sub(1) as u8, ..entry });
             at = at.saturating_add(size.into());
-            ticks += i64::from(steps.next().unwrap_or(0));
+            // Muxers have written a step back as a number near 2^32.
+            ticks += if step < 1 << 31 { i64::from(step) } else { 1 };
+        }
+        if entries.len() > most {
+            return Err(TOO_MANY_FRAMES);
         }
     }
-    Ok(())
+    Ok(entries)
 }

@@ -1,7 +1,7 @@
 use super::boxes::{boxed, words};
 use crate::{
-    Codec, Kind, Language, SECOND, Sample, Track,
-    codec::{opus, vpx},
+    Codec, Frame, Kind, Language, SECOND, Sample, Track,
+    codec::{nal, opus, vpx},
     rescale,
 };
 
@@ -12,6 +12,7 @@ pub fn why_unsupported(track: &Track) -> Option<&'static str> {
     match track.codec {
         Codec::Vp8 => Some("players take VP8 only in WebM"),
         Codec::Json | Codec::Subtitle | Codec::Id3 => Some("metadata travels only on .raw"),
+        Codec::Alaw | Codec::Ulaw => Some("players take no G.711 in MP4, and it cannot be converted here"),
         _ => None,
     }
 }
@@ -37,7 +38,8 @@ fn trak(track: &Track) -> Vec<u8> {
     let id = u32::from(track.id) + 1;
     let volume = if is_video { 0 } else { 0x100_0000 };
     let size = [u32::from(track.width) << 16, u32::from(track.height) << 16];
-    let header = boxed(b"tkhd", &[&words(&[&[3, 0, 0, id, 0, 0, 0, 0, 0, volume][..], &UNIT_MATRIX, &size].concat())]);
+    let header =
+        boxed(b"tkhd", &[&words(&[&[3, 0, 0, id, 0, 0, 0, 0, 0, volume][..], &matrix(track), &size].concat())]);
     let clock = boxed(b"mdhd", &[&words(&[0, 0, 0, timescale(track), 0, language])]);
     let handler = boxed(b"hdlr", &[&[0; 8], if is_video { b"vide" } else { b"soun" }, &[0; 13]]);
     let kind = if is_video { boxed(b"vmhd", &[&words(&[1, 0, 0])]) } else { boxed(b"smhd", &[&[0; 8]]) };
@@ -48,12 +50,29 @@ fn trak(track: &Track) -> Vec<u8> {
     boxed(b"trak", &[&header, &boxed(b"mdia", &[&clock, &handler, &boxed(b"minf", &[&kind, &location, &table])])])
 }
 
+/// Turns the picture, and moves it back to the origin.
+fn matrix(track: &Track) -> [u32; 9] {
+    let (cosine, sine, x, y) = match track.rotation {
+        90 => (0, 1, track.height, 0),
+        180 => (-1, 0, track.width, track.height),
+        270 => (0, -1, 0, track.width),
+        _ => return UNIT_MATRIX,
+    };
+    let fixed = |number: i32| (number << 16) as u32;
+    [fixed(cosine), fixed(sine), 0, fixed(-sine), fixed(cosine), 0, fixed(x.into()), fixed(y.into()), UNIT_MATRIX[8]]
+}
+
 fn sample_entry(track: &Track) -> Vec<u8> {
     let (name, config) = match track.codec {
         Codec::H264 => (b"avc1", boxed(b"avcC", &[&track.init])),
         Codec::H265 => (b"hvc1", boxed(b"hvcC", &[&track.init])),
         Codec::Av1 => (b"av01", boxed(b"av1C", &[&track.init])),
-        Codec::Aac => (b"mp4a", elementary_descriptor(&track.init)),
+        Codec::Aac => (b"mp4a", elementary_descriptor(0x40, &track.init)),
+        Codec::Mp3 | Codec::Mp2 => {
+            (b"mp4a", elementary_descriptor(if track.sample_rate < 32_000 { 0x69 } else { 0x6b }, &[]))
+        }
+        Codec::Ac3 => (b"ac-3", boxed(b"dac3", &[&track.init])),
+        Codec::Eac3 => (b"ec-3", boxed(b"dec3", &[&track.init])),
         Codec::Opus => (b"Opus", boxed(b"dOps", &[&opus::to_box(&track.init)])),
         _ => (b"vp09", boxed(b"vpcC", &[&vpx::config(track)])),
     };
@@ -67,13 +86,28 @@ fn sample_entry(track: &Track) -> Vec<u8> {
     boxed(name, &[&fields, &config])
 }
 
-fn elementary_descriptor(config: &[u8]) -> Vec<u8> {
+fn elementary_descriptor(object: u8, config: &[u8]) -> Vec<u8> {
     let tagged = |tag: u8, parts: &[&[u8]]| {
         let content = parts.concat();
         [&[tag, 0x80 | (content.len() >> 7) as u8, content.len() as u8 & 0x7f][..], &content].concat()
     };
-    let decoder = tagged(4, &[&[0x40, 0x15], &[0; 11], &tagged(5, &[config])]);
+    let specific = if config.is_empty() { Vec::new() } else { tagged(5, &[config]) };
+    let decoder = tagged(4, &[&[object, 0x15], &[0; 11], &specific]);
     boxed(b"esds", &[&[0; 4], &tagged(3, &[&[0; 3], &decoder, &tagged(6, &[&[2]])])])
+}
+
+/// A fragment to send before a first frame that is hidden. Empty if the codec has nothing for it.
+///
+/// ffmpeg and the players built on it show no frame that is decoded at the time of the one before. So the first gets
+/// one before it, which holds no picture. Media Source passes over it, since it is no keyframe.
+pub fn lead_in(first: &Sample) -> Vec<u8> {
+    let codec = first.track().codec;
+    if !codec.has_units() {
+        return Vec::new();
+    }
+    let data = nal::end_of_sequence(codec);
+    let frame = Frame { is_key: false, data: data.into(), ..first.frame.clone() };
+    [&frame_header(&Sample { tracks: first.tracks.clone(), frame }), data].concat()
 }
 
 /// The `moof`, and the header of the `mdat` that the frame's data fills.

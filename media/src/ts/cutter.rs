@@ -3,15 +3,19 @@
 use std::mem;
 
 use super::{
-    PACKET_SIZE, SYNC_BYTE, Segment, TICKS_PER_SECOND, TIMESTAMP_MASK,
-    packet::{Packet, PesStart},
+    PACKET_SIZE, Segment, TICKS_PER_SECOND, TIMESTAMP_MASK,
+    packet::{Packet, PesStart, pes_data},
+    sync::PacketFinder,
     tables::{self, PAT_PID, STREAM_TYPE_H264, STREAM_TYPE_H265, Table, Track},
 };
+use crate::{Codec, codec::annex_b};
 
 /// A longer step between two frames, or one backwards, is a jump of the clock and not elapsed time.
 const LONGEST_STEP: u64 = 10 * TICKS_PER_SECOND;
 /// Input in which no packet turns up within this many bytes is something else.
 const MAX_JUNK: usize = 64 * 1024;
+/// The headers before a picture are never this long.
+const MAX_OPENING: usize = 16 * 1024;
 /// PIDs up to this one carry tables.
 const LAST_TABLE_PID: u16 = 0x1f;
 
@@ -30,9 +34,7 @@ pub enum CutError {
 pub struct Cutter {
     target_ticks: u64,
     max_bytes: usize,
-    input: Vec<u8>,
-    in_sync: bool,
-    junk: usize,
+    finder: PacketFinder,
     pat: Table,
     pmt: Table,
     pmt_pid: Option<u16>,
@@ -40,9 +42,19 @@ pub struct Cutter {
     segment: Vec<u8>,
     /// Where the tables at the end of `segment` begin, and whether a PAT is among them.
     trailing_tables: Option<(usize, bool)>,
+    candidate: Option<Candidate>,
     ticks: u64,
     last_time: Option<u64>,
     last_step: u64,
+}
+
+/// A PES packet before which the segment ends, if it turns out to begin with a keyframe.
+struct Candidate {
+    at: usize,
+    /// Whether the tables are there already.
+    has_tables: bool,
+    is_flagged: bool,
+    opening: Vec<u8>,
 }
 
 impl Cutter {
@@ -52,15 +64,14 @@ impl Cutter {
             // At 29.97 frames a second, or with rounded times, a keyframe may come a hair early.
             target_ticks: ((target_seconds * 0.99 * TICKS_PER_SECOND as f64) as u64).max(1),
             max_bytes,
-            input: Vec::new(),
-            in_sync: false,
-            junk: 0,
+            finder: PacketFinder::default(),
             pat: Table::default(),
             pmt: Table::default(),
             pmt_pid: None,
             track: None,
             segment: Vec::new(),
             trailing_tables: None,
+            candidate: None,
             ticks: 0,
             last_time: None,
             last_step: 0,
@@ -68,29 +79,11 @@ impl Cutter {
     }
 
     pub fn push(&mut self, bytes: &[u8]) -> Result<Vec<Segment>, CutError> {
-        let mut input = mem::take(&mut self.input);
-        input.extend_from_slice(bytes);
-        let mut rest = &input[..];
+        let mut finder = mem::take(&mut self.finder);
         let mut segments = Vec::new();
-        while let Some((packet, after)) = rest.split_first_chunk::<PACKET_SIZE>() {
-            // One sync byte may be chance, so finding the packets takes three in a row.
-            if !self.in_sync && after.len() <= PACKET_SIZE {
-                break;
-            }
-            self.in_sync = packet[0] == SYNC_BYTE && (self.in_sync || [after[0], after[PACKET_SIZE]] == [SYNC_BYTE; 2]);
-            if self.in_sync {
-                segments.extend(self.take_packet(packet)?);
-                rest = after;
-                self.junk = 0;
-            } else if self.junk < MAX_JUNK {
-                rest = &rest[1..];
-                self.junk += 1;
-            } else {
-                return Err(CutError::NotTransportStream);
-            }
-        }
-        self.input = rest.to_vec();
-        Ok(segments)
+        finder.push(bytes, false, |packet| self.take_packet(packet).map(|segment| segments.extend(segment)))?;
+        self.finder = finder;
+        if self.finder.junk > MAX_JUNK { Err(CutError::NotTransportStream) } else { Ok(segments) }
     }
 
     /// The last segment.
@@ -109,7 +102,7 @@ impl Cutter {
         } else if Some(packet.pid) == self.pmt_pid {
             self.track = self.pmt.read(bytes, 2).and_then(tables::leading_track).or(self.track);
         }
-        let finished = self.ends_segment(packet).then(|| self.cut());
+        let finished = self.ends_segment(packet).then(|| self.cut()).flatten();
         let is_table = packet.pid <= LAST_TABLE_PID || Some(packet.pid) == self.pmt_pid;
         let (start, has_pat) = self.trailing_tables.unwrap_or((self.segment.len(), false));
         self.trailing_tables = is_table.then_some((start, has_pat || packet.pid == PAT_PID));
@@ -122,37 +115,49 @@ impl Cutter {
     }
 
     fn ends_segment(&mut self, packet: Packet<'_>) -> bool {
-        let Some(track) = self.track.filter(|track| track.pid == packet.pid && packet.starts_unit) else {
-            return false;
+        let Some(track) = self.track.filter(|track| track.pid == packet.pid) else { return false };
+        let mut data = packet.payload;
+        if packet.starts_unit {
+            data = pes_data(packet.payload).unwrap_or_default().0;
+            PesStart::parse(packet.payload).iter().for_each(|pes| self.begin_frame(pes, packet.random_access));
+        }
+        let Some(candidate) = &mut self.candidate else { return false };
+        candidate.opening.extend_from_slice(data);
+        let is_keyframe = match track.stream_type {
+            _ if candidate.opening.len() > MAX_OPENING => Some(false),
+            STREAM_TYPE_H264 => annex_b::begins_with_keyframe(Codec::H264, &candidate.opening, candidate.is_flagged),
+            STREAM_TYPE_H265 => annex_b::begins_with_keyframe(Codec::H265, &candidate.opening, candidate.is_flagged),
+            _ => Some(!track.is_video() || candidate.is_flagged),
         };
-        let Some(pes) = PesStart::parse(packet.payload) else { return false };
+        self.candidate.take_if(|_| is_keyframe == Some(false));
+        is_keyframe == Some(true)
+    }
+
+    fn begin_frame(&mut self, pes: &PesStart, is_flagged: bool) {
         if let Some(last) = self.last_time.replace(pes.decode_time) {
             let step = pes.decode_time.wrapping_sub(last) & TIMESTAMP_MASK;
+            // The rest of a frame may repeat its time.
+            if step == 0 {
+                return;
+            }
             self.last_step = if step <= LONGEST_STEP { step } else { self.last_step };
             self.ticks += self.last_step;
         }
-        self.ticks >= self.target_ticks
-            && (!track.is_video() || packet.random_access || opens_keyframe(track, pes.data))
+        let tables = self.trailing_tables.filter(|(_, has_pat)| *has_pat).map(|(start, _)| start);
+        let at = tables.unwrap_or(self.segment.len());
+        let candidate = Candidate { at, has_tables: tables.is_some(), is_flagged, opening: Vec::new() };
+        self.candidate = (self.ticks >= self.target_ticks).then_some(candidate);
     }
 
-    fn cut(&mut self) -> Segment {
-        let next = match self.trailing_tables {
-            Some((start, true)) => self.segment.split_off(start),
-            _ => [&self.pat.packets[..], &self.pmt.packets].concat(),
-        };
-        segment(mem::replace(&mut self.segment, next), mem::take(&mut self.ticks))
+    fn cut(&mut self) -> Option<Segment> {
+        let Candidate { at, has_tables, .. } = self.candidate.take()?;
+        let mut next = if has_tables { Vec::new() } else { [&self.pat.packets[..], &self.pmt.packets].concat() };
+        next.extend(self.segment.drain(at..));
+        self.trailing_tables = None;
+        Some(segment(mem::replace(&mut self.segment, next), mem::take(&mut self.ticks)))
     }
 }
 
 fn segment(data: Vec<u8>, ticks: u64) -> Segment {
     Segment { duration: ticks.max(1) as f64 / TICKS_PER_SECOND as f64, data: data.into() }
-}
-
-/// For muxers that do not flag keyframes. The picture itself may lie beyond this packet; its parameter sets do not.
-fn opens_keyframe(track: Track, data: &[u8]) -> bool {
-    data.windows(4).filter(|window| window[..3] == [0, 0, 1]).any(|window| match track.stream_type {
-        STREAM_TYPE_H264 => matches!(window[3] & 0x1f, 5 | 7),
-        STREAM_TYPE_H265 => matches!(window[3] >> 1 & 0x3f, 16..=21 | 32 | 33),
-        _ => false,
-    })
 }

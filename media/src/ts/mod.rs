@@ -7,14 +7,16 @@ mod muxer;
 mod packet;
 mod scan;
 mod segmenter;
+mod sync;
 mod tables;
 
 use bytes::Bytes;
 pub use cutter::{CutError, Cutter};
 pub use demuxer::TsDemuxer;
 pub use muxer::{ContinuousMuxer, carried, mux, why_unsupported};
-pub use scan::{elapsed, span, split, starts_with_keyframe};
+pub use scan::{elapsed, left_out, span, split, starts_with_keyframe};
 pub use segmenter::Segmenter;
+pub(crate) use sync::packets_in;
 
 pub const PACKET_SIZE: usize = 188;
 pub const TICKS_PER_SECOND: u64 = 90_000;

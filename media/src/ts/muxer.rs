@@ -25,9 +25,15 @@ const CLOCK_LAG: Micros = SECOND / 2;
 
 /// Why a track cannot be carried, if it cannot.
 pub fn why_unsupported(track: &Track) -> Option<&'static str> {
-    let fits = matches!(track.codec, Codec::H264 | Codec::H265 | Codec::Aac)
-        || track.codec == Codec::Opus && track.channels <= 2;
-    (!fits).then_some("MPEG-TS carries only H.264, H.265, AAC and Opus")
+    match track.codec {
+        Codec::H264 | Codec::H265 | Codec::Mp3 | Codec::Mp2 | Codec::Ac3 | Codec::Eac3 => None,
+        Codec::Aac => (!aac::fits_adts(&track.init)).then_some("MPEG-TS has no header for this kind of AAC"),
+        Codec::Opus if track.channels <= 2 => None,
+        _ if track.kind() == Kind::Audio => {
+            Some("it does not fit in MPEG-TS, and this node has no ffmpeg to convert it")
+        }
+        _ => Some("MPEG-TS carries only H.264 and H.265 as video"),
+    }
 }
 
 /// The first video and audio track that fit, and any timed metadata. The notes tell of the others.
@@ -150,9 +156,9 @@ fn unit(sample: &Sample, data: &[u8], pid: u16, clock_pid: u16) -> Unit {
     let track = sample.track();
     let frame = &sample.frame;
     let stream = match track.codec {
-        Codec::Aac => 0xc0,
-        Codec::Opus | Codec::Id3 | Codec::Json => 0xbd,
-        _ => 0xe0,
+        Codec::Aac | Codec::Mp3 | Codec::Mp2 => 0xc0,
+        Codec::H264 | Codec::H265 => 0xe0,
+        _ => 0xbd,
     };
     let timestamp = |prefix: u64, time| {
         let ticks = ticks(time);

@@ -6,6 +6,9 @@ pub(super) struct Packet<'a> {
     /// A PES packet or a table section starts here.
     pub starts_unit: bool,
     pub counter: u8,
+    pub is_scrambled: bool,
+    /// Its counter may have any value.
+    pub is_discontinuous: bool,
     pub random_access: bool,
     /// It was filled up, as the last one of a PES packet is.
     pub is_stuffed: bool,
@@ -23,6 +26,8 @@ impl<'a> Packet<'a> {
             pid: u16::from_be_bytes([bytes[1] & 0x1f, bytes[2]]),
             starts_unit: bytes[1] & 0x40 != 0,
             counter: bytes[3] & 0xf,
+            is_scrambled: bytes[3] & 0x80 != 0,
+            is_discontinuous: has_adaptation && bytes[4] > 0 && bytes[5] & 0x80 != 0,
             random_access: has_adaptation && bytes[4] > 0 && bytes[5] & 0x40 != 0,
             is_stuffed: has_adaptation && (bytes[4] == 0 || bytes[4] > needed),
             payload: bytes.get(payload_at..).filter(|_| has_payload).unwrap_or_default(),
@@ -31,15 +36,14 @@ impl<'a> Packet<'a> {
 }
 
 /// The beginning of a PES packet.
-pub(super) struct PesStart<'a> {
+pub(super) struct PesStart {
     pub decode_time: u64,
     pub show_time: u64,
-    pub data: &'a [u8],
 }
 
-impl<'a> PesStart<'a> {
+impl PesStart {
     /// `None` if it is broken or has no timestamp.
-    pub fn parse(payload: &'a [u8]) -> Option<Self> {
+    pub fn parse(payload: &[u8]) -> Option<Self> {
         let [0, 0, 1, _, _, _, _, flags @ 0x80..=0xff, _, rest @ ..] = payload else { return None };
         let timestamp = |at: usize| {
             let [a, b, c, d, e] = rest.get(at..)?.first_chunk()?.map(u64::from);
@@ -47,7 +51,7 @@ impl<'a> PesStart<'a> {
         };
         let decode_time = timestamp(if flags & 0x40 == 0 { 0 } else { 5 })?;
         let show_time = timestamp(0)?;
-        Some(Self { decode_time, show_time, data: pes_data(payload).map_or(&[], |(data, _)| data) })
+        Some(Self { decode_time, show_time })
     }
 }
 

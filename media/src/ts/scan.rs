@@ -3,12 +3,12 @@
 use bytes::Bytes;
 
 use super::{
-    PACKET_SIZE, SYNC_BYTE, TICKS_PER_SECOND, micros,
+    PACKET_SIZE, SYNC_BYTE, TICKS_PER_SECOND, TsDemuxer, micros,
     packet::{Packet, PesStart},
     tables::{self, PAT_PID, Table},
     ticks_between,
 };
-use crate::{Micros, SECOND, rescale};
+use crate::{Demuxer, Micros, SECOND, TrackAssembler, rescale};
 
 fn decode_time(bytes: &[u8; PACKET_SIZE]) -> Option<u64> {
     let packet = Some(Packet::parse(bytes)).filter(|packet| packet.starts_unit && bytes[0] == SYNC_BYTE)?;
@@ -35,6 +35,15 @@ pub fn starts_with_keyframe(data: &[u8]) -> bool {
     };
     let first = data.as_chunks().0.iter().find(starts_picture);
     first.is_none_or(|bytes| bytes[3] & HAS_ADAPTATION != 0 && bytes[4] > 0 && bytes[5] & RANDOM_ACCESS != 0)
+}
+
+/// Notes on the tracks that a fragment's first tables list in codecs that are not supported.
+pub fn left_out(data: &[u8]) -> Vec<String> {
+    const TABLE_PACKETS: usize = 12;
+    let mut assembler = TrackAssembler::default();
+    // What is no MPEG-TS has no tracks to tell of.
+    let _ = TsDemuxer::default().push(&data[..data.len().min(TABLE_PACKETS * PACKET_SIZE)], &mut assembler);
+    assembler.tracks().notes().into()
 }
 
 /// The time between two timestamps, which may lie on both sides of the wrap.

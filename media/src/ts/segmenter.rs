@@ -71,7 +71,9 @@ impl Segmenter {
                 stamp.discontinuity_sequence <= first.discontinuity_sequence
                     && boundary.is_none_or(|at| stamp.time < at)
             };
-            let samples: Vec<_> = self.samples.extract_if(.., belongs).map(|(sample, _)| sample).collect();
+            let mut samples: Vec<_> = self.samples.extract_if(.., belongs).map(|(sample, _)| sample).collect();
+            // Converted audio arrives between other frames on each node.
+            samples.sort_by_key(|sample| (sample.frame.dts, sample.frame.track));
             self.bytes -= samples.iter().map(|sample| sample.frame.data.len()).sum::<usize>();
             let first_picture = samples.iter().find(|sample| sample.track().kind() == Kind::Video);
             let is_whole =

@@ -9,7 +9,16 @@ pub(super) const PAT_PID: u16 = 0;
 pub(super) const STREAM_TYPE_H264: u8 = 0x1b;
 pub(super) const STREAM_TYPE_H265: u8 = 0x24;
 const STREAM_TYPE_AAC: u8 = 0x0f;
+const STREAM_TYPE_LATM: u8 = 0x11;
+const STREAM_TYPE_MPEG_1_AUDIO: u8 = 0x03;
+const STREAM_TYPE_MPEG_2_AUDIO: u8 = 0x04;
+const STREAM_TYPE_AC3: u8 = 0x81;
+const STREAM_TYPE_EAC3: u8 = 0x87;
 const STREAM_TYPE_METADATA: u8 = 0x15;
+const REGISTRATION_DESCRIPTOR: u8 = 0x05;
+const DVB_AC3_DESCRIPTOR: u8 = 0x6a;
+const DVB_EAC3_DESCRIPTOR: u8 = 0x7a;
+const EXTENSION_DESCRIPTOR: u8 = 0x7f;
 const LANGUAGE_DESCRIPTOR: u8 = 0x0a;
 /// For the program and for the track, as Apple's "Timed Metadata for HTTP Live Streaming" has them.
 const ID3_POINTER_DESCRIPTOR: &[u8] = b"\x25\x0f\xff\xffID3 \xffID3 \x00\x1f\x00\x01";
@@ -81,24 +90,47 @@ pub(super) fn entries(pmt: &[u8]) -> impl Iterator<Item = (Track, &[u8])> {
     })
 }
 
-/// The codec, and init data for one whose frames do not bring their own.
-pub(super) fn codec(track: Track, descriptors: &[u8]) -> Option<(Codec, Vec<u8>)> {
-    match track.stream_type {
-        STREAM_TYPE_H264 => Some((Codec::H264, Vec::new())),
-        STREAM_TYPE_H265 => Some((Codec::H265, Vec::new())),
-        STREAM_TYPE_AAC => Some((Codec::Aac, Vec::new())),
-        STREAM_TYPE_METADATA if !descriptors.windows(4).any(|window| window == b"KLVA") => {
-            Some((Codec::Id3, Vec::new()))
+pub(super) enum Content {
+    /// With init data, for a codec whose frames do not bring their own.
+    Known(Codec, Vec<u8>),
+    /// The name of what is not supported.
+    Foreign(String),
+    /// Sections, which are nothing to play.
+    Tables,
+}
+
+/// For audio it is only a first guess, since the frames say which codec they are in.
+pub(super) fn content(track: Track, descriptors: &[u8]) -> Content {
+    let has = |tag| descriptor(descriptors, tag).is_some();
+    let registered = descriptor(descriptors, REGISTRATION_DESCRIPTOR).and_then(|name| name.get(..4));
+    let foreign = |name: &str| Content::Foreign(name.into());
+    let codec = match (track.stream_type, registered) {
+        (STREAM_TYPE_H264, _) => Codec::H264,
+        (STREAM_TYPE_H265, _) => Codec::H265,
+        (STREAM_TYPE_AAC | STREAM_TYPE_LATM, _) => Codec::Aac,
+        (STREAM_TYPE_MPEG_1_AUDIO | STREAM_TYPE_MPEG_2_AUDIO, _) => Codec::Mp3,
+        (STREAM_TYPE_AC3, _) | (PRIVATE_TYPE, Some(b"AC-3")) => Codec::Ac3,
+        (STREAM_TYPE_EAC3, _) | (PRIVATE_TYPE, Some(b"EAC3")) => Codec::Eac3,
+        (PRIVATE_TYPE, _) if has(DVB_AC3_DESCRIPTOR) => Codec::Ac3,
+        (PRIVATE_TYPE, _) if has(DVB_EAC3_DESCRIPTOR) => Codec::Eac3,
+        (PRIVATE_TYPE, Some(b"Opus")) => {
+            return match descriptor(descriptors, EXTENSION_DESCRIPTOR) {
+                Some(&[0x80, channels @ (1 | 2), ..]) => Content::Known(Codec::Opus, opus::head(channels)),
+                Some([0x80, ..]) => foreign("Opus in surround"),
+                _ => Content::Known(Codec::Opus, opus::head(2)),
+            };
         }
-        PRIVATE_TYPE if descriptors.windows(6).any(|window| *window == OPUS_DESCRIPTORS[..6]) => {
-            let channels = descriptors
-                .windows(4)
-                .find(|window| window[..3] == OPUS_DESCRIPTORS[6..])
-                .map_or(2, |window| window[3]);
-            matches!(channels, 1 | 2).then(|| (Codec::Opus, opus::head(channels)))
-        }
-        _ => None,
-    }
+        (STREAM_TYPE_METADATA, _) if descriptors.windows(4).any(|name| name == b"KLVA") => return foreign("KLV"),
+        (STREAM_TYPE_METADATA, _) => Codec::Id3,
+        (0x01 | 0x02 | 0x10, _) => return foreign("MPEG video"),
+        (PRIVATE_TYPE, _) if has(0x56) => return foreign("teletext"),
+        (PRIVATE_TYPE, _) if has(0x59) => return foreign("DVB subtitles"),
+        (0x86, _) => return foreign("SCTE-35"),
+        (0x05 | 0x0a..=0x0d, _) => return Content::Tables,
+        (_, Some(name)) => return foreign(&String::from_utf8_lossy(name)),
+        (other, None) => return Content::Foreign(format!("MPEG-TS stream type {other:#04x}")),
+    };
+    Content::Known(codec, Vec::new())
 }
 
 /// The content of the first descriptor with this tag.
@@ -116,17 +148,6 @@ pub(super) fn language(descriptors: &[u8]) -> Option<Language> {
     Language::new(descriptor(descriptors, LANGUAGE_DESCRIPTOR)?.get(..3)?)
 }
 
-/// The name of audio or video that is not supported.
-pub(super) fn foreign_name(track: Track) -> Option<&'static str> {
-    match track.stream_type {
-        0x01 | 0x02 | 0x10 => Some("MPEG video"),
-        0x03 | 0x04 => Some("MPEG audio"),
-        0x11 => Some("AAC in LATM"),
-        0x81 | 0x87 => Some("AC-3"),
-        _ => None,
-    }
-}
-
 /// The entries of a PMT.
 pub(super) fn program(clock_pid: u16, tracks: &[(u16, &crate::Track)]) -> Vec<u8> {
     let has_metadata = tracks.iter().any(|(_, track)| track.kind() == crate::Kind::Meta);
@@ -137,6 +158,10 @@ pub(super) fn program(clock_pid: u16, tracks: &[(u16, &crate::Track)]) -> Vec<u8
             Codec::H264 => (STREAM_TYPE_H264, Vec::new()),
             Codec::H265 => (STREAM_TYPE_H265, Vec::new()),
             Codec::Aac => (STREAM_TYPE_AAC, Vec::new()),
+            Codec::Mp3 | Codec::Mp2 if track.sample_rate < 32_000 => (STREAM_TYPE_MPEG_2_AUDIO, Vec::new()),
+            Codec::Mp3 | Codec::Mp2 => (STREAM_TYPE_MPEG_1_AUDIO, Vec::new()),
+            Codec::Ac3 => (STREAM_TYPE_AC3, b"\x05\x04AC-3".into()),
+            Codec::Eac3 => (STREAM_TYPE_EAC3, b"\x05\x04EAC3".into()),
             Codec::Id3 | Codec::Json => (STREAM_TYPE_METADATA, ID3_DESCRIPTOR.to_vec()),
             _ => (PRIVATE_TYPE, [&OPUS_DESCRIPTORS[..], &[track.channels]].concat()),
         };

@@ -31,6 +31,7 @@ fn frames_survive_any_cut_extended_timestamps_and_their_wrap() {
         let mut bytes = server.take_output();
         samples.iter().for_each(|sample| bytes.extend([&frame_head(sample).bytes[..], &sample.frame.data].concat()));
         bytes.chunks(7).for_each(|piece| assert!(client.read(piece, &mut assembler).unwrap()));
+        samples[..24].iter_mut().for_each(|sample| sample.frame.duration = 40 * MILLISECOND);
         assert_eq!(std::iter::from_fn(|| assembler.pop()).collect::<Vec<_>>(), samples);
         server.end_play();
         assert!(!client.read(&server.take_output(), &mut assembler).unwrap());

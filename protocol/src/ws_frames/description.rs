@@ -63,7 +63,7 @@ fn describe_track(track: &Track, bitrates: &Bitrates, window: Window) -> Value {
         "codec": track.codec.name(),
         "codecstring": track.codec_string(),
         // A character for each byte, as players read it.
-        "init": track.init.iter().map(|byte| char::from(*byte)).collect::<String>(),
+        "init": track.codec_private().iter().map(|byte| char::from(*byte)).collect::<String>(),
         "firstms": millis(window.begin),
         "lastms": millis(window.end),
     });
@@ -83,6 +83,9 @@ fn describe_track(track: &Track, bitrates: &Bitrates, window: Window) -> Value {
         Kind::Video => {
             described["width"] = json!(track.width);
             described["height"] = json!(track.height);
+            if track.rotation != 0 {
+                described["rotation"] = json!(track.rotation);
+            }
         }
     }
     described

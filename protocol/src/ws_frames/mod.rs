@@ -11,7 +11,7 @@ pub use player::{Effect, Player, Verdict};
 pub use request::{Rate, Request, Target};
 pub use selection::Selection;
 use weir_media::{
-    Codec, Demuxer, Kind, MILLISECOND, Micros, Track,
+    Codec, Demuxer, MILLISECOND, Micros, Track,
     matroska::{self, MatroskaDemuxer},
     mp4::{self, Mp4Demuxer},
     raw::{self, RawDemuxer},
@@ -108,8 +108,9 @@ fn millis(time: Micros) -> i64 {
     rescale(time, MILLISECOND, 1)
 }
 
+/// One that audio can be converted to.
 fn audio_codec(name: &str) -> Option<Codec> {
-    Codec::from_name(name).filter(|codec| codec.kind() == Kind::Audio)
+    Codec::from_name(name).filter(|codec| matches!(codec, Codec::Aac | Codec::Opus))
 }
 
 #[cfg(test)]

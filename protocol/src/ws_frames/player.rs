@@ -6,7 +6,7 @@ use std::{
 };
 
 use serde_json::{Value, json};
-use weir_media::{Kind, Micros, SECOND, Sample, Track, Tracks};
+use weir_media::{GapFiller, Kind, Micros, SECOND, Sample, Track, Tracks, matroska, mp4};
 
 use super::{Container, Rate, Request, Selection, Target, Window, millis, pacer::Pacer};
 
@@ -29,6 +29,8 @@ pub enum Effect {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Verdict {
     Send,
+    /// An effect sends it, with other times than other viewers get.
+    Replaced,
     Skip,
     /// Offer the frame again then, or after the next request.
     Wait(Option<Instant>),
@@ -55,6 +57,7 @@ pub struct Player {
     has_init: bool,
     is_placed: bool,
     awaiting_key: Vec<u8>,
+    gaps: GapFiller,
     pace: Pacer,
     fast_forward_to: Option<Micros>,
     current: Micros,
@@ -77,6 +80,7 @@ impl Player {
             has_init: false,
             is_placed: false,
             awaiting_key: Vec::new(),
+            gaps: GapFiller::default(),
             pace: Pacer::new(),
             fast_forward_to: None,
             current: 0,
@@ -89,6 +93,10 @@ impl Player {
 
     pub fn next_effect(&mut self) -> Option<Effect> {
         self.effects.pop_front()
+    }
+
+    pub fn has_source(&self, tracks: &Tracks) -> bool {
+        self.source == *tracks
     }
 
     pub fn wants_frames(&self) -> bool {
@@ -184,7 +192,26 @@ impl Player {
         self.current = if is_first { frame.dts } else { self.current.max(frame.dts) };
         self.next = self.current;
         self.unreported.iter_mut().for_each(|first| _ = first.get_or_insert(frame.dts));
-        Verdict::Send
+        self.adapt(sample, is_first)
+    }
+
+    /// For what Media Source and ffmpeg need beyond the frame itself.
+    fn adapt(&mut self, sample: &Sample, is_first: bool) -> Verdict {
+        let container = self.selection.container;
+        let header = match container {
+            Container::Mp4 => mp4::frame_header,
+            Container::Webm => matroska::frame_header,
+            _ => return Verdict::Send,
+        };
+        if is_first {
+            self.gaps = GapFiller::default();
+        }
+        if is_first && sample.frame.is_hidden && container == Container::Mp4 {
+            self.effects.extend(Some(mp4::lead_in(sample)).filter(|lead_in| !lead_in.is_empty()).map(Effect::Binary));
+        }
+        let Some(filled) = self.gaps.fill(sample, container == Container::Mp4) else { return Verdict::Send };
+        self.effects.push_back(Effect::Binary([&header(&filled), &filled.frame.data[..]].concat()));
+        Verdict::Replaced
     }
 
     /// Call it after frames were sent, and when its deadline has come. `is_resting` tells that no frame is due.
@@ -321,6 +348,9 @@ impl Player {
         let gained: Vec<_> = self.chosen.all().iter().filter(is_gained).map(|track| track.id).collect();
         self.awaiting_key.retain(|track| !gained.contains(track));
         self.awaiting_key.extend(&gained);
+        if !gained.is_empty() {
+            self.gaps = GapFiller::default();
+        }
         self.has_codecs = true;
         let codecs: Vec<_> = self.chosen.all().iter().map(Track::codec_string).collect();
         let data = json!({"current": millis(self.current), "codecs": codecs, "tracks": self.track_ids()});

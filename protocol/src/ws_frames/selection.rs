@@ -10,6 +10,8 @@ pub struct Selection {
     /// By kind.
     selectors: [String; 3],
     supported: Option<Vec<Codec>>,
+    /// What the source has, before any conversion.
+    source_audio: Vec<Codec>,
     bitrates: Bitrates,
 }
 
@@ -17,7 +19,7 @@ impl Selection {
     /// `query` looks a selector up in the URL.
     pub fn new(container: Container, query: impl Fn(&str) -> Option<String>) -> Self {
         let selectors = Kind::ALL.map(|kind| query(kind.name()).unwrap_or_default());
-        Self { container, selectors, supported: None, bitrates: Bitrates::default() }
+        Self { container, selectors, supported: None, source_audio: Vec::new(), bitrates: Bitrates::default() }
     }
 
     pub fn apply(&mut self, request: &Request) {
@@ -37,16 +39,35 @@ impl Selection {
         }
     }
 
-    /// The codec to convert audio to, if the viewer can take only one.
+    /// Call it with the tracks of a stream whose audio is not converted.
+    pub fn observe(&mut self, source: &Tracks) {
+        self.source_audio.clear();
+        self.source_audio
+            .extend(source.all().iter().map(|track| track.codec).filter(|codec| codec.kind() == Kind::Audio));
+    }
+
+    /// The codec to convert audio to, if the viewer can take only one, or none that the source has.
     pub fn audio(&self) -> Option<Codec> {
-        let only_supported = self.supported.as_ref().and_then(|supported| {
-            let takes = |codec: &Codec| supported.contains(codec);
-            [Codec::Aac, Codec::Opus].into_iter().find(takes).filter(|_| takes(&Codec::Aac) != takes(&Codec::Opus))
-        });
+        let selector = &self.selectors[Kind::Audio as usize];
+        let lists = |codec| self.supported.as_ref().is_none_or(|supported| supported.contains(&codec));
+        let takes = |codec: &Codec| match (self.container, codec) {
+            (Container::Mp4, Codec::Alaw | Codec::Ulaw) => false,
+            // A player of MP4 that names no codecs is taken for Chromium, which takes no other audio in it.
+            (Container::Mp4, _) if self.supported.is_none() => {
+                matches!(codec, Codec::Aac | Codec::Opus) || Codec::from_name(selector) == Some(*codec)
+            }
+            _ => lists(*codec),
+        };
+        let is_needed = match self.source_audio.iter().find(|codec| takes(codec)) {
+            Some(Codec::Aac | Codec::Opus) => lists(Codec::Aac) != lists(Codec::Opus),
+            Some(_) => false,
+            None => !self.source_audio.is_empty() && selector != "none",
+        };
+        let listed = [Codec::Aac, Codec::Opus].into_iter().find(|codec| is_needed && lists(*codec));
         match self.container {
             Container::AnnexB => None,
             Container::Webm => Some(Codec::Opus),
-            _ => audio_codec(&self.selectors[Kind::Audio as usize]).or(only_supported),
+            _ => audio_codec(selector).or(listed),
         }
     }
 

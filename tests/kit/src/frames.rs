@@ -103,7 +103,10 @@ impl Frames {
                 let data = rest.split_off(..number(4) as usize).unwrap().into();
                 read.frames.push(Frame {
                     track,
-                    kind: (!line.contains("F=0x0")).into(),
+                    kind: line
+                        .split_once("F=0x")
+                        .is_none_or(|(_, flags)| flags.split(',').next().unwrap().ends_with(['1', '5']))
+                        .into(),
                     millis,
                     offset: (shown - millis) as i16,
                     data,

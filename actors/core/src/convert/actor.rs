@@ -48,8 +48,10 @@ impl Actor for Converter {
             |audio| derive(&self.node, &self.source, Form::Frames(audio), Reader::Converter, Start::WINDOW);
         let input = match self.form {
             Form::Frames(None) => self.source.cursor(Reader::Converter, Start::WINDOW),
+            // So that audio which is neither is converted only once.
+            Form::Frames(Some(Codec::Aac)) => frames_with(Some(Codec::Mp3)),
             Form::Frames(Some(_)) => frames_with(None),
-            Form::Fragments => frames_with(Some(Codec::Aac)),
+            Form::Fragments => frames_with(Some(Codec::Mp3)),
             Form::Rtp => frames_with(Some(Codec::Opus)),
         };
         let node = self.node.clone();

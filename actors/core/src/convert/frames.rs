@@ -91,8 +91,6 @@ impl Conversion {
             Payload::Frame(sample) => return self.pass(&item, sample, is_new, io),
         };
         self.drain(io)?;
-        let tracks = self.demuxing.assembler.tracks();
-        let is_foreign = tracks.all().is_empty() && !tracks.notes().is_empty();
         self.error = None;
         match read {
             Err(error) if self.demuxing.has_frames => {
@@ -103,8 +101,7 @@ impl Conversion {
                 self.error = Some(error.to_string());
                 self.demuxing = Demuxing::default();
             }
-            Ok(()) if is_foreign => self.error = Some(tracks.notes().join("; ")),
-            Ok(()) => {}
+            Ok(()) => self.error = self.demuxing.assembler.why_empty(),
         }
         Ok(())
     }

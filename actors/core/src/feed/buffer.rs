@@ -7,9 +7,9 @@ use std::{
 
 use futures_util::task::AtomicWaker;
 use parking_lot::Mutex;
-use weir_media::{Codec, Micros};
+use weir_media::{Codec, Micros, ts};
 use weir_protocol::{
-    Epoch, Instance, Position, Shape,
+    Epoch, Instance, Payload, Position, Shape,
     ownership::{Ending, Role},
 };
 
@@ -24,7 +24,8 @@ use crate::budget::Reclaim;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Form {
     Fragments,
-    /// With audio in this codec, if one is named and the node can convert it.
+    /// With audio in this codec, if one is named and the node can convert it. `Mp3` stands for MP3 or AAC, which
+    /// is what other audio then becomes.
     Frames(Option<Codec>),
     Rtp,
 }
@@ -135,6 +136,24 @@ impl Feed {
             bits_per_second: state.bits_per_second(),
             buffered_bytes: state.bytes,
         }
+    }
+
+    /// Why tracks of the source do not reach viewers, on any face or on one that is being read here.
+    pub fn left_out(&self) -> Vec<String> {
+        let derived: Vec<_> = self.derived.lock().iter().filter_map(|(_, feed)| feed.upgrade()).collect();
+        let mut notes = Vec::new();
+        for feed in derived.iter().map(|feed| &**feed).chain([self]) {
+            let state = feed.state.lock();
+            notes.extend(state.notes.1.iter().cloned());
+            match state.items.back().map(|item| &item.payload) {
+                Some(Payload::Frame(sample)) => notes.extend_from_slice(sample.tracks.notes()),
+                Some(Payload::Fragment(fragment)) => notes.extend(ts::left_out(&fragment.data)),
+                _ => {}
+            }
+        }
+        notes.sort();
+        notes.dedup();
+        notes
     }
 }
 

@@ -35,6 +35,8 @@ pub struct Item {
     pub origin: Shape,
     /// A segment that a converter closed because its source had ended.
     pub is_last: bool,
+    /// Its segment has converted audio from just after this node joined, which other nodes have other bytes for.
+    pub is_provisional: bool,
     /// A copy for `sendfile`, in the native framing.
     pub(crate) file_range: Option<FileRange>,
     pub(super) arrived: Instant,
@@ -59,6 +61,7 @@ impl Item {
             payload,
             origin,
             is_last: false,
+            is_provisional: false,
             file_range: None,
             arrived,
             native_head: OnceLock::new(),

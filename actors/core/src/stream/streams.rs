@@ -49,6 +49,12 @@ impl Streams {
         snapshots.filter(|(_, snapshot)| snapshot.role != Role::Vacant).all(|(id, snapshot)| visit(id, snapshot));
     }
 
+    /// Why tracks of a stream do not reach its viewers.
+    pub fn left_out(&self, id: &StreamId) -> Vec<String> {
+        let feed = self.table.entries.lock().get(id).map(|entry| entry.feed.clone());
+        feed.map(|feed| feed.left_out()).unwrap_or_default()
+    }
+
     /// How many have their source here, and how many are relayed.
     pub fn count(&self) -> (usize, usize) {
         let mut sources = 0;

@@ -11,26 +11,43 @@ use std::{
 };
 
 use futures_util::FutureExt;
-use tokio::task::{JoinHandle, spawn_blocking};
+use tokio::{
+    sync::{Semaphore, SemaphorePermit},
+    task::{JoinHandle, spawn_blocking},
+};
 use weir_media::{
-    Bitrates, MediaError, Micros, Sample, Stamp, Tracks,
+    Bitrates, Codec, MediaError, Micros, Sample, Stamp, Tracks,
     file::{Input, Recording},
 };
 use weir_protocol::{Payload, Position};
 
 use super::event::Event;
-use crate::{context::NodeContext, feed::Item, grant::PlayGrant, paths::find_inside, session::CloseReason};
+use crate::{
+    context::NodeContext,
+    convert::{AudioConversion, Converted},
+    feed::Item,
+    grant::PlayGrant,
+    paths::find_inside,
+    session::CloseReason,
+};
 
 const SUFFIXES: [&str; 6] = ["", ".mp4", ".webm", ".mkv", ".ts", ".m3u8"];
 const BATCH_FRAMES: usize = 64;
 const BATCH_BYTES: usize = 512 << 10;
 const MAX_PLAYLIST_BYTES: u64 = 16 << 20;
 
+/// Each viewer of a file has its own ffmpeg, so only this many get converted audio at a time.
+static CONVERSIONS: Semaphore = Semaphore::const_new(16);
+
 type Batch = (Recording, Result<Vec<Sample>, MediaError>);
 
 pub(super) struct FileReader {
     node: Arc<NodeContext>,
+    /// As they come out.
     pub tracks: Tracks,
+    own_tracks: Tracks,
+    audio: Option<(Codec, AudioConversion, SemaphorePermit<'static>)>,
+    has_read_all: bool,
     pub duration: Micros,
     pub bitrates: Bitrates,
     /// A frame that was read and put back.
@@ -54,6 +71,9 @@ impl FileReader {
         Some(opening.await.ok()??.map(|recording| Self {
             node: node.clone(),
             tracks: recording.tracks.clone(),
+            own_tracks: recording.tracks.clone(),
+            audio: None,
+            has_read_all: false,
             duration: recording.duration,
             bitrates: recording.bitrates.clone(),
             recording: Some(recording),
@@ -64,35 +84,87 @@ impl FileReader {
         }))
     }
 
+    pub fn convert_audio(&mut self, wanted: Option<Codec>) {
+        self.audio = None;
+        self.audio = wanted.and_then(|wanted| {
+            let conversion = AudioConversion::new(&self.node, wanted)?;
+            conversion.tracks_to_convert(&self.own_tracks).next()?;
+            Some((wanted, conversion, CONVERSIONS.try_acquire().ok()?))
+        });
+        self.tracks = self
+            .audio
+            .as_ref()
+            .map_or(self.own_tracks.clone(), |(_, conversion, _)| conversion.tracks(&self.own_tracks));
+    }
+
     pub fn seek(&mut self, time: Micros) {
         self.held = None;
         self.ready.clear();
         self.seek_to = Some(time);
+        self.has_read_all = false;
+        self.audio = self
+            .audio
+            .take()
+            .and_then(|(wanted, _, permit)| Some((wanted, AudioConversion::new(&self.node, wanted)?, permit)));
     }
 
     pub fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<Event, CloseReason>> {
         if let Some(item) = self.held.take() {
             return Poll::Ready(Ok(Event::Item(item)));
         }
+        loop {
+            let converted = match &mut self.audio {
+                Some((_, conversion, _)) if self.has_read_all => ready!(conversion.poll_rest(cx)),
+                Some((_, conversion, _)) => match conversion.poll(cx) {
+                    Poll::Ready(converted) => Some(converted),
+                    Poll::Pending if conversion.has_room() => None,
+                    Poll::Pending => return Poll::Pending,
+                },
+                None => None,
+            };
+            let item = match converted {
+                Some(Converted::Same(item)) => item,
+                Some(Converted::New(_, _, sample)) => self.item(sample)?,
+                None if self.has_read_all => return Poll::Ready(Ok(Event::EndOfFile)),
+                None => {
+                    let item = ready!(self.poll_sample(cx))?.map(|sample| self.item(sample)).transpose()?;
+                    match (item, &mut self.audio) {
+                        (Some(item), None) => return Poll::Ready(Ok(Event::Item(item))),
+                        (Some(item), Some((_, conversion, _))) => conversion.push(item),
+                        (None, _) => self.has_read_all = true,
+                    }
+                    continue;
+                }
+            };
+            return Poll::Ready(Ok(Event::Item(item)));
+        }
+    }
+
+    fn item(&self, sample: Sample) -> Result<Arc<Item>, CloseReason> {
+        let stamp = Stamp { time: sample.frame.dts, ..Stamp::default() };
+        let item = Item::new(Position::BEFORE_ALL, stamp, Payload::Frame(sample), &self.node.storage);
+        item.map(Arc::new).map_err(|error| CloseReason::Unplayable(error.to_string().into()))
+    }
+
+    /// `None` at the end.
+    fn poll_sample(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Sample>, CloseReason>> {
         let failed = |error: &dyn ToString| Poll::Ready(Err(CloseReason::Unplayable(error.to_string().into())));
         loop {
             if let Some(sample) = self.ready.pop_front() {
-                let item =
-                    Item::new(Position::BEFORE_ALL, Stamp::default(), Payload::Frame(sample), &self.node.storage);
-                return item.map_or_else(|error| failed(&error), |item| Poll::Ready(Ok(Event::Item(item.into()))));
+                return Poll::Ready(Ok(Some(sample)));
             }
             if let Some(recording) = self.recording.take() {
                 let seek_to = self.seek_to.take();
                 self.reading = Some(spawn_blocking(move || read_batch(recording, seek_to)));
             }
-            let Some(reading) = &mut self.reading else { return Poll::Ready(Ok(Event::EndOfFile)) };
+            let Some(reading) = &mut self.reading else { return Poll::Ready(Ok(None)) };
             let read = ready!(reading.poll_unpin(cx));
             self.reading = None;
             let Ok((recording, samples)) = read else { return failed(&"the file cannot be read") };
             self.recording = Some(recording);
             match samples {
                 _ if self.seek_to.is_some() => {}
-                Ok(samples) if samples.is_empty() => return Poll::Ready(Ok(Event::EndOfFile)),
+                Ok(samples) if samples.is_empty() => return Poll::Ready(Ok(None)),
                 Ok(samples) => self.ready = samples.into(),
                 Err(error) => return failed(&error),
             }

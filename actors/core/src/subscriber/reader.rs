@@ -38,7 +38,13 @@ impl Subscriber {
     ) -> Result<Self, CloseReason> {
         let media = match LiveReader::open(node, streams, &grant, options).await {
             Ok(live) => Media::Live(live),
-            Err(reason) if options.or_file => Media::File(FileReader::open(node, &grant).await.ok_or(reason)??.into()),
+            Err(reason) if options.or_file => {
+                let mut file = FileReader::open(node, &grant).await.ok_or(reason)??;
+                if let Form::Frames(audio) = options.form {
+                    file.convert_audio(audio);
+                }
+                Media::File(file.into())
+            }
             Err(reason) => return Err(reason),
         };
         Ok(Self { stream: grant.stream, media })
@@ -68,12 +74,15 @@ impl Subscriber {
         }
     }
 
-    /// Goes on from the newest frame, with audio in this codec. Returns false for a file, whose audio is not converted.
-    pub fn convert_audio(&mut self, audio: Option<Codec>) -> bool {
-        let Media::Live(live) = &mut self.media else { return false };
-        live.held = None;
-        live.view.change_form(Form::Frames(audio));
-        true
+    /// Goes on with audio in this codec: from a live stream's newest frame, and in a file after the next seek.
+    pub fn convert_audio(&mut self, audio: Option<Codec>) {
+        match &mut self.media {
+            Media::Live(live) => {
+                live.held = None;
+                live.view.change_form(Form::Frames(audio));
+            }
+            Media::File(file) => file.convert_audio(audio),
+        }
     }
 
     /// Requests of all viewers merge until the publisher takes them up.

@@ -44,7 +44,7 @@ impl Packaging for Classic {
     }
 
     fn add(&mut self, item: &Arc<Item>, output: &Output) -> Result<(), CloseReason> {
-        let Some(sample) = item.sample() else { return Ok(()) };
+        let Some(sample) = item.sample().filter(|_| !item.is_provisional) else { return Ok(()) };
         if self.source.is_some_and(|(position, _)| position.epoch != item.position.epoch) {
             self.interrupt(false, output)?;
         }

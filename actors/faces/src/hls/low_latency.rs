@@ -61,7 +61,7 @@ impl Packaging for LowLatency {
     }
 
     fn add(&mut self, item: &Arc<Item>, output: &Output) -> Result<(), CloseReason> {
-        let Some(sample) = item.sample() else { return Ok(()) };
+        let Some(sample) = item.sample().filter(|_| !item.is_provisional) else { return Ok(()) };
         self.follow_source(item, sample, output)?;
         if let Some(tag) = id3::tag(sample) {
             let has_video = sample.tracks.first(Kind::Video).is_some();

@@ -73,7 +73,7 @@ impl RtmpSession {
 
     async fn subscribe(&self, (stream, key): Target) -> Result<Subscriber, CloseReason> {
         let grant = self.authorize_play(&stream, &key).await?;
-        let form = Form::Frames(Some(Codec::Aac));
+        let form = Form::Frames(Some(Codec::Mp3));
         let options = SubscribeOptions { track_filter: Some(flv::why_unsupported), ..SubscribeOptions::new(form) };
         self.hub.subscribe(grant, options).await
     }

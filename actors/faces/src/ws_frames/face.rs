@@ -2,8 +2,14 @@
 
 use std::sync::Arc;
 
-use actix_web::{HttpRequest, HttpResponse, ResponseError, dev::RequestHead, http::header, web};
+use actix_web::{
+    HttpRequest, HttpResponse, ResponseError,
+    dev::RequestHead,
+    http::{StatusCode, header},
+    web,
+};
 use async_trait::async_trait;
+use serde_json::json;
 use weir_config::Loaded;
 use weir_core::{
     Face, Hub,
@@ -100,7 +106,15 @@ async fn describe(request: HttpRequest, hub: web::Data<Hub>) -> Result<HttpRespo
     let links = links(request.head(), name, IsTls::of_request(&request));
     Ok(match description::describe(&hub, grant, &links).await {
         Ok(description) => HttpResponse::Ok().insert_header((header::CACHE_CONTROL, "no-store")).json(description),
-        Err(reason) => HttpResponse::build(Problem::from(reason).status_code()).json(offline()),
+        Err(reason) => {
+            let cause = reason.to_string();
+            match Problem::from(reason).status_code() {
+                status @ StatusCode::UNSUPPORTED_MEDIA_TYPE => {
+                    HttpResponse::build(status).json(json!({"error": cause, "detail": cause}))
+                }
+                status => HttpResponse::build(status).json(offline()),
+            }
+        }
     })
 }
 

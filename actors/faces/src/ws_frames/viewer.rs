@@ -16,7 +16,7 @@ use weir_core::{
     socket::{Incoming, WebSocket},
     subscriber::{Event, Sink, Starved},
 };
-use weir_media::{Micros, Tracks};
+use weir_media::{Codec, Micros, Tracks};
 use weir_protocol::{
     ownership::Ending,
     ws_frames::{Effect, Player, Request, Selection, Verdict},
@@ -39,6 +39,7 @@ pub(super) fn start(
     let now = Instant::now();
     let mut viewer = Viewer {
         socket,
+        audio: selection.audio(),
         player: Player::new(selection, buffer, now),
         state: State::AwaitingTracks(None),
         requests: VecDeque::new(),
@@ -61,6 +62,8 @@ pub(super) fn start(
 
 struct Viewer {
     socket: WebSocket,
+    /// What the subscriber was last asked to convert audio to.
+    audio: Option<Codec>,
     player: Player,
     state: State,
     requests: VecDeque<Request>,
@@ -77,6 +80,9 @@ enum State {
 
 impl Viewer {
     fn open(&mut self, tracks: Tracks, subscriber: &mut Subscriber) -> Result<(), CloseReason> {
+        if self.audio.is_none() {
+            self.player.selection.observe(&tracks);
+        }
         self.player.open(tracks, subscriber.window());
         self.run_effects(subscriber)?;
         match std::mem::replace(&mut self.state, State::Playing) {
@@ -91,13 +97,22 @@ impl Viewer {
     }
 
     fn handle(&mut self, request: Request, subscriber: &mut Subscriber) -> Result<(), CloseReason> {
-        let audio = self.player.selection.audio();
         self.player.selection.apply(&request);
-        if self.player.selection.audio() != audio && subscriber.convert_audio(self.player.selection.audio()) {
+        if self.changes_audio(subscriber) {
             self.state = State::AwaitingTracks(Some(request));
             return Ok(());
         }
         self.answer(request, subscriber)
+    }
+
+    /// Returns whether frames now come from a new place.
+    fn changes_audio(&mut self, subscriber: &mut Subscriber) -> bool {
+        let wanted = self.player.selection.audio();
+        let is_other = std::mem::replace(&mut self.audio, wanted) != wanted;
+        if is_other {
+            subscriber.convert_audio(wanted);
+        }
+        is_other
     }
 
     fn answer(&mut self, request: Request, subscriber: &mut Subscriber) -> Result<(), CloseReason> {
@@ -108,6 +123,16 @@ impl Viewer {
 
     fn offer(&mut self, item: Arc<Item>, subscriber: &mut Subscriber) -> Result<usize, CloseReason> {
         let now = Instant::now();
+        // Audio that the player cannot take may begin at any time.
+        if let Some(sample) =
+            item.sample().filter(|sample| self.audio.is_none() && !self.player.has_source(&sample.tracks))
+        {
+            self.player.selection.observe(&sample.tracks);
+            if self.changes_audio(subscriber) {
+                self.state = State::AwaitingTracks(None);
+                return Ok(0);
+            }
+        }
         let verdict = item.sample().map_or(Verdict::Skip, |sample| self.player.offer(sample, now));
         self.run_effects(subscriber)?;
         match verdict {
@@ -117,6 +142,7 @@ impl Viewer {
                 self.player.tick(false, now, || subscriber.window());
                 return Ok(bytes);
             }
+            Verdict::Replaced => return Ok(item.len()),
             Verdict::Skip => {}
             Verdict::Wait(due) => {
                 subscriber.put_back(item);
