@@ -254,3 +254,22 @@ fn a_stream_with_a_slash_in_its_name_has_a_master_playlist_too() {
         run(Command::new("ffprobe").args("-v error -of csv=p=0 -show_entries stream=codec_name".split(' ')).arg(url));
     assert!(found.contains("h264") && found.contains("aac"), "{found}");
 }
+
+#[test]
+fn captions_are_declared_only_where_the_pictures_carry_them() {
+    const CAPTION: &[u8] = b"\0\0\0\x12\x06\x04\x0e\xb5\x00\x31GA94\x03\x41\xff\xfc\xc8\xe9\xff\x80";
+    let node = Node::start(&[]);
+    let plain = Frames::read(&usual("mp4", 11, ""), false);
+    let mut captioned = plain.clone();
+    let pictures = captioned.frames.iter_mut().filter(|frame| frame.track == 0 && frame.kind != 2);
+    pictures.for_each(|frame| frame.data = [CAPTION, &frame.data].concat());
+    for (stream, frames) in [("plain", plain), ("captioned", captioned)] {
+        let mut publisher = node.publish(&format!("{stream}.raw"));
+        publisher.send_frames(&frames);
+        for master in ["master.m3u8", "llhls.m3u8"] {
+            let text = node.playlist_at(&signed(stream, master)).text;
+            let is_declared = text.contains("INSTREAM-ID=\"CC1\"") && text.contains("CLOSED-CAPTIONS=\"captions\"");
+            assert_eq!(is_declared, stream == "captioned", "{text}");
+        }
+    }
+}

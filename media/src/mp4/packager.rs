@@ -22,6 +22,8 @@ pub enum PartEnd {
     Open,
     /// The track goes on in the segment of this number.
     Segment(u64),
+    /// The same after a discontinuity.
+    Break(u64),
     /// The source stopped inside the segment. Another node may have got more of it.
     CutShort,
 }
@@ -71,9 +73,14 @@ impl Packager {
         let mut frame = Frame { dts: stamp.time, ..sample.frame.clone() };
         let Some(open) = &mut self.open else { return self.begin(sample.track(), frame, stamp) };
         let last = open.frames.last().map_or(frame.dts, |last| last.dts);
-        if stamp.discontinuity_sequence != open.stamp.discontinuity_sequence || *sample.track() != open.track {
+        let has_broken = stamp.discontinuity_sequence != open.stamp.discontinuity_sequence;
+        if has_broken || *sample.track() != open.track {
             let is_numbered = stamp.segment > open.stamp.segment;
-            let end = if is_numbered { PartEnd::Segment(stamp.segment) } else { PartEnd::CutShort };
+            let end = match (is_numbered, has_broken) {
+                (true, true) => PartEnd::Break(stamp.segment),
+                (true, false) => PartEnd::Segment(stamp.segment),
+                (false, _) => PartEnd::CutShort,
+            };
             self.close_segment(None, end);
             self.is_whole = is_numbered;
             return self.begin(sample.track(), frame, stamp);

@@ -59,6 +59,8 @@ pub struct LowLatency<'a> {
     pub hold_back_seconds: f64,
     /// The URI of the next part.
     pub hint: Option<&'a str>,
+    /// A discontinuity comes before that part. hls.js gives up if it hears of that only later.
+    pub breaks_next: bool,
     pub reports: &'a [Report],
     pub is_delta: bool,
 }
@@ -161,7 +163,9 @@ impl Playlist<'_> {
             }
             self.write_entry(text, entry, to_end < PARTS_LISTED * target)?;
         }
-        if let Some(LowLatency { hint, reports, .. }) = self.low_latency.as_ref().filter(|_| !self.is_over) {
+        if let Some(LowLatency { hint, breaks_next, reports, .. }) = self.low_latency.as_ref().filter(|_| !self.is_over)
+        {
+            text.extend(breaks_next.then_some("#EXT-X-DISCONTINUITY\n"));
             hint.iter().try_for_each(|uri| writeln!(text, "#EXT-X-PRELOAD-HINT:TYPE=PART,URI=\"{uri}\""))?;
             for Report { uri, sequence, part } in *reports {
                 writeln!(text, "#EXT-X-RENDITION-REPORT:URI=\"{uri}\",LAST-MSN={sequence},LAST-PART={part}")?;

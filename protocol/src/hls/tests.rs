@@ -99,3 +99,10 @@ fn a_token_reaches_every_url_that_has_no_signature() {
     let text = "#EXT-X-MAP:URI=\"i\"\n# URI=\"note\"\n#EXT-X-PART:URI=\"p?sig=s\",INDEPENDENT=YES\na\nb?sig=s\n";
     assert_eq!(with_query(text, "t"), text.replace("\"i\"", "\"i?t\"").replace("\na\n", "\na?t\n"));
 }
+
+#[test]
+fn a_discontinuity_is_told_as_soon_as_the_segment_before_it_is_closed() {
+    let low_latency = Some(LowLatency { breaks_next: true, ..LowLatency::default() });
+    let text = Playlist { target_seconds: 4, low_latency, ..Playlist::default() }.write(&[entry(7, 1, false)]);
+    assert!(text.ends_with("\n7\n#EXT-X-DISCONTINUITY\n"), "{text}");
+}

@@ -28,6 +28,7 @@ pub(super) struct PartRules {
     pub seconds: f64,
     pub hold_back_seconds: f64,
     pub hint: Option<String>,
+    pub breaks_next: bool,
     pub rendition: Rendition,
     pub reports: Reports,
 }
@@ -153,6 +154,7 @@ impl Listing {
             part_seconds: parts.seconds,
             hold_back_seconds: parts.hold_back_seconds,
             hint: parts.hint.as_deref(),
+            breaks_next: parts.breaks_next,
             reports: &reports,
             is_delta,
         });

@@ -42,6 +42,8 @@ pub(super) struct LowLatency {
     source: Option<Source>,
     /// Whether a track that appears now is seen from its first frame.
     is_whole: bool,
+    /// Whether the last interruption was the end of a source.
+    has_source_ended: bool,
     reports: Reports,
 }
 
@@ -81,9 +83,7 @@ impl Packaging for LowLatency {
     }
 
     fn interrupt(&mut self, has_lost_items: bool, output: &Output) -> Result<(), CloseReason> {
-        self.is_whole = !has_lost_items;
-        self.packagers.values_mut().for_each(|packager| packager.interrupt(self.is_whole));
-        self.publish(output)
+        self.cut_short(!has_lost_items, !has_lost_items, output)
     }
 }
 
@@ -97,6 +97,7 @@ impl LowLatency {
             packagers,
             source: None,
             is_whole: false,
+            has_source_ended: false,
             reports: Reports::default(),
         }
     }
@@ -113,7 +114,7 @@ impl LowLatency {
             }
             last => {
                 let is_from_start = position.seq == 0 || last.is_some() && item.origin != Shape::Frames;
-                self.interrupt(!is_from_start, output)?;
+                self.cut_short(true, is_from_start, output)?;
                 self.reports.lock().clear();
                 for kind in [Kind::Video, Kind::Audio] {
                     let tracks = sample.tracks.all().iter().filter(|track| track.kind() == kind).enumerate();
@@ -126,6 +127,13 @@ impl LowLatency {
         };
         self.source = Some(Source { position, name, shape: item.origin });
         Ok(())
+    }
+
+    fn cut_short(&mut self, has_source_ended: bool, is_whole: bool, output: &Output) -> Result<(), CloseReason> {
+        self.has_source_ended = has_source_ended;
+        self.is_whole = is_whole;
+        self.packagers.values_mut().for_each(|packager| packager.interrupt(is_whole));
+        self.publish(output)
     }
 
     fn publish(&mut self, output: &Output) -> Result<(), CloseReason> {
@@ -159,7 +167,7 @@ impl LowLatency {
         let cut_short = (part.end == PartEnd::CutShort).then(|| checksum(&part.data));
         let hint = match part.end {
             PartEnd::Open => Some(name(sequence, Some(part.index + 1), None)),
-            PartEnd::Segment(next) => Some(name(next, Some(0), None)),
+            PartEnd::Segment(next) | PartEnd::Break(next) => Some(name(next, Some(0), None)),
             PartEnd::CutShort => None,
         };
         // A source of fragments sends nothing for as long as one of them lasts.
@@ -168,6 +176,8 @@ impl LowLatency {
             seconds: seconds(self.part_target),
             hold_back_seconds: (HOLD_BACK * seconds(self.part_target)).max((2.0 * longest.fold(0.0, f64::max)).ceil()),
             hint: hint.map(|hint| output.uri(hint)),
+            breaks_next: matches!(part.end, PartEnd::Break(_))
+                || part.end == PartEnd::CutShort && self.has_source_ended,
             rendition: variant.rendition,
             reports: self.reports.clone(),
         });

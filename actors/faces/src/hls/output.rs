@@ -138,7 +138,7 @@ impl Listing {
         let between =
             last.date.zip(next.date).map_or(0.0, |(from, to)| (to - from) as f64 / SECOND as f64 - last.seconds);
         let gap = Entry {
-            discontinuity_sequence: last.discontinuity_sequence,
+            discontinuity_sequence: next.discontinuity_sequence.min(last.discontinuity_sequence + 1),
             seconds: (between / count as f64).max(0.1),
             is_gap: true,
             ..Entry::default()
