@@ -68,4 +68,6 @@ mod metadata_tests;
 #[cfg(test)]
 mod oddity_tests;
 #[cfg(test)]
+mod segment_tests;
+#[cfg(test)]
 mod tests;
