@@ -273,3 +273,22 @@ fn captions_are_declared_only_where_the_pictures_carry_them() {
         }
     }
 }
+
+#[test]
+fn pushed_fragments_and_a_stream_without_video_have_low_latency_variants_too() {
+    let node = Node::start(&[]);
+    let path = usual("ts", 6, "");
+    let mut publisher = node.push("a");
+    super::fragments(&path).iter().for_each(|piece| publisher.put_bytes(piece));
+    let list = with_segments(&node, &variants(&node, "a")[0], 5);
+    assert!(list.text.contains("PART-HOLD-BACK=2.000"), "{}", list.text);
+    Decoded::of(&media(&list, &list.paths, &[&node])).expect_part_of(&Decoded::of_file(&path), 125);
+
+    let mut publisher = node.publish("radio.mp4");
+    publisher.send(&fs::read(usual("mp4", 7, "-vn -frag_duration 500000 -movflags empty_moov")).unwrap());
+    for master in ["master.m3u8", "llhls.m3u8"] {
+        let list = with_segments(&node, &node.playlist_at(&signed("radio", master)).paths[0], 3);
+        let files = Playlist { paths: [list.uris("#EXT-X-MAP:"), list.paths.clone()].concat(), ..list };
+        Decoded::of(&files.download(&[&node])).expect_tone(5.5);
+    }
+}

@@ -110,3 +110,15 @@ test("behind nginx's cache, fifty viewers with their own tokens fetch each part 
   await Promise.all(Array.from({ length: 50 }, (_, viewer) => view(String(viewer))));
   assert.deepEqual([...misses.values()], Array(10).fill(1));
 });
+
+test("a browser's WebRTC publish plays as low-latency HLS on another node", async (t) => {
+  const nodes = await rtmpCluster(t, 2);
+  const { page: camera, http } = await openPage(t);
+  await http(nodes[0], "a", { publish: "DUAL", only: "H264" });
+  await hasMedia(nodes[0], "a");
+  await camera.evaluate(() => document.querySelectorAll("video").forEach((video) => video.remove()));
+  await camera.addScriptTag({ content: PAGE_SCRIPT });
+  await watch(camera, playlist(nodes[1].http, "llhls"));
+  await advances(camera);
+  assert.deepEqual(await faults(camera), []);
+});

@@ -85,7 +85,9 @@ pub async fn run(args: &Args, settings: &Settings, mut meter: Meter) -> Result<R
     .await?;
     let run = Run { args, origin: Instant::now(), window: Cell::new((0, 0)), progress: meter.progress.clone() };
     let measure = async {
-        sleep_until((run.origin + MARGIN).into()).await;
+        // Some servers list a stream only once they have looked at two seconds of it.
+        let margin = if args.face == Face::Llhls { 3 * MARGIN } else { MARGIN };
+        sleep_until((run.origin + margin).into()).await;
         let open = |name| Wire::open(args.face, url(&args.url, Action::Play, name), Action::Play);
         let opened = stream::iter(args.watched(&names)).map(open);
         let viewers: Vec<_> = opened.buffered(CONCURRENT_CONNECTS).try_collect().await?;

@@ -193,6 +193,10 @@ impl LowLatency {
         entry.seconds += seconds;
         entry.parts.push(PartEntry { uri: output.uri(part_name), seconds, is_independent: part.is_independent });
         files.parts.push((part_name, part.data));
+        // An open segment cannot be dropped, so it is held to a stream's share of the memory.
+        if files.parts.iter().map(|(_, data)| data.len()).sum::<usize>() > output.hub.budget().limit / 8 {
+            return Err(CloseReason::Unplayable("one segment is larger than an eighth of the memory budget".into()));
+        }
         if part.end != PartEnd::Open {
             let whole = output.hub.budget().hold(join(&files.parts))?;
             // The parts become slices of their segment, so that its media is kept once.
