@@ -14,7 +14,8 @@ pub fn draw(rows: &[Row]) -> String {
     let unit = LONGEST_BAR / leads.iter().map(|(_, lead)| *lead).fold(1.0, f64::max);
     let text = |x: f64, top: usize, words: &str| format!(r#"<text x="{x:.0}" y="{}">{words}</text>"#, top + 13);
     let bar = |top: usize, length: f64, colour: &str, words: &str| {
-        let (width, height) = (length * unit, BAR - 2);
+        let width = length * unit;
+        let height = BAR - 2;
         let label = text(LABELS + width + 6.0, top, words);
         format!(r#"<rect x="{LABELS}" y="{top}" width="{width:.0}" height="{height}" fill="{colour}"/>{label}"#)
     };

@@ -82,7 +82,8 @@ impl Memory {
 }
 
 pub fn turn(work: &Work, server: &Server) -> Figures {
-    let (certificate, folder) = (Certificate::issue(), tempfile::tempdir().unwrap());
+    let certificate = Certificate::issue();
+    let folder = tempfile::tempdir().unwrap();
     let running = server.start(work.face, &certificate, folder.path());
     let face = match work.face {
         Face::Ws | Face::Wss => "fragments".into(),
@@ -95,7 +96,8 @@ pub fn turn(work: &Work, server: &Server) -> Figures {
     load.args(["--streams", &work.streams.to_string(), "--viewers", &work.viewers.to_string()]);
 
     let memory = Memory::of(running.pid);
-    let (at_rest, load) = (memory.bytes(), thread::spawn(move || run(&mut load)));
+    let at_rest = memory.bytes();
+    let load = thread::spawn(move || run(&mut load));
     let mut peak_bytes = at_rest;
     while !load.is_finished() {
         peak_bytes = peak_bytes.max(memory.bytes());

@@ -48,7 +48,8 @@ pub fn access(face: Face) -> (&'static str, &'static str) {
 impl Server {
     pub fn start(&self, face: Face, certificate: &Certificate, folder: &Path) -> Running {
         let Self::Peer(peer, program) = self else { return self.start_weir(face, certificate) };
-        let (mut command, port) = (Command::new(program), free_port());
+        let mut command = Command::new(program);
+        let port = free_port();
         command.env_clear().current_dir(folder);
         let (play_url, publish_url) = match peer {
             Peer::HlsWebsocketCdn => hls_websocket_cdn(&mut command, port, (face == Face::Wss).then_some(certificate)),
@@ -68,8 +69,8 @@ impl Server {
     fn start_weir(&self, face: Face, certificate: &Certificate) -> Running {
         let redis = matches!(self, Self::Relay).then(Redis::start);
         let start = |_| {
-            let (tls, redis) =
-                (format!("127.0.0.1:{}", free_port()), redis.as_ref().map(Redis::url).unwrap_or_default());
+            let tls = format!("127.0.0.1:{}", free_port());
+            let redis = redis.as_ref().map(Redis::url).unwrap_or_default();
             let files = [("WEIR_TLS_CERT", &*certificate.cert_file), ("WEIR_TLS_KEY", &certificate.key_file)];
             // An empty setting is an unset one.
             let rest = [("WEIR_TLS_LISTEN", &*tls), ("WEIR_REDIS_URL", &redis), ("WEIR_WORKERS", ""), access(face)];
@@ -83,10 +84,13 @@ impl Server {
             (node, url)
         };
         let nodes: Vec<_> = (0..1 + usize::from(redis.is_some())).map(start).collect();
-        let ((source, source_url), (edge, play_url)) = (&nodes[0], &nodes[nodes.len() - 1]);
+        let (source, source_url) = &nodes[0];
+        let (edge, play_url) = &nodes[nodes.len() - 1];
         let publish_url =
             if face == Face::Llhls { &format!("rtmp://127.0.0.1:{}/", source.rtmp_port) } else { source_url };
-        let (pid, play_url, publish_url) = (edge.process.pid(), play_url.clone(), publish_url.clone());
+        let pid = edge.process.pid();
+        let play_url = play_url.clone();
+        let publish_url = publish_url.clone();
         Running { pid, play_url, publish_url, _processes: Box::new((nodes, redis)) }
     }
 }

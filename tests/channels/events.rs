@@ -8,7 +8,8 @@ use super::coordinator::cluster;
 fn events_wait_for_the_application_in_order_and_outlive_the_node_that_raised_them() {
     let application = Application::start("");
     let (_redis, [a, mut b]) = cluster(&application);
-    let (mut server, mut encoder) = (Control::connect(&a, "rtmp", &[]), Control::encoder(&b, 0));
+    let mut server = Control::connect(&a, "rtmp", &[]);
+    let mut encoder = Control::encoder(&b, 0);
     application.set_down(true);
     server.request("one", "good").expect("PUBLISH-ACCEPT");
     let job = encoder.expect("ENCODE-START");

@@ -17,15 +17,16 @@ fn refusal(command: &mut Command) -> String {
 fn a_publish_is_a_stream_on_every_node_and_its_44_khz_audio_does_not_click() {
     let redis = Redis::start();
     let [a, b] = Node::cluster(&redis, &[]);
-    let (mut publisher, played) =
-        (Process::spawn(&mut streamer(8, &a.rtmp_url("one"))), b.data.path().join("played.flv"));
+    let mut publisher = Process::spawn(&mut streamer(8, &a.rtmp_url("one")));
+    let played = b.data.path().join("played.flv");
     await_media(&a, "one");
     let mut viewer = b.watch("one.mp4", "").play_all();
     let mut player = Process::spawn(command().args(["-i", &b.rtmp_play_url("one"), "-c", "copy"]).arg(&played));
     assert_eq!(b.playlist_at(&format!("/hls/one/master.m3u8?tkn={}", token(SECRET, "PULL", "one"))).paths.len(), 1);
     viewer.until("on_stop");
     assert!(publisher.exit_within(PATIENCE).success() && player.exit_within(PATIENCE).success());
-    let (source, file) = (Decoded::of_file(&obs_like(8)), b.data.path().join("one.mp4"));
+    let source = Decoded::of_file(&obs_like(8));
+    let file = b.data.path().join("one.mp4");
     Decoded::of_file(&played).expect_part_of(&source, 25);
     fs::write(&file, viewer.binaries.concat()).unwrap();
     assert_eq!(Decoded::of_file(&file).pictures, source.pictures);
@@ -38,7 +39,8 @@ fn a_publish_is_a_stream_on_every_node_and_its_44_khz_audio_does_not_click() {
 
 #[test]
 fn a_key_opens_its_own_channel_only_and_any_key_passes_only_while_publishing_is_open() {
-    let (node, open) = (Node::start(&[]), Node::start(&[("WEIR_SECRET", "")]));
+    let node = Node::start(&[]);
+    let open = Node::start(&[("WEIR_SECRET", "")]);
     assert!(
         refusal(&mut streamer(1, &node.rtmp_url("one").replace("/one/", "/two/")))
             .contains("the key is not valid for this channel")
@@ -64,7 +66,8 @@ fn a_streamer_whose_connection_hangs_gets_back_in_on_another_node_and_viewers_st
     first.signal(Signal::STOP);
     eventually("the silence to count", || streamer(2, &b.rtmp_url("one")).output().unwrap().status.success());
     viewer.until("on_stop");
-    let (last, source) = (viewer.frames(), Frames::read(&obs_like(2), false));
+    let last = viewer.frames();
+    let source = Frames::read(&obs_like(2), false);
     assert_eq!(last.of(0).last().unwrap().data, source.of(0).last().unwrap().data);
 }
 
@@ -89,7 +92,8 @@ fn gstreamer_publishes_and_plays() {
 
 #[test]
 fn rtmps_works_behind_the_proxy_protocol() {
-    let (certificate, port) = (Certificate::issue(), free_port());
+    let certificate = Certificate::issue();
+    let port = free_port();
     let variables = [
         ("WEIR_RTMP_TLS_LISTEN", &*format!("127.0.0.1:{port}")),
         ("WEIR_PROXY_PROTOCOL", "true"),
@@ -105,7 +109,8 @@ fn rtmps_works_behind_the_proxy_protocol() {
         .replace("rtmp:", "rtmps:")
         .replace(&node.rtmp_port.to_string(), &proxy.local_addr().unwrap().port().to_string());
     let _publisher = Process::spawn(&mut streamer(30, &url));
-    let (client, mut server) = (proxy.accept().unwrap().0, TcpStream::connect(("127.0.0.1", port)).unwrap());
+    let client = proxy.accept().unwrap().0;
+    let mut server = TcpStream::connect(("127.0.0.1", port)).unwrap();
     server.write_all(b"PROXY TCP4 192.0.2.7 127.0.0.1 1 2\r\n").unwrap();
     for (mut from, mut to) in [(client.try_clone().unwrap(), server.try_clone().unwrap()), (server, client)] {
         thread::spawn(move || std::io::copy(&mut from, &mut to));
@@ -125,10 +130,8 @@ fn rtmps_works_behind_the_proxy_protocol() {
 
 #[test]
 fn a_browser_publishes_and_an_encoder_probes_and_receives() {
-    let (node, path) = (
-        Node::start(&[]),
-        clip("webm", &format!("{SOURCES} -c:v libvpx -deadline realtime -g 250 -c:a libopus -t 3 -live 1")),
-    );
+    let node = Node::start(&[]);
+    let path = clip("webm", &format!("{SOURCES} -c:v libvpx -deadline realtime -g 250 -c:a libopus -t 3 -live 1"));
     let base = format!("/one/{}", channel_key("one"));
     let open = |base: &str, purpose| Transport::open(&node, &format!("{base}/{purpose}")).unwrap();
     let [mut receiver, mut probe, mut publisher] = ["receive", "probe", "publish"].map(|purpose| open(&base, purpose));

@@ -11,7 +11,8 @@ fn ids(items: &[Value]) -> Vec<&str> {
 }
 
 fn all_pages(node: &Node, path: &str) -> Vec<Value> {
-    let (mut items, mut cursor) = (Vec::new(), Some(String::new()));
+    let mut items = Vec::new();
+    let mut cursor = Some(String::new());
     while let Some(next) = cursor {
         let page = node.api(&format!("{path}&cursor={next}"));
         items.extend_from_slice(page["items"].as_array().unwrap());
@@ -25,7 +26,8 @@ fn any_node_describes_the_whole_cluster() {
     let redis = Redis::start();
     let [a, b, c] = Node::cluster(&redis, &[]);
     let id = "room/1\u{1b}[2J";
-    let (mut publisher, mut viewers) = (a.push(id), [a.pull(id), b.pull(id), b.pull(id)]);
+    let mut publisher = a.push(id);
+    let mut viewers = [a.pull(id), b.pull(id), b.pull(id)];
     publisher.put(1);
     viewers.iter_mut().for_each(|viewer| viewer.expect_fragments([1]));
 
@@ -85,7 +87,9 @@ fn lists_are_paged_and_filtered_across_nodes() {
 fn an_operator_kicks_and_ends_through_any_node() {
     let redis = Redis::start();
     let [a, b, c] = Node::cluster(&redis, &[]);
-    let (mut publisher, mut kicked, mut viewers) = (a.push("x/y"), b.pull("x/y"), [a.pull("x/y"), b.pull("x/y")]);
+    let mut publisher = a.push("x/y");
+    let mut kicked = b.pull("x/y");
+    let mut viewers = [a.pull("x/y"), b.pull("x/y")];
     let session = c.items(&format!("sessions?node={}", b.id)).remove(0);
     assert_eq!(c.admin("DELETE", &format!("/api/v1/sessions/{}", session["id"].as_str().unwrap())).status, 204);
     assert!(kicked.expect_error("PROTOCOL_ERROR").contains("operator"));

@@ -5,7 +5,8 @@ use weir_testkit::*;
 #[test]
 fn sigterm_fails_readiness_at_once_and_then_closes_clients_one_by_one() {
     let redis = Redis::start();
-    let ([a], [mut b]) = (Node::cluster(&redis, &[]), Node::cluster(&redis, &[("WEIR_DRAIN_PERIOD", "4s")]));
+    let [a] = Node::cluster(&redis, &[]);
+    let [mut b] = Node::cluster(&redis, &[("WEIR_DRAIN_PERIOD", "4s")]);
     let _publisher = a.push("a");
     let mut viewers: Vec<_> = (0..7).map(|_| b.pull("a")).collect();
     let start = Instant::now();
@@ -22,7 +23,8 @@ fn sigterm_fails_readiness_at_once_and_then_closes_clients_one_by_one() {
     let closing: Vec<_> = viewers.into_iter().map(|viewer| thread::spawn(move || closed_at(viewer))).collect();
     eventually("newcomers to be refused", || Client::connect(b.port).err() == Some(Some(503)));
     let times: Vec<_> = closing.into_iter().map(|viewer| viewer.join().unwrap()).collect();
-    let (first, last) = (*times.iter().min().unwrap(), *times.iter().max().unwrap());
+    let first = *times.iter().min().unwrap();
+    let last = *times.iter().max().unwrap();
     assert!(first >= seconds(3) && last - first >= seconds(2), "{times:?}");
     assert!(b.process.exit_within(seconds(3)).success());
     let nodes = a.api("nodes");
@@ -33,7 +35,8 @@ fn sigterm_fails_readiness_at_once_and_then_closes_clients_one_by_one() {
 fn a_node_exits_as_soon_as_it_is_empty_or_on_a_second_signal() {
     for second_signal in [false, true] {
         let mut node = Node::start(&[("WEIR_DRAIN_DELAY", "0"), ("WEIR_DRAIN_PERIOD", "10m")]);
-        let (mut first, last) = (node.push("a"), node.push("b"));
+        let mut first = node.push("a");
+        let last = node.push("b");
         node.process.signal(Signal::TERM);
         assert_eq!(first.hear(), Heard::Closed(Some(1012)));
         if second_signal {
@@ -49,7 +52,8 @@ fn a_node_exits_as_soon_as_it_is_empty_or_on_a_second_signal() {
 fn a_draining_source_hands_on_even_what_was_sent_after_its_close() {
     let redis = Redis::start();
     let [mut a, b, c] = Node::cluster(&redis, &[("WEIR_DRAIN_DELAY", "0")]);
-    let (mut publisher, mut viewer) = (a.push("a"), c.pull("a"));
+    let mut publisher = a.push("a");
+    let mut viewer = c.pull("a");
     publisher.put(0);
     a.process.signal(Signal::TERM);
     eventually("the node to stop taking clients", || Client::connect(a.port).is_err());
@@ -69,7 +73,9 @@ fn relays_move_off_a_draining_node() {
     let redis = Redis::start();
     let [a, mut b, c] =
         Node::cluster(&redis, &[("WEIR_RELAY_FANOUT", "1"), ("WEIR_DRAIN_DELAY", "0"), ("WEIR_DRAIN_PERIOD", "10m")]);
-    let (mut publisher, _held, mut viewer) = (a.push("a"), [b.pull("a"), b.pull("a")], c.pull("a"));
+    let mut publisher = a.push("a");
+    let _held = [b.pull("a"), b.pull("a")];
+    let mut viewer = c.pull("a");
     let path = || {
         a.api("streams/a")["nodes"].as_array().unwrap().iter().find(|node| node["id"] == c.id).unwrap()["path"].clone()
     };

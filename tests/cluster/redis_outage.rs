@@ -7,7 +7,9 @@ use super::finds;
 fn rides_out(fail: fn(&mut Redis), recover: fn(&mut Redis)) {
     let mut redis = Redis::start();
     let [a, b, c] = Node::cluster(&redis, &[]);
-    let (mut publisher, mut relayed, mut ending) = (a.push("running"), b.pull("running"), a.push("ending"));
+    let mut publisher = a.push("running");
+    let mut relayed = b.pull("running");
+    let mut ending = a.push("ending");
     fail(&mut redis);
 
     let start = Instant::now();
@@ -15,7 +17,8 @@ fn rides_out(fail: fn(&mut Redis), recover: fn(&mut Redis)) {
     assert!(start.elapsed() < seconds(3));
     publisher.put(1);
     assert_eq!((relayed.take(), b.pull("running").take()), (1, 1));
-    let (mut local, mut local_viewer) = (b.push("new"), b.pull("new"));
+    let mut local = b.push("new");
+    let mut local_viewer = b.pull("new");
     local.put(2);
     assert_eq!(local_viewer.take(), 2);
     ending.say("CLOSE");
@@ -66,7 +69,9 @@ fn nodes_start_without_redis_and_the_later_of_two_publishers_wins_when_it_comes(
     let mut redis = Redis::start();
     redis.process.kill();
     let [a, b] = Node::cluster(&redis, &[]);
-    let (mut earlier, mut viewer, mut later) = (a.push("a"), a.pull("a"), b.push("a"));
+    let mut earlier = a.push("a");
+    let mut viewer = a.pull("a");
+    let mut later = b.push("a");
     earlier.put(1);
     assert_eq!(viewer.take(), 1);
     later.put(2);
@@ -79,7 +84,8 @@ fn nodes_start_without_redis_and_the_later_of_two_publishers_wins_when_it_comes(
 fn a_publisher_can_move_along_a_relay_while_redis_is_down() {
     let mut redis = Redis::start();
     let [a, b, c] = Node::cluster(&redis, &[]);
-    let (mut publisher, mut viewers) = (a.push("a"), [a.pull("a"), b.pull("a"), c.pull("a")]);
+    let mut publisher = a.push("a");
+    let mut viewers = [a.pull("a"), b.pull("a"), c.pull("a")];
     redis.process.kill();
     let mut successor = b.push("a");
     publisher.expect_error("PUSH_ERROR");

@@ -5,7 +5,8 @@ use super::finds;
 /// Returns the nodes, and the publisher and viewer of a stream that runs between them.
 fn relays(variables: &[(&str, &str)]) -> ([Node; 2], Client, Client) {
     let nodes = [(); 2].map(|()| Node::start(variables));
-    let (mut publisher, mut viewer) = (nodes[0].push("{a} b"), nodes[1].pull("{a} b"));
+    let mut publisher = nodes[0].push("{a} b");
+    let mut viewer = nodes[1].pull("{a} b");
     publisher.put(1);
     assert_eq!(viewer.take(), 1);
     assert_eq!(nodes[1].items("nodes").len(), 2);
@@ -21,7 +22,8 @@ fn an_acl_user_that_is_held_to_the_prefix_is_enough() {
 
 #[test]
 fn tls_and_a_password_work_through_hls_websocket_cdns_variables() {
-    let (certificate, port) = (Certificate::issue(), free_port().to_string());
+    let certificate = Certificate::issue();
+    let port = free_port().to_string();
     let Certificate { cert_file, key_file, authority_file, .. } = &certificate;
     let config = format!(
         "tls-port {port}\ntls-cert-file {cert_file}\ntls-key-file {key_file}\ntls-auth-clients no\nrequirepass hunter2"
@@ -65,7 +67,8 @@ fn redis_cluster_works_through_any_member_and_when_the_slot_moves() {
     let url = format!("redis+cluster://{}", members.iter().map(Redis::address).collect::<Vec<_>>().join(","));
     let ([a, _b], _publisher, _viewer) = relays(&[("WEIR_REDIS_URL", &url)]);
 
-    let (from, to) = (&members[owner()], &members[(owner() + 1) % 3]);
+    let from = &members[owner()];
+    let to = &members[(owner() + 1) % 3];
     let slot = from.query::<u64>(&["CLUSTER", "KEYSLOT", "weir"]).to_string();
     let [from_id, to_id] = [from, to].map(|member| member.query::<String>(&["CLUSTER", "MYID"]));
     to.query::<()>(&["CLUSTER", "SETSLOT", &slot, "IMPORTING", &from_id]);

@@ -6,9 +6,10 @@ use super::node_behind_proxy;
 
 #[test]
 fn a_video_pushed_to_one_node_comes_out_of_another_byte_for_byte_and_decodes() {
-    let (redis, folder) = (Redis::start(), tempfile::tempdir().unwrap());
-    let ([a, b], [input, output]) =
-        (Node::cluster(&redis, &[]), ["in.ts", "out.ts"].map(|name| folder.path().join(name)));
+    let redis = Redis::start();
+    let folder = tempfile::tempdir().unwrap();
+    let [a, b] = Node::cluster(&redis, &[]);
+    let [input, output] = ["in.ts", "out.ts"].map(|name| folder.path().join(name));
     ffmpeg::make(&input, 5);
     let mut push = Process::spawn(weir().args(["push", "room/1", "-u", &a.url()]).arg(&input));
     eventually("the stream", || b.items("streams").len() == 1);
@@ -44,7 +45,8 @@ fn a_viewer_who_joins_during_a_push_gets_no_gap_and_no_repeat() {
 fn the_first_viewer_of_a_relay_gets_as_few_fragments_as_it_asks_for() {
     let redis = Redis::start();
     let [a, b] = Node::cluster(&redis, &[]);
-    let (mut publisher, mut witness) = (a.push("a"), a.pull("a"));
+    let mut publisher = a.push("a");
+    let mut witness = a.pull("a");
     (0..14).for_each(|number| publisher.put(number));
     witness.expect_fragments(0..14);
     b.connect().begin("PULL", "a", "&max_initial_fragments=2").expect_fragments(12..14);
@@ -55,7 +57,8 @@ fn the_first_viewer_of_a_relay_gets_as_few_fragments_as_it_asks_for() {
 fn only_source_is_never_relayed() {
     let redis = Redis::start();
     let [a, b] = Node::cluster(&redis, &[]);
-    let (mut publisher, mut relayed) = (a.push("a"), b.pull("a"));
+    let mut publisher = a.push("a");
+    let mut relayed = b.pull("a");
     publisher.put(1);
     assert_eq!(relayed.take(), 1);
     b.connect().begin("PULL", "a", "&only_source=true").expect_end();
@@ -68,8 +71,10 @@ fn only_source_is_never_relayed() {
 #[test]
 fn a_link_that_is_cut_or_goes_silent_resumes_with_no_gap_and_no_repeat() {
     let redis = Redis::start();
-    let ((a, link), [b]) = (node_behind_proxy(&redis), Node::cluster(&redis, &[]));
-    let (mut publisher, mut viewer) = (a.push("a"), b.pull("a"));
+    let (a, link) = node_behind_proxy(&redis);
+    let [b] = Node::cluster(&redis, &[]);
+    let mut publisher = a.push("a");
+    let mut viewer = b.pull("a");
     for (round, fault) in [Proxy::cut, Proxy::silence, Proxy::cut].into_iter().enumerate() {
         let first = round as u64 * 30;
         publisher.put(first);
@@ -90,7 +95,8 @@ fn a_link_that_is_cut_or_goes_silent_resumes_with_no_gap_and_no_repeat() {
 #[test]
 fn after_a_relay_has_missed_frames_video_goes_on_at_a_keyframe() {
     let redis = Redis::start();
-    let ((a, link), [b]) = (node_behind_proxy(&redis), Node::cluster(&redis, &[]));
+    let (a, link) = node_behind_proxy(&redis);
+    let [b] = Node::cluster(&redis, &[]);
     let mut clip =
         Frames::read(&ffmpeg::clip("mkv", &format!("{} {} -bf 0 -an -t 1", ffmpeg::SOURCES, ffmpeg::USUAL)), false);
     let pictures = clip.frames.split_off(1);
@@ -119,7 +125,8 @@ fn after_a_relay_has_missed_frames_video_goes_on_at_a_keyframe() {
 fn a_relay_without_viewers_closes() {
     let redis = Redis::start();
     let [a, b] = Node::cluster(&redis, &[("WEIR_RELAY_IDLE", "500ms")]);
-    let (mut publisher, viewer) = (a.push("a"), b.pull("a"));
+    let mut publisher = a.push("a");
+    let viewer = b.pull("a");
     publisher.put(1);
     assert_eq!(a.metric("relays{direction=\"out\"}"), 1);
     drop(viewer);
@@ -129,7 +136,9 @@ fn a_relay_without_viewers_closes() {
 
 #[test]
 fn hundreds_of_relays_run_over_tls_and_past_the_limits_on_clients() {
-    let (redis, certificate, port) = (Redis::start(), Certificate::issue(), free_port());
+    let redis = Redis::start();
+    let certificate = Certificate::issue();
+    let port = free_port();
     let a = Node::start(&[
         ("WEIR_REDIS_URL", &redis.url()),
         ("WEIR_TLS_LISTEN", &format!("127.0.0.1:{port}")),

@@ -7,7 +7,8 @@ use weir_testkit::*;
 fn an_edge_relays_misses_from_its_upstream_once() {
     let origin = Node::start(&[]);
     let edge = Node::start(&[("RELAY_FROM_ENABLED", "YES"), ("RELAY_FROM_URL", &origin.url())]);
-    let (mut publisher, mut viewers) = (origin.push("a"), [edge.pull("a"), edge.pull("a")]);
+    let mut publisher = origin.push("a");
+    let mut viewers = [edge.pull("a"), edge.pull("a")];
     publisher.put(1);
     viewers.iter_mut().for_each(|viewer| viewer.expect_fragments([1]));
     assert_eq!(origin.metric("viewers"), 1);
@@ -19,7 +20,8 @@ fn an_edge_relays_misses_from_its_upstream_once() {
 
 #[test]
 fn an_upstream_without_positions_repeats_nothing_after_a_reconnect() {
-    let (port, (requests, seen)) = (free_port(), mpsc::channel());
+    let port = free_port();
+    let (requests, seen) = mpsc::channel();
     let listener = TcpListener::bind(("127.0.0.1", port)).unwrap();
     // Like hls-websocket-cdn, it starts every connection with its whole buffer.
     let upstream = thread::spawn(move || {

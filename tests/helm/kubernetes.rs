@@ -13,7 +13,9 @@ pub struct Kubernetes {
 
 impl Kubernetes {
     pub fn start() -> Self {
-        let (folder, certificate, port) = (TempDir::new().unwrap(), Certificate::issue(), free_port());
+        let folder = TempDir::new().unwrap();
+        let certificate = Certificate::issue();
+        let port = free_port();
         let Certificate { authority_file, cert_file, key_file, .. } = &certificate;
         let [clients, peers] = [free_port(), free_port()].map(|port| format!("http://127.0.0.1:{port}"));
         let spawn = |line: String| {
@@ -82,10 +84,8 @@ impl Kubernetes {
 
     /// A stand-in for another project's resource. It accepts any fields.
     fn define(&self, group: &str, kind: &str) {
-        let (plural, schema) = (
-            format!("{}s", kind.to_lowercase()),
-            json!({"type": "object", "x-kubernetes-preserve-unknown-fields": true}),
-        );
+        let plural = format!("{}s", kind.to_lowercase());
+        let schema = json!({"type": "object", "x-kubernetes-preserve-unknown-fields": true});
         let definition = json!({
             "apiVersion": "apiextensions.k8s.io/v1", "kind": "CustomResourceDefinition",
             "metadata": {"name": format!("{plural}.{group}"), "annotations": {"api-approved.kubernetes.io": "unapproved, for a test"}},
@@ -103,7 +103,8 @@ impl Kubernetes {
     }
 
     fn command(&self, program: &str, arguments: &[&str]) -> Command {
-        let (mut command, folder) = (Command::new(program), self.folder.path());
+        let mut command = Command::new(program);
+        let folder = self.folder.path();
         command.args(arguments).current_dir(folder).env("KUBECONFIG", folder.join("config")).env("HOME", folder);
         command
     }

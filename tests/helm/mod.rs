@@ -34,14 +34,13 @@ fn relay_between(nodes: &[Node], secret: &str) {
 
 fn encode_on(nodes: &[Node], secret: &str) {
     let key = run(weir().env("WEIR_SECRET", secret).args(["token", "key", "one"]));
-    let (url, clip) = (
-        format!("rtmp://127.0.0.1:{}/one/{}", nodes[1].rtmp_port, key.trim()),
-        ffmpeg::clip("flv", &format!("{} {} -t 30", ffmpeg::SOURCES, ffmpeg::USUAL)),
-    );
+    let url = format!("rtmp://127.0.0.1:{}/one/{}", nodes[1].rtmp_port, key.trim());
+    let clip = ffmpeg::clip("flv", &format!("{} {} -t 30", ffmpeg::SOURCES, ffmpeg::USUAL));
     // It is denied until the encoder has connected.
     let publish =
         || Process::spawn(ffmpeg::command().args(["-re", "-i"]).arg(&clip).args(["-c", "copy", "-f", "flv", &url]));
-    let (mut streamer, master) = (publish(), format!("/hls/one/master.m3u8?tkn={}", token(secret, "PULL", "one")));
+    let mut streamer = publish();
+    let master = format!("/hls/one/master.m3u8?tkn={}", token(secret, "PULL", "one"));
     eventually("a rendition", || {
         if !streamer.is_running() {
             streamer = publish();
@@ -72,8 +71,8 @@ fn with_no_values(cluster: &Kubernetes) {
     let redis_pod = Pod::new(cluster, &template("weir-redis"), "redis", &[("6379", &redis_port)]);
     let redis = Process::spawn(redis_pod.command(0).args(["--bind", "127.0.0.1"]));
     eventually("Redis", || redis.output().contains("Ready to accept"));
-    let (replicas, redis_at) =
-        (cluster.get("deployment", "weir")["spec"]["replicas"].as_u64().unwrap(), format!("127.0.0.1:{redis_port}"));
+    let replicas = cluster.get("deployment", "weir")["spec"]["replicas"].as_u64().unwrap();
+    let redis_at = format!("127.0.0.1:{redis_port}");
     let start = |index| {
         pod::start_node(cluster, &template("weir"), &format!("weir-{index}"), &[("weir-redis:6379", &redis_at)])
     };
@@ -112,7 +111,9 @@ fn with_no_values(cluster: &Kubernetes) {
 }
 
 fn with_everything_switched_on(cluster: &Kubernetes) {
-    let (redis, certificate, values) = (Redis::start(), Certificate::issue(), tempfile::NamedTempFile::new().unwrap());
+    let redis = Redis::start();
+    let certificate = Certificate::issue();
+    let values = tempfile::NamedTempFile::new().unwrap();
     cluster.kubectl(&[
         "create",
         "secret",
@@ -201,8 +202,8 @@ fn with_everything_switched_on(cluster: &Kubernetes) {
             && encoder["volumes"][2]["persistentVolumeClaim"]["claimName"] == "media"
     );
 
-    let (template, tls_ports) =
-        (cluster.get("deployment", "live-weir")["spec"]["template"].clone(), [free_port(), free_port()]);
+    let template = cluster.get("deployment", "live-weir")["spec"]["template"].clone();
+    let tls_ports = [free_port(), free_port()];
     let start =
         |port: u16| pod::start_node(cluster, &template, &format!("live-{port}"), &[(":8443", &format!(":{port}"))]);
     let (nodes, _pods): (Vec<_>, Vec<_>) = tls_ports.map(start).into_iter().unzip();

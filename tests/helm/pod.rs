@@ -44,7 +44,8 @@ impl<'a> Pod<'a> {
             container["command"][0].as_str().map_or_else(|| Command::new(weir().get_program()), Command::new);
         command.env_clear().env("PATH", std::env::var_os("PATH").unwrap()).current_dir(&self.root);
         for variable in list(&container["env"]) {
-            let (name, from) = (text(&variable["name"]), &variable["valueFrom"]);
+            let name = text(&variable["name"]);
+            let from = &variable["valueFrom"];
             let value =
                 match (variable["value"].as_str(), from["fieldRef"]["fieldPath"].as_str(), &from["secretKeyRef"]) {
                     (Some(every_interface), ..) if every_interface.starts_with(':') => {

@@ -9,7 +9,8 @@ use super::usual;
 fn live() -> (Redis, [Node; 2], Transport) {
     let redis = Redis::start();
     let nodes = Node::cluster(&redis, &[("WEIR_LIVE_WINDOW", "15s")]);
-    let (mut publisher, frames) = (nodes[0].publish("a.raw"), Frames::read(&usual("mp4", 20, "-bf 0"), false));
+    let mut publisher = nodes[0].publish("a.raw");
+    let frames = Frames::read(&usual("mp4", 20, "-bf 0"), false);
     publisher
         .say(json!({"type": "codec_data", "data": {"codecs": ["avc1.64000b", "AAC", "JSON"], "tracks": [0, 1, 2]}}));
     for frame in &frames.frames {
@@ -171,7 +172,8 @@ fn without_ffmpeg_audio_that_cannot_travel_is_left_out() {
 fn the_description_is_served_by_get_and_follows_the_stream_on_a_websocket() {
     let (_redis, [a, b], publisher) = live();
     let response = b.get(&described("a"));
-    let (description, mut follower) = (response.json(), Transport::open(&b, &described("a")).unwrap());
+    let description = response.json();
+    let mut follower = Transport::open(&b, &described("a")).unwrap();
     assert!(
         description["type"] == "live"
             && description["width"] == 160

@@ -19,11 +19,13 @@ fn files_of_every_container_play_whole_and_seek() {
         ("wrapping.ts", usual("ts", 20, "-output_ts_offset 95435")),
     ] {
         fs::copy(&path, node.data.path().join("films").join(name)).unwrap();
-        let (stem, source) = (name.split('.').next().unwrap(), Decoded::of_file(&path));
+        let stem = name.split('.').next().unwrap();
+        let source = Decoded::of_file(&path);
         let mut viewer = node.watch(&format!("films/{stem}.mp4"), "").play_all();
         let end = viewer.until("on_stop")["data"]["end"].as_u64().unwrap();
         assert!((19_900..20_200).contains(&end), "{name} ends at {end}");
-        let (init, decoded) = (viewer.binaries[0].clone(), Decoded::of(&viewer.binaries.concat()));
+        let init = viewer.binaries[0].clone();
+        let decoded = Decoded::of(&viewer.binaries.concat());
         assert!(decoded.pictures == source.pictures, "{name} has {} pictures", decoded.pictures.len());
         decoded.expect_tone(19.9);
         viewer.binaries = vec![init];
@@ -34,7 +36,8 @@ fn files_of_every_container_play_whole_and_seek() {
 
 #[test]
 fn a_name_reaches_no_file_outside_the_data_folder() {
-    let (node, outside) = (Node::start(&[]), usual("mp4", 1, ""));
+    let node = Node::start(&[]);
+    let outside = usual("mp4", 1, "");
     let data = node.data.path();
     std::os::unix::fs::symlink(&outside, data.join("link.mp4")).unwrap();
     fs::copy(&outside, data.join(".hidden.mp4")).unwrap();
@@ -49,7 +52,8 @@ fn a_name_reaches_no_file_outside_the_data_folder() {
 
 #[test]
 fn a_large_file_is_not_read_into_memory() {
-    let (node, piece) = (Node::start(&[]), fs::read(usual("mp4", 20, "-movflags faststart")).unwrap());
+    let node = Node::start(&[]);
+    let piece = fs::read(usual("mp4", 20, "-movflags faststart")).unwrap();
     let file = fs::File::create(node.data.path().join("large.mp4")).unwrap();
     // A box of 64 GiB that takes no room on the disk.
     let padding = [&[0, 0, 0, 1][..], b"free", &(64u64 << 30).to_be_bytes()].concat();

@@ -35,7 +35,8 @@ fn names(playlist: &Playlist) -> Vec<&str> {
 fn nodes_that_join_at_different_times_make_the_same_segments_of_frames() {
     let redis = Redis::start();
     let [a, b, c] = Node::cluster(&redis, &[]);
-    let (path, mut publisher) = (usual("mp4", 21, ""), a.publish("a.raw"));
+    let path = usual("mp4", 21, "");
+    let mut publisher = a.publish("a.raw");
     let frames = Frames::read(&path, false);
     let (early, late) = frames.frames.split_at(500);
     publisher.send_frames(&Frames { frames: early.into(), ..frames.clone() });
@@ -50,20 +51,20 @@ fn nodes_that_join_at_different_times_make_the_same_segments_of_frames() {
 
     publisher.finish();
     eventually("the end", || b.playlist("a").text.ends_with("#EXT-X-ENDLIST\n"));
-    let (url, played) = (
-        format!("http://127.0.0.1:{}/hls/a/index.m3u8?tkn={}", b.port, token(SECRET, "PULL", "a")),
-        b.data.path().join("played.ts"),
-    );
+    let url = format!("http://127.0.0.1:{}/hls/a/index.m3u8?tkn={}", b.port, token(SECRET, "PULL", "a"));
+    let played = b.data.path().join("played.ts");
     run(command().args(["-xerror", "-i", &url, "-c", "copy"]).arg(&played));
     assert_eq!(Decoded::of_file(&played).pictures, Decoded::of_file(&path).pictures);
 }
 
 #[test]
 fn caches_and_browsers_get_their_headers_on_a_connection_of_either_kind() {
-    let (node, pieces) = (Node::start(&[]), fragments(&usual("ts", 3, "")));
+    let node = Node::start(&[]);
+    let pieces = fragments(&usual("ts", 3, ""));
     let mut publisher = node.push("a");
     pieces.iter().for_each(|piece| publisher.put_bytes(piece));
-    let (playlist, bearer) = (listing(&node, 3), format!("Bearer {}", token(SECRET, "PULL", "a")));
+    let playlist = listing(&node, 3);
+    let bearer = format!("Bearer {}", token(SECRET, "PULL", "a"));
     // A request with a length goes to the HTTP service, and the later ones of a segment are sent by sendfile.
     for headers in [&[][..], &[("content-length", "0")]].repeat(6) {
         let response = request("GET", node.port, &playlist.paths[1], headers);
@@ -85,7 +86,8 @@ fn caches_and_browsers_get_their_headers_on_a_connection_of_either_kind() {
     );
     assert_eq!(node.get(&format!("/hls/a/1-1-1.ts?tkn={}", token(SECRET, "PULL", "a"))).status, 404);
 
-    let (mut socket, mut answers) = (TcpStream::connect(("127.0.0.1", node.port)).unwrap(), Vec::new());
+    let mut socket = TcpStream::connect(("127.0.0.1", node.port)).unwrap();
+    let mut answers = Vec::new();
     let requests = format!(
         "GET {} HTTP/1.1\r\nhost: a\r\n\r\nGET /healthz HTTP/1.1\r\nhost: a\r\nconnection: close\r\n\r\n",
         playlist.paths[0]
@@ -98,7 +100,9 @@ fn caches_and_browsers_get_their_headers_on_a_connection_of_either_kind() {
 fn numbers_rise_by_one_and_no_url_is_used_twice_through_takeovers_and_restarts() {
     let redis = Redis::start();
     let [mut a, b] = Node::cluster(&redis, &[]);
-    let (pieces, mut seen, mut next) = (fragments(&usual("ts", 3, "")), BTreeSet::new(), 0.0);
+    let pieces = fragments(&usual("ts", 3, ""));
+    let mut seen = BTreeSet::new();
+    let mut next = 0.0;
     let mut turn = |source: &Node, viewer: &Node, count: usize| {
         let mut publisher = source.push("a");
         pieces.iter().for_each(|piece| publisher.put_bytes(piece));
@@ -129,8 +133,8 @@ fn numbers_rise_by_one_and_no_url_is_used_twice_through_takeovers_and_restarts()
 
 #[test]
 fn a_jump_of_the_clock_is_marked_and_the_wrap_is_not() {
-    let (node, pieces) =
-        (Node::start(&[]), ["-output_ts_offset 95439", ""].map(|more| fragments(&usual("ts", 6, more))).concat());
+    let node = Node::start(&[]);
+    let pieces = ["-output_ts_offset 95439", ""].map(|more| fragments(&usual("ts", 6, more))).concat();
     let mut publisher = node.push("a");
     pieces[..6].iter().chain(&pieces[10..]).chain(&pieces[6..8]).for_each(|piece| publisher.put_bytes(piece));
     let text = listing(&node, 10).text;
@@ -143,13 +147,15 @@ fn a_jump_of_the_clock_is_marked_and_the_wrap_is_not() {
 
 #[test]
 fn a_long_gop_or_a_long_fragment_does_not_change_the_target_duration() {
-    let (node, path) = (Node::start(&[]), usual("ts", 10, "-g 250"));
+    let node = Node::start(&[]);
+    let path = usual("ts", 10, "-g 250");
     let mut publisher = node.push("a");
     publisher.say("F:duration=10");
     publisher.socket.send(fs::read(&path).unwrap().into()).unwrap();
     assert_eq!(Decoded::of(&listing(&node, 3).download(&[&node])).pictures, Decoded::of_file(&path).pictures);
 
-    let (node, path) = (Node::start(&[]), usual("mp4", 21, "-g 250"));
+    let node = Node::start(&[]);
+    let path = usual("mp4", 21, "-g 250");
     let mut publisher = node.publish("a.raw");
     publisher.send_frames(&Frames::read(&path, false));
     let playlist = listing(&node, 6);
@@ -168,10 +174,12 @@ fn a_long_gop_or_a_long_fragment_does_not_change_the_target_duration() {
 fn a_segment_that_a_takeover_cut_short_does_not_pass_for_the_whole_one() {
     let redis = Redis::start();
     let [a, b] = Node::cluster(&redis, &[]);
-    let (frames, mut publisher) = (Frames::read(&usual("mp4", 9, ""), false), a.publish("a.raw"));
+    let frames = Frames::read(&usual("mp4", 9, ""), false);
+    let mut publisher = a.publish("a.raw");
     let (early, late) = frames.frames.split_at(200);
     publisher.send_frames(&Frames { frames: early.into(), ..frames.clone() });
-    let (first, _) = (listing(&b, 1), listing(&a, 1));
+    let first = listing(&b, 1);
+    let _ = listing(&a, 1);
     let number = first.numbers(SEQUENCE)[0] as u64;
     let second = |suffix: &str| first.paths[0].replace(&format!("-{number}.ts"), &format!("-{}{suffix}", number + 1));
 

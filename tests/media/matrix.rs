@@ -52,8 +52,9 @@ fn publish(node: &Node, face: &str, stream: &str, source: &Path, is_done: &Atomi
         "RTMP" => wait(Process::spawn(&mut remux(recent(), &format!("-f flv {}", node.rtmp_url(stream))))),
         "WebRTC" => rtc::publish(node.port, stream, &Frames::read(source, true), is_done),
         ".raw" | ".h264" => {
-            let (frames, mut publisher, start) =
-                (Frames::read(source, face == ".h264"), node.publish(&format!("{stream}{face}")), Instant::now());
+            let frames = Frames::read(source, face == ".h264");
+            let mut publisher = node.publish(&format!("{stream}{face}"));
+            let start = Instant::now();
             publisher.say(frames.codec_data());
             for frame in frames.frames.iter().take_while(|_| !is_done.load(Relaxed)) {
                 thread::sleep(Duration::from_millis(frame.millis as u64).saturating_sub(start.elapsed() + seconds(1)));
@@ -67,7 +68,8 @@ fn publish(node: &Node, face: &str, stream: &str, source: &Path, is_done: &Atomi
                 "-f matroska -live 1 -cluster_time_limit 200 -"
             };
             let mut child = remux(command(), format).stdout(Stdio::piped()).spawn().unwrap();
-            let (mut publisher, mut chunk) = (node.publish(&format!("{stream}{face}")), [0; 777]);
+            let mut publisher = node.publish(&format!("{stream}{face}"));
+            let mut chunk = [0; 777];
             while let (false, Ok(read @ 1..)) = (is_done.load(Relaxed), child.stdout.as_mut().unwrap().read(&mut chunk))
             {
                 publisher.send(&chunk[..read]);
@@ -93,7 +95,8 @@ fn rtmp_warnings(wire: &[u8]) -> String {
 fn watch(node: &Node, face: &str, stream: &str) -> (Vec<u8>, String) {
     match face {
         "Fragments" => {
-            let (mut viewer, mut told) = (node.pull(stream), String::new());
+            let mut viewer = node.pull(stream);
+            let mut told = String::new();
             loop {
                 match viewer.hear() {
                     Heard::Text(_, params) => told += &params["message"],
@@ -149,7 +152,8 @@ fn check(node: &Node, [face_in, face]: [&str; 2], stream: &str, codecs: &[(&str,
         "out as AAC" if face_in == "Fragments" && face != "RTMP" => Some(name.to_string()),
         cell => cell.strip_prefix("out as ").map(str::to_lowercase),
     };
-    let (expected, (media, told)) = (codecs.iter().filter_map(expected).collect::<Vec<_>>(), watch(node, face, stream));
+    let expected = codecs.iter().filter_map(expected).collect::<Vec<_>>();
+    let (media, told) = watch(node, face, stream);
     let decoded = if media.is_empty() { Decoded::default() } else { Decoded::of(&media) };
     assert_eq!(decoded.codecs, expected);
     assert!(expected.len() == codecs.len() || told.contains("left out"), "the client was told only {told:?}");
@@ -172,7 +176,9 @@ fn walk(face_in: &str) {
         let codecs: Vec<_> = [video].into_iter().chain(audio.iter().copied().cycle().nth(index)).collect();
         let arguments = format!("{SOURCES} -t 40 {} {}", video.2, codecs.get(1).map_or("-an", |audio| audio.2));
         let path: PathBuf = clip("mkv", &arguments);
-        let (stream, source, is_done) = (video.1, Decoded::of_file(&path), AtomicBool::new(false));
+        let stream = video.1;
+        let source = Decoded::of_file(&path);
+        let is_done = AtomicBool::new(false);
         thread::scope(|scope| {
             scope.spawn(|| publish(&a, face_in, stream, &path, &is_done));
             eventually("media", || {
@@ -180,7 +186,9 @@ fn walk(face_in: &str) {
             });
             let start = |face: &&'static str| {
                 let (face, named) = (*face, thread::Builder::new().name(format!("{stream} from {face_in} to {face}")));
-                let (b, codecs, source) = (&b, &codecs, &source);
+                let b = &b;
+                let codecs = &codecs;
+                let source = &source;
                 named.spawn_scoped(scope, move || check(b, [face_in, face], stream, codecs, source)).unwrap()
             };
             let failures = table()[0][1..]

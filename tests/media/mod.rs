@@ -23,7 +23,8 @@ fn usual(suffix: &str, seconds: u32, more: &str) -> PathBuf {
 
 /// A transport stream, cut before each keyframe that follows the tables.
 pub fn fragments(path: &PathBuf) -> Vec<Vec<u8>> {
-    let (bytes, mut cut) = (fs::read(path).unwrap(), Vec::<Vec<u8>>::new());
+    let bytes = fs::read(path).unwrap();
+    let mut cut = Vec::<Vec<u8>>::new();
     let packets: Vec<_> = bytes.chunks(188).collect();
     let is_key = |packet: &[u8]| packet[1..3] == [0x41, 0] && packet[3] & 0x20 != 0 && packet[5] & 0x40 != 0;
     for (index, packet) in packets.iter().enumerate() {

@@ -10,7 +10,8 @@ use super::{fragments, usual};
 /// Pushes these fragments, and returns a viewer of each suffix that has had all of them.
 fn push_and_watch<const N: usize>(pieces: &[Vec<u8>], suffixes: [&str; N]) -> [Transport; N] {
     let node = Node::start(&[("WEIR_LIVE_WINDOW", "20m")]);
-    let (mut publisher, mut untouched) = (node.push("a"), node.pull("a"));
+    let mut publisher = node.push("a");
+    let mut untouched = node.pull("a");
     publisher.put_bytes(&pieces[0]);
     let mut viewers = suffixes.map(|suffix| node.watch(&format!("a.{suffix}"), "").play_all());
     viewers.iter_mut().for_each(|viewer| _ = viewer.until("on_time"));
@@ -43,8 +44,10 @@ fn b_frames_and_several_aac_frames_in_one_pes_packet_come_out_as_they_went_in() 
 
 #[test]
 fn b_frames_in_matroska_get_decode_times_and_play_as_fragments() {
-    let (node, path) = (Node::start(&[]), usual("mkv", 6, ""));
-    let (mut publisher, mut viewer) = (node.publish("a.mkv"), node.pull("a"));
+    let node = Node::start(&[]);
+    let path = usual("mkv", 6, "");
+    let mut publisher = node.publish("a.mkv");
+    let mut viewer = node.pull("a");
     publisher.send(&fs::read(&path).unwrap());
     let first = viewer.take_bytes();
     publisher.finish();
@@ -93,10 +96,12 @@ fn a_clock_that_jumps_between_or_inside_fragments_is_made_steady() {
 fn viewers_follow_takeovers_between_shapes_on_one_clock() {
     let redis = Redis::start();
     let [a, b] = Node::cluster(&redis, &[]);
-    let (pieces, frames) = (fragments(&usual("ts", 3, "")), Frames::read(&usual("mp4", 5, ""), false));
+    let pieces = fragments(&usual("ts", 3, ""));
+    let frames = Frames::read(&usual("mp4", 5, ""), false);
     let mut first = a.push("a");
     pieces.iter().for_each(|piece| first.put_bytes(piece));
-    let (mut raw, mut pulled) = (b.watch("a.raw", "").play_all(), b.pull("a"));
+    let mut raw = b.watch("a.raw", "").play_all();
+    let mut pulled = b.pull("a");
     pieces.iter().for_each(|piece| assert!(pulled.take_bytes() == *piece));
     let mut second = b.publish("a.raw");
     second.send_frames(&frames);
@@ -134,7 +139,8 @@ fn audio_alone_and_video_alone_play() {
     for (more, codec) in [("-vn", "aac"), ("-an", "h264")] {
         let path = usual("ts", 3, more);
         let [mp4] = push_and_watch(&[fs::read(&path).unwrap()], ["mp4"]);
-        let (decoded, source) = (Decoded::of(&mp4.binaries.concat()), Decoded::of_file(&path));
+        let decoded = Decoded::of(&mp4.binaries.concat());
+        let source = Decoded::of_file(&path);
         assert!(decoded.codecs == [codec] && decoded.pictures == source.pictures && decoded.sound == source.sound);
     }
 }
@@ -155,7 +161,8 @@ fn a_track_that_starts_late_is_added() {
 #[test]
 fn pes_packets_and_even_ts_packets_may_span_fragments() {
     let path = usual("ts", 4, "");
-    let (bytes, source) = (fs::read(&path).unwrap(), Decoded::of_file(&path));
+    let bytes = fs::read(&path).unwrap();
+    let source = Decoded::of_file(&path);
     for size in [188 * 7, 1000] {
         let pieces: Vec<_> =
             [&bytes[..188 * 140]].into_iter().chain(bytes[188 * 140..].chunks(size)).map(Vec::from).collect();
@@ -178,7 +185,8 @@ fn unknown_pids_are_passed_over_and_an_unknown_codec_is_named() {
 #[test]
 fn lost_packets_cost_the_video_up_to_the_next_keyframe() {
     let path = usual("ts", 4, "");
-    let (mut pieces, source) = (fragments(&path), Decoded::of_file(&path));
+    let mut pieces = fragments(&path);
+    let source = Decoded::of_file(&path);
     pieces[1].splice(188 * 4..188 * 6, [0x11; 300]);
     let [mp4] = push_and_watch(&pieces, ["mp4"]);
     assert_eq!(Decoded::of(&mp4.binaries.concat()).pictures, [&source.pictures[..25], &source.pictures[50..]].concat());
@@ -187,7 +195,8 @@ fn lost_packets_cost_the_video_up_to_the_next_keyframe() {
 #[test]
 fn media_that_cannot_be_read_ends_that_one_stream_with_a_reason() {
     let node = Node::start(&[]);
-    let (mut publisher, mut untouched) = (node.push("a"), node.pull("a"));
+    let mut publisher = node.push("a");
+    let mut untouched = node.pull("a");
     publisher.put(1);
     assert_eq!(node.watch("a.mp4", "").until_closed(), (1008, "the media is not MPEG-TS".into()));
     publisher.put(2);
@@ -224,7 +233,8 @@ fn audio_and_video_stay_together_for_ten_minutes() {
     let file = tempfile::NamedTempFile::new().unwrap();
     fs::write(&file, webm.binaries.concat()).unwrap();
     let converted = Frames::read(file.path(), false);
-    let (first, count) = (converted.of(0).next().unwrap().millis - 1000, converted.of(0).count() as i64);
+    let first = converted.of(0).next().unwrap().millis - 1000;
+    let count = converted.of(0).count() as i64;
     let video = [frames.of(0).next(), frames.of(0).last()].map(|frame| frame.unwrap().millis);
     assert!((first - video[0]).abs() < 50 && (first + count * 20 - video[1]).abs() < 100, "{first} {count} {video:?}");
     assert!((converted.of(0).last().unwrap().millis - 1000 - first - (count - 1) * 20).abs() < 50);

@@ -97,10 +97,12 @@ fn a_ping_inside_a_message_is_answered_on_every_websocket_however_the_bytes_are_
 #[test]
 fn floods_of_pings_and_empty_frames_leave_room_for_others() {
     let node = Node::start(&[("WEIR_WORKERS", "1")]);
-    let (mut publisher, mut viewer) = (node.push("a"), node.pull("a"));
+    let mut publisher = node.push("a");
+    let mut viewer = node.pull("a");
     let floods = [(vec![], frame(0x89, &[0; 125])), (frame(0x01, b"H"), frame(0x00, b"")), (vec![], frame(0x81, b"H"))];
     let floods = floods.map(|(opening, repeated)| {
-        let (mut client, batch) = (node.pull("a"), repeated.repeat(1000));
+        let mut client = node.pull("a");
+        let batch = repeated.repeat(1000);
         thread::spawn(move || {
             client.socket.get_mut().write_all(&opening).unwrap();
             (0..300).for_each(|_| client.socket.get_mut().write_all(&batch).unwrap());
@@ -120,13 +122,15 @@ fn floods_of_pings_and_empty_frames_leave_room_for_others() {
 /// Limit: Time for a handshake
 #[test]
 fn a_handshake_that_comes_a_byte_at_a_time_is_cut_off() {
-    let (certificate, tls) = (Certificate::issue(), free_port());
+    let certificate = Certificate::issue();
+    let tls = free_port();
     let node = Node::start(&[
         ("WEIR_TLS_LISTEN", &format!("127.0.0.1:{tls}")),
         ("WEIR_TLS_CERT", &certificate.cert_file),
         ("WEIR_TLS_KEY", &certificate.key_file),
     ]);
-    let (mut publisher, mut viewer) = (node.push("a"), node.pull("a"));
+    let mut publisher = node.push("a");
+    let mut viewer = node.pull("a");
     let beginnings: [(&str, u16, &[u8]); 7] = [
         ("HTTP", node.port, b"GET / HTTP/1.1\r\nx: "),
         ("HLS", node.port, b"GET /hls/a/index.m3u8 HTTP/1.1\r\nx: "),
@@ -157,7 +161,8 @@ fn a_handshake_that_comes_a_byte_at_a_time_is_cut_off() {
 fn endless_unknown_names_leave_nothing_behind() {
     let redis = Redis::start();
     let [node] = Node::cluster(&redis, &[("WEIR_PUBLIC_PLAY", "true")]);
-    let (mut publisher, mut viewer) = (node.push("a"), node.pull("a"));
+    let mut publisher = node.push("a");
+    let mut viewer = node.pull("a");
     let held = || (node.metric("tasks"), redis.query::<u64>(&["DBSIZE"]));
     let before = held();
     for number in 0..500 {

@@ -59,7 +59,8 @@ fn store(node: &Node, data: &[u8]) {
 fn a_players_connection_counts_against_its_address() {
     for path in PATHS {
         let node = Node::start(&[("WEIR_LIMIT_CONNECTIONS", "2")]);
-        let (_socket, mut player) = (node.connect(), Player::connect(&node));
+        let _socket = node.connect();
+        let mut player = Player::connect(&node);
         assert_eq!(player.status(path, ""), 404);
         for headers in ["", "x-forwarded-for: 192.0.2.1\r\n", "x-weir-node: made-up\r\n"] {
             assert_eq!(Player::connect(&node).status(path, headers), 429, "{path} {headers}");
@@ -95,12 +96,14 @@ fn a_trusted_proxys_connections_are_not_one_clients() {
 fn a_download_that_stalls_leaves_room_for_live_streams_and_is_dropped_at_the_limit() {
     let node = Node::start(&[("WEIR_MEMORY_BUDGET", "64MiB"), ("WEIR_LIMIT_SILENCE", "15s")]);
     store(&node, &numbered(0, 30 * MIB));
-    let (mut stalled, start) = (Player::connect(&node), Instant::now());
+    let mut stalled = Player::connect(&node);
+    let start = Instant::now();
     assert!(stalled.ask(FILE, "").starts_with("HTTP/1.1 200"));
     let mut next = Player::connect(&node);
     let head = next.ask(FILE, "");
     assert!(head.starts_with("HTTP/1.1 503") && String::from_utf8(next.body(&head)).unwrap().contains("memory"));
-    let (mut publisher, mut viewer) = (node.push("live"), node.pull("live"));
+    let mut publisher = node.push("live");
+    let mut viewer = node.pull("live");
     publisher.put_bytes(&numbered(1, 8 * MIB));
     assert_eq!(viewer.take(), 1);
 
@@ -113,7 +116,8 @@ fn a_download_that_stalls_leaves_room_for_live_streams_and_is_dropped_at_the_lim
 fn a_draining_node_finishes_its_downloads_and_keeps_no_connection() {
     for is_live in [false, true] {
         let mut node = Node::start(&[("WEIR_DRAIN_DELAY", "0"), ("WEIR_DRAIN_PERIOD", "10m")]);
-        let (data, mut publisher) = (numbered(7, 30 * MIB), node.push("a"));
+        let data = numbered(7, 30 * MIB);
+        let mut publisher = node.push("a");
         store(&node, &data);
         publisher.put_bytes(&data);
         let segment = node.playlist("a").paths.remove(0);

@@ -18,7 +18,9 @@ fn forwarded(node: &Node, list: &str) -> Result<Client, Option<u16>> {
 fn a_viewer_that_stops_reading_costs_bounded_memory_and_delays_no_one() {
     // A stream gets an eighth of it.
     let node = Node::start(&[("WEIR_MEMORY_BUDGET", "128MiB")]);
-    let (mut publisher, mut stalled, mut reading) = (node.push("a"), node.pull("a"), node.pull("a"));
+    let mut publisher = node.push("a");
+    let mut stalled = node.pull("a");
+    let mut reading = node.pull("a");
     for number in 0..100 {
         publisher.put_bytes(&numbered(number, MIB));
         assert_eq!(reading.take(), number);
@@ -53,7 +55,9 @@ fn streams_share_the_memory_budget_and_stalled_viewers_cannot_pin_it() {
 #[test]
 fn a_fragment_that_the_budget_cannot_hold_is_refused_alone() {
     let node = Node::start(&[("WEIR_MEMORY_BUDGET", "1MiB")]);
-    let (mut publisher, mut viewer, mut greedy) = (node.push("a"), node.pull("a"), node.push("b"));
+    let mut publisher = node.push("a");
+    let mut viewer = node.pull("a");
+    let mut greedy = node.push("b");
     greedy.put_bytes(&numbered(0, 2 * MIB));
     assert!(greedy.expect_error("PUSH_ERROR").contains("memory budget"));
     publisher.put(1);
@@ -128,7 +132,8 @@ fn running_out_of_descriptors_refuses_newcomers_and_keeps_the_rest() {
         let mut shell = Command::new("/bin/sh");
         shell.env_clear().args(["-c", "ulimit -n 128; exec \"$0\" \"$@\""]).arg(weir().get_program());
         let node = Node::start_command(shell, free_port(), &[("WEIR_LIMIT_TOTAL", total)]);
-        let (mut publisher, mut viewer) = (node.push("a"), node.pull("a"));
+        let mut publisher = node.push("a");
+        let mut viewer = node.pull("a");
         let crowd: Vec<_> = (0..200).map(|_| Client::connect(node.port)).collect();
         assert!(crowd[..50].iter().all(Result::is_ok) && crowd[150..].iter().all(Result::is_err));
         publisher.put(1);
@@ -142,8 +147,10 @@ fn running_out_of_descriptors_refuses_newcomers_and_keeps_the_rest() {
 /// Limit: A socket that takes no byte
 #[test]
 fn a_viewer_that_talks_but_never_reads_is_dropped_at_the_limit() {
-    let (node, start) = (Node::start(&[("WEIR_LIMIT_SILENCE", "10s")]), Instant::now());
-    let (mut publisher, mut stalled) = (node.push("a"), node.pull("a"));
+    let node = Node::start(&[("WEIR_LIMIT_SILENCE", "10s")]);
+    let start = Instant::now();
+    let mut publisher = node.push("a");
+    let mut stalled = node.pull("a");
     publisher.put_bytes(&numbered(0, 32 * MIB));
     within(seconds(45), "the viewer to be dropped", || {
         publisher.say("H");

@@ -38,8 +38,8 @@ fn the_manual_has_every_metric_and_no_other() {
 
 #[test]
 fn every_metric_of_the_dashboard_and_the_alerts_exists() {
-    let (dashboard, alerts) =
-        (include_str!("../../helm/monitoring/dashboard.json"), include_str!("../../helm/monitoring/alerts.yaml"));
+    let dashboard = include_str!("../../helm/monitoring/dashboard.json");
+    let alerts = include_str!("../../helm/monitoring/alerts.yaml");
     assert!(serde_json::from_str::<serde_json::Value>(dashboard).unwrap()["panels"].is_array());
     let metrics = Node::start(&[]).admin("GET", "/metrics").body;
     for text in [dashboard, alerts] {

@@ -39,7 +39,8 @@ fn a_fragment_in_a_socket_buffer_survives_the_end_of_its_stream() {
 fn a_stream_id_is_any_text_of_255_characters() {
     let node = Node::start(&[]);
     for id in ["a b&c=d+e%f:[g]", "../../up", "line\nbreak", &"🎥".repeat(255)] {
-        let (mut publisher, mut viewer) = (node.push(id), node.pull(id));
+        let mut publisher = node.push(id);
+        let mut viewer = node.pull(id);
         publisher.put(1);
         assert_eq!(viewer.take(), 1);
         assert_eq!(node.api(&format!("streams/{}", encode(id)))["id"], id);
@@ -49,7 +50,8 @@ fn a_stream_id_is_any_text_of_255_characters() {
 #[test]
 fn a_late_viewer_gets_the_last_ten_or_what_it_asks_for() {
     let node = Node::start(&[]);
-    let (mut publisher, mut witness) = (node.push("a"), node.pull("a"));
+    let mut publisher = node.push("a");
+    let mut witness = node.pull("a");
     (0..14).for_each(|number| publisher.put(number));
     witness.expect_fragments(0..2);
     let resume = format!("&after={}", witness.position);
@@ -85,7 +87,8 @@ fn a_publisher_need_not_wait_for_ok() {
 #[test]
 fn every_protocol_error_gets_its_e_and_a_close() {
     let node = Node::start(&[("WEIR_FRAGMENTS_MAX_SIZE", "100000")]);
-    let (mut publisher, mut viewer) = (node.push("bystander"), node.pull("bystander"));
+    let mut publisher = node.push("bystander");
+    let mut viewer = node.pull("bystander");
     let masked = |head: &[u8]| [head, &[0; 4]].concat();
     for (action, texts, raw, code, reason) in [
         ("", &["OK"][..], vec![], "PROTOCOL_ERROR", "the first message must be PUSH or PULL"),
@@ -133,8 +136,11 @@ fn a_ping_is_answered_and_an_unknown_path_is_refused() {
 /// Limit: Silence
 #[test]
 fn silence_is_an_error_at_half_its_limit_and_the_end_at_the_limit() {
-    let (node, start) = (Node::start(&[("WEIR_LIMIT_SILENCE", "10s")]), Instant::now());
-    let (mut mute, mut idle, mut beating) = (node.connect(), node.push("a"), node.push("b"));
+    let node = Node::start(&[("WEIR_LIMIT_SILENCE", "10s")]);
+    let start = Instant::now();
+    let mut mute = node.connect();
+    let mut idle = node.push("a");
+    let mut beating = node.push("b");
     thread::scope(|scope| {
         scope.spawn(|| {
             assert!(matches!(mute.hear_within(seconds(9)), Heard::Text(kind, params) if kind == "E" && params["code"] == "PROTOCOL_ERROR"));

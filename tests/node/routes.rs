@@ -31,7 +31,8 @@ fn websocket<'a>(node: &'a Node, path: &str) -> Refuses<'a> {
 
 /// The token goes in the query, and then in a header.
 fn http<'a>(port: u16, method: &'a str, path: &str) -> Refuses<'a> {
-    let (path, kind) = (path.to_owned(), ("content-type", "application/sdp"));
+    let path = path.to_owned();
+    let kind = ("content-type", "application/sdp");
     Box::new(move |token| {
         let body = if method == "POST" { OFFER } else { "" };
         let in_query = send(method, port, &format!("{path}?tkn={token}"), &[kind], body);
@@ -43,7 +44,8 @@ fn http<'a>(port: u16, method: &'a str, path: &str) -> Refuses<'a> {
 /// As a player's token, or a publisher's key.
 fn rtmp(node: &Node, is_publishing: bool) -> Refuses<'_> {
     Box::new(move |token| {
-        let (url, mut ffmpeg) = (format!("rtmp://127.0.0.1:{}/a/{token}", node.rtmp_port), command());
+        let url = format!("rtmp://127.0.0.1:{}/a/{token}", node.rtmp_port);
+        let mut ffmpeg = command();
         match is_publishing {
             true => ffmpeg.args("-f lavfi -i sine -t 0.1 -c:a aac -f flv".split(' ')).arg(url),
             false => ffmpeg.args(["-i", &url, "-f", "null", "-"]),

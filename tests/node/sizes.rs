@@ -16,7 +16,8 @@ use weir_testkit::*;
 /// Limit: A page of an admin list
 #[test]
 fn sizes_past_a_limit_are_refused_by_name() {
-    let (node, long) = (Node::start(&[]), "x".repeat((16 << 10) + 1));
+    let node = Node::start(&[]);
+    let long = "x".repeat((16 << 10) + 1);
     let mut viewer = node.connect();
     viewer.say(&long);
     assert!(viewer.expect_error("PROTOCOL_ERROR").contains("16384"));
@@ -27,7 +28,8 @@ fn sizes_past_a_limit_are_refused_by_name() {
     server.0.say(&long);
     assert!(server.expect("ERROR")["Error-Message"].contains("16384"));
 
-    let (mut socket, mut status) = (TcpStream::connect(("127.0.0.1", node.port)).unwrap(), [0; 12]);
+    let mut socket = TcpStream::connect(("127.0.0.1", node.port)).unwrap();
+    let mut status = [0; 12];
     socket.write_all(&[&b"GET / HTTP/1.1\r\nx: "[..], &[b'x'; 128 << 10]].concat()[..128 << 10]).unwrap();
     socket.set_read_timeout(Some(PATIENCE)).and(socket.read_exact(&mut status)).unwrap();
     assert_eq!(&status, b"HTTP/1.1 431");

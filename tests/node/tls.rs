@@ -4,7 +4,8 @@ use weir_testkit::*;
 
 #[test]
 fn wss_carries_fragments_through_a_renewal_of_its_certificate() {
-    let (certificate, port) = (Certificate::issue(), free_port());
+    let certificate = Certificate::issue();
+    let port = free_port();
     let listen = format!("127.0.0.1:{port}");
     let node = Node::start(&[
         ("WEIR_TLS_LISTEN", &listen),
@@ -14,7 +15,8 @@ fn wss_carries_fragments_through_a_renewal_of_its_certificate() {
     let connect = || Client::connect_with(port, "/", b"", &[], Some(&certificate)).unwrap();
     let served =
         || certificate.connect(TcpStream::connect(&listen).unwrap()).conn.peer_certificates().unwrap()[0].to_vec();
-    let (mut publisher, mut viewer) = (connect().begin("PUSH", "a", ""), connect().begin("PULL", "a", ""));
+    let mut publisher = connect().begin("PUSH", "a", "");
+    let mut viewer = connect().begin("PULL", "a", "");
 
     let before = served();
     fs::write(&certificate.key_file, "half a renewal").unwrap();

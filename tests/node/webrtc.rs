@@ -59,7 +59,8 @@ fn each_mistake_ends_its_own_request_and_no_other() {
 /// Limit: A WebRTC peer's time to answer, and to connect
 #[test]
 fn a_peer_that_never_answers_or_never_connects_is_told_at_the_timeout_and_a_silent_socket_closes() {
-    let (node, start) = (Node::start(&[("WEIR_RTC_TIMEOUT", "4s"), ("WEIR_LIMIT_SILENCE", "10s")]), Instant::now());
+    let node = Node::start(&[("WEIR_RTC_TIMEOUT", "4s"), ("WEIR_LIMIT_SILENCE", "10s")]);
+    let start = Instant::now();
     let mut socket = Signaling::connect(&node);
     socket.ask("PUBLISH", "mute", "a");
     socket.expect(&["OK", "OFFER", "CANDIDATE"], "mute");
@@ -100,9 +101,12 @@ fn post(node: &Node, path: &str, token: &str, kind: &str, body: &str) -> (u16, S
 #[test]
 fn whip_and_whep_refuse_with_a_status_and_a_reason_and_leave_the_stream_alone() {
     let node = Node::start(&[("WEIR_LIMIT_CONNECTIONS", "3")]);
-    let (mut publisher, mut viewer) = (node.push("a"), node.pull("a"));
+    let mut publisher = node.push("a");
+    let mut viewer = node.pull("a");
     publisher.put(1);
-    let (push, pull, sdp) = (&token(SECRET, "PUSH", "a")[..], &token(SECRET, "PULL", "a")[..], "application/sdp");
+    let push = &token(SECRET, "PUSH", "a")[..];
+    let pull = &token(SECRET, "PULL", "a")[..];
+    let sdp = "application/sdp";
     for (path, bearer, kind, body, status, reason) in [
         ("/whip/a", "", sdp, OFFER, 401, "a token is required"),
         ("/whip/a", pull, sdp, OFFER, 401, "another stream or action"),
@@ -138,7 +142,8 @@ fn whip_and_whep_refuse_with_a_status_and_a_reason_and_leave_the_stream_alone() 
 
 #[test]
 fn stray_datagrams_are_dropped_while_another_implementation_streams() {
-    let (node, mut rng) = (Node::start(&[]), fastrand::Rng::with_seed(11));
+    let node = Node::start(&[]);
+    let mut rng = fastrand::Rng::with_seed(11);
     let mut bench = Process::spawn(
         weir().args("bench --face webrtc --json --viewers 3 --frames 60 --kbps 500 -u".split(' ')).arg(node.url()),
     );

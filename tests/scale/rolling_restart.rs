@@ -31,7 +31,8 @@ fn reconnect(balancer: &Proxy, action: &str, start: Instant) -> Client {
 
 /// An unchanged player: it cannot resume, so it gets the buffer again. Returns its last fragment and its moves.
 fn watch(mut viewer: Client, balancer: &Proxy, start: Instant) -> (u64, u32) {
-    let (mut next, mut moves) = (0, 0);
+    let mut next = 0;
+    let mut moves = 0;
     loop {
         match viewer.hear() {
             Heard::Fragment(data) => {
@@ -41,7 +42,8 @@ fn watch(mut viewer: Client, balancer: &Proxy, start: Instant) -> (u64, u32) {
             }
             Heard::Closed(Some(1012)) => {
                 drop(viewer);
-                (viewer, moves) = (reconnect(balancer, "PULL", start), moves + 1);
+                viewer = reconnect(balancer, "PULL", start);
+                moves += 1;
             }
             Heard::Text(kind, _) if kind == "CLOSE" => return (next, moves),
             other => panic!("a viewer heard {other:?}"),
@@ -55,10 +57,13 @@ fn a_rolling_restart_under_300_viewers_interrupts_nobody() {
     let redis = Redis::start();
     let mut nodes: [Node; 3] = Node::cluster(&redis, &[("WEIR_DRAIN_DELAY", "1s"), ("WEIR_DRAIN_PERIOD", "3s")]);
     let ports = nodes.each_ref().map(|node| node.port);
-    let (balancer, start, sent, is_done) =
-        (&Proxy::start(&ports), Instant::now(), &AtomicU64::new(0), &AtomicBool::new(false));
+    let balancer = &Proxy::start(&ports);
+    let start = Instant::now();
+    let sent = &AtomicU64::new(0);
+    let is_done = &AtomicBool::new(false);
     let open = |action| Client::connect(balancer.port).unwrap().begin(action, "a", "");
-    let (mut publisher, viewers) = (open("PUSH"), (0..300).map(|_| open("PULL")).collect::<Vec<_>>());
+    let mut publisher = open("PUSH");
+    let viewers = (0..300).map(|_| open("PULL")).collect::<Vec<_>>();
 
     thread::scope(|scope| {
         let viewers: Vec<_> =
@@ -69,7 +74,10 @@ fn a_rolling_restart_under_300_viewers_interrupts_nobody() {
                 publisher.put(sent.fetch_add(1, SeqCst));
                 match publisher.hear_within(FRAGMENT) {
                     Heard::Nothing => {}
-                    Heard::Closed(Some(1012)) => (publisher, moves) = (reconnect(balancer, "PUSH", start), moves + 1),
+                    Heard::Closed(Some(1012)) => {
+                        publisher = reconnect(balancer, "PUSH", start);
+                        moves += 1;
+                    }
                     other => panic!("the publisher heard {other:?}"),
                 }
             }

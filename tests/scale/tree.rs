@@ -27,8 +27,10 @@ fn thirty_nodes(fanout: Option<usize>, depth: std::ops::RangeInclusive<usize>) {
     let redis = Redis::start();
     let setting = fanout.map(|fanout| fanout.to_string()).unwrap_or_default();
     let mut nodes = Vec::from(Node::cluster::<30>(&redis, &[("WEIR_RELAY_FANOUT", &setting), ("WEIR_WORKERS", "1")]));
-    let (source, fanout) = (nodes.remove(0), fanout.unwrap_or(16));
-    let (mut publisher, mut viewers) = (source.push("a"), nodes.iter().map(Node::connect).collect::<Vec<_>>());
+    let source = nodes.remove(0);
+    let fanout = fanout.unwrap_or(16);
+    let mut publisher = source.push("a");
+    let mut viewers = nodes.iter().map(Node::connect).collect::<Vec<_>>();
     viewers.iter_mut().for_each(|viewer| viewer.ask("PULL", "a", ""));
     viewers.iter_mut().for_each(|viewer| drop(viewer.expect("OK")));
     let paths = tree(&source, 30, fanout);

@@ -36,7 +36,8 @@ fn a_thousand_webrtc_clients_that_vanish_leave_nothing_behind() {
     }
     assert!(node.metric("tasks") > before.0[0] + 100, "tasks are not being counted");
     for number in 0..500 {
-        let (mut socket, kind) = (Signaling::connect(&node), ["PUBLISH", "PLAY"][number % 2]);
+        let mut socket = Signaling::connect(&node);
+        let kind = ["PUBLISH", "PLAY"][number % 2];
         socket.ask(kind, "r", &format!("s{}", number / 3));
         socket.expect(&["OK"], "r");
     }

@@ -60,8 +60,9 @@ impl Audit {
             Ok((items, gaps)) => {
                 let mut tallies = self.tallies.lock().unwrap();
                 let tally = tallies.entry(pair).or_default();
-                (tally.visits, tally.items, tally.counted_gaps) =
-                    (tally.visits + 1, tally.items + items, tally.counted_gaps + gaps);
+                tally.visits += 1;
+                tally.items += items;
+                tally.counted_gaps += gaps;
             }
             Err(fault) => {
                 let fault = format!("{pair:?} {place}: {fault}");

@@ -89,7 +89,8 @@ impl Soak {
 
 #[test]
 fn nothing_is_damaged_or_left_behind_when_nodes_and_redis_fail() {
-    let (minutes, seed) = (setting("SOAK_MINUTES", 1), setting("SOAK_SEED", 1));
+    let minutes = setting("SOAK_MINUTES", 1);
+    let seed = setting("SOAK_SEED", 1);
     println!("{minutes} minutes from seed {seed}");
     let report = panic::take_hook();
     panic::set_hook(Box::new(move |panic| {
@@ -99,7 +100,8 @@ fn nothing_is_damaged_or_left_behind_when_nodes_and_redis_fail() {
         }
     }));
 
-    let (mut redis, mut random) = (Redis::start(), Rng::with_seed(seed));
+    let mut redis = Redis::start();
+    let mut random = Rng::with_seed(seed);
     let soak =
         &Soak { reel: Reel::make(), cluster: Cluster::start(&redis), audit: Audit::default(), is_over: false.into() };
     let baseline = Baseline::take(&soak.cluster, &redis);
@@ -111,7 +113,8 @@ fn nothing_is_damaged_or_left_behind_when_nodes_and_redis_fail() {
         }
         for index in 0..FRAGMENT_VIEWERS + MEDIA_VIEWERS {
             let is_wanted = |(source, _): &(Source, Face)| (*source == Source::Fragments) == (index < FRAGMENT_VIEWERS);
-            let (random, choices) = (random.fork(), viewers::pairs().filter(is_wanted).collect());
+            let random = random.fork();
+            let choices = viewers::pairs().filter(is_wanted).collect();
             scope.spawn(move || viewers::run(soak, choices, random));
         }
         let end = Instant::now() + Duration::from_mins(minutes);

@@ -35,14 +35,17 @@ impl Source {
 
 pub fn run(soak: &Soak, source: Source, mut random: Rng) {
     for turn in (1..).take_while(|_| soak.is_running()) {
-        let (node, seconds, says_goodbye) = (random.usize(..NODES), random.u64(5..SECONDS), random.bool());
+        let node = random.usize(..NODES);
+        let seconds = random.u64(5..SECONDS);
+        let says_goodbye = random.bool();
         attempt(|| publish(soak, source, node, turn, seconds, says_goodbye));
         sleep(Duration::from_millis(random.u64(200..1000)));
     }
 }
 
 fn publish(soak: &Soak, source: Source, node: usize, turn: u64, seconds: u64, says_goodbye: bool) {
-    let (stream, start) = (source.stream(), Instant::now());
+    let stream = source.stream();
+    let start = Instant::now();
     let wait_until = |millis: u64| sleep(Duration::from_millis(millis).saturating_sub(start.elapsed()));
     match source {
         Source::Fragments => {
@@ -56,8 +59,8 @@ fn publish(soak: &Soak, source: Source, node: usize, turn: u64, seconds: u64, sa
             }
         }
         Source::Frames => {
-            let (frames, mut client) =
-                (soak.reel.turn(turn, seconds, false), soak.cluster.node(node).publish(&format!("{stream}.raw")));
+            let frames = soak.reel.turn(turn, seconds, false);
+            let mut client = soak.cluster.node(node).publish(&format!("{stream}.raw"));
             client.say(frames.codec_data());
             for frame in frames.frames.iter().take_while(|_| soak.is_running()) {
                 wait_until((frame.millis as u64).saturating_sub(1000));
@@ -68,7 +71,8 @@ fn publish(soak: &Soak, source: Source, node: usize, turn: u64, seconds: u64, sa
             }
         }
         Source::Rtmp => {
-            let (file, url) = (tempfile::NamedTempFile::new().unwrap(), soak.cluster.node(node).rtmp_url(&stream));
+            let file = tempfile::NamedTempFile::new().unwrap();
+            let url = soak.cluster.node(node).rtmp_url(&stream);
             std::fs::write(&file, soak.reel.turn(turn, seconds, false).to_matroska()).unwrap();
             let mut command = ffmpeg::command();
             command.args(["-re", "-i"]).arg(file.path()).args(["-c", "copy", "-f", "flv", &url]).stdout(Stdio::null());

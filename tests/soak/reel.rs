@@ -28,7 +28,8 @@ impl Reel {
     pub fn make() -> Self {
         let first = clip("mkv", &format!("{SOURCES} -t {SECONDS} {USUAL} -bf 0"));
         let second = clip("mkv", &format!("-i {} -c:v copy -c:a libopus", first.display()));
-        let (sized, annex_b) = (Frames::read(&first, false), Frames::read(&second, true));
+        let sized = Frames::read(&first, false);
+        let annex_b = Frames::read(&second, true);
         let slices = sized.of(0).map(|picture| picture.data[last_unit(&picture.data) + 4..].into()).collect();
         Self { sized, annex_b, slices }
     }
@@ -64,7 +65,8 @@ impl Reel {
 
 /// The payloads of the packets that carry video.
 pub fn video_of_ts(bytes: &[u8]) -> Vec<u8> {
-    let (mut video, mut video_id) = (Vec::new(), None);
+    let mut video = Vec::new();
+    let mut video_id = None;
     for packet in bytes.as_chunks::<188>().0 {
         let id = u16::from_be_bytes([packet[1] & 0x1f, packet[2]]);
         let payload = &packet[if packet[3] & 0x20 == 0 { 4 } else { 5 + usize::from(packet[4]) }..];

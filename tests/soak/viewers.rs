@@ -41,7 +41,8 @@ pub fn run(soak: &Soak, choices: Vec<(Source, Face)>, mut random: Rng) {
 
 /// Watches for `length` or until it is cut off, and returns how many items came.
 pub fn visit(soak: &Soak, source: Source, face: Face, node: usize, length: Duration, random: &mut Rng) -> usize {
-    let (since, losses) = (soak.cluster.clock(), soak.cluster.known_losses());
+    let since = soak.cluster.clock();
+    let losses = soak.cluster.known_losses();
     let mut visit = Visit { soak, stream: source.stream(), node, length, start: Instant::now(), received: Vec::new() };
     attempt(|| match face {
         Face::Fragments => visit.fragments(random),
@@ -57,8 +58,8 @@ pub fn visit(soak: &Soak, source: Source, face: Face, node: usize, length: Durat
         (_, Face::Fragments | Face::Hls) => soak.reel.numbers_in(&video_of_ts(&visit.received.concat())),
         _ => soak.reel.numbers_in(&visit.received.concat()),
     };
-    let (count, place) =
-        (numbers.as_ref().map_or(0, Vec::len), format!("from {since} to {} on node {node}", soak.cluster.clock()));
+    let count = numbers.as_ref().map_or(0, Vec::len);
+    let place = format!("from {since} to {} on node {node}", soak.cluster.clock());
     soak.audit.judge(&soak.cluster, (source, face), &place, numbers, losses);
     sleep(PAUSE);
     count
@@ -132,8 +133,8 @@ impl Visit<'_> {
     }
 
     fn rtmp(&mut self) {
-        let (file, url) =
-            (tempfile::NamedTempFile::new().unwrap(), self.soak.cluster.node(self.node).rtmp_play_url(&self.stream));
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let url = self.soak.cluster.node(self.node).rtmp_play_url(&self.stream);
         let mut command = ffmpeg::command();
         command.args(["-analyzeduration", "1", "-i", &url]).args("-an -c copy -flush_packets 1 -f h264".split(' '));
         let mut process = Process::spawn(command.arg(file.path()));

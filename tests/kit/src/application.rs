@@ -29,9 +29,10 @@ pub struct Application {
 impl Application {
     /// `profile` is the header lines that an accepted key gets.
     pub fn start(profile: &'static str) -> Self {
-        let (listener, state) = (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::<Mutex<State>>::default());
-        let (urls, shared) =
-            (["key", "event"].map(|path| format!("http://{}/{path}", listener.local_addr().unwrap())), state.clone());
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let state = Arc::<Mutex<State>>::default();
+        let urls = ["key", "event"].map(|path| format!("http://{}/{path}", listener.local_addr().unwrap()));
+        let shared = state.clone();
         thread::spawn(move || {
             let mut unanswered = Vec::new();
             for mut socket in listener.incoming().flatten() {
@@ -42,7 +43,8 @@ impl Application {
                     .filter_map(|line| line.split_once(": "))
                     .map(|(name, value)| (name.to_lowercase(), value.into()))
                     .collect();
-                let (mut state, key) = (shared.lock().unwrap(), headers.get("x-streaming-key").cloned());
+                let mut state = shared.lock().unwrap();
+                let key = headers.get("x-streaming-key").cloned();
                 let status = match (lines.first().map_or("", String::as_str), key.as_deref()) {
                     (_, Some("slow")) => {
                         unanswered.push(socket);

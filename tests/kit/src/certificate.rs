@@ -15,7 +15,8 @@ pub struct Certificate {
 
 impl Certificate {
     pub fn issue() -> Self {
-        let (folder, mut params) = (TempDir::new().unwrap(), CertificateParams::default());
+        let folder = TempDir::new().unwrap();
+        let mut params = CertificateParams::default();
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         params.distinguished_name.push(DnType::CommonName, "test authority");
         let authority = CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap();
@@ -29,8 +30,8 @@ impl Certificate {
 
     /// Replaces the certificate and its key, and returns the certificate as DER.
     pub fn renew(&self) -> Vec<u8> {
-        let (key, params) =
-            (KeyPair::generate().unwrap(), CertificateParams::new(["localhost".into(), "127.0.0.1".into()]).unwrap());
+        let key = KeyPair::generate().unwrap();
+        let params = CertificateParams::new(["localhost".into(), "127.0.0.1".into()]).unwrap();
         let certificate = params.signed_by(&key, &self.authority).unwrap();
         fs::write(&self.cert_file, certificate.pem()).unwrap();
         fs::write(&self.key_file, key.serialize_pem()).unwrap();

@@ -18,7 +18,8 @@ impl Control {
     }
 
     pub fn encoder(node: &Node, capacity: u32) -> Self {
-        let (mut encoder, before) = (Self::connect(node, "hls", &[]), node.metric("encoders"));
+        let mut encoder = Self::connect(node, "hls", &[]);
+        let before = node.metric("encoders");
         encoder.0.say(&format!("REGISTER\n\nCapacity: {capacity}"));
         crate::eventually("the encoder", || node.metric("encoders") > before);
         encoder

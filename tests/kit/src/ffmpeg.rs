@@ -84,7 +84,9 @@ impl Decoded {
         let named = |kind: &str| {
             listing.lines().find_map(|line| line.trim_end_matches(',').strip_suffix(kind)).map(String::from)
         };
-        let (video, audio, mut command) = (named(",video"), named(",audio"), command());
+        let video = named(",video");
+        let audio = named(",audio");
+        let mut command = command();
         command.args(["-xerror", "-err_detect", "explode", "-i"]).arg(&input);
         if video.is_some() {
             command

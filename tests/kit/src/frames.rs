@@ -29,8 +29,8 @@ pub struct Frame {
 
 impl Frame {
     pub fn parse(message: &[u8]) -> Self {
-        let (millis, offset) =
-            (i64::from_be_bytes(message[2..10].try_into().unwrap()), i16::from_be_bytes([message[10], message[11]]));
+        let millis = i64::from_be_bytes(message[2..10].try_into().unwrap());
+        let offset = i16::from_be_bytes([message[10], message[11]]);
         Self { track: message[0], kind: message[1], millis, offset, data: message[12..].into() }
     }
 
@@ -92,7 +92,8 @@ impl Frames {
                 let data = digits.chunks(2).map(|pair| pair[0] << 4 | pair[1]).collect();
                 read.frames.push(Frame { track, kind: 2, millis: 0, offset: 0, data });
             }
-            let (bytes, listing) = (copy("data"), String::from_utf8(copy("framecrc")).unwrap());
+            let bytes = copy("data");
+            let listing = String::from_utf8(copy("framecrc")).unwrap();
             let (_, rate) = listing.lines().find_map(|line| line.strip_prefix("#tb 0: ")?.split_once('/')).unwrap();
             let mut rest = &bytes[..];
             for line in listing.lines().filter(|line| !line.starts_with('#')) {
@@ -150,8 +151,8 @@ impl Frames {
         let element =
             |id: &[u8], content: &[u8]| [id, &(content.len() as u64 | 1 << 56).to_be_bytes(), content].concat();
         let entry = |(track, codec): &(u8, String)| {
-            let (name, init) =
-                (names(codec)[2], self.frames.iter().find(|frame| frame.track == *track && frame.kind == 2));
+            let name = names(codec)[2];
+            let init = self.frames.iter().find(|frame| frame.track == *track && frame.kind == 2);
             let private = init.map(|init| element(&[0x63, 0xa2], &init.data)).unwrap_or_default();
             let sound =
                 element(&[0xe1], &[element(&[0xb5], &48_000f64.to_be_bytes()), element(&[0x9f], &[2])].concat());

@@ -44,7 +44,8 @@ impl Node {
 
     /// `command` runs weir with the arguments that are added to it.
     pub fn start_command(mut command: Command, port: u16, variables: &[(&str, &str)]) -> Self {
-        let (id, admin_port) = (format!("node-{port}"), free_port());
+        let id = format!("node-{port}");
+        let admin_port = free_port();
         command
             .arg("serve")
             .env("WEIR_NODE_ID", &id)
@@ -53,7 +54,8 @@ impl Node {
         command
             .env("WEIR_LISTEN", format!("127.0.0.1:{port}"))
             .env("WEIR_ADMIN_LISTEN", format!("127.0.0.1:{admin_port}"));
-        let (rtmp_port, data) = (free_port(), tempfile::tempdir().unwrap());
+        let rtmp_port = free_port();
+        let data = tempfile::tempdir().unwrap();
         command.env("WEIR_RTMP_LISTEN", format!("127.0.0.1:{rtmp_port}")).env("WEIR_DATA_DIR", data.path());
         command.env("WEIR_ENCODER_CAPACITY", "off").envs(variables.iter().copied());
         Self { rtmp_port, data, ..Self::adopt(command, id, port, admin_port) }

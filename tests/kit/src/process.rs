@@ -23,7 +23,8 @@ impl Process {
     }
 
     pub fn spawn_with_input(command: &mut Command, input: impl Into<Stdio>) -> Self {
-        let (output, name) = (NamedTempFile::new().unwrap(), format!("{:?}", command.get_program()));
+        let output = NamedTempFile::new().unwrap();
+        let name = format!("{:?}", command.get_program());
         let file = output.reopen().unwrap();
         let child = command.stdin(input).stdout(file.try_clone().unwrap()).stderr(file).spawn();
         Self {

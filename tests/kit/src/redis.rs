@@ -19,7 +19,8 @@ impl Redis {
 
     /// `config` holds lines of redis.conf. Nothing is saved, so a restart comes back empty.
     pub fn start_with(program: &str, config: &str, arguments: &[&str]) -> Self {
-        let (port, folder) = (free_port(), TempDir::new().unwrap());
+        let port = free_port();
+        let folder = TempDir::new().unwrap();
         let file = folder.path().join("redis.conf");
         fs::write(&file, format!("port {port}\nbind 127.0.0.1\nsave \"\"\n{config}\n")).unwrap();
         let mut command = Command::new(program);

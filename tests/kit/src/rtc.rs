@@ -90,7 +90,8 @@ struct Peer(Box<dyn PeerConnection>, Arc<Events>, mpsc::Receiver<Arc<dyn TrackRe
 
 impl Peer {
     async fn new(codecs: impl Iterator<Item = &str>) -> Self {
-        let (mut media, (tracks, arriving)) = (MediaEngine::default(), mpsc::channel(2));
+        let mut media = MediaEngine::default();
+        let (tracks, arriving) = mpsc::channel(2);
         codecs.map(parameters).for_each(|(codec, kind)| media.register_codec(codec, kind).unwrap());
         let events =
             Arc::new(Events { gathered: watch::Sender::new(false), connected: watch::Sender::new(false), tracks });
@@ -127,7 +128,8 @@ fn block_on<T>(work: impl Future<Output = T>) -> T {
 /// Sends in real time, until the frames are used up or `is_done` is set. H.264 must be Annex B.
 pub fn publish(port: u16, stream: &str, frames: &Frames, is_done: &AtomicBool) {
     block_on(async {
-        let (peer, mut senders) = (Peer::new(frames.tracks.iter().map(|(_, codec)| codec.as_str())).await, Vec::new());
+        let peer = Peer::new(frames.tracks.iter().map(|(_, codec)| codec.as_str())).await;
+        let mut senders = Vec::new();
         for (_, name) in &frames.tracks {
             let (codec, kind) = parameters(name);
             let rtp_coding_parameters =
@@ -169,9 +171,11 @@ pub fn publish(port: u16, stream: &str, frames: &Frames, is_done: &AtomicBool) {
                     payload.insert(3, 2);
                 }
                 *sequence = sequence.wrapping_add(1);
-                let (timestamp, payload_type) =
-                    (frame.millis as u32 * (codec.rtp_codec.clock_rate / 1000), codec.payload_type);
-                let (marker, ssrc, sequence_number) = (index + 1 == payloads.len(), payload_type.into(), *sequence);
+                let timestamp = frame.millis as u32 * (codec.rtp_codec.clock_rate / 1000);
+                let payload_type = codec.payload_type;
+                let marker = index + 1 == payloads.len();
+                let ssrc = payload_type.into();
+                let sequence_number = *sequence;
                 let header = rtp::Header {
                     version: 2,
                     marker,
@@ -196,8 +200,9 @@ pub fn watch(port: u16, stream: &str, count: usize) -> (Frames, Response) {
             let init = RTCRtpTransceiverInit { direction: RTCRtpTransceiverDirection::Recvonly, ..Default::default() };
             peer.0.add_transceiver_from_kind(kind, Some(init)).await.unwrap();
         }
-        let (response, mut receivers, mut frames) =
-            (peer.connect(port, "whep", stream).await, Vec::new(), Frames::default());
+        let response = peer.connect(port, "whep", stream).await;
+        let mut receivers = Vec::new();
+        let mut frames = Frames::default();
         for track in 0..response.body.matches("a=sendonly").count() as u8 {
             receivers.push(tokio::spawn(receive(
                 timeout(PATIENCE, peer.2.recv()).await.unwrap().unwrap(),
@@ -217,7 +222,10 @@ pub fn watch(port: u16, stream: &str, count: usize) -> (Frames, Response) {
 }
 
 async fn receive(remote: Arc<dyn TrackRemote>, track: u8, count: usize) -> (&'static str, Vec<Frame>) {
-    let (mut frames, mut data, mut first, mut due) = (Vec::new(), Vec::new(), None, None);
+    let mut frames = Vec::new();
+    let mut data = Vec::new();
+    let mut first = None;
+    let mut due = None;
     loop {
         let TrackRemoteEvent::OnRtpPacket(rtp::Packet { header, payload }) = remote.poll().await.unwrap() else {
             continue;

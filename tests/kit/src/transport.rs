@@ -130,7 +130,8 @@ impl Transport {
 
     #[track_caller]
     pub fn until_that(&mut self, is_wanted: impl Fn(&Value) -> bool) -> Value {
-        let (from, start) = (self.texts.len(), std::time::Instant::now());
+        let from = self.texts.len();
+        let start = std::time::Instant::now();
         while !self.texts[from..].last().is_some_and(&is_wanted) {
             assert!(
                 self.hear() && start.elapsed() < 2 * crate::PATIENCE,
