@@ -7,6 +7,7 @@ pub mod fragments;
 pub mod hls;
 pub mod http;
 mod ids;
+pub mod jobs;
 mod liveness;
 pub mod ownership;
 pub mod payload;
