@@ -20,7 +20,9 @@ use weir_protocol::{Instance, Lookup, Record, SourceState, StreamId, Verdict};
 use crate::{Connector, Directory, Error, Member, NodeMessage, Notice, supervisor};
 
 /// A directory that takes longer than this is treated as away, so that nobody waits on a hung one.
-const CALL_TIMEOUT: Duration = Duration::from_secs(1);
+const CALL_TIMEOUT: Duration = Duration::from_secs(2);
+/// A renewal takes several round trips, and nobody waits for it.
+pub(crate) const RENEW_TIMEOUT: Duration = Duration::from_secs(4);
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
 const EVENT_BACKLOG: usize = 16_384;
 /// Past this, records of streams that are over are not kept for a directory that is away.
@@ -216,8 +218,19 @@ impl Cluster {
     where
         F: Future<Output = Result<T, Error>>,
     {
+        self.call_within(CALL_TIMEOUT, call).await
+    }
+
+    pub(crate) async fn call_within<T, F>(
+        &self,
+        limit: Duration,
+        call: impl FnOnce(Arc<dyn Directory>) -> F,
+    ) -> Result<T, Error>
+    where
+        F: Future<Output = Result<T, Error>>,
+    {
         let directory = self.0.state.lock().directory.clone().ok_or_else(|| Error("not connected".into()))?;
-        let result = self.bounded(call(directory.clone())).await;
+        let result = self.bounded(limit, call(directory.clone())).await;
         if let Err(error) = &result
             && self.0.state.lock().directory.take_if(|current| Arc::ptr_eq(current, &directory)).is_some()
         {
@@ -227,9 +240,13 @@ impl Cluster {
         result
     }
 
-    pub(crate) async fn bounded<T>(&self, call: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
+    pub(crate) async fn bounded<T>(
+        &self,
+        limit: Duration,
+        call: impl Future<Output = Result<T, Error>>,
+    ) -> Result<T, Error> {
         self.0.calls.fetch_add(1, Relaxed);
-        let result = timeout(CALL_TIMEOUT, call).await.unwrap_or_else(|_| Err(Error("no answer within 1 s".into())));
+        let result = timeout(limit, call).await.unwrap_or_else(|_| Err(Error(format!("no answer within {limit:?}"))));
         self.0.failures.fetch_add(result.is_err().into(), Relaxed);
         result
     }

@@ -9,11 +9,11 @@ use futures_util::{
 use tokio::time::{Instant, sleep, timeout};
 use weir_protocol::Verdict;
 
-use crate::{Cluster, Connection, Connector, Error, Event, Notice, Renewal};
+use crate::{Cluster, Connection, Connector, Error, Event, Notice, Renewal, cluster::RENEW_TIMEOUT};
 
 const RENEW_EVERY: Duration = Duration::from_secs(2);
 const RETRY_AFTER: Duration = Duration::from_millis(250);
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(6);
 /// After an outage, every node has put its records back within this time.
 const SETTLE: Duration = Duration::from_secs(5);
 const CONCURRENT_OFFERS: usize = 128;
@@ -55,8 +55,8 @@ pub(crate) async fn connect(cluster: &Cluster, connector: &dyn Connector) -> Res
     let me = cluster.me();
     let connecting = timeout(CONNECT_TIMEOUT, connector.connect(me.instance));
     let Connection { directory, notices } = connecting.await.map_err(|_| Error("connecting timed out".into()))??;
-    cluster.bounded(directory.renew(&me)).await?;
-    let members = cluster.bounded(directory.members()).await?;
+    cluster.bounded(RENEW_TIMEOUT, directory.renew(&me)).await?;
+    let members = cluster.bounded(RENEW_TIMEOUT, directory.members()).await?;
     let known = cluster.peers().into_iter().map(|member| member.instance).collect();
     cluster.0.state.lock().absent = known;
     members.into_iter().for_each(|member| cluster.receive(Notice::Member { member }));
@@ -87,7 +87,7 @@ async fn renew_lease(cluster: &Cluster) -> Error {
             return Error("this node has left".into());
         }
         let me = cluster.me();
-        match cluster.call(|directory| async move { directory.renew(&me).await }).await {
+        match cluster.call_within(RENEW_TIMEOUT, |directory| async move { directory.renew(&me).await }).await {
             Ok(Renewal::Extended) => {}
             Ok(Renewal::Joined) => return Error("this node's lease was lost".into()),
             Err(error) => return error,

@@ -13,7 +13,7 @@ use weir_core::task;
 use crate::admin::Admin;
 
 /// Beyond this many at once, questions go unanswered.
-const CONCURRENT_ANSWERS: usize = 256;
+const CONCURRENT_ANSWERS: usize = 4096;
 
 pub async fn dispatch(mut events: Receiver<Event>, admin: Arc<Admin>) {
     let answering = Arc::new(Semaphore::new(CONCURRENT_ANSWERS));
@@ -28,7 +28,7 @@ pub async fn dispatch(mut events: Receiver<Event>, admin: Arc<Admin>) {
             Ok(Event::Member(member)) => tracing::debug!(?member, member.draining, "a node joined or changed"),
             Ok(Event::Left(member)) => {
                 tracing::info!(?member, "a node left");
-                admin.coordinator.node_left(member.instance);
+                admin.coordinator.node_left();
             }
             Err(RecvError::Closed) => return,
         }

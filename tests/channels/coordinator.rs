@@ -125,7 +125,7 @@ fn racing_requests_get_one_publisher_a_channel_and_fill_encoders_evenly_up_to_th
 }
 
 #[test]
-fn a_lost_encoder_is_replaced_until_none_has_room_and_a_lost_server_stops_its_jobs() {
+fn a_lost_encoder_is_replaced_once_another_has_room_and_a_lost_server_stops_its_jobs() {
     let application = Application::start("");
     let (_redis, [a, mut b, c]) = cluster(&application);
     let (mut server, mut first) = (Control::connect(&a, "rtmp", &[]), Control::encoder(&c, 1));
@@ -140,12 +140,12 @@ fn a_lost_encoder_is_replaced_until_none_has_room_and_a_lost_server_stops_its_jo
     third.expect("ENCODE-START");
     assert_eq!((server.hear_within(Duration::from_millis(100)), a.metric("jobs_moved_total")), (None, 2));
     drop(third);
-    assert!(server.expect("STREAM-KILL")["Reason"].contains("no other has room"));
-    assert_eq!(application.expect(3, "stream-closed").len(), 3);
+    eventually("the job to wait", || c.items("jobs").iter().any(|job| job["reason"] == "the cluster has no encoder"));
+    assert_eq!((server.hear_within(Duration::from_millis(100)), a.metric("jobs_waiting")), (None, 1));
 
     let mut fourth = Control::encoder(&c, 0);
-    server.request("one", "good").expect("PUBLISH-ACCEPT");
     let job = fourth.expect("ENCODE-START");
+    assert_eq!(application.expect(3, "stream-closed").len(), 3);
     drop(server);
     assert_eq!(fourth.expect("ENCODE-STOP")["Stream-ID"], job["Stream-ID"]);
 }

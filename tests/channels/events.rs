@@ -20,9 +20,13 @@ fn events_wait_for_the_application_in_order_and_outlive_the_node_that_raised_the
             &format!("Stream-Type: {kind}\nResolution: 2x2-1\nIndex-file: hls/x/{kind}\n{more}"),
         );
     }
+    eventually("a first try", || application.refused() > 0);
+    server.say_of("PUBLISH-END", &job, "");
+    encoder.expect("ENCODE-STOP");
     encoder.say_of("STREAM-CLOSED", &job, "Error-Code: BROKEN\nError-Message: cannot read rtmp://host/one/good");
-    assert!(server.expect("STREAM-KILL")["Reason"].contains("BROKEN"));
-    eventually("retries", || application.refused() >= 3);
+    eventually("the failure", || b.process.output().contains("BROKEN"));
+    let before = application.refused();
+    eventually("retries", || application.refused() >= before + 2);
     assert!(!b.process.output().contains("good"), "a key reached the log");
     b.process.kill();
     application.set_down(false);

@@ -49,7 +49,7 @@ async fn capacity(request: HttpRequest, coordinator: web::Data<Coordinator>) -> 
     let (report, _) = coordinator.into_inner().report().await;
     let capacity = report.encoders.iter().map(|encoder| encoder.capacity.map(i64::from)).sum::<Option<i64>>();
     Ok(web::Json(
-        json!({"load": report.jobs.len(), "capacity": capacity.unwrap_or(-1), "encoderCount": report.encoders.len()}),
+        json!({"load": report.running_jobs(), "capacity": capacity.unwrap_or(-1), "encoderCount": report.encoders.len()}),
     ))
 }
 

@@ -35,9 +35,10 @@ impl Ingest {
         if !self.takes_publishers {
             return Err(Denied::PublishingOff.into());
         }
-        session.set_role(SessionRole::Publisher, &channel.to_stream());
         let lease = self.client.admit(channel, key, session.info().address).await.map_err(CloseReason::Refused)?;
-        Ok(PublishGrant { stream: lease.channel.to_stream(), lease: Some(lease) })
+        // Not before, since the channel may be a key that was typed in the wrong place, and a role is logged.
+        session.set_role(SessionRole::Publisher, &lease.channel.to_stream());
+        Ok(PublishGrant { stream: lease.channel.to_stream(), lease: Some(lease), has_media: false })
     }
 
     /// An encoder plays a channel with the key that it is being published with on this node.

@@ -6,6 +6,7 @@ use std::{
         atomic::{AtomicBool, Ordering::SeqCst},
     },
     thread,
+    time::Duration,
 };
 
 use crate::free_port;
@@ -21,6 +22,7 @@ pub struct Proxy {
 struct State {
     backends: Vec<u16>,
     turn: usize,
+    delay: Duration,
     links: Vec<Arc<Link>>,
     recording: Option<Arc<Mutex<Vec<u8>>>>,
 }
@@ -61,6 +63,11 @@ impl Proxy {
         self.state.lock().unwrap().backends = backends.into();
     }
 
+    /// On new connections, whatever the backend sends is this late.
+    pub fn delay(&self, delay: Duration) {
+        self.state.lock().unwrap().delay = delay;
+    }
+
     pub fn cut(&self) {
         let links = std::mem::take(&mut self.state.lock().unwrap().links);
         links.iter().flat_map(|link| &link.ends).for_each(|end| drop(end.shutdown(Shutdown::Both)));
@@ -81,10 +88,18 @@ fn forward(client: TcpStream, state: &mut State) {
     for from in 0..2 {
         let link = link.clone();
         let recording = state.recording.clone().filter(|_| from == 1);
+        let delay = if from == 1 { state.delay } else { Duration::ZERO };
         thread::spawn(move || {
             let (mut reader, mut writer, mut buffer) = (&link.ends[from], &link.ends[1 - from], [0; 32 * 1024]);
             drop(writer.set_nodelay(true));
             while let Ok(read @ 1..) = reader.read(&mut buffer) {
+                let mut read = read;
+                if !delay.is_zero() {
+                    thread::sleep(delay);
+                    // What came meanwhile goes along, or the delays would add up.
+                    let more = rustix::net::recv(reader, &mut buffer[read..], rustix::net::RecvFlags::DONTWAIT);
+                    read += more.map_or(0, |(more, _)| more);
+                }
                 if let Some(recording) = &recording {
                     recording.lock().unwrap().extend(&buffer[..read]);
                 }

@@ -1,31 +1,32 @@
 //! One publish on a channel, from its request to its end.
 
-use std::{sync::Arc, time::Instant};
+use std::{sync::Arc, time::Duration};
 
-use tokio::sync::mpsc;
+use tokio::{sync::mpsc, time::timeout};
 use weir_config::Encoding;
-use weir_protocol::control::{Job, Kill, Message, Name, Output, OutputKind, Profile, Publication, Resumption};
+use weir_protocol::{
+    control::{Job, Kill, Message, Name, Output, OutputKind, Profile, Publication},
+    jobs::Exit,
+};
 
 use weir_core::{channel::Layout, clock, metrics::Refusal, random};
 
 use super::{
-    assignment::{self, Shortage},
     claim::Claim,
-    messages::{ChannelEvent, EncoderOffer, Event, Question},
+    job::{GRACE_SECONDS, Shortage, TICK, WantedJob},
+    messages::{ChannelEvent, Event},
     report::{ChannelView, worker_id},
     request::{Denial, Request},
     state::{Channel, Coordinator, State},
     verification::{Verified, verify},
 };
 
-/// Requests of one server that wait for an answer.
-const MAX_PENDING: usize = 256;
+/// A server gives up on a request after 20 s, and a verification may take 5 s of them.
+const MAX_QUEUE_TIME: Duration = Duration::from_secs(12);
 const INBOX: usize = 128;
 const MAX_RENDITIONS: usize = 16;
-/// How long an encoder gets to work through the rest of a stream that has ended.
-const GRACE_SECONDS: u32 = 30;
 
-fn new_id() -> Name {
+pub(super) fn new_id() -> Name {
     // The time makes a channel's folders sort by age.
     format!("{:011x}{}", clock::now().unix_micros / 1000, random::text(8))
         .parse()
@@ -33,11 +34,9 @@ fn new_id() -> Name {
 }
 
 pub(super) fn open(coordinator: &Arc<Coordinator>, state: &mut State, request: Request) {
-    if state.channels.values().filter(|channel| channel.server == request.server && channel.view.is_none()).count()
-        >= MAX_PENDING
-    {
+    let Ok(place) = request.queue.places.clone().try_acquire_owned() else {
         return deny(coordinator, &request, Denial::Busy);
-    }
+    };
     let stream = Publication { channel: request.channel.clone(), id: new_id() };
     let (inbox, news) = mpsc::channel(INBOX);
     state.channels.insert(stream.clone(), Channel { server: request.server, view: None, is_silent: false, inbox });
@@ -49,9 +48,15 @@ pub(super) fn open(coordinator: &Arc<Coordinator>, state: &mut State, request: R
             job: None,
             renditions: Vec::new(),
             layout: Layout::Original,
+            contact: Some(coordinator.node.cluster.me()),
         };
-        let mut run = Publish { coordinator, request, stream, claim, job: None, began: Instant::now(), recordings: 0 };
-        match run.admit().await {
+        let mut run = Publish { coordinator, request, stream, claim, job: None };
+        let admitted = match timeout(MAX_QUEUE_TIME, run.request.queue.turns.clone().acquire_owned()).await {
+            Ok(_turn) => run.admit().await,
+            Err(_) => Err(Denial::Busy),
+        };
+        drop(place);
+        match admitted {
             Ok(()) => run.follow(news).await,
             Err(denial) => deny(&run.coordinator, &run.request, denial),
         }
@@ -65,7 +70,9 @@ fn deny(coordinator: &Coordinator, request: &Request, denial: Denial) {
     if matches!(denial, Denial::Key) {
         coordinator.node.metrics.refuse(Refusal::Auth);
     }
-    weir_core::throttled!(info, channel = %request.channel, address = request.address, reason = %denial, "a publish was denied");
+    // Until the key is known to be good, the channel may be a key that was typed in the wrong place.
+    let channel = matches!(denial, Denial::Live | Denial::NoEncoder).then(|| request.channel.as_str());
+    weir_core::throttled!(info, channel, address = request.address, reason = %denial, "a publish was denied");
     (request.tell)(Message::Deny {
         request: request.request.clone(),
         channel: request.channel.to_string(),
@@ -79,10 +86,7 @@ struct Publish {
     stream: Publication,
     claim: Claim,
     /// Unset if the channel is not encoded.
-    job: Option<(Job, EncoderOffer)>,
-    began: Instant,
-    /// How many VOD playlists each rendition has.
-    recordings: u32,
+    job: Option<WantedJob>,
 }
 
 impl Publish {
@@ -95,17 +99,20 @@ impl Publish {
         if !self.claim.acquire(&self.coordinator).await {
             return Err(Denial::Live);
         }
-        match (self.coordinator.node.settings.encoding, self.request.origin.reports_silence) {
-            (Encoding::Off, _) => {}
-            (encoding, is_watchable) => match self.assign(self.new_job(profile)).await {
-                Err(Shortage::NoEncoders) if encoding == Encoding::Auto && is_watchable => {}
-                assigned => assigned.map_err(|_| Denial::NoEncoder)?,
-            },
+        let encoding = self.coordinator.node.settings.encoding;
+        if encoding != Encoding::Off {
+            self.job = Some(WantedJob::new(self.coordinator.clone(), self.new_job(profile)));
+            let can_do_without = encoding == Encoding::Auto && self.request.origin.reports_silence;
+            match self.reconcile().await {
+                Some(Shortage::NoEncoders | Shortage::Unreachable) if can_do_without => {}
+                Some(_) => return Err(Denial::NoEncoder),
+                None => {}
+            }
         }
         self.show();
         (self.request.tell)(Message::Accept { request: self.request.request.clone(), stream: self.stream.clone() });
         weir_core::throttled!(info, stream = %self.stream, is_encoded = self.job.is_some(), "a channel went live");
-        if self.job.is_none() && self.request.origin.reports_silence {
+        if self.claim.job.is_none() && self.request.origin.reports_silence {
             let index_file = format!("hls/{}/index.m3u8", self.stream.channel);
             self.coordinator.emit(
                 &self.stream,
@@ -145,64 +152,63 @@ impl Publish {
         job
     }
 
-    async fn assign(&mut self, job: Job) -> Result<(), Shortage> {
-        // An encoder that would write over the earlier one's files gets a new id.
-        let renamed =
-            Job { stream: Publication { id: new_id(), ..job.stream.clone() }, resumption: None, ..job.clone() };
-        let job_for = |resumes| if resumes || job.resumption.is_none() { job.clone() } else { renamed.clone() };
-        let (given, assigned) = assignment::assign(&self.coordinator, &self.stream, job_for).await?;
-        if given.stream != job.stream {
-            self.coordinator.emit(&job.stream, Event::Closed);
-            self.began = Instant::now();
-            self.recordings = 0;
+    /// Returns why the job found no encoder, if it looked for one in vain.
+    async fn reconcile(&mut self) -> Option<Shortage> {
+        let wanted = self.job.as_mut()?;
+        let shortage = wanted.reconcile().await?.err();
+        let Some(encoder) = wanted.encoder else {
+            // A cluster that is known to have no encoder does not encode.
+            self.job.take_if(|_| shortage == Some(Shortage::NoEncoders));
+            return shortage;
+        };
+        let id = wanted.job.stream.id.clone();
+        if self.claim.job.as_ref().is_some_and(|(_, earlier)| *earlier != id) {
             self.claim.renditions.clear();
         }
-        self.claim.layout = match (given.wants_ladder, assigned.makes_ladders) {
+        let layout = match (wanted.job.wants_ladder && shortage.is_none(), encoder.makes_ladders) {
             (false, _) => Layout::Original,
             (true, true) => Layout::Ladder,
             (true, false) => Layout::Separate,
         };
-        self.claim.job = Some((assigned.node, given.stream.id.clone()));
-        self.job = Some((given, assigned));
-        self.claim.renew(&self.coordinator).await;
-        Ok(())
+        let job = Some((if shortage.is_some() { self.claim.node } else { encoder.node }, id));
+        if (&job, layout) != (&self.claim.job, self.claim.layout) {
+            self.claim.job = job;
+            self.claim.layout = layout;
+            self.claim.renew(&self.coordinator).await;
+        }
+        shortage
     }
 
     async fn follow(&mut self, mut inbox: mpsc::Receiver<ChannelEvent>) {
         let mut grace_seconds = GRACE_SECONDS;
         let mut is_replaced = false;
         let reason = loop {
-            let Some(news) = inbox.recv().await else { return };
-            let (job, encoder_node) = self.job.as_ref().map(|(job, assigned)| (&job.stream, assigned.node)).unzip();
-            let is_lost = match news {
+            let news = tokio::select! {
+                Some(news) = inbox.recv() => news,
+                () = tokio::time::sleep(TICK), if self.job.is_some() => ChannelEvent::Reconcile,
+                else => return,
+            };
+            match news {
                 ChannelEvent::End => break None,
                 ChannelEvent::ServerLost => {
                     grace_seconds = 0;
                     break None;
                 }
-                ChannelEvent::Close => break Some("the stream was closed by its operator".into()),
-                ChannelEvent::Resync if self.claim.renew(&self.coordinator).await => !self.has_job().await,
+                ChannelEvent::Close => break Some("the stream was closed by its operator".to_owned()),
+                ChannelEvent::Resync if self.claim.renew(&self.coordinator).await => {}
                 ChannelEvent::Replaced | ChannelEvent::Resync => {
                     grace_seconds = 0;
                     is_replaced = true;
                     break Some("another publisher took over this channel".into());
                 }
-                ChannelEvent::JobClosed(closed, code) if job == Some(&closed) => {
-                    self.job = None;
-                    break Some(
-                        code.map_or("the encoder has finished".into(), |code| format!("the encoder failed ({code})")),
-                    );
-                }
-                ChannelEvent::Available(made_by, output) if job == Some(&made_by) => {
-                    self.note(output).await;
-                    false
-                }
-                ChannelEvent::JobLost(lost) => job == Some(&lost),
-                ChannelEvent::NodeLeft(gone) => encoder_node == Some(gone),
-                ChannelEvent::JobClosed(..) | ChannelEvent::Available(..) => false,
-            };
-            if is_lost && self.move_job().await.is_err() {
-                break Some("the encoder was lost, and no other has room".into());
+                ChannelEvent::Available(made_by, output) => self.note(&made_by, output).await,
+                ChannelEvent::JobClosed(job, code) => self.note_exit(&job, Exit::Closed(code)),
+                ChannelEvent::JobLost(job) => self.note_exit(&job, Exit::Lost),
+                ChannelEvent::Reconcile => {}
+            }
+            // What is still to be read may be the end, or a recording that the next run must keep clear of.
+            if inbox.is_empty() {
+                self.reconcile().await;
             }
             self.show();
         };
@@ -218,32 +224,21 @@ impl Publish {
         }
         // The streamer may be back at once, and stopping the job may take longer.
         self.claim.release(&self.coordinator).await;
-        self.end_job(grace_seconds).await;
+        match self.job.take() {
+            Some(wanted) => wanted.end(grace_seconds).await,
+            None => self.coordinator.emit(&self.stream, Event::Closed),
+        }
     }
 
-    /// Only a node that says that it lacks the job is believed.
-    async fn has_job(&self) -> bool {
-        let Some((job, assigned)) = &self.job else { return true };
-        self.coordinator.ask(assigned.node, &Question::HasJob { job: job.stream.clone() }).await.unwrap_or(true)
+    fn note_exit(&mut self, job: &Publication, exit: Exit) {
+        if let Some(wanted) = &mut self.job {
+            wanted.note_exit(job, exit);
+        }
     }
 
-    async fn move_job(&mut self) -> Result<(), Shortage> {
-        let Some((job, _)) = self.job.take() else { return Ok(()) };
-        // A playlist whose news was lost with the encoder must not be written over.
-        self.recordings = self.recordings.max(job.resumption.map_or(0, |earlier| earlier.recording) + 1);
-        let resumption =
-            Some(Resumption { seconds: self.began.elapsed().as_secs() as u32 + 1, recording: self.recordings });
-        let lost = job.stream.clone();
-        self.assign(Job { resumption, ..job }).await.inspect_err(|_| self.coordinator.emit(&lost, Event::Closed))?;
-        self.coordinator.metrics.jobs_moved.inc();
-        tracing::info!(stream = %self.stream, "a job moved to another encoder");
-        Ok(())
-    }
-
-    async fn note(&mut self, output: Output) {
-        let recording =
-            output.index_file.strip_suffix(".m3u8").and_then(|name| name.rsplit_once("vod-")?.1.parse::<u16>().ok());
-        self.recordings = self.recordings.max(recording.map_or(0, |number| u32::from(number) + 1));
+    async fn note(&mut self, made_by: &Publication, output: Output) {
+        let Some(wanted) = self.job.as_mut().filter(|wanted| wanted.job.stream == *made_by) else { return };
+        wanted.note(&output);
         let rendition = (output.resolution, output.index_file);
         if output.kind == OutputKind::Live
             && !self.claim.renditions.contains(&rendition)
@@ -254,30 +249,17 @@ impl Publish {
         }
     }
 
-    /// The encoder's node raises the last event, once the files are whole.
-    async fn end_job(&self, grace_seconds: u32) {
-        match &self.job {
-            Some((job, assigned)) => {
-                let stop = Question::Stop { job: job.stream.clone(), grace_seconds };
-                if self.coordinator.ask_until_answered(assigned.node, &stop).await != Some(true) {
-                    self.coordinator.emit(&job.stream, Event::Closed);
-                }
-            }
-            None if self.claim.job.is_none() => self.coordinator.emit(&self.stream, Event::Closed),
-            None => {}
-        }
-    }
-
     fn show(&self) {
+        let encoder = self.job.as_ref().filter(|wanted| wanted.is_running()).and_then(|wanted| wanted.encoder);
         let mut state = self.coordinator.state.lock();
         let Some(channel) = state.channels.get_mut(&self.stream) else { return };
         channel.view = Some(ChannelView {
             id: self.stream.channel.to_string(),
-            stream_id: self.job.as_ref().map_or(&self.stream, |(job, _)| &job.stream).id.to_string(),
+            stream_id: self.job.as_ref().map_or(&self.stream, |wanted| &wanted.job.stream).id.to_string(),
             node: self.coordinator.node.cluster.me().id,
             server: worker_id(self.coordinator.node.instance, self.request.server),
             address: self.request.address.clone(),
-            encoder: self.job.as_ref().map(|(_, assigned)| worker_id(assigned.node, assigned.number)),
+            encoder: encoder.map(|encoder| worker_id(encoder.node, encoder.number)),
             renditions: self.claim.renditions.iter().map(|(_, stream)| stream.clone()).collect(),
         });
     }

@@ -1,12 +1,13 @@
 //! What keeps a channel to one publisher in the whole cluster.
 
 use std::{
+    collections::{BTreeMap, btree_map::Entry},
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use serde::{Deserialize, Serialize};
-use weir_cluster::Table;
+use weir_cluster::{Member, Table};
 use weir_protocol::{
     Instance,
     control::{Name, Publication, Resolution},
@@ -15,6 +16,7 @@ use weir_protocol::{
 use weir_core::channel::{Layout, Renditions};
 
 use super::{
+    liveness::answers_directly,
     messages::{Event, Question},
     state::Coordinator,
 };
@@ -22,7 +24,7 @@ use super::{
 const RENDITIONS_LIFETIME: Duration = Duration::from_secs(1);
 const MAX_CACHED: usize = 10_000;
 
-/// It is void once its node is gone.
+/// It is void once its node is dead.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(super) struct Claim {
     pub stream: Publication,
@@ -34,6 +36,9 @@ pub(super) struct Claim {
     pub renditions: Vec<(String, String)>,
     #[serde(default)]
     pub layout: Layout,
+    /// For asking its node when the directory no longer lists that.
+    #[serde(default)]
+    pub contact: Option<Member>,
 }
 
 impl Claim {
@@ -88,27 +93,39 @@ impl Claim {
     async fn clean_up(self, coordinator: &Arc<Coordinator>, stops_job: bool) {
         let (encoder_node, id) = self.job.unwrap_or((self.node, self.stream.id));
         let job = Publication { channel: self.stream.channel, id };
-        if encoder_node == self.node || coordinator.is_gone(encoder_node) {
+        if encoder_node == self.node || coordinator.is_unlisted(encoder_node) {
             coordinator.emit(&job, Event::Closed);
         } else if stops_job {
-            coordinator.ask::<bool>(encoder_node, &Question::Stop { job, grace_seconds: 0 }).await;
+            coordinator.ask::<bool>(encoder_node, &Question::Stop { job, grace_seconds: 0, fence: None }).await;
         }
     }
 }
 
-/// Clears the claims of nodes that are gone. Every node may, and the one that is first tells the application.
-pub(super) async fn sweep(coordinator: &Arc<Coordinator>) {
-    let claims = coordinator.node.cluster.entries::<Claim>(Table::Channels).await.unwrap_or_default();
-    for (channel, _) in claims.into_iter().filter(|(_, claim)| coordinator.is_gone(claim.node)) {
+/// Clears the claims of nodes that are dead. Every node may, and the one that is first tells the application.
+/// Returns false if some must be looked at again.
+pub(super) async fn sweep(coordinator: &Arc<Coordinator>) -> bool {
+    let Ok(claims) = coordinator.node.cluster.entries::<Claim>(Table::Channels).await else { return false };
+    let mut is_alive = BTreeMap::new();
+    let mut is_done = true;
+    for (channel, claim) in claims.into_iter().filter(|(_, claim)| coordinator.is_unlisted(claim.node)) {
+        if let Entry::Vacant(unasked) = is_alive.entry(claim.node) {
+            unasked.insert(answers_directly(claim.contact.as_ref()).await);
+        }
+        if is_alive[&claim.node] || !coordinator.is_gone(claim.node) {
+            is_done = false;
+            continue;
+        }
         let mut void = None;
         let clear = |held: Option<Claim>| {
-            void = held.clone().filter(|held| coordinator.is_gone(held.node));
+            void = held.clone().filter(|held| held.node == claim.node);
             held.filter(|_| void.is_none())
         };
-        if let (Ok(_), Some(void)) = (coordinator.node.cluster.update(Table::Channels, &channel, clear).await, void) {
-            void.clean_up(coordinator, false).await;
+        match (coordinator.node.cluster.update(Table::Channels, &channel, clear).await, void) {
+            (Ok(_), Some(void)) => void.clean_up(coordinator, false).await,
+            (cleared, _) => is_done &= cleared.is_ok(),
         }
     }
+    is_done
 }
 
 impl Coordinator {

@@ -47,7 +47,7 @@ impl Coordinator {
     /// Tries until the directory answers. An entry whose node is gone becomes this node's, and an empty one is removed.
     async fn edit_queue(&self, stream: &Publication, edit: impl Fn(Option<Queue>) -> Option<Queue>) -> Option<Queue> {
         let adopt = |queue: Queue| Queue {
-            node: if self.is_gone(queue.node) { self.node.instance } else { queue.node },
+            node: if self.is_unlisted(queue.node) { self.node.instance } else { queue.node },
             ..queue
         };
         loop {
@@ -97,7 +97,7 @@ pub(super) async fn adopt(coordinator: &Arc<Coordinator>) {
         return;
     }
     let queues = coordinator.node.cluster.entries::<Queue>(Table::Events).await.unwrap_or_default();
-    for (_, queue) in queues.into_iter().filter(|(_, queue)| coordinator.is_gone(queue.node)) {
+    for (_, queue) in queues.into_iter().filter(|(_, queue)| coordinator.is_unlisted(queue.node)) {
         coordinator
             .edit_queue(&queue.stream, |held| held)
             .await

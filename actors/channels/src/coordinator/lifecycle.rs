@@ -1,33 +1,43 @@
 //! What the node tells its coordinator, and asks of it.
 
-use std::sync::Arc;
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use prometheus_client::registry::Registry;
+use tokio::time::sleep;
 use weir_core::{context::NodeContext, metrics::gauge, task};
-use weir_protocol::Instance;
 
-use super::{assignment, claim, events, messages::ChannelEvent, state::Coordinator};
+use super::{claim, events, messages::ChannelEvent, state::Coordinator};
+
+const OBSERVE_EVERY: Duration = Duration::from_secs(1);
+const SWEEP_EVERY: Duration = Duration::from_secs(1);
 
 impl Coordinator {
     /// Call it on the control thread.
     pub fn start(node: Arc<NodeContext>) -> Arc<Self> {
         let coordinator = Arc::new(Self::new(node));
         task::spawn(events::file(coordinator.clone()));
+        task::spawn(coordinator.clone().observe_directory());
+        task::spawn(coordinator.clone().sweep_when_wanted());
         coordinator
     }
 
-    /// The channels and encoders of that node are lost with it.
-    pub fn node_left(self: &Arc<Self>, gone: Instance) {
-        self.state.lock().channels.values().for_each(|channel| channel.tell(ChannelEvent::NodeLeft(gone)));
-        self.stop_jobs(0, |_, job| job.owner.0 == gone);
-        self.sweep();
+    /// A node has left the directory.
+    pub fn node_left(self: &Arc<Self>) {
+        self.state.lock().wants_sweep = true;
+        let coordinator = self.clone();
+        task::spawn(async move { events::adopt(&coordinator).await });
     }
 
-    /// The directory is back. It may have lost claims, and messages may have been missed.
+    /// The directory is back. It may have lost claims, and nodes may have left meanwhile.
     pub fn resync(self: &Arc<Self>) {
-        self.state.lock().channels.values().for_each(|channel| channel.tell(ChannelEvent::Resync));
-        task::spawn(assignment::check_owners(self.clone()));
-        self.sweep();
+        let mut state = self.state.lock();
+        state.uptime.observe(false, Instant::now());
+        state.channels.values().for_each(|channel| channel.tell(ChannelEvent::Resync));
+        drop(state);
+        self.node_left();
     }
 
     pub(crate) fn register_metrics(&self, registry: &mut Registry) {
@@ -48,18 +58,29 @@ impl Coordinator {
             ("streaming_servers", "Connected streaming servers", report.servers.len()),
             ("encoders", "Connected encoders", report.encoders.len()),
             ("encoder_capacity", "Jobs that those with a limit can take", capacity),
-            ("jobs", "Their jobs", report.jobs.len()),
+            ("jobs", "Their jobs", report.running_jobs()),
+            ("jobs_waiting", "Jobs of those channels that cannot run now", report.jobs.len() - report.running_jobs()),
             ("event_backlog", "Streams whose events wait for the application", self.streams_with_events()),
         ] {
             registry.register(name, help, gauge(value));
         }
     }
 
-    fn sweep(self: &Arc<Self>) {
-        let coordinator = self.clone();
-        task::spawn(async move {
-            claim::sweep(&coordinator).await;
-            events::adopt(&coordinator).await;
-        });
+    async fn observe_directory(self: Arc<Self>) {
+        loop {
+            let is_up = self.node.cluster.stats().connected;
+            self.state.lock().uptime.observe(is_up, Instant::now());
+            sleep(OBSERVE_EVERY).await;
+        }
+    }
+
+    async fn sweep_when_wanted(self: Arc<Self>) {
+        loop {
+            sleep(SWEEP_EVERY).await;
+            let is_wanted = std::mem::take(&mut self.state.lock().wants_sweep);
+            if is_wanted && !claim::sweep(&self).await {
+                self.state.lock().wants_sweep = true;
+            }
+        }
     }
 }

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 use weir_protocol::{
     Instance,
     control::{Job, Name, Output, Publication},
+    jobs::{Fence, Report, WorkerId},
 };
 
 #[derive(Serialize, Deserialize)]
@@ -14,6 +15,15 @@ pub(super) enum Question {
         encoder: EncoderOffer,
         job: Box<Job>,
         owner: (Instance, Publication),
+        /// Unset from version 0.1.0, which takes no renewals.
+        #[serde(default)]
+        fence: Option<Fence>,
+    },
+    Renew {
+        stream: Publication,
+        fence: Fence,
+        job: Publication,
+        report: Report,
     },
     Withdraw {
         job: Publication,
@@ -21,6 +31,9 @@ pub(super) enum Question {
     Stop {
         job: Publication,
         grace_seconds: u32,
+        /// Unset for whichever grant the node has.
+        #[serde(default)]
+        fence: Option<Fence>,
     },
     HasJob {
         job: Publication,
@@ -54,10 +67,11 @@ pub(super) enum ChannelEvent {
     /// The publisher was silent, and another has come.
     Replaced,
     Available(Publication, Output),
-    /// With the error's code.
+    /// With the error's code. Only version 0.1.0 sends this and the next, or is sent them.
     JobClosed(Publication, Option<String>),
     JobLost(Publication),
-    NodeLeft(Instance),
+    /// The job's placement has changed.
+    Reconcile,
     Resync,
 }
 
@@ -75,9 +89,16 @@ pub(super) struct EncoderOffer {
     /// Its jobs that hold no slot.
     #[serde(default)]
     pub copies: u32,
+    /// Its node renews leases.
+    #[serde(default)]
+    pub renews: bool,
 }
 
 impl EncoderOffer {
+    pub fn id(&self) -> WorkerId {
+        WorkerId { node: self.node, number: self.number }
+    }
+
     pub fn needs_slot_for(&self, job: &Job) -> bool {
         job.may_encode() || !self.makes_ladders
     }

@@ -2,14 +2,18 @@
 //!
 //! - A channel belongs to the node that its streaming server is connected to. A claim in the directory keeps it to one.
 //! - An encoder belongs to the node that it is connected to, which alone gives it jobs. So it never gets too many.
+//! - A job is granted by its channel's node and leased by its encoder's node, by the rules in [`weir_protocol::jobs`].
 
-mod assignment;
 mod channel;
 mod claim;
 mod events;
+mod hosting;
+mod job;
 mod lifecycle;
+mod liveness;
 mod messages;
 mod metrics;
+mod old_owner;
 mod questions;
 mod report;
 mod request;
@@ -18,6 +22,7 @@ mod verification;
 mod webhook;
 mod worker_link;
 
+pub(crate) use liveness::PROBE_PATH;
 pub use report::{ChannelView, EncoderView, JobView, Report, ServerView};
 pub use state::Coordinator;
 pub(crate) use worker_link::WorkerLink;

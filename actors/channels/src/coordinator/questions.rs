@@ -1,12 +1,13 @@
 //! What coordinators ask each other. A node asks itself in the same way.
 
-use std::{sync::Arc, time::Duration};
+use std::{sync::Arc, time::Instant};
 
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 use weir_protocol::{
     Instance,
     control::{Name, Publication},
+    jobs::{self, Fence, Verdict},
 };
 
 use super::{
@@ -14,9 +15,6 @@ use super::{
     report::{EncoderView, JobView, Report, ServerView, worker_id},
     state::{Channel, Coordinator},
 };
-
-const TRIES: usize = 8;
-const TRY_AGAIN_AFTER: Duration = Duration::from_millis(500);
 
 impl Channel {
     fn make_way(&self) -> bool {
@@ -37,9 +35,15 @@ impl Coordinator {
         let state = || self.state.lock();
         match question {
             Question::Encoders => json!(self.offer_encoders()),
-            Question::Take { encoder, job, owner } => json!(self.take_job(*encoder, job, owner.clone())),
-            Question::Withdraw { job } => json!(self.withdraw_job(job)),
-            Question::Stop { job, grace_seconds } => json!(self.stop_jobs(*grace_seconds, |found, _| found == job)),
+            Question::Take { encoder, job, owner, fence } => json!(self.take_job(*encoder, job, owner.clone(), *fence)),
+            Question::Renew { stream, fence, job, report } => json!(self.renew(stream, *fence, job, report)),
+            Question::Withdraw { job } => json!(self.update_leases(job, None, |lease, now| {
+                lease.fence(now);
+                true
+            })),
+            Question::Stop { job, grace_seconds, fence } => {
+                json!(self.update_leases(job, *fence, |lease, now| lease.finish(*grace_seconds, now)))
+            }
             Question::HasJob { job } => json!(state().encoders.values().any(|encoder| encoder.jobs.contains_key(job))),
             Question::HasChannel { stream } => json!(state().channels.contains_key(stream)),
             Question::Tell { stream, news } => {
@@ -98,17 +102,6 @@ impl Coordinator {
         serde_json::from_value(answer).ok()
     }
 
-    /// Asks again while the node is there and does not answer.
-    pub(super) async fn ask_until_answered(self: &Arc<Self>, to: Instance, question: &Question) -> Option<bool> {
-        for _ in 0..TRIES {
-            match self.ask(to, question).await {
-                None if !self.is_gone(to) => tokio::time::sleep(TRY_AGAIN_AFTER).await,
-                answer => return answer,
-            }
-        }
-        None
-    }
-
     pub(super) async fn ask_all<T: DeserializeOwned>(self: &Arc<Self>, question: &Question) -> (Vec<T>, Vec<String>) {
         let answers = self.node.cluster.ask(self.node.cluster.peers(), json!(question)).await;
         let all = answers.answered.into_iter().chain([self.answer(question)]);
@@ -118,10 +111,15 @@ impl Coordinator {
         )
     }
 
-    pub(super) fn tell_owner(self: &Arc<Self>, (owner, stream): (Instance, Publication), news: ChannelEvent) {
-        self.spawn(async move |coordinator| {
-            _ = coordinator.ask_until_answered(owner, &Question::Tell { stream, news }).await
-        });
+    fn renew(&self, stream: &Publication, fence: Fence, job: &Publication, report: &jobs::Report) -> Verdict {
+        let mut state = self.state.lock();
+        let placement = state.placements.get_mut(stream);
+        let verdict = placement.map_or(Verdict::Fenced, |placement| placement.renew(fence, report, Instant::now()));
+        if let (Verdict::Accepted, Some(channel)) = (verdict, state.channels.get(stream)) {
+            report.outputs.iter().for_each(|output| channel.tell(ChannelEvent::Available(job.clone(), output.clone())));
+            report.exit.iter().for_each(|_| channel.tell(ChannelEvent::Reconcile));
+        }
+        verdict
     }
 }
 
@@ -146,14 +144,26 @@ impl Coordinator {
                 channels,
             });
         }
-        for (number, encoder) in &state.encoders {
+        for (stream, placement) in &state.placements {
+            let view = state.channels.get(stream).and_then(|channel| channel.view.as_ref());
+            report.jobs.extend(view.zip(placement.waiting_reason()).map(|(view, reason)| JobView {
+                id: format!("{}/{}", view.id, view.stream_id),
+                channel: view.id.clone(),
+                encoder: String::new(),
+                stopping: false,
+                reason: Some(reason.into()),
+            }));
+        }
+        for (number, encoder) in state.encoders.iter().filter(|(_, encoder)| encoder.tell.is_some()) {
             let id = worker_id(self.node.instance, *number);
             let capacity = Some(encoder.capacity).filter(|capacity| *capacity > 0);
-            report.jobs.extend(encoder.jobs.iter().map(|(job, assigned_job)| JobView {
+            let running = encoder.jobs.iter().filter(|(_, assigned_job)| assigned_job.lease.is_running());
+            report.jobs.extend(running.map(|(job, assigned_job)| JobView {
                 id: job.to_string(),
                 channel: job.channel.to_string(),
                 encoder: id.clone(),
-                stopping: assigned_job.is_stopping,
+                stopping: assigned_job.lease.is_stopping(),
+                reason: None,
             }));
             report.encoders.push(EncoderView {
                 id,

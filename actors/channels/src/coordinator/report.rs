@@ -51,9 +51,13 @@ pub struct JobView {
     /// The channel and the stream id, with a slash between
     pub id: String,
     pub channel: String,
+    /// Empty while it waits
     pub encoder: String,
     /// It has been told to stop, and is finishing its files
     pub stopping: bool,
+    /// Why it waits to be tried again. Null while it runs
+    #[serde(default)]
+    pub reason: Option<String>,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -65,6 +69,10 @@ pub struct Report {
 }
 
 impl Report {
+    pub(crate) fn running_jobs(&self) -> usize {
+        self.jobs.iter().filter(|job| job.reason.is_none()).count()
+    }
+
     pub(super) fn merge(mut self, other: Self) -> Self {
         self.channels.extend(other.channels);
         self.servers.extend(other.servers);

@@ -1,12 +1,30 @@
 //! A streaming server's request to publish, and why one is denied.
 
+use std::sync::Arc;
+
+use tokio::sync::Semaphore;
 use weir_protocol::control::{BadName, Name};
 
 use weir_core::channel::Origin;
 
 use super::state::WorkerSender;
 
+/// The requests of one server that wait for an answer.
+#[derive(Clone)]
+pub(super) struct RequestQueue {
+    pub places: Arc<Semaphore>,
+    /// For those that are being verified and placed, so that a storm does not reach the application all at once.
+    pub turns: Arc<Semaphore>,
+}
+
+impl Default for RequestQueue {
+    fn default() -> Self {
+        Self { places: Semaphore::new(4096).into(), turns: Semaphore::new(256).into() }
+    }
+}
+
 pub(super) struct Request {
+    pub queue: RequestQueue,
     pub server: u64,
     pub origin: Origin,
     pub tell: WorkerSender,

@@ -7,7 +7,7 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use tokio::sync::mpsc;
+use tokio::sync::{Notify, mpsc};
 use weir_core::{
     channel::{Origin, Renditions},
     context::NodeContext,
@@ -15,8 +15,8 @@ use weir_core::{
     task,
 };
 use weir_protocol::{
-    Instance,
     control::{Abilities, Message, Name, Publication},
+    jobs::{DirectoryUptime, Fence, Lease, Placement},
 };
 
 use super::{
@@ -51,10 +51,6 @@ impl Coordinator {
         }
     }
 
-    pub(super) fn is_gone(&self, node: Instance) -> bool {
-        self.node.cluster.member(node).is_none()
-    }
-
     /// The coordinator's tasks all run on the control thread, and a drain waits for them.
     pub(super) fn spawn<F: Future<Output = ()> + 'static>(
         self: &Arc<Self>,
@@ -77,6 +73,11 @@ pub(super) struct State {
     pub servers: BTreeMap<u64, Origin>,
     pub encoders: BTreeMap<u64, Encoder>,
     pub channels: BTreeMap<Publication, Channel>,
+    /// The jobs that this node's publishes want. One outlasts its channel until its end is announced.
+    pub placements: BTreeMap<Publication, Placement>,
+    pub uptime: DirectoryUptime,
+    /// The directory may hold claims of nodes that are dead.
+    pub wants_sweep: bool,
 }
 
 pub(super) struct Encoder {
@@ -84,23 +85,31 @@ pub(super) struct Encoder {
     /// 0 is unlimited.
     pub capacity: u32,
     pub abilities: Abilities,
-    pub tell: WorkerSender,
+    /// Unset once it has left. It is kept until its jobs have said so.
+    pub tell: Option<WorkerSender>,
     pub jobs: BTreeMap<Publication, AssignedJob>,
 }
 
 impl Encoder {
     /// How many of its slots are taken.
     pub fn load(&self) -> usize {
-        self.jobs.values().filter(|job| job.has_slot).count()
+        self.jobs.values().filter(|job| job.has_slot && job.lease.is_running()).count()
     }
 }
 
 /// A job, as its encoder's node knows it.
 pub(super) struct AssignedJob {
-    /// The channel's node, and the publish. A job that was moved may have another id.
-    pub owner: (Instance, Publication),
-    pub is_stopping: bool,
+    pub lease: Lease,
+    pub fence: Option<Fence>,
     pub has_slot: bool,
+    pub changed: Arc<Notify>,
+}
+
+impl AssignedJob {
+    pub fn update<T>(&mut self, change: impl FnOnce(&mut Lease, Instant) -> T) -> T {
+        self.changed.notify_one();
+        change(&mut self.lease, Instant::now())
+    }
 }
 
 /// A publish, from its request on.
@@ -114,8 +123,10 @@ pub(super) struct Channel {
 
 impl Channel {
     pub fn tell(&self, news: ChannelEvent) {
-        // The inbox has room for more than a channel can be told between two of its steps.
-        let _ = self.inbox.try_send(news);
+        // An encoder can report any number of outputs, and they must leave room for the end.
+        if self.inbox.capacity() > self.inbox.max_capacity() / 2 || !matches!(news, ChannelEvent::Available(..)) {
+            let _ = self.inbox.try_send(news);
+        }
     }
 }
 

@@ -2,16 +2,21 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use weir_protocol::control::{Message, Publication};
+use weir_protocol::{
+    control::{Failure, Message, Publication},
+    jobs::Exit,
+};
 
 use weir_core::channel::Origin;
 
 use super::{
     channel,
-    messages::{ChannelEvent, Event},
-    request::Request,
+    messages::ChannelEvent,
+    request::{Request, RequestQueue},
     state::{Coordinator, Encoder, WorkerSender},
 };
+
+const MAX_REASON_CHARS: usize = 300;
 
 /// Dropping it counts as losing the worker.
 pub(crate) struct WorkerLink {
@@ -21,6 +26,7 @@ pub(crate) struct WorkerLink {
     /// Unset for an encoder.
     origin: Option<Origin>,
     tell: WorkerSender,
+    queue: RequestQueue,
 }
 
 impl WorkerLink {
@@ -35,7 +41,7 @@ impl WorkerLink {
         let number = state.counter;
         state.servers.extend(origin.clone().map(|origin| (number, origin)));
         drop(state);
-        Self { coordinator, number, address, origin, tell: Arc::new(tell) }
+        Self { coordinator, number, address, origin, tell: Arc::new(tell), queue: RequestQueue::default() }
     }
 
     /// A message that is for another kind of worker, or about another worker's stream, is ignored.
@@ -49,7 +55,7 @@ impl WorkerLink {
                 channel::open(
                     &self.coordinator,
                     &mut state,
-                    Request { server, origin, tell, request, channel, key, address },
+                    Request { queue: self.queue.clone(), server, origin, tell, request, channel, key, address },
                 );
             }
             (Message::End(stream), Some(_)) => {
@@ -66,40 +72,36 @@ impl WorkerLink {
             (Message::Register { capacity, abilities }, None) => {
                 let address = self.address.clone();
                 let tell = self.tell.clone();
-                let encoder = Encoder { address, capacity, abilities, tell, jobs: BTreeMap::new() };
+                let encoder = Encoder { address, capacity, abilities, tell: Some(tell), jobs: BTreeMap::new() };
                 state.encoders.entry(self.number).or_insert(encoder).capacity = capacity;
             }
             (Message::Available(job, output), None) => {
-                if let Some(assigned_job) = state.encoders.get(&self.number).and_then(|encoder| encoder.jobs.get(&job))
-                {
-                    self.coordinator.emit(&job, Event::Available(output.clone()));
-                    self.coordinator.tell_owner(assigned_job.owner.clone(), ChannelEvent::Available(job, output));
+                let assigned = state.encoders.get_mut(&self.number).and_then(|encoder| encoder.jobs.get_mut(&job));
+                if assigned.is_some_and(|assigned| !assigned.update(|lease, now| lease.output(output, now))) {
+                    self.coordinator.metrics.events_dropped.inc();
                 }
             }
             (Message::Closed(job, failure), None) => {
-                if let Some(assigned_job) =
-                    state.encoders.get_mut(&self.number).and_then(|encoder| encoder.jobs.remove(&job))
+                if let Some(assigned) =
+                    state.encoders.get_mut(&self.number).and_then(|encoder| encoder.jobs.get_mut(&job))
                 {
-                    self.note_closed(&job, failure.as_ref());
-                    self.coordinator.emit(&job, Event::Closed);
-                    self.coordinator.tell_owner(
-                        assigned_job.owner,
-                        ChannelEvent::JobClosed(job, failure.map(|failure| failure.code)),
-                    );
+                    let error = failure.map(|failure| self.note_failure(&job, &failure));
+                    assigned.update(|lease, now| lease.exit(Exit::Closed(error), now));
                 }
             }
             _ => {}
         }
     }
 
-    fn note_closed(&self, job: &Publication, failure: Option<&weir_protocol::control::Failure>) {
-        if let Some(failure) = failure {
-            self.coordinator.metrics.job_failures.inc();
-            // Another program's encoder may quote its source's URL, which holds the key.
-            let is_plain = |word: &&str| !word.contains("://");
-            let reason = failure.to_string().split(' ').filter(is_plain).collect::<Vec<_>>().join(" ");
-            weir_core::throttled!(warn, %job, encoder = self.address, ?reason, "an encoder gave up a job");
-        }
+    /// Returns the reason as it may be shown.
+    fn note_failure(&self, job: &Publication, failure: &Failure) -> String {
+        self.coordinator.metrics.job_failures.inc();
+        // Another program's encoder may quote its source's URL, which holds the key.
+        let is_plain = |word: &&str| !word.contains("://");
+        let plain = failure.to_string().split(' ').filter(is_plain).collect::<Vec<_>>().join(" ");
+        let reason: String = plain.chars().take(MAX_REASON_CHARS).collect();
+        weir_core::throttled!(warn, %job, encoder = self.address, ?reason, "an encoder gave up a job");
+        reason
     }
 }
 
@@ -112,12 +114,10 @@ impl Drop for WorkerLink {
             .values()
             .filter(|channel| channel.server == self.number)
             .for_each(|channel| channel.tell(ChannelEvent::ServerLost));
-        for (job, assigned_job) in state.encoders.remove(&self.number).into_iter().flat_map(|encoder| encoder.jobs) {
-            if assigned_job.is_stopping {
-                self.coordinator.emit(&job, Event::Closed);
-            } else {
-                self.coordinator.tell_owner(assigned_job.owner, ChannelEvent::JobLost(job));
-            }
+        if let Some(encoder) = state.encoders.get_mut(&self.number) {
+            encoder.tell = None;
+            encoder.jobs.values_mut().for_each(|job| job.update(|lease, now| lease.exit(Exit::Lost, now)));
         }
+        state.encoders.retain(|_, encoder| encoder.tell.is_some() || !encoder.jobs.is_empty());
     }
 }
