@@ -37,6 +37,7 @@ pub struct CodedFrame {
     pub data: Bytes,
 }
 
+#[derive(Clone)]
 struct Slot {
     parser: Parser,
     /// Unset until enough is known to set up a decoder.
@@ -52,7 +53,7 @@ struct Slot {
     rotation: u16,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct TrackAssembler {
     slots: BTreeMap<u8, Slot>,
     notes: Vec<String>,

@@ -25,6 +25,7 @@ pub(crate) struct Time {
     pub cts_offset: Micros,
 }
 
+#[derive(Clone)]
 pub(crate) struct Parsed {
     /// What the frame says of its track, if anything. The id is not set.
     pub track: Option<Track>,
@@ -43,6 +44,7 @@ pub(crate) struct Chunk<'a> {
     pub data: &'a [u8],
 }
 
+#[derive(Clone)]
 pub(crate) struct Parser {
     pub codec: Codec,
     video: Option<Box<Video>>,
@@ -51,6 +53,7 @@ pub(crate) struct Parser {
 }
 
 /// For H.264 and H.265.
+#[derive(Clone)]
 struct Video {
     units: AccessUnits,
     stream: ByteStream,

@@ -107,7 +107,9 @@ impl SampleReader {
         }
         self.tracks.get(track).ok_or(MediaError::UnknownTrack(track))?;
         let time = time.clamp(0, 1 << 58);
-        let data = bytes.slice_ref(rest);
+        // A slice would keep the description in memory with every frame, and only the frame is charged for.
+        let is_mostly_description = description.len() > rest.len().max(256);
+        let data = if is_mostly_description { Bytes::copy_from_slice(rest) } else { bytes.slice_ref(rest) };
         let frame = Frame {
             track,
             dts: time,

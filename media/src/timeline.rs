@@ -13,6 +13,7 @@ const MAX_SKEW: Micros = 3 * SECOND;
 const AUDIO_SNAP: Micros = 3 * MILLISECOND;
 const USUAL_FRAME: Micros = 40 * MILLISECOND;
 
+#[derive(Clone)]
 struct TrackClock {
     /// Added to the source's times. After a jump, each track keeps the old one until it has jumped too.
     shift: Micros,
@@ -26,7 +27,7 @@ struct TrackClock {
     run: (Micros, i64),
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Timeline {
     clocks: BTreeMap<u8, TrackClock>,
     shift: Option<Micros>,

@@ -31,6 +31,7 @@ pub(crate) struct Mark {
     pub is_flagged: bool,
 }
 
+#[derive(Clone)]
 struct Picture {
     units: Vec<Bytes>,
     /// What its first slice came in, which is reused if it holds exactly the units.
@@ -46,6 +47,7 @@ struct Picture {
     init: Option<Vec<u8>>,
 }
 
+#[derive(Clone)]
 pub(crate) struct AccessUnits {
     pub codec: Codec,
     sets: ParameterSets,

@@ -13,7 +13,7 @@ use crate::{Codec, MAX_UNIT_BYTES, MediaError, parser::Parsed};
 
 const CODE: usize = 3;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct ByteStream {
     /// From the start code of the unit that has not ended yet.
     buffer: BytesMut,

@@ -10,6 +10,7 @@ use crate::{
 /// MPEG-TS must state a time every 0.7 s.
 const MAX_UNTIMED: usize = 128;
 
+#[derive(Clone)]
 pub(super) struct Interpolator {
     /// By how much the order count grows with each frame.
     counts_per_frame: i64,

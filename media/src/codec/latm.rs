@@ -15,7 +15,7 @@ pub(super) fn length(bytes: &[u8]) -> Option<usize> {
 }
 
 /// What the last StreamMuxConfig has said.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Latm {
     pub config: Vec<u8>,
     frames: u32,

@@ -17,6 +17,7 @@ const MAX_SET_BYTES: usize = 2048;
 const MAX_INIT_SETS: usize = 64;
 const MAX_INIT_BYTES: usize = 3500;
 
+#[derive(Clone)]
 struct Set {
     unit: Bytes,
     /// For a picture parameter set, the id of its sequence parameter set.
@@ -24,6 +25,7 @@ struct Set {
     syntax: SliceSyntax,
 }
 
+#[derive(Clone)]
 pub(super) struct ParameterSets {
     codec: Codec,
     /// A set stays valid until another of its kind has its id.

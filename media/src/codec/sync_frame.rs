@@ -47,7 +47,7 @@ impl Syntax {
     }
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct SyncFrames {
     buffer: Vec<u8>,
     /// Each is for the first frame to begin at or after its place in the buffer.

@@ -1,3 +1,5 @@
+use std::sync::Arc;
+
 use super::{CHUNK_BYTES, Format, Input, read_at};
 use crate::{
     Demuxer, MediaError, Micros, SECOND, TrackAssembler,
@@ -5,10 +7,11 @@ use crate::{
 };
 
 /// Found by walking the file, since a browser's recording has no index.
+#[derive(Clone)]
 pub(super) struct Clusters {
     demuxer: MatroskaDemuxer,
     /// The time and place of about one cluster a second.
-    starts: Vec<(Micros, u64)>,
+    starts: Arc<[(Micros, u64)]>,
     at: u64,
 }
 
@@ -45,7 +48,7 @@ impl Clusters {
                 (_, end) => end.unwrap_or(length),
             };
         }
-        Ok(Self { demuxer, at: starts.first().map_or(length, |(_, at)| *at), starts })
+        Ok(Self { demuxer, at: starts.first().map_or(length, |(_, at)| *at), starts: starts.into() })
     }
 }
 
@@ -61,6 +64,14 @@ impl Format for Clusters {
         let chunk = read_at(input, self.at, CHUNK_BYTES)?;
         self.at += chunk.len() as u64;
         self.demuxer.push(&chunk, assembler).map(|()| !chunk.is_empty())
+    }
+
+    fn fork(&self) -> Box<dyn Format> {
+        Box::new(self.clone())
+    }
+
+    fn index_bytes(&self) -> usize {
+        size_of_val(&self.starts[..])
     }
 
     fn near_end(&self) -> Micros {

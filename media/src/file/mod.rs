@@ -38,6 +38,11 @@ trait Format: Send {
     fn has_steady_clock(&self) -> bool {
         true
     }
+
+    /// Another reader at the same place, which shares the index.
+    fn fork(&self) -> Box<dyn Format>;
+
+    fn index_bytes(&self) -> usize;
 }
 
 pub struct Recording {
@@ -109,6 +114,25 @@ impl Recording {
         file.seek(0)?;
         file.bitrates = Bitrates::measure(iter::from_fn(|| Some(file.next_sample().ok()??.frame)));
         file.seek(0).map(|()| file)
+    }
+
+    /// Another reader at the same place, which shares the index. `input` must hold the same bytes.
+    pub fn fork(&self, input: Box<dyn Input>) -> Self {
+        Self {
+            input,
+            format: self.format.fork(),
+            assembler: self.assembler.clone(),
+            timeline: self.timeline.clone(),
+            arrived: self.arrived.clone(),
+            tracks: self.tracks.clone(),
+            bitrates: self.bitrates.clone(),
+            ..*self
+        }
+    }
+
+    /// The memory that all forks share.
+    pub fn index_bytes(&self) -> usize {
+        self.format.index_bytes()
     }
 
     /// Goes to the last keyframe at or before `time`.

@@ -1,4 +1,4 @@
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, sync::Arc};
 
 use super::{Format, Input, read_at};
 use crate::{
@@ -7,11 +7,12 @@ use crate::{
 };
 
 /// Every frame's place, in the order of their times.
+#[derive(Clone)]
 pub(super) struct Index {
     movie: Movie,
-    entries: Vec<Entry>,
+    entries: Arc<Vec<Entry>>,
     /// The track, the decode time and the time of showing of each hidden frame.
-    hidden: BTreeSet<(u8, Micros, Micros)>,
+    hidden: Arc<BTreeSet<(u8, Micros, Micros)>>,
     next: usize,
 }
 
@@ -35,9 +36,10 @@ impl Index {
         // A file that was cut off plays as far as it goes.
         entries.retain(|entry| entry.at.saturating_add(entry.size.into()) <= length);
         entries.sort_by_key(|entry| entry.dts);
+        entries.shrink_to_fit();
         let hidden =
             entries.iter().filter(|entry| entry.is_hidden).map(|entry| (entry.track, entry.dts, entry.shown()));
-        Ok(Self { movie, hidden: hidden.collect(), entries, next: 0 })
+        Ok(Self { movie, hidden: Arc::new(hidden.collect()), entries: entries.into(), next: 0 })
     }
 }
 
@@ -55,6 +57,14 @@ impl Format for Index {
 
     fn hides(&self, frame: &Frame) -> bool {
         self.hidden.contains(&(frame.track, frame.dts, frame.dts + frame.cts_offset))
+    }
+
+    fn fork(&self) -> Box<dyn Format> {
+        Box::new(self.clone())
+    }
+
+    fn index_bytes(&self) -> usize {
+        size_of_val(&self.entries[..])
     }
 
     fn near_end(&self) -> Micros {

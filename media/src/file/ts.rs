@@ -7,6 +7,7 @@ use crate::{
 const PROBE_BYTES: u64 = CHUNK_BYTES as u64;
 
 /// A transport stream has no index, so places are found by bisection.
+#[derive(Clone)]
 pub(super) struct Packets {
     demuxer: TsDemuxer,
     length: u64,
@@ -58,6 +59,14 @@ impl Format for Packets {
 
     fn has_steady_clock(&self) -> bool {
         false
+    }
+
+    fn fork(&self) -> Box<dyn Format> {
+        Box::new(self.clone())
+    }
+
+    fn index_bytes(&self) -> usize {
+        0
     }
 
     fn near_end(&self) -> Micros {

@@ -11,6 +11,7 @@ use crate::{CodedFrame, Demuxer, MAX_UNIT_BYTES, MILLISECOND, MediaError, Micros
 const USUAL_REORDER: u8 = 2;
 const USUAL_FRAME: Micros = 33 * MILLISECOND;
 
+#[derive(Clone)]
 struct TrackState {
     number: u64,
     /// What each frame begins with, and the file leaves out.
@@ -20,7 +21,7 @@ struct TrackState {
 }
 
 /// Reads WebM or Matroska as it arrives, whether or not its clusters say how long they are.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct MatroskaDemuxer {
     buffer: Vec<u8>,
     /// What is left of an element that is of no use.

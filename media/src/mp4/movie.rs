@@ -32,6 +32,7 @@ impl Entry {
     }
 }
 
+#[derive(Clone)]
 pub(super) struct MovieTrack {
     pub id: u8,
     pub number: u32,
@@ -64,6 +65,7 @@ impl MovieTrack {
     }
 }
 
+#[derive(Clone)]
 pub(crate) struct Movie {
     pub(super) tracks: Vec<MovieTrack>,
 }

@@ -5,6 +5,7 @@ use bytes::Buf;
 use super::boxes::{Name, find};
 use crate::{Codec, MediaError, TrackAssembler, codec::opus, take};
 
+#[derive(Clone)]
 pub(super) struct SampleEntry {
     pub codec: Codec,
     init: Vec<u8>,

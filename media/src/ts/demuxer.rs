@@ -14,7 +14,7 @@ use crate::{Demuxer, MAX_UNIT_BYTES, MediaError, Micros, TrackAssembler, assembl
 /// Input that begins with this many bytes outside any packet is something else.
 const MAX_JUNK: usize = 4096;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct TsDemuxer {
     finder: PacketFinder,
     pat: Table,

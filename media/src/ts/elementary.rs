@@ -20,7 +20,7 @@ use crate::{
 /// For an ID3 tag, or Opus packets, that go on over several PES packets.
 const MAX_PARTIAL_BYTES: usize = 1 << 20;
 
-#[derive(Default, PartialEq, Eq)]
+#[derive(Clone, Default, PartialEq, Eq)]
 enum State {
     /// Waits for a PES packet to begin.
     #[default]
@@ -30,7 +30,7 @@ enum State {
 }
 
 /// The PES packet that is being read.
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Pes {
     state: State,
     /// What has not been passed on yet.
@@ -42,6 +42,7 @@ struct Pes {
     is_flagged: bool,
 }
 
+#[derive(Clone)]
 pub(super) struct Elementary {
     pub id: u8,
     pub pid: u16,

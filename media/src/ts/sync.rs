@@ -7,7 +7,7 @@ use super::{PACKET_SIZE, SYNC_BYTE};
 /// From one packet to the next: bare, with a camcorder's time code before each, or with DVB's parity bytes after.
 const STRIDES: [usize; 3] = [PACKET_SIZE, 192, 204];
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct PacketFinder {
     rest: Vec<u8>,
     /// Unset while the packets are not found.

@@ -44,7 +44,7 @@ impl Track {
 }
 
 /// Joins one PID's section from its packets, and keeps the packets of the last whole one.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Table {
     pub packets: Vec<u8>,
     partial_packets: Vec<u8>,
