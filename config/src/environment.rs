@@ -8,6 +8,8 @@ pub(crate) type Variables = BTreeMap<String, String>;
 
 /// Read by the command line rather than as settings.
 const COMMAND_VARIABLES: [&str; 2] = ["WEIR_CONFIG", "WEIR_TOKEN"];
+const WEB_IDENTITY: [(&str, &str); 2] =
+    [("AWS_WEB_IDENTITY_TOKEN_FILE", "S3_WEB_IDENTITY_TOKEN_FILE"), ("AWS_ROLE_ARN", "S3_ROLE_ARN")];
 const UNPREFIXED: [&str; 4] = ["PUSH_SECRET", "PULL_SECRET", "JWT_SECRET", "CONTROL_SECRET"];
 
 /// The variables that count: an empty one is unset, and those that Kubernetes injects are not meant for us.
@@ -21,6 +23,14 @@ pub(crate) fn gather(sources: &Sources, layers: &mut Layers) -> Variables {
 }
 
 pub(crate) fn apply(variables: &Variables, layers: &mut Layers) {
+    // Kubernetes on Amazon puts both into every pod whose service account has a role.
+    if WEB_IDENTITY.iter().all(|(name, _)| variables.contains_key(*name)) {
+        for (name, setting) in WEB_IDENTITY {
+            if let Ok(named) = layers.find(setting) {
+                layers.set(named, &variables[name], Origin::Variable(name.into()));
+            }
+        }
+    }
     for (name, value) in variables.iter().filter(|(name, _)| UNPREFIXED.iter().any(|known| name.starts_with(known))) {
         // Other programs may own such names, so an unknown one is not a mistake.
         if let Ok(named) = layers.find(name) {
@@ -51,9 +61,31 @@ fn is_service_link(name: &str, value: &str) -> bool {
 }
 
 fn read_env_file(path: &Path) -> Result<Variables, String> {
-    let text = file::read_text(path)?;
-    // The library's error quotes the line, which may hold a secret.
-    dotenvy::from_read_iter(text.as_bytes())
-        .collect::<Result<_, _>>()
-        .map_err(|_| format!("{} has a line that is not NAME=value; quote values that hold spaces", path.display()))
+    // The library takes `$word` for a variable, and has no option against that. A mark after each `$` shows where it
+    // did: the mark is left, and the `$` is gone.
+    const MARKED: &str = "$\u{e000}";
+    let text = file::read_text(path)?.replace('$', MARKED);
+    // No error quotes the line, which may hold a secret.
+    let at = |is_meant: &dyn Fn(&str) -> bool, fault: &str| {
+        let number = text.lines().position(is_meant).map_or(String::new(), |index| format!(", line {}", index + 1));
+        format!("{}{number}: {fault}", path.display())
+    };
+    let check = |parsed: dotenvy::Result<(String, String)>| match parsed {
+        Ok((name, value)) if value.replace(MARKED, "").contains('\u{e000}') => Err(at(
+            &|line| {
+                line.contains(MARKED)
+                    && line.split('=').next().and_then(|start| start.split_whitespace().last()) == Some(&name)
+            },
+            &format!("the value of {name} holds a $; put it in single quotes"),
+        )),
+        Ok((name, value)) => Ok((name, value.replace(MARKED, "$"))),
+        Err(error) => {
+            let quoted = if let dotenvy::Error::LineParse(quoted, _) = &error { quoted.lines().next() } else { None };
+            Err(at(
+                &|line| quoted.is_some_and(|quoted| line.trim_end().ends_with(quoted.trim_end())),
+                "this is not NAME=value; put values that hold spaces or backslashes in single quotes",
+            ))
+        }
+    };
+    dotenvy::from_read_iter(text.as_bytes()).map(check).collect()
 }

@@ -114,6 +114,7 @@ impl<'a> Legacy<'a> {
                 self.copy("AWS_REGION", "s3.region");
                 self.copy("AWS_ACCESS_KEY_ID", "s3.access_key");
                 self.copy("AWS_SECRET_ACCESS_KEY", "s3.secret_key");
+                self.copy("AWS_SESSION_TOKEN", "s3.session_token");
             }
             Some(_) => self.layers.errors.push("HLS_STORAGE_TYPE must be FILESYSTEM or S3".into()),
         }

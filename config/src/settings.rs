@@ -97,6 +97,8 @@ crate::settings!(Settings {
     hls_target_duration: Duration = "hls.target_duration", "4s";
     /// The program that converts audio and encodes, or off
     ffmpeg: PathBuf = "ffmpeg", "ffmpeg";
+    /// How many live streams may have their audio converted at once
+    max_converters: usize = "max_converters", "32";
     /// Memory that all stream buffers share
     memory_budget: Size = "memory_budget", "1GiB";
     /// A node to ask for streams that this cluster lacks
@@ -144,6 +146,16 @@ crate::settings!(Settings {
     s3_access_key: Option<String> = "s3.access_key", "";
     /// Its secret
     s3_secret_key: Option<Secret> = "s3.secret_key", "";
+    /// Its session token, if the key is a temporary one
+    s3_session_token: Option<Secret> = "s3.session_token", "";
+    /// A file with a web identity token, to use in place of a key
+    s3_web_identity_token_file: Option<PathBuf> = "s3.web_identity_token_file", "";
+    /// The role that this token is traded for
+    s3_role_arn: Option<String> = "s3.role_arn", "";
+    /// Where it is traded; unset is Amazon's service for the region
+    s3_sts_endpoint: Option<HttpUrl> = "s3.sts_endpoint", "";
+    /// How much may wait in the data folder for the bucket to take it
+    s3_spool_size: Size = "s3.spool_size", "1GiB";
 
     /// Open connections per client address; 0 is unlimited
     limit_connections: u32 = "limit.connections", "0";

@@ -147,3 +147,21 @@ fn redis_urls_name_any_topology() {
         assert_eq!(RedisUrl::parse(wrong), None, "{wrong}");
     }
 }
+
+#[test]
+fn a_dollar_in_an_env_file_is_kept_or_refused_by_its_line() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let load = |value: &str| {
+        fs::write(&file, format!("# It costs $5.\r\nWEIR_GRACE=1s\r\nWEIR_SECRET={value}\r\n")).unwrap();
+        Sources { env_file: Some(file.path().into()), ..sources(&[]) }
+            .load()
+            .map(|loaded| loaded.settings.push_secrets())
+    };
+    for kept in ["'pa$sword'", r"pa\$sword", r#""pa\$sword""#] {
+        assert_eq!(load(kept).unwrap(), ["pa$sword"]);
+    }
+    for refused in ["pa$sword", "$sword", "\"pa$sword\"", "pa${sword}", "sword$", "pa$$sword", "pa sword"] {
+        let error = load(refused).unwrap_err().to_string();
+        assert!(error.contains(", line 3: ") && !error.contains("sword"), "{refused}: {error}");
+    }
+}

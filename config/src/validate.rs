@@ -63,7 +63,7 @@ impl Settings {
         check(self.storage_rules())
     }
 
-    fn storage_rules(&self) -> [(bool, &'static str); 4] {
+    fn storage_rules(&self) -> [(bool, &'static str); 6] {
         let is_name = |name: &str| {
             !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte))
         };
@@ -83,6 +83,11 @@ impl Settings {
             (
                 self.s3_access_key.is_some() != self.s3_secret_key.is_some(),
                 "set both s3.access_key and s3.secret_key, or neither",
+            ),
+            (self.s3_session_token.is_some() && self.s3_access_key.is_none(), "s3.session_token needs s3.access_key"),
+            (
+                self.s3_web_identity_token_file.is_some() != self.s3_role_arn.is_some(),
+                "set both s3.web_identity_token_file and s3.role_arn, or neither",
             ),
         ]
     }

@@ -65,9 +65,12 @@ pub async fn encoder(sources: Sources) -> Result<()> {
         actix::spawn(secrets::follow(sources, keys.clone(), None));
     }
     prepare_dialer();
-    let context = EncoderContext { store: Store::new(&settings), ffmpeg, node: None, keys, settings };
+    let store = Store::new(&settings)?;
+    let context = EncoderContext { store: store.clone(), ffmpeg, node: None, keys, settings };
     tokio::select! {
         never = uplink.keep_linked(None, encoder::start(context)) => match never {},
-        _ = signals.next() => Ok(()),
+        _ = signals.next() => {}
     }
+    store.flush("").await;
+    Ok(())
 }

@@ -20,13 +20,21 @@ pub fn start(node: &Arc<NodeContext>, hub: (Hub, JobGrant), store: Store, uplink
     let node = node.clone();
     // A thread of its own, since it reads and cuts every rendition.
     actix::Arbiter::try_new()?.spawn_fn(move || {
-        let context =
-            EncoderContext { settings: node.settings.clone(), keys: node.keys.clone(), ffmpeg, store, node: Some(hub) };
+        let context = EncoderContext {
+            settings: node.settings.clone(),
+            keys: node.keys.clone(),
+            ffmpeg,
+            store: store.clone(),
+            node: Some(hub),
+        };
         task::spawn(async move {
+            // The spool may be on a disk that goes with the node, so a drain waits for it.
+            let _guard = node.drain.connections.guard();
             tokio::select! {
                 never = uplink.keep_linked(None, encoder::start(context)) => match never {},
                 () = node.drain.begun() => {}
             }
+            store.flush("").await;
         });
     });
     Ok(())

@@ -117,7 +117,7 @@ impl ConnectionHandler {
         is_tls: bool,
     ) -> io::Result<(Transport, SocketAddr, Option<Permit>)> {
         let settings = &self.node.settings;
-        socket.set_nodelay(true)?;
+        weir_core::net::tune_client_socket(&socket, settings.limit_silence.0)?;
         let mut socket = TcpStream::from_std(socket)?;
         let mut address = peer.ip().to_canonical();
         if settings.proxy_protocol && settings.proxy_trusted.contains(address) {

@@ -91,7 +91,7 @@ impl Server {
         };
         let channels = Arc::new(ChannelService { coordinator: coordinator.clone(), uplink: uplink.clone() });
         let (hub, job_grant) = Hub::new(node.clone(), streams.clone(), sessions.clone(), channels);
-        let store = Store::new(&node.settings);
+        let store = Store::new(&node.settings)?;
 
         let [address, tls_address, admin_address] = [&plain, &secure, &admin_listener].map(address_of);
         let http = |is_tls| move |socket| (socket, ListenerKind { is_tls, face: None });

@@ -30,13 +30,13 @@ impl ResolvesServerCert for Current {
 pub fn acceptor(settings: &Settings) -> Result<TlsAcceptor> {
     let (cert, key) =
         settings.tls_cert.clone().zip(settings.tls_key.clone()).context("TLS needs a certificate and a key")?;
-    let current = Arc::new(Current(ArcSwap::from_pointee(load(&cert, &key)?)));
+    let current = Arc::new(Current(ArcSwap::from_pointee(load_certificate(&cert, &key)?)));
     let mut config = ServerConfig::builder_with_provider(crypto())
         .with_safe_default_protocol_versions()?
         .with_no_client_auth()
         .with_cert_resolver(current.clone());
     config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
-    task::spawn(follow_renewals(current, Arc::new(move || load(&cert, &key))));
+    task::spawn(follow_renewals(current, Arc::new(move || load_certificate(&cert, &key))));
     Ok(Arc::new(config).into())
 }
 
@@ -61,7 +61,7 @@ async fn follow_renewals(current: Arc<Current>, load: Arc<dyn Fn() -> Result<Cer
     }
 }
 
-fn load(cert: &Path, key: &Path) -> Result<CertifiedKey> {
+pub fn load_certificate(cert: &Path, key: &Path) -> Result<CertifiedKey> {
     let chain = CertificateDer::pem_file_iter(cert).and_then(Iterator::collect::<Result<Vec<_>, _>>);
     let chain = chain.with_context(|| format!("cannot read tls.cert {}", cert.display()))?;
     ensure!(!chain.is_empty(), "tls.cert {} holds no PEM certificate", cert.display());

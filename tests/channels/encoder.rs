@@ -176,10 +176,7 @@ fn a_browser_source_is_encoded_into_a_bucket_that_any_node_serves() {
             decoded.pictures.len()
         );
     }
-    assert_eq!(
-        (other.get(&signed("hls/one/none/0.ts")).status, fs::read_dir(node.data.path()).unwrap().count()),
-        (404, 0)
-    );
+    assert_eq!((other.get(&signed("hls/one/none/0.ts")).status, node.data.path().join("hls").exists()), (404, false));
 }
 
 #[test]
@@ -267,33 +264,32 @@ fn a_job_can_name_no_file_no_option_and_no_other_protocol() {
 }
 
 #[test]
-fn a_crashed_or_hung_ffmpeg_closes_the_job_with_an_error() {
+fn a_crashed_or_hung_ffmpeg_is_started_again_and_the_job_goes_on() {
     let (node, data) = (Node::start(&[]), tempfile::tempdir().unwrap());
     let (_publisher, (encoder, mut coordinator)) =
-        (Process::spawn(&mut streamer(120, &node.rtmp_url("one"))), commanded(weir(), data.path()));
+        (Process::spawn(&mut streamer(180, &node.rtmp_url("one"))), commanded(weir(), data.path()));
     await_media(&node, "one");
-    for (fault, expected) in
-        [("KILL", "ENCODER_ERROR\nError-Message:ffmpeg failed"), ("STOP", "ffmpeg has hung"), ("none", "")]
-    {
-        coordinator.send(start(fault, &node.rtmp_url("one"))).unwrap();
-        until(&mut coordinator, "STREAM-AVAILABLE");
+    coordinator.send(start("one", &node.rtmp_url("one"))).unwrap();
+    until(&mut coordinator, "STREAM-AVAILABLE");
+    let recorded = || {
+        let playlist = fs::read_to_string(data.path().join("hls/one/id/160x90-25/vod-0.m3u8"));
+        playlist.unwrap_or_default().matches("#EXTINF").count()
+    };
+    for (fault, reason) in [("KILL", "ffmpeg failed"), ("STOP", "ffmpeg has hung")] {
         let ffmpeg = transcoder(&encoder);
-        match fault {
-            "none" => {
-                coordinator.send("ENCODE-STOP\nStream-Channel: none\nStream-ID: id\nGrace-Period: 2".into()).unwrap()
-            }
-            fault => signal(ffmpeg, fault),
-        }
-        let closed = until(&mut coordinator, "STREAM-CLOSED");
-        assert!(closed.contains(expected) && closed.contains("Error") != expected.is_empty(), "{closed}");
-        eventually("ffmpeg to be gone", || !is_alive(ffmpeg));
+        signal(ffmpeg, fault);
+        within(2 * PATIENCE, "ffmpeg to be given up", || encoder.output().contains(reason) && !is_alive(ffmpeg));
+        let before = recorded();
+        eventually("more segments", || recorded() >= before + 2);
     }
-    let recorded = fs::read_to_string(data.path().join("hls/none/id/160x90-25/vod-0.m3u8")).unwrap();
-    assert!(recorded.matches("#EXTINF").count() >= 2, "the grace period was not used");
+    let before = recorded();
+    coordinator.send("ENCODE-STOP\nStream-Channel: one\nStream-ID: id\nGrace-Period: 3".into()).unwrap();
+    assert!(!until(&mut coordinator, "STREAM-CLOSED").contains("Error"));
+    assert!(recorded() >= before + 2, "the grace period was not used");
 }
 
 #[test]
-fn a_disk_that_fills_up_closes_the_job_with_an_error() {
+fn a_disk_that_fills_up_costs_files_and_not_the_job() {
     let (node, data) = (Node::start(&[]), tempfile::tempdir().unwrap());
     // The small disk is mounted where only the encoder sees it, and goes with it.
     let (mut confined, script) =
@@ -304,7 +300,7 @@ fn a_disk_that_fills_up_closes_the_job_with_an_error() {
     await_media(&node, "one");
     coordinator.send(start("full", &node.rtmp_url("one"))).unwrap();
     until(&mut coordinator, "STREAM-AVAILABLE");
-    let closed = until(&mut coordinator, "STREAM-CLOSED");
-    assert!(closed.contains("STORAGE_ERROR") && closed.contains("No space left"), "{closed}");
-    eventually("ffmpeg to be gone", || !encoder.children().into_iter().any(is_alive));
+    eventually("gaps in the log", || encoder.output().matches("No space left").count() >= 2);
+    coordinator.send("ENCODE-STOP\nStream-Channel: full\nStream-ID: id".into()).unwrap();
+    assert!(!until(&mut coordinator, "STREAM-CLOSED").contains("Error"));
 }

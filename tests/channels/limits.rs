@@ -7,15 +7,15 @@ use weir_testkit::{ffmpeg::*, *};
 /// Limit: A channel's name, and its key
 /// Limit: Publishes of one server that wait for an answer
 #[test]
-fn a_server_may_have_256_publishes_waiting_and_names_of_128_characters() {
+fn a_server_may_have_4096_publishes_waiting_and_names_of_128_characters() {
     let application = Application::start("");
     let node = Node::start(&[application.variables()[0], ("WEIR_ENCODING", "off")]);
     let mut server = Control::connect(&node, "rtmp", &[]);
     server.request(&"x".repeat(128), "good").expect("PUBLISH-ACCEPT");
     server.request(&"x".repeat(129), "good").expect("PUBLISH-DENY");
-    (0..=256).for_each(|number| _ = server.request(&format!("c{number}"), "slow"));
+    (0..=4096).for_each(|number| _ = server.request(&format!("c{number}"), "slow"));
     let denied = server.expect("PUBLISH-DENY");
-    assert!(denied["Stream-Channel"] == "c256" && denied["Reason"].contains("too many"), "{denied:?}");
+    assert!(denied["Stream-Channel"] == "c4096" && denied["Reason"].contains("too many"), "{denied:?}");
 }
 
 /// Limit: Events of one stream that wait for the application
@@ -43,7 +43,7 @@ fn a_stream_keeps_256_events_and_its_end() {
 
 /// Limit: Source media that waits for ffmpeg
 #[test]
-fn a_job_whose_ffmpeg_falls_128_mib_behind_is_closed() {
+fn a_job_whose_ffmpeg_falls_128_mib_behind_starts_another() {
     let folder = tempfile::tempdir().unwrap();
     let idler = folder.path().join("ffmpeg");
     fs::write(&idler, "#!/bin/sh\nexec /bin/sleep 100\n")
@@ -71,6 +71,7 @@ fn a_job_whose_ffmpeg_falls_128_mib_behind_is_closed() {
     publisher.send(first);
     eventually("the encoder to read", || node.metric("sent_bytes_total{to=\"viewer\"}") > 0);
     let _ = rest.chunks(1 << 20).try_for_each(|chunk| publisher.client.socket.send(chunk.to_vec().into()));
-    assert!(publisher.until_closed().1.contains("ENCODER_ERROR"));
+
     eventually("the reason", || node.process.output().contains("cannot keep up"));
+    assert_eq!((node.metric("encoder_restarts_total"), node.metric("channels")), (1, 1));
 }

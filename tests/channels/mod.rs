@@ -3,10 +3,12 @@
 mod coordinator;
 mod encoder;
 mod events;
+mod faults;
 mod ladder;
 mod limits;
 mod peers;
 mod rtmp;
+mod storage;
 
 use std::{path::PathBuf, process::Command};
 

@@ -88,7 +88,7 @@ fn a_publisher_can_move_along_a_relay_while_redis_is_down() {
     let mut viewers = [a.pull("a"), b.pull("a"), c.pull("a")];
     redis.process.kill();
     let mut successor = b.push("a");
-    publisher.expect_error("PUSH_ERROR");
     successor.put(1);
+    publisher.expect_error("PUSH_ERROR");
     viewers.iter_mut().for_each(|viewer| viewer.expect_fragments([1]));
 }

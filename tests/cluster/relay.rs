@@ -64,7 +64,8 @@ fn only_source_is_never_relayed() {
     b.connect().begin("PULL", "a", "&only_source=true").expect_end();
     let mut direct = a.connect().begin("PULL", "a", "&only_source=true");
     assert_eq!(direct.take(), 1);
-    let _successor = b.push("a");
+    let mut successor = b.push("a");
+    successor.put(2);
     assert_eq!(direct.hear(), Heard::Closed(Some(1013)));
 }
 

@@ -156,7 +156,29 @@ fn a_new_source_takes_over_the_buffer_so_a_returning_viewer_misses_nothing() {
     (0..3).for_each(|number| publisher.put(number));
     witness.expect_fragments(0..3);
     let mut successor = b.push("a");
-    a.process.kill();
     successor.put(3);
+    witness.expect_fragments([3]);
+    a.process.kill();
     c.pull("a").expect_fragments(0..4);
+}
+
+#[test]
+fn a_publisher_that_sends_no_media_takes_nothing_over() {
+    let redis = Redis::start();
+    let [a, b] = Node::cluster(&redis, &[]);
+    let mut publisher = a.push("a");
+    let mut viewer = a.pull("a");
+    let bearer = format!("Bearer {}", token(SECRET, "PUSH", "a"));
+    for node in [&a, &b] {
+        let headers = [("authorization", &bearer[..]), ("content-type", "application/sdp")];
+        assert_eq!(send("POST", node.port, "/whip/a", &headers, OFFER).status, 201);
+        node.push("a").say("CLOSE");
+        drop(node.publish("a.raw"));
+    }
+    let mut successor = b.push("a");
+    publisher.put(1);
+    assert_eq!(viewer.take(), 1);
+    successor.put(2);
+    assert_eq!(viewer.take(), 2);
+    publisher.expect_error("PUSH_ERROR");
 }

@@ -119,7 +119,8 @@ fn a_replaced_push_stops_and_progress_shows_on_a_terminal() {
     let mut push =
         Process::spawn(terminal.args(["-qefc", &line, "/dev/null"]).env("WEIR_SECRET", SECRET).env("TERM", "xterm"));
     eventually("progress", || push.output().contains("in 2 fragments"));
-    let _successor = node.push("a");
+    let mut successor = node.push("a");
+    successor.put(0);
     assert!(!push.exit_within(PATIENCE).success());
     assert!(push.output().contains("another publisher took over"), "{}", push.output());
 }
@@ -179,4 +180,22 @@ fn the_demo_relays_a_moving_picture_that_ffmpeg_decodes() {
     assert!(hashes.len() > 10);
     demo.signal(Signal::INT);
     assert!(demo.exit_within(PATIENCE).success());
+}
+
+#[test]
+fn config_refuses_what_a_node_could_not_use() {
+    let certificate = [("WEIR_TLS_CERT", "/none.pem"), ("WEIR_TLS_KEY", "/none.pem")];
+    for (variables, expected) in [
+        (&[("WEIR_CHANNEL_RESOLUTIONS", "ORIGINAL,720p")][..], "channel.resolutions has \"720p\""),
+        (&[("WEIR_CHANNEL_PREVIEWS", "256x144")], "channel.previews cannot be read"),
+        (&certificate, "cannot read tls.cert /none.pem"),
+        (&[("WEIR_FFMPEG", "/none/ffmpeg")], "ffmpeg is not found"),
+        (&[("WEIR_ENCODER_PRESET", "quickest")], "encoder.preset quickest"),
+    ] {
+        let output = failure(weir().arg("config").envs(variables.iter().copied()));
+        assert!(output.contains(expected), "{output}");
+    }
+    run(weir()
+        .arg("config")
+        .envs([("WEIR_ENCODER_PRESET", "fast"), ("WEIR_CHANNEL_RESOLUTIONS", "original, 640x360-30~800")]));
 }

@@ -6,6 +6,7 @@ mod commands;
 mod downloads;
 mod limits;
 mod manual;
+mod memory;
 mod new_face;
 mod protocol;
 mod routes;

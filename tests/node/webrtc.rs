@@ -134,9 +134,9 @@ fn whip_and_whep_refuse_with_a_status_and_a_reason_and_leave_the_stream_alone() 
         status == 201 && response.contains("location: /live/rtc/") && response.contains("a=ice-lite"),
         "{response}"
     );
-    publisher.expect_error("PUSH_ERROR");
-    eventually("peers to count toward the limit", || post(&node, "/whep/b", "", sdp, OFFER).0 == 401);
-    let _third = node.connect();
+    publisher.put(3);
+    assert_eq!(viewer.take(), 3);
+    // The peer is the third connection.
     assert_eq!(post(&node, "/whip/a", push, sdp, OFFER).0, 429);
 }
 

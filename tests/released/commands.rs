@@ -65,7 +65,14 @@ fn variables_of_file() -> Vec<(String, String)> {
 pub fn settings(version: &Version) -> Listing {
     let mut listing = Listing::new();
     let mut list = |source: &str, give: &dyn Fn(&mut Command) -> &mut Command| {
-        let output = run(give(version.command().env_clear().current_dir(INPUTS).arg("config")));
+        let ran = give(version.command().env_clear().current_dir(INPUTS).arg("config")).output().unwrap();
+        // The inputs name a certificate and an ffmpeg that do not exist, which is said after the settings.
+        let errors = String::from_utf8(ran.stderr).unwrap();
+        assert!(
+            errors.lines().all(|line| line.contains("cannot read tls.cert") || line.contains("ffmpeg")),
+            "{errors}"
+        );
+        let output = String::from_utf8(ran.stdout).unwrap();
         let in_force = output.lines().filter(|line| source == "default" || line.contains(" # from "));
         listing.extend(in_force.map(|line| format!("{source}: {}", line.split(" # from ").next().unwrap().trim())));
     };

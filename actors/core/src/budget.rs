@@ -1,7 +1,6 @@
 //! The memory that all streams of a node share.
 
 use std::{
-    cmp::Reverse,
     iter,
     sync::{
         Arc, Weak,
@@ -25,11 +24,8 @@ pub struct OverBudget;
 pub(crate) trait Reclaim: Send + Sync {
     fn buffered_bytes(&self) -> usize;
 
-    /// Drops what is older than `length`, counted from the newest item.
-    fn trim_to(&self, length: Duration);
-
-    /// Drops all but the newest `keep` items.
-    fn trim(&self, keep: usize);
+    /// Drops the oldest items until it holds no more than `bytes`, or only `keep` items.
+    fn trim(&self, bytes: usize, keep: usize);
 
     /// Closes the viewers that are stuck sending an item which the buffer has long dropped.
     fn shed_stalled(&self);
@@ -89,24 +85,29 @@ impl Budget {
         self.used.fetch_update(Relaxed, Relaxed, fits).map(drop).map_err(|_| OverBudget)
     }
 
-    /// Shortens buffers, the largest first, and then closes viewers that still hold what was cut.
+    /// Lowers one ceiling on all buffers, so that the largest pay first and a light stream is not touched. Viewers that
+    /// still hold what was cut are closed.
     fn reclaim(&self, incoming: usize) {
-        let mut feeds: Vec<_> = self.feeds.lock().iter().filter_map(|(_, feed)| feed.upgrade()).collect();
-        feeds.sort_by_cached_key(|feed| Reverse(feed.buffered_bytes()));
+        let feeds: Vec<_> = self.feeds.lock().iter().filter_map(|(_, feed)| feed.upgrade()).collect();
+        let sizes: Vec<_> = feeds.iter().map(|feed| feed.buffered_bytes()).filter(|size| *size > 0).collect();
+        let fair_share = self.limit / 2 / sizes.len().max(1);
         let is_above = |mark: usize| self.used() + incoming > mark;
+        let cut = |from: usize, to: usize, mark: usize| {
+            let ceilings = iter::successors(Some(from), |ceiling| (*ceiling > to).then(|| to.max(ceiling / 4 * 3)));
+            for ceiling in ceilings.take_while(|_| is_above(mark)) {
+                feeds.iter().for_each(|feed| feed.trim(ceiling, 1));
+            }
+        };
         let low_water = self.limit / 4 * 3;
-        // By age first, since a feed of frames has many items for each second and one of fragments has few.
-        for seconds in [32, 16, 8, 4] {
-            feeds
-                .iter()
-                .take_while(|_| is_above(low_water))
-                .for_each(|feed| feed.trim_to(Duration::from_secs(seconds)));
-        }
-        for keep in iter::successors(Some(1024), |keep| (*keep > 1).then_some(keep / 2)) {
-            feeds.iter().take_while(|_| is_above(low_water)).for_each(|feed| feed.trim(keep));
+        cut(sizes.iter().copied().max().unwrap_or(0), fair_share, low_water);
+        let heavy = feeds.iter().filter(|feed| feed.buffered_bytes() > fair_share);
+        heavy.take_while(|_| is_above(self.limit)).for_each(|feed| feed.trim(0, 0));
+        // An item that is itself more than a share is refused rather than paid for by the others.
+        if incoming <= fair_share {
+            cut(fair_share, 0, self.limit);
+            feeds.iter().take_while(|_| is_above(self.limit)).for_each(|feed| feed.trim(0, 0));
         }
         feeds.iter().take_while(|_| is_above(low_water)).for_each(|feed| feed.shed_stalled());
-        feeds.iter().take_while(|_| is_above(self.limit)).for_each(|feed| feed.trim(0));
     }
 }
 

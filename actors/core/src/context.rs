@@ -10,11 +10,12 @@ use std::{
 
 use actix::ArbiterHandle;
 use arc_swap::ArcSwap;
+use tokio::sync::Semaphore;
 use weir_cluster::Cluster;
 use weir_config::Settings;
 use weir_protocol::{Instance, auth::Keyring};
 
-use crate::{budget::Budget, drain::Drain, feed::Storage, ffmpeg::Ffmpeg, metrics::Metrics};
+use crate::{budget::Budget, drain::Drain, feed::Storage, ffmpeg::Ffmpeg, metrics::Metrics, subscriber::OpenFiles};
 
 /// The current keys. They are replaced when a secret is rotated.
 pub type Keys = Arc<ArcSwap<Keyring>>;
@@ -31,6 +32,9 @@ pub struct NodeContext {
     /// Unset if the node has none.
     pub ffmpeg: Option<Ffmpeg>,
     pub(crate) storage: Storage,
+    pub(crate) open_files: OpenFiles,
+    /// One for each ffmpeg that may convert audio.
+    pub(crate) converter_slots: Arc<Semaphore>,
 }
 
 impl NodeContext {
@@ -42,6 +46,8 @@ impl NodeContext {
             metrics: Metrics::default(),
             drain: Drain::new(cluster.clone()),
             storage: Storage::new(&settings),
+            open_files: OpenFiles::default(),
+            converter_slots: Semaphore::new(settings.max_converters.min(Semaphore::MAX_PERMITS)).into(),
             ffmpeg: Ffmpeg::find(&settings.ffmpeg),
             workers,
             cluster,

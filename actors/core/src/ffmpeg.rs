@@ -49,6 +49,15 @@ impl Ffmpeg {
         folders.iter().map(|folder| folder.join(program)).find(is_program).filter(|_| program != "off").map(Self)
     }
 
+    /// Encodes one picture. The error is the first thing that ffmpeg said. This blocks.
+    pub fn try_encoder(&self, codec: &str, preset: &str) -> io::Result<()> {
+        let input = "-nostdin -v error -f lavfi -i color=size=256x256 -frames:v 1 -pix_fmt yuv420p".split(' ');
+        let mut command = std::process::Command::new(&self.0);
+        let output = command.args(input).args(["-c:v", codec, "-preset", preset, "-f", "null", "-"]).output()?;
+        let said = String::from_utf8_lossy(&output.stderr);
+        if output.status.success() { Ok(()) } else { Err(io::Error::other(said.lines().next().unwrap_or_default())) }
+    }
+
     /// Reads Matroska from its input, and writes to its output.
     pub fn spawn<'a>(
         &self,

@@ -8,11 +8,13 @@ pub struct PublishGrant {
     pub(crate) stream: StreamId,
     /// Set if a coordinator gave it.
     pub(crate) lease: Option<ChannelLease>,
+    /// A job opens a stream only once it has something to write.
+    pub(crate) has_media: bool,
 }
 
 impl PublishGrant {
     pub(crate) fn new(stream: StreamId) -> Self {
-        Self { stream, lease: None }
+        Self { stream, lease: None, has_media: false }
     }
 
     pub fn stream(&self) -> &StreamId {
@@ -59,7 +61,7 @@ pub struct JobGrant(pub(crate) ());
 
 impl JobGrant {
     pub fn publish(self, stream: StreamId) -> PublishGrant {
-        PublishGrant::new(stream)
+        PublishGrant { has_media: true, ..PublishGrant::new(stream) }
     }
 
     pub fn play(self, stream: StreamId) -> PlayGrant {

@@ -66,7 +66,7 @@ impl Hub {
         self.0.node.keys.load().check_file(&stream, file, signature).map(|()| PlayGrant::new(stream))
     }
 
-    /// Takes the stream from any earlier publisher, on any node.
+    /// Takes the stream from any earlier publisher, on any node. One that is still there keeps it until media arrives.
     pub async fn publish(&self, grant: PublishGrant) -> Result<Publisher, CloseReason> {
         Publisher::open(&self.0.node, &self.0.streams, grant).await
     }

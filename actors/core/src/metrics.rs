@@ -56,6 +56,7 @@ pub struct Metrics {
     pub(crate) takeovers: Counter,
     pub(crate) converters: Gauge,
     pub(crate) conversion_failures: Counter,
+    pub encoder_restarts: Counter,
     refusals: Family<Label, Counter>,
 }
 
@@ -85,6 +86,7 @@ impl Metrics {
             ("relay_missed_items", "Items that a relay could not get back after a break", &self.relay_missed),
             ("takeovers", "Publishers replaced by another", &self.takeovers),
             ("conversion_failures", "Converters that gave up, or lost their ffmpeg", &self.conversion_failures),
+            ("encoder_restarts", "Times that the built-in encoder started ffmpeg again", &self.encoder_restarts),
         ] {
             registry.register(name, help, counter.clone());
         }

@@ -2,7 +2,8 @@
 
 use std::{
     io,
-    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, UdpSocket},
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, TcpStream, UdpSocket},
+    time::Duration,
 };
 
 use anyhow::{Context, Result};
@@ -33,6 +34,22 @@ pub fn listen_tcp_if_free(config: &Loaded, key: &str, listen: Listen) -> Result<
 
 pub fn listen_udp(key: &str, address: SocketAddr) -> Result<UdpSocket> {
     bind(address, Type::DGRAM).map(Into::into).with_context(|| cannot_listen(key, address))
+}
+
+/// Bounds what a client that stops reading holds in the kernel, and for how long.
+pub fn tune_client_socket(socket: &TcpStream, silence: Duration) -> io::Result<()> {
+    #[cfg(target_os = "linux")]
+    {
+        /// What is in flight does not count, so a fast and distant client loses no speed.
+        const MAX_UNSENT_BYTES: u32 = 512 << 10;
+        /// The node drops a stalled client itself, and counts it. This frees the socket soon after.
+        const MARGIN: Duration = Duration::from_secs(10);
+        let socket = socket2::SockRef::from(socket);
+        // Some sandboxes lack these options, and serve well enough without.
+        let _ = socket.set_tcp_notsent_lowat(MAX_UNSENT_BYTES);
+        let _ = socket.set_tcp_user_timeout(Some(silence + MARGIN));
+    }
+    socket.set_nodelay(true)
 }
 
 fn cannot_listen(key: &str, address: SocketAddr) -> String {

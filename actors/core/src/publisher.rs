@@ -3,6 +3,7 @@
 use std::{
     future::{pending, poll_fn},
     pin::Pin,
+    task::Poll,
     time::Duration,
 };
 
@@ -37,7 +38,7 @@ pub struct Input {
     /// The bytes that wait for the rest of their frame, which are charged to the memory budget.
     pub held: usize,
     payloads: Vec<Payload>,
-    producer: Producer,
+    producer: Option<Producer>,
 }
 
 impl Input {
@@ -48,14 +49,21 @@ impl Input {
 
     /// Returns when a viewer on any node needs a keyframe. Safe to cancel.
     pub async fn keyframe_wanted(&self) {
-        self.producer.keyframe_wanted().await;
+        match &self.producer {
+            Some(producer) => producer.keyframe_wanted().await,
+            None => pending().await,
+        }
     }
 }
 
 /// A stream's source. Dropping it counts as vanishing: viewers then wait for another for the grace period.
 pub struct Publisher {
     stream: StreamId,
-    writer: SourceWriter,
+    streams: Streams,
+    /// Unset while it waits for its first media, and another publisher keeps the stream.
+    writer: Option<SourceWriter>,
+    /// What [`Publisher::number_from`] was told meanwhile.
+    origin_millis: Option<u64>,
     /// After the writer, so that the stream hears of the end before the coordinator does.
     channel: Option<Channel>,
     input: Input,
@@ -64,16 +72,24 @@ pub struct Publisher {
 
 impl Publisher {
     pub(crate) async fn open(node: &NodeContext, streams: &Streams, grant: PublishGrant) -> Result<Self, CloseReason> {
-        let PublishGrant { stream, lease } = grant;
-        let writer = streams.publish(&stream).await?;
-        let input = Input {
-            assembler: TrackAssembler::default(),
-            held: 0,
-            payloads: Vec::new(),
-            producer: writer.producer.clone(),
-        };
+        let PublishGrant { stream, lease, has_media } = grant;
+        let input = Input { assembler: TrackAssembler::default(), held: 0, payloads: Vec::new(), producer: None };
         let channel = lease.map(|lease| Channel::new(lease, node.settings.limit_silence.0));
-        Ok(Self { stream, writer, channel, input, charge: Charge::empty(node.budget()) })
+        let charge = Charge::empty(node.budget());
+        let mut publisher =
+            Self { stream, streams: streams.clone(), writer: None, origin_millis: None, channel, input, charge };
+        if has_media || !streams.has_publisher(&publisher.stream).await {
+            publisher.take_stream().await?;
+        }
+        Ok(publisher)
+    }
+
+    async fn take_stream(&mut self) -> Result<(), CloseReason> {
+        let writer = self.writer.insert(self.streams.publish(&self.stream).await?);
+        self.origin_millis.into_iter().for_each(|origin| writer.number_from(origin));
+        self.input.producer = Some(writer.producer.clone());
+        self.channel.iter().for_each(|channel| _ = channel.lease.on_air.send_replace(true));
+        Ok(())
     }
 
     /// Publishes what `source` reads, until its client is done, the session is closed, or the stream is taken over.
@@ -86,6 +102,18 @@ impl Publisher {
                 read = source.read(&mut self.input) => read,
             };
             self.channel.iter_mut().for_each(Channel::note_media);
+            if self.writer.is_none() {
+                let Input { assembler, payloads, .. } = &mut self.input;
+                if read.is_err() {
+                    assembler.start();
+                }
+                payloads.extend(assembler.pop().map(Payload::Frame));
+                if !payloads.is_empty()
+                    && let Err(reason) = Box::pin(self.take_stream()).await
+                {
+                    return reason;
+                }
+            }
             let written = self.write_input(session);
             if let Err(reason) = read.and(written) {
                 return reason;
@@ -117,31 +145,37 @@ impl Publisher {
 
     /// For a job, which has no session.
     pub fn write(&mut self, payload: Payload) -> Result<(), WriteError> {
-        self.writer.write(payload)
+        self.writer.as_mut().ok_or(WriteError::Revoked)?.write(payload)
     }
 
     /// Ends the stream and its viewers.
     pub fn finish(self) {
-        self.writer.finish();
+        self.writer.into_iter().for_each(SourceWriter::finish);
     }
 
     /// Numbers the HLS segments as if the publish had begun at this earlier time. Call it before writing.
     pub fn number_from(&mut self, unix_millis: u64) {
-        self.writer.number_from(unix_millis);
+        self.origin_millis = Some(unix_millis);
+        self.writer.iter_mut().for_each(|writer| writer.number_from(unix_millis));
     }
 
     fn write_input(&mut self, session: &Session) -> Result<(), CloseReason> {
         let Input { assembler, held, payloads, .. } = &mut self.input;
         self.charge.resize(*held + assembler.held())?;
+        let Some(writer) = &mut self.writer else { return Ok(()) };
         for payload in payloads.drain(..).chain(std::iter::from_fn(|| assembler.pop().map(Payload::Frame))) {
             session.count_published(payload.data().len());
-            self.writer.write(payload)?;
+            writer.write(payload)?;
         }
         Ok(())
     }
 }
 
-async fn interrupted(session: &Session, writer: &mut SourceWriter, channel: &mut Option<Channel>) -> CloseReason {
+async fn interrupted(
+    session: &Session,
+    writer: &mut Option<SourceWriter>,
+    channel: &mut Option<Channel>,
+) -> CloseReason {
     let channel_closed = async {
         match channel {
             Some(channel) => channel.closed().await,
@@ -152,7 +186,7 @@ async fn interrupted(session: &Session, writer: &mut SourceWriter, channel: &mut
         biased;
         reason = session.closed() => reason,
         reason = channel_closed => reason,
-        eviction = poll_fn(|cx| writer.poll_evicted(cx)) => eviction.into(),
+        eviction = poll_fn(|cx| writer.as_mut().map_or(Poll::Pending, |writer| writer.poll_evicted(cx))) => eviction.into(),
     }
 }
 
@@ -167,7 +201,6 @@ struct Channel {
 
 impl Channel {
     fn new(lease: ChannelLease, max_silence: Duration) -> Self {
-        lease.on_air.send_replace(true);
         Self { lease, last_media: Instant::now(), max_silence, is_idle: false, timer: Box::pin(sleep(CHANNEL_IDLE)) }
     }
 

@@ -1,6 +1,7 @@
 //! Real processes and independent clients for weir's tests. None of weir's own code is used here.
 
 mod application;
+mod bucket;
 mod certificate;
 mod client;
 mod control;
@@ -24,6 +25,7 @@ use std::{
 };
 
 pub use application::Application;
+pub use bucket::Bucket;
 pub use certificate::Certificate;
 pub use client::{Client, Heard, Raw, encode, number_of, numbered, sign, token};
 pub use control::Control;

@@ -57,7 +57,16 @@ impl Actor for Converter {
         let node = self.node.clone();
         let source = self.source.clone();
         let form = self.form;
-        let mut io = ConverterIo { node, source, input, output: self.feed.producer(), is_filling: true };
+        let wanted_audio = if let Form::Frames(audio) = form { audio } else { None };
+        let mut io = ConverterIo {
+            node,
+            source,
+            input,
+            output: self.feed.producer(),
+            is_filling: true,
+            wanted_audio,
+            ffmpeg_slot: None,
+        };
         let work = async move {
             match form {
                 Form::Frames(None) => frames::convert(&mut io).await,

@@ -7,14 +7,13 @@ use std::{
 
 use futures_util::task::AtomicWaker;
 use parking_lot::Mutex;
-use weir_media::{Codec, Micros, ts};
+use weir_media::{Codec, ts};
 use weir_protocol::{
     Epoch, Instance, Payload, Position, Shape,
     ownership::{Ending, Role},
 };
 
 use super::{
-    item::Item,
     state::{Reader, Slot, SourceInfo, State, wake},
     storage::Storage,
 };
@@ -74,6 +73,10 @@ impl Feed {
     pub fn fail(&self, reason: &str) {
         self.state.lock().failure = Some(reason.into());
         self.end(Ending::Over);
+    }
+
+    pub fn role(&self) -> Role {
+        self.state.lock().role
     }
 
     pub fn ending(&self) -> Option<Ending> {
@@ -159,20 +162,12 @@ impl Feed {
 
 impl Reclaim for Feed {
     fn buffered_bytes(&self) -> usize {
-        self.state.lock().bytes
+        self.state.lock().charged_bytes()
     }
 
-    fn trim(&self, keep: usize) {
-        let evicted = self.state.lock().evict_while(|state, _| state.items.len() > keep);
-        drop(evicted);
-    }
-
-    fn trim_to(&self, length: Duration) {
-        let is_old = |state: &State, oldest: &Item| {
-            let behind = state.items.back().map_or(0, |newest| newest.span().1) - oldest.span().1;
-            behind > length.as_micros() as Micros && state.items.len() > self.storage.initial
-        };
-        let evicted = self.state.lock().evict_while(is_old);
+    fn trim(&self, bytes: usize, keep: usize) {
+        let evicted =
+            self.state.lock().evict_while(|state, _| state.items.len() > keep && state.charged_bytes() > bytes);
         drop(evicted);
     }
 

@@ -17,6 +17,8 @@ use super::{
     storage::Storage,
 };
 
+const INTERLEAVING: Micros = 10 * SECOND;
+
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Start {
     /// Resume after this position. It wins over the rest.
@@ -204,7 +206,9 @@ impl Cursor {
             item.sample()
                 .is_some_and(|sample| track.is_none_or(|track| sample.frame.track == track && sample.frame.is_key))
         };
-        let before = state.items.iter().rposition(|item| is_entry(item) && item.span().0 <= time);
+        // Tracks are interleaved only roughly, so the search back starts a little past the time.
+        let past = state.items.partition_point(|item| item.span().0 <= time.saturating_add(INTERLEAVING));
+        let before = state.items.range(..past).rposition(|item| is_entry(item) && item.span().0 <= time);
         let found = before.or_else(|| state.items.iter().position(is_entry));
         self.next = found.map_or(state.end_index(), |index| state.first + index as u64);
         self.start = None;

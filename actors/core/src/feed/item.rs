@@ -15,7 +15,7 @@ use super::{
 use crate::budget::{Charge, OverBudget};
 
 /// Roughly what an item costs beside its bytes, so that a flood of tiny ones is charged too.
-const OVERHEAD: usize = 512;
+pub(super) const OVERHEAD: usize = 512;
 
 /// What one framing has made of a frame, and a link to the next framing's.
 struct Framed {
@@ -40,7 +40,8 @@ pub struct Item {
     /// A copy for `sendfile`, in the native framing.
     pub(crate) file_range: Option<FileRange>,
     pub(super) arrived: Instant,
-    native_head: OnceLock<Head>,
+    /// That of a frame repeats the init data of all tracks, and so may be far larger than the frame.
+    native_head: OnceLock<(Head, Charge)>,
     framed: OnceLock<Box<Framed>>,
     charge: Charge,
 }
@@ -80,7 +81,11 @@ impl Item {
 
     /// The bytes to send on the fragment protocol, in two parts.
     pub(crate) fn native(&self) -> [&[u8]; 2] {
-        let head = self.native_head.get_or_init(|| self.payload.native_head(self.position, self.stamp));
+        let (head, _) = self.native_head.get_or_init(|| {
+            let head = self.payload.native_head(self.position, self.stamp);
+            let charge = self.charge.another(head.bytes.len().saturating_sub(OVERHEAD));
+            (head, charge)
+        });
         [&head.bytes, self.payload.data()]
     }
 

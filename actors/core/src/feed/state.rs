@@ -11,7 +11,7 @@ use weir_protocol::{
     ownership::{Ending, Role},
 };
 
-use super::item::Item;
+use super::item::{Item, OVERHEAD};
 
 /// Where a feed's items come from.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -102,6 +102,10 @@ impl State {
             waiting_audio: 0,
             vacated_at: Instant::now(),
         }
+    }
+
+    pub fn charged_bytes(&self) -> usize {
+        self.bytes + self.items.len() * OVERHEAD
     }
 
     pub fn end_index(&self) -> u64 {

@@ -160,3 +160,14 @@ fn a_reader_that_lets_audio_wait_is_woken_by_a_picture_or_by_the_fifth_sound() {
     });
     assert_eq!(woken.collect::<Vec<_>>(), [0, 0, 1, 0, 0, 0, 0, 1]);
 }
+
+#[test]
+fn the_init_data_that_a_relayed_frame_repeats_is_charged() {
+    let storage = storage(1 << 20);
+    let picture = TestPicture::default().samples().remove(0);
+    let track = Track { init: vec![0; 4000].into(), ..picture.track().clone() };
+    let sample = Sample { tracks: Tracks::new(vec![track], Vec::new()), ..picture };
+    let item = Item::new(at(0), Stamp::default(), Payload::Frame(sample), &storage).unwrap();
+    let sent: usize = item.native().iter().map(|part| part.len()).sum();
+    assert!(storage.budget.used() >= sent);
+}

@@ -49,6 +49,9 @@ impl Problem {
     }
 }
 
+/// A longer token is not passed on to the URLs in a playlist. Proxies take no such URL either.
+const MAX_QUERY_BYTES: usize = 8192;
+
 /// Where a request may carry its token.
 #[derive(Clone, Copy)]
 pub struct RequestAuth<'a> {
@@ -68,7 +71,7 @@ impl<'a> RequestAuth<'a> {
 
     /// The token as a query, to pass it on to other URLs. A header's is not passed on, since its client can send it again.
     pub fn token_query(self) -> Option<String> {
-        self.query_token().map(|token| format!("tkn={}", encode(&token)))
+        self.query_token().map(|token| format!("tkn={}", encode(&token))).filter(|query| query.len() <= MAX_QUERY_BYTES)
     }
 
     /// A token in the URL is part of a cache's key. One in a header is not, so the answer is then for that client alone.

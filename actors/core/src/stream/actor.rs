@@ -241,6 +241,13 @@ impl StreamActor {
 
     fn join(&mut self, join: Join, ctx: &mut Context<Self>) {
         let reader = join.options.reader;
+        // One more viewer changes nothing for those who wait, so they are not all looked at again.
+        if !self.waiting.is_empty() && matches!(reader, Reader::Viewer { .. }) {
+            return match self.admit_reader(join.options) {
+                Some(joined) => drop(join.reply.send(joined)),
+                None => self.waiting.push(join),
+            };
+        }
         self.waiting.push(join);
         self.step(ctx, |ownership, _| {
             // The other node may know of a takeover that the directory has not announced, or cannot.

@@ -7,8 +7,8 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use tokio::sync::oneshot;
 use weir_protocol::{
-    Record, SourceState, StreamId,
-    ownership::{Ending, Eviction, Role},
+    Lookup, Record, SourceState, StreamId,
+    ownership::{Ending, Eviction, Link, Role},
 };
 
 use super::{
@@ -94,6 +94,20 @@ impl Streams {
 
     pub(crate) fn watch_source(&self, id: &StreamId) -> SourceWatch {
         self.table.watches.watch(id)
+    }
+
+    /// Whether a publisher is known to be on the stream, on any node.
+    pub(crate) async fn has_publisher(&self, id: &StreamId) -> bool {
+        let feed = self.table.entries.lock().get(id).map(|entry| entry.feed.clone());
+        match feed.map(|feed| feed.role()) {
+            Some(Role::Source { .. }) => true,
+            Some(Role::Adopting { .. } | Role::Relay { link: Link::Down { .. }, .. }) => false,
+            role => match self.node.cluster.lookup(id).await {
+                Lookup::Found(record) => record.state == SourceState::Live && record.epoch.node != self.node.instance,
+                Lookup::Missing => false,
+                Lookup::Unavailable => matches!(role, Some(Role::Relay { epoch: Some(_), link: Link::Up })),
+            },
+        }
     }
 
     pub(crate) async fn publish(&self, id: &StreamId) -> Result<SourceWriter, Eviction> {

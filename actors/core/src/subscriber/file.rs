@@ -2,10 +2,6 @@
 
 use std::{
     collections::VecDeque,
-    fs::{self, File},
-    io::{self, Read, Seek, SeekFrom},
-    os::unix::fs::FileExt,
-    path::{Path, PathBuf},
     sync::Arc,
     task::{Context, Poll, ready},
 };
@@ -15,14 +11,12 @@ use tokio::{
     sync::{Semaphore, SemaphorePermit},
     task::{JoinHandle, spawn_blocking},
 };
-use weir_media::{
-    Bitrates, Codec, MediaError, Micros, Sample, Stamp, Tracks,
-    file::{Input, Recording},
-};
+use weir_media::{Bitrates, Codec, MediaError, Micros, Sample, Stamp, Tracks, file::Recording};
 use weir_protocol::{Payload, Position};
 
-use super::event::Event;
+use super::{event::Event, open_files::OpenFile};
 use crate::{
+    budget::Charge,
     context::NodeContext,
     convert::{AudioConversion, Converted},
     feed::Item,
@@ -34,7 +28,8 @@ use crate::{
 const SUFFIXES: [&str; 6] = ["", ".mp4", ".webm", ".mkv", ".ts", ".m3u8"];
 const BATCH_FRAMES: usize = 64;
 const BATCH_BYTES: usize = 512 << 10;
-const MAX_PLAYLIST_BYTES: u64 = 16 << 20;
+/// What a reader takes beside its frames: its demuxer holds about a chunk of the file.
+const READER_BYTES: usize = 256 << 10;
 
 /// Each viewer of a file has its own ffmpeg, so only this many get converted audio at a time.
 static CONVERSIONS: Semaphore = Semaphore::const_new(16);
@@ -57,31 +52,42 @@ pub(super) struct FileReader {
     reading: Option<JoinHandle<Batch>>,
     seek_to: Option<Micros>,
     ready: VecDeque<Sample>,
+    /// For the reader, and the frames that it has read ahead.
+    charge: Charge,
+    _file: Arc<OpenFile>,
 }
 
 impl FileReader {
     /// `None` if there is no such file.
-    pub async fn open(node: &Arc<NodeContext>, grant: &PlayGrant) -> Option<Result<Self, MediaError>> {
+    pub async fn open(node: &Arc<NodeContext>, grant: &PlayGrant) -> Option<Result<Self, CloseReason>> {
         let root = node.settings.data_dir.clone();
         let name = grant.stream().clone();
-        let opening = spawn_blocking(move || {
+        let find = move || {
             let path = SUFFIXES.iter().find_map(|suffix| find_inside(&root, &format!("{}{suffix}", name.as_str())))?;
-            Some(input(&path).map_err(MediaError::from).and_then(Recording::open))
-        });
-        Some(opening.await.ok()??.map(|recording| Self {
-            node: node.clone(),
-            tracks: recording.tracks.clone(),
-            own_tracks: recording.tracks.clone(),
-            audio: None,
-            has_read_all: false,
-            duration: recording.duration,
-            bitrates: recording.bitrates.clone(),
-            recording: Some(recording),
-            held: None,
-            reading: None,
-            seek_to: None,
-            ready: VecDeque::new(),
-        }))
+            path.metadata().ok().map(|metadata| (path, metadata))
+        };
+        let (path, metadata) = spawn_blocking(find).await.ok()??;
+        let open = async {
+            let charge = Charge::new(node.budget(), READER_BYTES)?;
+            let (file, recording) = node.open_files.open(path, &metadata, node.budget()).await?;
+            Ok(Self {
+                node: node.clone(),
+                tracks: recording.tracks.clone(),
+                own_tracks: recording.tracks.clone(),
+                audio: None,
+                has_read_all: false,
+                duration: recording.duration,
+                bitrates: recording.bitrates.clone(),
+                recording: Some(recording),
+                held: None,
+                reading: None,
+                seek_to: None,
+                ready: VecDeque::new(),
+                charge,
+                _file: file,
+            })
+        };
+        Some(open.await)
     }
 
     pub fn convert_audio(&mut self, wanted: Option<Codec>) {
@@ -165,7 +171,11 @@ impl FileReader {
             match samples {
                 _ if self.seek_to.is_some() => {}
                 Ok(samples) if samples.is_empty() => return Poll::Ready(Ok(None)),
-                Ok(samples) => self.ready = samples.into(),
+                Ok(samples) => {
+                    self.charge
+                        .resize(READER_BYTES + samples.iter().map(|sample| sample.frame.data.len()).sum::<usize>())?;
+                    self.ready = samples.into();
+                }
                 Err(error) => return failed(&error),
             }
         }
@@ -188,47 +198,4 @@ fn read_batch(mut recording: Recording, seek_to: Option<Micros>) -> Batch {
     };
     let samples = read();
     (recording, samples)
-}
-
-fn input(path: &Path) -> io::Result<Box<dyn Input>> {
-    let (Some(folder), true) = (path.parent(), path.extension().is_some_and(|suffix| suffix == "m3u8")) else {
-        return Ok(Box::new(File::open(path)?));
-    };
-    let mut playlist = String::new();
-    let mut chain = Chain::default();
-    File::open(path)?.take(MAX_PLAYLIST_BYTES).read_to_string(&mut playlist)?;
-    for segment in playlist.lines().filter(|line| !line.starts_with('#')).filter_map(|name| find_inside(folder, name)) {
-        chain.length += fs::metadata(&segment)?.len();
-        chain.segments.push((chain.length, segment));
-    }
-    Ok(Box::new(chain))
-}
-
-/// The segments of a playlist, as one file.
-#[derive(Default)]
-struct Chain {
-    /// Each with where it ends.
-    segments: Vec<(u64, PathBuf)>,
-    length: u64,
-    at: u64,
-}
-
-impl Read for Chain {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let index = self.segments.partition_point(|(end, _)| *end <= self.at);
-        let Some((_, path)) = self.segments.get(index) else { return Ok(0) };
-        let start = index.checked_sub(1).map_or(0, |before| self.segments[before].0);
-        File::open(path)?.read_at(buffer, self.at - start).inspect(|read| self.at += *read as u64)
-    }
-}
-
-impl Seek for Chain {
-    fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
-        self.at = match to {
-            SeekFrom::Start(at) => at,
-            SeekFrom::End(step) => self.length.saturating_add_signed(step),
-            SeekFrom::Current(step) => self.at.saturating_add_signed(step),
-        };
-        Ok(self.at)
-    }
 }

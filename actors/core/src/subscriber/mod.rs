@@ -2,13 +2,16 @@
 
 mod event;
 mod file;
+mod file_input;
 mod live;
+mod open_files;
 mod options;
 mod play;
 mod reader;
 mod track_filter;
 
 pub use event::Event;
+pub(crate) use open_files::OpenFiles;
 pub use options::SubscribeOptions;
 pub use play::{Sink, Starved};
 pub use reader::Subscriber;

@@ -109,7 +109,7 @@ impl Resource {
         let endpoint = call.mux.endpoint();
         let remote = Remote::parse(offer).map_err(CloseReason::protocol)?;
         let mut viewer = Viewer::open(&call.hub, &grant).await?;
-        let source = timeout(FIRST_MEDIA_TIMEOUT, viewer.source()).await.map_err(|_| Ending::Over)??;
+        let source = timeout(FIRST_MEDIA_TIMEOUT, viewer.source()).await.map_err(|_| Ending::Unreachable)??;
         let (answer, agreement) =
             remote.answer(&Purpose::Send(source.tracks), &endpoint.local).map_err(CloseReason::protocol)?;
         self.answer(call, remote, answer, viewer.notes.clone());

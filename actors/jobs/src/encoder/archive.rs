@@ -5,7 +5,7 @@ use std::{io, time::Duration};
 use tokio::{sync::mpsc, time::sleep};
 use weir_media::{Stamp, ts::Segment};
 use weir_protocol::{
-    control::{Failure, Message, Output, OutputKind, Resolution},
+    control::{Message, Output, OutputKind, Resolution},
     fragments::Fragment,
     hls::{Entry, Playlist},
 };
@@ -14,6 +14,8 @@ use weir_core::task;
 
 use super::{context::JobContext, pusher::Pusher};
 
+/// Segments that wait for the disk. More are left out of the files, so that the live stream never waits.
+const QUEUE: usize = 64;
 const LIVE_SEGMENTS: usize = 10;
 /// About six hours. A playlist is written whole for each segment, so it must not grow without end.
 const RECORDING_SEGMENTS: usize = 10_800;
@@ -21,10 +23,6 @@ const RECORDING_SEGMENTS: usize = 10_800;
 const NUMBERS_PER_SECOND: u64 = 10;
 /// How long the files of a stream that was not recorded stay, for players that lag.
 const KEEP_AFTER_END: Duration = Duration::from_secs(60);
-
-pub(super) fn storage_failure(error: io::Error) -> Failure {
-    Failure::new("STORAGE_ERROR", error)
-}
 
 struct Archive {
     context: JobContext,
@@ -35,79 +33,97 @@ struct Archive {
     recording: Vec<Entry>,
     /// The number of the VOD playlist, and the time in the stream at which it begins.
     part: (u32, f64),
+    /// Whether the application has been told of that playlist.
+    is_part_announced: bool,
 }
 
-pub(super) async fn keep(
-    context: JobContext,
-    resolution: Resolution,
-    mut segments: mpsc::Receiver<(Segment, Stamp)>,
-) -> Result<(), Failure> {
+pub(super) async fn keep(context: JobContext, resolution: Resolution, mut segments: mpsc::Receiver<(Segment, Stamp)>) {
     let from = context.job.resumption.unwrap_or_default();
     let folder = format!("hls/{}/{resolution}", context.job.stream);
-    let mut pusher = Pusher::new(&context, &format!("{folder}/live.m3u8"));
-    let mut archive = Archive {
-        context,
+    let (to_store, unstored) = mpsc::channel(QUEUE);
+    let archive = Archive {
+        context: context.clone(),
         resolution,
-        folder,
+        folder: folder.clone(),
         live: Vec::new(),
         recording: Vec::new(),
         part: (from.recording, from.seconds.into()),
+        is_part_announced: false,
     };
-    let mut sequence = u64::from(from.seconds) * NUMBERS_PER_SECOND;
-    while let Some((Segment { duration, data }, stamp)) = segments.recv().await {
-        pusher.push(Fragment { duration, data: data.clone() }).await;
-        let entry = Entry {
-            uri: format!("{sequence}.ts"),
-            sequence,
-            discontinuity_sequence: u64::from(from.seconds) + stamp.discontinuity_sequence,
-            seconds: duration,
-            ..Entry::default()
-        };
-        archive.put(&entry.uri, data).await?;
-        archive.add(entry).await?;
-        sequence += 1;
-    }
-    pusher.finish().await;
-    archive.close().await
+    let push = async move {
+        let mut pusher = Pusher::new(&context, &format!("{folder}/live.m3u8"));
+        let mut number = 0;
+        while let Some((segment, stamp)) = segments.recv().await {
+            pusher.push(Fragment { duration: segment.duration, data: segment.data.clone() }).await;
+            if to_store.try_send((number, segment, stamp)).is_err() {
+                context.encoder.store.note_gap(&folder, &io::Error::other("the disk is too slow"));
+            }
+            number += 1;
+        }
+        drop(to_store);
+        pusher.finish().await;
+    };
+    tokio::join!(push, archive.store(unstored));
 }
 
 impl Archive {
-    async fn add(&mut self, entry: Entry) -> Result<(), Failure> {
-        self.live.push(entry.clone());
-        self.list_live(false).await?;
-        if self.live.len() == 1 {
-            self.announce(OutputKind::Live, "live.m3u8", None);
+    /// Each segment comes with its number among all that were made. Those that are left out become a discontinuity.
+    async fn store(mut self, mut segments: mpsc::Receiver<(u64, Segment, Stamp)>) {
+        let from = u64::from(self.context.job.resumption.unwrap_or_default().seconds);
+        let mut sequence = from * NUMBERS_PER_SECOND;
+        let mut next_number = 0;
+        let mut gaps = 0;
+        while let Some((number, Segment { duration, data }, stamp)) = segments.recv().await {
+            let uri = format!("{sequence}.ts");
+            if self.put(&uri, data).await {
+                gaps += u64::from(number != next_number);
+                next_number = number + 1;
+                let discontinuity_sequence = from + stamp.discontinuity_sequence + gaps;
+                self.add(Entry { uri, sequence, discontinuity_sequence, seconds: duration, ..Entry::default() }).await;
+                sequence += 1;
+            }
+            if number == 0 {
+                self.flush().await;
+                self.announce(OutputKind::Live, "live.m3u8", None);
+            }
+            self.list_recording().await;
         }
-        if let Some(old) = (self.live.len() > 2 * LIVE_SEGMENTS)
-            .then(|| self.live.remove(0))
-            .filter(|_| !self.context.job.profile.record)
-        {
+        self.close().await;
+    }
+
+    async fn add(&mut self, entry: Entry) {
+        self.live.push(entry.clone());
+        self.list_live(false).await;
+        let old = (self.live.len() > 2 * LIVE_SEGMENTS).then(|| self.live.remove(0));
+        if self.context.job.profile.record {
+            if self.recording.len() == RECORDING_SEGMENTS {
+                let seconds: f64 = self.recording.drain(..).map(|entry| entry.seconds).sum();
+                self.part = (self.part.0.saturating_add(1), self.part.1 + seconds);
+                self.is_part_announced = false;
+            }
+            self.recording.push(entry);
+        } else if let Some(old) = old {
             self.context.encoder.store.delete(format!("{}/{}", self.folder, old.uri)).await;
         }
-        if self.context.job.profile.record { self.record(entry).await } else { Ok(()) }
     }
 
     /// The playlist always says that it is whole, so it plays from its start whenever the encoder dies.
-    async fn record(&mut self, entry: Entry) -> Result<(), Failure> {
-        if self.recording.len() == RECORDING_SEGMENTS {
-            self.part = (
-                self.part.0.saturating_add(1),
-                self.part.1 + self.recording.drain(..).map(|entry| entry.seconds).sum::<f64>(),
-            );
-        }
-        self.recording.push(entry);
+    async fn list_recording(&mut self) {
         let name = format!("vod-{}.m3u8", self.part.0);
-        self.put(&name, self.playlist(true, true).write(&self.recording).into()).await?;
-        if self.recording.len() == 1 {
+        if !self.recording.is_empty()
+            && self.put(&name, self.playlist(true, true).write(&self.recording).into()).await
+            && !std::mem::replace(&mut self.is_part_announced, true)
+        {
+            self.flush().await;
             self.announce(OutputKind::Recording, &name, Some(self.part.1.to_string()));
         }
-        Ok(())
     }
 
-    async fn close(self) -> Result<(), Failure> {
+    async fn close(self) {
         if !self.live.is_empty() {
-            self.list_live(true).await?;
+            self.list_live(true).await;
         }
+        self.flush().await;
         let Self { context, folder, live, .. } = self;
         if !context.job.profile.record {
             let store = context.encoder.store.clone();
@@ -120,15 +136,16 @@ impl Archive {
                 }
             });
         }
-        Ok(())
     }
 
-    async fn list_live(&self, is_over: bool) -> Result<(), Failure> {
-        self.put(
-            "live.m3u8",
-            self.playlist(false, is_over).write(&self.live[self.live.len().saturating_sub(LIVE_SEGMENTS)..]).into(),
-        )
-        .await
+    async fn list_live(&self, is_over: bool) {
+        let listed = &self.live[self.live.len().saturating_sub(LIVE_SEGMENTS)..];
+        self.put("live.m3u8", self.playlist(false, is_over).write(listed).into()).await;
+    }
+
+    /// An application that hears of a file may fetch it from the bucket at once.
+    async fn flush(&self) {
+        self.context.encoder.store.flush(&self.folder).await;
     }
 
     fn playlist(&self, is_recording: bool, is_over: bool) -> Playlist<'static> {
@@ -140,8 +157,8 @@ impl Archive {
         }
     }
 
-    async fn put(&self, name: &str, data: bytes::Bytes) -> Result<(), Failure> {
-        self.context.encoder.store.put(format!("{}/{name}", self.folder), data).await.map_err(storage_failure)
+    async fn put(&self, name: &str, data: bytes::Bytes) -> bool {
+        self.context.encoder.store.put(format!("{}/{name}", self.folder), data).await
     }
 
     fn announce(&self, kind: OutputKind, name: &str, start_time: Option<String>) {

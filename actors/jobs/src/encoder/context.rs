@@ -64,7 +64,7 @@ impl Slot {
 }
 
 /// Each writes files until its sender is dropped.
-pub(super) type Writers = FuturesUnordered<LocalBoxFuture<'static, Result<(), Failure>>>;
+pub(super) type Writers = FuturesUnordered<LocalBoxFuture<'static, ()>>;
 
 /// A job, and its way to the coordinator.
 #[derive(Clone)]

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use futures_util::{FutureExt, TryStreamExt};
+use futures_util::{FutureExt, StreamExt};
 use tokio::{
     sync::watch,
     time::{Instant, sleep_until, timeout},
@@ -14,11 +14,11 @@ use weir_protocol::{
 };
 
 use super::{
-    archive::storage_failure,
     context::{JobContext, Slot, Writers},
     ladder::Ladder,
     previews::Previewer,
     rendition::Rendition,
+    restarts::Restarts,
     source::Source,
     transcode::{Rung, Transcoder},
 };
@@ -36,6 +36,7 @@ struct Pipeline {
     encoded: Vec<(Rung, Rendition)>,
     ladder: Option<Ladder>,
     transcoder: Option<Transcoder>,
+    restarts: Restarts,
     previewer: Option<Previewer>,
     source: Tracks,
     carried: Tracks,
@@ -74,7 +75,10 @@ pub(super) async fn run(
                 tokio::select! {
                     biased;
                     () = &mut stopped => return Ok(()),
-                    made = async { work.transcoder.as_mut()?.next().await.into() }, if work.transcoder.is_some() => work.distribute(made).await?,
+                    made = async { work.transcoder.as_mut()?.next().await.into() }, if work.transcoder.is_some() => {
+                        let distributed = work.distribute(made).await;
+                        work.survive(distributed)?;
+                    }
                     sample = source.next() => match sample? {
                         Some(sample) => work.take(sample).await?,
                         None => return Ok(()),
@@ -83,15 +87,16 @@ pub(super) async fn run(
             }
         };
         let read: Result<(), Failure> = read.await;
+        work.ladder.iter().for_each(Ladder::end_source);
         let flushed = if read.is_ok() { work.flush().await } else { read };
         drop(work.ladder);
         // Whatever went wrong, the files are left whole.
         for rendition in work.original.into_iter().chain(work.encoded.into_iter().map(|(_, rendition)| rendition)) {
             rendition.finish().await;
         }
-        Ok(flushed)
+        flushed
     };
-    futures_util::future::try_join(encode, writers.try_collect::<()>()).await?.0
+    tokio::join!(encode, writers.collect::<()>()).0
 }
 
 async fn open(context: &JobContext) -> Result<(Source, Vec<Sample>), Failure> {
@@ -148,7 +153,7 @@ impl Pipeline {
         let master = hls::master(listed.map(|resolution| (Some(resolution), format!("{resolution}/live.m3u8"))));
         let store = context.encoder.store.clone();
         let name = format!("hls/{}/master.m3u8", context.job.stream);
-        writers.push(async move { store.put(name, master.into()).await.map_err(storage_failure) }.boxed_local());
+        writers.push(async move { _ = store.put(name, master.into()).await }.boxed_local());
         let previewer =
             profile.previews.filter(|_| video.is_some()).map(|previews| Previewer::start(&context, previews, writers));
         let start_ladder = || Ladder::start(&context, original.is_some(), !encoded.is_empty(), writers);
@@ -157,6 +162,7 @@ impl Pipeline {
             original,
             encoded,
             transcoder: None,
+            restarts: Restarts::new(),
             previewer,
             source: Tracks::default(),
             carried: Tracks::default(),
@@ -168,7 +174,8 @@ impl Pipeline {
         if !self.source.has_same_media(&sample.tracks) {
             self.source = sample.tracks.clone();
             self.carried = sample.tracks.pair(matroska::why_unsupported);
-            self.flush().await?;
+            let flushed = self.flush().await;
+            self.survive(flushed)?;
         }
         self.ladder.iter_mut().for_each(|ladder| ladder.take_source(&sample));
         if self.carried.get(sample.frame.track).is_none() {
@@ -178,19 +185,29 @@ impl Pipeline {
         let rungs: Vec<_> = self.encoded.iter().map(|(rung, _)| *rung).filter(|_| self.transcoder.is_none()).collect();
         let has_picture =
             self.carried.first(Kind::Video).is_some() || rungs.iter().all(|rung| rung.resolution.width == 0);
-        if !rungs.is_empty() && has_picture && sample.is_entry() {
-            self.transcoder = Some(Transcoder::start(
-                &self.context,
-                &self.carried,
-                &rungs,
-                self.original.is_some(),
-                sample.frame.dts,
-            )?);
+        if !rungs.is_empty() && has_picture && sample.is_entry() && self.restarts.is_due() {
+            let started =
+                Transcoder::start(&self.context, &self.carried, &rungs, self.original.is_some(), sample.frame.dts);
+            let started = started.map(|transcoder| self.transcoder = Some(transcoder));
+            self.survive(started)?;
         }
-        self.transcoder.iter_mut().try_for_each(|transcoder| transcoder.feed(&sample))?;
+        let fed = self.transcoder.iter_mut().try_for_each(|transcoder| transcoder.feed(&sample));
+        self.survive(fed)?;
         if let Some(original) = &mut self.original {
             original.take(sample, None).await;
         }
+        Ok(())
+    }
+
+    /// After a failure of ffmpeg, the source plays on, and another is started at a later keyframe.
+    fn survive(&mut self, outcome: Result<(), Failure>) -> Result<(), Failure> {
+        let Err(failure) = outcome else { return Ok(()) };
+        self.transcoder = None;
+        if !self.restarts.allow_another() {
+            return Err(failure);
+        }
+        self.context.encoder.node.iter().for_each(|(hub, _)| _ = hub.metrics().encoder_restarts.inc());
+        tracing::warn!(stream = %self.context.job.stream, error = ?failure.message, "ffmpeg is started again");
         Ok(())
     }
 

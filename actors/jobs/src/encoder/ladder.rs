@@ -1,6 +1,6 @@
 //! Joins the source and what ffmpeg makes of it into the tracks of one stream.
 
-use std::collections::VecDeque;
+use std::{cell::Cell, collections::VecDeque, rc::Rc};
 
 use futures_util::FutureExt;
 use tokio::sync::mpsc;
@@ -35,12 +35,14 @@ pub(super) struct Ladder {
     held: VecDeque<Sample>,
     held_bytes: usize,
     frames: mpsc::Sender<Sample>,
+    has_source_ended: Rc<Cell<bool>>,
 }
 
 impl Ladder {
     pub fn start(context: &JobContext, has_original: bool, is_transcoded: bool, writers: &mut Writers) -> Self {
         let (frames, queue) = mpsc::channel(QUEUE);
-        writers.push(ladder_publisher::publish(context.clone(), queue).map(Ok).boxed_local());
+        let has_source_ended = Rc::<Cell<bool>>::default();
+        writers.push(ladder_publisher::publish(context.clone(), queue, has_source_ended.clone()).boxed_local());
         Self {
             has_original,
             is_transcoded,
@@ -51,6 +53,7 @@ impl Ladder {
             held: VecDeque::new(),
             held_bytes: 0,
             frames,
+            has_source_ended,
         }
     }
 
@@ -69,6 +72,10 @@ impl Ladder {
         while self.held.len() > QUEUE || self.held_bytes > MAX_HELD_BYTES {
             self.held_bytes -= self.held.pop_front().map_or(0, |oldest| oldest.frame.data.len());
         }
+    }
+
+    pub fn end_source(&self) {
+        self.has_source_ended.set(true);
     }
 
     pub fn take_transcoded(&mut self, sample: &Sample) {

@@ -1,6 +1,6 @@
 //! Publishes a channel's ladder. It never ends that stream, so that the channel's next job carries it on.
 
-use std::time::Duration;
+use std::{cell::Cell, rc::Rc, time::Duration};
 
 use futures_util::FutureExt;
 use tokio::{
@@ -9,12 +9,16 @@ use tokio::{
 };
 use weir_core::{
     Publisher,
+    feed::WriteError,
     socket::{PING, WebSocket, dial},
 };
 use weir_media::{Kind, Sample, Tracks, mp4};
 use weir_protocol::{Payload, StreamId, websocket::Limits};
 
-use super::context::{Destination, JobContext};
+use super::{
+    context::{Destination, JobContext},
+    pusher::YIELD_TIME,
+};
 
 const PUSH_TIMEOUT: Duration = Duration::from_secs(3);
 const RETRY_AFTER: Duration = Duration::from_secs(1);
@@ -25,15 +29,18 @@ enum Connection {
     Remote(Box<WebSocket>, Tracks),
 }
 
-pub(super) async fn publish(context: JobContext, mut frames: mpsc::Receiver<Sample>) {
+pub(super) async fn publish(context: JobContext, mut frames: mpsc::Receiver<Sample>, has_source_ended: Rc<Cell<bool>>) {
     let Some(destination) = context.encoder.destination(&context.job) else { return };
     let stream = context.job.stream.channel.ladder();
     let mut connection = None;
     let mut retry_at = Instant::now();
+    let mut has_failed = false;
     let mut decodable = Vec::new();
     while let Some(sample) = frames.recv().await {
         // A job that is over must not take the stream from its successor.
-        if connection.is_none() && (frames.is_closed() || Instant::now() < retry_at) {
+        if connection.is_none()
+            && (frames.is_closed() || Instant::now() < retry_at || has_failed && has_source_ended.get())
+        {
             continue;
         }
         if sample.track().kind() == Kind::Video && !decodable.contains(&sample.frame.track) {
@@ -53,7 +60,9 @@ pub(super) async fn publish(context: JobContext, mut frames: mpsc::Receiver<Samp
             weir_core::throttled!(warn, ?stream, %error, "cannot publish a ladder");
             connection = None;
             decodable.clear();
-            retry_at = Instant::now() + RETRY_AFTER;
+            has_failed = true;
+            let is_replaced = matches!(error.downcast_ref(), Some(WriteError::Revoked));
+            retry_at = Instant::now() + if is_replaced { YIELD_TIME } else { RETRY_AFTER };
         }
     }
 }

@@ -9,6 +9,7 @@ mod ladder_publisher;
 mod previews;
 mod pusher;
 mod rendition;
+mod restarts;
 mod source;
 mod transcode;
 

@@ -10,15 +10,11 @@ use tokio::{
     time::timeout,
 };
 use weir_media::{Kind, Micros, SECOND, Sample, matroska};
-use weir_protocol::control::{Failure, Message, Output, OutputKind, Previews};
+use weir_protocol::control::{Message, Output, OutputKind, Previews};
 
 use weir_core::ffmpeg::Priority;
 
-use super::{
-    archive::storage_failure,
-    context::{JobContext, Writers},
-    transcode::Transcoder,
-};
+use super::context::{JobContext, Writers};
 
 const RENDER_TIMEOUT: Duration = Duration::from_secs(15);
 const MAX_PICTURE_BYTES: u64 = 32 << 20;
@@ -55,7 +51,7 @@ impl Previewer {
     }
 }
 
-async fn keep(context: JobContext, previews: Previews, mut pictures: mpsc::Receiver<Sample>) -> Result<(), Failure> {
+async fn keep(context: JobContext, previews: Previews, mut pictures: mpsc::Receiver<Sample>) {
     let store = &context.encoder.store;
     let resolution = format!("{}x{}-{}", previews.width, previews.height, previews.seconds);
     let folder = format!("img-preview/{}/{resolution}", context.job.stream);
@@ -63,7 +59,7 @@ async fn keep(context: JobContext, previews: Previews, mut pictures: mpsc::Recei
     let mut is_announced = false;
     // A job that was moved goes on with the earlier encoder's index, if it can see that.
     let earlier = if context.job.resumption.is_some() {
-        store.get(index_file.clone()).await.map_err(storage_failure)?
+        store.get(index_file.clone(), &mut |_| Ok(())).await.ok().flatten()
     } else {
         None
     };
@@ -74,19 +70,16 @@ async fn keep(context: JobContext, previews: Previews, mut pictures: mpsc::Recei
     let mut count = earlier["count"].as_u64().unwrap_or(0);
     while let Some(keyframe) = pictures.recv().await {
         // One broken keyframe is no reason to end a stream.
-        let Some(picture) =
-            timeout(RENDER_TIMEOUT, render(&context, previews, keyframe)).await.map_err(|_| Transcoder::hung())?
-        else {
+        let Ok(Some(picture)) = timeout(RENDER_TIMEOUT, render(&context, previews, keyframe)).await else {
             continue;
         };
-        store
-            .put(format!("{folder}/{}.jpg", start.saturating_add(count)), picture.into())
-            .await
-            .map_err(storage_failure)?;
+        if !store.put(format!("{folder}/{}.jpg", start.saturating_add(count)), picture.into()).await {
+            continue;
+        }
         count = count.saturating_add(1);
         let index = json!({"index_start": start, "count": count, "pattern": "%d.jpg"}).to_string();
-        store.put(index_file.clone(), index.into()).await.map_err(storage_failure)?;
-        if !std::mem::replace(&mut is_announced, true) {
+        if store.put(index_file.clone(), index.into()).await && !std::mem::replace(&mut is_announced, true) {
+            store.flush(&folder).await;
             let output = Output {
                 kind: OutputKind::Previews,
                 resolution: resolution.clone(),
@@ -96,7 +89,7 @@ async fn keep(context: JobContext, previews: Previews, mut pictures: mpsc::Recei
             context.report(Message::Available(context.job.stream.clone(), output));
         }
     }
-    Ok(())
+    store.flush(&folder).await;
 }
 
 async fn render(context: &JobContext, Previews { width, height, .. }: Previews, keyframe: Sample) -> Option<Vec<u8>> {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 use weir_protocol::{
     Payload, StreamId,
     fragments::{Fragment, Message, Push},
@@ -10,12 +10,16 @@ use weir_protocol::{
 
 use weir_core::{
     Publisher,
+    feed::WriteError,
     relay::{ClientError, FragmentClient},
 };
 
 use super::context::{Destination, JobContext};
 
 const PUSH_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// A job that has lost a rendition to another encoder is about to be fenced, and must not take it back meanwhile.
+pub(super) const YIELD_TIME: Duration = Duration::from_secs(5);
 
 enum CdnConnection {
     Here(Box<Publisher>),
@@ -28,11 +32,12 @@ pub(super) struct Pusher {
     /// Unset if the name is too long for a stream.
     stream: Option<StreamId>,
     connection: Option<CdnConnection>,
+    yields_until: Instant,
 }
 
 impl Pusher {
     pub fn new(context: &JobContext, name: &str) -> Self {
-        Self { context: context.clone(), stream: name.parse().ok(), connection: None }
+        Self { context: context.clone(), stream: name.parse().ok(), connection: None, yields_until: Instant::now() }
     }
 
     pub async fn push(&mut self, fragment: Fragment) {
@@ -61,12 +66,18 @@ impl Pusher {
     }
 
     async fn send(&mut self, fragment: &Fragment) -> Result<(), String> {
-        if let (None, Some(stream)) = (&self.connection, &self.stream) {
+        if let (None, Some(stream)) = (&self.connection, &self.stream)
+            && Instant::now() >= self.yields_until
+        {
             self.connection = self.open(stream.clone()).await?;
         }
         match &mut self.connection {
             Some(CdnConnection::Here(publisher)) => {
-                publisher.write(Payload::Fragment(fragment.clone())).map_err(|error| error.to_string())
+                let written = publisher.write(Payload::Fragment(fragment.clone()));
+                if matches!(written, Err(WriteError::Revoked)) {
+                    self.yields_until = Instant::now() + YIELD_TIME;
+                }
+                written.map_err(|error| error.to_string())
             }
             Some(CdnConnection::Remote(client)) => {
                 futures_util::FutureExt::now_or_never(client.receive())

@@ -13,7 +13,7 @@ use super::{
     context::{JobContext, Writers},
 };
 
-/// Segments that wait for the storage.
+/// Segments that wait to be pushed.
 const QUEUE: usize = 16;
 
 pub(super) struct Rendition {
@@ -55,7 +55,7 @@ impl Rendition {
 
     async fn send_segments(&mut self, is_over: bool) {
         while let Some(segment) = self.segmenter.pop(is_over) {
-            // If the writer has failed, its error ends the job.
+            // The receiver lasts as long as the job.
             let _ = self.segments.send(segment).await;
         }
     }

@@ -1,6 +1,6 @@
 //! Serves stored files: recordings, previews, and the playlists of each publish.
 
-use std::{io, sync::Arc};
+use std::{convert::Infallible, io, iter, sync::Arc};
 
 use actix_web::{
     HttpRequest, HttpResponse,
@@ -8,6 +8,8 @@ use actix_web::{
     web,
 };
 use bytes::Bytes;
+use futures_util::stream;
+use prometheus_client::registry::Registry;
 use weir_core::{
     Face, Hub,
     budget::{Budget, Charge},
@@ -15,9 +17,19 @@ use weir_core::{
     grant::PlayGrant,
     http::{Body, Problem, Reply, RequestAuth, encode, media_resource, peer_grant, stream_id},
 };
-use weir_protocol::{StreamId, hls::PLAYLIST_TYPE};
+use weir_protocol::{
+    StreamId,
+    hls::{PLAYLIST_TYPE, with_query},
+};
 
-use super::{backend::Store, files::content_type, peers::Peers};
+use super::{
+    backend::Store,
+    files::{content_type, is_final},
+    peers::Peers,
+};
+
+/// A playlist that is longer than this gets its token piece by piece, as the client reads it.
+const PLAYLIST_PIECE: usize = 512;
 
 pub struct StoredFiles {
     hub: Hub,
@@ -44,13 +56,15 @@ impl StoredFiles {
 
     /// `name` is in the folder of the grant's stream. Other nodes are asked, unless one of them is asking.
     async fn read(&self, grant: &PlayGrant, name: &str) -> io::Result<Option<Bytes>> {
-        let found = match self.store.get(name.into()).await? {
-            None if !grant.is_peer() && self.store.is_local() => self.peers.get(name).await,
+        let mut charges = self.budgets.each_ref().map(Charge::empty);
+        let mut reserve = |size| {
+            charges.iter_mut().try_for_each(|charge| charge.resize(size)).map_err(|_| io::ErrorKind::OutOfMemory.into())
+        };
+        let found = match self.store.get(name.into(), &mut reserve).await? {
+            None if !grant.is_peer() && self.store.is_local() => self.peers.get(name, &mut reserve).await?,
             found => found,
         };
         let Some(data) = found else { return Ok(None) };
-        let charge = |budget| Charge::new(budget, data.len()).map_err(|_| io::ErrorKind::OutOfMemory);
-        let charges = [charge(&self.budgets[0])?, charge(&self.budgets[1])?];
         self.hub.metrics().sent_to_viewers.inc_by(if grant.is_peer() { 0 } else { data.len() as u64 });
         Ok(Some(Bytes::from_owner(Charged(data, charges))))
     }
@@ -59,6 +73,10 @@ impl StoredFiles {
 impl Face for StoredFiles {
     fn name(&self) -> &'static str {
         "files"
+    }
+
+    fn register_metrics(&self, registry: &mut Registry) {
+        self.store.register_metrics(registry);
     }
 
     fn routes(self: Arc<Self>, config: &mut web::ServiceConfig) {
@@ -98,16 +116,34 @@ async fn fetch_stored(request: &HttpRequest, files: &StoredFiles) -> Result<Http
     };
     let data = files.read(&grant, &name).await.map_err(unreadable)?.ok_or_else(missing)?;
     if content_type == PLAYLIST_TYPE {
-        return Ok(Reply::playlist(data, auth).into());
+        return Ok(playlist(data, auth));
     }
-    let cache_control = auth.cache_control(name.ends_with(".ts") || name.ends_with(".jpg"));
+    let cache_control = auth.cache_control(is_final(&name));
     Ok(Reply::new(content_type, cache_control, Body::Bytes(data)).into())
+}
+
+/// The token goes on every line, so the whole answer may be thousands of times as large as the file.
+fn playlist(mut text: Bytes, auth: RequestAuth<'_>) -> HttpResponse {
+    let Some(query) = auth.token_query().filter(|_| text.len() > PLAYLIST_PIECE) else {
+        return Reply::playlist(text, auth).into();
+    };
+    let next_piece = move || {
+        let line_end = text.iter().skip(PLAYLIST_PIECE).position(|byte| *byte == b'\n');
+        let piece = text.split_to(line_end.map_or(text.len(), |end| PLAYLIST_PIECE + end + 1));
+        (!piece.is_empty())
+            .then(|| Ok::<Bytes, Infallible>(with_query(&String::from_utf8_lossy(&piece), &query).into()))
+    };
+    HttpResponse::Ok()
+        .content_type(PLAYLIST_TYPE)
+        .insert_header((header::CACHE_CONTROL, auth.cache_control(false)))
+        .streaming(stream::iter(iter::from_fn(next_piece)))
 }
 
 fn unreadable(error: io::Error) -> Problem {
     let reason = match error.kind() {
         io::ErrorKind::OutOfMemory => "this node has no memory to spare for the file",
         io::ErrorKind::FileTooLarge => "the file is too large to serve",
+        io::ErrorKind::QuotaExceeded => "too many files are asked for that no node has",
         _ => "the storage does not answer",
     };
     weir_core::throttled!(warn, %error, reason, "a file was refused");

@@ -15,3 +15,8 @@ pub(super) fn content_type(name: &str) -> Option<&'static str> {
         _ => None,
     }
 }
+
+/// Whether a file of this name is never written twice.
+pub(super) fn is_final(name: &str) -> bool {
+    name.ends_with(".ts") || name.ends_with(".jpg")
+}

@@ -1,12 +1,12 @@
 //! Files in the data folder. All of this blocks.
 
-use std::{fs, io, path::Path};
-
-use bytes::Bytes;
+use std::{
+    fs::{self, File},
+    io,
+    path::Path,
+};
 
 use weir_core::{paths::find_inside, random};
-
-use super::files::MAX_FILE_BYTES;
 
 pub(super) fn put(path: &Path, data: &[u8]) -> io::Result<()> {
     let draft = path.with_file_name(format!(".{}", random::text(8)));
@@ -14,12 +14,11 @@ pub(super) fn put(path: &Path, data: &[u8]) -> io::Result<()> {
     fs::write(&draft, data).and_then(|()| fs::rename(&draft, path)).inspect_err(|_| drop(fs::remove_file(&draft)))
 }
 
-pub(super) fn get(root: &Path, name: &str) -> io::Result<Option<Bytes>> {
+/// The file, and its size.
+pub(super) fn open(root: &Path, name: &str) -> io::Result<Option<(File, u64)>> {
     let Some(path) = find_inside(root, name) else { return Ok(None) };
-    if fs::metadata(&path)?.len() > MAX_FILE_BYTES as u64 {
-        return Err(io::ErrorKind::FileTooLarge.into());
-    }
-    fs::read(path).map(|data| Some(data.into()))
+    let file = File::open(path)?;
+    file.metadata().map(|metadata| Some((file, metadata.len())))
 }
 
 /// Folders that it leaves empty go too, up to the channel's.

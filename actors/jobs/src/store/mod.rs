@@ -1,11 +1,13 @@
 //! Where recordings and previews are kept: the data folder, or a bucket.
 
 mod backend;
+mod bucket;
 mod face;
 mod files;
 mod folder;
 mod peers;
-mod s3;
+mod spool;
+mod transport;
 
 pub use backend::Store;
 pub use face::StoredFiles;

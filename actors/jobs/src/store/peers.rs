@@ -1,7 +1,12 @@
 //! Fetches a file from the node that has it, where each node has a data folder of its own.
 
-use std::{collections::HashMap, time::Duration};
+use std::{
+    collections::HashMap,
+    io,
+    time::{Duration, Instant},
+};
 
+use awc::{ClientResponse, http::header};
 use bytes::Bytes;
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use parking_lot::Mutex;
@@ -16,47 +21,81 @@ use super::files::MAX_FILE_BYTES;
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
 const BODY_TIMEOUT: Duration = Duration::from_secs(20);
 const MAX_REMEMBERED: usize = 10_000;
+/// A search of all nodes that finds nothing uses up this much time, and they may run this far ahead of the clock.
+const MISS_COST: Duration = Duration::from_millis(100);
+const MISS_ALLOWANCE: Duration = Duration::from_secs(10);
 
 pub(super) struct Peers {
     cluster: Cluster,
     /// The node that last had a file of each folder, which is asked first.
     holders: Mutex<HashMap<String, Instance>>,
+    misses_paid_until: Mutex<Instant>,
 }
 
 impl Peers {
     pub fn new(cluster: Cluster) -> Self {
-        Self { cluster, holders: Mutex::default() }
+        Self { cluster, holders: Mutex::default(), misses_paid_until: Instant::now().into() }
     }
 
-    pub async fn get(&self, name: &str) -> Option<Bytes> {
-        let folder = name.rsplit_once('/')?.0;
+    /// `reserve` is told the file's size before it is read, and may refuse it.
+    pub async fn get(
+        &self,
+        name: &str,
+        reserve: &mut impl FnMut(usize) -> io::Result<()>,
+    ) -> io::Result<Option<Bytes>> {
+        let folder = name.rsplit_once('/').unwrap_or_default().0;
         let holder = self.holders.lock().get(folder).copied();
-        let (first, others): (Vec<_>, _) =
+        let (first, others): (Vec<_>, Vec<_>) =
             self.cluster.peers().into_iter().partition(|peer| Some(peer.instance) == holder);
-        for peers in [first, others] {
-            let mut answers: FuturesUnordered<_> =
-                peers.into_iter().map(async |peer| Some((fetch(&peer, name).await?, peer.instance))).collect();
-            while let Some(answer) = answers.next().await {
-                let Some((data, holder)) = answer else { continue };
-                let mut holders = self.holders.lock();
-                if holders.len() >= MAX_REMEMBERED {
-                    holders.clear();
-                }
-                holders.insert(folder.into(), holder);
-                return Some(data);
-            }
+        let mut found = find(first, name).await;
+        if found.is_none() && !others.is_empty() {
+            self.pay_for_miss()?;
+            found = find(others, name).await;
+            found.iter().for_each(|_| *self.misses_paid_until.lock() -= MISS_COST);
         }
-        None
+        let Some((mut response, holder)) = found else { return Ok(None) };
+        self.remember(folder, holder);
+        let size = response.headers().get(header::CONTENT_LENGTH).and_then(|size| size.to_str().ok()?.parse().ok());
+        let size = size.filter(|size| *size <= MAX_FILE_BYTES).ok_or(io::ErrorKind::FileTooLarge)?;
+        reserve(size)?;
+        timeout(BODY_TIMEOUT, response.body().limit(size)).await?.map(Some).map_err(io::Error::other)
+    }
+
+    fn pay_for_miss(&self) -> io::Result<()> {
+        let now = Instant::now();
+        let mut paid_until = self.misses_paid_until.lock();
+        if *paid_until >= now + MISS_ALLOWANCE {
+            return Err(io::ErrorKind::QuotaExceeded.into());
+        }
+        *paid_until = now.max(*paid_until) + MISS_COST;
+        Ok(())
+    }
+
+    fn remember(&self, folder: &str, holder: Instance) {
+        let mut holders = self.holders.lock();
+        if holders.len() >= MAX_REMEMBERED {
+            holders.clear();
+        }
+        holders.insert(folder.into(), holder);
     }
 }
 
-async fn fetch(peer: &Member, name: &str) -> Option<Bytes> {
+/// The first answer that has the file, with its body unread.
+async fn find(peers: Vec<Member>, name: &str) -> Option<(ClientResponse, Instance)> {
+    let mut answers: FuturesUnordered<_> =
+        peers.into_iter().map(async |peer| Some((ask(&peer, name).await?, peer.instance))).collect();
+    loop {
+        if let found @ Some(_) = answers.next().await? {
+            return found;
+        }
+    }
+}
+
+async fn ask(peer: &Member, name: &str) -> Option<ClientResponse> {
     let mut url: url::Url = peer.url.replacen("ws", "http", 1).parse().ok()?;
     url.path_segments_mut().ok()?.clear().extend(name.split('/'));
     let request = http_client()
         .get(url.as_str())
         .insert_header((NODE_PASS_HEADER, NodePass::sign(&peer.key, clock::unix_seconds())?));
-    let mut response =
-        timeout(ANSWER_TIMEOUT, request.send()).await.ok()?.ok().filter(|response| response.status().is_success())?;
-    timeout(BODY_TIMEOUT, response.body().limit(MAX_FILE_BYTES)).await.ok()?.ok()
+    timeout(ANSWER_TIMEOUT, request.send()).await.ok()?.ok().filter(|response| response.status().is_success())
 }

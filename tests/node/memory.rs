@@ -1,0 +1,115 @@
+//! Requests whose cost could escape the memory budget, or fall on others.
+
+use std::{
+    fs,
+    io::{Read, Write},
+    net::TcpStream,
+};
+
+use weir_testkit::{ffmpeg::*, *};
+
+const MIB: u64 = 1 << 20;
+
+fn peak_bytes(node: &Node) -> u64 {
+    let status = fs::read_to_string(format!("/proc/{}/status", node.process.pid())).unwrap();
+    let line = status.lines().find(|line| line.starts_with("VmHWM")).unwrap();
+    line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() << 10
+}
+
+fn store(node: &Node, name: &str) -> fs::File {
+    let path = node.data.path().join(name);
+    fs::create_dir_all(path.parent().unwrap()).and_then(|()| fs::File::create(path)).unwrap()
+}
+
+/// Limit: A token that is passed on in a playlist
+#[test]
+fn a_long_playlist_gets_a_long_token_as_it_is_read() {
+    let node = Node::start(&[("WEIR_PUBLIC_PLAY", "true")]);
+    let playlist: String = (0..10_800).map(|number| format!("#EXTINF:2,\n{number}.ts\n")).collect();
+    store(&node, "hls/a/1/2x2/vod-0.m3u8").write_all(playlist.as_bytes()).unwrap();
+    let path = |token: &str| format!("/hls/a/1/2x2/vod-0.m3u8?tkn={token}");
+    assert_eq!(node.get(&path("x")).body, playlist.replace(".ts\n", ".ts?tkn=x\n"));
+    assert_eq!(node.get(&path(&"x".repeat(8192))).body, playlist);
+    let before = peak_bytes(&node);
+    let mut socket = TcpStream::connect(("127.0.0.1", node.port)).unwrap();
+    write!(socket, "GET {} HTTP/1.1\r\nhost: a\r\n\r\n", path(&"x".repeat(8000))).unwrap();
+    socket.read_exact(&mut vec![0; 1 << 20]).unwrap();
+    assert!(peak_bytes(&node) < before + 40 * MIB, "the answer has 82 MiB");
+}
+
+#[test]
+fn a_stored_file_that_does_not_fit_is_not_read() {
+    let node = Node::start(&[("WEIR_PUBLIC_PLAY", "true"), ("WEIR_MEMORY_BUDGET", "64MiB")]);
+    store(&node, "hls/a/1/2x2/0.ts").set_len(120 * MIB).unwrap();
+    let before = peak_bytes(&node);
+    assert_eq!(node.get("/hls/a/1/2x2/0.ts").status, 503);
+    assert!(peak_bytes(&node) < before + 60 * MIB);
+}
+
+#[test]
+fn the_viewers_of_a_file_share_one_index_which_is_charged() {
+    let node = Node::start(&[]);
+    let source = clip("mp4", "-f lavfi -i color=size=16x16:rate=1000 -c:v libx264 -preset ultrafast -t 1");
+    run(command()
+        .args(["-stream_loop", "199", "-i"])
+        .arg(source)
+        .args(["-c", "copy"])
+        .arg(node.data.path().join("film.mp4")));
+    let first = node.watch("film.mp4", "");
+    eventually("the index to be charged", || node.metric("buffer_bytes") > 4 * MIB);
+    let with_one = node.metric("buffer_bytes");
+    let others = [(); 8].map(|()| node.watch("film.mp4", ""));
+    eventually("the viewers", || node.metric("viewers") == 9);
+    assert!(node.metric("buffer_bytes") < 2 * with_one);
+    drop((first, others));
+    eventually("the index to go", || node.metric("buffer_bytes") == 0);
+}
+
+#[test]
+fn heavy_publishers_leave_a_light_streams_buffer_whole() {
+    let node = Node::start(&[("WEIR_MEMORY_BUDGET", "32MiB")]);
+    let mut light = node.push("light");
+    (0..10).for_each(|number| light.put(number));
+    node.pull("light").expect_fragments(0..10);
+    let mut heavy = ["one", "two"].map(|name| (node.push(name), node.pull(name)));
+    for number in 0..10 {
+        for (publisher, viewer) in &mut heavy {
+            publisher.put_bytes(&numbered(number, 3 << 20));
+            assert_eq!(viewer.take(), number);
+        }
+    }
+    node.pull("light").expect_fragments(0..10);
+}
+
+/// Limit: Searches of all nodes for a file that none has
+#[test]
+fn requests_for_missing_files_are_not_all_passed_to_every_node() {
+    let redis = Redis::start();
+    let [a, b] = Node::cluster(&redis, &[("WEIR_PUBLIC_PLAY", "true")]);
+    store(&b, "hls/a/1/2x2/0.ts").write_all(b"data").unwrap();
+    eventually("the file", || a.get("/hls/a/1/2x2/0.ts").status == 200);
+    let is_refused = |thread| (0..500).any(|number| a.get(&format!("/hls/a/{thread}-{number}/2x2/0.ts")).status == 503);
+    let refusals = std::thread::scope(|scope| {
+        [0, 1, 2, 3].map(|thread| scope.spawn(move || is_refused(thread))).map(|thread| thread.join().unwrap())
+    });
+    assert!(refusals.contains(&true));
+    assert_eq!(a.get("/hls/a/1/2x2/0.ts").body, "data");
+}
+
+/// Limit: Streams whose audio is being converted
+#[test]
+fn a_conversion_past_the_limit_is_refused_with_its_reason() {
+    let node = Node::start(&[("WEIR_MAX_CONVERTERS", "1")]);
+    let arguments = "-f lavfi -i testsrc2=size=64x36 -f lavfi -i sine -c:v libx264 -g 25 -c:a libopus -t 10 -live 1";
+    let file = fs::read(clip("mkv", arguments)).unwrap();
+    let _publishers = ["one", "two"].map(|name| {
+        let mut publisher = node.publish(&format!("{name}.mkv"));
+        publisher.send(&file);
+        publisher
+    });
+    let mut first = node.pull("one");
+    first.take_bytes();
+    let mut second = node.pull("two");
+    eventually("the refusal", || node.process.output().contains("as many streams as it may"));
+    assert!(!matches!(second.hear(), Heard::Fragment(_) | Heard::Nothing));
+}
