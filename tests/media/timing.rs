@@ -141,3 +141,18 @@ fn files_of_camcorders_and_of_quicktime_play_and_an_unfinished_one_is_named() {
     fs::write(node.data.path().join("cut.mp4"), &bytes[..bytes.len() / 2]).unwrap();
     assert!(node.get(&format!("/json_cut.js?tkn={}", token(SECRET, "PULL", "cut"))).body.contains("has no moov box"));
 }
+
+#[test]
+fn negative_offsets_are_moved_so_that_no_frame_is_shown_before_it_is_decoded() {
+    let node = Node::start(&[]);
+    for flags in ["negative_cts_offsets", "negative_cts_offsets+frag_keyframe+empty_moov"] {
+        let times = video_times(&play_file(&node, &usual("mp4", 2, &format!("-movflags {flags}")), "mp4"));
+        let mut shown: Vec<_> = times.iter().map(|[.., shown]| *shown).collect();
+        shown.sort();
+        assert!(times.iter().all(|[dts, _, shown]| shown >= dts), "{flags}: {times:?}");
+        assert!(
+            shown.len() == 50 && shown.windows(2).skip(1).all(|pair| pair[1] - pair[0] == 3600),
+            "{flags}: {shown:?}"
+        );
+    }
+}

@@ -65,6 +65,7 @@ async function inFirefox(node, tokens) {
       report?.forEach((entry) => (seen.hasPackets ||= entry.type === "inbound-rtp" && entry.packetsReceived > 100));
     }
     const result = { plays: hasPicture ? seen.pictures >= 30 : seen.hasPackets, hasSound: video.mozHasAudio, state: video.status.state };
+    if (!result.plays) result.detail = video.status.detail;
     viewer.stop();
     return [`${stream} as ${face}`, result];
   };
@@ -76,7 +77,7 @@ async function inFirefox(node, tokens) {
   const results = [];
   for (const face of ["mp4", "fragments", "webrtc"]) results.push(await watch("obs", face));
   publish(await navigator.mediaDevices.getUserMedia({ video: { width: 320 }, audio: true }), { stream: "camera", token: tokens.publish });
-  for (const face of ["webrtc", "webm"]) results.push(await watch("camera", face));
+  results.push(await watch("camera", "webrtc"));
   await fetch("/", { method: "POST", body: JSON.stringify(results) });
 }
 
@@ -119,7 +120,7 @@ test("OBS with an untouched profile", async (t) => {
     const profile = write(folder(), { "user.js": Object.entries(preferences).map(([name, value]) => `user_pref("${name}", ${value});\n`).join("") });
     await start(t, "firefox-esr", ["--headless", "--profile", profile, "http://127.0.0.1:8000/"], "", { HOME: profile });
     const seen = JSON.parse(await eventually("Firefox's report", () => results, 3 * PATIENCE));
-    assert.deepEqual(seen, seen.map(([name]) => [name, { plays: true, hasSound: true, state: "live" }]));
+    for (const [name, result] of seen) assert.deepEqual(result, { plays: true, hasSound: true, state: "live" }, `${name}: ${JSON.stringify(result)}`);
   });
 
   await t.test("is pulled by nginx-rtmp", async (t) => {

@@ -40,6 +40,7 @@ impl Movie {
                 track.next_ticks = wide(&mut start, version)?;
             }
             end = base;
+            let first = entries.len();
             for mut run in all(traf, b"trun") {
                 let flags = run.try_get_u32()?;
                 let count = run.try_get_u32()?;
@@ -62,6 +63,7 @@ impl Movie {
                     end = end.saturating_add(size.into());
                 }
             }
+            track.decode_before_showing(&mut entries[first..]);
         }
         Ok(())
     }

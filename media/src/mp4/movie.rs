@@ -40,6 +40,8 @@ pub(super) struct MovieTrack {
     /// `None` for one in a codec that is not supported.
     pub codings: Vec<Option<SampleEntry>>,
     declared: u8,
+    /// The most by which a frame so far is shown before its decode time.
+    lead: i32,
     /// From the edit list, for fragments.
     shift: Micros,
     /// A fragment's duration, size and flags of a sample, unless it states its own.
@@ -49,6 +51,16 @@ pub(super) struct MovieTrack {
 }
 
 impl MovieTrack {
+    /// MP4 allows negative offsets, and other containers do not. So decoding is moved forward, and showing stays.
+    pub fn decode_before_showing(&mut self, frames: &mut [Entry]) {
+        const MAX_LEAD: i32 = 2 * SECOND as i32;
+        self.lead = frames.iter().map(|frame| -frame.cts_offset.max(-MAX_LEAD)).fold(self.lead, i32::max);
+        for frame in frames {
+            frame.dts -= Micros::from(self.lead);
+            frame.cts_offset = frame.cts_offset.saturating_add(self.lead);
+        }
+    }
+
     pub fn entry(&self, at: u64, size: u32, ticks: i64, offset_ticks: i32, is_key: bool) -> Entry {
         let offset =
             rescale(offset_ticks.into(), self.timescale, SECOND).clamp(i32::MIN.into(), i32::MAX.into()) as i32;
@@ -111,8 +123,10 @@ impl Movie {
             let edits = edits.unwrap_or_default();
             let shift = if is_fragmented { edits::shift(&edits) } else { 0 };
             let defaults = read_defaults(moov, number).unwrap_or_default();
-            let track = MovieTrack { id, number, timescale, codings, declared: 0, shift, defaults, next_ticks: 0 };
-            let frames = super::table::read(table, &track, MAX_ENTRIES.saturating_sub(entries.len()))?;
+            let mut track =
+                MovieTrack { id, number, timescale, codings, declared: 0, lead: 0, shift, defaults, next_ticks: 0 };
+            let mut frames = super::table::read(table, &track, MAX_ENTRIES.saturating_sub(entries.len()))?;
+            track.decode_before_showing(&mut frames);
             edits::apply(if is_fragmented { &[] } else { &edits }, &frames, is_video, entries)?;
             tracks.push(track);
         }
