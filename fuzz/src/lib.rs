@@ -72,4 +72,22 @@ mod tests {
             assert!(!run(&[]), "{name}");
         }
     }
+
+    #[test]
+    fn damaged_seeds_of_media_never_panic() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for Target { run, seeds, .. } in
+            TARGETS.iter().filter(|target| ["elementary", "file", "flv", "codecs"].contains(&target.name))
+        {
+            let seeds = seeds();
+            for _ in 0..500 {
+                let mut input = seeds[rng.usize(..seeds.len())].clone();
+                for _ in 0..rng.usize(1..6) {
+                    let at = rng.usize(..input.len());
+                    input[at] = [0, 1, 0x7f, 0xff, rng.u8(..), input[at] ^ 1 << rng.u8(..8)][rng.usize(..6)];
+                }
+                run(&input);
+            }
+        }
+    }
 }
