@@ -11,7 +11,7 @@ use super::{
     ladder_publisher,
 };
 
-/// Frames that wait for the CDN, and again those of the source that wait for ffmpeg's first.
+/// Frames that wait for the CDN, and again those that wait for ffmpeg's first of each track.
 const QUEUE: usize = 4096;
 const MAX_HELD_BYTES: usize = 64 << 20;
 
@@ -32,7 +32,7 @@ pub(super) struct Ladder {
     /// The input and the id that each track has there.
     origins: Vec<(Input, u8)>,
     tracks: Tracks,
-    held: VecDeque<Sample>,
+    held: VecDeque<(Input, Sample)>,
     held_bytes: usize,
     frames: mpsc::Sender<Sample>,
     has_source_ended: Rc<Cell<bool>>,
@@ -64,14 +64,7 @@ impl Ladder {
             self.source = sample.tracks.clone();
             self.number_tracks();
         }
-        if !self.is_transcoded || self.transcoded.is_some() {
-            return self.send(Input::Source, sample.clone());
-        }
-        self.held_bytes += sample.frame.data.len();
-        self.held.push_back(sample.clone());
-        while self.held.len() > QUEUE || self.held_bytes > MAX_HELD_BYTES {
-            self.held_bytes -= self.held.pop_front().map_or(0, |oldest| oldest.frame.data.len());
-        }
+        self.take(Input::Source, sample);
     }
 
     pub fn end_source(&self) {
@@ -82,10 +75,28 @@ impl Ladder {
         if self.transcoded.as_ref() != Some(&sample.tracks) {
             self.transcoded = Some(sample.tracks.clone());
             self.number_tracks();
-            self.held_bytes = 0;
-            std::mem::take(&mut self.held).into_iter().for_each(|held| self.send(Input::Source, held));
         }
-        self.send(Input::Transcoder, sample.clone());
+        self.take(Input::Transcoder, sample);
+    }
+
+    fn take(&mut self, input: Input, sample: &Sample) {
+        if !self.is_transcoded || self.transcoded.is_some() && self.held.is_empty() {
+            return self.send(input, sample.clone());
+        }
+        self.held_bytes += sample.frame.data.len();
+        self.held.push_back((input, sample.clone()));
+        let has_begun = |track: &Track| {
+            self.held.iter().rev().any(|(input, held)| *input == Input::Transcoder && held.frame.track == track.id)
+        };
+        if self.transcoded.as_ref().is_some_and(|tracks| tracks.all().iter().all(has_begun)) {
+            // A node waits only briefly for a track's first frame, so the tracks must begin side by side.
+            self.held.make_contiguous().sort_by_key(|(_, held)| held.frame.dts);
+            self.held_bytes = 0;
+            std::mem::take(&mut self.held).into_iter().for_each(|(input, held)| self.send(input, held));
+        }
+        while self.held.len() > QUEUE || self.held_bytes > MAX_HELD_BYTES {
+            self.held_bytes -= self.held.pop_front().map_or(0, |(_, oldest)| oldest.frame.data.len());
+        }
     }
 
     fn number_tracks(&mut self) {
