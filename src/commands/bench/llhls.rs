@@ -17,8 +17,8 @@ struct Track {
     /// With a connection of its own.
     client: Client,
     playlist: Url,
-    /// The segment and the part that come next. Unset before the first reload.
-    next: Option<(u64, u64)>,
+    /// Unset before the first reload.
+    next: Option<Place>,
     cookies: RefCell<String>,
 }
 
@@ -46,8 +46,11 @@ fn uri_of(line: &str) -> Option<&str> {
     line.split_once("URI=\"")?.1.split('"').next()
 }
 
-/// Each part's place and line.
-fn parts_in(playlist: &str) -> Vec<((u64, u64), &str)> {
+/// A segment's number, and the index of a part in it.
+type Place = (u64, u64);
+
+/// Each part's place and line, and the place of the next part.
+fn parts_in(playlist: &str) -> (Vec<(Place, &str)>, Place) {
     let mut place = (0, 0);
     let mut parts = Vec::new();
     for line in playlist.lines() {
@@ -60,7 +63,7 @@ fn parts_in(playlist: &str) -> Vec<((u64, u64), &str)> {
             place = (first.parse().unwrap_or(0), 0);
         }
     }
-    parts
+    (parts, place)
 }
 
 impl Track {
@@ -79,15 +82,15 @@ impl Track {
         }
         let moved = |_| anyhow!("a media playlist or a part has moved");
         let text = String::from_utf8(self.get(&url).await?.map_err(moved)?.into())?;
-        let parts = parts_in(&text);
+        let (parts, next) = parts_in(&text);
         let newest_entry = || parts.iter().rfind(|(_, line)| line.contains("INDEPENDENT=YES")).map(|(place, _)| *place);
         let from = self.next.or_else(newest_entry).context("the playlist lists no part to start with")?;
         let mut media = Vec::new();
-        for ((segment, part), line) in parts.into_iter().filter(|(place, _)| *place >= from) {
+        for (_, line) in parts.into_iter().filter(|(place, _)| *place >= from) {
             let url = self.playlist.join(uri_of(line).context("a part has no URI")?)?;
             media.extend_from_slice(&self.get(&url).await?.map_err(moved)?);
-            self.next = Some((segment, part + 1));
         }
+        self.next = Some(next);
         Ok(media)
     }
 
