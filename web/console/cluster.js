@@ -47,7 +47,7 @@ export function clusterPage(site) {
     /** @type {[Page<import("./api.js").Encoder>, Page<import("./api.js").Job>]} */
     const [encoders, jobs] = await Promise.all([call("encoders?limit=1000"), call("jobs?limit=1000")]);
     const listed = (/** @type {string} */ id) => jobs.items.filter((job) => job.encoder === id).map((job) => h("span", {}, streamLink(job.channel), job.stopping && " (finishing)"));
-    const rows = encoders.items.map(({ id, node, address, load, capacity }) => [address, node, `${load} of ${capacity ?? "any number"}`, load ? h("span", { class: "row" }, ...listed(id)) : "None"]);
+    const rows = encoders.items.map(({ id, node, address, load, capacity }) => [address, node, `${load} of ${capacity ?? "any number"}`, listed(id).length ? h("span", { class: "row" }, ...listed(id)) : "None"]);
     show(encoderTable, table(["Encoder", "Node", "Load", "Jobs"], rows, "No encoder is connected. A node that has ffmpeg runs one, and so does weir encoder."));
   };
 

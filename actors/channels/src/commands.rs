@@ -47,10 +47,9 @@ fn check(request: &HttpRequest, coordinator: &Coordinator) -> Result<(), Problem
 async fn capacity(request: HttpRequest, coordinator: web::Data<Coordinator>) -> Result<web::Json<Value>, Problem> {
     check(&request, &coordinator)?;
     let (report, _) = coordinator.into_inner().report().await;
+    let load: usize = report.encoders.iter().map(|encoder| encoder.load).sum();
     let capacity = report.encoders.iter().map(|encoder| encoder.capacity.map(i64::from)).sum::<Option<i64>>();
-    Ok(web::Json(
-        json!({"load": report.running_jobs(), "capacity": capacity.unwrap_or(-1), "encoderCount": report.encoders.len()}),
-    ))
+    Ok(web::Json(json!({"load": load, "capacity": capacity.unwrap_or(-1), "encoderCount": report.encoders.len()})))
 }
 
 async fn report(request: HttpRequest, coordinator: web::Data<Coordinator>) -> Result<web::Json<Value>, Problem> {

@@ -48,7 +48,13 @@ impl Master<'_> {
             }
         }
         match (renditions, self.grant.stream().as_str().parse::<Name>()) {
-            (Some(Renditions { layout: Layout::Ladder, .. }), Ok(channel)) => self.of_stream(channel.ladder()).await,
+            (Some(Renditions { layout: Layout::Ladder, .. }), Ok(channel)) => {
+                match self.of_stream(channel.ladder()).await {
+                    // While no encoder gets its job done, viewers are better off with the source than with nothing.
+                    Err(problem) => self.of_original(self.summary(&self.grant).await).map_err(|_| problem),
+                    listed => listed,
+                }
+            }
             (Some(Renditions { streams, .. }), Ok(_)) => self.of_separate(&streams).await,
             _ => self.of_original(self.summary(&self.grant).await),
         }
