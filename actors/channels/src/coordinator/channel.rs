@@ -9,11 +9,11 @@ use weir_protocol::{
     jobs::Exit,
 };
 
-use weir_core::{channel::Layout, clock, metrics::Refusal, random};
+use weir_core::{channel::Layout, metrics::Refusal};
 
 use super::{
     claim::Claim,
-    job::{GRACE_SECONDS, Shortage, TICK, WantedJob},
+    job::{GRACE_SECONDS, Shortage, TICK, WantedJob, new_id},
     messages::{ChannelEvent, Event},
     report::{ChannelView, worker_id},
     request::{Denial, Request},
@@ -25,13 +25,6 @@ use super::{
 const MAX_QUEUE_TIME: Duration = Duration::from_secs(12);
 const INBOX: usize = 128;
 const MAX_RENDITIONS: usize = 16;
-
-pub(super) fn new_id() -> Name {
-    // The time makes a channel's folders sort by age.
-    format!("{:011x}{}", clock::now().unix_micros / 1000, random::text(8))
-        .parse()
-        .expect("hexadecimal digits are a name")
-}
 
 pub(super) fn open(coordinator: &Arc<Coordinator>, state: &mut State, request: Request) {
     let Ok(place) = request.queue.places.clone().try_acquire_owned() else {

@@ -13,6 +13,7 @@ use weir_protocol::{
 };
 
 use super::{
+    hosted_job::HostedJob,
     liveness::answers_directly,
     messages::{EncoderOffer, Event, Question},
     old_owner,
@@ -89,16 +90,6 @@ impl Encoder {
     }
 }
 
-pub(super) struct HostedJob {
-    pub coordinator: Arc<Coordinator>,
-    pub job: Publication,
-    /// The channel's node, and the publish. A job that was moved may have another id.
-    pub owner: (Instance, Publication),
-    pub began: Instant,
-    encoder: u64,
-    fence: Option<Fence>,
-}
-
 impl HostedJob {
     async fn run(self, changed: &Notify) {
         let coordinator = &self.coordinator;
@@ -136,11 +127,6 @@ impl HostedJob {
             Some(verdict) => lease.answered(&report, verdict, now),
             None => lease.unanswered(is_owner_listed, &uptime, now),
         });
-    }
-
-    pub fn with_lease<T>(&self, change: impl FnOnce(&mut Lease, Instant) -> T) -> Option<T> {
-        let mut state = self.coordinator.state.lock();
-        Some(change(&mut state.encoders.get_mut(&self.encoder)?.jobs.get_mut(&self.job)?.lease, Instant::now()))
     }
 
     fn release(&self, announces_end: bool) {

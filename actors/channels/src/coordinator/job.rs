@@ -6,14 +6,14 @@ use std::{
 };
 
 use tokio::time::sleep;
+use weir_core::{clock, random};
 use weir_protocol::{
     Instance,
-    control::{Job, Output, Publication, Resumption},
+    control::{Job, Name, Output, Publication, Resumption},
     jobs::{Exit, Fence, Placement, RENEW_EVERY, Report, Step},
 };
 
 use super::{
-    channel::new_id,
     messages::{EncoderOffer, Event, Question},
     state::Coordinator,
 };
@@ -27,6 +27,13 @@ const ROOM_WAIT: Duration = Duration::from_secs(4);
 const EVEN_TRIES: usize = 8;
 const MAX_TRIES: usize = 256;
 const MAX_UNWITHDRAWN: usize = 16;
+
+pub(super) fn new_id() -> Name {
+    // The time makes a channel's folders sort by age.
+    format!("{:011x}{}", clock::now().unix_micros / 1000, random::text(8))
+        .parse()
+        .expect("hexadecimal digits are a name")
+}
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub(super) enum Shortage {

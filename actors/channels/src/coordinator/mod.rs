@@ -7,6 +7,7 @@
 mod channel;
 mod claim;
 mod events;
+mod hosted_job;
 mod hosting;
 mod job;
 mod lifecycle;

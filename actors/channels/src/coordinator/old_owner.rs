@@ -5,7 +5,7 @@ use weir_protocol::jobs::{Exit, LEASE_TIME, Report, Verdict};
 
 use super::{
     claim::Claim,
-    hosting::HostedJob,
+    hosted_job::HostedJob,
     job::GRACE_SECONDS,
     messages::{ChannelEvent, Question},
 };
