@@ -59,8 +59,7 @@ impl Budget {
 
     /// The same bytes, charged for as long as any part of them is in use.
     pub fn hold(self: &Arc<Self>, data: Bytes) -> Result<Bytes, OverBudget> {
-        let charge = Charge::new(self, data.len())?;
-        Ok(Bytes::from_owner(Held { data, _charge: charge }))
+        Charge::new(self, data.len()).map(|charge| charge.attach_to(data))
     }
 
     pub(crate) fn register(&self, feed: Weak<dyn Reclaim>) -> usize {
@@ -137,6 +136,11 @@ impl Charge {
     pub fn new(budget: &Arc<Budget>, bytes: usize) -> Result<Self, OverBudget> {
         let mut charge = Self::empty(budget);
         charge.resize(bytes).map(|()| charge)
+    }
+
+    /// The same bytes, which give the charge back once no part of them is in use.
+    pub fn attach_to(self, data: Bytes) -> Bytes {
+        Bytes::from_owner(Held { data, _charge: self })
     }
 
     /// For memory that is in use already, so it cannot be refused.

@@ -2,7 +2,10 @@
 
 use weir_core::feed::Item;
 use weir_media::{Micros, Track, Tracks, flv, mp4, ts};
-use weir_protocol::{Framing, Head};
+use weir_protocol::{
+    Framing, Head,
+    hls::{MP4_TYPE, SEGMENT_TYPE},
+};
 
 static MP4_FRAGMENT: Framing = Framing(|sample| Head { bytes: mp4::frame_header(sample).into(), is_all: false });
 
@@ -24,8 +27,8 @@ impl Container {
 
     pub fn content_type(&self) -> &'static str {
         match self {
-            Self::Mp4 => "video/mp4",
-            Self::Ts(_) => "video/mp2t",
+            Self::Mp4 => MP4_TYPE,
+            Self::Ts(_) => SEGMENT_TYPE,
             Self::Flv => "video/x-flv",
         }
     }

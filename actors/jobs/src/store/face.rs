@@ -39,15 +39,6 @@ pub struct StoredFiles {
     budgets: [Arc<Budget>; 2],
 }
 
-/// A file on its way to a client.
-struct Charged(Bytes, #[expect(dead_code, reason = "they are given back when dropped")] [Charge; 2]);
-
-impl AsRef<[u8]> for Charged {
-    fn as_ref(&self) -> &[u8] {
-        &self.0
-    }
-}
-
 impl StoredFiles {
     pub fn new(hub: Hub, node: &NodeContext, store: Store) -> Self {
         let budgets = [Budget::new(node.budget().limit / 2), node.budget().clone()];
@@ -66,7 +57,7 @@ impl StoredFiles {
         };
         let Some(data) = found else { return Ok(None) };
         self.hub.metrics().sent_to_viewers.inc_by(if grant.is_peer() { 0 } else { data.len() as u64 });
-        Ok(Some(Bytes::from_owner(Charged(data, charges))))
+        Ok(Some(charges.into_iter().fold(data, |data, charge| charge.attach_to(data))))
     }
 }
 
