@@ -149,6 +149,21 @@ fn a_third_node_finds_the_latest_of_a_publisher_that_alternates_50_times() {
 }
 
 #[test]
+fn viewers_hear_of_the_end_only_once_the_directory_has_it() {
+    let redis = Redis::start();
+    let slow = Proxy::start(&[redis.port]);
+    let a = Node::start(&[("WEIR_REDIS_URL", &format!("redis://127.0.0.1:{}", slow.port))]);
+    let [b] = Node::cluster(&redis, &[]);
+    let mut publisher = a.push("a");
+    let mut viewer = a.pull("a");
+    slow.delay(std::time::Duration::from_millis(200));
+    publisher.say("CLOSE");
+    viewer.expect_end();
+    let _successor = b.push("a");
+    assert_eq!(b.api("streams/a")["source_node"], b.id);
+}
+
+#[test]
 fn a_new_source_takes_over_the_buffer_so_a_returning_viewer_misses_nothing() {
     let redis = Redis::start();
     let [mut a, b, c] = Node::cluster(&redis, &[]);
@@ -174,6 +189,13 @@ fn a_publisher_that_sends_no_media_takes_nothing_over() {
         assert_eq!(send("POST", node.port, "/whip/a", &headers, OFFER).status, 201);
         node.push("a").say("CLOSE");
         drop(node.publish("a.raw"));
+        let base = format!("/a/{}/publish", channel_key("a"));
+        let browser = Transport::open(node, &base).unwrap();
+        eventually("the channel", || {
+            node.metric("publishers") > u64::from(node.id == a.id) && !node.items("channels").is_empty()
+        });
+        drop(browser);
+        eventually("the channel to close", || node.items("channels").is_empty());
     }
     let mut successor = b.push("a");
     publisher.put(1);

@@ -8,9 +8,9 @@ use std::{
 };
 
 use actix::prelude::*;
-use tokio::sync::oneshot;
+use tokio::{sync::oneshot, time::timeout};
 use weir_protocol::{
-    Epoch, Instance, Record, StreamId,
+    Epoch, Instance, Record, SourceState, StreamId,
     ownership::{Effect, Ending, Eviction, Link, Now, Ownership, Role, Route, Rules, Ticket},
 };
 
@@ -28,6 +28,9 @@ use crate::{
     relay::{self, LinkEvent, RelayHandle},
     task::{self, Alive},
 };
+
+/// How long a slow directory may keep a stream's end from its viewers.
+const END_DELAY: Duration = Duration::from_secs(1);
 
 /// A local publisher.
 enum PublisherSlot {
@@ -49,6 +52,8 @@ pub(super) struct StreamActor {
     upstream_path: Vec<Instance>,
     /// What another node knows of the last source, during a handover.
     reported_tail: Option<Tail>,
+    /// Closes when the directory has answered the offer of the stream's end.
+    end_offer: Option<oneshot::Receiver<()>>,
     /// Numbers tickets and links, so that a late message from an earlier one is recognised.
     counter: u64,
     timer: Option<(Instant, SpawnHandle)>,
@@ -75,6 +80,7 @@ impl StreamActor {
             relay: None,
             upstream_path: Vec::new(),
             reported_tail: None,
+            end_offer: None,
             counter: 0,
             timer: None,
             _alive: Alive::new(),
@@ -135,11 +141,17 @@ impl StreamActor {
         ctx.spawn(answer.map(|answer, actor, ctx| actor.step(ctx, |ownership, now| ownership.looked_up(answer, now))));
     }
 
-    fn offer(&self, record: Record, ctx: &mut Context<Self>) {
+    fn offer(&mut self, record: Record, ctx: &mut Context<Self>) {
         let cluster = self.node.cluster.clone();
         let id = self.id.clone();
+        let (unanswered, answered) = oneshot::channel();
+        self.end_offer = (record.state == SourceState::Ended).then_some(answered);
         // A task of its own, since a stream's last record is offered as its actor stops.
-        let verdict = task::spawn(async move { cluster.offer(&id, record).await }).into_actor(self);
+        let verdict = task::spawn(async move {
+            let _unanswered = unanswered;
+            cluster.offer(&id, record).await
+        });
+        let verdict = verdict.into_actor(self);
         ctx.spawn(verdict.map(move |verdict, actor, ctx| {
             verdict
                 .into_iter()
@@ -196,7 +208,15 @@ impl StreamActor {
 
     fn end(&mut self, ending: Ending) {
         self.relay = None;
-        self.start_afresh().end(ending);
+        let feed = self.start_afresh();
+        match self.end_offer.take() {
+            // Whoever hears of the end may publish again at once, and must not be taken for a rival of this source.
+            Some(answered) => drop(task::spawn(async move {
+                let _ = timeout(END_DELAY, answered).await;
+                feed.end(ending);
+            })),
+            None => feed.end(ending),
+        }
         if self.ownership.role() == Role::Vacant && !self.ownership.is_claiming() {
             self.waiting.drain(..).for_each(|join| drop(join.reply.send(Joined::Ended(ending))));
         }
