@@ -65,7 +65,7 @@ pub struct StreamView {
     pub bitrate: u64,
     /// On all nodes together.
     pub viewers: usize,
-    /// Why tracks of the source do not reach viewers: on every face, or on HLS, fragments or WebRTC while watched there.
+    /// Why tracks of the source do not reach viewers: on every face, or on one face while it is watched there.
     #[serde(default)]
     pub left_out: Vec<String>,
     /// The nodes that carry it, nearest to the source first.

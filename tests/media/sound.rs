@@ -171,6 +171,17 @@ fn a_track_that_is_left_out_is_named_to_the_viewer_and_in_the_admin_api() {
     pusher.put_bytes(&fragments(&usual("ts", 2, "-c:v mpeg2video"))[0]);
     eventually("the note", || left_out("b").is_some_and(|notes| notes.contains("(MPEG video) is left out")));
 
+    let mut multiplexer = node.push("c");
+    let programs = "-map 0 -map 1 -map 1 -program program_num=1:st=0:st=1 -program program_num=7:st=2";
+    multiplexer.put_bytes(&fs::read(usual("ts", 2, programs)).unwrap());
+    eventually("the note", || left_out("c").is_some_and(|notes| notes.contains("program 7 is left out")));
+
+    let mut bilingual = node.publish("d.mkv");
+    bilingual.send(&fs::read(usual("mkv", 3, "-map 0 -map 1 -map 1")).unwrap());
+    eventually("the stream", || left_out("d").is_some());
+    let _player = Process::spawn(command().args(["-i", &node.rtmp_play_url("d"), "-f", "null", "-"]));
+    eventually("the note", || left_out("d").is_some_and(|notes| notes.contains("only one track of a kind fits")));
+
     let mut publisher = node.publish("a.mkv");
     publisher.send(&fs::read(usual("mkv", 3, "-map 0 -map 1 -map 1 -c:a:0 pcm_alaw -c:a:1 flac")).unwrap());
     let mut viewer = node.pull("a");

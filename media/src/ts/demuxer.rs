@@ -49,6 +49,9 @@ impl TsDemuxer {
         if packet.pid == PAT_PID {
             let Some(pat) = self.pat.read(bytes, 0) else { return Ok(()) };
             self.pmt_pid = tables::first_program(pat).or(self.pmt_pid);
+            for (number, _) in tables::programs(pat).skip(1) {
+                assembler.note(format!("program {number} is left out: a stream is the first program of MPEG-TS"));
+            }
         } else if Some(packet.pid) == self.pmt_pid {
             if let Some(program) = self.pmt.read(bytes, 2).filter(|program| *program != self.program) {
                 self.program = program.to_vec();

@@ -73,10 +73,17 @@ impl Table {
     }
 }
 
+/// Each program's number, and the PID of its PMT.
+pub(super) fn programs(pat: &[u8]) -> impl Iterator<Item = (u16, u16)> {
+    let read = |[high, low, pid_high, pid_low]: &[u8; 4]| {
+        (u16::from_be_bytes([*high, *low]), u16::from_be_bytes([pid_high & 0x1f, *pid_low]))
+    };
+    pat.as_chunks().0.iter().map(read).filter(|(number, _)| *number != 0)
+}
+
 /// The PID of the first program's PMT.
 pub(super) fn first_program(pat: &[u8]) -> Option<u16> {
-    let is_program = |entry: &&[u8; 4]| entry[..2] != [0, 0];
-    pat.as_chunks().0.iter().find(is_program).map(|entry| u16::from_be_bytes([entry[2] & 0x1f, entry[3]]))
+    programs(pat).next().map(|(_, pid)| pid)
 }
 
 /// A PMT's tracks, each with its descriptors.
