@@ -93,6 +93,8 @@ crate::settings!(Settings {
     grace: Duration = "grace", "10s";
     /// How far back a live stream can be played, as far as the memory budget allows
     live_window: Duration = "live.window", "60s";
+    /// How far a viewer whose link is too slow may fall back before it skips to live
+    live_max_lag: Timeout = "live.max_lag", "15s";
     /// The longest HLS segment, in whole seconds; the same on every node
     hls_target_duration: Duration = "hls.target_duration", "4s";
     /// The program that converts audio and encodes, or off

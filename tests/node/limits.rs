@@ -13,6 +13,14 @@ fn forwarded(node: &Node, list: &str) -> Result<Client, Option<u16>> {
     Client::connect_with(node.port, "/", b"", &[("x-forwarded-for", list)], None)
 }
 
+/// What the kernel has yet to send on each of the node's client sockets, closed ones too.
+fn kernel_queues(node: &Node) -> Vec<usize> {
+    let table = std::fs::read_to_string("/proc/net/tcp").unwrap();
+    let rows = table.lines().map(|line| line.split_whitespace().collect::<Vec<_>>());
+    let own = rows.filter(|row| row[1].ends_with(&format!(":{:04X}", node.port)) && row[3] != "0A");
+    own.map(|row| usize::from_str_radix(&row[4][..8], 16).unwrap()).collect()
+}
+
 /// Limit: A stream's buffer
 #[test]
 fn a_viewer_that_stops_reading_costs_bounded_memory_and_delays_no_one() {
@@ -152,13 +160,37 @@ fn a_viewer_that_talks_but_never_reads_is_dropped_at_the_limit() {
     let mut publisher = node.push("a");
     let mut stalled = node.pull("a");
     publisher.put_bytes(&numbered(0, 32 * MIB));
+    let unsent = || kernel_queues(&node).into_iter().max().unwrap_or(0);
+    eventually("the socket to fill", || unsent() > 0);
     within(seconds(45), "the viewer to be dropped", || {
         publisher.say("H");
         drop(stalled.socket.send("H".into()));
         publisher.hear_within(seconds(1));
+        assert!(unsent() < MIB);
         node.metric("stalled_sessions_total") == 1
     });
     assert!(start.elapsed() >= seconds(10) && node.metric("viewers") == 0 && node.metric("publishers") == 1);
+    within(seconds(45), "the kernel to free the socket", || unsent() == 0);
+}
+
+/// Limit: How far a slow viewer falls back
+#[test]
+fn a_viewer_on_a_slow_link_skips_to_live_though_the_buffer_has_all() {
+    let node = Node::start(&[("WEIR_LIVE_MAX_LAG", "1s")]);
+    let mut publisher = node.push("a");
+    let mut slow = node.pull("a");
+    for number in 0..40 {
+        publisher.say("F:duration=0.02");
+        publisher.socket.send(numbered(number, MIB).into()).unwrap();
+    }
+    let mut seen = Vec::new();
+    while seen.last() != Some(&39) {
+        seen.push(slow.take());
+        // This is the link's speed.
+        std::thread::sleep(seconds(1) / 4);
+    }
+    assert!(seen.is_sorted() && seen.len() < 30, "{seen:?}");
+    assert_eq!(node.metric("skipped_items_total") as usize, 40 - seen.len());
 }
 
 /// Limit: Connections to the admin API

@@ -79,8 +79,8 @@ fn every_limit_is_claimed_by_a_test_that_runs() {
     let files = run(Command::new("grep").args(search));
     let sources: Vec<_> = files.lines().map(|file| fs::read_to_string(file).unwrap()).collect();
     let tagged: BTreeSet<_> = sources.iter().flat_map(|source| tagged_limits(source).unwrap()).collect();
-    let rows =
-        include_str!("../../docs/limits.md").lines().filter_map(|line| line.strip_prefix("| ")?.split(" |").next());
+    let table = include_str!("../../docs/limits.md").lines().take_while(|line| !line.starts_with("## "));
+    let rows = table.filter_map(|line| line.strip_prefix("| ")?.split(" |").next());
     assert_eq!(rows.skip(1).collect::<BTreeSet<_>>(), tagged);
 }
 

@@ -113,3 +113,47 @@ fn a_conversion_past_the_limit_is_refused_with_its_reason() {
     eventually("the refusal", || node.process.output().contains("as many streams as it may"));
     assert!(!matches!(second.hear(), Heard::Fragment(_) | Heard::Nothing));
 }
+
+#[test]
+fn a_converter_that_hangs_is_not_reported_as_a_missing_stream() {
+    let folder = tempfile::tempdir().unwrap();
+    let program = folder.path().join("ffmpeg");
+    run(std::process::Command::new("sh")
+        .args(["-c", "printf '#!/bin/sh\\nexec sleep 60\\n' >$0; chmod +x $0"])
+        .arg(&program));
+    let node = Node::start(&[("WEIR_FFMPEG", program.to_str().unwrap())]);
+    let mut publisher = node.publish("a.mkv");
+    publisher.send(&fs::read(clip("mkv", "-f lavfi -i sine -c:a aac -t 2 -live 1")).unwrap());
+    eventually("the stream", || node.items("streams").iter().any(|stream| stream["shape"].is_string()));
+    let bearer = format!("Bearer {}", token(SECRET, "PULL", "a"));
+    let headers = [("authorization", &bearer[..]), ("content-type", "application/sdp")];
+    assert_eq!(send("POST", node.port, "/whep/a", &headers, OFFER).status, 503);
+}
+
+/// Limit: Resident memory
+#[test]
+fn clients_that_stop_reading_on_every_face_leave_a_node_within_its_stated_memory() {
+    const CLIENTS: u64 = 40;
+    let node = Node::start(&[("WEIR_PUBLIC_PLAY", "true"), ("WEIR_MEMORY_BUDGET", "128MiB")]);
+    let noise = "-f lavfi -i nullsrc=size=1280x720:rate=5,noise=alls=99:allf=t+u -c:v libx264 -preset ultrafast";
+    let media = fs::read(clip("mkv", &format!("{noise} -qp 20 -g 5 -t 3 -live 1"))).unwrap();
+    assert!(media.len() as u64 > 9 * MIB);
+    let mut publisher = node.publish("a.mkv");
+    media.chunks(1 << 20).for_each(|chunk| publisher.send(chunk));
+    let segment = node.playlist("a").paths[0].clone();
+    let upgrade = "upgrade: websocket\r\nconnection: upgrade\r\nsec-websocket-version: 13\r\nsec-websocket-key: a\r\n";
+    // A long head keeps the request off the path that uses `sendfile`, as TLS would.
+    let padding = format!("x-padding: {}\r\n", "x".repeat(5000));
+    let requests = [(&segment[..], ""), (&segment, &padding), ("/a.ts", ""), ("/a.flv", ""), ("/a.mp4", upgrade)];
+    let _stalled: Vec<_> = (0..CLIENTS)
+        .flat_map(|_| requests)
+        .map(|(path, headers)| {
+            let mut socket = TcpStream::connect(("127.0.0.1", node.port)).unwrap();
+            socket.write_all(format!("GET {path} HTTP/1.1\r\nhost: a\r\n{headers}\r\n").as_bytes()).unwrap();
+            socket.read_exact(&mut [0; 12]).unwrap();
+            socket
+        })
+        .collect();
+    let stated = (128 + 96) * MIB + CLIENTS * requests.len() as u64 * MIB / 4;
+    assert!(peak_bytes(&node) < stated, "{} MiB", peak_bytes(&node) / MIB);
+}

@@ -5,7 +5,7 @@ use std::{
     task::{Context, Poll, ready},
 };
 
-use weir_media::Micros;
+use weir_media::{Micros, Tracks};
 use weir_protocol::{Position, Shape, ownership::Ending};
 
 use super::actor::derive;
@@ -95,6 +95,15 @@ impl View {
 
     pub fn seek(&mut self, track: Option<u8>, time: Micros) {
         self.derived.iter_mut().for_each(|derived| derived.seek(track, time));
+    }
+
+    /// Goes on at the newest item, and returns how many lay before it. `None` if that has been read already.
+    pub fn go_live(&mut self) -> Option<u64> {
+        self.derived.as_mut().unwrap_or(&mut self.source).go_live()
+    }
+
+    pub fn note_left_out(&self, carried: Tracks) {
+        self.source.note_left_out(carried);
     }
 
     /// Frames always pass a converter, which keeps their clock steady through takeovers.

@@ -1,13 +1,14 @@
 //! The feed itself, as its stream and the memory budget see it.
 
 use std::{
+    collections::BTreeSet,
     sync::{Arc, Weak, atomic::AtomicBool},
     time::Duration,
 };
 
 use futures_util::task::AtomicWaker;
 use parking_lot::Mutex;
-use weir_media::{Codec, ts};
+use weir_media::{Codec, Tracks, ts};
 use weir_protocol::{
     Epoch, Instance, Payload, Position, Shape,
     ownership::{Ending, Role},
@@ -144,19 +145,19 @@ impl Feed {
     /// Why tracks of the source do not reach viewers, on any face or on one that is being read here.
     pub fn left_out(&self) -> Vec<String> {
         let derived: Vec<_> = self.derived.lock().iter().filter_map(|(_, feed)| feed.upgrade()).collect();
-        let mut notes = Vec::new();
+        let mut notes = BTreeSet::new();
         for feed in derived.iter().map(|feed| &**feed).chain([self]) {
             let state = feed.state.lock();
             notes.extend(state.notes.1.iter().cloned());
+            let carried = state.readers.iter().filter_map(|(_, slot)| slot.carried.as_ref());
+            notes.extend(carried.flat_map(Tracks::notes).cloned());
             match state.items.back().map(|item| &item.payload) {
-                Some(Payload::Frame(sample)) => notes.extend_from_slice(sample.tracks.notes()),
+                Some(Payload::Frame(sample)) => notes.extend(sample.tracks.notes().iter().cloned()),
                 Some(Payload::Fragment(fragment)) => notes.extend(ts::left_out(&fragment.data)),
                 _ => {}
             }
         }
-        notes.sort();
-        notes.dedup();
-        notes
+        notes.into_iter().collect()
     }
 }
 

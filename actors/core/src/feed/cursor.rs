@@ -6,7 +6,7 @@ use std::{
     time::Instant,
 };
 
-use weir_media::{Bitrates, Micros, SECOND};
+use weir_media::{Bitrates, Micros, SECOND, Tracks};
 use weir_protocol::{Position, Shape, ownership::Ending, ws_frames::Window};
 
 use super::{
@@ -87,7 +87,13 @@ impl Feed {
         state.zero_copy_readers += usize::from(reader == Reader::Viewer { zero_copy: true });
         Cursor {
             feed: self.clone(),
-            key: state.readers.insert(Slot { reader, waker: None, wants_item: false, lets_audio_wait: false }),
+            key: state.readers.insert(Slot {
+                reader,
+                waker: None,
+                wants_item: false,
+                lets_audio_wait: false,
+                carried: None,
+            }),
             next,
             start: Some(start).filter(|start| state.is_filling && !start.window),
             after: start.after,
@@ -197,6 +203,18 @@ impl Cursor {
         let state = self.feed.state.lock();
         let run = state.items.iter().rev().take_while(|item| Some(item.payload.shape()) == shape).count();
         self.next = state.end_index() - run as u64;
+    }
+
+    /// Goes on at the newest item, and returns how many lay before it. `None` if that has been read already.
+    pub fn go_live(&mut self) -> Option<u64> {
+        let passed = self.feed.state.lock().end_index().checked_sub(self.next + 1)?;
+        self.next += passed;
+        Some(passed)
+    }
+
+    /// Has the admin API show the notes of the tracks that this reader's face carries.
+    pub fn note_left_out(&self, carried: Tracks) {
+        self.feed.state.lock().readers[self.key].carried = Some(carried);
     }
 
     /// Goes to the last keyframe of `track` at or before `time`, or else to its first. Without a track, any frame will do.

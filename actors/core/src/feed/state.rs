@@ -4,7 +4,7 @@ use std::{collections::VecDeque, sync::Arc, task::Waker, time::Instant};
 
 use parking_lot::MutexGuard;
 use slab::Slab;
-use weir_media::Micros;
+use weir_media::{Micros, Tracks};
 use weir_protocol::{
     Epoch, Instance, Payload, Position,
     fragments::RelayRequest,
@@ -76,6 +76,8 @@ pub(super) struct Slot {
     pub wants_item: bool,
     /// It is not woken for audio that a picture will soon follow.
     pub lets_audio_wait: bool,
+    /// Set if its face takes only some of the tracks.
+    pub carried: Option<Tracks>,
 }
 
 impl State {

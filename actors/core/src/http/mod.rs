@@ -10,6 +10,6 @@ mod socket;
 pub use auth::{RequestAuth, bearer, encode, peer_grant, stream_id};
 pub use limiter::{ConnectionLimiter, DownloadPermit, Permit, Stage, client_address};
 pub use problem::{PROBLEM_TYPE, Problem};
-pub use reply::{Body, Get, Reply, SharedBody};
+pub use reply::{Body, CHUNK_BYTES, Get, Reply, SharedBody};
 pub use routes::{HANDSHAKE_TIMEOUT, IsTls, admit_client, media_resource, open_resource};
 pub use socket::HttpSocket;

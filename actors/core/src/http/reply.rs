@@ -2,14 +2,22 @@
 
 use std::{
     borrow::Cow,
+    convert::Infallible,
     io,
+    pin::Pin,
     sync::{
         Arc, OnceLock,
         atomic::{AtomicUsize, Ordering::Relaxed},
     },
+    task::{Context, Poll},
 };
 
-use actix_web::{HttpResponse, dev::RequestHead, http::header};
+use actix_web::{
+    HttpResponse,
+    body::{BodySize, MessageBody},
+    dev::RequestHead,
+    http::header,
+};
 use bytes::Bytes;
 use tokio::{
     io::{AsyncWriteExt, Interest},
@@ -25,6 +33,9 @@ use crate::{
     context::NodeContext,
     feed::{FileRange, Item, is_worth_sendfile},
 };
+
+/// The most to give the HTTP service at a time. It is also what TLS takes in one write.
+pub const CHUNK_BYTES: usize = 63 << 10;
 
 /// A `GET` that a face may answer without the HTTP service.
 #[derive(Clone, Copy)]
@@ -89,7 +100,28 @@ impl From<Reply> for HttpResponse {
     fn from(reply: Reply) -> Self {
         let mut response = Self::Ok();
         reply.headers().for_each(|header| _ = response.insert_header(header));
-        response.body(reply.body.bytes().clone())
+        response.body(Slices { body: reply.body, sent: 0 })
+    }
+}
+
+/// The HTTP service copies each chunk that it is given, so a client that stops reading holds only one small one.
+struct Slices {
+    body: Body,
+    sent: usize,
+}
+
+impl MessageBody for Slices {
+    type Error = Infallible;
+
+    fn size(&self) -> BodySize {
+        BodySize::Sized(self.body.bytes().len() as u64)
+    }
+
+    fn poll_next(mut self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<Option<Result<Bytes, Infallible>>> {
+        let whole = self.body.bytes();
+        let slice = whole.slice(self.sent..whole.len().min(self.sent + CHUNK_BYTES));
+        self.sent += slice.len();
+        Poll::Ready((!slice.is_empty()).then_some(Ok(slice)))
     }
 }
 

@@ -10,6 +10,7 @@ use std::{
 };
 
 use actix::prelude::*;
+use weir_config::Settings;
 use weir_protocol::StreamId;
 
 use super::{
@@ -116,6 +117,10 @@ impl Session {
             socket.send_close(code, &if reason.is_error() { reason.to_string() } else { String::new() });
             socket.linger(reason.linger()).await;
         }
+    }
+
+    pub(crate) fn settings(&self) -> &Settings {
+        &self.sessions.node.settings
     }
 
     pub(crate) fn poll_command(&self, cx: &mut TaskContext<'_>) -> Poll<Command> {

@@ -14,6 +14,7 @@ use weir_protocol::{Epoch, ownership::Ending};
 
 use super::{
     event::Event,
+    lag::Lag,
     options::SubscribeOptions,
     track_filter::{TrackFilter, Verdict},
 };
@@ -37,6 +38,9 @@ pub(super) struct LiveReader {
     pub source: SourceInfo,
     /// An item that comes before the view's next.
     pub held: Option<Arc<Item>>,
+    /// Unset for a node or a job, which takes all that the feed still has.
+    pub lag: Option<Lag>,
+    is_node: bool,
     only_source: bool,
     filter: Option<Box<TrackFilter>>,
     publish: Option<Box<OnePublish>>,
@@ -85,19 +89,28 @@ impl LiveReader {
             Box::new(OnePublish { epoch: source.epoch, ending: Some(ending.boxed_local()) })
         });
         let filter = options.track_filter.map(|why_unsupported| Box::new(TrackFilter::new(why_unsupported)));
-        Ok(Self { view, source, held: None, only_source, filter, publish })
+        Ok(Self { view, source, held: None, lag: None, is_node, only_source, filter, publish })
+    }
+
+    /// From now on, the reader skips to live when it is this far behind.
+    pub fn limit_lag(&mut self, limit: Duration) {
+        self.lag = (!self.is_node && self.publish.is_none()).then(|| Lag::new(limit));
     }
 
     /// `is_sending` tells that the socket has not taken all that it was given. No item comes then.
     pub fn poll(&mut self, cx: &mut Context<'_>, is_sending: bool) -> Poll<Result<Event, CloseReason>> {
         let is_over = self.publish.as_mut().is_some_and(|publish| publish.poll_over(cx));
+        self.lag.iter_mut().for_each(|lag| lag.note_socket(is_sending));
         loop {
             let next = match self.held.take_if(|_| !is_sending) {
                 Some(item) => Next::Item(item),
                 None => match self.view.poll(cx, is_sending) {
-                    Poll::Ready(next) => next,
+                    Poll::Ready(next) => self.skip_if_late(next),
                     Poll::Pending if is_over && !is_sending => Next::Ended(Ending::Over),
-                    Poll::Pending => return Poll::Pending,
+                    Poll::Pending => {
+                        self.lag.iter_mut().filter(|_| !is_sending).for_each(Lag::reset);
+                        return Poll::Pending;
+                    }
                 },
             };
             return Poll::Ready(match next {
@@ -115,6 +128,18 @@ impl LiveReader {
                 Next::Ended(ending) => Err(ending.into()),
                 Next::Failed(reason) => Err(CloseReason::Unplayable(reason)),
             });
+        }
+    }
+
+    fn skip_if_late(&mut self, next: Next) -> Next {
+        let (Next::Item(item), Some(lag)) = (&next, &mut self.lag) else { return next };
+        if !lag.is_too_far(item.span().0) {
+            return next;
+        }
+        lag.reset();
+        match self.view.go_live() {
+            Some(passed) => Next::Skipped(passed + 1),
+            None => next,
         }
     }
 
@@ -137,6 +162,7 @@ impl LiveReader {
             }
             Verdict::Announce(tracks) => {
                 let time = sample.frame.dts;
+                self.view.note_left_out(tracks.clone());
                 self.held = Some(item);
                 Some(Event::Tracks(tracks, time))
             }

@@ -3,6 +3,7 @@
 mod event;
 mod file;
 mod file_input;
+mod lag;
 mod live;
 mod open_files;
 mod options;

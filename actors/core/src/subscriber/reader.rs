@@ -9,7 +9,7 @@ use std::{
 use weir_media::{Bitrates, Codec, Micros, Tracks};
 use weir_protocol::{StreamId, ownership::Ending, ws_frames::Window};
 
-use super::{event::Event, file::FileReader, live::LiveReader, options::SubscribeOptions};
+use super::{event::Event, file::FileReader, lag::Lag, live::LiveReader, options::SubscribeOptions};
 use crate::{
     context::NodeContext,
     feed::{Form, Item, Reader, SourceInfo},
@@ -68,9 +68,18 @@ impl Subscriber {
         match &mut self.media {
             Media::Live(live) => {
                 live.held = None;
+                live.lag.iter_mut().for_each(Lag::reset);
                 live.view.seek(track, time);
             }
             Media::File(file) => file.seek(time),
+        }
+    }
+
+    /// Goes on at a live stream's newest item.
+    pub fn go_live(&mut self) {
+        if let Media::Live(live) = &mut self.media {
+            live.held = None;
+            live.view.go_live();
         }
     }
 
@@ -130,7 +139,10 @@ impl Subscriber {
         }
     }
 
-    pub(super) fn list_in(&self, session: &Session) {
+    pub(super) fn list_in(&mut self, session: &Session) {
+        if let Media::Live(live) = &mut self.media {
+            live.limit_lag(session.settings().live_max_lag.0);
+        }
         let is_relay = self.live().is_some_and(|live| matches!(live.view.reader, Reader::Relay(_)));
         session.set_role(if is_relay { SessionRole::Relay } else { SessionRole::Viewer }, &self.stream);
     }

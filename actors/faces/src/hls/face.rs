@@ -7,10 +7,10 @@ use futures_util::{FutureExt, future::LocalBoxFuture};
 use prometheus_client::{metrics::counter::Counter, registry::Registry};
 use weir_config::Loaded;
 use weir_core::{
-    Face, Hub,
+    CloseReason, Face, Hub,
     face::StartFace,
     grant::PlayGrant,
-    http::{Body, Get, Problem, Reply, media_resource, stream_id},
+    http::{Body, CHUNK_BYTES, Get, Problem, Reply, media_resource, stream_id},
 };
 use weir_media::Tier;
 use weir_protocol::{
@@ -141,7 +141,12 @@ impl Hls {
         let limit = if is_low_latency { 3 * target } else { 2 * target + Duration::from_secs(2) };
         let found = self.muxers.find(grant, muxer_of(file), limit, |listing| listing.playlist(directives, &form)).await;
         let late = || Problem::new(StatusCode::SERVICE_UNAVAILABLE, "the stream has not made that segment yet");
-        let mut reply = Reply::new(PLAYLIST_TYPE, auth.cache_control(false), Body::Bytes(found.ok_or_else(late)??));
+        let mut text = found.ok_or_else(late)??;
+        // With its token in every line, it is this viewer's own copy.
+        if form.query.is_some() && text.len() > CHUNK_BYTES {
+            text = self.hub.budget().hold(text).map_err(CloseReason::from)?;
+        }
+        let mut reply = Reply::new(PLAYLIST_TYPE, auth.cache_control(false), Body::Bytes(text));
         reply.is_gzipped = is_low_latency.then_some(form.is_gzipped);
         if directives.wanted.is_some() {
             reply.cache_control = auth.cache_for(6 * target).into();

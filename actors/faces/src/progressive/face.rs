@@ -56,7 +56,7 @@ async fn play(request: HttpRequest, hub: web::Data<Hub>) -> Result<HttpResponse,
     let mut response = HttpResponse::Ok();
     // nginx would otherwise hold the body back.
     response.content_type(container.content_type()).insert_header(("x-accel-buffering", "no"));
-    let (mut viewer, body) = Viewer::new(container);
+    let (mut viewer, body) = Viewer::new(container, hub.budget().clone());
     if request.method() != Method::HEAD {
         hub.start_session(FACE, client, async move |session| {
             session.end(&subscriber.play(&session, &mut viewer).await);

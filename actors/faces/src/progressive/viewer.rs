@@ -2,6 +2,8 @@
 
 use std::{
     convert::Infallible,
+    mem,
+    sync::Arc,
     task::{Context, Poll, ready},
 };
 
@@ -9,6 +11,8 @@ use bytes::Bytes;
 use futures_channel::mpsc;
 use weir_core::{
     CloseReason, Subscriber,
+    budget::Budget,
+    http::CHUNK_BYTES,
     subscriber::{Event, Sink},
 };
 use weir_media::Tracks;
@@ -20,21 +24,24 @@ pub(super) type Chunk = Result<Bytes, Infallible>;
 pub(super) struct Viewer {
     container: Container,
     tracks: Option<Tracks>,
-    unsent: Vec<u8>,
+    budget: Arc<Budget>,
+    batch: Vec<u8>,
+    /// What is left of the last batch. It is this viewer's own copy, so it is charged.
+    unsent: Bytes,
     body: mpsc::Sender<Chunk>,
 }
 
 impl Viewer {
-    pub fn new(container: Container) -> (Self, mpsc::Receiver<Chunk>) {
+    pub fn new(container: Container, budget: Arc<Budget>) -> (Self, mpsc::Receiver<Chunk>) {
         let (body, chunks) = mpsc::channel(0);
-        (Self { container, tracks: None, unsent: Vec::new(), body }, chunks)
+        (Self { container, tracks: None, budget, batch: Vec::new(), unsent: Bytes::new(), body }, chunks)
     }
 
     /// Sends the last frames, if the client is taking them.
     pub fn finish(self) {
-        if !self.unsent.is_empty() {
+        for rest in [self.unsent, self.batch.into()].into_iter().filter(|rest| !rest.is_empty()) {
             // Each sender has room for one chunk of its own.
-            let _ = self.body.clone().try_send(Ok(self.unsent.into()));
+            let _ = self.body.clone().try_send(Ok(rest));
         }
     }
 }
@@ -49,12 +56,12 @@ impl Sink for Viewer {
     fn send(&mut self, event: Event, _: &mut Subscriber) -> Result<usize, CloseReason> {
         match event {
             Event::Item(item) => {
-                self.container.write(&item, &mut self.unsent);
+                self.container.write(&item, &mut self.batch);
                 return Ok(item.len());
             }
             Event::Tracks(tracks, _) if self.tracks.as_ref().is_some_and(|sent| sent.has_same_media(&tracks)) => {}
             Event::Tracks(tracks, time) => {
-                if !self.container.describe(&tracks, time, self.tracks.is_none(), &mut self.unsent) {
+                if !self.container.describe(&tracks, time, self.tracks.is_none(), &mut self.batch) {
                     return Err(CloseReason::Unplayable(
                         "an MP4 body cannot go on after its tracks have changed".into(),
                     ));
@@ -67,10 +74,13 @@ impl Sink for Viewer {
     }
 
     fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), CloseReason>> {
-        if !self.unsent.is_empty() {
-            let sent = ready!(self.body.poll_ready(cx))
-                .and_then(|()| self.body.start_send(Ok(std::mem::take(&mut self.unsent).into())));
-            sent.map_err(|_| CloseReason::Finished)?;
+        if self.unsent.is_empty() && !self.batch.is_empty() {
+            self.unsent = self.budget.hold(mem::take(&mut self.batch).into())?;
+        }
+        while !self.unsent.is_empty() {
+            ready!(self.body.poll_ready(cx)).map_err(|_| CloseReason::Finished)?;
+            let chunk = self.unsent.split_to(self.unsent.len().min(CHUNK_BYTES));
+            self.body.start_send(Ok(chunk)).map_err(|_| CloseReason::Finished)?;
         }
         Poll::Ready(Ok(()))
     }

@@ -106,8 +106,7 @@ async fn follow(hub: &Hub, grant: &PlayGrant, links: &Links, descriptions: &watc
                     descriptions.send_replace(links.describe(&tracks, &subscriber));
                 }
                 sleep(CHECK_INTERVAL).await;
-                // No track has this number, so the seek goes to the live edge.
-                subscriber.seek(Some(u8::MAX), 0);
+                subscriber.go_live();
             }
         }
         if described.replace(None) != Some(None) {
