@@ -32,6 +32,7 @@ pub fn sources() -> Sources {
 
 /// Checks the rules that span the node's settings and those of its faces.
 pub fn check_for_serving(config: &Loaded) -> Result<(), Errors> {
+    weir_core::rules::from_settings(&config.settings).map_err(|error| Errors(vec![error]))?;
     let rtmp: RtmpSettings = config.group()?;
     config.settings.check_for_serving([rtmp.listen, rtmp.tls_listen])
 }

@@ -8,6 +8,7 @@ mod helm;
 mod media;
 mod node;
 mod released;
+mod rules;
 mod scale;
 mod soak;
 mod upgrade;

@@ -207,6 +207,12 @@ impl Cluster {
         Answers { answered, unreachable: nodes }
     }
 
+    /// Tells every other node something, as a question that wants no answer.
+    pub async fn broadcast(&self, body: Value) -> Result<(), Error> {
+        let message = NodeMessage { from: self.me().instance, number: 0, is_answer: false, body };
+        self.call(|directory| async move { directory.send(None, &message).await }).await
+    }
+
     pub async fn answer(&self, question: &Question, body: Value) {
         let message = NodeMessage { from: self.me().instance, number: question.number, is_answer: true, body };
         // If this fails, the asker lists this node as unreachable.

@@ -73,11 +73,25 @@ pub enum Renewal {
     Joined,
 }
 
-/// The coordinator's entries. They never expire: what a lost node leaves is cleared by the others.
+/// Named entries. The directory never expires them: what a lost node leaves is cleared by the others.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Table {
     Channels,
     Events,
+    Jobs,
+    /// Holds a [`Replicated`](crate::Replicated) table of this name.
+    Replicated(&'static str),
+}
+
+impl Table {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Channels => "channels",
+            Self::Events => "events",
+            Self::Jobs => "jobs",
+            Self::Replicated(name) => name,
+        }
+    }
 }
 
 #[async_trait]

@@ -7,6 +7,7 @@ mod cluster;
 mod directory;
 mod memory;
 mod redis;
+mod replicated;
 mod supervisor;
 mod tables;
 
@@ -16,3 +17,4 @@ pub use directory::{
 };
 pub use memory::MemoryStore;
 pub use redis::RedisConnector;
+pub use replicated::{Replicated, TableFull};

@@ -65,6 +65,8 @@ fn as_text(value: &Value) -> Option<String> {
         Value::Integer(number) => Some(number.to_string()),
         Value::Float(number) => Some(number.to_string()),
         Value::Boolean(switch) => Some(switch.to_string()),
+        // `[[rules]]`. Written as JSON, it fits in a variable too.
+        Value::Array(items) if items.iter().any(Value::is_table) => serde_json::to_string(items).ok(),
         Value::Array(items) => items.iter().map(as_text).collect::<Option<Vec<_>>>().map(|items| items.join(",")),
         Value::Datetime(_) | Value::Table(_) => None,
     }

@@ -110,6 +110,8 @@ crate::settings!(Settings {
     /// How long a relay stays open without viewers
     relay_idle: Duration = "relay.idle", "30s";
 
+    /// What happens to which streams: `[[rules]]` in a file, and elsewhere a JSON list
+    rules: Option<Secret> = "rules", "";
     /// on: a channel needs an encoder; off: it gets none; auto: it needs one if the cluster has any
     encoding: Encoding = "encoding", "auto";
     /// What to encode when there is no application to ask

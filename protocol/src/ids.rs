@@ -3,6 +3,12 @@
 use std::{borrow::Borrow, fmt, str::FromStr, sync::Arc};
 
 use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+/// 32 hexadecimal digits that stand for a text where that is not safe, as in a path. No two texts get the same.
+pub fn digest(text: &str) -> String {
+    format!("{:032x}", Sha256::digest(text)[..16].iter().fold(0, |number, byte| number << 8 | u128::from(*byte)))
+}
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum IdError {
@@ -24,6 +30,18 @@ impl StreamId {
 
     pub fn as_str(&self) -> &str {
         &self.0
+    }
+
+    /// The stream whose tracks are this one's renditions. `None` if the name leaves no room for that.
+    pub fn ladder(&self) -> Option<Self> {
+        format!("hls/{}/ladder", self.0.replace('%', "%25").replace('/', "%2F")).parse().ok()
+    }
+
+    /// The stream that this is the ladder of.
+    pub fn ladder_source(&self) -> Option<Self> {
+        let escaped = self.0.strip_prefix("hls/")?.strip_suffix("/ladder")?;
+        let source: Self = escaped.replace("%2F", "/").replace("%25", "%").parse().ok()?;
+        (source.ladder().as_ref() == Some(self)).then_some(source)
     }
 }
 

@@ -13,11 +13,12 @@ pub mod ownership;
 pub mod payload;
 mod record;
 pub mod rtmp;
+pub mod rules;
 pub mod webrtc;
 pub mod websocket;
 pub mod ws_frames;
 
-pub use ids::{Epoch, IdError, Instance, Position, StreamId};
+pub use ids::{Epoch, IdError, Instance, Position, StreamId, digest};
 pub use liveness::{Due, Keepalive, Liveness};
 pub use payload::{Framing, Head, Payload, Shape};
 pub use record::{Lookup, Record, SourceState, Verdict};

@@ -5,6 +5,7 @@ use actix_web::{
     web::{self, Json},
 };
 use weir_channels::coordinator::{ChannelView, EncoderView, JobView, Report, ServerView};
+use weir_protocol::jobs::{Claim, Status};
 
 use super::{
     Admin, Gathered,
@@ -42,10 +43,37 @@ pub async fn encoders(admin: web::Data<Admin>, paging: web::Query<Paging>) -> Re
     list(&admin, &paging, |report| report.encoders, |encoder| &encoder.id).await
 }
 
-/// The encoders' jobs
+/// The jobs of channels, and those that rules ask for
 #[utoipa::path(get, path = "/api/v1/jobs", params(Paging), responses((status = 200, description = "By id", body = Page<JobView>)))]
 pub async fn jobs(admin: web::Data<Admin>, paging: web::Query<Paging>) -> Result<Json<Page<JobView>>, Problem> {
-    list(&admin, &paging, |report| report.jobs, |job| &job.id).await
+    let window = paging.window()?;
+    let ((report, unreachable), claims) = tokio::join!(admin.coordinator.report(), admin.scheduler.jobs());
+    let of_rules = claims.into_iter().map(|(id, claim)| job_view(&admin, id, claim));
+    let items = report.jobs.into_iter().chain(of_rules).collect();
+    Ok(page(Gathered { items, unreachable }, &window, |job| &job.id))
+}
+
+fn job_view(admin: &Admin, id: String, claim: Claim) -> JobView {
+    let node = claim.owner.and_then(|owner| admin.node_name(owner));
+    let Status { state, target, last_error } = claim.status;
+    let state = if node.is_some() { state } else { "waiting".into() };
+    let reason = match state.as_str() {
+        "waiting" => Some("no node has room for it, or has taken it over yet".into()),
+        "retrying" => last_error.clone(),
+        _ => None,
+    };
+    JobView {
+        id,
+        channel: claim.stream.as_str().into(),
+        reason,
+        kind: Some(claim.kind),
+        stream: Some(claim.stream.as_str().into()),
+        node,
+        state: Some(state),
+        target,
+        last_error,
+        ..JobView::default()
+    }
 }
 
 /// Close a channel's publish, and stop its job

@@ -135,6 +135,7 @@ impl Admin {
             bitrate: snapshot.bits_per_second,
             viewers: *viewers,
             left_out: self.streams.left_out(id),
+            rules: self.node.rules.current().matching(id).map(|named| named.name.to_string()).collect(),
             nodes: vec![StreamOnNode { id: self.node.cluster.me().id, viewers: *viewers, relays: *relays, path }],
         }
     }

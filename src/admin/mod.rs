@@ -11,6 +11,7 @@ mod load;
 mod local;
 mod metrics;
 mod openapi;
+mod rules;
 pub mod views;
 
 use std::{
@@ -25,6 +26,7 @@ use serde::de::DeserializeOwned;
 use weir_channels::coordinator::Coordinator;
 use weir_cluster::Member;
 use weir_core::{Face, context::NodeContext, session::Sessions, stream::Streams};
+use weir_jobs::scheduler::Scheduler;
 
 pub use self::{
     console::{Demo, Listeners},
@@ -40,6 +42,7 @@ pub struct Admin {
     pub streams: Streams,
     pub sessions: Arc<Sessions>,
     pub coordinator: Arc<Coordinator>,
+    pub scheduler: Arc<Scheduler>,
     pub faces: Arc<[Arc<dyn Face>]>,
     /// Empty leaves the API open, which the settings allow on loopback only.
     pub tokens: ArcSwap<Vec<String>>,
@@ -60,12 +63,24 @@ impl Admin {
         streams: Streams,
         sessions: Arc<Sessions>,
         coordinator: Arc<Coordinator>,
+        scheduler: Arc<Scheduler>,
         faces: Arc<[Arc<dyn Face>]>,
         listeners: Listeners,
     ) -> Arc<Self> {
         let tokens = ArcSwap::from_pointee(node.settings.admin_tokens());
         let meter = Meter::start(node.clone());
-        Arc::new(Self { node, streams, sessions, coordinator, faces, tokens, listeners, demo: OnceLock::new(), meter })
+        Arc::new(Self {
+            node,
+            streams,
+            sessions,
+            coordinator,
+            scheduler,
+            faces,
+            tokens,
+            listeners,
+            demo: OnceLock::new(),
+            meter,
+        })
     }
 
     /// Asks every node that `is_wanted`, this one included.
@@ -129,6 +144,10 @@ fn routes(config: &mut web::ServiceConfig) {
         .service(resource("/api/v1/servers", "GET").get(channels::servers))
         .service(resource("/api/v1/encoders", "GET").get(channels::encoders))
         .service(resource("/api/v1/jobs", "GET").get(channels::jobs))
+        .service(resource("/api/v1/rules", "GET").get(rules::list))
+        .service(
+            resource("/api/v1/rules/{id}", "GET, PUT, DELETE").get(rules::get).put(rules::put).delete(rules::delete),
+        )
         .default_service(web::to(|| async {
             Err::<HttpResponse, _>(Problem::new(
                 StatusCode::NOT_FOUND,

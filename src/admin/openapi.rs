@@ -9,7 +9,7 @@ use utoipa::{
     },
 };
 
-use super::{actions, channels, console, events, health, lists};
+use super::{actions, channels, console, events, health, lists, rules};
 use weir_core::http::{PROBLEM_TYPE, Problem};
 
 #[derive(OpenApi)]
@@ -19,6 +19,7 @@ use weir_core::http::{PROBLEM_TYPE, Problem};
         lists::nodes, lists::streams, lists::stream, lists::sessions,
         actions::end_stream, actions::kick_session, actions::drain_node,
         channels::channels, channels::servers, channels::encoders, channels::jobs, channels::close,
+        rules::list, rules::get, rules::put, rules::delete,
         console::site, console::sign, events::follow, super::render_metrics, health::alive, health::ready, document,
     ),
     components(schemas(Problem)),
@@ -36,8 +37,12 @@ impl Modify for Common {
         api.components.get_or_insert_default().add_security_scheme("admin_token", scheme);
         let content = Content::new(Some(Ref::from_schema_name("Problem")));
         let error = ResponseBuilder::new().description("An error (RFC 9457)").content(PROBLEM_TYPE, content).build();
-        for operation in
-            api.paths.paths.values_mut().flat_map(|path| [&mut path.get, &mut path.post, &mut path.delete]).flatten()
+        for operation in api
+            .paths
+            .paths
+            .values_mut()
+            .flat_map(|path| [&mut path.get, &mut path.post, &mut path.put, &mut path.delete])
+            .flatten()
         {
             operation.responses.responses.insert("default".into(), error.clone().into());
         }

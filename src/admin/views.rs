@@ -68,6 +68,9 @@ pub struct StreamView {
     /// Why tracks of the source do not reach viewers: on every face, or on one face while it is watched there.
     #[serde(default)]
     pub left_out: Vec<String>,
+    /// The names of the rules that match it, the strongest first.
+    #[serde(default)]
+    pub rules: Vec<String>,
     /// The nodes that carry it, nearest to the source first.
     pub nodes: Vec<StreamOnNode>,
 }
@@ -118,4 +121,18 @@ pub struct EventView {
     pub node: Option<String>,
     /// RFC 3339.
     pub time: String,
+}
+
+/// A field that is left out comes from the next rule that matches.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct RuleView {
+    #[schema(read_only)]
+    pub name: String,
+    /// `api`, or `file` for one from the settings.
+    #[schema(read_only)]
+    pub origin: String,
+    /// `match`, and any of `record`, `retention`, `dvr`, `renditions`, `previews`, `source`, `on_demand`, `restream`
+    /// and `backup`.
+    #[serde(flatten)]
+    pub fields: std::collections::BTreeMap<String, serde_json::Value>,
 }

@@ -8,6 +8,7 @@ mod handler;
 mod heap;
 mod http2;
 mod identity;
+mod jobs;
 mod listener;
 mod node;
 mod proxy;

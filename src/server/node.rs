@@ -25,12 +25,15 @@ use weir_core::{
     stream::Streams,
     task,
 };
-use weir_jobs::store::{Store, StoredFiles};
+use weir_jobs::{
+    scheduler::{JobEnv, Scheduler},
+    store::{Store, StoredFiles},
+};
 
 use super::{
     encoder, events,
     handler::ConnectionHandler,
-    identity,
+    identity, jobs,
     listener::{Acceptor, ListenerKind},
     tls,
 };
@@ -108,11 +111,20 @@ impl Server {
         faces.push(Arc::new(StoredFiles::new(hub.clone(), &node, store.clone())));
         let faces: Arc<[_]> = faces.into();
         let tls = listeners.iter().any(|(_, kind)| kind.is_tls).then(|| tls::acceptor(&node.settings)).transpose()?;
+        let env = JobEnv {
+            node: node.clone(),
+            hub: hub.clone(),
+            grant: job_grant,
+            streams: streams.clone(),
+            store: store.clone(),
+            reconcile: Arc::default(),
+        };
+        let scheduler = Scheduler::start(env.clone(), jobs::kinds(&env));
         encoder::start(&node, (hub.clone(), job_grant), store, uplink)?;
 
         let face_address = |name| faces.iter().find(|face| face.name() == name).and_then(|face| face.address());
         let addresses = Listeners { plain: address, tls: tls_address, rtmp: face_address("rtmp") };
-        let admin = Admin::new(node.clone(), streams, sessions, coordinator, faces.clone(), addresses);
+        let admin = Admin::new(node.clone(), streams, sessions, coordinator, scheduler, faces.clone(), addresses);
         task::spawn(events::dispatch(node.cluster.events(), admin.clone()));
 
         let limiter = ConnectionLimiter::new(node.clone());

@@ -108,8 +108,9 @@ fn no_stream_token_is_a_key_or_opens_the_control_routes_or_the_admin_api() {
     let document = node.api("openapi.json");
     let mut routes = vec![("RTMP publish".to_owned(), rtmp(&node, true))];
     for (path, operations) in document["paths"].as_object().unwrap() {
-        for method in
-            ["GET", "POST", "DELETE"].into_iter().filter(|method| operations.get(method.to_lowercase()).is_some())
+        for method in ["GET", "POST", "PUT", "DELETE"]
+            .into_iter()
+            .filter(|method| operations.get(method.to_lowercase()).is_some())
         {
             let refuses = http(node.admin_port, method, &path.replace("{id}", "a"));
             routes.extend(path.starts_with("/api/").then_some((format!("{method} {path}"), refuses)));

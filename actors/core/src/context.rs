@@ -15,7 +15,9 @@ use weir_cluster::Cluster;
 use weir_config::Settings;
 use weir_protocol::{Instance, auth::Keyring};
 
-use crate::{budget::Budget, drain::Drain, feed::Storage, ffmpeg::Ffmpeg, metrics::Metrics, subscriber::OpenFiles};
+use crate::{
+    budget::Budget, drain::Drain, feed::Storage, ffmpeg::Ffmpeg, metrics::Metrics, rules::Rules, subscriber::OpenFiles,
+};
 
 /// The current keys. They are replaced when a secret is rotated.
 pub type Keys = Arc<ArcSwap<Keyring>>;
@@ -26,6 +28,7 @@ pub struct NodeContext {
     pub started: SystemTime,
     pub cluster: Cluster,
     pub keys: Keys,
+    pub rules: Rules,
     pub metrics: Metrics,
     pub drain: Drain,
     pub workers: Workers,
@@ -43,6 +46,7 @@ impl NodeContext {
             instance: cluster.me().instance,
             started: SystemTime::now(),
             keys: ArcSwap::from_pointee(keyring(&settings)).into(),
+            rules: Rules::start(&settings, &cluster),
             metrics: Metrics::default(),
             drain: Drain::new(cluster.clone()),
             storage: Storage::new(&settings),

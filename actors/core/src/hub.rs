@@ -10,6 +10,7 @@ use weir_protocol::{
     Instance, Keepalive, StreamId,
     auth::{Denied, NodePass},
     control::Name,
+    rules::Policy,
     websocket::{End, Limits},
 };
 
@@ -141,6 +142,16 @@ impl Hub {
     pub async fn ask_node(&self, node: Instance, question: Value) -> Option<Option<Value>> {
         let cluster = &self.0.node.cluster;
         Some(cluster.ask(vec![cluster.member(node)?], question).await.answered.pop())
+    }
+
+    /// What the rules say of a stream.
+    pub fn policy(&self, stream: &StreamId) -> Policy {
+        self.0.node.rules.policy(stream)
+    }
+
+    /// Sends the application an event about a stream, at least once and in order. The headers must be ASCII.
+    pub fn announce(&self, stream: &StreamId, event_type: &str, headers: &[(&str, &str)]) {
+        self.0.channels.announce(stream, event_type, headers);
     }
 
     pub fn instance(&self) -> Instance {

@@ -24,6 +24,7 @@ pub mod paths;
 pub mod publisher;
 pub mod random;
 pub mod relay;
+pub mod rules;
 pub mod session;
 pub mod socket;
 pub mod stream;

@@ -1,4 +1,5 @@
-//! Jobs: the encoder, which makes renditions, recordings and previews, and the store for its files.
+//! Jobs: a folder for each kind, the scheduler that runs those which rules ask for, and the store for their files.
 
 pub mod encoder;
+pub mod scheduler;
 pub mod store;

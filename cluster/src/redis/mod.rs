@@ -46,8 +46,7 @@ impl From<redis::RedisError> for Error {
 struct Names {
     /// In the order of `common.lua`.
     keys: [String; 5],
-    /// In the order of [`Table`].
-    tables: [String; 2],
+    key_prefix: String,
     channel: String,
 }
 
@@ -57,13 +56,17 @@ impl Names {
         let key = |name| format!("{prefix}:{{{prefix}}}:{name}");
         Self {
             keys: ["nodes", "leases", "records", "held", "forget"].map(key),
-            tables: ["channels", "events"].map(key),
+            key_prefix: key(""),
             channel: format!("{prefix}:{database}:notices"),
         }
     }
 
     fn nodes(&self) -> &str {
         &self.keys[0]
+    }
+
+    fn table(&self, table: Table) -> String {
+        format!("{}{}", self.key_prefix, table.name())
     }
 
     fn inbox(&self, node: Instance) -> String {
@@ -162,7 +165,7 @@ impl Directory for RedisDirectory {
         new: Option<&str>,
     ) -> Result<Option<String>, Error> {
         let mut call = SWAP.key(&self.names.keys[..]);
-        call.key(&self.names.tables[table as usize]).arg(&self.names.channel);
+        call.key(self.names.table(table)).arg(&self.names.channel);
         Ok(call
             .arg((key, expected.unwrap_or_default(), new.unwrap_or_default()))
             .invoke_async(&mut self.commands.clone())
@@ -170,10 +173,7 @@ impl Directory for RedisDirectory {
     }
 
     async fn entries(&self, table: Table) -> Result<Vec<(String, String)>, Error> {
-        Ok(redis::cmd("HGETALL")
-            .arg(&self.names.tables[table as usize])
-            .query_async(&mut self.commands.clone())
-            .await?)
+        Ok(redis::cmd("HGETALL").arg(self.names.table(table)).query_async(&mut self.commands.clone()).await?)
     }
 
     async fn send(&self, to: Option<Instance>, message: &NodeMessage) -> Result<(), Error> {

@@ -95,6 +95,13 @@ impl Profile {
         }
     }
 
+    /// Whether [`Profile::parse`] leaves nothing out of these resolutions.
+    pub fn takes_all(resolutions: &str) -> bool {
+        let entries = resolutions.split(',').map(str::trim);
+        let sizes: Vec<_> = entries.filter(|entry| !entry.eq_ignore_ascii_case("original")).collect();
+        sizes.len() <= MAX_RESOLUTIONS && sizes.into_iter().all(|size| Resolution::parse(size).is_some())
+    }
+
     pub(super) fn fields(&self) -> [(&'static str, String); 3] {
         let original = self.has_original.then(|| "ORIGINAL".into());
         let resolutions: Vec<_> =

@@ -4,13 +4,20 @@
 //! [`Fence`]. The worker's node holds a [`Lease`], which it renews with a [`Report`]. Only a report with the newest
 //! fence is accepted, and a lease that is refused stops its job. Both sides repeat themselves until they are answered,
 //! so no single message matters.
+//!
+//! A job that a rule asks for outlasts the node that wanted it. So its grant is a [`Claim`] in the directory, and its
+//! lease is its owner's own.
 
+mod backoff;
+mod claim;
 mod lease;
 mod placement;
 mod uptime;
 
 use std::time::Duration;
 
+pub use backoff::Backoff;
+pub use claim::{Claim, Status};
 pub use lease::{Effect, Lease};
 pub use placement::{Placement, Step};
 use serde::{Deserialize, Serialize};

@@ -2,15 +2,10 @@
 
 use std::time::{Duration, Instant};
 
-use super::{DirectoryUptime, Exit, Fence, Report, Verdict, WorkerId};
+use super::{Backoff, DirectoryUptime, Exit, Fence, Report, Verdict, WorkerId};
 
-const FIRST_PAUSE: Duration = Duration::from_secs(1);
-/// Between runs that fail.
-const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 /// Between searches that find no worker.
 const SEARCH_PAUSE: Duration = Duration::from_secs(2);
-/// A run that has lasted this long ends a series of failures.
-const STEADY_AFTER: Duration = Duration::from_secs(60);
 const MAX_REMEMBERED: usize = 16;
 
 /// What the job needs next. It is repeated until the placement is told how it went.
@@ -37,7 +32,7 @@ pub struct Placement {
     fence: Fence,
     is_wanted: bool,
     may_have_output: bool,
-    failures: u32,
+    backoff: Backoff,
     /// The workers that it has failed on, the latest last.
     failed_on: Vec<WorkerId>,
 }
@@ -49,7 +44,7 @@ impl Placement {
             fence: Fence::default(),
             is_wanted: true,
             may_have_output: false,
-            failures: 0,
+            backoff: Backoff::default(),
             failed_on: Vec::new(),
         }
     }
@@ -93,9 +88,7 @@ impl Placement {
             None => self.state = State::Leased { worker, granted, renewed: now },
             Some(Exit::Lost) => self.lose(fence, now),
             Some(Exit::Closed(error)) => {
-                self.failures = if now >= granted + STEADY_AFTER { 0 } else { self.failures };
-                let pause = FIRST_PAUSE.saturating_mul(2_u32.saturating_pow(self.failures)).min(LONGEST_PAUSE);
-                self.failures = self.failures.saturating_add(1);
+                let pause = self.backoff.pause_after(now.saturating_duration_since(granted));
                 self.failed_on.retain(|failed| *failed != worker);
                 self.failed_on.push(worker);
                 self.failed_on.drain(..self.failed_on.len().saturating_sub(MAX_REMEMBERED));

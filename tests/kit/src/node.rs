@@ -128,6 +128,17 @@ impl Node {
         request(method, self.admin_port, path, &[("authorization", &format!("Bearer {ADMIN_TOKEN}"))])
     }
 
+    pub fn try_put_rule(&self, name: &str, rule: &Value) -> Response {
+        let headers = [("authorization", &*format!("Bearer {ADMIN_TOKEN}"))];
+        send("PUT", self.admin_port, &format!("/api/v1/rules/{name}"), &headers, &rule.to_string())
+    }
+
+    #[track_caller]
+    pub fn put_rule(&self, name: &str, rule: Value) {
+        let response = self.try_put_rule(name, &rule);
+        assert_eq!(response.status, 200, "{}", response.body);
+    }
+
     #[track_caller]
     pub fn api(&self, path: &str) -> Value {
         let response = self.admin("GET", &format!("/api/v1/{path}"));

@@ -8,9 +8,13 @@ use std::{cell::Cell, sync::Arc, time::Duration};
 use awc::http::StatusCode;
 use tokio::time::sleep;
 use weir_cluster::Table;
-use weir_protocol::control::{Output, Publication};
+use weir_protocol::{
+    StreamId,
+    control::{Output, Publication},
+    digest,
+};
 
-use weir_core::{clock, drain::WaitGuard, random, task};
+use weir_core::{clock, drain::WaitGuard, http::encode, random, task};
 
 use super::{
     messages::{Event, Queue, QueuedEvent},
@@ -32,6 +36,15 @@ impl Coordinator {
                 && self.events.raised.try_send((stream.clone(), raised, self.node.drain.connections.guard())).is_ok())
         {
             self.drop_event(stream);
+        }
+    }
+
+    pub(crate) fn announce(&self, stream: &StreamId, event_type: &str, headers: &[(&str, &str)]) {
+        let name = encode(stream.as_str());
+        let own = [("x-event-type", event_type), ("x-streaming-channel", &name)];
+        let headers = own.iter().chain(headers).map(|(name, value)| (name.to_string(), value.to_string())).collect();
+        if let (Ok(channel), Ok(id)) = (digest(stream.as_str()).parse(), "stream".parse()) {
+            self.emit(&Publication { channel, id }, Event::OfStream(headers));
         }
     }
 
@@ -159,6 +172,7 @@ async fn post(coordinator: &Coordinator, stream: &Publication, event: &Event) ->
     let Some(url) = &coordinator.node.settings.event_callback_url else { return false };
     let mut headers = vec![("x-streaming-channel", stream.channel.as_str()), ("x-streaming-id", stream.id.as_str())];
     match event {
+        Event::OfStream(all) => headers = all.iter().map(|(name, value)| (name.as_str(), value.as_str())).collect(),
         Event::Closed => headers.push(("x-event-type", "stream-closed")),
         Event::Available(Output { kind, resolution, index_file, start_time }) => {
             headers.extend([

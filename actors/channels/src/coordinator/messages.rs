@@ -114,6 +114,8 @@ impl EncoderOffer {
 pub(super) enum Event {
     Available(Output),
     Closed,
+    /// About a stream and not a publish, with all of its headers. Version 0.1.0 passes over the queues of these.
+    OfStream(Vec<(String, String)>),
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

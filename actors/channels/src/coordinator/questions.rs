@@ -152,6 +152,7 @@ impl Coordinator {
                 encoder: String::new(),
                 stopping: false,
                 reason: Some(reason.into()),
+                ..JobView::default()
             }));
         }
         for (number, encoder) in state.encoders.iter().filter(|(_, encoder)| encoder.tell.is_some()) {
@@ -163,7 +164,7 @@ impl Coordinator {
                 channel: job.channel.to_string(),
                 encoder: id.clone(),
                 stopping: assigned_job.lease.is_stopping(),
-                reason: None,
+                ..JobView::default()
             }));
             report.encoders.push(EncoderView {
                 id,

@@ -46,18 +46,35 @@ pub struct EncoderView {
     pub load: usize,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize, ToSchema)]
 pub struct JobView {
-    /// The channel and the stream id, with a slash between
+    /// For a channel's job, the channel and the stream id, with a slash between
     pub id: String,
+    /// The channel, or the stream of a rule's job
     pub channel: String,
-    /// Empty while it waits
+    /// Empty while it waits, and for a rule's job
     pub encoder: String,
     /// It has been told to stop, and is finishing its files
     pub stopping: bool,
     /// Why it waits to be tried again. Null while it runs
     #[serde(default)]
     pub reason: Option<String>,
+    /// What a rule has asked for, such as `record`. Null for a channel's job, as the fields below are
+    #[serde(default)]
+    pub kind: Option<String>,
+    #[serde(default)]
+    pub stream: Option<String>,
+    /// Where it runs. Null while it waits for a node
+    #[serde(default)]
+    pub node: Option<String>,
+    /// `waiting` for a node, `running`, `retrying` after a failure, or a word of its kind's own
+    #[serde(default)]
+    pub state: Option<String>,
+    /// What it reads, writes or makes, without passwords and keys
+    #[serde(default)]
+    pub target: Option<String>,
+    #[serde(default)]
+    pub last_error: Option<String>,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]

@@ -19,7 +19,7 @@ const USER_AGENT: &str = concat!("weir/", env!("CARGO_PKG_VERSION"));
 pub(super) async fn call(
     url: &HttpUrl,
     authorization: Option<&Secret>,
-    headers: &[(&'static str, &str)],
+    headers: &[(&str, &str)],
 ) -> Result<(StatusCode, HeaderMap), String> {
     timeout(TIMEOUT, follow_redirects(url, authorization, headers)).await.map_err(|_| "it timed out")?
 }
@@ -27,7 +27,7 @@ pub(super) async fn call(
 async fn follow_redirects(
     first: &HttpUrl,
     authorization: Option<&Secret>,
-    headers: &[(&'static str, &str)],
+    headers: &[(&str, &str)],
 ) -> Result<(StatusCode, HeaderMap), String> {
     let mut url = first.0.clone();
     for _ in 0..=MAX_REDIRECTS {

@@ -1,0 +1,90 @@
+//! The rules in force on this node: those of its settings, and those that came through the API of any node.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use serde_json::Value;
+use tokio::sync::watch;
+use weir_cluster::{Cluster, Replicated, TableFull};
+use weir_config::Settings;
+use weir_protocol::{
+    StreamId,
+    control::Name,
+    rules::{BadRule, MAX_RULES, NamedRule, Origin, Policy, Rule, RuleSet},
+};
+
+#[derive(Debug, thiserror::Error)]
+pub enum RuleError {
+    #[error("this rule comes from the settings file, and cannot be changed through the API")]
+    InFile,
+    #[error(transparent)]
+    Bad(#[from] BadRule),
+    #[error("too many rules: {0}")]
+    Full(#[from] TableFull),
+}
+
+pub struct Rules {
+    table: Replicated,
+    from_settings: RuleSet,
+    /// Parsed again when the table has changed.
+    current: Mutex<(watch::Receiver<()>, Arc<RuleSet>)>,
+}
+
+/// The error names the rule and its field.
+pub fn from_settings(settings: &Settings) -> Result<RuleSet, String> {
+    settings.rules.as_ref().map_or(Ok(RuleSet::default()), |text| RuleSet::of_setting(text.expose()))
+}
+
+impl Rules {
+    /// The settings have been checked with [`from_settings`].
+    pub(crate) fn start(settings: &Settings, cluster: &Cluster) -> Self {
+        let table = Replicated::start(cluster, "rules", &settings.data_dir, MAX_RULES);
+        let mut changes = table.changes();
+        changes.mark_changed();
+        let from_settings = from_settings(settings).unwrap_or_default();
+        Self { table, from_settings, current: (changes, Arc::default()).into() }
+    }
+
+    pub fn current(&self) -> Arc<RuleSet> {
+        let (changes, rules) = &mut *self.current.lock();
+        if changes.has_changed().unwrap_or(false) {
+            changes.mark_unchanged();
+            // A later version may have stored a rule that this one cannot read.
+            let stored = self.table.all().into_iter().filter_map(|(name, value)| {
+                Some(NamedRule { name: name.parse().ok()?, origin: Origin::Api, rule: Rule::parse(&value).ok()? })
+            });
+            *rules = RuleSet::new(stored.chain(self.from_settings.all().iter().cloned()).collect()).into();
+        }
+        rules.clone()
+    }
+
+    pub fn policy(&self, stream: &StreamId) -> Policy {
+        self.current().policy(stream)
+    }
+
+    pub fn changes(&self) -> watch::Receiver<()> {
+        self.table.changes()
+    }
+
+    /// False while the rules from the API are only those that this node's disk held.
+    pub fn is_synced(&self) -> bool {
+        self.table.is_synced()
+    }
+
+    pub async fn put(&self, name: Name, value: &Value) -> Result<NamedRule, RuleError> {
+        self.check_origin(name.as_str())?;
+        let named = NamedRule { name, origin: Origin::Api, rule: Rule::parse(value)? };
+        self.table.put(named.name.as_str(), named.rule.fields.clone().into(), None).await?;
+        Ok(named)
+    }
+
+    /// Returns whether there was such a rule.
+    pub async fn delete(&self, name: &str) -> Result<bool, RuleError> {
+        self.check_origin(name)?;
+        Ok(self.table.delete(name).await)
+    }
+
+    fn check_origin(&self, name: &str) -> Result<(), RuleError> {
+        self.from_settings.get(name).map_or(Ok(()), |_| Err(RuleError::InFile))
+    }
+}

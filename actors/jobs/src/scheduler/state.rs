@@ -1,0 +1,101 @@
+//! What the scheduler of one node holds.
+
+use std::{
+    collections::BTreeMap,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Instant,
+};
+
+use parking_lot::Mutex;
+use serde_json::json;
+use tokio::sync::Notify;
+use weir_cluster::Table;
+use weir_core::{Hub, context::NodeContext, grant::JobGrant, stream::Streams};
+use weir_protocol::{
+    Instance, StreamId, digest,
+    jobs::{Claim, DirectoryUptime},
+};
+
+use super::job::{Job, JobKind, Stop};
+use crate::store::Store;
+
+/// The field of the message that a job has no owner. It holds the job's key.
+pub(super) const RELEASED: &str = "job_released";
+
+/// What every kind of job may use. It is cheap to clone.
+#[derive(Clone)]
+pub struct JobEnv {
+    pub node: Arc<NodeContext>,
+    pub hub: Hub,
+    pub grant: JobGrant,
+    pub streams: Streams,
+    pub store: Store,
+    /// Makes the scheduler ask for [`JobKind::offline_streams`] now, and not within a second.
+    pub reconcile: Arc<Notify>,
+}
+
+pub struct Scheduler {
+    pub(super) env: JobEnv,
+    pub(super) kinds: Vec<Arc<dyn JobKind>>,
+    pub(super) slots: Mutex<BTreeMap<String, Arc<Slot>>>,
+    pub(super) uptime: Mutex<DirectoryUptime>,
+}
+
+/// A job that this node runs, or stands by for.
+pub(super) struct Slot {
+    pub key: String,
+    pub kind: Arc<dyn JobKind>,
+    pub stream: StreamId,
+    pub spec: String,
+    /// Whether this node would start it. Otherwise it only takes it over.
+    pub is_wanted_here: AtomicBool,
+    pub has_local_publisher: AtomicBool,
+    /// This node had no room for it, and withdraws the offer if nobody takes it.
+    pub has_offered: AtomicBool,
+    /// Its claim may be free.
+    pub wake: Notify,
+    pub running: Mutex<Option<Arc<Job>>>,
+}
+
+pub(super) fn key_of(kind: &dyn JobKind, stream: &StreamId, spec: &str) -> String {
+    format!("{}/{}/{}", kind.name(), &digest(spec)[..8], stream.as_str())
+}
+
+impl Scheduler {
+    /// The cluster's jobs by their keys. Without the directory, they are this node's.
+    pub async fn jobs(&self) -> BTreeMap<String, Claim> {
+        let listed = self.env.node.cluster.entries(Table::Jobs).await.unwrap_or_default();
+        let slots = self.slots.lock();
+        let own = slots
+            .iter()
+            .filter_map(|(key, slot)| Some((key.clone(), slot.running.lock().as_ref()?.claim.lock().clone())));
+        listed.into_iter().chain(own).collect()
+    }
+
+    /// A draining node goes on until the publisher has left it, since no other may get the last frames.
+    pub(super) fn why_stop(&self, slot: &Slot) -> Option<Stop> {
+        let node = &self.env.node;
+        if !slot.kind.specs(&slot.stream, &node.rules.policy(&slot.stream)).contains(&slot.spec) {
+            return Some(Stop::Unwanted);
+        }
+        let is_needed = slot.has_local_publisher.load(Relaxed) && !slot.kind.is_source();
+        (node.drain.has_begun() && !is_needed).then_some(Stop::Moving)
+    }
+
+    /// Whether every node that is alive has had the time to join the directory, and to put its claims back.
+    pub(super) fn is_settled(&self) -> bool {
+        self.uptime.lock().is_settled(Instant::now())
+    }
+
+    pub(super) fn is_member(&self, node: Instance) -> bool {
+        self.env.node.cluster.member(node).is_some()
+    }
+
+    /// If this is lost, the others find out when this node leaves, or when they next look.
+    pub(super) async fn announce_release(&self, key: &str) {
+        let _ = self.env.node.cluster.broadcast(json!({RELEASED: key})).await;
+    }
+}

@@ -1,0 +1,201 @@
+//! A table of which every node has a whole copy, in memory and on its disk.
+//!
+//! Of two versions of a row, everyone keeps the later. A change goes to the directory and is announced once, so an idle
+//! table costs nothing. A node compares its whole copy with the directory's only when it may have missed something.
+
+mod journal;
+mod rows;
+
+use std::{
+    path::Path,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::{Duration, SystemTime},
+};
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+use parking_lot::RwLock;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use tokio::{
+    sync::{
+        broadcast::{Receiver, error::RecvError},
+        watch,
+    },
+    time::{Instant, timeout_at},
+};
+
+use self::{
+    journal::Journal,
+    rows::{Row, Rows, now_micros, unix_micros},
+};
+use crate::{Cluster, Error, Event, Table};
+
+const PURGE_EVERY: Duration = Duration::from_secs(60);
+const CONCURRENT_WRITES: usize = 64;
+
+#[derive(Debug, Clone, Copy, thiserror::Error)]
+#[error("there may be no more than {0}")]
+pub struct TableFull(pub usize);
+
+#[derive(Serialize, Deserialize)]
+struct Announcement {
+    replicate: String,
+    /// Unset if too much has changed to tell.
+    row: Option<(String, Row)>,
+}
+
+/// It is cheap to clone.
+#[derive(Clone)]
+pub struct Replicated(Arc<Shared>);
+
+struct Shared {
+    cluster: Cluster,
+    table: Table,
+    rows: RwLock<Rows>,
+    journal: Journal,
+    changes: watch::Sender<()>,
+    is_synced: AtomicBool,
+    /// The directory may have a row that the others were not told of.
+    owes_announcement: AtomicBool,
+}
+
+impl Replicated {
+    /// Reads this node's copy from `data_dir`, which blocks. Call it before the cluster's supervisor runs.
+    pub fn start(cluster: &Cluster, name: &'static str, data_dir: &Path, capacity: usize) -> Self {
+        let (journal, saved) = Journal::open(data_dir.join(format!(".tables/{name}.jsonl")));
+        let mut rows = Rows::new(capacity);
+        saved.into_iter().for_each(|(name, row)| _ = rows.merge(&name, &row));
+        let table = Self(Arc::new(Shared {
+            cluster: cluster.clone(),
+            table: Table::Replicated(name),
+            rows: rows.into(),
+            journal,
+            changes: watch::Sender::new(()),
+            is_synced: false.into(),
+            owes_announcement: false.into(),
+        }));
+        tokio::spawn(table.clone().follow(cluster.events()));
+        table
+    }
+
+    /// From memory.
+    pub fn get(&self, name: &str) -> Option<Arc<Value>> {
+        self.0.rows.read().get(name)?.value_at(now_micros()).cloned()
+    }
+
+    /// By name.
+    pub fn all(&self) -> Vec<(String, Arc<Value>)> {
+        let now = now_micros();
+        self.0.rows.read().iter().filter_map(|(name, row)| Some((name.clone(), row.value_at(now)?.clone()))).collect()
+    }
+
+    /// Signals each change from any node, but no expiry.
+    pub fn changes(&self) -> watch::Receiver<()> {
+        self.0.changes.subscribe()
+    }
+
+    /// False while this node has only what its disk held, which may be out of date.
+    pub fn is_synced(&self) -> bool {
+        self.0.is_synced.load(Relaxed)
+    }
+
+    /// While the directory is away, the change holds on this node, and reaches the others when it returns.
+    pub async fn put(&self, name: &str, value: Value, expires: Option<SystemTime>) -> Result<(), TableFull> {
+        self.0.rows.read().check_room(name, now_micros())?;
+        self.write(name, Some(value), expires.map(unix_micros)).await;
+        Ok(())
+    }
+
+    /// Returns whether there was such a row.
+    pub async fn delete(&self, name: &str) -> bool {
+        let exists = self.get(name).is_some();
+        if exists {
+            self.write(name, None, Some(0)).await;
+        }
+        exists
+    }
+
+    async fn write(&self, name: &str, value: Option<Value>, expires: Option<u64>) {
+        let row = Row::after(self.0.rows.read().get(name), self.0.cluster.me().instance, value, expires);
+        self.merge(vec![(name.into(), row.clone())]).await;
+        if self.store(name, &row).await.is_err() || self.announce(Some((name.into(), row))).await.is_err() {
+            self.0.owes_announcement.store(true, Relaxed);
+        }
+    }
+
+    async fn merge(&self, mut news: Vec<(String, Row)>) {
+        let Shared { rows, journal, changes, .. } = &*self.0;
+        news.retain(|(name, row)| rows.write().merge(name, row));
+        if !news.is_empty() {
+            changes.send_replace(());
+            journal.append(news, rows).await;
+        }
+    }
+
+    async fn store(&self, name: &str, row: &Row) -> Result<(), Error> {
+        let later = |held: Option<Row>| held.filter(|held| held.version > row.version).or_else(|| Some(row.clone()));
+        self.0.cluster.update(self.0.table, name, later).await.map(drop)
+    }
+
+    async fn announce(&self, row: Option<(String, Row)>) -> Result<(), Error> {
+        self.0.cluster.broadcast(json!(Announcement { replicate: self.0.table.name().into(), row })).await
+    }
+
+    async fn follow(self, mut events: Receiver<Event>) {
+        let mut purge_at = Instant::now() + PURGE_EVERY;
+        loop {
+            // A failed call makes the node reconnect, which brings it back here.
+            let _ = match timeout_at(purge_at, events.recv()).await {
+                Err(_) => {
+                    purge_at = Instant::now() + PURGE_EVERY;
+                    self.purge().await
+                }
+                Ok(Ok(Event::Question(question))) if question.body["replicate"] == self.0.table.name() => {
+                    match Announcement::deserialize(&question.body).ok().and_then(|announced| announced.row) {
+                        Some(row) => {
+                            self.merge(vec![row]).await;
+                            Ok(())
+                        }
+                        None => self.sync().await,
+                    }
+                }
+                // A node may have died between storing a row and announcing it.
+                Ok(Ok(Event::Resynced | Event::Left(_)) | Err(RecvError::Lagged(_))) => self.sync().await,
+                Ok(Ok(_)) => Ok(()),
+                Ok(Err(RecvError::Closed)) => return,
+            };
+        }
+    }
+
+    async fn sync(&self) -> Result<(), Error> {
+        let stored = self.0.cluster.entries::<Row>(self.0.table).await?;
+        let missing = self.0.rows.read().later_than(&stored);
+        self.merge(stored).await;
+        self.0.is_synced.store(true, Relaxed);
+        self.0.owes_announcement.fetch_or(!missing.is_empty(), Relaxed);
+        let store = |(name, row): (String, Row)| {
+            let table = self.clone();
+            async move { table.store(&name, &row).await }
+        };
+        stream::iter(missing).map(Ok).try_for_each_concurrent(CONCURRENT_WRITES, store).await?;
+        if self.0.owes_announcement.swap(false, Relaxed) {
+            self.announce(None).await.inspect_err(|_| self.0.owes_announcement.store(true, Relaxed))?;
+        }
+        Ok(())
+    }
+
+    async fn purge(&self) -> Result<(), Error> {
+        if !self.0.rows.read().has_surplus(now_micros()) {
+            return Ok(());
+        }
+        let purged = self.0.rows.write().purge(now_micros());
+        for (name, row) in purged {
+            let later = |held: Option<Row>| held.filter(|held| held.version > row.version);
+            self.0.cluster.update(self.0.table, &name, later).await?;
+        }
+        Ok(())
+    }
+}

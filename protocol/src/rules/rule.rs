@@ -1,0 +1,197 @@
+//! One rule, as it is written in JSON or TOML.
+
+use std::time::Duration;
+
+use serde_json::{Map, Value};
+use url::Url;
+
+use crate::{StreamId, control::Profile};
+
+const FIELDS: &str = "match, record, retention, dvr, renditions, previews, source, on_demand, restream and backup";
+const SOURCE_SCHEMES: [&str; 6] = ["rtsp", "rtmp", "rtmps", "srt", "http", "https"];
+const RESTREAM_SCHEMES: [&str; 3] = ["rtmp", "rtmps", "srt"];
+const MAX_ITEMS: usize = 16;
+const MAX_URL_BYTES: usize = 2048;
+const DAY: Duration = Duration::from_secs(86_400);
+const LONGEST_RETENTION: Duration = Duration::from_secs(100 * 366 * 86_400);
+
+/// It never quotes a value, which may hold a password.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{field}: {fix}")]
+pub struct BadRule {
+    pub field: String,
+    pub fix: String,
+}
+
+impl BadRule {
+    pub fn new(field: &str, fix: impl Into<String>) -> Self {
+        Self { field: field.escape_debug().take(64).collect(), fix: fix.into() }
+    }
+}
+
+/// What one rule says, or all that match a stream together. A field that is `off` is zero or empty.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Policy {
+    pub record: Option<bool>,
+    pub retention: Option<Duration>,
+    pub dvr: Option<Duration>,
+    pub renditions: Option<String>,
+    pub previews: Option<String>,
+    /// A URL, or the name of a stored file.
+    pub source: Option<String>,
+    pub on_demand: Option<bool>,
+    pub restream: Option<Vec<String>>,
+    pub backup: Option<Vec<String>>,
+}
+
+impl Policy {
+    /// Takes from `weaker` what is unset here.
+    pub fn or(self, weaker: &Self) -> Self {
+        Self {
+            record: self.record.or(weaker.record),
+            retention: self.retention.or(weaker.retention),
+            dvr: self.dvr.or(weaker.dvr),
+            renditions: self.renditions.or_else(|| weaker.renditions.clone()),
+            previews: self.previews.or_else(|| weaker.previews.clone()),
+            source: self.source.or_else(|| weaker.source.clone()),
+            on_demand: self.on_demand.or(weaker.on_demand),
+            restream: self.restream.or_else(|| weaker.restream.clone()),
+            backup: self.backup.or_else(|| weaker.backup.clone()),
+        }
+    }
+
+    /// How far back live HLS reaches, if further than the live window.
+    pub fn rewind(&self) -> Option<Duration> {
+        self.dvr.filter(|dvr| !dvr.is_zero())
+    }
+
+    pub fn profile(&self) -> Profile {
+        let renditions = self.renditions.as_deref().unwrap_or_default();
+        Profile::parse(renditions, "", self.previews.as_deref().unwrap_or_default())
+    }
+
+    /// Whether the stream is to have a ladder.
+    pub fn has_renditions(&self) -> bool {
+        self.renditions.as_ref().is_some_and(|renditions| !renditions.is_empty())
+    }
+}
+
+#[derive(Clone, PartialEq, Eq)]
+pub struct Rule {
+    /// `*` stands for any characters.
+    pub pattern: String,
+    pub policy: Policy,
+    /// As it was written, without its name.
+    pub fields: Map<String, Value>,
+}
+
+impl Rule {
+    pub fn parse(value: &Value) -> Result<Self, BadRule> {
+        let object = || BadRule::new("rule", r#"write an object such as {"match": "sport/*", "record": true}"#);
+        let mut fields = value.as_object().ok_or_else(object)?.clone();
+        // The API adds these two, and takes back what it has shown.
+        fields.retain(|field, value| !value.is_null() && field != "name" && field != "origin");
+        let mut pattern = None;
+        let mut policy = Policy::default();
+        for (field, value) in &fields {
+            let read = match field.as_str() {
+                "match" => stream_name(value).map(|text| pattern = Some(text)),
+                "record" => switch(value).map(|is_on| policy.record = Some(is_on)),
+                "retention" => time(value, LONGEST_RETENTION).map(|time| policy.retention = Some(time)),
+                "dvr" => time(value, DAY).map(|time| policy.dvr = Some(time)),
+                "renditions" => renditions(value).map(|text| policy.renditions = Some(text)),
+                "previews" => previews(value).map(|text| policy.previews = Some(text)),
+                "source" => source(value).map(|text| policy.source = Some(text)),
+                "on_demand" => switch(value).map(|is_on| policy.on_demand = Some(is_on)),
+                "restream" => list(value, |item| url(item, &RESTREAM_SCHEMES)).map(|urls| policy.restream = Some(urls)),
+                "backup" => list(value, stream_name).map(|names| policy.backup = Some(names)),
+                _ => Err(format!("a rule has no such field; it has {FIELDS}")),
+            };
+            read.map_err(|fix| BadRule::new(field, fix))?;
+        }
+        let pattern = pattern.ok_or_else(|| BadRule::new("match", "say which streams, such as sport/* or *"))?;
+        if policy.source.is_some() && pattern.contains('*') {
+            return Err(BadRule::new("source", "it feeds one stream, so match must be a name without *"));
+        }
+        Ok(Self { pattern, policy, fields })
+    }
+
+    pub fn matches(&self, stream: &StreamId) -> bool {
+        // Renditions are streams under `hls/`, and `*` must not record or encode them once more.
+        if stream.as_str().starts_with("hls/") && !self.pattern.starts_with("hls/") {
+            return false;
+        }
+        let Some((start, rest)) = self.pattern.split_once('*') else { return self.pattern == stream.as_str() };
+        let (middle, end) = rest.rsplit_once('*').unwrap_or(("", rest));
+        let between = stream.as_str().strip_prefix(start).and_then(|name| name.strip_suffix(end));
+        between.and_then(|name| middle.split('*').try_fold(name, |name, part| Some(name.split_once(part)?.1))).is_some()
+    }
+
+    pub(super) fn literal_characters(&self) -> usize {
+        self.pattern.chars().filter(|character| *character != '*').count()
+    }
+}
+
+fn is_off(value: &Value) -> bool {
+    *value == false || value.as_str().is_some_and(|text| ["", "off"].contains(&text.trim()))
+}
+
+fn switch(value: &Value) -> Result<bool, String> {
+    value.as_bool().ok_or("write true or false, without quotes".into())
+}
+
+fn stream_name(value: &Value) -> Result<String, String> {
+    let name = value.as_str().filter(|name| name.parse::<StreamId>().is_ok());
+    name.map(Into::into).ok_or(format!("write a name of 1 to {} characters", StreamId::MAX_CHARS))
+}
+
+fn time(value: &Value, longest: Duration) -> Result<Duration, String> {
+    let time = value.as_str().and_then(|text| humantime::parse_duration(text.trim()).ok());
+    match time {
+        _ if is_off(value) => Ok(Duration::ZERO),
+        Some(time) if time > longest => Err(format!("write at most {} hours", longest.as_secs() / 3600)),
+        Some(time) if time.as_secs() > 0 => Ok(time),
+        _ => Err("write a time of at least a second with its unit, such as 90m, 2h or 30d, or off".into()),
+    }
+}
+
+fn renditions(value: &Value) -> Result<String, String> {
+    let fix = "write ORIGINAL and up to 8 sizes, such as ORIGINAL,854x480-30~1500, or off";
+    text_or_off(value, Profile::takes_all).ok_or(fix.into())
+}
+
+fn previews(value: &Value) -> Result<String, String> {
+    let is_valid = |text: &str| Profile::parse("", "", text).previews.is_some();
+    text_or_off(value, is_valid).ok_or("write a size and seconds, such as 256x144,3, or off".into())
+}
+
+fn text_or_off(value: &Value, is_valid: impl Fn(&str) -> bool) -> Option<String> {
+    if is_off(value) { Some(String::new()) } else { value.as_str().filter(|text| is_valid(text)).map(Into::into) }
+}
+
+fn source(value: &Value) -> Result<String, String> {
+    if value.as_str().is_some_and(|text| !text.contains(':')) {
+        stream_name(value)
+    } else {
+        url(value, &SOURCE_SCHEMES)
+    }
+}
+
+fn url(value: &Value, schemes: &[&str]) -> Result<String, String> {
+    let is_valid = |text: &&str| {
+        text.len() <= MAX_URL_BYTES
+            && Url::parse(text).is_ok_and(|url| schemes.contains(&url.scheme()) && url.has_host())
+    };
+    let fix = || format!("write a URL with a host, and one of the schemes {}", schemes.join(", "));
+    value.as_str().map(str::trim).filter(is_valid).map(Into::into).ok_or_else(fix)
+}
+
+/// One item may stand without its brackets.
+fn list(value: &Value, item: impl Fn(&Value) -> Result<String, String>) -> Result<Vec<String>, String> {
+    match value.as_array() {
+        Some(items) if items.len() > MAX_ITEMS => Err(format!("write at most {MAX_ITEMS}")),
+        Some(items) => items.iter().map(item).collect(),
+        None if is_off(value) => Ok(Vec::new()),
+        None => item(value).map(|only| vec![only]),
+    }
+}

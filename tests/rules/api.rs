@@ -1,0 +1,63 @@
+//! Where rules come from, and what they outlive.
+
+use std::fs;
+
+use serde_json::json;
+use weir_testkit::*;
+
+fn names(node: &Node) -> Vec<String> {
+    node.items("rules").iter().map(|rule| rule["name"].as_str().unwrap().into()).collect()
+}
+
+#[test]
+fn rules_outlive_an_empty_redis_and_a_restart_of_all_nodes_and_a_deleted_one_stays_away() {
+    let mut redis = Redis::start();
+    let [mut a, mut b] = Node::cluster(&redis, &[]);
+    a.put_rule("kept", json!({"match": "sport/*", "retention": "30d"}));
+    b.put_rule("deleted", json!({"match": "*", "retention": "1d"}));
+    eventually("both rules", || [&a, &b].iter().all(|node| names(node) == ["deleted", "kept"]));
+    eventually("both on disk", || {
+        fs::read_to_string(b.data.path().join(".tables/rules.jsonl")).unwrap().contains("kept")
+    });
+
+    b.process.kill();
+    assert_eq!(a.admin("DELETE", "/api/v1/rules/deleted").status, 204);
+    a.process.kill();
+    redis.restart();
+    b.restart();
+    a.restart();
+    let [c] = Node::cluster(&redis, &[]);
+    eventually("one rule", || [&a, &b, &c].iter().all(|node| names(node) == ["kept"]));
+
+    redis.process.kill();
+    c.put_rule("meanwhile", json!({"match": "x"}));
+    redis.restart();
+    eventually("the rule of the outage", || names(&a) == ["kept", "meanwhile"]);
+    let _publisher = a.push("sport/1");
+    eventually("the stream's rules", || {
+        b.items("streams").first().is_some_and(|stream| stream["rules"] == json!(["kept"]))
+    });
+}
+
+#[test]
+fn a_bad_rule_and_a_change_to_one_from_a_file_are_refused_with_the_cause() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&file, "[[rules]]\nname = 'own'\nmatch = 'a*'\nretention = '1d'\n[[rules]]\nmatch = 'b'\n").unwrap();
+    let mut node = Node::start(&[("WEIR_CONFIG", file.path().to_str().unwrap())]);
+    assert_eq!(
+        node.items("rules?stream=ab"),
+        [json!({"name": "own", "origin": "file", "match": "a*", "retention": "1d"})]
+    );
+    for refused in [node.try_put_rule("own", &json!({"match": "c"})), node.admin("DELETE", "/api/v1/rules/own")] {
+        assert!(refused.status == 409 && refused.body.contains("settings file"), "{}", refused.body);
+    }
+    let refused = node.try_put_rule("new", &json!({"match": "c", "record": true, "dvr": "soon"}));
+    assert!(refused.status == 400 && refused.body.contains("dvr: "), "{}", refused.body);
+    node.put_rule("alone", json!({"match": "c"}));
+    node.restart();
+    assert_eq!(names(&node), ["alone", "file-2", "own"]);
+
+    fs::write(&file, "[[rules]]\nmatch = 'a'\nrecord = 'yes'\n").unwrap();
+    let checked = weir().arg("config").env("WEIR_CONFIG", file.path()).output().unwrap();
+    assert!(String::from_utf8_lossy(&checked.stderr).contains("rules, number 1: record: "));
+}
