@@ -1,4 +1,4 @@
-# Three nodes on one Redis, at ports 8081 to 8083, and for RTMP 1935 to 1937:
+# Three nodes on one Redis, at ports 8081 to 8083, for RTMP 1935 to 1937, and for SRT 8890 to 8892:
 #   WEIR_SECRET=change-me docker compose up --build
 #   docker compose exec node-1 weir status
 #
@@ -16,6 +16,7 @@ x-node: &node
 x-settings: &settings
   WEIR_SECRET: ${WEIR_SECRET:?set WEIR_SECRET to the secret that signs tokens}
   WEIR_REDIS_URL: redis://redis:6379
+  WEIR_SRT_LISTEN: ":8890"
 
 services:
   redis:
@@ -25,12 +26,12 @@ services:
   node-1:
     <<: *node
     environment: { <<: *settings, WEIR_NODE_ID: node-1, WEIR_RTC_PUBLIC_ADDRESS: "${WEIR_HOST_IP:-127.0.0.1}:8081" }
-    ports: ["127.0.0.1:8081:8080", "${WEIR_HOST_IP:-127.0.0.1}:8081:8189/udp", "127.0.0.1:1935:1935"]
+    ports: ["127.0.0.1:8081:8080", "${WEIR_HOST_IP:-127.0.0.1}:8081:8189/udp", "127.0.0.1:1935:1935", "127.0.0.1:8890:8890/udp"]
   node-2:
     <<: *node
     environment: { <<: *settings, WEIR_NODE_ID: node-2, WEIR_RTC_PUBLIC_ADDRESS: "${WEIR_HOST_IP:-127.0.0.1}:8082" }
-    ports: ["127.0.0.1:8082:8080", "${WEIR_HOST_IP:-127.0.0.1}:8082:8189/udp", "127.0.0.1:1936:1935"]
+    ports: ["127.0.0.1:8082:8080", "${WEIR_HOST_IP:-127.0.0.1}:8082:8189/udp", "127.0.0.1:1936:1935", "127.0.0.1:8891:8890/udp"]
   node-3:
     <<: *node
     environment: { <<: *settings, WEIR_NODE_ID: node-3, WEIR_RTC_PUBLIC_ADDRESS: "${WEIR_HOST_IP:-127.0.0.1}:8083" }
-    ports: ["127.0.0.1:8083:8080", "${WEIR_HOST_IP:-127.0.0.1}:8083:8189/udp", "127.0.0.1:1937:1935"]
+    ports: ["127.0.0.1:8083:8080", "${WEIR_HOST_IP:-127.0.0.1}:8083:8189/udp", "127.0.0.1:1937:1935", "127.0.0.1:8892:8890/udp"]

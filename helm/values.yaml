@@ -66,6 +66,16 @@ rtc:
 rtmp:
   enabled: true
 
+srt:
+  enabled: true
+  # A Secret with the key `passphrase`, which every caller must then have.
+  existingSecret: ""
+  # A Service of its own, since few load balancers mix UDP with TCP.
+  service:
+    type: ClusterIP
+    port: 8890
+    annotations: {}
+
 # Encoders run in pods of their own. Without them, a channel is published as it is.
 encoder:
   enabled: true

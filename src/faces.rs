@@ -8,6 +8,7 @@ use weir_faces::{
     media_recorder::MediaRecorder,
     progressive::Progressive,
     rtmp::{Rtmp, RtmpSettings},
+    srt::{Srt, SrtSettings},
     webrtc::WebRtc,
     ws_frames::WsFrames,
 };
@@ -22,6 +23,7 @@ pub fn all() -> Vec<FaceEntry> {
         FaceEntry::of::<WsFrames>(),
         FaceEntry::of::<Hls>(),
         FaceEntry::of::<Progressive>(),
+        FaceEntry::of::<Srt>(),
     ]
 }
 
@@ -34,7 +36,8 @@ pub fn sources() -> Sources {
 pub fn check_for_serving(config: &Loaded) -> Result<(), Errors> {
     weir_core::rules::from_settings(&config.settings).map_err(|error| Errors(vec![error]))?;
     let rtmp: RtmpSettings = config.group()?;
-    config.settings.check_for_serving([rtmp.listen, rtmp.tls_listen])
+    let srt: SrtSettings = config.group()?;
+    config.settings.check_for_serving([rtmp.listen, rtmp.tls_listen], srt.listen)
 }
 
 #[cfg(test)]

@@ -21,12 +21,13 @@ pub(crate) fn rotations(settings: &Settings) -> Vec<String> {
 
 impl Settings {
     /// `rtmp` is the RTMP listener and the RTMPS listener.
-    pub fn check_for_serving(&self, [rtmp, rtmps]: [Listen; 2]) -> Result<(), Errors> {
+    pub fn check_for_serving(&self, [rtmp, rtmps]: [Listen; 2], srt: Listen) -> Result<(), Errors> {
         let open_publish = self.publish && self.push_secrets().is_empty() && self.jwt_secrets().is_empty();
         // An application or another coordinator checks the keys of channels.
         let open_channels = self.key_verification_url.is_none() && self.control_url.is_none();
         let exposed = self.listen.is_exposed()
             || self.tls_listen.is_exposed()
+            || srt.is_exposed()
             || open_channels && (rtmp.is_exposed() || rtmps.is_exposed());
         let rules = [
             (

@@ -3,6 +3,7 @@
 mod containers;
 mod elementary;
 mod samples;
+mod srt;
 mod texts;
 mod webrtc;
 mod wires;
@@ -39,6 +40,8 @@ pub const TARGETS: &[Target] = targets![
     wires::rtmp_server from rtmp_server_seeds,
     wires::rtmp_client from rtmp_client_seeds,
     wires::relay from relay_seeds,
+    srt::srt_listener from srt_listener_seeds,
+    srt::srt_caller from srt_caller_seeds,
     webrtc::rtp from rtp_seeds,
     webrtc::stun from stun_seeds,
     webrtc::sdp from sdp_seeds,

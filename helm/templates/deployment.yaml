@@ -1,5 +1,6 @@
 {{- $redis := include "weir.redisKind" . }}
 {{- $rtc := .Values.rtc }}
+{{- $srt := .Values.srt | default dict }}
 {{- $onHost := and $rtc.enabled (ne $rtc.expose "pod") }}
 {{- $rtmps := and .Values.rtmp.enabled .Values.tls.existingSecret }}
 {{- $selector := include "weir.selector" (list . "node") }}
@@ -86,6 +87,13 @@ spec:
             {{- if $rtmps }}
             - { name: WEIR_RTMP_TLS_LISTEN, value: ":1936" }
             {{- end }}
+            {{- if $srt.enabled }}
+            - { name: WEIR_SRT_LISTEN, value: ":8890" }
+            {{- with $srt.existingSecret }}
+            - name: WEIR_SRT_PASSPHRASE
+              valueFrom: { secretKeyRef: { name: {{ . }}, key: passphrase } }
+            {{- end }}
+            {{- end }}
             - { name: WEIR_ENCODER_CAPACITY, value: "off" }
             {{- if not (hasKey .Values.config "encoding") }}
             - { name: WEIR_ENCODING, value: "{{ ternary "on" "auto" .Values.encoder.enabled }}" }
@@ -127,6 +135,9 @@ spec:
             {{- end }}
             {{- if $rtmps }}
             - { name: rtmps, containerPort: 1936 }
+            {{- end }}
+            {{- if $srt.enabled }}
+            - { name: srt, containerPort: 8890, protocol: UDP }
             {{- end }}
           # The admin listener answers even when the public one is full.
           readinessProbe:

@@ -35,3 +35,23 @@ spec:
     {{- include "weir.selector" (list . "node") | nindent 4 }}
   ports:
     - { name: admin, port: 9090, targetPort: admin }
+{{- if (.Values.srt).enabled }}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  {{- include "weir.metadata" (list . "srt" "-srt") | nindent 2 }}
+  {{- with .Values.srt.service.annotations }}
+  annotations:
+    {{- toYaml . | nindent 4 }}
+  {{- end }}
+spec:
+  type: {{ .Values.srt.service.type }}
+  {{- if and .Values.service.externalTrafficPolicy (ne .Values.srt.service.type "ClusterIP") }}
+  externalTrafficPolicy: {{ .Values.service.externalTrafficPolicy }}
+  {{- end }}
+  selector:
+    {{- include "weir.selector" (list . "node") | nindent 4 }}
+  ports:
+    - { name: srt, port: {{ .Values.srt.service.port }}, targetPort: srt, protocol: UDP }
+{{- end }}

@@ -3,6 +3,7 @@
 
 pub mod auth;
 pub mod control;
+mod datagrams;
 pub mod fragments;
 pub mod hls;
 pub mod http;
@@ -14,10 +15,12 @@ pub mod payload;
 mod record;
 pub mod rtmp;
 pub mod rules;
+pub mod srt;
 pub mod webrtc;
 pub mod websocket;
 pub mod ws_frames;
 
+pub use datagrams::Datagrams;
 pub use ids::{Epoch, IdError, Instance, Position, StreamId, digest};
 pub use liveness::{Due, Keepalive, Liveness};
 pub use payload::{Framing, Head, Payload, Shape};

@@ -157,6 +157,7 @@ impl Admin {
             started_at: timestamp(session.started),
             bytes: session.bytes.load(Relaxed),
             skipped: session.skipped.load(Relaxed),
+            link: session.link.lock().as_deref().map(Into::into),
         };
         numbered.filter(|(id, _)| window.includes(id)).take(window.most).map(view).collect()
     }

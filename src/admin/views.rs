@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
+use weir_core::session::LinkQuality;
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub struct Page<T> {
@@ -109,6 +110,35 @@ pub struct SessionView {
     pub bytes: u64,
     /// Items that it missed by reading too slowly.
     pub skipped: u64,
+    /// Null unless it speaks SRT.
+    #[serde(default)]
+    pub link: Option<LinkView>,
+}
+
+/// The connection of a session. The counts are of packets, in the direction of the media.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct LinkView {
+    /// Null until it has been measured.
+    pub round_trip_ms: Option<f64>,
+    /// How long a lost packet is waited for, as both ends agreed.
+    pub latency_ms: u64,
+    /// They did not arrive the first time.
+    pub lost: u64,
+    pub retransmitted: u64,
+    /// They were given up.
+    pub dropped: u64,
+}
+
+impl From<&LinkQuality> for LinkView {
+    fn from(link: &LinkQuality) -> Self {
+        Self {
+            round_trip_ms: link.round_trip.map(|time| time.as_micros() as f64 / 1000.0),
+            latency_ms: link.latency.as_millis() as u64,
+            lost: link.lost_packets,
+            retransmitted: link.resent_packets,
+            dropped: link.dropped_packets,
+        }
+    }
 }
 
 /// One event of the feed. Its `type` is also the name of the server-sent event.

@@ -42,7 +42,7 @@ pub async fn rtmp(mut sources: Sources) -> Result<()> {
         let ip = if settings.redis_url.is_some() { beside_rtmp.ip() } else { std::net::Ipv4Addr::LOCALHOST.into() };
         set("listen", Listen(Some((ip, 0).into())));
     }
-    ["admin.listen", "rtc.listen"]
+    ["admin.listen", "rtc.listen", "srt.listen"]
         .into_iter()
         .filter(|key| given.is_default(key))
         .for_each(|key| set(key, Listen(None)));

@@ -127,7 +127,7 @@ impl Server {
         let admin = Admin::new(node.clone(), streams, sessions, coordinator, scheduler, faces.clone(), addresses);
         task::spawn(events::dispatch(node.cluster.events(), admin.clone()));
 
-        let limiter = ConnectionLimiter::new(node.clone());
+        let limiter = hub.limiter().clone();
         let handler =
             ConnectionHandler { node: node.clone(), hub, faces: faces.clone(), limiter: limiter.clone(), tls };
         let start_worker = |worker: &ArbiterHandle| {
@@ -151,6 +151,7 @@ impl Server {
             tls = shown(tls_address),
             rtc = shown(face_address("rtc")),
             rtmp = shown(face_address("rtmp")),
+            srt = shown(face_address("srt")),
             admin = shown(admin_address),
             advertise = me.url,
             workers = workers.len(),

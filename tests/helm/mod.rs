@@ -182,7 +182,7 @@ fn with_everything_switched_on(cluster: &Kubernetes) {
         "custom-columns=:kind",
         "--no-headers",
     ]);
-    let expected = "Deployment Deployment Service Service Secret ConfigMap ConfigMap ServiceAccount NetworkPolicy PodDisruptionBudget \
+    let expected = "Deployment Deployment Service Service Service Secret ConfigMap ConfigMap ServiceAccount NetworkPolicy PodDisruptionBudget \
         HorizontalPodAutoscaler HorizontalPodAutoscaler Ingress HTTPRoute ServiceMonitor PrometheusRule";
     assert_eq!(made.split_whitespace().collect::<Vec<_>>().join(" "), expected);
     assert_eq!(cluster.get("servicemonitor", "live-weir")["metadata"]["labels"]["release"], "prometheus");

@@ -90,11 +90,22 @@ pub fn start_node<'a>(
         cluster,
         template,
         name,
-        &[rewrites, &[(":8080", &http), (":9090", &admin), (":8189", &http), (":1935", &rtmp), (":1936", &rtmps)]]
-            .concat(),
+        &[
+            rewrites,
+            &[
+                (":8080", &http),
+                (":9090", &admin),
+                (":8189", &http),
+                (":1935", &rtmp),
+                (":1936", &rtmps),
+                (":8890", &rtmp),
+            ],
+        ]
+        .concat(),
     );
     let mut node = Node::adopt(pod.command(0), name.into(), ports[0], ports[1]);
     node.rtmp_port = ports[2];
+    node.srt_port = ports[2];
     for probe in ["readinessProbe", "livenessProbe"].map(|probe| &template["spec"]["containers"][0][probe]["httpGet"]) {
         assert_eq!(
             (text(&probe["port"]), request("GET", node.admin_port, text(&probe["path"]), &[]).status),

@@ -50,6 +50,7 @@ fn publish(node: &Node, face: &str, stream: &str, source: &Path, is_done: &Atomi
             wait(Process::spawn(weir().args(["push", "--url", &node.url(), stream]).arg(file)));
         }
         "RTMP" => wait(Process::spawn(&mut remux(recent(), &format!("-f flv {}", node.rtmp_url(stream))))),
+        "SRT" => wait(Process::spawn(&mut remux(command(), &format!("-f mpegts {}", node.srt_url("publish", stream))))),
         "WebRTC" => rtc::publish(node.port, stream, &Frames::read(source, true), is_done),
         ".raw" | ".h264" => {
             let frames = Frames::read(source, face == ".h264");
@@ -128,6 +129,14 @@ fn watch(node: &Node, face: &str, stream: &str) -> (Vec<u8>, String) {
             run(command.arg(file.path()));
             (fs::read(file).unwrap(), rtmp_warnings(&tap.recorded()))
         }
+        "SRT" => {
+            let file = tempfile::NamedTempFile::new().unwrap();
+            let mut command = command();
+            command.args(["-analyzeduration", "1000000", "-i", &node.srt_url("read", stream)]);
+            // It fails if no track fits, and SRT has no place for a note.
+            command.args("-t 2 -c copy -f matroska".split(' ')).arg(file.path()).output().unwrap();
+            (fs::read(file).unwrap(), String::new())
+        }
         _ => {
             let mut viewer = node.watch(&format!("{stream}{face}"), "");
             if viewer.ask(json!({"type": "request_codec_data"}), "codec_data")["data"]["tracks"] == json!([]) {
@@ -149,14 +158,17 @@ fn watch(node: &Node, face: &str, stream: &str) -> (Vec<u8>, String) {
 fn check(node: &Node, [face_in, face]: [&str; 2], stream: &str, codecs: &[(&str, &str, &str)], source: &Decoded) {
     let expected = |(codec, name, _): &(&str, &str, &str)| match cell(codec, face).rsplit(", ").next().unwrap() {
         "out" => Some(name.to_string()),
-        "out as AAC" if face_in == "Fragments" && face != "RTMP" => Some(name.to_string()),
+        "out as AAC" if face_in == "Fragments" && !["RTMP", "SRT"].contains(&face) => Some(name.to_string()),
         cell => cell.strip_prefix("out as ").map(str::to_lowercase),
     };
     let expected = codecs.iter().filter_map(expected).collect::<Vec<_>>();
     let (media, told) = watch(node, face, stream);
     let decoded = if media.is_empty() { Decoded::default() } else { Decoded::of(&media) };
     assert_eq!(decoded.codecs, expected);
-    assert!(expected.len() == codecs.len() || told.contains("left out"), "the client was told only {told:?}");
+    assert!(
+        expected.len() == codecs.len() || face == "SRT" || told.contains("left out"),
+        "the client was told only {told:?}"
+    );
     for codec in &expected {
         if matches!(codec.as_str(), "aac" | "opus") {
             decoded.expect_tone(1.0)
@@ -221,4 +233,4 @@ macro_rules! walks {
         }
     };
 }
-walks!(from_fragments: "Fragments", from_mp4: ".mp4", from_webm: ".webm", from_mkv: ".mkv", from_raw: ".raw", from_h264: ".h264", from_webrtc: "WebRTC", from_rtmp: "RTMP");
+walks!(from_fragments: "Fragments", from_mp4: ".mp4", from_webm: ".webm", from_mkv: ".mkv", from_raw: ".raw", from_h264: ".h264", from_webrtc: "WebRTC", from_rtmp: "RTMP", from_srt: "SRT");

@@ -11,5 +11,6 @@ mod new_face;
 mod protocol;
 mod routes;
 mod sizes;
+mod srt;
 mod tls;
 mod webrtc;

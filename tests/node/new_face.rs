@@ -132,7 +132,7 @@ fn start_node(store: &MemoryStore, id: &str) -> (u16, u16) {
     let addresses = [("lines.listen", lines), ("admin.listen", admin), ("listen", http)];
     sources.flags.extend(addresses.map(|(key, port)| (key.into(), format!("127.0.0.1:{port}"))));
     let others = [("node.id", id), ("secret", SECRET), ("drain.delay", "0s"), ("drain.period", "0s")];
-    let off = ["rtc.listen", "rtmp.listen", "ffmpeg"].map(|key| (key, "off"));
+    let off = ["rtc.listen", "rtmp.listen", "srt.listen", "ffmpeg"].map(|key| (key, "off"));
     sources.flags.extend(others.into_iter().chain(off).map(|(key, value)| (key.into(), value.into())));
     let store = Arc::new(store.clone());
     let (started, has_started) = mpsc::channel();

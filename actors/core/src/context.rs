@@ -87,6 +87,10 @@ impl Workers {
         Self { control, workers, turn: AtomicUsize::new(0) }
     }
 
+    pub fn all(&self) -> &[ArbiterHandle] {
+        if self.workers.is_empty() { std::slice::from_ref(&self.control) } else { &self.workers }
+    }
+
     pub fn next(&self) -> &ArbiterHandle {
         let turn = self.turn.fetch_add(1, Relaxed);
         turn.checked_rem(self.workers.len()).map_or(&self.control, |index| &self.workers[index])

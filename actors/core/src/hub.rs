@@ -1,6 +1,9 @@
 //! What a face asks of the node.
 
-use std::{net::IpAddr, sync::Arc};
+use std::{
+    net::IpAddr,
+    sync::{Arc, OnceLock},
+};
 
 use actix::{Actor, StreamHandler};
 use actix_web_actors::ws::{self, WebsocketContext};
@@ -20,7 +23,9 @@ use crate::{
     clock,
     context::NodeContext,
     grant::{JobGrant, PeerGrant, PlayGrant, PublishGrant},
-    metrics::Metrics,
+    http::{ConnectionLimiter, Stage},
+    ingest::Ingest,
+    metrics::{Metrics, Refusal},
     publisher::Publisher,
     session::{Client, CloseReason, Connection, Listing, Session, SessionInfo, Sessions},
     socket::{WebSocket, host_actor},
@@ -37,6 +42,9 @@ struct Parts {
     streams: Streams,
     sessions: Arc<Sessions>,
     channels: Arc<dyn Channels>,
+    limiter: Arc<ConnectionLimiter>,
+    /// The first that was registered.
+    ingest: OnceLock<Ingest>,
 }
 
 impl Hub {
@@ -46,7 +54,8 @@ impl Hub {
         sessions: Arc<Sessions>,
         channels: Arc<dyn Channels>,
     ) -> (Self, JobGrant) {
-        (Self(Arc::new(Parts { node, streams, sessions, channels })), JobGrant(()))
+        let limiter = ConnectionLimiter::new(node.clone());
+        (Self(Arc::new(Parts { node, streams, sessions, channels, limiter, ingest: OnceLock::new() })), JobGrant(()))
     }
 
     pub fn authorize_publish(&self, stream: StreamId, token: &str) -> Result<PublishGrant, Denied> {
@@ -92,6 +101,18 @@ impl Hub {
         let stream = grant.stream();
         let Some(channel) = Name::of_ladder(stream).or_else(|| stream.as_str().parse().ok()) else { return Ok(None) };
         self.0.channels.renditions(&channel).await
+    }
+
+    /// Applies the limits on connections to a client that came by the face's own socket.
+    pub fn admit(&self, address: IpAddr) -> Result<Client, Refusal> {
+        let limiter = self.limiter();
+        let slot = limiter.take_slot().ok_or(Refusal::Capacity);
+        let slot = slot.inspect_err(|refusal| limiter.count_refusal(*refusal, address))?;
+        Ok(Client { permit: Box::new((slot, limiter.admit(address, Stage::Session)?)), ..Client::at(address) })
+    }
+
+    pub fn limiter(&self) -> &Arc<ConnectionLimiter> {
+        &self.0.limiter
     }
 
     /// Runs `work` as a session on this thread. `face` is its name in the admin API.
@@ -178,6 +199,15 @@ impl Hub {
     /// A thread for work that is no session's, such as reading a UDP socket.
     pub fn worker(&self) -> &actix::ArbiterHandle {
         self.0.node.workers.next()
+    }
+
+    /// Every such thread, for work that is spread over all.
+    pub fn workers(&self) -> &[actix::ArbiterHandle] {
+        self.0.node.workers.all()
+    }
+
+    pub(crate) fn first_ingest(&self) -> &OnceLock<Ingest> {
+        &self.0.ingest
     }
 
     pub(crate) fn authorize_peer(&self, pass: &str) -> Result<PeerGrant, Denied> {

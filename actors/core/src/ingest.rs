@@ -20,7 +20,14 @@ pub struct Ingest {
 
 impl Ingest {
     pub fn register(hub: &Hub, origin: Origin) -> Self {
-        Self { client: hub.channels().register(origin), takes_publishers: hub.settings().publish }
+        let ingest = Self { client: hub.channels().register(origin), takes_publishers: hub.settings().publish };
+        hub.first_ingest().get_or_init(|| ingest.clone());
+        ingest
+    }
+
+    /// For a face that encoders cannot read from. Its channels belong to the node's first streaming server, if any.
+    pub fn shared(hub: &Hub) -> Option<Self> {
+        hub.first_ingest().get().cloned()
     }
 
     pub async fn authorize_publish(

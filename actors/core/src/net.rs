@@ -23,10 +23,25 @@ pub fn listen_tcp(key: &str, listen: Listen) -> Result<Option<TcpListener>> {
 /// Leaves the listener off if its default address is taken. Deployments that came from another server never chose
 /// this port, and may run several nodes on a host.
 pub fn listen_tcp_if_free(config: &Loaded, key: &str, listen: Listen) -> Result<Option<TcpListener>> {
-    match listen_tcp(key, listen) {
+    unless_default_is_taken(config, key, listen_tcp(key, listen))
+}
+
+/// The same for UDP, with `count` sockets on the one port. The kernel gives each the datagrams of a share of the peers.
+pub fn listen_udp_if_free(config: &Loaded, key: &str, listen: Listen, count: usize) -> Result<Vec<UdpSocket>> {
+    let bind_all = |address| {
+        // A socket that does not share its port finds out whether another node has it.
+        let address = listen_udp(key, address)?.local_addr()?;
+        let sockets = (0..count).map(|_| bind_as(address, Type::DGRAM, true).map(Into::into));
+        sockets.collect::<io::Result<_>>().with_context(|| cannot_listen(key, address))
+    };
+    unless_default_is_taken(config, key, listen.0.map_or(Ok(Vec::new()), bind_all))
+}
+
+fn unless_default_is_taken<T: Default>(config: &Loaded, key: &str, bound: Result<T>) -> Result<T> {
+    match bound {
         Err(error) if config.is_default(key) => {
             tracing::warn!("{error:#}; that listener is off");
-            Ok(None)
+            Ok(T::default())
         }
         bound => bound,
     }
@@ -57,9 +72,15 @@ fn cannot_listen(key: &str, address: SocketAddr) -> String {
 }
 
 fn bind(address: SocketAddr, kind: Type) -> io::Result<Socket> {
+    bind_as(address, kind, false)
+}
+
+fn bind_as(address: SocketAddr, kind: Type, shares_port: bool) -> io::Result<Socket> {
     let is_every_interface = address.ip() == Ipv6Addr::UNSPECIFIED;
     let socket = match Socket::new(Domain::for_address(address), kind, None) {
-        Err(_) if is_every_interface => return bind((Ipv4Addr::UNSPECIFIED, address.port()).into(), kind),
+        Err(_) if is_every_interface => {
+            return bind_as((Ipv4Addr::UNSPECIFIED, address.port()).into(), kind, shares_port);
+        }
         socket => socket?,
     };
     if is_every_interface {
@@ -67,6 +88,9 @@ fn bind(address: SocketAddr, kind: Type) -> io::Result<Socket> {
     }
     // On UDP this would let two nodes share a port without noticing.
     socket.set_reuse_address(kind == Type::STREAM)?;
+    if shares_port {
+        socket.set_reuse_port(true)?;
+    }
     socket.set_nonblocking(true)?;
     socket.bind(&address.into()).map(|()| socket)
 }

@@ -13,7 +13,7 @@ mod tables;
 use bytes::Bytes;
 pub use cutter::{CutError, Cutter};
 pub use demuxer::TsDemuxer;
-pub use muxer::{ContinuousMuxer, carried, mux, why_unsupported};
+pub use muxer::{ContinuousMuxer, carried, frame_packets, mux, why_unsupported};
 pub use scan::{elapsed, left_out, span, split, starts_with_keyframe};
 pub use segmenter::Segmenter;
 pub(crate) use sync::packets_in;

@@ -91,16 +91,42 @@ impl ContinuousMuxer {
     }
 
     pub fn write(&mut self, sample: &Sample, out: &mut Vec<u8>) {
-        let pids = pids(&self.tracks);
         let mut units = Vec::new();
-        put_sample(&mut units, sample, &pids);
-        if sample.frame.dts >= self.tables_due {
-            put_tables(out, pids, self.tables_written, self.changes);
-            self.tables_written += 1;
-            self.tables_due = sample.frame.dts + TABLES_INTERVAL;
-        }
+        put_sample(&mut units, sample, &pids(&self.tracks));
+        self.put_tables_if_due(sample.frame.dts, out);
         units.iter().for_each(|unit| write(out, unit, &mut self.counters[usize::from(unit.pid - FIRST_PID)]));
     }
+
+    /// Writes a frame from its [`frame_packets`], which only need this stream's counters.
+    pub fn write_packets(&mut self, dts: Micros, packets: &[u8], out: &mut Vec<u8>) {
+        self.put_tables_if_due(dts, out);
+        let start = out.len();
+        out.extend_from_slice(packets);
+        for packet in out[start..].as_chunks_mut::<PACKET_SIZE>().0 {
+            let pid = u16::from_be_bytes([packet[1] & 0x1f, packet[2]]);
+            if let Some(counter) = self.counters.get_mut(usize::from(pid.wrapping_sub(FIRST_PID))) {
+                packet[3] = packet[3] & 0xf0 | *counter;
+                *counter = (*counter + 1) % 16;
+            }
+        }
+    }
+
+    fn put_tables_if_due(&mut self, dts: Micros, out: &mut Vec<u8>) {
+        if dts >= self.tables_due {
+            put_tables(out, pids(&self.tracks), self.tables_written, self.changes);
+            self.tables_written += 1;
+            self.tables_due = dts + TABLES_INTERVAL;
+        }
+    }
+}
+
+/// A frame's packets, in a stream of its source's first video and audio track that fit. They are the same for everyone.
+pub fn frame_packets(sample: &Sample) -> Vec<u8> {
+    let mut units = Vec::new();
+    put_sample(&mut units, sample, &pids(&sample.tracks.pair(why_unsupported)));
+    let mut out = Vec::with_capacity(units.iter().map(|unit| unit.packets * PACKET_SIZE).sum());
+    units.iter().for_each(|unit| write(&mut out, unit, &mut 0));
+    out
 }
 
 /// The first carries the stream's clock.

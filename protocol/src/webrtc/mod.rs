@@ -18,7 +18,9 @@ use std::sync::{Arc, LazyLock};
 pub use egress::Egress;
 pub use ingest::Ingest;
 use rtc::crypto::RTCCryptoProvider;
-pub use secure::{Datagrams, Identity, Plain, Secure, SecureError};
+pub use secure::{Identity, Plain, Secure, SecureError};
+
+pub use crate::Datagrams;
 
 pub type Rtcp = Vec<Box<dyn rtc::rtcp::Packet>>;
 

@@ -23,6 +23,7 @@ use rtc::{
 use weir_media::rtp::Packet;
 
 use super::{CRYPTO, Rtcp, sdp::Agreement};
+use crate::Datagrams;
 
 /// The endpoint has one connection, which must outlive a change of the peer's address.
 const PEER: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 1);
@@ -91,38 +92,6 @@ impl Identity {
 
 fn fingerprint(certificate: &[u8]) -> Option<Vec<u8>> {
     CRYPTO.crypto().hash(HashAlgorithm::Sha256, certificate).ok()
-}
-
-/// Datagrams for one peer, end to end in one buffer, so that several can go out in one system call.
-#[derive(Debug, Default)]
-pub struct Datagrams {
-    data: Vec<u8>,
-    sizes: Vec<usize>,
-}
-
-impl Datagrams {
-    pub fn is_empty(&self) -> bool {
-        self.sizes.is_empty()
-    }
-
-    /// Each run is bytes to cut into datagrams of the given size, of which only the last may be shorter.
-    pub fn runs(&self, most: usize) -> impl Iterator<Item = (&[u8], usize)> {
-        const MAX_RUN_BYTES: usize = 60_000;
-        let mut data = &self.data[..];
-        let mut sizes = &self.sizes[..];
-        iter::from_fn(move || {
-            let (size, most) = sizes.first().map(|size| (*size, most.min(MAX_RUN_BYTES / size).max(1)))?;
-            let equal = sizes.iter().take(most).take_while(|other| **other == size).count();
-            let count = equal + usize::from(equal < most && sizes.get(equal).is_some_and(|next| *next < size));
-            let run = data.split_off(..sizes.split_off(..count)?.iter().sum())?;
-            Some((run, size))
-        })
-    }
-
-    pub(super) fn push(&mut self, datagram: &[u8]) {
-        self.data.extend_from_slice(datagram);
-        self.sizes.push(datagram.len());
-    }
 }
 
 pub enum Plain {
@@ -211,7 +180,7 @@ impl Secure {
 
     /// Makes room for this many more bytes to send.
     pub fn reserve(&mut self, bytes: usize) {
-        self.out.data.reserve(bytes);
+        self.out.reserve(bytes);
     }
 
     pub fn close(&mut self, now: Instant) {

@@ -28,6 +28,7 @@ pub struct Node {
     pub port: u16,
     pub admin_port: u16,
     pub rtmp_port: u16,
+    pub srt_port: u16,
     pub process: Process,
     pub data: tempfile::TempDir,
     command: Command,
@@ -39,7 +40,10 @@ impl Node {
     }
 
     pub fn start_on(port: u16, variables: &[(&str, &str)]) -> Self {
-        Self::start_command(weir(), port, variables)
+        let srt_port = free_port();
+        let mut command = weir();
+        command.env("WEIR_SRT_LISTEN", format!("127.0.0.1:{srt_port}"));
+        Self { srt_port, ..Self::start_command(command, port, variables) }
     }
 
     /// `command` runs weir with the arguments that are added to it.
@@ -68,6 +72,7 @@ impl Node {
             port,
             admin_port,
             rtmp_port: 0,
+            srt_port: 0,
             data: tempfile::tempdir().unwrap(),
             process: Process::spawn(&mut command),
             command,
@@ -93,6 +98,8 @@ impl Node {
         let mut command = Command::new(program);
         let variables = self.command.get_envs().filter_map(|(name, value)| Some((name, value?)));
         command.args(self.command.get_args()).env_clear().envs(variables);
+        // Version 0.1.0 refuses a setting that it does not have.
+        command.env_remove("WEIR_SRT_LISTEN");
         self.command = command;
         self.restart();
     }
@@ -108,6 +115,12 @@ impl Node {
 
     pub fn rtmp_play_url(&self, stream: &str) -> String {
         format!("rtmp://127.0.0.1:{}/{stream}/{}", self.rtmp_port, crate::token(SECRET, "PULL", stream))
+    }
+
+    /// `action` is `publish` or `read`. The URL has a token for that.
+    pub fn srt_url(&self, action: &str, stream: &str) -> String {
+        let token = crate::token(SECRET, if action == "publish" { "PUSH" } else { "PULL" }, stream);
+        format!("srt://127.0.0.1:{}?streamid={action}:{stream}:{token}", self.srt_port)
     }
 
     pub fn connect(&self) -> Client {

@@ -3,10 +3,11 @@
 use std::{
     net::IpAddr,
     sync::{OnceLock, atomic::AtomicU64},
-    time::SystemTime,
+    time::{Duration, SystemTime},
 };
 
 use actix::Recipient;
+use parking_lot::Mutex;
 use weir_protocol::StreamId;
 
 use super::close_reason::CloseReason;
@@ -29,6 +30,17 @@ pub(crate) enum Command {
     Reroute,
 }
 
+/// How a connection is doing, for a face that repairs losses itself.
+#[derive(Debug, Clone, Copy)]
+pub struct LinkQuality {
+    pub round_trip: Option<Duration>,
+    /// How long a lost packet is waited for.
+    pub latency: Duration,
+    pub lost_packets: u64,
+    pub resent_packets: u64,
+    pub dropped_packets: u64,
+}
+
 pub struct SessionInfo {
     pub number: u64,
     pub face: &'static str,
@@ -37,6 +49,7 @@ pub struct SessionInfo {
     /// Media sent or received.
     pub bytes: AtomicU64,
     pub skipped: AtomicU64,
+    pub link: Mutex<Option<Box<LinkQuality>>>,
     pub(super) role: OnceLock<(SessionRole, StreamId)>,
     pub(super) actor: Recipient<Command>,
 }

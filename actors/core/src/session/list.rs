@@ -48,6 +48,7 @@ impl Sessions {
             started: SystemTime::now(),
             bytes: AtomicU64::new(0),
             skipped: AtomicU64::new(0),
+            link: Mutex::default(),
             role: OnceLock::new(),
             actor,
         });

@@ -10,5 +10,5 @@ pub use actor::{Listing, Session};
 pub use client::{Client, Connection};
 pub use close_reason::CloseReason;
 pub(crate) use info::Command;
-pub use info::{SessionInfo, SessionRole};
+pub use info::{LinkQuality, SessionInfo, SessionRole};
 pub use list::Sessions;

@@ -1,5 +1,6 @@
 //! Sockets that their owner drives. Sessions, relays and the command line share them.
 
+mod datagram;
 mod dial;
 mod hosted;
 mod plain;
@@ -9,6 +10,7 @@ mod transport;
 mod websocket;
 mod ws_writer;
 
+pub use datagram::{DatagramSocket, Route};
 pub use dial::{DialError, connect, crypto, dial, http_client, prepare_dialer};
 pub use hosted::explain;
 pub(crate) use hosted::host_actor;

@@ -1,0 +1,47 @@
+//! Opens the UDP port, and gives each worker a share of its callers.
+
+use std::net::{SocketAddr, UdpSocket};
+
+use anyhow::Result;
+use weir_config::Loaded;
+use weir_core::{Face, Hub, face::StartFace, net, socket::DatagramSocket, task};
+use weir_protocol::srt::Options;
+
+use super::{port::Port, session, settings::SrtSettings};
+
+pub struct Srt {
+    address: Option<SocketAddr>,
+}
+
+impl StartFace for Srt {
+    type Settings = SrtSettings;
+
+    fn start(hub: Hub, settings: SrtSettings, config: &Loaded) -> Result<Self> {
+        let sockets = net::listen_udp_if_free(config, "srt.listen", settings.listen, hub.workers().len())?;
+        let address = sockets.first().map(UdpSocket::local_addr).transpose()?;
+        let options = Options {
+            latency: settings.latency.0,
+            passphrase: settings.passphrase.map(|passphrase| passphrase.0),
+            max_stall: hub.keepalive().silence,
+        };
+        for (worker, socket) in hub.workers().iter().zip(sockets) {
+            let socket = DatagramSocket::new(socket)?;
+            let hub = hub.clone();
+            let options = options.clone();
+            worker.spawn_fn(move || {
+                task::spawn(Port::serve(socket, move |incoming| session::start(&hub, &options, incoming)));
+            });
+        }
+        Ok(Self { address })
+    }
+}
+
+impl Face for Srt {
+    fn name(&self) -> &'static str {
+        session::FACE
+    }
+
+    fn address(&self) -> Option<SocketAddr> {
+        self.address
+    }
+}
