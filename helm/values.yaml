@@ -21,7 +21,8 @@ config:
     format: json
 
 # A Secret with the keys `secret` (signs tokens) and `admin-token`, and during a rotation
-# `secret-previous` or `admin-token-previous`. Empty generates one, which upgrades keep.
+# `secret-previous` or `admin-token-previous`. It may have `admin-read-token`, for dashboards.
+# Empty generates one, which upgrades keep.
 existingSecret: ""
 
 # A small Redis of the chart's own. It stores nothing: nodes refill it after a restart.

@@ -1,9 +1,12 @@
 //! Puts a node together: commands, listeners, the list of faces and the admin API.
 
 mod admin;
+mod bans;
 pub mod cli;
 mod commands;
 pub mod faces;
 mod logging;
 mod pages;
 pub mod server;
+mod stream_events;
+mod usage;

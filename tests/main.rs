@@ -1,6 +1,7 @@
 //! Every test of the real binary. They are one program, since each further one has to be linked on its own.
 #![allow(clippy::unwrap_used)]
 
+mod accounts;
 mod browser;
 mod channels;
 mod cluster;

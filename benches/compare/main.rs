@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod chart;
+mod guards;
 mod measure;
 mod servers;
 mod table;
@@ -18,7 +19,7 @@ use clap::Parser;
 use self::{
     measure::{Figures, Row},
     servers::Server,
-    works::{Peer, WORKS},
+    works::{Face, Peer, WORKS},
 };
 
 const TABLE_MARK: &str = "<!-- scripts/benchmark -->\n";
@@ -69,8 +70,15 @@ fn main() -> Result<()> {
     let mut plan = Vec::new();
     for work in WORKS.iter().filter(|work| args.only.as_ref().is_none_or(|text| work.name.contains(text))) {
         let peer = work.peer.map(|peer| args.find(peer)).transpose()?.flatten();
-        let servers: Vec<_> =
-            [Some(Server::Weir), work.is_relayed_too.then_some(Server::Relay), peer].into_iter().flatten().collect();
+        let servers: Vec<_> = [
+            Some(Server::Weir),
+            work.is_relayed_too.then_some(Server::Relay),
+            (work.face == Face::Hls).then_some(Server::Guarded),
+            peer,
+        ]
+        .into_iter()
+        .flatten()
+        .collect();
         plan.push((work, servers));
     }
     ensure!(!plan.is_empty(), "the loads are: {}", WORKS.map(|work| work.name).join("; "));

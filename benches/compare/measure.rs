@@ -6,6 +6,7 @@ use serde_json::Value;
 use weir_testkit::{Certificate, run, weir};
 
 use crate::{
+    guards,
     servers::{Server, access},
     works::{Face, Work},
 };
@@ -94,6 +95,10 @@ pub fn turn(work: &Work, server: &Server) -> Figures {
     load.args(["bench", "--json", "--face", &face, "--joiners", JOINERS]).args(work.flags.split(' '));
     load.args(["--url", &running.play_url, "--publish-url", &running.publish_url, "--pid", &running.pid.to_string()]);
     load.args(["--streams", &work.streams.to_string(), "--viewers", &work.viewers.to_string()]);
+
+    if let Server::Guarded = server {
+        load.arg("--tokens").arg(folder.path().join(guards::TOKENS_FILE));
+    }
 
     let memory = Memory::of(running.pid);
     let at_rest = memory.bytes();

@@ -9,7 +9,10 @@ use std::{
 
 use weir_testkit::*;
 
-use crate::works::{Face, Peer};
+use crate::{
+    guards,
+    works::{Face, Peer},
+};
 
 const RTMP_MODULE: &str = "/usr/lib/nginx/modules/ngx_rtmp_module.so";
 
@@ -17,6 +20,8 @@ pub enum Server {
     Weir,
     /// The viewers are on a second node, which is the one that is measured.
     Relay,
+    /// Each viewer has an RS256 token of its own, and there are 10,000 bans.
+    Guarded,
     Peer(Peer, PathBuf),
 }
 
@@ -32,6 +37,7 @@ impl fmt::Display for Server {
         f.write_str(match self {
             Self::Weir => "weir",
             Self::Relay => "weir, relayed",
+            Self::Guarded => "weir, with tokens and bans",
             Self::Peer(Peer::HlsWebsocketCdn, _) => "hls-websocket-cdn",
             Self::Peer(Peer::Nginx, _) => "nginx",
             Self::Peer(Peer::NginxRtmp, _) => "nginx-rtmp",
@@ -47,7 +53,7 @@ pub fn access(face: Face) -> (&'static str, &'static str) {
 
 impl Server {
     pub fn start(&self, face: Face, certificate: &Certificate, folder: &Path) -> Running {
-        let Self::Peer(peer, program) = self else { return self.start_weir(face, certificate) };
+        let Self::Peer(peer, program) = self else { return self.start_weir(face, certificate, folder) };
         let mut command = Command::new(program);
         let port = free_port();
         command.env_clear().current_dir(folder);
@@ -66,7 +72,7 @@ impl Server {
         Running { pid: process.pid(), play_url, publish_url, _processes: Box::new(process) }
     }
 
-    fn start_weir(&self, face: Face, certificate: &Certificate) -> Running {
+    fn start_weir(&self, face: Face, certificate: &Certificate, folder: &Path) -> Running {
         let redis = matches!(self, Self::Relay).then(Redis::start);
         let start = |_| {
             let tls = format!("127.0.0.1:{}", free_port());
@@ -74,7 +80,9 @@ impl Server {
             let files = [("WEIR_TLS_CERT", &*certificate.cert_file), ("WEIR_TLS_KEY", &certificate.key_file)];
             // An empty setting is an unset one.
             let rest = [("WEIR_TLS_LISTEN", &*tls), ("WEIR_REDIS_URL", &redis), ("WEIR_WORKERS", ""), access(face)];
-            let node = Node::start(&[&files[..], &rest].concat());
+            let variables = [&files[..], &rest].concat();
+            let node =
+                if let Self::Guarded = self { guards::start(&variables, folder) } else { Node::start(&variables) };
             let url = match face {
                 Face::Wss => format!("wss://{tls}/"),
                 Face::Rtmp => format!("rtmp://127.0.0.1:{}/", node.rtmp_port),

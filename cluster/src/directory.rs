@@ -79,6 +79,8 @@ pub enum Table {
     Channels,
     Events,
     Jobs,
+    /// Which streams the application has been told of.
+    StreamEvents,
     /// Holds a [`Replicated`](crate::Replicated) table of this name.
     Replicated(&'static str),
 }
@@ -88,6 +90,7 @@ impl Table {
         match self {
             Self::Channels => "channels",
             Self::Events => "events",
+            Self::StreamEvents => "stream-events",
             Self::Jobs => "jobs",
             Self::Replicated(name) => name,
         }

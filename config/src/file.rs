@@ -7,7 +7,7 @@ use toml::{Table, Value};
 use crate::{Origin, load::Layers, spec};
 
 /// Reads text as editors save it: UTF-8 with or without a byte order mark, or UTF-16 with one.
-pub(crate) fn read_text(path: &Path) -> Result<String, String> {
+pub fn read_text(path: &Path) -> Result<String, String> {
     let bytes = fs::read(path).map_err(|error| format!("cannot read {}: {error}", path.display()))?;
     let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
         String::from_utf16(&bytes.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>()).ok()

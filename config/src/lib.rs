@@ -16,14 +16,15 @@ mod validate;
 mod values;
 
 pub use channels::{Capacity, HttpUrl, Word};
+pub use file::read_text;
 pub use load::{Entry, Errors, Loaded, Origin, Reader, Sources};
 pub use redis::{RedisTopology, RedisUrl};
 pub use section::{Section, SettingsGroup};
 pub use settings::Settings;
 pub use spec::{Kind, Spec, variable_name};
 pub use values::{
-    Encoding, FromText, Host, Listen, LogFormat, LogLevel, Networks, Secret, Size, Timeout, UrlPath, WebsocketUrl,
-    items,
+    Encoding, FromText, Host, Listen, LogFormat, LogLevel, Networks, Retention, Secret, Size, Timeout, UrlPath,
+    WebsocketUrl, items,
 };
 
 #[cfg(test)]

@@ -7,8 +7,8 @@ use std::{
 };
 
 use crate::{
-    Capacity, Encoding, HttpUrl, Listen, LogFormat, LogLevel, Networks, RedisUrl, Secret, Size, Timeout, WebsocketUrl,
-    Word,
+    Capacity, Encoding, HttpUrl, Listen, LogFormat, LogLevel, Networks, RedisUrl, Retention, Secret, Size, Timeout,
+    WebsocketUrl, Word,
 };
 
 crate::settings!(Settings {
@@ -26,6 +26,8 @@ crate::settings!(Settings {
     admin_token: Option<Secret> = "admin.token", "";
     /// An earlier admin token that is still accepted
     admin_token_previous: Option<Secret> = "admin.token_previous", "";
+    /// A second token, which only reads and sees no secrets
+    admin_read_token: Option<Secret> = "admin.read_token", "";
     /// The folder for recordings, previews and video on demand
     data_dir: PathBuf = "data_dir", "./data";
     /// Worker threads; unset follows the CPU quota
@@ -84,6 +86,32 @@ crate::settings!(Settings {
     publish: bool = "publish", "true";
     /// Listen off loopback although anyone can publish without a token
     allow_open_publish: bool = "allow_open_publish", "false";
+    /// The identity provider's public keys, for tokens signed with RS256, ES256 or EdDSA
+    jwks_url: Option<HttpUrl> = "jwks.url", "";
+    /// The same from a file, as a JWKS or in PEM; read again when it changes
+    jwks_file: Option<PathBuf> = "jwks.file", "";
+    /// What such a token must have in `iss`
+    jwks_issuer: Option<String> = "jwks.issuer", "";
+    /// What it must have in `aud`
+    jwks_audience: Option<String> = "jwks.audience", "";
+    /// How often the provider's keys are fetched
+    jwks_refresh: Duration = "jwks.refresh", "5m";
+    /// Close a session when its token expires
+    end_expired_sessions: bool = "end_expired_sessions", "false";
+    /// The application's webhook that approves each viewer
+    play_verification_url: Option<HttpUrl> = "play_verification.url", "";
+    /// The application's webhook that hears when any stream starts and ends
+    stream_events_url: Option<HttpUrl> = "stream_events.url", "";
+    /// Signs the calls to both of these
+    webhook_secret: Option<Secret> = "webhook.secret", "";
+    /// How long usage is kept; 0s keeps none
+    usage_retention: Retention = "usage.retention", "35d";
+    /// The finest step of usage in time; the same on every node
+    usage_period: Duration = "usage.period", "1h";
+    /// How much of the data folder usage may take, before its oldest periods are dropped
+    usage_max_size: Size = "usage.max_size", "256MiB";
+    /// A file that gets a line of JSON for each session that ends, or - for standard output
+    access_log: Option<PathBuf> = "access_log", "";
 
     /// The largest fragment
     fragments_max_size: Size = "fragments.max_size", "50MiB";
@@ -208,6 +236,10 @@ impl Settings {
 
     pub fn admin_tokens(&self) -> Vec<String> {
         exposed(&[&self.admin_token, &self.admin_token_previous])
+    }
+
+    pub fn has_public_keys(&self) -> bool {
+        self.jwks_url.is_some() || self.jwks_file.is_some()
     }
 
     pub fn hls_target_micros(&self) -> i64 {

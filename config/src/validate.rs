@@ -22,7 +22,8 @@ pub(crate) fn rotations(settings: &Settings) -> Vec<String> {
 impl Settings {
     /// `rtmp` is the RTMP listener and the RTMPS listener.
     pub fn check_for_serving(&self, [rtmp, rtmps]: [Listen; 2], srt: Listen) -> Result<(), Errors> {
-        let open_publish = self.publish && self.push_secrets().is_empty() && self.jwt_secrets().is_empty();
+        let open_publish =
+            self.publish && self.push_secrets().is_empty() && self.jwt_secrets().is_empty() && !self.has_public_keys();
         // An application or another coordinator checks the keys of channels.
         let open_channels = self.key_verification_url.is_none() && self.control_url.is_none();
         let exposed = self.listen.is_exposed()
@@ -50,6 +51,24 @@ impl Settings {
             (
                 self.proxy_protocol && self.proxy_trusted.is_empty(),
                 "proxy.protocol is on but no proxy is trusted; set WEIR_PROXY_TRUSTED",
+            ),
+            (
+                self.admin_read_token.is_some() && self.admin_token.is_none(),
+                "admin.read_token limits nobody while the API is open; set WEIR_ADMIN_TOKEN too",
+            ),
+            (self.jwks_refresh.as_secs() == 0, "jwks.refresh must be at least 1s"),
+            (self.jwks_url.is_some() && self.jwks_file.is_some(), "set jwks.url or jwks.file, not both"),
+            (
+                !self.has_public_keys() && (self.jwks_issuer.is_some() || self.jwks_audience.is_some()),
+                "jwks.issuer and jwks.audience apply to public keys; set WEIR_JWKS_URL or WEIR_JWKS_FILE",
+            ),
+            (
+                self.stream_events_url.is_some() && self.webhook_secret.is_none(),
+                "stream events are signed; set WEIR_WEBHOOK_SECRET",
+            ),
+            (
+                self.usage_period.subsec_nanos() > 0 || 86_400u64.checked_rem(self.usage_period.as_secs()) != Some(0),
+                "usage.period must divide a day, such as 5m or 1h",
             ),
             (self.live_window.as_secs() > 86_400, "live.window must be at most 24h"),
             (

@@ -87,6 +87,16 @@ impl FromText for Timeout {
     }
 }
 
+/// How long something is kept.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Retention(pub Duration);
+
+impl FromText for Retention {
+    fn from_text(text: &str) -> Result<Self, String> {
+        humantime::parse_duration(text).map(Self).map_err(|_| "write a time with its unit, such as 12h or 35d".into())
+    }
+}
+
 /// A number of bytes, above 0.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Size(pub usize);

@@ -51,7 +51,7 @@ fn accept(conclusion: &[u8]) -> Option<Connection> {
 fn send(connection: &mut Connection) -> Vec<Vec<u8>> {
     let samples = make();
     connection.describe(samples[0].tracks.clone());
-    samples.iter().for_each(|sample| connection.write(sample, &TS_PACKETS.0(sample).bytes));
+    samples.iter().for_each(|sample| _ = connection.write(sample, &TS_PACKETS.0(sample).bytes));
     let mut out = Datagrams::default();
     connection.transmit(*START, &mut out);
     out.runs(1).map(|(datagram, _)| datagram.into()).collect()

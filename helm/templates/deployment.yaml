@@ -66,6 +66,9 @@ spec:
             - { name: WEIR_SECRET_PREVIOUS_FILE, value: /etc/weir/secret/secret-previous }
             - { name: WEIR_ADMIN_TOKEN_FILE, value: /etc/weir/secret/admin-token }
             - { name: WEIR_ADMIN_TOKEN_PREVIOUS_FILE, value: /etc/weir/secret/admin-token-previous }
+            - name: WEIR_ADMIN_READ_TOKEN
+              valueFrom:
+                secretKeyRef: { name: {{ include "weir.secretName" $ }}, key: admin-read-token, optional: true }
             {{- if eq $redis "own" }}
             - { name: WEIR_REDIS_URL, value: "redis://{{ include "weir.fullname" . }}-redis:6379" }
             - name: WEIR_REDIS_PASSWORD

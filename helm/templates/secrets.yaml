@@ -7,6 +7,7 @@ metadata:
 data:
   secret: {{ include "weir.generated" (list . $name "secret") | quote }}
   admin-token: {{ include "weir.generated" (list . $name "admin-token") | quote }}
+  admin-read-token: {{ include "weir.generated" (list . $name "admin-read-token") | quote }}
 {{- end }}
 {{- if or .Values.externalRedis.url (eq (include "weir.redisKind" .) "own") }}
 ---

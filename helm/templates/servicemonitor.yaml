@@ -15,5 +15,5 @@ spec:
       path: /metrics
       interval: {{ .Values.serviceMonitor.interval }}
       authorization:
-        credentials: { name: {{ include "weir.secretName" . }}, key: admin-token }
+        credentials: { name: {{ include "weir.secretName" . }}, key: {{ empty .Values.existingSecret | ternary "admin-read-token" "admin-token" }} }
 {{- end }}

@@ -4,6 +4,24 @@ use std::net::{IpAddr, SocketAddr};
 
 const MAX_HEADERS: usize = 32;
 
+/// The headers that tell one client from another.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Sender<'a> {
+    pub user_agent: &'a [u8],
+    /// Apple's players send a new one for each viewing.
+    pub playback_id: &'a [u8],
+    /// The last lines of `X-Forwarded-For`, after empty ones if there are fewer.
+    pub forwarded: [&'a [u8]; 4],
+}
+
+impl<'a> Sender<'a> {
+    pub fn read<I: Iterator<Item = &'a [u8]>>(values: impl Fn(&'static str) -> I) -> Self {
+        let first = |name| values(name).next().unwrap_or_default();
+        let forwarded = values("x-forwarded-for").fold([&[][..]; 4], |[_, a, b, c], line| [a, b, c, line]);
+        Self { user_agent: first("user-agent"), playback_id: first("x-playback-session-id"), forwarded }
+    }
+}
+
 /// A `GET` that is only a head, and asks for nothing but an answer.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct PlainGet<'a> {
@@ -15,6 +33,7 @@ pub struct PlainGet<'a> {
     /// The client wants the connection closed afterwards.
     pub is_last: bool,
     pub takes_gzip: bool,
+    pub sender: Sender<'a>,
 }
 
 impl<'a> PlainGet<'a> {
@@ -38,7 +57,8 @@ impl<'a> PlainGet<'a> {
         let mut options = values("connection").flat_map(|list| list.split(|byte| *byte == b','));
         let is_last = request.version != Some(1) || options.any(|one| one.trim_ascii().eq_ignore_ascii_case(b"close"));
         let takes_gzip = takes_gzip(values("accept-encoding").next());
-        Some(Self { length, path, query, bearer: bearer(values("authorization").next()), is_last, takes_gzip })
+        let bearer = bearer(values("authorization").next());
+        Some(Self { length, path, query, bearer, is_last, takes_gzip, sender: Sender::read(values) })
     }
 }
 
@@ -94,6 +114,7 @@ mod tests {
             bearer: "t",
             is_last: false,
             takes_gzip: false,
+            sender: Sender::default(),
         };
         assert_eq!(PlainGet::parse(&head.repeat(2)), Some(expected));
         assert!((0..head.len()).all(|length| PlainGet::parse(&head[..length]).is_none()));

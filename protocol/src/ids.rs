@@ -3,11 +3,10 @@
 use std::{borrow::Borrow, fmt, str::FromStr, sync::Arc};
 
 use serde::{Deserialize, Serialize};
-use sha2::{Digest, Sha256};
 
 /// 32 hexadecimal digits that stand for a text where that is not safe, as in a path. No two texts get the same.
 pub fn digest(text: &str) -> String {
-    format!("{:032x}", Sha256::digest(text)[..16].iter().fold(0, |number, byte| number << 8 | u128::from(*byte)))
+    crate::digest::Digest::of(&[text.as_bytes()]).to_string()
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]

@@ -4,6 +4,7 @@
 pub mod auth;
 pub mod control;
 mod datagrams;
+mod digest;
 pub mod fragments;
 pub mod hls;
 pub mod http;
@@ -11,6 +12,7 @@ mod ids;
 pub mod jobs;
 mod liveness;
 pub mod ownership;
+pub mod pattern;
 pub mod payload;
 mod record;
 pub mod rtmp;
@@ -21,6 +23,7 @@ pub mod websocket;
 pub mod ws_frames;
 
 pub use datagrams::Datagrams;
+pub use digest::Digest;
 pub use ids::{Epoch, IdError, Instance, Position, StreamId, digest};
 pub use liveness::{Due, Keepalive, Liveness};
 pub use payload::{Framing, Head, Payload, Shape};

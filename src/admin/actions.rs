@@ -1,14 +1,58 @@
 //! What an operator can do, through any node.
 
+use std::time::Duration;
+
 use actix_web::{HttpResponse, http::StatusCode, web};
+use serde::Deserialize;
+use utoipa::{IntoParams, ToSchema};
 use weir_cluster::Member;
+use weir_core::access::bans::Target;
 use weir_protocol::StreamId;
 
 use super::{
     Admin,
+    bans::{impose, parse_address, parse_duration},
     local::{Query, parse_session_id},
+    views::SessionView,
 };
 use weir_core::http::Problem;
+
+/// An HLS viewer has no connection to close, so its playlists are refused for this long. Players give up sooner.
+const HLS_KICK: Duration = Duration::from_secs(60);
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct EndParams {
+    /// Also ban the stream for this long, such as 1h
+    ban: Option<String>,
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct KickParams {
+    /// Also ban the client for this long, such as 1h
+    ban: Option<String>,
+    /// What to ban; unless given, its token, or its address if it has none
+    #[param(inline)]
+    by: Option<BanBy>,
+}
+
+#[derive(Clone, Copy, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+enum BanBy {
+    Address,
+    Jti,
+    Sub,
+}
+
+fn target_of(session: &SessionView, by: Option<BanBy>) -> Result<Target, Problem> {
+    let lacking = |what| Problem::new(StatusCode::CONFLICT, format!("the session has no {what} to ban"));
+    match by.unwrap_or(if session.jti.is_some() { BanBy::Jti } else { BanBy::Address }) {
+        BanBy::Address => parse_address(&session.address),
+        BanBy::Jti => session.jti.clone().map(Target::Jti).ok_or_else(|| lacking("token")),
+        BanBy::Sub => session.sub.clone().map(Target::Sub).ok_or_else(|| lacking("subject")),
+    }
+}
 
 async fn act(
     admin: &Admin,
@@ -21,25 +65,55 @@ async fn act(
     if gathered.items.is_empty() {
         return Err(Problem::missing(what, &gathered.unreachable));
     }
-    tracing::info!(action = ?query, nodes = ?gathered.items, "an operator acted");
     Ok(HttpResponse::new(done))
 }
 
 /// End a stream
 ///
 /// Its publisher gets an error, and its viewers are told that it is over.
-#[utoipa::path(delete, path = "/api/v1/streams/{id}", params(("id" = String, Path, description = "Percent-encoded")), responses((status = 204, description = "Ended")))]
-pub async fn end_stream(admin: web::Data<Admin>, id: web::Path<StreamId>) -> Result<HttpResponse, Problem> {
-    act(&admin, "stream", Query::EndStream { id: id.into_inner() }, |_| true, StatusCode::NO_CONTENT).await
+#[utoipa::path(delete, path = "/api/v1/streams/{id}", params(("id" = String, Path, description = "Percent-encoded"), EndParams), responses((status = 204, description = "Ended")))]
+pub async fn end_stream(
+    admin: web::Data<Admin>,
+    id: web::Path<StreamId>,
+    params: web::Query<EndParams>,
+) -> Result<HttpResponse, Problem> {
+    let ban = params.ban.as_deref().map(parse_duration).transpose()?;
+    // While the directory is away, ending only this node's relay would leave the stream playing everywhere else.
+    if !admin.node.cluster.stats().connected && !admin.streams.is_source(&id) {
+        return Err(Problem::new(
+            StatusCode::SERVICE_UNAVAILABLE,
+            "Redis does not answer, so only the stream's own node can end it",
+        ));
+    }
+    let ended = act(&admin, "stream", Query::EndStream { id: id.clone() }, |_| true, StatusCode::NO_CONTENT).await?;
+    if let Some(duration) = ban {
+        impose(&admin, Target::Stream(id.into_inner()), duration, None).await?;
+    }
+    Ok(ended)
 }
 
 /// Kick a session
 ///
 /// Its client gets an error, so players do not reconnect by themselves.
-#[utoipa::path(delete, path = "/api/v1/sessions/{id}", params(("id" = String, Path)), responses((status = 204, description = "Closed")))]
-pub async fn kick_session(admin: web::Data<Admin>, id: web::Path<String>) -> Result<HttpResponse, Problem> {
+#[utoipa::path(delete, path = "/api/v1/sessions/{id}", params(("id" = String, Path), KickParams), responses((status = 204, description = "Closed")))]
+pub async fn kick_session(
+    admin: web::Data<Admin>,
+    id: web::Path<String>,
+    params: web::Query<KickParams>,
+) -> Result<HttpResponse, Problem> {
     let (instance, number) = parse_session_id(&id).ok_or_else(|| Problem::missing("session", &[]))?;
-    act(&admin, "session", Query::Kick { number }, |node| node.instance == instance, StatusCode::NO_CONTENT).await
+    let duration = params.ban.as_deref().map(parse_duration).transpose()?;
+    let is_its_node = |node: &Member| node.instance == instance;
+    let found = admin.gather::<SessionView>(&Query::one_session(instance, number), is_its_node).await;
+    let session = found.items.iter().find(|session| parse_session_id(&session.id) == Some((instance, number)));
+    let session = session.ok_or_else(|| Problem::missing("session", &found.unreachable))?;
+    let kick = session.viewer.as_ref().and_then(|viewer| Some((Target::Viewer(viewer.parse().ok()?), HLS_KICK)));
+    let ban = duration.map(|duration| target_of(session, params.by).map(|target| (target, duration))).transpose()?;
+    let kicked = act(&admin, "session", Query::Kick { number }, is_its_node, StatusCode::NO_CONTENT).await?;
+    if let Some((target, duration)) = ban.or(kick) {
+        impose(&admin, target, duration, None).await?;
+    }
+    Ok(kicked)
 }
 
 /// Drain a node

@@ -12,7 +12,7 @@ use utoipa::ToSchema;
 use weir_core::clock;
 use weir_protocol::{StreamId, auth::Action};
 
-use super::Admin;
+use super::{Admin, guard::Access};
 use weir_core::http::Problem;
 
 /// Where this node's listeners are bound.
@@ -43,11 +43,13 @@ pub struct Site {
     /// Whether an application decides on the keys of channels
     verifies_keys: bool,
     demo_stream: Option<&'static str>,
+    /// Whether the request's token only reads
+    read_only: bool,
 }
 
 /// Where clients reach the cluster
 #[utoipa::path(get, path = "/api/v1/console", responses((status = 200, description = "From this node's settings", body = Site)))]
-pub async fn site(admin: web::Data<Admin>) -> Json<Site> {
+pub async fn site(admin: web::Data<Admin>, access: web::ReqData<Access>) -> Json<Site> {
     let settings = &admin.node.settings;
     let Listeners { plain, tls, rtmp } = admin.listeners;
     Json(Site {
@@ -59,6 +61,7 @@ pub async fn site(admin: web::Data<Admin>) -> Json<Site> {
         rtmp_port: rtmp.map(|address| address.port()),
         verifies_keys: settings.key_verification_url.is_some(),
         demo_stream: admin.demo.get().map(|demo| demo.stream),
+        read_only: *access == Access::ReadOnly,
     })
 }
 

@@ -1,8 +1,8 @@
 //! Who may use the admin API.
 
 use actix_web::{
-    Error,
-    body::MessageBody,
+    Error, HttpMessage,
+    body::BoxBody,
     dev::{ServiceRequest, ServiceResponse},
     http::{
         StatusCode,
@@ -13,33 +13,76 @@ use actix_web::{
 };
 use subtle::ConstantTimeEq;
 use url::{Host, Url};
+use weir_config::Settings;
 
 use super::Admin;
-use weir_core::http::{Problem, bearer};
+use weir_core::http::{Problem, bearer, client_address};
 
+pub struct Tokens {
+    /// Empty leaves the API open, which the settings allow on loopback only.
+    full: Vec<String>,
+    read_only: Option<String>,
+}
+
+/// What a request's token allows. It is in the data of every request that has passed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Access {
+    Full,
+    /// It changes nothing, and sees no secrets.
+    ReadOnly,
+}
+
+impl Tokens {
+    pub fn of(settings: &Settings) -> Self {
+        let read_only = settings.admin_read_token.as_ref().map(|token| token.expose().into());
+        Self { full: settings.admin_tokens(), read_only }
+    }
+
+    pub fn are_unset(&self) -> bool {
+        self.full.is_empty()
+    }
+
+    fn access(&self, headers: &HeaderMap) -> Result<Access, Problem> {
+        let given = bearer(headers);
+        let is_given = |token: &String| token.trim().as_bytes().ct_eq(given.as_bytes()).into() && !given.is_empty();
+        if self.are_unset() && !is_from_this_host(headers) {
+            Err(Problem::new(StatusCode::FORBIDDEN, "without WEIR_ADMIN_TOKEN, only requests for localhost are served"))
+        } else if self.are_unset() || self.full.iter().any(is_given) {
+            Ok(Access::Full)
+        } else if self.read_only.as_ref().is_some_and(is_given) {
+            Ok(Access::ReadOnly)
+        } else {
+            Err(Problem::new(StatusCode::UNAUTHORIZED, "send the admin token as Authorization: Bearer <token>"))
+        }
+    }
+}
+
+/// Also logs every request that would change something, with where it came from.
 pub async fn check(
     admin: web::Data<Admin>,
     request: ServiceRequest,
-    next: Next<impl MessageBody>,
-) -> Result<ServiceResponse<impl MessageBody>, Error> {
-    let tokens = admin.tokens.load_full();
-    let headers = request.headers();
-    if tokens.is_empty() && !is_from_this_host(headers) {
-        return Err(Problem::new(
-            StatusCode::FORBIDDEN,
-            "without WEIR_ADMIN_TOKEN, only requests for localhost are served",
-        )
-        .into());
+    next: Next<BoxBody>,
+) -> Result<ServiceResponse, Error> {
+    let access = admin.tokens.load().access(request.headers())?;
+    request.extensions_mut().insert(access);
+    if request.method().is_safe() {
+        return next.call(request).await;
     }
-    let given = bearer(headers);
-    if !tokens.is_empty()
-        && !tokens.iter().any(|token| token.trim().as_bytes().ct_eq(given.as_bytes()).into() && !given.is_empty())
-    {
-        return Err(
-            Problem::new(StatusCode::UNAUTHORIZED, "send the admin token as Authorization: Bearer <token>").into()
-        );
-    }
-    next.call(request).await
+    let response = match access {
+        Access::Full => next.call(request).await?,
+        Access::ReadOnly => request.error_response(Problem::new(StatusCode::FORBIDDEN, "this token only reads")),
+    };
+    let request = response.request();
+    let origin = request.peer_addr().map(|peer| client_address(peer.ip(), request.headers(), &admin.node.settings));
+    tracing::info!(
+        method = %request.method(),
+        path = ?request.path(),
+        status = response.status().as_u16(),
+        origin = origin.map(tracing::field::display),
+        user_agent = ?text(request.headers(), header::USER_AGENT).unwrap_or_default(),
+        "an operator acted"
+    );
+    Ok(response)
 }
 
 /// Any web page can make its client's browser call loopback, directly or by rebinding its own name.

@@ -13,7 +13,7 @@ use weir_protocol::{Epoch, StreamId};
 
 use super::{
     Admin, Gathered,
-    local::{Query, StreamFilter, Window},
+    local::{Query, SessionFilter, StreamFilter, Window, has_part},
     views::{NodeView, Page, Role, SessionView, StreamView},
 };
 use weir_core::http::Problem;
@@ -60,7 +60,7 @@ pub(super) fn page<T>(gathered: Gathered<T>, window: &Window, id: fn(&T) -> &str
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 pub struct NodeParams {
-    /// Only nodes whose id contains this
+    /// Only nodes whose id contains this, in upper or lower case
     search: Option<String>,
     draining: Option<bool>,
 }
@@ -73,7 +73,7 @@ pub async fn nodes(
     params: web::Query<NodeParams>,
 ) -> Result<Json<Page<NodeView>>, Problem> {
     let window = paging.window()?;
-    let is_named = |id: &str| params.search.as_ref().is_none_or(|part| id.contains(part));
+    let is_named = |id: &str| params.search.as_ref().is_none_or(|part| has_part(id, part));
     let mut gathered = admin.gather::<NodeView>(&Query::Node, |node| is_named(&node.id)).await;
     gathered.items.retain(|node| params.draining.is_none_or(|draining| node.draining == draining));
     Ok(page(gathered, &window, |node| &node.id))
@@ -82,7 +82,7 @@ pub async fn nodes(
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 pub struct StreamParams {
-    /// Only streams whose id contains this
+    /// Only streams whose id contains this, in upper or lower case
     search: Option<String>,
     /// Only streams that are published on this node
     source_node: Option<String>,
@@ -127,6 +127,18 @@ async fn gather_streams(admin: &Admin, window: &Window, filter: StreamFilter) ->
         }
         other.id == nearest.id
     });
+    let hls_viewers = admin.usage.hls_viewers();
+    for stream in &mut gathered.items {
+        for (node, count) in hls_viewers.get(stream.id.as_str()).into_iter().flatten() {
+            stream.viewers += count;
+            let name = admin.node_name(*node);
+            stream
+                .nodes
+                .iter_mut()
+                .filter(|node| Some(&node.id) == name.as_ref())
+                .for_each(|node| node.viewers += count);
+        }
+    }
     gathered
 }
 
@@ -139,6 +151,10 @@ pub struct SessionParams {
     node: Option<String>,
     #[param(inline)]
     role: Option<Role>,
+    /// Only sessions of this face
+    face: Option<String>,
+    /// Only sessions whose stream, address, subject or token id contains this
+    search: Option<String>,
 }
 
 /// The connected publishers, viewers and relays
@@ -149,8 +165,11 @@ pub async fn sessions(
     params: web::Query<SessionParams>,
 ) -> Result<Json<Page<SessionView>>, Problem> {
     let window = paging.window()?;
-    let SessionParams { stream, node, role } = params.into_inner();
-    let query = Query::Sessions { window: window.clone(), stream, role };
+    let SessionParams { stream, node, role, face, search } = params.into_inner();
+    let query = Query::Sessions {
+        window: window.clone(),
+        filter: SessionFilter { stream, role, face, search, knows_encoders: true },
+    };
     let gathered = admin.gather::<SessionView>(&query, |member| node.as_ref().is_none_or(|id| *id == member.id)).await;
     Ok(page(gathered, &window, |session| &session.id))
 }

@@ -1,11 +1,15 @@
 //! The questions that nodes put to each other, and this node's answers.
 
-use std::{sync::atomic::Ordering::Relaxed, time::SystemTime};
+use std::{
+    collections::HashMap,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::SystemTime,
+};
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use weir_core::{
-    CloseReason,
+    CloseReason, audience,
     feed::Snapshot,
     session::{SessionInfo, SessionRole},
 };
@@ -25,11 +29,30 @@ use super::{
 #[serde(tag = "ask", rename_all = "snake_case")]
 pub enum Query {
     Node,
-    Streams { window: Window, filter: StreamFilter },
-    Sessions { window: Window, stream: Option<String>, role: Option<Role> },
-    EndStream { id: StreamId },
-    Kick { number: u64 },
+    Streams {
+        window: Window,
+        filter: StreamFilter,
+    },
+    Sessions {
+        window: Window,
+        #[serde(flatten)]
+        filter: SessionFilter,
+    },
+    EndStream {
+        id: StreamId,
+    },
+    Kick {
+        number: u64,
+    },
     Drain,
+}
+
+impl Query {
+    /// The answer may be a later session, if that one is gone.
+    pub fn one_session(node: Instance, number: u64) -> Self {
+        let window = Window { after: number.checked_sub(1).map(|before| session_id(node, before)), most: 1 };
+        Self::Sessions { window, filter: SessionFilter { knows_encoders: true, ..SessionFilter::default() } }
+    }
 }
 
 /// Every node sends its first `most` ids after `after`, so the merged list is right up to that length.
@@ -50,6 +73,33 @@ pub struct StreamFilter {
     pub id: Option<StreamId>,
     pub search: Option<String>,
     pub source_node: Option<String>,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct SessionFilter {
+    pub stream: Option<String>,
+    pub role: Option<Role>,
+    pub face: Option<String>,
+    /// A part of its stream, address, subject or token id.
+    pub search: Option<String>,
+    /// A node of 0.1.0 could not read a list with that role in it.
+    pub knows_encoders: bool,
+}
+
+impl SessionFilter {
+    pub fn passes(&self, session: &SessionView) -> bool {
+        let texts = [&session.stream, &session.sub, &session.jti].into_iter().flatten().chain([&session.address]);
+        (self.stream.is_none() || self.stream == session.stream)
+            && self.role.is_none_or(|role| role == session.role)
+            && self.face.as_ref().is_none_or(|face| *face == session.face)
+            && self.search.as_ref().is_none_or(|part| texts.clone().any(|text| has_part(text, part)))
+    }
+}
+
+/// In upper or lower case.
+pub fn has_part(text: &str, part: &str) -> bool {
+    text.to_lowercase().contains(&part.to_lowercase())
 }
 
 /// The padding makes ids sort by age, and the instance says which node to ask.
@@ -73,7 +123,7 @@ impl Admin {
         match query {
             Query::Node => json!([self.node_view()]),
             Query::Streams { window, filter } => json!(self.streams(window, filter)),
-            Query::Sessions { window, stream, role } => json!(self.sessions(window, stream.as_deref(), *role)),
+            Query::Sessions { window, filter } => json!(self.sessions(window, filter)),
             Query::EndStream { id } => acted(self.streams.terminate(id)),
             Query::Kick { number } => {
                 acted(self.sessions.get(*number).map(|session| session.close(CloseReason::Kicked)).is_some())
@@ -110,19 +160,22 @@ impl Admin {
     }
 
     fn streams(&self, window: &Window, filter: &StreamFilter) -> Vec<StreamView> {
+        let mut viewers = HashMap::<StreamId, usize>::new();
+        let connected = self.sessions.viewers().into_iter().filter(|((_, face), _)| *face != audience::FACE);
+        connected.for_each(|((stream, _), count)| *viewers.entry(stream).or_default() += count);
         let mut views = Vec::new();
         self.streams.scan(window.after.as_deref(), |id, snapshot| {
             let is_named = filter.id.as_ref().is_none_or(|wanted| wanted == id)
-                && filter.search.as_ref().is_none_or(|part| id.as_str().contains(part));
-            let view = is_named.then(|| self.stream_view(id, &snapshot));
+                && filter.search.as_ref().is_none_or(|part| has_part(id.as_str(), part));
+            let view = is_named.then(|| self.stream_view(id, &snapshot, viewers.get(id).copied().unwrap_or(0)));
             views.extend(view.filter(|view| filter.source_node.is_none() || filter.source_node == view.source_node));
             views.len() < window.most
         });
         views
     }
 
-    fn stream_view(&self, id: &StreamId, snapshot: &Snapshot) -> StreamView {
-        let Snapshot { role, source_info, viewers, relays, .. } = snapshot;
+    fn stream_view(&self, id: &StreamId, snapshot: &Snapshot, viewers: usize) -> StreamView {
+        let Snapshot { role, source_info, relays, .. } = snapshot;
         let is_flowing =
             !matches!(role, ownership::Role::Orphan { .. } | ownership::Role::Relay { link: Link::Down { .. }, .. });
         let path = source_info.path.iter().map(|hop| self.node_name(*hop).unwrap_or_else(|| hop.to_string())).collect();
@@ -133,33 +186,36 @@ impl Admin {
             shape: snapshot.shape.map(|shape| shape.name().into()),
             epoch: source_info.epoch.map(String::from),
             bitrate: snapshot.bits_per_second,
-            viewers: *viewers,
+            viewers,
             left_out: self.streams.left_out(id),
             rules: self.node.rules.current().matching(id).map(|named| named.name.to_string()).collect(),
-            nodes: vec![StreamOnNode { id: self.node.cluster.me().id, viewers: *viewers, relays: *relays, path }],
+            nodes: vec![StreamOnNode { id: self.node.cluster.me().id, viewers, relays: *relays, path }],
         }
     }
 
-    fn sessions(&self, window: &Window, stream: Option<&str>, role: Option<Role>) -> Vec<SessionView> {
-        let sessions = self.sessions.all();
+    fn sessions(&self, window: &Window, filter: &SessionFilter) -> Vec<SessionView> {
         let name = self.node.cluster.me().id;
-        let of_stream =
-            sessions.iter().filter(|session| stream.is_none() || session.stream().map(StreamId::as_str) == stream);
-        let wanted = of_stream.filter(|session| role.is_none_or(|role| role == role_of(session)));
-        let numbered = wanted.map(|session| (session_id(self.node.instance, session.number), session));
-        let view = |(id, session): (String, &std::sync::Arc<SessionInfo>)| SessionView {
+        let view = |(id, session): (String, Arc<SessionInfo>)| SessionView {
             id,
             node: name.clone(),
             face: session.face.into(),
-            role: role_of(session),
+            role: Some(role_of(&session))
+                .filter(|role| *role != Role::Encoder || filter.knows_encoders)
+                .unwrap_or(Role::Viewer),
             stream: session.stream().map(|stream| stream.as_str().into()),
             address: session.address.to_string(),
             started_at: timestamp(session.started),
             bytes: session.bytes.load(Relaxed),
+            sub: session.identity().and_then(|identity| identity.subject.clone()),
+            jti: session.identity().map(|identity| identity.token_id.clone()),
+            viewer: session.admission().and_then(|admission| admission.viewer).map(String::from),
             skipped: session.skipped.load(Relaxed),
             link: session.link.lock().as_deref().map(Into::into),
         };
-        numbered.filter(|(id, _)| window.includes(id)).take(window.most).map(view).collect()
+        let numbered =
+            self.sessions.all().into_iter().map(|session| (session_id(self.node.instance, session.number), session));
+        let views = numbered.filter(|(id, _)| window.includes(id)).map(view);
+        views.filter(|view| filter.passes(view)).take(window.most).collect()
     }
 }
 
@@ -168,6 +224,7 @@ fn role_of(session: &SessionInfo) -> Role {
         SessionRole::Opening => Role::Opening,
         SessionRole::Publisher => Role::Publisher,
         SessionRole::Viewer => Role::Viewer,
+        SessionRole::Encoder => Role::Encoder,
         SessionRole::Relay => Role::Relay,
     }
 }

@@ -1,6 +1,7 @@
 //! The admin API. Any node answers for the whole cluster, by asking the others.
 
 mod actions;
+mod bans;
 mod channels;
 mod console;
 mod events;
@@ -12,6 +13,7 @@ mod local;
 mod metrics;
 mod openapi;
 mod rules;
+mod usage;
 pub mod views;
 
 use std::{
@@ -28,11 +30,13 @@ use weir_cluster::Member;
 use weir_core::{Face, context::NodeContext, session::Sessions, stream::Streams};
 use weir_jobs::scheduler::Scheduler;
 
+use self::local::Query;
 pub use self::{
     console::{Demo, Listeners},
-    load::{cpu_seconds, resident_bytes},
+    guard::Tokens,
+    load::{Meter, cpu_seconds, resident_bytes},
 };
-use self::{load::Meter, local::Query};
+use crate::{bans::BanList, usage::Usage};
 use weir_core::http::Problem;
 
 const MAX_CONNECTIONS: usize = 1024;
@@ -44,11 +48,12 @@ pub struct Admin {
     pub coordinator: Arc<Coordinator>,
     pub scheduler: Arc<Scheduler>,
     pub faces: Arc<[Arc<dyn Face>]>,
-    /// Empty leaves the API open, which the settings allow on loopback only.
-    pub tokens: ArcSwap<Vec<String>>,
+    pub bans: BanList,
+    pub usage: Arc<Usage>,
+    pub tokens: ArcSwap<Tokens>,
     pub listeners: Listeners,
     pub demo: OnceLock<Demo>,
-    meter: Arc<Meter>,
+    pub meter: Arc<Meter>,
 }
 
 /// What the nodes said, and the names of those that did not.
@@ -58,31 +63,6 @@ struct Gathered<T> {
 }
 
 impl Admin {
-    pub fn new(
-        node: Arc<NodeContext>,
-        streams: Streams,
-        sessions: Arc<Sessions>,
-        coordinator: Arc<Coordinator>,
-        scheduler: Arc<Scheduler>,
-        faces: Arc<[Arc<dyn Face>]>,
-        listeners: Listeners,
-    ) -> Arc<Self> {
-        let tokens = ArcSwap::from_pointee(node.settings.admin_tokens());
-        let meter = Meter::start(node.clone());
-        Arc::new(Self {
-            node,
-            streams,
-            sessions,
-            coordinator,
-            scheduler,
-            faces,
-            tokens,
-            listeners,
-            demo: OnceLock::new(),
-            meter,
-        })
-    }
-
     /// Asks every node that `is_wanted`, this one included.
     async fn gather<T: DeserializeOwned>(&self, query: &Query, is_wanted: impl Fn(&Member) -> bool) -> Gathered<T> {
         let cluster = &self.node.cluster;
@@ -144,6 +124,10 @@ fn routes(config: &mut web::ServiceConfig) {
         .service(resource("/api/v1/servers", "GET").get(channels::servers))
         .service(resource("/api/v1/encoders", "GET").get(channels::encoders))
         .service(resource("/api/v1/jobs", "GET").get(channels::jobs))
+        .service(resource("/api/v1/bans", "GET, POST").get(bans::list).post(bans::add))
+        .service(resource("/api/v1/bans/{id}", "DELETE").delete(bans::lift))
+        .service(resource("/api/v1/usage", "GET").get(usage::json))
+        .service(resource("/api/v1/usage.csv", "GET").get(usage::csv))
         .service(resource("/api/v1/rules", "GET").get(rules::list))
         .service(
             resource("/api/v1/rules/{id}", "GET, PUT, DELETE").get(rules::get).put(rules::put).delete(rules::delete),

@@ -9,7 +9,7 @@ use utoipa::{
     },
 };
 
-use super::{actions, channels, console, events, health, lists, rules};
+use super::{actions, bans, channels, console, events, health, lists, rules, usage};
 use weir_core::http::{PROBLEM_TYPE, Problem};
 
 #[derive(OpenApi)]
@@ -17,6 +17,7 @@ use weir_core::http::{PROBLEM_TYPE, Problem};
     info(title = "weir admin API", description = "Any node answers for the whole cluster."),
     paths(
         lists::nodes, lists::streams, lists::stream, lists::sessions,
+        bans::list, bans::add, bans::lift, usage::json, usage::csv,
         actions::end_stream, actions::kick_session, actions::drain_node,
         channels::channels, channels::servers, channels::encoders, channels::jobs, channels::close,
         rules::list, rules::get, rules::put, rules::delete,

@@ -6,6 +6,8 @@ use actix_web::{
     web::{self, Json},
 };
 use serde::Deserialize;
+use serde_json::Value;
+use url::{Position, Url};
 use utoipa::IntoParams;
 use weir_core::{http::Problem, rules::RuleError};
 use weir_protocol::{
@@ -15,6 +17,7 @@ use weir_protocol::{
 
 use super::{
     Admin, Gathered,
+    guard::Access,
     lists::{Paging, page},
     views::{Page, RuleView},
 };
@@ -27,12 +30,25 @@ pub struct RuleParams {
     stream: Option<StreamId>,
 }
 
-fn view(named: &NamedRule) -> RuleView {
+/// A URL may have a key anywhere after its host.
+fn without_secrets(value: &Value) -> Value {
+    match (value, value.as_str().and_then(|text| Url::parse(text.trim()).ok())) {
+        (Value::Array(items), _) => items.iter().map(without_secrets).collect(),
+        (_, Some(url)) => format!("{}://{}/…", url.scheme(), &url[Position::BeforeHost..Position::AfterPort]).into(),
+        _ => value.clone(),
+    }
+}
+
+fn view(named: &NamedRule, access: Access) -> RuleView {
+    let shown = |(field, value): (&String, &Value)| {
+        let is_hidden = access == Access::ReadOnly && ["source", "restream"].contains(&field.as_str());
+        (field.clone(), if is_hidden { without_secrets(value) } else { value.clone() })
+    };
     let origin = if named.origin == Origin::File { "file" } else { "api" };
     RuleView {
         name: named.name.to_string(),
         origin: origin.into(),
-        fields: named.rule.fields.clone().into_iter().collect(),
+        fields: named.rule.fields.iter().map(shown).collect(),
     }
 }
 
@@ -46,17 +62,28 @@ pub async fn list(
     admin: web::Data<Admin>,
     paging: web::Query<Paging>,
     params: web::Query<RuleParams>,
+    access: web::ReqData<Access>,
 ) -> Result<Json<Page<RuleView>>, Problem> {
     let rules = admin.node.rules.current();
     let is_wanted = |named: &&NamedRule| params.stream.as_ref().is_none_or(|stream| named.rule.matches(stream));
-    let items = rules.all().iter().filter(is_wanted).map(view).collect();
+    let items = rules.all().iter().filter(is_wanted).map(|named| view(named, *access)).collect();
     Ok(page(Gathered { items, unreachable: Vec::new() }, &paging.window()?, |rule| &rule.name))
 }
 
 /// One rule
 #[utoipa::path(get, path = "/api/v1/rules/{id}", operation_id = "rule", params(("id" = String, Path, description = "Its name")), responses((status = 200, description = "The rule", body = RuleView)))]
-pub async fn get(admin: web::Data<Admin>, name: web::Path<String>) -> Result<Json<RuleView>, Problem> {
-    admin.node.rules.current().get(&name).map(view).map(Json).ok_or_else(|| Problem::missing("rule", &[]))
+pub async fn get(
+    admin: web::Data<Admin>,
+    name: web::Path<String>,
+    access: web::ReqData<Access>,
+) -> Result<Json<RuleView>, Problem> {
+    admin
+        .node
+        .rules
+        .current()
+        .get(&name)
+        .map(|named| Json(view(named, *access)))
+        .ok_or_else(|| Problem::missing("rule", &[]))
 }
 
 /// Add or replace a rule
@@ -73,8 +100,7 @@ pub async fn put(
         name.parse().map_err(|_| wrong("name: write up to 128 letters, digits, dashes or underscores".into()))?;
     let value = serde_json::from_slice(&body).map_err(|error| wrong(format!("the rule is not JSON: {error}")))?;
     let named = admin.node.rules.put(name, &value).await.map_err(refusal)?;
-    tracing::info!(rule = %named.name, "an operator set a rule");
-    Ok(Json(view(&named)))
+    Ok(Json(view(&named, Access::Full)))
 }
 
 /// Delete a rule
@@ -83,6 +109,5 @@ pub async fn delete(admin: web::Data<Admin>, name: web::Path<String>) -> Result<
     if !admin.node.rules.delete(&name).await.map_err(refusal)? {
         return Err(Problem::missing("rule", &[]));
     }
-    tracing::info!(rule = %name, "an operator deleted a rule");
     Ok(HttpResponse::NoContent().finish())
 }

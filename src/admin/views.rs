@@ -92,6 +92,8 @@ pub enum Role {
     Opening,
     Publisher,
     Viewer,
+    /// It plays a channel with the channel's key
+    Encoder,
     Relay,
 }
 
@@ -108,6 +110,14 @@ pub struct SessionView {
     pub started_at: String,
     /// Media sent or received.
     pub bytes: u64,
+    /// Its token's subject, and the id by which that token is banned. Null if it needed none.
+    #[serde(default)]
+    pub sub: Option<String>,
+    #[serde(default)]
+    pub jti: Option<String>,
+    /// Set for an HLS viewer, whose requests may go to any node.
+    #[serde(default)]
+    pub viewer: Option<String>,
     /// Items that it missed by reading too slowly.
     pub skipped: u64,
     /// Null unless it speaks SRT.

@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, anyhow, ensure};
 use weir_config::{Capacity, Loaded, Origin, Settings, Sources};
-use weir_core::ffmpeg::Ffmpeg;
+use weir_core::{access::jwks, ffmpeg::Ffmpeg};
 use weir_protocol::control::{Profile, Resolution};
 
 use super::terminal::print;
@@ -21,7 +21,8 @@ pub fn run(sources: &Sources) -> Result<()> {
     });
     print(&lines.collect::<Vec<_>>().join("\n"))?;
     let settings = &loaded.settings;
-    let checks = [check_profile(settings), check_certificate(settings), check_ffmpeg(&loaded)];
+    let checks =
+        [check_profile(settings), check_certificate(settings), check_ffmpeg(&loaded), jwks::check_file(settings)];
     let faults: Vec<_> = checks.into_iter().filter_map(Result::err).map(|error| format!("{error:#}")).collect();
     ensure!(faults.is_empty(), faults.join("\n"));
     Ok(())

@@ -5,9 +5,9 @@ use std::{sync::Arc, time::Duration};
 use tokio::task::spawn_blocking;
 use weir_config::Sources;
 use weir_core::context::{Keys, keyring};
-use weir_protocol::auth::Action;
+use weir_protocol::auth::{Action, Keyring};
 
-use crate::admin::Admin;
+use crate::admin::{Admin, Tokens};
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(2);
 
@@ -21,13 +21,14 @@ pub async fn follow(sources: Sources, current: Keys, admin: Option<Arc<Admin>>) 
         let Ok(loaded) = spawn_blocking(move || sources.load()).await else { return };
         let outcome = loaded.map_err(|errors| errors.to_string()).and_then(|loaded| {
             let keys = keyring(&loaded.settings);
-            let tokens = loaded.settings.admin_tokens();
+            let tokens = Tokens::of(&loaded.settings);
             let opens = |action| keys.is_open(action) && !current.load().is_open(action);
-            let opens_admin = tokens.is_empty() && admin.as_ref().is_some_and(|admin| !admin.tokens.load().is_empty());
+            let opens_admin =
+                tokens.are_unset() && admin.as_ref().is_some_and(|admin| !admin.tokens.load().are_unset());
             if opens(Action::Publish) || opens(Action::Play) || opens_admin {
                 return Err("a secret was removed; restart the node if that is meant".into());
             }
-            current.store(Arc::new(keys));
+            current.rcu(|held| Keyring { public: held.public.clone(), ..keys.clone() });
             if let Some(admin) = &admin {
                 admin.tokens.store(Arc::new(tokens));
             }

@@ -45,8 +45,8 @@ pub async fn serve(
         head.resize(MAX_HEAD_BYTES, 0);
         let seen = timeout(idle_limit, socket.peek(&mut head)).await??;
         let Some(request) = PlainGet::parse(&head[..seen]) else { return Ok(seen > 0) };
-        let auth = RequestAuth { query: request.query, bearer: request.bearer };
-        let get = Get { path: request.path, auth, takes_gzip: request.takes_gzip };
+        let auth = RequestAuth { query: request.query, bearer: request.bearer, peer, sender: request.sender };
+        let get = Get { path: request.path, auth, takes_gzip: request.takes_gzip, is_head: false };
         let Some(replying) = faces.iter().find_map(|face| face.direct_get(get)) else { return Ok(true) };
         let admitted = limiter.admit_download(peer, permit);
         let length = request.length;

@@ -2,7 +2,10 @@
 
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep, sleep_until, timeout_at};
+use tokio::{
+    task::spawn_blocking,
+    time::{Instant, sleep, sleep_until, timeout_at},
+};
 use weir_core::{CloseReason, session::SessionRole};
 
 use super::node::Server;
@@ -60,7 +63,10 @@ impl Server {
         self.admin.sessions.all().iter().for_each(|session| session.close(CloseReason::Restarting));
         // Downloads are never closed, and have all of the period to finish.
         let _ = timeout_at((start + period).max(Instant::now() + HANG_UP_WAIT), node.drain.connections.idle()).await;
+        self.admin.usage.finish().await;
         node.cluster.leave().await;
+        let sessions = self.admin.sessions.clone();
+        let _ = spawn_blocking(move || sessions.close_log()).await;
         tracing::info!("drained");
     }
 }

@@ -11,6 +11,7 @@ mod identity;
 mod jobs;
 mod listener;
 mod node;
+mod peer_calls;
 mod proxy;
 mod tls;
 mod upgrade;

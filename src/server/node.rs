@@ -4,18 +4,21 @@ use std::{
     io,
     net::{SocketAddr, TcpListener},
     num::NonZeroUsize,
-    sync::Arc,
+    sync::{Arc, OnceLock},
     thread,
 };
 
 use actix::{Arbiter, ArbiterHandle};
 use anyhow::Result;
+use arc_swap::ArcSwap;
 use tokio::sync::mpsc;
 use weir_channels::{ChannelService, ControlFace, Uplink, coordinator::Coordinator};
 use weir_cluster::{Cluster, Connector};
 use weir_config::Loaded;
 use weir_core::{
     Face, Hub,
+    access::Gate,
+    audience::Audience,
     context::{NodeContext, Workers},
     face::FaceEntry,
     http::ConnectionLimiter,
@@ -35,9 +38,15 @@ use super::{
     handler::ConnectionHandler,
     identity, jobs,
     listener::{Acceptor, ListenerKind},
+    peer_calls::PeerCalls,
     tls,
 };
-use crate::admin::{self, Admin, Listeners};
+use crate::{
+    admin::{self, Admin, Listeners, Meter, Tokens},
+    bans::BanList,
+    stream_events,
+    usage::Usage,
+};
 
 /// Connections that wait for one worker. When it is full, the rest wait in the kernel.
 const WORKER_QUEUE: usize = 256;
@@ -86,14 +95,21 @@ impl Server {
         [plain, secure, admin_listener]: [Option<TcpListener>; 3],
     ) -> Result<Self> {
         let streams = Streams::new(node.clone());
-        let sessions = Sessions::new(node.clone());
+        let sessions = Sessions::new(node.clone())?;
+        let gate = Gate::start(node.clone())?;
+        let audience = Audience::start(gate.clone(), sessions.clone(), node.workers.next());
+        let usage = Usage::start(node.clone(), sessions.clone(), gate.peers.clone());
+        let bans = BanList::start(&node, gate.clone());
+        task::spawn(sessions.clone().keep_rechecking(gate.clone()));
+        stream_events::start(node.clone());
         let coordinator = Coordinator::start(node.clone());
         let uplink = match &node.settings.control_url {
             Some(url) => Uplink::To(url.0.clone(), node.keys.clone()),
             None => Uplink::Here(coordinator.clone()),
         };
         let channels = Arc::new(ChannelService { coordinator: coordinator.clone(), uplink: uplink.clone() });
-        let (hub, job_grant) = Hub::new(node.clone(), streams.clone(), sessions.clone(), channels);
+        let (hub, job_grant) =
+            Hub::new(node.clone(), streams.clone(), sessions.clone(), channels, gate.clone(), audience.clone());
         let store = Store::new(&node.settings)?;
 
         let [address, tls_address, admin_address] = [&plain, &secure, &admin_listener].map(address_of);
@@ -109,6 +125,7 @@ impl Server {
         }
         faces.push(Arc::new(ControlFace { hub: hub.clone(), coordinator: coordinator.clone() }));
         faces.push(Arc::new(StoredFiles::new(hub.clone(), &node, store.clone())));
+        faces.push(Arc::new(PeerCalls { gate, audience, usage: usage.clone() }));
         let faces: Arc<[_]> = faces.into();
         let tls = listeners.iter().any(|(_, kind)| kind.is_tls).then(|| tls::acceptor(&node.settings)).transpose()?;
         let env = JobEnv {
@@ -124,7 +141,20 @@ impl Server {
 
         let face_address = |name| faces.iter().find(|face| face.name() == name).and_then(|face| face.address());
         let addresses = Listeners { plain: address, tls: tls_address, rtmp: face_address("rtmp") };
-        let admin = Admin::new(node.clone(), streams, sessions, coordinator, scheduler, faces.clone(), addresses);
+        let admin = Arc::new(Admin {
+            tokens: ArcSwap::from_pointee(Tokens::of(&node.settings)),
+            meter: Meter::start(node.clone()),
+            node: node.clone(),
+            streams,
+            sessions,
+            coordinator,
+            scheduler,
+            bans,
+            usage,
+            faces: faces.clone(),
+            listeners: addresses,
+            demo: OnceLock::new(),
+        });
         task::spawn(events::dispatch(node.cluster.events(), admin.clone()));
 
         let limiter = hub.limiter().clone();

@@ -54,7 +54,10 @@ impl<'a> Pod<'a> {
                     (Some(value), ..) => rewrite(&rewrites, value),
                     (_, Some("status.podIP" | "status.hostIP"), _) => "127.0.0.1".into(),
                     (_, Some("metadata.name"), _) => self.name.clone(),
-                    (.., secret) => self.cluster.data("secret", text(&secret["name"]))[text(&secret["key"])].clone(),
+                    (.., secret) => {
+                        let held = self.cluster.data("secret", text(&secret["name"])).remove(text(&secret["key"]));
+                        held.or_else(|| (secret["optional"] == true).then(String::new)).unwrap()
+                    }
                 };
             command.env(name, &value);
             rewrites.push((format!("$({name})"), value));

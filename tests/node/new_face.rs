@@ -79,13 +79,17 @@ impl LineClient {
         };
         let stream = stream.parse().map_err(CloseReason::protocol)?;
         if action == "publish" {
-            let mut publisher = hub.publish(hub.authorize_publish(stream, token)?).await?;
+            let mut publisher = hub.publish(hub.authorize_publish(stream, token, session.visitor()).await?).await?;
             let reason = publisher.run(session, self).await;
             publisher.close(session, &reason);
             return Err(reason);
         }
-        let mut subscriber =
-            hub.subscribe(hub.authorize_play(stream, token)?, SubscribeOptions::new(Form::Fragments)).await?;
+        let mut subscriber = hub
+            .subscribe(
+                hub.authorize_play(stream, token, session.visitor()).await?,
+                SubscribeOptions::new(Form::Fragments),
+            )
+            .await?;
         Err(subscriber.play(session, self).await)
     }
 

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use serde_json::json;
+use serde_json::{Value, json};
 use weir_testkit::{ffmpeg::*, *};
 
 /// Whether a token is refused for what it is.
@@ -55,6 +55,20 @@ fn rtmp(node: &Node, is_publishing: bool) -> Refuses<'_> {
     })
 }
 
+fn srt<'a>(node: &'a Node, action: &'a str) -> Refuses<'a> {
+    Box::new(move |token| {
+        let refusals = || node.metric("refusals_total{reason=\"auth\"}");
+        let before = refusals();
+        let url = format!("srt://127.0.0.1:{}?streamid={action}:a:{token}", node.srt_port);
+        let mut ffmpeg = command();
+        match action {
+            "publish" => ffmpeg.args("-f lavfi -i sine -t 0.1 -c:a aac -f mpegts".split(' ')).arg(url),
+            _ => ffmpeg.args(["-i", &url, "-f", "null", "-"]),
+        };
+        !ffmpeg.output().unwrap().status.success() && refusals() > before
+    })
+}
+
 fn wrong_tokens(action: &str) -> [(&'static str, String); 5] {
     [
         ("no token", String::new()),
@@ -65,9 +79,55 @@ fn wrong_tokens(action: &str) -> [(&'static str, String); 5] {
     ]
 }
 
+/// With these claims in place of the usual ones.
+fn claims(action: &str, pattern: &str, other: Value) -> Value {
+    let mut claims =
+        expiring(json!({"iss": "i", "aud": "w", if action == "PUSH" { "publish" } else { "play" }: [pattern]}));
+    claims.as_object_mut().unwrap().extend(other.as_object().unwrap().clone());
+    claims
+}
+
+fn wrong_provider_tokens(action: &str, keys: &[SigningKey; 3]) -> Vec<(&'static str, String)> {
+    let key = &keys[2];
+    let good = claims(action, "a", json!({}));
+    let unsigned = format!("eyJhbGciOiJub25lIn0.{}.", key.sign(good.clone()).split('.').nth(1).unwrap());
+    let but = |other| key.sign(claims(action, "a", other));
+    let mut tokens = vec![
+        ("a public key as the secret", sign(&keys[0].public_pem, &good)),
+        ("no signature", unsigned),
+        ("another key of the same id", SigningKey::new("EdDSA", "EdDSA").sign(good)),
+        ("another audience's", but(json!({"aud": ["ww"]}))),
+        ("no audience", but(json!({"aud": null}))),
+        ("another issuer's", but(json!({"iss": "j"}))),
+        ("an expired one", but(json!({"exp": 1}))),
+        ("one that never expires", but(json!({"exp": null}))),
+        ("another address's", but(json!({"bound_address": "192.0.2.1"}))),
+        ("the other action's", key.sign(claims(if action == "PUSH" { "PULL" } else { "PUSH" }, "*", json!({})))),
+        ("a star in the subject", token(SECRET, action, "*")),
+    ];
+    let almost = json!({if action == "PUSH" { "publish" } else { "play" }: ["A", "a/*", "aa*", "a*a", "?", "[a]", ""]});
+    tokens.push(("patterns that almost match", but(almost)));
+    tokens
+}
+
+fn right_tokens(action: &str, keys: &[SigningKey; 3]) -> [(&'static str, String); 5] {
+    [
+        ("one for the stream", token(SECRET, action, "a")),
+        ("a pattern under the secret", sign(SECRET, &claims(action, "a*", json!({})))),
+        ("RS256", keys[0].sign(claims(action, "a", json!({})))),
+        ("ES256", keys[1].sign(claims(action, "*", json!({"aud": ["x", "w"]})))),
+        ("EdDSA", keys[2].sign(claims(action, "*a", json!({"bound_address": "127.0.0.0/8"})))),
+    ]
+}
+
 #[test]
 fn a_media_route_opens_only_to_a_current_token_for_its_stream_and_action() {
-    let node = Node::start(&[("WEIR_GRACE", "0s")]);
+    let keys = ["RS256", "ES256", "EdDSA"].map(|algorithm| SigningKey::new(algorithm, algorithm));
+    let jwks = SigningKey::jwks(&keys).to_string();
+    let provider = WebServer::start(move |_| (200, jwks.clone()));
+    let own = [("WEIR_JWKS_URL", &provider.url[..]), ("WEIR_JWKS_ISSUER", "i"), ("WEIR_JWKS_AUDIENCE", "w")];
+    let node = Node::start(&[&own[..], &[("WEIR_GRACE", "0s")]].concat());
+    let tokens = ["PULL", "PUSH"].map(|action| (wrong_provider_tokens(action, &keys), right_tokens(action, &keys)));
     for file in ["hls/a/id/1x1-1/vod-0.m3u8", "hls/a/id/1x1-1/0.ts", "img-preview/a/id/1x1-1/0.jpg"] {
         let file = node.data.path().join(file);
         fs::create_dir_all(file.parent().unwrap()).and_then(|()| fs::write(file, "#EXTM3U\n")).unwrap();
@@ -77,6 +137,7 @@ fn a_media_route_opens_only_to_a_current_token_for_its_stream_and_action() {
         ("PULL", "signaling".into(), signaling(&node, "PLAY")),
         ("PULL", "WHEP".into(), http(node.port, "POST", "/whep/a")),
         ("PULL", "RTMP".into(), rtmp(&node, false)),
+        ("PULL", "SRT".into(), srt(&node, "read")),
     ];
     for path in ["/json_a.js", "/a.mp4", "/a.webm", "/a.mkv", "/a.raw", "/a.h264"] {
         routes.push(("PULL", format!("websocket {path}"), websocket(&node, &format!("{path}?"))));
@@ -93,12 +154,16 @@ fn a_media_route_opens_only_to_a_current_token_for_its_stream_and_action() {
     }
     routes.push(("PUSH", "fragments".into(), fragments(&node, "PUSH")));
     routes.push(("PUSH", "signaling".into(), signaling(&node, "PUBLISH")));
+    routes.push(("PUSH", "SRT".into(), srt(&node, "publish")));
     routes.push(("PUSH", "WHIP".into(), http(node.port, "POST", "/whip/a")));
     for (action, name, refuses) in routes {
-        for (kind, token) in wrong_tokens(action) {
-            assert!(refuses(&token), "{action} on {name} takes {kind}");
+        let (wrong, right) = &tokens[usize::from(action == "PUSH")];
+        for (kind, token) in wrong_tokens(action).iter().chain(wrong) {
+            assert!(refuses(token), "{action} on {name} takes {kind}");
         }
-        assert!(!refuses(&token(SECRET, action, "a")), "{action} on {name} refuses the right token");
+        for (kind, token) in right {
+            assert!(!refuses(token), "{action} on {name} refuses {kind}");
+        }
     }
 }
 
@@ -117,7 +182,12 @@ fn no_stream_token_is_a_key_or_opens_the_control_routes_or_the_admin_api() {
         }
     }
     routes.push(("/metrics".into(), http(node.admin_port, "GET", "/metrics")));
-    for (method, path) in [("GET", "/commands/report"), ("GET", "/commands/capacity"), ("POST", "/commands/close")] {
+    for (method, path) in [
+        ("POST", "/cluster/usage"),
+        ("GET", "/commands/report"),
+        ("GET", "/commands/capacity"),
+        ("POST", "/commands/close"),
+    ] {
         routes.push((path.into(), http(node.port, method, path)));
     }
     for path in ["/ws/control/rtmp", "/ws/control/wss", "/ws/control/hls"] {

@@ -13,7 +13,10 @@ use arc_swap::ArcSwap;
 use tokio::sync::Semaphore;
 use weir_cluster::Cluster;
 use weir_config::Settings;
-use weir_protocol::{Instance, auth::Keyring};
+use weir_protocol::{
+    Instance,
+    auth::{Keyring, Provider, PublicKeys},
+};
 
 use crate::{
     budget::Budget, drain::Drain, feed::Storage, ffmpeg::Ffmpeg, metrics::Metrics, rules::Rules, subscriber::OpenFiles,
@@ -64,15 +67,21 @@ impl NodeContext {
     }
 }
 
+/// It has no public key yet.
 pub fn keyring(settings: &Settings) -> Keyring {
     Keyring {
         push: settings.push_secrets(),
         pull: settings.pull_secrets(),
         jwt: settings.jwt_secrets(),
         control: settings.control_secrets(),
+        public: settings.has_public_keys().then(|| PublicKeys::unknown(provider(settings)).into()),
         public_play: settings.public_play,
         publishing_off: !settings.publish,
     }
+}
+
+pub fn provider(settings: &Settings) -> Provider {
+    Provider { issuer: settings.jwks_issuer.clone(), audience: settings.jwks_audience.clone() }
 }
 
 /// The threads of a node. Media is moved on the workers, so that it cannot delay the stream actors.

@@ -2,10 +2,14 @@
 
 use weir_protocol::StreamId;
 
-use crate::channel::{ChannelLease, OnAir};
+use crate::{
+    access::{Admission, Player},
+    channel::{ChannelLease, OnAir},
+};
 
 pub struct PublishGrant {
     pub(crate) stream: StreamId,
+    pub(crate) admission: Admission,
     /// Set if a coordinator gave it.
     pub(crate) lease: Option<ChannelLease>,
     /// A job opens a stream only once it has something to write.
@@ -14,7 +18,7 @@ pub struct PublishGrant {
 
 impl PublishGrant {
     pub(crate) fn new(stream: StreamId) -> Self {
-        Self { stream, lease: None, has_media: false }
+        Self { stream, admission: Admission::default(), lease: None, has_media: false }
     }
 
     pub fn stream(&self) -> &StreamId {
@@ -25,6 +29,9 @@ impl PublishGrant {
 #[derive(Clone)]
 pub struct PlayGrant {
     pub(crate) stream: StreamId,
+    pub(crate) admission: Admission,
+    /// Set if it was given for one HTTP request.
+    pub(crate) player: Option<Player>,
     pub(crate) is_peer: bool,
     /// Set if it was given for a channel's key, which opens only the publish that uses that key.
     pub(crate) publish: Option<OnAir>,
@@ -32,11 +39,15 @@ pub struct PlayGrant {
 
 impl PlayGrant {
     pub(crate) fn new(stream: StreamId) -> Self {
-        Self { stream, is_peer: false, publish: None }
+        Self { stream, admission: Admission::default(), player: None, is_peer: false, publish: None }
     }
 
     pub fn stream(&self) -> &StreamId {
         &self.stream
+    }
+
+    pub fn admission(&self) -> &Admission {
+        &self.admission
     }
 
     /// Whether another node of the cluster holds it.

@@ -3,6 +3,7 @@
 use std::{
     net::IpAddr,
     sync::{Arc, OnceLock},
+    time::Duration,
 };
 
 use actix::{Actor, StreamHandler};
@@ -10,14 +11,16 @@ use actix_web_actors::ws::{self, WebsocketContext};
 use serde_json::Value;
 use weir_config::Settings;
 use weir_protocol::{
-    Instance, Keepalive, StreamId,
-    auth::{Denied, NodePass},
+    Digest, Instance, Keepalive, StreamId,
+    auth::{Action, Denied, NodePass, origin_of},
     control::Name,
     rules::Policy,
     websocket::{End, Limits},
 };
 
 use crate::{
+    access::{Admission, Download, Gate, Visitor},
+    audience::Audience,
     budget::Budget,
     channel::{Channels, Renditions},
     clock,
@@ -27,7 +30,7 @@ use crate::{
     ingest::Ingest,
     metrics::{Metrics, Refusal},
     publisher::Publisher,
-    session::{Client, CloseReason, Connection, Listing, Session, SessionInfo, Sessions},
+    session::{Client, CloseReason, Connection, Listing, Session, SessionInfo, Sessions, Tally},
     socket::{WebSocket, host_actor},
     stream::{SourceWatch, Streams},
     subscriber::{SubscribeOptions, Subscriber},
@@ -42,6 +45,8 @@ struct Parts {
     streams: Streams,
     sessions: Arc<Sessions>,
     channels: Arc<dyn Channels>,
+    gate: Arc<Gate>,
+    audience: Arc<Audience>,
     limiter: Arc<ConnectionLimiter>,
     /// The first that was registered.
     ingest: OnceLock<Ingest>,
@@ -53,17 +58,67 @@ impl Hub {
         streams: Streams,
         sessions: Arc<Sessions>,
         channels: Arc<dyn Channels>,
+        gate: Arc<Gate>,
+        audience: Arc<Audience>,
     ) -> (Self, JobGrant) {
         let limiter = ConnectionLimiter::new(node.clone());
-        (Self(Arc::new(Parts { node, streams, sessions, channels, limiter, ingest: OnceLock::new() })), JobGrant(()))
+        (
+            Self(Arc::new(Parts {
+                node,
+                streams,
+                sessions,
+                channels,
+                gate,
+                audience,
+                limiter,
+                ingest: OnceLock::new(),
+            })),
+            JobGrant(()),
+        )
     }
 
-    pub fn authorize_publish(&self, stream: StreamId, token: &str) -> Result<PublishGrant, Denied> {
-        self.0.node.keys.load().check_publish(&stream, token, clock::unix_seconds()).map(|()| PublishGrant::new(stream))
+    pub async fn authorize_publish(
+        &self,
+        stream: StreamId,
+        token: &str,
+        visitor: Visitor,
+    ) -> Result<PublishGrant, Denied> {
+        let admission = self.0.gate.check(Action::Publish, &stream, token, visitor.address).await?;
+        Ok(PublishGrant { admission, ..PublishGrant::new(stream) })
     }
 
-    pub fn authorize_play(&self, stream: StreamId, token: &str) -> Result<PlayGrant, Denied> {
-        self.0.node.keys.load().check_play(&stream, token, clock::unix_seconds()).map(|()| PlayGrant::new(stream))
+    /// For a viewer that will have a session. It may ask the application, so call it once for each viewing.
+    pub async fn authorize_play(&self, stream: StreamId, token: &str, visitor: Visitor) -> Result<PlayGrant, Denied> {
+        // Boxed, so that a viewer's session does not keep room for it.
+        let admission = Box::pin(self.0.gate.admit(&stream, token, visitor)).await?;
+        Ok(PlayGrant { admission, ..PlayGrant::new(stream) })
+    }
+
+    /// Whether anyone may play, so that no URL needs to differ from one viewer to the next.
+    pub fn is_play_open(&self) -> bool {
+        self.0.node.keys.load().is_open(Action::Play) && self.settings().play_verification_url.is_none()
+    }
+
+    /// Counts the player that the grant was given to as a viewer, unless it has been kicked. `id` tells it from others
+    /// with the same token and address. `reload` is how often it asks again at least.
+    pub fn note_viewer(&self, grant: &PlayGrant, id: Option<&str>, reload: Duration) -> Result<(), Denied> {
+        let Some(player) = grant.player else { return Ok(()) };
+        let stream = origin_of(grant.stream());
+        let token_id = grant.admission.identity.as_ref().map_or("", |identity| &identity.token_id);
+        let viewer =
+            id.map_or(player.fingerprint, |id| Digest::of(&[stream.as_str(), token_id, id].map(str::as_bytes)));
+        self.0.gate.recheck(player.address, &stream, &Admission { viewer: Some(viewer), ..Admission::default() })?;
+        self.0.audience.visits.note(viewer, &stream, player, &grant.admission, reload);
+        Ok(())
+    }
+
+    /// Bills the body of an answer.
+    pub fn count_download(&self, grant: &PlayGrant, face: &'static str, bytes: usize) {
+        let bytes = bytes as u64;
+        let none = Tally::default();
+        let tally = if grant.is_peer() { Tally { relayed: bytes, ..none } } else { Tally { sent: bytes, ..none } };
+        self.0.sessions.ledger.add((origin_of(grant.stream()), face), tally);
+        grant.player.into_iter().for_each(|player| self.0.audience.visits.count_sent(player, bytes));
     }
 
     /// A signature that opens one file of the stream for anyone. `None` if playing needs no token.
@@ -72,7 +127,14 @@ impl Hub {
     }
 
     /// The face must use the grant for that file alone.
-    pub fn authorize_file(&self, stream: StreamId, file: &str, signature: &str) -> Result<PlayGrant, Denied> {
+    pub fn authorize_file(
+        &self,
+        stream: StreamId,
+        file: &str,
+        signature: &str,
+        address: IpAddr,
+    ) -> Result<PlayGrant, Denied> {
+        self.0.gate.recheck(address, &stream, &Admission::default())?;
         self.0.node.keys.load().check_file(&stream, file, signature).map(|()| PlayGrant::new(stream))
     }
 
@@ -212,6 +274,19 @@ impl Hub {
 
     pub(crate) fn authorize_peer(&self, pass: &str) -> Result<PeerGrant, Denied> {
         NodePass::verify(&self.0.node.cluster.me().key, pass, clock::unix_seconds()).map(PeerGrant)
+    }
+
+    pub(crate) async fn authorize_download(
+        &self,
+        stream: StreamId,
+        download: Download<'_>,
+    ) -> Result<PlayGrant, Denied> {
+        let (admission, player) = self.0.gate.admit_download(&stream, download).await?;
+        Ok(PlayGrant { admission, player: Some(player), ..PlayGrant::new(stream) })
+    }
+
+    pub(crate) fn gate(&self) -> &Arc<Gate> {
+        &self.0.gate
     }
 
     pub(crate) fn channels(&self) -> &dyn Channels {

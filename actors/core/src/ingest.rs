@@ -5,6 +5,7 @@ use std::sync::Arc;
 use weir_protocol::{auth::Denied, control::Name};
 
 use crate::{
+    access::{Admission, Gate},
     channel::{ChannelClient, KeyCheck, Origin},
     grant::{PlayGrant, PublishGrant},
     hub::Hub,
@@ -15,12 +16,17 @@ use crate::{
 #[derive(Clone)]
 pub struct Ingest {
     client: Arc<dyn ChannelClient>,
+    gate: Arc<Gate>,
     takes_publishers: bool,
 }
 
 impl Ingest {
     pub fn register(hub: &Hub, origin: Origin) -> Self {
-        let ingest = Self { client: hub.channels().register(origin), takes_publishers: hub.settings().publish };
+        let ingest = Self {
+            client: hub.channels().register(origin),
+            gate: hub.gate().clone(),
+            takes_publishers: hub.settings().publish,
+        };
         hub.first_ingest().get_or_init(|| ingest.clone());
         ingest
     }
@@ -42,10 +48,16 @@ impl Ingest {
         if !self.takes_publishers {
             return Err(Denied::PublishingOff.into());
         }
-        let lease = self.client.admit(channel, key, session.info().address).await.map_err(CloseReason::Refused)?;
+        let address = session.info().address;
+        let check_bans = |channel: &Name| self.gate.recheck(address, &channel.to_stream(), &Admission::default());
+        check_bans(&channel)?;
+        let lease = self.client.admit(channel, key, address).await.map_err(CloseReason::Refused)?;
+        // The application may have named another.
+        check_bans(&lease.channel)?;
         // Not before, since the channel may be a key that was typed in the wrong place, and a role is logged.
         session.set_role(SessionRole::Publisher, &lease.channel.to_stream());
-        Ok(PublishGrant { stream: lease.channel.to_stream(), lease: Some(lease), has_media: false })
+        let grant = PublishGrant::new(lease.channel.to_stream());
+        Ok(PublishGrant { lease: Some(lease), ..grant })
     }
 
     /// An encoder plays a channel with the key that it is being published with on this node.

@@ -5,6 +5,8 @@
 //! Commands travel as messages. Media does not: it goes into a stream's feed, where each viewer reads it through a
 //! cursor. So no mailbox grows with the media, and no command waits behind it.
 
+pub mod access;
+pub mod audience;
 pub mod budget;
 pub mod channel;
 pub mod clock;
@@ -21,6 +23,7 @@ pub mod ingest;
 pub mod metrics;
 pub mod net;
 pub mod paths;
+pub mod peers;
 pub mod publisher;
 pub mod random;
 pub mod relay;
@@ -31,6 +34,7 @@ pub mod stream;
 pub mod subscriber;
 pub mod task;
 pub mod throttle;
+pub mod webhook;
 
 pub use face::Face;
 pub use hub::Hub;

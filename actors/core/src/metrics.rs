@@ -56,6 +56,9 @@ pub struct Metrics {
     pub(crate) takeovers: Counter,
     pub(crate) converters: Gauge,
     pub(crate) conversion_failures: Counter,
+    pub(crate) jwks_failures: Counter,
+    pub(crate) play_verification_failures: Counter,
+    pub stream_event_failures: Counter,
     pub encoder_restarts: Counter,
     refusals: Family<Label, Counter>,
 }
@@ -86,6 +89,13 @@ impl Metrics {
             ("relay_missed_items", "Items that a relay could not get back after a break", &self.relay_missed),
             ("takeovers", "Publishers replaced by another", &self.takeovers),
             ("conversion_failures", "Converters that gave up, or lost their ffmpeg", &self.conversion_failures),
+            ("jwks_failures", "Times that the public keys could not be fetched or read", &self.jwks_failures),
+            (
+                "play_verification_failures",
+                "Viewers on whom the application gave no verdict",
+                &self.play_verification_failures,
+            ),
+            ("stream_event_failures", "Stream events that the application did not take", &self.stream_event_failures),
             ("encoder_restarts", "Times that the built-in encoder started ffmpeg again", &self.encoder_restarts),
         ] {
             registry.register(name, help, counter.clone());

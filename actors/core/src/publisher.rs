@@ -12,6 +12,7 @@ use weir_media::TrackAssembler;
 use weir_protocol::{Payload, StreamId};
 
 use crate::{
+    access::Admission,
     budget::Charge,
     channel::ChannelLease,
     context::NodeContext,
@@ -59,6 +60,7 @@ impl Input {
 /// A stream's source. Dropping it counts as vanishing: viewers then wait for another for the grace period.
 pub struct Publisher {
     stream: StreamId,
+    admission: Admission,
     streams: Streams,
     /// Unset while it waits for its first media, and another publisher keeps the stream.
     writer: Option<SourceWriter>,
@@ -72,12 +74,20 @@ pub struct Publisher {
 
 impl Publisher {
     pub(crate) async fn open(node: &NodeContext, streams: &Streams, grant: PublishGrant) -> Result<Self, CloseReason> {
-        let PublishGrant { stream, lease, has_media } = grant;
+        let PublishGrant { stream, admission, lease, has_media } = grant;
         let input = Input { assembler: TrackAssembler::default(), held: 0, payloads: Vec::new(), producer: None };
         let channel = lease.map(|lease| Channel::new(lease, node.settings.limit_silence.0));
         let charge = Charge::empty(node.budget());
-        let mut publisher =
-            Self { stream, streams: streams.clone(), writer: None, origin_millis: None, channel, input, charge };
+        let mut publisher = Self {
+            stream,
+            admission,
+            streams: streams.clone(),
+            writer: None,
+            origin_millis: None,
+            channel,
+            input,
+            charge,
+        };
         if has_media || !streams.has_publisher(&publisher.stream).await {
             publisher.take_stream().await?;
         }
@@ -95,6 +105,7 @@ impl Publisher {
     /// Publishes what `source` reads, until its client is done, the session is closed, or the stream is taken over.
     pub async fn run(&mut self, session: &Session, source: &mut impl Source) -> CloseReason {
         session.set_role(SessionRole::Publisher, &self.stream);
+        session.set_admission(&self.admission, &self.stream);
         loop {
             let read = tokio::select! {
                 biased;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde_json::{Map, Value};
 use url::Url;
 
-use crate::{StreamId, control::Profile};
+use crate::{StreamId, control::Profile, pattern};
 
 const FIELDS: &str = "match, record, retention, dvr, renditions, previews, source, on_demand, restream and backup";
 const SOURCE_SCHEMES: [&str; 6] = ["rtsp", "rtmp", "rtmps", "srt", "http", "https"];
@@ -121,10 +121,7 @@ impl Rule {
         if stream.as_str().starts_with("hls/") && !self.pattern.starts_with("hls/") {
             return false;
         }
-        let Some((start, rest)) = self.pattern.split_once('*') else { return self.pattern == stream.as_str() };
-        let (middle, end) = rest.rsplit_once('*').unwrap_or(("", rest));
-        let between = stream.as_str().strip_prefix(start).and_then(|name| name.strip_suffix(end));
-        between.and_then(|name| middle.split('*').try_fold(name, |name, part| Some(name.split_once(part)?.1))).is_some()
+        pattern::matches(&self.pattern, stream.as_str())
     }
 
     pub(super) fn literal_characters(&self) -> usize {

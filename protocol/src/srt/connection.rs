@@ -203,12 +203,15 @@ impl Connection {
     }
 
     /// `packets` is the frame in [`TS_PACKETS`](super::TS_PACKETS). Write more only while [`Connection::is_idle`].
-    pub fn write(&mut self, sample: &Sample, packets: &[u8]) {
+    /// Returns how many bytes that adds to the stream, with its tables.
+    pub fn write(&mut self, sample: &Sample, packets: &[u8]) -> usize {
         let time = sample.frame.dts;
         let step = self.written_time.map_or(0, |written| (time - written).clamp(0, SECOND));
         self.written_time = self.written_time.max(Some(time));
         self.sender.unsent_duration += Duration::from_micros(step as u64);
+        let before = self.sender.unsent.len();
         self.muxer.write_packets(time, packets, &mut self.sender.unsent);
+        self.sender.unsent.len() - before
     }
 
     /// Whether all that was written has been sent once.

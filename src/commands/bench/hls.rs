@@ -11,7 +11,7 @@ use tokio::{
     time::{sleep_until, timeout},
 };
 use url::{Position, Url};
-use weir_config::Settings;
+use weir_config::{Settings, read_text};
 use weir_core::{context::keyring, relay::FragmentClient};
 use weir_protocol::{
     StreamId,
@@ -60,9 +60,12 @@ pub async fn run(args: &Args, settings: &Settings, ids: &[StreamId], mut meter: 
         destination.put(Instant::now(), || fragments.pack(0)).await?;
         destinations.push(destination);
     }
+    let listed = args.tokens.as_deref().map(read_text).transpose().map_err(anyhow::Error::msg)?.unwrap_or_default();
+    let tokens = RefCell::new(listed.split_whitespace().map(String::from).cycle());
     let open = async |id| {
         let mut url = http_url(&args.url, "hls/{stream}/index.m3u8", id)?;
-        if let Some(token) = own_token(&keys, Action::Play, id) {
+        let given = tokens.borrow_mut().next();
+        if let Some(token) = given.or_else(|| own_token(&keys, Action::Play, id)) {
             url.query_pairs_mut().append_pair("tkn", &token);
         }
         Player::open(url, &spare).await

@@ -61,6 +61,9 @@ pub struct Args {
     /// The time between fragments
     #[arg(long, default_value = "1s", value_parser = humantime::parse_duration, value_name = "TIME", help_heading = "Fragments and HLS")]
     interval: Duration,
+    /// A file with a token on each line, which HLS viewers take in turn
+    #[arg(long, value_name = "FILE", help_heading = "Fragments and HLS")]
+    tokens: Option<std::path::PathBuf>,
     /// Video frames of each stream, at 30 a second
     #[arg(long, default_value = "300", value_name = "COUNT", help_heading = "Other faces")]
     frames: NonZeroUsize,

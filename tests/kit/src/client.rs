@@ -2,14 +2,14 @@ use std::{
     collections::BTreeMap,
     io::{ErrorKind, Read, Write},
     net::TcpStream,
-    time::{Duration, SystemTime},
+    time::Duration,
 };
 
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use serde_json::{Value, json};
 use tungstenite::{Error, HandshakeError, Message, WebSocket, client::ClientRequestBuilder, protocol::WebSocketConfig};
 
-use crate::{Certificate, PATIENCE, SECRET};
+use crate::{Certificate, PATIENCE, SECRET, expiring};
 
 pub trait Wire: Read + Write + Send {}
 impl<T: Read + Write + Send> Wire for T {}
@@ -29,8 +29,7 @@ pub fn sign(secret: &str, claims: &Value) -> String {
 
 /// `action` is `PUSH` or `PULL`.
 pub fn token(secret: &str, action: &str, stream: &str) -> String {
-    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs();
-    sign(secret, &json!({"sub": format!("{action}:{stream}"), "exp": now + 3600}))
+    sign(secret, &expiring(json!({"sub": format!("{action}:{stream}")})))
 }
 
 /// A fragment whose every byte depends on its number.

@@ -14,7 +14,9 @@ mod proxy;
 mod redis;
 pub mod rtc;
 mod signaling;
+mod signing_key;
 mod transport;
+mod web_server;
 
 use std::{
     fs::File,
@@ -38,7 +40,9 @@ pub use proxy::Proxy;
 pub use redis::Redis;
 pub use rustix::process::Signal;
 pub use signaling::{OFFER, Signaling};
+pub use signing_key::{SigningKey, expiring, unix_seconds};
 pub use transport::{Playlist, Transport};
+pub use web_server::{Call, WebServer};
 
 /// How long to wait for what should happen at once. Generous, since it only ever delays a failure.
 pub const PATIENCE: Duration = Duration::from_secs(20);

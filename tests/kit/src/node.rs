@@ -141,6 +141,11 @@ impl Node {
         request(method, self.admin_port, path, &[("authorization", &format!("Bearer {ADMIN_TOKEN}"))])
     }
 
+    pub fn post(&self, path: &str, body: &Value) -> Response {
+        let headers = [("authorization", &*format!("Bearer {ADMIN_TOKEN}")), ("content-type", "application/json")];
+        send("POST", self.admin_port, &format!("/api/v1/{path}"), &headers, &body.to_string())
+    }
+
     pub fn try_put_rule(&self, name: &str, rule: &Value) -> Response {
         let headers = [("authorization", &*format!("Bearer {ADMIN_TOKEN}"))];
         send("PUT", self.admin_port, &format!("/api/v1/rules/{name}"), &headers, &rule.to_string())

@@ -14,12 +14,11 @@ use weir_protocol::{
     digest,
 };
 
-use weir_core::{clock, drain::WaitGuard, http::encode, random, task};
+use weir_core::{clock, drain::WaitGuard, http::encode, random, task, webhook};
 
 use super::{
     messages::{Event, Queue, QueuedEvent},
     state::{Coordinator, MAX_WAITING_EVENTS},
-    webhook,
 };
 
 const MAX_PER_STREAM: usize = 256;

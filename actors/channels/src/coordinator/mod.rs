@@ -20,7 +20,6 @@ mod report;
 mod request;
 mod state;
 mod verification;
-mod webhook;
 mod worker_link;
 
 pub(crate) use liveness::PROBE_PATH;

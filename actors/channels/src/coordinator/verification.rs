@@ -1,12 +1,12 @@
 //! Whether a key may publish on a channel, and what is to be made of it.
 
 use awc::http::StatusCode;
+use weir_core::webhook;
 use weir_protocol::control::{Name, Profile};
 
 use super::{
     request::{Denial, Request},
     state::Coordinator,
-    webhook,
 };
 
 pub(super) struct Verified {

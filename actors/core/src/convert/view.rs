@@ -22,7 +22,7 @@ pub(crate) struct View {
     form: Option<Form>,
     pub reader: Reader,
     start: Start,
-    /// It is kept while a converter is read, since the stream counts viewers by it and reports takeovers to it.
+    /// It is kept while a converter is read, since it keeps a relay open, and takeovers are reported to it.
     source: Cursor,
     derived: Option<Cursor>,
     last: Option<Position>,

@@ -36,7 +36,6 @@ pub struct Snapshot {
     pub source_info: SourceInfo,
     /// Unknown until the first item.
     pub shape: Option<Shape>,
-    pub viewers: usize,
     pub relays: usize,
     pub bits_per_second: u64,
     pub buffered_bytes: usize,
@@ -129,13 +128,10 @@ impl Feed {
 
     pub fn snapshot(&self) -> Snapshot {
         let state = self.state.lock();
-        let count =
-            |is_counted: fn(Reader) -> bool| state.readers.iter().filter(|(_, slot)| is_counted(slot.reader)).count();
         Snapshot {
             role: state.role,
             source_info: state.source_info.clone(),
-            viewers: count(|reader| matches!(reader, Reader::Viewer { .. })),
-            relays: count(|reader| matches!(reader, Reader::Relay(_))),
+            relays: state.readers.iter().filter(|(_, slot)| matches!(slot.reader, Reader::Relay(_))).count(),
             shape: state.items.back().map(|item| item.payload.shape()),
             bits_per_second: state.bits_per_second(),
             buffered_bytes: state.bytes,

@@ -1,16 +1,25 @@
 //! What every public HTTP request and websocket handshake is read for: a stream's name and a token.
 
-use std::{borrow::Cow, time::Duration};
+use std::{
+    borrow::Cow,
+    net::{IpAddr, Ipv4Addr},
+    time::Duration,
+};
 
 use actix_http::{
     StatusCode,
     header::{AUTHORIZATION, HeaderMap},
 };
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
-use weir_protocol::{StreamId, auth::Denied, fragments::NODE_PASS_HEADER};
+use weir_protocol::{StreamId, auth::Denied, fragments::NODE_PASS_HEADER, http::Sender};
 
-use super::problem::Problem;
+use super::{
+    limiter::{address_behind, sender},
+    problem::Problem,
+};
 use crate::{
+    access::{Download, Visitor},
+    audience,
     grant::{PeerGrant, PlayGrant, PublishGrant},
     hub::Hub,
     metrics::Refusal,
@@ -58,11 +67,24 @@ pub struct RequestAuth<'a> {
     pub query: &'a str,
     /// From the `Authorization` header. Empty if there is none.
     pub bearer: &'a str,
+    /// The other end of the connection, which may be a proxy.
+    pub peer: IpAddr,
+    pub sender: Sender<'a>,
 }
 
 impl<'a> RequestAuth<'a> {
     pub fn of(head: &'a actix_http::RequestHead) -> Self {
-        Self { query: head.uri.query().unwrap_or_default(), bearer: bearer(&head.headers) }
+        Self {
+            query: head.uri.query().unwrap_or_default(),
+            bearer: bearer(&head.headers),
+            peer: head.peer_addr.map_or(Ipv4Addr::UNSPECIFIED.into(), |peer| peer.ip()),
+            sender: sender(&head.headers),
+        }
+    }
+
+    /// The client behind any trusted proxies.
+    pub fn address(self, hub: &Hub) -> IpAddr {
+        address_behind(self.peer, self.sender, hub.settings())
     }
 
     pub fn parameter(self, wanted: &str) -> Option<Cow<'a, str>> {
@@ -89,12 +111,26 @@ impl<'a> RequestAuth<'a> {
         format!("{}, max-age={}", if self.bearer.is_empty() { "public" } else { "private" }, lifetime.as_secs())
     }
 
-    pub fn play(self, hub: &Hub, stream: StreamId) -> Result<PlayGrant, Problem> {
-        hub.authorize_play(stream, &self.token()).map_err(|why| Problem::denied(hub, why))
+    /// For one of the many requests of a player, such as for a playlist or a file.
+    pub async fn play(self, hub: &Hub, stream: StreamId) -> Result<PlayGrant, Problem> {
+        let download =
+            Download { token: &self.token(), sender: self.sender, visitor: self.visitor(hub, audience::FACE) };
+        hub.authorize_download(stream, download).await.map_err(|why| Problem::denied(hub, why))
     }
 
-    pub fn publish(self, hub: &Hub, stream: StreamId) -> Result<PublishGrant, Problem> {
-        hub.authorize_publish(stream, &self.token()).map_err(|why| Problem::denied(hub, why))
+    /// For a request that starts a viewer's session.
+    pub async fn watch(self, hub: &Hub, stream: StreamId, face: &'static str) -> Result<PlayGrant, Problem> {
+        let granted = hub.authorize_play(stream, &self.token(), self.visitor(hub, face)).await;
+        granted.map_err(|why| Problem::denied(hub, why))
+    }
+
+    pub async fn publish(self, hub: &Hub, stream: StreamId, face: &'static str) -> Result<PublishGrant, Problem> {
+        let granted = hub.authorize_publish(stream, &self.token(), self.visitor(hub, face)).await;
+        granted.map_err(|why| Problem::denied(hub, why))
+    }
+
+    fn visitor(self, hub: &Hub, face: &'static str) -> Visitor {
+        Visitor { face, address: self.address(hub) }
     }
 
     fn query_token(self) -> Option<Cow<'a, str>> {

@@ -12,12 +12,12 @@ use std::{
     time::{Duration, Instant},
 };
 
-use actix_http::header::{HeaderMap, X_FORWARDED_FOR};
+use actix_http::header::HeaderMap;
 use parking_lot::Mutex;
 use rustix::process::{Resource, getrlimit};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use weir_config::Settings;
-use weir_protocol::http::forwarded_client;
+use weir_protocol::http::{Sender, forwarded_client};
 
 use crate::{context::NodeContext, metrics::Refusal};
 
@@ -166,10 +166,17 @@ fn network(address: IpAddr) -> IpAddr {
 
 /// The client behind any trusted proxies.
 pub fn client_address(peer: IpAddr, headers: &HeaderMap, settings: &Settings) -> IpAddr {
+    address_behind(peer, sender(headers), settings)
+}
+
+pub(super) fn sender(headers: &HeaderMap) -> Sender<'_> {
+    Sender::read(|name| headers.get_all(name).map(|value| value.as_bytes()))
+}
+
+pub(super) fn address_behind(peer: IpAddr, sender: Sender<'_>, settings: &Settings) -> IpAddr {
     // A proxy that speaks the PROXY protocol passes on whatever headers its client wrote.
     if settings.proxy_protocol {
         return peer;
     }
-    let lists: Vec<_> = headers.get_all(X_FORWARDED_FOR).map(|list| list.as_bytes()).collect();
-    forwarded_client(peer, &lists, |address| settings.proxy_trusted.contains(address))
+    forwarded_client(peer, &sender.forwarded, |address| settings.proxy_trusted.contains(address))
 }

@@ -8,7 +8,7 @@ use actix_web::{
 };
 use serde::Serialize;
 use utoipa::ToSchema;
-use weir_protocol::{auth::Denied, ownership::Ending};
+use weir_protocol::ownership::Ending;
 
 use crate::{metrics::Refusal, session::CloseReason};
 
@@ -61,7 +61,8 @@ impl From<&CloseReason> for Problem {
     fn from(reason: &CloseReason) -> Self {
         let status = match reason {
             CloseReason::Ended(Ending::Over) => StatusCode::NOT_FOUND,
-            CloseReason::Denied(Denied::PublishingOff) => StatusCode::FORBIDDEN,
+            CloseReason::Denied(denied) if denied.is_temporary() => StatusCode::SERVICE_UNAVAILABLE,
+            CloseReason::Denied(denied) if denied.is_forbidden() => StatusCode::FORBIDDEN,
             CloseReason::Denied(_) => StatusCode::UNAUTHORIZED,
             CloseReason::Protocol(_) => StatusCode::BAD_REQUEST,
             CloseReason::Media(_) | CloseReason::Unplayable(_) => StatusCode::UNSUPPORTED_MEDIA_TYPE,

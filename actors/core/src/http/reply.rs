@@ -16,7 +16,7 @@ use actix_web::{
     HttpResponse,
     body::{BodySize, MessageBody},
     dev::RequestHead,
-    http::header,
+    http::{Method, header},
 };
 use bytes::Bytes;
 use tokio::{
@@ -43,12 +43,14 @@ pub struct Get<'a> {
     pub path: &'a str,
     pub auth: RequestAuth<'a>,
     pub takes_gzip: bool,
+    /// No body is sent, so none is billed.
+    pub is_head: bool,
 }
 
 impl<'a> Get<'a> {
     pub fn of(head: &'a RequestHead) -> Self {
         let takes_gzip = takes_gzip(head.headers.get(header::ACCEPT_ENCODING).map(|value| value.as_bytes()));
-        Self { path: head.uri.path(), auth: RequestAuth::of(head), takes_gzip }
+        Self { path: head.uri.path(), auth: RequestAuth::of(head), takes_gzip, is_head: head.method == Method::HEAD }
     }
 }
 

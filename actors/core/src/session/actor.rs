@@ -7,6 +7,7 @@ use std::{
     rc::Rc,
     sync::{Arc, atomic::Ordering::Relaxed},
     task::{Context as TaskContext, Poll, Waker},
+    time::{Instant, SystemTime},
 };
 
 use actix::prelude::*;
@@ -16,10 +17,11 @@ use weir_protocol::StreamId;
 use super::{
     client::Client,
     close_reason::CloseReason,
-    info::{Command, SessionInfo, SessionRole},
+    info::{Command, Control, SessionInfo, SessionRole},
     list::Sessions,
 };
 use crate::{
+    access::{Admission, Visitor},
     drain::WaitGuard,
     socket::{SocketError, WebSocket},
     task::Alive,
@@ -50,7 +52,7 @@ impl Session {
         work: impl FnOnce(Self) -> F,
     ) -> Arc<SessionInfo> {
         let mut ctx = Context::new();
-        let info = sessions.add(face, client.address, ctx.address().recipient());
+        let info = sessions.add(face, client.address, SystemTime::now(), Control::Actor(ctx.address().recipient()));
         let inbox = Rc::new(Inbox::default());
         let session = Self {
             info: info.clone(),
@@ -66,6 +68,16 @@ impl Session {
 
     pub fn info(&self) -> &Arc<SessionInfo> {
         &self.info
+    }
+
+    pub fn visitor(&self) -> Visitor {
+        Visitor { face: self.info.face, address: self.info.address }
+    }
+
+    /// For a session that plays nothing itself: it is then closed by a ban, as a viewer is.
+    pub fn set_admission(&self, admission: &Admission, stream: &StreamId) {
+        self.info.admission.get_or_init(|| (admission.clone(), stream.clone()));
+        self.info.billed.lock().get_or_insert_with(|| (Instant::now(), 0));
     }
 
     /// Lists the session under its stream before it publishes or plays. Only the first call counts.
@@ -96,7 +108,7 @@ impl Session {
 
     /// Takes the session off the list, and tells the log and the metrics why.
     pub fn end(&self, reason: &CloseReason) {
-        if !self.sessions.remove(&self.info) {
+        if !self.sessions.remove(&self.info, reason) {
             return;
         }
         let metrics = &self.sessions.node.metrics;
@@ -131,12 +143,17 @@ impl Session {
 
     pub(crate) fn count_published(&self, bytes: usize) {
         self.info.bytes.fetch_add(bytes as u64, Relaxed);
+        self.count_traffic(bytes);
         self.sessions.node.metrics.received_from_publishers.inc_by(bytes as u64);
+    }
+
+    pub(crate) fn count_traffic(&self, bytes: usize) {
+        self.info.traffic.fetch_add(bytes as u64, Relaxed);
     }
 
     pub(crate) fn count_sent(&self, bytes: usize) {
         let metrics = &self.sessions.node.metrics;
-        let is_relay = self.info.role() == SessionRole::Relay;
+        let is_relay = self.info.role() != SessionRole::Viewer;
         self.info.bytes.fetch_add(bytes as u64, Relaxed);
         if is_relay { &metrics.sent_to_relays } else { &metrics.sent_to_viewers }.inc_by(bytes as u64);
     }
@@ -151,7 +168,7 @@ impl Session {
 
 impl Drop for Session {
     fn drop(&mut self) {
-        self.sessions.remove(&self.info);
+        self.sessions.remove(&self.info, &CloseReason::Finished);
     }
 }
 
@@ -178,7 +195,7 @@ impl Listing {
 
 impl Drop for Listing {
     fn drop(&mut self) {
-        self.sessions.remove(&self.info);
+        self.sessions.remove(&self.info, &CloseReason::Finished);
         self.info.close(CloseReason::Finished);
     }
 }

@@ -91,6 +91,7 @@ impl CloseReason {
             Self::Socket(SocketError::Frame(frame)) => frame.close_code(),
             Self::Finished | Self::Referred(_) | Self::Ended(Ending::Over) => close_code::NORMAL,
             Self::Ended(Ending::Unreachable) => close_code::TRY_AGAIN,
+            Self::Denied(denied) if denied.is_temporary() => close_code::TRY_AGAIN,
             Self::Restarting => close_code::RESTARTING,
             Self::Media(_) => close_code::INVALID_DATA,
             _ => close_code::POLICY,

@@ -3,14 +3,15 @@
 use std::{
     net::IpAddr,
     sync::{OnceLock, atomic::AtomicU64},
-    time::{Duration, SystemTime},
+    time::{Duration, Instant, SystemTime},
 };
 
 use actix::Recipient;
 use parking_lot::Mutex;
-use weir_protocol::StreamId;
+use weir_protocol::{StreamId, auth::Identity};
 
 use super::close_reason::CloseReason;
+use crate::access::Admission;
 
 /// In the order that a drain closes them: a stream moves before its viewers do.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -19,8 +20,22 @@ pub enum SessionRole {
     /// It has not asked for anything yet.
     Opening,
     Viewer,
+    /// It plays a channel with the channel's key.
+    Encoder,
     /// Another node.
     Relay,
+}
+
+impl SessionRole {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Publisher => "publisher",
+            Self::Opening => "opening",
+            Self::Viewer => "viewer",
+            Self::Encoder => "encoder",
+            Self::Relay => "relay",
+        }
+    }
 }
 
 #[derive(actix::Message)]
@@ -48,10 +63,22 @@ pub struct SessionInfo {
     pub started: SystemTime,
     /// Media sent or received.
     pub bytes: AtomicU64,
+    /// The same with its framing, as it is billed.
+    pub traffic: AtomicU64,
     pub skipped: AtomicU64,
     pub link: Mutex<Option<Box<LinkQuality>>>,
     pub(super) role: OnceLock<(SessionRole, StreamId)>,
-    pub(super) actor: Recipient<Command>,
+    /// Set once media flows, with the stream that it was given for.
+    pub(super) admission: OnceLock<(Admission, StreamId)>,
+    /// When it was last billed, and its traffic then. Unset if its use is counted elsewhere.
+    pub(super) billed: Mutex<Option<(Instant, u64)>>,
+    pub(super) control: Control,
+}
+
+pub(super) enum Control {
+    Actor(Recipient<Command>),
+    /// Whoever listed the session looks here for a reason to end it.
+    Polled(Mutex<Option<Box<CloseReason>>>),
 }
 
 impl SessionInfo {
@@ -63,13 +90,35 @@ impl SessionInfo {
         self.role.get().map(|(_, stream)| stream)
     }
 
+    pub fn admission(&self) -> Option<&Admission> {
+        self.admission.get().map(|(admission, _)| admission)
+    }
+
+    pub fn identity(&self) -> Option<&Identity> {
+        self.admission()?.identity.as_deref()
+    }
+
+    /// The stream that it is watching as a viewer.
+    pub fn watched(&self) -> Option<&StreamId> {
+        self.stream().filter(|_| self.role() == SessionRole::Viewer && self.admission().is_some())
+    }
+
     /// Asks the session to end. Of several reasons, the first counts.
     pub fn close(&self, reason: CloseReason) {
-        self.actor.do_send(Command::Close(reason));
+        match &self.control {
+            Control::Actor(actor) => actor.do_send(Command::Close(reason)),
+            Control::Polled(slot) => _ = slot.lock().get_or_insert(reason.into()),
+        }
+    }
+
+    pub(crate) fn take_close_reason(&self) -> Option<CloseReason> {
+        if let Control::Polled(slot) = &self.control { slot.lock().take().map(|reason| *reason) } else { None }
     }
 
     /// Closes a relay so that it finds another parent, unless this node is the source and there is no other.
     pub fn reroute(&self) {
-        self.actor.do_send(Command::Reroute);
+        if let Control::Actor(actor) = &self.control {
+            actor.do_send(Command::Reroute);
+        }
     }
 }

@@ -1,30 +1,51 @@
 //! A node's sessions, of every face.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, HashMap},
     net::IpAddr,
     sync::{
         Arc, OnceLock,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
-    time::SystemTime,
+    time::{Duration, Instant, SystemTime},
 };
 
-use actix::Recipient;
+use anyhow::Result;
 use parking_lot::Mutex;
+use tokio::time::sleep;
+use weir_protocol::{StreamId, auth::origin_of};
 
-use super::info::{Command, SessionInfo, SessionRole};
-use crate::context::NodeContext;
+use super::{
+    access_log::AccessLog,
+    close_reason::CloseReason,
+    info::{Control, SessionInfo, SessionRole},
+    ledger::{Account, Ledger, Tally},
+};
+use crate::{
+    access::{Admission, Gate},
+    context::NodeContext,
+};
+
+const RECHECK_INTERVAL: Duration = Duration::from_millis(500);
 
 pub struct Sessions {
+    pub ledger: Ledger,
     pub(super) node: Arc<NodeContext>,
     listed: Mutex<BTreeMap<u64, Arc<SessionInfo>>>,
     next_number: AtomicU64,
+    access_log: Option<AccessLog>,
 }
 
 impl Sessions {
-    pub fn new(node: Arc<NodeContext>) -> Arc<Self> {
-        Arc::new(Self { node, listed: Mutex::default(), next_number: AtomicU64::new(0) })
+    pub fn new(node: Arc<NodeContext>) -> Result<Arc<Self>> {
+        let access_log = node.settings.access_log.as_ref().map(|path| AccessLog::open(path, node.cluster.me().id));
+        Ok(Arc::new(Self {
+            ledger: Ledger::default(),
+            listed: Mutex::default(),
+            next_number: AtomicU64::new(0),
+            access_log: access_log.transpose()?,
+            node,
+        }))
     }
 
     pub fn get(&self, number: u64) -> Option<Arc<SessionInfo>> {
@@ -40,24 +61,110 @@ impl Sessions {
         self.listed.lock().values().filter(|info| info.role() == role).count()
     }
 
-    pub(super) fn add(&self, face: &'static str, address: IpAddr, actor: Recipient<Command>) -> Arc<SessionInfo> {
+    /// How many are watching each stream on each face.
+    pub fn viewers(&self) -> HashMap<Account, usize> {
+        let mut counts = HashMap::new();
+        for session in self.all() {
+            session
+                .watched()
+                .into_iter()
+                .for_each(|stream| *counts.entry((stream.clone(), session.face)).or_default() += 1);
+        }
+        counts
+    }
+
+    /// Puts what the open sessions have used in the ledger.
+    pub fn bill_all(&self) {
+        self.all().iter().for_each(|session| self.bill(session));
+    }
+
+    /// Closes the sessions that have been banned, or whose tokens have expired.
+    pub async fn keep_rechecking(self: Arc<Self>, gate: Arc<Gate>) {
+        loop {
+            sleep(RECHECK_INTERVAL).await;
+            if gate.bans.read().is_empty() && !self.node.settings.end_expired_sessions {
+                continue;
+            }
+            for session in self.all().iter().filter(|session| session.role() != SessionRole::Relay) {
+                let Some((admission, stream)) = session.admission.get() else { continue };
+                gate.recheck(session.address, stream, admission).unwrap_or_else(|denied| session.close(denied.into()));
+            }
+        }
+    }
+
+    /// Blocks until the access log has been written.
+    pub fn close_log(&self) {
+        self.access_log.iter().for_each(AccessLog::close);
+    }
+
+    pub(super) fn add(
+        &self,
+        face: &'static str,
+        address: IpAddr,
+        started: SystemTime,
+        control: Control,
+    ) -> Arc<SessionInfo> {
         let info = Arc::new(SessionInfo {
             number: self.next_number.fetch_add(1, Relaxed),
             face,
             address,
-            started: SystemTime::now(),
+            started,
             bytes: AtomicU64::new(0),
+            traffic: AtomicU64::new(0),
             skipped: AtomicU64::new(0),
             link: Mutex::default(),
             role: OnceLock::new(),
-            actor,
+            admission: OnceLock::new(),
+            billed: Mutex::default(),
+            control,
         });
         self.listed.lock().insert(info.number, info.clone());
         info
     }
 
+    /// Lists a viewer that any node may be serving. The caller bills it, and removes it.
+    pub(crate) fn add_remote(
+        &self,
+        face: &'static str,
+        address: IpAddr,
+        started: SystemTime,
+        stream: &StreamId,
+        admission: Admission,
+    ) -> Arc<SessionInfo> {
+        let info = self.add(face, address, started, Control::Polled(Mutex::default()));
+        info.role.get_or_init(|| (SessionRole::Viewer, stream.clone()));
+        info.admission.get_or_init(|| (admission, stream.clone()));
+        info
+    }
+
     /// Returns whether it was still listed.
-    pub(super) fn remove(&self, info: &SessionInfo) -> bool {
-        self.listed.lock().remove(&info.number).is_some()
+    pub(crate) fn remove(&self, info: &SessionInfo, reason: &CloseReason) -> bool {
+        if self.listed.lock().remove(&info.number).is_none() {
+            return false;
+        }
+        self.bill(info);
+        info.admission().into_iter().flat_map(|admission| &admission.seat).for_each(|seat| seat.release());
+        self.access_log.iter().filter(|_| info.stream().is_some()).for_each(|log| log.write(info, reason));
+        true
+    }
+
+    fn bill(&self, session: &SessionInfo) {
+        let mut billed = session.billed.lock();
+        let (Some((since, before)), Some(stream)) = (*billed, session.stream()) else { return };
+        let traffic = session.traffic.load(Relaxed);
+        // A viewer that has got nothing yet may be waiting for a stream that does not exist.
+        let viewer_millis = if traffic > 0 { since.elapsed().as_millis() as u64 } else { 0 };
+        let until = if traffic > 0 { since + Duration::from_millis(viewer_millis) } else { Instant::now() };
+        *billed = Some((until, traffic));
+        let bytes = traffic - before;
+        let (stream, tally) = match session.role() {
+            SessionRole::Viewer => (origin_of(stream), Tally { sent: bytes, viewer_millis, ..Tally::default() }),
+            // An encoder that pushes a rendition is no customer's publisher.
+            SessionRole::Publisher if origin_of(stream) == *stream => {
+                (stream.clone(), Tally { received: bytes, ..Tally::default() })
+            }
+            _ => (origin_of(stream), Tally { relayed: bytes, ..Tally::default() }),
+        };
+        self.ledger.add((stream, session.face), tally);
     }
 }

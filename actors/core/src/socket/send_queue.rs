@@ -43,6 +43,7 @@ pub struct SendQueue {
     /// How much of the first entry has been sent.
     sent: usize,
     owned_bytes: usize,
+    written: usize,
     /// TLS may hold bytes back until it is flushed.
     unflushed: bool,
 }
@@ -55,6 +56,11 @@ impl SendQueue {
     /// What is queued for this socket alone.
     pub fn owned_bytes(&self) -> usize {
         self.owned_bytes
+    }
+
+    /// What the socket has taken since the last call.
+    pub fn take_written(&mut self) -> usize {
+        std::mem::take(&mut self.written)
     }
 
     pub fn push_frame(&mut self, item: Arc<Item>, framing: &'static Framing) {
@@ -88,6 +94,7 @@ impl SendQueue {
                 0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
                 written => {
                     self.sent += written;
+                    self.written = self.written.wrapping_add(written);
                     *progressed = true;
                 }
             }

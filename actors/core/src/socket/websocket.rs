@@ -116,6 +116,11 @@ impl WebSocket {
         self.writer.close(code, reason);
     }
 
+    /// What the socket has taken since the last call.
+    pub fn take_written(&mut self) -> usize {
+        self.writer.queue.take_written()
+    }
+
     pub fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), SocketError>> {
         if self.writer.queue.is_idle() {
             return Poll::Ready(Ok(()));

@@ -66,6 +66,11 @@ impl Streams {
         (sources, relayed)
     }
 
+    pub fn is_source(&self, id: &StreamId) -> bool {
+        let feed = self.table.entries.lock().get(id).map(|entry| entry.feed.clone());
+        feed.is_some_and(|feed| feed.role().is_local())
+    }
+
     /// Returns whether the stream is on this node.
     pub fn terminate(&self, id: &StreamId) -> bool {
         self.send(id, StreamMessage::Terminate)

@@ -3,6 +3,7 @@
 use std::{
     convert::Infallible,
     future::poll_fn,
+    sync::atomic::Ordering::Relaxed,
     task::{Context, Poll},
 };
 
@@ -28,6 +29,12 @@ pub trait Sink {
 
     /// Ready once the client has taken all that was queued.
     fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), CloseReason>>;
+
+    /// The bytes that have gone to the client since the last call, framing included. The client is billed for these,
+    /// or else for what [`Sink::send`] returns.
+    fn take_written(&mut self) -> Option<usize> {
+        None
+    }
 
     /// False while the client has paused, or the next item is not due.
     fn wants_events(&self) -> bool {
@@ -63,7 +70,13 @@ impl Subscriber {
     /// Plays to `sink` until its client is done, the session is closed, or the stream ends.
     pub fn play(&mut self, session: &Session, sink: &mut impl Sink) -> impl Future<Output = CloseReason> {
         self.list_in(session);
-        poll_fn(move |cx| self.poll_play(cx, Some(session), sink).map(|Err(reason)| reason))
+        poll_fn(move |cx| {
+            let before = session.info().bytes.load(Relaxed);
+            let played = self.poll_play(cx, Some(session), sink).map(|Err(reason)| reason);
+            let media = || (session.info().bytes.load(Relaxed) - before) as usize;
+            session.count_traffic(sink.take_written().unwrap_or_else(media));
+            played
+        })
     }
 
     /// The same for a reader that is no client's, such as an HLS muxer.

@@ -11,8 +11,9 @@ use weir_protocol::{StreamId, ownership::Ending, ws_frames::Window};
 
 use super::{event::Event, file::FileReader, lag::Lag, live::LiveReader, options::SubscribeOptions};
 use crate::{
+    access::Admission,
     context::NodeContext,
-    feed::{Form, Item, Reader, SourceInfo},
+    feed::{Form, Item, SourceInfo},
     grant::PlayGrant,
     session::{CloseReason, Command, Session, SessionRole},
     stream::Streams,
@@ -20,6 +21,8 @@ use crate::{
 
 pub struct Subscriber {
     stream: StreamId,
+    admission: Admission,
+    role: SessionRole,
     media: Media,
 }
 
@@ -47,7 +50,12 @@ impl Subscriber {
             }
             Err(reason) => return Err(reason),
         };
-        Ok(Self { stream: grant.stream, media })
+        let role = match grant {
+            PlayGrant { is_peer: true, .. } => SessionRole::Relay,
+            PlayGrant { publish: Some(_), .. } => SessionRole::Encoder,
+            _ => SessionRole::Viewer,
+        };
+        Ok(Self { stream: grant.stream, admission: grant.admission, role, media })
     }
 
     /// Reads one event without sending it, for a face that must know the stream before it can play. Safe to cancel.
@@ -143,8 +151,8 @@ impl Subscriber {
         if let Media::Live(live) = &mut self.media {
             live.limit_lag(session.settings().live_max_lag.0);
         }
-        let is_relay = self.live().is_some_and(|live| matches!(live.view.reader, Reader::Relay(_)));
-        session.set_role(if is_relay { SessionRole::Relay } else { SessionRole::Viewer }, &self.stream);
+        session.set_role(self.role, &self.stream);
+        session.set_admission(&self.admission, &self.stream);
     }
 
     /// `None` if the command does not apply to this reader.

@@ -23,7 +23,7 @@ pub(super) fn last_message(reason: &CloseReason, role: SessionRole) -> Option<Me
         CloseReason::Kicked | CloseReason::Unplayable(_) | CloseReason::Socket(SocketError::Frame(_)) => {
             ErrorCode::Protocol
         }
-        CloseReason::Denied(_) => ErrorCode::Auth,
+        CloseReason::Denied(denied) if !denied.is_temporary() => ErrorCode::Auth,
         _ => return None,
     };
     Some(Message::Error(Fault::new(code, reason)))

@@ -45,7 +45,7 @@ pub(super) async fn publish(hub: &Hub, session: &Session, requests: &mut Request
 }
 
 async fn open(hub: &Hub, session: &Session, push: Push) -> Result<Publisher, CloseReason> {
-    let grant = hub.authorize_publish(push.stream, &push.auth)?;
+    let grant = hub.authorize_publish(push.stream, &push.auth, session.visitor()).await?;
     session.set_role(SessionRole::Publisher, grant.stream());
     let mut publisher = hub.publish(grant).await?;
     push.origin.into_iter().for_each(|origin| publisher.number_from(origin));

@@ -33,7 +33,7 @@ impl Viewer {
     ) -> Result<Self, CloseReason> {
         let (grant, role) = match peer.filter(|_| pull.relay.is_some()) {
             Some(peer) => (peer.play(pull.stream), SessionRole::Relay),
-            None => (hub.authorize_play(pull.stream, &pull.auth)?, SessionRole::Viewer),
+            None => (hub.authorize_play(pull.stream, &pull.auth, session.visitor()).await?, SessionRole::Viewer),
         };
         session.set_role(role, grant.stream());
         let is_relay = role == SessionRole::Relay;
@@ -103,6 +103,10 @@ impl Sink for FragmentSink<'_> {
             _ => {}
         }
         Ok(0)
+    }
+
+    fn take_written(&mut self) -> Option<usize> {
+        Some(self.requests.socket.take_written())
     }
 
     fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), CloseReason>> {

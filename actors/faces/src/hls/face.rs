@@ -8,14 +8,16 @@ use prometheus_client::{metrics::counter::Counter, registry::Registry};
 use weir_config::Loaded;
 use weir_core::{
     CloseReason, Face, Hub,
+    audience::FACE,
     face::StartFace,
     grant::PlayGrant,
-    http::{Body, CHUNK_BYTES, Get, Problem, Reply, media_resource, stream_id},
+    http::{Body, CHUNK_BYTES, Get, Problem, Reply, RequestAuth, media_resource, stream_id},
+    random,
 };
 use weir_media::Tier;
 use weir_protocol::{
     control::Name,
-    hls::{Directives, FileName, Format, MP4_TYPE, PLAYLIST_TYPE, Rendition, SEGMENT_TYPE},
+    hls::{Directives, FileName, Format, MP4_TYPE, PLAYLIST_TYPE, Rendition, SEGMENT_TYPE, with_query},
 };
 
 use super::{
@@ -29,10 +31,14 @@ use super::{
 const FILE_TIMEOUT: Duration = Duration::from_secs(5);
 /// A signature stops working when its file leaves the live window, and a cache must not outlast that by much.
 const SIGNED_CACHE_CONTROL: &str = "public, max-age=120, immutable";
+/// The query parameter that tells one viewer from another.
+const VIEWER_ID: &str = "vid";
 
 weir_config::settings!(HlsSettings {
     /// Give segments a signature in place of the viewer's token, so that a cache can share them
     shared_urls: bool = "hls.shared_urls", "false";
+    /// Give each viewer's playlists an id, so that it is counted exactly; unset does so unless anyone may play
+    viewer_ids: Option<bool> = "hls.viewer_ids", "";
     /// HLS requests that may wait at once for a playlist or a part
     max_waiting: NonZeroU32 = "hls.max_waiting", "100000";
 });
@@ -41,6 +47,7 @@ pub struct Hls {
     hub: Hub,
     muxers: Muxers,
     takes_signatures: bool,
+    viewer_ids: Option<bool>,
     requests: Counter,
 }
 
@@ -70,13 +77,19 @@ impl StartFace for Hls {
 
     fn start(hub: Hub, settings: HlsSettings, _: &Loaded) -> anyhow::Result<Self> {
         let muxers = Muxers::new(hub.clone(), settings.shared_urls, settings.max_waiting.get() as usize);
-        Ok(Self { hub, muxers, takes_signatures: settings.shared_urls, requests: Counter::default() })
+        Ok(Self {
+            hub,
+            muxers,
+            takes_signatures: settings.shared_urls,
+            viewer_ids: settings.viewer_ids,
+            requests: Counter::default(),
+        })
     }
 }
 
 impl Face for Hls {
     fn name(&self) -> &'static str {
-        "hls"
+        FACE
     }
 
     fn routes(self: Arc<Self>, config: &mut web::ServiceConfig) {
@@ -102,29 +115,39 @@ async fn fetch(request: HttpRequest, hls: web::Data<Hls>) -> Result<HttpResponse
 
 impl Hls {
     async fn reply(&self, stream: &str, file: FileName, request: Get<'_>) -> Result<Reply, Problem> {
-        let Get { auth, .. } = request;
         let stream = stream_id(stream)?;
-        match file {
-            FileName::Master | FileName::LowLatencyMaster => {
-                let grant = auth.play(&self.hub, stream)?;
-                let is_low_latency = file == FileName::LowLatencyMaster;
-                let master = Master { hub: &self.hub, muxers: &self.muxers, auth, grant, is_low_latency };
-                Ok(Reply::playlist(Box::pin(master.write()).await?.into(), auth))
+        let is_media = matches!(file, FileName::IndexSegment(_) | FileName::Media(..) | FileName::Init(..));
+        let signature = request.auth.parameter("sig").filter(|_| is_media && self.takes_signatures);
+        let grant = match &signature {
+            Some(signature) => {
+                let granted =
+                    self.hub.authorize_file(stream, &file.to_string(), signature, request.auth.address(&self.hub));
+                granted.map_err(|why| Problem::denied(&self.hub, why))?
             }
-            FileName::Index | FileName::Playlist(_) => {
-                self.playlist(&auth.play(&self.hub, stream)?, file, request).await
-            }
-            FileName::IndexSegment(_) | FileName::Media(..) | FileName::Init(..) => {
-                let (grant, cache_control) = match auth.parameter("sig").filter(|_| self.takes_signatures) {
-                    Some(signature) => {
-                        let granted = self.hub.authorize_file(stream, &file.to_string(), &signature);
-                        (granted.map_err(|why| Problem::denied(&self.hub, why))?, SIGNED_CACHE_CONTROL)
-                    }
-                    None => (auth.play(&self.hub, stream)?, auth.cache_control(true)),
-                };
-                self.file(&grant, file, cache_control).await
-            }
+            None => request.auth.play(&self.hub, stream).await?,
+        };
+        let reply = match file {
+            FileName::Master | FileName::LowLatencyMaster => Box::pin(self.master(&grant, file, request.auth)).await,
+            _ if signature.is_some() => self.file(&grant, file, SIGNED_CACHE_CONTROL).await,
+            _ if is_media => self.file(&grant, file, request.auth.cache_control(true)).await,
+            _ => self.playlist(&grant, file, request).await,
+        }?;
+        if !request.is_head {
+            self.hub.count_download(&grant, FACE, reply.body.bytes().len());
         }
+        Ok(reply)
+    }
+
+    async fn master(&self, grant: &PlayGrant, file: FileName, auth: RequestAuth<'_>) -> Result<Reply, Problem> {
+        let is_low_latency = file == FileName::LowLatencyMaster;
+        let master = Master { hub: &self.hub, muxers: &self.muxers, auth, grant: grant.clone(), is_low_latency };
+        let text = master.write().await?;
+        if !self.viewer_ids.unwrap_or_else(|| !self.hub.is_play_open()) {
+            return Ok(Reply::playlist(text.into(), auth));
+        }
+        let query: Vec<_> =
+            auth.token_query().into_iter().chain([format!("{VIEWER_ID}={}", random::text(8))]).collect();
+        Ok(Reply::new(PLAYLIST_TYPE, "no-store", Body::Bytes(with_query(&text, &query.join("&")).into())))
     }
 
     async fn playlist(&self, grant: &PlayGrant, file: FileName, request: Get<'_>) -> Result<Reply, Problem> {
@@ -142,6 +165,8 @@ impl Hls {
         let found = self.muxers.find(grant, muxer_of(file), limit, |listing| listing.playlist(directives, &form)).await;
         let late = || Problem::new(StatusCode::SERVICE_UNAVAILABLE, "the stream has not made that segment yet");
         let mut text = found.ok_or_else(late)??;
+        let noted = self.hub.note_viewer(grant, auth.parameter(VIEWER_ID).as_deref(), target);
+        noted.map_err(|why| Problem::denied(&self.hub, why))?;
         // With its token in every line, it is this viewer's own copy.
         if form.query.is_some() && text.len() > CHUNK_BYTES {
             text = self.hub.budget().hold(text).map_err(CloseReason::from)?;

@@ -83,7 +83,7 @@ impl Master<'_> {
     /// Waits for a stream that an encoder is about to begin.
     async fn of_stream(&self, stream: StreamId) -> Result<String, Problem> {
         let folder = format!("../{}/", stream.as_str());
-        let grant = self.auth.play(self.hub, stream)?;
+        let grant = self.auth.play(self.hub, stream).await?;
         let mut source = self.hub.watch_source(&grant);
         let mut summary = self.summary(&grant).await;
         if summary.as_ref().is_err_and(|problem| problem.status_code() == StatusCode::NOT_FOUND) {

@@ -46,7 +46,7 @@ pub(super) async fn receive(
             () = sleep(RETRY_INTERVAL) => {}
         }
     };
-    session.set_role(SessionRole::Viewer, grant.stream());
+    session.set_role(SessionRole::Encoder, grant.stream());
     let options =
         SubscribeOptions { track_filter: Some(matroska::why_unsupported), ..SubscribeOptions::new(Form::Frames(None)) };
     let mut receiver = Receiver { socket, probe: is_probe.then(Probe::default) };

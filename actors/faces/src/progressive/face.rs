@@ -48,8 +48,8 @@ impl Face for Progressive {
 
 async fn play(request: HttpRequest, hub: web::Data<Hub>) -> Result<HttpResponse, Problem> {
     let (stream, container) = parse_path(request.uri().path()).ok_or_else(|| Problem::missing("stream", &[]))?;
-    let grant = RequestAuth::of(request.head()).play(&hub, stream_id(stream)?)?;
     let client = admit_client(&hub, &request)?;
+    let grant = RequestAuth::of(request.head()).watch(&hub, stream_id(stream)?, FACE).await?;
     let form = Form::Frames(Some(Codec::Aac));
     let options = SubscribeOptions { track_filter: Some(container.why_unsupported()), ..SubscribeOptions::new(form) };
     let mut subscriber = hub.subscribe(grant, options).await?;

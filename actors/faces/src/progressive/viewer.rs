@@ -28,13 +28,14 @@ pub(super) struct Viewer {
     batch: Vec<u8>,
     /// What is left of the last batch. It is this viewer's own copy, so it is charged.
     unsent: Bytes,
+    written: usize,
     body: mpsc::Sender<Chunk>,
 }
 
 impl Viewer {
     pub fn new(container: Container, budget: Arc<Budget>) -> (Self, mpsc::Receiver<Chunk>) {
         let (body, chunks) = mpsc::channel(0);
-        (Self { container, tracks: None, budget, batch: Vec::new(), unsent: Bytes::new(), body }, chunks)
+        (Self { container, tracks: None, budget, batch: Vec::new(), unsent: Bytes::new(), written: 0, body }, chunks)
     }
 
     /// Sends the last frames, if the client is taking them.
@@ -73,6 +74,10 @@ impl Sink for Viewer {
         Ok(0)
     }
 
+    fn take_written(&mut self) -> Option<usize> {
+        Some(mem::take(&mut self.written))
+    }
+
     fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), CloseReason>> {
         if self.unsent.is_empty() && !self.batch.is_empty() {
             self.unsent = self.budget.hold(mem::take(&mut self.batch).into())?;
@@ -80,6 +85,7 @@ impl Sink for Viewer {
         while !self.unsent.is_empty() {
             ready!(self.body.poll_ready(cx)).map_err(|_| CloseReason::Finished)?;
             let chunk = self.unsent.split_to(self.unsent.len().min(CHUNK_BYTES));
+            self.written += chunk.len();
             self.body.start_send(Ok(chunk)).map_err(|_| CloseReason::Finished)?;
         }
         Poll::Ready(Ok(()))

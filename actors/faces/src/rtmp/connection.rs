@@ -90,6 +90,10 @@ impl Sink for RtmpConnection {
         Ok(0)
     }
 
+    fn take_written(&mut self) -> Option<usize> {
+        Some(self.socket.queue.take_written())
+    }
+
     fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), CloseReason>> {
         self.socket.poll_flush(cx).map_err(Into::into)
     }

@@ -62,8 +62,8 @@ impl RtmpSession {
     async fn play(&mut self, session: &Session, app: &str, name: &str) -> Result<Infallible, CloseReason> {
         self.status = "NetStream.Play.StreamNotFound";
         let path = Path::new(app, name);
-        let mut subscriber = match (self.subscribe(path.target()).await, path.second_target()) {
-            (Err(first), Some(second)) => self.subscribe(second).await.map_err(|_| first)?,
+        let mut subscriber = match (self.subscribe(session, path.target()).await, path.second_target()) {
+            (Err(first), Some(second)) => self.subscribe(session, second).await.map_err(|_| first)?,
             (subscribed, _) => subscribed?,
         };
         self.status = FAILED;
@@ -71,22 +71,22 @@ impl RtmpSession {
         Err(subscriber.play(session, &mut self.connection).await)
     }
 
-    async fn subscribe(&self, (stream, key): Target) -> Result<Subscriber, CloseReason> {
-        let grant = self.authorize_play(&stream, &key).await?;
+    async fn subscribe(&self, session: &Session, (stream, key): Target) -> Result<Subscriber, CloseReason> {
+        let grant = self.authorize_play(session, &stream, &key).await?;
         let form = Form::Frames(Some(Codec::Mp3));
         let options = SubscribeOptions { track_filter: Some(flv::why_unsupported), ..SubscribeOptions::new(form) };
         self.hub.subscribe(grant, options).await
     }
 
     /// The key of a publish on this node opens that publish. Anything else is taken for a token.
-    async fn authorize_play(&self, stream: &str, key: &str) -> Result<PlayGrant, CloseReason> {
+    async fn authorize_play(&self, session: &Session, stream: &str, key: &str) -> Result<PlayGrant, CloseReason> {
         if let (Ok(channel), Ok(key)) = (stream.parse(), key.parse())
             && let KeyCheck::Valid(grant) = self.ingest.authorize_play(channel, key).await
         {
             return Ok(grant);
         }
         let stream = stream.parse::<StreamId>().map_err(|error| CloseReason::Refused(error.to_string()))?;
-        Ok(self.hub.authorize_play(stream, key)?)
+        Ok(self.hub.authorize_play(stream, key, session.visitor()).await?)
     }
 
     async fn close(&mut self, reason: &CloseReason) {

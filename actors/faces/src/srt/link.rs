@@ -32,6 +32,7 @@ pub(super) struct Link {
     timer: Pin<Box<Sleep>>,
     /// For the packets that a viewer has not acknowledged.
     charge: Charge,
+    written: usize,
     session: Option<Arc<SessionInfo>>,
 }
 
@@ -42,6 +43,7 @@ impl Link {
             incoming,
             timer: Box::pin(sleep(Duration::ZERO)),
             charge,
+            written: 0,
             session: None,
         }
     }
@@ -141,13 +143,17 @@ impl Sink for Link {
         let mut connection = self.peer.connection.borrow_mut();
         match event {
             Event::Item(item) => {
-                item.sample().into_iter().for_each(|sample| connection.write(sample, item.framed(&TS_PACKETS)[0]));
+                self.written += item.sample().map_or(0, |sample| connection.write(sample, item.framed(&TS_PACKETS)[0]));
                 return Ok(item.len());
             }
             Event::Tracks(tracks, _) => connection.describe(tracks),
             _ => {}
         }
         Ok(0)
+    }
+
+    fn take_written(&mut self) -> Option<usize> {
+        Some(std::mem::take(&mut self.written))
     }
 
     fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), CloseReason>> {

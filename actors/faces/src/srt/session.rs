@@ -68,12 +68,12 @@ async fn authorize_publish(hub: &Hub, session: &Session, target: &Target) -> Res
     let Target { stream, token, .. } = target;
     match Ingest::shared(hub).filter(|_| token.parse::<Name>().is_ok()) {
         Some(ingest) => ingest.authorize_publish(session, stream, token).await,
-        None => Ok(hub.authorize_publish(stream_of(target)?, token)?),
+        None => Ok(hub.authorize_publish(stream_of(target)?, token, session.visitor()).await?),
     }
 }
 
 async fn play(hub: &Hub, session: &Session, link: &mut Link, target: &Target) -> Result<Infallible, CloseReason> {
-    let grant = hub.authorize_play(stream_of(target)?, &target.token)?;
+    let grant = hub.authorize_play(stream_of(target)?, &target.token, session.visitor()).await?;
     let form = Form::Frames(Some(Codec::Mp3));
     let options = SubscribeOptions { track_filter: Some(ts::why_unsupported), ..SubscribeOptions::new(form) };
     let mut subscribing = pin!(session.unless_closed(hub.subscribe(grant, options)));
@@ -88,7 +88,7 @@ async fn play(hub: &Hub, session: &Session, link: &mut Link, target: &Target) ->
     };
     let reason = subscriber.play(session, link).await;
     drop(subscriber);
-    if matches!(reason, CloseReason::Ended(Ending::Over)) {
+    if matches!(reason, CloseReason::Ended(Ending::Over) | CloseReason::Restarting) {
         session.end(&reason);
         link.linger(reason.linger()).await;
     }
@@ -101,7 +101,8 @@ fn stream_of(target: &Target) -> Result<StreamId, CloseReason> {
 
 fn rejection(reason: &CloseReason) -> Rejection {
     match reason {
-        CloseReason::Denied(Denied::PublishingOff | Denied::Subject) => Rejection::FORBIDDEN,
+        CloseReason::Denied(denied) if denied.is_temporary() => Rejection::DOWN,
+        CloseReason::Denied(denied) if denied.is_forbidden() || *denied == Denied::Subject => Rejection::FORBIDDEN,
         CloseReason::Denied(_) => Rejection::UNAUTHORIZED,
         CloseReason::Protocol(_) => Rejection::BAD_REQUEST,
         CloseReason::Ended(Ending::Over) => Rejection::NOT_FOUND,

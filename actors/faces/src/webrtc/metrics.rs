@@ -4,6 +4,7 @@ use prometheus_client::{metrics::counter::Counter, registry::Registry};
 
 #[derive(Default)]
 pub(super) struct RtcMetrics {
+    pub connections: Counter,
     pub resent: Counter,
     pub keyframe_requests: Counter,
     pub lost: Counter,
@@ -13,6 +14,7 @@ pub(super) struct RtcMetrics {
 impl RtcMetrics {
     pub fn register(&self, registry: &mut Registry) {
         for (name, help, counter) in [
+            ("rtc_connections", "WebRTC connections that have been made", &self.connections),
             ("rtc_resent_packets", "Packets sent to WebRTC viewers again", &self.resent),
             ("rtc_keyframe_requests", "Keyframes asked of WebRTC publishers", &self.keyframe_requests),
             ("rtc_lost_packets", "Packets of WebRTC publishers that never came", &self.lost),

@@ -64,6 +64,7 @@ impl Negotiation {
     /// A player keeps its request from one stream of this name to the next.
     pub async fn play(mut self, call: &Call, grant: PlayGrant) -> Result<Infallible, CloseReason> {
         call.session.set_role(SessionRole::Viewer, grant.stream());
+        call.session.set_admission(grant.admission(), grant.stream());
         (self.send)(ServerMessage::Ok);
         loop {
             let mut source = call.hub.watch_source(&grant);

@@ -107,7 +107,9 @@ impl Peer {
                 None
             }
             Inbound::Datagram { path, data, at } => {
+                let was_connected = self.secure.is_connected();
                 let plain = self.secure.read(&data, at).map_err(close_reason)?;
+                self.endpoint.mux.metrics.connections.inc_by((self.secure.is_connected() && !was_connected).into());
                 // A peer changes paths by using another. Once there are keys, only what decrypts is believed.
                 if plain.is_none() && self.secure.is_connected() {
                     return Ok(None);

@@ -10,6 +10,7 @@ use actix_web::{
 };
 use weir_core::{
     CloseReason,
+    access::Visitor,
     http::{HANDSHAKE_TIMEOUT, Problem, admit_client, bearer},
 };
 use weir_protocol::{
@@ -67,9 +68,10 @@ async fn create(
     let stream: StreamId = stream.parse().map_err(|error| Problem::new(StatusCode::BAD_REQUEST, error))?;
     let client = admit_client(hub, &request)?;
     let token = bearer(request.headers());
+    let visitor = |face| Visitor { face, address: client.address };
     let grant = match face.as_str() {
-        "whip" => hub.authorize_publish(stream, token).map(Grant::Publish),
-        _ => hub.authorize_play(stream, token).map(Grant::Play),
+        "whip" => hub.authorize_publish(stream, token, visitor("whip")).await.map(Grant::Publish),
+        _ => hub.authorize_play(stream, token, visitor("whep")).await.map(Grant::Play),
     };
     let grant = grant.map_err(|denied| {
         weir_core::throttled!(info, address = %client.address, reason = %denied, "a client was refused");

@@ -83,30 +83,29 @@ impl SignalingSocket {
     fn read(&mut self, text: &str, ctx: &mut Ctx) {
         let Addressed { request, message } = signaling::parse(text);
         if let Err(error) = message.and_then(|message| self.serve(&request, message, ctx)) {
-            let is_auth = matches!(error, ServerMessage::Error(Code::InvalidAuth, _));
-            self.calls.hub.metrics().refuse(if is_auth { Refusal::Auth } else { Refusal::Protocol });
+            self.calls.hub.metrics().refuse(Refusal::Protocol);
             weir_core::throttled!(info, address = %self.address, ?error, "a signaling request was refused");
             self.finish(request, error, ctx);
         }
     }
 
     fn serve(&mut self, id: &str, message: ClientMessage, ctx: &mut Ctx) -> Result<(), ServerMessage> {
-        let hub = self.calls.hub.clone();
-        let denied = |why| {
-            ServerMessage::error(if why == Denied::PublishingOff { Code::Publish } else { Code::InvalidAuth }, why)
-        };
         let open =
             |session: &Self| session.requests.get(id).map(|request| (request.call.clone(), request.answers.clone()));
         let unknown = || ServerMessage::error(Code::Protocol, "no open request has this Request-ID");
         match message {
             ClientMessage::Heartbeat | ClientMessage::Unknown => {}
             ClientMessage::Publish { stream, auth, kinds } => {
-                let grant = hub.authorize_publish(stream, &auth).map_err(denied)?;
-                self.start(id, ctx, async move |negotiation, call| negotiation.publish(call, grant, kinds).await)?;
+                self.start(id, ctx, async move |negotiation, call| {
+                    let grant = call.hub.authorize_publish(stream, &auth, call.session.visitor()).await?;
+                    negotiation.publish(call, grant, kinds).await
+                })?;
             }
             ClientMessage::Play { stream, auth } => {
-                let grant = hub.authorize_play(stream, &auth).map_err(denied)?;
-                self.start(id, ctx, async move |negotiation, call| negotiation.play(call, grant).await)?;
+                self.start(id, ctx, async move |negotiation, call| {
+                    let grant = call.hub.authorize_play(stream, &auth, call.session.visitor()).await?;
+                    negotiation.play(call, grant).await
+                })?;
             }
             ClientMessage::Answer(sdp) => {
                 let (_, answers) = open(self).ok_or_else(unknown)?;
@@ -199,7 +198,10 @@ fn last_message(reason: &CloseReason) -> ServerMessage {
         (_, CloseReason::Finished) => return ServerMessage::Close,
         (Some(SdpError::Invalid(_) | SdpError::OtherOffer), _) => Code::InvalidMessage,
         (Some(_), _) | (_, CloseReason::Unplayable(_)) => Code::Incompatible,
-        (_, CloseReason::Evicted(_) | CloseReason::Write(_)) => Code::Publish,
+        (_, CloseReason::Evicted(_) | CloseReason::Write(_) | CloseReason::Denied(Denied::PublishingOff)) => {
+            Code::Publish
+        }
+        (_, CloseReason::Denied(denied)) if !denied.is_temporary() => Code::InvalidAuth,
         (_, CloseReason::Kicked) => Code::Kicked,
         _ => Code::ConnectionFailed,
     };

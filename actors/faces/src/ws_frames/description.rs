@@ -56,6 +56,7 @@ pub(super) fn start(hub: Hub, connection: Connection, grant: PlayGrant, links: L
     let (mut socket, client) = socket::open(&hub, connection, 0);
     socket.allow_silence();
     hub.clone().start_session(FACE, client, async move |session| {
+        session.set_admission(grant.admission(), grant.stream());
         let (descriptions, changes) = watch::channel(Value::Null);
         let reason = tokio::select! {
             reason = session.closed() => reason,

@@ -75,14 +75,14 @@ impl Face for WsFrames {
         let auth = RequestAuth::of(handshake.head);
         match Route::parse(handshake.path()).ok_or_else(Problem::no_websocket)? {
             Route::Description(name) => {
-                let grant = auth.play(&hub, stream_id(name)?)?;
+                let grant = auth.play(&hub, stream_id(name)?).await?;
                 let links = links(handshake.head, name, handshake.is_tls);
                 Ok(Box::new(move |connection| description::start(hub, connection, grant, links)))
             }
             Route::Media(name, container)
                 if auth.parameter("push").is_some_and(|push| push != "0" && push != "false") =>
             {
-                let grant = auth.publish(&hub, stream_id(name)?)?;
+                let grant = auth.publish(&hub, stream_id(name)?, FACE).await?;
                 Ok(Box::new(move |connection| publisher::start(hub, connection, grant, container)))
             }
             Route::Media(name, container) => {
@@ -91,7 +91,7 @@ impl Face for WsFrames {
                 let buffer = buffer_millis.map_or(0, Micros::from) * MILLISECOND;
                 let options =
                     SubscribeOptions { or_file: true, ..SubscribeOptions::new(Form::Frames(selection.audio())) };
-                let subscriber = hub.subscribe(auth.play(&hub, stream_id(name)?)?, options).await?;
+                let subscriber = hub.subscribe(auth.watch(&hub, stream_id(name)?, FACE).await?, options).await?;
                 Ok(Box::new(move |connection| viewer::start(&hub, connection, subscriber, selection, buffer)))
             }
         }
@@ -102,7 +102,7 @@ async fn describe(request: HttpRequest, hub: web::Data<Hub>) -> Result<HttpRespo
     let Some(Route::Description(name)) = Route::parse(request.uri().path()) else {
         return Err(Problem::missing("stream", &[]));
     };
-    let grant = RequestAuth::of(request.head()).play(&hub, stream_id(name)?)?;
+    let grant = RequestAuth::of(request.head()).play(&hub, stream_id(name)?).await?;
     let links = links(request.head(), name, IsTls::of_request(&request));
     Ok(match description::describe(&hub, grant, &links).await {
         Ok(description) => HttpResponse::Ok().insert_header((header::CACHE_CONTROL, "no-store")).json(description),

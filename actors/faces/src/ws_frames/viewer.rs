@@ -204,6 +204,10 @@ impl Sink for Viewer {
         self.run_effects(subscriber).map(|()| bytes)
     }
 
+    fn take_written(&mut self) -> Option<usize> {
+        Some(self.socket.take_written())
+    }
+
     fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), CloseReason>> {
         self.socket.poll_flush(cx).map_err(Into::into)
     }

@@ -4,7 +4,7 @@ use std::{convert::Infallible, io, iter, sync::Arc};
 
 use actix_web::{
     HttpRequest, HttpResponse,
-    http::{StatusCode, header},
+    http::{Method, StatusCode, header},
     web,
 };
 use bytes::Bytes;
@@ -77,15 +77,18 @@ impl Face for StoredFiles {
 }
 
 async fn fetch(request: HttpRequest, files: web::Data<StoredFiles>) -> Result<HttpResponse, Problem> {
-    fetch_stored(&request, &files).await.or_else(|problem| to_live_stream(&request, &files.hub).ok_or(problem))
+    match fetch_stored(&request, &files).await {
+        Err(problem) => to_live_stream(&request, &files.hub).await.ok_or(problem),
+        found => found,
+    }
 }
 
 /// `/hls/a/b/master.m3u8` is a publish's stored playlist, or else that of the live stream `a/b`.
-fn to_live_stream(request: &HttpRequest, hub: &Hub) -> Option<HttpResponse> {
+async fn to_live_stream(request: &HttpRequest, hub: &Hub) -> Option<HttpResponse> {
     let stream = stream_id(request.uri().path().strip_prefix("/hls/")?.strip_suffix("/master.m3u8")?).ok()?;
     let location = format!("../../{}/master.m3u8?{}", encode(stream.as_str()), request.query_string());
     let is_allowed = matches!(peer_grant(hub, request.headers()), Ok(None))
-        && RequestAuth::of(request.head()).play(hub, stream).is_ok();
+        && RequestAuth::of(request.head()).play(hub, stream).await.is_ok();
     is_allowed.then(|| HttpResponse::TemporaryRedirect().insert_header((header::LOCATION, location)).finish())
 }
 
@@ -103,9 +106,16 @@ async fn fetch_stored(request: &HttpRequest, files: &StoredFiles) -> Result<Http
         rendition[..rendition.floor_char_boundary(StreamId::MAX_CHARS)].parse().map_err(|_| missing())?;
     let grant = match peer_grant(hub, request.headers()).map_err(|denied| Problem::denied(hub, denied))? {
         Some(peer) => peer.play(rendition),
-        None => auth.play(hub, rendition)?,
+        None => auth.play(hub, rendition).await?,
     };
     let data = files.read(&grant, &name).await.map_err(unreadable)?.ok_or_else(missing)?;
+    if request.method() != Method::HEAD {
+        hub.count_download(&grant, files.name(), data.len());
+    }
+    if name.ends_with("/live.m3u8") {
+        let noted = hub.note_viewer(&grant, None, hub.settings().hls_target_duration);
+        noted.map_err(|denied| Problem::denied(hub, denied))?;
+    }
     if content_type == PLAYLIST_TYPE {
         return Ok(playlist(data, auth));
     }

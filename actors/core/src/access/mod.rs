@@ -1,0 +1,12 @@
+//! Who is let in: tokens, bans, a token's limit on viewers, and the application's word.
+
+mod admission;
+mod approvals;
+pub mod bans;
+mod gate;
+pub mod jwks;
+mod seats;
+
+pub use admission::{Admission, Visitor};
+pub(crate) use admission::{Download, Player};
+pub use gate::Gate;

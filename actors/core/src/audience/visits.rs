@@ -1,0 +1,86 @@
+//! The HLS viewers whose requests come to this node.
+
+use std::{
+    collections::HashMap,
+    mem,
+    time::{Duration, Instant, SystemTime},
+};
+
+use parking_lot::Mutex;
+use weir_protocol::{Digest, StreamId};
+
+use super::sighting::{MAX_VIEWERS, Sighting};
+use crate::access::{Admission, Player};
+
+/// A viewer that keeps coming is reported this often.
+const REPEAT_INTERVAL: Duration = Duration::from_secs(3);
+
+#[derive(Default)]
+pub(crate) struct Visits(Mutex<State>);
+
+#[derive(Default)]
+struct State {
+    viewers: HashMap<Digest, Visit>,
+    /// A segment's URL names no viewer, so its bytes go to the one that last showed the same fingerprint.
+    by_fingerprint: HashMap<Digest, Digest>,
+}
+
+struct Visit {
+    sighting: Sighting,
+    seen_at: Instant,
+    reported_at: Option<Instant>,
+}
+
+impl Visits {
+    /// `reload` is how often a player asks for the playlist at least.
+    pub fn note(&self, viewer: Digest, stream: &StreamId, player: Player, admission: &Admission, reload: Duration) {
+        let now = Instant::now();
+        let mut state = self.0.lock();
+        if state.viewers.len().max(state.by_fingerprint.len()) >= MAX_VIEWERS && !state.viewers.contains_key(&viewer) {
+            return;
+        }
+        if state.by_fingerprint.len() < MAX_VIEWERS {
+            state.by_fingerprint.insert(player.fingerprint, viewer);
+        }
+        let first_visit = || {
+            let sighting = Sighting {
+                viewer,
+                stream: stream.clone(),
+                address: player.address,
+                identity: admission.identity.clone(),
+                started: SystemTime::now(),
+                idle: Duration::ZERO,
+                patience: 2 * reload + 2 * REPEAT_INTERVAL,
+                bytes: 0,
+            };
+            Visit { sighting, seen_at: now, reported_at: None }
+        };
+        state.viewers.entry(viewer).or_insert_with(first_visit).seen_at = now;
+    }
+
+    pub fn count_sent(&self, player: Player, bytes: u64) {
+        let State { viewers, by_fingerprint } = &mut *self.0.lock();
+        if let Some(visit) = by_fingerprint.get(&player.fingerprint).and_then(|viewer| viewers.get_mut(viewer)) {
+            visit.sighting.bytes += bytes;
+        }
+    }
+
+    /// The viewers to report now, or all of them. Those that have left are forgotten.
+    pub(super) fn take_due(&self, wants_all: bool) -> Vec<Sighting> {
+        let now = Instant::now();
+        let State { viewers, by_fingerprint } = &mut *self.0.lock();
+        if viewers.extract_if(|_, visit| now - visit.seen_at >= visit.sighting.patience).count() > 0 {
+            by_fingerprint.retain(|_, viewer| viewers.contains_key(viewer));
+        }
+        let is_due = |visit: &&mut Visit| {
+            let has_news = |since| visit.seen_at > since || visit.sighting.bytes > 0;
+            wants_all || visit.reported_at.is_none_or(|time| now - time >= REPEAT_INTERVAL && has_news(time))
+        };
+        let report = |visit: &mut Visit| {
+            visit.reported_at = Some(now);
+            let bytes = mem::take(&mut visit.sighting.bytes);
+            Sighting { idle: now - visit.seen_at, bytes, ..visit.sighting.clone() }
+        };
+        viewers.values_mut().filter(is_due).map(report).collect()
+    }
+}

@@ -1,0 +1,16 @@
+//! Tokens and keys: who may publish, and who may play.
+
+mod claims;
+mod denied;
+mod hmac;
+mod keyring;
+mod public_keys;
+
+pub use claims::{Action, Form, Identity};
+pub use denied::Denied;
+pub use hmac::NodePass;
+pub use keyring::{Keyring, Shown, origin_of};
+pub use public_keys::{KeysError, Provider, PublicKeys};
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,99 @@
+//! Public keys, and what a token may say beyond its streams.
+
+use std::fs;
+
+use serde_json::json;
+use weir_testkit::*;
+
+use super::{ask, last_word, live, token_with};
+
+fn plays(node: &Node, key: &SigningKey) -> Result<(), String> {
+    ask(node, "PULL", "a", &key.sign(json!({"play": ["*"], "jti": fastrand::u64(..)}))).map(drop)
+}
+
+/// Limit: Fetches of the public keys that unknown key ids cause
+#[test]
+fn keys_rotate_outlast_an_outage_and_are_not_fetched_for_each_unknown_id() {
+    let [old, new] = ["old", "new"].map(|id| SigningKey::new("EdDSA", id));
+    let provider = WebServer::start(|_| (503, String::new()));
+    let node = Node::start(&[("WEIR_SECRET", ""), ("WEIR_JWKS_URL", &provider.url)]);
+    for action in ["PUSH", "PULL"] {
+        assert_eq!(ask(&node, action, "a", "").err().unwrap(), "a token is required");
+    }
+    assert_eq!(node.get(&format!("/hls/a/index.m3u8?tkn={}", old.sign(json!({"play": ["a"]})))).status, 503);
+
+    provider.answer(200, SigningKey::jwks([&old]));
+    eventually("the keys", || plays(&node, &old).is_ok());
+    provider.answer(200, SigningKey::jwks([&new]));
+    eventually("the new key", || plays(&node, &new).is_ok());
+    assert!(plays(&node, &old).unwrap_err().contains("does not list"));
+
+    provider.answer(0, "");
+    let before = provider.calls().len();
+    let failures = node.metric("jwks_failures_total");
+    let start = std::time::Instant::now();
+    let unknown = old.sign(json!({"play": ["a"]}));
+    eventually("a fetch to fail", || {
+        (0..20).for_each(|_| assert_eq!(node.get(&format!("/hls/a/index.m3u8?tkn={unknown}")).status, 401));
+        node.metric("jwks_failures_total") > failures
+    });
+    assert!(provider.calls().len() - before <= 2 + start.elapsed().as_secs() as usize / 5);
+    assert_eq!(plays(&node, &new), Ok(()));
+}
+
+#[test]
+fn a_key_file_may_be_pem_or_a_jwks_and_is_read_again() {
+    let keys = ["RS256", "ES256", "EdDSA"].map(|algorithm| SigningKey::new(algorithm, "id"));
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let setting = ("WEIR_JWKS_FILE", file.path().to_str().unwrap());
+    fs::write(&file, "ssh-ed25519 AAAA").unwrap();
+    let refusal = weir().arg("config").env(setting.0, setting.1).output().unwrap();
+    assert!(String::from_utf8(refusal.stderr).unwrap().contains("neither a JWKS nor PEM"));
+
+    let pem: String = keys.iter().map(|key| key.public_pem.replace('\n', "\r\n")).collect();
+    fs::write(&file, format!("\u{feff}{pem}")).unwrap();
+    let node = Node::start(&[setting]);
+    keys.iter().for_each(|key| assert_eq!(plays(&node, key), Ok(())));
+    let seen = keys[0].sign(json!({"play": ["a"]}));
+    assert!(ask(&node, "PULL", "a", &seen).is_ok());
+    fs::write(&file, SigningKey::jwks([&keys[1]]).to_string()).unwrap();
+    eventually("the key to be withdrawn", || ask(&node, "PULL", "a", &seen).is_err());
+    assert_eq!(plays(&node, &keys[1]), Ok(()));
+}
+
+#[test]
+fn a_token_limits_its_viewers_across_the_cluster() {
+    let redis = Redis::start();
+    let mut nodes: [Node; 3] = Node::cluster(&redis, &[]);
+    let _publisher = live(&nodes[0], "a");
+    let pair = token_with(json!({"play": ["a"], "max_viewers": 2}));
+    let playlist = |node: &Node, agent| {
+        request("GET", node.port, &format!("/hls/a/index.m3u8?tkn={pair}"), &[("user-agent", agent)]).status
+    };
+    let first = ask(&nodes[1], "PULL", "a", &pair).unwrap();
+    let _second = ask(&nodes[2], "PULL", "a", &pair).unwrap();
+    for node in &nodes {
+        assert!(ask(node, "PULL", "a", &pair).err().unwrap().contains("as many viewers as it allows"));
+        assert_eq!(playlist(node, "early"), 403);
+    }
+    drop(first);
+    nodes.iter().for_each(|node| eventually("the seat", || playlist(node, "one player") == 200));
+    assert_eq!(playlist(&nodes[0], "another"), 403);
+
+    nodes[2].process.kill();
+    eventually("the dead node's seat", || {
+        playlist(&nodes[0], "one player") == 200 && playlist(&nodes[0], "last") == 200
+    });
+}
+
+#[test]
+fn a_session_ends_with_its_token_only_if_that_is_set() {
+    let nodes = ["true", "false"].map(|ends| Node::start(&[("WEIR_END_EXPIRED_SESSIONS", ends)]));
+    let mut publishers = nodes.each_ref().map(|node| node.push("a"));
+    let brief = token_with(json!({"sub": "PULL:a", "exp": unix_seconds() + 4}));
+    let [mut ended, mut kept] = nodes.each_ref().map(|node| ask(node, "PULL", "a", &brief).unwrap());
+    assert_eq!(last_word(&mut ended), "the token has expired");
+    assert_eq!(kept.hear_within(seconds(1)), Heard::Nothing);
+    publishers[1].put(1);
+    assert_eq!(kept.take(), 1);
+}
