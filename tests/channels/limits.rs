@@ -69,7 +69,7 @@ fn a_job_whose_ffmpeg_falls_128_mib_behind_starts_another() {
     let mut publisher = Transport::open(&node, &path).unwrap();
     let (first, rest) = file.split_at(head + (3 << 20));
     publisher.send(first);
-    eventually("the encoder to read", || node.metric("sent_bytes_total{to=\"viewer\"}") > 0);
+    eventually("the encoder to read", || node.metric("sent_bytes_total{to=\"relay\"}") > 0);
     let _ = rest.chunks(1 << 20).try_for_each(|chunk| publisher.client.socket.send(chunk.to_vec().into()));
 
     eventually("the reason", || node.process.output().contains("cannot keep up"));

@@ -1,14 +1,18 @@
 //! Puts a face's HTTP routes under the node's limits.
 
-use std::time::Duration;
+use std::{
+    pin::Pin,
+    task::{Context, Poll, ready},
+    time::Duration,
+};
 
 use actix_http::{ConnectionType, Method, StatusCode, header};
 use actix_web::{
     HttpMessage, HttpRequest, HttpResponse, Resource,
-    body::BoxBody,
+    body::{BodySize, BoxBody, MessageBody},
     dev::{HttpServiceFactory, ServiceRequest, ServiceResponse},
     middleware::{DefaultHeaders, Next, from_fn},
-    web,
+    web::{self, Bytes},
 };
 
 use super::{
@@ -16,7 +20,7 @@ use super::{
     limiter::{ConnectionLimiter, Stage, client_address},
     problem::Problem,
 };
-use crate::{hub::Hub, metrics::Refusal, session::Client, socket::Transport};
+use crate::{drain::WaitGuard, hub::Hub, metrics::Refusal, session::Client, socket::Transport};
 
 /// For the PROXY header and TLS together, again for an HTTP request, and again for its body.
 pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -93,5 +97,35 @@ async fn limit_downloads(
     if admitted.is_err() || hub.node().drain.has_begun() {
         response.response_mut().head_mut().set_connection_type(ConnectionType::Close);
     }
-    Ok(response)
+    let drain = hub.node().drain.connections.guard();
+    Ok(response.map_body(|_, body| Download { body, is_over: false, _drain: drain }.boxed()))
+}
+
+/// A body that a drain waits for.
+struct Download {
+    body: BoxBody,
+    is_over: bool,
+    _drain: WaitGuard,
+}
+
+impl MessageBody for Download {
+    type Error = <BoxBody as MessageBody>::Error;
+
+    fn size(&self) -> BodySize {
+        self.body.size()
+    }
+
+    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Bytes, Self::Error>>> {
+        if self.is_over {
+            return Poll::Ready(None);
+        }
+        let chunk = ready!(Pin::new(&mut self.body).poll_next(cx));
+        self.is_over = chunk.is_none();
+        // The service writes the last chunk meanwhile, and if that has to wait, its socket holds the drain up.
+        if self.is_over {
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        Poll::Ready(chunk)
+    }
 }
