@@ -7,7 +7,7 @@ use clap::{Arg, ArgMatches, Args, Command, CommandFactory, FromArgMatches, Parse
 use weir_config::{Kind, Sources};
 
 use crate::{
-    commands::{bench, config, demo, pull, push, serve, status, terminal, token, worker},
+    commands::{bench, config, demo, pull, push, recordings, rules, serve, status, terminal, token, worker},
     faces,
 };
 
@@ -51,6 +51,8 @@ enum Action {
     Pull(pull::Args),
     Bench(bench::Args),
     Status(status::Args),
+    Rules(rules::Args),
+    Recordings(recordings::Args),
     /// Print the script that completes weir's commands in a shell
     #[command(after_help = "Example:\n  weir completions bash > ~/.local/share/bash-completion/completions/weir")]
     Completions {
@@ -84,6 +86,8 @@ impl Cli {
             Action::Push(args) => push::run(args, &sources.load()?.settings).await,
             Action::Pull(args) => pull::run(args, &sources.load()?.settings).await,
             Action::Bench(args) => bench::run(args, &sources.load()?.settings).await,
+            Action::Rules(args) => rules::run(args, &sources.load()?.settings).await,
+            Action::Recordings(args) => recordings::run(args, &sources.load()?.settings).await,
             Action::Status(args) => status::run(args, &sources.load()?.settings).await,
         }
     }

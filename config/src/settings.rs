@@ -168,6 +168,10 @@ crate::settings!(Settings {
     encoder_preset: Word = "encoder.preset", "veryfast";
     /// The node to push renditions to; unset is the encoder's own, or its coordinator
     encoder_cdn_url: Option<WebsocketUrl> = "encoder.cdn_url", "";
+    /// A longer break in a stream starts a new recording
+    recording_max_break: Duration = "recording.max_break", "30s";
+    /// The most that recordings may take in the data folder; the oldest are deleted. Unset deletes none
+    recording_max_size: Option<Size> = "recording.max_size", "";
     /// The bucket for recordings and previews; unset keeps them in the data folder
     s3_bucket: Option<String> = "s3.bucket", "";
     /// The storage's URL; unset is Amazon's for the region

@@ -20,6 +20,7 @@ pub mod rtp;
 mod sample;
 mod stamp;
 mod stamper;
+pub mod stored;
 mod survey;
 mod timeline;
 mod track;

@@ -59,18 +59,7 @@ impl Sample {
 
     /// What a relay gets before the frame's data.
     pub fn relay_header(&self) -> Vec<u8> {
-        let mut description = vec![self.tracks.all().len() as u8];
-        for track in self.tracks.all() {
-            description.extend([track.id, (track.codec as u8).min(STAND_IN as u8)]);
-            description.put_u16(track.width);
-            description.put_u16(track.height);
-            description.extend([track.profile, track.bit_depth]);
-            description.put_u16(track.init.len() as u16);
-            description.put_slice(&track.init);
-        }
-        let attributes = self.tracks.all().iter().filter_map(write_attributes);
-        let lines: Vec<_> = self.tracks.notes().iter().cloned().chain(attributes).collect();
-        description.put_slice(lines.join("\n").as_bytes());
+        let description = write_tracks(&self.tracks);
         let mut header = vec![VERSION, self.frame.track, self.frame.is_key.into()];
         header.put_i64(self.frame.dts);
         header.put_i32(self.frame.cts_offset as i32);
@@ -123,7 +112,23 @@ impl SampleReader {
     }
 }
 
-fn read_tracks(mut rest: &[u8]) -> Result<Tracks, MediaError> {
+pub(crate) fn write_tracks(tracks: &Tracks) -> Vec<u8> {
+    let mut description = vec![tracks.all().len() as u8];
+    for track in tracks.all() {
+        description.extend([track.id, (track.codec as u8).min(STAND_IN as u8)]);
+        description.put_u16(track.width);
+        description.put_u16(track.height);
+        description.extend([track.profile, track.bit_depth]);
+        description.put_u16(track.init.len() as u16);
+        description.put_slice(&track.init);
+    }
+    let attributes = tracks.all().iter().filter_map(write_attributes);
+    let lines: Vec<_> = tracks.notes().iter().cloned().chain(attributes).collect();
+    description.put_slice(lines.join("\n").as_bytes());
+    description
+}
+
+pub(crate) fn read_tracks(mut rest: &[u8]) -> Result<Tracks, MediaError> {
     let mut tracks = Vec::new();
     for _ in 0..rest.try_get_u8()? {
         let id = rest.try_get_u8()?;

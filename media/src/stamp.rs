@@ -2,6 +2,8 @@
 
 use std::{fmt, str::FromStr};
 
+use serde::{Deserialize, Serialize};
+
 use crate::{MILLISECOND, MediaError, Micros, SECOND};
 
 /// A segment's duration may pass the target by this much, and still rounds to it.
@@ -28,7 +30,7 @@ impl Tier {
 }
 
 /// The segment that an item is in.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Cut {
     /// The HLS media sequence number.
     pub number: u64,

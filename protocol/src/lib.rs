@@ -15,6 +15,7 @@ pub mod ownership;
 pub mod pattern;
 pub mod payload;
 mod record;
+pub mod recordings;
 pub mod rtmp;
 pub mod rules;
 pub mod srt;

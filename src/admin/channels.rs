@@ -47,7 +47,7 @@ pub async fn encoders(admin: web::Data<Admin>, paging: web::Query<Paging>) -> Re
 #[utoipa::path(get, path = "/api/v1/jobs", params(Paging), responses((status = 200, description = "By id", body = Page<JobView>)))]
 pub async fn jobs(admin: web::Data<Admin>, paging: web::Query<Paging>) -> Result<Json<Page<JobView>>, Problem> {
     let window = paging.window()?;
-    let ((report, unreachable), claims) = tokio::join!(admin.coordinator.report(), admin.scheduler.jobs());
+    let ((report, unreachable), claims) = tokio::join!(admin.coordinator.report(), admin.jobs.scheduler.jobs());
     let of_rules = claims.into_iter().map(|(id, claim)| job_view(&admin, id, claim));
     let items = report.jobs.into_iter().chain(of_rules).collect();
     Ok(page(Gathered { items, unreachable }, &window, |job| &job.id))

@@ -12,6 +12,7 @@ mod load;
 mod local;
 mod metrics;
 mod openapi;
+mod recordings;
 mod rules;
 mod usage;
 pub mod views;
@@ -28,7 +29,7 @@ use serde::de::DeserializeOwned;
 use weir_channels::coordinator::Coordinator;
 use weir_cluster::Member;
 use weir_core::{Face, context::NodeContext, session::Sessions, stream::Streams};
-use weir_jobs::scheduler::Scheduler;
+use weir_jobs::{recordings::Recordings, scheduler::Scheduler};
 
 use self::local::Query;
 pub use self::{
@@ -46,7 +47,7 @@ pub struct Admin {
     pub streams: Streams,
     pub sessions: Arc<Sessions>,
     pub coordinator: Arc<Coordinator>,
-    pub scheduler: Arc<Scheduler>,
+    pub jobs: Jobs,
     pub faces: Arc<[Arc<dyn Face>]>,
     pub bans: BanList,
     pub usage: Arc<Usage>,
@@ -54,6 +55,11 @@ pub struct Admin {
     pub listeners: Listeners,
     pub demo: OnceLock<Demo>,
     pub meter: Arc<Meter>,
+}
+
+pub struct Jobs {
+    pub scheduler: Arc<Scheduler>,
+    pub recordings: Arc<Recordings>,
 }
 
 /// What the nodes said, and the names of those that did not.
@@ -128,6 +134,8 @@ fn routes(config: &mut web::ServiceConfig) {
         .service(resource("/api/v1/bans/{id}", "DELETE").delete(bans::lift))
         .service(resource("/api/v1/usage", "GET").get(usage::json))
         .service(resource("/api/v1/usage.csv", "GET").get(usage::csv))
+        .service(resource("/api/v1/recordings", "GET").get(recordings::list))
+        .service(resource("/api/v1/recordings/{id}", "GET, DELETE").get(recordings::get).delete(recordings::delete))
         .service(resource("/api/v1/rules", "GET").get(rules::list))
         .service(
             resource("/api/v1/rules/{id}", "GET, PUT, DELETE").get(rules::get).put(rules::put).delete(rules::delete),

@@ -9,7 +9,7 @@ use utoipa::{
     },
 };
 
-use super::{actions, bans, channels, console, events, health, lists, rules, usage};
+use super::{actions, bans, channels, console, events, health, lists, recordings, rules, usage};
 use weir_core::http::{PROBLEM_TYPE, Problem};
 
 #[derive(OpenApi)]
@@ -20,6 +20,7 @@ use weir_core::http::{PROBLEM_TYPE, Problem};
         bans::list, bans::add, bans::lift, usage::json, usage::csv,
         actions::end_stream, actions::kick_session, actions::drain_node,
         channels::channels, channels::servers, channels::encoders, channels::jobs, channels::close,
+        recordings::list, recordings::get, recordings::delete,
         rules::list, rules::get, rules::put, rules::delete,
         console::site, console::sign, events::follow, super::render_metrics, health::alive, health::ready, document,
     ),

@@ -176,3 +176,23 @@ pub struct RuleView {
     #[serde(flatten)]
     pub fields: std::collections::BTreeMap<String, serde_json::Value>,
 }
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct RecordingView {
+    pub id: String,
+    pub stream: String,
+    /// RFC 3339, of its first frame.
+    pub started_at: String,
+    /// RFC 3339, of its last frame so far.
+    pub ended_at: String,
+    /// In seconds, without its breaks.
+    pub duration: f64,
+    /// What it takes in storage.
+    pub bytes: u64,
+    /// False while it may still grow.
+    pub finished: bool,
+    /// Any node serves this to a play token for the stream.
+    pub hls_path: String,
+    /// The same, as one file. `from` and `to` choose a piece, in seconds or as RFC 3339 times.
+    pub mp4_path: String,
+}

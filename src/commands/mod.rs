@@ -1,10 +1,13 @@
 //! A module for each command, and what the client commands share.
 
+mod api;
 pub mod bench;
 pub mod config;
 pub mod demo;
 pub mod pull;
 pub mod push;
+pub mod recordings;
+pub mod rules;
 mod secrets;
 pub mod serve;
 pub mod status;

@@ -1,20 +1,15 @@
 //! `weir status`
 
-use std::{net::Ipv4Addr, time::Duration};
-
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::Result;
 use bytesize::ByteSize;
-use comfy_table::{Table, presets};
-use serde::de::DeserializeOwned;
 use url::Url;
 use weir_config::Settings;
-use weir_core::socket::http_client;
 
-use super::terminal::{bitrate, print, printable};
-use crate::admin::views::{NodeView, Page, StreamState, StreamView};
-
-const PAGE_SIZE: usize = 1000;
-const MAX_PAGE_BYTES: usize = 256 << 20;
+use super::{
+    api::Api,
+    terminal::{bitrate, print, table},
+};
+use crate::admin::views::{NodeView, StreamState, StreamView};
 
 /// Print the cluster's nodes and streams
 #[derive(clap::Args)]
@@ -32,17 +27,10 @@ pub struct Args {
 }
 
 pub async fn run(args: Args, settings: &Settings) -> Result<()> {
-    let base = match (args.url, settings.admin_listen.0) {
-        (Some(url), _) => url,
-        (None, Some(mut address)) => {
-            address.set_ip(if address.ip().is_unspecified() { Ipv4Addr::LOCALHOST.into() } else { address.ip() });
-            format!("http://{address}").parse()?
-        }
-        (None, None) => bail!("admin.listen is off; name another node with --url"),
-    };
-    let api = Api { base, token: settings.admin_tokens().into_iter().next() };
+    let api = Api::new(args.url, settings)?;
+    let search = [("search", args.search.as_str())];
     let (nodes, streams) =
-        tokio::try_join!(api.list("nodes", "", usize::MAX), api.list("streams", &args.search, args.streams))?;
+        tokio::try_join!(api.list("nodes", &[], usize::MAX), api.list("streams", &search, args.streams))?;
     let node_header =
         ["NODE", "STATE", "VERSION", "PUBLISHERS", "VIEWERS", "RELAYS IN/OUT", "IN", "OUT", "CPU", "MEMORY"];
     let unreachable = nodes.unreachable.iter().map(|id| vec![id.clone(), "unreachable".into()]);
@@ -53,38 +41,6 @@ pub async fn run(args: Args, settings: &Settings) -> Result<()> {
     let stream_header = ["STREAM", "STATE", "SOURCE", "SHAPE", "BITRATE", "VIEWERS", "VIEWERS BY NODE"];
     let more = if streams.next.is_some() { "\nThere are more; raise --streams or narrow --search." } else { "" };
     print(&format!("\n{}{more}", table(&stream_header, streams.items.iter().map(stream_row))))
-}
-
-struct Api {
-    base: Url,
-    token: Option<String>,
-}
-
-impl Api {
-    async fn list<T: DeserializeOwned>(&self, name: &str, search: &str, most: usize) -> Result<Page<T>> {
-        let mut all = Page { items: Vec::new(), next: Some(String::new()), unreachable: Vec::new() };
-        while let Some(cursor) = all.next.take_if(|_| all.items.len() < most) {
-            let mut url = self.base.join(&format!("api/v1/{name}"))?;
-            let limit = PAGE_SIZE.min(most - all.items.len()).to_string();
-            url.query_pairs_mut().extend_pairs([("search", search), ("cursor", &cursor), ("limit", &limit)]);
-            let page: Page<T> = self.get(&url).await.with_context(|| format!("cannot ask {}", self.base))?;
-            all.items.extend(page.items);
-            all.next = page.next;
-            all.unreachable = page.unreachable;
-        }
-        Ok(all)
-    }
-
-    async fn get<T: DeserializeOwned>(&self, url: &Url) -> Result<T> {
-        let request = http_client().get(url.as_str()).timeout(Duration::from_secs(10));
-        let request = self.token.iter().fold(request, |request, token| request.bearer_auth(token));
-        let mut response = request.send().await.map_err(|error| anyhow!("{error}"))?;
-        match response.status().as_u16() {
-            200 => Ok(serde_json::from_slice(&response.body().limit(MAX_PAGE_BYTES).await?)?),
-            401 => bail!("it wants its admin token; set WEIR_ADMIN_TOKEN to it"),
-            status => bail!("it answered with HTTP status {status}; is this the admin listener?"),
-        }
-    }
 }
 
 fn node_row(node: &NodeView) -> Vec<String> {
@@ -117,12 +73,4 @@ fn stream_row(stream: &StreamView) -> Vec<String> {
         stream.viewers.to_string(),
         by_node.chain(rest).collect::<Vec<_>>().join(" "),
     ]
-}
-
-fn table(header: &[&str], rows: impl Iterator<Item = Vec<String>>) -> String {
-    let mut table = Table::new();
-    table.load_style(presets::NOTHING).set_header(header);
-    table.add_rows(rows.map(|row| row.iter().map(|cell| printable(cell)).collect::<Vec<_>>()));
-    table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
-    table.trim_fmt()
 }

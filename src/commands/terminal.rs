@@ -6,6 +6,7 @@ use std::{
 };
 
 use anyhow::Result;
+use comfy_table::{Table, presets};
 use indicatif::{ProgressBar, ProgressStyle};
 
 /// Unlike `println!`, this takes a closed pipe calmly.
@@ -35,4 +36,12 @@ pub fn bitrate(bits: f64) -> String {
     let (scale, unit) =
         [(1e9, "Gbit/s"), (1e6, "Mbit/s")].into_iter().find(|(scale, _)| bits >= *scale).unwrap_or((1e3, "kbit/s"));
     format!("{:.1} {unit}", bits / scale)
+}
+
+pub fn table(header: &[&str], rows: impl Iterator<Item = Vec<String>>) -> String {
+    let mut table = Table::new();
+    table.load_style(presets::NOTHING).set_header(header);
+    table.add_rows(rows.map(|row| row.iter().map(|cell| printable(cell)).collect::<Vec<_>>()));
+    table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
+    table.trim_fmt()
 }

@@ -66,7 +66,14 @@ pub async fn encoder(sources: Sources) -> Result<()> {
     }
     prepare_dialer();
     let store = Store::new(&settings)?;
-    let context = EncoderContext { store: store.clone(), ffmpeg, node: None, keys, settings };
+    let context = EncoderContext {
+        store: store.clone(),
+        slots: encoder::Slots::new(&settings),
+        ffmpeg,
+        node: None,
+        keys,
+        settings,
+    };
     tokio::select! {
         never = uplink.keep_linked(None, encoder::start(context)) => match never {},
         _ = signals.next() => {}

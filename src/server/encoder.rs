@@ -7,11 +7,11 @@ use weir_channels::Uplink;
 use weir_config::Capacity;
 use weir_core::{Hub, context::NodeContext, grant::JobGrant, task};
 use weir_jobs::{
-    encoder::{self, EncoderContext},
+    encoder::{self, EncoderContext, Slots},
     store::Store,
 };
 
-pub fn start(node: &Arc<NodeContext>, hub: (Hub, JobGrant), store: Store, uplink: Uplink) -> Result<()> {
+pub fn start(node: &Arc<NodeContext>, hub: (Hub, JobGrant), store: Store, slots: Slots, uplink: Uplink) -> Result<()> {
     let ffmpeg = match (node.ffmpeg.clone(), node.settings.encoder_capacity) {
         (_, Capacity::Off) | (None, Capacity::ByCores) => return Ok(()),
         (None, _) => bail!("the encoder needs ffmpeg; install it, or set WEIR_FFMPEG or WEIR_ENCODER_CAPACITY=off"),
@@ -25,6 +25,7 @@ pub fn start(node: &Arc<NodeContext>, hub: (Hub, JobGrant), store: Store, uplink
             keys: node.keys.clone(),
             ffmpeg,
             store: store.clone(),
+            slots,
             node: Some(hub),
         };
         task::spawn(async move {

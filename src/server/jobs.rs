@@ -2,8 +2,18 @@
 
 use std::sync::Arc;
 
-use weir_jobs::scheduler::{JobEnv, JobKind};
+use weir_jobs::{
+    encoder::Slots,
+    previews::Preview,
+    recordings::{Record, Recordings},
+    renditions::Renditions,
+    scheduler::{JobEnv, JobKind},
+};
 
-pub fn kinds(_env: &JobEnv) -> Vec<Arc<dyn JobKind>> {
-    Vec::new()
+pub fn kinds(env: &JobEnv, recordings: &Arc<Recordings>, slots: &Slots) -> Vec<Arc<dyn JobKind>> {
+    vec![
+        Arc::new(Record { env: env.clone(), recordings: recordings.clone() }),
+        Arc::new(Renditions { env: env.clone(), slots: slots.clone() }),
+        Arc::new(Preview(env.clone())),
+    ]
 }

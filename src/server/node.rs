@@ -29,6 +29,9 @@ use weir_core::{
     task,
 };
 use weir_jobs::{
+    encoder::Slots,
+    previews::Snapshots,
+    recordings::{Recordings, RecordingsFace, start_retention},
     scheduler::{JobEnv, Scheduler},
     store::{Store, StoredFiles},
 };
@@ -42,7 +45,7 @@ use super::{
     tls,
 };
 use crate::{
-    admin::{self, Admin, Listeners, Meter, Tokens},
+    admin::{self, Admin, Jobs, Listeners, Meter, Tokens},
     bans::BanList,
     stream_events,
     usage::Usage,
@@ -111,11 +114,15 @@ impl Server {
         let (hub, job_grant) =
             Hub::new(node.clone(), streams.clone(), sessions.clone(), channels, gate.clone(), audience.clone());
         let store = Store::new(&node.settings)?;
+        let recordings = Recordings::start(&node, store.clone());
+        node.library.get_or_init(|| recordings.library());
+        start_retention(node.clone(), recordings.clone());
 
         let [address, tls_address, admin_address] = [&plain, &secure, &admin_listener].map(address_of);
         let http = |is_tls| move |socket| (socket, ListenerKind { is_tls, face: None });
         let mut listeners: Vec<_> = plain.map(http(false)).into_iter().chain(secure.map(http(true))).collect();
-        let mut faces: Vec<Arc<dyn Face>> = Vec::new();
+        // First, since the path of a recording's MP4 could be that of a live stream too.
+        let mut faces: Vec<Arc<dyn Face>> = vec![Arc::new(RecordingsFace::start(hub.clone(), recordings.clone()))];
         for entry in entries {
             let mut face = (entry.start)(hub.clone(), config)?;
             let kind = |is_tls| ListenerKind { is_tls, face: Some(faces.len()) };
@@ -126,6 +133,7 @@ impl Server {
         faces.push(Arc::new(ControlFace { hub: hub.clone(), coordinator: coordinator.clone() }));
         faces.push(Arc::new(StoredFiles::new(hub.clone(), &node, store.clone())));
         faces.push(Arc::new(PeerCalls { gate, audience, usage: usage.clone() }));
+        faces.push(Arc::new(Snapshots::start(hub.clone(), node.clone())));
         let faces: Arc<[_]> = faces.into();
         let tls = listeners.iter().any(|(_, kind)| kind.is_tls).then(|| tls::acceptor(&node.settings)).transpose()?;
         let env = JobEnv {
@@ -136,8 +144,9 @@ impl Server {
             store: store.clone(),
             reconcile: Arc::default(),
         };
-        let scheduler = Scheduler::start(env.clone(), jobs::kinds(&env));
-        encoder::start(&node, (hub.clone(), job_grant), store, uplink)?;
+        let slots = Slots::new(&node.settings);
+        let scheduler = Scheduler::start(env.clone(), jobs::kinds(&env, &recordings, &slots));
+        encoder::start(&node, (hub.clone(), job_grant), store, slots, uplink)?;
 
         let face_address = |name| faces.iter().find(|face| face.name() == name).and_then(|face| face.address());
         let addresses = Listeners { plain: address, tls: tls_address, rtmp: face_address("rtmp") };
@@ -148,7 +157,7 @@ impl Server {
             streams,
             sessions,
             coordinator,
-            scheduler,
+            jobs: Jobs { scheduler, recordings },
             bans,
             usage,
             faces: faces.clone(),

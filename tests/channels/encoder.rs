@@ -2,7 +2,6 @@
 
 use std::{fs, net::TcpListener, path::Path, process::Command};
 
-use serde_json::json;
 use weir_testkit::{ffmpeg::*, *};
 
 use super::{await_media, obs_like, streamer};
@@ -128,35 +127,9 @@ fn when_the_encoder_is_killed_half_way_the_job_moves_and_nobody_is_disconnected(
 
 #[test]
 fn a_browser_source_is_encoded_into_a_bucket_that_any_node_serves() {
-    let (data, [master, volume, filer, s3, grpc @ ..]) = (tempfile::tempdir().unwrap(), [(); 8].map(|()| free_port()));
-    let identities = json!({"identities": [{"name": "test", "credentials": [{"accessKey": "id", "secretKey": "hush"}], "actions": ["Admin", "Read", "Write"]}]});
-    fs::write(data.path().join("s3.json"), identities.to_string()).unwrap();
-    let ports = ["master", "volume", "filer", "s3"].into_iter().zip([master, volume, filer, s3]).zip(grpc);
-    let ports =
-        ports.flat_map(|((part, port), grpc)| [format!("-{part}.port={port}"), format!("-{part}.port.grpc={grpc}")]);
-    let fixed = "server -dir=. -ip=127.0.0.1 -s3 -s3.config=s3.json -master.volumeSizeLimitMB=16 -volume.max=64 -master.raftHashicorp";
-    let _storage = Process::spawn(Command::new("weed").current_dir(&data).args(fixed.split(' ')).args(ports));
-    let location = rusty_s3::Bucket::new(
-        format!("http://127.0.0.1:{s3}").parse().unwrap(),
-        rusty_s3::UrlStyle::Path,
-        "media",
-        "us-east-1",
-    )
-    .unwrap();
-    let creation =
-        rusty_s3::S3Action::sign(&location.create_bucket(&rusty_s3::Credentials::new("id", "hush")), 10 * PATIENCE);
-    within(3 * PATIENCE, "the storage", || {
-        std::net::TcpStream::connect(("127.0.0.1", s3)).is_ok()
-            && request("PUT", s3, &format!("/media/?{}", creation.query().unwrap()), &[]).status == 200
-    });
-
-    let (application, endpoint) = (Application::start(PROFILE), format!("http://127.0.0.1:{s3}"));
-    let bucket = [
-        ("WEIR_S3_ENDPOINT", &endpoint[..]),
-        ("WEIR_S3_BUCKET", "media"),
-        ("WEIR_S3_ACCESS_KEY", "id"),
-        ("WEIR_S3_SECRET_KEY", "hush"),
-    ];
+    let storage = S3::start();
+    let bucket = storage.variables();
+    let application = Application::start(PROFILE);
     let (node, other) = (
         Node::start(&[&application.variables()[..], &bucket, &[("WEIR_ENCODER_CAPACITY", "1")]].concat()),
         Node::start(&bucket),

@@ -145,7 +145,7 @@ fn a_media_route_opens_only_to_a_current_token_for_its_stream_and_action() {
     routes.push(("PULL", "GET /json_a.js".into(), http(node.port, "GET", "/json_a.js")));
     let files = "/hls/a/index.m3u8 /hls/a/master.m3u8 /hls/a/1-1-1.ts /hls/a/id/1x1-1/vod-0.m3u8 /hls/a/id/1x1-1/0.ts \
                  /img-preview/a/id/1x1-1/0.jpg /hls/a/llhls.m3u8 /hls/a/v0-ll0x1.m3u8 /hls/a/v0-ts0_1-1.ts \
-                 /hls/a/a0-ll0x1_1-1.0.m4s /hls/a/v0-ll0x1_init-1.mp4 /hls/hls/a/ladder/v0-ts0.m3u8 /a.mp4 /a.ts /a.flv";
+                 /hls/a/a0-ll0x1_1-1.0.m4s /hls/a/v0-ll0x1_init-1.mp4 /hls/hls/a/ladder/v0-ts0.m3u8 /a.mp4 /a.ts /a.flv /a.jpg";
     for (path, method) in files.split(' ').flat_map(|path| [(path, "GET"), (path, "HEAD")]) {
         routes.push(("PULL", format!("{method} {path}"), http(node.port, method, path)));
     }

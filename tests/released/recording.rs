@@ -48,7 +48,12 @@ fn it_plays_whole_as_hls_and_as_mp4_and_its_previews_show() {
 
     let mut viewer = node.watch(&format!("{playlist}.mp4"), "").play_all();
     viewer.until("on_stop");
-    for media in [node.playlist_at(&signed(playlist)).download(&[&node]), viewer.binaries.concat()] {
+    let [listed] = node.items("recordings?stream=one").try_into().unwrap();
+    assert!(listed["finished"] == true && (listed["duration"].as_f64().unwrap() - 3.0).abs() < 0.2, "{listed}");
+    let [hls, mp4] = ["hls_path", "mp4_path"].map(|path| signed(&listed[path].as_str().unwrap()[1..]));
+    let [direct, by_api] = [signed(playlist), hls].map(|path| node.playlist_at(&path).download(&[&node]));
+    assert!(direct == by_api);
+    for media in [direct, viewer.binaries.concat(), node.get(&mp4).bytes] {
         let played = Decoded::of(&media);
         assert_eq!(played.pictures, stored.pictures);
         played.expect_tone(2.5);

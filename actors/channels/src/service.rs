@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use weir_core::channel::{ChannelClient, Channels, Origin, Renditions};
+use weir_core::channel::{ChannelClient, Channels, KeyAnswer, Origin, Renditions};
 use weir_protocol::{StreamId, control::Name};
 
 use crate::{coordinator::Coordinator, ingest_worker::IngestClient, uplink::Uplink};
@@ -22,6 +22,10 @@ impl Channels for ChannelService {
 
     fn announce(&self, stream: &StreamId, event_type: &str, headers: &[(&str, &str)]) {
         self.coordinator.announce(stream, event_type, headers);
+    }
+
+    async fn key_answer(&self, channel: &Name) -> KeyAnswer {
+        self.coordinator.key_answer(channel).await
     }
 
     async fn renditions(&self, channel: &Name) -> Result<Option<Renditions>, weir_cluster::Error> {

@@ -26,12 +26,24 @@ pub enum Layout {
 #[derive(Debug, Clone)]
 pub struct Renditions {
     pub layout: Layout,
+    pub answer: KeyAnswer,
     /// The streams of this publish that its encoder has announced so far.
     pub streams: Arc<[(Option<Resolution>, String)]>,
 }
 
+/// What a channel's publish gets from its application or its encoder, and so not from rules. It is kept in the directory.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct KeyAnswer {
+    pub forbids_recording: bool,
+    pub decides_renditions: bool,
+    pub decides_previews: bool,
+}
+
 #[async_trait(?Send)]
 pub trait Channels: Send + Sync {
+    async fn key_answer(&self, channel: &Name) -> KeyAnswer;
+
     /// Registers a streaming server of this node, for as long as the process runs.
     fn register(&self, origin: Origin) -> Arc<dyn ChannelClient>;
 

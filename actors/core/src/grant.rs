@@ -1,6 +1,6 @@
 //! Proofs that a check has passed. No other crate can make one, so no face can forget to ask.
 
-use weir_protocol::StreamId;
+use weir_protocol::{StreamId, recordings::RecordingId};
 
 use crate::{
     access::{Admission, Player},
@@ -35,11 +35,12 @@ pub struct PlayGrant {
     pub(crate) is_peer: bool,
     /// Set if it was given for a channel's key, which opens only the publish that uses that key.
     pub(crate) publish: Option<OnAir>,
+    pub(crate) recording: Option<Box<RecordingId>>,
 }
 
 impl PlayGrant {
     pub(crate) fn new(stream: StreamId) -> Self {
-        Self { stream, admission: Admission::default(), player: None, is_peer: false, publish: None }
+        Self { stream, admission: Admission::default(), player: None, is_peer: false, publish: None, recording: None }
     }
 
     pub fn stream(&self) -> &StreamId {
@@ -48,6 +49,15 @@ impl PlayGrant {
 
     pub fn admission(&self) -> &Admission {
         &self.admission
+    }
+
+    /// Opens a recording in place of the live stream, if it is one of that stream.
+    pub fn for_recording(self, id: Option<RecordingId>) -> Self {
+        Self { recording: id.map(Box::new), ..self }
+    }
+
+    pub fn recording(&self) -> Option<&RecordingId> {
+        self.recording.as_deref()
     }
 
     /// Whether another node of the cluster holds it.

@@ -22,12 +22,13 @@ use crate::{
     access::{Admission, Download, Gate, Visitor},
     audience::Audience,
     budget::Budget,
-    channel::{Channels, Renditions},
+    channel::{Channels, KeyAnswer, Renditions},
     clock,
     context::NodeContext,
     grant::{JobGrant, PeerGrant, PlayGrant, PublishGrant},
     http::{ConnectionLimiter, Stage},
     ingest::Ingest,
+    library::Library,
     metrics::{Metrics, Refusal},
     publisher::Publisher,
     session::{Client, CloseReason, Connection, Listing, Session, SessionInfo, Sessions, Tally},
@@ -225,6 +226,16 @@ impl Hub {
     pub async fn ask_node(&self, node: Instance, question: Value) -> Option<Option<Value>> {
         let cluster = &self.0.node.cluster;
         Some(cluster.ask(vec![cluster.member(node)?], question).await.answered.pop())
+    }
+
+    pub fn library(&self) -> Option<&dyn Library> {
+        self.0.node.library.get().map(|library| &**library)
+    }
+
+    /// What the application has answered to the key check of the stream's present publish.
+    pub async fn key_answer(&self, stream: &StreamId) -> KeyAnswer {
+        let Ok(channel) = stream.as_str().parse() else { return KeyAnswer::default() };
+        self.0.channels.key_answer(&channel).await
     }
 
     /// What the rules say of a stream.

@@ -8,6 +8,7 @@
 pub mod access;
 pub mod audience;
 pub mod budget;
+pub mod cache;
 pub mod channel;
 pub mod clock;
 pub mod context;
@@ -20,6 +21,7 @@ pub mod grant;
 pub mod http;
 mod hub;
 pub mod ingest;
+pub mod library;
 pub mod metrics;
 pub mod net;
 pub mod paths;

@@ -23,31 +23,43 @@ pub(super) fn timescale(track: &Track) -> u32 {
 
 /// The init segment. The frames' own headers are the same for any choice of tracks.
 pub fn init(tracks: &[Track]) -> Vec<u8> {
-    let header =
-        words(&[&[0, 0, 0, 1000, 0, 0x1_0000, 0x100_0000, 0, 0][..], &UNIT_MATRIX, &[0; 6], &[u32::MAX]].concat());
     let defaults = |track: &Track| boxed(b"trex", &[&words(&[0, u32::from(track.id) + 1, 1, 0, 0, 0])]);
     let described: Vec<u8> = tracks.iter().flat_map(trak).collect();
     let extended = boxed(b"mvex", &[&tracks.iter().flat_map(defaults).collect::<Vec<_>>()]);
-    let movie = boxed(b"moov", &[&boxed(b"mvhd", &[&header]), &described, &extended]);
+    let movie = boxed(b"moov", &[&movie_header(0), &described, &extended]);
     [boxed(b"ftyp", &[b"iso5", &[0; 4], b"iso5iso6mp41"]), movie].concat()
+}
+
+pub(super) fn movie_header(millis: u32) -> Vec<u8> {
+    let start = [0, 0, 0, 1000, millis, 0x1_0000, 0x100_0000, 0, 0];
+    boxed(b"mvhd", &[&words(&[&start[..], &UNIT_MATRIX, &[0; 6], &[u32::MAX]].concat())])
+}
+
+pub(super) fn track_header(track: &Track, id: u32, millis: u32) -> Vec<u8> {
+    let volume = if track.kind() == Kind::Video { 0 } else { 0x100_0000 };
+    let size = [u32::from(track.width) << 16, u32::from(track.height) << 16];
+    boxed(b"tkhd", &[&words(&[&[3, 0, 0, id, 0, millis, 0, 0, 0, volume][..], &matrix(track), &size].concat())])
+}
+
+pub(super) fn handler(track: &Track) -> Vec<u8> {
+    boxed(b"hdlr", &[&[0; 8], if track.kind() == Kind::Video { b"vide" } else { b"soun" }, &[0; 13]])
+}
+
+/// What `minf` holds before the sample table.
+pub(super) fn media_information(track: &Track) -> Vec<u8> {
+    let is_video = track.kind() == Kind::Video;
+    let kind = if is_video { boxed(b"vmhd", &[&words(&[1, 0, 0])]) } else { boxed(b"smhd", &[&[0; 8]]) };
+    [kind, boxed(b"dinf", &[&boxed(b"dref", &[&words(&[0, 1]), &boxed(b"url ", &[&words(&[1])])])])].concat()
 }
 
 fn trak(track: &Track) -> Vec<u8> {
     let language = u32::from(Language::packed(track.language)) << 16;
-    let is_video = track.kind() == Kind::Video;
-    let id = u32::from(track.id) + 1;
-    let volume = if is_video { 0 } else { 0x100_0000 };
-    let size = [u32::from(track.width) << 16, u32::from(track.height) << 16];
-    let header =
-        boxed(b"tkhd", &[&words(&[&[3, 0, 0, id, 0, 0, 0, 0, 0, volume][..], &matrix(track), &size].concat())]);
     let clock = boxed(b"mdhd", &[&words(&[0, 0, 0, timescale(track), 0, language])]);
-    let handler = boxed(b"hdlr", &[&[0; 8], if is_video { b"vide" } else { b"soun" }, &[0; 13]]);
-    let kind = if is_video { boxed(b"vmhd", &[&words(&[1, 0, 0])]) } else { boxed(b"smhd", &[&[0; 8]]) };
-    let location = boxed(b"dinf", &[&boxed(b"dref", &[&words(&[0, 1]), &boxed(b"url ", &[&words(&[1])])])]);
     let empty =
         [(b"stts", 8), (b"stsc", 8), (b"stsz", 12), (b"stco", 8)].map(|(name, size)| boxed(name, &[&vec![0; size]]));
     let table = boxed(b"stbl", &[&boxed(b"stsd", &[&words(&[0, 1]), &sample_entry(track)]), &empty.concat()]);
-    boxed(b"trak", &[&header, &boxed(b"mdia", &[&clock, &handler, &boxed(b"minf", &[&kind, &location, &table])])])
+    let media = boxed(b"mdia", &[&clock, &handler(track), &boxed(b"minf", &[&media_information(track), &table])]);
+    boxed(b"trak", &[&track_header(track, u32::from(track.id) + 1, 0), &media])
 }
 
 /// Turns the picture, and moves it back to the origin.
@@ -62,7 +74,7 @@ fn matrix(track: &Track) -> [u32; 9] {
     [fixed(cosine), fixed(sine), 0, fixed(-sine), fixed(cosine), 0, fixed(x.into()), fixed(y.into()), UNIT_MATRIX[8]]
 }
 
-fn sample_entry(track: &Track) -> Vec<u8> {
+pub(super) fn sample_entry(track: &Track) -> Vec<u8> {
     let (name, config) = match track.codec {
         Codec::H264 => (b"avc1", boxed(b"avcC", &[&track.init])),
         Codec::H265 => (b"hvc1", boxed(b"hvcC", &[&track.init])),
@@ -74,6 +86,7 @@ fn sample_entry(track: &Track) -> Vec<u8> {
         Codec::Ac3 => (b"ac-3", boxed(b"dac3", &[&track.init])),
         Codec::Eac3 => (b"ec-3", boxed(b"dec3", &[&track.init])),
         Codec::Opus => (b"Opus", boxed(b"dOps", &[&opus::to_box(&track.init)])),
+        Codec::Vp8 => (b"vp08", boxed(b"vpcC", &[&vpx::config(track)])),
         _ => (b"vp09", boxed(b"vpcC", &[&vpx::config(track)])),
     };
     let fields = if track.kind() == Kind::Video {

@@ -4,11 +4,13 @@ mod directives;
 mod multivariant;
 mod names;
 mod playlist;
+mod rewind;
 
 pub use directives::{BadDirective, Directives};
 pub use multivariant::{master, multivariant};
 pub use names::{FileName, Format, MediaName, PartLength, Rendition, SegmentName, Variant};
-pub use playlist::{Entry, LowLatency, PartEntry, Playlist, Report, with_query};
+pub use playlist::{Entry, LowLatency, PartEntry, Playlist, PlaylistType, Report, with_query};
+pub use rewind::{Span, spans};
 
 pub const PLAYLIST_TYPE: &str = "application/vnd.apple.mpegurl";
 pub const SEGMENT_TYPE: &str = "video/mp2t";

@@ -11,8 +11,9 @@ use crate::control::Resolution;
 const CONVERTED_CODEC: &str = "mp4a.40.2";
 const CONVERTED_BITS_PER_SECOND: u64 = 160_000;
 
-/// `folder` leads from the playlist to the stream's own. `None` if no track fits the format.
-pub fn multivariant(summary: &Summary, is_low_latency: bool, folder: &str) -> Option<String> {
+/// `folder` leads from the playlist to the stream's own. `None` if no track fits the format. A stream that `rewinds`
+/// is stored with AAC, so its live sound is that too.
+pub fn multivariant(summary: &Summary, is_low_latency: bool, rewinds: bool, folder: &str) -> Option<String> {
     let why_unsupported = if is_low_latency { mp4::why_unsupported } else { ts::why_unsupported };
     let of_kind = |kind| summary.measures.iter().filter(move |(_, measure)| measure.track.kind() == kind);
     let (videos, left_out): (Vec<_>, Vec<_>) =
@@ -23,7 +24,9 @@ pub fn multivariant(summary: &Summary, is_low_latency: bool, folder: &str) -> Op
         true => Format::LowLatency {
             tier: summary.tier,
             parts: PartLength::fitting(videos.iter().map(|(_, video)| video.frame_rate)),
-            converts_audio: audios.iter().any(|(_, audio)| !matches!(audio.track.codec, Codec::Aac | Codec::Opus)),
+            converts_audio: audios
+                .iter()
+                .any(|(_, audio)| audio.track.codec != Codec::Aac && (rewinds || audio.track.codec != Codec::Opus)),
         },
     };
     let uri = |(place, measure): &(usize, Measure)| {

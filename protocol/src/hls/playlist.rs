@@ -37,6 +37,8 @@ pub struct Entry {
     pub is_dependent: bool,
     /// The track sent nothing for it, and it only keeps the numbers in step.
     pub is_gap: bool,
+    /// It has left the live window. Such entries may be thousands, so only those that begin a run have their date.
+    pub is_stored: bool,
 }
 
 impl Entry {
@@ -65,10 +67,17 @@ pub struct LowLatency<'a> {
     pub is_delta: bool,
 }
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum PlaylistType {
+    /// It only grows.
+    Event,
+    Vod,
+}
+
 #[derive(Debug, Default)]
 pub struct Playlist<'a> {
     pub target_seconds: u64,
-    pub is_recording: bool,
+    pub kind: Option<PlaylistType>,
     pub is_over: bool,
     /// Written as comments.
     pub notes: &'a [String],
@@ -99,7 +108,8 @@ impl Playlist<'_> {
     fn write_head(&self, text: &mut String, entries: &[Entry]) -> fmt::Result {
         let first = entries.first();
         let target = self.target_seconds;
-        writeln!(text, "#EXTM3U\n#EXT-X-VERSION:{}", if self.low_latency.is_some() { 9 } else { 3 })?;
+        let classic_version = if first.is_some_and(|first| first.map.is_some()) { 6 } else { 3 };
+        writeln!(text, "#EXTM3U\n#EXT-X-VERSION:{}", if self.low_latency.is_some() { 9 } else { classic_version })?;
         writeln!(text, "#EXT-X-TARGETDURATION:{target}")?;
         if let Some(LowLatency { part_seconds, hold_back_seconds, .. }) = self.low_latency {
             let skip = SKIP_BOUNDARY * target as f64;
@@ -109,8 +119,8 @@ impl Playlist<'_> {
         }
         writeln!(text, "#EXT-X-MEDIA-SEQUENCE:{}", first.map_or(0, |first| first.sequence))?;
         writeln!(text, "#EXT-X-DISCONTINUITY-SEQUENCE:{}", first.map_or(0, |first| first.discontinuity_sequence))?;
-        if self.is_recording {
-            writeln!(text, "#EXT-X-PLAYLIST-TYPE:VOD")?;
+        if let Some(kind) = self.kind {
+            writeln!(text, "#EXT-X-PLAYLIST-TYPE:{}", if kind == PlaylistType::Vod { "VOD" } else { "EVENT" })?;
         }
         if let Some(offset) = self.start_offset(entries) {
             writeln!(text, "#EXT-X-START:TIME-OFFSET={offset:.3}")?;
@@ -143,6 +153,7 @@ impl Playlist<'_> {
         let mut discontinuity_sequence = entries.first().map_or(0, |first| first.discontinuity_sequence);
         let mut map = &None;
         let mut skipped = 0;
+        let mut is_first = true;
         for entry in entries {
             to_end -= entry.seconds;
             let has_broken = std::mem::replace(&mut discontinuity_sequence, entry.discontinuity_sequence)
@@ -161,7 +172,8 @@ impl Playlist<'_> {
                 writeln!(text, "#EXT-X-MAP:URI=\"{uri}\"")?;
                 map = &entry.map;
             }
-            self.write_entry(text, entry, to_end < PARTS_LISTED * target)?;
+            let is_dated = std::mem::take(&mut is_first) || has_broken || !entry.is_stored;
+            self.write_entry(text, entry, is_dated, to_end < PARTS_LISTED * target)?;
         }
         if let Some(LowLatency { hint, breaks_next, reports, .. }) = self.low_latency.as_ref().filter(|_| !self.is_over)
         {
@@ -174,8 +186,8 @@ impl Playlist<'_> {
         text.write_str(if self.is_over { "#EXT-X-ENDLIST\n" } else { "" })
     }
 
-    fn write_entry(&self, text: &mut String, entry: &Entry, lists_parts: bool) -> fmt::Result {
-        if let Some(date) = entry.date {
+    fn write_entry(&self, text: &mut String, entry: &Entry, is_dated: bool, lists_parts: bool) -> fmt::Result {
+        if let Some(date) = entry.date.filter(|_| is_dated) {
             let date = UNIX_EPOCH + Duration::from_micros(date.unsigned_abs());
             writeln!(text, "#EXT-X-PROGRAM-DATE-TIME:{}", humantime::format_rfc3339_millis(date))?;
         }

@@ -9,7 +9,10 @@ use weir_protocol::{
     jobs::Exit,
 };
 
-use weir_core::{channel::Layout, metrics::Refusal};
+use weir_core::{
+    channel::{KeyAnswer, Layout},
+    metrics::Refusal,
+};
 
 use super::{
     claim::Claim,
@@ -32,7 +35,9 @@ pub(super) fn open(coordinator: &Arc<Coordinator>, state: &mut State, request: R
     };
     let stream = Publication { channel: request.channel.clone(), id: new_id() };
     let (inbox, news) = mpsc::channel(INBOX);
-    state.channels.insert(stream.clone(), Channel { server: request.server, view: None, is_silent: false, inbox });
+    state
+        .channels
+        .insert(stream.clone(), Channel { server: request.server, view: None, answer: None, is_silent: false, inbox });
     coordinator.spawn(async move |coordinator| {
         let claim = Claim {
             stream: stream.clone(),
@@ -41,6 +46,7 @@ pub(super) fn open(coordinator: &Arc<Coordinator>, state: &mut State, request: R
             job: None,
             renditions: Vec::new(),
             layout: Layout::Original,
+            answer: KeyAnswer::default(),
             contact: Some(coordinator.node.cluster.me()),
         };
         let mut run = Publish { coordinator, request, stream, claim, job: None };
@@ -84,17 +90,20 @@ struct Publish {
 
 impl Publish {
     async fn admit(&mut self) -> Result<(), Denial> {
-        let Verified { profile, channel } = verify(&self.coordinator, &self.request).await?;
+        let Verified { profile, answer, channel } = verify(&self.coordinator, &self.request).await?;
         // Another maker's streaming server would go on serving the publish under the name that it asked for.
         if let Some(channel) = channel.filter(|_| self.request.origin.reports_silence) {
             self.rename(channel);
         }
+        self.claim.answer = answer;
         if !self.claim.acquire(&self.coordinator).await {
             return Err(Denial::Live);
         }
         let encoding = self.coordinator.node.settings.encoding;
         if encoding != Encoding::Off {
-            self.job = Some(WantedJob::new(self.coordinator.clone(), self.new_job(profile)));
+            let job = self.new_job(profile);
+            self.claim.answer.decides_renditions |= job.wants_ladder;
+            self.job = Some(WantedJob::new(self.coordinator.clone(), job));
             let can_do_without = encoding == Encoding::Auto && self.request.origin.reports_silence;
             match self.reconcile().await {
                 Some(Shortage::NoEncoders | Shortage::Unreachable) if can_do_without => {}
@@ -141,7 +150,9 @@ impl Publish {
             wants_ladder: false,
         };
         // Only weir's streaming servers make a stream of the channel itself.
-        job.wants_ladder = job.may_encode() || !origin.reports_silence;
+        let is_ruled = !self.claim.answer.decides_renditions
+            && self.coordinator.node.rules.policy(&self.stream.channel.to_stream()).has_renditions();
+        job.wants_ladder = job.may_encode() && !is_ruled || !origin.reports_silence;
         job
     }
 
@@ -246,6 +257,7 @@ impl Publish {
         let encoder = self.job.as_ref().filter(|wanted| wanted.is_running()).and_then(|wanted| wanted.encoder);
         let mut state = self.coordinator.state.lock();
         let Some(channel) = state.channels.get_mut(&self.stream) else { return };
+        channel.answer = Some(self.claim.answer);
         channel.view = Some(ChannelView {
             id: self.stream.channel.to_string(),
             stream_id: self.job.as_ref().map_or(&self.stream, |wanted| &wanted.job.stream).id.to_string(),

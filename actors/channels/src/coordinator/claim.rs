@@ -13,12 +13,12 @@ use weir_protocol::{
     control::{Name, Publication, Resolution},
 };
 
-use weir_core::channel::{Layout, Renditions};
+use weir_core::channel::{KeyAnswer, Layout, Renditions};
 
 use super::{
     liveness::answers_directly,
     messages::{Event, Question},
-    state::Coordinator,
+    state::{Channel, Coordinator},
 };
 
 const RENDITIONS_LIFETIME: Duration = Duration::from_secs(1);
@@ -36,6 +36,8 @@ pub(super) struct Claim {
     pub renditions: Vec<(String, String)>,
     #[serde(default)]
     pub layout: Layout,
+    #[serde(default)]
+    pub answer: KeyAnswer,
     /// For asking its node when the directory no longer lists that.
     #[serde(default)]
     pub contact: Option<Member>,
@@ -129,6 +131,18 @@ pub(super) async fn sweep(coordinator: &Arc<Coordinator>) -> bool {
 }
 
 impl Coordinator {
+    pub(crate) async fn key_answer(&self, channel: &Name) -> KeyAnswer {
+        let own = |(stream, own): (&Publication, &Channel)| own.answer.filter(|_| stream.channel == *channel);
+        let own = self.state.lock().channels.iter().rev().find_map(own);
+        match own {
+            Some(answer) => answer,
+            None => {
+                let claim = self.node.cluster.entry::<Claim>(Table::Channels, channel.as_str()).await;
+                claim.ok().flatten().map(|claim| claim.answer).unwrap_or_default()
+            }
+        }
+    }
+
     /// `None` if the channel is not live.
     pub(crate) async fn renditions(&self, channel: &Name) -> Result<Option<Renditions>, weir_cluster::Error> {
         let cached = self.renditions.lock().get(channel).cloned();
@@ -141,6 +155,7 @@ impl Coordinator {
         };
         let listed = |claim: Claim| Renditions {
             layout: if claim.job.is_none() { Layout::Original } else { claim.layout },
+            answer: claim.answer,
             streams: claim.renditions.into_iter().map(|(size, stream)| (Resolution::parse(&size), stream)).collect(),
         };
         let renditions = claim.map(listed);

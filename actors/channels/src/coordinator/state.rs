@@ -9,7 +9,7 @@ use std::{
 use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc};
 use weir_core::{
-    channel::{Origin, Renditions},
+    channel::{KeyAnswer, Origin, Renditions},
     context::NodeContext,
     drain::WaitGuard,
     task,
@@ -117,6 +117,8 @@ pub(super) struct Channel {
     pub server: u64,
     /// Unset until it is accepted.
     pub view: Option<ChannelView>,
+    /// Unset until it has the channel.
+    pub answer: Option<KeyAnswer>,
     pub is_silent: bool,
     pub inbox: mpsc::Sender<ChannelEvent>,
 }

@@ -1,6 +1,6 @@
 //! Errors as RFC 9457 describes them.
 
-use std::fmt;
+use std::{fmt, io};
 
 use actix_web::{
     HttpResponse, ResponseError,
@@ -37,6 +37,21 @@ impl Problem {
                 format!("the {what} was not found, but {nodes:?} did not answer"),
             ),
         }
+    }
+
+    /// Why something could not be read from storage.
+    pub fn unreadable(error: io::Error) -> Self {
+        let reason = match error.kind() {
+            io::ErrorKind::NotFound => return Self::missing("file", &[]),
+            io::ErrorKind::InvalidInput => return Self::new(StatusCode::BAD_REQUEST, error),
+            io::ErrorKind::InvalidData => return Self::new(StatusCode::UNPROCESSABLE_ENTITY, error),
+            io::ErrorKind::OutOfMemory => "this node has no memory to spare for the file",
+            io::ErrorKind::FileTooLarge => "the file is too large to serve",
+            io::ErrorKind::QuotaExceeded => "too many files are asked for that no node has",
+            _ => "the storage does not answer",
+        };
+        crate::throttled!(warn, %error, reason, "a file was refused");
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, reason)
     }
 
     pub fn no_websocket() -> Self {

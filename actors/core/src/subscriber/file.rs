@@ -1,7 +1,8 @@
-//! Video on demand, from the data folder. The reading is done off the actors' threads, a little at a time.
+//! Video on demand. The reading is done off the actors' threads, a little at a time.
 
 use std::{
     collections::VecDeque,
+    io,
     sync::Arc,
     task::{Context, Poll, ready},
 };
@@ -14,7 +15,10 @@ use tokio::{
 use weir_media::{Bitrates, Codec, MediaError, Micros, Sample, Stamp, Tracks, file::Recording};
 use weir_protocol::{Payload, Position};
 
-use super::{event::Event, open_files::OpenFile};
+use super::{
+    event::Event,
+    open_files::{Location, OpenFile},
+};
 use crate::{
     budget::Charge,
     context::NodeContext,
@@ -60,16 +64,13 @@ pub(super) struct FileReader {
 impl FileReader {
     /// `None` if there is no such file.
     pub async fn open(node: &Arc<NodeContext>, grant: &PlayGrant) -> Option<Result<Self, CloseReason>> {
-        let root = node.settings.data_dir.clone();
-        let name = grant.stream().clone();
-        let find = move || {
-            let path = SUFFIXES.iter().find_map(|suffix| find_inside(&root, &format!("{}{suffix}", name.as_str())))?;
-            path.metadata().ok().map(|metadata| (path, metadata))
+        let location = match locate(node, grant).await {
+            Ok(location) => location?,
+            Err(error) => return Some(Err(CloseReason::Unplayable(error.to_string().into()))),
         };
-        let (path, metadata) = spawn_blocking(find).await.ok()??;
         let open = async {
             let charge = Charge::new(node.budget(), READER_BYTES)?;
-            let (file, recording) = node.open_files.open(path, &metadata, node.budget()).await?;
+            let (file, recording) = node.open_files.open(location, node.budget()).await?;
             Ok(Self {
                 node: node.clone(),
                 tracks: recording.tracks.clone(),
@@ -179,6 +180,22 @@ impl FileReader {
                 Err(error) => return failed(&error),
             }
         }
+    }
+}
+
+/// This node's own folder comes first.
+async fn locate(node: &NodeContext, grant: &PlayGrant) -> io::Result<Option<Location>> {
+    let root = node.settings.data_dir.clone();
+    let names = SUFFIXES.map(|suffix| format!("{}{suffix}", grant.stream().as_str()));
+    let local_names = names.clone();
+    let find = move || {
+        let path = local_names.iter().find_map(|name| find_inside(&root, name))?;
+        path.metadata().ok().map(|metadata| Location::Local(path, metadata.len(), metadata.modified().ok()))
+    };
+    let local = if grant.recording().is_none() { spawn_blocking(find).await? } else { None };
+    match (local, node.library.get()) {
+        (None, Some(library)) => Ok(library.open(grant, &names).await?.map(Location::Remote)),
+        (local, _) => Ok(local),
     }
 }
 

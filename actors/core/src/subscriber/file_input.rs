@@ -8,7 +8,9 @@ use std::{
     sync::Arc,
 };
 
-use crate::paths::find_inside;
+use bytes::Bytes;
+
+use crate::{library::RemoteFile, paths::find_inside};
 
 const MAX_PLAYLIST_BYTES: u64 = 16 << 20;
 
@@ -25,6 +27,8 @@ enum Parts {
     Whole(Arc<File>),
     /// Each with where it ends.
     Segments(Arc<[(u64, PathBuf)]>),
+    /// With the bytes that were read last, and where they begin.
+    Remote(Arc<dyn RemoteFile>, u64, Bytes),
 }
 
 impl FileInput {
@@ -46,6 +50,10 @@ impl FileInput {
         Ok(Self { parts: Parts::Segments(segments.into()), length, at: 0 })
     }
 
+    pub fn remote(file: Arc<dyn RemoteFile>) -> Self {
+        Self { length: file.length(), parts: Parts::Remote(file, 0, Bytes::new()), at: 0 }
+    }
+
     pub fn shared_bytes(&self) -> usize {
         let Parts::Segments(segments) = &self.parts else { return 0 };
         segments.iter().map(|segment| size_of_val(segment) + segment.1.capacity()).sum()
@@ -54,7 +62,14 @@ impl FileInput {
 
 impl Read for FileInput {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let read = match &self.parts {
+        let read = match &mut self.parts {
+            Parts::Remote(..) if self.at >= self.length => 0,
+            Parts::Remote(file, start, held) => {
+                if !(*start..*start + held.len() as u64).contains(&self.at) {
+                    (*start, *held) = file.read_around(self.at)?;
+                }
+                held.get((self.at - *start) as usize..).unwrap_or_default().read(buffer)?
+            }
             Parts::Whole(file) => file.read_at(buffer, self.at)?,
             Parts::Segments(segments) => {
                 let index = segments.partition_point(|(end, _)| *end <= self.at);

@@ -2,7 +2,6 @@
 
 use std::{
     collections::HashMap,
-    fs::Metadata,
     io,
     path::PathBuf,
     sync::{Arc, Weak},
@@ -19,11 +18,18 @@ use weir_media::{MediaError, file::Recording};
 use super::file_input::FileInput;
 use crate::{
     budget::{Budget, Charge},
+    library::RemoteFile,
     session::CloseReason,
 };
 
 /// An index is charged once its size is known, so few are built at a time.
 const CONCURRENT_SCANS: usize = 2;
+
+pub(super) enum Location {
+    /// With its size, and when it was changed.
+    Local(PathBuf, u64, Option<SystemTime>),
+    Remote(Arc<dyn RemoteFile>),
+}
 
 /// A file that has changed is another one.
 type Version = (PathBuf, u64, Option<SystemTime>);
@@ -53,12 +59,14 @@ impl OpenFiles {
     /// The index is kept for as long as any [`OpenFile`] is.
     pub(super) async fn open(
         &self,
-        path: PathBuf,
-        metadata: &Metadata,
+        location: Location,
         budget: &Arc<Budget>,
     ) -> Result<(Arc<OpenFile>, Recording), CloseReason> {
-        let file = self.share((path.clone(), metadata.len(), metadata.modified().ok()));
-        let indexed = file.0.get_or_try_init(|| self.scan(path, budget)).await?;
+        let file = self.share(match &location {
+            Location::Local(path, size, modified) => (path.clone(), *size, *modified),
+            Location::Remote(file) => (file.version().into(), file.length(), None),
+        });
+        let indexed = file.0.get_or_try_init(|| self.scan(location, budget)).await?;
         let recording = indexed.recording.lock().fork(Box::new(indexed.input.clone()));
         Ok((file, recording))
     }
@@ -73,12 +81,15 @@ impl OpenFiles {
         })
     }
 
-    async fn scan(&self, path: PathBuf, budget: &Arc<Budget>) -> Result<Indexed, CloseReason> {
+    async fn scan(&self, location: Location, budget: &Arc<Budget>) -> Result<Indexed, CloseReason> {
         let turn = self.scans.clone().acquire_owned().await;
         let scan = move || {
             // It is held here, since the scan goes on when its viewer leaves.
             let _turn = turn;
-            let input = FileInput::open(&path)?;
+            let input = match location {
+                Location::Local(path, ..) => FileInput::open(&path)?,
+                Location::Remote(file) => FileInput::remote(file),
+            };
             Recording::open(Box::new(input.clone())).map(|recording| (recording, input))
         };
         let (recording, input) =

@@ -13,7 +13,7 @@ pub struct SubscribeOptions {
     /// For a face that carries one video and one audio track, from the last keyframe on. It says why the face cannot
     /// carry a track, if it cannot.
     pub track_filter: Option<fn(&Track) -> Option<&'static str>>,
-    /// If the stream is not live, play the file of its name in the data folder.
+    /// If the stream is not live, play the stored file of its name.
     pub or_file: bool,
     /// The viewer's socket can take `sendfile`.
     pub zero_copy: bool,

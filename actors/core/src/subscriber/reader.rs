@@ -39,7 +39,11 @@ impl Subscriber {
         grant: PlayGrant,
         options: SubscribeOptions,
     ) -> Result<Self, CloseReason> {
-        let media = match LiveReader::open(node, streams, &grant, options).await {
+        let live = match grant.recording {
+            Some(_) => Err(Ending::Over.into()),
+            None => LiveReader::open(node, streams, &grant, options).await,
+        };
+        let media = match live {
             Ok(live) => Media::Live(live),
             Err(reason) if options.or_file => {
                 let mut file = FileReader::open(node, &grant).await.ok_or(reason)??;

@@ -70,6 +70,15 @@ impl Packaging for Classic {
     }
 }
 
+/// A variant's own track, and those that go with it.
+pub(super) fn variant_tracks(tracks: &Tracks, leading: &Track) -> Tracks {
+    let of_kind = |kind| tracks.all().iter().filter(move |track| track.kind() == kind);
+    let has_video = of_kind(Kind::Video).any(|video| ts::why_unsupported(video).is_none());
+    let audio = of_kind(Kind::Audio).take((leading.kind() == Kind::Video).into());
+    let metadata = of_kind(Kind::Meta).filter(|_| leading.kind() == Kind::Video || !has_video);
+    Tracks::new([leading].into_iter().chain(audio).chain(metadata).cloned().collect(), Vec::new())
+}
+
 impl Classic {
     fn choose_tracks(&mut self, tracks: &Tracks, output: &Output) {
         self.tracks = tracks.clone();
@@ -80,9 +89,7 @@ impl Classic {
         let audios = of_kind(Kind::Audio).enumerate().skip(has_video.into());
         for (place, leading) in of_kind(Kind::Video).enumerate().chain(audios).filter(fits) {
             let Some(rendition) = Rendition::new(leading.kind(), place) else { continue };
-            let audio = of_kind(Kind::Audio).take((leading.kind() == Kind::Video).into());
-            let metadata = of_kind(Kind::Meta).filter(|_| leading.kind() == Kind::Video || !has_video);
-            let own = Tracks::new([leading].into_iter().chain(audio).chain(metadata).cloned().collect(), Vec::new());
+            let own = variant_tracks(tracks, leading);
             let known = self.streams.iter().position(|stream| stream.rendition == rendition);
             let segmenter = known.map(|index| self.streams.remove(index).segmenter).unwrap_or_default();
             self.streams.push(Stream { rendition, leading: leading.id, tracks: own, segmenter });

@@ -2,7 +2,7 @@
 
 use std::{num::NonZeroU32, sync::Arc, time::Duration};
 
-use actix_web::{HttpRequest, HttpResponse, guard, http::StatusCode, web};
+use actix_web::{HttpRequest, HttpResponse, ResponseError, guard, http::StatusCode, web};
 use futures_util::{FutureExt, future::LocalBoxFuture};
 use prometheus_client::{metrics::counter::Counter, registry::Registry};
 use weir_config::Loaded;
@@ -22,9 +22,10 @@ use weir_protocol::{
 
 use super::{
     index::ONLY_RENDITION,
-    listing::{Form, missing_file},
+    listing::{Form, Listing},
     master::Master,
     muxers::{Muxers, Purpose},
+    rewind,
 };
 
 /// Another node may list a segment a moment before this one has it.
@@ -115,6 +116,7 @@ async fn fetch(request: HttpRequest, hls: web::Data<Hls>) -> Result<HttpResponse
 
 impl Hls {
     async fn reply(&self, stream: &str, file: FileName, request: Get<'_>) -> Result<Reply, Problem> {
+        let depth = stream.split('/').count();
         let stream = stream_id(stream)?;
         let is_media = matches!(file, FileName::IndexSegment(_) | FileName::Media(..) | FileName::Init(..));
         let signature = request.auth.parameter("sig").filter(|_| is_media && self.takes_signatures);
@@ -127,7 +129,9 @@ impl Hls {
             None => request.auth.play(&self.hub, stream).await?,
         };
         let reply = match file {
-            FileName::Master | FileName::LowLatencyMaster => Box::pin(self.master(&grant, file, request.auth)).await,
+            FileName::Master | FileName::LowLatencyMaster => {
+                Box::pin(self.master(&grant, file, depth, request.auth)).await
+            }
             _ if signature.is_some() => self.file(&grant, file, SIGNED_CACHE_CONTROL).await,
             _ if is_media => self.file(&grant, file, request.auth.cache_control(true)).await,
             _ => self.playlist(&grant, file, request).await,
@@ -138,9 +142,15 @@ impl Hls {
         Ok(reply)
     }
 
-    async fn master(&self, grant: &PlayGrant, file: FileName, auth: RequestAuth<'_>) -> Result<Reply, Problem> {
+    async fn master(
+        &self,
+        grant: &PlayGrant,
+        file: FileName,
+        depth: usize,
+        auth: RequestAuth<'_>,
+    ) -> Result<Reply, Problem> {
         let is_low_latency = file == FileName::LowLatencyMaster;
-        let master = Master { hub: &self.hub, muxers: &self.muxers, auth, grant: grant.clone(), is_low_latency };
+        let master = Master { hub: &self.hub, muxers: &self.muxers, auth, grant: grant.clone(), is_low_latency, depth };
         let text = master.write().await?;
         if !self.viewer_ids.unwrap_or_else(|| !self.hub.is_play_open()) {
             return Ok(Reply::playlist(text.into(), auth));
@@ -157,14 +167,17 @@ impl Hls {
         let is_low_latency = matches!(format, Format::LowLatency { .. });
         let directives = Directives::parse(if is_low_latency { auth.query } else { "" });
         let directives = directives.map_err(|bad| Problem::new(StatusCode::BAD_REQUEST, bad))?;
-        let form =
-            Form { is_delta: directives.is_delta, is_gzipped: is_low_latency && takes_gzip, query: auth.token_query() };
+        // With signatures, a classic playlist has no URL that takes the token.
+        let query = auth.token_query().filter(|_| is_low_latency || !self.takes_signatures);
+        let form = Form { is_delta: directives.is_delta, takes_gzip, query };
         let target =
             Duration::from_micros(format.tier().target(self.hub.settings().hls_target_micros()).unsigned_abs());
         let limit = if is_low_latency { 3 * target } else { 2 * target + Duration::from_secs(2) };
-        let found = self.muxers.find(grant, muxer_of(file), limit, |listing| listing.playlist(directives, &form)).await;
+        let find =
+            |listing: &Listing| Some(listing.playlist(directives, &form)?.map(|text| (text, listing.is_compressed())));
+        let found = self.muxers.find(grant, muxer_of(file), limit, find).await;
         let late = || Problem::new(StatusCode::SERVICE_UNAVAILABLE, "the stream has not made that segment yet");
-        let mut text = found.ok_or_else(late)??;
+        let (mut text, is_compressed) = found.ok_or_else(late)??;
         let noted = self.hub.note_viewer(grant, auth.parameter(VIEWER_ID).as_deref(), target);
         noted.map_err(|why| Problem::denied(&self.hub, why))?;
         // With its token in every line, it is this viewer's own copy.
@@ -172,7 +185,7 @@ impl Hls {
             text = self.hub.budget().hold(text).map_err(CloseReason::from)?;
         }
         let mut reply = Reply::new(PLAYLIST_TYPE, auth.cache_control(false), Body::Bytes(text));
-        reply.is_gzipped = is_low_latency.then_some(form.is_gzipped);
+        reply.is_gzipped = is_compressed.then_some(takes_gzip);
         if directives.wanted.is_some() {
             reply.cache_control = auth.cache_for(6 * target).into();
         }
@@ -182,11 +195,11 @@ impl Hls {
     async fn file(&self, grant: &PlayGrant, file: FileName, cache_control: &'static str) -> Result<Reply, Problem> {
         self.requests.inc();
         let muxer = muxer_of(file);
-        let body = self
-            .muxers
-            .find(grant, muxer, FILE_TIMEOUT, |listing| listing.file(file))
-            .await
-            .ok_or_else(missing_file)??;
+        let body = match self.muxers.find(grant, muxer, FILE_TIMEOUT, |listing| listing.file(file)).await {
+            Some(Ok(body)) => body,
+            Some(Err(problem)) if problem.status_code() != StatusCode::NOT_FOUND => return Err(problem),
+            _ => Body::Bytes(Box::pin(rewind::file(&self.hub, grant, file)).await?),
+        };
         self.hub.metrics().sent_to_viewers.inc_by(body.bytes().len() as u64);
         let is_cmaf = matches!(muxer.0, Purpose::Variants(Format::LowLatency { .. }));
         Ok(Reply::new(if is_cmaf { MP4_TYPE } else { SEGMENT_TYPE }, cache_control, body))

@@ -58,15 +58,21 @@ impl Files {
 #[derive(Clone, PartialEq, Eq)]
 pub(super) struct Form {
     pub is_delta: bool,
-    pub is_gzipped: bool,
+    pub takes_gzip: bool,
     pub query: Option<String>,
 }
 
 #[derive(Default)]
 pub(super) struct Listing {
     pub entries: Vec<Entry>,
-    /// One for each entry.
+    /// One for each entry after those that only storage has.
     pub files: VecDeque<Files>,
+    /// How far back it reaches by a rule. Zero without one.
+    pub rewind_seconds: f64,
+    /// Set once storage is known to have the segments from this one on.
+    pub stored_from: Option<u64>,
+    /// A playlist must not grow at its start, so the first requests wait briefly for storage.
+    pub awaits_history: bool,
     /// Entries up to this one belong to a stream that has ended, and are kept only for players that lag.
     pub ended_at: Option<u64>,
     pub target_seconds: u64,
@@ -89,10 +95,37 @@ impl Listing {
         self.served.get_mut().clear();
     }
 
+    /// How many of its first entries only storage has.
+    pub fn stored(&self) -> usize {
+        self.entries.len() - self.files.len()
+    }
+
+    /// Frees the oldest files. Their entries stay for as long as they can be rewound to.
+    pub fn drop_files(&mut self, count: usize) {
+        let stored = self.stored();
+        self.files.drain(..count);
+        for entry in &mut self.entries[stored..stored + count] {
+            entry.is_stored = true;
+            entry.parts = Vec::new();
+        }
+        let mut to_end: f64 = self.entries.iter().map(|entry| entry.seconds).sum();
+        let is_expired = |entry: &&Entry| {
+            to_end -= entry.seconds;
+            to_end >= self.rewind_seconds || self.stored_from.is_none_or(|from| entry.sequence < from)
+        };
+        let expired = self.entries[..stored + count].iter().take_while(is_expired).count();
+        self.entries.drain(..expired);
+    }
+
+    /// Whether it is long or often fetched, and so worth compressing.
+    pub fn is_compressed(&self) -> bool {
+        self.parts.is_some() || self.rewind_seconds > 0.0
+    }
+
     /// `None` while the request must wait.
     pub fn playlist(&self, directives: Directives, form: &Form) -> Option<Result<Bytes, Problem>> {
         let entries = self.listed();
-        let last = entries.last().filter(|_| self.is_ready && !entries[0].is_open())?;
+        let last = entries.last().filter(|_| self.is_ready && !self.awaits_history && !entries[0].is_open())?;
         match self.parts.as_ref().filter(|_| !self.is_over).map(|parts| directives.are_met(last, parts.seconds)) {
             Some(Ok(false)) => None,
             Some(Err(bad)) => Some(Err(Problem::new(StatusCode::BAD_REQUEST, bad))),
@@ -107,7 +140,7 @@ impl Listing {
             FileName::Media(_, name) => (Some(name.sequence), name.part),
             _ => (None, None),
         };
-        let all = self.entries.iter().zip(&self.files).rev();
+        let all = self.entries[self.stored()..].iter().zip(&self.files).rev();
         let mut candidates = all.filter(|(entry, _)| sequence.is_none_or(|sequence| entry.sequence == sequence));
         if let Some(body) = candidates.find_map(|(_, files)| files.get(name)) {
             return Some(Ok(body));
@@ -117,6 +150,12 @@ impl Listing {
                 last.is_open() && part.is_none_or(|part| part as usize >= last.parts.len())
             }
             (Some(last), Some(sequence)) => (1..=SEGMENTS_AHEAD).contains(&sequence.wrapping_sub(last.sequence)),
+            (_, None) if self.stored() > 0 => {
+                let init = name.to_string();
+                !self.entries[..self.stored()]
+                    .iter()
+                    .any(|entry| entry.map.as_ref().is_some_and(|map| map.starts_with(&init)))
+            }
             _ => true,
         };
         (self.is_over || self.is_ready && !may_come).then(|| Err(missing_file()))
@@ -132,7 +171,7 @@ impl Listing {
         }
         let text = self.texts[usize::from(form.is_delta)].get_or_init(|| self.write(form.is_delta));
         let text = form.query.as_ref().map_or_else(|| text.clone(), |query| with_query(text, query));
-        let body = Bytes::from(if form.is_gzipped { gzip(&text) } else { text.into() });
+        let body = Bytes::from(if form.takes_gzip && self.is_compressed() { gzip(&text) } else { text.into() });
         let mut served = self.served.lock();
         if served.len() < MAX_SERVED {
             served.push((form.clone(), body.clone()));
@@ -160,12 +199,12 @@ impl Listing {
         });
         let playlist = Playlist {
             target_seconds: self.target_seconds,
-            is_recording: false,
+            kind: None,
             is_over: self.is_over,
             notes: &self.notes,
             low_latency,
         };
-        playlist.write(playlist.tail(self.listed(), self.listed_seconds))
+        playlist.write(playlist.tail(self.listed(), self.listed_seconds.max(self.rewind_seconds)))
     }
 }
 

@@ -8,7 +8,7 @@ use weir_core::{
     Hub,
     channel::{Layout, Renditions},
     grant::PlayGrant,
-    http::{Problem, RequestAuth},
+    http::{Problem, RequestAuth, encode},
 };
 use weir_media::{Kind, Summary, ts};
 use weir_protocol::{StreamId, control::Name, hls};
@@ -25,6 +25,8 @@ pub(super) struct Master<'a> {
     pub auth: RequestAuth<'a>,
     pub grant: PlayGrant,
     pub is_low_latency: bool,
+    /// How many folders below `/hls/` the playlist was asked for.
+    pub depth: usize,
 }
 
 fn too_early() -> Problem {
@@ -34,6 +36,17 @@ fn too_early() -> Problem {
 impl Master<'_> {
     pub async fn write(&self) -> Result<String, Problem> {
         let mut renditions = self.renditions().await;
+        let is_ruled = self.hub.policy(self.grant.stream()).has_renditions()
+            && renditions.as_ref().is_none_or(|renditions| !renditions.answer.decides_renditions);
+        if let Some(ladder) = self.grant.stream().ladder().filter(|_| is_ruled) {
+            // A stream that is not live has no ladder to wait for.
+            if let Err(problem) = self.summary(&self.grant).await
+                && problem.status_code() == StatusCode::NOT_FOUND
+            {
+                return Err(problem);
+            }
+            return self.of_ladder(ladder).await;
+        }
         if renditions.as_ref().is_none_or(|renditions| renditions.layout == Layout::Original) {
             let original = self.summary(&self.grant).await;
             // While that waited, a channel may have gone live.
@@ -48,13 +61,7 @@ impl Master<'_> {
             }
         }
         match (renditions, self.grant.stream().as_str().parse::<Name>()) {
-            (Some(Renditions { layout: Layout::Ladder, .. }), Ok(channel)) => {
-                match self.of_stream(channel.ladder()).await {
-                    // While no encoder gets its job done, viewers are better off with the source than with nothing.
-                    Err(problem) => self.of_original(self.summary(&self.grant).await).map_err(|_| problem),
-                    listed => listed,
-                }
-            }
+            (Some(Renditions { layout: Layout::Ladder, .. }), Ok(channel)) => self.of_ladder(channel.ladder()).await,
             (Some(Renditions { streams, .. }), Ok(_)) => self.of_separate(&streams).await,
             _ => self.of_original(self.summary(&self.grant).await),
         }
@@ -80,9 +87,19 @@ impl Master<'_> {
         }
     }
 
+    /// While no encoder gets its job done, viewers are better off with the source than with nothing.
+    async fn of_ladder(&self, ladder: StreamId) -> Result<String, Problem> {
+        match self.of_stream(ladder).await {
+            Err(problem) => self.of_original(self.summary(&self.grant).await).map_err(|_| problem),
+            listed => listed,
+        }
+    }
+
     /// Waits for a stream that an encoder is about to begin.
     async fn of_stream(&self, stream: StreamId) -> Result<String, Problem> {
-        let folder = format!("../{}/", stream.as_str());
+        let is_channel = self.grant.stream().as_str().parse::<Name>().is_ok();
+        let path = if is_channel { stream.as_str().into() } else { encode(stream.as_str()) };
+        let folder = format!("{}{path}/", "../".repeat(self.depth));
         let grant = self.auth.play(self.hub, stream).await?;
         let mut source = self.hub.watch_source(&grant);
         let mut summary = self.summary(&grant).await;
@@ -108,7 +125,8 @@ impl Master<'_> {
 
     fn list(&self, summary: &Summary, folder: &str) -> Result<String, Problem> {
         let unfit = || Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "no track of the stream fits this kind of HLS");
-        hls::multivariant(summary, self.is_low_latency, folder).ok_or_else(unfit)
+        let rewinds = self.hub.policy(self.grant.stream()).rewind().is_some();
+        hls::multivariant(summary, self.is_low_latency, rewinds, folder).ok_or_else(unfit)
     }
 }
 

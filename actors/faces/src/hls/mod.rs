@@ -10,5 +10,6 @@ mod muxer;
 mod muxers;
 mod output;
 mod probe;
+mod rewind;
 
 pub use face::{Hls, HlsSettings};

@@ -27,6 +27,7 @@ use super::{
     muxer::{Muxer, Packaging},
     output::{Output, Published},
     probe::Probe,
+    rewind,
 };
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -36,6 +37,12 @@ pub(super) enum Purpose {
     /// `index.m3u8`.
     Index,
     Variants(Format),
+}
+
+impl Purpose {
+    fn format(self) -> Option<Format> {
+        if let Self::Variants(format) = self { Some(format) } else { None }
+    }
 }
 
 struct Running {
@@ -129,7 +136,7 @@ impl Muxers {
     fn start(&self, grant: &PlayGrant, purpose: Purpose) -> Running {
         let (sender, published) = watch::channel(Published::default());
         let requested_at = Arc::new(Mutex::new(Instant::now()));
-        let tier = if let Purpose::Variants(format) = purpose { format.tier() } else { Tier::Short };
+        let tier = purpose.format().map_or(Tier::Short, Format::tier);
         let output = Output {
             hub: self.hub.clone(),
             grant: grant.clone(),
@@ -145,10 +152,15 @@ impl Muxers {
                 Box::new(LowLatency::new(format, parts.target(), converts_audio))
             }
         };
+        let rewinding = rewind::follow(output.clone(), purpose.format());
         let muxing = Muxer::run(output, packaging, requested_at.clone());
         let running = self.running.clone();
         task::spawn(async move {
-            let (output, reason) = muxing.await;
+            let (output, reason) = tokio::select! {
+                biased;
+                ended = muxing => ended,
+                never = rewinding, if purpose != Purpose::Probe => match never {},
+            };
             running.lock().remove(&(output.grant.stream().clone(), purpose));
             let failure = Some(Problem::from(reason));
             output.edit_all(|listing| listing.failure = failure.clone());

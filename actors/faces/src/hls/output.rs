@@ -4,9 +4,9 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use tokio::sync::watch;
 use weir_core::{Hub, feed::Item, grant::PlayGrant, http::Problem};
-use weir_media::{SECOND, Stamp, Summary, Tier, checksum};
+use weir_media::{Micros, SECOND, Stamp, Summary, Tier, checksum};
 use weir_protocol::{
-    Position,
+    Epoch, Position,
     hls::{Entry, FileName, Rendition},
 };
 
@@ -27,6 +27,7 @@ pub(super) struct Published {
     pub failure: Option<Problem>,
 }
 
+#[derive(Clone)]
 pub(super) struct Output {
     pub hub: Hub,
     pub grant: PlayGrant,
@@ -37,7 +38,11 @@ pub(super) struct Output {
 
 /// Names the source of an item. One that lost part of its stamp on the way is cut elsewhere, so it counts as another.
 pub(super) fn source_of(item: &Item) -> u32 {
-    checksum(format!("{} {}", item.position.epoch, item.stamp.date > 0).as_bytes())
+    source_name(item.position.epoch, item.stamp.date)
+}
+
+pub(super) fn source_name(epoch: Epoch, date: Micros) -> u32 {
+    checksum(format!("{epoch} {}", date > 0).as_bytes())
 }
 
 /// The entry of the segment that `stamp` names.
@@ -70,6 +75,7 @@ impl Output {
                 // Half the window is listed, so that a segment can still be had for as long again.
                 listing.listed_seconds = settings.live_window.as_secs_f64() / 2.0;
                 listing.is_ready = published.is_ready;
+                listing.awaits_history = self.hub.policy(self.grant.stream()).rewind().is_some();
                 published.listings.insert(rendition, watch::Sender::new(listing));
             }
             is_new
@@ -96,21 +102,21 @@ impl Output {
         let outlasts_feed = outlasts_feed && self.hub.budget().can_spare(0);
         let surplus = |listing: &Listing| {
             let dropped = listing.files.iter().take_while(|files| Some(files.position) < oldest).count();
-            let mut to_end: f64 = listing.entries.iter().filter(|_| dropped > 0).map(|entry| entry.seconds).sum();
+            let entries = &listing.entries[listing.stored()..];
+            let mut to_end: f64 = entries.iter().filter(|_| dropped > 0).map(|entry| entry.seconds).sum();
             let is_surplus = |(index, entry): &(usize, &Entry)| {
                 to_end -= entry.seconds;
                 let is_needed = to_end < 7.0 * listing.target_seconds as f64 && dropped - index <= MAX_OUTLASTING;
                 !(entry.is_open() || outlasts_feed && is_needed)
             };
-            listing.entries[..dropped].iter().enumerate().take_while(is_surplus).count()
+            entries[..dropped].iter().enumerate().take_while(is_surplus).count()
         };
         for listing in self.published.borrow().listings.values() {
             let count = surplus(&listing.borrow());
             if count > 0 {
                 // Nobody waits for this.
                 listing.send_if_modified(|listing| {
-                    listing.entries.drain(..count);
-                    listing.files.drain(..count);
+                    listing.drop_files(count);
                     listing.forget_texts();
                     false
                 });
@@ -123,8 +129,8 @@ impl Listing {
     pub fn push(&mut self, entry: Entry, files: Files) {
         // A node that was cut off may have gone on with a source that the others had replaced.
         let kept = self.entries.partition_point(|listed| listed.sequence < entry.sequence);
+        self.files.truncate(kept.saturating_sub(self.stored()));
         self.entries.truncate(kept);
-        self.files.truncate(kept);
         self.ended_at.take_if(|ended_at| *ended_at >= entry.sequence);
         self.fill_gap(&entry, files.position);
         self.entries.push(entry);

@@ -15,11 +15,16 @@ use weir_core::{
     Face, Hub,
     face::{Handshake, PathMatch, Serve, StartFace},
     feed::Form,
+    grant::PlayGrant,
     http::{IsTls, Problem, RequestAuth, media_resource, stream_id},
     subscriber::SubscribeOptions,
 };
 use weir_media::{MILLISECOND, Micros};
-use weir_protocol::ws_frames::{Container, Selection, offline};
+use weir_protocol::{
+    StreamId,
+    recordings::RecordingId,
+    ws_frames::{Container, Selection, offline},
+};
 
 use super::{
     description::{self, Links},
@@ -75,7 +80,7 @@ impl Face for WsFrames {
         let auth = RequestAuth::of(handshake.head);
         match Route::parse(handshake.path()).ok_or_else(Problem::no_websocket)? {
             Route::Description(name) => {
-                let grant = auth.play(&hub, stream_id(name)?).await?;
+                let grant = play_grant(&hub, auth, name).await?;
                 let links = links(handshake.head, name, handshake.is_tls);
                 Ok(Box::new(move |connection| description::start(hub, connection, grant, links)))
             }
@@ -91,18 +96,33 @@ impl Face for WsFrames {
                 let buffer = buffer_millis.map_or(0, Micros::from) * MILLISECOND;
                 let options =
                     SubscribeOptions { or_file: true, ..SubscribeOptions::new(Form::Frames(selection.audio())) };
-                let subscriber = hub.subscribe(auth.watch(&hub, stream_id(name)?, FACE).await?, options).await?;
+                let (stream, recording) = resolve(&hub, name).await?;
+                let grant = auth.watch(&hub, stream, FACE).await?.for_recording(recording);
+                let subscriber = hub.subscribe(grant, options).await?;
                 Ok(Box::new(move |connection| viewer::start(&hub, connection, subscriber, selection, buffer)))
             }
         }
     }
 }
 
+/// The stream that a name needs a token for. That of `recordings/{id}` is the one that was recorded.
+async fn resolve(hub: &Hub, name: &str) -> Result<(StreamId, Option<RecordingId>), Problem> {
+    let stream = stream_id(name)?;
+    let recording = stream.as_str().strip_prefix("recordings/").and_then(|id| id.parse::<RecordingId>().ok());
+    let Some((id, library)) = recording.zip(hub.library()) else { return Ok((stream, None)) };
+    Ok((library.recorded_stream(&id).await.map_err(Problem::unreadable)?, Some(id)))
+}
+
+async fn play_grant(hub: &Hub, auth: RequestAuth<'_>, name: &str) -> Result<PlayGrant, Problem> {
+    let (stream, recording) = resolve(hub, name).await?;
+    Ok(auth.play(hub, stream).await?.for_recording(recording))
+}
+
 async fn describe(request: HttpRequest, hub: web::Data<Hub>) -> Result<HttpResponse, Problem> {
     let Some(Route::Description(name)) = Route::parse(request.uri().path()) else {
         return Err(Problem::missing("stream", &[]));
     };
-    let grant = RequestAuth::of(request.head()).play(&hub, stream_id(name)?).await?;
+    let grant = play_grant(&hub, RequestAuth::of(request.head()), name).await?;
     let links = links(request.head(), name, IsTls::of_request(&request));
     Ok(match description::describe(&hub, grant, &links).await {
         Ok(description) => HttpResponse::Ok().insert_header((header::CACHE_CONTROL, "no-store")).json(description),

@@ -1,13 +1,12 @@
 //! The encoder's actor.
 
-use std::{collections::BTreeMap, rc::Rc, sync::Arc, time::Duration};
+use std::{collections::BTreeMap, rc::Rc, time::Duration};
 
 use actix::prelude::*;
 use tokio::{
-    sync::{Semaphore, mpsc, watch},
+    sync::{mpsc, watch},
     time::Instant,
 };
-use weir_config::Capacity;
 use weir_core::{channel::ControlEvent, clock, task::Alive};
 use weir_protocol::control::{Abilities, Job, Message, Publication};
 
@@ -18,22 +17,11 @@ use super::{
 
 /// Starts an encoder on this thread. Its jobs end when its link goes down.
 pub fn start(encoder: EncoderContext) -> Recipient<ControlEvent> {
-    let capacity = match encoder.settings.encoder_capacity {
-        Capacity::Jobs(jobs) => jobs.get(),
-        Capacity::Unlimited => 0,
-        Capacity::ByCores | Capacity::Off => std::thread::available_parallelism().map_or(1, |cores| cores.get() as u32),
-    };
-    let slots = Arc::new(Semaphore::new(if capacity == 0 { Semaphore::MAX_PERMITS } else { capacity as usize }));
-    Encoder { context: encoder.into(), capacity, slots, link: None, jobs: BTreeMap::new(), _alive: Alive::new() }
-        .start()
-        .recipient()
+    Encoder { context: encoder.into(), link: None, jobs: BTreeMap::new(), _alive: Alive::new() }.start().recipient()
 }
 
 struct Encoder {
     context: Rc<EncoderContext>,
-    /// 0 is unlimited.
-    capacity: u32,
-    slots: Arc<Semaphore>,
     link: Option<mpsc::Sender<Message>>,
     /// Each with the time by which it must stop reading, once there is one.
     jobs: BTreeMap<Publication, (watch::Sender<Option<Instant>>, SpawnHandle)>,
@@ -50,7 +38,7 @@ impl Encoder {
         let stream = job.stream.clone();
         let began_millis = clock::now().unix_micros / 1000;
         let context = JobContext { encoder: self.context.clone(), job: job.into(), link, began_millis };
-        let mut slot = Slot::of(self.slots.clone());
+        let mut slot = Slot::of(self.context.slots.free.clone());
         if let Some(Err(full)) = context.job.may_encode().then(|| slot.take()) {
             return context.report(Message::Closed(stream, Some(full)));
         }
@@ -74,7 +62,10 @@ impl Handler<ControlEvent> for Encoder {
         match event {
             ControlEvent::Up(link) => {
                 let abilities = Abilities { resumes: true, makes_ladders: true };
-                let _ = self.link.insert(link).try_send(Message::Register { capacity: self.capacity, abilities });
+                let _ = self
+                    .link
+                    .insert(link)
+                    .try_send(Message::Register { capacity: self.context.slots.capacity, abilities });
             }
             // The jobs go to other encoders, which write on in the same places.
             ControlEvent::Down => {

@@ -7,7 +7,7 @@ use weir_media::{Stamp, ts::Segment};
 use weir_protocol::{
     control::{Message, Output, OutputKind, Resolution},
     fragments::Fragment,
-    hls::{Entry, Playlist},
+    hls::{Entry, Playlist, PlaylistType},
 };
 
 use weir_core::task;
@@ -151,7 +151,7 @@ impl Archive {
     fn playlist(&self, is_recording: bool, is_over: bool) -> Playlist<'static> {
         Playlist {
             target_seconds: self.context.encoder.settings.hls_target_duration.as_secs(),
-            is_recording,
+            kind: is_recording.then_some(PlaylistType::Vod),
             is_over,
             ..Playlist::default()
         }

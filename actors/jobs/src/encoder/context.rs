@@ -5,7 +5,7 @@ use std::{rc::Rc, sync::Arc};
 use futures_util::{future::LocalBoxFuture, stream::FuturesUnordered};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use url::Url;
-use weir_config::Settings;
+use weir_config::{Capacity, Settings};
 use weir_core::{Hub, clock, context::Keys, ffmpeg::Ffmpeg, grant::JobGrant};
 use weir_protocol::{
     StreamId,
@@ -20,6 +20,7 @@ pub struct EncoderContext {
     pub keys: Keys,
     pub ffmpeg: Ffmpeg,
     pub store: Store,
+    pub slots: Slots,
     /// Set if the encoder is inside a node. Otherwise renditions go to `encoder.cdn_url`, or to the coordinator.
     pub node: Option<(Hub, JobGrant)>,
 }
@@ -44,6 +45,28 @@ impl EncoderContext {
 pub(super) enum Destination<'a> {
     Here(&'a Hub, JobGrant),
     Remote(&'a Url),
+}
+
+/// How many jobs a process may encode at once, for channels and for rules together.
+#[derive(Clone)]
+pub struct Slots {
+    /// 0 is unlimited.
+    pub(super) capacity: u32,
+    pub(crate) free: Arc<Semaphore>,
+}
+
+impl Slots {
+    pub fn new(settings: &Settings) -> Self {
+        let (capacity, free) = match settings.encoder_capacity {
+            Capacity::Jobs(jobs) => (jobs.get(), jobs.get() as usize),
+            Capacity::Unlimited => (0, Semaphore::MAX_PERMITS),
+            Capacity::ByCores => {
+                std::thread::available_parallelism().map_or((1, 1), |cores| (cores.get() as u32, cores.get()))
+            }
+            Capacity::Off => (1, 0),
+        };
+        Self { capacity, free: Semaphore::new(free).into() }
+    }
 }
 
 /// A job's share of its encoder's capacity. A job that only copies never takes it.

@@ -7,25 +7,25 @@ use tokio::{
     sync::watch,
     time::{Instant, sleep_until, timeout},
 };
-use weir_media::{Codec, Kind, SECOND, Sample, Tracks, matroska};
+use weir_media::{Kind, Sample, Tracks, matroska};
 use weir_protocol::{
     control::{Failure, Resolution},
     hls,
 };
 
 use super::{
-    context::{JobContext, Slot, Writers},
+    context::{EncoderContext, JobContext, Slot, Writers},
     ladder::Ladder,
-    previews::Previewer,
+    ladder_publisher,
+    plan::{Plan, Probe, measure},
+    previews,
     rendition::Rendition,
     restarts::Restarts,
     source::Source,
     transcode::{Rung, Transcoder},
 };
+use crate::previews::Previewer;
 
-/// How much of the source is read to learn its tracks and its frame rate.
-const PROBE_FRAMES: usize = 1024;
-const PROBE_BYTES: usize = 64 << 20;
 /// For what ffmpeg still holds when the source has ended.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -101,53 +101,24 @@ pub(super) async fn run(
 
 async fn open(context: &JobContext) -> Result<(Source, Vec<Sample>), Failure> {
     let mut source = Source::open(&context.job).await?;
-    let mut first = Vec::<Sample>::new();
-    let mut bytes = 0;
+    let mut probe = Probe::default();
     while let Some(sample) = source.next().await? {
-        let limit = if sample.tracks.first(Kind::Video).is_some() { SECOND } else { 3 * SECOND };
-        let is_enough = first.first().is_some_and(|start| sample.frame.dts - start.frame.dts >= limit);
-        bytes += sample.frame.data.len();
-        first.push(sample);
-        if is_enough || first.len() >= PROBE_FRAMES || bytes >= PROBE_BYTES {
+        if probe.push(sample) {
             break;
         }
     }
-    Ok((source, first))
-}
-
-/// A source without video measures 0x0.
-fn measure(first: &[Sample]) -> Option<Resolution> {
-    let Some(video) = first.last()?.tracks.first(Kind::Video) else {
-        return Some(Resolution { width: 0, height: 0, fps: None, kbps: None });
-    };
-    let times: Vec<_> =
-        first.iter().filter(|sample| sample.frame.track == video.id).map(|sample| sample.frame.dts).collect();
-    // The first steps of reordered video are made up.
-    let steady = times.get(times.len().saturating_sub(2).min(2)..).filter(|times| times.len() > 1);
-    let fps = steady.map_or(30.0, |times| {
-        (times.len() - 1) as f64 * SECOND as f64 / (times[times.len() - 1] - times[0]).max(1) as f64
-    });
-    Some(Resolution {
-        width: video.width.into(),
-        height: video.height.into(),
-        fps: Some(fps.round().clamp(1.0, 240.0) as u32),
-        kbps: None,
-    })
+    Ok((source, probe.samples))
 }
 
 impl Pipeline {
     fn plan(context: JobContext, first: &[Sample], picture: Resolution, writers: &mut Writers) -> Self {
         let profile = &context.job.profile;
         let tracks = first.last().map(|sample| sample.tracks.clone()).unwrap_or_default();
-        let [video, audio] = [Kind::Video, Kind::Audio].map(|kind| tracks.first(kind).map(|track| track.codec));
-        let has_original = profile.has_original || video.is_none();
-        let is_fit = video.is_none_or(Codec::has_units) && audio.is_none_or(|codec| codec == Codec::Aac);
-        let ladder = if video.is_some() { profile.ladder(picture) } else { Vec::new() };
-        let unfit = (has_original && !is_fit).then_some(Rung { resolution: picture, is_original: true });
-        let rungs =
-            unfit.into_iter().chain(ladder.into_iter().map(|resolution| Rung { resolution, is_original: false }));
-        let encoded: Vec<_> = rungs.map(|rung| (rung, Rendition::start(&context, rung.resolution, writers))).collect();
-        let original = (has_original && is_fit).then(|| Rendition::start(&context, picture, writers));
+        let video = tracks.first(Kind::Video);
+        let Plan { copies_original, rungs } = Plan::of(profile, &tracks, picture);
+        let start = |rung: Rung| (rung, Rendition::start(&context, rung.resolution, writers));
+        let encoded: Vec<_> = rungs.into_iter().map(start).collect();
+        let original = copies_original.then(|| Rendition::start(&context, picture, writers));
 
         let listed = original.iter().map(|_| picture).chain(encoded.iter().map(|(rung, _)| rung.resolution));
         let master = hls::master(listed.map(|resolution| (Some(resolution), format!("{resolution}/live.m3u8"))));
@@ -155,8 +126,14 @@ impl Pipeline {
         let name = format!("hls/{}/master.m3u8", context.job.stream);
         writers.push(async move { _ = store.put(name, master.into()).await }.boxed_local());
         let previewer =
-            profile.previews.filter(|_| video.is_some()).map(|previews| Previewer::start(&context, previews, writers));
-        let start_ladder = || Ladder::start(&context, original.is_some(), !encoded.is_empty(), writers);
+            profile.previews.filter(|_| video.is_some()).map(|previews| previews::start(&context, previews, writers));
+        let start_ladder = || {
+            let (ladder, frames) = Ladder::new(original.is_some(), !encoded.is_empty());
+            writers.push(
+                ladder_publisher::publish(context.clone(), frames, ladder.has_source_ended.clone()).boxed_local(),
+            );
+            ladder
+        };
         Self {
             ladder: context.job.wants_ladder.then(start_ladder),
             original,
@@ -186,8 +163,9 @@ impl Pipeline {
         let has_picture =
             self.carried.first(Kind::Video).is_some() || rungs.iter().all(|rung| rung.resolution.width == 0);
         if !rungs.is_empty() && has_picture && sample.is_entry() && self.restarts.is_due() {
+            let EncoderContext { settings, ffmpeg, .. } = &*self.context.encoder;
             let started =
-                Transcoder::start(&self.context, &self.carried, &rungs, self.original.is_some(), sample.frame.dts);
+                Transcoder::start(settings, ffmpeg, &self.carried, &rungs, self.original.is_some(), sample.frame.dts);
             let started = started.map(|transcoder| self.transcoder = Some(transcoder));
             self.survive(started)?;
         }

@@ -2,14 +2,8 @@
 
 use std::{cell::Cell, collections::VecDeque, rc::Rc};
 
-use futures_util::FutureExt;
 use tokio::sync::mpsc;
 use weir_media::{Kind, Sample, Track, Tracks};
-
-use super::{
-    context::{JobContext, Writers},
-    ladder_publisher,
-};
 
 /// Frames that wait for the CDN, and again those that wait for ffmpeg's first of each track.
 const QUEUE: usize = 4096;
@@ -23,7 +17,7 @@ pub(super) enum Input {
 }
 
 /// Its tracks are numbered in order: the original if it is kept, the encoded renditions, the audio, the metadata.
-pub(super) struct Ladder {
+pub(crate) struct Ladder {
     has_original: bool,
     is_transcoded: bool,
     source: Tracks,
@@ -35,15 +29,14 @@ pub(super) struct Ladder {
     held: VecDeque<(Input, Sample)>,
     held_bytes: usize,
     frames: mpsc::Sender<Sample>,
-    has_source_ended: Rc<Cell<bool>>,
+    pub has_source_ended: Rc<Cell<bool>>,
 }
 
 impl Ladder {
-    pub fn start(context: &JobContext, has_original: bool, is_transcoded: bool, writers: &mut Writers) -> Self {
+    /// Also returns the end that its frames come out of.
+    pub fn new(has_original: bool, is_transcoded: bool) -> (Self, mpsc::Receiver<Sample>) {
         let (frames, queue) = mpsc::channel(QUEUE);
-        let has_source_ended = Rc::<Cell<bool>>::default();
-        writers.push(ladder_publisher::publish(context.clone(), queue, has_source_ended.clone()).boxed_local());
-        Self {
+        let ladder = Self {
             has_original,
             is_transcoded,
             source: Tracks::default(),
@@ -53,8 +46,9 @@ impl Ladder {
             held: VecDeque::new(),
             held_bytes: 0,
             frames,
-            has_source_ended,
-        }
+            has_source_ended: Rc::default(),
+        };
+        (ladder, queue)
     }
 
     /// The source's frames wait until all tracks are known, since each change of tracks interrupts the players.

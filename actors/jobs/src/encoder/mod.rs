@@ -4,14 +4,15 @@ mod actor;
 mod archive;
 mod context;
 mod job;
-mod ladder;
+pub(crate) mod ladder;
 mod ladder_publisher;
+pub(crate) mod plan;
 mod previews;
 mod pusher;
 mod rendition;
 mod restarts;
 mod source;
-mod transcode;
+pub(crate) mod transcode;
 
 pub use actor::start;
-pub use context::EncoderContext;
+pub use context::{EncoderContext, Slots};

@@ -11,9 +11,8 @@ use tokio::{
 use weir_media::{Codec, Demuxer, Kind, Micros, SECOND, Sample, TrackAssembler, Tracks, matroska, ts::TsDemuxer};
 use weir_protocol::control::{Failure, Resolution};
 
-use weir_core::ffmpeg::{Priority, Process};
-
-use super::context::JobContext;
+use weir_config::Settings;
+use weir_core::ffmpeg::{Ffmpeg, Priority, Process};
 
 /// An encoder that is this far behind its source will not catch up.
 const MAX_UNWRITTEN: usize = 128 << 20;
@@ -22,13 +21,13 @@ const HANG_TIMEOUT: Duration = Duration::from_secs(15);
 const ENOUGH_INPUT: Micros = 3 * SECOND;
 
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Rung {
+pub(crate) struct Rung {
     pub resolution: Resolution,
     /// It is encoded only if its codec does not fit in MPEG-TS.
     pub is_original: bool,
 }
 
-pub(super) struct Transcoder {
+pub(crate) struct Transcoder {
     process: Process,
     input: Option<ChildStdin>,
     unwritten: BytesMut,
@@ -47,8 +46,7 @@ fn failure(reason: impl ToString) -> Failure {
 }
 
 /// Every value in them is a number, or a word from the settings.
-fn arguments(context: &JobContext, tracks: &Tracks, rungs: &[Rung], has_original: bool) -> String {
-    let settings = &context.encoder.settings;
+fn arguments(settings: &Settings, tracks: &Tracks, rungs: &[Rung], has_original: bool) -> String {
     let video = tracks.first(Kind::Video);
     let is_copied = |rung: &Rung| rung.is_original && video.is_some_and(|track| track.codec.has_units());
     let interval = (settings.hls_target_duration.as_secs_f64() / 2.0).min(2.0);
@@ -97,16 +95,14 @@ fn arguments(context: &JobContext, tracks: &Tracks, rungs: &[Rung], has_original
 
 impl Transcoder {
     pub fn start(
-        context: &JobContext,
+        settings: &Settings,
+        ffmpeg: &Ffmpeg,
         tracks: &Tracks,
         rungs: &[Rung],
         has_original: bool,
         time: Micros,
     ) -> Result<Self, Failure> {
-        let spawned = context
-            .encoder
-            .ffmpeg
-            .spawn(Priority::Background, arguments(context, tracks, rungs, has_original).split(' '));
+        let spawned = ffmpeg.spawn(Priority::Background, arguments(settings, tracks, rungs, has_original).split(' '));
         let (process, input, output) = spawned.map_err(|error| failure(format!("cannot start ffmpeg: {error}")))?;
         Ok(Self {
             process,

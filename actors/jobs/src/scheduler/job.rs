@@ -88,6 +88,12 @@ impl Job {
         }
     }
 
+    /// For what is known only once the job runs.
+    pub fn set_target(&self, target: String) {
+        self.claim.lock().status.target = Some(target);
+        self.changed.notify_one();
+    }
+
     /// Shows an error that the job goes on after.
     pub fn set_error(&self, error: String) {
         self.claim.lock().status.last_error = Some(error);

@@ -63,6 +63,9 @@ async fn retry(slot: &Slot, job: &Job) {
         weir_core::throttled!(warn, kind = slot.kind.name(), stream = ?job.stream, error, "a job failed, and is tried again");
         job.set_error(error);
         job.set_state("retrying");
+        if !slot.kind.has_room() {
+            job.stop.send_replace(Some(Stop::Moving));
+        }
         if timeout(backoff.pause_after(began.elapsed()), job.stopped()).await.is_ok() {
             return;
         }

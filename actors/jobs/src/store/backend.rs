@@ -2,8 +2,10 @@
 
 use std::{
     io::{self, Read},
+    ops::Range,
+    os::unix::fs::FileExt,
     path::PathBuf,
-    sync::Arc,
+    sync::{Arc, OnceLock},
     time::Duration,
 };
 
@@ -14,11 +16,11 @@ use tokio::{
     time::{Instant, sleep},
 };
 use weir_config::Settings;
-use weir_core::{metrics::gauge, paths::is_plain_name};
+use weir_core::{budget::Budget, metrics::gauge, paths::is_plain_name};
 
 use super::{
     bucket::{self, Bucket},
-    files::MAX_FILE_BYTES,
+    files::{FileBudget, MAX_FILE_BYTES, is_final},
     folder,
     spool::{Content, Spool},
 };
@@ -27,12 +29,15 @@ const FLUSH_WAIT: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
 pub struct Store {
-    backend: Backend,
+    pub(super) backend: Backend,
+    data_dir: PathBuf,
     gaps: Counter,
+    written: Counter,
+    budget: Arc<OnceLock<FileBudget>>,
 }
 
 #[derive(Clone)]
-enum Backend {
+pub(super) enum Backend {
     Folder(PathBuf),
     Bucket(Arc<Spool>),
 }
@@ -49,31 +54,55 @@ impl Store {
             }
             None => Backend::Folder(settings.data_dir.clone()),
         };
-        Ok(Self { backend, gaps: Counter::default() })
+        Ok(Self {
+            backend,
+            data_dir: settings.data_dir.clone(),
+            gaps: Counter::default(),
+            written: Counter::default(),
+            budget: Arc::default(),
+        })
     }
 
-    /// Gives the bucket a while to take the files whose names start so.
-    pub async fn flush(&self, prefix: &str) {
+    /// Gives the bucket a while to take the files whose folders start so, and returns whether it has.
+    pub async fn flush(&self, prefix: &str) -> bool {
         let deadline = Instant::now() + FLUSH_WAIT;
-        while self.spool().is_some_and(|spool| spool.has_waiting(prefix)) && Instant::now() < deadline {
+        let is_waiting = || self.spool().is_some_and(|spool| spool.has_waiting(prefix));
+        while is_waiting() && Instant::now() < deadline {
             sleep(Duration::from_millis(50)).await;
         }
+        !is_waiting()
+    }
+
+    /// One for all who read from this store.
+    pub(crate) fn budget(&self, node: &Arc<Budget>) -> FileBudget {
+        self.budget.get_or_init(|| FileBudget::new(node)).clone()
+    }
+
+    /// The data folder, also if files are stored in a bucket.
+    pub(crate) fn folder(&self) -> Self {
+        Self { backend: Backend::Folder(self.data_dir.clone()), ..self.clone() }
     }
 
     /// Whether each node has files of its own.
-    pub(super) fn is_local(&self) -> bool {
+    pub(crate) fn is_local(&self) -> bool {
         self.spool().is_none()
     }
 
     /// Returns whether the file is kept. It waits for the disk, and never for the bucket. A reader finds the old file
     /// or the new one, and never a part.
     pub(crate) async fn put(&self, name: String, data: Bytes) -> bool {
+        self.written.inc_by(if is_final(&name) { data.len() as u64 } else { 0 });
         let put = async |name: String| match self.backend.clone() {
             _ if !is_plain_name(&name) => Err(io::ErrorKind::InvalidFilename.into()),
             Backend::Folder(root) => spawn_blocking(move || folder::put(&root.join(name), &data)).await?,
             Backend::Bucket(spool) => spool.put(name, data).await,
         };
         put(name.clone()).await.inspect_err(|error| self.note_gap(&name, error)).is_ok()
+    }
+
+    /// Of all media since the process started.
+    pub(crate) fn written_bytes(&self) -> u64 {
+        self.written.get()
     }
 
     pub(crate) fn note_gap(&self, name: &str, error: &io::Error) {
@@ -114,6 +143,39 @@ impl Store {
                 reserve(object.meta.size)?;
                 object.bytes().await.map(Some).map_err(bucket::failure)
             }
+        }
+    }
+
+    /// `range` must lie within the file.
+    pub(crate) async fn get_range(&self, name: String, range: Range<u64>) -> io::Result<Option<Bytes>> {
+        let length =
+            usize::try_from(range.end.saturating_sub(range.start)).ok().filter(|length| *length <= MAX_FILE_BYTES);
+        let length = length.ok_or(io::ErrorKind::FileTooLarge)?;
+        match self.backend.clone() {
+            _ if !is_plain_name(&name) => Ok(None),
+            Backend::Folder(root) => {
+                let read = move || {
+                    let Some((file, _)) = folder::open(&root, &name)? else { return Ok(None) };
+                    let mut data = vec![0; length];
+                    file.read_exact_at(&mut data, range.start).map(|()| Some(data.into()))
+                };
+                spawn_blocking(read).await?
+            }
+            Backend::Bucket(spool) if spool.find(&name).is_some() => {
+                let whole = self.get(name, &mut |_| Ok(())).await?;
+                Ok(whole.and_then(|data| Some(data.slice_ref(data.get(range.start as usize..range.end as usize)?))))
+            }
+            Backend::Bucket(spool) => spool.bucket.get_range(&name, range).await,
+        }
+    }
+
+    pub(crate) async fn size(&self, name: String) -> io::Result<Option<u64>> {
+        match self.backend.clone() {
+            _ if !is_plain_name(&name) => Ok(None),
+            Backend::Folder(root) => {
+                Ok(spawn_blocking(move || folder::open(&root, &name)).await??.map(|(_, size)| size))
+            }
+            Backend::Bucket(spool) => spool.bucket.size(&name).await,
         }
     }
 

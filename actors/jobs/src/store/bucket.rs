@@ -1,6 +1,6 @@
 //! Files in S3-compatible storage.
 
-use std::{io, time::Duration};
+use std::{io, ops::Range, time::Duration};
 
 use actix::ArbiterHandle;
 use bytes::Bytes;
@@ -16,7 +16,7 @@ use super::{
     transport::Transport,
 };
 
-pub(super) struct Bucket(AmazonS3);
+pub(super) struct Bucket(pub AmazonS3);
 
 impl Bucket {
     pub fn new(name: &str, settings: &Settings, thread: ArbiterHandle) -> io::Result<Self> {
@@ -64,11 +64,17 @@ impl Bucket {
     /// Only the head is read yet.
     pub async fn open(&self, name: &str) -> io::Result<Option<GetResult>> {
         let Ok(path) = path(name) else { return Ok(None) };
-        match self.0.get(&path).await {
-            // To a key that may not list the bucket, S3 answers 403 for what is missing.
-            Err(Error::NotFound { .. } | Error::PermissionDenied { .. }) => Ok(None),
-            found => found.map(Some).map_err(failure),
-        }
+        unless_missing(self.0.get(&path).await)
+    }
+
+    pub async fn get_range(&self, name: &str, range: Range<u64>) -> io::Result<Option<Bytes>> {
+        let Ok(path) = path(name) else { return Ok(None) };
+        unless_missing(self.0.get_range(&path, range).await)
+    }
+
+    pub async fn size(&self, name: &str) -> io::Result<Option<u64>> {
+        let Ok(path) = path(name) else { return Ok(None) };
+        unless_missing(self.0.head(&path).await.map(|object| object.size))
     }
 
     pub async fn delete(&self, name: &str) -> io::Result<()> {
@@ -76,7 +82,15 @@ impl Bucket {
     }
 }
 
-fn path(name: &str) -> io::Result<Path> {
+fn unless_missing<T>(answer: Result<T, Error>) -> io::Result<Option<T>> {
+    match answer {
+        // To a key that may not list the bucket, S3 answers 403 for what is missing.
+        Err(Error::NotFound { .. } | Error::PermissionDenied { .. }) => Ok(None),
+        found => found.map(Some).map_err(failure),
+    }
+}
+
+pub(super) fn path(name: &str) -> io::Result<Path> {
     Path::parse(name).map_err(io::Error::other)
 }
 

@@ -3,8 +3,8 @@
 use std::{convert::Infallible, io, iter, sync::Arc};
 
 use actix_web::{
-    HttpRequest, HttpResponse,
-    http::{Method, StatusCode, header},
+    HttpRequest, HttpResponse, ResponseError,
+    http::{Method, header},
     web,
 };
 use bytes::Bytes;
@@ -12,19 +12,19 @@ use futures_util::stream;
 use prometheus_client::registry::Registry;
 use weir_core::{
     Face, Hub,
-    budget::{Budget, Charge},
     context::NodeContext,
     grant::PlayGrant,
     http::{Body, Problem, Reply, RequestAuth, encode, media_resource, peer_grant, stream_id},
 };
 use weir_protocol::{
     StreamId,
+    control::Name,
     hls::{PLAYLIST_TYPE, with_query},
 };
 
 use super::{
     backend::Store,
-    files::{content_type, is_final},
+    files::{FileBudget, content_type, is_final, previews_folder},
     peers::Peers,
 };
 
@@ -35,29 +35,25 @@ pub struct StoredFiles {
     hub: Hub,
     store: Store,
     peers: Peers,
-    /// The node's memory budget, and the half of it that files may take, so that live streams keep the rest.
-    budgets: [Arc<Budget>; 2],
+    budget: FileBudget,
 }
 
 impl StoredFiles {
     pub fn new(hub: Hub, node: &NodeContext, store: Store) -> Self {
-        let budgets = [Budget::new(node.budget().limit / 2), node.budget().clone()];
-        Self { hub, store, peers: Peers::new(node.cluster.clone()), budgets }
+        Self { hub, peers: Peers::new(node.cluster.clone()), budget: store.budget(node.budget()), store }
     }
 
     /// `name` is in the folder of the grant's stream. Other nodes are asked, unless one of them is asking.
     async fn read(&self, grant: &PlayGrant, name: &str) -> io::Result<Option<Bytes>> {
-        let mut charges = self.budgets.each_ref().map(Charge::empty);
-        let mut reserve = |size| {
-            charges.iter_mut().try_for_each(|charge| charge.resize(size)).map_err(|_| io::ErrorKind::OutOfMemory.into())
-        };
+        let mut charge = self.budget.charge();
+        let mut reserve = |size| charge.resize(size);
         let found = match self.store.get(name.into(), &mut reserve).await? {
             None if !grant.is_peer() && self.store.is_local() => self.peers.get(name, &mut reserve).await?,
             found => found,
         };
         let Some(data) = found else { return Ok(None) };
         self.hub.metrics().sent_to_viewers.inc_by(if grant.is_peer() { 0 } else { data.len() as u64 });
-        Ok(Some(charges.into_iter().fold(data, |data, charge| charge.attach_to(data))))
+        Ok(Some(charge.attach_to(data)))
     }
 }
 
@@ -78,8 +74,11 @@ impl Face for StoredFiles {
 
 async fn fetch(request: HttpRequest, files: web::Data<StoredFiles>) -> Result<HttpResponse, Problem> {
     match fetch_stored(&request, &files).await {
-        Err(problem) => to_live_stream(&request, &files.hub).await.ok_or(problem),
-        found => found,
+        // A file that cannot be read now may well exist.
+        Err(problem) if problem.status_code().is_client_error() => {
+            to_live_stream(&request, &files.hub).await.ok_or(problem)
+        }
+        fetched => fetched,
     }
 }
 
@@ -104,11 +103,14 @@ async fn fetch_stored(request: &HttpRequest, files: &StoredFiles) -> Result<Http
     let rendition = format!("{}/live.m3u8", name.rsplit_once('/').ok_or_else(missing)?.0);
     let rendition: StreamId =
         rendition[..rendition.floor_char_boundary(StreamId::MAX_CHARS)].parse().map_err(|_| missing())?;
-    let grant = match peer_grant(hub, request.headers()).map_err(|denied| Problem::denied(hub, denied))? {
+    let peer = peer_grant(hub, request.headers()).map_err(|denied| Problem::denied(hub, denied))?;
+    let mapped = of_any_stream(request.uri().path()).filter(|_| peer.is_none());
+    let (name, rendition) = mapped.unwrap_or((name.into_owned(), rendition));
+    let grant = match peer {
         Some(peer) => peer.play(rendition),
         None => auth.play(hub, rendition).await?,
     };
-    let data = files.read(&grant, &name).await.map_err(unreadable)?.ok_or_else(missing)?;
+    let data = files.read(&grant, &name).await.map_err(Problem::unreadable)?.ok_or_else(missing)?;
     if request.method() != Method::HEAD {
         hub.count_download(&grant, files.name(), data.len());
     }
@@ -117,14 +119,21 @@ async fn fetch_stored(request: &HttpRequest, files: &StoredFiles) -> Result<Http
         noted.map_err(|denied| Problem::denied(hub, denied))?;
     }
     if content_type == PLAYLIST_TYPE {
-        return Ok(playlist(data, auth));
+        return Ok(playlist_response(data, auth));
     }
     let cache_control = auth.cache_control(is_final(&name));
     Ok(Reply::new(content_type, cache_control, Body::Bytes(data)).into())
 }
 
+/// The file and the stream, if the path is that of a preview of a stream whose name is no channel's.
+fn of_any_stream(path: &str) -> Option<(String, StreamId)> {
+    let (stream, rest) = path.strip_prefix("/img-preview/")?.split_once('/')?;
+    let stream = stream_id(stream).ok().filter(|stream| stream.as_str().parse::<Name>().is_err())?;
+    Some((format!("{}/{rest}", previews_folder(&stream)), stream))
+}
+
 /// The token goes on every line, so the whole answer may be thousands of times as large as the file.
-fn playlist(mut text: Bytes, auth: RequestAuth<'_>) -> HttpResponse {
+pub(crate) fn playlist_response(mut text: Bytes, auth: RequestAuth<'_>) -> HttpResponse {
     let Some(query) = auth.token_query().filter(|_| text.len() > PLAYLIST_PIECE) else {
         return Reply::playlist(text, auth).into();
     };
@@ -138,15 +147,4 @@ fn playlist(mut text: Bytes, auth: RequestAuth<'_>) -> HttpResponse {
         .content_type(PLAYLIST_TYPE)
         .insert_header((header::CACHE_CONTROL, auth.cache_control(false)))
         .streaming(stream::iter(iter::from_fn(next_piece)))
-}
-
-fn unreadable(error: io::Error) -> Problem {
-    let reason = match error.kind() {
-        io::ErrorKind::OutOfMemory => "this node has no memory to spare for the file",
-        io::ErrorKind::FileTooLarge => "the file is too large to serve",
-        io::ErrorKind::QuotaExceeded => "too many files are asked for that no node has",
-        _ => "the storage does not answer",
-    };
-    weir_core::throttled!(warn, %error, reason, "a file was refused");
-    Problem::new(StatusCode::SERVICE_UNAVAILABLE, reason)
 }

@@ -1,22 +1,71 @@
-//! The files that encoders make.
+//! The files that jobs make.
 
-use weir_protocol::hls::{PLAYLIST_TYPE, SEGMENT_TYPE};
+use std::{io, sync::Arc};
+
+use bytes::Bytes;
+use weir_core::budget::{Budget, Charge};
+use weir_protocol::{
+    StreamId,
+    control::Name,
+    digest,
+    hls::{PLAYLIST_TYPE, SEGMENT_TYPE},
+};
 
 /// No larger file is read.
 pub(super) const MAX_FILE_BYTES: usize = 128 << 20;
 
-/// `None` for a kind of file that encoders do not make.
+/// `None` for a kind of file that jobs do not make.
 pub(super) fn content_type(name: &str) -> Option<&'static str> {
     match name.rsplit_once('.')?.1 {
         "ts" => Some(SEGMENT_TYPE),
         "m3u8" => Some(PLAYLIST_TYPE),
         "jpg" => Some("image/jpeg"),
         "json" => Some("application/json"),
+        "frames" => Some("application/octet-stream"),
         _ => None,
     }
 }
 
 /// Whether a file of this name is never written twice.
 pub(super) fn is_final(name: &str) -> bool {
-    name.ends_with(".ts") || name.ends_with(".jpg")
+    name.ends_with(".ts") || name.ends_with(".jpg") || name.ends_with(".frames")
+}
+
+/// Where a stream's previews are. Only a channel's name is safe in a path.
+pub(crate) fn previews_folder(stream: &StreamId) -> String {
+    match stream.as_str().parse::<Name>() {
+        Ok(channel) => format!("img-preview/{channel}"),
+        Err(_) => format!("img-preview/{}.stream", digest(stream.as_str())),
+    }
+}
+
+/// The node's memory budget, and the half of it that files may take, so that live streams keep the rest.
+#[derive(Clone)]
+pub(crate) struct FileBudget([Arc<Budget>; 2]);
+
+pub(crate) struct FileCharge([Charge; 2]);
+
+impl FileBudget {
+    pub fn new(node: &Arc<Budget>) -> Self {
+        Self([Budget::new(node.limit / 2), node.clone()])
+    }
+
+    pub fn charge(&self) -> FileCharge {
+        FileCharge(self.0.each_ref().map(Charge::empty))
+    }
+
+    pub fn hold(&self, data: Bytes) -> io::Result<Bytes> {
+        let mut charge = self.charge();
+        charge.resize(data.len()).map(|()| charge.attach_to(data))
+    }
+}
+
+impl FileCharge {
+    pub fn resize(&mut self, size: usize) -> io::Result<()> {
+        self.0.iter_mut().try_for_each(|charge| charge.resize(size)).map_err(|_| io::ErrorKind::OutOfMemory.into())
+    }
+
+    pub fn attach_to(self, data: Bytes) -> Bytes {
+        self.0.into_iter().fold(data, |data, charge| charge.attach_to(data))
+    }
 }

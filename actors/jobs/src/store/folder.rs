@@ -10,8 +10,11 @@ use weir_core::{paths::find_inside, random};
 
 pub(super) fn put(path: &Path, data: &[u8]) -> io::Result<()> {
     let draft = path.with_file_name(format!(".{}", random::text(8)));
-    path.parent().map_or(Ok(()), fs::create_dir_all)?;
-    fs::write(&draft, data).and_then(|()| fs::rename(&draft, path)).inspect_err(|_| drop(fs::remove_file(&draft)))
+    // A folder may be deleted as empty just after it was made, so that is tried twice.
+    let write_in_new_folder =
+        |_| path.parent().map_or(Ok(()), fs::create_dir_all).and_then(|()| fs::write(&draft, data));
+    let written = fs::write(&draft, data).or_else(write_in_new_folder).or_else(write_in_new_folder);
+    written.and_then(|()| fs::rename(&draft, path)).inspect_err(|_| drop(fs::remove_file(&draft)))
 }
 
 /// The file, and its size.

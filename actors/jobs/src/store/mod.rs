@@ -5,9 +5,14 @@ mod bucket;
 mod face;
 mod files;
 mod folder;
+mod listing;
 mod peers;
 mod spool;
 mod transport;
 
 pub use backend::Store;
 pub use face::StoredFiles;
+pub(crate) use face::playlist_response;
+pub(crate) use files::{FileBudget, FileCharge, previews_folder};
+pub(crate) use listing::{Listed, Pick};
+pub(crate) use peers::Peers;

@@ -19,6 +19,7 @@ use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
 use tokio::{sync::Semaphore, task::spawn_blocking, time::sleep};
 use weir_core::task;
+use weir_protocol::recordings::Purpose;
 
 use super::{
     bucket::Bucket,
@@ -241,7 +242,12 @@ impl Entry {
 }
 
 fn folder_of(name: &str) -> &str {
-    name.rsplit_once('/').map_or("", |(folder, _)| folder)
+    // A recording's head is in another folder than its segments, and must come after them too. So all of a stream's
+    // recordings count as one folder, which is named by the stream's digest.
+    const DIGEST_DIGITS: usize = 32;
+    let recorded = [Purpose::Recording, Purpose::Rewind].iter().find_map(|purpose| name.strip_prefix(purpose.folder()));
+    let digest = recorded.and_then(|rest| rest.strip_prefix("/index").unwrap_or(rest).get(1..=DIGEST_DIGITS));
+    digest.unwrap_or(name.rsplit_once('/').map_or("", |(folder, _)| folder))
 }
 
 /// Processes may share a data folder, so each takes the first spool in it that is free.

@@ -1,0 +1,106 @@
+//! `/{stream}.jpg`: the stream's last keyframe.
+
+use std::{sync::Arc, time::Duration};
+
+use actix_web::{HttpRequest, HttpResponse, guard, http::StatusCode, web};
+use bytes::Bytes;
+use tokio::time::timeout;
+use weir_core::{
+    CloseReason, Face, Hub,
+    cache::Cache,
+    context::NodeContext,
+    grant::PlayGrant,
+    http::{Body, Problem, Reply, RequestAuth, media_resource, stream_id},
+    task,
+};
+use weir_media::{Kind, Sample};
+use weir_protocol::{StreamId, ownership::Ending};
+
+use super::render::render;
+use crate::scheduler::{Frames, Input};
+
+const LIFETIME: Duration = Duration::from_secs(3);
+const MAX_CACHED: usize = 10_000;
+/// For a keyframe, and again for a converter's slot.
+const WAIT: Duration = Duration::from_secs(12);
+
+pub struct Snapshots {
+    hub: Hub,
+    node: Arc<NodeContext>,
+    /// A failure of ffmpeg is kept too, so that asking again does not start another.
+    pictures: Cache<StreamId, Result<Bytes, Problem>>,
+}
+
+fn parse_path(path: &str) -> Option<&str> {
+    path.strip_prefix('/')
+        .filter(|path| !path.starts_with("hls/") && !path.starts_with("img-preview/"))?
+        .strip_suffix(".jpg")
+}
+
+fn unavailable(reason: &str) -> Problem {
+    Problem::new(StatusCode::SERVICE_UNAVAILABLE, reason)
+}
+
+impl Face for Snapshots {
+    fn name(&self) -> &'static str {
+        "jpg"
+    }
+
+    fn routes(self: Arc<Self>, config: &mut web::ServiceConfig) {
+        let is_picture = guard::fn_guard(|request| parse_path(request.head().uri.path()).is_some());
+        let resource = web::resource("/{path:.+}").guard(is_picture).app_data(web::Data::from(self));
+        config.service(media_resource(resource.get(fetch).head(fetch)));
+    }
+}
+
+async fn fetch(request: HttpRequest, face: web::Data<Snapshots>) -> Result<HttpResponse, Problem> {
+    let auth = RequestAuth::of(request.head());
+    let grant = auth.play(&face.hub, stream_id(parse_path(request.uri().path()).unwrap_or_default())?).await?;
+    // A task of its own, so that a client who leaves does not make the next one start ffmpeg again.
+    let picture = task::spawn(async move {
+        let picture = face.pictures.get(grant.stream().clone(), face.take(grant.clone())).await??;
+        face.hub.count_download(&grant, face.name(), picture.len());
+        Ok::<_, Problem>(picture)
+    });
+    let picture = picture.await.map_err(|_| unavailable("the picture could not be made"))??;
+    Ok(Reply::new("image/jpeg", auth.cache_for(LIFETIME), Body::Bytes(picture)).into())
+}
+
+impl Snapshots {
+    pub fn start(hub: Hub, node: Arc<NodeContext>) -> Self {
+        Self { hub, node, pictures: Cache::start(LIFETIME, MAX_CACHED) }
+    }
+
+    async fn take(&self, grant: PlayGrant) -> Result<Result<Bytes, Problem>, Problem> {
+        let keyframe = timeout(WAIT, self.keyframe(grant))
+            .await
+            .map_err(|_| unavailable("the stream has sent no keyframe yet"))??;
+        let no_ffmpeg = || Problem::new(StatusCode::NOT_IMPLEMENTED, "this node has no ffmpeg to make pictures");
+        let ffmpeg = self.node.ffmpeg.as_ref().ok_or_else(no_ffmpeg)?;
+        let slot = timeout(
+            if self.node.settings.max_converters == 0 { Duration::ZERO } else { WAIT },
+            self.node.converter_slots.acquire(),
+        );
+        let _slot = slot.await.map_err(|_| unavailable("this node runs as many converters as it may"))?;
+        let picture = render(ffmpeg, None, &keyframe).await.map_err(|error| {
+            weir_core::throttled!(info, ?error, "cannot make a picture");
+            Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "the stream's last keyframe cannot be decoded")
+        });
+        Ok(picture.and_then(|picture| self.hub.budget().hold(picture).map_err(|full| CloseReason::from(full).into())))
+    }
+
+    async fn keyframe(&self, grant: PlayGrant) -> Result<Sample, Problem> {
+        let over = || CloseReason::from(Ending::Over);
+        let mut frames = Frames::open(&self.hub, grant).await?.ok_or_else(over)?;
+        loop {
+            match frames.next().await? {
+                Input::Frame(sample) if sample.tracks.first(Kind::Video).is_none() => {
+                    return Err(Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "the stream has no video"));
+                }
+                Input::Frame(sample) if sample.is_entry() => return Ok(sample),
+                Input::Frame(_) | Input::Publish => {}
+                Input::End => return Err(over().into()),
+            }
+        }
+    }
+}

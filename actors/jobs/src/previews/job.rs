@@ -1,0 +1,92 @@
+//! The job that stores previews of a stream.
+
+use std::io;
+
+use async_trait::async_trait;
+use weir_core::http::encode;
+use weir_protocol::{StreamId, control::Profile, rules::Policy};
+
+use super::series::{Previewer, Series};
+use crate::{
+    scheduler::{Frames, Input, Job, JobEnv, JobKind},
+    store::{Pick, Store, previews_folder},
+};
+
+/// In a folder that is named by a digest, it says whose that is.
+const NAME_FILE: &str = "stream.json";
+
+pub struct Preview(pub JobEnv);
+
+#[async_trait(?Send)]
+impl JobKind for Preview {
+    fn name(&self) -> &'static str {
+        "previews"
+    }
+
+    fn specs(&self, _: &StreamId, policy: &Policy) -> Vec<String> {
+        policy.previews.iter().filter(|previews| !previews.is_empty()).cloned().collect()
+    }
+
+    fn has_room(&self) -> bool {
+        self.0.node.ffmpeg.is_some()
+    }
+
+    async fn run(&self, job: &Job) -> Result<(), String> {
+        let JobEnv { node, hub, grant, store, .. } = &self.0;
+        let (ffmpeg, previews) =
+            node.ffmpeg.as_ref().zip(Profile::parse("", "", &job.spec).previews).ok_or("this node has no ffmpeg")?;
+        let opened = Frames::open(hub, grant.play(job.stream.clone())).await;
+        let Some(mut frames) = opened.map_err(|reason| reason.to_string())? else { return Ok(()) };
+        let folder = previews_folder(&job.stream);
+        let run = format!("{:011x}", weir_core::clock::now().unix_micros / 1000);
+        let series = Series::new(&format!("{folder}/{run}"), previews);
+        let resolution = series.resolution();
+        let path = format!("img-preview/{}/{run}/{resolution}/index.json", encode(job.stream.as_str()));
+        let announce = || {
+            job.set_target(format!("/{path}"));
+            hub.announce(&job.stream, "previews-available", &[("x-resolution", &resolution), ("x-index-file", &path)]);
+        };
+        if folder.contains('.') {
+            store.put(format!("{folder}/{NAME_FILE}"), serde_json::json!(job.stream).to_string().into()).await;
+        }
+        let (mut previewer, keyframes) = Previewer::new(previews);
+        let read = async move {
+            let mut is_overruled = false;
+            loop {
+                let input = tokio::select! {
+                    biased;
+                    _ = job.stopped() => Input::End,
+                    input = frames.next() => input.map_err(|reason| reason.to_string())?,
+                };
+                match input {
+                    Input::Frame(_) if is_overruled => {}
+                    Input::Frame(sample) => previewer.take(&sample),
+                    Input::Publish => is_overruled = job.is_overruled(hub, |answer| answer.decides_previews).await,
+                    Input::End => return Ok(()),
+                }
+            }
+        };
+        tokio::join!(read, series.keep(ffmpeg, store, keyframes, announce)).0
+    }
+}
+
+/// Deletes each stream's previews from before its `cutoff`, in milliseconds since 1970.
+pub(crate) async fn sweep(store: &Store, cutoff: impl Fn(&StreamId) -> Option<u64>) -> io::Result<()> {
+    for name in store.folders("img-preview").await? {
+        let folder = format!("img-preview/{name}");
+        let stream = match name.contains('.') {
+            true => store
+                .get(format!("{folder}/{NAME_FILE}"), &mut |_| Ok(()))
+                .await?
+                .and_then(|name| serde_json::from_slice(&name).ok()),
+            false => name.parse().ok(),
+        };
+        let Some(cutoff) = stream.as_ref().and_then(&cutoff) else { continue };
+        let files =
+            store.list(&folder, "", |name| if name.ends_with(NAME_FILE) { Pick::Skip } else { Pick::Take }).await?;
+        for file in files.into_iter().filter(|file| file.modified < cutoff) {
+            store.remove(file.name).await?;
+        }
+    }
+    Ok(())
+}

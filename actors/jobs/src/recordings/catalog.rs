@@ -1,0 +1,137 @@
+//! Finds the heads of recordings in one storage: this node's folder, or the bucket.
+
+use std::{io, sync::Arc, time::Duration};
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use weir_core::cache::Cache;
+use weir_protocol::{
+    StreamId, digest,
+    recordings::{Head, Purpose, RecordingId},
+};
+
+use super::publishes::Publishes;
+use crate::store::{Pick, Store};
+
+pub(super) const CONCURRENT_READS: usize = 32;
+const CACHE_LIFETIME: Duration = Duration::from_secs(600);
+const MAX_CACHED: usize = 100_000;
+
+/// Nodes send it to each other.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Query {
+    pub purpose: Purpose,
+    pub stream: Option<StreamId>,
+    pub id: Option<RecordingId>,
+    pub after: Option<RecordingId>,
+    /// When a recording began, in milliseconds since 1970: at the earliest, and before when.
+    pub from: Option<u64>,
+    pub to: Option<u64>,
+    /// How many recordings.
+    pub limit: Option<usize>,
+    /// Only this many parts of the stream's shows, the newest.
+    pub newest_parts: Option<usize>,
+}
+
+impl Query {
+    pub(super) fn takes_start(&self, unix_millis: u64) -> bool {
+        self.from.is_none_or(|from| from <= unix_millis) && self.to.is_none_or(|to| unix_millis < to)
+    }
+}
+
+pub(super) struct Catalog {
+    store: Store,
+    closed: Cache<String, Arc<Head>>,
+    pub publishes: Publishes,
+}
+
+impl Catalog {
+    pub fn start(store: Store) -> Self {
+        Self { closed: Cache::start(CACHE_LIFETIME, MAX_CACHED), publishes: Publishes::start(store.clone()), store }
+    }
+
+    /// In the order of their recordings' ids.
+    pub async fn heads(&self, query: &Query) -> io::Result<Vec<Arc<Head>>> {
+        let is_publish = |id: &Option<RecordingId>| matches!(id, Some(RecordingId::Publish(_)));
+        let names =
+            if is_publish(&query.id) || is_publish(&query.after) { Vec::new() } else { self.names(query).await? };
+        let heads = stream::iter(names).map(|name| self.head(name)).buffered(CONCURRENT_READS);
+        let mut heads: Vec<_> = heads.try_collect::<Vec<_>>().await?.into_iter().flatten().collect();
+        let shows = heads.chunk_by(|a, b| a.recording == b.recording).count();
+        let room = query.limit.unwrap_or(usize::MAX).saturating_sub(shows);
+        if query.purpose == Purpose::Recording && query.newest_parts.is_none() && room > 0 {
+            heads.extend(self.publishes.heads(query, room).await?);
+        }
+        Ok(heads)
+    }
+
+    /// `None` if it is gone, or cannot be made sense of.
+    pub async fn head(&self, name: String) -> io::Result<Option<Arc<Head>>> {
+        // What is not to be kept leaves the cache as an error.
+        let read = async {
+            let file = self.store.get(name.clone(), &mut |_| Ok(())).await.map_err(Err)?;
+            let head = file.and_then(|file| serde_json::from_slice::<Head>(&file).ok());
+            match head.filter(|head| head.file() == name && head.playlist.is_none()).map(Arc::new) {
+                Some(head) if head.is_closed => Ok(head),
+                open => Err(Ok(open)),
+            }
+        };
+        self.closed.get(name.clone(), read).await.map(Some).or_else(|uncached| uncached)
+    }
+
+    /// The files go first, so that none is left that no head names.
+    pub async fn remove(&self, head: &Head) -> io::Result<()> {
+        if let RecordingId::Publish(publish) = &head.recording {
+            return self.store.remove_folder(&format!("hls/{publish}")).await;
+        }
+        self.store.remove_folder(&head.folder()).await?;
+        self.store.remove(head.file()).await
+    }
+
+    async fn names(&self, query: &Query) -> io::Result<Vec<String>> {
+        let folder = query.purpose.index_folder();
+        let prefix = match (&query.id, &query.stream) {
+            (Some(id), _) => id.index_prefix(),
+            (None, Some(stream)) => digest(stream.as_str()),
+            (None, None) => String::new(),
+        };
+        // A dot sorts after the dash that follows an id.
+        let after = query.after.as_ref().map(|id| id.index_prefix() + ".").unwrap_or_default().max(prefix.clone());
+        // Some servers pass over the folder that a listing is to start after, so a stream's is listed by itself.
+        let (listed, after) = match prefix.split('/').next().filter(|digest| !digest.is_empty()) {
+            Some(digest) => match after.strip_prefix(digest) {
+                Some(rest) => (format!("{folder}/{digest}"), rest.trim_start_matches('/')),
+                None => return Ok(Vec::new()),
+            },
+            None => (folder.clone(), after.as_str()),
+        };
+        let prefix = format!("{folder}/{prefix}");
+        let names = Arc::new(Mutex::new(Vec::new()));
+        let taken = names.clone();
+        let wanted = query.clone();
+        let mut last = None;
+        let mut count = 0;
+        // Only the names are needed, so they are taken here, and no file is looked at.
+        let pick = move |name: &str| {
+            let id = RecordingId::of_head_file(name);
+            match id {
+                _ if !name.starts_with(&prefix) => return Pick::Stop,
+                Some(RecordingId::Show { unix_millis, .. }) if wanted.takes_start(unix_millis) => {}
+                _ => return Pick::Skip,
+            }
+            count += usize::from(id != last);
+            last = id;
+            if wanted.limit.is_some_and(|limit| count > limit) {
+                return Pick::Stop;
+            }
+            taken.lock().push(name.to_owned());
+            Pick::Skip
+        };
+        self.store.list(&listed, after, pick).await?;
+        let mut names = names.lock();
+        let older = query.newest_parts.map_or(0, |newest| names.len().saturating_sub(newest));
+        Ok(names.split_off(older))
+    }
+}

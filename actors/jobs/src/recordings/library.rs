@@ -1,0 +1,116 @@
+//! What the core's faces get of recordings.
+
+use std::{io, sync::Arc, time::Duration};
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use weir_core::{
+    cache::Cache,
+    grant::PlayGrant,
+    library::{History, Library, RemoteFile},
+};
+use weir_media::{Micros, Sample, stored};
+use weir_protocol::{
+    StreamId,
+    recordings::{Purpose, RecordingId, Segment, Show},
+};
+
+use super::{
+    catalog::Query,
+    clip::Clip,
+    export::damaged,
+    reader::{Located, MAX_OPEN, Recordings, SHOW_LIFETIME},
+    remote_file::{Content, Remote},
+};
+
+/// No stream has more in a day, unless it breaks all the time.
+const MAX_PARTS: usize = 256;
+/// A live playlist's segment is made of up to three stored ones, and the next shares two of them.
+const FILE_LIFETIME: Duration = Duration::from_secs(5);
+
+type Files = Cache<String, Bytes>;
+
+struct Stored {
+    recordings: Arc<Recordings>,
+    histories: Cache<StreamId, Arc<StoredHistory>>,
+    files: Arc<Files>,
+}
+
+struct StoredHistory {
+    recordings: Arc<Recordings>,
+    files: Arc<Files>,
+    segments: Vec<Located>,
+}
+
+impl Recordings {
+    pub fn library(self: &Arc<Self>) -> Arc<dyn Library> {
+        let histories = Cache::start(SHOW_LIFETIME, MAX_OPEN);
+        Arc::new(Stored { recordings: self.clone(), histories, files: Cache::start(FILE_LIFETIME, MAX_OPEN).into() })
+    }
+
+    async fn recent_segments(&self, stream: &StreamId, reach: Duration) -> io::Result<Vec<Located>> {
+        let find = async |purpose| {
+            self.find(&Query {
+                purpose,
+                stream: Some(stream.clone()),
+                newest_parts: Some(MAX_PARTS),
+                ..Query::default()
+            })
+            .await
+        };
+        let (recorded, kept) = tokio::try_join!(find(Purpose::Recording), find(Purpose::Rewind))?;
+        let shows: Vec<Show> = recorded.items.into_iter().chain(kept.items).filter_map(|(_, show)| show).collect();
+        let since = shows.iter().map(|show| show.dates().1).max().unwrap_or(0) - reach.as_micros() as Micros;
+        let mut segments = Vec::new();
+        for mut show in shows {
+            show.parts.retain(|part| part.head.dates.1 > since);
+            segments.extend(self.segments(&show.parts).await?);
+        }
+        // Where a recording was begun or ended, both have a segment, and one may have only its start.
+        segments.sort_by_key(|located| (located.segment.key, -located.segment.duration));
+        segments.dedup_by_key(|located| located.segment.key);
+        Ok(segments)
+    }
+}
+
+#[async_trait(?Send)]
+impl Library for Stored {
+    async fn recorded_stream(&self, id: &RecordingId) -> io::Result<StreamId> {
+        Ok(self.recordings.show(id).await?.newest.stream.clone())
+    }
+
+    async fn open(&self, grant: &PlayGrant, names: &[String]) -> io::Result<Option<Arc<dyn RemoteFile>>> {
+        let recordings = self.recordings.clone();
+        let content = match grant.recording() {
+            Some(id) => match recordings.show(id).await? {
+                show if show.newest.stream != *grant.stream() => None,
+                show => Some(Content::Export(recordings.export(&show, Clip::default(), false).await?)),
+            },
+            None => recordings.find_file(names).await,
+        };
+        Ok(content.map(|content| Arc::new(Remote { recordings, content: content.into() }) as _))
+    }
+
+    async fn history(&self, grant: &PlayGrant, reach: Duration) -> io::Result<Arc<dyn History>> {
+        let read = async {
+            let segments = self.recordings.recent_segments(grant.stream(), reach).await?;
+            io::Result::Ok(
+                StoredHistory { recordings: self.recordings.clone(), files: self.files.clone(), segments }.into(),
+            )
+        };
+        Ok(self.histories.get(grant.stream().clone(), read).await?)
+    }
+}
+
+#[async_trait(?Send)]
+impl History for StoredHistory {
+    fn segments(&self) -> Vec<&Segment> {
+        self.segments.iter().map(|located| &located.segment).collect()
+    }
+
+    async fn read(&self, index: usize) -> io::Result<Vec<Sample>> {
+        let Located { head, holder, segment } = self.segments.get(index).ok_or(io::ErrorKind::NotFound)?;
+        let name = head.segment_file(segment.file);
+        stored::read(&self.files.get(name.clone(), self.recordings.read(*holder, name, None)).await?).map_err(damaged)
+    }
+}

@@ -1,0 +1,119 @@
+//! Lists what encoders have recorded, in `hls/{channel}/{id}/{rendition}/`, as recordings: one for each publish.
+
+use std::{io, sync::Arc, time::Duration};
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+use weir_core::{cache::Cache, clock};
+use weir_media::{MILLISECOND, Micros};
+use weir_protocol::{
+    control::{Name, Publication, Resolution},
+    recordings::{Head, PartId, Purpose, RecordingId, read_publish_playlist},
+};
+
+use super::catalog::Query;
+use crate::store::{Listed, Pick, Store};
+
+const CONCURRENT_PUBLISHES: usize = 16;
+const CACHE_LIFETIME: Duration = Duration::from_secs(600);
+const MAX_CACHED: usize = 100_000;
+/// weir's ids are the time in this many hexadecimal digits, and a random part.
+const TIME_DIGITS: usize = 11;
+const ID_DIGITS: usize = 27;
+
+pub(super) struct Publishes {
+    store: Store,
+    finished: Cache<Publication, Vec<Arc<Head>>>,
+}
+
+impl Publishes {
+    pub fn start(store: Store) -> Self {
+        Self { store, finished: Cache::start(CACHE_LIFETIME, MAX_CACHED) }
+    }
+
+    /// Those of at most `limit` publishes.
+    pub async fn heads(&self, query: &Query, mut limit: usize) -> io::Result<Vec<Arc<Head>>> {
+        let channels = match (&query.id, &query.stream) {
+            (Some(RecordingId::Publish(publish)), _) => return self.of_publish(publish.clone()).await,
+            (Some(_), _) => Vec::new(),
+            (None, Some(stream)) => vec![stream.as_str().to_owned()],
+            (None, None) => self.store.folders("hls").await?,
+        };
+        let after = query.after.as_ref().map(ToString::to_string).unwrap_or_default();
+        let mut heads = Vec::new();
+        for channel in
+            channels.iter().filter(|channel| format!("hls.{channel}/") > after).flat_map(|name| name.parse::<Name>())
+        {
+            let mut ids: Vec<Name> =
+                self.store.folders(&format!("hls/{channel}")).await?.iter().flat_map(|id| id.parse()).collect();
+            ids.sort();
+            let publishes = ids.into_iter().map(|id| Publication { channel: channel.clone(), id });
+            let later = publishes.filter(|publish| RecordingId::Publish(publish.clone()).to_string() > after);
+            let mut found = stream::iter(later).map(|publish| self.cached(publish)).buffered(CONCURRENT_PUBLISHES);
+            while let Some(parts) = found.try_next().await? {
+                if parts.first().is_some_and(|first| query.takes_start((first.dates.0 / MILLISECOND) as u64)) {
+                    heads.extend(parts);
+                    limit -= 1;
+                }
+                if limit == 0 {
+                    return Ok(heads);
+                }
+            }
+        }
+        Ok(heads)
+    }
+
+    async fn cached(&self, publish: Publication) -> io::Result<Vec<Arc<Head>>> {
+        let read = async {
+            let heads = self.of_publish(publish.clone()).await.map_err(Err)?;
+            if heads.last().is_some_and(|last| last.is_last) { Ok(heads) } else { Err(Ok(heads)) }
+        };
+        self.finished.get(publish.clone(), read).await.or_else(|uncached| uncached)
+    }
+
+    /// A head for each playlist of its largest rendition.
+    async fn of_publish(&self, publish: Publication) -> io::Result<Vec<Arc<Head>>> {
+        let files = self.store.list(&format!("hls/{publish}"), "", |_| Pick::Take).await?;
+        let mut playlists: Vec<_> = files.iter().filter_map(|file| Some((playlist_place(&file.name)?, file))).collect();
+        playlists.sort_by_key(|(place, _)| *place);
+        let Some(&((_, folder, _), _)) = playlists.last() else { return Ok(Vec::new()) };
+        let live = self.store.get(format!("{folder}/live.m3u8"), &mut |_| Ok(())).await?;
+        let is_over = live.is_none_or(|text| text.trim_ascii_end().ends_with(b"#EXT-X-ENDLIST"));
+        let mut bytes = files.iter().map(|file| file.size).sum();
+        let mut heads = Vec::new();
+        for &((.., number), file) in playlists.iter().filter(|((_, of, _), _)| *of == folder) {
+            let head = self.head(&publish, number, file).await?;
+            heads.push(Head { bytes: std::mem::take(&mut bytes), is_closed: is_over, is_last: is_over, ..head }.into());
+        }
+        Ok(heads)
+    }
+
+    async fn head(&self, publish: &Publication, number: u64, file: &Listed) -> io::Result<Head> {
+        let text = self.store.get(file.name.clone(), &mut |_| Ok(())).await?.unwrap_or_default();
+        let part = PartId { fence: number, number: 0 };
+        let mut head =
+            Head::new(RecordingId::Publish(publish.clone()), publish.channel.to_stream(), Purpose::Recording, part);
+        read_publish_playlist(&String::from_utf8_lossy(&text), number, 0)
+            .into_iter()
+            .for_each(|segment| head.push(segment));
+        let digits = Some(publish.id.as_str()).filter(|id| number == 0 && id.len() == ID_DIGITS);
+        let minted = digits.and_then(|id| u64::from_str_radix(&id[..TIME_DIGITS], 16).ok());
+        let minted = minted.filter(|millis| millis / 1000 <= clock::unix_seconds());
+        let start = minted
+            .map_or(file.modified as Micros * MILLISECOND - head.duration, |millis| millis as Micros * MILLISECOND);
+        Ok(Head {
+            dates: (start, start + head.duration),
+            pages: 1,
+            newest: Vec::new(),
+            received_at: file.modified,
+            playlist: Some(file.name.clone()),
+            ..head
+        })
+    }
+}
+
+/// The pixels and the folder of a recording's playlist, and its number.
+fn playlist_place(name: &str) -> Option<(u32, &str, u64)> {
+    let (folder, number) = name.strip_suffix(".m3u8")?.rsplit_once("/vod-")?;
+    let pixels = Resolution::parse(folder.rsplit_once('/')?.1).map_or(0, |size| size.width * size.height);
+    Some((pixels, folder, number.parse().ok()?))
+}

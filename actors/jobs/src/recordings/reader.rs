@@ -1,0 +1,236 @@
+//! The recordings of the whole cluster: in the bucket, or in the folders of all nodes.
+
+use std::{
+    collections::BTreeMap,
+    io,
+    ops::Range,
+    sync::{Arc, atomic::AtomicU64},
+    time::Duration,
+};
+
+use actix::ArbiterHandle;
+use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt, future::join_all, stream};
+use serde::de::DeserializeOwned;
+use weir_core::{cache::Cache, clock, context::NodeContext};
+use weir_protocol::{
+    Instance,
+    recordings::{Head, Part, RecordingId, Segment, Show, read_publish_playlist},
+};
+
+use super::{
+    catalog::{CONCURRENT_READS, Catalog, Query},
+    clip::Clip,
+    export::Export,
+    peer::{self, Request},
+};
+use crate::store::{FileBudget, Peers, Store};
+
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
+/// For what may take a node a while, such as a list or a deletion.
+const WORK_TIMEOUT: Duration = Duration::from_secs(15);
+pub(super) const SHOW_LIFETIME: Duration = Duration::from_secs(1);
+const PAGE_LIFETIME: Duration = Duration::from_secs(60);
+const MAX_PAGES: usize = 2048;
+const EXPORT_LIFETIME: Duration = Duration::from_secs(60);
+pub(super) const MAX_OPEN: usize = 1024;
+/// A part that has not been written for this long after the longest break has lost its writer for good.
+const ABANDONED_AFTER: Duration = Duration::from_secs(60);
+
+pub struct Recordings {
+    pub(super) store: Store,
+    pub(super) catalog: Catalog,
+    pub(super) peers: Peers,
+    pub(super) budget: FileBudget,
+    /// Reads for those who block.
+    pub(super) thread: ArbiterHandle,
+    pub(super) exports: Cache<(RecordingId, Clip), Arc<Export>>,
+    /// Raising it makes this node's recorders close their parts, so that those can be deleted.
+    pub(super) rotations: AtomicU64,
+    shows: Cache<RecordingId, Arc<Show>>,
+    pages: Cache<(String, u64), Arc<[Segment]>>,
+    max_break: Duration,
+}
+
+/// What the nodes said, and the names of those that did not.
+pub struct Found<T> {
+    pub items: Vec<T>,
+    pub unreachable: Vec<String>,
+}
+
+/// A segment, and where it is.
+#[derive(Clone)]
+pub(super) struct Located {
+    pub head: Arc<Head>,
+    pub holder: Option<Instance>,
+    pub segment: Segment,
+}
+
+impl Recordings {
+    pub fn start(node: &NodeContext, store: Store) -> Arc<Self> {
+        Arc::new(Self {
+            catalog: Catalog::start(store.clone()),
+            peers: Peers::new(node.cluster.clone()),
+            budget: store.budget(node.budget()),
+            store,
+            thread: node.workers.next().clone(),
+            exports: Cache::start(EXPORT_LIFETIME, MAX_OPEN),
+            rotations: AtomicU64::new(0),
+            shows: Cache::start(SHOW_LIFETIME, MAX_OPEN),
+            pages: Cache::start(PAGE_LIFETIME, MAX_PAGES),
+            max_break: node.settings.recording_max_break,
+        })
+    }
+
+    /// By id. The ids of those without media come too, so that a page can end at one.
+    pub async fn find(&self, query: &Query) -> io::Result<Found<(RecordingId, Option<Show>)>> {
+        let Found { items, unreachable } = self.parts(query).await?;
+        let mut by_id = BTreeMap::<String, Vec<Part>>::new();
+        items.into_iter().for_each(|part| by_id.entry(part.head.recording.to_string()).or_default().push(part));
+        let shows = by_id.into_values().map(|parts| (parts[0].head.recording.clone(), Show::of(parts)));
+        Ok(Found { items: shows.take(query.limit.unwrap_or(usize::MAX)).collect(), unreachable })
+    }
+
+    pub fn is_finished(&self, show: &Show) -> bool {
+        show.newest.is_last || self.is_abandoned(&show.newest)
+    }
+
+    pub async fn delete(&self, id: &RecordingId) -> io::Result<Found<bool>> {
+        let (own, others) =
+            tokio::join!(self.delete_here(id), self.ask_holders(Request::Delete(id.clone()), WORK_TIMEOUT));
+        let items = others.items.into_iter().map(|(_, had_any)| had_any).chain([own?]).collect();
+        Ok(Found { items, unreachable: others.unreachable })
+    }
+
+    pub(super) async fn delete_here(&self, id: &RecordingId) -> io::Result<bool> {
+        let heads = self.catalog.heads(&Query { id: Some(id.clone()), ..Query::default() }).await?;
+        for head in &heads {
+            self.catalog.remove(head).await?;
+        }
+        self.shows.retain(|cached, _| cached != id);
+        self.exports.retain(|(cached, _), _| cached != id);
+        Ok(!heads.is_empty())
+    }
+
+    pub(super) fn is_abandoned(&self, head: &Head) -> bool {
+        clock::now().unix_micros / 1000
+            > head.received_at.saturating_add((self.max_break + ABANDONED_AFTER).as_millis() as u64)
+    }
+
+    pub(super) async fn parts(&self, query: &Query) -> io::Result<Found<Part>> {
+        let limit = if query.limit.is_some() { WORK_TIMEOUT } else { ANSWER_TIMEOUT };
+        let others = self.ask_holders::<Vec<Arc<Head>>>(Request::Heads(query.clone()), limit);
+        let (own, others) = tokio::join!(self.catalog.heads(query), others);
+        let held = others
+            .items
+            .into_iter()
+            .flat_map(|(node, heads)| heads.into_iter().map(move |head| Part::new(head, Some(node))));
+        let items = own?.into_iter().map(|head| Part::new(head, None)).chain(held).collect();
+        Ok(Found { items, unreachable: others.unreachable })
+    }
+
+    /// For a client, who may ask for any id.
+    pub(super) async fn show(&self, id: &RecordingId) -> io::Result<Arc<Show>> {
+        let query = Query { id: Some(id.clone()), ..Query::default() };
+        let search = async { Ok(Show::of(self.parts(&query).await?.items)) };
+        let find = async {
+            self.peers.search(&id.to_string(), search).await?.map(Arc::new).ok_or(io::ErrorKind::NotFound.into())
+        };
+        self.shows.get(id.clone(), find).await
+    }
+
+    /// Those that count, and that can be decoded after the ones before them.
+    pub(super) async fn segments(&self, parts: &[Part]) -> io::Result<Vec<Located>> {
+        let pages = parts.iter().flat_map(|part| (0..=part.head.pages).map(move |page| (part, page)));
+        let read = async |(part, page)| self.page(part, page).await.map(|segments| (part, segments));
+        let mut pages = stream::iter(pages).map(read).buffered(CONCURRENT_READS);
+        let mut located = Vec::<Located>::new();
+        while let Some((part, segments)) = pages.try_next().await? {
+            for segment in segments.iter().filter(|segment| part.accepts(segment)) {
+                if !segment.is_dependent || located.last().is_some_and(|last| segment.follows(&last.segment)) {
+                    located.push(Located { head: part.head.clone(), holder: part.holder, segment: segment.clone() });
+                }
+            }
+        }
+        Ok(located)
+    }
+
+    /// It is charged to the memory budget.
+    pub(super) async fn read(
+        &self,
+        holder: Option<Instance>,
+        name: String,
+        range: Option<Range<u64>>,
+    ) -> io::Result<Bytes> {
+        let Some(holder) = holder else { return self.read_from(&self.store, name, range).await };
+        let peer = self.peers.cluster.member(holder).ok_or(io::ErrorKind::HostUnreachable)?;
+        let found = self.peers.post(&peer, peer::PATH, &Request::Read(name, range), WORK_TIMEOUT).await?;
+        self.budget.hold(found.ok_or(io::ErrorKind::NotFound)?)
+    }
+
+    pub(super) async fn read_from(&self, store: &Store, name: String, range: Option<Range<u64>>) -> io::Result<Bytes> {
+        let mut charge = self.budget.charge();
+        let found = match range {
+            Some(range) => {
+                charge.resize(range.end.saturating_sub(range.start).min(u32::MAX.into()) as usize)?;
+                store.get_range(name, range).await?
+            }
+            None => store.get(name, &mut |size| charge.resize(size)).await?,
+        };
+        Ok(charge.attach_to(found.ok_or(io::ErrorKind::NotFound)?))
+    }
+
+    pub(super) async fn sizes_in(store: &Store, names: &[String]) -> io::Result<Vec<Option<u64>>> {
+        stream::iter(names).map(|name| store.size(name.clone())).buffered(CONCURRENT_READS).try_collect().await
+    }
+
+    pub(super) async fn ask_peers<T: DeserializeOwned>(
+        &self,
+        request: Request,
+        limit: Duration,
+    ) -> Found<(Instance, T)> {
+        let peers = self.peers.cluster.peers();
+        let answers = join_all(peers.iter().map(|peer| self.peers.post(peer, peer::PATH, &request, limit))).await;
+        let mut found = Found { items: Vec::new(), unreachable: Vec::new() };
+        let mut answered = vec![self.peers.cluster.me().id];
+        for (peer, answer) in peers.into_iter().zip(answers) {
+            if answer.is_ok() { &mut answered } else { &mut found.unreachable }.push(peer.id);
+            let body = answer.ok().flatten();
+            found.items.extend(body.and_then(|body| Some((peer.instance, serde_json::from_slice(&body).ok()?))));
+        }
+        // A restarted node's earlier run holds its lease for a few seconds more.
+        found.unreachable.retain(|id| !answered.contains(id));
+        found
+    }
+
+    /// With a bucket, no node has recordings of its own.
+    async fn ask_holders<T: DeserializeOwned>(&self, request: Request, limit: Duration) -> Found<(Instance, T)> {
+        if self.store.is_local() {
+            self.ask_peers(request, limit).await
+        } else {
+            Found { items: Vec::new(), unreachable: Vec::new() }
+        }
+    }
+
+    /// The one after the last is the head's own list.
+    async fn page(&self, part: &Part, page: u32) -> io::Result<Arc<[Segment]>> {
+        let head = &part.head;
+        if page == head.pages {
+            return Ok(head.newest.as_slice().into());
+        }
+        let read = async {
+            let file = match self.read(part.holder, head.page_file(page), None).await {
+                // It was left out for a full disk, or is being deleted.
+                Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Arc::default()),
+                file => file?,
+            };
+            Ok(match head.playlist {
+                Some(_) => read_publish_playlist(&String::from_utf8_lossy(&file), head.part.fence, head.dates.0).into(),
+                None => serde_json::from_slice::<Vec<Segment>>(&file)?.into(),
+            })
+        };
+        // An encoder's playlist grows.
+        let version = head.playlist.as_ref().map_or(0, |_| head.duration.unsigned_abs());
+        self.pages.get((head.page_file(page), version), read).await
+    }
+}

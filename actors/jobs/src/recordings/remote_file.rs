@@ -1,0 +1,113 @@
+//! Recordings, and files of the bucket or of other nodes, for a reader that blocks.
+
+use std::{io, sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use tokio::{sync::oneshot, time::timeout};
+use weir_core::{library::RemoteFile, paths::is_plain_name, task};
+use weir_protocol::Instance;
+
+use super::{export::Export, peer::Request, reader::Recordings};
+
+const BLOCK_BYTES: u64 = 256 << 10;
+/// A viewer of a stream that is not live waits for this.
+const SEARCH_TIMEOUT: Duration = Duration::from_secs(2);
+const PLAYLIST_TIMEOUT: Duration = Duration::from_secs(15);
+const MAX_PLAYLIST_BYTES: u64 = 1 << 20;
+
+pub(super) enum Content {
+    Export(Arc<Export>),
+    /// One file, or a playlist's segments, each with where it ends.
+    Files(Option<Instance>, Vec<(u64, String)>),
+}
+
+pub(super) struct Remote {
+    pub recordings: Arc<Recordings>,
+    pub content: Arc<Content>,
+}
+
+impl RemoteFile for Remote {
+    fn version(&self) -> String {
+        match &*self.content {
+            Content::Export(export) => export.tag.clone(),
+            Content::Files(holder, files) => format!("{holder:?} {:?} {:?}", files.first(), files.last()),
+        }
+    }
+
+    fn length(&self) -> u64 {
+        match &*self.content {
+            Content::Export(export) => export.length(),
+            Content::Files(_, files) => files.last().map_or(0, |(end, _)| *end),
+        }
+    }
+
+    fn read_around(&self, at: u64) -> io::Result<(u64, Bytes)> {
+        let (reply, answer) = oneshot::channel();
+        let recordings = self.recordings.clone();
+        let content = self.content.clone();
+        let read = async move || drop(reply.send(recordings.read_around(&content, at).await));
+        self.recordings.thread.spawn_fn(|| drop(task::spawn(read())));
+        answer.blocking_recv().map_err(io::Error::other)?
+    }
+}
+
+impl Recordings {
+    /// The first of `names` that the bucket has, or else another node. A failure counts as finding none.
+    pub(super) async fn find_file(&self, names: &[String]) -> Option<Content> {
+        let first =
+            |sizes: Vec<Option<u64>>| names.iter().zip(sizes).find_map(|(name, size)| Some((size?, name.clone())));
+        let search = async {
+            let in_bucket =
+                timeout(SEARCH_TIMEOUT, Self::sizes_in(&self.store, if self.store.is_local() { &[] } else { names }));
+            if let Some(file) = in_bucket.await.ok().and_then(Result::ok).and_then(first) {
+                return Ok(Some((None, file)));
+            }
+            let answers = self.ask_peers(Request::Sizes(names.into()), SEARCH_TIMEOUT).await;
+            Ok(answers.items.into_iter().find_map(|(node, sizes)| Some((Some(node), first(sizes)?))))
+        };
+        let name = names.first().filter(|name| is_plain_name(name))?;
+        let (holder, (size, name)) = self.peers.search(name, search).await.ok()??;
+        match name.ends_with(".m3u8") {
+            true if size > MAX_PLAYLIST_BYTES => None,
+            true => self.open_playlist(holder, &name).await.ok().flatten(),
+            false => Some(Content::Files(holder, vec![(size, name)])),
+        }
+    }
+
+    async fn open_playlist(&self, holder: Option<Instance>, name: &str) -> io::Result<Option<Content>> {
+        let folder = &name[..name.rfind('/').map_or(0, |slash| slash + 1)];
+        let text = self.read(holder, name.into(), None).await?;
+        let text = String::from_utf8_lossy(&text);
+        let lines = text.lines().filter(|line| !line.starts_with('#') && is_plain_name(line));
+        let names: Vec<_> = lines.map(|line| format!("{folder}{line}")).collect();
+        let sizes = match holder.and_then(|holder| self.peers.cluster.member(holder)) {
+            Some(peer) => {
+                let request = Request::Sizes(names.clone());
+                let answer = self.peers.post(&peer, super::peer::PATH, &request, PLAYLIST_TIMEOUT).await?;
+                serde_json::from_slice(&answer.unwrap_or_default())?
+            }
+            None => Self::sizes_in(&self.store, &names).await?,
+        };
+        let mut end = 0;
+        let place = |(name, size): (String, Option<u64>)| {
+            end += size?;
+            Some((end, name))
+        };
+        Ok(Some(Content::Files(holder, names.into_iter().zip(sizes).filter_map(place).collect())))
+    }
+
+    async fn read_around(&self, content: &Content, at: u64) -> io::Result<(u64, Bytes)> {
+        match content {
+            Content::Export(export) => self.block(export, export.block_at(at)).await,
+            Content::Files(holder, files) => {
+                let index = files.partition_point(|(end, _)| *end <= at);
+                let (end, name) = files.get(index).ok_or(io::ErrorKind::UnexpectedEof)?;
+                let start = index.checked_sub(1).map_or(0, |before| files[before].0);
+                // Tracks are read side by side, so the next read may lie a little before this one.
+                let from = at.saturating_sub(BLOCK_BYTES).max(start);
+                let range = from - start..(at + 3 * BLOCK_BYTES).min(*end) - start;
+                Ok((from, self.read(*holder, name.clone(), Some(range)).await?))
+            }
+        }
+    }
+}

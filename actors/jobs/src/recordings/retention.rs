@@ -1,0 +1,190 @@
+//! Deletes what rules and settings no longer want kept. Each node sees to its own folder, and one node to the bucket.
+
+use std::{
+    io,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
+
+use tokio::time::{Instant, sleep};
+use weir_core::{clock, context::NodeContext, task};
+use weir_protocol::{
+    StreamId,
+    recordings::{Head, Purpose, RecordingId},
+    rules::{Policy, RuleSet},
+};
+
+use super::{catalog::Query, reader::Recordings};
+use crate::{previews, store::Pick};
+
+const TICK: Duration = Duration::from_secs(1);
+const LONGEST_PAUSE: Duration = Duration::from_secs(600);
+/// A player may still ask for what has just left its playlist.
+const REWIND_MARGIN: Duration = Duration::from_secs(30);
+/// Sweeping takes at most this share of the time.
+const REST_PER_SWEEP: u32 = 10;
+const RECORDINGS_PER_READ: usize = 10_000;
+
+/// `None` is for ever.
+pub(super) fn kept_for(purpose: Purpose, policy: &Policy) -> Option<Duration> {
+    let rewind = policy.rewind().map(|reach| reach + REWIND_MARGIN).unwrap_or_default();
+    match purpose {
+        Purpose::Recording => {
+            policy.retention.filter(|retention| !retention.is_zero()).map(|retention| retention.max(rewind))
+        }
+        Purpose::Rewind => Some(rewind.max(REWIND_MARGIN)),
+    }
+}
+
+struct Retention {
+    node: Arc<NodeContext>,
+    recordings: Arc<Recordings>,
+    /// What the folder held at the last count, and what had been written by then.
+    counted: Option<(u64, u64)>,
+}
+
+pub fn start_retention(node: Arc<NodeContext>, recordings: Arc<Recordings>) {
+    let thread = node.workers.next().clone();
+    thread.spawn_fn(|| drop(task::spawn(Retention { node, recordings, counted: None }.run())));
+}
+
+fn now_millis() -> u64 {
+    clock::now().unix_micros / 1000
+}
+
+impl Retention {
+    async fn run(mut self) {
+        let mut changes = self.node.rules.changes();
+        let mut swept_at = None::<Instant>;
+        let mut rest = TICK;
+        loop {
+            sleep(rest).await;
+            let began = Instant::now();
+            let rules = self.node.rules.current();
+            let policies = rules.all().iter().map(|named| &named.rule.policy);
+            let shortest = policies
+                .flat_map(|policy| [policy.retention, policy.dvr])
+                .flatten()
+                .filter(|time| !time.is_zero())
+                .min();
+            let pause = shortest.map_or(LONGEST_PAUSE, |shortest| LONGEST_PAUSE.min(shortest / 4));
+            let is_due = swept_at.is_none_or(|at| at.elapsed() >= pause) || changes.has_changed().unwrap_or(false);
+            let mut outcome = Ok(());
+            // Rules that only this node's disk held may have been lengthened since.
+            if is_due && self.node.rules.is_synced() && self.has_turn(&rules) {
+                changes.mark_unchanged();
+                swept_at = Some(began);
+                outcome = self.sweep(&self.node.rules.current()).await;
+            }
+            if let Err(error) = outcome.and(self.limit_size().await) {
+                weir_core::throttled!(warn, %error, "old recordings could not be deleted");
+            }
+            rest = TICK.max(began.elapsed() * REST_PER_SWEEP).min(LONGEST_PAUSE);
+        }
+    }
+
+    /// A cluster without rules never lists its bucket, which its key may not be allowed to.
+    fn has_turn(&self, rules: &RuleSet) -> bool {
+        let is_first = || self.node.cluster.peers().iter().all(|peer| peer.instance > self.node.instance);
+        self.recordings.store.is_local() || !rules.all().is_empty() && is_first()
+    }
+
+    fn is_idle(&self, head: &Head) -> bool {
+        head.is_closed || self.recordings.is_abandoned(head)
+    }
+
+    async fn sweep(&self, rules: &RuleSet) -> io::Result<()> {
+        self.sweep_shows(Purpose::Rewind, rules).await?;
+        if rules.all().iter().any(|named| named.rule.policy.retention.is_some()) {
+            self.sweep_shows(Purpose::Recording, rules).await?;
+            self.sweep_publishes(rules).await?;
+            previews::sweep(&self.recordings.store, |stream| cutoff(Purpose::Recording, rules, stream)).await?;
+        }
+        Ok(())
+    }
+
+    /// A stream's parts are listed by age, so only its oldest are read.
+    async fn sweep_shows(&self, purpose: Purpose, rules: &RuleSet) -> io::Result<()> {
+        let Recordings { store, catalog, .. } = &*self.recordings;
+        let files = store.list(&purpose.index_folder(), "", |_| Pick::Take).await?;
+        let folder = |name: &str| name.rfind('/').map(|slash| name[..slash].to_owned());
+        for of_stream in files.chunk_by(|a, b| folder(&a.name) == folder(&b.name)) {
+            for file in of_stream {
+                let Some(head) = catalog.head(file.name.clone()).await? else { continue };
+                if cutoff(purpose, rules, &head.stream).is_none_or(|cutoff| head.received_at >= cutoff) {
+                    break;
+                }
+                if self.is_idle(&head) {
+                    catalog.remove(&head).await?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn sweep_publishes(&self, rules: &RuleSet) -> io::Result<()> {
+        let Recordings { store, catalog, .. } = &*self.recordings;
+        for stream in store.folders("hls").await?.iter().flat_map(|channel| channel.parse::<StreamId>()) {
+            let Some(cutoff) = cutoff(Purpose::Recording, rules, &stream) else { continue };
+            let heads =
+                catalog.publishes.heads(&Query { stream: Some(stream), ..Query::default() }, usize::MAX).await?;
+            for last in heads.chunk_by(|a, b| a.recording == b.recording).filter_map(<[_]>::last) {
+                if last.received_at < cutoff && self.is_idle(last) {
+                    catalog.remove(last).await?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// It deletes a tenth more than it must, so that it counts seldom.
+    async fn limit_size(&mut self) -> io::Result<()> {
+        let Some(limit) = self.node.settings.recording_max_size.filter(|_| self.recordings.store.is_local()) else {
+            return Ok(());
+        };
+        let limit = limit.0 as u64;
+        let written = self.recordings.store.written_bytes();
+        if self.counted.is_some_and(|(held, then)| held + (written - then) <= limit) {
+            return Ok(());
+        }
+        let mut heads = self.all_heads().await?;
+        let mut held: u64 = heads.iter().map(|head| head.bytes).sum();
+        let goal = if held > limit / 20 * 19 { limit / 10 * 9 } else { held };
+        let unfinished: Vec<_> =
+            heads.iter().filter(|head| !self.is_idle(head)).map(|head| head.recording.clone()).collect();
+        // An encoder's recording goes as a whole.
+        heads.retain(|head| self.is_idle(head) && !(head.playlist.is_some() && unfinished.contains(&head.recording)));
+        heads.sort_by_key(|head| head.received_at);
+        for head in heads {
+            if held <= goal {
+                break;
+            }
+            self.recordings.catalog.remove(&head).await?;
+            weir_core::throttled!(info, recording = %head.recording, "recording.max_size is reached, and the oldest media is deleted");
+            held -= head.bytes;
+        }
+        self.recordings.rotations.fetch_add((held > goal).into(), Relaxed);
+        self.counted = Some((held, written));
+        Ok(())
+    }
+
+    async fn all_heads(&self) -> io::Result<Vec<Arc<Head>>> {
+        let mut heads = Vec::<Arc<Head>>::new();
+        for purpose in [Purpose::Recording, Purpose::Rewind] {
+            let mut after = None::<RecordingId>;
+            loop {
+                let query = Query { purpose, after, limit: Some(RECORDINGS_PER_READ), ..Query::default() };
+                let page = self.recordings.catalog.heads(&query).await?;
+                let Some(last) = page.last() else { break };
+                after = Some(last.recording.clone());
+                heads.extend(page);
+            }
+        }
+        Ok(heads)
+    }
+}
+
+/// What is from before this, in milliseconds since 1970, is to be deleted.
+fn cutoff(purpose: Purpose, rules: &RuleSet, stream: &StreamId) -> Option<u64> {
+    kept_for(purpose, &rules.policy(stream)).map(|kept| now_millis().saturating_sub(kept.as_millis() as u64))
+}

@@ -1,0 +1,85 @@
+//! A stream's frames, for a job that decodes them.
+
+use std::time::Duration;
+
+use tokio::time::timeout;
+use weir_core::{
+    CloseReason, Hub, Subscriber,
+    channel::KeyAnswer,
+    feed::{Form, Start},
+    grant::PlayGrant,
+    subscriber::{Event, SubscribeOptions},
+};
+use weir_media::{Kind, Micros, Sample};
+use weir_protocol::Epoch;
+
+const CATCH_UP_CHECK: Duration = Duration::from_millis(100);
+
+/// It begins at the newest keyframe.
+pub(crate) struct Frames {
+    subscriber: Subscriber,
+    has_sought: bool,
+    /// The video track, if any, while the window is passed over.
+    unsought: Option<Option<u8>>,
+    epoch: Option<Epoch>,
+}
+
+pub(crate) enum Input {
+    Frame(Sample),
+    /// The frames that follow are of another publish, or of the first.
+    Publish,
+    End,
+}
+
+impl Frames {
+    /// `None` if the stream is not live.
+    pub async fn open(hub: &Hub, grant: PlayGrant) -> Result<Option<Self>, CloseReason> {
+        let options = SubscribeOptions { start: Start::WINDOW, ..SubscribeOptions::new(Form::Frames(None)) };
+        match hub.subscribe(grant, options).await {
+            Ok(subscriber) => Ok(Some(Self { subscriber, has_sought: false, unsought: None, epoch: None })),
+            Err(CloseReason::Ended(_)) => Ok(None),
+            Err(reason) => Err(reason),
+        }
+    }
+
+    /// Safe to cancel.
+    pub async fn next(&mut self) -> Result<Input, CloseReason> {
+        loop {
+            // A relay or a converter fills first, and only then is the newest keyframe known.
+            if let Some(video) = self.unsought.take_if(|_| self.subscriber.is_caught_up()) {
+                self.subscriber.seek(video, Micros::MAX);
+                self.has_sought = true;
+            }
+            let event = match self.unsought {
+                Some(_) => timeout(CATCH_UP_CHECK, self.subscriber.next()).await,
+                None => Ok(self.subscriber.next().await),
+            };
+            let Ok(event) = event else { continue };
+            let item = match event {
+                Ok(Event::Item(item)) => item,
+                Ok(_) => continue,
+                Err(CloseReason::Ended(_)) => return Ok(Input::End),
+                Err(reason) => return Err(reason),
+            };
+            let Some(sample) = item.sample() else { continue };
+            if !self.has_sought {
+                self.unsought = Some(sample.tracks.first(Kind::Video).map(|video| video.id));
+                tokio::task::consume_budget().await;
+            } else if self.epoch.replace(item.position.epoch) == Some(item.position.epoch) {
+                return Ok(Input::Frame(sample.clone()));
+            } else {
+                self.subscriber.put_back(item);
+                return Ok(Input::Publish);
+            }
+        }
+    }
+}
+
+impl super::Job {
+    /// Asks whether the application has decided the matter for the present publish, and shows that as the job's state.
+    pub(crate) async fn is_overruled(&self, hub: &Hub, is_decided: fn(KeyAnswer) -> bool) -> bool {
+        let is_overruled = is_decided(hub.key_answer(&self.stream).await);
+        self.set_state(if is_overruled { "overruled" } else { "running" });
+        is_overruled
+    }
+}

@@ -1,0 +1,41 @@
+use weir_media::SECOND;
+
+use super::*;
+use crate::StreamId;
+
+fn part(fence: u64, numbers: std::ops::Range<u64>) -> Part {
+    let stream: StreamId = "a".parse().unwrap();
+    let mut head = Head::new(RecordingId::new(&stream, 1), stream, Purpose::Recording, PartId { fence, number: 0 });
+    let text: String = (0..numbers.end).map(|number| format!("#EXTINF:1,\n{number}.ts\n")).collect();
+    read_publish_playlist(&text, 0, 0).into_iter().skip(numbers.start as usize).for_each(|segment| head.push(segment));
+    Part::new(head.into(), None)
+}
+
+#[test]
+fn each_segment_counts_once_and_none_of_a_fenced_owner_after_its_successor_began() {
+    let show = Show::of(vec![part(2, 5..8), part(1, 0..20), part(3, 7..9), part(4, 0..0), part(2, 5..8)]).unwrap();
+    let counted = |part: &Part| -> Vec<_> {
+        let accepted = part.head.newest.iter().filter(|segment| part.accepts(segment));
+        accepted.map(|segment| (part.head.part.fence, segment.key.1)).collect()
+    };
+    let all: Vec<_> = show.parts.iter().flat_map(counted).collect();
+    assert_eq!(all, [(1, 0), (1, 1), (1, 2), (1, 3), (1, 4), (2, 5), (2, 6), (3, 7), (3, 8)]);
+    assert_eq!((show.duration(), show.newest.part.fence), (9 * SECOND, 4));
+}
+
+#[test]
+fn no_name_of_a_stream_reaches_a_path_and_no_two_share_one() {
+    let mut rng = fastrand::Rng::with_seed(5);
+    let mut folders = std::collections::BTreeMap::new();
+    for _ in 0..3000 {
+        let name: String =
+            (0..rng.usize(1..5)).map(|_| *rng.choice(&["..", "/", "%2F", "a", "A", "🎥", "\0"]).unwrap()).collect();
+        let stream: StreamId = name.parse().unwrap();
+        let id = RecordingId::new(&stream, 7);
+        let head = Head::new(id.clone(), stream, Purpose::Recording, PartId::default());
+        assert!(head.folder().bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/-".contains(&byte)));
+        assert_eq!(RecordingId::of_head_file(&head.file()), Some(id));
+        assert_eq!(*folders.entry(head.folder()).or_insert(name.clone()), name);
+        assert!(name.parse::<RecordingId>().is_err() && MediaName::parse(&name).is_none());
+    }
+}

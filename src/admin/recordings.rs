@@ -1,0 +1,132 @@
+//! The recordings of the whole cluster.
+
+use std::time::{Duration, UNIX_EPOCH};
+
+use actix_web::{
+    HttpResponse,
+    http::StatusCode,
+    web::{self, Json},
+};
+use serde::Deserialize;
+use utoipa::IntoParams;
+use weir_core::http::Problem;
+use weir_jobs::recordings::{Found, Query};
+use weir_media::{Micros, SECOND};
+use weir_protocol::{
+    StreamId,
+    recordings::{RecordingId, Show},
+};
+
+use super::{
+    Admin, Gathered,
+    lists::{Paging, page},
+    local::timestamp,
+    views::{Page, RecordingView},
+};
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct RecordingParams {
+    /// Only those of this stream
+    #[param(value_type = Option<String>)]
+    stream: Option<StreamId>,
+    /// Only those that began at this time or later, as RFC 3339 in UTC
+    from: Option<String>,
+    /// Only those that began before this time
+    to: Option<String>,
+}
+
+fn wrong(detail: impl ToString) -> Problem {
+    Problem::new(StatusCode::BAD_REQUEST, detail)
+}
+
+fn unix_millis(name: &str, time: Option<&str>) -> Result<Option<u64>, Problem> {
+    let parse = |text| humantime::parse_rfc3339_weak(text).ok()?.duration_since(UNIX_EPOCH).ok();
+    let bad = || wrong(format!("{name}: write a time in UTC, such as 2030-01-31T20:15:00Z"));
+    time.map(|text| parse(text).map(|time| time.as_millis() as u64).ok_or_else(bad)).transpose()
+}
+
+fn view(admin: &Admin, show: &Show) -> RecordingView {
+    /// The year 9999, past which no time can be written.
+    const LATEST: Micros = 253_402_300_799 * SECOND;
+    let date = |micros: Micros| timestamp(UNIX_EPOCH + Duration::from_micros(micros.clamp(0, LATEST) as u64));
+    let id = &show.newest.recording;
+    RecordingView {
+        id: id.to_string(),
+        stream: show.newest.stream.as_str().into(),
+        started_at: date(show.dates().0),
+        ended_at: date(show.dates().1),
+        duration: (show.duration() / 1000) as f64 / 1000.0,
+        bytes: show.bytes,
+        finished: admin.jobs.recordings.is_finished(show),
+        hls_path: id.hls_path(),
+        mp4_path: id.mp4_path(),
+    }
+}
+
+/// The recordings
+#[utoipa::path(get, path = "/api/v1/recordings", operation_id = "recordings", params(Paging, RecordingParams), responses((status = 200, description = "By stream, oldest first", body = Page<RecordingView>)))]
+pub async fn list(
+    admin: web::Data<Admin>,
+    paging: web::Query<Paging>,
+    params: web::Query<RecordingParams>,
+) -> Result<Json<Page<RecordingView>>, Problem> {
+    let window = paging.window()?;
+    let after = window.after.as_deref().filter(|id| !id.is_empty()).map(str::parse).transpose();
+    let query = Query {
+        stream: params.stream.clone(),
+        after: after.map_err(|_| wrong("cursor is not the next of a page"))?,
+        from: unix_millis("from", params.from.as_deref())?,
+        to: unix_millis("to", params.to.as_deref())?,
+        limit: Some(window.most),
+        ..Query::default()
+    };
+    let Found { items, unreachable } = admin.jobs.recordings.find(&query).await.map_err(Problem::unreadable)?;
+    let items = items.into_iter().map(|(id, show)| (id.to_string(), show)).collect();
+    let Json(Page { items, next, unreachable }) = page(Gathered { items, unreachable }, &window, |(id, _)| id);
+    let items = items.iter().filter_map(|(_, show)| Some(view(&admin, show.as_ref()?))).collect();
+    Ok(Json(Page { items, next, unreachable }))
+}
+
+async fn find(admin: &Admin, id: &str) -> Result<(Show, Vec<String>), Problem> {
+    let id: RecordingId = id.parse().map_err(|_| Problem::missing("recording", &[]))?;
+    let found =
+        admin.jobs.recordings.find(&Query { id: Some(id), ..Query::default() }).await.map_err(Problem::unreadable)?;
+    let show = found
+        .items
+        .into_iter()
+        .find_map(|(_, show)| show)
+        .ok_or_else(|| Problem::missing("recording", &found.unreachable))?;
+    Ok((show, found.unreachable))
+}
+
+/// One recording
+#[utoipa::path(get, path = "/api/v1/recordings/{id}", operation_id = "recording", params(("id" = String, Path)), responses((status = 200, description = "The recording", body = RecordingView)))]
+pub async fn get(admin: web::Data<Admin>, id: web::Path<String>) -> Result<Json<RecordingView>, Problem> {
+    Ok(Json(view(&admin, &find(&admin, &id).await?.0)))
+}
+
+/// Delete a recording
+///
+/// One whose stream is still being recorded is refused.
+#[utoipa::path(delete, path = "/api/v1/recordings/{id}", operation_id = "delete_recording", params(("id" = String, Path)), responses((status = 204, description = "Deleted")))]
+pub async fn delete(admin: web::Data<Admin>, id: web::Path<String>) -> Result<HttpResponse, Problem> {
+    let (show, unreachable) = find(&admin, &id).await?;
+    let silent = |nodes: &[String]| {
+        Problem::new(StatusCode::SERVICE_UNAVAILABLE, format!("{nodes:?} did not answer, and may hold some of it"))
+    };
+    if !unreachable.is_empty() {
+        return Err(silent(&unreachable));
+    }
+    if !admin.jobs.recordings.is_finished(&show) {
+        let fix = "it is not finished; wait for that, or end it with a rule that says record = false";
+        return Err(Problem::new(StatusCode::CONFLICT, fix));
+    }
+    let deleted = admin.jobs.recordings.delete(&show.newest.recording).await.map_err(Problem::unreadable)?;
+    tracing::info!(recording = %show.newest.recording, "an operator deleted a recording");
+    if deleted.unreachable.is_empty() {
+        Ok(HttpResponse::NoContent().finish())
+    } else {
+        Err(silent(&deleted.unreachable))
+    }
+}

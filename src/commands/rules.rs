@@ -1,0 +1,101 @@
+//! `weir rules`
+
+use anyhow::Result;
+use awc::http::Method;
+use serde::Serialize;
+use url::Url;
+use weir_config::Settings;
+
+use super::{
+    api::Api,
+    terminal::{print, table},
+};
+use crate::admin::views::RuleView;
+
+/// List, set and delete the rules that say what happens to streams
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  weir rules set sport --match 'sport/*' --record --retention 30d")]
+pub struct Args {
+    /// Any node's admin listener; by default the one in the settings
+    #[arg(short, long, global = true)]
+    url: Option<Url>,
+    #[command(subcommand)]
+    action: Option<Action>,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    /// Print the rules, as the command alone does
+    List {
+        /// Only those that match this stream
+        #[arg(long)]
+        stream: Option<String>,
+    },
+    /// Add a rule, or replace the one of this name
+    Set {
+        name: String,
+        #[command(flatten)]
+        fields: Box<Fields>,
+    },
+    /// Delete a rule
+    Delete { name: String },
+}
+
+#[derive(clap::Args, Serialize)]
+struct Fields {
+    /// Which streams; * stands for any characters
+    #[arg(long, value_name = "PATTERN")]
+    r#match: String,
+    /// Record them
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
+    record: Option<bool>,
+    /// Delete what is older, such as 30d
+    #[arg(long, value_name = "TIME")]
+    retention: Option<String>,
+    /// How far back live HLS reaches, such as 2h
+    #[arg(long, value_name = "TIME")]
+    dvr: Option<String>,
+    /// Such as ORIGINAL,854x480-30
+    #[arg(long, value_name = "SIZES")]
+    renditions: Option<String>,
+    /// A size and seconds, such as 256x144,3
+    #[arg(long, value_name = "SIZE,SECONDS")]
+    previews: Option<String>,
+    /// Pull the stream from there
+    #[arg(long, value_name = "URL")]
+    source: Option<String>,
+    /// Pull it only while it is watched
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
+    on_demand: Option<bool>,
+    /// Push them there; may be repeated
+    #[arg(long, value_name = "URL")]
+    restream: Option<Vec<String>>,
+    /// A stream or a stored file that stands in; may be repeated
+    #[arg(long, value_name = "NAME")]
+    backup: Option<Vec<String>>,
+}
+
+pub async fn run(args: Args, settings: &Settings) -> Result<()> {
+    let api = Api::new(args.url, settings)?;
+    match args.action.unwrap_or(Action::List { stream: None }) {
+        Action::List { stream } => {
+            let filter = stream.as_deref().map(|stream| ("stream", stream));
+            let rules = api.list("rules", filter.as_slice(), usize::MAX).await?.items;
+            print(&if rules.is_empty() {
+                "No rules.".into()
+            } else {
+                table(&["RULE", "FROM", "MATCH", "SAYS"], rules.into_iter().map(row))
+            })
+        }
+        Action::Set { name, fields } => {
+            api.item(Method::PUT, "rules", &name, serde_json::to_string(&fields)?).await.map(drop)
+        }
+        Action::Delete { name } => api.item(Method::DELETE, "rules", &name, String::new()).await.map(drop),
+    }
+}
+
+fn row(mut rule: RuleView) -> Vec<String> {
+    let pattern = rule.fields.remove("match").unwrap_or_default();
+    let said: Vec<_> = rule.fields.iter().map(|(field, value)| format!("{field}={value}")).collect();
+    vec![rule.name, rule.origin, pattern.as_str().unwrap_or_default().into(), said.join(" ")]
+}

@@ -1,0 +1,44 @@
+//! Stored files that are not on the node's own disk.
+
+use weir_testkit::*;
+
+use super::*;
+
+fn expect_plays(node: &Node, name: &str, source: &Path) {
+    let mut viewer = node.watch(&format!("{name}.mp4"), "").play_all();
+    viewer.until("on_stop");
+    assert_eq!(Decoded::of(&viewer.binaries.concat()).pictures, Decoded::of_file(source).pictures);
+}
+
+#[test]
+fn a_file_and_a_playlist_on_another_node_play_and_a_miss_is_remembered() {
+    let redis = Redis::start();
+    let [holder, other] = Node::cluster(&redis, &[("WEIR_PUBLIC_PLAY", "true")]);
+    let source = piece(0, 3);
+    fs::copy(&source, holder.data.path().join("film.mkv")).unwrap();
+    run(command()
+        .arg("-i")
+        .arg(&source)
+        .args(["-c", "copy", "-hls_time", "1"])
+        .arg(holder.data.path().join("list.m3u8")));
+    expect_plays(&other, "film", &source);
+    expect_plays(&other, "list", &source);
+    // Were each of these a search of all nodes, the allowance for those would run out.
+    assert!((0..300).all(|_| other.get("/hls/a/b/c/0.ts").status == 404));
+}
+
+#[test]
+fn a_file_that_was_put_into_a_bucket_plays() {
+    let s3 = S3::start();
+    let source = piece(0, 3);
+    s3.put("films/one.mkv", &fs::read(&source).unwrap());
+    expect_plays(&Node::start(&s3.variables()), "films/one", &source);
+}
+
+#[test]
+fn a_stored_playlist_that_cannot_be_read_is_not_taken_for_a_live_stream() {
+    let closed = format!("http://127.0.0.1:{}", free_port());
+    let node = Node::start(&[("WEIR_S3_BUCKET", "media"), ("WEIR_S3_ENDPOINT", &closed), ("WEIR_PUBLIC_PLAY", "true")]);
+    let response = node.get("/hls/one/id/master.m3u8");
+    assert!(response.status == 503 && response.body.contains("storage"), "{}", response.body);
+}

@@ -1,0 +1,169 @@
+//! Making a recording, and every way to get at it.
+
+use serde_json::json;
+use weir_testkit::*;
+
+use super::*;
+
+fn cli(node: &Node, arguments: &[&str]) -> String {
+    run(weir().args(arguments).args(["--url", &format!("http://127.0.0.1:{}", node.admin_port)]))
+}
+
+#[test]
+fn it_plays_while_it_grows_and_then_downloads_in_ranges_and_pieces_from_any_node() {
+    let redis = Redis::start();
+    let [a, b] = Node::cluster(&redis, &[LONG_BREAK]);
+    a.put_rule("all", json!({"match": "*", "record": true}));
+    let source = piece(0, 9);
+    let expected = Decoded::of_file(&source).pictures;
+    let publisher = feed(&a, "show", &source);
+    let growing = await_duration(&b, "show", 7.9);
+    let playlist = b.playlist_at(&signed(&growing, "hls_path"));
+    assert!(growing["finished"] == false && playlist.text.contains("TYPE:EVENT") && !playlist.text.contains("ENDLIST"));
+    assert_eq!(Decoded::of(&playlist.download(&[&a, &b])).pictures, expected[..200]);
+    let id = growing["id"].as_str().unwrap();
+    assert_eq!(b.admin("DELETE", &format!("/api/v1/recordings/{id}")).status, 409);
+    publisher.finish();
+    await_duration(&b, "show", 8.9);
+    cli(&b, &["rules", "delete", "all"]);
+
+    let recording = await_finished(&b, "show");
+    let path = signed(&recording, "mp4_path");
+    let whole = download(&b, &path);
+    expect_show(&whole, &[source], 9);
+    let length = whole.len();
+    for (asked, range) in [
+        ("0-9".into(), 0..10),
+        ("5000-".into(), 5000..length),
+        ("-70".into(), length - 70..length),
+        (format!("900-{}", 2 * length), 900..length),
+    ] {
+        let part = request("GET", b.port, &path, &[("range", &format!("bytes={asked}"))]);
+        assert_eq!(
+            (part.status, &part.headers["content-range"]),
+            (206, &format!("bytes {}-{}/{length}", range.start, range.end - 1))
+        );
+        assert!(part.bytes == whole[range]);
+    }
+    assert_eq!(request("GET", b.port, &path, &[("range", &format!("bytes={length}-"))]).status, 416);
+    assert_eq!(request("GET", b.port, &path, &[("range", "bytes=5-"), ("if-range", "\"other\"")]).bytes.len(), length);
+    let middle = Decoded::of(&download(&b, &format!("{path}&from=3&to=7"))).pictures;
+    assert!(
+        (98..=102).contains(&middle.len()) && expected[72..178].windows(middle.len()).any(|run| run == middle),
+        "{}",
+        middle.len()
+    );
+    let from_date = format!("{path}&from={}&to=2", recording["started_at"].as_str().unwrap());
+    assert_eq!(Decoded::of(&download(&b, &from_date)).pictures[..45], expected[..45]);
+    assert_eq!(["from=soon", "from=20", "from=5&to=4"].map(|query| b.get(&format!("{path}&{query}")).status), [400; 3]);
+    let sought = run(command()
+        .args(["-ss", "6", "-i", &format!("http://127.0.0.1:{}{path}", b.port)])
+        .args("-an -frames:v 1 -f framemd5 -".split(' ')));
+    assert!(expected[147..153].iter().any(|hash| sought.contains(hash)));
+
+    let mut viewer = Transport::open(&b, &path).unwrap().play_all();
+    viewer.until("on_stop");
+    assert_eq!(Decoded::of(&viewer.binaries.concat()).pictures, expected);
+    for path in [&path, &signed(&recording, "hls_path"), &playlist.paths[0]] {
+        let wrong = format!("{}?tkn={}", path.split('?').next().unwrap(), token(SECRET, "PULL", "other"));
+        assert_eq!(b.get(&wrong).status, 401);
+    }
+    let wrong = format!("/recordings/{id}.mp4?tkn={}", token(SECRET, "PULL", &format!("recordings/{id}")));
+    assert!(matches!(Transport::open(&b, &wrong), Err(Some(401))));
+    assert_eq!(send("POST", b.port, "/storage", &[], r#"{"sizes": []}"#).status, 401);
+}
+
+#[test]
+fn it_is_started_and_stopped_by_hand_and_listed_and_deleted_from_the_command_line() {
+    let redis = Redis::start();
+    let [a, b] = Node::cluster(&redis, &[]);
+    let source = clip("flv", &format!("{SOURCES} {USUAL} -t 60"));
+    let _streamer = Process::spawn(command().args(["-re", "-i"]).arg(&source).args([
+        "-c",
+        "copy",
+        "-f",
+        "flv",
+        &a.rtmp_url("show"),
+    ]));
+    eventually("the stream", || !a.items("streams").is_empty());
+    for count in 1..=2 {
+        cli(&b, &["rules", "set", "now", "--match", "show", "--record"]);
+        eventually("a new recording", || recordings(&b, "show").len() == count);
+        assert!(cli(&a, &["rules", "list", "--stream", "show"]).contains("record=true"));
+        cli(&b, &["rules", "set", "now", "--match", "show", "--record", "false"]);
+        eventually("its end", || recordings(&b, "show")[count - 1]["finished"] == true && a.items("jobs").is_empty());
+    }
+    let [first, second] = recordings(&a, "show").try_into().unwrap();
+    let mut played = Decoded::of(&download(&b, &signed(&second, "mp4_path")));
+    // It may have ended between a picture and the B-frames before it.
+    played.pictures.truncate(played.pictures.len() - 3);
+    played.expect_part_of(&Decoded::of_file(&source), 20);
+    let [first_id, second_id] = [&first, &second].map(|recording| recording["id"].as_str().unwrap());
+    assert!(cli(&b, &["recordings", "show", first_id]).contains(first["mp4_path"].as_str().unwrap()));
+    let page = b.api("recordings?limit=1");
+    assert_eq!(
+        b.items(&format!("recordings?cursor={}", page["next"].as_str().unwrap())),
+        std::slice::from_ref(&second)
+    );
+    assert!(cli(&b, &["recordings", "list", "--from", "2020-01-01T00:00:00Z"]).contains(first_id));
+    assert_eq!(cli(&b, &["recordings", "list", "--to", "2020-01-01T00:00:00Z"]).trim(), "No recordings.");
+    cli(&b, &["recordings", "delete", first_id]);
+    let listed = cli(&a, &["recordings"]);
+    assert!(!listed.contains(first_id) && listed.contains(second_id));
+}
+
+#[test]
+fn a_long_break_starts_a_new_recording_and_names_never_collide_or_leave_the_folder() {
+    let outer = tempfile::tempdir().unwrap();
+    let node = Node::start(&[SHORT_BREAK, ("WEIR_DATA_DIR", outer.path().join("a/data").to_str().unwrap())]);
+    node.put_rule("all", json!({"match": "*", "record": true, "previews": "32x32,1"}));
+    let long = "🎥".repeat(255);
+    let names = ["../../x", "a%2Fb", "a/b", "A/b", &long];
+    let publishers: Vec<_> =
+        names.iter().enumerate().map(|(number, name)| feed(&node, name, &piece(number, 3))).collect();
+    for (number, (name, publisher)) in names.iter().zip(publishers).enumerate() {
+        let previews = await_job(&node, "previews", |job| job["stream"] == *name && job["target"].is_string());
+        let index = format!("{}?tkn={}", previews["target"].as_str().unwrap(), token(SECRET, "PULL", name));
+        assert_eq!(Decoded::of(&download(&node, &index.replace("index.json", "0.jpg"))).codecs, ["mjpeg"]);
+        let recording = await_finished(&node, name);
+        assert_eq!(
+            Decoded::of(&download(&node, &signed(&recording, "mp4_path"))).pictures[..70],
+            pictures(&[piece(number, 3)])[..70]
+        );
+        drop(publisher);
+    }
+    let is_inside = |name: &String| {
+        ["recordings/", "img-preview/", "."].iter().any(|folder| name.starts_with(&format!("a/data/{folder}")))
+    };
+    assert!(files_in(outer.path()).iter().all(is_inside));
+    let _publisher = feed(&node, "a/b", &piece(0, 3));
+    eventually("a second recording", || recordings(&node, "a/b").len() == 2);
+}
+
+#[test]
+fn the_answer_to_a_key_check_wins_over_rules() {
+    let application = Application::start("x-record: false\r\n");
+    let node = Node::start(&application.variables());
+    node.put_rule("all", json!({"match": "*", "record": true}));
+    let url = format!("rtmp://127.0.0.1:{}/one/good", node.rtmp_port);
+    let _streamer = Process::spawn(
+        command().args(["-re", "-stream_loop", "9", "-i"]).arg(piece(0, 9)).args(["-c", "copy", "-f", "flv", &url]),
+    );
+    await_job(&node, "record", |job| job["state"] == "overruled");
+    assert!(node.items("recordings").is_empty());
+}
+
+#[test]
+fn fragments_are_recorded_and_a_change_of_size_stays_in_one_file() {
+    let node = Node::start(&[LONG_BREAK]);
+    node.put_rule("all", json!({"match": "*", "record": true}));
+    let sources = ["160x96", "96x64"].map(|size| clip("ts", &format!("{SOURCES} {USUAL} -s {size} -t 4")));
+    for (source, seconds) in sources.iter().zip([3.9, 7.9]) {
+        run(weir().args(["push", "--fast", "show"]).arg(source).args(["--url", &node.url()]));
+        await_duration(&node, "show", seconds);
+    }
+    assert_eq!(node.admin("DELETE", "/api/v1/rules/all").status, 204);
+    let recording = await_finished(&node, "show");
+    assert_eq!(Decoded::of(&download(&node, &signed(&recording, "mp4_path"))).pictures, pictures(&sources));
+    assert_eq!(node.playlist_at(&signed(&recording, "hls_path")).text.matches("#EXT-X-DISCONTINUITY\n").count(), 1);
+}

@@ -1,0 +1,75 @@
+//! Live playlists that reach back beyond the live window.
+
+use serde_json::json;
+use weir_testkit::*;
+
+use super::*;
+
+#[track_caller]
+fn await_playlist(node: &Node, path: &str, seconds: f64) -> Playlist {
+    let is_long =
+        || node.get(path).status == 200 && node.playlist_at(path).numbers("#EXTINF").iter().sum::<f64>() >= seconds;
+    within(3 * PATIENCE, "a long playlist", is_long);
+    node.playlist_at(path)
+}
+
+fn play(node: &Node, playlist: &Playlist) -> Decoded {
+    let init = playlist.uris("#EXT-X-MAP").first().map(|init| download(node, init)).unwrap_or_default();
+    Decoded::of(&[init, playlist.download(&[node])].concat())
+}
+
+fn stream(node: &Node, source: &Path) -> Process {
+    Process::spawn(command().args(["-readrate", "4", "-i"]).arg(source).args([
+        "-c",
+        "copy",
+        "-f",
+        "flv",
+        &node.rtmp_url("show"),
+    ]))
+}
+
+#[test]
+fn every_kind_of_playlist_reaches_back_to_the_start_on_a_node_that_joins_late() {
+    let redis = Redis::start();
+    let [a, b] = Node::cluster(&redis, &[("WEIR_LIVE_WINDOW", "10s")]);
+    a.put_rule("all", json!({"match": "*", "dvr": "2h"}));
+    let source = clip("flv", &format!("{SOURCES} {USUAL} -t 400"));
+    let expected = Decoded::of_file(&source).pictures;
+    let _streamer = stream(&a, &source);
+    let tkn = format!("?tkn={}", token(SECRET, "PULL", "show"));
+    let early = await_playlist(&a, &format!("/hls/show/index.m3u8{tkn}"), 56.0);
+
+    let classic = b.playlist_at(&format!("/hls/show/master.m3u8{tkn}"));
+    let low_latency = b.playlist_at(&format!("/hls/show/llhls.m3u8{tkn}"));
+    for path in [&early.path, &classic.paths[0], &low_latency.paths[0]] {
+        let playlist = await_playlist(&b, path, 56.0);
+        let played = play(&b, &playlist).pictures;
+        assert!(played.len() >= 1400 && expected.starts_with(&played), "{path}");
+    }
+    assert!(b.playlist_at(&early.path).paths.starts_with(&early.paths));
+    play(&b, &await_playlist(&b, &low_latency.uris("#EXT-X-MEDIA:")[0], 56.0)).expect_tone(55.0);
+    let delta = b.playlist_at(&format!("{}&_HLS_skip=YES", low_latency.paths[0]));
+    assert!(delta.text.contains("#EXT-X-SKIP:") && delta.paths.len() < 16);
+    assert_eq!(request("GET", b.port, &early.path, &[("accept-encoding", "gzip")]).headers["content-encoding"], "gzip");
+    assert!(a.items("recordings").is_empty());
+
+    a.put_rule("all", json!({"match": "*", "dvr": "20s"}));
+    eventually("a shorter playlist", || b.playlist_at(&early.path).paths.len() <= 11);
+}
+
+#[test]
+fn renditions_are_rewound_too() {
+    let node = Node::start(&[("WEIR_LIVE_WINDOW", "10s"), ("WEIR_ENCODER_CAPACITY", "1")]);
+    node.put_rule("all", json!({"match": "*", "dvr": "2h", "record": true, "renditions": "ORIGINAL,80x48"}));
+    let _streamer = stream(&node, &clip("flv", &format!("{SOURCES} {USUAL} -t 400")));
+    await_duration(&node, "show", 50.0);
+    for master in ["master", "llhls"] {
+        let master = node.playlist_at(&format!("/hls/show/{master}.m3u8?tkn={}", token(SECRET, "PULL", "show")));
+        assert_eq!(master.paths.len(), 2);
+        for path in &master.paths {
+            let playlist = await_playlist(&node, path, 40.0);
+            let seconds: f64 = playlist.numbers("#EXTINF").iter().sum();
+            assert!((play(&node, &playlist).pictures.len() as f64 - 25.0 * seconds).abs() <= 2.0, "{path}");
+        }
+    }
+}
