@@ -11,7 +11,8 @@ nameOverride: ""
 fullnameOverride: ""
 
 # weir's settings, in the form of its TOML file. A change rolls the pods.
-# The chart sets the listeners, the secrets and Redis itself.
+# The chart sets the listeners, the secrets and Redis itself. Rules are a list, such as
+#   rules: [{ match: "sport/*", record: true, retention: 30d }]
 config:
   # Keep it well under the memory limit: sockets and TLS need memory too.
   memory_budget: 512MiB
@@ -83,6 +84,8 @@ encoder:
   replicaCount: 1
   # Jobs for each pod. Allow about a core for each 720p rendition.
   capacity: 2
+  # Jobs for each node pod. The encoder pods work only on channels, so a rule's `renditions` need this above 0.
+  nodeCapacity: 0
   resources:
     requests: { cpu: "1", memory: 512Mi }
     limits: { memory: 2Gi }
@@ -100,8 +103,11 @@ encoder:
   nodeSelector: {}
   tolerations: []
 
-# Recordings and previews can be served only from one of these. Live renditions need neither.
+# A pod's own disk goes with the pod. So recordings, rewinding and previews outlast a deploy only with a bucket or a
+# volume, and the chart refuses rules that ask for them without either. Live renditions need neither.
 storage:
+  # Take such rules anyway, and lose what they store whenever a pod is replaced.
+  ephemeral: false
   # A PersistentVolumeClaim that all pods can write to.
   existingClaim: ""
   s3:

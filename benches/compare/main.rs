@@ -4,6 +4,7 @@
 mod chart;
 mod guards;
 mod measure;
+mod recordings;
 mod servers;
 mod table;
 mod works;
@@ -22,6 +23,7 @@ use self::{
     works::{Face, Peer, WORKS},
 };
 
+const DOCS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/docs");
 const TABLE_MARK: &str = "<!-- scripts/benchmark -->\n";
 
 /// A peer that is neither given nor on PATH is left out. A run of all loads rewrites docs/performance.md
@@ -35,7 +37,7 @@ struct Args {
     nginx: Option<PathBuf>,
     #[arg(long, value_name = "PATH")]
     mediamtx: Option<PathBuf>,
-    /// Run only the loads whose name has this in it, and only print the table
+    /// Run only the loads whose name has this in it, and only print the table. `Recordings` has its own, and rewrites it
     #[arg(long, value_name = "TEXT")]
     only: Option<String>,
     /// How often each server has its turn at each load
@@ -67,6 +69,11 @@ impl Args {
 fn main() -> Result<()> {
     let args = Args::parse();
     weir_testkit::raise_descriptor_limit();
+    if args.only.as_deref() == Some(recordings::NAME) {
+        let peer = args.find(Peer::MediaMtx)?;
+        let program = if let Some(Server::Peer(_, program)) = &peer { Some(program.as_path()) } else { None };
+        return rewrite_page(recordings::MARK, &recordings::table(program, args.turns));
+    }
     let mut plan = Vec::new();
     for work in WORKS.iter().filter(|work| args.only.as_ref().is_none_or(|text| work.name.contains(text))) {
         let peer = work.peer.map(|peer| args.find(peer)).transpose()?.flatten();
@@ -102,12 +109,16 @@ fn main() -> Result<()> {
     let table = table::write(&rows);
     println!("{table}");
     if args.only.is_none() {
-        let docs = Path::new(env!("CARGO_MANIFEST_DIR")).join("docs");
-        let page = fs::read_to_string(docs.join("performance.md"))?;
-        let [before, _, after] =
-            page.split(TABLE_MARK).collect::<Vec<_>>().try_into().ok().context("the page has lost its marks")?;
-        fs::write(docs.join("performance.md"), [before, &table, after].join(TABLE_MARK))?;
-        fs::write(docs.join("performance.svg"), chart::draw(&rows))?;
+        rewrite_page(TABLE_MARK, &table)?;
+        fs::write(Path::new(DOCS).join("performance.svg"), chart::draw(&rows))?;
     }
     Ok(())
+}
+
+fn rewrite_page(mark: &str, table: &str) -> Result<()> {
+    let path = Path::new(DOCS).join("performance.md");
+    let page = fs::read_to_string(&path)?;
+    let [before, _, after] =
+        page.split(mark).collect::<Vec<_>>().try_into().ok().context("the page has lost its marks")?;
+    Ok(fs::write(path, [before, table, after].join(mark))?)
 }

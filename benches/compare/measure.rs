@@ -61,20 +61,20 @@ impl Row {
 }
 
 /// The resident set, and the memory files that it leaves out.
-struct Memory {
+pub struct Memory {
     pid: u32,
     files: Vec<PathBuf>,
 }
 
 impl Memory {
-    fn of(pid: u32) -> Self {
+    pub fn of(pid: u32) -> Self {
         let is_in_memory =
             |path: &PathBuf| fs::read_link(path).is_ok_and(|to| to.to_string_lossy().starts_with("/memfd:"));
         let descriptors = fs::read_dir(format!("/proc/{pid}/fd")).unwrap().map(|entry| entry.unwrap().path());
         Self { pid, files: descriptors.filter(is_in_memory).collect() }
     }
 
-    fn bytes(&self) -> f64 {
+    pub fn bytes(&self) -> f64 {
         let status = fs::read_to_string(format!("/proc/{}/status", self.pid)).unwrap();
         let resident = status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.split_whitespace().next());
         let blocks: u64 = self.files.iter().map(|file| fs::metadata(file).unwrap().blocks()).sum();

@@ -1,3 +1,4 @@
+{{- include "weir.checkRules" . -}}
 apiVersion: v1
 kind: ConfigMap
 metadata:

@@ -97,7 +97,7 @@ spec:
               valueFrom: { secretKeyRef: { name: {{ . }}, key: passphrase } }
             {{- end }}
             {{- end }}
-            - { name: WEIR_ENCODER_CAPACITY, value: "off" }
+            - { name: WEIR_ENCODER_CAPACITY, value: "{{ .Values.encoder.nodeCapacity | default "off" }}" }
             {{- if not (hasKey .Values.config "encoding") }}
             - { name: WEIR_ENCODING, value: "{{ ternary "on" "auto" .Values.encoder.enabled }}" }
             {{- end }}

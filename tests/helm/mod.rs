@@ -57,6 +57,7 @@ fn with_no_values(cluster: &Kubernetes) {
         notes.contains("weir push hello") && notes.contains("weir pull hello") && !notes.contains("PodSecurity"),
         "{notes}"
     );
+    assert!(notes.contains("Nothing keeps recordings"));
     let secrets = || [cluster.data("secret", "weir"), cluster.data("secret", "weir-redis")];
     let template = |name| cluster.get("deployment", name)["spec"]["template"].clone();
     let before = (secrets(), template("weir"), template("weir-redis"));
@@ -148,11 +149,12 @@ fn with_everything_switched_on(cluster: &Kubernetes) {
         "--from-literal=access-key=a",
         "--from-literal=secret-key=b",
     ]);
+    let rule = json!({"match": "sport/*", "record": true, "retention": "30d", "backup": ["slate.mp4"]});
     let all = json!({
         "existingSecret": "mine",
         "externalRedis": {"url": redis.url()},
         "tls": {"existingSecret": "cert"},
-        "config": {"fragments": {"max_size": 52_428_800}, "proxy": {"trusted": ["10.0.0.0/8"]}},
+        "config": {"fragments": {"max_size": 52_428_800}, "proxy": {"trusted": ["10.0.0.0/8"]}, "rules": [rule]},
         "service": {"type": "LoadBalancer", "externalTrafficPolicy": "Local"},
         "rtc": {"publicAddress": "127.0.0.1", "stun": "stun:127.0.0.1:9", "turn": {"url": "turn:127.0.0.1:9", "existingSecret": "turn"}},
         "ingress": {"enabled": true, "className": "nginx", "tls": [{"secretName": "cert"}]},
@@ -208,6 +210,9 @@ fn with_everything_switched_on(cluster: &Kubernetes) {
         |port: u16| pod::start_node(cluster, &template, &format!("live-{port}"), &[(":8443", &format!(":{port}"))]);
     let (nodes, _pods): (Vec<_>, Vec<_>) = tls_ports.map(start).into_iter().unzip();
     relay_between(&nodes, "my secret");
+    let admin_token = format!("Bearer {}", cluster.data("secret", "mine")["admin-token"]);
+    let listed = request("GET", nodes[0].admin_port, "/api/v1/rules/file-1", &[("authorization", &admin_token)]).json();
+    assert!(rule.as_object().unwrap().iter().all(|(field, value)| listed[field] == *value), "{listed}");
     assert!(Client::connect_with(tls_ports[0], "/", b"", &[], Some(&certificate)).is_ok());
 }
 
@@ -234,6 +239,8 @@ fn wrong_values_are_refused_with_their_name() {
         ("redis.enabled=false", "several nodes need a Redis"),
         ("terminationGracePeriodSeconds=20", "must be at least 35"),
         ("httpRoute.enabled=true", "must name a Gateway"),
+        ("config.rules[0].match=a,config.rules[0].record=true", "set storage.s3.bucket or storage.existingClaim"),
+        ("config.rules[0].match=a,config.rules[0].renditions=ORIGINAL", "set encoder.nodeCapacity"),
     ] {
         let mut helm = Process::spawn(Command::new("helm").args(["template", CHART, "--set", value]));
         assert!(!helm.exit_within(PATIENCE).success() && helm.output().contains(expected), "{}", helm.output());

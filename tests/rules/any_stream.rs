@@ -24,7 +24,7 @@ fn whip_with_vp8_and_opus_is_recorded_encoded_on_a_node_with_room_and_shown_as_a
     let redis = Redis::start();
     let [source] = Node::cluster(&redis, &[LONG_BREAK]);
     let [encoder] = Node::cluster(&redis, &[LONG_BREAK, ("WEIR_ENCODER_CAPACITY", "1")]);
-    let film = clip("webm", &format!("{SOURCES} -c:v libvpx -deadline realtime -g 25 -c:a libopus -t 60"));
+    let film = clip("webm", &format!("{SOURCES} -c:v libvpx -deadline realtime -g 25 -c:a libopus -t 150"));
     let frames = Frames::read(&film, true);
     let is_done = AtomicBool::new(false);
     let tkn = format!("?tkn={}", token(SECRET, "PULL", "cam/1"));

@@ -61,3 +61,24 @@ fn a_bad_rule_and_a_change_to_one_from_a_file_are_refused_with_the_cause() {
     let checked = weir().arg("config").env("WEIR_CONFIG", file.path()).output().unwrap();
     assert!(String::from_utf8_lossy(&checked.stderr).contains("rules, number 1: record: "));
 }
+
+/// Limit: Rules
+#[test]
+fn rules_past_the_limit_are_refused_and_idle_ones_cost_redis_nothing() {
+    let redis = Redis::start();
+    let [a, b] = Node::cluster(&redis, &[]);
+    let put =
+        |number: usize| a.put_rule(&number.to_string(), json!({"match": format!("other-{number}"), "record": true}));
+    std::thread::scope(|scope| {
+        (0..8).for_each(|first| _ = scope.spawn(move || (first..1000).step_by(8).for_each(put)))
+    });
+    assert_eq!(a.try_put_rule("more", &json!({"match": "a"})).status, 409);
+    a.put_rule("0", json!({"match": "*", "retention": "30d"}));
+    within(3 * PATIENCE, "all rules", || b.items("rules?limit=1000").len() == 1000);
+    let _publishers: Vec<_> = (0..20).map(|number| a.push(&number.to_string())).collect();
+    // Only a node's lease is renewed, which pings once and runs one script.
+    let other_scripts = || redis.calls("evalsha").abs_diff(redis.calls("ping")) + redis.calls("hgetall");
+    let before = (other_scripts(), redis.calls("ping"));
+    eventually("three renewals of each", || redis.calls("ping") >= before.1 + 6);
+    assert!(other_scripts().abs_diff(before.0) <= 4);
+}

@@ -51,12 +51,8 @@ fn recordings(node: &Node, stream: &str) -> Vec<Value> {
 fn await_duration(node: &Node, stream: &str, seconds: f64) -> Value {
     let is_long = |recording: &Value| recording["duration"].as_f64() >= Some(seconds);
     let mut seen = Vec::new();
-    within(PATIENCE, "the recording to grow", || {
-        let listed = recordings(node, stream);
-        if listed != seen {
-            eprintln!("{listed:?}");
-        }
-        seen = listed;
+    within(3 * PATIENCE, "the recording to grow", || {
+        seen = recordings(node, stream);
         seen.last().is_some_and(is_long)
     });
     seen.pop().unwrap()

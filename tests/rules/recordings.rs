@@ -77,7 +77,7 @@ fn it_plays_while_it_grows_and_then_downloads_in_ranges_and_pieces_from_any_node
 fn it_is_started_and_stopped_by_hand_and_listed_and_deleted_from_the_command_line() {
     let redis = Redis::start();
     let [a, b] = Node::cluster(&redis, &[]);
-    let source = clip("flv", &format!("{SOURCES} {USUAL} -t 60"));
+    let source = clip("flv", &format!("{SOURCES} {USUAL} -t 200"));
     let _streamer = Process::spawn(command().args(["-re", "-i"]).arg(&source).args([
         "-c",
         "copy",
@@ -166,4 +166,18 @@ fn fragments_are_recorded_and_a_change_of_size_stays_in_one_file() {
     let recording = await_finished(&node, "show");
     assert_eq!(Decoded::of(&download(&node, &signed(&recording, "mp4_path"))).pictures, pictures(&sources));
     assert_eq!(node.playlist_at(&signed(&recording, "hls_path")).text.matches("#EXT-X-DISCONTINUITY\n").count(), 1);
+}
+
+/// Limit: A playlist or MP4 of a recording
+#[test]
+fn of_more_than_a_day_a_piece_must_be_chosen() {
+    let node = Node::start(&[]);
+    let folder = node.data.path().join("hls/one/id/1x1");
+    let entries: String = (0..25).map(|number| format!("#EXTINF:3600,\n{number}.ts\n")).collect();
+    fs::create_dir_all(&folder).and_then(|()| fs::write(folder.join("vod-0.m3u8"), entries)).unwrap();
+    let [recording] = recordings(&node, "one").try_into().unwrap();
+    let refused = node.get(&signed(&recording, "mp4_path"));
+    assert!(refused.status == 400 && refused.body.contains("choose a piece"), "{}", refused.body);
+    let count = |query: &str| node.playlist_at(&(signed(&recording, "hls_path") + query)).paths.len();
+    assert_eq!([count(""), count("&to=7200")], [24, 2]);
 }

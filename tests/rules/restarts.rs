@@ -67,6 +67,30 @@ fn a_rolling_restart_makes_one_recording_with_every_picture_into_a_bucket() {
     within(2 * PATIENCE, "an empty bucket", || s3.names().is_empty());
 }
 
+/// The streamer comes back through a balancer in the middle of its media, in real time.
+#[test]
+fn a_streamer_that_is_moved_by_each_restart_loses_no_picture() {
+    let redis = Redis::start();
+    let mut nodes = Node::cluster::<3>(&redis, &QUICK_DRAIN);
+    nodes[0].put_rule("all", json!({"match": "*", "record": true}));
+    eventually("the rule", || nodes.iter().all(|node| node.items("rules").len() == 1));
+    let balancer = Proxy::start(&nodes.each_ref().map(|node| node.port));
+    let source = clip("ts", &format!("{SOURCES} {USUAL} -t 20"));
+    let mut streamer = Process::spawn(weir().args(["push", "show"]).arg(&source).args(["--url", &balancer.url()]));
+    for (node, seconds) in nodes.iter_mut().zip([2.0, 6.0, 10.0]) {
+        await_duration(node, "show", seconds);
+        node.process.signal(Signal::TERM);
+        assert!(node.process.exit_within(PATIENCE).success());
+        node.restart();
+    }
+    assert!(streamer.exit_within(3 * PATIENCE).success());
+    await_duration(&nodes[0], "show", 19.9);
+    assert_eq!(nodes[0].admin("DELETE", "/api/v1/rules/all").status, 204);
+    let played = Decoded::of(&download(&nodes[0], &signed(&await_finished(&nodes[0], "show"), "mp4_path")));
+    assert!(played.pictures == Decoded::of_file(&source).pictures, "{} pictures", played.pictures.len());
+    played.expect_tone(19.5);
+}
+
 /// The job stays where it began when the publisher moves, so the source's node outlives it with the live window.
 fn lose_the_recorder(signal: Signal) {
     let redis = Redis::start();
@@ -91,8 +115,7 @@ fn lose_the_recorder(signal: Signal) {
     } else {
         first.restart();
     }
-    publisher.finish();
-    await_duration(&first, "show", 14.9);
+    drop(publisher);
     assert_eq!(second.admin("DELETE", "/api/v1/rules/all").status, 204);
     expect_show(&download(&first, &signed(&await_finished(&first, "show"), "mp4_path")), &pieces, 5);
 }

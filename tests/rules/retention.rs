@@ -27,7 +27,7 @@ fn retention_deletes_only_what_its_rule_matches() {
 
 #[test]
 fn a_stream_that_never_ends_loses_its_oldest_parts_to_the_size_limit() {
-    let node = Node::start(&[LONG_BREAK, ("WEIR_RECORDING_MAX_SIZE", "400kB")]);
+    let mut node = Node::start(&[LONG_BREAK, ("WEIR_RECORDING_MAX_SIZE", "400kB")]);
     node.put_rule("all", json!({"match": "*", "record": true}));
     let source = piece(0, 60);
     assert!(fs::metadata(&source).unwrap().len() > 800_000);
@@ -42,6 +42,10 @@ fn a_stream_that_never_ends_loses_its_oldest_parts_to_the_size_limit() {
         recording["bytes"].as_u64() <= Some(400_000) && time("ended_at") > began + seconds(59)
     });
     assert_eq!(node.admin("DELETE", "/api/v1/rules/all").status, 204);
-    let played = Decoded::of(&download(&node, &signed(&await_finished(&node, "camera"), "mp4_path"))).pictures;
+    let recording = await_finished(&node, "camera");
+    // A fresh node counts once, and then deletes nothing more.
+    node.restart();
+    eventually("the count", || recordings(&node, "camera")[0]["bytes"].as_u64() <= Some(380_000));
+    let played = Decoded::of(&download(&node, &signed(&recording, "mp4_path"))).pictures;
     assert!(played.len() > 200 && expected.ends_with(&played));
 }

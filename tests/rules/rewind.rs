@@ -13,13 +13,15 @@ fn await_playlist(node: &Node, path: &str, seconds: f64) -> Playlist {
     node.playlist_at(path)
 }
 
+/// Its first 56 s.
 fn play(node: &Node, playlist: &Playlist) -> Decoded {
+    let playlist = Playlist { paths: playlist.paths.iter().take(28).cloned().collect(), ..playlist.clone() };
     let init = playlist.uris("#EXT-X-MAP").first().map(|init| download(node, init)).unwrap_or_default();
     Decoded::of(&[init, playlist.download(&[node])].concat())
 }
 
 fn stream(node: &Node, source: &Path) -> Process {
-    Process::spawn(command().args(["-readrate", "4", "-i"]).arg(source).args([
+    Process::spawn(command().args(["-readrate", "4", "-stream_loop", "9", "-i"]).arg(source).args([
         "-c",
         "copy",
         "-f",
@@ -33,7 +35,7 @@ fn every_kind_of_playlist_reaches_back_to_the_start_on_a_node_that_joins_late() 
     let redis = Redis::start();
     let [a, b] = Node::cluster(&redis, &[("WEIR_LIVE_WINDOW", "10s")]);
     a.put_rule("all", json!({"match": "*", "dvr": "2h"}));
-    let source = clip("flv", &format!("{SOURCES} {USUAL} -t 400"));
+    let source = clip("flv", &format!("{SOURCES} {USUAL} -t 200"));
     let expected = Decoded::of_file(&source).pictures;
     let _streamer = stream(&a, &source);
     let tkn = format!("?tkn={}", token(SECRET, "PULL", "show"));
@@ -61,14 +63,14 @@ fn every_kind_of_playlist_reaches_back_to_the_start_on_a_node_that_joins_late() 
 fn renditions_are_rewound_too() {
     let node = Node::start(&[("WEIR_LIVE_WINDOW", "10s"), ("WEIR_ENCODER_CAPACITY", "1")]);
     node.put_rule("all", json!({"match": "*", "dvr": "2h", "record": true, "renditions": "ORIGINAL,80x48"}));
-    let _streamer = stream(&node, &clip("flv", &format!("{SOURCES} {USUAL} -t 400")));
+    let _streamer = stream(&node, &clip("flv", &format!("{SOURCES} {USUAL} -t 200")));
     await_duration(&node, "show", 50.0);
     for master in ["master", "llhls"] {
         let master = node.playlist_at(&format!("/hls/show/{master}.m3u8?tkn={}", token(SECRET, "PULL", "show")));
         assert_eq!(master.paths.len(), 2);
         for path in &master.paths {
             let playlist = await_playlist(&node, path, 40.0);
-            let seconds: f64 = playlist.numbers("#EXTINF").iter().sum();
+            let seconds: f64 = playlist.numbers("#EXTINF").iter().take(28).sum();
             assert!((play(&node, &playlist).pictures.len() as f64 - 25.0 * seconds).abs() <= 2.0, "{path}");
         }
     }

@@ -58,10 +58,9 @@ struct Run<'a> {
 
 pub async fn run(args: &Args, settings: &Settings, mut meter: Meter) -> Result<Report> {
     let keys = keyring(settings);
-    let prefix = fastrand::u32(..);
-    let names = (0..args.streams.get())
-        .map(|index| format!("bench-{prefix:08x}-{index}").parse())
-        .collect::<Result<Vec<Name>, _>>()?;
+    let prefix = args.name.clone().unwrap_or_else(|| format!("bench-{:08x}", fastrand::u32(..)));
+    let names =
+        (0..args.streams.get()).map(|index| format!("{prefix}-{index}").parse()).collect::<Result<Vec<Name>, _>>()?;
     let url = |base: &str, action, name: &Name| {
         let base = base.trim_end_matches('/');
         let token = own_token(&keys, action, &name.to_stream());
@@ -80,7 +79,7 @@ pub async fn run(args: &Args, settings: &Settings, mut meter: Meter) -> Result<R
         }
     };
     let publishers = try_join_all(
-        names.iter().map(|name| Wire::open(args.face, url(args.publish_url(), Action::Publish, name), Action::Publish)),
+        names.iter().map(|name| Wire::open(args, url(args.publish_url(), Action::Publish, name), Action::Publish)),
     )
     .await?;
     let run = Run { args, origin: Instant::now(), window: Cell::new((0, 0)), progress: meter.progress.clone() };
@@ -88,7 +87,7 @@ pub async fn run(args: &Args, settings: &Settings, mut meter: Meter) -> Result<R
         // Some servers list a stream only once they have looked at two seconds of it.
         let margin = if args.face == Face::Llhls { 3 * MARGIN } else { MARGIN };
         sleep_until((run.origin + margin).into()).await;
-        let open = |name| Wire::open(args.face, url(&args.url, Action::Play, name), Action::Play);
+        let open = |name| Wire::open(args, url(&args.url, Action::Play, name), Action::Play);
         let opened = stream::iter(args.watched(&names)).map(open);
         let viewers: Vec<_> = opened.buffered(CONCURRENT_CONNECTS).try_collect().await?;
         let first = ((run.origin.elapsed() + 2 * MARGIN).as_nanos() / FRAME.as_nanos()) as u32;
@@ -182,9 +181,10 @@ impl Run<'_> {
 }
 
 impl Wire {
-    async fn open(face: Face, url: String, action: Action) -> Result<Self> {
+    async fn open(args: &Args, url: String, action: Action) -> Result<Self> {
+        let face = args.face;
         if face == Face::Llhls && action == Action::Play {
-            return Ok(Self::Hls(llhls::open(url.parse()?).await?.boxed_local(), Bytes::new()));
+            return Ok(Self::Hls(llhls::open(url.parse()?, args.deltas).await?.boxed_local(), Bytes::new()));
         }
         if face == Face::Mp4 {
             let mut socket = dial(&url, &[], Limits { text: 1 << 16, binary: 1 << 24 }, "{}", REQUEST_TIMEOUT).await?;

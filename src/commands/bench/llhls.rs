@@ -19,11 +19,12 @@ struct Track {
     playlist: Url,
     /// Unset before the first reload.
     next: Option<Place>,
+    takes_deltas: bool,
     cookies: RefCell<String>,
 }
 
 /// Yields the parts of the first variant and of its audio, from the newest keyframe on.
-pub(super) async fn open(url: Url) -> Result<impl Stream<Item = Result<Bytes>>> {
+pub(super) async fn open(url: Url, takes_deltas: bool) -> Result<impl Stream<Item = Result<Bytes>>> {
     let mut first = Track::new(url, String::new());
     let mut answer = first.get(&first.playlist).await?;
     if let Err(moved) = answer {
@@ -35,7 +36,7 @@ pub(super) async fn open(url: Url) -> Result<impl Stream<Item = Result<Bytes>>> 
     let audio = text.lines().find(|line| line.starts_with("#EXT-X-MEDIA:TYPE=AUDIO")).and_then(uri_of);
     let mut tracks = Vec::new();
     for uri in video.into_iter().chain(audio) {
-        let track = Track::new(first.playlist.join(uri)?, first.cookies.borrow().clone());
+        let track = Track { takes_deltas, ..Track::new(first.playlist.join(uri)?, first.cookies.borrow().clone()) };
         let parts = stream::unfold(track, async |mut track| Some((track.next_parts().await, track)));
         tracks.push(Box::pin(parts));
     }
@@ -59,6 +60,8 @@ fn parts_in(playlist: &str) -> (Vec<(Place, &str)>, Place) {
             place.1 += 1;
         } else if line.starts_with("#EXTINF:") {
             place = (place.0 + 1, 0);
+        } else if let Some(skipped) = line.strip_prefix("#EXT-X-SKIP:SKIPPED-SEGMENTS=") {
+            place.0 += skipped.parse().unwrap_or(0);
         } else if let Some(first) = line.strip_prefix("#EXT-X-MEDIA-SEQUENCE:") {
             place = (first.parse().unwrap_or(0), 0);
         }
@@ -70,7 +73,7 @@ impl Track {
     fn new(playlist: Url, cookies: String) -> Self {
         let connector = Connector::new().conn_lifetime(10 * REQUEST_TIMEOUT).timeout(REQUEST_TIMEOUT);
         let client = Client::builder().connector(connector).disable_redirects().timeout(REQUEST_TIMEOUT).finish();
-        Self { client, playlist, next: None, cookies: cookies.into() }
+        Self { client, playlist, next: None, takes_deltas: false, cookies: cookies.into() }
     }
 
     async fn next_parts(&mut self) -> Result<Vec<u8>> {
@@ -78,7 +81,8 @@ impl Track {
         if let Some((segment, part)) = self.next {
             url.query_pairs_mut()
                 .append_pair("_HLS_msn", &segment.to_string())
-                .append_pair("_HLS_part", &part.to_string());
+                .append_pair("_HLS_part", &part.to_string())
+                .extend_pairs(self.takes_deltas.then_some(("_HLS_skip", "YES")));
         }
         let moved = |_| anyhow!("a media playlist or a part has moved");
         let text = String::from_utf8(self.get(&url).await?.map_err(moved)?.into())?;

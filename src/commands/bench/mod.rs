@@ -70,6 +70,12 @@ pub struct Args {
     /// The video's bitrate; audio adds 64 on WebRTC, and 128 elsewhere
     #[arg(long, default_value_t = 2500, value_parser = clap::value_parser!(u32).range(50..=50_000), help_heading = "Other faces")]
     kbps: u32,
+    /// Name the streams NAME-0, NAME-1 and so on, and not at random
+    #[arg(long, help_heading = "Other faces")]
+    name: Option<String>,
+    /// Reload low-latency playlists as deltas
+    #[arg(long, help_heading = "Other faces")]
+    deltas: bool,
     /// The server's process, to report its CPU and memory (Linux, same host)
     #[arg(long)]
     pid: Option<u32>,

@@ -4,42 +4,18 @@ use std::{io, sync::Arc, time::Duration};
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 use weir_core::cache::Cache;
 use weir_protocol::{
-    StreamId, digest,
+    digest,
     recordings::{Head, Purpose, RecordingId},
 };
 
-use super::publishes::Publishes;
+use super::{publishes::Publishes, query::Query};
 use crate::store::{Pick, Store};
 
 pub(super) const CONCURRENT_READS: usize = 32;
 const CACHE_LIFETIME: Duration = Duration::from_secs(600);
 const MAX_CACHED: usize = 100_000;
-
-/// Nodes send it to each other.
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
-#[serde(default)]
-pub struct Query {
-    pub purpose: Purpose,
-    pub stream: Option<StreamId>,
-    pub id: Option<RecordingId>,
-    pub after: Option<RecordingId>,
-    /// When a recording began, in milliseconds since 1970: at the earliest, and before when.
-    pub from: Option<u64>,
-    pub to: Option<u64>,
-    /// How many recordings.
-    pub limit: Option<usize>,
-    /// Only this many parts of the stream's shows, the newest.
-    pub newest_parts: Option<usize>,
-}
-
-impl Query {
-    pub(super) fn takes_start(&self, unix_millis: u64) -> bool {
-        self.from.is_none_or(|from| from <= unix_millis) && self.to.is_none_or(|to| unix_millis < to)
-    }
-}
 
 pub(super) struct Catalog {
     store: Store,

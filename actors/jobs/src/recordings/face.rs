@@ -28,7 +28,7 @@ use weir_protocol::{
 
 use super::{
     clip::{Clip, LONGEST, Time},
-    export::damaged,
+    exporter::damaged,
     peer,
     reader::{MAX_OPEN, Recordings, SHOW_LIFETIME},
 };

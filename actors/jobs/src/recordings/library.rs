@@ -16,9 +16,9 @@ use weir_protocol::{
 };
 
 use super::{
-    catalog::Query,
     clip::Clip,
-    export::damaged,
+    exporter::damaged,
+    query::Query,
     reader::{Located, MAX_OPEN, Recordings, SHOW_LIFETIME},
     remote_file::{Content, Remote},
 };

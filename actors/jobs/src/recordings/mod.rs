@@ -5,19 +5,22 @@
 mod catalog;
 mod clip;
 mod export;
+mod exporter;
 mod face;
 mod job;
 mod library;
 mod peer;
 mod publishes;
+mod query;
 mod reader;
 mod recorder;
 mod remote_file;
 mod retention;
+mod selection;
 mod writer;
 
-pub use catalog::Query;
 pub use face::RecordingsFace;
 pub use job::Record;
+pub use query::Query;
 pub use reader::{Found, Recordings};
 pub use retention::start_retention;

@@ -10,7 +10,7 @@ use weir_protocol::{
     recordings::{Head, PartId, Purpose, RecordingId, read_publish_playlist},
 };
 
-use super::catalog::Query;
+use super::query::Query;
 use crate::store::{Listed, Pick, Store};
 
 const CONCURRENT_PUBLISHES: usize = 16;

@@ -19,10 +19,11 @@ use weir_protocol::{
 };
 
 use super::{
-    catalog::{CONCURRENT_READS, Catalog, Query},
+    catalog::{CONCURRENT_READS, Catalog},
     clip::Clip,
     export::Export,
     peer::{self, Request},
+    query::Query,
 };
 use crate::store::{FileBudget, Peers, Store};
 
@@ -201,6 +202,16 @@ impl Recordings {
         // A restarted node's earlier run holds its lease for a few seconds more.
         found.unreachable.retain(|id| !answered.contains(id));
         found
+    }
+
+    pub(super) async fn answer(&self, request: Request) -> io::Result<Bytes> {
+        let folder = self.store.folder();
+        Ok(match request {
+            Request::Heads(query) => serde_json::to_vec(&self.catalog.heads(&query).await?)?.into(),
+            Request::Delete(id) => serde_json::to_vec(&self.delete_here(&id).await?)?.into(),
+            Request::Sizes(names) => serde_json::to_vec(&Self::sizes_in(&folder, &names).await?)?.into(),
+            Request::Read(name, range) => self.read_from(&folder, name, range).await?,
+        })
     }
 
     /// With a bucket, no node has recordings of its own.

@@ -12,7 +12,7 @@ use weir_protocol::{
 };
 
 use super::{
-    catalog::Query,
+    query::Query,
     reader::Recordings,
     writer::{PartLimits, Progress, Writer},
 };

@@ -14,7 +14,7 @@ use weir_protocol::{
     rules::{Policy, RuleSet},
 };
 
-use super::{catalog::Query, reader::Recordings};
+use super::{query::Query, reader::Recordings};
 use crate::{previews, store::Pick};
 
 const TICK: Duration = Duration::from_secs(1);

@@ -1,0 +1,30 @@
+//! Which recordings are asked for.
+
+use serde::{Deserialize, Serialize};
+use weir_protocol::{
+    StreamId,
+    recordings::{Purpose, RecordingId},
+};
+
+/// Nodes send it to each other.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Query {
+    pub purpose: Purpose,
+    pub stream: Option<StreamId>,
+    pub id: Option<RecordingId>,
+    pub after: Option<RecordingId>,
+    /// When a recording began, in milliseconds since 1970: at the earliest, and before when.
+    pub from: Option<u64>,
+    pub to: Option<u64>,
+    /// How many recordings.
+    pub limit: Option<usize>,
+    /// Only this many parts of the stream's shows, the newest.
+    pub newest_parts: Option<usize>,
+}
+
+impl Query {
+    pub(super) fn takes_start(&self, unix_millis: u64) -> bool {
+        self.from.is_none_or(|from| from <= unix_millis) && self.to.is_none_or(|to| unix_millis < to)
+    }
+}
