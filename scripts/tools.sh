@@ -27,6 +27,10 @@ has_recent_ffmpeg() {
     awk -F '[ .]+' '$1 == "libavformat" { is_recent = $2 * 1000 + $3 >= 61007 } END { exit !is_recent }'
 }
 
+has_nginx_rtmp() {
+  has nginx && [[ -e /usr/lib/nginx/modules/ngx_rtmp_module.so ]]
+}
+
 has_node_modules() {
   [[ web/node_modules/.package-lock.json -nt web/package-lock.json ]]
 }
@@ -43,12 +47,13 @@ missing_from_apt() {
   missing cc:gcc redis-server:redis-server ffmpeg:ffmpeg curl:curl chromium:chromium node:nodejs npm:npm python3:python3 \
     script:bsdutils nginx:nginx-light ip:iproute2 nft:nftables turnserver:coturn shellcheck:shellcheck luacheck:lua-check \
     srt-live-transmit:srt-tools openssl:openssl
+  has_nginx_rtmp || echo libnginx-mod-rtmp
   has_gstreamer || printf '%s\n' gstreamer1.0-{tools,libav,plugins-{base,good,bad,ugly}}
 }
 
 missing_from_conda() {
   missing helm:kubernetes-helm kube-apiserver:kubernetes-server kubectl:kubernetes-client etcd:etcd \
-    valkey-server:valkey-server weed:seaweedfs
+    valkey-server:valkey-server weed:seaweedfs mediamtx:mediamtx=1.17
   has_recent_ffmpeg || echo 'ffmpeg>=7.1'
 }
 

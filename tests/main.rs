@@ -9,6 +9,7 @@ mod helm;
 mod media;
 mod node;
 mod released;
+mod remote;
 mod rules;
 mod scale;
 mod soak;

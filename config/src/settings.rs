@@ -140,6 +140,12 @@ crate::settings!(Settings {
 
     /// What happens to which streams: `[[rules]]` in a file, and elsewhere a JSON list
     rules: Option<Secret> = "rules", "";
+    /// How long an on-demand source is still pulled after its last viewer
+    source_idle: Timeout = "source.idle", "10s";
+    /// How long a source may be silent before its backup takes over
+    backup_silence: Timeout = "backup.silence", "2s";
+    /// How long a source must then send without a break to get its stream back
+    backup_steady: Duration = "backup.steady", "5s";
     /// on: a channel needs an encoder; off: it gets none; auto: it needs one if the cluster has any
     encoding: Encoding = "encoding", "auto";
     /// What to encode when there is no application to ask

@@ -5,6 +5,7 @@
 mod assembler;
 mod bitrates;
 pub mod codec;
+mod decode_times;
 mod error;
 pub mod file;
 pub mod flv;
@@ -28,6 +29,7 @@ pub mod ts;
 
 pub use assembler::{CodedFrame, Demuxer, TrackAssembler};
 pub use bitrates::Bitrates;
+pub use decode_times::DecodeTimes;
 pub use error::MediaError;
 pub use gaps::GapFiller;
 pub use language::Language;

@@ -1,5 +1,7 @@
 //! What an item of a stream holds, and what each kind of reader is sent of it.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use weir_media::{Sample, Stamp, codec::nal, matroska, mp4, raw, rtp::Batch};
 
@@ -84,6 +86,12 @@ impl Payload {
 
     pub fn sample(&self) -> Option<&Sample> {
         if let Self::Frame(sample) = self { Some(sample) } else { None }
+    }
+
+    /// How long a source may rightly be silent after it. That is no time at all for the other shapes.
+    pub fn fragment_duration(&self) -> Duration {
+        let Self::Fragment(fragment) = self else { return Duration::ZERO };
+        Duration::try_from_secs_f64(fragment.duration.min(60.0)).unwrap_or_default()
     }
 
     /// As the fragment protocol and relays carry it: a text message, and then a binary one.

@@ -3,10 +3,13 @@
 use std::sync::Arc;
 
 use weir_jobs::{
+    backup::Backup,
     encoder::Slots,
     previews::Preview,
+    pull::Pull,
     recordings::{Record, Recordings},
     renditions::Renditions,
+    restream::Restream,
     scheduler::{JobEnv, JobKind},
 };
 
@@ -15,5 +18,8 @@ pub fn kinds(env: &JobEnv, recordings: &Arc<Recordings>, slots: &Slots) -> Vec<A
         Arc::new(Record { env: env.clone(), recordings: recordings.clone() }),
         Arc::new(Renditions { env: env.clone(), slots: slots.clone() }),
         Arc::new(Preview(env.clone())),
+        Arc::new(Pull::start(env.clone())),
+        Arc::new(Restream(env.clone())),
+        Arc::new(Backup(env.clone())),
     ]
 }

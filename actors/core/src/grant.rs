@@ -14,11 +14,13 @@ pub struct PublishGrant {
     pub(crate) lease: Option<ChannelLease>,
     /// A job opens a stream only once it has something to write.
     pub(crate) has_media: bool,
+    /// The stream is not live until the first media, even if nobody else has it.
+    pub(crate) is_lazy: bool,
 }
 
 impl PublishGrant {
     pub(crate) fn new(stream: StreamId) -> Self {
-        Self { stream, admission: Admission::default(), lease: None, has_media: false }
+        Self { stream, admission: Admission::default(), lease: None, has_media: false, is_lazy: false }
     }
 
     pub fn stream(&self) -> &StreamId {
@@ -83,6 +85,11 @@ pub struct JobGrant(pub(crate) ());
 impl JobGrant {
     pub fn publish(self, stream: StreamId) -> PublishGrant {
         PublishGrant { has_media: true, ..PublishGrant::new(stream) }
+    }
+
+    /// For a source that has yet to connect. Unless `is_lazy`, a stream that nobody has is live at once.
+    pub fn pull(self, stream: StreamId, is_lazy: bool) -> PublishGrant {
+        PublishGrant { has_media: false, is_lazy, ..self.publish(stream) }
     }
 
     pub fn play(self, stream: StreamId) -> PlayGrant {

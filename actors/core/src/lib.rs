@@ -32,6 +32,7 @@ pub mod relay;
 pub mod rules;
 pub mod session;
 pub mod socket;
+mod standby;
 pub mod stream;
 pub mod subscriber;
 pub mod task;

@@ -9,7 +9,7 @@ use std::{
 
 use tokio::time::{Instant, Sleep, sleep};
 use weir_media::TrackAssembler;
-use weir_protocol::{Payload, StreamId};
+use weir_protocol::{Payload, StreamId, ownership::Eviction};
 
 use crate::{
     access::Admission,
@@ -20,6 +20,7 @@ use crate::{
     grant::PublishGrant,
     session::{CloseReason, Session, SessionRole},
     socket::SocketError,
+    standby::Standby,
     stream::{SourceWriter, Streams},
 };
 
@@ -62,8 +63,9 @@ pub struct Publisher {
     stream: StreamId,
     admission: Admission,
     streams: Streams,
-    /// Unset while it waits for its first media, and another publisher keeps the stream.
+    /// Unset while it waits for its first media and another publisher keeps the stream, or while a backup is on air.
     writer: Option<SourceWriter>,
+    standby: Standby,
     /// What [`Publisher::number_from`] was told meanwhile.
     origin_millis: Option<u64>,
     /// After the writer, so that the stream hears of the end before the coordinator does.
@@ -74,7 +76,7 @@ pub struct Publisher {
 
 impl Publisher {
     pub(crate) async fn open(node: &NodeContext, streams: &Streams, grant: PublishGrant) -> Result<Self, CloseReason> {
-        let PublishGrant { stream, admission, lease, has_media } = grant;
+        let PublishGrant { stream, admission, lease, has_media, is_lazy } = grant;
         let input = Input { assembler: TrackAssembler::default(), held: 0, payloads: Vec::new(), producer: None };
         let channel = lease.map(|lease| Channel::new(lease, node.settings.limit_silence.0));
         let charge = Charge::empty(node.budget());
@@ -83,12 +85,13 @@ impl Publisher {
             admission,
             streams: streams.clone(),
             writer: None,
+            standby: Standby::default(),
             origin_millis: None,
             channel,
             input,
             charge,
         };
-        if has_media || !streams.has_publisher(&publisher.stream).await {
+        if has_media || !is_lazy && !streams.has_publisher(&publisher.stream).await {
             publisher.take_stream().await?;
         }
         Ok(publisher)
@@ -106,30 +109,51 @@ impl Publisher {
     pub async fn run(&mut self, session: &Session, source: &mut impl Source) -> CloseReason {
         session.set_role(SessionRole::Publisher, &self.stream);
         session.set_admission(&self.admission, &self.stream);
+        self.drive(Some(session), source).await
+    }
+
+    /// The same for a job, which has no session.
+    pub async fn feed(&mut self, source: &mut impl Source) -> CloseReason {
+        self.drive(None, source).await
+    }
+
+    async fn drive(&mut self, session: Option<&Session>, source: &mut impl Source) -> CloseReason {
         loop {
+            let Self { stream, streams, writer, standby, channel, input, .. } = self;
             let read = tokio::select! {
                 biased;
-                reason = interrupted(session, &mut self.writer, &mut self.channel) => return reason,
-                read = source.read(&mut self.input) => read,
+                reason = interrupted(session, evicted(streams, stream, writer, standby), channel) => return reason,
+                read = source.read(input) => read,
             };
             self.channel.iter_mut().for_each(Channel::note_media);
-            if self.writer.is_none() {
-                let Input { assembler, payloads, .. } = &mut self.input;
-                if read.is_err() {
-                    assembler.start();
-                }
-                payloads.extend(assembler.pop().map(Payload::Frame));
-                if !payloads.is_empty()
-                    && let Err(reason) = Box::pin(self.take_stream()).await
-                {
-                    return reason;
-                }
-            }
-            let written = self.write_input(session);
-            if let Err(reason) = read.and(written) {
+            if self.writer.is_none()
+                && let Err(reason) = Box::pin(self.take_stream_if_due(read.is_err())).await
+            {
                 return reason;
             }
+            match read.and(self.write_input(session)) {
+                // The next turn finds out why, and whether that is the end.
+                Ok(()) | Err(CloseReason::Write(WriteError::Revoked)) => {}
+                Err(reason) => return reason,
+            }
         }
+    }
+
+    async fn take_stream_if_due(&mut self, has_ended: bool) -> Result<(), CloseReason> {
+        let Input { assembler, payloads, .. } = &mut self.input;
+        if has_ended {
+            assembler.start();
+        }
+        payloads.extend(std::iter::from_fn(|| assembler.pop().map(Payload::Frame)));
+        if !payloads.is_empty() && self.standby.is_over(&self.streams, &self.stream, payloads).await? {
+            self.take_stream().await?;
+        }
+        Ok(())
+    }
+
+    /// For a job that writes: returns when it has lost the stream, and must then not be called again. Safe to cancel.
+    pub async fn evicted(&mut self) -> Eviction {
+        poll_eviction(&mut self.writer).await
     }
 
     /// Runs `work`, unless the session is closed or the stream is taken over first.
@@ -138,9 +162,10 @@ impl Publisher {
         session: &Session,
         work: impl Future<Output = Result<T, CloseReason>>,
     ) -> Result<T, CloseReason> {
+        let Self { stream, streams, writer, standby, channel, .. } = self;
         tokio::select! {
             biased;
-            reason = interrupted(session, &mut self.writer, &mut self.channel) => Err(reason),
+            reason = interrupted(Some(session), evicted(streams, stream, writer, standby), channel) => Err(reason),
             outcome = work => outcome,
         }
     }
@@ -149,7 +174,9 @@ impl Publisher {
     pub fn close(mut self, session: &Session, reason: &CloseReason) {
         self.input.assembler.start();
         self.input.held = 0;
-        if self.write_input(session).is_ok() && reason.ends_stream() {
+        let is_killed = matches!(reason, CloseReason::Killed(_));
+        let stays_on_air = !is_killed && self.streams.node().rules.current().keeps_on_air(&self.stream);
+        if self.write_input(Some(session)).is_ok() && reason.ends_stream() && !stays_on_air {
             self.finish();
         }
     }
@@ -170,21 +197,44 @@ impl Publisher {
         self.writer.iter_mut().for_each(|writer| writer.number_from(unix_millis));
     }
 
-    fn write_input(&mut self, session: &Session) -> Result<(), CloseReason> {
+    fn write_input(&mut self, session: Option<&Session>) -> Result<(), CloseReason> {
         let Input { assembler, held, payloads, .. } = &mut self.input;
         self.charge.resize(*held + assembler.held())?;
         let Some(writer) = &mut self.writer else { return Ok(()) };
         for payload in payloads.drain(..).chain(std::iter::from_fn(|| assembler.pop().map(Payload::Frame))) {
-            session.count_published(payload.data().len());
+            match session {
+                Some(session) => session.count_published(payload.data().len()),
+                None => _ = self.streams.node().metrics.received_from_publishers.inc_by(payload.data().len() as u64),
+            }
             writer.write(payload)?;
         }
         Ok(())
     }
 }
 
-async fn interrupted(
-    session: &Session,
+fn poll_eviction(writer: &mut Option<SourceWriter>) -> impl Future<Output = Eviction> {
+    poll_fn(|cx| writer.as_mut().map_or(Poll::Pending, |writer| writer.poll_evicted(cx)))
+}
+
+/// A publisher that may have lost its stream to a backup stands by, and is not closed.
+async fn evicted(
+    streams: &Streams,
+    id: &StreamId,
     writer: &mut Option<SourceWriter>,
+    standby: &mut Standby,
+) -> Eviction {
+    let eviction = poll_eviction(writer).await;
+    let Some(displaced) = Standby::after_displacement(streams, id).filter(|_| eviction == Eviction::Replaced) else {
+        return eviction;
+    };
+    *writer = None;
+    *standby = displaced;
+    pending().await
+}
+
+async fn interrupted(
+    session: Option<&Session>,
+    evicted: impl Future<Output = Eviction>,
     channel: &mut Option<Channel>,
 ) -> CloseReason {
     let channel_closed = async {
@@ -195,9 +245,9 @@ async fn interrupted(
     };
     tokio::select! {
         biased;
-        reason = session.closed() => reason,
+        reason = poll_fn(|cx| session.map_or(Poll::Pending, |session| session.poll_closed(cx))) => reason,
         reason = channel_closed => reason,
-        eviction = poll_fn(|cx| writer.as_mut().map_or(Poll::Pending, |writer| writer.poll_evicted(cx))) => eviction.into(),
+        eviction = evicted => eviction.into(),
     }
 }
 

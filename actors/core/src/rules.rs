@@ -74,6 +74,7 @@ impl Rules {
     pub async fn put(&self, name: Name, value: &Value) -> Result<NamedRule, RuleError> {
         self.check_origin(name.as_str())?;
         let named = NamedRule { name, origin: Origin::Api, rule: Rule::parse(value)? };
+        self.check_with(named.name.as_str(), Some(&named))?;
         self.table.put(named.name.as_str(), named.rule.fields.clone().into(), None).await?;
         Ok(named)
     }
@@ -81,7 +82,18 @@ impl Rules {
     /// Returns whether there was such a rule.
     pub async fn delete(&self, name: &str) -> Result<bool, RuleError> {
         self.check_origin(name)?;
+        // The rule may be the exception that keeps a wider one from forming a loop.
+        self.check_with(name, None)?;
         Ok(self.table.delete(name).await)
+    }
+
+    /// Checks the rules as they would be if this one were replaced.
+    fn check_with(&self, name: &str, replacement: Option<&NamedRule>) -> Result<(), BadRule> {
+        let current = self.current();
+        let others = current.all().iter().filter(|named| named.name.as_str() != name);
+        let checked = RuleSet::new(others.chain(replacement).cloned().collect()).check_backups();
+        // Two nodes may have taken the halves of a loop at once, and it must be possible to mend that.
+        checked.or_else(|bad| if current.check_backups().is_ok() { Err(bad) } else { Ok(()) })
     }
 
     fn check_origin(&self, name: &str) -> Result<(), RuleError> {

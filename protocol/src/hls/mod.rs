@@ -4,6 +4,7 @@ mod directives;
 mod multivariant;
 mod names;
 mod playlist;
+pub mod remote;
 mod rewind;
 
 pub use directives::{BadDirective, Directives};

@@ -1,10 +1,18 @@
-use weir_media::{Sample, TrackAssembler, Tracks, flv};
+use weir_media::{Micros, Sample, TrackAssembler, Tracks, flv};
 
-use super::{Connection, RtmpError, STREAM, amf::Value, chunk, media_kind};
+use super::{
+    Connection, RtmpError, STREAM,
+    amf::{self, Value},
+    chunk, data, kind, media_kind,
+};
 use crate::auth::Action;
 
 const CONNECT: u32 = 1;
 const CREATE_STREAM: u32 = 2;
+/// That of the commands which some servers want before a publish, and others answer with an error.
+const ANNOUNCE: u32 = 3;
+/// Some servers take only publishers that begin their name like this.
+const ENCODER_NAME: &str = "FMLE/3.0 (compatible; weir)";
 /// That of OBS, so every server takes it.
 const CHUNK_BYTES: usize = 4096;
 
@@ -24,9 +32,11 @@ impl Address {
         let url = url::Url::parse(text).ok().filter(|url| matches!(url.scheme(), "rtmp" | "rtmps"))?;
         let is_tls = url.scheme() == "rtmps";
         let path = url[url::Position::BeforePath..url::Position::AfterQuery].strip_prefix('/')?;
-        let slash = url.path()[1..].rfind('/').or_else(|| path.rfind('/'))?;
-        let app = &path[..slash];
-        let name = &path[slash + 1..];
+        let (app, name) = match url.path()[1..].rfind('/').or_else(|| path.rfind('/')) {
+            Some(slash) => (&path[..slash], &path[slash + 1..]),
+            // Some servers have no applications, and take this for the stream.
+            None => (Some(path).filter(|path| !path.is_empty())?, ""),
+        };
         let host = url.host_str()?.trim_matches(['[', ']']).into();
         let port = url.port().unwrap_or(if is_tls { 443 } else { 1935 });
         Some(Self { is_tls, host, port, app: app.into(), name: name.into() })
@@ -56,13 +66,21 @@ impl Client {
         self.has_started
     }
 
-    pub fn describe(&mut self, tracks: &Tracks) {
-        self.connection.describe(self.stream, tracks, 0);
+    /// The frames from `time` on are of these tracks.
+    pub fn describe(&mut self, tracks: &Tracks, time: Micros) {
+        let metadata = amf::write(&["@setDataFrame".into(), "onMetaData".into(), data::metadata(tracks)]);
+        self.connection.send_at(time, kind::DATA, self.stream, &metadata);
+        self.connection.describe(self.stream, tracks, time);
     }
 
     pub fn send(&mut self, sample: &Sample) {
         let body = [&flv::frame_header(sample)[..], &sample.frame.data].concat();
         self.connection.send_at(sample.frame.dts, media_kind(sample.track().kind()), self.stream, &body);
+    }
+
+    /// The bytes that wait for the rest of their message.
+    pub fn held(&self) -> usize {
+        self.connection.decoder.held()
     }
 
     /// What there is to send.
@@ -75,11 +93,17 @@ impl Client {
         while let Some(values) = self.connection.read(&mut input, Some(assembler))? {
             let status = &values[3];
             match (values[0].text(), status.field("code").text(), status) {
+                ("_error", ..) if values[1] == ANNOUNCE.into() => {}
                 ("_error", code, _) => return Err(RtmpError::Refused(code.into())),
                 (_, code, _) if status.field("level").text() == "error" => return Err(RtmpError::Refused(code.into())),
                 (_, "NetStream.Play.Stop" | "NetStream.Play.UnpublishNotify", _) => return Ok(false),
                 (_, "NetStream.Play.Start" | "NetStream.Publish.Start", _) => self.has_started = true,
                 ("_result", ..) if values[1] == CONNECT.into() => {
+                    for command in ["releaseStream", "FCPublish"].into_iter().filter(|_| self.action == Action::Publish)
+                    {
+                        let name = self.address.name.as_str().into();
+                        self.connection.command(0, &[command.into(), ANNOUNCE.into(), Value::Null, name]);
+                    }
                     self.connection.command(0, &["createStream".into(), CREATE_STREAM.into(), Value::Null]);
                 }
                 ("_result", _, Value::Number(stream)) if values[1] == CREATE_STREAM.into() => {
@@ -98,8 +122,12 @@ impl Client {
             let Address { is_tls, host, port, app, .. } = &self.address;
             let scheme = if *is_tls { "rtmps" } else { "rtmp" };
             let host = if host.contains(':') { format!("[{host}]") } else { host.clone() };
-            let fields =
-                [("app", app.as_str().into()), ("tcUrl", Value::Text(format!("{scheme}://{host}:{port}/{app}")))];
+            let fields = [
+                ("app", app.as_str().into()),
+                ("tcUrl", Value::Text(format!("{scheme}://{host}:{port}/{app}"))),
+                ("type", "nonprivate".into()),
+                ("flashVer", ENCODER_NAME.into()),
+            ];
             self.connection.set_chunk_size(CHUNK_BYTES);
             self.connection.command(0, &["connect".into(), CONNECT.into(), Value::object(fields)]);
         }

@@ -1,9 +1,9 @@
-use weir_media::{Kind, Micros, TrackAssembler, Tracks};
+use weir_media::{Micros, TrackAssembler, Tracks};
 
 use super::{
     Connection, RtmpError, STREAM, WINDOW_BYTES,
     amf::{self, Value},
-    chunk, kind,
+    chunk, data, kind,
 };
 
 const STREAM_BEGINS: u8 = 0;
@@ -109,15 +109,7 @@ impl Server {
 
     /// Sets the player up for these tracks, and tells it of those that were left out.
     pub fn describe(&mut self, tracks: &Tracks, time: Micros) {
-        let mut fields = Vec::new();
-        for track in tracks.all() {
-            let numbers = match track.kind() {
-                Kind::Video => [("width", track.width.into()), ("height", track.height.into())],
-                _ => [("audiosamplerate", track.sample_rate), ("audiochannels", track.channels.into())],
-            };
-            fields.extend(numbers.map(|(name, number): (&str, u32)| (name.to_owned(), number.into())));
-        }
-        self.connection.send(kind::DATA, STREAM, &amf::write(&["onMetaData".into(), Value::Object(fields)]));
+        self.connection.send(kind::DATA, STREAM, &amf::write(&["onMetaData".into(), data::metadata(tracks)]));
         tracks.notes().iter().for_each(|note| self.tell("warning", "NetStream.Play.TrackLeftOut", note));
         self.connection.describe(STREAM, tracks, time);
     }

@@ -4,7 +4,7 @@ mod rule;
 mod set;
 
 pub use rule::{BadRule, Policy, Rule};
-pub use set::{MAX_RULES, NamedRule, Origin, RuleSet};
+pub use set::{MAX_RULES, NamedRule, Origin, RuleSet, names_file};
 
 #[cfg(test)]
 mod tests;

@@ -5,10 +5,10 @@ use std::time::Duration;
 use serde_json::{Map, Value};
 use url::Url;
 
-use crate::{StreamId, control::Profile, pattern};
+use crate::{StreamId, control::Profile, pattern, rtmp, srt};
 
 const FIELDS: &str = "match, record, retention, dvr, renditions, previews, source, on_demand, restream and backup";
-const SOURCE_SCHEMES: [&str; 6] = ["rtsp", "rtmp", "rtmps", "srt", "http", "https"];
+const SOURCE_SCHEMES: [&str; 7] = ["rtsp", "rtsp+udp", "rtmp", "rtmps", "srt", "http", "https"];
 const RESTREAM_SCHEMES: [&str; 3] = ["rtmp", "rtmps", "srt"];
 const MAX_ITEMS: usize = 16;
 const MAX_URL_BYTES: usize = 2048;
@@ -68,6 +68,15 @@ impl Policy {
     pub fn profile(&self) -> Profile {
         let renditions = self.renditions.as_deref().unwrap_or_default();
         Profile::parse(renditions, "", self.previews.as_deref().unwrap_or_default())
+    }
+
+    /// Whether it has a source that is pulled only while the stream is watched.
+    pub fn is_on_demand(&self) -> bool {
+        self.source.is_some() && self.on_demand == Some(true)
+    }
+
+    pub fn has_backup(&self) -> bool {
+        self.backup.as_ref().is_some_and(|backup| !backup.is_empty())
     }
 
     /// Whether the stream is to have a ladder.
@@ -180,7 +189,13 @@ fn url(value: &Value, schemes: &[&str]) -> Result<String, String> {
             && Url::parse(text).is_ok_and(|url| schemes.contains(&url.scheme()) && url.has_host())
     };
     let fix = || format!("write a URL with a host, and one of the schemes {}", schemes.join(", "));
-    value.as_str().map(str::trim).filter(is_valid).map(Into::into).ok_or_else(fix)
+    let text = value.as_str().map(str::trim).filter(is_valid).ok_or_else(fix)?;
+    match text.split_once(':').map(|(scheme, _)| scheme.to_ascii_lowercase()).as_deref() {
+        Some("srt") => _ = text.parse::<srt::Address>()?,
+        Some("rtmp" | "rtmps") => _ = rtmp::Address::parse(text).ok_or("write an RTMP URL as rtmp://host/app/name")?,
+        _ => {}
+    }
+    Ok(text.into())
 }
 
 /// One item may stand without its brackets.

@@ -1,10 +1,10 @@
 //! All rules, and what they say together of one stream.
 
-use std::cmp::Reverse;
+use std::{cmp::Reverse, collections::BTreeSet};
 
 use serde_json::Value;
 
-use super::{Policy, Rule};
+use super::{BadRule, Policy, Rule};
 use crate::{StreamId, control::Name};
 
 /// Of those that come through the API.
@@ -22,6 +22,13 @@ pub struct NamedRule {
     pub name: Name,
     pub origin: Origin,
     pub rule: Rule,
+}
+
+/// A backup with such a name is a stored file, whatever rules match it, and never a stream.
+pub fn names_file(backup: &StreamId) -> bool {
+    [".mp4", ".webm", ".mkv", ".ts", ".m3u8"]
+        .iter()
+        .any(|suffix| backup.as_str().to_ascii_lowercase().ends_with(suffix))
 }
 
 /// The strongest first.
@@ -53,7 +60,8 @@ impl RuleSet {
             }
             rules.push(NamedRule { name, origin: Origin::File, rule: Rule::parse(value).map_err(|bad| wrong(&bad))? });
         }
-        Ok(Self::new(rules))
+        let rules = Self::new(rules);
+        rules.check_backups().map(|()| rules).map_err(|bad| format!("rules: {bad}"))
     }
 
     pub fn all(&self) -> &[NamedRule] {
@@ -74,6 +82,45 @@ impl RuleSet {
             Some(source) => Policy { dvr: self.policy(&source).dvr, ..Policy::default() },
             None => self.matching(stream).fold(Policy::default(), |policy, named| policy.or(&named.rule.policy)),
         }
+    }
+
+    /// The streams and files that stand in for a stream, in order. A `*` does not make a stream its own backup.
+    pub fn backups(&self, stream: &StreamId) -> Vec<StreamId> {
+        let names = self.policy(stream).backup.into_iter().flatten();
+        names.flat_map(|name| name.parse()).filter(|name| name != stream).collect()
+    }
+
+    /// Whether its backup also takes over from a publisher that stops on purpose. Were that so under a `*`, every
+    /// stream that was ever published would stay live.
+    pub fn keeps_on_air(&self, stream: &StreamId) -> bool {
+        let mut with_backup = self.matching(stream).filter(|named| named.rule.policy.backup.is_some());
+        with_backup.next().is_some_and(|named| named.rule.policy.has_backup() && !named.rule.pattern.contains('*'))
+    }
+
+    /// Refuses backups that lead back to their own stream.
+    pub fn check_backups(&self) -> Result<(), BadRule> {
+        let refuse = |stream: &str| Err(BadRule::new("backup", format!("{stream:?} would stand in for itself")));
+        let mut unvisited = BTreeSet::<StreamId>::new();
+        for Rule { pattern, policy, .. } in self.0.iter().map(|named| &named.rule) {
+            if policy.backup.as_ref().is_some_and(|names| names.contains(pattern)) {
+                return refuse(pattern);
+            }
+            unvisited
+                .extend(policy.backup.iter().flatten().flat_map(|name| name.parse()).filter(|name| !names_file(name)));
+        }
+        // Depth first. Each step of the path has the backups that are left to look at.
+        while let Some(start) = unvisited.pop_first() {
+            let mut path = vec![(self.backups(&start), start)];
+            while let Some((backups, _)) = path.last_mut() {
+                match backups.pop() {
+                    None => _ = path.pop(),
+                    Some(next) if unvisited.remove(&next) => path.push((self.backups(&next), next)),
+                    Some(next) if path.iter().any(|(_, stream)| *stream == next) => return refuse(next.as_str()),
+                    Some(_) => {}
+                }
+            }
+        }
+        Ok(())
     }
 
     /// The streams that rules name without a `*`.

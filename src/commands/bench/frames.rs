@@ -213,7 +213,7 @@ impl Wire {
                 .iter()
                 .filter_map(|track| raw::init(track, false))
                 .for_each(|init| socket.send_binary(&init)),
-            Self::Rtmp(_, client, _) => client.describe(tracks),
+            Self::Rtmp(_, client, _) => client.describe(tracks, 0),
             Self::Hls(..) => {}
         }
     }

@@ -194,6 +194,13 @@ pub fn publish(port: u16, stream: &str, frames: &Frames, is_done: &AtomicBool) {
 
 /// Returns `count` frames of each track that the node sends, and its answer.
 pub fn watch(port: u16, stream: &str, count: usize) -> (Frames, Response) {
+    watch_until(port, stream, Arc::new(move |received| received >= count))
+}
+
+/// Takes how many frames a track has had.
+type IsEnough = Arc<dyn Fn(usize) -> bool + Send + Sync>;
+
+pub fn watch_until(port: u16, stream: &str, is_enough: IsEnough) -> (Frames, Response) {
     block_on(async {
         let mut peer = Peer::new(CODECS.into_iter()).await;
         for kind in [RtpCodecKind::Video, RtpCodecKind::Audio] {
@@ -207,11 +214,11 @@ pub fn watch(port: u16, stream: &str, count: usize) -> (Frames, Response) {
             receivers.push(tokio::spawn(receive(
                 timeout(PATIENCE, peer.2.recv()).await.unwrap().unwrap(),
                 track,
-                count,
+                is_enough.clone(),
             )));
         }
         for (track, receiver) in (0..).zip(receivers) {
-            let (codec, received) = timeout(PATIENCE, receiver).await.unwrap().unwrap();
+            let (codec, received) = timeout(6 * PATIENCE, receiver).await.unwrap().unwrap();
             frames.tracks.push((track, codec.into()));
             frames.frames.extend(received);
         }
@@ -221,7 +228,7 @@ pub fn watch(port: u16, stream: &str, count: usize) -> (Frames, Response) {
     })
 }
 
-async fn receive(remote: Arc<dyn TrackRemote>, track: u8, count: usize) -> (&'static str, Vec<Frame>) {
+async fn receive(remote: Arc<dyn TrackRemote>, track: u8, is_enough: IsEnough) -> (&'static str, Vec<Frame>) {
     let mut frames = Vec::new();
     let mut data = Vec::new();
     let mut first = None;
@@ -258,7 +265,7 @@ async fn receive(remote: Arc<dyn TrackRemote>, track: u8, count: usize) -> (&'st
                 data: std::mem::take(&mut data),
             });
         }
-        if frames.len() == count {
+        if is_enough(frames.len()) {
             return (codec, frames);
         }
     }

@@ -3,7 +3,7 @@
 use std::{
     collections::BTreeSet,
     sync::{Arc, Weak, atomic::AtomicBool},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use futures_util::task::AtomicWaker;
@@ -39,6 +39,8 @@ pub struct Snapshot {
     pub relays: usize,
     pub bits_per_second: u64,
     pub buffered_bytes: usize,
+    /// When the item after the newest was due. Unset while there is none.
+    pub next_due: Option<Instant>,
 }
 
 pub(crate) struct Feed {
@@ -135,6 +137,7 @@ impl Feed {
             shape: state.items.back().map(|item| item.payload.shape()),
             bits_per_second: state.bits_per_second(),
             buffered_bytes: state.bytes,
+            next_due: state.items.back().map(|item| item.arrived + item.payload.fragment_duration()),
         }
     }
 

@@ -136,7 +136,7 @@ impl Cursor {
                 self.notes_version = state.notes.0;
                 return Poll::Ready(Next::Notes(state.notes.1.clone()));
             }
-            let is_viewer = matches!(state.readers[self.key].reader, Reader::Viewer { .. });
+            let is_viewer = matches!(state.readers[self.key].reader, Reader::Viewer { .. } | Reader::Job);
             if self.next < state.first {
                 // A viewer that was too slow is best off at the live edge. A relay keeps all it can for its own viewers.
                 let resume = if is_viewer { state.end_index().saturating_sub(1).max(state.first) } else { state.first };

@@ -30,6 +30,8 @@ pub(crate) enum Reader {
     },
     Relay(RelayRequest),
     Converter,
+    /// It reads as a viewer does, but is no audience.
+    Job,
 }
 
 impl Reader {

@@ -2,15 +2,18 @@
 
 mod actor;
 mod admission;
+mod backups;
 mod messages;
 mod source_watch;
 mod streams;
 mod table;
 mod writer;
 
+pub use backups::{BackupGuard, BackupState, Backups};
 pub use messages::Referral;
 pub(crate) use messages::{JoinOptions, Joined};
 pub use source_watch::SourceWatch;
+pub(crate) use streams::Holder;
 pub use streams::Streams;
 pub(crate) use writer::SourceWriter;
 

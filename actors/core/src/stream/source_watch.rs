@@ -25,6 +25,10 @@ impl SourceWatches {
         }
     }
 
+    pub(super) fn contains(&self, id: &StreamId) -> bool {
+        self.0.lock().contains_key(id)
+    }
+
     pub(super) fn announce(&self, id: &StreamId) {
         self.0.lock().get(id).into_iter().for_each(|changes| changes.send_replace(()));
     }

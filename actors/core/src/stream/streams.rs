@@ -5,7 +5,7 @@ use std::{ops::Bound, sync::Arc};
 use actix::{Actor, Recipient};
 use serde::Deserialize;
 use serde_json::{Value, json};
-use tokio::sync::oneshot;
+use tokio::sync::{Notify, oneshot};
 use weir_protocol::{
     Lookup, Record, SourceState, StreamId,
     ownership::{Ending, Eviction, Link, Role},
@@ -13,6 +13,7 @@ use weir_protocol::{
 
 use super::{
     actor::StreamActor,
+    backups::{BackupState, Backups},
     messages::{Join, JoinOptions, Joined, StreamMessage},
     source_watch::SourceWatch,
     table::{Entry, Table},
@@ -26,6 +27,14 @@ use crate::{
 
 /// An actor drops a request when it stops, which is rare. One that drops it this often is failing on it.
 const MAX_TRIES: usize = 16;
+
+/// Who publishes a stream.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Holder {
+    Nobody,
+    Backup,
+    Publisher,
+}
 
 #[derive(Clone)]
 pub struct Streams {
@@ -47,6 +56,26 @@ impl Streams {
         drop(entries);
         let snapshots = feeds.iter().map(|(id, feed)| (id, feed.snapshot()));
         snapshots.filter(|(_, snapshot)| snapshot.role != Role::Vacant).all(|(id, snapshot)| visit(id, snapshot));
+    }
+
+    /// `None` if the stream is not on this node.
+    pub fn snapshot(&self, id: &StreamId) -> Option<Snapshot> {
+        let feed = self.table.entries.lock().get(id).map(|entry| entry.feed.clone());
+        feed.map(|feed| feed.snapshot()).filter(|snapshot| snapshot.role != Role::Vacant)
+    }
+
+    /// Whether a viewer or another node reads the stream here, or a viewer waits for it.
+    pub fn is_wanted(&self, id: &StreamId) -> bool {
+        self.table.watches.contains(id) || self.snapshot(id).is_some_and(|stream| stream.viewers + stream.relays > 0)
+    }
+
+    /// It is told when a viewer begins to wait for a source that is pulled on demand.
+    pub fn demand(&self) -> &Notify {
+        &self.table.demand
+    }
+
+    pub fn backups(&self) -> &Backups {
+        &self.table.backups
     }
 
     /// Why tracks of a stream do not reach its viewers.
@@ -91,6 +120,9 @@ impl Streams {
 
     /// `None` if another node's question is not about a stream.
     pub fn answer(&self, question: &Value) -> Option<Value> {
+        if let Some(answer) = self.table.backups.answer(question) {
+            return Some(answer);
+        }
         let id: StreamId = TailQuestion::deserialize(question).ok()?.tail_of.parse().ok()?;
         let feed = self.table.entries.lock().get(&id).map(|entry| entry.feed.clone());
         let tail = feed.and_then(|feed| feed.tail(self.node.settings.hls_target_micros()));
@@ -113,6 +145,29 @@ impl Streams {
                 Lookup::Unavailable => matches!(role, Some(Role::Relay { epoch: Some(_), link: Link::Up })),
             },
         }
+    }
+
+    /// A node that does not answer holds nothing.
+    pub(crate) async fn holder(&self, id: &StreamId) -> Holder {
+        let state = match self.snapshot(id).map(|snapshot| snapshot.role) {
+            Some(Role::Source { .. } | Role::Adopting { .. }) => Some(self.backups().state(id)),
+            _ if self.backups().state(id) == BackupState::OnAir => Some(BackupState::OnAir),
+            _ => match self.node.cluster.lookup(id).await {
+                Lookup::Found(Record { epoch, state: SourceState::Live }) if epoch.node != self.node.instance => {
+                    Backups::ask(&self.node.cluster, epoch.node, id).await
+                }
+                _ => None,
+            },
+        };
+        match state {
+            Some(BackupState::OnAir) => Holder::Backup,
+            Some(_) => Holder::Publisher,
+            None => Holder::Nobody,
+        }
+    }
+
+    pub(crate) fn node(&self) -> &NodeContext {
+        &self.node
     }
 
     pub(crate) async fn publish(&self, id: &StreamId) -> Result<SourceWriter, Eviction> {

@@ -8,9 +8,10 @@ use std::{
 
 use actix::Recipient;
 use parking_lot::Mutex;
+use tokio::sync::Notify;
 use weir_protocol::StreamId;
 
-use super::{messages::StreamMessage, source_watch::SourceWatches};
+use super::{backups::Backups, messages::StreamMessage, source_watch::SourceWatches};
 use crate::feed::{Feed, Tail};
 
 /// A player may still hold the playlist of a stream that ended this recently.
@@ -26,6 +27,8 @@ pub(super) struct Entry {
 pub(super) struct Table {
     pub entries: Mutex<BTreeMap<StreamId, Entry>>,
     pub watches: SourceWatches,
+    pub backups: Backups,
+    pub demand: Notify,
     ended: Mutex<VecDeque<(StreamId, Instant, Tail)>>,
 }
 

@@ -15,6 +15,7 @@ use weir_protocol::{Epoch, ownership::Ending};
 use super::{
     event::Event,
     lag::Lag,
+    on_demand::join,
     options::SubscribeOptions,
     track_filter::{TrackFilter, Verdict},
 };
@@ -69,14 +70,15 @@ impl LiveReader {
         }
         let relay = options.relay.filter(|_| grant.is_peer);
         let is_node = relay.is_some() || edge.is_some();
-        let reader = relay.map_or(Reader::Viewer { zero_copy }, Reader::Relay);
+        let own = if options.is_audience { Reader::Viewer { zero_copy } } else { Reader::Job };
+        let reader = relay.map_or(own, Reader::Relay);
         start.window |= is_node;
-        let (cursor, source) = match streams.join(&grant.stream, JoinOptions { reader, start, only_source, edge }).await
-        {
-            Joined::Watching(cursor, source) => (cursor, source),
-            Joined::Ended(ending) => return Err(ending.into()),
-            Joined::Referred(referral) => return Err(CloseReason::Referred(referral)),
-        };
+        let (cursor, source) =
+            match join(streams, &grant.stream, JoinOptions { reader, start, only_source, edge }).await {
+                Joined::Watching(cursor, source) => (cursor, source),
+                Joined::Ended(ending) => return Err(ending.into()),
+                Joined::Referred(referral) => return Err(CloseReason::Referred(referral)),
+            };
         let view = View::new(node.clone(), cursor, (!is_node).then_some(options.form), reader, start);
         if options.track_filter.is_some() {
             view.cursor().let_audio_wait();

@@ -5,6 +5,7 @@ mod file;
 mod file_input;
 mod lag;
 mod live;
+mod on_demand;
 mod open_files;
 mod options;
 mod play;

@@ -15,6 +15,10 @@ pub struct SubscribeOptions {
     pub track_filter: Option<fn(&Track) -> Option<&'static str>>,
     /// If the stream is not live, play the stored file of its name.
     pub or_file: bool,
+    /// Play the stored file even if a stream of its name is live.
+    pub only_file: bool,
+    /// Unset for a job that is no reason to pull an on-demand source. It is then not counted as a viewer.
+    pub is_audience: bool,
     /// The viewer's socket can take `sendfile`.
     pub zero_copy: bool,
     /// Only while the source is on this node.
@@ -33,6 +37,8 @@ impl SubscribeOptions {
             start: Start::NEWEST,
             track_filter: None,
             or_file: false,
+            only_file: false,
+            is_audience: true,
             zero_copy: false,
             only_source: false,
             edge: None,

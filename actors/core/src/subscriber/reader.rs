@@ -39,13 +39,13 @@ impl Subscriber {
         grant: PlayGrant,
         options: SubscribeOptions,
     ) -> Result<Self, CloseReason> {
-        let live = match grant.recording {
-            Some(_) => Err(Ending::Over.into()),
-            None => LiveReader::open(node, streams, &grant, options).await,
+        let live = match options.only_file || grant.recording.is_some() {
+            true => Err(Ending::Over.into()),
+            false => LiveReader::open(node, streams, &grant, options).await,
         };
         let media = match live {
             Ok(live) => Media::Live(live),
-            Err(reason) if options.or_file => {
+            Err(reason) if options.or_file || options.only_file => {
                 let mut file = FileReader::open(node, &grant).await.ok_or(reason)??;
                 if let Form::Frames(audio) = options.form {
                     file.convert_audio(audio);

@@ -1,0 +1,78 @@
+//! An RTMP client on its socket.
+
+use std::{
+    collections::VecDeque,
+    future::poll_fn,
+    task::{Context, Poll, ready},
+};
+
+use weir_core::socket::{ByteSocket, SocketError, connect};
+use weir_media::{Sample, TrackAssembler};
+use weir_protocol::{
+    auth::Action,
+    rtmp::{Address, Client},
+};
+
+use super::{CONNECT_TIMEOUT, MAX_STALL};
+
+/// The socket gives up a peer for which too much is queued, so a large frame is queued in pieces.
+const PIECE_BYTES: usize = 256 << 10;
+
+pub struct RtmpCall {
+    pub(super) client: Client,
+    socket: ByteSocket,
+    unqueued: VecDeque<Vec<u8>>,
+}
+
+impl RtmpCall {
+    pub(super) async fn connect(url: &str, action: Action) -> Result<Self, String> {
+        let address = Address::parse(url).ok_or("it is not an RTMP URL")?;
+        let connected = connect(&address.host, address.port, address.is_tls, CONNECT_TIMEOUT).await;
+        let mut socket = ByteSocket::new(connected.map_err(|error| format!("cannot connect: {error}"))?);
+        socket.max_stall = MAX_STALL;
+        Ok(Self { client: Client::new(address, action), socket, unqueued: VecDeque::new() })
+    }
+
+    pub(super) fn is_flushed(&self) -> bool {
+        self.unqueued.is_empty() && self.socket.queue.is_idle()
+    }
+
+    pub(super) fn write(&mut self, sample: &Sample) {
+        self.client.send(sample);
+        self.take_output();
+    }
+
+    pub(super) async fn exchange(&mut self, assembler: &mut TrackAssembler) -> Result<(), String> {
+        poll_fn(|cx| {
+            self.take_output();
+            let was_sending = !self.is_flushed();
+            let is_flushed = self.poll_flush(cx).map_err(|error| error.to_string())?.is_ready();
+            // A server that does not read its answers is not read either, so they cannot pile up.
+            let read = match self.unqueued.is_empty() {
+                true => self.socket.poll_read(cx, |input| self.client.read(input, assembler)),
+                false => Poll::Pending,
+            };
+            match read {
+                Poll::Ready(Ok(Ok(true))) => Poll::Ready(Ok(())),
+                Poll::Ready(Ok(Ok(false))) => Poll::Ready(Err("the server ended the stream".into())),
+                Poll::Ready(Ok(Err(error))) => Poll::Ready(Err(error.to_string())),
+                Poll::Ready(Err(error)) => Poll::Ready(Err(error.to_string())),
+                Poll::Pending if was_sending && is_flushed => Poll::Ready(Ok(())),
+                Poll::Pending => Poll::Pending,
+            }
+        })
+        .await
+    }
+
+    fn take_output(&mut self) {
+        self.unqueued.extend(self.client.take_output().chunks(PIECE_BYTES).map(Vec::from));
+    }
+
+    fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), SocketError>> {
+        loop {
+            ready!(self.socket.poll_flush(cx))?;
+            let Some(piece) = self.unqueued.pop_front() else { return Poll::Ready(Ok(())) };
+            self.socket.queue.push_bytes(piece);
+        }
+    }
+}
