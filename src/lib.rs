@@ -10,3 +10,5 @@ mod pages;
 pub mod server;
 mod stream_events;
 mod usage;
+
+pub use admin::cpu_seconds;

@@ -3,6 +3,7 @@
 
 mod chart;
 mod guards;
+mod intake;
 mod measure;
 mod recordings;
 mod servers;
@@ -18,6 +19,7 @@ use anyhow::{Context, Result, ensure};
 use clap::Parser;
 
 use self::{
+    intake::INTAKES,
     measure::{Figures, Row},
     servers::Server,
     works::{Face, Peer, WORKS},
@@ -25,6 +27,7 @@ use self::{
 
 const DOCS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/docs");
 const TABLE_MARK: &str = "<!-- scripts/benchmark -->\n";
+const INTAKE_MARK: &str = "<!-- scripts/benchmark: intake -->\n";
 
 /// A peer that is neither given nor on PATH is left out. A run of all loads rewrites docs/performance.md
 #[derive(Parser)]
@@ -74,8 +77,9 @@ fn main() -> Result<()> {
         let program = if let Some(Server::Peer(_, program)) = &peer { Some(program.as_path()) } else { None };
         return rewrite_page(recordings::MARK, &recordings::table(program, args.turns));
     }
+    let is_chosen = |name: &str| args.only.as_ref().is_none_or(|text| name.contains(text));
     let mut plan = Vec::new();
-    for work in WORKS.iter().filter(|work| args.only.as_ref().is_none_or(|text| work.name.contains(text))) {
+    for work in WORKS.iter().filter(|work| is_chosen(work.name)) {
         let peer = work.peer.map(|peer| args.find(peer)).transpose()?.flatten();
         let servers: Vec<_> = [
             Some(Server::Weir),
@@ -88,7 +92,9 @@ fn main() -> Result<()> {
         .collect();
         plan.push((work, servers));
     }
-    ensure!(!plan.is_empty(), "the loads are: {}", WORKS.map(|work| work.name).join("; "));
+    let intakes: Vec<_> = INTAKES.iter().filter(|intake| is_chosen(intake.name)).collect();
+    let names = [&WORKS.map(|work| work.name)[..], &INTAKES.map(|intake| intake.name)].concat();
+    ensure!(!plan.is_empty() || !intakes.is_empty(), "the loads are: {}", names.join("; "));
 
     let mut rows = Vec::new();
     for (work, servers) in plan {
@@ -108,9 +114,15 @@ fn main() -> Result<()> {
     }
     let table = table::write(&rows);
     println!("{table}");
+    let intake = match (!intakes.is_empty()).then(|| args.find(Peer::MediaMtx)).transpose()?.flatten() {
+        Some(Server::Peer(_, mediamtx)) => Some(intake::table(&intakes, &mediamtx, args.turns)),
+        _ => None,
+    };
+    intake.iter().for_each(|table| println!("{table}"));
     if args.only.is_none() {
         rewrite_page(TABLE_MARK, &table)?;
         fs::write(Path::new(DOCS).join("performance.svg"), chart::draw(&rows))?;
+        intake.iter().try_for_each(|table| rewrite_page(INTAKE_MARK, table))?;
     }
     Ok(())
 }

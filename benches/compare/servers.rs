@@ -62,6 +62,7 @@ impl Server {
             Peer::Nginx => nginx(&mut command, port, folder),
             Peer::NginxRtmp => nginx_rtmp(&mut command, port, folder),
             Peer::MediaMtx if face == Face::Llhls => mediamtx_hls(&mut command, port, folder),
+            Peer::MediaMtx if face == Face::Srt => mediamtx_srt(&mut command, port, folder),
             Peer::MediaMtx => mediamtx(&mut command, port, folder),
         };
         let mut process = Process::spawn(&mut command);
@@ -86,6 +87,7 @@ impl Server {
             let url = match face {
                 Face::Wss => format!("wss://{tls}/"),
                 Face::Rtmp => format!("rtmp://127.0.0.1:{}/", node.rtmp_port),
+                Face::Srt => format!("srt://127.0.0.1:{}", node.srt_port),
                 Face::Llhls => format!("http://127.0.0.1:{}/", node.port),
                 _ => node.url(),
             };
@@ -155,6 +157,17 @@ fn mediamtx(command: &mut Command, port: u16, folder: &Path) -> Urls {
     fs::write(folder.join("mediamtx.yml"), config).unwrap();
     command.arg("mediamtx.yml");
     ["whep", "whip"].map(|face| format!("http://127.0.0.1:{port}/{{stream}}/{face}")).into()
+}
+
+/// Its RTMP listener only shows that it is up.
+fn mediamtx_srt(command: &mut Command, port: u16, folder: &Path) -> Urls {
+    let config = format!(
+        "logLevel: error\nrtsp: no\nwebrtc: no\nhls: no\nrtmpAddress: 127.0.0.1:{port}\nsrtAddress: 127.0.0.1:{port}\npaths:\n  all_others:\n"
+    );
+    fs::write(folder.join("mediamtx.yml"), config).unwrap();
+    command.arg("mediamtx.yml");
+    let url = format!("srt://127.0.0.1:{port}");
+    (url.clone(), url)
 }
 
 fn mediamtx_hls(command: &mut Command, port: u16, folder: &Path) -> Urls {

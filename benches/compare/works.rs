@@ -16,6 +16,7 @@ pub enum Face {
     Llhls,
     Mp4,
     Rtmp,
+    Srt,
     Webrtc,
 }
 
@@ -59,7 +60,7 @@ const GROWTH: Work = Work {
     ..FRAGMENTS
 };
 
-pub const WORKS: [Work; 14] = [
+pub const WORKS: [Work; 15] = [
     FRAGMENTS,
     Work { name: "Fragments over wss", face: Face::Wss, ..FRAGMENTS },
     MANY,
@@ -83,6 +84,7 @@ pub const WORKS: [Work; 14] = [
     },
     Work { name: "Frames as .mp4", face: Face::Mp4, viewers: 1000, flags: FRAMES, peer: None, ..FRAGMENTS },
     Work { name: "RTMP", face: Face::Rtmp, flags: FRAMES, peer: Some(Peer::NginxRtmp), ..FRAGMENTS },
+    Work { name: "SRT", face: Face::Srt, viewers: 100, flags: FRAMES, peer: Some(Peer::MediaMtx), ..FRAGMENTS },
     Work { name: "WebRTC", face: Face::Webrtc, viewers: 100, flags: FRAMES, peer: Some(Peer::MediaMtx), ..FRAGMENTS },
     GROWTH,
     Work { name: "Growth: 10× viewers", viewers: 500, ..GROWTH },

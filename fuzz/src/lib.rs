@@ -2,6 +2,7 @@
 
 mod containers;
 mod elementary;
+mod playlists;
 mod samples;
 mod srt;
 mod texts;
@@ -47,6 +48,7 @@ pub const TARGETS: &[Target] = targets![
     webrtc::sdp from sdp_seeds,
     texts::messages from message_seeds,
     texts::transport from transport_seeds,
+    playlists::remote_hls from remote_hls_seeds,
     texts::settings from setting_seeds
 ];
 
@@ -77,10 +79,11 @@ mod tests {
     }
 
     #[test]
-    fn damaged_seeds_of_media_never_panic() {
+    fn damaged_seeds_never_panic() {
         let mut rng = fastrand::Rng::with_seed(1);
-        for Target { run, seeds, .. } in
-            TARGETS.iter().filter(|target| ["elementary", "file", "flv", "codecs"].contains(&target.name))
+        for Target { run, seeds, .. } in TARGETS
+            .iter()
+            .filter(|target| ["elementary", "file", "flv", "codecs", "srt_caller", "remote_hls"].contains(&target.name))
         {
             let seeds = seeds();
             for _ in 0..500 {

@@ -97,7 +97,8 @@ impl Client {
                 ("_error", code, _) => return Err(RtmpError::Refused(code.into())),
                 (_, code, _) if status.field("level").text() == "error" => return Err(RtmpError::Refused(code.into())),
                 (_, "NetStream.Play.Stop" | "NetStream.Play.UnpublishNotify", _) => return Ok(false),
-                (_, "NetStream.Play.Start" | "NetStream.Publish.Start", _) => self.has_started = true,
+                // The answer to `FCPublish` has the same code, and comes before the publish is asked for.
+                ("onStatus", "NetStream.Play.Start" | "NetStream.Publish.Start", _) => self.has_started = true,
                 ("_result", ..) if values[1] == CONNECT.into() => {
                     for command in ["releaseStream", "FCPublish"].into_iter().filter(|_| self.action == Action::Publish)
                     {

@@ -27,6 +27,8 @@ const BURST_INTERVAL: Duration = Duration::from_millis(1);
 const KEEP_MARGIN: Duration = Duration::from_secs(1);
 /// Each new packet earns one resend, up to this many. So loss reports can no more than double what is sent.
 const MAX_RESEND_CREDIT: usize = 2048;
+/// An acknowledgement may take this much longer than a round trip.
+const ACK_MARGIN: Duration = Duration::from_millis(40);
 /// A key must be replaced long before sequence numbers repeat under it.
 const PACKETS_PER_KEY: u64 = if cfg!(test) { 500 } else { 1 << 24 };
 
@@ -34,8 +36,9 @@ struct Sent {
     payload: Bytes,
     at: Instant,
     key: u8,
-    /// When it was last reported lost and queued again.
+    /// When it was last queued again.
     requested_at: Option<Instant>,
+    is_reported: bool,
 }
 
 struct Encryption {
@@ -71,6 +74,7 @@ pub(super) struct Sender {
     ackack: Option<u32>,
     resends: VecDeque<u64>,
     resend_credit: usize,
+    has_had_loss: bool,
     /// The receiver asks for packets from here on that are no longer kept.
     forgotten: Option<u64>,
 }
@@ -110,6 +114,7 @@ impl Sender {
             ackack: None,
             resends: VecDeque::new(),
             resend_credit: MAX_RESEND_CREDIT / 8,
+            has_had_loss: false,
             forgotten: None,
         }
     }
@@ -158,7 +163,9 @@ impl Sender {
         // A report may cross the packet that answers an earlier one. Waiting a whole round trip would cost tries.
         let pause = self.round_trip.unwrap_or(RoundTrip::INITIAL.time) / 4;
         let mut checked = oldest;
-        for [first, last] in read_nak(body).map(|range| range.map(|sequence| unwrap(sequence, self.next))) {
+        self.has_had_loss = true;
+        let next = self.next;
+        for [first, last] in read_nak(body).map(|range| range.map(|sequence| unwrap(sequence, next))) {
             if (self.acknowledged..oldest).contains(&first) {
                 self.forgotten.get_or_insert(first);
             }
@@ -166,13 +173,29 @@ impl Sender {
             for sequence in first.max(checked)..self.next.min(last + 1) {
                 checked = sequence + 1;
                 let packet = &mut self.sent[(sequence - oldest) as usize];
-                if self.resend_credit > 0 && packet.requested_at.is_none_or(|at| now >= at + pause) {
-                    statistics.lost += u64::from(packet.requested_at.replace(now).is_none());
-                    self.resend_credit -= 1;
-                    self.resends.push_back(sequence);
+                statistics.lost += u64::from(!mem::replace(&mut packet.is_reported, true));
+                if packet.requested_at.is_none_or(|at| now >= at + pause) {
+                    self.resend(sequence, now);
                 }
             }
         }
+    }
+
+    fn resend(&mut self, sequence: u64, now: Instant) {
+        let index = (sequence - self.oldest()) as usize;
+        if self.resend_credit > 0 {
+            self.resend_credit -= 1;
+            self.sent[index].requested_at = Some(now);
+            self.resends.push_back(sequence);
+        }
+    }
+
+    /// When the oldest packet is sent again unasked, on a link that loses packets. The report of it may be lost too,
+    /// and libsrt repeats its first reports only after 300 ms.
+    fn timeout(&self) -> Option<Instant> {
+        let oldest = self.sent.front().filter(|_| self.has_had_loss && self.resend_credit > 0)?;
+        let round_trip = self.round_trip.unwrap_or(RoundTrip::INITIAL.time);
+        Some(oldest.requested_at.unwrap_or(oldest.at) + round_trip + ACK_MARGIN)
     }
 
     pub fn read_key_response(&mut self, body: &[u8]) {
@@ -209,7 +232,8 @@ impl Sender {
         if !self.resends.is_empty() || !self.current.is_empty() && self.has_room() {
             return Some(self.next_burst_due);
         }
-        (self.current.is_empty() && !self.unsent.is_empty()).then_some(self.next_frames_due.max(self.next_burst_due))
+        let has_frames = self.current.is_empty() && !self.unsent.is_empty();
+        has_frames.then_some(self.next_frames_due.max(self.next_burst_due)).into_iter().chain(self.timeout()).min()
     }
 
     pub fn transmit(&mut self, envelope: Envelope, now: Instant, statistics: &mut Statistics, out: &mut Datagrams) {
@@ -218,6 +242,9 @@ impl Sender {
         }
         if let Some(first) = self.forgotten.take() {
             out.push(&envelope.control(control::DROP_REQUEST, 0, &words([first, self.oldest() - 1].map(wire)), now));
+        }
+        if self.timeout().is_some_and(|due| now >= due) {
+            self.resend(self.oldest(), now);
         }
         if now < self.next_burst_due {
             return;
@@ -249,7 +276,7 @@ impl Sender {
         let payload = self.current.split_to(self.payload_size.min(self.current.len()));
         let key = self.encryption.as_ref().map_or(0, |encryption| encryption.in_use);
         self.sent_bytes += payload.len();
-        self.sent.push_back(Sent { payload, at: now, key, requested_at: None });
+        self.sent.push_back(Sent { payload, at: now, key, requested_at: None, is_reported: false });
         self.next += 1;
         self.resend_credit = MAX_RESEND_CREDIT.min(self.resend_credit + 1);
         self.blocked_since = None;

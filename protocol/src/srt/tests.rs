@@ -65,6 +65,8 @@ struct Network {
     now: Instant,
     rng: fastrand::Rng,
     loss: f64,
+    /// How many more loss reports get through.
+    reports_left: usize,
     /// By when they arrive, and at which end.
     in_flight: BTreeMap<(Instant, usize), Vec<Vec<u8>>>,
     sent: Vec<Sample>,
@@ -76,7 +78,17 @@ impl Network {
     fn new(ends: [Connection; 2], now: Instant, seed: u64) -> Self {
         let rng = fastrand::Rng::with_seed(seed);
         let assembler = TrackAssembler::default();
-        Self { ends, now, rng, loss: 0.0, in_flight: BTreeMap::new(), sent: Vec::new(), assembler, last_timestamp: 0 }
+        Self {
+            ends,
+            now,
+            rng,
+            loss: 0.0,
+            reports_left: usize::MAX,
+            in_flight: BTreeMap::new(),
+            sent: Vec::new(),
+            assembler,
+            last_timestamp: 0,
+        }
     }
 
     fn run(&mut self, time: Duration, step: Duration) {
@@ -93,6 +105,10 @@ impl Network {
                     self.last_timestamp = u32::from_be_bytes(data[8..12].try_into().unwrap());
                 }
                 datagrams.retain(|_| self.rng.f64() >= self.loss);
+                let is_report = |datagram: &Vec<u8>| datagram.starts_with(&[0x80, 3]);
+                datagrams.retain(|datagram| self.reports_left > 0 || !is_report(datagram));
+                self.reports_left =
+                    self.reports_left.saturating_sub(datagrams.iter().filter(|sent| is_report(sent)).count());
                 self.in_flight.insert((self.now + Duration::from_millis(50), 1 - end), datagrams);
             }
             self.ends[1].read(&mut self.assembler).unwrap();
@@ -145,6 +161,17 @@ fn every_picture_survives_loss_both_ways_while_sequence_numbers_wrap_and_keys_ch
             assert!((35..120).contains(&lost) && resent >= lost && dropped == 0, "{lost} {resent} {dropped}");
         }
     }
+}
+
+#[test]
+fn a_packet_is_sent_again_even_if_its_report_is_lost() {
+    let now = Instant::now();
+    let mut network = Network::new(connect(options(500, None), &options(500, None), now).unwrap(), now, 5);
+    network.loss = 0.02;
+    network.reports_left = 1;
+    network.send(150);
+    assert_eq!(network.received(), Vec::from_iter(0..150));
+    assert!(network.ends[1].statistics().lost > 5);
 }
 
 #[test]

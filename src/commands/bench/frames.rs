@@ -1,11 +1,11 @@
-//! Load on `.mp4`, RTMP and low-latency HLS: frames with the sizes and pace of H.264 and AAC.
+//! Load on `.mp4`, RTMP, SRT and low-latency HLS: frames with the sizes and pace of H.264 and AAC.
 
 use std::{
     cell::Cell,
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Error, Result, anyhow, bail, ensure};
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, future::try_join_all, stream, stream::LocalBoxStream};
 use serde_json::json;
@@ -19,6 +19,7 @@ use weir_core::{
     context::keyring,
     socket::{Incoming, WebSocket, dial},
 };
+use weir_jobs::remote::Remote;
 use weir_media::{Codec, Frame, Micros, Sample, Track, TrackAssembler, Tracks, codec::aac, picture::TestPicture, raw};
 use weir_protocol::{
     auth::Action,
@@ -44,6 +45,7 @@ const TRAILER_BYTES: usize = 25;
 enum Wire {
     Websocket(Box<WebSocket>),
     Rtmp(TcpStream, Box<Client>, TrackAssembler),
+    Srt(Remote, Box<TrackAssembler>),
     /// It only receives. The bytes are the rest of the last part.
     Hls(LocalBoxStream<'static, Result<Bytes>>, Bytes),
 }
@@ -74,6 +76,10 @@ pub async fn run(args: &Args, settings: &Settings, mut meter: Meter) -> Result<R
                 "{base}/hls/{name}/llhls.m3u8{}",
                 token.map(|token| format!("?tkn={token}")).unwrap_or_default()
             ),
+            (Face::Srt, _) => {
+                let mode = if action == Action::Publish { "publish" } else { "request" };
+                format!("{base}?streamid=#!::r={name},m={mode},s={}", token.unwrap_or_default())
+            }
             (_, Action::Publish) => format!("{base}/{name}.raw?push=1&tkn={}", token.unwrap_or_default()),
             (_, Action::Play) => format!("{base}/{name}.mp4?tkn={}", token.unwrap_or_default()),
         }
@@ -130,7 +136,7 @@ impl Run<'_> {
         let mut sounds = 0;
         loop {
             let due = (FRAME * number).min(AUDIO_FRAME * sounds);
-            sleep_until((self.origin + due).into()).await;
+            wire.wait_until(self.origin + due).await?;
             let mut frame = Frame {
                 is_hidden: false,
                 track: 1,
@@ -186,6 +192,9 @@ impl Wire {
         if face == Face::Llhls && action == Action::Play {
             return Ok(Self::Hls(llhls::open(url.parse()?, args.deltas).await?.boxed_local(), Bytes::new()));
         }
+        if face == Face::Srt {
+            return Ok(Self::Srt(Remote::connect(&url, action).await.map_err(Error::msg)?, Box::default()));
+        }
         if face == Face::Mp4 {
             let mut socket = dial(&url, &[], Limits { text: 1 << 16, binary: 1 << 24 }, "{}", REQUEST_TIMEOUT).await?;
             socket.send_text(json!({"type": "play"}));
@@ -206,6 +215,17 @@ impl Wire {
         Ok(Self::Rtmp(socket, client.into(), assembler))
     }
 
+    /// An SRT publisher answers its server meanwhile.
+    async fn wait_until(&mut self, due: Instant) -> Result<()> {
+        while let Self::Srt(remote, assembler) = self
+            && let Ok(exchanged) = timeout_at(due.into(), remote.exchange(assembler)).await
+        {
+            exchanged.map_err(Error::msg)?;
+        }
+        sleep_until(due.into()).await;
+        Ok(())
+    }
+
     fn describe(&mut self, tracks: &Tracks) {
         match self {
             Self::Websocket(socket) => tracks
@@ -214,6 +234,7 @@ impl Wire {
                 .filter_map(|track| raw::init(track, false))
                 .for_each(|init| socket.send_binary(&init)),
             Self::Rtmp(_, client, _) => client.describe(tracks, 0),
+            Self::Srt(remote, _) => remote.describe(tracks, 0),
             Self::Hls(..) => {}
         }
     }
@@ -227,6 +248,13 @@ impl Wire {
             Self::Rtmp(socket, client, _) => {
                 client.send(sample);
                 Ok(socket.write_all(&client.take_output()).await?)
+            }
+            Self::Srt(remote, assembler) => {
+                remote.write(sample);
+                while !remote.is_ready() {
+                    remote.exchange(assembler).await.map_err(Error::msg)?;
+                }
+                Ok(())
             }
             Self::Hls(..) => bail!("HLS takes no publishers"),
         }
@@ -251,6 +279,10 @@ impl Wire {
                         None => return Ok(std::mem::take(rest)),
                     }
                 }
+                Self::Srt(remote, assembler) => match assembler.pop() {
+                    Some(sample) => return Ok(sample.frame.data),
+                    None => remote.exchange(assembler).await.map_err(Error::msg)?,
+                },
                 Self::Rtmp(socket, client, assembler) => match assembler.pop() {
                     Some(sample) => return Ok(sample.frame.data),
                     None => exchange(socket, client, assembler).await?,

@@ -93,6 +93,8 @@ enum Face {
     /// Frames over websocket
     Mp4,
     Rtmp,
+    /// Its URL is srt://host:port
+    Srt,
     /// Low-latency HLS of an RTMP publish
     Llhls,
 }
@@ -132,7 +134,7 @@ pub async fn run(args: Args, settings: &Settings) -> Result<()> {
     let report = match args.face {
         Face::Fragments => fragments::run(&args, settings, &ids, meter).await?,
         Face::Hls => hls::run(&args, settings, &ids, meter).await?,
-        Face::Mp4 | Face::Rtmp | Face::Llhls => frames::run(&args, settings, meter).await?,
+        Face::Mp4 | Face::Rtmp | Face::Srt | Face::Llhls => frames::run(&args, settings, meter).await?,
         Face::Webrtc => webrtc::run(&args, settings, &ids, meter).await?,
     }
     .expecting(expected);

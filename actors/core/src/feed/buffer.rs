@@ -37,6 +37,8 @@ pub struct Snapshot {
     /// Unknown until the first item.
     pub shape: Option<Shape>,
     pub relays: usize,
+    /// Whether a viewer or another node reads it.
+    pub has_audience: bool,
     pub bits_per_second: u64,
     pub buffered_bytes: usize,
     /// When the item after the newest was due. Unset while there is none.
@@ -134,6 +136,10 @@ impl Feed {
             role: state.role,
             source_info: state.source_info.clone(),
             relays: state.readers.iter().filter(|(_, slot)| matches!(slot.reader, Reader::Relay(_))).count(),
+            has_audience: state
+                .readers
+                .iter()
+                .any(|(_, slot)| matches!(slot.reader, Reader::Viewer { .. } | Reader::Relay(_))),
             shape: state.items.back().map(|item| item.payload.shape()),
             bits_per_second: state.bits_per_second(),
             buffered_bytes: state.bytes,

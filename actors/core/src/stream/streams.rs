@@ -66,7 +66,7 @@ impl Streams {
 
     /// Whether a viewer or another node reads the stream here, or a viewer waits for it.
     pub fn is_wanted(&self, id: &StreamId) -> bool {
-        self.table.watches.contains(id) || self.snapshot(id).is_some_and(|stream| stream.viewers + stream.relays > 0)
+        self.table.watches.contains(id) || self.snapshot(id).is_some_and(|stream| stream.has_audience)
     }
 
     /// It is told when a viewer begins to wait for a source that is pulled on demand.

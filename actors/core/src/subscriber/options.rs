@@ -17,7 +17,7 @@ pub struct SubscribeOptions {
     pub or_file: bool,
     /// Play the stored file even if a stream of its name is live.
     pub only_file: bool,
-    /// Unset for a job that is no reason to pull an on-demand source. It is then not counted as a viewer.
+    /// Unset for a job that is no reason to pull an on-demand source.
     pub is_audience: bool,
     /// The viewer's socket can take `sendfile`.
     pub zero_copy: bool,

@@ -86,7 +86,7 @@ impl Remote {
     pub fn write(&mut self, sample: &Sample) {
         match self {
             Self::Rtmp(call) => call.write(sample),
-            Self::Srt(call) => call.connection.write(sample, &ts::frame_packets(sample)),
+            Self::Srt(call) => _ = call.connection.write(sample, &ts::frame_packets(sample)),
         }
     }
 }
