@@ -99,7 +99,9 @@ fn the_first_viewer_on_each_face_starts_an_on_demand_source_and_the_last_stops_i
     for stream in streams {
         a.put_rule(stream, json!({"match": stream, "source": camera.rtmp_play_url("cam"), "on_demand": true}));
     }
-    eventually("the rules", || b.items("rules").len() == streams.len());
+    // Jobs that read a stream do not keep it going.
+    a.put_rule("jobs", json!({"match": "htt*", "record": true, "restream": camera.rtmp_url("copy")}));
+    eventually("the rules", || b.items("rules").len() == streams.len() + 1);
     let pulling = || camera.items("sessions").iter().filter(|session| session["role"] == "viewer").count();
     assert_eq!((pulling(), a.items("streams").len()), (0, 0));
 

@@ -35,6 +35,8 @@ pub struct PlayGrant {
     /// Set if it was given for one HTTP request.
     pub(crate) player: Option<Player>,
     pub(crate) is_peer: bool,
+    /// Unset for a job, which is no reason to pull a source that is pulled on demand.
+    pub(crate) is_audience: bool,
     /// Set if it was given for a channel's key, which opens only the publish that uses that key.
     pub(crate) publish: Option<OnAir>,
     pub(crate) recording: Option<Box<RecordingId>>,
@@ -42,7 +44,15 @@ pub struct PlayGrant {
 
 impl PlayGrant {
     pub(crate) fn new(stream: StreamId) -> Self {
-        Self { stream, admission: Admission::default(), player: None, is_peer: false, publish: None, recording: None }
+        Self {
+            stream,
+            admission: Admission::default(),
+            player: None,
+            is_peer: false,
+            is_audience: true,
+            publish: None,
+            recording: None,
+        }
     }
 
     pub fn stream(&self) -> &StreamId {
@@ -93,6 +103,11 @@ impl JobGrant {
     }
 
     pub fn play(self, stream: StreamId) -> PlayGrant {
+        PlayGrant { is_audience: false, ..PlayGrant::new(stream) }
+    }
+
+    /// For a job that reads on behalf of viewers, and so starts an on-demand source as they would.
+    pub fn watch(self, stream: StreamId) -> PlayGrant {
         PlayGrant::new(stream)
     }
 }

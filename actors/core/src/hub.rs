@@ -156,7 +156,7 @@ impl Hub {
 
     /// Call it before [`Hub::subscribe`], to wait for a stream that is not live without missing its start.
     pub fn watch_source(&self, grant: &PlayGrant) -> SourceWatch {
-        self.0.streams.watch_source(grant.stream())
+        self.0.streams.watch_source(grant.stream(), grant.is_audience)
     }
 
     /// `None` if the stream is neither a live channel nor the ladder of one.

@@ -7,34 +7,41 @@ use tokio::sync::watch;
 use weir_protocol::StreamId;
 
 #[derive(Default, Clone)]
-pub(super) struct SourceWatches(Arc<Mutex<HashMap<StreamId, watch::Sender<()>>>>);
+pub(super) struct SourceWatches(Arc<Mutex<HashMap<StreamId, Watched>>>);
+
+#[derive(Default)]
+struct Watched {
+    changes: watch::Sender<()>,
+    /// How many of the watches are for viewers.
+    audience: usize,
+}
 
 pub struct SourceWatch {
     watches: SourceWatches,
     id: StreamId,
     changes: watch::Receiver<()>,
+    is_audience: bool,
 }
 
 impl SourceWatches {
     /// Call it before looking the stream up, so that a start in between is not missed.
-    pub fn watch(&self, id: &StreamId) -> SourceWatch {
-        SourceWatch {
-            watches: self.clone(),
-            id: id.clone(),
-            changes: self.0.lock().entry(id.clone()).or_default().subscribe(),
-        }
+    pub fn watch(&self, id: &StreamId, is_audience: bool) -> SourceWatch {
+        let mut all = self.0.lock();
+        let watched = all.entry(id.clone()).or_default();
+        watched.audience += usize::from(is_audience);
+        SourceWatch { watches: self.clone(), id: id.clone(), changes: watched.changes.subscribe(), is_audience }
     }
 
-    pub(super) fn contains(&self, id: &StreamId) -> bool {
-        self.0.lock().contains_key(id)
+    pub(super) fn has_audience(&self, id: &StreamId) -> bool {
+        self.0.lock().get(id).is_some_and(|watched| watched.audience > 0)
     }
 
     pub(super) fn announce(&self, id: &StreamId) {
-        self.0.lock().get(id).into_iter().for_each(|changes| changes.send_replace(()));
+        self.0.lock().get(id).into_iter().for_each(|watched| watched.changes.send_replace(()));
     }
 
     pub(super) fn announce_all(&self) {
-        self.0.lock().values().for_each(|changes| changes.send_replace(()));
+        self.0.lock().values().for_each(|watched| watched.changes.send_replace(()));
     }
 }
 
@@ -48,11 +55,13 @@ impl SourceWatch {
 
 impl Drop for SourceWatch {
     fn drop(&mut self) {
-        let mut watched = self.watches.0.lock();
+        let mut all = self.watches.0.lock();
         // The receiver is given up under the lock, so that the last two to leave cannot each see the other.
         self.changes = watch::channel(()).1;
-        if watched.get(&self.id).is_some_and(watch::Sender::is_closed) {
-            watched.remove(&self.id);
+        let Some(watched) = all.get_mut(&self.id) else { return };
+        watched.audience -= usize::from(self.is_audience);
+        if watched.changes.is_closed() {
+            all.remove(&self.id);
         }
     }
 }

@@ -64,9 +64,10 @@ impl Streams {
         feed.map(|feed| feed.snapshot()).filter(|snapshot| snapshot.role != Role::Vacant)
     }
 
-    /// Whether a viewer or another node reads the stream here, or a viewer waits for it.
+    /// Whether a viewer or another node reads the stream or its renditions here, or a viewer waits for it.
     pub fn is_wanted(&self, id: &StreamId) -> bool {
-        self.table.watches.contains(id) || self.snapshot(id).is_some_and(|stream| stream.has_audience)
+        let is_read = |id: &StreamId| self.snapshot(id).is_some_and(|stream| stream.has_audience);
+        self.table.watches.has_audience(id) || is_read(id) || id.ladder().is_some_and(|ladder| is_read(&ladder))
     }
 
     /// It is told when a viewer begins to wait for a source that is pulled on demand.
@@ -129,8 +130,8 @@ impl Streams {
         Some(json!(tail.or_else(|| self.table.ended_tail(&id))))
     }
 
-    pub(crate) fn watch_source(&self, id: &StreamId) -> SourceWatch {
-        self.table.watches.watch(id)
+    pub(crate) fn watch_source(&self, id: &StreamId, is_audience: bool) -> SourceWatch {
+        self.table.watches.watch(id, is_audience)
     }
 
     /// Whether a publisher is known to be on the stream, on any node.

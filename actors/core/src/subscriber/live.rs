@@ -70,7 +70,7 @@ impl LiveReader {
         }
         let relay = options.relay.filter(|_| grant.is_peer);
         let is_node = relay.is_some() || edge.is_some();
-        let own = if options.is_audience { Reader::Viewer { zero_copy } } else { Reader::Job };
+        let own = if grant.is_audience { Reader::Viewer { zero_copy } } else { Reader::Job };
         let reader = relay.map_or(own, Reader::Relay);
         start.window |= is_node;
         let (cursor, source) =

@@ -21,7 +21,7 @@ pub(super) async fn join(streams: &Streams, id: &StreamId, options: JoinOptions)
         return joined;
     }
     // The scheduler takes the watch for demand.
-    let mut source = streams.watch_source(id);
+    let mut source = streams.watch_source(id, true);
     streams.demand().notify_one();
     let started = async {
         loop {

@@ -17,8 +17,6 @@ pub struct SubscribeOptions {
     pub or_file: bool,
     /// Play the stored file even if a stream of its name is live.
     pub only_file: bool,
-    /// Unset for a job that is no reason to pull an on-demand source.
-    pub is_audience: bool,
     /// The viewer's socket can take `sendfile`.
     pub zero_copy: bool,
     /// Only while the source is on this node.
@@ -38,7 +36,6 @@ impl SubscribeOptions {
             track_filter: None,
             or_file: false,
             only_file: false,
-            is_audience: true,
             zero_copy: false,
             only_source: false,
             edge: None,

@@ -69,7 +69,6 @@ impl Restream {
     async fn subscribe(&self, job: &Job) -> Result<Option<Subscriber>, String> {
         let options = SubscribeOptions {
             track_filter: Some(Remote::why_unsupported(&job.spec)),
-            is_audience: false,
             ..SubscribeOptions::new(Form::Frames(Some(Codec::Mp3)))
         };
         match self.0.hub.subscribe(self.0.grant.play(job.stream.clone()), options).await {
@@ -78,12 +77,12 @@ impl Restream {
         }
     }
 
-    /// It asks again and again, since a watch on the stream would count as a viewer who waits for it.
     async fn await_stream(&self, job: &Job) -> Result<Subscriber, String> {
+        let mut source = self.0.hub.watch_source(&self.0.grant.play(job.stream.clone()));
         loop {
-            tokio::time::sleep(Duration::from_millis(200)).await;
-            if let Some(subscriber) = self.subscribe(job).await? {
-                return Ok(subscriber);
+            match self.subscribe(job).await? {
+                Some(subscriber) => return Ok(subscriber),
+                None => source.wait().await,
             }
         }
     }
