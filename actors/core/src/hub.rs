@@ -22,12 +22,11 @@ use crate::{
     access::{Admission, Download, Gate, Visitor},
     audience::Audience,
     budget::Budget,
-    channel::{Channels, KeyAnswer, Renditions},
+    channel::{ChannelClient, Channels, KeyAnswer, Renditions},
     clock,
     context::NodeContext,
     grant::{JobGrant, PeerGrant, PlayGrant, PublishGrant},
     http::{ConnectionLimiter, Stage},
-    ingest::Ingest,
     library::Library,
     metrics::{Metrics, Refusal},
     publisher::Publisher,
@@ -49,8 +48,8 @@ struct Parts {
     gate: Arc<Gate>,
     audience: Arc<Audience>,
     limiter: Arc<ConnectionLimiter>,
-    /// The first that was registered.
-    ingest: OnceLock<Ingest>,
+    /// The streaming server that was registered first.
+    first_server: OnceLock<Arc<dyn ChannelClient>>,
 }
 
 impl Hub {
@@ -72,7 +71,7 @@ impl Hub {
                 gate,
                 audience,
                 limiter,
-                ingest: OnceLock::new(),
+                first_server: OnceLock::new(),
             })),
             JobGrant(()),
         )
@@ -279,8 +278,8 @@ impl Hub {
         self.0.node.workers.all()
     }
 
-    pub(crate) fn first_ingest(&self) -> &OnceLock<Ingest> {
-        &self.0.ingest
+    pub(crate) fn first_server(&self) -> &OnceLock<Arc<dyn ChannelClient>> {
+        &self.0.first_server
     }
 
     pub(crate) fn authorize_peer(&self, pass: &str) -> Result<PeerGrant, Denied> {

@@ -22,18 +22,18 @@ pub struct Ingest {
 
 impl Ingest {
     pub fn register(hub: &Hub, origin: Origin) -> Self {
-        let ingest = Self {
-            client: hub.channels().register(origin),
-            gate: hub.gate().clone(),
-            takes_publishers: hub.settings().publish,
-        };
-        hub.first_ingest().get_or_init(|| ingest.clone());
-        ingest
+        let client = hub.channels().register(origin);
+        hub.first_server().get_or_init(|| client.clone());
+        Self::of(hub, client)
     }
 
     /// For a face that encoders cannot read from. Its channels belong to the node's first streaming server, if any.
     pub fn shared(hub: &Hub) -> Option<Self> {
-        hub.first_ingest().get().cloned()
+        hub.first_server().get().map(|client| Self::of(hub, client.clone()))
+    }
+
+    fn of(hub: &Hub, client: Arc<dyn ChannelClient>) -> Self {
+        Self { client, gate: hub.gate().clone(), takes_publishers: hub.settings().publish }
     }
 
     pub async fn authorize_publish(
