@@ -75,3 +75,22 @@ fn renditions_are_rewound_too() {
         }
     }
 }
+
+#[test]
+fn the_past_stays_when_the_streamer_moves_to_another_node() {
+    let redis = Redis::start();
+    let settings = [("WEIR_LIVE_WINDOW", "12s"), LONG_BREAK];
+    let [a, b] = Node::cluster(&redis, &settings);
+    a.put_rule("all", json!({"match": "*", "dvr": "2h", "record": true}));
+    let pieces = [0, 1, 2, 3].map(|number| piece(number, 9));
+    let mut publishers = Vec::new();
+    for (number, piece) in pieces.iter().enumerate() {
+        publishers.push(feed([&a, &b][number % 2], "show", piece));
+        await_duration(&a, "show", 9.0 * number as f64 + 7.9);
+    }
+    let [late] = Node::cluster(&redis, &settings);
+    let playlist = await_playlist(&late, &format!("/hls/show/index.m3u8?tkn={}", token(SECRET, "PULL", "show")), 33.0);
+    assert_eq!(playlist.text.matches("#EXT-X-DISCONTINUITY\n").count(), 3);
+    let played = play(&late, &playlist).pictures;
+    assert!(played.len() >= 825 && pictures(&pieces).starts_with(&played), "{} pictures", played.len());
+}

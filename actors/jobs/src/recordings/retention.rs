@@ -57,10 +57,12 @@ impl Retention {
         let mut changes = self.node.rules.changes();
         let mut swept_at = None::<Instant>;
         let mut rest = TICK;
+        let mut has_had_rules = false;
         loop {
             sleep(rest).await;
             let began = Instant::now();
             let rules = self.node.rules.current();
+            has_had_rules |= !rules.all().is_empty();
             let policies = rules.all().iter().map(|named| &named.rule.policy);
             let shortest = policies
                 .flat_map(|policy| [policy.retention, policy.dvr])
@@ -71,7 +73,7 @@ impl Retention {
             let is_due = swept_at.is_none_or(|at| at.elapsed() >= pause) || changes.has_changed().unwrap_or(false);
             let mut outcome = Ok(());
             // Rules that only this node's disk held may have been lengthened since.
-            if is_due && self.node.rules.is_synced() && self.has_turn(&rules) {
+            if is_due && self.node.rules.is_synced() && self.has_turn(has_had_rules) {
                 changes.mark_unchanged();
                 swept_at = Some(began);
                 outcome = self.sweep(&self.node.rules.current()).await;
@@ -84,9 +86,9 @@ impl Retention {
     }
 
     /// A cluster without rules never lists its bucket, which its key may not be allowed to.
-    fn has_turn(&self, rules: &RuleSet) -> bool {
+    fn has_turn(&self, has_had_rules: bool) -> bool {
         let is_first = || self.node.cluster.peers().iter().all(|peer| peer.instance > self.node.instance);
-        self.recordings.store.is_local() || !rules.all().is_empty() && is_first()
+        self.recordings.store.is_local() || has_had_rules && is_first()
     }
 
     fn is_idle(&self, head: &Head) -> bool {
