@@ -17,7 +17,7 @@ use super::{
     catalog::CONCURRENT_READS,
     clip::Clip,
     export::{Export, Piece},
-    reader::{Located, Recordings},
+    reader::{Detail, Located, Recordings},
 };
 use crate::store::FileCharge;
 
@@ -96,7 +96,7 @@ impl Recordings {
 
     async fn index(&self, show: &Show, clip: Clip, tag: String) -> io::Result<Arc<Export>> {
         let _turn = INDEXING.acquire().await;
-        let selection = self.select(show, clip).await?;
+        let selection = self.select(show, clip, Detail::Export).await?;
         let mut charge = self.budget.charge();
         let builder = match show.newest.playlist {
             Some(_) => self.index_ts(&selection.segments, &mut charge).await?,

@@ -30,7 +30,7 @@ use super::{
     clip::{Clip, LONGEST, Time},
     exporter::damaged,
     peer,
-    reader::{MAX_OPEN, Recordings, SHOW_LIFETIME},
+    reader::{Detail, MAX_OPEN, Recordings, SHOW_LIFETIME},
 };
 use crate::store;
 
@@ -118,7 +118,7 @@ impl RecordingsFace {
         let write = async {
             let surplus = Some(show.duration() - LONGEST).filter(|surplus| *surplus > 0 && clip == Clip::default());
             let clip = surplus.map_or(clip, |surplus| Clip { from: Some(Time::Offset(surplus)), to: None });
-            let selection = self.recordings.select(show, clip).await?;
+            let selection = self.recordings.select(show, clip, Detail::Playlist).await?;
             let segments: Vec<_> =
                 selection.segments.iter().map(|located| (located.head.part, &located.segment)).collect();
             let may_slide = surplus.is_some() || self.hub.policy(&show.newest.stream).retention.is_some();

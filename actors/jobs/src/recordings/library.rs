@@ -19,7 +19,7 @@ use super::{
     clip::Clip,
     exporter::damaged,
     query::Query,
-    reader::{Located, MAX_OPEN, Recordings, SHOW_LIFETIME},
+    reader::{Detail, Located, MAX_OPEN, Recordings, SHOW_LIFETIME},
     remote_file::{Content, Remote},
 };
 
@@ -64,7 +64,7 @@ impl Recordings {
         let mut segments = Vec::new();
         for mut show in shows {
             show.parts.retain(|part| part.head.dates.1 > since);
-            segments.extend(self.segments(&show.parts).await?);
+            segments.extend(self.segments(&show.parts, Detail::Playlist).await?);
         }
         // Where a recording was begun or ended, both have a segment, and one may have only its start.
         segments.sort_by_key(|located| (located.segment.key, -located.segment.duration));

@@ -59,6 +59,15 @@ pub struct Found<T> {
     pub unreachable: Vec<String>,
 }
 
+/// How much of each segment's entry is wanted.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Detail {
+    /// The pages stay in memory for a while, since a playlist is written again and again.
+    Playlist,
+    /// Only its times and its file, so that a long export takes little beside its index.
+    Export,
+}
+
 /// A segment, and where it is.
 #[derive(Clone)]
 pub(super) struct Located {
@@ -141,15 +150,19 @@ impl Recordings {
     }
 
     /// Those that count, and that can be decoded after the ones before them.
-    pub(super) async fn segments(&self, parts: &[Part]) -> io::Result<Vec<Located>> {
+    pub(super) async fn segments(&self, parts: &[Part], detail: Detail) -> io::Result<Vec<Located>> {
         let pages = parts.iter().flat_map(|part| (0..=part.head.pages).map(move |page| (part, page)));
-        let read = async |(part, page)| self.page(part, page).await.map(|segments| (part, segments));
+        let read = async |(part, page)| self.page(part, page, detail).await.map(|segments| (part, segments));
         let mut pages = stream::iter(pages).map(read).buffered(CONCURRENT_READS);
         let mut located = Vec::<Located>::new();
         while let Some((part, segments)) = pages.try_next().await? {
             for segment in segments.iter().filter(|segment| part.accepts(segment)) {
                 if !segment.is_dependent || located.last().is_some_and(|last| segment.follows(&last.segment)) {
-                    located.push(Located { head: part.head.clone(), holder: part.holder, segment: segment.clone() });
+                    let segment = match detail {
+                        Detail::Playlist => segment.clone(),
+                        Detail::Export => Segment { inits: Default::default(), cuts: Vec::new(), ..*segment },
+                    };
+                    located.push(Located { head: part.head.clone(), holder: part.holder, segment });
                 }
             }
         }
@@ -224,7 +237,7 @@ impl Recordings {
     }
 
     /// The one after the last is the head's own list.
-    async fn page(&self, part: &Part, page: u32) -> io::Result<Arc<[Segment]>> {
+    async fn page(&self, part: &Part, page: u32, detail: Detail) -> io::Result<Arc<[Segment]>> {
         let head = &part.head;
         if page == head.pages {
             return Ok(head.newest.as_slice().into());
@@ -240,6 +253,9 @@ impl Recordings {
                 None => serde_json::from_slice::<Vec<Segment>>(&file)?.into(),
             })
         };
+        if detail == Detail::Export {
+            return read.await;
+        }
         // An encoder's playlist grows.
         let version = head.playlist.as_ref().map_or(0, |_| head.duration.unsigned_abs());
         self.pages.get((head.page_file(page), version), read).await

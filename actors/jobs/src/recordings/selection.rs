@@ -7,7 +7,7 @@ use weir_protocol::recordings::Show;
 
 use super::{
     clip::{Clip, LONGEST, Time, wrong},
-    reader::{Located, Recordings},
+    reader::{Detail, Located, Recordings},
 };
 
 pub(super) struct Selection {
@@ -19,7 +19,7 @@ pub(super) struct Selection {
 }
 
 impl Recordings {
-    pub(super) async fn select(&self, show: &Show, clip: Clip) -> io::Result<Selection> {
+    pub(super) async fn select(&self, show: &Show, clip: Clip, detail: Detail) -> io::Result<Selection> {
         const LONGEST_PART: Micros = 2 * 3600 * SECOND;
         /// Heads and segments may differ a little in what they add up to.
         const SLACK: Micros = 60 * SECOND;
@@ -33,7 +33,7 @@ impl Recordings {
         if parts.iter().map(|part| part.duration).sum::<Micros>() > LONGEST + 2 * LONGEST_PART {
             return Err(too_long());
         }
-        let mut segments = self.segments(&parts).await?;
+        let mut segments = self.segments(&parts, detail).await?;
         let advance =
             |end: &mut Micros, located: &Located| Some(std::mem::replace(end, *end + located.segment.duration));
         let offsets: Vec<_> = segments.iter().scan(*starts.first().ok_or_else(empty)?, advance).collect();
