@@ -91,7 +91,7 @@ pub async fn run(args: &Args, settings: &Settings, mut meter: Meter) -> Result<R
     let run = Run { args, origin: Instant::now(), window: Cell::new((0, 0)), progress: meter.progress.clone() };
     let measure = async {
         // Some servers list a stream only once they have looked at two seconds of it.
-        let margin = if args.face == Face::Llhls { 3 * MARGIN } else { MARGIN };
+        let margin = if args.face == Face::Llhls || args.url.contains("{stream}") { 3 * MARGIN } else { MARGIN };
         sleep_until((run.origin + margin).into()).await;
         let open = |name| Wire::open(args, url(&args.url, Action::Play, name), Action::Play);
         let opened = stream::iter(args.watched(&names)).map(open);
