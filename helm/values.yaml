@@ -48,10 +48,12 @@ tls:
   # A kubernetes.io/tls Secret. Nodes then serve wss and RTMPS too, and follow its renewals.
   existingSecret: ""
 
-# WebRTC's one UDP port. A peer must reach the very pod that answered it, so no Service can carry it.
+# WebRTC's one port. A peer must reach the very pod that answered it, so no Service can carry it.
 rtc:
   enabled: true
   port: 8189
+  # The same port over TCP too, for peers whose networks block UDP.
+  tcp: true
   # pod: the pod's own address. Peers outside the pod network need `turn`.
   # hostPort, hostNetwork: the host's address. One pod per host, and the privileged Pod Security level.
   expose: pod
@@ -62,7 +64,8 @@ rtc:
   turn:
     # For example turn:turn.example.com:3478
     url: ""
-    # A Secret with the keys `username` and `password`.
+    # A Secret with the keys `username` and `password`, or with `secret`, the TURN server's shared secret. From that,
+    # each client gets a password that expires.
     existingSecret: ""
 
 rtmp:

@@ -172,6 +172,8 @@ crate::settings!(Settings {
     encoder_codec: Word = "encoder.codec", "libx264";
     /// That encoder's preset
     encoder_preset: Word = "encoder.preset", "veryfast";
+    /// Encode a stream for WebRTC viewers who cannot play its video
+    encoder_realtime: bool = "encoder.realtime", "true";
     /// The node to push renditions to; unset is the encoder's own, or its coordinator
     encoder_cdn_url: Option<WebsocketUrl> = "encoder.cdn_url", "";
     /// A longer break in a stream starts a new recording

@@ -17,7 +17,7 @@ use weir_media::{
 };
 use weir_protocol::webrtc::{
     Egress, Identity, Ingest, Secure, ice,
-    sdp::{Agreement, Format, Local, Offer, Purpose, Remote, Trickle, parse_candidate},
+    sdp::{Agreement, Format, Local, Offer, Purpose, Remote, Simulcast, Trickle, parse_candidate},
     turn,
 };
 
@@ -37,8 +37,16 @@ pub fn rtp(input: &[u8]) -> bool {
     static IDENTITY: LazyLock<Identity> = LazyLock::new(|| Identity::generate().unwrap());
     let format = |(payload_type, codec)| Format { codec, payload_type, rtx: Some(payload_type + 10) };
     let formats = (FIRST_TYPE..).zip(CODECS).map(format).collect();
-    let agreement =
-        Agreement { formats, transport_cc: Some(1), fingerprint: vec![], is_dtls_client: false, addresses: vec![] };
+    let layers = Simulcast { rids: vec!["a".into(), "b".into()], mid_id: None, rid_id: 2, repaired_rid_id: Some(3) };
+    let simulcast = (input.last() == Some(&u8::MAX)).then_some(layers);
+    let agreement = Agreement {
+        formats,
+        transport_cc: Some(1),
+        simulcast,
+        fingerprint: vec![],
+        is_dtls_client: false,
+        addresses: vec![],
+    };
     let start = Instant::now();
     let mut secure = Secure::new(&IDENTITY, &agreement);
     let mut has_any = false;
@@ -52,14 +60,15 @@ pub fn rtp(input: &[u8]) -> bool {
         if datagram.get(1).is_some_and(|kind| (192..224).contains(kind)) {
             let packets = rtcp::packet::unmarshal(&mut datagram).unwrap_or_default();
             ingest.read_rtcp(&packets, now);
-            egress.read_rtcp(&packets, &mut secure);
+            egress.read_rtcp(&packets, &mut secure, now);
         } else if let Ok(packet) = rtc::rtp::Packet::unmarshal(&mut datagram) {
             ingest.read_rtp(&packet, now);
         }
         ingest.feedback(now).0.iter().for_each(|packets| drop(rtcp::packet::marshal(packets)));
         for batch in iter::from_fn(|| ingest.next_batch()) {
             let batch = Batch::parse(batch.bytes().clone()).unwrap();
-            egress.send(&batch, &mut secure, now);
+            egress.take(&batch, &mut secure, now);
+            egress.transmit(&mut secure, now);
             let _ = depacketizer.push(&batch, clock.time_of(&batch, millis as i64 * MILLISECOND), &mut assembler);
             has_any = true;
         }

@@ -103,6 +103,9 @@ spec:
             {{- end }}
             {{- include "weir.storageEnv" . | nindent 12 }}
             - { name: WEIR_RTC_LISTEN, value: "{{ ternary (printf ":%v" $rtc.port) "off" $rtc.enabled }}" }
+            {{- if and $rtc.enabled $rtc.tcp }}
+            - { name: WEIR_RTC_TCP_LISTEN, value: ":{{ $rtc.port }}" }
+            {{- end }}
             - name: WEIR_RTC_PUBLIC_ADDRESS
               {{- if $rtc.publicAddress }}
               value: {{ quote $rtc.publicAddress }}
@@ -117,9 +120,11 @@ spec:
             {{- end }}
             {{- with $rtc.turn.existingSecret }}
             - name: WEIR_RTC_TURN_USERNAME
-              valueFrom: { secretKeyRef: { name: {{ . }}, key: username } }
+              valueFrom: { secretKeyRef: { name: {{ . }}, key: username, optional: true } }
             - name: WEIR_RTC_TURN_PASSWORD
-              valueFrom: { secretKeyRef: { name: {{ . }}, key: password } }
+              valueFrom: { secretKeyRef: { name: {{ . }}, key: password, optional: true } }
+            - name: WEIR_RTC_TURN_SECRET
+              valueFrom: { secretKeyRef: { name: {{ . }}, key: secret, optional: true } }
             {{- end }}
             {{- with .Values.extraEnv }}
             {{- toYaml . | nindent 12 }}
@@ -132,6 +137,9 @@ spec:
             {{- end }}
             {{- if $rtc.enabled }}
             - { name: rtc, containerPort: {{ $rtc.port }}, protocol: UDP{{ if $onHost }}, hostPort: {{ $rtc.port }}{{ end }} }
+            {{- if $rtc.tcp }}
+            - { name: rtc-tcp, containerPort: {{ $rtc.port }}{{ if $onHost }}, hostPort: {{ $rtc.port }}{{ end }} }
+            {{- end }}
             {{- end }}
             {{- if .Values.rtmp.enabled }}
             - { name: rtmp, containerPort: 1935 }

@@ -15,6 +15,7 @@ spec:
         - port: rtmp
         - port: rtmps
         - { port: rtc, protocol: UDP }
+        - { port: rtc-tcp }
         - { port: srt, protocol: UDP }
     - ports:
         - port: admin

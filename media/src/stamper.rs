@@ -98,6 +98,7 @@ pub struct Stamper {
     tracks: Option<Tracks>,
     timeline: Timeline,
     rtp: rtp::Clock,
+    layers: rtp::Layers,
     last_seconds: f64,
     /// Of the last fragment that had timestamps: the first and the last, and its place on the timeline.
     timed: Option<((Micros, Micros), Micros)>,
@@ -127,6 +128,7 @@ impl Stamper {
             tracks: None,
             timeline: Timeline::continuing(past.end),
             rtp: rtp::Clock::new(past.end.unwrap_or(SECOND)),
+            layers: rtp::Layers::default(),
             last_seconds: 0.0,
             timed: None,
             past,
@@ -175,30 +177,42 @@ impl Stamper {
             (false, true) => Role::Picture,
             (false, false) => Role::Follower,
         };
-        let mut stamp = self.cut(frame.dts, role, has_changed);
-        if has_changed {
-            self.announced_at = stamp.cuts.map(|cut| cut.number);
-        }
-        if is_video && !is_leading {
-            let role = if frame.is_key { Role::Entry } else { Role::Picture };
-            // A new track may lag. It is numbered from where it was announced, so that aligned renditions agree.
-            let numbers = self.past.next_numbers_of.get(&frame.track).copied().unwrap_or(self.announced_at);
-            let fresh = Cutter::new(numbers, frame.dts, role, stamp.discontinuity_sequence);
-            let cutter = self.others.entry(frame.track).or_insert(fresh);
-            stamp.cuts = cutter.advance(frame.dts, role, stamp.discontinuity_sequence, self.target);
-        }
+        let other = (is_video && !is_leading).then_some((frame.track, frame.is_key));
+        let stamp = self.stamp(frame.dts, role, has_changed, other);
         Some((sample, stamp))
     }
 
     /// `arrival` is on any clock that runs steadily.
     pub fn batch(&mut self, batch: &rtp::Batch, arrival: Micros) -> Stamp {
         let time = self.rtp.time_of(batch, arrival);
-        let role = match (batch.kind == rtp::Kind::Video || !self.rtp.has_video(), batch.has_keyframe) {
+        let before = std::mem::replace(&mut self.layers, batch.layers);
+        let has_changed = before.is_layered() && before != batch.layers;
+        self.others.retain(|track, _| batch.layers.iter().any(|layer| rtp::track_of(layer) == *track));
+        let is_video = batch.kind == rtp::Kind::Video;
+        let is_other = is_video && batch.layers.iter().next() != Some(batch.layer);
+        let role = match (is_video && !is_other || !self.rtp.has_video(), batch.has_keyframe) {
             (true, true) => Role::Entry,
             (true, false) => Role::Picture,
             (false, _) => Role::Follower,
         };
-        self.cut(time, role, false)
+        self.stamp(time, role, has_changed, is_other.then(|| (rtp::track_of(batch.layer), batch.has_keyframe)))
+    }
+
+    /// `other` is set for a video track that is not the first, with whether this is a keyframe of it.
+    fn stamp(&mut self, time: Micros, role: Role, has_changed: bool, other: Option<(u8, bool)>) -> Stamp {
+        let mut stamp = self.cut(time, role, has_changed);
+        if has_changed {
+            self.announced_at = stamp.cuts.map(|cut| cut.number);
+        }
+        if let Some((track, is_key)) = other {
+            let role = if is_key { Role::Entry } else { Role::Picture };
+            // A new track may lag. It is numbered from where it was announced, so that aligned renditions agree.
+            let numbers = self.past.next_numbers_of.get(&track).copied().unwrap_or(self.announced_at);
+            let fresh = Cutter::new(numbers, time, role, stamp.discontinuity_sequence);
+            let cutter = self.others.entry(track).or_insert(fresh);
+            stamp.cuts = cutter.advance(time, role, stamp.discontinuity_sequence, self.target);
+        }
+        stamp
     }
 
     fn first(&self, time: Micros) -> Stamp {

@@ -1,5 +1,6 @@
 //! What a stream's frames are coded as.
 
+use std::cmp::Reverse;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -242,6 +243,11 @@ impl Track {
         rescale(samples, self.sample_rate.into(), SECOND)
     }
 
+    /// 0 for audio.
+    pub fn pixels(&self) -> u64 {
+        u64::from(self.width) * u64::from(self.height)
+    }
+
     /// Tells a client why this track does not reach it.
     pub fn left_out(&self, why: &str) -> String {
         self.codec.left_out(self.id, why)
@@ -287,7 +293,9 @@ impl Tracks {
         let mut chosen = Vec::<Track>::new();
         let mut notes = self.notes().to_vec();
         let mut tracks: Vec<_> = self.all().iter().filter(|track| track.kind() != Kind::Meta).collect();
-        tracks.sort_by_key(|track| track.kind() == Kind::Audio && !track.codec.is_common_audio());
+        tracks.sort_by_key(|track| {
+            (track.kind() == Kind::Audio && !track.codec.is_common_audio(), Reverse(track.pixels()))
+        });
         for track in tracks {
             let is_second = chosen.iter().any(|first| first.kind() == track.kind());
             match why_unsupported(track).or(is_second.then_some("only one track of a kind fits")) {
@@ -295,6 +303,7 @@ impl Tracks {
                 None => chosen.push(track.clone()),
             }
         }
+        chosen.sort_by_key(|track| self.all().iter().position(|listed| listed.id == track.id));
         Self::new(chosen, notes)
     }
 }

@@ -33,14 +33,32 @@ impl StreamId {
 
     /// The stream whose tracks are this one's renditions. `None` if the name leaves no room for that.
     pub fn ladder(&self) -> Option<Self> {
-        format!("hls/{}/ladder", self.0.replace('%', "%25").replace('/', "%2F")).parse().ok()
+        self.derived("ladder")
     }
 
     /// The stream that this is the ladder of.
     pub fn ladder_source(&self) -> Option<Self> {
-        let escaped = self.0.strip_prefix("hls/")?.strip_suffix("/ladder")?;
+        self.source_of("ladder")
+    }
+
+    /// The rendition for WebRTC viewers who cannot play this stream's video.
+    pub fn realtime(&self) -> Option<Self> {
+        self.derived("realtime")
+    }
+
+    /// The stream that this is that rendition of.
+    pub fn realtime_source(&self) -> Option<Self> {
+        self.source_of("realtime")
+    }
+
+    fn derived(&self, kind: &str) -> Option<Self> {
+        format!("hls/{}/{kind}", self.0.replace('%', "%25").replace('/', "%2F")).parse().ok()
+    }
+
+    fn source_of(&self, kind: &str) -> Option<Self> {
+        let escaped = self.0.strip_prefix("hls/")?.strip_suffix(kind)?.strip_suffix('/')?;
         let source: Self = escaped.replace("%2F", "/").replace("%25", "%").parse().ok()?;
-        (source.ladder().as_ref() == Some(self)).then_some(source)
+        (source.derived(kind).as_ref() == Some(self)).then_some(source)
     }
 }
 

@@ -1,4 +1,4 @@
-//! The kinds of job that rules can ask for. A new one is one more line in [`kinds`].
+//! The kinds of job that the scheduler runs. A new one is one more line in [`kinds`].
 
 use std::sync::Arc;
 
@@ -7,6 +7,7 @@ use weir_jobs::{
     encoder::Slots,
     previews::Preview,
     pull::Pull,
+    realtime::Realtime,
     recordings::{Record, Recordings},
     renditions::Renditions,
     restream::Restream,
@@ -14,7 +15,10 @@ use weir_jobs::{
 };
 
 pub fn kinds(env: &JobEnv, recordings: &Arc<Recordings>, slots: &Slots) -> Vec<Arc<dyn JobKind>> {
+    let realtime = Arc::new(Realtime::new(env.clone(), slots.clone()));
+    env.hub.set_transcoding(env.grant, realtime.clone());
     vec![
+        realtime,
         Arc::new(Record { env: env.clone(), recordings: recordings.clone() }),
         Arc::new(Renditions { env: env.clone(), slots: slots.clone() }),
         Arc::new(Preview(env.clone())),

@@ -103,7 +103,9 @@ fn billed_bytes_are_what_clients_got_through_a_rolling_restart_onto_empty_disks(
 #[test]
 fn a_webrtc_viewer_is_billed_what_it_gets() {
     let node = Node::start(&[]);
-    let arguments = format!("{SOURCES} {USUAL} -an -bf 0 -vf noise=alls=30:allf=t -b:v 800k -t 5");
+    // Nearly all bytes are in the middle, so it does not matter where exactly the viewer begins and leaves.
+    let middle = "noise=alls=30:allf=t,drawbox=t=fill:enable='not(between(t,3,5.5))'";
+    let arguments = format!("{SOURCES} {USUAL} -an -bf 0 -vf {middle} -b:v 1500k -t 10");
     let frames = Frames::read(&clip("mp4", &arguments), false);
     let mut publisher = node.publish("a.raw");
     publisher.say(frames.codec_data());
@@ -116,8 +118,7 @@ fn a_webrtc_viewer_is_billed_what_it_gets() {
     };
     send(0..1500);
     let port = node.port;
-    // From the second keyframe on, there are 100 frames. The stream stops after them, so the viewer gets all that is sent.
-    let viewer = thread::spawn(move || rtc::watch(port, "a", 100).0);
+    let viewer = thread::spawn(move || rtc::watch(port, "a", 155).0);
     eventually("the viewer", || node.metric("rtc_connections_total") == 1);
     send(1500..i64::MAX);
     let got: usize = viewer.join().unwrap().frames.iter().map(|frame| frame.data.len()).sum();

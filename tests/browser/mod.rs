@@ -29,4 +29,4 @@ macro_rules! files {
         }
     };
 }
-files!(client, console, hls, manual, signaling, timing, transport, whip);
+files!(client, console, hls, manual, signaling, simulcast, timing, transport, whip);

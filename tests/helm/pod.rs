@@ -87,8 +87,8 @@ pub fn start_node<'a>(
     name: &str,
     rewrites: &[(&str, &str)],
 ) -> (Node, Pod<'a>) {
-    let ports = [(); 4].map(|()| free_port());
-    let [http, admin, rtmp, rtmps] = ports.map(|port| format!(":{port}"));
+    let ports = [(); 5].map(|()| free_port());
+    let [http, admin, rtmp, rtmps, rtc] = ports.map(|port| format!(":{port}"));
     let pod = Pod::new(
         cluster,
         template,
@@ -98,7 +98,7 @@ pub fn start_node<'a>(
             &[
                 (":8080", &http),
                 (":9090", &admin),
-                (":8189", &http),
+                (":8189", &rtc),
                 (":1935", &rtmp),
                 (":1936", &rtmps),
                 (":8890", &rtmp),

@@ -7,6 +7,7 @@ mod hls;
 mod llhls;
 mod matrix;
 mod progressive;
+mod realtime;
 mod repacking;
 mod sound;
 mod timing;

@@ -56,18 +56,6 @@ fn b_frames_in_matroska_get_decode_times_and_play_as_fragments() {
 }
 
 #[test]
-fn b_frames_are_left_out_of_webrtc_with_a_reason_and_the_sound_plays() {
-    let node = Node::start(&[]);
-    let _publisher = Process::spawn(weir().args(["push", "--url", &node.url(), "a"]).arg(usual("ts", 30, "")));
-    eventually("the stream", || node.metric("received_bytes_total{from=\"publisher\"}") > 0);
-    let (frames, response) = rtc::watch(node.port, "a", 60);
-    assert!(response.headers["weir-left-out"].contains("video track 0 (H264) is left out: it has B-frames"));
-    let decoded = Decoded::of(&frames.to_matroska());
-    assert_eq!(decoded.codecs, ["opus"]);
-    decoded.expect_tone(1.0);
-}
-
-#[test]
 fn the_33_bit_wrap_is_not_a_jump() {
     let path = usual("ts", 6, "-output_ts_offset 95439");
     let [raw] = push_and_watch(&fragments(&path), ["raw"]);

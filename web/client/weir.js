@@ -60,9 +60,9 @@ export function play(video, options) {
 /**
  * Publishes over WebRTC until it is stopped, and reconnects. Stopping ends the stream, and leaves the tracks running.
  * @param {MediaStream} media
- * @param {Options} options
+ * @param {Options & { simulcast?: boolean }} options With `simulcast`, it sends up to three sizes, for viewers on weak links.
  * @returns {{ stop(): void }}
  */
 export function publish(media, options) {
-  return keepTrying({ url: HOME, ...options }, (attempt) => publishWebrtc(attempt, media));
+  return keepTrying({ url: HOME, ...options }, (attempt) => publishWebrtc(attempt, media, options.simulcast ?? false));
 }

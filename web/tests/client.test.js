@@ -31,7 +31,7 @@ test("H.264 and AAC that were pushed as fragments play on each face", async (t) 
 });
 
 test("a face that leaves a track out gives way, unless it is the only one", async (t) => {
-  const [[node], { page }] = [await cluster(t, {}), await openPage(t)];
+  const [[node], { page }] = [await cluster(t, { WEIR_ENCODER_REALTIME: "false" }), await openPage(t)];
   await push(t, node, "a", WITH_B_FRAMES);
   for (const [faces, face] of [[undefined, "mp4"], [["webrtc", "webm", "fragments"], "fragments"]]) {
     await run(page, node, "play", { faces });

@@ -59,7 +59,7 @@ export async function openPage(t) {
   return {
     page,
     signal: (node, stream, options = {}) => open("signal", node.ws, stream, options),
-    http: (node, stream, options = {}) => open("http", `${node.http}/${options.publish ? "whip" : "whep"}/${stream}`, stream, options),
+    http: (node, stream, options = {}) => open("http", `${node.http}/${options.publish ? "whip" : "whep"}/${stream}${options.query ?? ""}`, stream, options),
   };
 }
 
@@ -69,4 +69,15 @@ export function filter(t, rules) {
   execFileSync("nft", ["-f", "-"], { input: `table inet test { chain input { type filter hook input priority 0; ${rules.join("; ")}; }; }` });
   t.after(() => execFileSync("nft", ["delete", "table", "inet", "test"]));
   return () => [...execFileSync("nft", ["list", "ruleset"]).toString().matchAll(/packets (\d+)/g)].map(([, count]) => Number(count));
+}
+
+/** Returns a function that sets the rate of the link to one UDP port, such as "400kbit". It queues for 150 ms. */
+export function linkTo(t, port) {
+  if (!process.env.IN_TEST_NETWORK) throw new Error("run this through tests/isolated.sh");
+  const tc = (line) => execFileSync("tc", line.split(" "), { stdio: "pipe" });
+  tc("qdisc add dev lo root handle 1: htb");
+  tc("class add dev lo parent 1: classid 1:1 htb rate 1gbit");
+  execFileSync("nft", ["-f", "-"], { input: `table inet link { chain output { type filter hook output priority 0; udp dport ${port} meta priority set 0x10001; }; }` });
+  t.after(() => (tc("qdisc del dev lo root"), execFileSync("nft", ["delete", "table", "inet", "link"])));
+  return (rate) => tc(`qdisc replace dev lo parent 1:1 handle 2: tbf rate ${rate} burst 4kb latency 150ms`);
 }

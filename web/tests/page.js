@@ -6,11 +6,13 @@ class Client {
 
   constructor(options) {
     this.options = options;
+    (window.clients ??= []).push(this);
   }
 
   connect() {
     this.peer?.close();
     this.peer = new RTCPeerConnection(this.options.configuration);
+    this.peer.onconnectionstatechange = () => (this.state = this.peer.connectionState);
     this.video?.remove();
     this.video = document.body.appendChild(Object.assign(document.createElement("video"), { autoplay: true }));
     this.peer.ontrack = ({ streams: [stream] }) => (this.video.srcObject = stream);
@@ -18,7 +20,11 @@ class Client {
   }
 
   async addTracks() {
-    const { publish, tones, marks } = this.options;
+    const { publish, tones, marks, rids } = this.options;
+    if (rids) {
+      const sendEncodings = rids.map((rid, index) => ({ rid, scaleResolutionDownBy: 2 ** index }));
+      return this.peer.addTransceiver(window.busyMedia().getVideoTracks()[0], { direction: "sendonly", sendEncodings });
+    }
     const media = await navigator.mediaDevices.getUserMedia({ audio: publish !== "VIDEO", video: publish !== "AUDIO" && { width: 320, height: 240 } });
     const tracks = marks ? markedMedia() : tones ? [stereoTones()] : media.getTracks();
     for (const track of tracks) this.peer.addTrack(track);
@@ -38,11 +44,41 @@ class Client {
       if (entry.type === "transport") {
         const pair = report.get(entry.selectedCandidatePairId);
         found.path = pair && [pair.localCandidateId, pair.remoteCandidateId].map((id) => report.get(id).candidateType);
+        found.remote = report.get(pair?.remoteCandidateId);
+        found.port = report.get(pair?.localCandidateId)?.port;
         found.bandwidth = pair?.availableOutgoingBitrate;
         found.state = entry.dtlsState;
       }
     });
     return found;
+  }
+
+  /** From now on, `longestPause` is the longest time between two pictures. */
+  watchPauses() {
+    let last = performance.now();
+    const note = (now) => {
+      this.longestPause = Math.max(this.longestPause, now - last);
+      last = now;
+      this.video.requestVideoFrameCallback(note);
+    };
+    if (this.longestPause === undefined) this.video.requestVideoFrameCallback(note);
+    this.longestPause = 0;
+  }
+
+  dtlsState() {
+    return this.peer.getReceivers()[0].transport.state;
+  }
+
+  /** As RFC 9725 has it. Returns the status. */
+  async restartIce() {
+    const offer = await this.peer.createOffer({ iceRestart: true });
+    const credentials = /a=ice-ufrag:.*\r\na=ice-pwd:.*\r\n/g;
+    const headers = { "content-type": "application/trickle-ice-sdpfrag", "if-match": '"*"' };
+    const response = await fetch(this.location, { method: "PATCH", headers, body: offer.sdp.match(credentials)[0] });
+    const [fresh] = (await response.text()).match(credentials);
+    await this.peer.setLocalDescription(offer);
+    await this.peer.setRemoteDescription({ type: "answer", sdp: this.answer.replace(credentials, fresh) });
+    return response.status;
   }
 
   analyse() {
@@ -109,6 +145,19 @@ function markedMedia() {
   }, 20);
   return [...destination.stream.getTracks(), ...canvas.captureStream(30).getTracks()];
 }
+
+/** A picture that changes enough to take all the bits that each layer may have. */
+window.busyMedia = () => {
+  const canvas = Object.assign(document.createElement("canvas"), { width: 960, height: 540 });
+  const context = canvas.getContext("2d");
+  setInterval(() => {
+    for (let count = 0; count < 150; count++) {
+      context.fillStyle = `hsl(${Math.random() * 360} 80% 50%)`;
+      context.fillRect(Math.random() * 960, Math.random() * 540, 12, 12);
+    }
+  }, 66);
+  return canvas.captureStream(15);
+};
 
 window.signal = async (url, options) => {
   const client = new Client(options);

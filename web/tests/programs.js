@@ -8,7 +8,7 @@ import { dirname, join } from "node:path";
 import { test } from "node:test";
 import { promisify } from "node:util";
 
-import { SECRET, token } from "./cluster.js";
+import { SECRET, filter, token } from "./cluster.js";
 import { WEIR, eventually, folder, start } from "./kit.js";
 import { H264, clip } from "./media.js";
 
@@ -49,30 +49,20 @@ function assertTone(bytes) {
 
 const soundOf = async (...input) => (await run("ffmpeg", ["-v", "error", ...input, "-t", "3", "-ac", "1", "-ar", "8000", "-f", "s16le", "-"])).stdout;
 
-/** Runs in Firefox: plays on each face with weir.js, and reports once pictures or sound have run for a while. */
+/** Runs in Firefox: plays on each face with weir.js, and reports once pictures have run for a while. */
 async function inFirefox(node, tokens) {
   const { play, publish } = await import(`${node}/weir.js`);
   const watch = async (stream, face) => {
     const video = document.body.appendChild(document.createElement("video"));
     const viewer = play(video, { stream, token: tokens[stream], faces: [face], onStatus: (status) => (video.status = status) });
-    const seen = { pictures: 0, hasPackets: false };
+    const seen = { pictures: 0 };
     const count = () => video.requestVideoFrameCallback(() => (seen.pictures++, count()));
     count();
-    const hasPicture = stream === "camera" || face !== "webrtc";
-    for (const begun = Date.now(); Date.now() - begun < 60_000 && (hasPicture ? seen.pictures < 30 : !seen.hasPackets); ) {
-      await new Promise((resolve) => setTimeout(resolve, 200));
-      const report = face === "webrtc" && !hasPicture ? await window.peer?.getStats() : undefined;
-      report?.forEach((entry) => (seen.hasPackets ||= entry.type === "inbound-rtp" && entry.packetsReceived > 100));
-    }
-    const result = { plays: hasPicture ? seen.pictures >= 30 : seen.hasPackets, hasSound: video.mozHasAudio, state: video.status.state };
+    for (const begun = Date.now(); Date.now() - begun < 60_000 && seen.pictures < 30; ) await new Promise((resolve) => setTimeout(resolve, 200));
+    const result = { plays: seen.pictures >= 30, hasSound: video.mozHasAudio, state: video.status.state };
     if (!result.plays) result.detail = video.status.detail;
     viewer.stop();
     return [`${stream} as ${face}`, result];
-  };
-  window.RTCPeerConnection = class extends RTCPeerConnection {
-    constructor(...args) {
-      window.peer = super(...args);
-    }
   };
   const results = [];
   for (const face of ["mp4", "fragments", "webrtc"]) results.push(await watch("obs", face));
@@ -82,7 +72,7 @@ async function inFirefox(node, tokens) {
 }
 
 test("OBS with an untouched profile", async (t) => {
-  await start(t, WEIR, ["serve"], "weir is up", { WEIR_SECRET: SECRET, WEIR_DATA_DIR: folder() });
+  await start(t, WEIR, ["serve"], "weir is up", { WEIR_SECRET: SECRET, WEIR_DATA_DIR: folder(), WEIR_RTC_TCP_LISTEN: ":8189" });
   await startObs(t, execFileSync(WEIR, ["token", "key", "obs"], { env: { WEIR_SECRET: SECRET } }).toString().trim());
   const hls = `${NODE}/hls/obs/index.m3u8?tkn=${TOKEN}`;
   await eventually("three segments", async () => (await (await fetch(hls)).text()).split("#EXTINF").length > 3, PATIENCE);
@@ -107,21 +97,23 @@ test("OBS with an untouched profile", async (t) => {
     });
   }
 
-  await t.test("plays in Firefox, which also publishes over WebRTC", async (t) => {
+  const playsInFirefox = async (t) => {
     const tokens = { obs: TOKEN, camera: token("stream_play", "camera"), publish: token("stream_publish", "camera") };
     let results = "";
     const server = createServer((request, response) => {
       request.on("data", (text) => (results += text));
       response.writeHead(200, { "content-type": "text/html" }).end(`<body><script type="module">(${inFirefox})("${NODE}", ${JSON.stringify(tokens)})</script>`);
     }).listen(8000, "127.0.0.1");
-    t.after(() => server.close());
+    t.after(() => (server.closeAllConnections(), server.close()));
     // A camera, the permission to use it, and sound without a click. Its network settings are untouched.
     const preferences = { "media.navigator.streams.fake": true, "media.navigator.permission.disabled": true, "media.autoplay.default": 0 };
     const profile = write(folder(), { "user.js": Object.entries(preferences).map(([name, value]) => `user_pref("${name}", ${value});\n`).join("") });
     await start(t, "firefox-esr", ["--headless", "--profile", profile, "http://127.0.0.1:8000/"], "", { HOME: profile });
     const seen = JSON.parse(await eventually("Firefox's report", () => results, 3 * PATIENCE));
     for (const [name, result] of seen) assert.deepEqual(result, { plays: true, hasSound: true, state: "live" }, `${name}: ${JSON.stringify(result)}`);
-  });
+  };
+  await t.test("plays in Firefox, which also publishes over WebRTC", playsInFirefox);
+  await t.test("does both in Firefox with UDP blocked", (t) => (filter(t, ["meta l4proto udp drop"]), playsInFirefox(t)));
 
   await t.test("is pulled by nginx-rtmp", async (t) => {
     const config = `load_module /usr/lib/nginx/modules/ngx_rtmp_module.so; daemon off; master_process off; pid pid; error_log stderr info; events {}

@@ -2,11 +2,14 @@ import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
 import { once } from "node:events";
 import { createServer, request } from "node:http";
+import { connect } from "node:net";
 import { test } from "node:test";
 
 import { HOST, cluster, filter, openPage } from "./cluster.js";
 import { plays, sends } from "./expect.js";
+import { OBS_DEFAULTS, rtmpCluster } from "./hls-kit.js";
 import { eventually, freePort, start } from "./kit.js";
+import { clip, hasMedia } from "./media.js";
 
 /** Serves the nodes in turn under /video/live, and tells them nothing of that prefix. */
 async function prefixingProxy(t, nodes) {
@@ -64,9 +67,17 @@ test("stereo stays stereo", async (t) => {
   }
 });
 
-async function coturn(t) {
+test("a stream with OBS's defaults plays through a relay, by one job for all its viewers", async (t) => {
+  const [[a, b], page] = await Promise.all([rtmpCluster(t, 2), openPage(t)]);
+  await start(t, "ffmpeg", ["-v", "error", "-re", "-i", clip("obs.flv", OBS_DEFAULTS), "-c", "copy", "-f", "flv", a.rtmp], "");
+  await hasMedia(a, "a");
+  for (const face of ["http", "signal"]) assert.equal((await plays(await page[face](b, "a"))).video.codec, "video/H264");
+  assert.deepEqual((await (await a.get("/api/v1/jobs")).json()).items.flatMap((job) => job.kind ?? []), ["realtime"]);
+});
+
+async function coturn(t, login = "-u node:hunter2") {
   const port = await freePort();
-  const options = `-n --log-file stdout --pidfile= --no-cli --no-tls --no-dtls --no-tcp -a -r weir -u node:hunter2 -L ${HOST} -E ${HOST} -p ${port}`;
+  const options = `-n --log-file stdout --pidfile= --no-cli --no-tls --no-dtls --no-tcp -a -r weir ${login} -L ${HOST} -E ${HOST} -p ${port}`;
   await start(t, "turnserver", options.split(" "), "");
   await eventually("coturn to listen", () => execFileSync("ss", ["-Hlun", `sport = ${port}`]).length > 0);
   return { port, settings: { TURN_SERVER: `turn:${HOST}:${port}`, TURN_USERNAME: "node", TURN_PASSWORD: "hunter2" } };
@@ -91,6 +102,55 @@ test("a client that can only use TURN is told the server, if that is allowed", a
   const [[a], page] = await Promise.all([cluster(t, { ...turn.settings, WEIR_RTC_TURN_SHARE: "true" }), openPage(t)]);
   await page.http(a, "a", { publish: "DUAL" });
   assert.equal((await plays(await page.http(a, "a", { relayOnly: true }))).path[0], "relay");
+});
+
+test("with a shared secret, each client gets a TURN password of its own that expires", async (t) => {
+  const turn = await coturn(t, "--use-auth-secret --static-auth-secret hunter2");
+  const settings = { WEIR_RTC_TURN: turn.settings.TURN_SERVER, WEIR_RTC_TURN_SECRET: "hunter2", WEIR_RTC_TURN_LIFETIME: "10m" };
+  const [[a], page] = await Promise.all([cluster(t, settings), openPage(t)]);
+  await logs(a, "TURN relays for this node");
+  const publisher = await page.http(a, "a", { publish: "DUAL" });
+  const viewer = await page.http(a, "a", { relayOnly: true });
+  assert.equal((await plays(viewer)).path[0], "relay");
+  const links = [await publisher.get("links"), await viewer.get("links")];
+  const left = links[0].match(/username="(\d+):/)[1] - Date.now() / 1000;
+  assert.ok(links[0] !== links[1] && !links.join().includes("hunter") && left > 500 && left < 601, links[0]);
+});
+
+test("with UDP blocked, publishing and playing go over TCP", async (t) => {
+  const port = await freePort();
+  const [[a, b], page] = await Promise.all([cluster(t, { WEIR_RTC_TCP_LISTEN: `${HOST}:${port}` }, { WEIR_RTC_TCP_LISTEN: `${HOST}:${await freePort()}` }), openPage(t)]);
+  filter(t, ["meta l4proto udp drop"]);
+  await page.http(a, "a", { publish: "DUAL" });
+  for (const face of ["http", "signal"]) assert.equal((await plays(await page[face](b, "a"))).remote.protocol, "tcp");
+
+  // One says nothing, one stops inside a datagram, and one announces more than a datagram holds.
+  const strangers = [[], [0, 100, 1], [255, 255]].map((bytes) => connect(port, HOST).on("error", () => {}).resume().on("connect", function () { this.write(Buffer.from(bytes)); }));
+  await eventually("the strangers to be dropped", () => strangers.every((socket) => socket.closed));
+});
+
+test("an ICE restart through any node moves a publisher and a viewer to new paths", async (t) => {
+  const [[a, b], page] = await Promise.all([cluster(t, {}, {}), openPage(t)]);
+  const clients = [await page.http(await prefixingProxy(t, [a, b]), "a", { publish: "DUAL" }), await page.http(b, "a")];
+  await plays(clients[1]);
+  const ports = await Promise.all(clients.map(async (client) => (await client.call("stats")).port));
+  filter(t, [`udp dport { ${ports} } drop`, `udp sport { ${ports} } drop`]);
+  for (const client of clients) assert.equal(await client.call("restartIce"), 200);
+  await eventually("a new path", async () => !ports.includes((await clients[1].call("stats")).port));
+  await plays(clients[1]);
+});
+
+test("a WHEP viewer's connection ends at once when its node drains", async (t) => {
+  const [[a, b], page] = await Promise.all([cluster(t, {}, { WEIR_DRAIN_DELAY: "0s", WEIR_DRAIN_PERIOD: "0s" }), openPage(t)]);
+  await page.http(a, "a", { publish: "DUAL" });
+  const viewer = await page.http(b, "a");
+  await plays(viewer);
+  const began = Date.now();
+  b.process.kill("SIGTERM");
+  await eventually("DTLS to close", async () => (await viewer.call("dtlsState")) === "closed");
+  const closed = Date.now() - began;
+  await eventually("the end", async () => (await viewer.get("state")) !== "connected");
+  t.diagnostic(`DTLS closed after ${closed} ms, ${await viewer.get("state")} after ${Date.now() - began} ms`);
 });
 
 test("a node is reached at its public address, whether that is set or found by STUN", async (t) => {

@@ -26,7 +26,7 @@ pub struct Ffmpeg(PathBuf);
 
 #[derive(Debug, Clone, Copy)]
 pub enum Priority {
-    /// Light work that viewers wait for.
+    /// Work that viewers wait for.
     Live,
     /// Heavy work, which must not starve the node's viewers.
     Background,
@@ -75,6 +75,10 @@ impl Ffmpeg {
         // Sizes are those of the coded picture, so it must not be turned.
         let input = "-nostdin -v error -protocol_whitelist pipe -probesize 32 -analyzeduration 0 -copyts -noautorotate \
             -f matroska -i pipe:0";
+        if let Priority::Live = priority {
+            // Each thread of a decoder holds back a frame.
+            command.args(["-threads", "2"]);
+        }
         command.args(input.split(' ')).args(arguments).args(["-flush_packets", "1", "pipe:1"]);
         // The node's secrets are in its environment.
         command.env_clear().envs(env::vars_os().filter(|(name, _)| name == "PATH" || name == "LD_LIBRARY_PATH"));
@@ -90,7 +94,7 @@ impl Ffmpeg {
 }
 
 impl Process {
-    /// Call it once the output has ended. The error is what ffmpeg last tail. Safe to cancel.
+    /// Call it once the output has ended. The error is what ffmpeg last said. Safe to cancel.
     pub async fn outcome(&mut self) -> Result<(), String> {
         let status = self.child.wait().await.map_err(|error| error.to_string())?;
         if status.success() {

@@ -1,6 +1,6 @@
 //! Proofs that a check has passed. No other crate can make one, so no face can forget to ask.
 
-use weir_protocol::{StreamId, recordings::RecordingId};
+use weir_protocol::{StreamId, auth::origin_of, recordings::RecordingId};
 
 use crate::{
     access::{Admission, Player},
@@ -57,6 +57,11 @@ impl PlayGrant {
 
     pub fn stream(&self) -> &StreamId {
         &self.stream
+    }
+
+    /// The same for a stream that is made of this one. `None` for any other.
+    pub fn for_rendition(&self, stream: StreamId) -> Option<Self> {
+        (origin_of(&stream) == self.stream).then(|| Self { stream, ..self.clone() })
     }
 
     pub fn admission(&self) -> &Admission {

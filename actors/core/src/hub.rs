@@ -34,6 +34,7 @@ use crate::{
     socket::{WebSocket, host_actor},
     stream::{SourceWatch, Streams},
     subscriber::{SubscribeOptions, Subscriber},
+    transcoding::Transcoding,
 };
 
 /// It is cheap to clone.
@@ -45,6 +46,7 @@ struct Parts {
     streams: Streams,
     sessions: Arc<Sessions>,
     channels: Arc<dyn Channels>,
+    transcoding: OnceLock<Arc<dyn Transcoding>>,
     gate: Arc<Gate>,
     audience: Arc<Audience>,
     limiter: Arc<ConnectionLimiter>,
@@ -72,6 +74,7 @@ impl Hub {
                 audience,
                 limiter,
                 first_server: OnceLock::new(),
+                transcoding: OnceLock::new(),
             })),
             JobGrant(()),
         )
@@ -175,6 +178,15 @@ impl Hub {
 
     pub fn limiter(&self) -> &Arc<ConnectionLimiter> {
         &self.0.limiter
+    }
+
+    /// The jobs need the hub, so they come after it.
+    pub fn set_transcoding(&self, _: JobGrant, transcoding: Arc<dyn Transcoding>) {
+        self.0.transcoding.get_or_init(|| transcoding);
+    }
+
+    pub fn transcoding(&self) -> Option<&dyn Transcoding> {
+        self.0.transcoding.get().map(|transcoding| &**transcoding)
     }
 
     /// Runs `work` as a session on this thread. `face` is its name in the admin API.

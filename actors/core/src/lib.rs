@@ -37,6 +37,7 @@ pub mod stream;
 pub mod subscriber;
 pub mod task;
 pub mod throttle;
+pub mod transcoding;
 pub mod webhook;
 
 pub use face::Face;

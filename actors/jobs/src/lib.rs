@@ -5,6 +5,7 @@ pub mod encoder;
 mod playout;
 pub mod previews;
 pub mod pull;
+pub mod realtime;
 pub mod recordings;
 pub mod remote;
 pub mod renditions;

@@ -1,11 +1,12 @@
 //! Packets of one track that travel together, usually one frame's. Nodes relay these bytes as they are:
 //!
 //! ```text
-//! version  flags  video codec and profile (4)  sync point: NTP (8), timestamp (4)
+//! layer and version  layers and flags  video codec and profile (4)  sync point: NTP (8), timestamp (4)
 //! for each packet:  payload length (2)  sequence number (2)  timestamp (4)  marker (1)  payload
 //! ```
 //!
-//! Each batch describes all tracks, so a viewer or a relay can start at any of them.
+//! Each batch describes all tracks, so a viewer or a relay can start at any of them. A node of 0.1.0 can read
+//! the audio and layer 0, and is sent no other.
 
 use std::iter;
 
@@ -33,10 +34,39 @@ pub struct Packet<'a> {
     pub payload: &'a [u8],
 }
 
+/// Which renditions of the one picture are being sent, a bit for each. Empty if there is only ever one.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Layers(u8);
+
+impl Layers {
+    pub const MAX: usize = 4;
+
+    pub fn is_layered(self) -> bool {
+        self.0 != 0
+    }
+
+    pub fn iter(self) -> impl Iterator<Item = usize> {
+        (0..Self::MAX).filter(move |layer| self.has(*layer))
+    }
+
+    pub fn has(self, layer: usize) -> bool {
+        self.0.max(1) >> layer & 1 != 0
+    }
+}
+
+impl FromIterator<usize> for Layers {
+    fn from_iter<I: IntoIterator<Item = usize>>(layers: I) -> Self {
+        Self(layers.into_iter().filter(|layer| *layer < Self::MAX).fold(0, |bits, layer| bits | 1 << layer))
+    }
+}
+
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Batch {
     pub tracks: Tracks,
     pub kind: Kind,
+    /// Below [`Layers::MAX`], and 0 for audio.
+    pub layer: usize,
+    pub layers: Layers,
     /// A decoder can start at this batch.
     pub has_keyframe: bool,
     pub sync: Option<SyncPoint>,
@@ -46,7 +76,11 @@ pub struct Batch {
 impl Batch {
     pub fn parse(bytes: Bytes) -> Result<Self, BatchError> {
         let (header, mut rest) = bytes.split_first_chunk::<HEADER_SIZE>().ok_or(BatchError)?;
-        let [VERSION, flags, codec, a, b, c, sync @ ..] = *header else { return Err(BatchError) };
+        let [version, flags, codec, a, b, c, sync @ ..] = *header;
+        let layer = usize::from(version >> 4);
+        if version & 0x0f != VERSION || layer >= Layers::MAX || layer > 0 && flags & IS_VIDEO == 0 {
+            return Err(BatchError);
+        }
         let [ntp @ .., t0, t1, t2, t3] = sync;
         let video = match codec {
             0 => None,
@@ -54,6 +88,7 @@ impl Batch {
             2 => Some(Codec::Vp9 { profile: a }),
             3 => Some(Codec::Av1 { profile: a }),
             4 => Some(Codec::H264 { profile: [a, b, c] }),
+            5 => Some(Codec::H265 { profile: a }),
             _ => return Err(BatchError),
         };
         while !rest.is_empty() {
@@ -63,6 +98,8 @@ impl Batch {
         Ok(Self {
             tracks: Tracks { audio: (flags & SOURCE_HAS_AUDIO != 0).then_some(Codec::Opus), video },
             kind: if flags & IS_VIDEO != 0 { Kind::Video } else { Kind::Audio },
+            layer,
+            layers: Layers(flags >> 4),
             has_keyframe: flags & HAS_KEYFRAME != 0,
             sync: (flags & HAS_SYNC != 0).then_some(sync),
             bytes,
@@ -94,17 +131,19 @@ fn next_packet<'a>(bytes: &mut &'a [u8]) -> Option<Packet<'a>> {
 pub struct BatchWriter {
     codec: Codec,
     has_keyframe: bool,
+    has_media: bool,
     bytes: Vec<u8>,
 }
 
 impl BatchWriter {
     pub fn new(codec: Codec) -> Self {
-        Self { codec, has_keyframe: false, bytes: vec![0; HEADER_SIZE] }
+        Self { codec, has_keyframe: false, has_media: false, bytes: vec![0; HEADER_SIZE] }
     }
 
     /// The payload came in one datagram, so its length fits 16 bits.
     pub fn push(&mut self, packet: Packet<'_>) {
         self.has_keyframe |= self.codec.starts_keyframe(packet.payload);
+        self.has_media |= !packet.payload.is_empty();
         self.bytes.put_u16(packet.payload.len() as u16);
         self.bytes.put_u16(packet.sequence);
         self.bytes.put_u32(packet.timestamp);
@@ -112,7 +151,20 @@ impl BatchWriter {
         self.bytes.put_slice(packet.payload);
     }
 
-    pub fn finish(mut self, tracks: Tracks, sync: Option<SyncPoint>) -> Batch {
+    /// Whether it has more than padding.
+    pub fn has_media(&self) -> bool {
+        self.has_media
+    }
+
+    pub fn has_keyframe(&self) -> bool {
+        self.has_keyframe
+    }
+
+    pub fn finish(self, tracks: Tracks, sync: Option<SyncPoint>) -> Batch {
+        self.finish_layer(tracks, sync, 0, Layers::default())
+    }
+
+    pub fn finish_layer(mut self, tracks: Tracks, sync: Option<SyncPoint>, layer: usize, layers: Layers) -> Batch {
         let Self { codec, has_keyframe, .. } = self;
         let flags = [
             (IS_VIDEO, codec.kind() == Kind::Video),
@@ -121,18 +173,28 @@ impl BatchWriter {
             (SOURCE_HAS_AUDIO, tracks.audio.is_some()),
         ];
         let mut header = &mut self.bytes[..HEADER_SIZE];
-        header.put_slice(&[VERSION, flags.iter().filter(|(_, is_set)| *is_set).map(|(flag, _)| flag).sum()]);
+        let flags: u8 = flags.iter().filter(|(_, is_set)| *is_set).map(|(flag, _)| flag).sum();
+        header.put_slice(&[(layer as u8) << 4 | VERSION, layers.0 << 4 | flags]);
         header.put_slice(&match tracks.video {
             None | Some(Codec::Opus) => [0; 4],
             Some(Codec::Vp8) => [1, 0, 0, 0],
             Some(Codec::Vp9 { profile }) => [2, profile, 0, 0],
             Some(Codec::Av1 { profile }) => [3, profile, 0, 0],
             Some(Codec::H264 { profile: [a, b, c] }) => [4, a, b, c],
+            Some(Codec::H265 { profile }) => [5, profile, 0, 0],
         });
         if let Some(sync) = sync {
             header.put_u64(sync.ntp);
             header.put_u32(sync.timestamp);
         }
-        Batch { tracks, kind: codec.kind(), has_keyframe, sync, bytes: self.bytes.into_boxed_slice().into() }
+        Batch {
+            tracks,
+            kind: codec.kind(),
+            layer,
+            layers,
+            has_keyframe,
+            sync,
+            bytes: self.bytes.into_boxed_slice().into(),
+        }
     }
 }

@@ -1,6 +1,6 @@
 //! Puts the packets of both tracks on one timeline.
 
-use super::{Batch, Kind, SyncPoint};
+use super::{Batch, Kind, Layers, SyncPoint};
 use crate::{MILLISECOND, Micros, SECOND, rescale};
 
 /// A track whose clock is this far from the stream's has jumped.
@@ -22,31 +22,37 @@ struct TrackClock {
 pub struct Clock {
     /// The greatest time so far, and when its packet arrived.
     newest: (Micros, Option<Micros>),
-    /// By kind.
-    clocks: [Option<TrackClock>; 2],
+    /// That of the audio, and one for each layer.
+    clocks: [Option<TrackClock>; 1 + Layers::MAX],
 }
 
 impl Clock {
     pub fn new(start: Micros) -> Self {
-        Self { newest: (start, None), clocks: [None; 2] }
+        Self { newest: (start, None), clocks: [None; _] }
     }
 
     pub fn has_video(&self) -> bool {
-        self.clocks[Kind::Video as usize].is_some()
+        self.clocks[Kind::Video as usize..].iter().any(Option::is_some)
     }
 
     /// The time of the batch's first packet.
     pub fn time_of(&mut self, batch: &Batch, arrival: Micros) -> Micros {
+        // A layer that has paused begins anew.
+        (0..Layers::MAX).filter(|layer| !batch.layers.has(*layer)).for_each(|layer| self.clocks[1 + layer] = None);
         let newest = self.newest.0;
         let now = self.newest.0 + arrival - *self.newest.1.get_or_insert(arrival);
         // Padding has no time of its own.
         let Some(timestamp) = batch.packets().find(|packet| !packet.payload.is_empty()).map(|packet| packet.timestamp)
         else {
-            return self.clocks[batch.kind as usize].map_or(now, |clock| clock.time(batch.kind).max(0));
+            return self.clocks[batch.kind as usize + batch.layer].map_or(now, |clock| clock.time(batch.kind).max(0));
         };
         let audio = self.clocks[Kind::Audio as usize].and_then(|audio| audio.capture_delay(Kind::Audio));
-        let clock =
-            self.clocks[batch.kind as usize].get_or_insert(TrackClock { timestamp, ticks: 0, shift: now, sync: None });
+        let clock = self.clocks[batch.kind as usize + batch.layer].get_or_insert(TrackClock {
+            timestamp,
+            ticks: 0,
+            shift: now,
+            sync: None,
+        });
         let step = timestamp.wrapping_sub(clock.timestamp) as i32;
         let before = clock.time(batch.kind);
         clock.timestamp = timestamp;

@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 
-use super::{Batch, Codec, Kind, payload};
+use super::{Batch, Codec, Kind, Layers, payload};
 use crate::{
     CodedFrame, MAX_UNIT_BYTES, MILLISECOND, MediaError, Micros, TrackAssembler,
-    flv::{AUDIO_TRACK, VIDEO_TRACK},
+    flv::{AUDIO_TRACK, DATA_TRACK, VIDEO_TRACK},
 };
 
 /// How long a lost packet has to be sent again.
@@ -24,41 +24,79 @@ struct Waiting {
 #[derive(Default)]
 pub struct Depacketizer {
     tracks: super::Tracks,
+    layers: Layers,
+    /// By layer.
+    videos: [Video; Layers::MAX],
+    has_video: bool,
+}
+
+#[derive(Default)]
+struct Video {
+    track: u8,
     waiting: BTreeMap<i64, Waiting>,
     /// The number of the packet that is due. Unset while waiting for a keyframe.
     next: Option<i64>,
     frame: Vec<Waiting>,
     frame_bytes: usize,
-    has_video: bool,
     has_had_key: bool,
+}
+
+/// The track that a layer becomes.
+pub(crate) fn track_of(layer: usize) -> u8 {
+    if layer == 0 { VIDEO_TRACK } else { DATA_TRACK + layer as u8 }
 }
 
 impl Depacketizer {
     pub fn needs_keyframe(&self) -> bool {
-        self.has_video && self.next.is_none()
+        self.has_video && self.layers.iter().any(|layer| self.videos[layer].next.is_none())
     }
 
     pub fn push(&mut self, batch: &Batch, time: Micros, assembler: &mut TrackAssembler) -> Result<(), MediaError> {
-        if std::mem::replace(&mut self.tracks, batch.tracks) != batch.tracks {
-            self.lose_video();
-            for codec in batch.tracks.codecs() {
-                assembler.declare(
-                    if codec.kind() == Kind::Video { VIDEO_TRACK } else { AUDIO_TRACK },
-                    codec.into(),
-                    &[],
-                )?;
-            }
+        if (self.tracks, self.layers) != (batch.tracks, batch.layers) {
+            self.declare(batch, assembler)?;
         }
         let Some(codec) = batch.tracks.of(batch.kind) else { return Ok(()) };
         if batch.kind == Kind::Audio {
             // Viewers would take a stream that begins with sound alone for one without a picture.
-            for packet in batch.packets().filter(|_| self.has_had_key || !self.has_video) {
+            let may_begin = !self.has_video || self.videos.iter().any(|video| video.has_had_key);
+            for packet in batch.packets().filter(|_| may_begin) {
                 let data = Bytes::copy_from_slice(packet.payload);
                 assembler.add(CodedFrame { track: AUDIO_TRACK, dts: time, cts_offset: 0, is_key: true, data })?;
             }
             return Ok(());
         }
         self.has_video = true;
+        if batch.layers.has(batch.layer) {
+            self.videos[batch.layer].push(codec, batch, time, assembler)
+        } else {
+            Ok(())
+        }
+    }
+
+    fn declare(&mut self, batch: &Batch, assembler: &mut TrackAssembler) -> Result<(), MediaError> {
+        for (layer, video) in self.videos.iter_mut().enumerate() {
+            video.track = track_of(layer);
+            if self.tracks != batch.tracks || !batch.layers.has(layer) {
+                video.lose();
+            }
+        }
+        self.tracks = batch.tracks;
+        self.layers = batch.layers;
+        assembler.retain(|id| id == AUDIO_TRACK || batch.layers.iter().any(|layer| track_of(layer) == id));
+        let videos = batch.layers.iter().filter_map(|layer| Some((track_of(layer), batch.tracks.video?)));
+        let audio = batch.tracks.audio.map(|codec| (AUDIO_TRACK, codec));
+        audio.into_iter().chain(videos).try_for_each(|(id, codec)| assembler.declare(id, codec.into(), &[]))
+    }
+}
+
+impl Video {
+    fn push(
+        &mut self,
+        codec: Codec,
+        batch: &Batch,
+        time: Micros,
+        assembler: &mut TrackAssembler,
+    ) -> Result<(), MediaError> {
         for packet in batch.packets() {
             if self.next.is_none() && codec.starts_keyframe(packet.payload) {
                 self.next = Some(packet.sequence.into());
@@ -99,7 +137,7 @@ impl Depacketizer {
             if is_last {
                 self.close_frame(codec, assembler)?;
             } else if self.frame_bytes > MAX_UNIT_BYTES {
-                self.lose_video();
+                self.lose();
             }
         }
         Ok(())
@@ -109,12 +147,12 @@ impl Depacketizer {
         let key =
             self.waiting.iter().find(|(_, packet)| codec.starts_keyframe(&packet.payload)).map(|(number, _)| *number);
         let kept = key.map(|key| self.waiting.split_off(&key)).unwrap_or_default();
-        self.lose_video();
+        self.lose();
         self.next = key;
         self.waiting = kept;
     }
 
-    fn lose_video(&mut self) {
+    fn lose(&mut self) {
         self.next = None;
         self.frame.clear();
         self.frame_bytes = 0;
@@ -123,17 +161,17 @@ impl Depacketizer {
 
     fn close_frame(&mut self, codec: Codec, assembler: &mut TrackAssembler) -> Result<(), MediaError> {
         let packets = std::mem::take(&mut self.frame);
-        let _ = std::mem::take(&mut self.frame_bytes);
+        self.frame_bytes = 0;
         match (packets.first(), payload::join(codec, packets.iter().map(|packet| &packet.payload[..]))) {
             (Some(first), Some(data)) => assembler.add(CodedFrame {
-                track: VIDEO_TRACK,
+                track: self.track,
                 dts: first.time,
                 cts_offset: 0,
                 is_key: false,
                 data: data.into(),
             }),
             _ => {
-                assembler.resync(VIDEO_TRACK);
+                assembler.resync(self.track);
                 Ok(())
             }
         }

@@ -14,6 +14,8 @@ impl Codec {
             (Self::Vp9 { .. }, [descriptor, ..]) => descriptor & 0x48 == 0x08,
             // The first packet of a coded video sequence.
             (Self::Av1 { .. }, [aggregation, ..]) => aggregation & 0x08 != 0,
+            // The video parameter set, which the packetizer sends alone.
+            (Self::H265 { .. }, [header, ..]) => header >> 1 & 0x3f == 32,
             (Self::H264 { .. }, _) => h264_has_parameters(payload),
         }
     }

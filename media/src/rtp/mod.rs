@@ -7,10 +7,12 @@ mod keyframe;
 mod packetizer;
 mod payload;
 
-pub use batch::{Batch, BatchError, BatchWriter, Packet};
+pub use batch::{Batch, BatchError, BatchWriter, Layers, Packet};
 pub use clock::Clock;
 pub use depacketizer::Depacketizer;
-pub use packetizer::{MAX_BATCH_PACKETS, Packetizer};
+pub(crate) use depacketizer::track_of;
+pub use packetizer::{MAX_BATCH_PACKETS, Packetizer, needs_transcoding};
+pub use payload::vp8_data;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
@@ -44,6 +46,10 @@ pub enum Codec {
     H264 {
         profile: [u8; 3],
     },
+    /// Only viewers get it, so it never crosses a relay.
+    H265 {
+        profile: u8,
+    },
 }
 
 impl Codec {
@@ -59,6 +65,7 @@ impl Codec {
             Self::Vp9 { .. } => "VP9",
             Self::Av1 { .. } => "AV1",
             Self::H264 { .. } => "H264",
+            Self::H265 { .. } => "H265",
         }
     }
 
@@ -77,11 +84,12 @@ impl From<Codec> for crate::Codec {
             Codec::Vp9 { .. } => Self::Vp9,
             Codec::Av1 { .. } => Self::Av1,
             Codec::H264 { .. } => Self::H264,
+            Codec::H265 { .. } => Self::H265,
         }
     }
 }
 
-/// What a source sends: at most one track of each kind.
+/// What a source sends: at most one track of each kind. Its video may come in several [`Layers`].
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Tracks {
     pub audio: Option<Codec>,

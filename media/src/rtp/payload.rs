@@ -1,4 +1,4 @@
-//! How each video codec's frames are spread over packets: RFC 6184, RFC 7741, RFC 9628, and AV1's own format.
+//! How each video codec's frames are spread over packets: RFC 6184, RFC 7798, RFC 7741, RFC 9628, and AV1's own format.
 
 use super::Codec;
 use crate::{
@@ -10,6 +10,7 @@ use crate::{
 const ROOM: usize = 1150;
 const H264_AGGREGATE: u8 = 24;
 const H264_PIECE: u8 = 28;
+const H265_PIECE: u8 = 49;
 
 /// `None` if a packet is broken.
 pub(super) fn join<'a>(codec: Codec, payloads: impl Iterator<Item = &'a [u8]>) -> Option<Vec<u8>> {
@@ -22,6 +23,8 @@ pub(super) fn join<'a>(codec: Codec, payloads: impl Iterator<Item = &'a [u8]>) -
             Codec::Vp8 => frame.extend(vp8_data(payload)?),
             Codec::Vp9 { .. } => frame.extend(vp9_data(payload)?),
             Codec::Opus => frame.extend(payload),
+            // No publisher is offered it.
+            Codec::H265 { .. } => return None,
         }
     }
     Some(frame)
@@ -68,7 +71,7 @@ fn join_av1(payload: &[u8], frame: &mut Vec<u8>, unit: &mut Vec<u8>) -> Option<(
 }
 
 /// What follows the payload descriptor.
-pub(super) fn vp8_data(payload: &[u8]) -> Option<&[u8]> {
+pub fn vp8_data(payload: &[u8]) -> Option<&[u8]> {
     if payload.first()? & 0x80 == 0 {
         return payload.get(1..);
     }
@@ -119,6 +122,13 @@ pub(super) fn spread(codec: Codec, sample: &Sample, picture: u16) -> Vec<Vec<u8>
             }),
             [header, rest @ ..] => cut(rest, &|_, _| vec![*header]),
             [] => {}
+        }),
+        Codec::H265 { .. } => nal::standalone_units(sample).for_each(|unit| match unit {
+            [high, low, rest @ ..] if rest.len() > ROOM => cut(rest, &|first, last| {
+                vec![high & 0x81 | H265_PIECE << 1, *low, bit(first, 0x80) | bit(last, 0x40) | high >> 1 & 0x3f]
+            }),
+            [high, low, rest @ ..] => cut(rest, &|_, _| vec![*high, *low]),
+            _ => {}
         }),
         Codec::Vp8 => cut(&frame.data, &|first, _| vec![0x80 | bit(first, 0x10), 0x80, high, low]),
         Codec::Vp9 { .. } => cut(&frame.data, &|first, last| {

@@ -44,7 +44,8 @@ fn a_batch_survives_a_relay_and_a_cut_one_is_refused() {
         let mut writer = BatchWriter::new(codec);
         packets.iter().for_each(|packet| writer.push(*packet));
         let sync = rng.bool().then(|| SyncPoint { ntp: rng.u64(..), timestamp: rng.u32(..) });
-        let batch = writer.finish(Tracks { audio: rng.bool().then_some(Codec::Opus), video: Some(codec) }, sync);
+        let tracks = Tracks { audio: rng.bool().then_some(Codec::Opus), video: Some(codec) };
+        let batch = writer.finish_layer(tracks, sync, rng.usize(..Layers::MAX), (0..rng.usize(..5)).collect());
         assert_eq!(Batch::parse(batch.bytes().clone()).as_ref(), Ok(&batch));
         assert_eq!(batch.packets().collect::<Vec<_>>(), packets);
         assert_eq!(Batch::parse(batch.bytes().slice(..batch.bytes().len() - rng.usize(1..9))), Err(BatchError));

@@ -27,7 +27,7 @@ pub struct Shown<'a> {
 pub fn origin_of(stream: &StreamId) -> StreamId {
     let channel = |folder: &str| stream.as_str().strip_prefix(folder)?.split_once('/')?.0.parse::<Name>().ok();
     let of_channel = || ["hls/", "img-preview/"].into_iter().find_map(channel).map(|name| name.to_stream());
-    stream.ladder_source().or_else(of_channel).unwrap_or_else(|| stream.clone())
+    stream.ladder_source().or_else(|| stream.realtime_source()).or_else(of_channel).unwrap_or_else(|| stream.clone())
 }
 
 /// Each list holds the secret that signs, then any that are still accepted.

@@ -80,6 +80,8 @@ pub struct RelayRequest {
     pub epoch: Epoch,
     /// The asking node is that source, and wants only what its predecessor has buffered.
     pub handover: bool,
+    /// Unset by a node that can read only the first layer of simulcast.
+    pub takes_layers: bool,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -145,9 +147,12 @@ impl Pull {
     pub(super) fn parse(query: &Query<'_>) -> Result<Self, Fault> {
         let Push { stream, auth, .. } = Push::parse(query)?;
         let relay = match query.value("relay_node")? {
-            Some(node) => {
-                Some(RelayRequest { node, epoch: query.required("epoch")?, handover: query.flag("handover")? })
-            }
+            Some(node) => Some(RelayRequest {
+                node,
+                epoch: query.required("epoch")?,
+                handover: query.flag("handover")?,
+                takes_layers: query.flag("layers")?,
+            }),
             None => None,
         };
         Ok(Self {
@@ -199,7 +204,8 @@ impl fmt::Display for Message {
                     .maybe("edge", pull.edge)
                     .maybe("relay_node", pull.relay.map(|relay| relay.node))
                     .maybe("epoch", pull.relay.map(|relay| relay.epoch))
-                    .maybe("handover", pull.relay.and_then(|relay| relay.handover.then_some(true))),
+                    .maybe("handover", pull.relay.and_then(|relay| relay.handover.then_some(true)))
+                    .maybe("layers", pull.relay.and_then(|relay| relay.takes_layers.then_some(true))),
             ),
             Self::Ok(accepted) => ("OK", query.maybe("backlog", accepted.backlog).list("path", &accepted.path)),
             Self::Source(epoch) => ("SOURCE", query.with("epoch", epoch)),

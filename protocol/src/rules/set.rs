@@ -76,10 +76,11 @@ impl RuleSet {
         self.0.iter().filter(|named| named.rule.matches(stream))
     }
 
-    /// A ladder can be rewound as far as its source, and nothing else applies to it.
+    /// A ladder can be rewound as far as its source, and nothing else applies to a rendition.
     pub fn policy(&self, stream: &StreamId) -> Policy {
         match stream.ladder_source() {
             Some(source) => Policy { dvr: self.policy(&source).dvr, ..Policy::default() },
+            None if stream.realtime_source().is_some() => Policy::default(),
             None => self.matching(stream).fold(Policy::default(), |policy, named| policy.or(&named.rule.policy)),
         }
     }

@@ -3,10 +3,12 @@
 use std::net::SocketAddr;
 
 use rtc::stun::{
-    attributes::{ATTR_USE_CANDIDATE, ATTR_USERNAME, ATTR_XORMAPPED_ADDRESS, AttrType},
+    attributes::{ATTR_ERROR_CODE, ATTR_USE_CANDIDATE, ATTR_USERNAME, ATTR_XORMAPPED_ADDRESS, AttrType},
     fingerprint::FINGERPRINT,
     integrity::MessageIntegrity,
-    message::{BINDING_REQUEST, BINDING_SUCCESS, Message, MessageType, Setter, TransactionId, is_stun_message},
+    message::{
+        BINDING_ERROR, BINDING_REQUEST, BINDING_SUCCESS, Message, MessageType, Setter, TransactionId, is_stun_message,
+    },
     xoraddr::XorMappedAddress,
 };
 
@@ -21,6 +23,8 @@ pub struct Credentials {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Candidate {
     Host(SocketAddr),
+    /// A listener, for peers whose networks block UDP (RFC 6544).
+    Tcp(SocketAddr),
     /// As a STUN server sees this node.
     Reflexive(SocketAddr),
     /// On a TURN server.
@@ -31,11 +35,13 @@ impl Candidate {
     pub(super) fn describe(self, index: usize) -> String {
         let (address, kind, preference): (_, _, u32) = match self {
             Self::Host(address) => (address, "host", 126),
+            Self::Tcp(address) => (address, "host tcptype passive", 90),
             Self::Reflexive(address) => (address, "srflx raddr 0.0.0.0 rport 0", 100),
             Self::Relayed(address) => (address, "relay raddr 0.0.0.0 rport 0", 0),
         };
         let priority = preference << 24 | u32::from(u16::MAX - index as u16) << 8 | 255;
-        format!("candidate:{} 1 udp {priority} {} {} typ {kind}", index + 1, address.ip(), address.port())
+        let transport = if matches!(self, Self::Tcp(_)) { "tcp" } else { "udp" };
+        format!("candidate:{} 1 {transport} {priority} {} {} typ {kind}", index + 1, address.ip(), address.port())
     }
 }
 
@@ -63,6 +69,14 @@ impl Check {
         is_signed(&mut self.request, password.as_bytes()).then_some(())?;
         let mut response = begin(BINDING_SUCCESS, self.request.transaction_id);
         put_address(&mut response, ATTR_XORMAPPED_ADDRESS, peer)?;
+        finish(response, Some(password.as_bytes()))
+    }
+
+    /// Withdraws consent (RFC 7675, section 5.2), so that the peer gives the path up at once.
+    pub fn forbid(&mut self, password: &str) -> Option<Vec<u8>> {
+        is_signed(&mut self.request, password.as_bytes()).then_some(())?;
+        let mut response = begin(BINDING_ERROR, self.request.transaction_id);
+        response.add(ATTR_ERROR_CODE, b"\0\0\x04\x03Forbidden");
         finish(response, Some(password.as_bytes()))
     }
 }

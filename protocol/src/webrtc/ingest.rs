@@ -16,12 +16,12 @@ use rtc::{
     },
     rtp,
 };
-use weir_media::rtp::{Batch, BatchWriter, Codec, Kind, MAX_BATCH_PACKETS, Packet, SyncPoint, Tracks};
+use weir_media::rtp::{Batch, BatchWriter, Codec, Kind, Layers, MAX_BATCH_PACKETS, Packet, SyncPoint, Tracks};
 
 use super::{
-    Rtcp,
+    Rtcp, is_due,
     reception::{Arrival, Reception},
-    sdp::{Agreement, Format},
+    sdp::{Agreement, Format, Simulcast},
     twcc::Arrivals,
 };
 
@@ -33,6 +33,8 @@ const REPORT_INTERVAL: Duration = Duration::from_secs(1);
 // A frame cannot be decoded before its last packet, so holding the others until then delays nothing,
 // and lets each viewer get them in one system call. This bounds the wait.
 const MAX_HOLD: Duration = Duration::from_millis(25);
+/// A layer that has sent nothing for this long, while another has, is off.
+const LAYER_PAUSE: Duration = Duration::from_secs(2);
 /// Larger packets would not fit a viewer's path.
 const MAX_PAYLOAD: usize = 1500;
 
@@ -43,17 +45,28 @@ struct OpenFrame {
     since: Instant,
 }
 
+/// The audio, or one layer of the video.
+#[derive(Default)]
+struct Track {
+    reception: Option<Reception>,
+    frame: Option<OpenFrame>,
+    /// When its last picture came. Unset until its first keyframe, and again once it has paused.
+    active_at: Option<Instant>,
+    wants_keyframe: bool,
+}
+
 pub struct Ingest {
     formats: Vec<Format>,
     transport_cc: Option<u8>,
-    tracks: Tracks,
-    /// By kind.
-    receptions: [Option<Reception>; 2],
+    simulcast: Option<Simulcast>,
+    /// The layer of each SSRC. A sender names it only until it has had a report. SRTP bounds their number.
+    layers: Vec<(u32, usize)>,
+    codecs: Tracks,
+    /// The audio, and then each layer.
+    tracks: [Track; 1 + Layers::MAX],
     arrivals: Arrivals,
-    frame: Option<OpenFrame>,
     ready: VecDeque<Batch>,
     lost: u64,
-    wants_keyframe: bool,
     keyframe_due: Instant,
     arrivals_due: Instant,
     report_due: Instant,
@@ -64,18 +77,18 @@ impl Ingest {
     pub const TICK: Duration = Duration::from_millis(10);
 
     pub fn new(agreement: &Agreement, now: Instant) -> Self {
-        let mut tracks = Tracks::default();
-        agreement.formats.iter().rev().for_each(|format| tracks.set(format.codec));
+        let mut codecs = Tracks::default();
+        agreement.formats.iter().rev().for_each(|format| codecs.set(format.codec));
         Self {
             formats: agreement.formats.clone(),
             transport_cc: agreement.transport_cc,
-            tracks,
-            receptions: [None, None],
+            simulcast: agreement.simulcast.clone(),
+            layers: Vec::new(),
+            codecs,
+            tracks: Default::default(),
             arrivals: Arrivals::default(),
-            frame: None,
             ready: VecDeque::new(),
             lost: 0,
-            wants_keyframe: false,
             keyframe_due: now,
             arrivals_due: now,
             report_due: now,
@@ -93,13 +106,18 @@ impl Ingest {
         else {
             return;
         };
+        let Some(index) =
+            (if codec.kind() == Kind::Video { self.layer_of(header).map(|layer| 1 + layer) } else { Some(0) })
+        else {
+            return;
+        };
         let is_repair = payload_type != header.payload_type;
         let (sequence, payload) = match (is_repair, payload.split_first_chunk()) {
             (false, _) => (header.sequence_number, &payload[..]),
             (true, Some((original, rest))) => (u16::from_be_bytes(*original), rest),
             (true, None) => return,
         };
-        let reception = &mut self.receptions[codec.kind() as usize];
+        let reception = &mut self.tracks[index].reception;
         // Padding that probes the path may come first, from a source of its own.
         if reception.is_none() && !is_repair && !payload.is_empty() {
             *reception = Some(Reception::new(codec.kind(), header.ssrc, sequence));
@@ -110,18 +128,18 @@ impl Ingest {
         let packet = Packet { sequence, timestamp: header.timestamp, marker: header.marker, payload };
         match reception.arrive(sequence, header.timestamp, is_repair, now) {
             Arrival::Repeat => {}
-            Arrival::Newest if codec.kind() == Kind::Video => self.add_to_frame(codec, packet, now),
+            Arrival::Newest if codec.kind() == Kind::Video => self.add_to_frame(index, codec, packet, now),
             Arrival::Newest | Arrival::Late => {
                 let mut writer = BatchWriter::new(codec);
                 writer.push(packet);
-                self.finish(writer, codec.kind());
+                self.finish(index, writer, now);
             }
         }
     }
 
     pub fn read_rtcp(&mut self, packets: &Rtcp, now: Instant) {
         for report in packets.iter().filter_map(|packet| packet.as_any().downcast_ref::<SenderReport>()) {
-            for reception in self.receptions.iter_mut().flatten().filter(|reception| reception.ssrc == report.ssrc) {
+            for reception in self.receptions().filter(|reception| reception.ssrc == report.ssrc) {
                 reception.sync = Some((SyncPoint { ntp: report.ntp_time, timestamp: report.rtp_time }, now));
             }
         }
@@ -136,82 +154,117 @@ impl Ingest {
         std::mem::take(&mut self.lost)
     }
 
+    /// Of every layer at once, so that their keyframes stay in line for HLS.
     pub fn request_keyframe(&mut self) {
-        self.wants_keyframe = true;
+        self.tracks[1..].iter_mut().for_each(|track| track.wants_keyframe = track.reception.is_some());
     }
 
     /// The RTCP to send now, a datagram each, and whether it asks for a keyframe.
     pub fn feedback(&mut self, now: Instant) -> (Vec<Rtcp>, bool) {
-        if self.frame.as_ref().is_some_and(|frame| now >= frame.since + MAX_HOLD) {
-            self.close_frame();
-        }
         let mut packets = Vec::<Box<dyn rtcp::Packet>>::new();
-        let mut asks_keyframe = false;
-        let [audio, video] = &mut self.receptions;
-        // Opus conceals a loss faster than it could be repaired.
-        audio.iter_mut().for_each(|audio| drop(audio.due_requests(now)));
-        if let Some(video) = video {
-            let nacks = nack_pairs_from_sequence_numbers(&video.due_requests(now));
-            let media_ssrc = video.ssrc;
-            for nacks in nacks.chunks(128) {
+        for index in 0..self.tracks.len() {
+            if self.tracks[index].frame.as_ref().is_some_and(|frame| now >= frame.since + MAX_HOLD) {
+                self.close_frame(index, now);
+            }
+            let Some(reception) = &mut self.tracks[index].reception else { continue };
+            let media_ssrc = reception.ssrc;
+            let nacks = nack_pairs_from_sequence_numbers(&reception.due_requests(now));
+            let given_up = std::mem::take(&mut reception.given_up);
+            self.lost += given_up;
+            // Opus conceals a loss faster than it could be repaired.
+            for nacks in nacks.chunks(128).filter(|_| index > 0) {
                 packets.push(Box::new(TransportLayerNack { sender_ssrc: OWN_SSRC, media_ssrc, nacks: nacks.into() }));
             }
-            self.wants_keyframe |= video.given_up > 0;
-            asks_keyframe = self.wants_keyframe && is_due(&mut self.keyframe_due, KEYFRAME_INTERVAL, now);
-            if asks_keyframe {
-                self.wants_keyframe = false;
-                packets.push(Box::new(PictureLossIndication { sender_ssrc: OWN_SSRC, media_ssrc }));
+            if given_up > 0 && index > 0 {
+                self.request_keyframe();
             }
         }
-        self.lost += self.receptions.iter_mut().flatten().map(|track| std::mem::take(&mut track.given_up)).sum::<u64>();
-        if let Some(media_ssrc) = self.receptions.iter().flatten().map(|reception| reception.ssrc).next_back() {
+        let is_wanted = self.tracks.iter().any(|track| track.wants_keyframe);
+        let asks_keyframe = is_wanted && is_due(&mut self.keyframe_due, KEYFRAME_INTERVAL, now);
+        for track in self.tracks.iter_mut().filter(|_| asks_keyframe) {
+            if let (true, Some(reception)) = (std::mem::take(&mut track.wants_keyframe), &track.reception) {
+                packets.push(Box::new(PictureLossIndication { sender_ssrc: OWN_SSRC, media_ssrc: reception.ssrc }));
+            }
+        }
+        let last_source = self.receptions().map(|reception| reception.ssrc).last();
+        if let Some(media_ssrc) = last_source {
             if is_due(&mut self.arrivals_due, ARRIVALS_INTERVAL, now) {
                 iter::from_fn(|| self.arrivals.report(OWN_SSRC, media_ssrc))
                     .for_each(|report| packets.push(Box::new(report)));
             }
             if is_due(&mut self.report_due, REPORT_INTERVAL, now) {
-                let reports = self.receptions.iter_mut().flatten().map(|reception| reception.report(now)).collect();
+                let reports = self.receptions().map(|reception| reception.report(now)).collect();
                 packets.push(Box::new(ReceiverReport { ssrc: OWN_SSRC, reports, ..Default::default() }));
             }
         }
         (packets.into_iter().map(|packet| vec![packet]).collect(), asks_keyframe)
     }
 
-    fn add_to_frame(&mut self, codec: Codec, packet: Packet<'_>, now: Instant) {
-        if self.tracks.video != Some(codec)
-            || self.frame.as_ref().is_some_and(|frame| frame.timestamp != packet.timestamp)
+    fn receptions(&mut self) -> impl Iterator<Item = &mut Reception> {
+        self.tracks.iter_mut().filter_map(|track| track.reception.as_mut())
+    }
+
+    /// `None` if the packet names a layer that was not agreed, or none.
+    fn layer_of(&mut self, header: &rtp::Header) -> Option<usize> {
+        let Some(simulcast) = &self.simulcast else { return Some(0) };
+        if let Some((_, layer)) = self.layers.iter().find(|(ssrc, _)| *ssrc == header.ssrc) {
+            return Some(*layer);
+        }
+        let rid =
+            [Some(simulcast.rid_id), simulcast.repaired_rid_id].into_iter().find_map(|id| header.get_extension(id?))?;
+        let layer = simulcast.rids.iter().position(|known| *known == rid)?;
+        self.layers.push((header.ssrc, layer));
+        Some(layer)
+    }
+
+    fn add_to_frame(&mut self, index: usize, codec: Codec, packet: Packet<'_>, now: Instant) {
+        if self.codecs.video != Some(codec)
+            || self.tracks[index].frame.as_ref().is_some_and(|frame| frame.timestamp != packet.timestamp)
         {
-            self.close_frame();
-            self.tracks.set(codec);
+            self.close_frame(index, now);
+            self.codecs.set(codec);
         }
         let open =
             || OpenFrame { writer: BatchWriter::new(codec), packets: 0, timestamp: packet.timestamp, since: now };
-        let frame = self.frame.get_or_insert_with(open);
+        let frame = self.tracks[index].frame.get_or_insert_with(open);
         frame.writer.push(packet);
         frame.packets += 1;
         if packet.marker || frame.packets == MAX_BATCH_PACKETS {
-            self.close_frame();
+            self.close_frame(index, now);
         }
     }
 
-    fn close_frame(&mut self) {
-        if let Some(frame) = self.frame.take() {
-            self.finish(frame.writer, Kind::Video);
+    fn close_frame(&mut self, index: usize, now: Instant) {
+        if let Some(frame) = self.tracks[index].frame.take() {
+            self.finish(index, frame.writer, now);
         }
     }
 
-    fn finish(&mut self, writer: BatchWriter, kind: Kind) {
-        let sync = self.receptions[kind as usize].as_ref().and_then(|reception| reception.sync);
-        let batch = writer.finish(self.tracks, sync.map(|(sync, _)| sync));
-        self.wants_keyframe &= !(batch.has_keyframe && kind == Kind::Video);
-        self.ready.push_back(batch);
+    fn finish(&mut self, index: usize, writer: BatchWriter, now: Instant) {
+        let is_layer = index > 0 && self.simulcast.is_some();
+        if is_layer && !self.note_activity(index, &writer, now) {
+            return;
+        }
+        let layers = (0..Layers::MAX).filter(|layer| self.tracks[1 + layer].active_at.is_some()).collect();
+        let track = &mut self.tracks[index];
+        let sync = track.reception.as_ref().and_then(|reception| reception.sync).map(|(sync, _)| sync);
+        track.wants_keyframe &= !writer.has_keyframe();
+        self.ready.push_back(writer.finish_layer(self.codecs, sync, index.saturating_sub(1), layers));
     }
-}
 
-pub(super) fn is_due(due: &mut Instant, interval: Duration, now: Instant) -> bool {
-    let is_due = now >= *due;
-    if is_due {
-        *due = now + interval;
+    /// A browser pauses its upper layers when its own link or CPU is short. Returns whether this one is on.
+    fn note_activity(&mut self, index: usize, writer: &BatchWriter, now: Instant) -> bool {
+        let is_active = self.tracks[index].active_at.is_some();
+        if writer.has_media() && (is_active || writer.has_keyframe()) {
+            // Against its own frame before this one, so that a pause of all, as of a still screen, drops none.
+            let before = self.tracks[index].active_at.replace(now);
+            let has_paused = |time: &mut Instant| Some(*time + LAYER_PAUSE) < before;
+            self.tracks.iter_mut().for_each(|track| _ = track.active_at.take_if(has_paused));
+        }
+        // The others' segments are cut where a layer joins, so they need a keyframe too.
+        if writer.has_media() && !is_active {
+            self.request_keyframe();
+        }
+        self.tracks[index].active_at.is_some()
     }
-    is_due
 }

@@ -35,7 +35,7 @@ const PROFILES: [(SrtpProtectionProfile, ProtectionProfile); 2] = [
 const RESEND_FLIGHT_AFTER: Duration = Duration::from_millis(500);
 const REPLAY_WINDOW: usize = 2048;
 /// SRTP keeps state for each source that a peer names.
-const MAX_SOURCES: usize = 16;
+const MAX_SOURCES: usize = 24;
 /// A handshake needs a tenth of these, even with losses.
 const MAX_DTLS_DATAGRAMS: u32 = 256;
 
@@ -101,6 +101,18 @@ pub enum Plain {
     Rtcp(Rtcp),
 }
 
+/// What a packet gets from its connection.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Outgoing<'a> {
+    pub payload_type: u8,
+    pub ssrc: u32,
+    /// For congestion control: the id of its header extension, and its number among all packets.
+    pub transport_number: Option<(u8, u16)>,
+    /// Goes before the payload.
+    pub prefix: &'a [u8],
+    pub padding: u8,
+}
+
 struct Keys {
     outgoing: Context,
     incoming: Context,
@@ -115,6 +127,8 @@ pub struct Secure {
     peer_fingerprint: Vec<u8>,
     keys: Option<Keys>,
     plaintext: Vec<u8>,
+    /// Tells the library where the payload begins. It is kept, since its extension would be allocated for each packet.
+    header: rtp::Header,
     out: Datagrams,
 }
 
@@ -128,6 +142,11 @@ impl Secure {
             peer_fingerprint: agreement.fingerprint.clone(),
             keys: None,
             plaintext: Vec::new(),
+            header: rtp::Header {
+                extension_profile: rtp::header::EXTENSION_PROFILE_ONE_BYTE,
+                extensions: vec![rtp::header::Extension { id: 1, payload: Bytes::from_static(&[0; 2]) }],
+                ..Default::default()
+            },
             out: Datagrams::default(),
         }
     }
@@ -157,17 +176,31 @@ impl Secure {
         }
     }
 
-    pub fn send_rtp(&mut self, payload_type: u8, ssrc: u32, packet: Packet<'_>) {
-        let Some(keys) = &mut self.keys else { return };
+    /// Returns the size of the datagram.
+    pub fn send_rtp(&mut self, outgoing: Outgoing<'_>, packet: Packet<'_>) -> usize {
+        let Some(keys) = &mut self.keys else { return 0 };
+        let Outgoing { payload_type, ssrc, transport_number, prefix, padding } = outgoing;
         let Packet { sequence, timestamp, marker, payload } = packet;
-        let (padding, body) = if payload.is_empty() { (true, &[1][..]) } else { (false, payload) };
+        let padding = padding.max((payload.is_empty() && prefix.is_empty()).into());
+        let flags = 0x80 | u8::from(padding > 0) << 5 | u8::from(transport_number.is_some()) << 4;
         self.plaintext.clear();
-        self.plaintext.extend([0x80 | u8::from(padding) << 5, u8::from(marker) << 7 | payload_type]);
-        for part in [&sequence.to_be_bytes()[..], &timestamp.to_be_bytes(), &ssrc.to_be_bytes(), body] {
+        self.plaintext.extend([flags, u8::from(marker) << 7 | payload_type]);
+        for part in [&sequence.to_be_bytes()[..], &timestamp.to_be_bytes(), &ssrc.to_be_bytes()] {
             self.plaintext.extend_from_slice(part);
         }
-        let header = rtp::Header { version: 2, sequence_number: sequence, ssrc, ..Default::default() };
-        keys.outgoing.encrypt_rtp_with_header(&self.plaintext, &header).iter().for_each(|sealed| self.out.push(sealed));
+        if let Some((id, number)) = transport_number {
+            let [high, low] = number.to_be_bytes();
+            self.plaintext.extend([0xbe, 0xde, 0, 1, id << 4 | 1, high, low, 0]);
+        }
+        self.plaintext.extend_from_slice(prefix);
+        self.plaintext.extend_from_slice(payload);
+        self.plaintext.extend(iter::repeat_n(padding, padding.into()));
+        self.header.extension = transport_number.is_some();
+        self.header.sequence_number = sequence;
+        self.header.ssrc = ssrc;
+        let Ok(sealed) = keys.outgoing.encrypt_rtp_with_header(&self.plaintext, &self.header) else { return 0 };
+        self.out.push(&sealed);
+        sealed.len()
     }
 
     pub fn send_rtcp(&mut self, packets: &Rtcp) {

@@ -1,9 +1,9 @@
 //! The messages on `/ws`: a type, then `Name: value` lines, then an empty line and a body.
 
-use std::fmt;
+use std::{fmt, str::FromStr};
 
-use serde::Deserialize;
-use serde_json::json;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
 use weir_media::rtp::Kind;
 
 use crate::StreamId;
@@ -42,6 +42,19 @@ impl Code {
     }
 }
 
+/// The layer that a viewer has pinned, counted from the best. Unset, it gets what its link carries.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Quality(pub Option<u8>);
+
+impl FromStr for Quality {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let place = (!text.eq_ignore_ascii_case("auto")).then(|| text.parse()).transpose();
+        place.map(Self).map_err(|_| "the quality is auto, or 0 for the best layer, 1 for the next, and so on")
+    }
+}
+
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum ClientMessage {
     Heartbeat,
@@ -49,12 +62,14 @@ pub enum ClientMessage {
         stream: StreamId,
         auth: String,
         kinds: &'static [Kind],
+        has_simulcast: bool,
     },
     Play {
         stream: StreamId,
         auth: String,
     },
     Answer(String),
+    Quality(Quality),
     /// Empty at the end of the candidates.
     Candidate(String),
     Close,
@@ -69,7 +84,8 @@ pub enum ServerMessage {
     Standby,
     /// A track is left out, for this reason.
     Note(String),
-    Offer(String),
+    /// With the STUN and TURN servers that the client may use, if there are any.
+    Offer(String, Option<Value>),
     /// The offer holds every candidate, so only their end is ever sent.
     EndOfCandidates,
     Close,
@@ -122,7 +138,7 @@ fn parse_ask<'a>(
     let stream = || argument("stream-id").parse().map_err(|error| ServerMessage::error(Code::InvalidStreamId, error));
     match kind {
         "HEARTBEAT" => Ok(ClientMessage::Heartbeat),
-        "PUBLISH" | "PLAY" | "ANSWER" | "CANDIDATE" | "CLOSE"
+        "PUBLISH" | "PLAY" | "ANSWER" | "CANDIDATE" | "QUALITY" | "CLOSE"
             if !(1..=MAX_REQUEST_ID_CHARS).contains(&request.chars().count()) =>
         {
             Err(ServerMessage::error(Code::InvalidRequestId, "Request-ID must have 1 to 255 characters"))
@@ -134,7 +150,8 @@ fn parse_ask<'a>(
                 "DUAL" | "" => &Kind::BOTH,
                 _ => return Err(invalid("Stream-Type must be AUDIO, VIDEO or DUAL")),
             };
-            Ok(ClientMessage::Publish { stream: stream()?, auth: argument("auth").into(), kinds })
+            let has_simulcast = argument("simulcast").eq_ignore_ascii_case("true");
+            Ok(ClientMessage::Publish { stream: stream()?, auth: argument("auth").into(), kinds, has_simulcast })
         }
         "PLAY" => Ok(ClientMessage::Play { stream: stream()?, auth: argument("auth").into() }),
         "ANSWER" => serde_json::from_str(body)
@@ -144,6 +161,7 @@ fn parse_ask<'a>(
         "CANDIDATE" => serde_json::from_str(body)
             .map(|Candidate { candidate }| ClientMessage::Candidate(candidate))
             .map_err(|_| invalid("the body must be an ICE candidate as JSON")),
+        "QUALITY" => argument("quality").parse().map(ClientMessage::Quality).map_err(invalid),
         "CLOSE" => Ok(ClientMessage::Close),
         _ => Ok(ClientMessage::Unknown),
     }
@@ -156,7 +174,7 @@ impl fmt::Display for Addressed<ServerMessage> {
             ServerMessage::Ok => "OK",
             ServerMessage::Standby => "STANDBY",
             ServerMessage::Note(_) => "NOTE",
-            ServerMessage::Offer(_) => "OFFER",
+            ServerMessage::Offer(..) => "OFFER",
             ServerMessage::EndOfCandidates => "CANDIDATE",
             ServerMessage::Close => "CLOSE",
             ServerMessage::Error(..) => "ERROR",
@@ -165,7 +183,10 @@ impl fmt::Display for Addressed<ServerMessage> {
             write!(f, "\nRequest-ID: {}", self.request)?;
         }
         match &self.message {
-            ServerMessage::Offer(sdp) => write!(f, "\n\n{}", json!({"type": "offer", "sdp": sdp})),
+            ServerMessage::Offer(sdp, servers) => {
+                servers.iter().try_for_each(|servers| write!(f, "\nIce-Servers: {servers}"))?;
+                write!(f, "\n\n{}", json!({"type": "offer", "sdp": sdp}))
+            }
             ServerMessage::Note(note) => write!(f, "\nMessage: {note}"),
             ServerMessage::Error(code, message) => {
                 write!(f, "\nError-Code: {}\nError-Message: {}", code.as_str(), message.replace(['\r', '\n'], " "))

@@ -26,17 +26,24 @@ const KEYFRAME: &[u8] = &[0x10, 0x00, 7];
 const DELTA: &[u8] = &[0x10, 0x01, 7];
 const VP8: Tracks = Tracks { audio: None, video: Some(Codec::Vp8) };
 
-fn agreement(fingerprint: &[u8], is_dtls_client: bool) -> Agreement {
+pub(super) fn agreement(fingerprint: &[u8], is_dtls_client: bool) -> Agreement {
     let formats = vec![Format { codec: Codec::Vp8, payload_type: 96, rtx: Some(97) }];
-    Agreement { formats, transport_cc: Some(1), fingerprint: fingerprint.into(), is_dtls_client, addresses: vec![] }
+    Agreement {
+        formats,
+        transport_cc: Some(1),
+        simulcast: None,
+        fingerprint: fingerprint.into(),
+        is_dtls_client,
+        addresses: vec![],
+    }
 }
 
-fn deliver(from: &mut Secure, to: &mut Secure) -> Result<Vec<Plain>, SecureError> {
+pub(super) fn deliver(from: &mut Secure, to: &mut Secure) -> Result<Vec<Plain>, SecureError> {
     let datagrams = from.take_datagrams();
     datagrams.runs(1).filter_map(|(datagram, _)| to.read(datagram, Instant::now()).transpose()).collect()
 }
 
-fn connect(expected_by_server: Option<&[u8]>) -> Result<(Secure, Secure), SecureError> {
+pub(super) fn connect(expected_by_server: Option<&[u8]>) -> Result<(Secure, Secure), SecureError> {
     let identity = Identity::generate().unwrap();
     let mut server = Secure::new(&identity, &agreement(expected_by_server.unwrap_or(&identity.fingerprint), false));
     let mut client = Secure::new(&identity, &agreement(&identity.fingerprint, true));
@@ -66,6 +73,11 @@ fn numbers(plain: Vec<Plain>) -> Vec<(u16, u32)> {
     plain.into_iter().filter_map(number).collect()
 }
 
+fn send(egress: &mut Egress, batch: &Batch, secure: &mut Secure, now: Instant) {
+    egress.take(batch, secure, now);
+    egress.transmit(secure, now);
+}
+
 fn packet(payload_type: u8, sequence_number: u16, payload: &[u8]) -> rtp::Packet {
     let header =
         rtp::Header { payload_type, sequence_number, ssrc: payload_type.into(), marker: true, ..Default::default() };
@@ -92,14 +104,14 @@ fn a_viewer_starts_at_a_keyframe_and_sees_one_stream_across_publishers() {
         batch(65_533, 5, DELTA, None),
         batch(0, 30, DELTA, None),
     ] {
-        egress.send(&batch, &mut server, start);
+        send(&mut egress, &batch, &mut server, start);
     }
-    egress.restart(true);
-    assert!(egress.awaits_keyframe());
+    egress.start(&[], Duration::ZERO, start);
+    assert!(egress.take_keyframe_request(start));
     for batch in [batch(500, 7_000_000, KEYFRAME, None), batch(499, 6_999_000, DELTA, None)] {
-        egress.send(&batch, &mut server, start + Duration::from_secs(2));
+        send(&mut egress, &batch, &mut server, start + Duration::from_secs(2));
     }
-    assert_eq!(numbers(deliver(&mut server, &mut client).unwrap()), [(1000, 20), (1001, 30), (1002, 180_031)]);
+    assert_eq!(numbers(deliver(&mut server, &mut client).unwrap()), [(1000, 20), (1001, 30), (1002, 180_030)]);
 }
 
 /// Limit: Packets resent to a WebRTC viewer
@@ -107,13 +119,13 @@ fn a_viewer_starts_at_a_keyframe_and_sees_one_stream_across_publishers() {
 fn a_viewer_gets_lost_packets_again_but_no_more_than_it_was_sent() {
     let (mut server, mut client) = connect(None).unwrap();
     let now = Instant::now();
-    let mut egress = Egress::new(&agreement(&[], false), now);
-    (0..3).for_each(|sequence| _ = egress.send(&batch(sequence, 0, KEYFRAME, None), &mut server, now));
+    let mut egress = Egress::new(&Agreement { transport_cc: None, ..agreement(&[], false) }, now);
+    (0..3).for_each(|sequence| send(&mut egress, &batch(sequence, 0, KEYFRAME, None), &mut server, now));
     server.take_datagrams();
     let nacks = vec![NackPair::new(1001); 50];
     let request: Rtcp =
-        vec![Box::new(TransportLayerNack { sender_ssrc: 1, media_ssrc: egress::ssrc_of(Kind::Video), nacks })];
-    assert_eq!(egress.read_rtcp(&request, &mut server), (3, false));
+        vec![Box::new(TransportLayerNack { sender_ssrc: 1, media_ssrc: track_sender::ssrc_of(Kind::Video), nacks })];
+    assert_eq!(egress.read_rtcp(&request, &mut server, now), (3, false));
     assert_eq!(numbers(deliver(&mut server, &mut client).unwrap()), [(1001, 0)]);
 }
 
@@ -122,7 +134,7 @@ fn a_viewer_is_told_the_publishers_clock() {
     let (mut server, mut client) = connect(None).unwrap();
     let now = Instant::now();
     let sync = SyncPoint { ntp: 5 << 32, timestamp: 1000 };
-    Egress::new(&agreement(&[], false), now).send(&batch(0, 91_000, KEYFRAME, Some(sync)), &mut server, now);
+    send(&mut Egress::new(&agreement(&[], false), now), &batch(0, 91_000, KEYFRAME, Some(sync)), &mut server, now);
     let Some(Plain::Rtcp(packets)) = deliver(&mut server, &mut client).unwrap().pop() else { panic!("no report") };
     let report = packets[0].as_any().downcast_ref::<SenderReport>().unwrap();
     assert_eq!((report.ntp_time, report.rtp_time), (6 << 32, 91_000));
@@ -238,8 +250,12 @@ fn an_answer_to_an_earlier_offer_is_recognised() {
 #[test]
 fn signaling_ignores_case_and_space_and_names_each_mistake() {
     let parsed = signaling::parse(" publish \r\n REQUEST-id : r:1\r\nstream-ID: a b \r\nAuth: \r\n");
-    let message =
-        Ok(ClientMessage::Publish { stream: "a b".parse().unwrap(), auth: String::new(), kinds: &Kind::BOTH });
+    let message = Ok(ClientMessage::Publish {
+        stream: "a b".parse().unwrap(),
+        auth: String::new(),
+        kinds: &Kind::BOTH,
+        has_simulcast: false,
+    });
     assert_eq!(parsed, Addressed { request: "r:1".into(), message });
     assert_eq!(signaling::parse("CANDIDATE\nRequest-ID: 1").message, Ok(ClientMessage::Candidate(String::new())));
     for (text, code) in [
@@ -302,7 +318,10 @@ fn damaged_datagrams_are_dropped_and_the_connection_goes_on() {
         );
         assert!(!matches!(turn.read(&datagram, now), Some(turn::TurnEvent::Allocated(_))));
     }
-    client.send_rtp(96, 5, Packet { sequence: 1, timestamp: 2, marker: false, payload: DELTA });
+    client.send_rtp(
+        Outgoing { payload_type: 96, ssrc: 5, ..Outgoing::default() },
+        Packet { sequence: 1, timestamp: 2, marker: false, payload: DELTA },
+    );
     assert_eq!(numbers(deliver(&mut client, &mut server).unwrap()), [(1, 2)]);
 }
 
@@ -357,7 +376,7 @@ fn damaged_packets_from_a_connected_peer_make_only_sound_batches_and_bounded_res
     let mut resent = 0;
     let nack = TransportLayerNack {
         sender_ssrc: 1,
-        media_ssrc: egress::ssrc_of(Kind::Video),
+        media_ssrc: track_sender::ssrc_of(Kind::Video),
         nacks: vec![NackPair::new(1001)],
     };
     let mut feedback: Rtcp = vec![Box::new(SenderReport { ssrc: 96, ..Default::default() }), Box::new(nack)];
@@ -371,7 +390,7 @@ fn damaged_packets_from_a_connected_peer_make_only_sound_batches_and_bounded_res
         rtp::Packet::unmarshal(&mut &bytes[..]).iter().for_each(|packet| ingest.read_rtp(packet, now));
         for batch in iter::from_fn(|| ingest.next_batch()) {
             sent += batch.packets().count() as u64;
-            egress.send(&Batch::parse(batch.bytes().clone()).unwrap(), &mut server, now);
+            send(&mut egress, &Batch::parse(batch.bytes().clone()).unwrap(), &mut server, now);
         }
         if number % 20 == 0 {
             feedback.truncate(2);
@@ -381,9 +400,56 @@ fn damaged_packets_from_a_connected_peer_make_only_sound_batches_and_bounded_res
             rtcp::packet::unmarshal(&mut &damage(&mut rng, &rtcp::packet::marshal(&feedback).unwrap())[..])
         {
             ingest.read_rtcp(&packets, now);
-            resent += egress.read_rtcp(&packets, &mut server).0;
+            resent += egress.read_rtcp(&packets, &mut server, now).0;
         }
         server.take_datagrams();
     }
     assert!(sent > 0 && resent <= sent);
+}
+
+fn simulcast_offer(list: &str, rids: &[&str]) -> Result<(String, Agreement), SdpError> {
+    let declared: String = rids.iter().map(|rid| format!("a=rid:{rid} send\r\n")).collect();
+    let lines = format!(
+        "a=mid:1\r\na=extmap:3/sendonly urn:ietf:params:rtp-hdrext:sdes:rtp-stream-id\r\n{declared}a=simulcast:send {list}\r\n"
+    );
+    Remote::parse(&OFFER.replace("a=mid:1\r\n", &lines))?.answer(&Purpose::receive(&Kind::BOTH, &["h264"]), &local())
+}
+
+/// Limit: Layers of simulcast
+#[test]
+fn simulcast_is_answered_with_its_rids_or_refused_with_its_fault() {
+    assert!(
+        simulcast_offer("a,b;~c", &["a", "b", "c"]).unwrap().0.contains("a=rid:c recv\r\na=simulcast:recv a;c\r\n")
+    );
+    assert_eq!(simulcast_offer("a;b;c;d;e", &["a", "b", "c", "d", "e"]), Err(SdpError::TooManyLayers));
+    for list in ["a;x", "a;a", "a;"] {
+        assert!(
+            matches!(simulcast_offer(list, &["a"]), Err(SdpError::Invalid(cause)) if cause.contains("rid")),
+            "{list}"
+        );
+    }
+}
+
+#[test]
+fn a_layer_is_on_from_its_keyframe_until_it_pauses_and_an_unknown_rid_is_dropped() {
+    let start = Instant::now();
+    let simulcast = simulcast_offer("a;b", &["a", "b"]).unwrap().1.simulcast;
+    let mut ingest = Ingest::new(&Agreement { simulcast, ..agreement(&[], false) }, start);
+    let mut read = |ssrc, rid: &'static str, sequence, payload, seconds| {
+        let mut packet = packet(96, sequence, payload);
+        packet.header.ssrc = ssrc;
+        if !rid.is_empty() {
+            packet.header.set_extension(3, rid.into()).unwrap();
+        }
+        ingest.read_rtp(&packet, start + Duration::from_secs(seconds));
+        ingest.next_batch().map(|batch| (batch.layer, batch.layers.iter().collect::<Vec<_>>()))
+    };
+    assert_eq!(read(1, "a", 0, KEYFRAME, 0), Some((0, vec![0])));
+    assert_eq!(
+        [read(2, "b", 0, DELTA, 0), read(3, "x", 0, KEYFRAME, 0), read(4, "", 0, KEYFRAME, 0)],
+        [None, None, None]
+    );
+    assert_eq!(read(2, "", 1, KEYFRAME, 0), Some((1, vec![0, 1])));
+    assert_eq!(read(1, "", 1, DELTA, 9), Some((0, vec![0, 1])));
+    assert_eq!(read(1, "", 2, DELTA, 10), Some((0, vec![0])));
 }

@@ -8,6 +8,8 @@ use std::{
     time::{Duration, Instant},
 };
 
+use base64::{Engine, prelude::BASE64_STANDARD};
+use ring::hmac;
 use rtc::stun::{
     attributes::{
         ATTR_DATA, ATTR_ERROR_CODE, ATTR_LIFETIME, ATTR_NONCE, ATTR_REALM, ATTR_REQUESTED_TRANSPORT, ATTR_USERNAME,
@@ -197,4 +199,13 @@ pub fn wrap(peer: SocketAddr, data: &[u8]) -> Option<Vec<u8>> {
     ice::put_address(&mut indication, ATTR_XOR_PEER_ADDRESS, peer)?;
     indication.add(ATTR_DATA, data);
     Some(indication.raw)
+}
+
+/// A user name and a password that a TURN server with the same secret takes until `expires`, as coturn's
+/// `use-auth-secret` has them.
+pub fn expiring_credentials(secret: &str, user: &str, expires: u64) -> (String, String) {
+    let name = format!("{expires}:{user}");
+    let key = hmac::Key::new(hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY, secret.as_bytes());
+    let password = BASE64_STANDARD.encode(hmac::sign(&key, name.as_bytes()));
+    (name, password)
 }

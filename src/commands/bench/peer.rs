@@ -77,6 +77,14 @@ impl Peer {
         let mut media = MediaEngine::default();
         let (tracks, arriving) = mpsc::channel(KINDS.len());
         KINDS.into_iter().try_for_each(|kind| media.register_codec(codec(kind), kind))?;
+        // As a browser offers it. A node estimates the bandwidth only of viewers that do.
+        let rtp_codec = RTCRtpCodec {
+            mime_type: "video/rtx".into(),
+            clock_rate: 90_000,
+            sdp_fmtp_line: "apt=96".into(),
+            ..Default::default()
+        };
+        media.register_codec(RTCRtpCodecParameters { rtp_codec, payload_type: 97 }, RtpCodecKind::Video)?;
         let events =
             Arc::new(Events { gathered: watch::Sender::new(false), connected: watch::Sender::new(false), tracks });
         let engine = SettingEngineBuilder::new()

@@ -47,7 +47,8 @@ use webrtc::{
 
 use crate::{Frame, Frames, PATIENCE, Response, SECRET, send, token};
 
-const CODECS: [&str; 5] = ["opus", "h264", "vp8", "vp9", "av1"];
+/// Most browsers lack the last.
+const CODECS: [&str; 6] = ["opus", "h264", "vp8", "vp9", "av1", "h265"];
 
 fn parameters(codec: &str) -> (RTCRtpCodecParameters, RtpCodecKind) {
     let (kind, clock_rate, channels) =
@@ -201,8 +202,16 @@ pub fn watch(port: u16, stream: &str, count: usize) -> (Frames, Response) {
 type IsEnough = Arc<dyn Fn(usize) -> bool + Send + Sync>;
 
 pub fn watch_until(port: u16, stream: &str, is_enough: IsEnough) -> (Frames, Response) {
+    watch_with(&CODECS[..5], port, stream, is_enough)
+}
+
+pub fn watch_with_h265(port: u16, stream: &str, count: usize) -> (Frames, Response) {
+    watch_with(&CODECS, port, stream, Arc::new(move |received| received >= count))
+}
+
+fn watch_with(codecs: &[&str], port: u16, stream: &str, is_enough: IsEnough) -> (Frames, Response) {
     block_on(async {
-        let mut peer = Peer::new(CODECS.into_iter()).await;
+        let mut peer = Peer::new(codecs.iter().copied()).await;
         for kind in [RtpCodecKind::Video, RtpCodecKind::Audio] {
             let init = RTCRtpTransceiverInit { direction: RTCRtpTransceiverDirection::Recvonly, ..Default::default() };
             peer.0.add_transceiver_from_kind(kind, Some(init)).await.unwrap();
@@ -219,13 +228,38 @@ pub fn watch_until(port: u16, stream: &str, is_enough: IsEnough) -> (Frames, Res
         }
         for (track, receiver) in (0..).zip(receivers) {
             let (codec, received) = timeout(6 * PATIENCE, receiver).await.unwrap().unwrap();
-            frames.tracks.push((track, codec.into()));
+            frames.tracks.push((track, codec.replace("h265", "hevc")));
             frames.frames.extend(received);
         }
         peer.0.close().await.unwrap();
         frames.frames.sort_by_key(|frame| frame.millis);
         (frames, response)
     })
+}
+
+fn starts_keyframe(codec: &str, payload: &[u8]) -> bool {
+    match codec {
+        "h264" => [7, 24].contains(&(payload[0] & 0x1f)),
+        "vp8" => {
+            payload[0] & 0x10 != 0
+                && vp8::Vp8Packet::default().depacketize(&payload.to_vec().into()).unwrap()[0] & 1 == 0
+        }
+        "h265" => payload[0] >> 1 == 32,
+        "vp9" => payload[0] & 0x48 == 0x08,
+        "av1" => payload[0] & 0x08 != 0,
+        _ => true,
+    }
+}
+
+/// A whole unit or a fragment of one (RFC 7798), as Annex B.
+fn h265_units(payload: &[u8]) -> Vec<u8> {
+    match payload {
+        [98, second, header, rest @ ..] if header & 0x80 != 0 => {
+            [&[0, 0, 1, (header & 0x3f) << 1, *second], rest].concat()
+        }
+        [98, _, _, rest @ ..] => rest.into(),
+        _ => [&[0, 0, 1], payload].concat(),
+    }
 }
 
 async fn receive(remote: Arc<dyn TrackRemote>, track: u8, is_enough: IsEnough) -> (&'static str, Vec<Frame>) {
@@ -237,9 +271,13 @@ async fn receive(remote: Arc<dyn TrackRemote>, track: u8, is_enough: IsEnough) -
         let TrackRemoteEvent::OnRtpPacket(rtp::Packet { header, payload }) = remote.poll().await.unwrap() else {
             continue;
         };
+        let codec = CODECS[usize::from(header.payload_type - 100)];
+        // On a busy machine, the crate drops the first packets while it sets up the track.
+        if due.is_none() && !starts_keyframe(codec, &payload) {
+            continue;
+        }
         let due = due.replace(header.sequence_number.wrapping_add(1));
         assert!(due.is_none_or(|due| due == header.sequence_number), "a packet was lost or came late");
-        let codec = CODECS[usize::from(header.payload_type - 100)];
         let (depacketizer, origin) = first.get_or_insert_with(|| {
             let depacketizer: Box<dyn Depacketizer + Send> = match codec {
                 "h264" => Box::new(h264::H264Packet::default()),
@@ -253,7 +291,11 @@ async fn receive(remote: Arc<dyn TrackRemote>, track: u8, is_enough: IsEnough) -
         if codec == "vp9" {
             *depacketizer = Box::new(vp9::Vp9Packet::default());
         }
-        data.extend(depacketizer.depacketize(&payload).unwrap());
+        data.extend(if codec == "h265" {
+            h265_units(&payload)
+        } else {
+            depacketizer.depacketize(&payload).unwrap().into()
+        });
         if header.marker || codec == "opus" {
             let millis =
                 (header.timestamp.wrapping_sub(*origin) / (parameters(codec).0.rtp_codec.clock_rate / 1000)).into();

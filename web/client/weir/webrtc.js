@@ -24,22 +24,34 @@ export function playWebrtc(attempt, { video, takesPart, leftOut }) {
 /**
  * @param {import("./attempts.js").Attempt} attempt
  * @param {MediaStream} media
+ * @param {boolean} hasSimulcast
  */
-export async function publishWebrtc(attempt, media) {
+export async function publishWebrtc(attempt, media, hasSimulcast) {
   const kinds = new Set(media.getTracks().map((track) => track.kind));
-  const request = `PUBLISH\nStream-Type: ${kinds.size === 1 ? [...kinds][0].toUpperCase() : "DUAL"}`;
-  const prepare = (/** @type {RTCPeerConnection} */ peer) => {
-    for (const track of media.getTracks()) peer.addTrack(track, media);
+  const request = `PUBLISH\nStream-Type: ${kinds.size === 1 ? [...kinds][0].toUpperCase() : "DUAL"}\nSimulcast: ${hasSimulcast}`;
+  const prepare = async (/** @type {RTCPeerConnection} */ peer) => {
+    await Promise.all(media.getTracks().map((track) => scaleLayers(peer.addTrack(track, media))));
     peer.addEventListener("connectionstatechange", () => peer.connectionState === "connected" && attempt.report({ state: "live", face: "webrtc" }));
   };
   await call(attempt, request, { prepare });
 }
 
 /**
+ * The node lists the layers from the lowest. Each is to be half as wide as the next.
+ * @param {RTCRtpSender} sender
+ */
+async function scaleLayers(sender) {
+  const parameters = sender.getParameters();
+  if (parameters.encodings.length < 2) return;
+  parameters.encodings.forEach((encoding, index, all) => (encoding.scaleResolutionDownBy = 2 ** (all.length - 1 - index)));
+  await sender.setParameters(parameters);
+}
+
+/**
  * @param {import("./attempts.js").Attempt} attempt
  * @param {string} request
  * @param {object} hooks
- * @param {(peer: RTCPeerConnection) => void} hooks.prepare Called once the node's offer is set.
+ * @param {(peer: RTCPeerConnection) => void | Promise<void>} hooks.prepare Called once the node's offer is set.
  * @param {(note: string) => void} [hooks.leftOut]
  * @param {() => Promise<void>} [hooks.standBy] If it throws, the call ends.
  */
@@ -71,16 +83,16 @@ async function call(attempt, request, { prepare, leftOut, standBy }) {
       standBy?.().catch(fail);
     } else if (type === "OFFER") {
       peer?.close();
-      const fresh = (peer = new RTCPeerConnection());
+      const fresh = (peer = new RTCPeerConnection({ iceServers: JSON.parse(argument("Ice-Servers") || "[]") }));
       clearTimeout(patience);
-      patience = setTimeout(() => fail(new Unfit("WebRTC does not connect; UDP may be blocked")), CONNECT_MS);
+      patience = setTimeout(() => fail(new Unfit("WebRTC does not connect; its ports may be blocked")), CONNECT_MS);
       fresh.onconnectionstatechange = () => {
         if (fresh.connectionState === "connected") clearTimeout(patience);
         if (["disconnected", "failed"].includes(fresh.connectionState)) fail(new Error("the WebRTC connection was lost"));
       };
       fresh.onicecandidate = ({ candidate }) => candidate && send(`CANDIDATE\nRequest-ID: 1\n\n${JSON.stringify(candidate)}`);
       await fresh.setRemoteDescription(JSON.parse(body));
-      prepare(fresh);
+      await prepare(fresh);
       await fresh.setLocalDescription();
       send(`ANSWER\nRequest-ID: 1\n\n${JSON.stringify(fresh.localDescription)}`);
     }

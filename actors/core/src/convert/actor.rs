@@ -52,7 +52,7 @@ impl Actor for Converter {
             Form::Frames(Some(Codec::Aac)) => frames_with(Some(Codec::Mp3)),
             Form::Frames(Some(_)) => frames_with(None),
             Form::Fragments => frames_with(Some(Codec::Mp3)),
-            Form::Rtp => frames_with(Some(Codec::Opus)),
+            Form::Rtp { .. } => frames_with(Some(Codec::Opus)),
         };
         let node = self.node.clone();
         let source = self.source.clone();
@@ -72,7 +72,7 @@ impl Actor for Converter {
                 Form::Frames(None) => frames::convert(&mut io).await,
                 Form::Frames(Some(codec)) => audio::convert(&mut io, codec).await,
                 Form::Fragments => fragments::convert(&mut io).await,
-                Form::Rtp => rtp::convert(&mut io).await,
+                Form::Rtp { is_ladder } => rtp::convert(&mut io, is_ladder).await,
             }
         };
         self.node.metrics.converters.inc();

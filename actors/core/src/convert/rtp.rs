@@ -13,8 +13,8 @@ const MAX_LAG: Micros = 15 * SECOND;
 /// Tracks are interleaved loosely, so a frame may be this late without being a sign of a late fragment.
 const SLACK: Duration = Duration::from_millis(700);
 
-pub(super) async fn convert(io: &mut ConverterIo) -> Result<(), ConvertError> {
-    let mut packetizer = Packetizer::default();
+pub(super) async fn convert(io: &mut ConverterIo, is_ladder: bool) -> Result<(), ConvertError> {
+    let mut packetizer = Packetizer::new(is_ladder);
     let mut tracks = Tracks::default();
     let mut anchor = None::<(Instant, Micros)>;
     loop {

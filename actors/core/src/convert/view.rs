@@ -11,7 +11,7 @@ use weir_protocol::{Position, Shape, ownership::Ending};
 use super::actor::derive;
 use crate::{
     context::NodeContext,
-    feed::{Cursor, Form, Next, Reader, Start},
+    feed::{Cursor, Form, Item, Next, Reader, Start},
 };
 
 /// A stream in the form that a face wants: the source's own items while they have that shape, and a
@@ -102,6 +102,10 @@ impl View {
         self.derived.as_mut().unwrap_or(&mut self.source).go_live()
     }
 
+    pub fn take_recent(&mut self, is_enough: impl FnMut(&Item) -> bool) -> Vec<Arc<Item>> {
+        self.derived.as_mut().unwrap_or(&mut self.source).take_recent(is_enough)
+    }
+
     pub fn note_left_out(&self, carried: Tracks) {
         self.source.note_left_out(carried);
     }
@@ -110,7 +114,7 @@ impl View {
     fn native_shape(&self) -> Option<Shape> {
         match self.form? {
             Form::Fragments => Some(Shape::Fragments),
-            Form::Rtp => Some(Shape::Rtp),
+            Form::Rtp { .. } => Some(Shape::Rtp),
             Form::Frames(_) => None,
         }
     }

@@ -27,7 +27,10 @@ pub enum Form {
     /// With audio in this codec, if one is named and the node can convert it. `Mp3` stands for MP3 or AAC, which
     /// is what other audio then becomes.
     Frames(Option<Codec>),
-    Rtp,
+    /// The video tracks of a ladder become layers.
+    Rtp {
+        is_ladder: bool,
+    },
 }
 
 #[derive(Debug, Clone)]

@@ -18,6 +18,7 @@ use super::{
 };
 
 const INTERLEAVING: Micros = 10 * SECOND;
+const MAX_RECENT: usize = 4096;
 
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Start {
@@ -210,6 +211,16 @@ impl Cursor {
         let passed = self.feed.state.lock().end_index().checked_sub(self.next + 1)?;
         self.next += passed;
         Some(passed)
+    }
+
+    /// Goes on after the newest item, and returns those that it passes, back to the one at which `is_enough` holds.
+    pub fn take_recent(&mut self, mut is_enough: impl FnMut(&Item) -> bool) -> Vec<Arc<Item>> {
+        let state = self.feed.state.lock();
+        let newest_first = state.items.iter().rev().take(MAX_RECENT);
+        let count = newest_first.clone().position(|item| is_enough(item)).map_or(MAX_RECENT, |place| place + 1);
+        self.next = state.end_index();
+        self.start = None;
+        newest_first.take(count).rev().cloned().collect()
     }
 
     /// Has the admin API show the notes of the tracks that this reader's face carries.

@@ -23,7 +23,12 @@ impl State {
     /// Call it before the item is added.
     pub(super) fn note_keyframes(&mut self, item: &Item) {
         let Payload::Rtp(batch) = &item.payload else { return };
-        if batch.kind == Kind::Video {
+        if item.origin != Shape::Rtp {
+            // A converter's source makes no keyframe on request, so a new viewer needs all since the last.
+            if batch.kind == Kind::Video && batch.has_keyframe {
+                self.useful_from = self.end_index();
+            }
+        } else if batch.kind == Kind::Video {
             if item.stamp.time - self.last_keyframe > STALE_KEYFRAME {
                 self.useful_from = self.end_index();
             }

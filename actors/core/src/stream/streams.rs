@@ -67,7 +67,7 @@ impl Streams {
     /// Whether a viewer or another node reads the stream or its renditions here, or a viewer waits for it.
     pub fn is_wanted(&self, id: &StreamId) -> bool {
         let is_read = |id: &StreamId| self.snapshot(id).is_some_and(|stream| stream.has_audience);
-        self.table.watches.has_audience(id) || is_read(id) || id.ladder().is_some_and(|ladder| is_read(&ladder))
+        self.table.watches.has_audience(id) || is_read(id) || [id.ladder(), id.realtime()].iter().flatten().any(is_read)
     }
 
     /// It is told when a viewer begins to wait for a source that is pulled on demand.

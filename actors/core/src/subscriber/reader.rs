@@ -95,6 +95,13 @@ impl Subscriber {
         }
     }
 
+    /// Goes on after a live stream's newest item. Returns the newest ones in order, back to where `is_enough` holds.
+    pub fn take_recent(&mut self, is_enough: impl FnMut(&Item) -> bool) -> Vec<Arc<Item>> {
+        let Media::Live(live) = &mut self.media else { return Vec::new() };
+        live.held = None;
+        live.view.take_recent(is_enough)
+    }
+
     /// Goes on with audio in this codec: from a live stream's newest frame, and in a file after the next seek.
     pub fn convert_audio(&mut self, audio: Option<Codec>) {
         match &mut self.media {
@@ -109,6 +116,10 @@ impl Subscriber {
     /// Requests of all viewers merge until the publisher takes them up.
     pub fn request_keyframe(&self) {
         self.live().into_iter().for_each(|live| live.view.request_keyframe());
+    }
+
+    pub fn stream(&self) -> &StreamId {
+        &self.stream
     }
 
     /// `None` for a file.

@@ -2,15 +2,21 @@
 
 use std::{net::IpAddr, sync::Arc, time::Duration};
 
-use tokio::{sync::mpsc, time::timeout};
+use tokio::{
+    sync::{mpsc, watch},
+    time::timeout,
+};
 use weir_core::{CloseReason, Hub, Session, session::SessionInfo, task};
 use weir_media::rtp::Kind;
-use weir_protocol::webrtc::sdp::{Agreement, Purpose};
+use weir_protocol::webrtc::{
+    sdp::{Agreement, Purpose},
+    signaling::Quality,
+};
 
 use super::{
+    mux::{IceEndpoint, Mux},
     peer::Peer,
     settings::RtcSettings,
-    udp_mux::{IceEndpoint, UdpMux},
 };
 
 const MAX_ADDRESSES: usize = 32;
@@ -23,7 +29,7 @@ pub(super) struct Calls {
     pub hub: Hub,
     pub settings: Arc<RtcSettings>,
     /// Unset if WebRTC is off.
-    pub mux: Option<Arc<UdpMux>>,
+    pub mux: Option<Arc<Mux>>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -42,28 +48,35 @@ impl Calls {
         let hub = self.hub.clone();
         let settings = self.settings.clone();
         let (addresses, expected) = mpsc::channel(MAX_ADDRESSES);
-        let call_addresses = addresses.clone();
+        let handle_addresses = addresses.clone();
+        let quality = watch::Sender::default();
+        let handle_quality = quality.clone();
         let session = self.hub.start_session(face, client, async move |session| {
             // A task of its own, so that the call's many wake-ups do not poll it.
             let permits = task::spawn(keep_permitted(mux.clone(), expected));
-            work(&Call { hub, session, mux, settings, addresses: call_addresses }).await;
+            work(&Call { hub, session, mux, settings, quality, addresses }).await;
             permits.abort();
         });
-        Ok(CallHandle { session, addresses })
+        Ok(CallHandle { session, quality: handle_quality, addresses: handle_addresses })
     }
 }
 
 pub(super) struct Call {
     pub hub: Hub,
     pub session: Session,
-    pub mux: Arc<UdpMux>,
-    settings: Arc<RtcSettings>,
+    pub mux: Arc<Mux>,
+    pub settings: Arc<RtcSettings>,
+    pub quality: watch::Sender<Quality>,
     addresses: mpsc::Sender<IpAddr>,
 }
 
 impl Call {
     pub fn handle(&self) -> CallHandle {
-        CallHandle { session: self.session.info().clone(), addresses: self.addresses.clone() }
+        CallHandle {
+            session: self.session.info().clone(),
+            quality: self.quality.clone(),
+            addresses: self.addresses.clone(),
+        }
     }
 
     pub fn receiving(&self, kinds: &[Kind]) -> Purpose {
@@ -80,6 +93,7 @@ impl Call {
 #[derive(Clone)]
 pub(super) struct CallHandle {
     session: Arc<SessionInfo>,
+    quality: watch::Sender<Quality>,
     addresses: mpsc::Sender<IpAddr>,
 }
 
@@ -88,13 +102,17 @@ impl CallHandle {
         self.session.close(reason);
     }
 
+    pub fn pin(&self, quality: Quality) {
+        self.quality.send_replace(quality);
+    }
+
     /// The peer's own addresses matter only to a TURN server. Past the limit they are ignored.
     pub fn expect_from(&self, addresses: impl IntoIterator<Item = IpAddr>) {
         addresses.into_iter().for_each(|address| _ = self.addresses.try_send(address));
     }
 }
 
-async fn keep_permitted(mux: Arc<UdpMux>, mut expected: mpsc::Receiver<IpAddr>) {
+async fn keep_permitted(mux: Arc<Mux>, mut expected: mpsc::Receiver<IpAddr>) {
     let mut addresses = Vec::new();
     let mut wait = PERMIT_EVERY;
     loop {

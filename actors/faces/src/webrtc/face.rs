@@ -1,7 +1,7 @@
-//! Opens the UDP port, and names the face's routes.
+//! Opens the ports, and names the face's routes.
 
 use std::{
-    net::{Ipv4Addr, SocketAddr, UdpSocket},
+    net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket},
     sync::Arc,
 };
 
@@ -11,22 +11,23 @@ use async_trait::async_trait;
 use prometheus_client::registry::Registry;
 use serde::Deserialize;
 use serde_json::{Value, json};
-use weir_config::Loaded;
+use weir_config::{Listen, Loaded};
 use weir_core::{
     Face, Hub,
-    face::{Handshake, PathMatch, Serve, StartFace},
+    face::{Handshake, Listener, PathMatch, Serve, StartFace},
     http::Problem,
     metrics::gauge,
     net,
+    session::Connection,
 };
 
 use super::{
     call::Calls,
     metrics::RtcMetrics,
+    mux::{Addresses, Mux},
     routes::routes,
     settings::RtcSettings,
-    signaling,
-    udp_mux::UdpMux,
+    signaling, tcp,
     whip::{Amendment, Resources},
 };
 
@@ -37,6 +38,7 @@ pub struct WebRtc {
     calls: Calls,
     resources: Resources,
     address: Option<SocketAddr>,
+    tcp: Option<TcpListener>,
 }
 
 impl StartFace for WebRtc {
@@ -51,10 +53,23 @@ impl StartFace for WebRtc {
             tracing::warn!("WebRTC peers on other hosts cannot reach loopback; set WEIR_RTC_LISTEN=:8189, or off");
         }
         let only_from = config.is_default(LISTEN_KEY).then(net::own_addresses);
-        let open =
-            |(socket, bound)| UdpMux::open(&hub, &settings, socket, candidate_addresses(&settings, bound), only_from);
+        let tcp = net::listen_tcp("rtc.tcp_listen", settings.tcp_listen)?.filter(|_| socket.is_some());
+        let tcp_bound = tcp.as_ref().map(TcpListener::local_addr).transpose()?;
+        let open = |(socket, bound): (UdpSocket, SocketAddr)| {
+            let udp = candidate_addresses(&settings, settings.listen, bound, true);
+            // A public port stands for both listeners only if they have one port between them.
+            let of_tcp =
+                |own: SocketAddr| candidate_addresses(&settings, settings.tcp_listen, own, own.port() == bound.port());
+            Mux::open(
+                &hub,
+                &settings,
+                socket,
+                Addresses { udp, tcp: tcp_bound.map(of_tcp).unwrap_or_default() },
+                only_from,
+            )
+        };
         let mux = socket.zip(bound).map(open).transpose().context("cannot start WebRTC")?;
-        Ok(Self { calls: Calls { hub, settings: settings.into(), mux }, resources: Resources::default(), address })
+        Ok(Self { calls: Calls { hub, settings: settings.into(), mux }, resources: Resources::default(), address, tcp })
     }
 }
 
@@ -69,10 +84,17 @@ fn bind(address: SocketAddr, config: &Loaded) -> Result<UdpSocket> {
 }
 
 /// The addresses that WebRTC peers are told to try.
-fn candidate_addresses(settings: &RtcSettings, bound: SocketAddr) -> Vec<SocketAddr> {
+fn candidate_addresses(
+    settings: &RtcSettings,
+    listen: Listen,
+    bound: SocketAddr,
+    takes_public_port: bool,
+) -> Vec<SocketAddr> {
     let public = settings.public_address.0.iter();
-    let mut addresses: Vec<_> = public.map(|(ip, port)| SocketAddr::new(*ip, port.unwrap_or(bound.port()))).collect();
-    if let Some(wanted) = settings.listen.0.filter(|wanted| addresses.is_empty() && !wanted.ip().is_unspecified()) {
+    let mut addresses: Vec<_> = public
+        .map(|(ip, port)| SocketAddr::new(*ip, port.filter(|_| takes_public_port).unwrap_or(bound.port())))
+        .collect();
+    if let Some(wanted) = listen.0.filter(|wanted| addresses.is_empty() && !wanted.ip().is_unspecified()) {
         addresses.push(SocketAddr::new(wanted.ip(), bound.port()));
     }
     if bound.ip().is_unspecified() && addresses.iter().all(|address| address.ip().is_loopback()) {
@@ -101,6 +123,16 @@ impl Face for WebRtc {
         Ok(Box::new(move |connection| signaling::start(&self.calls, connection)))
     }
 
+    fn take_listeners(&mut self) -> Vec<Listener> {
+        self.tcp.take().map(|socket| Listener { socket, is_tls: false }).into_iter().collect()
+    }
+
+    fn accept(self: Arc<Self>, connection: Connection) {
+        if let Some(mux) = self.calls.mux.clone() {
+            tcp::serve(&self.calls.hub, mux, connection);
+        }
+    }
+
     fn address(&self) -> Option<SocketAddr> {
         self.address
     }
@@ -108,11 +140,7 @@ impl Face for WebRtc {
     fn register_metrics(&self, registry: &mut Registry) {
         let mux = self.calls.mux.as_deref();
         mux.map_or(&RtcMetrics::default(), |mux| &mux.metrics).register(registry);
-        registry.register(
-            "rtc_peers",
-            "WebRTC connections, those being set up too",
-            gauge(mux.map_or(0, UdpMux::peers)),
-        );
+        registry.register("rtc_peers", "WebRTC connections, those being set up too", gauge(mux.map_or(0, Mux::peers)));
     }
 
     fn answer(&self, question: &Value) -> Option<Value> {

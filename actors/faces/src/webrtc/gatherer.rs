@@ -46,9 +46,8 @@ impl Gatherer {
                 "a node reaches STUN and TURN servers over UDP only; this one is for clients"
             );
         }
-        let password = settings.turn_password.as_ref().map_or("", |password| password.expose());
-        let allocation =
-            Allocation::new(settings.turn_username.clone().unwrap_or_default(), password.into(), Instant::now());
+        let (user, password) = settings.turn_login();
+        let allocation = Allocation::new(user, password, Instant::now());
         Self {
             bound,
             own,

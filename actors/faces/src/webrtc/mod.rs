@@ -3,7 +3,9 @@
 mod call;
 mod face;
 mod gatherer;
+mod ice_table;
 mod metrics;
+mod mux;
 mod negotiation;
 mod path;
 mod peer;
@@ -11,7 +13,8 @@ mod publisher;
 mod routes;
 mod settings;
 mod signaling;
-mod udp_mux;
+mod sink;
+mod tcp;
 mod viewer;
 mod whip;
 

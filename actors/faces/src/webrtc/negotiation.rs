@@ -2,6 +2,7 @@
 
 use std::{convert::Infallible, time::Duration};
 
+use serde_json::json;
 use tokio::{sync::mpsc, time::timeout};
 use weir_core::{
     CloseReason,
@@ -19,8 +20,8 @@ use weir_protocol::{
 
 use super::{
     call::Call,
+    mux::IceEndpoint,
     publisher::publish,
-    udp_mux::IceEndpoint,
     viewer::{OnNewSource, Viewer},
 };
 
@@ -48,15 +49,18 @@ impl Negotiation {
         call: &Call,
         grant: PublishGrant,
         kinds: &[Kind],
+        has_simulcast: bool,
     ) -> Result<Infallible, CloseReason> {
         call.session.set_role(SessionRole::Publisher, grant.stream());
         let mut publisher = call.hub.publish(grant).await?;
         (self.send)(ServerMessage::Ok);
-        let reason =
-            match publisher.unless_interrupted(&call.session, self.negotiate(call, call.receiving(kinds))).await {
-                Ok((endpoint, agreement)) => publish(call, &mut publisher, endpoint, &agreement).await,
-                Err(reason) => reason,
-            };
+        let reason = match publisher
+            .unless_interrupted(&call.session, self.negotiate(call, call.receiving(kinds), has_simulcast))
+            .await
+        {
+            Ok((endpoint, agreement)) => publish(call, &mut publisher, endpoint, &agreement).await,
+            Err(reason) => reason,
+        };
         publisher.close(&call.session, &reason);
         Err(reason)
     }
@@ -92,10 +96,23 @@ impl Negotiation {
                     session.unless_closed(viewer.source()).await?
                 }
             };
-            viewer.notes.iter().for_each(|note| (self.send)(ServerMessage::Note(note.clone())));
+            // Only its answer tells whether it has H.265.
+            let (mut source, tracks) = session.unless_closed(viewer.find_picture(source, |_| true)).await?;
+            let told = viewer.notes();
+            told.iter().for_each(|note| (self.send)(ServerMessage::Note(note.clone())));
             let (endpoint, agreement) =
-                session.unless_closed(self.negotiate(call, Purpose::Send(source.tracks))).await?;
-            match viewer.play(call, source, OnNewSource::Stop, endpoint, &agreement).await {
+                session.unless_closed(self.negotiate(call, Purpose::Send(tracks), false)).await?;
+            let takes = |codec| agreement.formats.iter().any(|format| format.codec.accepts(codec));
+            if tracks.video.is_some_and(|codec| !takes(codec)) {
+                (source, _) = session.unless_closed(viewer.find_picture(source, takes)).await?;
+                let notes = viewer.notes();
+                notes
+                    .iter()
+                    .filter(|note| !told.contains(note))
+                    .for_each(|note| (self.send)(ServerMessage::Note(note.clone())));
+            }
+            let Err(reason) = viewer.play(call, source, OnNewSource::Stop, endpoint, &agreement).await;
+            match reason {
                 CloseReason::SourceChanged => self.stand_by(),
                 reason => return Err(reason),
             }
@@ -108,12 +125,23 @@ impl Negotiation {
         }
     }
 
-    async fn negotiate(&mut self, call: &Call, purpose: Purpose) -> Result<(IceEndpoint, Agreement), CloseReason> {
+    async fn negotiate(
+        &mut self,
+        call: &Call,
+        purpose: Purpose,
+        asks_for_simulcast: bool,
+    ) -> Result<(IceEndpoint, Agreement), CloseReason> {
         self.offers = self.offers.wrapping_add(1);
         self.is_standing_by = false;
         let endpoint = call.mux.endpoint();
-        let offer = Offer::new(purpose, self.offers);
-        (self.send)(ServerMessage::Offer(offer.write(&endpoint.local)));
+        let mut offer = Offer::new(purpose, self.offers);
+        offer.asks_for_simulcast = asks_for_simulcast;
+        let describe = |(urls, login)| match login {
+            Some((username, credential)) => json!({"urls": urls, "username": username, "credential": credential}),
+            None => json!({"urls": urls}),
+        };
+        let servers: Vec<_> = call.settings.ice_servers().map(describe).collect();
+        (self.send)(ServerMessage::Offer(offer.write(&endpoint.local), (!servers.is_empty()).then(|| servers.into())));
         (self.send)(ServerMessage::EndOfCandidates);
         let answered = async {
             loop {

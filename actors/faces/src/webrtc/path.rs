@@ -12,4 +12,16 @@ pub(super) enum Path {
     Relayed {
         peer: SocketAddr,
     },
+    /// Connections through a proxy may share an address, so each has a number.
+    Tcp {
+        peer: SocketAddr,
+        number: u64,
+    },
+}
+
+impl Path {
+    pub fn peer(self) -> SocketAddr {
+        let (Self::Direct { peer, .. } | Self::Relayed { peer } | Self::Tcp { peer, .. }) = self;
+        peer
+    }
 }

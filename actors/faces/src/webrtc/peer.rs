@@ -10,10 +10,7 @@ use tokio::time::{Sleep, sleep, sleep_until};
 use weir_core::{CloseReason, socket::SocketError};
 use weir_protocol::webrtc::{Datagrams, Plain, Secure, SecureError, sdp::Agreement};
 
-use super::{
-    path::Path,
-    udp_mux::{IceEndpoint, Inbound},
-};
+use super::{ice_table::Inbound, mux::IceEndpoint, path::Path};
 
 const FULL_BUFFER_PAUSE: Duration = Duration::from_millis(1);
 
@@ -131,7 +128,7 @@ impl Peer {
         Err(match self.secure.is_connected() {
             true => SocketError::Silent.into(),
             false => CloseReason::NeverConnected(format!(
-                "the peer did not connect within {} s; check that UDP reaches this node",
+                "the peer did not connect within {} s; check that UDP reaches this node, or set rtc.tcp_listen",
                 self.endpoint.mux.peer_timeout.as_secs_f64()
             )),
         })

@@ -12,7 +12,7 @@ use weir_protocol::{
     webrtc::{Ingest, Plain, sdp::Agreement},
 };
 
-use super::{call::Call, metrics::RtcMetrics, peer::Peer, udp_mux::IceEndpoint};
+use super::{call::Call, metrics::RtcMetrics, mux::IceEndpoint, peer::Peer};
 
 pub(super) async fn publish(
     call: &Call,

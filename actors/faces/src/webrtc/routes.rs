@@ -11,13 +11,13 @@ use actix_web::{
 use weir_core::{
     CloseReason,
     access::Visitor,
-    http::{HANDSHAKE_TIMEOUT, Problem, admit_client, bearer},
+    http::{HANDSHAKE_TIMEOUT, Problem, RequestAuth, admit_client, bearer},
 };
 use weir_protocol::{
     StreamId,
     webrtc::{
         sdp::{SdpError, Trickle},
-        signaling::MAX_MESSAGE_BYTES,
+        signaling::{MAX_MESSAGE_BYTES, Quality},
     },
 };
 
@@ -67,11 +67,12 @@ async fn create(
     let hub = &calls.hub;
     let stream: StreamId = stream.parse().map_err(|error| Problem::new(StatusCode::BAD_REQUEST, error))?;
     let client = admit_client(hub, &request)?;
+    let quality = quality(&request)?.unwrap_or_default();
     let token = bearer(request.headers());
     let visitor = |face| Visitor { face, address: client.address };
     let grant = match face.as_str() {
         "whip" => hub.authorize_publish(stream, token, visitor("whip")).await.map(Grant::Publish),
-        _ => hub.authorize_play(stream, token, visitor("whep")).await.map(Grant::Play),
+        _ => hub.authorize_play(stream, token, visitor("whep")).await.map(|grant| Grant::Play(grant, quality)),
     };
     let grant = grant.map_err(|denied| {
         weir_core::throttled!(info, address = %client.address, reason = %denied, "a client was refused");
@@ -96,8 +97,13 @@ async fn trickle(
 ) -> Result<HttpResponse, Problem> {
     let trickle = Trickle::parse(&read(&request, body, SDP_FRAGMENT).await?)
         .map_err(|error| Problem::new(StatusCode::BAD_REQUEST, error))?;
-    amend(&calls, &resources, Amendment::Trickle { session: session.into_inner(), trickle }, StatusCode::NO_CONTENT)
-        .await
+    amend(
+        &calls,
+        &resources,
+        Amendment::Trickle { session: session.into_inner(), trickle, quality: quality(&request)? },
+        StatusCode::NO_CONTENT,
+    )
+    .await
 }
 
 async fn end(
@@ -125,8 +131,12 @@ async fn amend(
         Some(Amended::Done) => Ok(HttpResponse::new(done)),
         Some(Amended::Unknown) => Err(Problem::missing("session", &[])),
         Some(Amended::Restart) => {
-            Err(Problem::new(StatusCode::UNPROCESSABLE_ENTITY, "ICE restarts are not supported; start a new session"))
+            Err(Problem::new(StatusCode::UNPROCESSABLE_ENTITY, "an ICE restart needs a new a=ice-pwd too"))
         }
+        Some(Amended::Restarted(ufrag, fragment)) => Ok(HttpResponse::Ok()
+            .insert_header((header::ETAG, format!("\"{ufrag}\"")))
+            .content_type(SDP_FRAGMENT)
+            .body(fragment)),
         None => Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, "the session's node did not answer")),
     }
 }
@@ -170,11 +180,14 @@ fn location(request: &HttpRequest, session: &str) -> String {
 
 fn ice_servers(settings: &RtcSettings) -> impl Iterator<Item = String> {
     let quoted = |text: &str| format!("\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\""));
-    let stun = settings.stun.iter().map(|server| format!("<{}>; rel=\"ice-server\"", server.url));
-    let turn = settings.turn.iter().filter(|_| settings.turn_share).map(move |server| {
-        let username = quoted(settings.turn_username.as_deref().unwrap_or_default());
-        let password = quoted(settings.turn_password.as_ref().map_or("", |password| password.expose()));
-        format!("<{}>; rel=\"ice-server\"; username={username}; credential={password}", server.url)
-    });
-    stun.chain(turn)
+    settings.ice_servers().map(move |(url, login)| {
+        let login =
+            login.map(|(user, password)| format!("; username={}; credential={}", quoted(&user), quoted(&password)));
+        format!("<{url}>; rel=\"ice-server\"{}", login.unwrap_or_default())
+    })
+}
+
+fn quality(request: &HttpRequest) -> Result<Option<Quality>, Problem> {
+    let given = RequestAuth::of(request.head()).parameter("quality").map(|text| text.parse()).transpose();
+    given.map_err(|fix| Problem::new(StatusCode::BAD_REQUEST, fix))
 }

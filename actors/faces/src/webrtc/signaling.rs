@@ -95,10 +95,10 @@ impl SignalingSocket {
         let unknown = || ServerMessage::error(Code::Protocol, "no open request has this Request-ID");
         match message {
             ClientMessage::Heartbeat | ClientMessage::Unknown => {}
-            ClientMessage::Publish { stream, auth, kinds } => {
+            ClientMessage::Publish { stream, auth, kinds, has_simulcast } => {
                 self.start(id, ctx, async move |negotiation, call| {
                     let grant = call.hub.authorize_publish(stream, &auth, call.session.visitor()).await?;
-                    negotiation.publish(call, grant, kinds).await
+                    negotiation.publish(call, grant, kinds, has_simulcast).await
                 })?;
             }
             ClientMessage::Play { stream, auth } => {
@@ -113,6 +113,7 @@ impl SignalingSocket {
                     .try_send(sdp)
                     .map_err(|_| ServerMessage::error(Code::Protocol, "no offer is waiting for an answer"))?;
             }
+            ClientMessage::Quality(quality) => open(self).ok_or_else(unknown)?.0.pin(quality),
             ClientMessage::Candidate(candidate) => {
                 let (call, _) = open(self).ok_or_else(unknown)?;
                 call.expect_from(

@@ -1,34 +1,27 @@
-//! From a stream to a peer.
+//! Finds what a viewer can play: the stream itself, the rendition that is made for WebRTC, or the stream's ladder.
 
-use std::{
-    sync::Arc,
-    task::{Context, Poll},
-    time::{Duration, Instant},
-};
+use std::{convert::Infallible, future::pending, mem, sync::Arc, time::Duration};
 
-use futures_util::FutureExt;
+use tokio::time::timeout;
 use weir_core::{
     CloseReason, Hub, Subscriber,
-    feed::{Form, Item},
+    feed::Form,
     grant::PlayGrant,
-    subscriber::{Event, Sink, Starved, SubscribeOptions},
+    subscriber::{Event, SubscribeOptions},
+    transcoding::Demand,
 };
-use weir_media::rtp::{Batch, Tracks};
-use weir_protocol::{
-    Epoch, Payload,
-    webrtc::{Egress, Plain, sdp::Agreement},
+use weir_media::rtp::{Codec, Tracks, needs_transcoding};
+use weir_protocol::{StreamId, webrtc::sdp::Agreement};
+
+use super::{
+    call::Call,
+    mux::IceEndpoint,
+    sink::{RtpSink, Source, read},
 };
 
-use super::{call::Call, metrics::RtcMetrics, peer::Peer, udp_mux::IceEndpoint};
-
-const KEYFRAME_RETRY: Duration = Duration::from_secs(1);
-
-/// One publisher's epoch, and what it sends.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) struct Source {
-    epoch: Epoch,
-    pub tracks: Tracks,
-}
+/// Time for an encoder to take the job, and to decode up to the live edge.
+const RENDITION_TIMEOUT: Duration = Duration::from_secs(8);
+const LADDER_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// What a viewer does when its stream gets another source.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -40,29 +33,85 @@ pub(super) enum OnNewSource {
 }
 
 pub(super) struct Viewer {
-    subscriber: Subscriber,
-    /// Which tracks are left out, and why.
-    pub notes: Arc<[String]>,
+    hub: Hub,
+    grant: PlayGrant,
+    reader: Reader,
+    /// Whether the reader is on a stream that is made of the grant's.
+    is_on_rendition: bool,
+    /// Held while the stream's own video is of no use to this viewer.
+    demand: Option<Demand>,
 }
 
-impl Viewer {
-    pub async fn open(hub: &Hub, grant: &PlayGrant) -> Result<Self, CloseReason> {
+struct Reader {
+    subscriber: Subscriber,
+    notes: Arc<[String]>,
+}
+
+impl Reader {
+    async fn open(hub: &Hub, grant: &PlayGrant) -> Result<Self, CloseReason> {
+        let form = Form::Rtp { is_ladder: grant.stream().ladder_source().is_some() };
         // One buffered item describes the tracks.
-        Ok(Self { subscriber: hub.subscribe(grant.clone(), SubscribeOptions::new(Form::Rtp)).await?, notes: [].into() })
+        Ok(Self { subscriber: hub.subscribe(grant.clone(), SubscribeOptions::new(form)).await?, notes: [].into() })
     }
 
-    /// Waits for the source to send something. Safe to cancel.
-    pub async fn source(&mut self) -> Result<Source, CloseReason> {
+    /// Safe to cancel.
+    async fn source(&mut self) -> Result<Source, CloseReason> {
         loop {
-            match self.subscriber.next().await? {
-                Event::Item(item) => {
+            match self.subscriber.next().await {
+                Ok(Event::Item(item)) => {
                     if let Some((source, _)) = read(&item, &self.subscriber)? {
                         return Ok(source);
                     }
                 }
-                Event::Notes(notes) => self.notes = notes,
-                _ => {}
+                Ok(Event::Notes(notes)) => self.notes = notes,
+                Ok(_) => {}
+                // It has no sound to play meanwhile, but a rendition may yet give it a picture.
+                Err(CloseReason::Unplayable(note)) if needs_transcoding(&note) => {
+                    self.notes = [note.to_string()].into();
+                    return Ok(Source { epoch: None, tracks: Tracks::default() });
+                }
+                Err(reason) => return Err(reason),
             }
+        }
+    }
+}
+
+impl Viewer {
+    pub async fn open(hub: &Hub, grant: &PlayGrant) -> Result<Self, CloseReason> {
+        let reader = Reader::open(hub, grant).await?;
+        Ok(Self { hub: hub.clone(), grant: grant.clone(), reader, is_on_rendition: false, demand: None })
+    }
+
+    /// Which tracks are left out, and why.
+    pub fn notes(&self) -> Arc<[String]> {
+        self.reader.notes.clone()
+    }
+
+    /// Waits for the source to send something. Safe to cancel.
+    pub async fn source(&mut self) -> Result<Source, CloseReason> {
+        self.reader.source().await
+    }
+
+    /// Goes over to a rendition if the viewer cannot play the source's video. Returns what it can be sent.
+    pub async fn find_picture(
+        &mut self,
+        source: Source,
+        takes: impl Fn(Codec) -> bool,
+    ) -> Result<(Source, Tracks), CloseReason> {
+        let is_foreign = source.tracks.video.is_some_and(|codec| matches!(codec, Codec::H265 { .. }) && !takes(codec));
+        let is_left_out = source.tracks.video.is_none() && self.reader.notes.iter().any(|note| needs_transcoding(note));
+        if !is_foreign && !is_left_out {
+            self.demand.take_if(|_| !self.is_on_rendition);
+            return Ok((source, source.tracks));
+        }
+        if let Some(source) = self.await_realtime().await {
+            return Ok((source, source.tracks));
+        }
+        let foreign = is_foreign.then(|| "video track (HEVC) is left out: this viewer cannot decode H.265".into());
+        self.reader.notes = self.reader.notes.iter().cloned().chain(foreign).collect();
+        match source.tracks.audio {
+            Some(_) => Ok((source, Tracks { video: None, ..source.tracks })),
+            None => Err(CloseReason::Unplayable(self.reader.notes.join("; ").into())),
         }
     }
 
@@ -73,94 +122,99 @@ impl Viewer {
         on_new_source: OnNewSource,
         endpoint: IceEndpoint,
         agreement: &Agreement,
-    ) -> CloseReason {
-        // What came while the peer was answering is of no use to it, and is not counted as missed.
-        while let Some(Ok(_)) = self.source().now_or_never() {}
-        let mut sink = RtpSink {
-            peer: call.connect(endpoint, agreement),
-            egress: Egress::new(agreement, Instant::now()),
-            source,
-            on_new_source,
-            keyframe_due: Instant::now(),
-            notes: &mut self.notes,
-            metrics: &call.mux.metrics,
-        };
-        self.subscriber.play(&call.session, &mut sink).await
-    }
-}
-
-/// `None` for what an earlier source left in the buffer, which is too late to show.
-fn read<'a>(item: &'a Item, subscriber: &Subscriber) -> Result<Option<(Source, &'a Batch)>, CloseReason> {
-    let epoch = item.position.epoch;
-    match &item.payload {
-        _ if Some(epoch) < subscriber.source().and_then(|source| source.epoch) => Ok(None),
-        Payload::Rtp(batch) => Ok(Some((Source { epoch, tracks: batch.tracks }, batch))),
-        _ => Err(CloseReason::SourceChanged),
-    }
-}
-
-struct RtpSink<'a> {
-    peer: Peer,
-    egress: Egress,
-    source: Source,
-    on_new_source: OnNewSource,
-    keyframe_due: Instant,
-    notes: &'a mut Arc<[String]>,
-    metrics: &'a RtcMetrics,
-}
-
-impl RtpSink<'_> {
-    fn send_batch(&mut self, source: Source, batch: &Batch) -> Result<usize, CloseReason> {
-        if source != self.source {
-            if self.on_new_source == OnNewSource::Stop || !self.egress.can_carry(source.tracks) {
+    ) -> Result<Infallible, CloseReason> {
+        let mut sink = RtpSink::new(call, source, endpoint, agreement);
+        loop {
+            let reason = self.play_reader(call, &mut sink).await;
+            self.reader.notes = sink.notes.take().unwrap_or_else(|| self.notes());
+            if mem::take(&mut sink.is_starved) {
+                self.move_to_ladder(&mut sink).await;
+                continue;
+            }
+            match reason {
+                CloseReason::Ended(_) | CloseReason::Unplayable(_) if self.is_on_rendition => {
+                    self.reader = Reader::open(&self.hub, &self.grant).await?;
+                    self.is_on_rendition = false;
+                }
+                CloseReason::SourceChanged => {}
+                CloseReason::Unplayable(note) if needs_transcoding(&note) => {}
+                reason => return Err(reason),
+            }
+            if on_new_source == OnNewSource::Stop {
                 return Err(CloseReason::SourceChanged);
             }
-            self.source = source;
-            self.egress.restart(true);
-            self.keyframe_due = Instant::now();
+            let agreed = sink.egress.video_codec();
+            let finding = async {
+                let source = self.source().await?;
+                self.find_picture(source, |codec| agreed.is_some_and(|agreed| agreed.accepts(codec))).await
+            };
+            let (source, tracks) = call.session.unless_closed(sink.meanwhile(finding)).await?;
+            if !sink.egress.can_carry(tracks) {
+                return Err(CloseReason::SourceChanged);
+            }
+            sink.switch_to(source);
         }
-        let secure = &mut self.peer.secure;
-        Ok(if secure.is_connected() { self.egress.send(batch, secure, Instant::now()) } else { 0 })
+    }
+
+    /// Also returns when the rendition that the viewer has been without begins.
+    async fn play_reader(&mut self, call: &Call, sink: &mut RtpSink<'_>) -> CloseReason {
+        let awaited = self.rendition(StreamId::realtime).filter(|_| self.demand.is_some() && !self.is_on_rendition);
+        let mut watch = awaited.map(|grant| self.hub.watch_source(&grant));
+        let begins = async {
+            match &mut watch {
+                Some(watch) => watch.wait().await,
+                None => pending().await,
+            }
+        };
+        tokio::select! {
+            reason = self.reader.subscriber.play(&call.session, sink) => reason,
+            () = begins => CloseReason::SourceChanged,
+        }
+    }
+
+    fn rendition(&self, name: fn(&StreamId) -> Option<StreamId>) -> Option<PlayGrant> {
+        self.grant.for_rendition(name(self.grant.stream())?)
+    }
+
+    async fn await_realtime(&mut self) -> Option<Source> {
+        let hub = &self.hub;
+        let grant = self.rendition(StreamId::realtime)?;
+        let transcoding = hub.transcoding()?;
+        self.demand = Some(transcoding.demand(self.grant.stream())?);
+        let mut watch = hub.watch_source(&grant);
+        let joining = async {
+            loop {
+                if let Some(joined) = join(hub, &grant).await {
+                    return Some(joined);
+                }
+                tokio::select! {
+                    () = watch.wait() => {}
+                    () = transcoding.refused(self.grant.stream()) => return None,
+                }
+            }
+        };
+        let (reader, source) = timeout(RENDITION_TIMEOUT, joining).await.ok()??;
+        self.reader = reader;
+        self.is_on_rendition = true;
+        Some(source)
+    }
+
+    /// The ladder is further behind than its source, so only a viewer that needs a lower rendition goes there.
+    async fn move_to_ladder(&mut self, sink: &mut RtpSink<'_>) {
+        let is_there = self.reader.subscriber.stream().ladder_source().is_some();
+        let Some(grant) = self.rendition(StreamId::ladder).filter(|_| !is_there) else { return };
+        let Ok(Some((reader, source))) = timeout(LADDER_TIMEOUT, join(&self.hub, &grant)).await else { return };
+        if source.tracks.video.is_some() && sink.egress.can_carry(source.tracks) {
+            self.reader = reader;
+            self.is_on_rendition = true;
+            self.demand = None;
+            sink.switch_to(source);
+        }
     }
 }
 
-impl Sink for RtpSink<'_> {
-    const BATCH: usize = 1;
-
-    fn poll_client(&mut self, cx: &mut Context<'_>, subscriber: &mut Subscriber) -> Result<(), CloseReason> {
-        while let Poll::Ready((plain, _)) = self.peer.poll_receive(cx)? {
-            if let Plain::Rtcp(packets) = plain {
-                let (resent, wants_keyframe) = self.egress.read_rtcp(&packets, &mut self.peer.secure);
-                self.metrics.resent.inc_by(resent);
-                if wants_keyframe {
-                    subscriber.request_keyframe();
-                }
-            }
-        }
-        Ok(())
-    }
-
-    fn send(&mut self, event: Event, subscriber: &mut Subscriber) -> Result<usize, CloseReason> {
-        match event {
-            Event::Item(item) => {
-                return read(&item, subscriber)?.map_or(Ok(0), |(source, batch)| self.send_batch(source, batch));
-            }
-            Event::Gap(_) if self.peer.secure.is_connected() => self.egress.restart(false),
-            Event::Notes(notes) => *self.notes = notes,
-            _ => {}
-        }
-        Ok(0)
-    }
-
-    fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), CloseReason>> {
-        self.peer.poll_flush(cx).map(Ok)
-    }
-
-    fn on_idle(&mut self, _: &mut Context<'_>, _: Starved, subscriber: &mut Subscriber) -> Result<(), CloseReason> {
-        if self.peer.secure.is_connected() && self.egress.awaits_keyframe() && Instant::now() >= self.keyframe_due {
-            subscriber.request_keyframe();
-            self.keyframe_due = Instant::now() + KEYFRAME_RETRY;
-        }
-        Ok(())
-    }
+async fn join(hub: &Hub, grant: &PlayGrant) -> Option<(Reader, Source)> {
+    let mut reader = Reader::open(hub, grant).await.ok()?;
+    let source = reader.source().await.ok()?;
+    Some((reader, source))
 }

@@ -4,7 +4,10 @@ use std::{collections::HashMap, convert::Infallible, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use tokio::{sync::oneshot, time::timeout};
+use tokio::{
+    sync::oneshot,
+    time::{sleep, timeout},
+};
 use weir_core::{
     CloseReason,
     grant::{PlayGrant, PublishGrant},
@@ -15,21 +18,28 @@ use weir_media::rtp::Kind;
 use weir_protocol::{
     Instance,
     ownership::Ending,
-    webrtc::sdp::{Purpose, Remote, Trickle},
+    webrtc::{
+        sdp::{Purpose, Remote, Trickle, restart_fragment},
+        signaling::Quality,
+    },
 };
 
 use super::{
     call::{Call, CallHandle, Calls, Off},
+    mux::{IceEndpoint, Mux},
     publisher::publish,
     viewer::{OnNewSource, Viewer},
 };
 
+/// A browser's `connectionState` ignores the close of DTLS, and fails only when its next ICE check is refused. A
+/// draining node stays for that.
+const NEXT_CHECK_WITHIN: Duration = Duration::from_secs(3);
 /// How long a viewer's request waits for a publisher that is still connecting.
 const FIRST_MEDIA_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(super) enum Grant {
     Publish(PublishGrant),
-    Play(PlayGrant),
+    Play(PlayGrant, Quality),
 }
 
 pub(super) struct Created {
@@ -40,9 +50,18 @@ pub(super) struct Created {
     pub notes: Arc<[String]>,
 }
 
-/// The sessions of this node, by id, with their peers' ICE user names.
+/// The sessions of this node, by id.
 #[derive(Default, Clone)]
-pub(super) struct Resources(Arc<Mutex<HashMap<String, (CallHandle, String)>>>);
+pub(super) struct Resources(Arc<Mutex<HashMap<String, Open>>>);
+
+struct Open {
+    call: CallHandle,
+    mux: Arc<Mux>,
+    /// The ICE user names: this end's first, and the peer's latest.
+    own_ufrag: String,
+    peer_ufrag: String,
+    answer: String,
+}
 
 /// One session's entry in [`Resources`], and the request that waits for its answer.
 struct Resource {
@@ -66,7 +85,10 @@ impl Resources {
         calls.start(face, client, async move |call| {
             let Err(reason) = match grant {
                 Grant::Publish(grant) => resource.publish(call, grant, &offer).await,
-                Grant::Play(grant) => resource.play(call, grant, &offer).await,
+                Grant::Play(grant, quality) => {
+                    call.handle().pin(quality);
+                    resource.play(call, grant, &offer).await
+                }
             };
             call.session.end(&reason);
             if let Some(reply) = resource.reply.take() {
@@ -77,15 +99,24 @@ impl Resources {
     }
 
     pub fn amend(&self, amendment: Amendment) -> Amended {
-        let Some((call, ufrag)) = self.0.lock().get(amendment.session()).cloned() else { return Amended::Unknown };
-        match amendment {
-            Amendment::Trickle { trickle, .. } if trickle.ufrag.as_ref().is_some_and(|new| *new != ufrag) => {
-                return Amended::Restart;
+        let mut sessions = self.0.lock();
+        let Some(open) = sessions.get_mut(amendment.session()) else { return Amended::Unknown };
+        let Amendment::Trickle { trickle, quality, .. } = amendment else {
+            open.call.hang_up(CloseReason::Finished);
+            return Amended::Done;
+        };
+        quality.into_iter().for_each(|quality| open.call.pin(quality));
+        open.call.expect_from(trickle.addresses);
+        match trickle.ufrag.filter(|new| *new != open.peer_ufrag) {
+            None => Amended::Done,
+            Some(_) if !trickle.has_password => Amended::Restart,
+            Some(new) => {
+                let Some(credentials) = open.mux.restart(&open.own_ufrag) else { return Amended::Unknown };
+                open.peer_ufrag = new;
+                let fragment = restart_fragment(&open.answer, &credentials);
+                Amended::Restarted(credentials.ufrag, fragment)
             }
-            Amendment::Trickle { trickle, .. } => call.expect_from(trickle.addresses),
-            Amendment::End { .. } => call.hang_up(CloseReason::Finished),
         }
-        Amended::Done
     }
 }
 
@@ -98,7 +129,7 @@ impl Resource {
         let (answer, agreement) =
             remote.answer(&call.receiving(&Kind::BOTH), &endpoint.local).map_err(CloseReason::protocol)?;
         let mut publisher = call.hub.publish(grant).await?;
-        self.answer(call, remote, answer, [].into());
+        self.answer(call, remote, &endpoint, answer, [].into());
         let reason = publish(call, &mut publisher, endpoint, &agreement).await;
         publisher.close(&call.session, &reason);
         Err(reason)
@@ -110,14 +141,27 @@ impl Resource {
         let remote = Remote::parse(offer).map_err(CloseReason::protocol)?;
         let mut viewer = Viewer::open(&call.hub, &grant).await?;
         let source = timeout(FIRST_MEDIA_TIMEOUT, viewer.source()).await.map_err(|_| Ending::Unreachable)??;
+        let (source, tracks) = viewer.find_picture(source, |codec| remote.takes(codec)).await?;
         let (answer, agreement) =
-            remote.answer(&Purpose::Send(source.tracks), &endpoint.local).map_err(CloseReason::protocol)?;
-        self.answer(call, remote, answer, viewer.notes.clone());
-        Err(viewer.play(call, source, OnNewSource::Follow, endpoint, &agreement).await)
+            remote.answer(&Purpose::Send(tracks), &endpoint.local).map_err(CloseReason::protocol)?;
+        self.answer(call, remote, &endpoint, answer, viewer.notes());
+        let Err(reason) = viewer.play(call, source, OnNewSource::Follow, endpoint, &agreement).await;
+        if matches!(reason, CloseReason::Restarting) {
+            drop(viewer);
+            sleep(NEXT_CHECK_WITHIN).await;
+        }
+        Err(reason)
     }
 
-    fn answer(&mut self, call: &Call, remote: Remote, answer: String, notes: Arc<[String]>) {
-        self.resources.0.lock().insert(self.id.clone(), (call.handle(), remote.ufrag));
+    fn answer(&mut self, call: &Call, remote: Remote, endpoint: &IceEndpoint, answer: String, notes: Arc<[String]>) {
+        let open = Open {
+            call: call.handle(),
+            mux: call.mux.clone(),
+            own_ufrag: endpoint.local.credentials.ufrag.clone(),
+            peer_ufrag: remote.ufrag,
+            answer: answer.clone(),
+        };
+        self.resources.0.lock().insert(self.id.clone(), open);
         // If the request is gone, the peer never connects, and the session ends by that.
         if let Some(reply) = self.reply.take() {
             drop(reply.send(Ok(Created { session: self.id.clone(), answer, notes })));
@@ -135,7 +179,7 @@ impl Drop for Resource {
 #[derive(Serialize, Deserialize)]
 #[serde(tag = "amend", rename_all = "snake_case")]
 pub(super) enum Amendment {
-    Trickle { session: String, trickle: Trickle },
+    Trickle { session: String, trickle: Trickle, quality: Option<Quality> },
     End { session: String },
 }
 
@@ -144,8 +188,10 @@ pub(super) enum Amendment {
 pub(super) enum Amended {
     Done,
     Unknown,
-    /// The client asked for an ICE restart.
+    /// The client asked for an ICE restart, but gave no new password.
     Restart,
+    /// With the new user name, and the body of the answer.
+    Restarted(String, String),
 }
 
 impl Amendment {

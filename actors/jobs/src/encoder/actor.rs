@@ -11,8 +11,9 @@ use weir_core::{channel::ControlEvent, clock, task::Alive};
 use weir_protocol::control::{Abilities, Job, Message, Publication};
 
 use super::{
-    context::{EncoderContext, JobContext, Slot},
+    context::{EncoderContext, JobContext},
     job,
+    slots::Slot,
 };
 
 /// Starts an encoder on this thread. Its jobs end when its link goes down.
@@ -38,7 +39,7 @@ impl Encoder {
         let stream = job.stream.clone();
         let began_millis = clock::now().unix_micros / 1000;
         let context = JobContext { encoder: self.context.clone(), job: job.into(), link, began_millis };
-        let mut slot = Slot::of(self.context.slots.free.clone());
+        let mut slot = Slot::of(&self.context.slots);
         if let Some(Err(full)) = context.job.may_encode().then(|| slot.take()) {
             return context.report(Message::Closed(stream, Some(full)));
         }

@@ -1,18 +1,19 @@
 //! What an encoder's jobs, and the parts of one job, share.
 
-use std::{rc::Rc, sync::Arc};
+use std::rc::Rc;
 
 use futures_util::{future::LocalBoxFuture, stream::FuturesUnordered};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::sync::mpsc;
 use url::Url;
-use weir_config::{Capacity, Settings};
+use weir_config::Settings;
 use weir_core::{Hub, clock, context::Keys, ffmpeg::Ffmpeg, grant::JobGrant};
 use weir_protocol::{
     StreamId,
     auth::Action,
-    control::{Failure, Job, Message},
+    control::{Job, Message},
 };
 
+use super::slots::Slots;
 use crate::store::Store;
 
 pub struct EncoderContext {
@@ -45,45 +46,6 @@ impl EncoderContext {
 pub(super) enum Destination<'a> {
     Here(&'a Hub, JobGrant),
     Remote(&'a Url),
-}
-
-/// How many jobs a process may encode at once, for channels and for rules together.
-#[derive(Clone)]
-pub struct Slots {
-    /// 0 is unlimited.
-    pub(super) capacity: u32,
-    pub(crate) free: Arc<Semaphore>,
-}
-
-impl Slots {
-    pub fn new(settings: &Settings) -> Self {
-        let (capacity, free) = match settings.encoder_capacity {
-            Capacity::Jobs(jobs) => (jobs.get(), jobs.get() as usize),
-            Capacity::Unlimited => (0, Semaphore::MAX_PERMITS),
-            Capacity::ByCores => {
-                std::thread::available_parallelism().map_or((1, 1), |cores| (cores.get() as u32, cores.get()))
-            }
-            Capacity::Off => (1, 0),
-        };
-        Self { capacity, free: Semaphore::new(free).into() }
-    }
-}
-
-/// A job's share of its encoder's capacity. A job that only copies never takes it.
-pub(super) struct Slot {
-    slots: Arc<Semaphore>,
-    taken: Option<OwnedSemaphorePermit>,
-}
-
-impl Slot {
-    pub fn of(slots: Arc<Semaphore>) -> Self {
-        Self { slots, taken: None }
-    }
-
-    pub fn take(&mut self) -> Result<(), Failure> {
-        self.taken = self.taken.take().or_else(|| self.slots.clone().try_acquire_owned().ok());
-        self.taken.as_ref().map(drop).ok_or_else(|| Failure::new("CAPACITY", "this encoder is full"))
-    }
 }
 
 /// Each writes files until its sender is dropped.

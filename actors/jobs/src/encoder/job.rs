@@ -14,13 +14,14 @@ use weir_protocol::{
 };
 
 use super::{
-    context::{EncoderContext, JobContext, Slot, Writers},
+    context::{EncoderContext, JobContext, Writers},
     ladder::Ladder,
     ladder_publisher,
     plan::{Plan, Probe, measure},
     previews,
     rendition::Rendition,
     restarts::Restarts,
+    slots::Slot,
     source::Source,
     transcode::{Rung, Transcoder},
 };

@@ -11,8 +11,10 @@ mod previews;
 mod pusher;
 mod rendition;
 mod restarts;
+pub(crate) mod slots;
 mod source;
 pub(crate) mod transcode;
 
 pub use actor::start;
-pub use context::{EncoderContext, Slots};
+pub use context::EncoderContext;
+pub use slots::Slots;

@@ -19,6 +19,7 @@ const MAX_UNWRITTEN: usize = 128 << 20;
 /// ffmpeg is hung if it makes nothing for this long of so much media.
 const HANG_TIMEOUT: Duration = Duration::from_secs(15);
 const ENOUGH_INPUT: Micros = 3 * SECOND;
+pub(crate) const START_TIME: Micros = 10 * SECOND;
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Rung {
@@ -89,8 +90,7 @@ fn arguments(settings: &Settings, tracks: &Tracks, rungs: &[Rung], has_original:
         Some(_) => "-map 0:a:0 -c:a aac -b:a 128k -ac 2 -af aresample=async=1 ",
         None => "",
     };
-    // MPEG-TS keeps the frames' own times by default, and no option that says so has one name in all versions.
-    text + "-f mpegts -mpegts_copyts 1 -muxdelay 0 -pes_payload_size 0 -max_interleave_delta 500000"
+    text + "-max_interleave_delta 500000"
 }
 
 impl Transcoder {
@@ -102,7 +102,26 @@ impl Transcoder {
         has_original: bool,
         time: Micros,
     ) -> Result<Self, Failure> {
-        let spawned = ffmpeg.spawn(Priority::Background, arguments(settings, tracks, rungs, has_original).split(' '));
+        Self::with_arguments(
+            ffmpeg,
+            Priority::Background,
+            &arguments(settings, tracks, rungs, has_original),
+            tracks,
+            time,
+        )
+    }
+
+    /// On ffmpeg's clock, `time` is [`START_TIME`].
+    pub fn with_arguments(
+        ffmpeg: &Ffmpeg,
+        priority: Priority,
+        arguments: &str,
+        tracks: &Tracks,
+        time: Micros,
+    ) -> Result<Self, Failure> {
+        // MPEG-TS keeps the frames' own times by default, and no option that says so has one name in all versions.
+        let output = "-f mpegts -mpegts_copyts 1 -muxdelay 0 -pes_payload_size 0".split(' ');
+        let spawned = ffmpeg.spawn(priority, arguments.split(' ').chain(output));
         let (process, input, output) = spawned.map_err(|error| failure(format!("cannot start ffmpeg: {error}")))?;
         Ok(Self {
             process,
@@ -112,7 +131,7 @@ impl Transcoder {
             output: Some(output),
             demuxer: TsDemuxer::default(),
             assembler: TrackAssembler::default(),
-            shift: 10 * SECOND - time,
+            shift: START_TIME - time,
             unanswered: None,
         })
     }

@@ -17,6 +17,7 @@ use crate::{
         Slots,
         ladder::Ladder,
         plan::{Plan, Probe, measure},
+        slots::Slot,
         transcode::Transcoder,
     },
     scheduler::{Frames, Input, Job, JobEnv, JobKind, Stop},
@@ -66,12 +67,13 @@ impl JobKind for Renditions {
     }
 
     fn has_room(&self) -> bool {
-        self.env.node.ffmpeg.is_some() && self.slots.free.available_permits() > 0
+        self.env.node.ffmpeg.is_some() && self.slots.has_room()
     }
 
     async fn run(&self, job: &Job) -> Result<(), String> {
         let JobEnv { hub, grant, .. } = &self.env;
-        let mut slot = Some(self.slots.free.try_acquire().map_err(|_| "this node encodes as much as it may")?);
+        let mut slot = Slot::of(&self.slots);
+        slot.take().map_err(reason)?;
         let opened = Frames::open(hub, grant.play(job.stream.clone())).await;
         let Some(mut frames) = opened.map_err(|reason| reason.to_string())? else { return Ok(()) };
         let stream = job.stream.ladder().ok_or("the stream's name is too long for renditions")?;
@@ -101,7 +103,7 @@ impl JobKind for Renditions {
                 Some(Input::Publish) => is_overruled = job.is_overruled(hub, |answer| answer.decides_renditions).await,
                 Some(Input::Frame(_)) if is_overruled => {
                     run = None;
-                    slot = None;
+                    slot.release();
                     output.publisher = None;
                 }
                 Some(Input::Frame(sample)) => match &mut run {
@@ -113,10 +115,10 @@ impl JobKind for Renditions {
                         }
                         if (sample.is_entry() || !probe.samples.is_empty()) && probe.push(sample) {
                             let plan = self.start(&profile, &std::mem::take(&mut probe).samples)?;
-                            let take_slot =
-                                || self.slots.free.try_acquire().map_err(|_| "this node encodes as much as it may");
-                            slot =
-                                plan.transcoder.as_ref().map(|_| slot.take().map_or_else(take_slot, Ok)).transpose()?;
+                            match plan.transcoder {
+                                Some(_) => slot.take().map_err(reason)?,
+                                None => slot.release(),
+                            }
                             run = Some(plan);
                         }
                     }

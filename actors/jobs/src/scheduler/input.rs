@@ -11,7 +11,7 @@ use weir_core::{
     subscriber::{Event, SubscribeOptions},
 };
 use weir_media::{Kind, Micros, Sample};
-use weir_protocol::Epoch;
+use weir_protocol::{Epoch, Shape};
 
 const CATCH_UP_CHECK: Duration = Duration::from_millis(100);
 
@@ -22,6 +22,8 @@ pub(crate) struct Frames {
     /// The video track, if any, while the window is passed over.
     unsought: Option<Option<u8>>,
     epoch: Option<Epoch>,
+    /// Whether the source sends fragments, each of many frames at once.
+    pub comes_in_bursts: bool,
 }
 
 pub(crate) enum Input {
@@ -36,10 +38,16 @@ impl Frames {
     pub async fn open(hub: &Hub, grant: PlayGrant) -> Result<Option<Self>, CloseReason> {
         let options = SubscribeOptions { start: Start::WINDOW, ..SubscribeOptions::new(Form::Frames(None)) };
         match hub.subscribe(grant, options).await {
-            Ok(subscriber) => Ok(Some(Self { subscriber, has_sought: false, unsought: None, epoch: None })),
+            Ok(subscriber) => {
+                Ok(Some(Self { subscriber, has_sought: false, unsought: None, epoch: None, comes_in_bursts: false }))
+            }
             Err(CloseReason::Ended(_)) => Ok(None),
             Err(reason) => Err(reason),
         }
+    }
+
+    pub fn is_caught_up(&self) -> bool {
+        self.subscriber.is_caught_up()
     }
 
     /// Safe to cancel.
@@ -62,6 +70,7 @@ impl Frames {
                 Err(reason) => return Err(reason),
             };
             let Some(sample) = item.sample() else { continue };
+            self.comes_in_bursts = item.origin == Shape::Fragments;
             if !self.has_sought {
                 self.unsought = Some(sample.tracks.first(Kind::Video).map(|video| video.id));
                 tokio::task::consume_budget().await;

@@ -28,6 +28,11 @@ pub trait JobKind: Send + Sync + 'static {
         Vec::new()
     }
 
+    /// If not, it starts only for [`JobKind::offline_streams`].
+    fn starts_with_source(&self) -> bool {
+        true
+    }
+
     /// Whether the job is its stream's source, so that a drain cannot wait for the source to leave first.
     fn is_source(&self) -> bool {
         false

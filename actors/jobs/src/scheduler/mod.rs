@@ -12,4 +12,5 @@ mod worker;
 
 pub(crate) use input::{Frames, Input};
 pub use job::{Job, JobKind, Stop};
+pub(crate) use state::key_of;
 pub use state::{JobEnv, Scheduler};

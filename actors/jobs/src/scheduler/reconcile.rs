@@ -71,7 +71,9 @@ impl Scheduler {
         let mut wanted = BTreeSet::new();
         for kind in &self.kinds {
             let offline = kind.offline_streams().into_iter().map(|stream| (stream.clone(), rules.policy(&stream)));
-            for (stream, policy) in policies.iter().chain(&offline.collect::<Vec<_>>()) {
+            for (stream, policy) in
+                policies.iter().filter(|_| kind.starts_with_source()).chain(&offline.collect::<Vec<_>>())
+            {
                 let has_publisher = sources.get(stream) == Some(&true);
                 for spec in kind.specs(stream, policy) {
                     wanted.insert(self.stand_by(kind, stream, spec, true, has_publisher));

@@ -60,7 +60,7 @@ pub(super) struct Slot {
     pub running: Mutex<Option<Arc<Job>>>,
 }
 
-pub(super) fn key_of(kind: &dyn JobKind, stream: &StreamId, spec: &str) -> String {
+pub(crate) fn key_of(kind: &dyn JobKind, stream: &StreamId, spec: &str) -> String {
     format!("{}/{}/{}", kind.name(), &digest(spec)[..8], stream.as_str())
 }
 

@@ -6,12 +6,17 @@ mod write;
 use std::net::IpAddr;
 
 pub use read::{Remote, Trickle, parse_candidate};
-use weir_media::rtp::{Codec, Kind, Tracks};
-pub use write::Local;
+use weir_media::rtp::{Codec, Kind, Layers, Tracks};
+pub use write::{Local, restart_fragment};
 
 use self::read::Section;
 
 const TRANSPORT_CC: &str = "http://www.ietf.org/id/draft-holmer-rmcat-transport-wide-cc-extensions-01";
+const MID: &str = "urn:ietf:params:rtp-hdrext:sdes:mid";
+const RID: &str = "urn:ietf:params:rtp-hdrext:sdes:rtp-stream-id";
+const REPAIRED_RID: &str = "urn:ietf:params:rtp-hdrext:sdes:repaired-rtp-stream-id";
+/// The layers that this end's own offer asks for, from the lowest.
+const OFFERED_RIDS: [&str; 3] = ["low", "mid", "high"];
 const BASELINE_H264: Codec = Codec::H264 { profile: [0x42, 0xe0, 0x1f] };
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
@@ -26,6 +31,17 @@ pub enum SdpError {
     CannotTake(Kind),
     #[error("the SDP has no track that goes the right way")]
     NoTrack,
+    #[error("simulcast may have at most {} layers", Layers::MAX)]
+    TooManyLayers,
+}
+
+/// A publisher's layers (RFC 8853), and the ids of the header extensions that tell their packets apart.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Simulcast {
+    pub rids: Vec<String>,
+    pub mid_id: Option<u8>,
+    pub rid_id: u8,
+    pub repaired_rid_id: Option<u8>,
 }
 
 /// A codec, and the payload types that it has on one connection.
@@ -42,8 +58,9 @@ pub struct Format {
 pub struct Agreement {
     /// The first of each kind is the expected one.
     pub formats: Vec<Format>,
-    /// The id of the header extension that numbers a publisher's packets for congestion control.
+    /// The id of the header extension that numbers packets for congestion control.
     pub transport_cc: Option<u8>,
+    pub simulcast: Option<Simulcast>,
     pub fingerprint: Vec<u8>,
     pub is_dtls_client: bool,
     pub addresses: Vec<IpAddr>,
@@ -77,9 +94,12 @@ impl Purpose {
     fn codecs(&self, kind: Kind) -> Vec<Codec> {
         match self {
             Self::Receive(codecs) => codecs.iter().copied().filter(|codec| codec.kind() == kind).collect(),
-            // An offer of a profile that the viewer does not list would be turned down.
+            // An offer of a profile that the viewer does not list would be turned down. One without H.265 may get
+            // a rendition in H.264.
             Self::Send(tracks) => match tracks.of(kind) {
-                Some(codec @ Codec::H264 { .. }) if codec != BASELINE_H264 => vec![codec, BASELINE_H264],
+                Some(codec @ (Codec::H264 { .. } | Codec::H265 { .. })) if codec != BASELINE_H264 => {
+                    vec![codec, BASELINE_H264]
+                }
                 codec => codec.into_iter().collect(),
             },
         }
@@ -89,6 +109,11 @@ impl Purpose {
         if matches!(self, Self::Send(_)) { section.receives } else { section.sends }
     }
 
+    fn simulcast(&self, section: &Section) -> Result<Option<Simulcast>, SdpError> {
+        let applies = matches!(self, Self::Receive(_)) && section.kind == Some(Kind::Video);
+        if applies { section.simulcast.clone() } else { Ok(None) }
+    }
+
     /// The section's formats that suit this end, the best first.
     fn choose(&self, kind: Kind, section: &Section) -> Result<Vec<Format>, SdpError> {
         let wanted = self.codecs(kind);
@@ -96,7 +121,11 @@ impl Purpose {
         let mut formats: Vec<_> = section.formats.iter().copied().filter(suits).collect();
         if let (Self::Send(_), Some(source)) = (self, wanted.first()) {
             let best = formats.iter().find(|format| format.codec == *source).or(formats.first());
-            return best.map(|format| vec![Format { rtx: None, ..*format }]).ok_or(SdpError::CannotDecode(*source));
+            // Resending needs an SSRC of its own only where packets are numbered for congestion control.
+            let rtx = |format: &Format| format.rtx.filter(|_| section.reports_arrivals(format.payload_type));
+            return best
+                .map(|format| vec![Format { rtx: rtx(format), ..*format }])
+                .ok_or(SdpError::CannotDecode(*source));
         }
         formats.sort_by_key(|format| wanted.iter().position(|codec| codec.name() == format.codec.name()));
         if formats.is_empty() { Err(SdpError::CannotTake(kind)) } else { Ok(formats) }
@@ -108,24 +137,31 @@ pub struct Offer {
     purpose: Purpose,
     /// Goes into the media ids, so that a late answer to an earlier offer is recognised.
     number: u32,
+    pub asks_for_simulcast: bool,
 }
 
 impl Offer {
     pub fn new(purpose: Purpose, number: u32) -> Self {
-        Self { purpose, number }
+        Self { purpose, number, asks_for_simulcast: false }
     }
 
     pub fn write(&self, local: &Local) -> String {
         let mut payload_types = (96..).step_by(2);
         let section = |(kind, mid)| {
-            let has_rtx = kind == Kind::Video && matches!(self.purpose, Purpose::Receive(_));
+            let has_rtx = kind == Kind::Video;
             let format = |(codec, payload_type): (Codec, u8)| Format {
                 codec,
                 payload_type,
                 rtx: has_rtx.then_some(payload_type + 1),
             };
             let formats = self.purpose.codecs(kind).into_iter().zip(&mut payload_types).map(format).collect();
-            write::Media::Track { kind, mid, formats, transport_cc: Some(1), offered: None }
+            let simulcast = (self.asks_for_simulcast && kind == Kind::Video).then(|| Simulcast {
+                rids: OFFERED_RIDS.map(String::from).into(),
+                mid_id: Some(2),
+                rid_id: 3,
+                repaired_rid_id: Some(4),
+            });
+            write::Media::Track { kind, mid, formats, transport_cc: Some(1), simulcast, offered: None }
         };
         local.write(&self.purpose, "actpass", &self.sections().map(section).collect::<Vec<_>>())
     }
@@ -143,7 +179,7 @@ impl Offer {
                 chosen.push((section, formats));
             }
         }
-        remote.agree(&chosen)
+        remote.agree(&self.purpose, &chosen)
     }
 
     fn sections(&self) -> impl Iterator<Item = (Kind, String)> {
@@ -153,6 +189,12 @@ impl Offer {
 }
 
 impl Remote {
+    /// Whether it can be sent video in this codec.
+    pub fn takes(&self, codec: Codec) -> bool {
+        let formats = self.sections.iter().filter(|section| section.receives).flat_map(|section| &section.formats);
+        formats.into_iter().any(|format| format.codec.accepts(codec))
+    }
+
     /// Takes the first suitable section of each kind, with one codec, and turns the others down.
     pub fn answer(&self, purpose: &Purpose, local: &Local) -> Result<(String, Agreement), SdpError> {
         let mut chosen = Vec::<(&Section, Vec<Format>)>::new();
@@ -171,6 +213,7 @@ impl Remote {
                             mid: section.mid.clone(),
                             formats,
                             transport_cc: section.transport_cc,
+                            simulcast: purpose.simulcast(section)?,
                             offered: Some(section),
                         }
                     }
@@ -182,17 +225,20 @@ impl Remote {
                 },
             );
         }
-        let agreement = self.agree(&chosen)?;
+        let agreement = self.agree(purpose, &chosen)?;
         Ok((local.write(purpose, if agreement.is_dtls_client { "active" } else { "passive" }, &media), agreement))
     }
 
-    fn agree(&self, chosen: &[(&Section, Vec<Format>)]) -> Result<Agreement, SdpError> {
+    fn agree(&self, purpose: &Purpose, chosen: &[(&Section, Vec<Format>)]) -> Result<Agreement, SdpError> {
         if chosen.is_empty() {
             return Err(SdpError::NoTrack);
         }
+        let sections = || chosen.iter().map(|(section, _)| *section);
+        let video = sections().find(|section| section.kind == Some(Kind::Video));
         Ok(Agreement {
             formats: chosen.iter().flat_map(|(_, formats)| formats).copied().collect(),
-            transport_cc: chosen.iter().find_map(|(section, _)| section.transport_cc),
+            transport_cc: video.into_iter().chain(sections()).find_map(|section| section.transport_cc),
+            simulcast: video.map(|section| purpose.simulcast(section)).transpose()?.flatten(),
             fingerprint: self.fingerprint.clone().ok_or(SdpError::Invalid("it has no sha-256 fingerprint"))?,
             is_dtls_client: self.is_passive,
             addresses: self.addresses.clone(),

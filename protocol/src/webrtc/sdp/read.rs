@@ -1,9 +1,9 @@
 use std::{io::Cursor, net::IpAddr};
 
 use rtc::sdp::{MediaDescription, SessionDescription, description::common::Attribute};
-use weir_media::rtp::{Codec, Kind};
+use weir_media::rtp::{Codec, Kind, Layers};
 
-use super::{Format, SdpError, TRANSPORT_CC};
+use super::{Format, MID, REPAIRED_RID, RID, SdpError, Simulcast, TRANSPORT_CC};
 
 const MAX_SECTIONS: usize = 16;
 const MAX_FORMATS: usize = 128;
@@ -30,6 +30,7 @@ pub(super) struct Section {
     /// Only those that can be forwarded.
     pub formats: Vec<Format>,
     pub transport_cc: Option<u8>,
+    pub simulcast: Result<Option<Simulcast>, SdpError>,
     /// The values of its `rtcp-fb` lines.
     feedback: Vec<String>,
 }
@@ -92,8 +93,6 @@ impl Section {
             let payload_type = number.parse().ok().filter(|number| *number < 128 && Some(codec.kind()) == kind)?;
             Some(Format { codec, payload_type, rtx: rtx_for(number) })
         };
-        let extension =
-            get("extmap").filter_map(|value| value.split_once(' ')).find(|(_, uri)| uri.trim() == TRANSPORT_CC);
         let first_format = name.formats.first().filter(|format| format.bytes().all(|byte| byte.is_ascii_graphic()));
         Ok(Self {
             mid: mid.ok_or(SdpError::Invalid("a media section has no mid"))?.into(),
@@ -108,15 +107,52 @@ impl Section {
             sends: direction.starts_with("send"),
             receives: direction.contains("recv"),
             formats: payload_types().filter_map(format).collect(),
-            transport_cc: extension.and_then(|(id, _)| id.parse().ok()),
+            transport_cc: extension_id(media, TRANSPORT_CC),
+            simulcast: read_simulcast(media),
             feedback: get("rtcp-fb").map(|value| value.trim().into()).collect(),
         })
+    }
+
+    /// Higher ids need a longer form of header extension.
+    pub fn reports_arrivals(&self, payload_type: u8) -> bool {
+        self.transport_cc.is_some_and(|id| (1..15).contains(&id)) && self.has_feedback(payload_type, "transport-cc")
     }
 
     pub fn has_feedback(&self, payload_type: u8, name: &str) -> bool {
         let mut lines = self.feedback.iter().filter_map(|line| line.split_once(' '));
         lines.any(|(format, listed)| listed == name && (format == "*" || format.parse() == Ok(payload_type)))
     }
+}
+
+fn extension_id(media: &MediaDescription, uri: &str) -> Option<u8> {
+    let mut maps = values(&media.attributes, "extmap").filter_map(|value| value.split_once(' '));
+    maps.find(|(_, listed)| listed.trim() == uri)?.0.split('/').next()?.parse().ok()
+}
+
+/// The layers that the other end sends. Of a layer's alternatives, the first is taken.
+fn read_simulcast(media: &MediaDescription) -> Result<Option<Simulcast>, SdpError> {
+    let words: Vec<_> = values(&media.attributes, "simulcast").take(1).flat_map(str::split_whitespace).collect();
+    let Some([_, list]) = words.as_chunks().0.iter().find(|[direction, _]| *direction == "send") else {
+        return Ok(None);
+    };
+    let rids: Vec<_> = list.split(';').filter_map(|layer| layer.trim_start_matches('~').split(',').next()).collect();
+    let is_declared =
+        |rid: &str| values(&media.attributes, "rid").any(|line| line.split(' ').take(2).eq([rid, "send"]));
+    let is_name = |rid: &str| {
+        (1..=16).contains(&rid.len()) && rid.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
+    };
+    if rids.len() > Layers::MAX {
+        return Err(SdpError::TooManyLayers);
+    }
+    if !rids.iter().enumerate().all(|(at, rid)| is_name(rid) && is_declared(rid) && !rids[..at].contains(rid)) {
+        return Err(SdpError::Invalid("simulcast names a rid twice, or one that has no a=rid line"));
+    }
+    Ok(Some(Simulcast {
+        rids: rids.into_iter().map(String::from).collect(),
+        mid_id: extension_id(media, MID),
+        rid_id: extension_id(media, RID).ok_or(SdpError::Invalid("simulcast needs the header extension for rids"))?,
+        repaired_rid_id: extension_id(media, REPAIRED_RID),
+    }))
 }
 
 fn parameter<'a>(parameters: &'a str, name: &str) -> Option<&'a str> {
@@ -131,6 +167,7 @@ fn parse_codec(rtpmap: &str, parameters: &str) -> Option<Codec> {
         "vp8" => Some(Codec::Vp8),
         "vp9" => Some(Codec::Vp9 { profile: number("profile-id")? }),
         "av1" => Some(Codec::Av1 { profile: number("profile")? }),
+        "h265" => Some(Codec::H265 { profile: number("profile-id")?.max(1) }),
         // In mode 0 a receiver takes no picture that is split over packets.
         "h264" if number("packetization-mode")? == 1 => {
             let id = u32::from_str_radix(parameter(parameters, "profile-level-id").unwrap_or("42e01f"), 16).ok()?;
@@ -161,6 +198,9 @@ pub fn parse_candidate(candidate: &str) -> Result<Option<IpAddr>, SdpError> {
 #[derive(Debug, Clone, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Trickle {
     pub ufrag: Option<String>,
+    /// An ICE restart brings a new one.
+    #[serde(default)]
+    pub has_password: bool,
     pub addresses: Vec<IpAddr>,
 }
 
@@ -173,6 +213,7 @@ impl Trickle {
         let candidates = lines().filter_map(|line| line.strip_prefix("a=candidate:")).map(parse_candidate);
         Ok(Self {
             ufrag: lines().find_map(|line| line.strip_prefix("a=ice-ufrag:")).map(Into::into),
+            has_password: lines().any(|line| line.starts_with("a=ice-pwd:")),
             addresses: candidates.filter_map(Result::transpose).collect::<Result<_, _>>()?,
         })
     }

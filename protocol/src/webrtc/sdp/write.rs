@@ -1,9 +1,9 @@
 use weir_media::rtp::{Codec, Kind};
 
-use super::{Format, Purpose, TRANSPORT_CC, read::Section};
+use super::{Format, MID, Purpose, REPAIRED_RID, RID, Simulcast, TRANSPORT_CC, read::Section};
 use crate::webrtc::{
-    egress::{CNAME, ssrc_of},
     ice::{Candidate, Credentials},
+    track_sender::{CNAME, REPAIR_SSRC, ssrc_of},
 };
 
 /// This end's transport.
@@ -21,6 +21,7 @@ pub(super) enum Media<'a> {
         mid: String,
         formats: Vec<Format>,
         transport_cc: Option<u8>,
+        simulcast: Option<Simulcast>,
         offered: Option<&'a Section>,
     },
     Inactive {
@@ -45,13 +46,15 @@ impl Local {
         lines.push(format!("a=group:BUNDLE {}", bundled.collect::<Vec<_>>().join(" ")));
         for media in media {
             match media {
-                Media::Track { kind, mid, formats, transport_cc, offered } => {
+                Media::Track { kind, mid, formats, transport_cc, simulcast, offered } => {
                     let is_sending = matches!(purpose, Purpose::Send(_));
-                    let transport_cc = transport_cc.filter(|_| !is_sending);
+                    let has_rtx = formats.iter().any(|format| format.rtx.is_some());
+                    let transport_cc = transport_cc.filter(|_| !is_sending || has_rtx);
                     self.open_section(&mut lines, *kind, mid, formats, setup);
                     lines.extend(transport_cc.map(|id| format!("a=extmap:{id} {TRANSPORT_CC}")));
                     lines.extend(formats.iter().flat_map(|format| feedback(*format, transport_cc.is_some(), *offered)));
-                    lines.extend(if is_sending { sender(*kind) } else { vec!["a=recvonly".into()] });
+                    lines.extend(if is_sending { sender(*kind, has_rtx) } else { vec!["a=recvonly".into()] });
+                    lines.extend(simulcast.iter().flat_map(layers));
                 }
                 Media::Inactive { kind, mid, format } => {
                     self.open_section(&mut lines, *kind, mid, &[*format], setup);
@@ -98,6 +101,7 @@ fn describe(Format { codec, payload_type, rtx }: Format) -> Vec<String> {
         Codec::Vp8 => None,
         Codec::Vp9 { profile } => Some(format!("profile-id={profile}")),
         Codec::Av1 { profile } => Some(format!("profile={profile}")),
+        Codec::H265 { profile } => Some(format!("level-id=153;profile-id={profile};tier-flag=0;tx-mode=SRST")),
         Codec::H264 { profile: [a, b, c] } => {
             Some(format!("level-asymmetry-allowed=1;packetization-mode=1;profile-level-id={a:02x}{b:02x}{c:02x}"))
         }
@@ -126,13 +130,31 @@ fn feedback(format: Format, has_transport_cc: bool, offered: Option<&Section>) -
 }
 
 /// Tracks with one stream id and CNAME are played in sync.
-fn sender(kind: Kind) -> Vec<String> {
+fn sender(kind: Kind, has_rtx: bool) -> Vec<String> {
     let ssrc = ssrc_of(kind);
     let msid = format!("msid:{CNAME} {}", media_name(kind));
-    vec![
-        "a=sendonly".into(),
-        format!("a={msid}"),
-        format!("a=ssrc:{ssrc} cname:{CNAME}"),
-        format!("a=ssrc:{ssrc} {msid}"),
-    ]
+    let mut lines = vec!["a=sendonly".into(), format!("a={msid}")];
+    lines.extend(has_rtx.then(|| format!("a=ssrc-group:FID {ssrc} {REPAIR_SSRC}")));
+    for ssrc in [ssrc].into_iter().chain(has_rtx.then_some(REPAIR_SSRC)) {
+        lines.extend([format!("a=ssrc:{ssrc} cname:{CNAME}"), format!("a=ssrc:{ssrc} {msid}")]);
+    }
+    lines
+}
+
+fn layers(simulcast: &Simulcast) -> Vec<String> {
+    let ids = [(simulcast.mid_id, MID), (Some(simulcast.rid_id), RID), (simulcast.repaired_rid_id, REPAIRED_RID)];
+    let extensions = ids.into_iter().filter_map(|(id, uri)| Some(format!("a=extmap:{} {uri}", id?)));
+    let rids = simulcast.rids.iter().map(|rid| format!("a=rid:{rid} recv"));
+    extensions.chain(rids).chain([format!("a=simulcast:recv {}", simulcast.rids.join(";"))]).collect()
+}
+
+/// The body of the answer to an ICE restart (RFC 9725, section 4.3.3): the transport of the first `answer`, with
+/// other credentials.
+pub fn restart_fragment(answer: &str, credentials: &Credentials) -> String {
+    const KEPT: [&str; 5] = ["a=ice-lite", "a=group:", "m=", "a=mid:", "a=candidate:"];
+    let transport = answer.lines().take_while(|line| *line != "a=end-of-candidates");
+    let mut lines: Vec<_> =
+        transport.filter(|line| KEPT.iter().any(|start| line.starts_with(start))).map(String::from).collect();
+    lines.extend([format!("a=ice-ufrag:{}", credentials.ufrag), format!("a=ice-pwd:{}", credentials.password)]);
+    lines.join("\r\n") + "\r\na=end-of-candidates\r\n"
 }

@@ -1,7 +1,8 @@
-//! The one UDP socket of all peers. It answers their ICE checks, and so learns which address is which peer.
+//! The one UDP socket of all peers, and their TCP connections. It answers their ICE checks, and so learns which path is
+//! which peer's.
 
 use std::{
-    collections::{HashMap, VecDeque},
+    collections::HashMap,
     io::{self, IoSliceMut},
     net::{IpAddr, SocketAddr, UdpSocket},
     sync::Arc,
@@ -15,79 +16,81 @@ use tokio::{
     io::{Interest, unix::AsyncFd},
     sync::mpsc,
 };
-use weir_core::{Hub, random, task};
+use weir_core::{Hub, budget::Budget, task};
 use weir_protocol::webrtc::{
     Datagrams, Identity,
-    ice::{self, Check, Credentials},
+    ice::{self, Candidate, Check, Credentials},
     sdp::Local,
     turn,
 };
 
-use super::{gatherer::Gatherer, metrics::RtcMetrics, path::Path, settings::RtcSettings};
+use super::{
+    gatherer::Gatherer,
+    ice_table::{IceTable, Inbound},
+    metrics::RtcMetrics,
+    path::Path,
+    settings::RtcSettings,
+    tcp,
+};
 
-/// Room for a publisher's keyframe, which comes in a burst.
-const INBOX: usize = 1024;
-/// Paths of one peer that are kept. Its oldest is forgotten.
-const MAX_PATHS: usize = 8;
 /// The kernel caps this at `net.core.rmem_max` and `wmem_max`.
 const SOCKET_BUFFER: usize = 8 << 20;
 const READ_BATCH: usize = 16;
 
-pub(super) enum Inbound {
-    Checked { path: Path, is_nomination: bool },
-    Datagram { path: Path, data: Bytes, at: Instant },
-}
-
-struct Route {
-    password: String,
-    inbox: mpsc::Sender<Inbound>,
-    paths: VecDeque<Path>,
-}
-
-#[derive(Default)]
-struct Routes {
-    by_ufrag: HashMap<String, Route>,
-    by_path: HashMap<Path, mpsc::Sender<Inbound>>,
-}
-
-impl Routes {
-    fn forget(&mut self, path: Path, inbox: &mpsc::Sender<Inbound>) {
-        // A later peer may have the same address by now.
-        if self.by_path.get(&path).is_some_and(|current| current.same_channel(inbox)) {
-            self.by_path.remove(&path);
-        }
-    }
-}
-
-pub(super) struct UdpMux {
+pub(super) struct Mux {
     pub(super) identity: Identity,
     pub(super) peer_timeout: Duration,
     gatherer: Gatherer,
     pub(super) metrics: RtcMetrics,
     socket: UdpSocket,
     state: UdpSocketState,
-    routes: Mutex<Routes>,
+    table: Mutex<IceTable>,
+    /// What each TCP connection has to send, by its number.
+    pub(super) tcp: Mutex<HashMap<u64, mpsc::Sender<Bytes>>>,
+    tcp_addresses: Vec<SocketAddr>,
+    budget: Arc<Budget>,
     /// If set, datagrams are taken only from these addresses and from loopback.
     only_from: Option<Vec<IpAddr>>,
 }
 
 /// A peer's ICE credentials and incoming datagrams, from the moment that its SDP is written.
 pub(super) struct IceEndpoint {
-    pub mux: Arc<UdpMux>,
+    pub mux: Arc<Mux>,
     pub local: Local,
     pub inbox: mpsc::Receiver<Inbound>,
 }
 
-impl UdpMux {
-    /// `addresses` are what peers are told to try.
+/// What peers are told to try.
+pub(super) struct Addresses {
+    pub udp: Vec<SocketAddr>,
+    pub tcp: Vec<SocketAddr>,
+}
+
+impl Mux {
     pub fn open(
         hub: &Hub,
         settings: &RtcSettings,
         socket: UdpSocket,
-        addresses: Vec<SocketAddr>,
+        addresses: Addresses,
         only_from: Option<Vec<IpAddr>>,
     ) -> io::Result<Arc<Self>> {
-        let mux = Arc::new(Self { only_from, ..Self::new(settings, socket, addresses)? });
+        let state = UdpSocketState::new((&socket).into())?;
+        // Smaller buffers than these only lose more packets in a burst.
+        let _ = state.set_recv_buffer_size((&socket).into(), SOCKET_BUFFER);
+        let _ = state.set_send_buffer_size((&socket).into(), SOCKET_BUFFER);
+        let mux = Arc::new(Self {
+            identity: Identity::generate().map_err(io::Error::other)?,
+            peer_timeout: settings.timeout.0,
+            gatherer: Gatherer::new(settings, socket.local_addr()?, addresses.udp),
+            metrics: RtcMetrics::default(),
+            socket,
+            state,
+            table: Mutex::default(),
+            tcp: Mutex::default(),
+            tcp_addresses: addresses.tcp,
+            budget: hub.budget().clone(),
+            only_from,
+        });
         let shared = mux.clone();
         hub.worker().spawn_fn(move || {
             let gathering = shared.clone();
@@ -111,47 +114,30 @@ impl UdpMux {
     }
 
     pub fn peers(&self) -> usize {
-        self.routes.lock().by_ufrag.len()
-    }
-
-    fn new(settings: &RtcSettings, socket: UdpSocket, addresses: Vec<SocketAddr>) -> io::Result<Self> {
-        let state = UdpSocketState::new((&socket).into())?;
-        // Smaller buffers than these only lose more packets in a burst.
-        let _ = (
-            state.set_recv_buffer_size((&socket).into(), SOCKET_BUFFER),
-            state.set_send_buffer_size((&socket).into(), SOCKET_BUFFER),
-        );
-        let gatherer = Gatherer::new(settings, socket.local_addr()?, addresses);
-        let identity = Identity::generate().map_err(io::Error::other)?;
-        Ok(Self {
-            peer_timeout: settings.timeout.0,
-            identity,
-            gatherer,
-            metrics: RtcMetrics::default(),
-            socket,
-            state,
-            routes: Mutex::default(),
-            only_from: None,
-        })
+        self.table.lock().open_peers()
     }
 
     pub(super) fn endpoint(self: &Arc<Self>) -> IceEndpoint {
-        let credentials = Credentials { ufrag: random::text(8), password: random::text(16) };
-        let (sender, inbox) = mpsc::channel(INBOX);
-        let route = Route { password: credentials.password.clone(), inbox: sender, paths: VecDeque::new() };
-        self.routes.lock().by_ufrag.insert(credentials.ufrag.clone(), route);
-        let local = Local {
-            credentials,
-            fingerprint: self.identity.fingerprint.clone(),
-            candidates: self.gatherer.candidates(),
-        };
+        let (credentials, inbox) = self.table.lock().add();
+        let mut candidates = self.gatherer.candidates();
+        candidates.extend(self.tcp_addresses.iter().copied().map(Candidate::Tcp));
+        let local = Local { credentials, fingerprint: self.identity.fingerprint.clone(), candidates };
         IceEndpoint { mux: self.clone(), local, inbox }
+    }
+
+    /// Gives new credentials to the peer whose first user name this is.
+    pub(super) fn restart(&self, ufrag: &str) -> Option<Credentials> {
+        self.table.lock().restart(ufrag)
     }
 
     /// Sends the runs of `datagrams` after the first `sent`, and counts them there. Returns false if the socket's
     /// buffer is full before the last.
     pub(super) fn send_all(&self, path: Path, datagrams: &Datagrams, sent: &mut usize) -> bool {
-        let most = if matches!(path, Path::Direct { .. }) { self.state.max_gso_segments() } else { 1 };
+        let most = match path {
+            Path::Direct { .. } => self.state.max_gso_segments(),
+            Path::Relayed { .. } => 1,
+            Path::Tcp { .. } => usize::MAX,
+        };
         datagrams.runs(most).skip(*sent).all(|(run, size)| {
             let is_sent = self.send_run(path, run, size);
             *sent += usize::from(is_sent);
@@ -178,6 +164,12 @@ impl UdpMux {
             Path::Relayed { peer } => {
                 let wrapped = self.gatherer.turn_server().zip(turn::wrap(peer, run));
                 wrapped.is_none_or(|(server, wrapped)| self.send_run(server, &wrapped, wrapped.len()))
+            }
+            Path::Tcp { number, .. } => {
+                let queue = self.tcp.lock().get(&number).cloned();
+                let frames = self.budget.hold(tcp::frames(run, size));
+                queue.zip(frames.ok()).into_iter().for_each(|(queue, frames)| drop(queue.try_send(frames)));
+                true
             }
         }
     }
@@ -213,9 +205,9 @@ impl UdpMux {
     }
 
     /// `None` if the datagram was dropped.
-    fn dispatch(&self, path: Path, datagram: &[u8], at: Instant) -> Option<()> {
+    pub(super) fn dispatch(&self, path: Path, datagram: &[u8], at: Instant) -> Option<()> {
         if !ice::is_stun(datagram) {
-            let inbox = self.routes.lock().by_path.get(&path)?.clone();
+            let inbox = self.table.lock().inbox_at(path)?;
             return inbox.try_send(Inbound::Datagram { path, data: Bytes::copy_from_slice(datagram), at }).ok();
         }
         match (Check::parse(datagram), path) {
@@ -224,33 +216,19 @@ impl UdpMux {
                 Some((peer, data)) => self.dispatch(Path::Relayed { peer }, &data, at),
                 None => Some(()),
             },
-            (None, Path::Relayed { .. }) => None,
+            (None, Path::Relayed { .. } | Path::Tcp { .. }) => None,
         }
     }
 
     fn answer(&self, path: Path, mut check: Check) -> Option<()> {
-        let (Path::Direct { peer, .. } | Path::Relayed { peer }) = path;
-        let mut routes = self.routes.lock();
-        let route = routes.by_ufrag.get_mut(&check.ufrag)?;
-        let answer = check.answer(&route.password, peer)?;
-        let inbox = route.inbox.clone();
-        route.paths.retain(|known| *known != path);
-        route.paths.push_front(path);
-        if let Some(oldest) = (route.paths.len() > MAX_PATHS).then(|| route.paths.pop_back()).flatten() {
-            routes.forget(oldest, &inbox);
-        }
-        routes.by_path.insert(path, inbox.clone());
-        drop(routes);
+        let (answer, inbox) = self.table.lock().check(path, &mut check)?;
         self.send(path, &answer);
-        inbox.try_send(Inbound::Checked { path, is_nomination: check.is_nomination }).ok()
+        inbox?.try_send(Inbound::Checked { path, is_nomination: check.is_nomination }).ok()
     }
 }
 
 impl Drop for IceEndpoint {
     fn drop(&mut self) {
-        let mut routes = self.mux.routes.lock();
-        if let Some(route) = routes.by_ufrag.remove(&self.local.credentials.ufrag) {
-            route.paths.into_iter().for_each(|path| routes.forget(path, &route.inbox));
-        }
+        self.mux.table.lock().close(&self.local.credentials.ufrag);
     }
 }
