@@ -23,7 +23,8 @@ class Client {
     const { publish, tones, marks, rids } = this.options;
     if (rids) {
       const sendEncodings = rids.map((rid, index) => ({ rid, scaleResolutionDownBy: 2 ** index }));
-      return this.peer.addTransceiver(window.busyMedia().getVideoTracks()[0], { direction: "sendonly", sendEncodings });
+      const { sender } = this.peer.addTransceiver(window.busyMedia().getVideoTracks()[0], { direction: "sendonly", sendEncodings });
+      return sender.setParameters({ ...sender.getParameters(), degradationPreference: "maintain-resolution" });
     }
     const media = await navigator.mediaDevices.getUserMedia({ audio: publish !== "VIDEO", video: publish !== "AUDIO" && { width: 320, height: 240 } });
     const tracks = marks ? markedMedia() : tones ? [stereoTones()] : media.getTracks();
@@ -151,6 +152,7 @@ window.busyMedia = () => {
   const canvas = Object.assign(document.createElement("canvas"), { width: 960, height: 540 });
   const context = canvas.getContext("2d");
   setInterval(() => {
+    Object.assign(context, { fillStyle: "gray" }).fillRect(0, 0, 960, 540);
     for (let count = 0; count < 150; count++) {
       context.fillStyle = `hsl(${Math.random() * 360} 80% 50%)`;
       context.fillRect(Math.random() * 960, Math.random() * 540, 12, 12);

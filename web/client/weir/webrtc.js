@@ -44,6 +44,8 @@ async function scaleLayers(sender) {
   const parameters = sender.getParameters();
   if (parameters.encodings.length < 2) return;
   parameters.encodings.forEach((encoding, index, all) => (encoding.scaleResolutionDownBy = 2 ** (all.length - 1 - index)));
+  // Short of bits or CPU, the browser is to drop frames or a layer. New sizes would interrupt every viewer.
+  parameters.degradationPreference = "maintain-resolution";
   await sender.setParameters(parameters);
 }
 
