@@ -64,9 +64,10 @@ rtc:
   turn:
     # For example turn:turn.example.com:3478
     url: ""
-    # A Secret with the keys `username` and `password`, or with `secret`, the TURN server's shared secret. From that,
-    # each client gets a password that expires.
+    # A Secret with the keys `username` and `password`.
     existingSecret: ""
+    # Or one with the key `secret`, the TURN server's shared secret. From that, each client gets a password that expires.
+    existingSharedSecret: ""
 
 rtmp:
   enabled: true

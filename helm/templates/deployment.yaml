@@ -120,11 +120,13 @@ spec:
             {{- end }}
             {{- with $rtc.turn.existingSecret }}
             - name: WEIR_RTC_TURN_USERNAME
-              valueFrom: { secretKeyRef: { name: {{ . }}, key: username, optional: true } }
+              valueFrom: { secretKeyRef: { name: {{ . }}, key: username } }
             - name: WEIR_RTC_TURN_PASSWORD
-              valueFrom: { secretKeyRef: { name: {{ . }}, key: password, optional: true } }
+              valueFrom: { secretKeyRef: { name: {{ . }}, key: password } }
+            {{- end }}
+            {{- with $rtc.turn.existingSharedSecret }}
             - name: WEIR_RTC_TURN_SECRET
-              valueFrom: { secretKeyRef: { name: {{ . }}, key: secret, optional: true } }
+              valueFrom: { secretKeyRef: { name: {{ . }}, key: secret } }
             {{- end }}
             {{- with .Values.extraEnv }}
             {{- toYaml . | nindent 12 }}

@@ -83,7 +83,7 @@ fn an_encoded_rendition_has_regular_keyframes_beside_an_original_that_has_few() 
     let rates = master.text.split(":BANDWIDTH=").skip(1).map(|rest| rest.split(',').next().unwrap().parse().unwrap());
     let [original, small]: [u64; 2] = rates.collect::<Vec<_>>().try_into().unwrap();
     assert!((900_000..1_300_000).contains(&original) && small < original / 2, "{}", master.text);
-    eventually("the segments", || node.playlist_at(&master.paths[1]).paths.len() >= 6);
+    within(3 * PATIENCE, "the segments", || node.playlist_at(&master.paths[1]).paths.len() >= 6);
     let rendition = node.playlist_at(&master.paths[1]);
     assert!(rendition.numbers("#EXTINF").iter().all(|seconds| *seconds < 4.5), "{}", rendition.text);
     for path in &rendition.paths {

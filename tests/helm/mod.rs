@@ -140,6 +140,7 @@ fn with_everything_switched_on(cluster: &Kubernetes) {
         "turn",
         "--from-literal=username=node",
         "--from-literal=password=p",
+        "--from-literal=secret=s",
     ]);
     cluster.kubectl(&[
         "create",
@@ -156,7 +157,7 @@ fn with_everything_switched_on(cluster: &Kubernetes) {
         "tls": {"existingSecret": "cert"},
         "config": {"fragments": {"max_size": 52_428_800}, "proxy": {"trusted": ["10.0.0.0/8"]}, "rules": [rule]},
         "service": {"type": "LoadBalancer", "externalTrafficPolicy": "Local"},
-        "rtc": {"publicAddress": "127.0.0.1", "stun": "stun:127.0.0.1:9", "turn": {"url": "turn:127.0.0.1:9", "existingSecret": "turn"}},
+        "rtc": {"publicAddress": "127.0.0.1", "stun": "stun:127.0.0.1:9", "turn": {"url": "turn:127.0.0.1:9", "existingSecret": "turn", "existingSharedSecret": "turn"}},
         "ingress": {"enabled": true, "className": "nginx", "tls": [{"secretName": "cert"}]},
         "httpRoute": {"enabled": true, "parentRefs": [{"name": "gateway"}]},
         "autoscaling": {"enabled": true},

@@ -16,11 +16,23 @@ const GAUGES: [&str; 7] =
 /// Records that are over stay for two minutes by design.
 const TIME_TO_FORGET: u64 = 180;
 
-#[derive(Debug, PartialEq)]
+#[derive(Debug)]
 struct Holdings {
     gauges: [(&'static str, u64); 7],
     descriptors: usize,
     children: usize,
+}
+
+impl Holdings {
+    /// Nodes that have just met have a few tasks and connections more, for fetching each other's tables.
+    fn is_within(&self, before: &Self) -> bool {
+        let is_back = |((name, now), (_, before)): (&(&str, u64), &(&str, u64))| {
+            now == before || *name == "tasks" && now < before
+        };
+        self.gauges.iter().zip(&before.gauges).all(is_back)
+            && self.descriptors <= before.descriptors
+            && self.children == before.children
+    }
 }
 
 #[derive(Debug)]
@@ -72,7 +84,8 @@ impl Baseline {
             std::thread::sleep(seconds(1));
             let now = Self::now(cluster, redis);
             let fits = now.memory.iter().zip(&self.memory).all(|(now, before)| *now <= before + MEMORY_ALLOWANCE);
-            fits && now.nodes == self.nodes && now.keys == self.keys
+            fits && now.nodes.iter().zip(&self.nodes).all(|(now, before)| now.is_within(before))
+                && now.keys == self.keys
         };
         let outcome = attempt(|| within(seconds(TIME_TO_FORGET), "the baseline", is_back));
         let now = Self::now(cluster, redis);

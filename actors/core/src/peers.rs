@@ -68,7 +68,8 @@ impl Peers {
         let calling = async {
             let url = url::Url::parse(&member.url.replacen("ws", "http", 1)).ok()?.join(PATH).ok()?.join(topic).ok()?;
             let pass = NodePass::sign(&member.key, clock::unix_seconds())?;
-            let request = http_client().post(url.as_str()).insert_header((NODE_PASS_HEADER, pass));
+            // The client's pool would keep an idle connection for good, also to a node that is gone.
+            let request = http_client().post(url.as_str()).insert_header((NODE_PASS_HEADER, pass)).force_close();
             let mut response = request.send_json(body).await.ok().filter(|response| response.status().is_success())?;
             response.json().limit(MAX_BODY_BYTES).await.ok()
         };

@@ -30,7 +30,6 @@ use super::{
     metrics::RtcMetrics,
     path::Path,
     settings::RtcSettings,
-    tcp,
 };
 
 /// The kernel caps this at `net.core.rmem_max` and `wmem_max`.
@@ -167,7 +166,7 @@ impl Mux {
             }
             Path::Tcp { number, .. } => {
                 let queue = self.tcp.lock().get(&number).cloned();
-                let frames = self.budget.hold(tcp::frames(run, size));
+                let frames = self.budget.hold(tcp_frames(run, size));
                 queue.zip(frames.ok()).into_iter().for_each(|(queue, frames)| drop(queue.try_send(frames)));
                 true
             }
@@ -231,4 +230,14 @@ impl Drop for IceEndpoint {
     fn drop(&mut self) {
         self.mux.table.lock().close(&self.local.credentials.ufrag);
     }
+}
+
+/// `run` is cut into datagrams of `size`, and each gets its length before it.
+fn tcp_frames(run: &[u8], size: usize) -> Bytes {
+    let mut bytes = Vec::with_capacity(run.len() + 2 * run.len().div_ceil(size));
+    for datagram in run.chunks(size) {
+        bytes.extend((datagram.len() as u16).to_be_bytes());
+        bytes.extend_from_slice(datagram);
+    }
+    bytes.into()
 }

@@ -78,13 +78,3 @@ async fn write(
         timeout(patience, writer.write_all(&frames)).await??;
     }
 }
-
-/// `run` is cut into datagrams of `size`.
-pub(super) fn frames(run: &[u8], size: usize) -> Bytes {
-    let mut bytes = Vec::with_capacity(run.len() + 2 * run.len().div_ceil(size));
-    for datagram in run.chunks(size) {
-        bytes.extend((datagram.len() as u16).to_be_bytes());
-        bytes.extend_from_slice(datagram);
-    }
-    bytes.into()
-}
