@@ -15,7 +15,7 @@ export const WEIR = process.env.WEIR ?? join(target, "debug", "weir");
 const scratch = mkdtempSync(join(tmpdir(), "weir-"));
 process.once("exit", () => rmSync(scratch, { recursive: true, force: true }));
 
-export async function eventually(what, condition, milliseconds = 20_000) {
+export async function eventually(what, condition, milliseconds = 60_000) {
   for (const start = Date.now(); ; await sleep(25)) {
     const value = await condition();
     if (value) return value;

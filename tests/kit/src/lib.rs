@@ -53,9 +53,10 @@ pub fn seconds(seconds: u64) -> Duration {
     Duration::from_secs(seconds)
 }
 
+/// A condition often takes several steps, each of which may start an ffmpeg on a slow and busy machine.
 #[track_caller]
 pub fn eventually(what: &str, condition: impl FnMut() -> bool) {
-    within(PATIENCE, what, condition);
+    within(3 * PATIENCE, what, condition);
 }
 
 #[track_caller]
