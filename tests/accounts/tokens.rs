@@ -87,6 +87,19 @@ fn a_token_limits_its_viewers_across_the_cluster() {
 }
 
 #[test]
+fn what_a_player_asks_before_it_plays_takes_no_seat() {
+    let node = Node::start(&[]);
+    let _publisher = live(&node, "a");
+    let single = token_with(json!({"play": ["a", "b"], "max_viewers": 1}));
+    for path in ["/json_b.js", "/b.jpg", "/hls/b/llhls.m3u8", "/hls/b/master.m3u8"] {
+        let status = |token| request("GET", node.port, &format!("{path}?tkn={token}"), &[]).status;
+        assert_eq!((status(single.as_str()), status("")), (404, 401), "{path}");
+    }
+    let _viewer = ask(&node, "PULL", "a", &single).unwrap();
+    assert!(ask(&node, "PULL", "a", &single).is_err());
+}
+
+#[test]
 fn a_session_ends_with_its_token_only_if_that_is_set() {
     let nodes = ["true", "false"].map(|ends| Node::start(&[("WEIR_END_EXPIRED_SESSIONS", ends)]));
     let mut publishers = nodes.each_ref().map(|node| node.push("a"));

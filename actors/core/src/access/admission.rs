@@ -35,6 +35,8 @@ pub(crate) struct Download<'a> {
     pub token: &'a str,
     pub sender: Sender<'a>,
     pub visitor: Visitor,
+    /// Whether it counts against its token's `max_viewers`.
+    pub takes_seat: bool,
 }
 
 impl Download<'_> {

@@ -130,13 +130,15 @@ impl Gate {
         let player = download.player(&origin);
         let identity = admission.identity.as_deref();
         if self.has_conditions(identity) {
+            let approve = || self.approve_at_home(player.fingerprint, viewing(&origin, token, visitor, identity));
             let decide = async || {
                 let seat = self.take_seat(identity, player.fingerprint).await?;
-                self.approve_at_home(player.fingerprint, viewing(&origin, token, visitor, identity))
-                    .await
-                    .map(|()| seat)
+                approve().await.map(|()| seat)
             };
-            self.players.get(player.fingerprint, decide).await?;
+            match download.takes_seat {
+                true => self.players.get(player.fingerprint, decide).await?,
+                false => Box::pin(approve()).await?,
+            }
         }
         Ok((admission, player))
     }

@@ -113,8 +113,18 @@ impl<'a> RequestAuth<'a> {
 
     /// For one of the many requests of a player, such as for a playlist or a file.
     pub async fn play(self, hub: &Hub, stream: StreamId) -> Result<PlayGrant, Problem> {
-        let download =
-            Download { token: &self.token(), sender: self.sender, visitor: self.visitor(hub, audience::FACE) };
+        self.download(hub, stream, true).await
+    }
+
+    /// For what a player asks before it chooses a face, such as a description or a poster. It takes none of the token's
+    /// seats, or else the session that follows would be a second viewer.
+    pub async fn preview(self, hub: &Hub, stream: StreamId) -> Result<PlayGrant, Problem> {
+        self.download(hub, stream, false).await
+    }
+
+    async fn download(self, hub: &Hub, stream: StreamId, takes_seat: bool) -> Result<PlayGrant, Problem> {
+        let visitor = self.visitor(hub, audience::FACE);
+        let download = Download { token: &self.token(), sender: self.sender, visitor, takes_seat };
         hub.authorize_download(stream, download).await.map_err(|why| Problem::denied(hub, why))
     }
 

@@ -126,6 +126,9 @@ impl Hls {
                     self.hub.authorize_file(stream, &file.to_string(), signature, request.auth.address(&self.hub));
                 granted.map_err(|why| Problem::denied(&self.hub, why))?
             }
+            None if matches!(file, FileName::Master | FileName::LowLatencyMaster) => {
+                Box::pin(request.auth.preview(&self.hub, stream)).await?
+            }
             None => request.auth.play(&self.hub, stream).await?,
         };
         let reply = match file {

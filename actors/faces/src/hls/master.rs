@@ -18,6 +18,8 @@ use super::muxers::Muxers;
 /// A stream that has just begun has a segment at its second keyframe.
 const FIRST_SEGMENT_TIMEOUT: Duration = Duration::from_secs(25);
 const JOB_START_TIMEOUT: Duration = Duration::from_secs(10);
+/// The session data that says how many seconds a stream can be rewound.
+const REWIND_ID: &str = "weir.rewind";
 
 pub(super) struct Master<'a> {
     pub hub: &'a Hub,
@@ -100,7 +102,7 @@ impl Master<'_> {
         let is_channel = self.grant.stream().as_str().parse::<Name>().is_ok();
         let path = if is_channel { stream.as_str().into() } else { encode(stream.as_str()) };
         let folder = format!("{}{path}/", "../".repeat(self.depth));
-        let grant = self.auth.play(self.hub, stream).await?;
+        let grant = self.auth.preview(self.hub, stream).await?;
         let mut source = self.hub.watch_source(&grant);
         let mut summary = self.summary(&grant).await;
         if summary.as_ref().is_err_and(|problem| problem.status_code() == StatusCode::NOT_FOUND) {
@@ -125,8 +127,12 @@ impl Master<'_> {
 
     fn list(&self, summary: &Summary, folder: &str) -> Result<String, Problem> {
         let unfit = || Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "no track of the stream fits this kind of HLS");
-        let rewinds = self.hub.policy(self.grant.stream()).rewind().is_some();
-        hls::multivariant(summary, self.is_low_latency, rewinds, folder).ok_or_else(unfit)
+        let rewind = self.hub.policy(self.grant.stream()).rewind();
+        let text = hls::multivariant(summary, self.is_low_latency, rewind.is_some(), folder).ok_or_else(unfit)?;
+        // A player learns of it here, since asking for a media playlist would make it a viewer.
+        let data =
+            rewind.map(|time| format!("#EXT-X-SESSION-DATA:DATA-ID=\"{REWIND_ID}\",VALUE=\"{}\"\n", time.as_secs()));
+        Ok(text + &data.unwrap_or_default())
     }
 }
 

@@ -115,7 +115,7 @@ async fn resolve(hub: &Hub, name: &str) -> Result<(StreamId, Option<RecordingId>
 
 async fn play_grant(hub: &Hub, auth: RequestAuth<'_>, name: &str) -> Result<PlayGrant, Problem> {
     let (stream, recording) = resolve(hub, name).await?;
-    Ok(auth.play(hub, stream).await?.for_recording(recording))
+    Ok(auth.preview(hub, stream).await?.for_recording(recording))
 }
 
 async fn describe(request: HttpRequest, hub: web::Data<Hub>) -> Result<HttpResponse, Problem> {

@@ -55,7 +55,7 @@ impl Face for Snapshots {
 
 async fn fetch(request: HttpRequest, face: web::Data<Snapshots>) -> Result<HttpResponse, Problem> {
     let auth = RequestAuth::of(request.head());
-    let grant = auth.play(&face.hub, stream_id(parse_path(request.uri().path()).unwrap_or_default())?).await?;
+    let grant = auth.preview(&face.hub, stream_id(parse_path(request.uri().path()).unwrap_or_default())?).await?;
     // A task of its own, so that a client who leaves does not make the next one start ffmpeg again.
     let picture = task::spawn(async move {
         let picture = face.pictures.get(grant.stream().clone(), face.take(grant.clone())).await??;
