@@ -21,6 +21,8 @@ pub struct Listeners {
     pub plain: Option<SocketAddr>,
     pub tls: Option<SocketAddr>,
     pub rtmp: Option<SocketAddr>,
+    pub srt: Option<SocketAddr>,
+    pub is_srt_encrypted: bool,
 }
 
 /// Set only by `weir demo`.
@@ -40,6 +42,9 @@ pub struct Site {
     tls: bool,
     rtmp_url: Option<String>,
     rtmp_port: Option<u16>,
+    srt_port: Option<u16>,
+    /// Whether SRT callers need the passphrase
+    srt_encrypted: bool,
     /// Whether an application decides on the keys of channels
     verifies_keys: bool,
     demo_stream: Option<&'static str>,
@@ -51,7 +56,7 @@ pub struct Site {
 #[utoipa::path(get, path = "/api/v1/console", responses((status = 200, description = "From this node's settings", body = Site)))]
 pub async fn site(admin: web::Data<Admin>, access: web::ReqData<Access>) -> Json<Site> {
     let settings = &admin.node.settings;
-    let Listeners { plain, tls, rtmp } = admin.listeners;
+    let Listeners { plain, tls, rtmp, srt, is_srt_encrypted } = admin.listeners;
     Json(Site {
         node: admin.node.cluster.me().id,
         public_url: settings.public_url.as_ref().map(|url| url.0.to_string()),
@@ -59,6 +64,8 @@ pub async fn site(admin: web::Data<Admin>, access: web::ReqData<Access>) -> Json
         tls: plain.is_none(),
         rtmp_url: settings.public_rtmp_url.clone(),
         rtmp_port: rtmp.map(|address| address.port()),
+        srt_port: srt.map(|address| address.port()),
+        srt_encrypted: is_srt_encrypted,
         verifies_keys: settings.key_verification_url.is_some(),
         demo_stream: admin.demo.get().map(|demo| demo.stream),
         read_only: *access == Access::ReadOnly,

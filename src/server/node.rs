@@ -28,6 +28,7 @@ use weir_core::{
     stream::Streams,
     task,
 };
+use weir_faces::srt::SrtSettings;
 use weir_jobs::{
     encoder::Slots,
     previews::Snapshots,
@@ -149,7 +150,13 @@ impl Server {
         encoder::start(&node, (hub.clone(), job_grant), store, slots, uplink)?;
 
         let face_address = |name| faces.iter().find(|face| face.name() == name).and_then(|face| face.address());
-        let addresses = Listeners { plain: address, tls: tls_address, rtmp: face_address("rtmp") };
+        let addresses = Listeners {
+            plain: address,
+            tls: tls_address,
+            rtmp: face_address("rtmp"),
+            srt: face_address("srt"),
+            is_srt_encrypted: config.group::<SrtSettings>()?.passphrase.is_some(),
+        };
         let admin = Arc::new(Admin {
             tokens: ArcSwap::from_pointee(Tokens::of(&node.settings)),
             meter: Meter::start(node.clone()),

@@ -23,6 +23,8 @@ function stop() {
   [broadcast, preview.srcObject, stopButton.disabled] = [undefined, null, true];
 }
 
+export { stop as endBroadcast };
+
 const stopButton = h("button", { class: "danger", disabled: true, onclick: stop }, "Stop");
 
 /**

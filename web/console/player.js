@@ -37,3 +37,13 @@ export function player(site, stream, first = "Auto") {
   const element = h("section", { class: "card stack" }, video, h("div", { class: "row", role: "group", "aria-label": "Play over" }, ...buttons), status);
   return { element, close: () => playing?.stop() };
 }
+
+/**
+ * @param {import("./api.js").Site} site
+ * @param {{ id: string, stream: string }} recording
+ */
+export function recordingPlayer(site, { id, stream }) {
+  const video = h("video", { controls: true, playsinline: true, "aria-label": stream });
+  const playing = play(video, { url: mediaUrl(site), stream: `recordings/${id}`, token: () => token("play", stream), faces: ["mp4", "webm"] });
+  return { element: h("div", {}, video), video, close: playing.stop };
+}
