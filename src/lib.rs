@@ -5,6 +5,7 @@ mod bans;
 pub mod cli;
 mod commands;
 pub mod faces;
+mod inspect;
 mod logging;
 mod pages;
 pub mod server;

@@ -12,6 +12,7 @@ use weir_protocol::StreamId;
 use super::{
     Admin,
     bans::{impose, parse_address, parse_duration},
+    lists::find_stream,
     local::{Query, parse_session_id},
     views::SessionView,
 };
@@ -68,6 +69,13 @@ async fn act(
     Ok(HttpResponse::new(done))
 }
 
+/// Ending only the relays would leave the stream playing.
+fn check_source_answered(source: Option<&String>, unreachable: &[String]) -> Result<(), Problem> {
+    let Some(silent) = source.filter(|source| unreachable.contains(source)) else { return Ok(()) };
+    let detail = format!("the stream's source is on the node {silent}, which did not answer");
+    Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, detail))
+}
+
 /// End a stream
 ///
 /// Its publisher gets an error, and its viewers are told that it is over.
@@ -78,18 +86,25 @@ pub async fn end_stream(
     params: web::Query<EndParams>,
 ) -> Result<HttpResponse, Problem> {
     let ban = params.ban.as_deref().map(parse_duration).transpose()?;
-    // While the directory is away, ending only this node's relay would leave the stream playing everywhere else.
-    if !admin.node.cluster.stats().connected && !admin.streams.is_source(&id) {
-        return Err(Problem::new(
-            StatusCode::SERVICE_UNAVAILABLE,
-            "Redis does not answer, so only the stream's own node can end it",
-        ));
+    let mut source = None;
+    if !admin.streams.is_source(&id) {
+        let mut found = find_stream(&admin, &id).await;
+        source = found.items.pop().and_then(|stream| stream.source_node);
+        if !admin.is_redis_up() {
+            let detail = "Redis does not answer, so only the stream's own node can end it";
+            return Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, detail));
+        }
+        check_source_answered(source.as_ref(), &found.unreachable)?;
     }
-    let ended = act(&admin, "stream", Query::EndStream { id: id.clone() }, |_| true, StatusCode::NO_CONTENT).await?;
+    let ended = admin.gather::<String>(&Query::EndStream { id: id.clone() }, |_| true).await;
+    check_source_answered(source.as_ref(), &ended.unreachable)?;
+    if ended.items.is_empty() {
+        return Err(Problem::missing("stream", &ended.unreachable));
+    }
     if let Some(duration) = ban {
         impose(&admin, Target::Stream(id.into_inner()), duration, None).await?;
     }
-    Ok(ended)
+    Ok(HttpResponse::NoContent().finish())
 }
 
 /// Kick a session

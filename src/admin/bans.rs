@@ -119,7 +119,7 @@ pub(super) async fn impose(
 #[utoipa::path(get, path = "/api/v1/bans", operation_id = "bans", params(Paging), responses((status = 200, description = "By id", body = Page<BanView>)))]
 pub async fn list(admin: web::Data<Admin>, paging: web::Query<Paging>) -> Result<Json<Page<BanView>>, Problem> {
     let items = admin.bans.all().into_iter().map(BanView::from).collect();
-    Ok(page(Gathered { items, unreachable: Vec::new() }, &paging.window()?, |ban| &ban.id))
+    Ok(page(&admin, Gathered { items, unreachable: Vec::new() }, &paging.window()?, |ban| &ban.id))
 }
 
 /// Ban an address, a token, a subject or a stream

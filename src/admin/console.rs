@@ -50,6 +50,12 @@ pub struct Site {
     demo_stream: Option<&'static str>,
     /// Whether the request's token only reads
     read_only: bool,
+    /// Whether anyone may play, without a token
+    public_play: bool,
+    /// False while this node cannot reach Redis, and so cannot ask the others
+    redis_up: bool,
+    /// How many seconds a period of usage lasts
+    usage_period: u64,
 }
 
 /// Where clients reach the cluster
@@ -69,6 +75,9 @@ pub async fn site(admin: web::Data<Admin>, access: web::ReqData<Access>) -> Json
         verifies_keys: settings.key_verification_url.is_some(),
         demo_stream: admin.demo.get().map(|demo| demo.stream),
         read_only: *access == Access::ReadOnly,
+        public_play: admin.inspector.hub.is_play_open(),
+        redis_up: admin.is_redis_up(),
+        usage_period: settings.usage_period.as_secs(),
     })
 }
 

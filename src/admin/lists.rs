@@ -47,14 +47,15 @@ impl Paging {
     }
 }
 
-pub(super) fn page<T>(gathered: Gathered<T>, window: &Window, id: fn(&T) -> &str) -> Json<Page<T>> {
+pub(super) fn page<T>(admin: &Admin, gathered: Gathered<T>, window: &Window, id: fn(&T) -> &str) -> Json<Page<T>> {
     let Gathered { mut items, unreachable } = gathered;
     items.retain(|item| window.includes(id(item)));
     items.sort_by(|a, b| id(a).cmp(id(b)));
     let has_more = items.len() >= window.most;
     items.truncate(window.most - 1);
     let next = items.last().filter(|_| has_more).map(|last| BASE64_URL_SAFE_NO_PAD.encode(id(last)));
-    Json(Page { items, next, unreachable })
+    let partial = !unreachable.is_empty() || !admin.is_redis_up();
+    Json(Page { items, next, unreachable, partial })
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -76,7 +77,7 @@ pub async fn nodes(
     let is_named = |id: &str| params.search.as_ref().is_none_or(|part| has_part(id, part));
     let mut gathered = admin.gather::<NodeView>(&Query::Node, |node| is_named(&node.id)).await;
     gathered.items.retain(|node| params.draining.is_none_or(|draining| node.draining == draining));
-    Ok(page(gathered, &window, |node| &node.id))
+    Ok(page(&admin, gathered, &window, |node| &node.id))
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -86,6 +87,12 @@ pub struct StreamParams {
     search: Option<String>,
     /// Only streams that are published on this node
     source_node: Option<String>,
+    /// Only this stream
+    #[param(value_type = Option<String>)]
+    id: Option<StreamId>,
+    /// False leaves out the streams that encoders make of others
+    #[param(default = true)]
+    renditions: Option<bool>,
 }
 
 /// The streams of the cluster
@@ -96,18 +103,21 @@ pub async fn streams(
     params: web::Query<StreamParams>,
 ) -> Result<Json<Page<StreamView>>, Problem> {
     let window = paging.window()?;
-    let StreamParams { search, source_node } = params.into_inner();
-    Ok(page(gather_streams(&admin, &window, StreamFilter { id: None, search, source_node }).await, &window, |stream| {
-        &stream.id
-    }))
+    let StreamParams { search, source_node, id, renditions } = params.into_inner();
+    let filter = StreamFilter { id, search, source_node, without_renditions: renditions == Some(false) };
+    Ok(page(&admin, gather_streams(&admin, &window, filter).await, &window, |stream| &stream.id))
 }
 
 /// One stream
 #[utoipa::path(get, path = "/api/v1/streams/{id}", params(("id" = String, Path, description = "Percent-encoded")), responses((status = 200, description = "The stream", body = StreamView)))]
 pub async fn stream(admin: web::Data<Admin>, id: web::Path<StreamId>) -> Result<Json<StreamView>, Problem> {
-    let filter = StreamFilter { id: Some(id.into_inner()), ..StreamFilter::default() };
-    let mut gathered = gather_streams(&admin, &Window { after: None, most: 1 }, filter).await;
+    let mut gathered = find_stream(&admin, &id).await;
     gathered.items.pop().map(Json).ok_or_else(|| Problem::missing("stream", &gathered.unreachable))
+}
+
+pub(super) async fn find_stream(admin: &Admin, id: &StreamId) -> Gathered<StreamView> {
+    let filter = StreamFilter { id: Some(id.clone()), ..StreamFilter::default() };
+    gather_streams(admin, &Window { after: None, most: 1 }, filter).await
 }
 
 /// Each node describes a stream as it sees it. The view nearest to the newest source speaks for all.
@@ -171,5 +181,5 @@ pub async fn sessions(
         filter: SessionFilter { stream, role, face, search, knows_encoders: true },
     };
     let gathered = admin.gather::<SessionView>(&query, |member| node.as_ref().is_none_or(|id| *id == member.id)).await;
-    Ok(page(gathered, &window, |session| &session.id))
+    Ok(page(&admin, gathered, &window, |session| &session.id))
 }

@@ -8,7 +8,7 @@ use std::{
 
 use parking_lot::Mutex;
 use rustix::time::{ClockId, clock_gettime};
-use weir_core::context::NodeContext;
+use weir_core::{context::NodeContext, metrics::Metrics};
 
 const SAMPLE_INTERVAL: Duration = Duration::from_secs(4);
 
@@ -18,6 +18,43 @@ pub struct Rates {
     pub cpu_cores: f64,
     pub bits_in: u64,
     pub bits_out: u64,
+    pub bits_from_publishers: u64,
+    pub bits_to_viewers: u64,
+}
+
+/// The counters at one moment.
+struct Reading {
+    time: Instant,
+    cpu_seconds: f64,
+    received: u64,
+    sent: u64,
+    from_publishers: u64,
+    to_viewers: u64,
+}
+
+impl Reading {
+    fn of(metrics: &Metrics) -> Self {
+        Self {
+            time: Instant::now(),
+            cpu_seconds: own_cpu_seconds(),
+            received: metrics.bytes_received(),
+            sent: metrics.bytes_sent(),
+            from_publishers: metrics.received_from_publishers.get(),
+            to_viewers: metrics.sent_to_viewers.get(),
+        }
+    }
+
+    fn since(&self, before: &Self) -> Rates {
+        let seconds = (self.time - before.time).as_secs_f64();
+        let bits = |bytes: u64| (bytes as f64 * 8.0 / seconds) as u64;
+        Rates {
+            cpu_cores: (self.cpu_seconds - before.cpu_seconds) / seconds,
+            bits_in: bits(self.received - before.received),
+            bits_out: bits(self.sent - before.sent),
+            bits_from_publishers: bits(self.from_publishers - before.from_publishers),
+            bits_to_viewers: bits(self.to_viewers - before.to_viewers),
+        }
+    }
 }
 
 #[derive(Default)]
@@ -27,20 +64,11 @@ impl Meter {
     pub fn start(node: Arc<NodeContext>) -> Arc<Self> {
         let meter = Arc::new(Self::default());
         let updated = meter.clone();
-        let read =
-            move || (Instant::now(), own_cpu_seconds(), node.metrics.bytes_received(), node.metrics.bytes_sent());
         actix::spawn(async move {
             loop {
-                let (since, cpu_before, in_before, out_before) = read();
+                let before = Reading::of(&node.metrics);
                 tokio::time::sleep(SAMPLE_INTERVAL).await;
-                let (now, cpu, bytes_in, bytes_out) = read();
-                let seconds = (now - since).as_secs_f64();
-                let bits = |bytes: u64| (bytes as f64 * 8.0 / seconds) as u64;
-                *updated.0.lock() = Rates {
-                    cpu_cores: (cpu - cpu_before) / seconds,
-                    bits_in: bits(bytes_in - in_before),
-                    bits_out: bits(bytes_out - out_before),
-                };
+                *updated.0.lock() = Reading::of(&node.metrics).since(&before);
             }
         });
         meter

@@ -15,6 +15,7 @@ use weir_core::{
 };
 use weir_protocol::{
     Instance, StreamId,
+    auth::origin_of,
     ownership::{self, Link},
 };
 
@@ -73,6 +74,16 @@ pub struct StreamFilter {
     pub id: Option<StreamId>,
     pub search: Option<String>,
     pub source_node: Option<String>,
+    #[serde(default)]
+    pub without_renditions: bool,
+}
+
+impl StreamFilter {
+    fn takes_name(&self, id: &StreamId) -> bool {
+        self.id.as_ref().is_none_or(|wanted| wanted == id)
+            && self.search.as_ref().is_none_or(|part| has_part(id.as_str(), part))
+            && (!self.without_renditions || origin_of(id) == *id)
+    }
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -145,11 +156,13 @@ impl Admin {
         let rates = self.meter.rates();
         let load = Load {
             viewers: self.sessions.count(SessionRole::Viewer),
-            publishers: self.sessions.count(SessionRole::Publisher),
+            publishers: self.sessions.all().iter().filter(|session| role_of(session) == Role::Publisher).count(),
             relays_in: self.streams.count().1,
             relays_out: self.sessions.count(SessionRole::Relay),
             bitrate_in: rates.bits_in,
             bitrate_out: rates.bits_out,
+            bitrate_from_publishers: Some(rates.bits_from_publishers),
+            bitrate_to_viewers: Some(rates.bits_to_viewers),
             cpu_cores: (rates.cpu_cores * 1000.0).round() / 1000.0,
             memory_bytes: resident_bytes(std::process::id()),
             buffer_bytes: node.budget().used(),
@@ -165,9 +178,8 @@ impl Admin {
         connected.for_each(|((stream, _), count)| *viewers.entry(stream).or_default() += count);
         let mut views = Vec::new();
         self.streams.scan(window.after.as_deref(), |id, snapshot| {
-            let is_named = filter.id.as_ref().is_none_or(|wanted| wanted == id)
-                && filter.search.as_ref().is_none_or(|part| has_part(id.as_str(), part));
-            let view = is_named.then(|| self.stream_view(id, &snapshot, viewers.get(id).copied().unwrap_or(0)));
+            let view =
+                filter.takes_name(id).then(|| self.stream_view(id, &snapshot, viewers.get(id).copied().unwrap_or(0)));
             views.extend(view.filter(|view| filter.source_node.is_none() || filter.source_node == view.source_node));
             views.len() < window.most
         });
@@ -199,9 +211,11 @@ impl Admin {
             id,
             node: name.clone(),
             face: session.face.into(),
-            role: Some(role_of(&session))
-                .filter(|role| *role != Role::Encoder || filter.knows_encoders)
-                .unwrap_or(Role::Viewer),
+            role: match role_of(&session) {
+                Role::Encoder if !filter.knows_encoders && session.pushes_rendition() => Role::Publisher,
+                Role::Encoder if !filter.knows_encoders => Role::Viewer,
+                role => role,
+            },
             stream: session.stream().map(|stream| stream.as_str().into()),
             address: session.address.to_string(),
             started_at: timestamp(session.started),
@@ -222,6 +236,7 @@ impl Admin {
 fn role_of(session: &SessionInfo) -> Role {
     match session.role() {
         SessionRole::Opening => Role::Opening,
+        SessionRole::Publisher if session.pushes_rendition() => Role::Encoder,
         SessionRole::Publisher => Role::Publisher,
         SessionRole::Viewer => Role::Viewer,
         SessionRole::Encoder => Role::Encoder,

@@ -7,6 +7,7 @@ mod console;
 mod events;
 mod guard;
 pub mod health;
+mod inspect;
 mod lists;
 mod load;
 mod local;
@@ -37,7 +38,7 @@ pub use self::{
     guard::Tokens,
     load::{Meter, cpu_seconds, resident_bytes},
 };
-use crate::{bans::BanList, usage::Usage};
+use crate::{bans::BanList, inspect::Inspector, usage::Usage};
 use weir_core::http::Problem;
 
 const MAX_CONNECTIONS: usize = 1024;
@@ -51,6 +52,7 @@ pub struct Admin {
     pub faces: Arc<[Arc<dyn Face>]>,
     pub bans: BanList,
     pub usage: Arc<Usage>,
+    pub(crate) inspector: Arc<Inspector>,
     pub tokens: ArcSwap<Tokens>,
     pub listeners: Listeners,
     pub demo: OnceLock<Demo>,
@@ -69,6 +71,11 @@ struct Gathered<T> {
 }
 
 impl Admin {
+    /// Also true for a node that runs alone, without Redis.
+    fn is_redis_up(&self) -> bool {
+        self.node.cluster.stats().connected
+    }
+
     /// Asks every node that `is_wanted`, this one included.
     async fn gather<T: DeserializeOwned>(&self, query: &Query, is_wanted: impl Fn(&Member) -> bool) -> Gathered<T> {
         let cluster = &self.node.cluster;
@@ -120,6 +127,8 @@ fn routes(config: &mut web::ServiceConfig) {
         .service(resource("/api/v1/nodes/{id}/drain", "POST").post(actions::drain_node))
         .service(resource("/api/v1/streams", "GET").get(lists::streams))
         .service(resource("/api/v1/streams/{id:.+}", "GET, DELETE").get(lists::stream).delete(actions::end_stream))
+        .service(resource("/api/v1/health/{id:.+}", "GET").get(inspect::health))
+        .service(resource("/api/v1/pictures/{id:.+}", "GET").get(inspect::picture))
         .service(resource("/api/v1/sessions", "GET").get(lists::sessions))
         .service(resource("/api/v1/sessions/{id}", "DELETE").delete(actions::kick_session))
         .service(resource("/api/v1/console", "GET").get(console::site))

@@ -9,14 +9,14 @@ use utoipa::{
     },
 };
 
-use super::{actions, bans, channels, console, events, health, lists, recordings, rules, usage};
+use super::{actions, bans, channels, console, events, health, inspect, lists, recordings, rules, usage};
 use weir_core::http::{PROBLEM_TYPE, Problem};
 
 #[derive(OpenApi)]
 #[openapi(
     info(title = "weir admin API", description = "Any node answers for the whole cluster."),
     paths(
-        lists::nodes, lists::streams, lists::stream, lists::sessions,
+        lists::nodes, lists::streams, lists::stream, lists::sessions, inspect::health, inspect::picture,
         bans::list, bans::add, bans::lift, usage::json, usage::csv,
         actions::end_stream, actions::kick_session, actions::drain_node,
         channels::channels, channels::servers, channels::encoders, channels::jobs, channels::close,

@@ -83,9 +83,10 @@ pub async fn list(
     };
     let Found { items, unreachable } = admin.jobs.recordings.find(&query).await.map_err(Problem::unreadable)?;
     let items = items.into_iter().map(|(id, show)| (id.to_string(), show)).collect();
-    let Json(Page { items, next, unreachable }) = page(Gathered { items, unreachable }, &window, |(id, _)| id);
+    let Json(Page { items, next, unreachable, partial }) =
+        page(&admin, Gathered { items, unreachable }, &window, |(id, _)| id);
     let items = items.iter().filter_map(|(_, show)| Some(view(&admin, show.as_ref()?))).collect();
-    Ok(Json(Page { items, next, unreachable }))
+    Ok(Json(Page { items, next, unreachable, partial }))
 }
 
 async fn find(admin: &Admin, id: &str) -> Result<(Show, Vec<String>), Problem> {

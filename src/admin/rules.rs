@@ -67,7 +67,7 @@ pub async fn list(
     let rules = admin.node.rules.current();
     let is_wanted = |named: &&NamedRule| params.stream.as_ref().is_none_or(|stream| named.rule.matches(stream));
     let items = rules.all().iter().filter(is_wanted).map(|named| view(named, *access)).collect();
-    Ok(page(Gathered { items, unreachable: Vec::new() }, &paging.window()?, |rule| &rule.name))
+    Ok(page(&admin, Gathered { items, unreachable: Vec::new() }, &paging.window()?, |rule| &rule.name))
 }
 
 /// One rule

@@ -120,7 +120,7 @@ pub async fn json(
     params: web::Query<UsageParams>,
 ) -> Result<Json<Page<UsageView>>, Problem> {
     let window = paging.window()?;
-    Ok(page(gather(&admin, params.into_inner()).await?, &window, |line| &line.place))
+    Ok(page(&admin, gather(&admin, params.into_inner()).await?, &window, |line| &line.place))
 }
 
 /// The same, whole, as CSV

@@ -11,6 +11,9 @@ pub struct Page<T> {
     pub next: Option<String>,
     /// Nodes that did not answer, so whatever only they hold is missing.
     pub unreachable: Vec<String>,
+    /// Something may be missing: a node did not answer, or Redis does not, so that not even the nodes are known.
+    #[serde(default)]
+    pub partial: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
@@ -34,9 +37,14 @@ pub struct Load {
     pub relays_in: usize,
     /// Relay links that this node feeds.
     pub relays_out: usize,
-    /// Bits per second.
+    /// Bits per second, with what goes between nodes and to and from encoders.
     pub bitrate_in: u64,
     pub bitrate_out: u64,
+    /// The parts of those two that are publishers' and viewers'. Null for a node of version 0.1.0.
+    #[serde(default)]
+    pub bitrate_from_publishers: Option<u64>,
+    #[serde(default)]
+    pub bitrate_to_viewers: Option<u64>,
     /// 1 is one core fully used.
     pub cpu_cores: f64,
     pub memory_bytes: Option<u64>,
@@ -92,7 +100,7 @@ pub enum Role {
     Opening,
     Publisher,
     Viewer,
-    /// It plays a channel with the channel's key
+    /// It plays a channel with the channel's key, or pushes a rendition
     Encoder,
     Relay,
 }

@@ -44,7 +44,7 @@ impl Api {
         filters: &[(&str, &str)],
         most: usize,
     ) -> Result<Page<T>> {
-        let mut all = Page { items: Vec::new(), next: Some(String::new()), unreachable: Vec::new() };
+        let mut all = Page { items: Vec::new(), next: Some(String::new()), unreachable: Vec::new(), partial: false };
         while let Some(cursor) = all.next.take_if(|_| all.items.len() < most) {
             let mut url = self.base.join(&format!("api/v1/{name}"))?;
             let limit = PAGE_SIZE.min(most - all.items.len()).to_string();
@@ -53,6 +53,7 @@ impl Api {
             all.items.extend(page.items);
             all.next = page.next;
             all.unreachable = page.unreachable;
+            all.partial |= page.partial;
         }
         Ok(all)
     }

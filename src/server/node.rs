@@ -48,6 +48,7 @@ use super::{
 use crate::{
     admin::{self, Admin, Jobs, Listeners, Meter, Tokens},
     bans::BanList,
+    inspect::Inspector,
     stream_events,
     usage::Usage,
 };
@@ -133,8 +134,17 @@ impl Server {
         }
         faces.push(Arc::new(ControlFace { hub: hub.clone(), coordinator: coordinator.clone() }));
         faces.push(Arc::new(StoredFiles::new(hub.clone(), &node, store.clone())));
-        faces.push(Arc::new(PeerCalls { gate, audience, usage: usage.clone() }));
-        faces.push(Arc::new(Snapshots::start(hub.clone(), node.clone())));
+        let snapshots = Arc::new(Snapshots::start(hub.clone(), node.clone()));
+        let inspector = Arc::new(Inspector {
+            node: node.clone(),
+            hub: hub.clone(),
+            grant: job_grant,
+            streams: streams.clone(),
+            snapshots: snapshots.clone(),
+            peers: gate.peers.clone(),
+        });
+        faces.push(Arc::new(PeerCalls { gate, audience, usage: usage.clone(), inspector: inspector.clone() }));
+        faces.push(snapshots);
         let faces: Arc<[_]> = faces.into();
         let tls = listeners.iter().any(|(_, kind)| kind.is_tls).then(|| tls::acceptor(&node.settings)).transpose()?;
         let env = JobEnv {
@@ -167,6 +177,7 @@ impl Server {
             jobs: Jobs { scheduler, recordings },
             bans,
             usage,
+            inspector,
             faces: faces.clone(),
             listeners: addresses,
             demo: OnceLock::new(),

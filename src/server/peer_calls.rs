@@ -18,12 +18,13 @@ use weir_core::{
 };
 use weir_protocol::auth::Denied;
 
-use crate::usage::Usage;
+use crate::{inspect::Inspector, usage::Usage};
 
 pub struct PeerCalls {
     pub gate: Arc<Gate>,
     pub audience: Arc<Audience>,
     pub usage: Arc<Usage>,
+    pub inspector: Arc<Inspector>,
 }
 
 impl Face for PeerCalls {
@@ -52,5 +53,6 @@ async fn answer(
     };
     let mut answer = calls.audience.answer(&topic, &body);
     answer = answer.or(calls.gate.answer(&topic, &body).await);
+    answer = answer.or(calls.inspector.answer(&topic, &body).await);
     answer.or(calls.usage.answer(&topic, &body).await).map(Json).ok_or_else(unreadable)
 }

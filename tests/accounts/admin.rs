@@ -22,7 +22,7 @@ fn the_second_token_reads_everything_changes_nothing_and_sees_no_secret() {
             .filter(|method| operations.get(method.to_lowercase()).is_some())
         {
             let response = call(method, &path.replace("{id}", "a"));
-            let allowed: &[u16] = if method == "GET" { &[200, 404] } else { &[403] };
+            let allowed: &[u16] = if method == "GET" && !path.contains("/pictures/") { &[200, 404] } else { &[403] };
             assert!(
                 allowed.contains(&response.status) && !response.body.contains("hush"),
                 "{method} {path}: {}",
@@ -67,4 +67,16 @@ fn without_redis_only_a_streams_own_node_says_that_it_has_ended_it() {
     assert_eq!(viewer.take(), 0);
     assert_eq!(a.admin("DELETE", "/api/v1/streams/a").status, 204);
     viewer.expect_end();
+}
+
+#[test]
+fn a_node_that_has_never_reached_redis_says_that_its_lists_are_partial() {
+    let mut redis = Redis::start();
+    redis.process.kill();
+    let [node] = Node::cluster(&redis, &[]);
+    assert_eq!(node.api("console")["redis_up"], false);
+    for list in ["nodes", "streams", "sessions", "channels", "jobs", "recordings", "rules", "bans"] {
+        let page = node.api(list);
+        assert_eq!([&page["partial"], &page["unreachable"]], [&json!(true), &json!([])], "{list}");
+    }
 }

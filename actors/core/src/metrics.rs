@@ -46,7 +46,7 @@ refusals!(
 pub struct Metrics {
     pub sent_to_viewers: Counter,
     pub(crate) sent_to_relays: Counter,
-    pub(crate) received_from_publishers: Counter,
+    pub received_from_publishers: Counter,
     pub(crate) received_from_relays: Counter,
     pub(crate) skipped: Counter,
     pub stalled: Counter,

@@ -59,7 +59,7 @@ pub struct JobView {
     /// Why it waits to be tried again. Null while it runs
     #[serde(default)]
     pub reason: Option<String>,
-    /// What a rule has asked for, such as `record`. Null for a channel's job, as the fields below are
+    /// What a rule has asked for, such as `record`. Null for a channel's job, as the fields below are but for `node`
     #[serde(default)]
     pub kind: Option<String>,
     #[serde(default)]

@@ -144,7 +144,9 @@ impl Session {
     pub(crate) fn count_published(&self, bytes: usize) {
         self.info.bytes.fetch_add(bytes as u64, Relaxed);
         self.count_traffic(bytes);
-        self.sessions.node.metrics.received_from_publishers.inc_by(bytes as u64);
+        let metrics = &self.sessions.node.metrics;
+        let is_encoder = self.info.pushes_rendition();
+        if is_encoder { &metrics.received_from_relays } else { &metrics.received_from_publishers }.inc_by(bytes as u64);
     }
 
     pub(crate) fn count_traffic(&self, bytes: usize) {

@@ -8,7 +8,10 @@ use std::{
 
 use actix::Recipient;
 use parking_lot::Mutex;
-use weir_protocol::{StreamId, auth::Identity};
+use weir_protocol::{
+    StreamId,
+    auth::{Identity, origin_of},
+};
 
 use super::close_reason::CloseReason;
 use crate::access::Admission;
@@ -101,6 +104,11 @@ impl SessionInfo {
     /// The stream that it is watching as a viewer.
     pub fn watched(&self) -> Option<&StreamId> {
         self.stream().filter(|_| self.role() == SessionRole::Viewer && self.admission().is_some())
+    }
+
+    /// Whether it publishes what an encoder has made of another stream.
+    pub fn pushes_rendition(&self) -> bool {
+        self.role() == SessionRole::Publisher && self.stream().is_some_and(|stream| origin_of(stream) != *stream)
     }
 
     /// Asks the session to end. Of several reasons, the first counts.

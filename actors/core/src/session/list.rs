@@ -160,7 +160,7 @@ impl Sessions {
         let (stream, tally) = match session.role() {
             SessionRole::Viewer => (origin_of(stream), Tally { sent: bytes, viewer_millis, ..Tally::default() }),
             // An encoder that pushes a rendition is no customer's publisher.
-            SessionRole::Publisher if origin_of(stream) == *stream => {
+            SessionRole::Publisher if !session.pushes_rendition() => {
                 (stream.clone(), Tally { received: bytes, ..Tally::default() })
             }
             _ => (origin_of(stream), Tally { relayed: bytes, ..Tally::default() }),

@@ -104,6 +104,7 @@ impl Backup {
         loop {
             let name = stand_in.name.clone();
             tracing::info!(stream = ?job.stream, backup = ?name, "a backup is on air");
+            job.set_target(name.as_str().into());
             let encoded = utf8_percent_encode(name.as_str(), HEADER_ESCAPES).to_string();
             self.0.hub.announce(&job.stream, "backup-started", &[("x-backup", &encoded)]);
             timeline.restart(None);

@@ -56,19 +56,21 @@ impl Face for Snapshots {
 async fn fetch(request: HttpRequest, face: web::Data<Snapshots>) -> Result<HttpResponse, Problem> {
     let auth = RequestAuth::of(request.head());
     let grant = auth.preview(&face.hub, stream_id(parse_path(request.uri().path()).unwrap_or_default())?).await?;
-    // A task of its own, so that a client who leaves does not make the next one start ffmpeg again.
-    let picture = task::spawn(async move {
-        let picture = face.pictures.get(grant.stream().clone(), face.take(grant.clone())).await??;
-        face.hub.count_download(&grant, face.name(), picture.len());
-        Ok::<_, Problem>(picture)
-    });
-    let picture = picture.await.map_err(|_| unavailable("the picture could not be made"))??;
+    let picture = face.clone().into_inner().picture(grant.clone()).await?;
+    face.hub.count_download(&grant, face.name(), picture.len());
     Ok(Reply::new("image/jpeg", auth.cache_for(LIFETIME), Body::Bytes(picture)).into())
 }
 
 impl Snapshots {
     pub fn start(hub: Hub, node: Arc<NodeContext>) -> Self {
         Self { hub, node, pictures: Cache::start(LIFETIME, MAX_CACHED) }
+    }
+
+    /// A JPEG of the stream's last keyframe.
+    pub async fn picture(self: Arc<Self>, grant: PlayGrant) -> Result<Bytes, Problem> {
+        // A task of its own, so that a client who leaves does not make the next one start ffmpeg again.
+        let picture = task::spawn(async move { self.pictures.get(grant.stream().clone(), self.take(grant)).await? });
+        picture.await.map_err(|_| unavailable("the picture could not be made"))?
     }
 
     async fn take(&self, grant: PlayGrant) -> Result<Result<Bytes, Problem>, Problem> {

@@ -99,12 +99,17 @@ async fn fetch(request: HttpRequest, face: web::Data<RecordingsFace>) -> Result<
     let served = match file {
         File::Playlist => face.playlist(&show, clip).await.map(|text| store::playlist_response(text, auth)),
         File::Media(name) => face.media(&show, name).await.map(|(content_type, data)| {
-            face.hub.count_download(&grant, FACE, if is_head { 0 } else { data.len() });
+            count_sent(&face.hub, &grant, if is_head { 0 } else { data.len() });
             Reply::new(content_type, auth.cache_control(true), Body::Bytes(data)).into()
         }),
         File::Mp4 => face.mp4(&request, grant, &show, clip).await,
     };
     served.map_err(Problem::unreadable)
+}
+
+fn count_sent(hub: &Hub, grant: &PlayGrant, bytes: usize) {
+    hub.count_download(grant, FACE, bytes);
+    hub.metrics().sent_to_viewers.inc_by(bytes as u64);
 }
 
 impl RecordingsFace {
@@ -163,6 +168,10 @@ impl RecordingsFace {
         let is_same_file = request.headers().get(header::IF_RANGE).is_none_or(|known| *known == tag);
         let mut response = HttpResponse::Ok();
         response.insert_header((header::ACCEPT_RANGES, "bytes")).insert_header((header::ETAG, tag));
+        // A link's own `download` does not count on a page of another origin.
+        if RequestAuth::of(request.head()).parameter("download").is_some() {
+            response.insert_header(header::ContentDisposition::attachment(format!("{}.mp4", show.newest.recording)));
+        }
         let range = match wanted.filter(|_| is_same_file).map(|range| range.to_satisfiable_range(length)) {
             None => 0..length,
             Some(Some((first, last))) => {
@@ -184,7 +193,7 @@ impl RecordingsFace {
         let hub = self.hub.clone();
         let body =
             self.recordings.clone().stream(export, if is_head { 0..0 } else { range }).map_ok(split).try_flatten();
-        let body = body.inspect_ok(move |data| hub.count_download(&grant, FACE, data.len()));
+        let body = body.inspect_ok(move |data| count_sent(&hub, &grant, data.len()));
         response.content_type(MP4_TYPE).insert_header((header::CACHE_CONTROL, "private, no-cache"));
         Ok(response.body(SizedStream::new(size, body.boxed_local())))
     }
