@@ -29,4 +29,18 @@ macro_rules! files {
         }
     };
 }
-files!(client, console, hls, manual, signaling, simulcast, timing, transport, whip);
+files!(
+    client,
+    console,
+    console_advice,
+    console_pages,
+    console_screens,
+    console_truth,
+    hls,
+    manual,
+    signaling,
+    simulcast,
+    timing,
+    transport,
+    whip
+);

@@ -1,30 +1,61 @@
-// The admin API, and its event feed.
+// The admin API, and its event feed. Every failure is an error whose message is a sentence for the operator.
 
-/** @typedef {{ viewers: number, publishers: number, relays_in: number, bitrate_in: number, bitrate_out: number, cpu_cores: number, memory_bytes: number | null }} Load */
+/** @typedef {{ viewers: number, publishers: number, bitrate_in: number, bitrate_out: number, bitrate_from_publishers?: number | null, bitrate_to_viewers?: number | null, cpu_cores: number, memory_bytes: number | null }} Load */
 /** @typedef {{ id: string, version: string, draining: boolean, started_at: string, load: Load }} ClusterNode */
 /** @typedef {{ id: string, viewers: number, relays: number, path: string[] }} Carrier */
-/** @typedef {{ id: string, source_node: string | null, state: string, shape: string | null, bitrate: number, viewers: number, nodes: Carrier[] }} Stream */
-/** @typedef {{ id: string, node: string, face: string, role: string, address: string, started_at: string, bytes: number, skipped: number }} Session */
+/** @typedef {{ id: string, source_node: string | null, state: string, shape: string | null, epoch: string | null, bitrate: number, viewers: number, left_out: string[], rules: string[], nodes: Carrier[] }} Stream */
+/** @typedef {{ kind: string, codec: string, width: number, height: number, sample_rate: number, channels: number }} Track */
+/** @typedef {{ tracks: Track[], seconds: { time: number, bits: number, frames: number }[], keyframes: number[], has_b_frames: boolean, silence: number }} Health */
+/** @typedef {{ round_trip_ms: number | null, lost: number, dropped: number }} Link */
+/** @typedef {{ id: string, node: string, face: string, role: string, stream: string | null, address: string, started_at: string, bytes: number, skipped: number, sub: string | null, jti: string | null, link: Link | null }} Session */
+/** @typedef {{ id: string, stream_id: string, node: string, address: string, encoder: string | null, renditions: string[] }} Channel */
 /** @typedef {{ id: string, node: string, address: string, capacity: number | null, load: number }} Encoder */
-/** @typedef {{ id: string, channel: string, encoder: string, stopping: boolean }} Job */
-/** @typedef {{ node: string, public_url: string | null, port: number, tls: boolean, rtmp_url: string | null, rtmp_port: number | null, verifies_keys: boolean, demo_stream: string | null }} Site */
+/** @typedef {{ id: string, channel: string, encoder: string, stopping: boolean, reason: string | null, kind: string | null, node: string | null, state: string | null, target: string | null, last_error: string | null }} Job */
+/** @typedef {{ name: string, origin: string, match: string } & Record<string, string | boolean | string[] | undefined>} Rule */
+/** @typedef {{ id: string, stream: string, started_at: string, ended_at: string, duration: number, bytes: number, finished: boolean, hls_path: string, mp4_path: string }} Recording */
+/** @typedef {{ id: string, reason: string | null, created_at: string, expires_at: string } & Record<"address" | "jti" | "sub" | "stream" | "viewer", string | null>} Ban */
+/** @typedef {{ stream: string | null, face: string | null, period: string | null, sent_bytes: number, received_bytes: number, relay_bytes: number, viewer_seconds: number, peak_viewers: number }} Usage */
+/**
+ * @typedef {object} Site
+ * @property {string} node
+ * @property {string | null} public_url
+ * @property {number} port
+ * @property {boolean} tls
+ * @property {string | null} rtmp_url
+ * @property {number | null} rtmp_port
+ * @property {boolean} verifies_keys
+ * @property {string | null} demo_stream
+ * @property {boolean} read_only
+ * @property {boolean} public_play
+ * @property {boolean} redis_up
+ * @property {number} usage_period In seconds.
+ */
 /**
  * @template T
- * @typedef {{ items: T[], next: string | null, unreachable: string[] }} Page
+ * @typedef {{ items: T[], next: string | null, unreachable: string[], partial: boolean }} Page
  */
+/** @typedef {Record<string, string | undefined>} Query */
+
+import { names, sentence } from "./format.js";
 
 const TIMEOUT_MS = 10_000;
+/** A picture waits for ffmpeg, and a file of usage may be long. */
+const FILE_TIMEOUT_MS = 30_000;
 /** The feed sends something every 15 s. */
 const FEED_SILENCE_MS = 35_000;
+const MOST_ON_A_PAGE = 1000;
+const MOST_PAGES = 10;
 
 export class ApiError extends Error {
   /**
-   * @param {number} status
-   * @param {string} detail
+   * @param {number} status 0 if no answer came.
+   * @param {string} message
+   * @param {string} [detail] The node's own words.
    */
-  constructor(status, detail) {
-    super(detail);
+  constructor(status, message, detail = "") {
+    super(message);
     this.status = status;
+    this.detail = detail;
   }
 }
 
@@ -34,15 +65,39 @@ export const credentials = {
   set: (/** @type {string} */ token) => sessionStorage.setItem("token", token),
 };
 
+/** @param {Response} response One that is not OK. */
+export async function refusal(response) {
+  const { status } = response;
+  const detail = (await response.json().catch(() => undefined))?.detail;
+  if (typeof detail !== "string") return new ApiError(status, `The node, or a proxy in front of it, answered with status ${status}.`);
+  const readable = detail.replace(/^no such (\w+)$/, "that $1 does not exist, or no longer does").replace(/\["(.*?)"\]/g, (_, list) => names(list.split('", "')));
+  return new ApiError(status, sentence(readable), detail);
+}
+
+/** What to tell the operator of anything that was thrown. */
+export function explain(/** @type {unknown} */ error) {
+  if (error instanceof ApiError) return error.message;
+  reportError(error);
+  return "The console cannot show this. Reload the page.";
+}
+
 /**
+ * @template T
  * @param {string} path
  * @param {RequestInit} init
+ * @param {(response: Response) => Promise<T>} read
  */
-async function send(path, init) {
+async function send(path, init, read) {
   const headers = { "content-type": "application/json", ...(credentials.get() && { authorization: `Bearer ${credentials.get()}` }) };
-  const response = await fetch(`api/v1/${path}`, { headers, ...init });
-  if (response.ok) return response;
-  throw new ApiError(response.status, (await response.json().catch(() => ({}))).detail ?? `the node answered ${response.status}`);
+  try {
+    const response = await fetch(`api/v1/${path}`, { headers, signal: AbortSignal.timeout(TIMEOUT_MS), ...init });
+    if (!response.ok) throw await refusal(response);
+    return await read(response);
+  } catch (error) {
+    if (error instanceof ApiError) throw error;
+    if (error instanceof SyntaxError) throw new ApiError(502, "The answer cannot be read. A proxy may have sent its own page.");
+    throw new ApiError(0, init.method ? "The node did not answer, so it is not known whether this was done." : "The node does not answer.");
+  }
 }
 
 /**
@@ -52,9 +107,49 @@ async function send(path, init) {
  * @param {object} [body]
  * @returns {Promise<T>}
  */
-export async function call(path, method, body) {
-  const text = await (await send(path, { method, body: body && JSON.stringify(body), signal: AbortSignal.timeout(TIMEOUT_MS) })).text();
-  return text && JSON.parse(text);
+export const call = (path, method, body) => send(path, { method, body: body && JSON.stringify(body) }, async (response) => ([202, 204].includes(response.status) ? undefined : response.json()));
+
+/**
+ * One item of a list. Undefined if there is none of that id.
+ * @template T
+ * @param {string} list
+ * @param {string} id
+ * @returns {Promise<T | undefined>}
+ */
+export const find = (list, id) => call(`${list}/${encodeURIComponent(id)}`).catch((error) => (error.status === 404 && error.detail ? undefined : Promise.reject(error)));
+
+/** @param {string} path */
+export const fetchFile = (path) => send(path, { signal: AbortSignal.timeout(FILE_TIMEOUT_MS) }, (response) => response.blob());
+
+/**
+ * Leaves out the parameters that are empty.
+ * @param {string} path
+ * @param {Query} query
+ */
+export function withQuery(path, query) {
+  const text = String(new URLSearchParams(Object.entries(query).flatMap(([name, value]) => (value ? [[name, value]] : []))));
+  return text ? `${path}?${text}` : path;
+}
+
+/**
+ * A list from all its pages. `next` stays set if there are too many.
+ * @template T
+ * @param {string} path
+ * @param {Query} [query]
+ * @returns {Promise<Page<T>>}
+ */
+export async function wholeList(path, query = {}) {
+  /** @type {Page<T>} */
+  const whole = { items: [], next: "", unreachable: [], partial: false };
+  for (let pages = 0; whole.next !== null && pages < MOST_PAGES; pages++) {
+    /** @type {Page<T>} */
+    const page = await call(withQuery(path, { limit: String(MOST_ON_A_PAGE), ...query, cursor: whole.next }));
+    whole.items.push(...page.items);
+    whole.unreachable = [...new Set([...whole.unreachable, ...page.unreachable])];
+    whole.partial ||= page.partial;
+    whole.next = page.next;
+  }
+  return whole;
 }
 
 /**
@@ -75,19 +170,24 @@ export async function token(action, stream, seconds = 3600) {
  */
 export const mediaUrl = (site) => (site.public_url ?? `${site.tls ? "https" : "http"}://${location.hostname}:${site.port}`).replace(/\/?$/, "/");
 
+/** The read-only token signs nothing, so it sees only the media that anyone may. */
+export const mayWatch = (/** @type {Site} */ site) => !site.read_only || site.public_play;
+
 /**
  * Calls `news` when the feed opens and at each event, and returns or throws when it ends.
  * @param {AbortSignal} signal
  * @param {() => void} news
  */
-export async function follow(signal, news) {
+export function follow(signal, news) {
   const silence = new AbortController();
-  const reader = (await send("events", { signal: AbortSignal.any([signal, silence.signal]) })).body?.pipeThrough(new TextDecoderStream()).getReader();
-  for (let text = "event:"; reader; ) {
-    if (text.includes("event:")) news();
-    const watchdog = setTimeout(() => silence.abort(), FEED_SILENCE_MS);
-    const { value } = await reader.read().finally(() => clearTimeout(watchdog));
-    if (value === undefined) return;
-    text = value;
-  }
+  return send("events", { signal: AbortSignal.any([signal, silence.signal]) }, async (response) => {
+    const reader = response.body?.pipeThrough(new TextDecoderStream()).getReader();
+    for (let text = "event:"; reader; ) {
+      if (text.includes("event:")) news();
+      const watchdog = setTimeout(() => silence.abort(), FEED_SILENCE_MS);
+      const { value } = await reader.read().finally(() => clearTimeout(watchdog));
+      if (value === undefined) return;
+      text = value;
+    }
+  });
 }

@@ -1,93 +1,132 @@
 // Signs in, shows the page that the address names, and keeps it fresh.
 
-import { ApiError, call, credentials, follow } from "./api.js";
-import { clusterPage } from "./cluster.js";
-import { h } from "./dom.js";
-import { livePage } from "./live.js";
-import { badge, card, empty } from "./parts.js";
-import { streamPage } from "./stream.js";
+import { ApiError, call, credentials, explain, follow } from "./api.js";
+import { endBroadcast } from "./live.js";
+import { signInPage } from "./pages/sign-in.js";
+import { badge } from "./parts.js";
+import { currentView, navigation } from "./routes.js";
 
-/** @typedef {{ title: string, content: Node[], refresh?: () => Promise<void>, close?: () => void }} View */
+/** @typedef {import("./api.js").Site} Site */
+/**
+ * @typedef {object} View
+ * @property {string} title
+ * @property {import("./dom.js").Child[]} content
+ * @property {Pick<import("./panel.js").Panel, "refresh">[]} [panels]
+ * @property {string} [section] The link in the navigation that it belongs to.
+ * @property {() => void} [close]
+ */
 
 /** Load changes without an event. */
 const REFRESH_MS = 2000;
 const LEAST_PAUSE_MS = 300;
+const NEWS_MS = 8000;
 
-const [main, link, trouble, signOut] = ["main", "#link", "#trouble", "#sign-out"].map((selector) => /** @type {HTMLElement} */ (document.querySelector(selector)));
+const find = (/** @type {string} */ selector) => /** @type {HTMLElement} */ (document.querySelector(selector));
 const pause = (/** @type {number} */ milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
+const main = find("main");
 let session = new AbortController();
 /** @type {View | undefined} */
 let view;
 let wake = () => {};
+let newsTimer = 0;
+
+const refresh = (isUrgent = false) => view?.panels?.forEach((panel) => panel.refresh(isUrgent));
 
 /** @param {View} next */
 function open(next) {
   view?.close?.();
   view = next;
   document.title = `${next.title} · weir`;
-  main.replaceChildren(...next.content);
-  wake();
+  for (const dialog of document.querySelectorAll("dialog")) dialog.close();
+  main.replaceChildren(...next.content.filter((child) => child instanceof Node));
+  refresh();
 }
 
-/** @param {import("./api.js").Site} site */
+/** @param {Site} site */
 function route(site) {
-  const [, page, name] = location.hash.match(/^#\/([^/]*)\/?(.*)/s) ?? [];
-  for (const anchor of document.querySelectorAll("nav a")) anchor.ariaCurrent = anchor.getAttribute("href") === `#/${page ?? ""}` ? "page" : null;
-  try {
-    open(page === "streams" && name ? streamPage(site, decodeURIComponent(name)) : page === "live" ? livePage(site) : clusterPage(site));
-  } catch {
-    open({ title: "Not found", content: [card("Not found", empty("This address names no page."))] });
-  }
+  open(currentView(site));
+  find("nav").replaceChildren(...navigation(site, view?.section));
 }
 
-/** @param {unknown} [error] Unset if all is well. */
-function report(error) {
-  const isLost = error !== undefined && !(error instanceof ApiError);
-  document.body.classList.toggle("stale", isLost);
-  if (link.textContent !== (isLost ? "Disconnected" : "Connected")) link.replaceChildren(isLost ? badge("Disconnected", "bad") : badge("Connected", "good"));
-  trouble.textContent = isLost ? "The node does not answer, so this page is out of date. Trying again…" : error instanceof Error ? error.message : "";
+/**
+ * @param {[string, import("./parts.js").Tone] | undefined} state
+ * @param {string} [trouble] What the banner says.
+ */
+function showState(state, trouble = "") {
+  document.body.classList.toggle("stale", state?.[0] === "Disconnected");
+  // Each change is read aloud.
+  if (find("#link").textContent !== state?.[0]) find("#link").replaceChildren(state ? badge(...state) : "");
+  if (find("#trouble").textContent !== trouble) find("#trouble").textContent = trouble;
+}
+
+/** @param {Site} site */
+function showHealthy(site) {
+  if (site.redis_up) return showState(["Connected", "good"]);
+  showState(["Redis is down", "bad"], `Redis does not answer, so ${site.node} cannot ask the other nodes. Lists are partial, and actions reach only this node. Running streams go on.`);
+}
+
+/** @param {unknown} error */
+function showFailure(error) {
+  if (error instanceof ApiError && error.status === 401) askForToken(credentials.get() && "That token was not accepted.");
+  else showState(["Disconnected", "bad"], `${explain(error)} ${view?.panels ? "This page is out of date. " : ""}Trying again…`);
 }
 
 /** @param {string} complaint */
 function askForToken(complaint) {
   session.abort();
-  report();
-  link.replaceChildren();
-  signOut.hidden = true;
-  const field = h("input", { type: "password", required: true, autocomplete: "current-password", pattern: "[ -~]+" });
-  const submit = (/** @type {Event} */ event) => (event.preventDefault(), credentials.set(field.value.trim()), begin());
-  const label = h("label", {}, h("span", {}, "Admin token"), field);
-  const hint = h("p", { class: complaint ? "bad" : "dim", role: "alert" }, complaint || "It is the value of WEIR_ADMIN_TOKEN.");
-  open({ title: "Sign in", content: [h("form", { class: "card stack narrow", onsubmit: submit }, h("h1", {}, "Sign in"), label, hint, h("button", { class: "primary" }, "Sign in"))] });
-  field.focus();
+  endBroadcast();
+  showState(undefined);
+  find("nav").replaceChildren();
+  find("#sign-out").hidden = find("#read-only").hidden = true;
+  open(signInPage(complaint, (token) => (credentials.set(token), begin())));
 }
 
-/** @param {unknown} error */
-function fail(error) {
-  if (error instanceof ApiError && error.status === 401) askForToken(credentials.get() && "That token was not accepted.");
-  else report(error);
+/**
+ * @param {Site} site
+ * @param {AbortSignal} signal Tells of the sign-out.
+ */
+async function enter(site, signal) {
+  find("#sign-out").hidden = !credentials.get();
+  find("#read-only").hidden = !site.read_only;
+  addEventListener("hashchange", () => (route(site), main.focus({ preventScroll: true }), scrollTo(0, 0)), { signal });
+  route(site);
+  for (; !signal.aborted; await pause(REFRESH_MS)) {
+    // The next look at the node tells why the feed has ended.
+    await follow(signal, () => wake()).catch(() => {});
+    wake();
+  }
 }
 
 async function begin() {
   session.abort();
   const { signal } = (session = new AbortController());
-  /** @type {import("./api.js").Site | undefined} */
-  let found;
-  while (!signal.aborted && !(found = await call("console").catch(fail))) await pause(REFRESH_MS);
-  const site = found;
-  if (!site || signal.aborted) return;
-  signOut.hidden = !credentials.get();
-  addEventListener("hashchange", () => (route(site), main.focus({ preventScroll: true }), scrollTo(0, 0)), { signal });
-  route(site);
-  (async () => {
-    for (; !signal.aborted; await pause(REFRESH_MS)) await follow(signal, () => wake()).catch(() => {}).finally(() => wake());
-  })();
+  /** @type {Site | undefined} The pages hold this object, so it is updated in place. */
+  let site;
   while (!signal.aborted) {
     const woken = new Promise((resolve) => (wake = () => resolve(undefined)));
-    if (!document.hidden) await (view?.refresh?.() ?? call("console")).then(() => signal.aborted || report(), (error) => signal.aborted || fail(error));
+    if (!site || !document.hidden) {
+      refresh();
+      try {
+        /** @type {Site} */
+        const fresh = await call("console");
+        if (signal.aborted) return;
+        if (site) Object.assign(site, fresh);
+        else enter((site = fresh), signal);
+        showHealthy(site);
+      } catch (error) {
+        if (!signal.aborted) showFailure(error);
+      }
+    }
     await Promise.all([pause(LEAST_PAUSE_MS), Promise.race([woken, pause(REFRESH_MS)])]);
   }
 }
 
-signOut.onclick = () => (credentials.set(""), askForToken(""));
+addEventListener("done", (event) => {
+  find("#news").textContent = /** @type {CustomEvent<string>} */ (event).detail;
+  clearTimeout(newsTimer);
+  newsTimer = setTimeout(() => (find("#news").textContent = ""), NEWS_MS);
+  refresh(true);
+});
+document.addEventListener("visibilitychange", () => wake());
+find("#sign-out").onclick = () => (credentials.set(""), askForToken(""));
 begin();

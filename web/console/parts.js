@@ -3,6 +3,9 @@
 import { h } from "./dom.js";
 
 /** @typedef {import("./dom.js").Child} Child */
+/** @typedef {"good" | "warn" | "bad" | "dim"} Tone */
+
+const SHORT_CELL = 16;
 
 /**
  * @param {Child | Child[]} heading A title, and what stands beside it.
@@ -13,47 +16,77 @@ export function card(heading, ...content) {
   return h("section", { class: "card stack" }, h("div", { class: "row" }, h("h2", {}, title), ...beside), ...content);
 }
 
+/** A card that is its page's only subject, and so needs no title. */
+export const sheet = (/** @type {Child[]} */ ...content) => h("div", { class: "card stack" }, ...content);
+
+/**
+ * @param {string} title
+ * @param {Child[]} beside
+ */
+export const heading = (title, ...beside) => h("div", { class: "row" }, h("h1", {}, title), ...beside);
+
 /**
  * @param {string} text
- * @param {"good" | "warn" | "bad" | "dim"} tone
+ * @param {Tone} tone
  */
 export const badge = (text, tone) => h("span", { class: `badge ${tone}` }, text);
 
+/**
+ * @param {Tone} tone
+ * @param {Child[]} content
+ */
+export const notice = (tone, ...content) => h("p", { class: `notice ${tone}` }, ...content);
+
 export const empty = (/** @type {Child[]} */ ...content) => h("p", { class: "empty" }, ...content);
 
-export const streamLink = (/** @type {string} */ id) => h("a", { href: `#/streams/${encodeURIComponent(id)}` }, id);
+/**
+ * A value with a smaller line below it, if there is one.
+ * @param {Child} value
+ * @param {Child} note
+ */
+export const noted = (value, note) => h("span", {}, value, note && h("small", {}, note));
 
 /**
+ * @param {string} page
+ * @param {string} id
+ */
+export const pathOf = (page, id) => `#/${page}/${encodeURIComponent(id)}`;
+
+export const streamLink = (/** @type {string} */ id) => h("a", { href: pathOf("streams", id) }, id);
+export const ruleLink = (/** @type {string} */ name) => h("a", { href: pathOf("rules", name) }, name);
+
+/** Puts commas between them. */
+export const listed = (/** @type {Child[]} */ items) => h("span", {}, ...items.flatMap((item, index) => [index > 0 && ", ", item]));
+
+/**
+ * @param {Record<string, Child>} known What is empty is left out.
+ */
+export function facts(known) {
+  return h("dl", { class: "facts" }, ...Object.entries(known).flatMap(([name, value]) => (value ? [h("dt", {}, name), h("dd", {}, value)] : [])));
+}
+
+/** @param {[name: string, value: string, note?: string][]} all */
+export function figures(all) {
+  const figure = (/** @type {typeof all[0]} */ [name, value, note]) => h("div", { class: "card" }, h("dt", {}, name), h("dd", {}, value, note && h("small", {}, note)));
+  return h("dl", { class: "figures" }, ...all.map(figure));
+}
+
+/**
+ * A column without a name holds actions, and is left out if no row has any.
  * @param {string[]} columns
  * @param {Child[][]} rows
  * @param {Child[]} ifNone
  */
 export function table(columns, rows, ...ifNone) {
   if (rows.length === 0) return empty(...ifNone);
-  const head = h("tr", {}, ...columns.map((name) => h("th", { scope: "col", "aria-label": name ? undefined : "Actions" }, name)));
-  const body = rows.map((cells) => h("tr", {}, ...cells.map((cell, index) => h("td", { "data-label": columns[index] }, cell))));
+  const shown = columns.flatMap((name, index) => (name || rows.some((cells) => cells[index]) ? [{ name, index }] : []));
+  const head = h("tr", {}, ...shown.map(({ name }) => h("th", { scope: "col" }, name || h("span", { class: "unseen" }, "Actions"))));
+  // Only names and texts may break, and not a figure such as "2.5 Mbit/s".
+  const isShort = (/** @type {Child} */ content) => String(content instanceof Node ? content.textContent : content).length <= SHORT_CELL;
+  /** @type {(name: string, content: Child) => HTMLElement} */
+  const cell = (name, content) => h("td", { "data-label": name, class: isShort(content) && "short" }, content);
+  const body = rows.map((cells) => h("tr", {}, ...shown.map(({ name, index }) => cell(name, cells[index]))));
   return h("table", {}, h("thead", {}, head), h("tbody", {}, ...body));
-}
-
-/**
- * A button for what cannot be undone. It asks first, and the dialog stays open to show an error.
- * @param {string} verb
- * @param {string} what
- * @param {string} consequence
- * @param {() => Promise<unknown>} act
- * @param {string} [key] What it acts on, if `what` does not tell it apart.
- */
-export function guarded(verb, what, consequence, act, key = what) {
-  const ask = () => {
-    const trouble = h("p", { class: "bad", role: "alert" });
-    const confirm = () => act().then(() => dialog.close(), (error) => (trouble.textContent = error.message));
-    const buttons = [h("button", { autofocus: true, onclick: () => dialog.close() }, "Cancel"), h("button", { class: "danger", onclick: confirm }, verb)];
-    const content = h("div", { class: "stack" }, h("h2", {}, `${verb} ${what}?`), h("p", {}, consequence), trouble, h("div", { class: "row" }, ...buttons));
-    /** @type {HTMLDialogElement} */
-    const dialog = h("dialog", { class: "card", "aria-label": `${verb} ${what}?`, onclose: () => dialog.remove() }, content);
-    document.body.appendChild(dialog).showModal();
-  };
-  return h("button", { class: "danger", "aria-label": `${verb} ${what}`, "data-key": key, onclick: ask }, verb);
 }
 
 /**
@@ -72,24 +105,4 @@ export function snippet(label, text) {
   /** @type {HTMLButtonElement} */
   const button = h("button", { "aria-label": `Copy ${label}`, onclick: copy }, "Copy");
   return h("div", { class: "snippet" }, h("span", {}, label), code, button);
-}
-
-/**
- * @param {number} value
- * @param {number} step
- * @param {string[]} units
- */
-function scaled(value, step, units) {
-  const power = Math.min(units.length - 1, Math.max(0, Math.floor(Math.log(value || 1) / Math.log(step))));
-  return `${Number((value / step ** power).toPrecision(3))} ${units[power]}`;
-}
-
-export const bitrate = (/** @type {number} */ value) => scaled(value, 1000, ["bit/s", "kbit/s", "Mbit/s", "Gbit/s"]);
-export const bytes = (/** @type {number} */ value) => scaled(value, 1024, ["B", "KiB", "MiB", "GiB", "TiB"]);
-export const count = (/** @type {number} */ value) => value.toLocaleString("en");
-
-/** @param {string} since */
-export function age(since) {
-  const minutes = Math.max(0, Date.now() - Date.parse(since)) / 60_000;
-  return minutes < 1 ? `${Math.floor(minutes * 60)} s` : minutes < 120 ? `${Math.floor(minutes)} min` : `${Math.floor(minutes / 60)} h`;
 }

@@ -18,7 +18,8 @@ export function token(sub, sid) {
 /** Nodes on one Redis, each with its entry of `settings`. */
 export async function cluster(t, ...settings) {
   const redis = await freePort();
-  await start(t, "redis-server", ["--port", redis, "--bind", "127.0.0.1", "--save", ""], "Ready to accept");
+  const startRedis = () => start(t, "redis-server", ["--port", redis, "--bind", "127.0.0.1", "--save", ""], "Ready to accept");
+  const directory = { process: await startRedis(), restart: async () => (directory.process = await startRedis()) };
   const nodes = [];
   for (const extra of settings) {
     const [port, admin] = [await freePort(), await freePort()];
@@ -33,9 +34,10 @@ export async function cluster(t, ...settings) {
       WEIR_LOG_LEVEL: "debug",
       ...extra,
     });
-    const get = (path, method = "GET") => fetch(`http://127.0.0.1:${admin}${path}`, { method });
+    const headers = { "content-type": "application/json", authorization: `Bearer ${extra.WEIR_ADMIN_TOKEN ?? ""}` };
+    const get = (path, method = "GET", body) => fetch(`http://127.0.0.1:${admin}${path}`, { method, headers, body: body && JSON.stringify(body) });
     const metric = async (name) => Number((await (await get("/metrics")).text()).split(`\nweir_${name} `)[1].split("\n")[0]);
-    nodes.push({ port, process, get, metric, admin: `http://127.0.0.1:${admin}`, http: `http://127.0.0.1:${port}`, ws: `ws://127.0.0.1:${port}/ws` });
+    nodes.push({ port, process, redis: directory, get, metric, admin: `http://127.0.0.1:${admin}`, http: `http://127.0.0.1:${port}`, ws: `ws://127.0.0.1:${port}/ws` });
   }
   return nodes;
 }

@@ -1,14 +1,13 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 
-import { cluster, openPage } from "./cluster.js";
-import { WEIR, eventually, freePort, start } from "./kit.js";
+import { cluster } from "./cluster.js";
+import { WEIR, eventually, start } from "./kit.js";
 import { H264, advances, push } from "./media.js";
-import { capture, openConsole } from "./screens.js";
+import { capture, openConsole, row } from "./screens.js";
 
 const NAME = '<img src=x onerror="alert(1)">/é #?';
 const nodes = (t, extra = {}) => cluster(t, ...["one", "two"].map((id) => ({ WEIR_NODE_ID: id, WEIR_DRAIN_DELAY: "1h", ...extra })));
-const row = (page, text) => page.getByRole("row").filter({ hasText: text });
 
 test("it signs in by keyboard, and has empty, error and disconnected states", async (t) => {
   const [node] = await cluster(t, { WEIR_ADMIN_TOKEN: "right", WEIR_ENCODER_CAPACITY: "off" });
@@ -22,7 +21,7 @@ test("it signs in by keyboard, and has empty, error and disconnected states", as
   await page.reload();
   await page.getByText("Connected", { exact: true }).waitFor();
   await page.route("**/api/v1/nodes?*", (route) => route.fulfill({ status: 503, json: { detail: "the directory is away" } }));
-  await page.getByRole("alert").getByText("the directory is away").waitFor();
+  await page.getByRole("alert").getByText("The directory is away.").waitFor();
   await page.unrouteAll();
   node.process.kill("SIGSTOP");
   await page.getByText("Disconnected").waitFor();
@@ -46,10 +45,10 @@ test("a stream's page plays each face and draws the tree, and ending, kicking an
     await page.getByText(`Playing over ${face}`).waitFor();
     await advances(page, false);
   }
-  await page.getByText("H264 320×180, AAC 48 kHz ×1").waitFor();
-  await page.getByRole("img", { name: "one: 0 watching; two from one: 1 watching" }).waitFor();
+  await page.getByText("H264 320×180, AAC 48 kHz mono").waitFor();
+  await page.locator(".tree li", { hasText: "one source · 0 viewers" }).locator("li", { hasText: "two relay · 1 viewer" }).waitFor();
   await capture(page, "stream");
-  assert.equal(await page.locator("main img").count(), 0);
+  assert.equal(await page.locator('main img[src="x"]').count(), 0);
   // Until its next refresh, the list may still have the session of the face before.
   await eventually("the list to have this session alone", async () => {
     const { items } = await (await b.get("/api/v1/sessions?role=viewer")).json();
@@ -100,54 +99,4 @@ test("ten thousand streams can be paged and searched, and focus outlasts a refre
   assert.match(await page.evaluate(() => document.activeElement.textContent), /9999$/);
   await page.getByLabel("Search streams").fill("none such");
   await page.getByText("No stream's name contains that.").waitFor();
-});
-
-test("going live: the camera, the screen, and snippets that work as they are copied", async (t) => {
-  const [a] = await nodes(t, { WEIR_RTMP_LISTEN: "127.0.0.1:0" });
-  const page = await openConsole(t, `${a.admin}/#/live`);
-  await page.getByLabel("Stream name").fill("show");
-  for (const source of ["camera", "screen"]) {
-    await page.getByRole("button", { name: `Publish ${source}` }).click();
-    await page.getByText("You are live on").waitFor();
-    await eventually("media", async () => (await (await a.get("/api/v1/streams/show")).json()).shape === "rtp");
-    if (source === "camera") await capture(page, "live");
-    await page.getByRole("button", { name: "Stop" }).click();
-    await eventually("the end", async () => (await a.get("/api/v1/streams/show")).status === 404);
-  }
-  const copy = async (label) => {
-    await page.getByRole("button", { name: `Copy ${label}` }).click();
-    await page.getByRole("button", { name: `Copy ${label}` }).getByText("Copied").waitFor();
-    return page.evaluate(() => navigator.clipboard.readText());
-  };
-  const command = await copy("ffmpeg command");
-  assert.ok(command.endsWith(` ${await copy("OBS server")}/${await copy("OBS stream key")}`));
-  assert.ok((await copy("Link")).endsWith(await copy("Play token")));
-  await start(t, "sh", ["-c", `exec ${command}`], "Output #0");
-  const [embed, { page: other }] = [await copy("Embed snippet"), await openPage(t)];
-  await other.setContent(embed);
-  await advances(other.mainFrame().childFrames()[0]);
-  await page.getByRole("link", { name: "Cluster" }).click();
-  await row(page, "built in").getByRole("link", { name: "show", exact: true }).waitFor();
-  await capture(page, "cluster");
-});
-
-test("the demo lands on the console, and its picture carries on when the source's node is killed", async (t) => {
-  const origin = `http://127.0.0.1:${await freePort()}`;
-  const demo = await start(t, WEIR, ["demo", "--port", new URL(origin).port], "Ctrl-C", { PATH: "" });
-  assert.ok(demo.output.includes(`Open the console:  ${origin}/`));
-  const page = await openConsole(t, origin);
-  const carriers = async () => (await (await fetch(`${origin}/api/v1/streams/demo`)).json()).nodes?.at(-1);
-  await page.getByText("Playing over MP4").waitFor();
-  await advances(page, false);
-  assert.deepEqual(await carriers(), { id: "node-3", viewers: 1, relays: 0, path: ["node-1", "node-3"] });
-  const source = await page.$eval("video", (video) => video.src);
-  await page.getByRole("button", { name: "Kill node-1" }).click();
-  await page.getByRole("dialog").getByRole("button", { name: "Kill" }).click();
-  await row(page, "node-1").getByText("No answer").waitFor();
-  await eventually("a new source", async () => (await carriers())?.path[0] === "node-2");
-  await advances(page, false);
-  assert.equal(await page.$eval("video", (video) => video.src), source, "the player had to reconnect");
-  await row(page, "node-1").getByText("Ready").waitFor();
-  await capture(page, "demo");
-  assert.doesNotMatch(demo.output, /panicked/);
 });

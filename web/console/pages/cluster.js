@@ -1,0 +1,142 @@
+// The cluster at a glance.
+
+import { guarded } from "../actions.js";
+import { call, wholeList } from "../api.js";
+import { lineChart } from "../chart.js";
+import { h, show } from "../dom.js";
+import { age, bitrate, bytes, count } from "../format.js";
+import { NONE_KNOWN, gapNotice, panel } from "../panel.js";
+import { badge, card, figures, heading, listed, noted, streamLink, table } from "../parts.js";
+import { player } from "../player.js";
+import { streamList } from "./streams.js";
+
+/** @typedef {import("../api.js").ClusterNode} ClusterNode */
+/** @typedef {import("../api.js").Load} Load */
+/** @typedef {import("../api.js").Site} Site */
+/**
+ * @template T
+ * @typedef {import("../api.js").Page<T>} Page
+ */
+
+const CHART_SECONDS = 120;
+/** Readings further apart than this are not joined by a line. */
+const GAP_MS = 15_000;
+const MOST_JOBS = 6;
+
+/** @type {{ time: number, viewers: number | null, bits: number | null }[]} Null where the whole was not known. */
+let history = [];
+
+// A node of version 0.1.0 does not tell its relays' traffic apart.
+const fromPublishers = (/** @type {Load} */ load) => load.bitrate_from_publishers ?? load.bitrate_in;
+const toViewers = (/** @type {Load} */ load) => load.bitrate_to_viewers ?? load.bitrate_out;
+const relayedIn = (/** @type {Load} */ load) => Math.max(0, load.bitrate_in - fromPublishers(load));
+const relayedOut = (/** @type {Load} */ load) => Math.max(0, load.bitrate_out - toViewers(load));
+
+/**
+ * @param {Page<ClusterNode>} nodes
+ * @param {(load: Load) => number} pick
+ */
+const sum = (nodes, pick) => nodes.items.reduce((total, node) => total + pick(node.load), 0);
+
+/**
+ * @param {Site} site
+ * @returns {import("../main.js").View}
+ */
+export function clusterPage(site) {
+  const totals = h("div", {}, blankTotals("loading"));
+  const charts = h("div", { class: site.demo_stream ? "stack" : "columns" }, ...drawCharts());
+  const streams = streamList(site);
+  const demo = site.demo_stream ? player(site, site.demo_stream, "MP4") : undefined;
+  const invitation = demo && h("p", { class: "dim" }, `This picture comes through ${site.node}. Kill the node that is its source, and watch it carry on. A killed node starts again by itself.`);
+  /** @type {() => Promise<Page<ClusterNode>>} */
+  const loadNodes = () =>
+    wholeList("nodes").catch((error) => {
+      show(totals, blankTotals("not known"));
+      throw error;
+    });
+  const nodes = panel(loadNodes, (page) => {
+    remember(page);
+    show(totals, drawTotals(page));
+    show(charts, ...drawCharts());
+    const silent = page.unreachable.map((id) => [id, badge("No answer", "bad"), ...Array(7).fill("–")]);
+    return [gapNotice(page), table(["Node", "State", "Viewers", "In", "Out", "Relays", "CPU", "Memory", "Up", ""], [...page.items.map((node) => nodeRow(site, node)), ...silent])];
+  });
+  const encoders = encoderPanel();
+  return {
+    title: "Cluster",
+    content: [heading("Cluster"), totals, demo ? h("div", { class: "columns" }, demo.element, charts) : charts, card("Nodes", invitation, nodes.element), card("Streams", ...streams.elements), card("Encoders", encoders.element)],
+    panels: [nodes, streams.list, encoders],
+    close: () => (demo?.close(), streams.close()),
+  };
+}
+
+const blankTotals = (/** @type {string} */ why) => figures(["Nodes", "Publishers", "Viewers", "In", "Out", "Relayed"].map((name) => [name, "–", why]));
+
+/** @param {Page<ClusterNode>} nodes */
+function drawTotals(nodes) {
+  const { items, unreachable, partial } = nodes;
+  const figure = (/** @type {string} */ value) => (partial ? `≥ ${value}` : value);
+  const total = (/** @type {(load: Load) => number} */ pick) => sum(nodes, pick);
+  return figures([
+    ["Nodes", unreachable.length > 0 ? `${items.length} of ${items.length + unreachable.length}` : figure(count(items.length)), "that answer"],
+    ["Publishers", figure(count(total((load) => load.publishers))), "connected"],
+    ["Viewers", figure(count(total((load) => load.viewers))), "on every face"],
+    ["In", figure(bitrate(total(fromPublishers))), "from publishers"],
+    ["Out", figure(bitrate(total(toViewers))), "to viewers"],
+    ["Relayed", figure(bitrate(total(relayedOut))), "to nodes, encoders"],
+  ]);
+}
+
+/** @param {Page<ClusterNode>} nodes */
+function remember(nodes) {
+  const time = Date.now();
+  const unknown = { time, viewers: null, bits: null };
+  history = history.filter((reading) => reading.time > time - CHART_SECONDS * 1000);
+  if (time - (history.at(-1)?.time ?? time) > GAP_MS) history.push(unknown);
+  history.push(nodes.partial ? unknown : { time, viewers: sum(nodes, (load) => load.viewers), bits: sum(nodes, toViewers) });
+}
+
+function drawCharts() {
+  /** @type {(name: string, field: "viewers" | "bits", format: (value: number) => string) => HTMLElement} */
+  const chart = (name, field, format) => card(name, lineChart(name, history.map((reading) => [(Date.now() - reading.time) / 1000, reading[field]]), CHART_SECONDS, format));
+  return [chart("Viewers", "viewers", count), chart("Out to viewers", "bits", bitrate)];
+}
+
+/**
+ * @param {Site} site
+ * @param {ClusterNode} node
+ */
+function nodeRow(site, { id, version, draining, started_at, load }) {
+  /** @type {(verb: string, consequence: string, done: string) => HTMLElement | false} */
+  const action = (verb, consequence, done) => guarded(site, { verb, what: id, consequence, act: () => call(`nodes/${encodeURIComponent(id)}/${verb.toLowerCase()}`, "POST").then(() => done) });
+  const mayStop = !site.read_only && !draining && !(site.demo_stream && id === site.node);
+  const isOwn = id === site.node;
+  const drain = action("Drain", `Its clients move to other nodes, and then it exits.${isOwn ? " It serves this console, which then stops working." : ""}`, `Draining has begun on ${id}.`);
+  return [
+    noted(id, `version ${version}${isOwn ? ", serves this page" : ""}`),
+    draining ? badge("Draining", "warn") : badge("Ready", "good"),
+    count(load.viewers),
+    bitrate(fromPublishers(load)),
+    bitrate(toViewers(load)),
+    typeof load.bitrate_to_viewers === "number" ? h("span", { class: "lines" }, h("span", {}, `${bitrate(relayedIn(load))} in`), " ", h("span", {}, `${bitrate(relayedOut(load))} out`)) : "Within In and Out",
+    `${Math.round(load.cpu_cores * 100)}%`,
+    load.memory_bytes ? bytes(load.memory_bytes) : "–",
+    age(started_at),
+    mayStop && h("span", { class: "row" }, drain, site.demo_stream && action("Kill", "It stops at once, as in a crash.", `You have killed ${id}.`)),
+  ];
+}
+
+function encoderPanel() {
+  /** @type {() => Promise<[Page<import("../api.js").Encoder>, Page<import("../api.js").Job>]>} */
+  const load = () => Promise.all([wholeList("encoders"), wholeList("jobs", { kind: "channel" })]);
+  return panel(load, ([encoders, jobs]) => {
+    const channelsOf = (/** @type {string} */ encoder) => {
+      const own = jobs.items.filter((job) => job.encoder === encoder);
+      const links = own.slice(0, MOST_JOBS).map((job) => h("span", {}, streamLink(job.channel), job.stopping && " (finishing)"));
+      return own.length > 0 ? listed(own.length > MOST_JOBS ? [...links, `and ${own.length - MOST_JOBS} more`] : links) : "None";
+    };
+    const rows = encoders.items.map(({ id, node, address, load, capacity }) => [address, node, `${load} of ${capacity ?? "any number"}`, channelsOf(id)]);
+    const none = encoders.partial ? NONE_KNOWN : "No encoder is connected. A node that has ffmpeg runs one, and so does weir encoder.";
+    return [gapNotice(encoders, jobs), table(["Encoder", "Node", "Load", "Channels"], rows, none)];
+  });
+}

@@ -1,0 +1,122 @@
+// One recording: to play, to trim and download, and to delete.
+
+import { ApiError, find, mayWatch, mediaUrl, refusal, token, withQuery } from "../api.js";
+import { h, show } from "../dom.js";
+import { Mistakes, field, submitter, textInput } from "../form.js";
+import { bytes, dateTime, parseTimecode, timecode } from "../format.js";
+import { panel } from "../panel.js";
+import { card, empty, facts, heading, sheet, streamLink } from "../parts.js";
+import { recordingPlayer } from "../player.js";
+import { RECORDINGS_REST_MS, deleteRecordingButton, recordingState } from "./recordings.js";
+
+/** @typedef {import("../api.js").Site} Site */
+/** @typedef {import("../api.js").Recording} Recording */
+
+const CHECK_TIMEOUT_MS = 60_000;
+/** Timecodes are rounded to this many seconds. */
+const PRECISION = 0.1;
+
+/**
+ * @param {Site} site
+ * @param {string} id
+ * @returns {import("../main.js").View}
+ */
+export function recordingPage(site, id) {
+  const media = h("div", { class: "stack" });
+  /** @type {ReturnType<typeof recordingPlayer> | undefined} */
+  let screen;
+  let duration = 0;
+  let isClosed = false;
+
+  /** @type {() => Promise<Recording | undefined>} */
+  const load = () => find("recordings", id);
+  const showMedia = (/** @type {Recording | undefined} */ recording) => {
+    if (!recording) {
+      screen?.close();
+      screen = undefined;
+      media.replaceChildren();
+    } else if (!mayWatch(site)) {
+      show(media, sheet(empty("The read-only token does not open recordings. Sign in with the admin token to watch or download.")));
+    } else if (!screen && !isClosed) {
+      screen = recordingPlayer(site, recording);
+      media.replaceChildren(h("div", { class: "columns wide-first" }, sheet(screen.element), card("Trim and download", trimmer(site, recording, screen.video, () => duration))));
+    }
+  };
+  const draw = (/** @type {Recording | undefined} */ recording) => {
+    duration = recording?.duration ?? 0;
+    showMedia(recording);
+    if (!recording) return [empty("There is no such recording. It may have been deleted. ", h("a", { href: "#/recordings" }, "See all recordings"))];
+    const { stream, started_at, ended_at, finished, bytes: size } = recording;
+    const known = { Stream: streamLink(stream), State: recordingState(recording), Began: dateTime(started_at), Ended: finished && dateTime(ended_at), Length: timecode(duration), Size: bytes(size), Id: id };
+    const remove = deleteRecordingButton(site, recording, () => (location.hash = "#/recordings"));
+    return [facts(known), remove && h("div", { class: "row" }, remove)];
+  };
+  const details = panel(load, draw, RECORDINGS_REST_MS);
+  return { title: "Recording", content: [heading("Recording"), media, card("Details", details.element)], panels: [details], close: () => ((isClosed = true), screen?.close()) };
+}
+
+/**
+ * @param {Site} site
+ * @param {Recording} recording
+ * @param {HTMLVideoElement} video
+ * @param {() => number} duration It grows until the recording is finished.
+ */
+function trimmer(site, recording, video, duration) {
+  const fields = { from: field("Start", textInput(), "Empty for the beginning."), to: field("End", textInput(), "Empty for the end.") };
+  const { trouble, handler } = submitter(fields);
+  const piece = () => {
+    const [from, to] = [fields.from, fields.to].map(({ control }) => (control.value.trim() ? parseTimecode(control.value) : undefined));
+    const unreadable = (/** @type {number | undefined} */ time) => Number.isNaN(time) && "Write a time such as 90 or 1:30.";
+    const tooLate = `The recording ends at ${timecode(duration())}.`;
+    Mistakes.check({
+      from: unreadable(from) || (from !== undefined && from >= duration() && tooLate),
+      to: unreadable(to) || (to !== undefined && ((to <= (from ?? 0) && "The end must be after the start.") || (to > duration() + PRECISION && tooLate))),
+    });
+    return { from, to };
+  };
+
+  /** @type {number | undefined} */
+  let stopAt;
+  video.addEventListener("pause", () => (stopAt = undefined));
+  video.addEventListener("timeupdate", () => stopAt !== undefined && video.currentTime >= stopAt && video.pause());
+  const preview = handler(() => {
+    const { from, to } = piece();
+    video.currentTime = from ?? 0;
+    stopAt = to;
+    // The player says why, if it cannot play.
+    video.play().catch(() => {});
+  });
+  const save = handler(async () => {
+    const { from, to } = piece();
+    const tkn = site.read_only ? "" : await token("play", recording.stream);
+    await download(withQuery(mediaUrl(site) + recording.mp4_path.replace(/^\//, ""), { from: from?.toString(), to: to?.toString(), download: "1", tkn }));
+  });
+
+  /** @type {(mark: import("../form.js").Field, text: string) => HTMLElement} */
+  const withButton = ({ element, control, mark }, text) => {
+    const take = () => ((control.value = timecode(video.currentTime)), mark(""));
+    return h("div", { class: "trim" }, element, h("button", { type: "button", onclick: take }, text));
+  };
+  return h(
+    "form",
+    { class: "stack", onsubmit: save },
+    h("p", { class: "dim" }, "Move the player to where the piece starts or ends, or type the times. The recording itself stays whole."),
+    withButton(fields.from, "Start here"),
+    withButton(fields.to, "End here"),
+    trouble,
+    h("div", { class: "row" }, h("button", { class: "primary" }, "Download MP4"), h("button", { type: "button", onclick: preview }, "Play the piece")),
+  );
+}
+
+/**
+ * The browser saves the file, which may be too large for memory. It would not say why one is refused, so one byte is fetched first.
+ * @param {string} url
+ */
+async function download(url) {
+  const response = await fetch(url, { headers: { range: "bytes=0-0" }, signal: AbortSignal.timeout(CHECK_TIMEOUT_MS) }).catch(() => {
+    throw new ApiError(0, `The cluster does not answer at ${new URL(url).origin}. If players use another address, set WEIR_PUBLIC_URL.`);
+  });
+  if (!response.ok) throw await refusal(response);
+  await response.body?.cancel();
+  h("a", { href: url, download: true }).click();
+}

@@ -1,0 +1,106 @@
+// One rule, as a form.
+
+import { announce, reach } from "../actions.js";
+import { ApiError, call, find } from "../api.js";
+import { h } from "../dom.js";
+import { pageQuery } from "../filters.js";
+import { Mistakes, field, select, submitter, textInput } from "../form.js";
+import { panel } from "../panel.js";
+import { empty, facts, heading, notice, sheet } from "../parts.js";
+import { RULE_FIELDS, deleteRuleButton, effectsOf, itemsOf } from "./rules.js";
+
+/** @typedef {import("../api.js").Site} Site */
+/** @typedef {import("../api.js").Rule} Rule */
+/** @typedef {import("./rules.js").RuleField} RuleField */
+
+const GROUPS = { Recording: ["record", "retention", "dvr"], Encoding: ["renditions", "previews"], "Sources and destinations": ["source", "on_demand", "restream", "backup"] };
+
+const toList = () => void (location.hash = "#/rules");
+
+/** @type {(name: string) => Promise<Rule | undefined>} */
+const findRule = (name) => find("rules", name);
+
+/**
+ * @param {RuleField["kind"]} kind
+ * @param {Rule[string]} value
+ */
+function controlFor(kind, value) {
+  if (kind === "switch") return Object.assign(select({ "": "Not set", true: "Yes", false: "No" }), { value: String(value ?? "") });
+  const text = value === undefined ? "" : itemsOf(value).join("\n") || "off";
+  return kind === "list" ? h("textarea", { rows: 3, autocapitalize: "off", spellcheck: "false" }, text) : textInput(text);
+}
+
+/**
+ * @param {RuleField["kind"]} kind
+ * @param {string} text
+ */
+function valueOf(kind, text) {
+  if (!text) return undefined;
+  if (kind === "switch") return text === "true";
+  return kind === "list" && text !== "off" ? text.split("\n").map((line) => line.trim()).filter(Boolean) : text;
+}
+
+/**
+ * @param {Site} site
+ * @param {Rule} [rule] Unset for a new one.
+ */
+function ruleForm(site, rule) {
+  /** @type {Record<string, import("../form.js").Field>} */
+  const fields = {
+    name: field("Name", Object.assign(textInput(rule?.name), { readOnly: Boolean(rule) }), "Letters, digits, dashes and underscores."),
+    match: field("Streams", textInput(rule?.match ?? pageQuery().get("match") ?? ""), "A name, in which * stands for any characters. Such as sport/*."),
+    ...Object.fromEntries(Object.entries(RULE_FIELDS).map(([name, { label, kind, hint }]) => [name, field(label, controlFor(kind, rule?.[name]), hint)])),
+  };
+  const { trouble, handler } = submitter(fields);
+  const save = handler(async () => {
+    const name = fields.name.control.value.trim();
+    const match = fields.match.control.value;
+    Mistakes.check({ name: !/^[\w-]{1,128}$/.test(name) && "Write up to 128 letters, digits, dashes or underscores.", match: !match && "Say which streams, such as sport/* or *." });
+    // The node would replace the other rule without a word.
+    const present = await findRule(name);
+    Mistakes.check({ name: !rule && Boolean(present) && "Another rule has this name." });
+    if (rule && JSON.stringify(present) !== JSON.stringify(rule)) throw new ApiError(409, "Someone has changed or deleted this rule since you opened it. Reload the page to see it as it is now.");
+    const values = Object.entries(RULE_FIELDS).map(([name, { kind }]) => [name, valueOf(kind, fields[name].control.value.trim())]);
+    await call(`rules/${name}`, "PUT", { match, ...Object.fromEntries(values) });
+    toList();
+    announce(`The rule ${name} is saved.${reach(site)}`);
+  });
+  const grid = (/** @type {string[]} */ names) => h("div", { class: "fields" }, ...names.map((name) => fields[name].element));
+  return h(
+    "form",
+    { class: "stack", onsubmit: save },
+    grid(["name", "match"]),
+    h("p", { class: "dim" }, "A field that you leave empty comes from the next rule that matches. Write off to switch off what a wider rule asks for."),
+    ...Object.entries(GROUPS).map(([title, names]) => h("fieldset", {}, h("legend", {}, title), grid(names))),
+    trouble,
+    h("div", { class: "row" }, h("button", { class: "primary" }, "Save"), h("a", { class: "button", href: "#/rules" }, "Cancel"), rule && deleteRuleButton(site, rule.name, toList)),
+  );
+}
+
+/**
+ * @param {Site} site
+ * @returns {import("../main.js").View}
+ */
+export function newRulePage(site) {
+  return { title: "New rule", section: "rules", content: [heading("New rule"), sheet(site.read_only ? empty("The read-only token cannot add rules.") : ruleForm(site))] };
+}
+
+/**
+ * @param {Site} site
+ * @param {string} name
+ * @returns {import("../main.js").View}
+ */
+export function rulePage(site, name) {
+  let isEditing = false;
+  const body = panel(
+    () => findRule(name),
+    (rule) => {
+      if (!rule) return [empty("There is no rule of this name. ", h("a", { href: "#/rules" }, "See all rules"))];
+      isEditing = rule.origin !== "file" && !site.read_only;
+      if (isEditing) return [ruleForm(site, rule)];
+      return [facts({ Streams: rule.match, ...Object.fromEntries(effectsOf(rule)) }), rule.origin === "file" && notice("dim", "This rule comes from the nodes' settings, and can be changed only there.")];
+    },
+  );
+  // A refresh must not disturb what is being typed.
+  return { title: `Rule ${name}`, content: [heading(`Rule ${name}`), sheet(body.element)], panels: [{ refresh: () => isEditing || body.refresh() }] };
+}

@@ -1,0 +1,74 @@
+// The rules, and what each asks for.
+
+import { guarded, reach } from "../actions.js";
+import { call } from "../api.js";
+import { h } from "../dom.js";
+import { filters } from "../filters.js";
+import { withoutSecrets } from "../format.js";
+import { pagedList } from "../list.js";
+import { heading, noted, ruleLink, sheet, table } from "../parts.js";
+
+/** @typedef {import("../api.js").Site} Site */
+/** @typedef {import("../api.js").Rule} Rule */
+/** @typedef {{ label: string, kind: "text" | "switch" | "list", hint: string, isUrl?: boolean }} RuleField */
+
+/** @type {Record<string, RuleField>} A rule's fields, apart from `match`. */
+export const RULE_FIELDS = {
+  record: { label: "Record", kind: "switch", hint: "Keep the streams as recordings." },
+  retention: { label: "Keep for", kind: "text", hint: "Older recordings and previews are deleted. Such as 30d." },
+  dvr: { label: "Rewind", kind: "text", hint: "How far back HLS viewers can go. Such as 2h, up to 24h." },
+  renditions: { label: "Renditions", kind: "text", hint: "The sizes that HLS offers. Such as ORIGINAL,854x480-30." },
+  previews: { label: "Previews", kind: "text", hint: "Store a picture of a size every few seconds. Such as 256x144,3." },
+  source: { label: "Source", kind: "text", isUrl: true, hint: "Pull the stream from an RTSP, RTMP, SRT or HLS URL, or loop a stored file." },
+  on_demand: { label: "On demand", kind: "switch", hint: "Pull the source only while someone watches." },
+  restream: { label: "Destinations", kind: "list", isUrl: true, hint: "Push the stream to these RTMP or SRT URLs, one on each line." },
+  backup: { label: "Backups", kind: "list", hint: "Streams or stored files that stand in, one on each line, the best first." },
+};
+
+/** The items of a field's value. None if it is unset or off. */
+export const itemsOf = (/** @type {Rule[string]} */ value) => [value].flat().flatMap((item) => (typeof item === "string" && !["", "off"].includes(item.trim()) ? [item] : []));
+
+/**
+ * Each field that the rule has, by its label, without passwords and keys.
+ * @param {Rule} rule
+ * @returns {[string, string][]}
+ */
+export function effectsOf(rule) {
+  return Object.entries(RULE_FIELDS).flatMap(([name, { label, kind, isUrl }]) => {
+    const items = itemsOf(rule[name]).map((item) => (isUrl ? withoutSecrets(item) : item));
+    return name in rule ? [[label, kind === "switch" ? (rule[name] ? "yes" : "no") : items.join(", ") || "off"]] : [];
+  });
+}
+
+/**
+ * @param {Site} site
+ * @param {string} name
+ * @param {() => void} [onDeleted]
+ */
+export function deleteRuleButton(site, name, onDeleted) {
+  const act = async () => {
+    await call(`rules/${encodeURIComponent(name)}`, "DELETE");
+    onDeleted?.();
+    return `The rule ${name} is deleted.${reach(site)}`;
+  };
+  return guarded(site, { verb: "Delete", what: `the rule ${name}`, consequence: "What only this rule asks for stops within seconds, also on live streams.", act });
+}
+
+/**
+ * @param {Site} site
+ * @returns {import("../main.js").View}
+ */
+export function rulesPage(site) {
+  const filter = filters({ stream: { label: "Only those that match a stream", placeholder: "Its whole name" } }, () => list.restart());
+  const row = (/** @type {Rule} */ rule) => [
+    noted(ruleLink(rule.name), rule.origin === "file" && "From the settings"),
+    rule.match,
+    h("span", { class: "effects" }, ...effectsOf(rule).map(([label, value]) => h("span", {}, h("span", { class: "dim" }, label), ` ${value}`))),
+    rule.origin !== "file" && deleteRuleButton(site, rule.name),
+  ];
+  const none = () => (filter.areSet() ? "No rule matches that stream." : "There are no rules. A rule records, encodes, pulls or pushes the streams whose names match it.");
+  /** @type {import("../panel.js").Panel} */
+  const list = pagedList("rules", filter.values, (/** @type {Rule[]} */ rules) => table(["Rule", "Streams", "Asks for", ""], rules.map(row), none()));
+  const add = !site.read_only && h("a", { class: "button primary", href: "#/new-rule" }, "New rule");
+  return { title: "Rules", content: [heading("Rules", add), sheet(filter.element, list.element)], panels: [list] };
+}
