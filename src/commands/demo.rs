@@ -1,16 +1,24 @@
 //! `weir demo`
 
-use std::{collections::BTreeMap, net::TcpListener, sync::Arc, thread, time::Duration};
+use std::{
+    collections::BTreeMap,
+    net::{SocketAddr, TcpListener, UdpSocket},
+    path::{Path, PathBuf},
+    sync::Arc,
+    thread,
+    time::Duration,
+};
 
 use anyhow::{Context, Result, anyhow};
 use futures_util::FutureExt;
+use serde_json::json;
 use tokio::{
     sync::{Notify, oneshot},
     time::{MissedTickBehavior, interval},
 };
 use weir_cluster::{LEASE, MemoryStore};
 use weir_config::{LogFormat, LogLevel, Sources};
-use weir_core::{context::NodeContext, relay::FragmentClient};
+use weir_core::{context::NodeContext, ffmpeg::Ffmpeg, relay::FragmentClient};
 use weir_media::picture::TestPicture;
 use weir_protocol::fragments::{Fragment, Message, Push};
 
@@ -22,7 +30,12 @@ use crate::{
 };
 
 const ANY_PORT: &str = "127.0.0.1:0";
+const SRT_ADDRESS: &str = "127.0.0.1:8890";
 const STREAM: &str = "demo";
+/// The same picture, pulled over SRT while someone watches.
+const PULLED: &str = "pulled";
+/// The same picture, restreamed over RTMP.
+const RESTREAMED: &str = "restreamed";
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Run three nodes with a test picture, and the console
@@ -34,27 +47,52 @@ pub struct Args {
     port: Option<u16>,
 }
 
+/// What the three nodes share.
+#[derive(Clone)]
+struct Setup {
+    store: MemoryStore,
+    /// Each node has its data folder in it.
+    folder: PathBuf,
+    can_encode: bool,
+}
+
 pub async fn run(args: Args) -> Result<()> {
     let _log = logging::start(LogLevel::Error, LogFormat::Text);
-    let store = MemoryStore::default();
+    let folder = tempfile::Builder::new().prefix("weir-demo-").tempdir().context("cannot make a temporary folder")?;
+    let can_encode =
+        Ffmpeg::find(Path::new("ffmpeg")).is_some_and(|ffmpeg| ffmpeg.try_encoder("libx264", "veryfast").is_ok());
+    let setup = Setup { store: MemoryStore::default(), folder: folder.path().into(), can_encode };
     let mut signals = Signals::listen()?;
     let mut switches = BTreeMap::new();
     for id in ["node-1", "node-2"] {
-        switches.insert(id, start_killable(store.clone(), id).await?);
+        switches.insert(id, start_killable(setup.clone(), id).await?);
     }
     let console = args.port.map_or_else(|| if_free("127.0.0.1:9090"), |port| format!("127.0.0.1:{port}"));
-    let host = start_node(&store, "node-3", [&if_free("127.0.0.1:8080"), &console, &if_free("127.0.0.1:1935")]).await?;
+    let srt = if UdpSocket::bind(SRT_ADDRESS).is_ok() { SRT_ADDRESS } else { ANY_PORT };
+    let host =
+        start_node(&setup, "node-3", [&if_free("127.0.0.1:8080"), &console, &if_free("127.0.0.1:1935"), srt]).await?;
     let kill = Box::new(move |id: &str| switches.get(id).map(|switch| switch.notify_waiters()).is_some());
     host.admin.demo.get_or_init(|| Demo { stream: STREAM, kill });
 
     let (public, console) =
         host.admin.listeners.plain.zip(host.admin_address).context("the third node has no listener")?;
+    let (rtmp, srt) =
+        host.admin.listeners.rtmp.zip(host.admin.listeners.srt).context("the third node has no RTMP or SRT")?;
+    set_rules(&host.node, can_encode, rtmp, srt).await?;
+    let encoding = match can_encode {
+        true => "It is also encoded in a second size, and has a latest picture.",
+        false => "With ffmpeg installed, it would also get a second size and a latest picture.",
+    };
     let welcome = format!(
-        "Three nodes are running. A test picture goes into node-1, and comes out of node-3.\n\n  \
+        "Three nodes are running. A test picture goes into node-1, and comes out of node-3.\n\
+         It is recorded, can be rewound, is restreamed as \"{RESTREAMED}\", and is pulled as \"{PULLED}\".\n{encoding}\n\n  \
          Open the console:  http://{console}/\n  \
          Only the picture:  http://{public}/watch/{STREAM}\n  \
+         Pulled on demand:  http://{public}/watch/{PULLED}\n  \
+         Low-latency HLS:   http://{public}/hls/{STREAM}/llhls.m3u8\n  \
+         Over SRT:          ffplay 'srt://{srt}?streamid=read:{STREAM}'\n  \
          See the cluster:   weir status --url http://{console}\n  \
-         Save the stream:   weir pull {STREAM} demo.ts --url ws://{public}/\n\nCtrl-C stops the demo."
+         Save the stream:   weir pull {STREAM} demo.ts --url ws://{public}/\n\nCtrl-C stops the demo, and deletes its recordings."
     );
     tokio::select! {
         sent = send_picture(&host.node, welcome) => sent,
@@ -62,26 +100,42 @@ pub async fn run(args: Args) -> Result<()> {
     }
 }
 
+/// They are set as the API would set them, so that the console can change them.
+async fn set_rules(host: &NodeContext, can_encode: bool, rtmp: SocketAddr, srt: SocketAddr) -> Result<()> {
+    let kept = json!({"match": STREAM, "record": true, "retention": "30m", "dvr": "10m"});
+    let restream = json!({"match": STREAM, "restream": [format!("rtmp://{rtmp}/live/{RESTREAMED}?key=any")]});
+    let pull = json!({"match": PULLED, "source": format!("srt://{srt}?streamid=read:{STREAM}"), "on_demand": true});
+    let encoded = json!({"match": STREAM, "renditions": "ORIGINAL,320x180-25", "previews": "256x144,10"});
+    let rules = [("record", kept), ("restream", restream), ("pull", pull)];
+    for (name, rule) in rules.into_iter().chain(can_encode.then_some(("encode", encoded))) {
+        host.rules.put(name.parse()?, &rule).await?;
+    }
+    Ok(())
+}
+
 fn if_free(address: &str) -> String {
     if TcpListener::bind(address).is_ok() { address } else { ANY_PORT }.into()
 }
 
 /// The user's own settings are left out, so that the demo works the same everywhere.
-async fn start_node(store: &MemoryStore, id: &str, [listen, admin, rtmp]: [&str; 3]) -> Result<Server> {
+async fn start_node(setup: &Setup, id: &str, [listen, admin, rtmp, srt]: [&str; 4]) -> Result<Server> {
+    let folder = setup.folder.join(id);
     let flags = [
         ("node-id", id),
         ("listen", listen),
         ("admin-listen", admin),
         ("rtmp-listen", rtmp),
-        ("encoder-capacity", "off"),
+        ("srt-listen", srt),
+        ("data-dir", &folder.to_string_lossy()),
+        ("encoder-capacity", if setup.can_encode { "2" } else { "off" }),
         ("workers", "1"),
     ];
     let sources = Sources { flags: flags.map(|(name, value)| (name.into(), value.into())).into(), ..faces::sources() };
-    Server::start(&sources.load()?, Arc::new(store.clone()), &faces::all()).await
+    Server::start(&sources.load()?, Arc::new(setup.store.clone()), &faces::all()).await
 }
 
 /// Runs a node on threads of its own, which the returned switch stops as a crash would. It then starts again.
-async fn start_killable(store: MemoryStore, id: &'static str) -> Result<Arc<Notify>> {
+async fn start_killable(setup: Setup, id: &'static str) -> Result<Arc<Notify>> {
     let switch = Arc::new(Notify::new());
     let (started, outcome) = oneshot::channel();
     let killed = switch.clone();
@@ -90,7 +144,7 @@ async fn start_killable(store: MemoryStore, id: &'static str) -> Result<Arc<Noti
         loop {
             let system = actix::System::new();
             system.block_on(async {
-                let server = start_node(&store, id, [ANY_PORT, "off", "off"]).await;
+                let server = start_node(&setup, id, [ANY_PORT, "off", "off", "off"]).await;
                 let report = server.as_ref().map(drop).map_err(|error| anyhow!("{error:#}"));
                 started.take().into_iter().zip([report]).for_each(|(started, report)| drop(started.send(report)));
                 if let Ok(server) = server {
