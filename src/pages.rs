@@ -32,7 +32,7 @@ const HLS_JS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/hls.js"));
 const HLS_JS_GZIP: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/hls.js.gz"));
 /// The console's only other origin is the cluster's public address, which it is told at run time.
 const CONSOLE_POLICY: &str = "default-src 'self'; connect-src *; img-src * blob: data:; \
-    media-src * blob: mediastream:; frame-ancestors 'none'; base-uri 'none'";
+    media-src * blob: data: mediastream:; frame-ancestors 'none'; base-uri 'none'";
 
 /// For the public listeners: the browser client, and the page that plays one stream.
 pub fn public(config: &mut web::ServiceConfig) {

@@ -30,17 +30,21 @@ macro_rules! files {
     };
 }
 files!(
+    choices,
     client,
     console,
     console_advice,
     console_pages,
     console_screens,
     console_truth,
+    demo,
     hls,
+    live,
     manual,
     signaling,
     simulcast,
     timing,
     transport,
+    watch,
     whip
 );

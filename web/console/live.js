@@ -1,85 +1,48 @@
 // Go live: from this browser, or with what OBS, ffmpeg and a web page need.
 
-import { publish } from "../weir.js";
-import { mediaUrl, token } from "./api.js";
+import { beginBroadcast, broadcastState, endBroadcast, onBroadcastChange } from "./broadcast.js";
 import { h } from "./dom.js";
-import { card, empty, snippet, streamLink } from "./parts.js";
+import { card, empty, streamLink } from "./parts.js";
+import { recipes } from "./recipes.js";
 
-const DAY_SECONDS = 86_400;
-const WORDS = { connecting: "Connecting…", waiting: "Waiting…", reconnecting: "Reconnecting", failed: "Cannot publish", stopped: "Not publishing." };
+export { endBroadcast };
 
-/**
- * A publish goes on while other pages are open, so that its own page can be watched.
- * @type {{ stream: string, media: MediaStream, stop(): void } | undefined}
- */
-let broadcast;
-const preview = Object.assign(h("video", { playsinline: true, autoplay: true, "aria-label": "Your picture" }), { muted: true });
-const status = h("p", { class: "dim", role: "status" }, WORDS.stopped);
-const name = h("input", { value: "my-stream", maxlength: 255, required: true, autocapitalize: "off", spellcheck: "false" });
-
-function stop() {
-  broadcast?.stop();
-  for (const track of broadcast?.media.getTracks() ?? []) track.stop();
-  [broadcast, preview.srcObject, stopButton.disabled] = [undefined, null, true];
-}
-
-export { stop as endBroadcast };
-
-const stopButton = h("button", { class: "danger", disabled: true, onclick: stop }, "Stop");
+const NAME_KEY = "stream-name";
+const RETRY_MS = 3000;
+const CARDS = { rtmp: "From OBS or ffmpeg, over RTMP", srt: "From OBS or ffmpeg, over SRT", viewers: "For viewers", tokens: "Tokens" };
 
 /**
  * @param {import("./api.js").Site} site
- * @param {"getUserMedia" | "getDisplayMedia"} capture
+ * @param {HTMLInputElement} name
  */
-async function start(site, capture) {
-  if (!name.reportValidity()) return;
-  stop();
-  const stream = name.value;
-  /** @param {import("../weir.js").Status} news */
-  const onStatus = ({ state, detail }) => {
-    if (state === "failed") stop();
-    status.replaceChildren(...(state === "live" ? ["You are live on ", streamLink(stream)] : [WORDS[state] + (detail ? `: ${detail}` : "")]));
-    status.className = state === "failed" ? "bad" : state === "live" ? "good" : "dim";
+function browserCard(site, name) {
+  const preview = Object.assign(h("video", { playsinline: true, autoplay: true, "aria-label": "Your picture" }), { muted: true });
+  const placeholder = empty("Your picture shows here while you publish.");
+  const begin = (/** @type {import("./broadcast.js").Source} */ source) => name.reportValidity() && beginBroadcast(site, name.value, source);
+  const camera = h("button", { onclick: () => begin("camera") }, "Publish camera");
+  const screen = h("button", { onclick: () => begin("screen") }, "Publish screen");
+  const stop = h("button", { class: "danger", onclick: () => (endBroadcast(), camera.focus()) }, "Stop");
+  const status = h("p", { role: "status" });
+  const trouble = h("p", { class: "bad", role: "alert" });
+
+  const render = () => {
+    const { broadcast, isAsking, problem } = broadcastState();
+    const { state, detail } = broadcast?.status ?? {};
+    if (preview.srcObject !== (broadcast?.media ?? null)) preview.srcObject = broadcast?.media ?? null;
+    preview.hidden = !broadcast;
+    placeholder.hidden = name.readOnly = Boolean(broadcast);
+    camera.className = broadcast ? "" : "primary";
+    stop.disabled = !broadcast && !isAsking;
+    status.className = state === "live" ? "good" : "dim";
+    if (!broadcast) status.textContent = isAsking ? "Waiting for your permission…" : "Not publishing.";
+    else if (state === "live") status.replaceChildren("You are live on ", streamLink(broadcast.stream));
+    else status.textContent = state === "reconnecting" ? `Reconnecting: ${detail}` : "Connecting…";
+    trouble.textContent = problem;
+    trouble.hidden = !problem;
   };
-  try {
-    if (!navigator.mediaDevices?.[capture]) throw new Error(isSecureContext ? "this browser cannot capture that" : "browsers allow it only on localhost or over HTTPS");
-    const media = await navigator.mediaDevices[capture]({ video: true, audio: true });
-    media.getVideoTracks()[0].onended = stop;
-    broadcast = { stream, media, ...publish(media, { url: mediaUrl(site), stream, token: () => token("publish", stream), onStatus }) };
-    [preview.srcObject, stopButton.disabled] = [media, false];
-  } catch (error) {
-    onStatus({ state: "failed", detail: error instanceof Error ? error.message : "" });
-  }
-}
-
-/**
- * @param {import("./api.js").Site} site
- * @param {string} stream
- */
-async function recipes(site, stream) {
-  const isChannel = /^[\w-]{1,128}$/.test(stream);
-  const rtmp = (site.rtmp_url ?? (site.rtmp_port ? `rtmp://${new URL(mediaUrl(site)).hostname}:${site.rtmp_port}` : "")).replace(/\/$/, "");
-  const [playing, publishing, derived] = await Promise.all([token("play", stream, DAY_SECONDS), token("publish", stream, DAY_SECONDS), isChannel ? token("key", stream) : ""]);
-  const [key, server, query] = [site.verifies_keys ? "KEY_FROM_YOUR_APPLICATION" : derived || "live", `${rtmp}/${stream}`, playing && `?tkn=${playing}`];
-  const [base, path] = [mediaUrl(site), encodeURIComponent(stream)];
-  const ffmpeg = `ffmpeg -re -f lavfi -i testsrc2=size=640x360:rate=30 -f lavfi -i sine -c:v libx264 -preset veryfast -g 60 -bf 0 -c:a aac -f flv ${server}/${key}`;
-  const obs = [snippet("OBS server", server), snippet("OBS stream key", key), snippet("ffmpeg command", ffmpeg)];
-  const why = rtmp ? "RTMP needs a name of only letters, digits, dashes and underscores." : "This node has no RTMP listener.";
-  return [
-    card("From OBS or ffmpeg", ...(rtmp && isChannel ? obs : [empty(why)])),
-    card(
-      "For viewers",
-      snippet("Link", `${base}watch/${path}${query}`),
-      snippet("Embed snippet", `<iframe src="${base}watch/${path}${query}" width="640" height="360" allow="autoplay; fullscreen"></iframe>`),
-      snippet("HLS playlist", `${base}hls/${path}/index.m3u8${query}`),
-    ),
-    card(
-      "Tokens",
-      publishing && snippet("Publish token", publishing),
-      playing && snippet("Play token", playing),
-      h("p", { class: "dim" }, playing || publishing ? "Tokens, and the links that hold them, last for a day." : "No secret is set, so none is needed."),
-    ),
-  ];
+  onBroadcastChange(render);
+  render();
+  return card("From this browser", preview, placeholder, h("div", { class: "row" }, camera, screen, stop), status, trouble);
 }
 
 /**
@@ -87,28 +50,28 @@ async function recipes(site, stream) {
  * @returns {import("./main.js").View}
  */
 export function livePage(site) {
-  const [encoders, others] = [h("div", { class: "stack" }), h("div", { class: "columns" })];
+  const heading = h("h1", {}, "Go live");
+  if (site.read_only) return { title: "Go live", content: [heading, card("Not with this token", empty("The read-only token cannot publish, or make keys and links. Sign in with the admin token to go live."))] };
+
+  const value = broadcastState().broadcast?.stream ?? sessionStorage.getItem(NAME_KEY) ?? "my-stream";
+  const name = h("input", { value, maxlength: 255, required: true, autocapitalize: "off", spellcheck: "false" });
+  const cards = Object.entries(CARDS).map(([key, title]) => {
+    const body = h("div", { class: "stack" }, empty("Loading…"));
+    return { key: /** @type {keyof typeof CARDS} */ (key), body, element: card(title, body) };
+  });
+  let retry = 0;
   const update = async () => {
     const stream = name.value;
-    const failed = (/** @type {Error} */ error) => [card("From OBS or ffmpeg", empty(stream ? error.message : "Give the stream a name."))];
-    const [first, ...rest] = await recipes(site, stream).catch(failed);
+    clearTimeout(retry);
+    sessionStorage.setItem(NAME_KEY, stream);
+    const contents = stream ? await recipes(site, stream).catch((/** @type {Error} */ error) => error) : new Error("Give the stream a name.");
     if (stream !== name.value) return;
-    encoders.replaceChildren(first);
-    others.replaceChildren(...rest);
+    for (const { key, body } of cards) body.replaceChildren(...(contents instanceof Error ? [empty(contents.message)] : contents[key]));
+    if (stream && contents instanceof Error) retry = setTimeout(() => name.isConnected && update(), RETRY_MS);
   };
   name.oninput = update;
   update();
-  const camera = h("button", { class: "primary", onclick: () => start(site, "getUserMedia") }, "Publish camera");
-  const screen = h("button", { onclick: () => start(site, "getDisplayMedia") }, "Publish screen");
-  // An element that was taken off the page has paused.
-  queueMicrotask(() => broadcast && preview.play());
-  return {
-    title: "Go live",
-    content: [
-      h("h1", {}, "Go live"),
-      h("label", {}, h("span", {}, "Stream name"), name),
-      h("div", { class: "columns" }, card("From this browser", preview, h("div", { class: "row" }, camera, screen, stopButton), status), encoders),
-      others,
-    ],
-  };
+  const [rtmp, srt, viewers, tokens] = cards.map(({ element }) => element);
+  const columns = [[browserCard(site, name), viewers], [rtmp, srt]].map((pair) => h("div", { class: "columns" }, ...pair));
+  return { title: "Go live", content: [heading, h("label", {}, h("span", {}, "Stream name"), name), ...columns, tokens], close: () => onBroadcastChange(() => {}) };
 }

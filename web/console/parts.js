@@ -94,7 +94,7 @@ export function table(columns, rows, ...ifNone) {
  * @param {string} text
  */
 export function snippet(label, text) {
-  const code = h("code", {}, text);
+  const code = h("code", { tabindex: 0 }, text);
   const copy = async () => {
     // Off localhost, a page without TLS has no clipboard, but the older way works.
     getSelection()?.selectAllChildren(code);

@@ -1,12 +1,34 @@
-// A player with a switch between faces.
+// The player as the console shows it: for a stream, with a switch between faces, and for a recording.
 
-import { play } from "../weir.js";
+import { createPlayer } from "../weir/player.js";
+import { FACE_NAMES } from "../weir/player/stats.js";
 import { mediaUrl, token } from "./api.js";
 import { h } from "./dom.js";
 
-/** @type {Record<string, import("../weir.js").Face[] | undefined>} */
-const FACES = { Auto: undefined, WebRTC: ["webrtc"], MP4: ["mp4"], WebM: ["webm"], Fragments: ["fragments"] };
-const WORDS = { connecting: "Connecting…", waiting: "Waiting for the stream", reconnecting: "Reconnecting", failed: "Cannot play", stopped: "" };
+const WORDS = { connecting: "Connecting…", waiting: "Not live", reconnecting: "Reconnecting", failed: "Cannot play", stopped: "" };
+const NEEDS_ADMIN = "Playing needs a token, which the read-only token cannot sign.";
+
+/**
+ * @param {import("./api.js").Site} site
+ * @param {string} stream
+ */
+const connection = (site, stream) => ({ url: mediaUrl(site), token: () => (site.read_only ? "" : token("play", stream)) });
+
+/**
+ * What an operator wants to know beyond what the player tells a viewer.
+ * @param {import("./api.js").Site} site
+ */
+function statusLine(site) {
+  const line = h("p", { class: "dim", role: "status" }, WORDS.connecting);
+  /** @param {import("../weir.js").Status} status */
+  const onStatus = ({ state, face = "", detail, reason }) => {
+    const hint = state === "reconnecting" && !site.public_url ? ` (at ${mediaUrl(site)}; set WEIR_PUBLIC_URL if players use another address)` : "";
+    const text = (state === "live" ? `Playing over ${FACE_NAMES[face]}` : WORDS[state]) + (detail ? `: ${detail}` : "") + hint;
+    line.textContent = site.read_only && reason === "token-missing" ? NEEDS_ADMIN : text;
+    line.className = state === "failed" ? "bad" : "dim";
+  };
+  return { line, onStatus };
+}
 
 /**
  * @param {import("./api.js").Site} site
@@ -14,36 +36,39 @@ const WORDS = { connecting: "Connecting…", waiting: "Waiting for the stream", 
  * @param {string} first The name of the face to begin with.
  */
 export function player(site, stream, first = "Auto") {
-  const video = Object.assign(h("video", { controls: true, playsinline: true, "aria-label": stream }), { muted: true });
-  const status = h("p", { class: "dim", role: "status" });
+  const screen = h("div");
+  const { line, onStatus } = statusLine(site);
   /** @type {{ stop(): void } | undefined} */
   let playing;
-  /** @param {import("../weir.js").Status} news */
-  const onStatus = ({ state, face, detail }) => {
-    const name = Object.keys(FACES).find((name) => FACES[name]?.[0] === face);
-    const hint = state === "reconnecting" && !site.public_url ? ` (at ${mediaUrl(site)}; set WEIR_PUBLIC_URL if players use another address)` : "";
-    status.textContent = (state === "live" ? `Playing over ${name}` : WORDS[state]) + (detail ? `: ${detail}` : "") + hint;
-    status.className = state === "failed" ? "bad" : "dim";
-  };
   /** @param {string} chosen */
   const choose = (chosen) => {
     for (const button of buttons) button.ariaPressed = String(button.textContent === chosen);
+    const face = /** @type {import("../weir.js").Face | undefined} */ (Object.keys(FACE_NAMES).find((face) => FACE_NAMES[face] === chosen));
     playing?.stop();
-    playing = play(video, { url: mediaUrl(site), stream, token: () => token("play", stream), faces: FACES[chosen], onStatus });
+    onStatus({ state: "connecting" });
+    playing = createPlayer(screen, { ...connection(site, stream), stream, faces: face && [face], muted: true, onStatus });
   };
   /** @type {HTMLButtonElement[]} */
-  const buttons = Object.keys(FACES).map((name) => h("button", { onclick: () => choose(name) }, name));
+  const buttons = ["Auto", ...Object.values(FACE_NAMES)].map((name) => h("button", { onclick: () => choose(name) }, name));
   choose(first);
-  const element = h("section", { class: "card stack" }, video, h("div", { class: "row", role: "group", "aria-label": "Play over" }, ...buttons), status);
+  const element = h("section", { class: "card stack" }, screen, h("div", { class: "row", role: "group", "aria-label": "Play over" }, ...buttons), line);
   return { element, close: () => playing?.stop() };
 }
 
 /**
+ * It starts paused, and the video's time is the recording's.
  * @param {import("./api.js").Site} site
  * @param {{ id: string, stream: string }} recording
  */
 export function recordingPlayer(site, { id, stream }) {
-  const video = h("video", { controls: true, playsinline: true, "aria-label": stream });
-  const playing = play(video, { url: mediaUrl(site), stream: `recordings/${id}`, token: () => token("play", stream), faces: ["mp4", "webm"] });
-  return { element: h("div", {}, video), video, close: playing.stop };
+  const screen = h("div");
+  const { line, onStatus } = statusLine(site);
+  line.hidden = true;
+  /** @param {import("../weir.js").Status} status */
+  const tellTrouble = (status) => {
+    onStatus(status);
+    line.hidden = status.state !== "failed" && status.state !== "reconnecting";
+  };
+  const { video, stop } = createPlayer(screen, { ...connection(site, stream), recording: id, autoplay: false, onStatus: tellTrouble });
+  return { element: h("div", { class: "stack" }, screen, line), video, close: stop };
 }

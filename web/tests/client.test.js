@@ -85,7 +85,7 @@ test("the watch page plays a stream or a file in a frame, and says why it cannot
     assert.equal(await frame.title(), stream);
   }
   await page.goto(`${node.http}/watch/film`);
-  await page.getByText("This stream cannot be played: a token is required").waitFor();
+  await page.getByText("This stream is private").waitFor();
 });
 
 test("a file that was held during a long pause plays on to its end", async (t) => {
@@ -122,7 +122,63 @@ for (const [face, codecs] of [["mp4", WITH_B_FRAMES], ["webm", VP9]]) {
   });
 }
 
+test("a page that was written for version 0.1.0 gets the states and errors that it knows", async (t) => {
+  const [[node], { page }] = [await cluster(t, {}), await openPage(t)];
+  const urls = [];
+  page.on("request", (request) => urls.push(request.url()));
+  await page.evaluate(async ([module, url, tokens]) => {
+    const { play, publish } = await import(module);
+    const video = document.body.appendChild(document.createElement("video"));
+    const record = (log) => ({ state, face = "", detail = "" }) => log.at(-1) !== (state = `${state} ${face}${detail}`.trim()) && log.push(state);
+    const logs = (window.logs = { viewer: [], publisher: [], refused: [] });
+    // A number for a name, websocket URLs, a token's function, and a field of the page's own.
+    const shared = { stream: 7, url: [url], title: "Room 7" };
+    window.viewer = play(video, { ...shared, token: async () => tokens.play, onStatus: record(logs.viewer) });
+    play(document.createElement("video"), { ...shared, onStatus: record(logs.refused) });
+    window.begin = async () => (window.publisher = publish(await navigator.mediaDevices.getUserMedia({ video: { width: 320 }, audio: true }), { ...shared, token: tokens.publish, onStatus: record(logs.publisher) }));
+  }, [`${node.http}/weir.js`, node.http.replace("http", "ws"), { play: token("stream_play", "7"), publish: token("stream_publish", "7") }]);
+  const viewerIs = (state) => page.waitForFunction((state) => window.logs.viewer.at(-1)?.startsWith(state), state);
+  await viewerIs("waiting");
+  await page.evaluate(() => window.begin());
+  await viewerIs("live");
+  await page.evaluate(() => window.publisher.stop());
+  await viewerIs("waiting");
+  const { viewer, publisher, refused } = await page.evaluate(() => (window.viewer.stop(), window.logs));
+  assert.deepEqual([...new Set(viewer.map((entry) => entry.split(" ")[0]))].filter((state) => state !== "reconnecting"), ["connecting", "waiting", "live", "stopped"]);
+  assert.deepEqual([publisher[0], ...publisher.slice(-2)], ["connecting", "live webrtc", "stopped"]);
+  assert.deepEqual(refused, ["connecting", "failed a token is required"]);
+  assert.equal(await page.evaluate(() => document.body.innerHTML.replace(/ (src|disableremoteplayback)="[^"]*"/g, "")), "<video></video>");
+  assert.deepEqual(urls.filter((url) => /vendor|player|m3u8|jpg/.test(url)), []);
+});
+
+test("a wrong option is an error that names it", async (t) => {
+  const [{ play, publish }, { createPlayer }] = [await import("../client/weir.js"), await import("../client/weir/player.js")];
+  const video = { play() {} };
+  for (const [options, message] of [
+    [undefined, /play\(\) needs options/],
+    [{ steam: "a" }, /"stream" is required, and play\(\) has no option "steam"/],
+    [{ stream: "" }, /option "stream"/],
+    [{ stream: "a", recording: "b" }, /not both/],
+    [{ stream: "a", faces: "mp4" }, /option "faces" of play\(\) must be a list .*, not "mp4"/],
+    [{ stream: "a", faces: ["rtmp"] }, /option "faces" .* not \["rtmp"\]/],
+    [{ stream: "a", faces: [] }, /option "faces"/],
+    [{ stream: "a", url: [] }, /option "url"/],
+    [{ stream: "a", url: "localhost:8080" }, /option "url"/],
+    [{ stream: "a", token: Promise.resolve("") }, /option "token" .* not an object \(Promise\)/],
+    [{ stream: "a", onStatus: "log" }, /option "onStatus"/],
+  ]) {
+    assert.throws(() => play(video, options), { name: "TypeError", message });
+  }
+  assert.throws(() => play(null, { stream: "a" }), /first argument of play\(\) must be a video element, not null/);
+  assert.throws(() => publish(video, { stream: "a" }), /must be a MediaStream/);
+  assert.throws(() => createPlayer({ append() {} }, { stream: "a", muted: "yes" }), /option "muted" of createPlayer/);
+  const warn = t.mock.method(console, "warn", () => {});
+  const { PLAY_OPTIONS, checkOptions } = await import("../client/weir/options.js");
+  checkOptions("play", { stream: "a", face: "mp4" }, PLAY_OPTIONS);
+  assert.match(warn.mock.calls[0].arguments[0], /has no option "face"; it takes .*faces/);
+});
+
 test("the client packs for npm with its types", () => {
   const [{ files }] = JSON.parse(execFileSync("npm", ["pack", "--dry-run", "--json", "--silent"], { cwd: new URL("../client", import.meta.url) }));
-  for (const path of ["weir.js", "weir/webrtc.js", "types/weir.d.ts"]) assert.ok(files.some((file) => file.path === path), path);
+  for (const path of ["weir.js", "weir/webrtc.js", "weir/player.css", "types/weir.d.ts", "types/weir/player.d.ts"]) assert.ok(files.some((file) => file.path === path), path);
 });

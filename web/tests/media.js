@@ -15,9 +15,17 @@ export function clip(name, codecs, seconds = 60, into = folder()) {
   return join(into, name);
 }
 
+/** A tiny clip of H.264 and AAC that is long, and quick to make. */
+export function loop(name, seconds, into = folder()) {
+  execFileSync("ffmpeg", ["-v", "error", "-stream_loop", "-1", "-i", clip("once.ts", `${H264} -s 160x90`, 8), "-c", "copy", "-t", seconds, join(into, name)]);
+  return join(into, name);
+}
+
+export const push = (t, node, stream, codecs) => pushFile(t, node, stream, clip("clip.ts", codecs));
+
 /** Pushes fragments in real time, and waits for the first. */
-export async function push(t, node, stream, codecs) {
-  const args = ["push", stream, clip("clip.ts", codecs), "--url", node.ws.replace(/ws$/, "")];
+export async function pushFile(t, node, stream, file) {
+  const args = ["push", stream, file, "--url", node.ws.replace(/ws$/, "")];
   const pusher = await start(t, WEIR, args, "", { WEIR_TOKEN: token("stream_publish", stream) });
   await hasMedia(node, stream);
   return pusher;
@@ -27,7 +35,7 @@ export const hasMedia = (node, stream) => eventually("media", async () => (await
 
 /** Waits until the page's video has shown 30 more frames, and decoded more sound if `hasSound`. */
 export async function advances(page, hasSound = true) {
-  const read = () => page.$eval("video", (video) => [video.getVideoPlaybackQuality().totalVideoFrames, video.currentTime, video.srcObject ? video.srcObject.getAudioTracks().length * video.currentTime : video.webkitAudioDecodedByteCount]);
+  const read = () => page.locator("video").first().evaluate((video) => [video.getVideoPlaybackQuality().totalVideoFrames, video.currentTime, video.srcObject ? video.srcObject.getAudioTracks().length * video.currentTime : video.webkitAudioDecodedByteCount]);
   let before = await read();
   await eventually("the video to advance", async () => {
     const now = await read();

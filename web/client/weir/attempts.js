@@ -1,16 +1,23 @@
-// Connecting again and again, and the websocket that each attempt runs on.
+// Connects again and again, and keeps the status.
 
-const HEARTBEAT_MS = 20_000;
-const CONNECT_MS = 8000;
-const DESCRIBE_MS = 15_000;
+import { Refused, errorOf, refusalOf } from "./refusals.js";
+import { get, nodesOf, sleep, tokenOf } from "./requests.js";
+
+const FIRST_RETRY_MS = 250;
 const WAITING_MS = 2000;
 const SLOWEST_RETRY_MS = 5000;
+/** A node says at once that a stream is not live. It takes longer only while it waits for the stream's media. */
+const SLOW_ANSWER_MS = 1500;
+/** The detail of `reconnecting` when the connection is sound, and the stream has changed or gone silent. */
+export const INTERRUPTED = "the stream was interrupted";
 
 /**
  * @typedef {object} Status
  * @property {"connecting" | "live" | "waiting" | "reconnecting" | "failed" | "stopped"} state `failed` is final.
  * @property {string} [face]
- * @property {string} [detail] The reason, or the tracks that are left out.
+ * @property {string} [detail] The cause in the node's words, or the tracks that are left out.
+ * @property {"not-started" | "ended" | import("./refusals.js").Refusal} [reason] Why it is waiting, or has failed.
+ * @property {boolean} [isSoundBlocked] The browser allowed no sound, so the video was muted.
  */
 
 /**
@@ -19,50 +26,53 @@ const SLOWEST_RETRY_MS = 5000;
  * @property {string} stream
  * @property {string} token
  * @property {AbortSignal} signal
+ * @property {() => Status["state"]} state
  * @property {(status: Status) => void} report
+ * @property {() => void} found The stream is there, but does not play yet.
  */
 
 /**
- * @typedef {object} Screen
- * @property {HTMLVideoElement} video
- * @property {string} face
- * @property {boolean} takesPart No other face is left to try.
- * @property {(note: string) => void} leftOut
- */
-
-/** Trying again would not help. */
-export class Refused extends Error {}
-
-/** Another face might do better. */
-export class Unfit extends Refused {}
-
-/**
- * @param {{ url: string | string[], stream: string, token?: string | (() => string | Promise<string>), onStatus?: (status: Status) => void }} options
+ * @param {import("./options.js").Options} options
  * @param {(attempt: Attempt) => Promise<void>} run It returns when the stream is not live.
  */
-export function keepTrying({ url, stream, token = "", onStatus }, run) {
-  const [urls, stopper] = [[url].flat(), new AbortController()];
-  let [turn, pause] = [0, 250];
+export function keepTrying(options, run) {
+  const nodes = nodesOf(options);
+  const stopper = new AbortController();
+  let turn = 0;
+  let pause = FIRST_RETRY_MS;
+  let hasBeenLive = false;
+  /** @type {Status["state"]} */
+  let state = "connecting";
   const report = (/** @type {Status} */ status) => {
-    if (status.state === "live") pause = 250;
-    if (!stopper.signal.aborted) onStatus?.(status);
+    state = status.state;
+    if (state === "live") {
+      pause = FIRST_RETRY_MS;
+      hasBeenLive = true;
+    }
+    if (!stopper.signal.aborted) options.onStatus?.(state === "waiting" ? { state, reason: hasBeenLive ? "ended" : "not-started" } : status);
+  };
+  const found = () => {
+    if (state === "waiting") report({ state: "connecting" });
+    else if (state === "live") report({ state: "reconnecting", detail: INTERRUPTED });
   };
   (async () => {
     await report({ state: "connecting" });
     while (!stopper.signal.aborted) {
       try {
-        const base = new URL(urls[turn % urls.length].replace(/^ws/, "http").replace(/\/?$/, "/"), location.href);
-        await run({ base, stream, token: typeof token === "string" ? token : await token(), signal: stopper.signal, report });
+        const token = await tokenOf(options);
+        if (stopper.signal.aborted) return;
+        await run({ base: nodes[turn % nodes.length], stream: String(options.stream), token, signal: stopper.signal, state: () => state, report, found });
         report({ state: "waiting" });
         pause = WAITING_MS;
       } catch (error) {
         const detail = error instanceof Error ? error.message : String(error);
-        if (error instanceof Refused) return report({ state: "failed", detail });
+        if (error instanceof Refused) return report({ state: "failed", detail, reason: refusalOf(error) });
         report({ state: "reconnecting", detail });
-        [turn, pause] = [turn + 1, Math.min(2 * pause, SLOWEST_RETRY_MS)];
+        turn++;
+        pause = Math.min(2 * pause, SLOWEST_RETRY_MS);
       }
       // The jitter keeps the viewers of one node from all coming back at once.
-      await new Promise((resolve) => setTimeout(resolve, pause * (0.5 + Math.random() / 2)));
+      await sleep(pause * (0.5 + Math.random() / 2));
     }
   })();
   return {
@@ -73,76 +83,24 @@ export function keepTrying({ url, stream, token = "", onStatus }, run) {
   };
 }
 
-/** @param {Attempt} attempt */
-export const tokenQuery = ({ token }) => token && `?tkn=${encodeURIComponent(token)}`;
-
 /**
- * Asks for the stream's description. The answer is 404 if it is neither live nor a file.
+ * Asks for something about the stream. It gives nothing if that is neither live nor a file, and throws if it is refused.
  * @param {Attempt} attempt
+ * @param {string} path
  */
-export function describe(attempt) {
-  const url = new URL(`json_${encodeURIComponent(attempt.stream)}.js${tokenQuery(attempt)}`, attempt.base);
-  return fetch(url, { signal: AbortSignal.any([attempt.signal, AbortSignal.timeout(DESCRIBE_MS)]) });
+export async function ask(attempt, path) {
+  const slow = setTimeout(attempt.found, SLOW_ANSWER_MS);
+  const response = await get(attempt, path).finally(() => clearTimeout(slow));
+  const body = await response.text();
+  if (response.ok) return body;
+  if (response.status !== 404) throw errorOf(response.status, body);
 }
 
 /**
- * @typedef {object} Talk
- * @property {string} path
- * @property {string} hello
- * @property {string} heartbeat
- * @property {number} silenceMs
- * @property {string} [goodbye] Sent when the attempt is stopped.
- * @property {(data: string | ArrayBuffer, send: (text: string) => void) => boolean | void | Promise<boolean | void>} hear It returns true at the stream's end.
- * @property {Promise<never>} [trouble]
- */
-
-/**
- * Returns at the stream's end or when stopped, and throws when the connection is lost.
  * @param {Attempt} attempt
- * @param {Talk} talk
- * @returns {Promise<void>}
+ * @returns {Promise<{ type?: string, meta?: { buffer_window: number } } | undefined>}
  */
-export function converse({ base, signal }, { path, hello, heartbeat, silenceMs, goodbye, hear, trouble }) {
-  const socket = new WebSocket(new URL(path, base).href.replace(/^http/, "ws"));
-  const over = new AbortController();
-  const send = (/** @type {string} */ text) => void (socket.readyState === WebSocket.OPEN && socket.send(text));
-  const beats = setInterval(() => send(heartbeat), HEARTBEAT_MS);
-  let watchdog = 0;
-  /** @type {Promise<void>} */
-  const talking = new Promise((resolve, reject) => {
-    const expect = (/** @type {number} */ milliseconds) => {
-      clearTimeout(watchdog);
-      watchdog = setTimeout(() => reject(new Error("the node went silent")), milliseconds);
-    };
-    // Messages are taken one after the other, also where one needs time.
-    let queue = Promise.resolve();
-    const then = (/** @type {() => void | Promise<void>} */ step) => (queue = queue.then(() => (over.signal.aborted ? undefined : step())).catch(reject));
-    socket.binaryType = "arraybuffer";
-    socket.onopen = () => (send(hello), expect(silenceMs));
-    socket.onmessage = ({ data }) => (expect(silenceMs), then(async () => void ((await hear(data, send)) && resolve())));
-    socket.onclose = ({ code, reason }) => then(() => reject(Object.assign(new Error(reason || "the connection was lost"), { code })));
-    signal.addEventListener("abort", () => (goodbye && send(goodbye), resolve()), { signal: over.signal });
-    if (signal.aborted) resolve();
-    trouble?.catch(reject);
-    expect(CONNECT_MS);
-  });
-  return talking.finally(() => {
-    over.abort();
-    clearInterval(beats);
-    clearTimeout(watchdog);
-    socket.onmessage = null;
-    socket.close();
-  });
-}
-
-/**
- * Browsers allow sound only after a click, so the picture starts without if it must.
- * @param {HTMLVideoElement} video
- */
-export function start(video) {
-  video.play().catch((error) => {
-    if (error.name !== "NotAllowedError" || video.muted) return;
-    video.muted = true;
-    start(video);
-  });
+export async function describe(attempt) {
+  const text = await ask(attempt, `json_${encodeURIComponent(attempt.stream)}.js`);
+  return text ? JSON.parse(text) : undefined;
 }

@@ -1,17 +1,18 @@
 // Plays the fragment face.
 
-import { Refused, Unfit, converse } from "./attempts.js";
 import { header, segment } from "./mp4.js";
 import { demux } from "./mpegts.js";
+import { Refused, Unfit } from "./refusals.js";
 import { Sink } from "./sink.js";
+import { converse } from "./socket.js";
 
 const TICKS_PER_SECOND = 90_000;
 
 /**
  * @param {import("./attempts.js").Attempt} attempt
- * @param {import("./attempts.js").Screen} screen
+ * @param {import("./play.js").Screen} screen
  */
-export function playFragments(attempt, { video, leftOut }) {
+export function playFragments(attempt, { video, leftOut, start, attach }) {
   /** @type {Sink | undefined} */
   let sink;
   let [setup, seconds, shift, end] = ["", 0, 0, 0];
@@ -23,6 +24,8 @@ export function playFragments(attempt, { video, leftOut }) {
     if (isWhole && setup !== (setup = tracks.map((track) => track.config).join())) {
       sink = new Sink(video, `video/mp4;codecs="${tracks.map((track) => track.codec)}"`);
       sink.append(header(tracks));
+      attach(sink.controls);
+      start();
     }
     if (!sink && tracks.length === 0) throw new Unfit("the fragments have no H.264 or AAC");
     if (!sink || tracks.length === 0) return;
@@ -33,7 +36,7 @@ export function playFragments(attempt, { video, leftOut }) {
     sink.slackSeconds = 1 + 3 * seconds;
     for (const track of tracks) sink.append(segment(track, shift));
   };
-  /** @type {import("./attempts.js").Talk["hear"]} */
+  /** @type {import("./socket.js").Talk["hear"]} */
   const hear = (data) => {
     if (typeof data !== "string") return show(new Uint8Array(data));
     const [type] = data.split(":");
@@ -41,9 +44,12 @@ export function playFragments(attempt, { video, leftOut }) {
     const message = parameters.get("message") ?? "";
     if (type === "E") throw message.includes("left out") ? new Unfit(message) : new Refused(message);
     if (type === "NOTE") leftOut(message);
-    if (type === "F") seconds = Number(parameters.get("duration"));
+    if (type === "F") {
+      seconds = Number(parameters.get("duration"));
+      if (!sink) attempt.found();
+    }
     return type === "CLOSE";
   };
   const hello = `PULL:${new URLSearchParams({ stream: attempt.stream, auth: attempt.token, max_initial_fragments: "2" })}`;
-  return converse(attempt, { path: ".", hello, heartbeat: "H", silenceMs: 60_000, hear });
+  return converse(attempt, { url: attempt.base, hello, heartbeat: "H", silenceMs: () => 60_000, hear });
 }

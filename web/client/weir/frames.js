@@ -1,7 +1,10 @@
 // Plays `.mp4` or `.webm` over the transport face.
 
-import { Refused, Unfit, converse, describe, tokenQuery } from "./attempts.js";
+import { describe } from "./attempts.js";
+import { Refused, Unfit, errorOf } from "./refusals.js";
+import { get, urlOf } from "./requests.js";
 import { Sink, canPlay } from "./sink.js";
+import { converse } from "./socket.js";
 
 const CODECS = { H264: "avc1.42e01f", HEVC: "hvc1.1.6.L93.B0", VP8: "vp8", VP9: "vp09.00.31.08", AV1: "av01.0.04M.08", AAC: "mp4a.40.2", opus: "opus" };
 /** A file is read this far ahead. */
@@ -10,35 +13,43 @@ const REFUSALS = [1007, 1008];
 
 /**
  * @param {import("./attempts.js").Attempt} attempt
- * @param {import("./attempts.js").Screen} screen
+ * @param {import("./play.js").Screen} screen
  */
-export async function playFrames(attempt, { video, face, leftOut }) {
+export async function playFrames(attempt, { video, face, place, leftOut, start, attach }) {
   const supported_codecs = Object.entries(CODECS).flatMap(([codec, string]) => (canPlay(`video/${face};codecs=${string}`) ? [codec] : []));
   if (supported_codecs.length === 0) throw new Unfit(`this browser cannot play ${face} through Media Source`);
   // A websocket does not tell why it was refused.
-  const response = await describe(attempt);
-  if (response.status === 404) return;
-  if (!response.ok) throw response.status < 500 ? new Refused((await response.json()).detail) : new Error("the node cannot reach the stream");
-  /** @type {{ type: string, meta?: { buffer_window: number } }} */
-  const { type, meta } = await response.json();
-  const isFile = type === "vod";
+  const description = await describe(attempt);
+  if (!description) return;
+  attempt.found();
+  const isFile = (place.isFile = description.type === "vod");
 
   /** @type {Sink | undefined} */
   let sink;
-  let [isHeld, hasTracks] = [false, true];
+  let isHeld = false;
+  let isWhole = false;
+  let hasTracks = true;
+  const open = (/** @type {string[]} */ codecs) => {
+    const { seconds } = place;
+    sink = new Sink(video, `video/${face};codecs="${codecs}"`, isFile ? (description.meta?.buffer_window ?? 0) / 1000 : undefined);
+    // The browser seeks there as soon as it knows the tracks.
+    if (isFile && seconds > 0) video.currentTime = seconds;
+    attach(sink.controls);
+    start(isFile);
+  };
   /** A file follows its player: it goes on when what was read ahead runs low, and from wherever the player seeks. */
   const followPlayer = (/** @type {(text: string) => void} */ send) => {
-    const play = (/** @type {number | undefined} */ seek_time) => ((isHeld = false), send(JSON.stringify({ type: "play", seek_time })));
+    const play = (/** @type {number | undefined} */ seek_time) => ((isHeld = isWhole = false), send(JSON.stringify({ type: "play", seek_time })));
     video.addEventListener("timeupdate", () => isHeld && sink && sink.ahead < LEAD_SECONDS / 2 && play(undefined), { signal: attempt.signal });
     video.addEventListener("seeking", () => sink?.hasPresent || play(video.currentTime * 1000), { signal: attempt.signal });
   };
-  /** @type {import("./attempts.js").Talk["hear"]} */
+  /** @type {import("./socket.js").Talk["hear"]} */
   const hear = (data, send) => {
     if (typeof data !== "string") return sink?.append(new Uint8Array(data));
     const message = JSON.parse(data);
     if (message.type === "codec_data" || message.type === "tracks") {
       hasTracks = message.data.codecs.length > 0;
-      if (hasTracks) sink = new Sink(video, `video/${face};codecs="${message.data.codecs}"`, isFile ? (meta?.buffer_window ?? 0) / 1000 : undefined);
+      if (hasTracks) open(message.data.codecs);
       if (message.type === "codec_data") send('{"type":"play"}');
       if (message.type === "codec_data" && isFile) followPlayer(send);
     } else if (message.type === "info" && message.msg.includes("left out")) {
@@ -50,13 +61,25 @@ export async function playFrames(attempt, { video, face, leftOut }) {
     } else if (message.type === "seek") {
       sink?.clear();
     } else if (message.type === "on_stop" && isFile) {
+      isWhole = true;
       sink?.end();
     }
     return message.type === "on_stop" && !isFile;
   };
   const hello = JSON.stringify({ type: "request_codec_data", supported_codecs });
-  const path = `./${encodeURIComponent(attempt.stream)}.${face}${tokenQuery(attempt)}`;
-  await converse(attempt, { path, hello, heartbeat: "{}", silenceMs: isFile ? 2 ** 30 : 15_000, hear }).catch((error) => {
+  const url = urlOf(attempt, `${encodeURIComponent(attempt.stream)}.${face}`);
+  await converse(attempt, { url, hello, heartbeat: "{}", silenceMs: () => (isHeld || isWhole ? Infinity : 15_000), hear }).catch(async (error) => {
+    if (error.wasOpen === false) throw (await whyForbidden(attempt)) ?? error;
     throw REFUSALS.includes(error.code) ? new Refused(error.message) : error;
   });
+}
+
+/**
+ * A description is also given to a viewer who is one too many. A plain request for the media is refused as the socket was.
+ * @param {import("./attempts.js").Attempt} attempt
+ */
+async function whyForbidden(attempt) {
+  const response = await get(attempt, `${encodeURIComponent(attempt.stream)}.flv`).catch(() => undefined);
+  if (response?.status === 403) return errorOf(403, await response.text());
+  await response?.body?.cancel();
 }

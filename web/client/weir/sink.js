@@ -1,12 +1,14 @@
 // Feeds a video element through Media Source, and keeps a live stream near its live point.
 
-import { Unfit, start } from "./attempts.js";
+import { Unfit } from "./refusals.js";
 
 const KEPT_SECONDS = 30;
 const GAP_SECONDS = 0.3;
 const MAX_QUEUED_BYTES = 64 << 20;
 /** An iPhone has only the second. */
 const Source = globalThis.MediaSource ?? /** @type {{ ManagedMediaSource?: typeof MediaSource }} */ (globalThis).ManagedMediaSource;
+
+export const hasMediaSource = Boolean(Source);
 
 /** @param {string} type */
 export const canPlay = (type) => Source?.isTypeSupported(type) ?? false;
@@ -16,10 +18,12 @@ export class Sink {
   slackSeconds = 3;
   #video;
   #isLive;
+  #hasSound;
   #source = new Source();
   /** @type {Uint8Array<ArrayBuffer>[]} */
   #queue = [];
   #queued = 0;
+  #received = 0;
   /** @type {SourceBuffer | undefined} */
   #buffer;
   #mustClear = false;
@@ -34,6 +38,7 @@ export class Sink {
     if (!canPlay(type)) throw new Unfit(`this browser cannot play ${type}`);
     this.#video = video;
     this.#isLive = seconds === undefined;
+    this.#hasSound = /mp4a|opus/i.test(type);
     const open = () => {
       URL.revokeObjectURL(video.src);
       if (seconds) this.#source.duration = seconds;
@@ -43,13 +48,13 @@ export class Sink {
     };
     this.#source.addEventListener("sourceopen", open, { once: true });
     Object.assign(video, { disableRemotePlayback: true, srcObject: null, src: URL.createObjectURL(this.#source) });
-    start(video);
   }
 
   /** @param {Uint8Array<ArrayBuffer>} data */
   append(data) {
     if (this.#video.error) throw new Unfit(this.#video.error.message || "the media cannot be decoded");
     if ((this.#queued += data.length) > MAX_QUEUED_BYTES) throw new Error("the player fell too far behind");
+    this.#received += data.length;
     this.#queue.push(data);
     this.#advance();
   }
@@ -76,6 +81,15 @@ export class Sink {
   get ahead() {
     const { buffered, currentTime } = this.#video;
     return buffered.length ? buffered.end(buffered.length - 1) - currentTime : 0;
+  }
+
+  /** @returns {import("./play.js").Controls} */
+  get controls() {
+    const video = this.#video;
+    return {
+      stats: () => ({ bytes: this.#received, delay: this.#isLive ? this.ahead : undefined, hasSound: this.#hasSound }),
+      timeline: () => (this.#isLive || !Number.isFinite(video.duration) ? undefined : { start: 0, end: video.duration, isLive: false }),
+    };
   }
 
   /** The buffer does one thing at a time. */

@@ -1,24 +1,66 @@
 // Plays and publishes over WebRTC, through the signaling socket.
 
-import { Refused, Unfit, converse, describe, start } from "./attempts.js";
+import { describe } from "./attempts.js";
+import { Refused, Unfit } from "./refusals.js";
+import { sleep } from "./requests.js";
+import { converse } from "./socket.js";
 
 const CONNECT_MS = 5000;
+const STANDBY_POLL_MS = 3000;
 
 /**
  * @param {import("./attempts.js").Attempt} attempt
- * @param {import("./attempts.js").Screen} screen
+ * @param {import("./play.js").Screen} screen
  */
-export function playWebrtc(attempt, { video, takesPart, leftOut }) {
-  const prepare = (/** @type {RTCPeerConnection} */ peer) => {
+export function playWebrtc(attempt, { video, takesPart, place, chosen, leftOut, start, attach }) {
+  let standby = new AbortController();
+  /** @type {Hooks["prepare"]} */
+  const prepare = (peer, send) => {
+    standby.abort();
+    attempt.found();
+    place.isFile = false;
     video.srcObject = new MediaStream(peer.getReceivers().map((receiver) => receiver.track));
-    start(video);
+    const apply = () => chosen.quality && send(`QUALITY\nRequest-ID: 1\nQuality: ${chosen.quality}`);
+    attach({ stats: meter(peer), apply });
+    apply();
+    start();
   };
-  // To this face, a file is a stream that has not begun.
+  // The node says the same of a stream that is not live, of one that is slow to start, and of a file.
   const standBy = async () => {
-    const description = takesPart ? undefined : await describe(attempt).then((response) => response.json()).catch(() => {});
-    if (description?.type === "vod") throw new Unfit("a file does not play over WebRTC");
+    standby.abort();
+    standby = new AbortController();
+    const signal = AbortSignal.any([attempt.signal, standby.signal]);
+    for (; !signal.aborted; await sleep(STANDBY_POLL_MS)) {
+      const description = await describe({ ...attempt, signal }).catch((error) => (error instanceof Refused || error instanceof TypeError ? undefined : { type: "live" }));
+      if (signal.aborted) return;
+      if (description?.type === "vod" && !takesPart) throw new Unfit("a file does not play over WebRTC");
+      if (description && description.type !== "vod") attempt.found();
+      else attempt.report({ state: "waiting" });
+    }
   };
   return call(attempt, "PLAY", { prepare, leftOut, standBy });
+}
+
+/**
+ * The delay is the way from the node, and the time that the latest frames waited to be shown.
+ * @param {RTCPeerConnection} peer
+ * @returns {() => Promise<import("./play.js").Stats>}
+ */
+function meter(peer) {
+  let before = { jitterBufferDelay: 0, jitterBufferEmittedCount: 0 };
+  return async () => {
+    /** @type {any[]} */
+    const reports = [];
+    (await peer.getStats()).forEach((report) => reports.push(report));
+    const tracks = reports.filter(({ type }) => type === "inbound-rtp");
+    const lead = tracks.find(({ kind }) => kind === "video") ?? tracks[0] ?? before;
+    const frames = lead.jitterBufferEmittedCount - before.jitterBufferEmittedCount;
+    const roundTrip = reports.find(({ type, nominated }) => type === "candidate-pair" && nominated)?.currentRoundTripTime ?? 0;
+    const delay = frames > 0 ? (lead.jitterBufferDelay - before.jitterBufferDelay) / frames + roundTrip / 2 : undefined;
+    before = lead;
+    const hasSound = peer.getReceivers().some(({ track }) => track.kind === "audio");
+    return { bytes: tracks.reduce((sum, { bytesReceived }) => sum + bytesReceived, 0), delay, hasSound };
+  };
 }
 
 /**
@@ -50,12 +92,16 @@ async function scaleLayers(sender) {
 }
 
 /**
+ * @typedef {object} Hooks
+ * @property {(peer: RTCPeerConnection, send: (text: string) => void) => void | Promise<void>} prepare Called once the node's offer is set.
+ * @property {(note: string) => void} [leftOut]
+ * @property {() => Promise<void>} [standBy] If it throws, the call ends.
+ */
+
+/**
  * @param {import("./attempts.js").Attempt} attempt
  * @param {string} request
- * @param {object} hooks
- * @param {(peer: RTCPeerConnection) => void | Promise<void>} hooks.prepare Called once the node's offer is set.
- * @param {(note: string) => void} [hooks.leftOut]
- * @param {() => Promise<void>} [hooks.standBy] If it throws, the call ends.
+ * @param {Hooks} hooks
  */
 async function call(attempt, request, { prepare, leftOut, standBy }) {
   if (!globalThis.RTCPeerConnection) throw new Unfit("this browser has no WebRTC");
@@ -68,7 +114,7 @@ async function call(attempt, request, { prepare, leftOut, standBy }) {
   /** @type {Promise<never>} */
   const trouble = new Promise((_, reject) => (fail = reject));
 
-  /** @type {import("./attempts.js").Talk["hear"]} */
+  /** @type {import("./socket.js").Talk["hear"]} */
   const hear = async (data, send) => {
     const [head, body] = String(data).split("\n\n");
     const [type, ...lines] = head.split("\n");
@@ -81,7 +127,6 @@ async function call(attempt, request, { prepare, leftOut, standBy }) {
     } else if (type === "STANDBY") {
       clearTimeout(patience);
       if (peer) peer.onconnectionstatechange = null;
-      attempt.report({ state: "waiting" });
       standBy?.().catch(fail);
     } else if (type === "OFFER") {
       peer?.close();
@@ -94,7 +139,7 @@ async function call(attempt, request, { prepare, leftOut, standBy }) {
       };
       fresh.onicecandidate = ({ candidate }) => candidate && send(`CANDIDATE\nRequest-ID: 1\n\n${JSON.stringify(candidate)}`);
       await fresh.setRemoteDescription(JSON.parse(body));
-      await prepare(fresh);
+      await prepare(fresh, send);
       await fresh.setLocalDescription();
       send(`ANSWER\nRequest-ID: 1\n\n${JSON.stringify(fresh.localDescription)}`);
     }
@@ -102,7 +147,7 @@ async function call(attempt, request, { prepare, leftOut, standBy }) {
   };
   const hello = `${request}\nRequest-ID: 1\nStream-ID: ${attempt.stream}\nAuth: ${attempt.token}`;
   try {
-    await converse(attempt, { path: "ws", hello, heartbeat: "HEARTBEAT", goodbye: "CLOSE\nRequest-ID: 1", silenceMs: 60_000, hear, trouble });
+    await converse(attempt, { url: new URL("ws", attempt.base), hello, heartbeat: "HEARTBEAT", goodbye: "CLOSE\nRequest-ID: 1", silenceMs: () => 60_000, hear, trouble });
   } finally {
     clearTimeout(patience);
     // Closing the peer tells the node that a stream is over, so after a lost socket it is only let go of, later.

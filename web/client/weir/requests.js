@@ -1,0 +1,49 @@
+// HTTP requests to a node.
+
+const HOME = new URL("..", import.meta.url).href;
+/** A node waits up to 25 s for a new stream's first segment. */
+const TIMEOUT_MS = 30_000;
+
+/**
+ * @param {import("./options.js").Connection} options
+ * @returns {URL[]} Each ends with a slash.
+ */
+export const nodesOf = ({ url }) => [url ?? HOME].flat().map((text) => new URL(text.replace(/^ws/, "http").replace(/\/?$/, "/"), location.href));
+
+/** @param {import("./options.js").Connection} options */
+export const tokenOf = async ({ token }) => (typeof token === "function" ? await token() : token) ?? "";
+
+/**
+ * @param {{ base: URL, token: string }} node
+ * @param {string} path
+ */
+export const urlOf = ({ base, token }, path) => new URL(`./${path}${token && `?tkn=${encodeURIComponent(token)}`}`, base);
+
+/**
+ * @param {{ base: URL, token: string, signal: AbortSignal }} node
+ * @param {string} path
+ */
+export const get = (node, path) => fetch(urlOf(node, path), { signal: AbortSignal.any([node.signal, AbortSignal.timeout(TIMEOUT_MS)]) });
+
+/**
+ * For what a player can do without. It gives nothing unless the first node that answers has it.
+ * @param {import("./options.js").Connection} options
+ * @param {string} path
+ * @param {AbortSignal} signal
+ */
+export async function getIfThere(options, path, signal) {
+  for (const base of nodesOf(options)) {
+    try {
+      const response = await get({ base, token: await tokenOf(options), signal }, path);
+      return response.ok ? await response.blob() : undefined;
+    } catch {
+      // The next node may be up.
+    }
+  }
+}
+
+/**
+ * @param {number} milliseconds
+ * @returns {Promise<void>}
+ */
+export const sleep = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
