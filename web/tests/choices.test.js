@@ -8,14 +8,14 @@ import { test } from "node:test";
 
 import { FAKE_MEDIA, cluster, token } from "./cluster.js";
 import { eventually, folder, openBrowser } from "./kit.js";
-import { advances, clip, loop, pushFile } from "./media.js";
+import { H264, advances, clip, loop, pushFile } from "./media.js";
 import { PATIENCE, becomes, cable, faceOf, goLive, inspect, link, press, videoHas, watch } from "./watch-kit.js";
 
 const RULES = [{ match: "sport/1", renditions: "ORIGINAL,96x54-25", dvr: "10m", record: true }];
 
 /** English at 440 Hz, German at 1760 Hz, and a CEA-608 caption that says "Hi" anew each second. */
-function multilingualClip(seconds) {
-  const pictures = readFileSync(clip("plain.h264", "-an -s 160x90 -c:v libx264 -preset ultrafast -bf 0 -g 25 -threads 1", seconds), "latin1");
+function multilingualClip() {
+  const pictures = readFileSync(clip("plain.h264", "-an -s 160x90 -c:v libx264 -preset ultrafast -bf 0 -g 25 -threads 1", 8), "latin1");
   // Load a caption, at row 15, the text, show it, and later erase it. Each byte has odd parity.
   const pairs = { 0: "\x94\x20", 1: "\x94\x70", 2: "\xc8\xe9", 3: "\x94\x2f", 24: "\x94\x2c" };
   let frame = 0;
@@ -23,9 +23,9 @@ function multilingualClip(seconds) {
   const units = pictures.split("\0\0\x01").slice(1).map((unit) => `${[1, 5].includes(unit.charCodeAt(0) & 0x1f) ? sei() : ""}\0\0\x01${unit}`);
   const [raw, out] = ["captioned.h264", "clip.ts"].map((name) => join(folder(), name));
   writeFileSync(raw, `\0${units.join("")}`, "latin1");
-  const tracks = "-f lavfi -i sine=440 -f lavfi -i sine=1760 -map 0 -map 1 -map 2 -c:v copy -bsf:v setts=ts=N/25/TB -c:a aac -b:a 32k -metadata:s:a:0 language=eng -metadata:s:a:1 language=deu";
-  execFileSync("ffmpeg", ["-v", "error", "-i", raw, ...tracks.split(" "), "-t", seconds, out]);
-  return out;
+  const tracks = "-f lavfi -i sine=440 -f lavfi -i sine=1760 -map 0 -map 1 -map 2 -metadata:s:a:0 language=eng -metadata:s:a:1 language=deu";
+  execFileSync("ffmpeg", ["-v", "error", "-i", raw, ...`${tracks} ${H264} -t 8`.split(" "), out]);
+  return loop("loop.ts", 600, folder(), out);
 }
 
 /** The frequency of the loudest tone that the video plays. */
@@ -50,7 +50,7 @@ test("the player's choices", async (t) => {
   const recording = async () => (await (await node.get("/api/v1/recordings?stream=sport/1")).json()).items[0];
 
   await t.test("languages and captions", async (t) => {
-    await pushFile(t, node, "news", multilingualClip(180));
+    await pushFile(t, node, "news", multilingualClip());
     const page = await watch(t, browser, link(node, "news"));
     await eventually("HLS", async () => (await faceOf(page)) === "hls", PATIENCE);
     await press(page, "Settings");
@@ -128,7 +128,9 @@ test("the player's choices", async (t) => {
     assert.ok((await timeOf(page)) > edge);
     await press(page, "Settings");
     await page.getByRole("combobox", { name: "Quality" }).selectOption("Auto");
-    await videoHas(page, (video) => video.videoHeight === 90);
+    // Which size it then takes depends on the machine's speed.
+    await advances(page);
+    assert.equal(await page.getByRole("combobox", { name: "Quality" }).inputValue(), "auto");
   });
 
   await t.test("without Media Source, the browser plays HLS itself", async (t) => {

@@ -15,9 +15,9 @@ export function clip(name, codecs, seconds = 60, into = folder()) {
   return join(into, name);
 }
 
-/** A tiny clip of H.264 and AAC that is long, and quick to make. */
-export function loop(name, seconds, into = folder()) {
-  execFileSync("ffmpeg", ["-v", "error", "-stream_loop", "-1", "-i", clip("once.ts", `${H264} -s 160x90`, 8), "-c", "copy", "-t", seconds, join(into, name)]);
+/** A long clip that is quick to make. By default it is tiny, in H.264 and AAC. */
+export function loop(name, seconds, into = folder(), once = clip("once.ts", `${H264} -s 160x90`, 8)) {
+  execFileSync("ffmpeg", ["-v", "error", "-stream_loop", "-1", "-i", once, "-map", "0", "-c", "copy", "-t", seconds, join(into, name)]);
   return join(into, name);
 }
 

@@ -160,6 +160,10 @@ async function playWith(Hls, attempt, screen, path, offer) {
         reject(error);
       }
     });
+    // Where there is no rewinding, a stall or a pause does not leave the viewer behind.
+    hls.on(Events.LEVEL_UPDATED, () => {
+      if (!recording && !offer.rewinds && !video.paused && video.readyState > 0 && liveEdge() - video.currentTime > REWOUND_SECONDS) video.currentTime = liveEdge();
+    });
     hls.on(Events.MEDIA_ENDED, () => recording || resolve());
     hls.on(Events.ERROR, (_, data) => {
       const status = data.response?.code;
