@@ -102,7 +102,8 @@ pub async fn run(args: Args) -> Result<()> {
 
 /// They are set as the API would set them, so that the console can change them.
 async fn set_rules(host: &NodeContext, can_encode: bool, rtmp: SocketAddr, srt: SocketAddr) -> Result<()> {
-    let kept = json!({"match": STREAM, "record": true, "retention": "30m", "dvr": "10m"});
+    // The picture takes 27 MB a minute, and the temporary folder may be in memory.
+    let kept = json!({"match": STREAM, "record": true, "retention": "5m", "dvr": "5m"});
     let restream = json!({"match": STREAM, "restream": [format!("rtmp://{rtmp}/live/{RESTREAMED}?key=any")]});
     let pull = json!({"match": PULLED, "source": format!("srt://{srt}?streamid=read:{STREAM}"), "on_demand": true});
     let encoded = json!({"match": STREAM, "renditions": "ORIGINAL,320x180-25", "previews": "256x144,10"});

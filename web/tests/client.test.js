@@ -4,7 +4,7 @@ import { test } from "node:test";
 
 import { cluster, filter, openPage, token } from "./cluster.js";
 import { eventually, folder } from "./kit.js";
-import { H264, VP9, WITH_B_FRAMES, advances, clip, push } from "./media.js";
+import { H264, VP9, WITH_B_FRAMES, advances, clip, loop, push, pushFile } from "./media.js";
 
 /** Plays or publishes with the module that `from` serves, on a page of another origin. */
 const run = (page, from, action, options) =>
@@ -52,6 +52,16 @@ test("where UDP is blocked it plays over a websocket, and a wrong token fails fo
     await run(page, node, "play", { faces: [face], token: token("stream_play", "b") });
     assert.match((await reaches(page, "play", "failed")).detail, /another stream/);
   }
+});
+
+test("a live stream that does not start over WebRTC plays over the next face, and is never said to wait", async (t) => {
+  const [[node], { page }] = [await cluster(t, {}), await openPage(t)];
+  await pushFile(t, node, "a", loop("a.ts", 120));
+  await page.routeWebSocket(node.ws, (socket) => socket.onMessage(() => socket.send("STANDBY\nRequest-ID: 1")));
+  await page.reload();
+  await run(page, node, "play", {});
+  assert.equal((await reaches(page, "play", "live")).face, "mp4");
+  assert.deepEqual(await page.evaluate(() => [...new Set(window.play.states.map(({ state }) => state))]), ["connecting", "live"]);
 });
 
 for (const face of ["webrtc", "mp4", "fragments"]) {

@@ -7,6 +7,8 @@ import { converse } from "./socket.js";
 
 const CONNECT_MS = 5000;
 const STANDBY_POLL_MS = 3000;
+/** A busy node may take long to convert a stream for WebRTC. After so many polls that found it live, another face is tried. */
+const LIVE_POLLS = 3;
 
 /**
  * @param {import("./attempts.js").Attempt} attempt
@@ -30,10 +32,12 @@ export function playWebrtc(attempt, { video, takesPart, place, chosen, leftOut, 
     standby.abort();
     standby = new AbortController();
     const signal = AbortSignal.any([attempt.signal, standby.signal]);
-    for (; !signal.aborted; await sleep(STANDBY_POLL_MS)) {
-      const description = await describe({ ...attempt, signal }).catch((error) => (error instanceof Refused || error instanceof TypeError ? undefined : { type: "live" }));
+    for (let livePolls = 0; !signal.aborted; await sleep(STANDBY_POLL_MS)) {
+      const description = await describe({ ...attempt, signal }).catch((error) => (error instanceof Refused || error instanceof TypeError ? undefined : { type: "unknown" }));
       if (signal.aborted) return;
       if (description?.type === "vod" && !takesPart) throw new Unfit("a file does not play over WebRTC");
+      livePolls = description?.type === "live" ? livePolls + 1 : 0;
+      if (livePolls === LIVE_POLLS && !takesPart) throw new Unfit("the stream does not start over WebRTC");
       if (description && description.type !== "vod") attempt.found();
       else attempt.report({ state: "waiting" });
     }
