@@ -30,7 +30,7 @@ export function span(/** @type {number} */ seconds) {
 }
 
 /** Time that was watched, which is never told in days. */
-export const watchTime = (/** @type {number} */ seconds) => (seconds < 7200 ? span(seconds) : `${count(seconds / 3600)} h`);
+export const watchTime = (/** @type {number} */ seconds) => (seconds < 7200 ? span(seconds) : `${count(seconds < 360_000 ? seconds / 3600 : Math.round(seconds / 3600))} h`);
 
 export const age = (/** @type {string} */ since) => span((Date.now() - Date.parse(since)) / 1000);
 

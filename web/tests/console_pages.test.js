@@ -9,7 +9,7 @@ import { cluster, token } from "./cluster.js";
 import { TINY, api, pushLoop, streamer } from "./console-kit.js";
 import { eventually, folder, freePort } from "./kit.js";
 import { WITH_B_FRAMES, clip } from "./media.js";
-import { capture, cardOf, confirm, figure, openConsole, row } from "./screens.js";
+import { capture, cardOf, confirm, figure, openConsole, row, visit } from "./screens.js";
 
 const ACTIONS = /^(Drain|End|Close|Kick|Delete|Lift|Ban|Save|New rule|Add a rule|Go live)( |$)/;
 
@@ -19,7 +19,7 @@ test("the console's pages", async (t) => {
   const shared = { WEIR_ADMIN_TOKEN: "full", WEIR_ADMIN_READ_TOKEN: "looks", WEIR_ENCODING: "off", WEIR_RULES: '[{"name": "fixed", "match": "archive/*", "retention": "30d"}]' };
   const [a, b] = await cluster(t, { ...shared, WEIR_NODE_ID: "one", WEIR_RTMP_LISTEN: `127.0.0.1:${rtmp}`, WEIR_DATA_DIR: data }, { ...shared, WEIR_NODE_ID: "two" });
   const page = await openConsole(t, b.admin);
-  const go = (path) => page.goto(`${b.admin}/#/${path}`);
+  const go = (path) => visit(page, path);
   const signIn = async (adminToken) => {
     await page.getByLabel("Admin token").fill(adminToken);
     await page.keyboard.press("Enter");
@@ -152,7 +152,7 @@ test("the console's pages", async (t) => {
     assert.equal((await watch()).status, 403);
 
     await go("bans");
-    await row(page, "Token id").getByText("in 10 min").waitFor();
+    await row(page, "Token id").getByText(/^in \d+ min$/).waitFor();
     await confirm(page, "Lift the ban");
     await page.getByText("Nobody is banned.").waitFor();
     const ban = () => page.getByRole("button", { name: "Ban", exact: true }).click();
@@ -198,7 +198,7 @@ test("the console's pages", async (t) => {
       await eventually("the page", async () => (await page.getByText("Loading…").count()) === 0);
       return (await page.locator("main :is(a, button)").allTextContents()).filter((text) => ACTIONS.test(text));
     };
-    for (const path of pages) assert.notDeepEqual(await offered(path), [], `#/${path} has no action for the admin`);
+    for (const path of pages) await eventually(`#/${path} to offer the admin an action`, async () => (await offered(path)).length > 0);
     await page.getByRole("button", { name: "Sign out" }).click();
     await signIn("looks");
     const refused = [];

@@ -6,7 +6,7 @@ import { test } from "node:test";
 import { cluster } from "./cluster.js";
 import { crowd } from "./console-crowd.js";
 import { eventually } from "./kit.js";
-import { capture, openConsole } from "./screens.js";
+import { capture, openConsole, visit } from "./screens.js";
 
 /** Each screen's address, and what it says when it is empty. */
 const SCREENS = {
@@ -36,7 +36,7 @@ test("every screen in every state", async (t) => {
       t.after(() => page.unrouteAll({ behavior: "ignoreErrors" }));
       if (answer) await page.route(LISTS, answer);
       for (const [name, [path, whenEmpty]] of Object.entries(SCREENS)) {
-        await page.evaluate((hash) => new Promise((resolve) => (addEventListener("hashchange", resolve, { once: true }), (location.hash = hash))), `#/${path}`);
+        await visit(page, path);
         await eventually(`${name} to be ${state}`, () => check(whenEmpty));
         await capture(page, `${state}-${name}`);
       }

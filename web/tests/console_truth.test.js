@@ -7,7 +7,7 @@ import { cluster, token } from "./cluster.js";
 import { TINY, api, hlsViewer, pushLoop, silentStreams, streamer } from "./console-kit.js";
 import { eventually, freePort } from "./kit.js";
 import { advances, clip, hasMedia } from "./media.js";
-import { capture, cardOf, confirm, figure, openConsole, row } from "./screens.js";
+import { capture, cardOf, confirm, figure, openConsole, row, visit } from "./screens.js";
 
 const [ONE, TWO] = ["one", "two"].map((name) => `weir-${name}-7d9f8c6b54.media-edge.eu-central-1.svc.cluster.local`);
 const UNITS = { bit: 1, kbit: 1e3, Mbit: 1e6 };
@@ -17,7 +17,7 @@ test("the console tells the truth", async (t) => {
   const rtmp = await freePort();
   const [a, b] = await cluster(t, { WEIR_NODE_ID: ONE }, { WEIR_NODE_ID: TWO, WEIR_RTMP_LISTEN: `127.0.0.1:${rtmp}`, WEIR_CHANNEL_RESOLUTIONS: "ORIGINAL,128x72-25" });
   const page = await openConsole(t, b.admin);
-  const go = (path) => page.goto(`${b.admin}/#/${path}`);
+  const go = (path) => visit(page, path);
   await pushLoop(t, a, "cam-1", TINY);
 
   await t.test("a search finds a name in either case", async () => {

@@ -15,6 +15,12 @@ export const cardOf = (page, title) => page.locator("section").filter({ has: pag
 /** The value of one of the large figures, without the note below it. */
 export const figure = (page, name) => page.locator(".figures > div").filter({ has: page.getByText(name, { exact: true }) }).locator("dd").evaluate((value) => value.firstChild.textContent);
 
+/** Returns once the console has drawn the page at this address. */
+export function visit(page, path) {
+  const change = (hash) => location.hash === hash || new Promise((resolve) => (addEventListener("hashchange", () => resolve(), { once: true }), (location.hash = hash)));
+  return page.evaluate(change, `#/${path}`);
+}
+
 /** Presses an action's button, and then its verb in the dialog. `choices` are the labels of menus, with their values. */
 export async function confirm(page, button, choices = {}) {
   await page.getByRole("button", { name: button }).click();

@@ -35,7 +35,7 @@ export const FACES = {
 export function sessionList(site, stream) {
   const filter = filters(
     {
-      search: { label: "Search sessions", placeholder: `${stream ? "Address" : "Stream, address"}, subject or token id` },
+      search: { label: "Search sessions", placeholder: stream ? "Address or token" : "Stream, address or token" },
       role: { label: "Role", options: { "": "Any", ...ROLES } },
       face: { label: "Face", options: { "": "Any", ...FACES } },
       node: { label: "Node", placeholder: "Its whole name" },
