@@ -11,7 +11,7 @@ export const api = async (node, path) => (await node.get(`/api/v1/${path}`)).jso
 /** Pushes six seconds in a loop, for longer than any test takes. */
 export async function pushLoop(t, node, stream, codecs) {
   const short = clip("short.mkv", codecs, 6);
-  execFileSync("ffmpeg", ["-v", "error", "-stream_loop", "150", "-i", short, "-c", "copy", `${short}.ts`]);
+  execFileSync("ffmpeg", ["-v", "error", "-stream_loop", "100", "-i", short, "-c", "copy", `${short}.ts`]);
   await start(t, WEIR, ["push", stream, `${short}.ts`, "--url", node.ws.replace(/ws$/, "")], "", { WEIR_TOKEN: token("stream_publish", stream) });
   await hasMedia(node, stream);
 }

@@ -2,8 +2,9 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 
 import { cluster } from "./cluster.js";
+import { TINY, pushLoop } from "./console-kit.js";
 import { WEIR, eventually, start } from "./kit.js";
-import { H264, advances, push } from "./media.js";
+import { advances } from "./media.js";
 import { capture, openConsole, row } from "./screens.js";
 
 const NAME = '<img src=x onerror="alert(1)">/é #?';
@@ -37,7 +38,7 @@ test("a stream's page plays each face and draws the tree, and ending, kicking an
   const [a, b] = await nodes(t);
   const page = await openConsole(t, b.admin);
   await page.getByText("Nothing is live.").waitFor();
-  await push(t, a, NAME, H264);
+  await pushLoop(t, a, NAME, TINY);
   await page.getByRole("link", { name: NAME }).press("Enter");
   await page.getByRole("heading", { name: NAME }).waitFor();
   for (const face of ["WebRTC", "Fragments", "MP4"]) {
@@ -45,7 +46,7 @@ test("a stream's page plays each face and draws the tree, and ending, kicking an
     await page.getByText(`Playing over ${face}`).waitFor();
     await advances(page, false);
   }
-  await page.getByText("H264 320×180, AAC 48 kHz mono").waitFor();
+  await page.getByText("H264 160×90, AAC 48 kHz mono").waitFor();
   await page.locator(".tree li", { hasText: "one source · 0 viewers" }).locator("li", { hasText: "two relay · 1 viewer" }).waitFor();
   await capture(page, "stream");
   assert.equal(await page.locator('main img[src="x"]').count(), 0);

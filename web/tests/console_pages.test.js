@@ -223,13 +223,13 @@ test("the console's pages", async (t) => {
     await eventually("its length", () => video.evaluate((video) => video.duration > 8));
     await video.evaluate((video) => (video.pause(), (video.currentTime = 2)));
     await page.getByRole("button", { name: "Start here" }).click();
-    assert.equal(await field("Start").inputValue(), "0:02");
+    assert.equal(await field("Start time").inputValue(), "0:02");
     for (const [wrong, mistake] of [["soon", "Write a time"], ["1", "The end must be after the start."], ["1:00:00", "The recording ends at"]]) {
-      await field("End").fill(wrong);
+      await field("End time").fill(wrong);
       await page.getByRole("button", { name: "Download MP4" }).click();
-      await mistakeAt("End", mistake);
+      await mistakeAt("End time", mistake);
     }
-    await field("End").fill("0:05");
+    await field("End time").fill("0:05");
     await page.getByRole("button", { name: "Play the piece" }).click();
     await eventually("the piece to play and stop", () => video.evaluate((video) => video.paused && video.currentTime >= 5 && !video.ended && video.getVideoPlaybackQuality().totalVideoFrames > 30));
     await capture(page, "recording");

@@ -62,7 +62,7 @@ export function recordingPage(site, id) {
  * @param {() => number} duration It grows until the recording is finished.
  */
 function trimmer(site, recording, video, duration) {
-  const fields = { from: field("Start", textInput(), "Empty for the beginning."), to: field("End", textInput(), "Empty for the end.") };
+  const fields = { from: field("Start time", textInput(), "Empty for the beginning."), to: field("End time", textInput(), "Empty for the end.") };
   const { trouble, handler } = submitter(fields);
   const piece = () => {
     const [from, to] = [fields.from, fields.to].map(({ control }) => (control.value.trim() ? parseTimecode(control.value) : undefined));
