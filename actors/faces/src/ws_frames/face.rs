@@ -94,8 +94,11 @@ impl Face for WsFrames {
                 let selection = Selection::new(container, |name| auth.parameter(name).map(Into::into));
                 let buffer_millis = auth.parameter("buffer").and_then(|millis| millis.parse::<u32>().ok());
                 let buffer = buffer_millis.map_or(0, Micros::from) * MILLISECOND;
-                let options =
-                    SubscribeOptions { or_file: true, ..SubscribeOptions::new(Form::Frames(selection.audio())) };
+                let options = SubscribeOptions {
+                    or_file: true,
+                    lets_audio_wait: true,
+                    ..SubscribeOptions::new(Form::Frames(selection.audio()))
+                };
                 let (stream, recording) = resolve(&hub, name).await?;
                 let grant = auth.watch(&hub, stream, FACE).await?.for_recording(recording);
                 let subscriber = hub.subscribe(grant, options).await?;
