@@ -96,10 +96,30 @@ impl Cli {
 /// A flag for each setting. A secret has only its `-file` flag, since other users can read a command line.
 struct SettingFlags(Vec<(String, String)>);
 
+/// The settings that `-h` shows. `--help` has them all.
+const FIRST_SETTINGS: [&str; 14] = [
+    "listen",
+    "tls.listen",
+    "tls.cert",
+    "tls.key",
+    "admin.listen",
+    "data_dir",
+    "redis.url",
+    "secret",
+    "public_play",
+    "control.url",
+    "rtc.listen",
+    "rtc.public_address",
+    "rtmp.listen",
+    "srt.listen",
+];
+
 fn setting_flags() -> impl Iterator<Item = Arg> {
-    let flag = |name: String| Arg::new(name.clone()).long(name).help_heading("Settings");
     let specs: Vec<_> = faces::sources().specs().collect();
-    specs.into_iter().flat_map(move |spec| {
+    specs.into_iter().flat_map(|spec| {
+        let is_advanced = !FIRST_SETTINGS.contains(&spec.key);
+        let flag =
+            |name: String| Arg::new(name.clone()).long(name).help_heading("Settings").hide_short_help(is_advanced);
         let default = if spec.default.is_empty() { String::new() } else { format!(" [default: {}]", spec.default) };
         let help = format!("{} [env: {}]{default}", spec.help, spec.variable());
         let value = flag(spec.flag()).value_name("VALUE").help(&help);

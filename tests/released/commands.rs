@@ -28,7 +28,7 @@ pub fn flags(version: &Version) -> Listing {
     let names = overview.iter().map(|entry| entry.split(' ').next().unwrap());
     for command in names.filter(|name| !name.starts_with('-') && *name != "help") {
         let mut position = 0;
-        for entry in entries(&run(version.command().env_clear().args([command, "-h"]))) {
+        for entry in entries(&run(version.command().env_clear().args([command, "--help"]))) {
             let mut spellings: Vec<_> =
                 entry.split([' ', ',']).take_while(|word| word.is_empty() || word.starts_with('-')).collect();
             spellings.retain(|word| !word.is_empty());
