@@ -11,7 +11,7 @@ use weir_protocol::StreamId;
 
 use super::{
     Admin,
-    bans::{impose, parse_address, parse_duration},
+    bans::{impose, parse_address, parse_duration, parse_subject},
     lists::find_stream,
     local::{Query, parse_session_id},
     views::SessionView,
@@ -51,7 +51,7 @@ fn target_of(session: &SessionView, by: Option<BanBy>) -> Result<Target, Problem
     match by.unwrap_or(if session.jti.is_some() { BanBy::Jti } else { BanBy::Address }) {
         BanBy::Address => parse_address(&session.address),
         BanBy::Jti => session.jti.clone().map(Target::Jti).ok_or_else(|| lacking("token")),
-        BanBy::Sub => session.sub.clone().map(Target::Sub).ok_or_else(|| lacking("subject")),
+        BanBy::Sub => parse_subject(session.sub.clone().ok_or_else(|| lacking("subject"))?),
     }
 }
 

@@ -101,6 +101,13 @@ pub(super) fn parse_address(text: &str) -> Result<Target, Problem> {
     Ok(Target::Address(network.trunc()))
 }
 
+pub(super) fn parse_subject(subject: String) -> Result<Target, Problem> {
+    if subject == "stream_play" || subject == "stream_publish" {
+        return Err(wrong("every token with a sid has that subject; ban its jti or its address instead"));
+    }
+    Ok(Target::Sub(subject))
+}
+
 pub(super) async fn impose(
     admin: &Admin,
     target: Target,
@@ -136,7 +143,7 @@ pub async fn add(admin: web::Data<Admin>, Json(request): Json<BanRequest>) -> Re
     let target = match (address, jti, sub, stream) {
         (Some(address), None, None, None) => parse_address(&address)?,
         (None, Some(id), None, None) => Target::Jti(id),
-        (None, None, Some(subject), None) => Target::Sub(subject),
+        (None, None, Some(subject), None) => parse_subject(subject)?,
         (None, None, None, Some(stream)) => Target::Stream(stream),
         _ => return Err(wrong("give exactly one of address, jti, sub and stream")),
     };

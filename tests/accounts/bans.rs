@@ -94,6 +94,7 @@ fn a_bad_ban_is_refused_with_its_cause() {
         (json!({"duration": "1h"}), "exactly one"),
         (json!({"jti": "a", "sub": "b", "duration": "1h"}), "exactly one"),
         (json!({"address": "example.com", "duration": "1h"}), "an IP address"),
+        (json!({"sub": "stream_play", "duration": "1h"}), "every token with a sid"),
         (json!({"jti": "a", "duration": "60"}), "with its unit"),
         (json!({"jti": "a", "duration": "11years"}), "ten years"),
         (json!({"jti": "a".repeat(513), "duration": "1h"}), "512 bytes"),
