@@ -10,7 +10,7 @@ const GROUP: usize = 2 * BAR + 16;
 const TOP: usize = 48;
 
 pub fn draw(rows: &[Row]) -> String {
-    let leads: Vec<_> = rows.iter().filter_map(|row| Some((row, row.lead(rows)?))).collect();
+    let leads: Vec<_> = rows.iter().filter_map(|row| Some((row, row.lead(rows)?[1]))).collect();
     let unit = LONGEST_BAR / leads.iter().map(|(_, lead)| *lead).fold(1.0, f64::max);
     let text = |x: f64, top: usize, words: &str| format!(r#"<text x="{x:.0}" y="{}">{words}</text>"#, top + 13);
     let bar = |top: usize, length: f64, colour: &str, words: &str| {

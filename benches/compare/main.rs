@@ -8,6 +8,7 @@ mod measure;
 mod recordings;
 mod servers;
 mod table;
+mod veth;
 mod works;
 
 use std::{
@@ -40,7 +41,7 @@ struct Args {
     nginx: Option<PathBuf>,
     #[arg(long, value_name = "PATH")]
     mediamtx: Option<PathBuf>,
-    /// Run only the loads whose name has this in it, and only print the table. `Recordings` has its own, and rewrites it
+    /// Run only the load of this name, or else those that have it in their name, and only print the table. `Recordings` has its own, and rewrites it
     #[arg(long, value_name = "TEXT")]
     only: Option<String>,
     /// How often each server has its turn at each load
@@ -77,14 +78,16 @@ fn main() -> Result<()> {
         let program = if let Some(Server::Peer(_, program)) = &peer { Some(program.as_path()) } else { None };
         return rewrite_page(recordings::MARK, &recordings::table(program, args.turns));
     }
-    let is_chosen = |name: &str| args.only.as_ref().is_none_or(|text| name.contains(text));
+    let names = [&WORKS.map(|work| work.name)[..], &INTAKES.map(|intake| intake.name)].concat();
+    let fits = |name: &str, text: &str| if names.contains(&text) { name == text } else { name.contains(text) };
+    let is_chosen = |name: &str| args.only.as_ref().is_none_or(|text| fits(name, text));
     let mut plan = Vec::new();
     for work in WORKS.iter().filter(|work| is_chosen(work.name)) {
         let peer = work.peer.map(|peer| args.find(peer)).transpose()?.flatten();
         let servers: Vec<_> = [
             Some(Server::Weir),
             work.is_relayed_too.then_some(Server::Relay),
-            (work.face == Face::Hls).then_some(Server::Guarded),
+            (work.face == Face::Hls && !work.is_over_veth).then_some(Server::Guarded),
             peer,
         ]
         .into_iter()
@@ -93,7 +96,6 @@ fn main() -> Result<()> {
         plan.push((work, servers));
     }
     let intakes: Vec<_> = INTAKES.iter().filter(|intake| is_chosen(intake.name)).collect();
-    let names = [&WORKS.map(|work| work.name)[..], &INTAKES.map(|intake| intake.name)].concat();
     ensure!(!plan.is_empty() || !intakes.is_empty(), "the loads are: {}", names.join("; "));
 
     let mut rows = Vec::new();
@@ -110,6 +112,7 @@ fn main() -> Result<()> {
             work,
             server,
             figures: Figures::of(&turns),
+            turns,
         }));
     }
     let table = table::write(&rows);

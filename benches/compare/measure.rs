@@ -8,6 +8,7 @@ use weir_testkit::{Certificate, run, weir};
 use crate::{
     guards,
     servers::{Server, access},
+    veth::Veth,
     works::{Face, Work},
 };
 
@@ -30,6 +31,7 @@ pub struct Row {
     pub work: &'static Work,
     pub server: Server,
     pub figures: Figures,
+    pub turns: Vec<Figures>,
 }
 
 impl Figures {
@@ -53,10 +55,13 @@ impl Figures {
 }
 
 impl Row {
-    /// weir's bytes per CPU-second as a multiple of this peer's.
-    pub fn lead(&self, rows: &[Self]) -> Option<f64> {
+    /// weir's bytes per CPU-second as a multiple of this peer's: the least, the median and the most of the turns.
+    pub fn lead(&self, rows: &[Self]) -> Option<[f64; 3]> {
         let own = rows.iter().find(|row| row.work.name == self.work.name)?;
-        matches!(self.server, Server::Peer(..)).then(|| self.figures.cpu_per_gb / own.figures.cpu_per_gb)
+        let mut leads: Vec<_> =
+            self.turns.iter().zip(&own.turns).map(|(peer, own)| peer.cpu_per_gb / own.cpu_per_gb).collect();
+        leads.sort_by(f64::total_cmp);
+        matches!(self.server, Server::Peer(..)).then(|| [0, leads.len() / 2, leads.len() - 1].map(|at| leads[at]))
     }
 }
 
@@ -88,6 +93,7 @@ pub fn turn(work: &Work, server: &Server) -> Figures {
     let running = server.start(work.face, &certificate, folder.path());
     let face = match work.face {
         Face::Ws | Face::Wss => "fragments".into(),
+        Face::Https => "hls".into(),
         other => format!("{other:?}").to_lowercase(),
     };
     let mut load = weir();
@@ -98,6 +104,11 @@ pub fn turn(work: &Work, server: &Server) -> Figures {
 
     if let Server::Guarded = server {
         load.arg("--tokens").arg(folder.path().join(guards::TOKENS_FILE));
+    }
+
+    let veth = work.is_over_veth.then(Veth::new);
+    if let Some(veth) = &veth {
+        load = veth.enter(&load);
     }
 
     let memory = Memory::of(running.pid);

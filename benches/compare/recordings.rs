@@ -10,6 +10,7 @@ use std::{
 };
 
 use serde_json::{Value, json};
+use weir::cpu_seconds;
 use weir_testkit::{ffmpeg::*, *};
 
 use crate::measure::Memory;
@@ -146,12 +147,6 @@ fn export() -> Vec<[String; 3]> {
     vec![measure(1), measure(10)]
 }
 
-fn cpu_seconds(pid: u32) -> f64 {
-    let tasks = fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten();
-    let stats = tasks.flat_map(|task| fs::read_to_string(task.path().join("schedstat")));
-    stats.map(|stat| stat.split(' ').next().unwrap().parse::<f64>().unwrap()).sum::<f64>() / 1e9
-}
-
 /// Each viewer has a token of its own, and fetches the playlist and the newest segment every 2 s.
 fn classic_cores(node: &Node) -> f64 {
     let picture = "-f lavfi -i testsrc2=size=640x360:rate=30 -f lavfi -i sine -c:v libx264 -preset ultrafast -g 60";
@@ -168,7 +163,7 @@ fn classic_cores(node: &Node) -> f64 {
     eventually("the new source", || node.get(&newest()).bytes.len() > 400_000);
     let segment = newest();
     let segment = segment.as_str();
-    let before = cpu_seconds(node.process.pid());
+    let before = cpu_seconds(node.process.pid()).unwrap();
     let began = Instant::now();
     thread::scope(|scope| {
         for viewer in 0..VIEWERS {
@@ -182,7 +177,7 @@ fn classic_cores(node: &Node) -> f64 {
             thread::sleep(Duration::from_millis(20));
         }
     });
-    (cpu_seconds(node.process.pid()) - before) / began.elapsed().as_secs_f64()
+    (cpu_seconds(node.process.pid()).unwrap() - before) / began.elapsed().as_secs_f64()
 }
 
 /// Both nodes record, so that only the rewinding differs.

@@ -46,9 +46,9 @@ impl fmt::Display for Server {
     }
 }
 
-/// For weir and for the load alike. Playing is open where the peer checks no token.
+/// For weir and for the load alike. Playing is open where the peer checks no token, but for HTTPS.
 pub fn access(face: Face) -> (&'static str, &'static str) {
-    ("WEIR_PUBLIC_PLAY", if matches!(face, Face::Ws | Face::Wss | Face::Mp4) { "false" } else { "true" })
+    ("WEIR_PUBLIC_PLAY", if matches!(face, Face::Ws | Face::Wss | Face::Https | Face::Mp4) { "false" } else { "true" })
 }
 
 impl Server {
@@ -59,7 +59,7 @@ impl Server {
         command.env_clear().current_dir(folder);
         let (play_url, publish_url) = match peer {
             Peer::HlsWebsocketCdn => hls_websocket_cdn(&mut command, port, (face == Face::Wss).then_some(certificate)),
-            Peer::Nginx => nginx(&mut command, port, folder),
+            Peer::Nginx => nginx(&mut command, port, folder, (face == Face::Https).then_some(certificate)),
             Peer::NginxRtmp => nginx_rtmp(&mut command, port, folder),
             Peer::MediaMtx if face == Face::Llhls => mediamtx_hls(&mut command, port, folder),
             Peer::MediaMtx if face == Face::Srt => mediamtx_srt(&mut command, port, folder),
@@ -85,7 +85,7 @@ impl Server {
             let node =
                 if let Self::Guarded = self { guards::start(&variables, folder) } else { Node::start(&variables) };
             let url = match face {
-                Face::Wss => format!("wss://{tls}/"),
+                Face::Wss | Face::Https => format!("wss://{tls}/"),
                 Face::Rtmp => format!("rtmp://127.0.0.1:{}/", node.rtmp_port),
                 Face::Srt => format!("srt://127.0.0.1:{}", node.srt_port),
                 Face::Llhls => format!("http://127.0.0.1:{}/", node.port),
@@ -128,14 +128,22 @@ fn configure_nginx(command: &mut Command, folder: &Path, first: &str, last: &str
     command.args(["-e", "stderr", "-c", "nginx.conf", "-p"]).arg(folder);
 }
 
-fn nginx(command: &mut Command, port: u16, folder: &Path) -> Urls {
+fn nginx(command: &mut Command, port: u16, folder: &Path, certificate: Option<&Certificate>) -> Urls {
+    let scheme = if certificate.is_some() { "https" } else { "http" };
+    // The cipher that weir chooses too.
+    let tls = certificate.map_or(String::new(), |Certificate { cert_file, key_file, .. }| {
+        format!(
+            " ssl; ssl_certificate {cert_file}; ssl_certificate_key {key_file}; ssl_protocols TLSv1.3; \
+             ssl_conf_command Ciphersuites TLS_AES_128_GCM_SHA256"
+        )
+    });
     let spill: String =
         ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(|name| format!("{name}_temp_path spill; ")).concat();
     let http = format!(
-        "http {{ {spill}access_log off; sendfile on; tcp_nopush on; server {{ listen 127.0.0.1:{port}; root .; }} }}"
+        "http {{ {spill}access_log off; sendfile on; tcp_nopush on; server {{ listen 127.0.0.1:{port}{tls}; root .; }} }}"
     );
     configure_nginx(command, folder, "", &http);
-    (format!("http://127.0.0.1:{port}/{{stream}}/index.m3u8"), format!("file://{}", folder.display()))
+    (format!("{scheme}://127.0.0.1:{port}/{{stream}}/index.m3u8"), format!("file://{}", folder.display()))
 }
 
 fn nginx_rtmp(command: &mut Command, port: u16, folder: &Path) -> Urls {

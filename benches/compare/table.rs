@@ -15,7 +15,9 @@ pub fn write(rows: &[Row]) -> String {
              {delay_p99_ms:.0} | {missed} |\n",
             load.unwrap_or_default(),
             row.server,
-            row.lead(rows).map(|lead| format!("{lead:.2}×")).unwrap_or_default(),
+            row.lead(rows)
+                .map(|[least, median, most]| format!("{median:.2}× ({least:.1}–{most:.1})"))
+                .unwrap_or_default(),
             row.figures.peak_bytes / f64::from(1 << 20),
             row.figures.bytes_per_viewer / 1024.0,
         )

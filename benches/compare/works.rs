@@ -13,6 +13,8 @@ pub enum Face {
     Ws,
     Wss,
     Hls,
+    /// HLS over TLS.
+    Https,
     Llhls,
     Mp4,
     Rtmp,
@@ -30,6 +32,8 @@ pub struct Work {
     pub flags: &'static str,
     pub peer: Option<Peer>,
     pub is_relayed_too: bool,
+    /// The load is behind a veth pair, and not on loopback.
+    pub is_over_veth: bool,
 }
 
 const FRAGMENTS: Work = Work {
@@ -40,6 +44,7 @@ const FRAGMENTS: Work = Work {
     flags: "--size 750kB --fragments 10",
     peer: Some(Peer::HlsWebsocketCdn),
     is_relayed_too: true,
+    is_over_veth: false,
 };
 const MANY: Work = Work {
     name: "Many streams",
@@ -50,6 +55,11 @@ const MANY: Work = Work {
     ..FRAGMENTS
 };
 const FRAMES: &str = "--frames 240 --kbps 2500";
+const WSS: Work = Work { name: "Fragments over wss", face: Face::Wss, ..FRAGMENTS };
+const HLS: Work = Work { name: "HLS", face: Face::Hls, viewers: 1000, peer: Some(Peer::Nginx), ..FRAGMENTS };
+const RTMP: Work = Work { name: "RTMP", face: Face::Rtmp, flags: FRAMES, peer: Some(Peer::NginxRtmp), ..FRAGMENTS };
+const SRT: Work = Work { name: "SRT", face: Face::Srt, viewers: 100, peer: Some(Peer::MediaMtx), ..RTMP };
+const LOW_LATENCY: Work = Work { name: "Low-latency HLS", face: Face::Llhls, ..SRT };
 const GROWTH: Work = Work {
     name: "Growth: base",
     streams: 10,
@@ -60,9 +70,13 @@ const GROWTH: Work = Work {
     ..FRAGMENTS
 };
 
-pub const WORKS: [Work; 15] = [
+const fn over_veth(name: &'static str, work: Work) -> Work {
+    Work { name, is_relayed_too: false, is_over_veth: true, ..work }
+}
+
+pub const WORKS: [Work; 21] = [
     FRAGMENTS,
-    Work { name: "Fragments over wss", face: Face::Wss, ..FRAGMENTS },
+    WSS,
     MANY,
     // By then both servers have filled their buffers, and use their memory again.
     Work { name: "Many streams for 40 s", flags: "--size 100kB --fragments 40", ..MANY },
@@ -73,19 +87,18 @@ pub const WORKS: [Work; 15] = [
         is_relayed_too: false,
         ..FRAGMENTS
     },
-    Work { name: "HLS", face: Face::Hls, viewers: 1000, peer: Some(Peer::Nginx), ..FRAGMENTS },
-    Work {
-        name: "Low-latency HLS",
-        face: Face::Llhls,
-        viewers: 100,
-        flags: FRAMES,
-        peer: Some(Peer::MediaMtx),
-        ..FRAGMENTS
-    },
-    Work { name: "Frames as .mp4", face: Face::Mp4, viewers: 1000, flags: FRAMES, peer: None, ..FRAGMENTS },
-    Work { name: "RTMP", face: Face::Rtmp, flags: FRAMES, peer: Some(Peer::NginxRtmp), ..FRAGMENTS },
-    Work { name: "SRT", face: Face::Srt, viewers: 100, flags: FRAMES, peer: Some(Peer::MediaMtx), ..FRAGMENTS },
-    Work { name: "WebRTC", face: Face::Webrtc, viewers: 100, flags: FRAMES, peer: Some(Peer::MediaMtx), ..FRAGMENTS },
+    HLS,
+    Work { name: "HLS over HTTPS", face: Face::Https, viewers: 500, is_relayed_too: false, ..HLS },
+    LOW_LATENCY,
+    Work { name: "Frames as .mp4", face: Face::Mp4, flags: FRAMES, peer: None, ..FRAGMENTS },
+    RTMP,
+    SRT,
+    Work { name: "WebRTC", face: Face::Webrtc, viewers: 50, flags: FRAMES, peer: Some(Peer::MediaMtx), ..FRAGMENTS },
+    over_veth("veth: ws", FRAGMENTS),
+    over_veth("veth: wss", WSS),
+    over_veth("veth: HLS", HLS),
+    over_veth("veth: low-latency HLS", LOW_LATENCY),
+    over_veth("veth: RTMP", RTMP),
     GROWTH,
     Work { name: "Growth: 10× viewers", viewers: 500, ..GROWTH },
     Work { name: "Growth: 10× streams", streams: 100, ..GROWTH },

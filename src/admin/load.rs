@@ -84,12 +84,13 @@ fn own_cpu_seconds() -> f64 {
     time.tv_sec as f64 + time.tv_nsec as f64 / 1e9
 }
 
-/// The CPU time of a process's running threads. Linux only.
+/// The CPU time of a process, with that of its threads that have ended. Linux only.
 pub fn cpu_seconds(pid: u32) -> Option<f64> {
-    let nanos = |task: fs::DirEntry| {
-        fs::read_to_string(task.path().join("schedstat")).ok()?.split(' ').next()?.parse::<f64>().ok()
-    };
-    Some(fs::read_dir(format!("/proc/{pid}/task")).ok()?.flatten().filter_map(nanos).sum::<f64>() / 1e9)
+    const TICKS_PER_SECOND: f64 = 100.0;
+    let stat = fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
+    // `utime` and `stime` are the 12th and 13th fields after the name, which may hold any character.
+    let times = stat.rsplit_once(')')?.1.split_whitespace().skip(11).take(2);
+    Some(times.map(|ticks| ticks.parse::<f64>().ok()).sum::<Option<f64>>()? / TICKS_PER_SECOND)
 }
 
 /// Linux only.
@@ -97,4 +98,17 @@ pub fn resident_bytes(pid: u32) -> Option<u64> {
     let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
     let kibibytes = status.lines().find_map(|line| line.strip_prefix("VmRSS:"))?.split_whitespace().next()?;
     Some(kibibytes.parse::<u64>().ok()? * 1024)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_time_of_a_thread_that_has_ended_still_counts() {
+        let before = cpu_seconds(std::process::id()).unwrap();
+        let until = own_cpu_seconds() + 0.1;
+        std::thread::spawn(move || while own_cpu_seconds() < until {}).join().unwrap();
+        assert!(cpu_seconds(std::process::id()).unwrap() - before > 0.07);
+    }
 }

@@ -20,6 +20,13 @@ fn every_command_has_help_with_an_example() {
 }
 
 #[test]
+fn short_help_fits_a_screen_and_long_help_has_every_setting() {
+    let [short, long] = ["-h", "--help"].map(|flag| run(weir().args(["serve", flag])));
+    assert!(short.lines().count() <= 50 && short.contains("--redis-url") && short.contains("--help"), "{short}");
+    assert!(!short.contains("--relay-fanout") && long.contains("--relay-fanout"));
+}
+
+#[test]
 fn config_prints_each_setting_with_its_source_and_no_secret() {
     let file = tempfile::NamedTempFile::new().unwrap();
     fs::write(&file, "\u{feff}grace = \"4s\"\r\n[redis]\r\nurl = \"redis://:hunter2@cache\"\r\n").unwrap();
@@ -139,12 +146,12 @@ fn the_repository_has_one_binary_for_cargo_install_to_find() {
 #[test]
 fn bench_counts_what_arrives() {
     let node = Node::start(&[]);
-    let load = "bench --json --streams 3 --viewers 5 --fragments 4 --size 20kB --interval 50ms";
+    let load = "bench --json --streams 3 --viewers 100 --fragments 4 --size 200kB --interval 50ms";
     let printed = run(weir().args(load.split(' ')).args(["-u", &node.url(), "--pid", &node.process.pid().to_string()]));
     let report: serde_json::Value = serde_json::from_str(&printed).unwrap();
-    assert_eq!((&report["delivered"], &report["missed"]), (&60.into(), &0.into()));
+    assert_eq!((&report["delivered"], &report["missed"]), (&1200.into(), &0.into()));
     assert!(report["server_cpu_seconds_per_gb"].as_f64().unwrap() > 0.0);
-    assert_eq!(node.metric("sent_bytes_total{to=\"viewer\"}"), 60 * 20_000);
+    assert_eq!(node.metric("sent_bytes_total{to=\"viewer\"}"), 1200 * 200_000);
 }
 
 #[test]

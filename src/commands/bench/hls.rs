@@ -7,12 +7,15 @@ use futures_util::{StreamExt, TryStreamExt, future::try_join_all, stream};
 use tokio::{
     fs,
     io::{AsyncReadExt, AsyncWriteExt},
-    net::TcpStream,
     time::{sleep_until, timeout},
 };
 use url::{Position, Url};
 use weir_config::{Settings, read_text};
-use weir_core::{context::keyring, relay::FragmentClient};
+use weir_core::{
+    context::keyring,
+    relay::FragmentClient,
+    socket::{Transport, connect},
+};
 use weir_protocol::{
     StreamId,
     auth::Action,
@@ -40,7 +43,7 @@ enum Destination {
 }
 
 struct Player<'a> {
-    socket: TcpStream,
+    socket: Transport,
     playlist: Url,
     /// The last segment that was seen in it.
     known: Option<String>,
@@ -140,9 +143,11 @@ impl Destination {
 
 impl<'a> Player<'a> {
     async fn open(playlist: Url, spare: &'a RefCell<Vec<Vec<u8>>>) -> Result<Self> {
-        ensure!(playlist.scheme() == "http", "write a URL such as http://127.0.0.1:8080/");
-        let address = (playlist.host_str().unwrap_or_default(), playlist.port().unwrap_or(80));
-        let socket = TcpStream::connect(address).await.context("cannot connect")?;
+        ensure!(matches!(playlist.scheme(), "http" | "https"), "write a URL such as http://127.0.0.1:8080/");
+        let host = playlist.host_str().unwrap_or_default();
+        let port = playlist.port_or_known_default().unwrap_or_default();
+        let socket =
+            connect(host, port, playlist.scheme() == "https", REQUEST_TIMEOUT).await.context("cannot connect")?;
         let mut player = Self { socket, playlist, known: None, spare };
         player.news().await.map(|_| player)
     }
@@ -167,6 +172,7 @@ impl<'a> Player<'a> {
         let mut buffer = self.spare.borrow_mut().pop().unwrap_or_default();
         let request = format!("GET {} HTTP/1.1\r\nhost: {}\r\n\r\n", &url[Position::BeforePath..], url.authority());
         self.socket.write_all(request.as_bytes()).await?;
+        self.socket.flush().await?;
         let body = timeout(REQUEST_TIMEOUT, self.receive(&mut buffer))
             .await
             .map_err(|_| anyhow!("the server did not answer"))??;
