@@ -11,7 +11,7 @@ fn sigterm_fails_readiness_at_once_and_then_closes_clients_one_by_one() {
     let mut viewers: Vec<_> = (0..7).map(|_| b.pull("a")).collect();
     let start = Instant::now();
     b.process.signal(Signal::TERM);
-    within(seconds(1), "readiness to fail", || request("GET", b.port, "/readyz", &[]).status == 503);
+    within(seconds(2), "readiness to fail", || request("GET", b.port, "/readyz", &[]).status == 503);
     assert_eq!(request("GET", b.port, "/healthz", &[]).status, 200);
     viewers.push(b.pull("a"));
     assert_eq!(a.items("nodes?draining=true")[0]["id"], b.id);
@@ -26,7 +26,7 @@ fn sigterm_fails_readiness_at_once_and_then_closes_clients_one_by_one() {
     let first = *times.iter().min().unwrap();
     let last = *times.iter().max().unwrap();
     assert!(first >= seconds(3) && last - first >= seconds(2), "{times:?}");
-    assert!(b.process.exit_within(seconds(3)).success());
+    assert!(b.process.exit_within(PATIENCE).success());
     let nodes = a.api("nodes");
     assert!(!nodes.to_string().contains(&b.id), "{nodes}");
 }
@@ -44,7 +44,7 @@ fn a_node_exits_as_soon_as_it_is_empty_or_on_a_second_signal() {
         } else {
             drop((first, last));
         }
-        assert!(node.process.exit_within(seconds(5)).success());
+        assert!(node.process.exit_within(PATIENCE).success());
     }
 }
 

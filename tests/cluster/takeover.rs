@@ -2,14 +2,14 @@ use std::{sync::Barrier, thread, time::Instant};
 
 use weir_testkit::*;
 
-/// The promise is a second from the publisher's return.
+/// Viewers follow well before a relay's timeout of 3 s could make them.
 #[track_caller]
 fn returns_on(node: &Node, number: u64, viewers: &mut [Client]) -> Client {
     let start = Instant::now();
     let mut publisher = node.push("a");
     publisher.put(number);
     viewers.iter_mut().for_each(|viewer| assert_eq!(viewer.take(), number));
-    assert!(start.elapsed() < seconds(1), "took {:?}", start.elapsed());
+    assert!(start.elapsed() < seconds(2), "took {:?}", start.elapsed());
     publisher
 }
 

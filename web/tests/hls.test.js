@@ -73,7 +73,7 @@ test("behind a round-robin proxy, hls.js plays through a reconnection and the de
       // An encoder tries again when it is denied.
       if (next.exitCode !== null) next = await stream(t, node, file);
       return page.evaluate((breaks) => window.player.breaks.size === breaks, breaks);
-    }, 40_000);
+    });
     await advances(page);
   };
   streamer.kill("SIGKILL");

@@ -28,7 +28,7 @@ async function playSeconds([url, container, seconds]) {
   };
   const until = async (what, condition) => {
     for (const begun = Date.now(); !condition(); await new Promise((resolve) => setTimeout(resolve, 20))) {
-      if (video.error || Date.now() - begun > 20_000) throw new Error(`no ${what}: ${video.error?.message}, at ${video.currentTime} s in ${video.buffered.length} ranges`);
+      if (video.error || Date.now() - begun > 60_000) throw new Error(`no ${what}: ${video.error?.message}, at ${video.currentTime} s in ${video.buffered.length} ranges`);
     }
   };
   await until("unbroken range", () => video.buffered.length && video.buffered.end(0) > video.buffered.start(0) + seconds);
