@@ -16,7 +16,6 @@ x-node: &node
 x-settings: &settings
   WEIR_SECRET: ${WEIR_SECRET:?set WEIR_SECRET to the secret that signs tokens}
   WEIR_REDIS_URL: redis://redis:6379
-  WEIR_SRT_LISTEN: ":8890"
 
 services:
   redis:
