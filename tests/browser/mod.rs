@@ -41,6 +41,7 @@ files!(
     hls,
     live,
     manual,
+    recipes,
     signaling,
     simulcast,
     timing,

@@ -1,30 +1,12 @@
 import assert from "node:assert/strict";
-import { execFileSync, spawn } from "node:child_process";
-import { existsSync, readFileSync, readdirSync, writeFileSync } from "node:fs";
+import { execFileSync } from "node:child_process";
+import { existsSync, readdirSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { test } from "node:test";
-import { fileURLToPath } from "node:url";
 
 import { SECRET, cluster, openPage } from "./cluster.js";
-import { WEIR, eventually, folder } from "./kit.js";
+import { ROOT, blocks, read, shell } from "./manual.js";
 import { advances } from "./media.js";
-
-const ROOT = fileURLToPath(new URL("../..", import.meta.url));
-const read = (page) => readFileSync(join(ROOT, page), "utf8");
-const blocks = (page, language) => [...read(page).matchAll(new RegExp(`\`\`\`${language}\n(.*?)\`\`\``, "gs"))].map(([, block]) => block);
-
-/** A shell in an empty folder. Its `cargo` gives the binary that was built for the tests, in place of a release build. */
-function shell(t) {
-  const [home, bin] = [folder(), folder()];
-  const cargo = `case "$*" in "install --locked --path .") ln -s ${WEIR} ${bin}/weir;; "run --release -- "*) shift 3; exec ${WEIR} "$@";; *) exit 1;; esac`;
-  writeFileSync(join(bin, "cargo"), `#!/bin/sh\n${cargo}\n`, { mode: 0o755 });
-  const child = spawn("bash", ["-e"], { cwd: home, env: { PATH: `${bin}:${process.env.PATH}` }, detached: true });
-  t.after(() => process.kill(-child.pid, "SIGKILL"));
-  let output = "";
-  for (const pipe of [child.stdout, child.stderr]) pipe.on("data", (text) => (output += text));
-  const prints = (pattern) => eventually(`${pattern}`, () => output.match(pattern)).catch((error) => assert.fail(`${error.message} in:\n${output}`));
-  return { home, type: (text) => child.stdin.write(text), prints };
-}
 
 test("the README's commands work as written", async (t) => {
   const [[demo, tests, ...rest], { type, prints }] = [blocks("README.md", "sh").join("").trim().split("\n"), shell(t)];
