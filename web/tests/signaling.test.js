@@ -84,12 +84,14 @@ test("a crowd of joiners on two nodes costs the publisher two keyframes a second
   const [[a, b], page] = await Promise.all([cluster(t, {}, {}), openPage(t)]);
   const publisher = await page.signal(a, "a", { publish: "VIDEO" });
   await sends(a);
-  const start = Date.now();
+  const requests = async () => (await publisher.call("stats")).video.pliCount;
+  const [start, before] = [Date.now(), await requests()];
   const viewers = await Promise.all(Array.from({ length: 16 }, (_, index) => page.signal([a, b][index % 2], "a")));
   await eventually("16 pictures", async () => (await Promise.all(viewers.map((viewer) => viewer.get("firstPicture")))).every(Boolean));
-  const { pliCount } = (await publisher.call("stats")).video;
-  t.diagnostic(`${pliCount} requests in ${Date.now() - start} ms`);
-  assert.ok(pliCount >= 1 && pliCount <= 1 + (Date.now() - start) / 500);
+  // Often none, since a joiner starts from the last keyframe that its node has.
+  const count = (await requests()) - before;
+  t.diagnostic(`${count} requests in ${Date.now() - start} ms`);
+  assert.ok(count <= 1 + (Date.now() - start) / 500);
 });
 
 test("sound and picture stay together through a relay", async (t) => {
