@@ -62,6 +62,8 @@ test("the player's choices", async (t) => {
     const shown = (video) => [...video.textTracks].filter((track) => track.mode === "showing").flatMap((track) => [...track.activeCues].map((cue) => cue.text)).includes("Hi");
     assert.ok(!(await page.$eval("video", shown)));
     await page.getByRole("combobox", { name: "Captions" }).selectOption("On");
+    // By then the player loads parts, and no longer the whole segments that it began with.
+    await videoHas(page, (video, time) => video.currentTime > time + 8, await timeOf(page));
     await videoHas(page, shown);
     await page.getByLabel("Statistics").check();
     await inspect(page, "languages");

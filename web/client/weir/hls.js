@@ -85,6 +85,25 @@ function bitrateOf(pieces) {
 }
 
 /**
+ * hls.js 1.7 takes the next part of a segment for a jump, and resets its caption decoder. Every caption that is sent
+ * over more than one part would be lost.
+ * @param {any} Controller Its timeline controller, whose members are not public.
+ * @returns {any}
+ */
+const keepingCaptions = (Controller) =>
+  class extends Controller {
+    /**
+     * @param {string} event
+     * @param {import("hls.js").FragLoadingData} data
+     */
+    onFragLoading(event, data) {
+      const isNextPart = data.frag.type === "main" && data.frag.sn === this.lastSn && data.part && data.part.index > this.lastPartIndex;
+      if (isNextPart) this.lastPartIndex = data.part?.index;
+      else super.onFragLoading(event, data);
+    }
+  };
+
+/**
  * @param {Library} Hls
  * @param {import("./attempts.js").Attempt} attempt
  * @param {import("./play.js").Screen} screen
@@ -96,7 +115,8 @@ async function playWith(Hls, attempt, screen, path, offer) {
   const { Events, DefaultConfig } = Hls;
   // After a few tries, another node is the better hope.
   const fragLoadPolicy = { default: { ...DefaultConfig.fragLoadPolicy.default, errorRetry: { maxNumRetry: 3, retryDelayMs: 500, maxRetryDelayMs: 2000 } } };
-  const hls = new Hls({ startPosition: recording ? place.seconds : -1, backBufferLength: KEPT_SECONDS, maxLiveSyncPlaybackRate: 1.1, preserveManualLevelOnError: true, fragLoadPolicy });
+  const timelineController = keepingCaptions(DefaultConfig.timelineController);
+  const hls = new Hls({ startPosition: recording ? place.seconds : -1, backBufferLength: KEPT_SECONDS, maxLiveSyncPlaybackRate: 1.1, preserveManualLevelOnError: true, fragLoadPolicy, timelineController });
   const captions = followCaptions(screen, offer.hasCaptions, attempt.signal);
   const levels = () => [...hls.levels].sort(bestFirst);
   const liveEdge = () => (hls.latestLevelDetails?.live ? hls.liveSyncPosition : undefined) ?? hls.latestLevelDetails?.edge ?? 0;
