@@ -2,14 +2,16 @@
 
 use std::{
     collections::BTreeMap,
+    fs,
     net::{SocketAddr, TcpListener, UdpSocket},
     path::{Path, PathBuf},
+    process,
     sync::Arc,
     thread,
     time::Duration,
 };
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use futures_util::FutureExt;
 use serde_json::json;
 use tokio::{
@@ -37,6 +39,7 @@ const PULLED: &str = "pulled";
 /// The same picture, restreamed over RTMP.
 const RESTREAMED: &str = "restreamed";
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
+const DELETION_TRIES: usize = 20;
 
 /// Run three nodes with a test picture, and the console
 #[derive(clap::Args)]
@@ -96,7 +99,12 @@ pub async fn run(args: Args) -> Result<()> {
     );
     tokio::select! {
         sent = send_picture(&host.node, welcome) => sent,
-        _ = signals.next() => Ok(()),
+        _ = signals.next() => {
+            // The nodes still write. So a deletion can fail, and they must get no time to make their folders again.
+            let is_deleted = (0..DELETION_TRIES).any(|_| fs::remove_dir_all(folder.path()).is_ok());
+            ensure!(is_deleted, "cannot delete {}", folder.path().display());
+            process::exit(0)
+        }
     }
 }
 
