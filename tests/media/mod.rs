@@ -12,6 +12,7 @@ mod repacking;
 mod sound;
 mod timing;
 mod untidy;
+mod webrtc_start;
 
 use std::{fs, path::PathBuf};
 

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use actix::prelude::*;
-use weir_media::Codec;
+use weir_media::{Codec, Micros, SECOND};
 use weir_protocol::ownership::Ending;
 
 use super::{audio, fragments, frames, io::ConverterIo, rtp};
@@ -15,9 +15,23 @@ use crate::{
 
 /// How long a converter runs on without readers.
 const IDLE: Duration = Duration::from_secs(5);
+/// Converting audio takes an ffmpeg for each few seconds. WebRTC plays only what is live, so it waits for no more than this.
+const SHORT_BACKLOG: Micros = 10 * SECOND;
 
 /// Reads `source` in another form, and starts the converters for it if they are not running.
 pub(super) fn derive(node: &Arc<NodeContext>, source: &Arc<Feed>, form: Form, reader: Reader, start: Start) -> Cursor {
+    derive_with(node, source, form, reader, start, false)
+}
+
+/// With `skips_backlog`, a new audio converter begins at the last keyframe, and not with the whole live window.
+fn derive_with(
+    node: &Arc<NodeContext>,
+    source: &Arc<Feed>,
+    form: Form,
+    reader: Reader,
+    start: Start,
+    skips_backlog: bool,
+) -> Cursor {
     let form = if matches!(form, Form::Frames(_)) && node.ffmpeg.is_none() { Form::Frames(None) } else { form };
     let mut derived = source.derived.lock();
     derived.retain(|(_, feed)| feed.upgrade().is_some_and(|feed| feed.ending().is_none()));
@@ -27,7 +41,8 @@ pub(super) fn derive(node: &Arc<NodeContext>, source: &Arc<Feed>, form: Form, re
     let feed = Feed::filling(&node.storage);
     derived.push((form, Arc::downgrade(&feed)));
     let cursor = feed.cursor(reader, start);
-    let converter = Converter { node: node.clone(), source: source.clone(), feed, form, _alive: Alive::new() };
+    let converter =
+        Converter { node: node.clone(), source: source.clone(), feed, form, skips_backlog, _alive: Alive::new() };
     Converter::start_in_arbiter(node.workers.next(), move |_| converter);
     cursor
 }
@@ -37,6 +52,7 @@ struct Converter {
     source: Arc<Feed>,
     feed: Arc<Feed>,
     form: Form,
+    skips_backlog: bool,
     _alive: Alive,
 }
 
@@ -52,11 +68,17 @@ impl Actor for Converter {
             Form::Frames(Some(Codec::Aac)) => frames_with(Some(Codec::Mp3)),
             Form::Frames(Some(_)) => frames_with(None),
             Form::Fragments => frames_with(Some(Codec::Mp3)),
-            Form::Rtp { .. } => frames_with(Some(Codec::Opus)),
+            Form::Rtp { .. } => {
+                let window = self.source.cursor(Reader::Converter, Start::NEWEST).window();
+                let is_long = window.end - window.begin > SHORT_BACKLOG;
+                let form = Form::Frames(Some(Codec::Opus));
+                derive_with(&self.node, &self.source, form, Reader::Converter, Start::WINDOW, is_long)
+            }
         };
         let node = self.node.clone();
         let source = self.source.clone();
         let form = self.form;
+        let skips_backlog = self.skips_backlog;
         let wanted_audio = if let Form::Frames(audio) = form { audio } else { None };
         let mut io = ConverterIo {
             node,
@@ -68,6 +90,9 @@ impl Actor for Converter {
             ffmpeg_slot: None,
         };
         let work = async move {
+            if skips_backlog {
+                io.skip_backlog().await?;
+            }
             match form {
                 Form::Frames(None) => frames::convert(&mut io).await,
                 Form::Frames(Some(codec)) => audio::convert(&mut io, codec).await,

@@ -3,7 +3,7 @@
 use std::{future::poll_fn, sync::Arc, task::Poll};
 
 use tokio::sync::OwnedSemaphorePermit;
-use weir_media::{Codec, Kind, Sample, Stamp, Tracks};
+use weir_media::{Codec, Kind, Micros, Sample, Stamp, Tracks};
 use weir_protocol::{Payload, Position, Shape};
 
 use crate::{
@@ -62,6 +62,22 @@ impl ConverterIo {
                 Some(Next::SourceChanged(_) | Next::Notes(_)) => continue,
             });
         }
+    }
+
+    /// Goes to the last keyframe, once the input has all that was there before.
+    pub async fn skip_backlog(&mut self) -> Result<(), ConvertError> {
+        let mut video = None;
+        loop {
+            match self.next().await? {
+                Step::Item(item) => {
+                    video = item.sample().and_then(|sample| sample.tracks.first(Kind::Video)).map(|track| track.id)
+                }
+                Step::Gap => {}
+                Step::CaughtUp | Step::End => break,
+            }
+        }
+        self.input.seek(video, Micros::MAX);
+        Ok(())
     }
 
     /// Audio that is not in the wanted codec takes an ffmpeg, and the node runs only so many.
