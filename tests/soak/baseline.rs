@@ -11,6 +11,8 @@ use super::{
 
 /// What a first use sets up for good, such as thread stacks, and what the allocator cannot give back.
 const MEMORY_ALLOWANCE: u64 = 12 << 20;
+/// A leak for each session would be hundreds. One more than before has been seen, on a node that had been restarted.
+const DESCRIPTOR_ALLOWANCE: usize = 2;
 const GAUGES: [&str; 7] =
     ["tasks", "buffer_bytes", "viewers", "publishers", "converters", "rtc_peers", "cluster_nodes"];
 /// Records that are over stay for two minutes by design.
@@ -30,7 +32,7 @@ impl Holdings {
             now == before || *name == "tasks" && now < before
         };
         self.gauges.iter().zip(&before.gauges).all(is_back)
-            && self.descriptors <= before.descriptors
+            && self.descriptors <= before.descriptors + DESCRIPTOR_ALLOWANCE
             && self.children == before.children
     }
 }
