@@ -26,9 +26,11 @@ pub fn flags(version: &Version) -> Listing {
     let mut listing = Listing::new();
     let overview = entries(&run(version.command().arg("-h")));
     let names = overview.iter().map(|entry| entry.split(' ').next().unwrap());
-    for command in names.filter(|name| !name.starts_with('-') && *name != "help") {
+    let commands = names.filter(|name| !name.starts_with('-') && *name != "help");
+    // Only the long help has every setting, and only the short one has the choices on one line.
+    for (command, help) in commands.flat_map(|command| [(command, "-h"), (command, "--help")]) {
         let mut position = 0;
-        for entry in entries(&run(version.command().env_clear().args([command, "--help"]))) {
+        for entry in entries(&run(version.command().env_clear().args([command, help]))) {
             let mut spellings: Vec<_> =
                 entry.split([' ', ',']).take_while(|word| word.is_empty() || word.starts_with('-')).collect();
             spellings.retain(|word| !word.is_empty());
