@@ -97,8 +97,8 @@ const keepingCaptions = (Controller) =>
      * @param {import("hls.js").FragLoadingData} data
      */
     onFragLoading(event, data) {
-      const isNextPart = data.frag.type === "main" && data.frag.sn === this.lastSn && data.part && data.part.index > this.lastPartIndex;
-      if (isNextPart) this.lastPartIndex = data.part?.index;
+      const { frag, part } = data;
+      if (frag.type === "main" && frag.sn === this.lastSn && part && part.index > this.lastPartIndex) Object.assign(this, { lastPartIndex: part.index });
       else super.onFragLoading(event, data);
     }
   };
