@@ -115,6 +115,20 @@ fn a_conversion_past_the_limit_is_refused_with_its_reason() {
 }
 
 #[test]
+fn aac_plays_without_a_converter_on_the_faces_that_carry_it() {
+    let node = Node::start(&[("WEIR_MAX_CONVERTERS", "0")]);
+    let mut publisher = node.publish("a.mkv");
+    publisher.send(&fs::read(clip("mkv", &format!("{SOURCES} {USUAL} -t 10 -live 1"))).unwrap());
+    assert_eq!(Decoded::of(&node.pull("a").take_bytes()).codecs, ["h264", "aac"]);
+    let variant = node.playlist_at(&format!("/hls/a/master.m3u8?tkn={}", token(SECRET, "PULL", "a"))).paths.remove(0);
+    assert_eq!(Decoded::of(&node.playlist_at(&variant).download(&[&node])).codecs, ["h264", "aac"]);
+    let url = node.rtmp_play_url("a");
+    run(ffmpeg::command()
+        .args(["-analyzeduration", "1", "-i", &url])
+        .args("-map 0:a -frames:a 1 -f null -".split(' ')));
+}
+
+#[test]
 fn a_converter_that_hangs_is_not_reported_as_a_missing_stream() {
     let folder = tempfile::tempdir().unwrap();
     let program = folder.path().join("ffmpeg");
@@ -142,7 +156,7 @@ fn clients_that_stop_reading_on_every_face_leave_a_node_within_its_stated_memory
     media.chunks(1 << 20).for_each(|chunk| publisher.send(chunk));
     let segment = node.playlist("a").paths[0].clone();
     let upgrade = "upgrade: websocket\r\nconnection: upgrade\r\nsec-websocket-version: 13\r\nsec-websocket-key: a\r\n";
-    // A long head keeps the request off the path that uses `sendfile`, as TLS would.
+    // A long head keeps the request off the path that uses `sendfile`.
     let padding = format!("x-padding: {}\r\n", "x".repeat(5000));
     let requests = [(&segment[..], ""), (&segment, &padding), ("/a.ts", ""), ("/a.flv", ""), ("/a.mp4", upgrade)];
     let _stalled: Vec<_> = (0..CLIENTS)

@@ -79,16 +79,8 @@ impl Actor for Converter {
         let source = self.source.clone();
         let form = self.form;
         let skips_backlog = self.skips_backlog;
-        let wanted_audio = if let Form::Frames(audio) = form { audio } else { None };
-        let mut io = ConverterIo {
-            node,
-            source,
-            input,
-            output: self.feed.producer(),
-            is_filling: true,
-            wanted_audio,
-            ffmpeg_slot: None,
-        };
+        let mut io =
+            ConverterIo { node, source, input, output: self.feed.producer(), is_filling: true, ffmpeg_slot: None };
         let work = async move {
             if skips_backlog {
                 io.skip_backlog().await?;

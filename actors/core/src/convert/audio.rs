@@ -70,6 +70,9 @@ pub(super) async fn convert(io: &mut ConverterIo, wanted: Codec) -> Result<(), C
         };
         match step {
             Step::Item(item) => {
+                if item.sample().is_some_and(|sample| conversion.tracks_to_convert(&sample.tracks).next().is_some()) {
+                    io.take_ffmpeg_slot()?;
+                }
                 let is_from_start = || io.source.oldest() == Some(Position::first(item.position.epoch));
                 if std::mem::take(&mut follows_gap) || !std::mem::replace(&mut has_begun, true) && !is_from_start() {
                     joined = Some(Joined::at(&item));

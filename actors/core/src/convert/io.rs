@@ -3,7 +3,7 @@
 use std::{future::poll_fn, sync::Arc, task::Poll};
 
 use tokio::sync::OwnedSemaphorePermit;
-use weir_media::{Codec, Kind, Micros, Sample, Stamp, Tracks};
+use weir_media::{Kind, Micros, Stamp, Tracks};
 use weir_protocol::{Payload, Position, Shape};
 
 use crate::{
@@ -26,7 +26,6 @@ pub(super) struct ConverterIo {
     pub input: Cursor,
     pub output: Producer,
     pub is_filling: bool,
-    pub wanted_audio: Option<Codec>,
     /// Set from the first time that it needs ffmpeg.
     pub ffmpeg_slot: Option<OwnedSemaphorePermit>,
 }
@@ -52,7 +51,7 @@ impl ConverterIo {
             });
             return Ok(match next.await {
                 None => Step::CaughtUp,
-                Some(Next::Item(item)) => self.take_ffmpeg_slot(&item).map(|()| Step::Item(item))?,
+                Some(Next::Item(item)) => Step::Item(item),
                 Some(Next::Skipped(count)) => {
                     self.node.metrics.skipped.inc_by(count);
                     Step::Gap
@@ -80,12 +79,9 @@ impl ConverterIo {
         Ok(())
     }
 
-    /// Audio that is not in the wanted codec takes an ffmpeg, and the node runs only so many.
-    fn take_ffmpeg_slot(&mut self, item: &Item) -> Result<(), ConvertError> {
-        let needs_ffmpeg = |(codec, sample): (Codec, &Sample)| {
-            sample.tracks.first(Kind::Audio).is_some() && sample.tracks.all().iter().all(|track| track.codec != codec)
-        };
-        if self.ffmpeg_slot.is_none() && self.wanted_audio.zip(item.sample()).is_some_and(needs_ffmpeg) {
+    /// The node runs only so many.
+    pub fn take_ffmpeg_slot(&mut self) -> Result<(), ConvertError> {
+        if self.ffmpeg_slot.is_none() {
             let full = |_| ConvertError::Media("this node converts the audio of as many streams as it may".into());
             self.ffmpeg_slot = Some(self.node.converter_slots.clone().try_acquire_owned().map_err(full)?);
         }
