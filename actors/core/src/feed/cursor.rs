@@ -92,7 +92,7 @@ impl Feed {
                 reader,
                 waker: None,
                 wants_item: false,
-                lets_audio_wait: false,
+                takes_batches: false,
                 carried: None,
             }),
             next,
@@ -114,9 +114,9 @@ impl Cursor {
         self.feed.producer_waker.wake();
     }
 
-    /// Delays audio until the next picture, so that both take one wake-up and one system call.
-    pub fn let_audio_wait(&self) {
-        self.feed.state.lock().readers[self.key].lets_audio_wait = true;
+    /// Lets a frame wait for the next few, so that they take one wake-up and one system call.
+    pub fn take_batches(&self) {
+        self.feed.state.lock().readers[self.key].takes_batches = true;
     }
 
     /// `is_sending` tells that the reader's socket has not taken the last item whole yet.

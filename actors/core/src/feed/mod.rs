@@ -1,5 +1,6 @@
 //! A stream's bounded buffer: one producer writes, and each viewer reads through a cursor.
 
+mod batch;
 mod buffer;
 mod cursor;
 mod item;

@@ -7,13 +7,11 @@ use std::{
     time::Instant,
 };
 
-use weir_media::{Kind, Micros, Stamp};
+use weir_media::{Micros, Stamp};
 use weir_protocol::{Payload, Position, fragments::Fragment};
 
 use super::{buffer::Feed, item::Item, retention::MAX_ITEMS, state::wake, tail::Tail};
 use crate::budget::OverBudget;
-
-const MAX_WAITING_AUDIO: usize = 4;
 
 #[derive(Debug, Clone, Copy, thiserror::Error)]
 pub enum WriteError {
@@ -128,14 +126,11 @@ impl Producer {
         state.newest = Some(item.position);
         state.bytes += item.len();
         state.note_keyframes(&item);
-        let can_wait = item
-            .sample()
-            .is_some_and(|sample| sample.track().kind() == Kind::Audio && sample.tracks.first(Kind::Video).is_some());
-        let is_urgent = !can_wait || state.waiting_audio == MAX_WAITING_AUDIO;
-        state.waiting_audio = if is_urgent { 0 } else { state.waiting_audio + 1 };
+        let readers = state.readers.len();
+        let ends_batch = state.batch.add(&item, readers);
         state.items.push_back(item);
         let evicted = state.evict_while(|state, oldest| state.is_surplus(oldest, &self.feed.storage, now));
-        wake(state, |slot| slot.wants_item && (is_urgent || !slot.lets_audio_wait));
+        wake(state, |slot| slot.wants_item && (ends_batch || !slot.takes_batches));
         drop(evicted);
         Ok(())
     }

@@ -11,7 +11,10 @@ use weir_protocol::{
     ownership::{Ending, Role},
 };
 
-use super::item::{Item, OVERHEAD};
+use super::{
+    batch::Batch,
+    item::{Item, OVERHEAD},
+};
 
 /// Where a feed's items come from.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -66,8 +69,8 @@ pub(super) struct State {
     pub source_version: u64,
     pub readers: Slab<Slot>,
     pub zero_copy_readers: usize,
-    /// Audio frames since all readers were last woken.
-    pub waiting_audio: usize,
+    /// What has come since all readers were last woken.
+    pub batch: Batch,
     pub vacated_at: Instant,
 }
 
@@ -76,8 +79,8 @@ pub(super) struct Slot {
     pub waker: Option<Waker>,
     /// A reader whose socket is full is not woken for a new item.
     pub wants_item: bool,
-    /// It is not woken for audio that a picture will soon follow.
-    pub lets_audio_wait: bool,
+    /// It is woken only at the end of each [`Batch`].
+    pub takes_batches: bool,
     /// Set if its face takes only some of the tracks.
     pub carried: Option<Tracks>,
 }
@@ -103,7 +106,7 @@ impl State {
             source_version: 0,
             readers: Slab::new(),
             zero_copy_readers: 0,
-            waiting_audio: 0,
+            batch: Batch::default(),
             vacated_at: Instant::now(),
         }
     }

@@ -136,8 +136,8 @@ fn a_webrtc_stream_is_of_no_use_from_before_5_s_without_a_keyframe() {
     assert_eq!(read(&mut feed.cursor(VIEWER, Start::WINDOW)), [7, 8, 9, 10, 11]);
 }
 
-#[test]
-fn a_reader_that_lets_audio_wait_is_woken_by_a_picture_or_by_the_fifth_sound() {
+/// Writes a frame of each track, of which 0 is the video, and returns how often each woke a reader that takes batches.
+fn wakes_for(order: &[u8], readers: usize) -> Vec<usize> {
     struct Count(AtomicUsize);
     impl Wake for Count {
         fn wake(self: Arc<Self>) {
@@ -151,14 +151,25 @@ fn a_reader_that_lets_audio_wait_is_woken_by_a_picture_or_by_the_fifth_sound() {
     let producer = feed.producer();
     let mut cursor = feed.cursor(VIEWER, Start::default());
     let wakes = Arc::new(Count(0.into()));
-    cursor.let_audio_wait();
-    let woken = (0..).zip([1, 1, 0, 1, 1, 1, 1, 1]).map(|(seq, track)| {
+    let _others: Vec<_> = (1..readers).map(|_| feed.cursor(VIEWER, Start::default())).collect();
+    cursor.take_batches();
+    let woken = (0..).zip(order).map(|(seq, &track)| {
         while cursor.poll(&mut Context::from_waker(&wakes.clone().into()), false).is_ready() {}
         let sample = Sample { tracks: tracks.clone(), frame: Frame { track, ..picture.frame.clone() } };
         producer.write(at(seq), Stamp::default(), Payload::Frame(sample)).unwrap();
         wakes.0.swap(0, Relaxed)
     });
-    assert_eq!(woken.collect::<Vec<_>>(), [0, 0, 1, 0, 0, 0, 0, 1]);
+    woken.collect()
+}
+
+#[test]
+fn a_batch_ends_with_a_picture_or_with_the_fifth_sound() {
+    assert_eq!(wakes_for(&[1, 1, 0, 1, 1, 1, 1, 1], 1), [0, 0, 1, 0, 0, 0, 0, 1]);
+}
+
+#[test]
+fn the_batch_of_a_crowd_ends_with_the_second_picture_or_with_the_fifth_sound() {
+    assert_eq!(wakes_for(&[1, 0, 1, 0, 0, 1, 1, 1, 1, 1], super::batch::CROWD), [0, 0, 0, 1, 0, 0, 0, 0, 0, 1]);
 }
 
 #[test]

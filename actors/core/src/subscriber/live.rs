@@ -80,8 +80,8 @@ impl LiveReader {
                 Joined::Referred(referral) => return Err(CloseReason::Referred(referral)),
             };
         let view = View::new(node.clone(), cursor, (!is_node).then_some(options.form), reader, start);
-        if options.lets_audio_wait || options.track_filter.is_some() {
-            view.cursor().let_audio_wait();
+        if options.takes_batches || options.track_filter.is_some() {
+            view.cursor().take_batches();
         }
         let publish = on_air.map(|mut on_air| {
             let ending = async move {

@@ -13,8 +13,8 @@ pub struct SubscribeOptions {
     /// For a face that carries one video and one audio track, from the last keyframe on. It says why the face cannot
     /// carry a track, if it cannot.
     pub track_filter: Option<fn(&Track) -> Option<&'static str>>,
-    /// Sound may wait for the next picture, so that both take one write. A `track_filter` implies it.
-    pub lets_audio_wait: bool,
+    /// A frame may wait for the next few, so that they take one write. A `track_filter` implies it.
+    pub takes_batches: bool,
     /// If the stream is not live, play the stored file of its name.
     pub or_file: bool,
     /// Play the stored file even if a stream of its name is live.
@@ -36,7 +36,7 @@ impl SubscribeOptions {
             form,
             start: Start::NEWEST,
             track_filter: None,
-            lets_audio_wait: false,
+            takes_batches: false,
             or_file: false,
             only_file: false,
             zero_copy: false,

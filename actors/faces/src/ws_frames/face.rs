@@ -96,7 +96,7 @@ impl Face for WsFrames {
                 let buffer = buffer_millis.map_or(0, Micros::from) * MILLISECOND;
                 let options = SubscribeOptions {
                     or_file: true,
-                    lets_audio_wait: true,
+                    takes_batches: true,
                     ..SubscribeOptions::new(Form::Frames(selection.audio()))
                 };
                 let (stream, recording) = resolve(&hub, name).await?;
