@@ -49,9 +49,9 @@ impl<'a> PlainGet<'a> {
                 .filter(move |header| header.name.eq_ignore_ascii_case(name))
                 .map(|header| header.value)
         };
-        let is_special = ["upgrade", "content-length", "transfer-encoding", "expect"]
-            .into_iter()
-            .any(|name| values(name).count() > 0);
+        // Some clients give a `GET` a length of zero.
+        let is_special = values("content-length").any(|length| length != b"0")
+            || ["upgrade", "transfer-encoding", "expect"].into_iter().any(|name| values(name).count() > 0);
         let target = request.path.filter(|_| request.method == Some("GET") && !is_special)?;
         let (path, query) = target.split_once('?').unwrap_or((target, ""));
         let mut options = values("connection").flat_map(|list| list.split(|byte| *byte == b','));
@@ -123,7 +123,8 @@ mod tests {
     #[test]
     fn a_request_with_a_body_or_a_special_wish_is_not_plain() {
         assert_eq!(PlainGet::parse(&request("HEAD / HTTP/1.1", "")), None);
-        for header in ["Content-Length: 0", "transfer-encoding: chunked", "Upgrade: h2c", "Expect: 100-continue"] {
+        assert!(PlainGet::parse(&request("GET / HTTP/1.1", "Content-Length: 0\r\n")).is_some());
+        for header in ["Content-Length: 1", "transfer-encoding: chunked", "Upgrade: h2c", "Expect: 100-continue"] {
             assert_eq!(PlainGet::parse(&request("GET / HTTP/1.1", &format!("{header}\r\n"))), None, "{header}");
         }
     }

@@ -1,7 +1,7 @@
-//! Answers a face's plain `GET` requests without the HTTP service, which cannot use `sendfile`.
+//! Answers a face's plain `GET` requests without the HTTP service, which copies each body and cannot use `sendfile`.
 //!
-//! A request is peeked at, and read only if a face takes it and it came in one piece. At any other, the service gets
-//! the connection with that request unread.
+//! A request is answered here only if a face takes it and it came in one piece. At any other, the service gets the
+//! connection, with what was read of that request.
 
 use std::{
     io,
@@ -11,7 +11,7 @@ use std::{
 };
 
 use actix_web::{ResponseError, http::StatusCode};
-use bytes::Buf;
+use bytes::{Buf, Bytes};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
@@ -23,31 +23,35 @@ use weir_core::{
     http::{
         Body, ConnectionLimiter, DownloadPermit, Get, HANDSHAKE_TIMEOUT, PROBLEM_TYPE, Problem, Reply, RequestAuth,
     },
+    socket::Transport,
 };
 use weir_protocol::http::PlainGet;
 
 const MAX_HEAD_BYTES: usize = 4096;
+const USUAL_HEAD_BYTES: usize = 320;
 const KEEP_ALIVE: Duration = Duration::from_secs(30);
 
-/// Returns whether the connection has a request for the service.
+/// Returns the start of a request for the service, or `None` if the connection is over.
 pub async fn serve(
     node: &NodeContext,
     faces: &[Arc<dyn Face>],
     limiter: &Arc<ConnectionLimiter>,
     permit: &DownloadPermit,
-    socket: &mut TcpStream,
+    transport: &mut Transport,
     peer: IpAddr,
-) -> io::Result<bool> {
-    let mut head = Vec::new();
+) -> io::Result<Option<Bytes>> {
+    let mut unread = Vec::with_capacity(MAX_HEAD_BYTES);
     let mut idle_limit = HANDSHAKE_TIMEOUT;
     loop {
-        timeout(idle_limit, socket.readable()).await??;
-        head.resize(MAX_HEAD_BYTES, 0);
-        let seen = timeout(idle_limit, socket.peek(&mut head)).await??;
-        let Some(request) = PlainGet::parse(&head[..seen]) else { return Ok(seen > 0) };
+        if unread.is_empty() && timeout(idle_limit, transport.read_buf(&mut unread)).await?? == 0 {
+            return Ok(None);
+        }
+        let Some(request) = PlainGet::parse(&unread) else { return Ok(Some(unread.into())) };
         let auth = RequestAuth { query: request.query, bearer: request.bearer, peer, sender: request.sender };
         let get = Get { path: request.path, auth, takes_gzip: request.takes_gzip, is_head: false };
-        let Some(replying) = faces.iter().find_map(|face| face.direct_get(get)) else { return Ok(true) };
+        let Some(replying) = faces.iter().find_map(|face| face.direct_get(get)) else {
+            return Ok(Some(unread.clone().into()));
+        };
         let admitted = limiter.admit_download(peer, permit);
         let length = request.length;
         let is_last = request.is_last || admitted.is_err() || node.drain.has_begun();
@@ -56,30 +60,35 @@ pub async fn serve(
             replying.await
         };
         let (status, reply) = with_status(reply.await);
-        socket.read_exact(&mut head[..length]).await?;
+        unread.drain(..length);
         let response = response_head(status, &reply, is_last);
         let send = async {
-            match reply.body {
-                Body::Shared(body) => {
-                    let _drain = node.drain.connections.guard();
+            let _drain = node.drain.connections.guard();
+            match (&reply.body, &mut *transport) {
+                (Body::Shared(body), Transport::Plain(socket)) => {
                     send_with_more_to_come(socket, response.as_bytes()).await?;
-                    body.send(node, socket).await
+                    body.send(node, socket).await?;
                 }
-                Body::Bytes(body) => socket.write_all_buf(&mut Buf::chain(response.as_bytes(), body)).await,
+                (body, transport) => {
+                    transport.write_all_buf(&mut Buf::chain(response.as_bytes(), &body.bytes()[..])).await?;
+                }
             }
+            if is_last { transport.shutdown().await } else { transport.flush().await }
         };
         timeout(node.settings.limit_silence.0, send).await.inspect_err(|_| _ = node.metrics.stalled.inc())??;
         if is_last {
-            return Ok(false);
+            return Ok(None);
         }
         idle_limit = KEEP_ALIVE;
     }
 }
 
 fn response_head(status: StatusCode, reply: &Reply, is_last: bool) -> String {
-    let mut head = format!("HTTP/1.1 {status}\r\ncontent-length: {}\r\n", reply.body.bytes().len());
+    let mut head = String::with_capacity(USUAL_HEAD_BYTES);
+    head.extend(["HTTP/1.1 ", status.as_str(), " ", status.canonical_reason().unwrap_or_default(), "\r\n"]);
+    let length = reply.body.bytes().len().to_string();
     let date = httpdate::fmt_http_date(SystemTime::now());
-    let common = [("access-control-allow-origin", "*"), ("date", &date)];
+    let common = [("content-length", &*length), ("access-control-allow-origin", "*"), ("date", &date)];
     let close = is_last.then_some(("connection", "close"));
     reply.headers().chain(common).chain(close).for_each(|(name, value)| head.extend([name, ": ", value, "\r\n"]));
     head + "\r\n"

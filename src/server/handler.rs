@@ -90,19 +90,22 @@ impl ConnectionHandler {
                     return faces[face].clone().accept(Connection { transport, unread: Bytes::new(), client });
                 }
                 let permit = DownloadPermit::default();
-                if let Transport::Plain(socket) = &mut transport
-                    && !Box::pin(direct::serve(node, faces, limiter, &permit, socket, peer.ip())).await.unwrap_or(false)
-                {
-                    return;
+                let mut unread = Bytes::new();
+                if !has_chosen_http2(&transport) {
+                    let serving = Box::pin(direct::serve(node, faces, limiter, &permit, &mut transport, peer.ip()));
+                    let Ok(Some(request)) = serving.await else { return };
+                    unread = request;
                 }
-                if speaks_http2(&transport).await {
+                if has_chosen_http2(&transport) || unread.starts_with(http2::PREFACE) {
                     let routes = async |request| routes.call(request).await.map_or_else(Into::into, Into::into);
                     let is_tls = IsTls::of(&transport);
                     let server = Http2 { node, faces, limiter, routes, peer, permit: permit.clone(), is_tls };
-                    return drop(Box::pin(server.serve(HttpSocket::new(transport, node.clone(), permit))).await);
+                    return drop(
+                        Box::pin(server.serve(HttpSocket::new(transport, unread, node.clone(), permit))).await,
+                    );
                 }
                 // The service has answered whatever went wrong.
-                let _ = http.call((HttpSocket::new(transport, node.clone(), permit), Some(peer))).await;
+                let _ = http.call((HttpSocket::new(transport, unread, node.clone(), permit), Some(peer))).await;
                 if let Some(request) = UPGRADE.with(RefCell::take) {
                     Box::pin(upgrade(hub, faces, limiter, request, peer.ip(), slot)).await;
                 }
@@ -140,14 +143,6 @@ impl ConnectionHandler {
     }
 }
 
-/// A plain connection has data waiting by now.
-async fn speaks_http2(transport: &Transport) -> bool {
-    match transport {
-        Transport::Tls(stream) => stream.get_ref().1.alpn_protocol() == Some(b"h2"),
-        Transport::Plain(socket) => {
-            let mut start = [0; http2::PREFACE.len()];
-            socket.peek(&mut start).await.is_ok() && start == http2::PREFACE
-        }
-        Transport::Dialed(_) => false,
-    }
+fn has_chosen_http2(transport: &Transport) -> bool {
+    matches!(transport, Transport::Tls(stream) if stream.get_ref().1.alpn_protocol() == Some(b"h2"))
 }

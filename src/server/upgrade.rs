@@ -5,7 +5,6 @@ use std::{net::IpAddr, sync::Arc};
 use actix_codec::{Framed, FramedParts};
 use actix_http::{Request, StatusCode, h1, header::SEC_WEBSOCKET_KEY, ws};
 use actix_web::ResponseError;
-use bytes::Bytes;
 use tokio::{io::AsyncWriteExt, sync::OwnedSemaphorePermit, time::timeout};
 use weir_core::{
     Face, Hub,
@@ -26,7 +25,7 @@ pub async fn upgrade(
     slot: OwnedSemaphorePermit,
 ) {
     let FramedParts { io, read_buf, mut write_buf, .. } = framed.into_parts();
-    let mut transport = io.into_transport();
+    let (mut transport, unread) = io.into_transport();
     let admitted = async {
         let client = admit(hub, limiter, &request, peer, slot)?;
         let handshake = Handshake { head: request.head(), is_tls: IsTls::of(&transport).0, client: &client };
@@ -43,7 +42,7 @@ pub async fn upgrade(
         if admitted.is_some() { transport.flush().await } else { transport.shutdown().await }
     };
     if let (Ok(Ok(())), Some((serve, client))) = (timeout(HANDSHAKE_TIMEOUT, answer).await, admitted) {
-        serve(Connection { transport, unread: Bytes::copy_from_slice(&read_buf), client });
+        serve(Connection { transport, unread: [&read_buf[..], &unread].concat().into(), client });
     }
 }
 

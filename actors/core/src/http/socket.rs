@@ -7,6 +7,7 @@ use std::{
     task::{Context, Poll, ready},
 };
 
+use bytes::Bytes;
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
     time::{Instant, Sleep, sleep},
@@ -18,18 +19,21 @@ use crate::{context::NodeContext, drain::WaitGuard, socket::Transport};
 pub struct HttpSocket {
     pub transport: Transport,
     pub permit: DownloadPermit,
+    /// Read from the transport already.
+    unread: Bytes,
     node: Arc<NodeContext>,
     /// Set from when an answer first has to wait until all of it is out. A drain waits for that too.
     backlog: Option<(Pin<Box<Sleep>>, WaitGuard)>,
 }
 
 impl HttpSocket {
-    pub fn new(transport: Transport, node: Arc<NodeContext>, permit: DownloadPermit) -> Self {
-        Self { transport, permit, node, backlog: None }
+    pub fn new(transport: Transport, unread: Bytes, node: Arc<NodeContext>, permit: DownloadPermit) -> Self {
+        Self { transport, permit, unread, node, backlog: None }
     }
 
-    pub fn into_transport(self) -> Transport {
-        self.transport
+    /// With what was read from it and not passed on.
+    pub fn into_transport(self) -> (Transport, Bytes) {
+        (self.transport, self.unread)
     }
 
     fn watch<T>(&mut self, cx: &mut Context<'_>, step: Poll<io::Result<T>>) -> Poll<io::Result<T>> {
@@ -48,7 +52,15 @@ impl HttpSocket {
 
 impl AsyncRead for HttpSocket {
     fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.transport).poll_read(cx, buffer)
+        if self.unread.is_empty() {
+            return Pin::new(&mut self.transport).poll_read(cx, buffer);
+        }
+        // Taken whole, so that its memory is freed once it is read.
+        let unread = std::mem::take(&mut self.unread);
+        let length = unread.len().min(buffer.remaining());
+        buffer.put_slice(&unread[..length]);
+        self.unread = unread.slice(length..);
+        Poll::Ready(Ok(()))
     }
 }
 
