@@ -81,6 +81,7 @@ pub fn keyring(settings: &Settings) -> Keyring {
         public: settings.has_public_keys().then(|| PublicKeys::unknown(provider(settings)).into()),
         public_play: settings.public_play,
         publishing_off: !settings.publish,
+        ..Keyring::default()
     }
 }
 

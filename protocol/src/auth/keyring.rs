@@ -9,6 +9,7 @@ use super::{
     denied::Denied,
     hmac::{NodePass, mac, sign, verify},
     public_keys::PublicKeys,
+    verified::Verified,
 };
 use crate::{
     StreamId,
@@ -41,6 +42,7 @@ pub struct Keyring {
     pub public: Option<Arc<PublicKeys>>,
     pub public_play: bool,
     pub publishing_off: bool,
+    pub verified: Verified,
 }
 
 impl Keyring {
@@ -143,7 +145,7 @@ impl Keyring {
         let mut denied = if shown.token.is_empty() { Denied::Missing } else { Denied::Signature };
         for form in [Form::Subject, Form::Sid] {
             for secret in self.secrets(action, form) {
-                match verify(secret, shown.token) {
+                match self.verified.verify(secret, shown.token) {
                     Ok(claims) if claims.opens(form, action, stream) => {
                         return accept(&claims, form == Form::Subject || !claims.names_one_stream());
                     }

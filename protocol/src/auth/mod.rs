@@ -5,12 +5,14 @@ mod denied;
 mod hmac;
 mod keyring;
 mod public_keys;
+mod verified;
 
 pub use claims::{Action, Form, Identity};
 pub use denied::Denied;
 pub use hmac::NodePass;
 pub use keyring::{Keyring, Shown, origin_of};
 pub use public_keys::{KeysError, Provider, PublicKeys};
+pub use verified::Verified;
 
 #[cfg(test)]
 mod tests;

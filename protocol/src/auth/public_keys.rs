@@ -6,17 +6,18 @@ use jsonwebtoken::{
     Algorithm, AlgorithmFamily, DecodingKey,
     jwk::{AlgorithmParameters, EllipticCurve, Jwk, KeyAlgorithm, PublicKeyUse},
 };
-use quick_cache::{Weighter, sync::Cache};
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::{claims::Claims, denied::Denied};
+use super::{
+    claims::Claims,
+    denied::Denied,
+    verified::{ByToken, by_token},
+};
 
 /// A token that names no key is tried with each.
 const MAX_KEYS: usize = 64;
-/// An HLS player shows its token with every request, and a signature takes many times as long to check as the rest.
 const CACHE_BYTES: u64 = 32 << 20;
-const USUAL_TOKEN_BYTES: u64 = 2048;
 
 /// What a token must say of where it is from and whom it is for.
 #[derive(Debug, Clone, Default)]
@@ -73,26 +74,16 @@ impl Key {
     }
 }
 
-#[derive(Clone)]
-struct ByLength;
-
-impl Weighter<String, Arc<Claims>> for ByLength {
-    fn weight(&self, token: &String, _: &Arc<Claims>) -> u64 {
-        (2 * token.len() + size_of::<Claims>()) as u64
-    }
-}
-
 pub struct PublicKeys {
     provider: Provider,
     /// Unset until the provider has answered once.
     keys: Option<Vec<Key>>,
-    verified: Cache<String, Arc<Claims>, ByLength>,
+    verified: ByToken<Arc<Claims>>,
 }
 
 impl PublicKeys {
     pub fn unknown(provider: Provider) -> Self {
-        let verified = Cache::with_weighter((CACHE_BYTES / USUAL_TOKEN_BYTES) as usize, CACHE_BYTES, ByLength);
-        Self { provider, keys: None, verified }
+        Self { provider, keys: None, verified: by_token(CACHE_BYTES) }
     }
 
     /// Reads a JWKS, or PEM blocks. A JWKS that lists nothing withdraws all keys.

@@ -69,6 +69,18 @@ fn each_token_gets_its_verdict() {
 }
 
 #[test]
+fn a_token_that_was_verified_once_is_still_judged_each_time() {
+    let keys = keys();
+    let token = token(Algorithm::HS256, "pull", json!({"play": "a", "publish": "a", "exp": NOW + 1}));
+    assert_eq!([play(&keys, &token), play(&keys, &token)], [Ok(()), Ok(())]);
+    assert_eq!(check(&keys, Action::Play, "b", &token), Err(Denied::Subject));
+    assert_eq!(check(&keys, Action::Publish, "a", &token), Err(Denied::Signature));
+    let later = Shown { token: &token, address: [192, 0, 2, 1].into(), unix_now: NOW + 1 };
+    assert_eq!(keys.check(Action::Play, &"a".parse().unwrap(), later), Err(Denied::Expired));
+    assert_eq!(play(&Keyring { pull: vec!["new".into()], ..keys }, &token), Err(Denied::Signature));
+}
+
+#[test]
 fn an_action_is_open_only_when_no_secret_covers_it() {
     let open = |keys: Keyring| (keys.is_open(Action::Publish), keys.is_open(Action::Play));
     assert_eq!(open(Keyring::default()), (true, true));
