@@ -13,7 +13,7 @@ use serde_json::json;
 use weir::cpu_seconds;
 use weir_testkit::{ffmpeg::*, *};
 
-use crate::measure::Memory;
+use crate::measure::{Memory, leads, spread};
 
 const HEAD: &str =
     "| Load | Server | CPU s/GB | weir's lead | Cores | MiB | Child processes |\n|---|---|--:|--:|--:|--:|--:|\n";
@@ -132,7 +132,7 @@ pub fn table(intakes: &[&Intake], mediamtx: &Path, turns: u8) -> String {
             *figures.select_nth_unstable_by(turns.len() / 2, |a, b| a[0].total_cmp(&b[0])).1
         });
         let load = format!("{}, {} × {} kbit/s", intake.name, intake.streams, intake.kbps);
-        let lead = format!("{:.2}×", peer[0] / own[0]);
+        let lead = leads(spread(turns.iter().map(|[own, peer]| peer[0] / own[0])));
         for (load, server, lead, [cpu, cores, bytes, children]) in
             [(&*load, "weir", "", own), ("", "MediaMTX", &*lead, peer)]
         {

@@ -6,6 +6,7 @@ mod guards;
 mod intake;
 mod measure;
 mod recordings;
+mod requests;
 mod servers;
 mod table;
 mod veth;
@@ -28,6 +29,7 @@ use self::{
 
 const DOCS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/docs");
 const TABLE_MARK: &str = "<!-- scripts/benchmark -->\n";
+const REQUESTS_MARK: &str = "<!-- scripts/benchmark: requests -->\n";
 const INTAKE_MARK: &str = "<!-- scripts/benchmark: intake -->\n";
 
 /// A peer that is neither given nor on PATH is left out. A run of all loads rewrites docs/performance.md
@@ -78,7 +80,7 @@ fn main() -> Result<()> {
         let program = if let Some(Server::Peer(_, program)) = &peer { Some(program.as_path()) } else { None };
         return rewrite_page(recordings::MARK, &recordings::table(program, args.turns));
     }
-    let names = [&WORKS.map(|work| work.name)[..], &INTAKES.map(|intake| intake.name)].concat();
+    let names = [&WORKS.map(|work| work.name)[..], &INTAKES.map(|intake| intake.name), &[requests::NAME]].concat();
     let fits = |name: &str, text: &str| if names.contains(&text) { name == text } else { name.contains(text) };
     let is_chosen = |name: &str| args.only.as_ref().is_none_or(|text| fits(name, text));
     let mut plan = Vec::new();
@@ -96,7 +98,7 @@ fn main() -> Result<()> {
         plan.push((work, servers));
     }
     let intakes: Vec<_> = INTAKES.iter().filter(|intake| is_chosen(intake.name)).collect();
-    ensure!(!plan.is_empty() || !intakes.is_empty(), "the loads are: {}", names.join("; "));
+    ensure!(names.iter().any(|name| is_chosen(name)), "the loads are: {}", names.join("; "));
 
     let mut rows = Vec::new();
     for (work, servers) in plan {
@@ -122,7 +124,13 @@ fn main() -> Result<()> {
         _ => None,
     };
     intake.iter().for_each(|table| println!("{table}"));
+    let requests = match is_chosen(requests::NAME).then(|| args.find(Peer::Nginx)).transpose()?.flatten() {
+        Some(Server::Peer(_, nginx)) => Some(requests::table(&nginx, args.turns)),
+        _ => None,
+    };
+    requests.iter().for_each(|table| println!("{table}"));
     if args.only.is_none() {
+        requests.iter().try_for_each(|table| rewrite_page(REQUESTS_MARK, table))?;
         rewrite_page(TABLE_MARK, &table)?;
         fs::write(Path::new(DOCS).join("performance.svg"), chart::draw(&rows))?;
         intake.iter().try_for_each(|table| rewrite_page(INTAKE_MARK, table))?;

@@ -7,7 +7,7 @@ use weir_testkit::{Certificate, run, weir};
 
 use crate::{
     guards,
-    servers::{Server, access},
+    servers::Server,
     veth::Veth,
     works::{Face, Work},
 };
@@ -37,10 +37,7 @@ pub struct Row {
 impl Figures {
     /// The median of each, but all that were missed.
     pub fn of(turns: &[Self]) -> Self {
-        let median = |field: fn(&Self) -> f64| {
-            let mut values: Vec<f64> = turns.iter().map(field).collect();
-            *values.select_nth_unstable_by(turns.len() / 2, f64::total_cmp).1
-        };
+        let median = |field: fn(&Self) -> f64| spread(turns.iter().map(field))[1];
         Self {
             cpu_per_gb: median(|turn| turn.cpu_per_gb),
             cores: median(|turn| turn.cores),
@@ -58,11 +55,20 @@ impl Row {
     /// weir's bytes per CPU-second as a multiple of this peer's: the least, the median and the most of the turns.
     pub fn lead(&self, rows: &[Self]) -> Option<[f64; 3]> {
         let own = rows.iter().find(|row| row.work.name == self.work.name)?;
-        let mut leads: Vec<_> =
-            self.turns.iter().zip(&own.turns).map(|(peer, own)| peer.cpu_per_gb / own.cpu_per_gb).collect();
-        leads.sort_by(f64::total_cmp);
-        matches!(self.server, Server::Peer(..)).then(|| [0, leads.len() / 2, leads.len() - 1].map(|at| leads[at]))
+        let leads = self.turns.iter().zip(&own.turns).map(|(peer, own)| peer.cpu_per_gb / own.cpu_per_gb);
+        matches!(self.server, Server::Peer(..)).then(|| spread(leads))
     }
+}
+
+/// The least, the median and the most.
+pub fn spread(values: impl IntoIterator<Item = f64>) -> [f64; 3] {
+    let mut values = Vec::from_iter(values);
+    values.sort_by(f64::total_cmp);
+    [0, values.len() / 2, values.len() - 1].map(|at| values[at])
+}
+
+pub fn leads([least, median, most]: [f64; 3]) -> String {
+    format!("{median:.2}× ({least:.1}–{most:.1})")
 }
 
 /// The resident set, and the memory files that it leaves out.
@@ -90,14 +96,17 @@ impl Memory {
 pub fn turn(work: &Work, server: &Server) -> Figures {
     let certificate = Certificate::issue();
     let folder = tempfile::tempdir().unwrap();
-    let running = server.start(work.face, &certificate, folder.path());
+    let running = server.start(work, &certificate, folder.path());
     let face = match work.face {
         Face::Ws | Face::Wss => "fragments".into(),
         Face::Https => "hls".into(),
         other => format!("{other:?}").to_lowercase(),
     };
     let mut load = weir();
-    load.envs([access(work.face), ("SSL_CERT_FILE", &certificate.authority_file)]);
+    load.envs([
+        ("WEIR_PUBLIC_PLAY", if server.checks_tokens() { "false" } else { "true" }),
+        ("SSL_CERT_FILE", &certificate.authority_file),
+    ]);
     load.args(["bench", "--json", "--face", &face, "--joiners", JOINERS]).args(work.flags.split(' '));
     load.args(["--url", &running.play_url, "--publish-url", &running.publish_url, "--pid", &running.pid.to_string()]);
     load.args(["--streams", &work.streams.to_string(), "--viewers", &work.viewers.to_string()]);

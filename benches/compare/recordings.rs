@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 use weir::cpu_seconds;
 use weir_testkit::{ffmpeg::*, *};
 
-use crate::measure::Memory;
+use crate::measure::{Memory, spread};
 
 pub const NAME: &str = "Recordings";
 pub const MARK: &str = "<!-- scripts/benchmark --only Recordings -->\n";
@@ -28,7 +28,7 @@ const CLASSIC_RELOADS: u32 = 10;
 const STEP_SECONDS: i64 = 6 * LOOP_SECONDS;
 
 pub fn table(mediamtx: Option<&Path>, turns: u8) -> String {
-    let rows = [record(mediamtx, turns), export(), rewind(turns), list()].concat();
+    let rows = [record(mediamtx, turns), export(), rewind(turns), list(100), list(1000)].concat();
     let rows: String = rows.iter().map(|[load, case, figure]| format!("| {load} | {case} | {figure} |\n")).collect();
     format!("\n| Load | Case | Cost |\n|---|---|---|\n{rows}\n")
 }
@@ -39,8 +39,7 @@ fn row(load: &str, case: &str, figure: String) -> [String; 3] {
 }
 
 fn median(turns: u8, turn: impl FnMut(u8) -> f64) -> f64 {
-    let mut values: Vec<_> = (0..turns).map(turn).collect();
-    *values.select_nth_unstable_by(usize::from(turns / 2), f64::total_cmp).1
+    spread((0..turns).map(turn))[1]
 }
 
 fn start(rule: Value, more: &[(&str, &str)]) -> Node {
@@ -209,19 +208,20 @@ fn rewind(turns: u8) -> Vec<[String; 3]> {
     ]
 }
 
-fn list() -> Vec<[String; 3]> {
+/// Of a hundred streams, each with this many recordings.
+fn list(each: u64) -> Vec<[String; 3]> {
     let mut node = start(json!({"match": "*", "record": true}), &[("WEIR_RECORDING_MAX_BREAK", "2s")]);
     let _publishers: Vec<_> =
         (0..100).map(|number| feed(&node, &format!("camera-{number}"), LOOP_SECONDS, STEP_SECONDS)).collect();
     eventually("their ends", || node.items("recordings").iter().all(|recording| recording["finished"] == true));
-    // Each is copied to a thousand earlier hours.
+    // Each is copied to earlier hours.
     for recording in node.items("recordings") {
         let id = recording["id"].as_str().unwrap();
         let (stream, start) = id.split_once('-').unwrap();
         let folder = node.data.path().join("recordings/index").join(stream);
         let head = fs::read_dir(&folder).unwrap().flatten().min_by_key(|head| head.file_name()).unwrap();
         let text = fs::read_to_string(head.path()).unwrap();
-        for hours in 1..1000 {
+        for hours in 1..each {
             let earlier = format!("{:011x}", u64::from_str_radix(start, 16).unwrap() - hours * 3_600_000);
             let name = head.file_name().to_str().unwrap().replacen(start, &earlier, 1);
             fs::write(folder.join(name), text.replace(id, &format!("{stream}-{earlier}"))).unwrap();
@@ -232,7 +232,11 @@ fn list() -> Vec<[String; 3]> {
     let time = |(case, query): (&str, String)| {
         let began = Instant::now();
         assert_eq!(node.items(&format!("recordings?{query}")).len(), 100);
-        row("A page of 100, of 100,000 recordings", case, format!("{} ms", began.elapsed().as_millis()))
+        row(
+            &format!("A page of 100, of {},000 recordings", each / 10),
+            case,
+            format!("{} ms", began.elapsed().as_millis()),
+        )
     };
     [("The first", String::new()), ("By stream", "stream=camera-50".into()), ("By time", format!("from={today}"))]
         .map(time)

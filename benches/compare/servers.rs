@@ -7,11 +7,12 @@ use std::{
     process::Command,
 };
 
+use serde_json::json;
 use weir_testkit::*;
 
 use crate::{
     guards,
-    works::{Face, Peer},
+    works::{Face, Peer, Work},
 };
 
 const RTMP_MODULE: &str = "/usr/lib/nginx/modules/ngx_rtmp_module.so";
@@ -46,14 +47,14 @@ impl fmt::Display for Server {
     }
 }
 
-/// For weir and for the load alike. Playing is open where the peer checks no token, but for HTTPS.
-pub fn access(face: Face) -> (&'static str, &'static str) {
-    ("WEIR_PUBLIC_PLAY", if matches!(face, Face::Ws | Face::Wss | Face::Https | Face::Mp4) { "false" } else { "true" })
-}
-
 impl Server {
-    pub fn start(&self, face: Face, certificate: &Certificate, folder: &Path) -> Running {
-        let Self::Peer(peer, program) = self else { return self.start_weir(face, certificate, folder) };
+    pub fn checks_tokens(&self) -> bool {
+        !matches!(self, Self::Peer(Peer::Nginx | Peer::NginxRtmp | Peer::MediaMtx, _))
+    }
+
+    pub fn start(&self, work: &Work, certificate: &Certificate, folder: &Path) -> Running {
+        let Self::Peer(peer, program) = self else { return self.start_weir(work, certificate, folder) };
+        let face = work.face;
         let mut command = Command::new(program);
         let port = free_port();
         command.env_clear().current_dir(folder);
@@ -73,17 +74,24 @@ impl Server {
         Running { pid: process.pid(), play_url, publish_url, _processes: Box::new(process) }
     }
 
-    fn start_weir(&self, face: Face, certificate: &Certificate, folder: &Path) -> Running {
+    fn start_weir(&self, work: &Work, certificate: &Certificate, folder: &Path) -> Running {
+        let face = work.face;
         let redis = matches!(self, Self::Relay).then(Redis::start);
         let start = |_| {
             let tls = format!("127.0.0.1:{}", free_port());
             let redis = redis.as_ref().map(Redis::url).unwrap_or_default();
             let files = [("WEIR_TLS_CERT", &*certificate.cert_file), ("WEIR_TLS_KEY", &certificate.key_file)];
             // An empty setting is an unset one.
-            let rest = [("WEIR_TLS_LISTEN", &*tls), ("WEIR_REDIS_URL", &redis), ("WEIR_WORKERS", ""), access(face)];
+            let rest = [("WEIR_TLS_LISTEN", &*tls), ("WEIR_REDIS_URL", &redis), ("WEIR_WORKERS", "")];
             let variables = [&files[..], &rest].concat();
             let node =
                 if let Self::Guarded = self { guards::start(&variables, folder) } else { Node::start(&variables) };
+            for number in 0..work.rules {
+                node.put_rule(&number.to_string(), json!({"match": format!("other-{number}/*"), "record": true}));
+            }
+            if work.is_recorded {
+                node.put_rule("all", json!({"match": "*", "record": true}));
+            }
             let url = match face {
                 Face::Wss | Face::Https => format!("wss://{tls}/"),
                 Face::Rtmp => format!("rtmp://127.0.0.1:{}/", node.rtmp_port),
@@ -128,19 +136,20 @@ fn configure_nginx(command: &mut Command, folder: &Path, first: &str, last: &str
     command.args(["-e", "stderr", "-c", "nginx.conf", "-p"]).arg(folder);
 }
 
-fn nginx(command: &mut Command, port: u16, folder: &Path, certificate: Option<&Certificate>) -> Urls {
+pub fn nginx(command: &mut Command, port: u16, folder: &Path, certificate: Option<&Certificate>) -> Urls {
     let scheme = if certificate.is_some() { "https" } else { "http" };
     // The cipher that weir chooses too.
     let tls = certificate.map_or(String::new(), |Certificate { cert_file, key_file, .. }| {
         format!(
-            " ssl; ssl_certificate {cert_file}; ssl_certificate_key {key_file}; ssl_protocols TLSv1.3; \
+            " ssl http2; ssl_certificate {cert_file}; ssl_certificate_key {key_file}; ssl_protocols TLSv1.3; \
              ssl_conf_command Ciphersuites TLS_AES_128_GCM_SHA256"
         )
     });
     let spill: String =
         ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(|name| format!("{name}_temp_path spill; ")).concat();
     let http = format!(
-        "http {{ {spill}access_log off; sendfile on; tcp_nopush on; server {{ listen 127.0.0.1:{port}{tls}; root .; }} }}"
+        "http {{ {spill}access_log off; sendfile on; tcp_nopush on; keepalive_requests 1000000; \
+         server {{ listen 127.0.0.1:{port}{tls}; root .; }} }}"
     );
     configure_nginx(command, folder, "", &http);
     (format!("{scheme}://127.0.0.1:{port}/{{stream}}/index.m3u8"), format!("file://{}", folder.display()))

@@ -1,6 +1,6 @@
 //! The results as Markdown.
 
-use crate::measure::{Figures, Row};
+use crate::measure::{Figures, Row, leads};
 
 const HEAD: &str = "| Load | Server | CPU s/GB | weir's lead | Cores | Peak MiB | KiB per viewer | First picture, ms | \
                     Delay p50, ms | Delay p99, ms | Missed |\n|---|---|--:|--:|--:|--:|--:|--:|--:|--:|--:|\n";
@@ -15,9 +15,7 @@ pub fn write(rows: &[Row]) -> String {
              {delay_p99_ms:.0} | {missed} |\n",
             load.unwrap_or_default(),
             row.server,
-            row.lead(rows)
-                .map(|[least, median, most]| format!("{median:.2}× ({least:.1}–{most:.1})"))
-                .unwrap_or_default(),
+            row.lead(rows).map(leads).unwrap_or_default(),
             row.figures.peak_bytes / f64::from(1 << 20),
             row.figures.bytes_per_viewer / 1024.0,
         )

@@ -34,6 +34,9 @@ pub struct Work {
     pub is_relayed_too: bool,
     /// The load is behind a veth pair, and not on loopback.
     pub is_over_veth: bool,
+    /// That match none of its streams.
+    pub rules: usize,
+    pub is_recorded: bool,
 }
 
 const FRAGMENTS: Work = Work {
@@ -45,6 +48,8 @@ const FRAGMENTS: Work = Work {
     peer: Some(Peer::HlsWebsocketCdn),
     is_relayed_too: true,
     is_over_veth: false,
+    rules: 0,
+    is_recorded: false,
 };
 const MANY: Work = Work {
     name: "Many streams",
@@ -69,17 +74,34 @@ const GROWTH: Work = Work {
     is_relayed_too: false,
     ..FRAGMENTS
 };
+const LIGHT_FRAMES: &str = "--frames 150 --kbps 300";
+const JOBS: Work = Work {
+    name: "Growth: 20 jobs",
+    face: Face::Rtmp,
+    streams: 20,
+    viewers: 1,
+    flags: LIGHT_FRAMES,
+    is_recorded: true,
+    ..GROWTH
+};
+/// A viewer always has a reload waiting for each of its two tracks.
+const WAITING: Work = Work {
+    name: "Growth: 100 waiting requests",
+    face: Face::Llhls,
+    streams: 1,
+    viewers: 50,
+    flags: LIGHT_FRAMES,
+    ..GROWTH
+};
 
 const fn over_veth(name: &'static str, work: Work) -> Work {
     Work { name, is_relayed_too: false, is_over_veth: true, ..work }
 }
 
-pub const WORKS: [Work; 21] = [
+pub const WORKS: [Work; 26] = [
     FRAGMENTS,
     WSS,
     MANY,
-    // By then both servers have filled their buffers, and use their memory again.
-    Work { name: "Many streams for 40 s", flags: "--size 100kB --fragments 40", ..MANY },
     Work {
         name: "A crowd",
         viewers: 15_000,
@@ -103,4 +125,10 @@ pub const WORKS: [Work; 21] = [
     Work { name: "Growth: 10× viewers", viewers: 500, ..GROWTH },
     Work { name: "Growth: 10× streams", streams: 100, ..GROWTH },
     Work { name: "Growth: 10× size", flags: "--size 1MB --fragments 8", ..GROWTH },
+    Work { name: "Growth: 100 rules", rules: 100, streams: 100, viewers: 5, ..GROWTH },
+    Work { name: "Growth: 1,000 rules", rules: 1000, streams: 100, viewers: 5, ..GROWTH },
+    JOBS,
+    Work { name: "Growth: 200 jobs", streams: 200, ..JOBS },
+    WAITING,
+    Work { name: "Growth: 1,000 waiting requests", viewers: 500, ..WAITING },
 ];
