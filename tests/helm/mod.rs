@@ -1,6 +1,7 @@
 //! The chart against a real Kubernetes API server. No kubelet runs, so the tests start each pod's
 //! containers themselves, from what the API server holds.
 
+mod image;
 mod kubernetes;
 mod pod;
 
@@ -45,7 +46,7 @@ fn encode_on(nodes: &[Node], secret: &str) {
         if !streamer.is_running() {
             streamer = publish();
         }
-        nodes[2].get(&master).body.contains("RESOLUTION=160x96")
+        nodes[2].get(&master).body.contains("RESOLUTION=80x48")
     });
     let rendition = nodes[2].playlist_at(&nodes[2].playlist_at(&master).paths[0]);
     assert_eq!(ffmpeg::Decoded::of(&rendition.download(&[&nodes[2]])).codecs, ["h264", "aac"]);
@@ -63,7 +64,8 @@ fn with_no_values(cluster: &Kubernetes) {
     let before = (secrets(), template("weir"), template("weir-redis"));
     cluster.helm(&["upgrade", "weir", CHART]);
     assert_eq!((secrets(), template("weir"), template("weir-redis")), before, "an upgrade that changes nothing");
-    cluster.helm(&["upgrade", "weir", CHART, "--set", "config.relay.fanout=1,drain.delaySeconds=0"]);
+    let settings = "config.relay.fanout=1,config.channel.resolutions=80x48-25,drain.delaySeconds=0";
+    cluster.helm(&["upgrade", "weir", CHART, "--set", settings]);
     assert_ne!(template("weir")["metadata"], before.1["metadata"], "new settings roll the pods");
     assert_eq!((secrets(), template("weir-redis")), (before.0, before.2));
     assert_eq!(template("weir")["spec"]["terminationGracePeriodSeconds"], 30);

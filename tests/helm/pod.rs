@@ -4,7 +4,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 use weir_testkit::*;
 
-use super::kubernetes::Kubernetes;
+use super::{image::Image, kubernetes::Kubernetes};
 
 /// Does a kubelet's part. Since pods share this host, their mount paths, ports and Service names are rewritten.
 pub struct Pod<'a> {
@@ -32,17 +32,21 @@ impl<'a> Pod<'a> {
     pub fn command(&self, container: usize) -> Command {
         let container = &self.spec["containers"][container];
         let mut rewrites = self.rewrites.clone();
-        rewrites.extend(
-            list(&container["volumeMounts"])
-                .map(|mount| (text(&mount["mountPath"]).into(), self.mount(&mount["name"]))),
-        );
+        let mount = |mount: &Value| (text(&mount["mountPath"]).into(), self.mount(&mount["name"]));
+        let mounts: Vec<_> = list(&container["volumeMounts"]).map(mount).collect();
         let rewrite = |rewrites: &[(String, String)], value: &str| {
             rewrites.iter().fold(value.to_owned(), |value, (from, to)| value.replace(from, to))
         };
 
-        let mut command =
-            container["command"][0].as_str().map_or_else(|| Command::new(weir().get_program()), Command::new);
-        command.env_clear().env("PATH", std::env::var_os("PATH").unwrap()).current_dir(&self.root);
+        let own_program = container["command"][0].as_str();
+        let mut command = if let (None, Some(image)) = (own_program, Image::given()) {
+            image.command(&self.spec["securityContext"], &mounts)
+        } else {
+            rewrites.extend(mounts);
+            let mut command = own_program.map_or_else(|| Command::new(weir().get_program()), Command::new);
+            command.env_clear().env("PATH", std::env::var_os("PATH").unwrap()).current_dir(&self.root);
+            command
+        };
         for variable in list(&container["env"]) {
             let name = text(&variable["name"]);
             let from = &variable["valueFrom"];
