@@ -10,9 +10,9 @@ use super::{
 };
 
 /// What a first use sets up for good, such as thread stacks, and what the allocator cannot give back.
-const MEMORY_ALLOWANCE: u64 = 12 << 20;
-/// A leak for each session would be hundreds. One more than before has been seen, on a node that had been restarted.
-const DESCRIPTOR_ALLOWANCE: usize = 2;
+const MEMORY_ALLOWANCE: u64 = 24 << 20;
+/// A node keeps a few idle connections to the bucket and to other nodes. A leak for each session would be hundreds.
+const DESCRIPTOR_ALLOWANCE: usize = 10;
 const GAUGES: [&str; 7] =
     ["tasks", "buffer_bytes", "viewers", "publishers", "converters", "rtc_peers", "cluster_nodes"];
 /// Records that are over stay for two minutes by design.
@@ -61,14 +61,15 @@ fn holdings(node: &Node) -> Holdings {
 }
 
 impl Baseline {
-    pub fn take(cluster: &Cluster, redis: &Redis) -> Self {
+    pub fn take(cluster: &Cluster) -> Self {
         eventually("the nodes to meet", || {
             (0..NODES).all(|node| cluster.node(node).metric("cluster_nodes") == NODES as u64)
         });
-        Self::now(cluster, redis)
+        Self::now(cluster)
     }
 
-    fn now(cluster: &Cluster, redis: &Redis) -> Self {
+    fn now(cluster: &Cluster) -> Self {
+        let redis = cluster.redis.lock().unwrap();
         let size = |key: String| {
             let command = if redis.query::<String>(&["TYPE", &key]) == "hash" { "HLEN" } else { "ZCARD" };
             let size = redis.query(&[command, &key]);
@@ -81,16 +82,16 @@ impl Baseline {
         }
     }
 
-    pub fn expect_return(&self, cluster: &Cluster, redis: &Redis) {
+    pub fn expect_return(&self, cluster: &Cluster) {
         let is_back = || {
             std::thread::sleep(seconds(1));
-            let now = Self::now(cluster, redis);
+            let now = Self::now(cluster);
             let fits = now.memory.iter().zip(&self.memory).all(|(now, before)| *now <= before + MEMORY_ALLOWANCE);
             fits && now.nodes.iter().zip(&self.nodes).all(|(now, before)| now.is_within(before))
                 && now.keys == self.keys
         };
         let outcome = attempt(|| within(seconds(TIME_TO_FORGET), "the baseline", is_back));
-        let now = Self::now(cluster, redis);
+        let now = Self::now(cluster);
         println!("{}: memory went from {:?} to {:?} bytes", cluster.clock(), self.memory, now.memory);
         assert!(outcome.is_some(), "before: {self:?}\nafter:  {now:?}");
     }

@@ -1,91 +1,151 @@
-//! The nodes, what is done to them, and the losses that they own up to.
+//! The nodes, the services that they need, and what they say of their losses and their jobs.
 
 use std::{
     array,
-    sync::{Mutex, RwLock, RwLockReadGuard},
-    thread::sleep,
-    time::{Duration, Instant},
+    path::Path,
+    sync::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard},
+    time::Instant,
 };
 
-use fastrand::Rng;
+use serde_json::json;
 use weir_testkit::*;
 
-pub const NODES: usize = 3;
-/// It is never killed, so that what it leaks adds up.
-const SURVIVOR: usize = 0;
-const LOSS_COUNTERS: [&str; 3] = ["skipped_items_total", "relay_missed_items_total", "rtc_lost_packets_total"];
+use super::{
+    attempt,
+    history::{Cause, History},
+    publishers::Source,
+};
 
-#[derive(Debug, Clone, Copy)]
-pub enum Mishap {
-    Kill,
-    Freeze,
-    RedisRestart,
-}
+pub const NODES: usize = 3;
+const COUNTERS: [(&str, Cause); 4] = [
+    ("skipped_items_total", Cause::MissedItems),
+    ("relay_missed_items_total", Cause::MissedItems),
+    ("rtc_lost_packets_total", Cause::LostPackets),
+    ("storage_gaps_total", Cause::StorageGap),
+];
 
 pub struct Cluster {
     nodes: [RwLock<Node>; NODES],
-    /// Per node, what its dead processes had counted, and what the living one last said.
-    losses: [Mutex<(u64, u64)>; NODES],
+    ids: [String; NODES],
+    pub tls_ports: [u16; NODES],
+    pub certificate: Certificate,
+    /// A node of its own, which is pulled from and restreamed to. Nothing is done to it.
+    pub outside: Node,
+    pub redis: Mutex<Redis>,
+    pub redis_links: [Proxy; NODES],
+    pub bucket: S3,
+    pub bucket_link: Proxy,
+    pub history: History,
+    /// When each node's counters were last read, and their values.
+    counted: [Mutex<(Instant, [u64; COUNTERS.len()])>; NODES],
     start: Instant,
 }
 
 impl Cluster {
-    pub fn start(redis: &Redis) -> Self {
-        // A window that a long freeze outlasts.
-        let settings = [("WEIR_LIVE_WINDOW", "12s"), ("WEIR_HLS_TARGET_DURATION", "2s"), ("WEIR_RELAY_IDLE", "2s")];
-        let nodes = Node::cluster(redis, &settings).map(RwLock::new);
-        Self { nodes, losses: array::from_fn(|_| Mutex::default()), start: Instant::now() }
+    pub fn start() -> Self {
+        let redis = Redis::start();
+        let bucket = S3::start();
+        let certificate = Certificate::issue();
+        let redis_links = array::from_fn(|_| Proxy::start(&[redis.port]));
+        let bucket_link = Proxy::start(&[bucket.port]);
+        let tls_ports = array::from_fn(|_| free_port());
+        let nodes: [Node; NODES] = array::from_fn(|index| {
+            let own = [
+                ("WEIR_REDIS_URL", &*format!("redis://127.0.0.1:{}", redis_links[index].port)),
+                ("WEIR_S3_ENDPOINT", &format!("http://127.0.0.1:{}", bucket_link.port)),
+                ("WEIR_TLS_LISTEN", &format!("127.0.0.1:{}", tls_ports[index])),
+                ("WEIR_TLS_CERT", &certificate.cert_file),
+                ("WEIR_TLS_KEY", &certificate.key_file),
+                ("WEIR_ENCODER_CAPACITY", "1"),
+                // A window that a long freeze outlasts.
+                ("WEIR_LIVE_WINDOW", "12s"),
+                ("WEIR_HLS_TARGET_DURATION", "2s"),
+                ("WEIR_RELAY_IDLE", "2s"),
+                ("WEIR_DRAIN_PERIOD", "2s"),
+            ];
+            Node::start(&[&bucket.variables()[..], &own].concat())
+        });
+        Self {
+            ids: nodes.each_ref().map(|node| node.id.clone()),
+            nodes: nodes.map(RwLock::new),
+            tls_ports,
+            certificate,
+            outside: Node::start(&[]),
+            redis: redis.into(),
+            redis_links,
+            bucket,
+            bucket_link,
+            history: History::default(),
+            counted: array::from_fn(|_| Mutex::new((Instant::now(), Default::default()))),
+            start: Instant::now(),
+        }
     }
 
     pub fn node(&self, index: usize) -> RwLockReadGuard<'_, Node> {
         self.nodes[index].read().unwrap()
     }
 
-    pub fn clock(&self) -> String {
-        format!("{:6.1} s", self.start.elapsed().as_secs_f64())
+    pub fn node_mut(&self, index: usize) -> RwLockWriteGuard<'_, Node> {
+        self.nodes[index].write().unwrap()
     }
 
-    pub fn suffer(&self, mishap: Mishap, redis: &mut Redis, random: &mut Rng) {
-        let time = Duration::from_millis(random.u64(..15_000));
-        match mishap {
-            Mishap::Kill => {
-                let index = random.usize(SURVIVOR + 1..NODES);
-                println!("{}: node {index} is killed for {:?}", self.clock(), time / 2);
-                self.count_losses(index);
-                self.node(index).process.signal(Signal::KILL);
-                sleep(time / 2);
-                let mut node = self.nodes[index].write().unwrap();
-                let (dead, living) = &mut *self.losses[index].lock().unwrap();
-                *dead += std::mem::take(living);
-                node.restart();
-            }
-            Mishap::Freeze => {
-                let index = random.usize(..NODES);
-                println!("{}: node {index} is frozen for {time:?}", self.clock());
-                self.node(index).process.signal(Signal::STOP);
-                sleep(time);
-                self.node(index).process.signal(Signal::CONT);
-            }
-            Mishap::RedisRestart => {
-                println!("{}: Redis is away for {:?}, and comes back empty", self.clock(), time / 2);
-                redis.process.kill();
-                sleep(time / 2);
-                redis.restart();
+    pub fn clock(&self) -> String {
+        self.clock_at(Instant::now())
+    }
+
+    pub fn clock_at(&self, time: Instant) -> String {
+        format!("{:6.1} s", (time - self.start).as_secs_f64())
+    }
+
+    /// With `is_on` false the rules stay, so that Redis holds as many, but they ask for nothing.
+    pub fn set_rules(&self, is_on: bool) {
+        for source in Source::ALL {
+            let stream = source.stream();
+            let mut rule = match source {
+                _ if !is_on => json!({}),
+                Source::Rtmp => json!({"restream": [self.outside.rtmp_url(&stream)]}),
+                Source::Pulled => {
+                    let lasting = sign(SECRET, &json!({"sub": format!("PULL:{stream}"), "exp": u32::MAX}));
+                    json!({"source": format!("rtmp://127.0.0.1:{}/{stream}/{lasting}", self.outside.rtmp_port)})
+                }
+                Source::Backed => json!({"backup": [Source::Frames.stream()]}),
+                Source::Laddered => json!({"renditions": "128x72-25"}),
+                _ => json!({}),
+            };
+            rule["record"] = (is_on && Source::RECORDED.contains(&source)).into();
+            rule["match"] = stream.as_str().into();
+            self.node(0).put_rule(&stream, rule);
+        }
+    }
+
+    pub fn run_as_older(&self, program: &Path) {
+        (0..NODES).for_each(|index| self.node_mut(index).process.kill());
+        self.redis.lock().unwrap().restart();
+        (0..NODES).for_each(|index| self.node_mut(index).restart_as(program));
+    }
+
+    pub fn note_losses(&self, index: usize) {
+        let asked = Instant::now();
+        let Some(metrics) = attempt(|| self.node(index).admin("GET", "/metrics").body) else { return };
+        let value = |name| metrics.lines().find_map(|line| line.strip_prefix(&format!("weir_{name} "))?.parse().ok());
+        let (since, known) = &mut *self.counted[index].lock().unwrap();
+        for ((name, cause), known) in COUNTERS.into_iter().zip(known) {
+            // An older release lacks some.
+            let count = value(name).unwrap_or(0);
+            // A lower one is a new process's.
+            if std::mem::replace(known, count) != count && count > 0 {
+                self.history.note(index, cause, *since..Instant::now());
             }
         }
-        (0..NODES).for_each(|index| self.count_losses(index));
+        *since = asked;
     }
 
-    /// Over all nodes, as last read.
-    pub fn known_losses(&self) -> u64 {
-        self.losses.iter().map(|losses| *losses.lock().unwrap()).map(|(dead, living)| dead + living).sum()
-    }
-
-    pub fn count_losses(&self, index: usize) {
-        let node = self.node(index);
-        if let Some(count) = super::attempt(|| LOSS_COUNTERS.iter().map(|name| node.metric(name)).sum()) {
-            let (_, living) = &mut *self.losses[index].lock().unwrap();
-            *living = (*living).max(count);
+    pub fn note_jobs(&self, asked: usize) {
+        for job in attempt(|| self.node(asked).items("jobs")).into_iter().flatten() {
+            if let Some(node) = self.ids.iter().position(|id| job["node"] == *id && job["state"] != "watching") {
+                let kind = job["kind"].as_str().unwrap_or("channel");
+                self.history.note_job(kind, job["channel"].as_str().unwrap(), node);
+            }
         }
     }
 }

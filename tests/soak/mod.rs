@@ -1,14 +1,18 @@
-//! Three nodes under every kind of client, while nodes and Redis fail. `scripts/soak` runs it for longer.
+//! Three nodes under every kind of client, while nodes, Redis, the bucket and ffmpeg fail. `scripts/soak` runs it for longer.
 
 mod audit;
 mod baseline;
 mod cluster;
+mod history;
+mod hls;
+mod mishaps;
 mod publishers;
+mod recordings;
 mod reel;
 mod viewers;
 
 use std::{
-    cell::Cell,
+    cell::{Cell, RefCell},
     env,
     panic::{self, AssertUnwindSafe},
     sync::atomic::{AtomicBool, Ordering::Relaxed},
@@ -22,15 +26,16 @@ use weir_testkit::*;
 use self::{
     audit::Audit,
     baseline::Baseline,
-    cluster::{Cluster, Mishap, NODES},
+    cluster::{Cluster, NODES},
+    mishaps::Mishap,
     publishers::Source,
     reel::Reel,
-    viewers::Face,
 };
 
-/// Enough that a node sends with `sendfile` now and then.
-const FRAGMENT_VIEWERS: usize = 54;
-const MEDIA_VIEWERS: usize = 14;
+/// Enough that a node sends with `sendfile` now and then, though half of them use TLS. An unoptimized build cannot
+/// carry as many beside other tests.
+const FRAGMENT_VIEWERS: usize = if cfg!(debug_assertions) { 6 } else { 100 };
+const MEDIA_VIEWERS: usize = if cfg!(debug_assertions) { 8 } else { 16 };
 
 pub struct Soak {
     cluster: Cluster,
@@ -41,6 +46,7 @@ pub struct Soak {
 
 thread_local! {
     static MAY_FAIL: Cell<bool> = const { Cell::new(false) };
+    static LAST_FAILURE: RefCell<String> = const { RefCell::new(String::new()) };
 }
 
 /// The kit's clients panic when their node goes away, which is no fault here. What they received is judged afterwards.
@@ -69,42 +75,60 @@ impl Soak {
         !self.is_over.load(Relaxed)
     }
 
-    /// Every stream must play on every face of every node again.
+    /// Every stream must play on every face again, and on every node.
     fn expect_recovery(&self, random: &mut Rng) {
         thread::scope(|scope| {
-            for (source, face) in viewers::pairs() {
+            for (offset, source) in Source::ALL.into_iter().enumerate() {
                 let mut random = random.fork();
                 scope.spawn(move || {
-                    for node in 0..NODES {
-                        let what = format!("{source:?} as {face:?} on node {node}");
-                        within(seconds(120), &what, || {
-                            viewers::visit(self, source, face, node, seconds(1), &mut random) > 0
-                        });
+                    let faces = viewers::faces_of(source);
+                    for step in 0..faces.len().max(NODES) {
+                        let (face, node) = (faces[step % faces.len()], (offset + step) % NODES);
+                        let start = Instant::now();
+                        while !viewers::visit(self, source, face, node, seconds(1), &mut random) {
+                            if start.elapsed() > seconds(120) {
+                                let why = LAST_FAILURE.take();
+                                return self.audit.fail(format!("{source:?} is not back as {face:?} on {node}: {why}"));
+                            }
+                        }
                     }
                 });
             }
         });
     }
+
+    fn watch_node(&self, index: usize, note: fn(&Cluster, usize)) {
+        while self.is_running() {
+            note(&self.cluster, index);
+            thread::sleep(Duration::from_millis(500));
+        }
+    }
 }
 
 #[test]
-fn nothing_is_damaged_or_left_behind_when_nodes_and_redis_fail() {
+fn nothing_is_damaged_or_left_behind_when_nodes_and_their_services_fail() {
     let minutes = setting("SOAK_MINUTES", 1);
     let seed = setting("SOAK_SEED", 1);
     println!("{minutes} minutes from seed {seed}");
     let report = panic::take_hook();
-    panic::set_hook(Box::new(move |panic| {
-        if MAY_FAIL.get() {
-        } else {
-            report(panic)
-        }
-    }));
+    panic::set_hook(Box::new(
+        move |panic| {
+            if MAY_FAIL.get() { LAST_FAILURE.set(panic.to_string()) } else { report(panic) }
+        },
+    ));
 
-    let mut redis = Redis::start();
+    raise_descriptor_limit();
     let mut random = Rng::with_seed(seed);
-    let soak =
-        &Soak { reel: Reel::make(), cluster: Cluster::start(&redis), audit: Audit::default(), is_over: false.into() };
-    let baseline = Baseline::take(&soak.cluster, &redis);
+    let soak = &Soak { reel: Reel::make(), cluster: Cluster::start(), audit: Audit::default(), is_over: false.into() };
+    let cluster = &soak.cluster;
+    cluster.set_rules(false);
+    let baseline = Baseline::take(cluster);
+    let older = env::var_os("OLDER_WEIR");
+    match &older {
+        Some(program) => cluster.run_as_older(program.as_ref()),
+        None => cluster.set_rules(true),
+    }
+    let mut first_recorded = 0;
     thread::scope(|scope| {
         let _end = EndOnDrop(&soak.is_over);
         for source in Source::ALL {
@@ -112,22 +136,42 @@ fn nothing_is_damaged_or_left_behind_when_nodes_and_redis_fail() {
             scope.spawn(move || publishers::run(soak, source, random));
         }
         for index in 0..FRAGMENT_VIEWERS + MEDIA_VIEWERS {
-            let is_wanted = |(source, _): &(Source, Face)| (*source == Source::Fragments) == (index < FRAGMENT_VIEWERS);
             let random = random.fork();
-            let choices = viewers::pairs().filter(is_wanted).collect();
-            scope.spawn(move || viewers::run(soak, choices, random));
+            let (fragments, media) = Source::ALL.split_at(1);
+            scope.spawn(move || viewers::run(soak, if index < FRAGMENT_VIEWERS { fragments } else { media }, random));
+        }
+        for index in 0..NODES {
+            scope.spawn(move || soak.watch_node(index, Cluster::note_losses));
+            scope.spawn(move || soak.watch_node(index, Cluster::note_jobs));
         }
         let end = Instant::now() + Duration::from_mins(minutes);
+        if older.is_some() {
+            for index in 0..NODES {
+                thread::sleep(seconds(10));
+                cluster.replace(index);
+            }
+            cluster.set_rules(true);
+            thread::sleep(seconds(5));
+            first_recorded = cluster.history.next_turn() * reel::TURN;
+        }
         while Instant::now() < end {
-            let mut mishaps = [Mishap::Kill, Mishap::Freeze, Mishap::RedisRestart];
+            let mut mishaps = Mishap::ALL;
             random.shuffle(&mut mishaps);
             for mishap in mishaps {
                 thread::sleep(Duration::from_millis(random.u64(500..8000)));
-                soak.cluster.suffer(mishap, &mut redis, &mut random);
+                cluster.suffer(mishap, &mut random);
             }
         }
         soak.expect_recovery(&mut random);
+        println!("{}: the clients leave", cluster.clock());
     });
+    // The recorders get the last pictures first.
+    thread::sleep(seconds(5));
+    cluster.set_rules(false);
+    for source in Source::RECORDED {
+        let shown = soak.audit.shown.lock().unwrap().entry(source).or_default().split_off(&first_recorded);
+        recordings::judge(soak, source, &shown);
+    }
     soak.audit.conclude();
-    baseline.expect_return(&soak.cluster, &redis);
+    baseline.expect_return(cluster);
 }

@@ -1,4 +1,6 @@
-//! Real media in which every picture carries its number, so that it can be told apart on any face.
+//! Real media in which every picture and every frame of sound carries its number, so that it can be told apart on any face.
+
+use std::collections::BTreeMap;
 
 use memchr::memmem;
 use weir_testkit::{ffmpeg::*, *};
@@ -6,16 +8,29 @@ use weir_testkit::{ffmpeg::*, *};
 /// An item's number is its publisher's turn times this, plus its place in the turn.
 pub const TURN: u64 = 10_000;
 pub const SECONDS: u64 = 40;
-const MARK: &[u8] = b"<picture ";
+pub const PICTURES_PER_SECOND: u64 = 25;
+/// Opus has as many, and AAC a few less.
+pub const SOUNDS_PER_SECOND: u64 = 50;
 const DIGITS: usize = 12;
+const PICTURE: &str = "<picture ";
+const AAC: &str = "<aac ";
+const OPUS: &str = "<opus ";
 
 pub struct Reel {
     /// With lengths before the NAL units, and AAC.
     sized: Frames,
     /// With start codes, and Opus.
     annex_b: Frames,
-    /// Each picture's last NAL unit.
-    slices: Vec<Vec<u8>>,
+    /// By its mark, what stands beside each place's number.
+    contents: [(&'static str, Vec<Vec<u8>>); 3],
+}
+
+/// In the order in which they came. Sound that a node has converted has none.
+#[derive(Default)]
+pub struct Numbers {
+    pub pictures: Vec<u64>,
+    pub sounds: Vec<u64>,
+    pub damaged: Vec<String>,
 }
 
 /// Where the length of a picture's last NAL unit stands.
@@ -24,58 +39,93 @@ fn last_unit(picture: &[u8]) -> usize {
     std::iter::successors(Some(0), next).take_while(|at| *at < picture.len()).last().unwrap()
 }
 
+fn mark(kind: &str, number: u64) -> Vec<u8> {
+    format!("{kind}{number:0DIGITS$}>").into()
+}
+
 impl Reel {
     pub fn make() -> Self {
         let first = clip("mkv", &format!("{SOURCES} -t {SECONDS} {USUAL} -bf 0"));
         let second = clip("mkv", &format!("-i {} -c:v copy -c:a libopus", first.display()));
         let sized = Frames::read(&first, false);
         let annex_b = Frames::read(&second, true);
-        let slices = sized.of(0).map(|picture| picture.data[last_unit(&picture.data) + 4..].into()).collect();
-        Self { sized, annex_b, slices }
+        let contents = [
+            (PICTURE, sized.of(0).map(|picture| picture.data[last_unit(&picture.data) + 4..].into()).collect()),
+            (AAC, sized.of(1).map(|sound| sound.data.clone()).collect()),
+            (OPUS, annex_b.of(1).map(|sound| sound.data[1..].into()).collect()),
+        ];
+        Self { sized, annex_b, contents }
     }
 
-    /// Decoders pass over what follows the end of a slice.
+    /// Decoders pass over the marks: what follows a slice, a data element of AAC, and the padding of Opus.
     pub fn turn(&self, turn: u64, seconds: u64, is_annex_b: bool) -> Frames {
         let mut frames = if is_annex_b { &self.annex_b } else { &self.sized }.clone();
         frames.frames.retain(|frame| frame.millis < 1000 * (1 + seconds as i64));
-        let pictures = frames.frames.iter_mut().filter(|frame| frame.track == 0 && frame.kind != 2);
-        for (number, Frame { data, .. }) in (turn * TURN..).zip(pictures) {
-            let unit = (!is_annex_b).then(|| last_unit(data));
-            data.extend([MARK, format!("{number:0DIGITS$}>").as_bytes()].concat());
-            if let Some(at) = unit {
-                let length = (data.len() - at - 4) as u32;
-                data[at..at + 4].copy_from_slice(&length.to_be_bytes());
+        let mut numbers = [turn * TURN.., turn * TURN..];
+        for Frame { track, data, .. } in frames.frames.iter_mut().filter(|frame| frame.kind != 2) {
+            let number = numbers[usize::from(*track)].next().unwrap();
+            match (*track, is_annex_b) {
+                (0, true) => data.extend(mark(PICTURE, number)),
+                (0, false) => {
+                    let at = last_unit(data);
+                    data.extend(mark(PICTURE, number));
+                    let length = (data.len() - at - 4) as u32;
+                    data[at..at + 4].copy_from_slice(&length.to_be_bytes());
+                }
+                (_, true) => {
+                    assert_eq!(data[0] & 3, 0, "the packet has several frames");
+                    let mark = mark(OPUS, number);
+                    *data = [&[data[0] | 3, 0x41, mark.len() as u8], &data[1..], &mark].concat();
+                }
+                (_, false) => {
+                    let mark = mark(AAC, number);
+                    *data = [&[0x81, mark.len() as u8], &mark[..], data].concat();
+                }
             }
         }
         frames
     }
 
-    /// The numbers of the pictures in any container that keeps their bytes together.
-    pub fn numbers_in(&self, bytes: &[u8]) -> Result<Vec<u64>, String> {
-        let whole =
-            memmem::find_iter(bytes, MARK).filter_map(|at| Some((at, bytes.get(at + MARK.len()..)?.get(..DIGITS)?)));
-        let check = |(at, digits): (usize, &[u8])| {
-            let number: u64 = String::from_utf8_lossy(digits).parse().map_err(|_| "a picture's number changed")?;
-            let slice = self.slices.get((number % TURN) as usize).filter(|slice| bytes[..at].ends_with(slice));
-            slice.map(|_| number).ok_or(format!("picture {number} changed"))
-        };
-        whole.map(check).collect()
+    /// Takes MPEG-TS, or any container that keeps a frame's bytes together. It may be cut off anywhere.
+    pub fn numbers_in(&self, bytes: &[u8]) -> Numbers {
+        let is_ts = bytes.iter().step_by(188).take(3).eq(&[0x47; 3]);
+        let mut numbers = Numbers::default();
+        for bytes in if is_ts { streams_of_ts(bytes) } else { vec![bytes.into()] } {
+            for (kind, contents) in &self.contents {
+                for at in memmem::find_iter(&bytes, kind) {
+                    let Some((digits, after)) = bytes[at + kind.len()..].split_at_checked(DIGITS + 1) else { continue };
+                    let digits = String::from_utf8_lossy(&digits[..DIGITS]);
+                    let is_whole = |number: &u64| {
+                        contents.get((number % TURN) as usize).is_some_and(|content| match *kind {
+                            AAC => after.starts_with(content) || content.starts_with(after),
+                            _ => bytes[..at].ends_with(content),
+                        })
+                    };
+                    match digits.parse().ok().filter(is_whole) {
+                        Some(number) if *kind == PICTURE => numbers.pictures.push(number),
+                        Some(number) => numbers.sounds.push(number),
+                        None => numbers.damaged.push(format!("{kind}{digits}>")),
+                    }
+                }
+            }
+        }
+        numbers
     }
 }
 
-/// The payloads of the packets that carry video.
-pub fn video_of_ts(bytes: &[u8]) -> Vec<u8> {
-    let mut video = Vec::new();
-    let mut video_id = None;
+/// The video's payloads and the sound's, whichever packet ids they have at the time.
+fn streams_of_ts(bytes: &[u8]) -> Vec<Vec<u8>> {
+    let mut kinds = BTreeMap::new();
+    let mut streams = vec![Vec::new(); 2];
     for packet in bytes.as_chunks::<188>().0 {
         let id = u16::from_be_bytes([packet[1] & 0x1f, packet[2]]);
         let payload = &packet[if packet[3] & 0x20 == 0 { 4 } else { 5 + usize::from(packet[4]) }..];
-        if packet[1] & 0x40 != 0 && payload.starts_with(&[0, 0, 1, 0xe0]) {
-            video_id = Some(id);
+        if let (0x40, [0, 0, 1, stream, ..]) = (packet[1] & 0x40, payload) {
+            kinds.insert(id, usize::from(*stream != 0xe0));
         }
-        if video_id == Some(id) {
-            video.extend(payload);
+        if let Some(kind) = kinds.get(&id) {
+            streams[*kind].extend(payload);
         }
     }
-    video
+    streams
 }

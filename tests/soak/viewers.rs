@@ -2,94 +2,174 @@
 
 use std::{
     fs,
+    process::Command,
     thread::sleep,
     time::{Duration, Instant},
 };
 
 use fastrand::Rng;
 use serde_json::json;
-use weir_testkit::*;
+use weir_testkit::{ffmpeg::Decoded, *};
 
-use super::{Soak, attempt, cluster::NODES, publishers::Source, reel::video_of_ts};
+use super::{Soak, attempt, cluster::NODES, history::Route, publishers::Source, reel::Numbers};
 
 const PAUSE: Duration = Duration::from_millis(300);
+/// About two seconds of the reel.
+const ENOUGH_BYTES: usize = 30_000;
+const ENOUGH_MESSAGES: usize = 200;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Face {
     Fragments,
-    /// With its suffix.
+    /// With its suffix, as the next.
     Transport(&'static str),
-    Hls,
+    Progressive(&'static str),
+    HlsIndex,
+    ClassicHls,
+    LowLatencyHls,
     Rtmp,
+    Srt,
     Whep,
+    /// On the node that the stream is restreamed to.
+    Restream,
 }
 
-/// Pushed fragments are numbered bytes, and so play only as fragments.
-pub fn pairs() -> impl Iterator<Item = (Source, Face)> {
-    let faces = [Face::Fragments, Face::Hls, Face::Rtmp, Face::Whep];
-    let faces = faces.into_iter().chain([".mp4", ".mkv", ".raw", ".h264"].map(Face::Transport));
-    let all = faces.flat_map(|face| Source::ALL.map(|source| (source, face)));
-    all.filter(|(source, face)| *source != Source::Fragments || *face == Face::Fragments)
+pub fn faces_of(source: Source) -> Vec<Face> {
+    let plain =
+        [Face::Fragments, Face::HlsIndex, Face::ClassicHls, Face::LowLatencyHls, Face::Rtmp, Face::Srt, Face::Whep];
+    let transports = [".mp4", ".mkv", ".raw", ".h264"].map(Face::Transport);
+    let all = [&plain[..], &transports, &[".mp4", ".ts", ".flv"].map(Face::Progressive)].concat();
+    match source {
+        // They are numbered bytes, and no media.
+        Source::Fragments => vec![Face::Fragments],
+        Source::Laddered => vec![Face::ClassicHls],
+        Source::Rtmp => [&all[..], &[Face::Restream]].concat(),
+        _ => all,
+    }
 }
 
-pub fn run(soak: &Soak, choices: Vec<(Source, Face)>, mut random: Rng) {
+pub fn run(soak: &Soak, sources: &[Source], mut random: Rng) {
     while soak.is_running() {
-        let (source, face) = choices[random.usize(..choices.len())];
+        let source = *random.choice(sources).unwrap();
+        let face = random.choice(faces_of(source)).unwrap();
         visit(soak, source, face, random.usize(..NODES), Duration::from_millis(random.u64(500..15_000)), &mut random);
     }
 }
 
-/// Watches for `length` or until it is cut off, and returns how many items came.
-pub fn visit(soak: &Soak, source: Source, face: Face, node: usize, length: Duration, random: &mut Rng) -> usize {
-    let since = soak.cluster.clock();
-    let losses = soak.cluster.known_losses();
-    let mut visit = Visit { soak, stream: source.stream(), node, length, start: Instant::now(), received: Vec::new() };
-    attempt(|| match face {
-        Face::Fragments => visit.fragments(random),
-        Face::Transport(suffix) => visit.transport(suffix),
-        Face::Hls => visit.hls(random),
-        Face::Rtmp => visit.rtmp(),
-        Face::Whep => visit.whep(),
-    });
-    let numbers = match (source, face) {
-        (Source::Fragments, _) => {
-            visit.received.iter().map(|data| attempt(|| number_of(data)).ok_or("a fragment changed".into())).collect()
-        }
-        (_, Face::Fragments | Face::Hls) => soak.reel.numbers_in(&video_of_ts(&visit.received.concat())),
-        _ => soak.reel.numbers_in(&visit.received.concat()),
+/// Watches for `length` or until it is cut off, and returns whether media came.
+pub fn visit(soak: &Soak, source: Source, face: Face, node: usize, length: Duration, random: &mut Rng) -> bool {
+    let stream = source.stream();
+    let job = match (source, face) {
+        (_, Face::Restream) => Some("restream"),
+        (Source::Pulled, _) => Some("pull"),
+        (Source::Backed, _) => Some("backup"),
+        // A channel's master playlists lead to what its encoder passes on.
+        (Source::Rtmp | Source::MediaRecorder, Face::ClassicHls | Face::LowLatencyHls) => Some("channel"),
+        _ => None,
     };
-    let count = numbers.as_ref().map_or(0, Vec::len);
-    let place = format!("from {since} to {} on node {node}", soak.cluster.clock());
-    soak.audit.judge(&soak.cluster, (source, face), &place, numbers, losses);
+    let route =
+        Route { nodes: [node].into(), is_lossy: face == Face::Srt, job: job.map(|kind| (kind, stream.clone())) };
+    let start = Instant::now();
+    let is_tls = random.bool();
+    let mut visit = Visit { soak, stream, node, is_tls, route, length, start, random, received: Vec::new() };
+    attempt(|| match face {
+        Face::Fragments => visit.fragments(),
+        Face::Transport(suffix) => visit.transport(suffix),
+        Face::Progressive(suffix) => visit.progressive(suffix),
+        Face::HlsIndex => visit.segments(&visit.playlist_path("index")),
+        Face::ClassicHls => visit.classic(),
+        Face::LowLatencyHls => visit.low_latency(),
+        Face::Rtmp => visit.rtmp(),
+        Face::Srt => visit.srt(),
+        Face::Whep => visit.whep(),
+        Face::Restream => visit.listen(soak.cluster.outside.watch(&format!("{}.raw", visit.stream), "")),
+    });
+    let mut numbers = Numbers::default();
+    let mut has_tone = false;
+    match source {
+        Source::Fragments => visit.received.iter().for_each(|data| match attempt(|| number_of(data)) {
+            Some(number) => numbers.pictures.push(number),
+            None => numbers.damaged.push("a fragment".into()),
+        }),
+        // Encoding loses the numbers.
+        Source::Laddered => {
+            match visit.received.iter().max_by_key(|data| data.len()).map(|data| attempt(|| Decoded::of(data))) {
+                Some(Some(decoded)) => {
+                    has_tone = !decoded.pictures.is_empty() && attempt(|| decoded.expect_tone(0.5)).is_some()
+                }
+                Some(None) => numbers.damaged.push("a rendition's segment".into()),
+                None => {}
+            }
+        }
+        _ => numbers = soak.reel.numbers_in(&visit.received.concat()),
+    }
+    soak.audit.judge(&soak.cluster, (source, face), &visit.route, start, &numbers);
     sleep(PAUSE);
-    count
+    has_tone || !numbers.pictures.is_empty() && (!numbers.sounds.is_empty() || !keeps_sound(source, face))
 }
 
-struct Visit<'a> {
-    soak: &'a Soak,
-    stream: String,
-    node: usize,
+/// Whether the face carries the source's sound as it is.
+fn keeps_sound(source: Source, face: Face) -> bool {
+    match (source, face) {
+        (Source::Fragments, _) | (_, Face::Transport(".h264")) => false,
+        (Source::Webrtc, _) => matches!(face, Face::Whep | Face::Transport(_)),
+        _ => face != Face::Whep,
+    }
+}
+
+pub struct Visit<'a> {
+    pub soak: &'a Soak,
+    pub stream: String,
+    pub node: usize,
+    pub is_tls: bool,
+    pub random: &'a mut Rng,
+    pub received: Vec<Vec<u8>>,
+    route: Route,
     length: Duration,
     start: Instant,
-    received: Vec<Vec<u8>>,
 }
 
 impl Visit<'_> {
-    fn goes_on(&self) -> bool {
-        self.start.elapsed() < self.length && self.soak.is_running()
+    /// A short visit lasts until something has come.
+    pub fn goes_on(&self) -> bool {
+        self.goes_on_with(self.received.iter().take(ENOUGH_MESSAGES).map(Vec::len).sum())
+    }
+
+    fn goes_on_with(&self, bytes: usize) -> bool {
+        let length = if bytes < ENOUGH_BYTES { self.length.max(PATIENCE / 2) } else { self.length };
+        self.start.elapsed() < length && self.soak.is_running()
+    }
+
+    pub fn token(&self) -> String {
+        token(SECRET, "PULL", &self.stream)
+    }
+
+    pub fn pick_node(&mut self) -> usize {
+        let node = self.random.usize(..NODES);
+        self.route.nodes.insert(node);
+        node
+    }
+
+    pub fn port(&self, node: usize) -> u16 {
+        if self.is_tls { self.soak.cluster.tls_ports[node] } else { self.soak.cluster.node(node).port }
+    }
+
+    fn connect(&self, path: &str) -> Client {
+        let tls = self.is_tls.then_some(&self.soak.cluster.certificate);
+        Client::connect_with(self.port(self.node), path, b"", &[], tls).unwrap()
     }
 
     /// Resumes on another node after a close without an error, and now and then for no reason.
-    fn fragments(&mut self, random: &mut Rng) {
+    fn fragments(&mut self) {
         let mut after = String::new();
-        while self.goes_on() {
-            let mut client = self.soak.cluster.node(self.node).connect().begin("PULL", &self.stream, &after);
+        loop {
+            let mut client = self.connect("/").begin("PULL", &self.stream, &after);
             while self.goes_on() {
                 match client.hear_within(seconds(1)) {
                     Heard::Fragment(data) => {
                         self.received.push(data);
                         after = format!("&after={}", encode(&client.position));
-                        if random.u8(..30) == 0 {
+                        if self.random.u8(..30) == 0 {
                             break;
                         }
                     }
@@ -98,48 +178,60 @@ impl Visit<'_> {
                     Heard::Nothing => {}
                 }
             }
-            self.node = random.usize(..NODES);
+            if !self.goes_on() {
+                return;
+            }
+            self.node = self.pick_node();
             sleep(PAUSE);
         }
     }
 
     fn transport(&mut self, suffix: &str) {
-        let mut viewer = self.soak.cluster.node(self.node).watch(&format!("{}{suffix}", self.stream), "");
+        let client = self.connect(&format!("/{}{suffix}?tkn={}", self.stream, self.token()));
+        self.listen(Transport { client, texts: Vec::new(), binaries: Vec::new(), closed: None });
+    }
+
+    fn listen(&mut self, mut viewer: Transport) {
         viewer.say(json!({"type": "play"}));
         while self.goes_on() && viewer.hear() {
             self.received.append(&mut viewer.binaries);
         }
     }
 
-    /// Each segment comes from any node, as it would behind a load balancer.
-    fn hls(&mut self, random: &mut Rng) {
-        let mut next = None;
-        while self.goes_on() {
-            let playlist = self.soak.cluster.node(self.node).playlist(&self.stream);
-            let first = playlist.numbers("#EXT-X-MEDIA-SEQUENCE")[0] as u64;
-            let next = next.get_or_insert(first);
-            // A player that the playlist has left behind starts again.
-            let Some(known) = next.checked_sub(first) else { return };
-            for path in playlist.paths.iter().skip(known as usize) {
-                let response = self.soak.cluster.node(random.usize(..NODES)).get(path);
-                if response.status != 200 {
-                    return;
-                }
-                self.received.push(response.bytes);
-                *next += 1;
-            }
-            sleep(seconds(1));
-        }
+    /// Over TLS, curl speaks HTTP/2.
+    fn progressive(&mut self, suffix: &str) {
+        let scheme = if self.is_tls { "https" } else { "http" };
+        let url = format!("{scheme}://127.0.0.1:{}/{}{suffix}?tkn={}", self.port(self.node), self.stream, self.token());
+        let authority = &self.soak.cluster.certificate.authority_file;
+        self.save(Command::new("curl").args(["-sfN", "--noproxy", "*", "--cacert", authority, &url, "-o"]));
     }
 
     fn rtmp(&mut self) {
-        let file = tempfile::NamedTempFile::new().unwrap();
         let url = self.soak.cluster.node(self.node).rtmp_play_url(&self.stream);
-        let mut command = ffmpeg::command();
-        command.args(["-analyzeduration", "1", "-i", &url]).args("-an -c copy -flush_packets 1 -f h264".split(' '));
+        self.dump(&url);
+    }
+
+    fn srt(&mut self) {
+        let url = self.soak.cluster.node(self.node).srt_url("read", &self.stream);
+        self.dump(&format!("{url}&latency=2000000"));
+    }
+
+    /// ffmpeg speaks the protocol, and leaves the container as it is.
+    fn dump(&mut self, url: &str) {
+        let copy = "-map 0 -c copy -flush_packets 1 -f data".split(' ');
+        self.save(
+            ffmpeg::command()
+                .args(["-f", "data", "-raw_packet_size", "1316", "-probesize", "32", "-i", url])
+                .args(copy),
+        );
+    }
+
+    /// The command takes a file's name last.
+    fn save(&mut self, command: &mut Command) {
+        let file = tempfile::NamedTempFile::new().unwrap();
         let mut process = Process::spawn(command.arg(file.path()));
-        let has_started = || fs::metadata(&file).unwrap().len() > 0 || self.start.elapsed() > PATIENCE / 2;
-        within(2 * PATIENCE, "ffmpeg", || !process.is_running() || !self.goes_on() && has_started());
+        let is_over = || !self.goes_on_with(fs::metadata(&file).unwrap().len() as usize);
+        within(2 * PATIENCE, "the viewer", || !process.is_running() || is_over());
         drop(process);
         self.received.push(fs::read(file).unwrap());
     }

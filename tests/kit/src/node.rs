@@ -95,13 +95,23 @@ impl Node {
 
     /// Restarts it as another build, with the same settings.
     pub fn restart_as(&mut self, program: &Path) {
+        self.set_program(program);
+        // Version 0.1.0 refuses a setting that it does not have.
+        self.command.env_remove("WEIR_SRT_LISTEN");
+        self.restart();
+    }
+
+    pub fn restart_as_today(&mut self) {
+        self.set_program(weir().get_program().as_ref());
+        self.command.env("WEIR_SRT_LISTEN", format!("127.0.0.1:{}", self.srt_port));
+        self.restart();
+    }
+
+    fn set_program(&mut self, program: &Path) {
         let mut command = Command::new(program);
         let variables = self.command.get_envs().filter_map(|(name, value)| Some((name, value?)));
         command.args(self.command.get_args()).env_clear().envs(variables);
-        // Version 0.1.0 refuses a setting that it does not have.
-        command.env_remove("WEIR_SRT_LISTEN");
         self.command = command;
-        self.restart();
     }
 
     pub fn url(&self) -> String {

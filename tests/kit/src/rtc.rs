@@ -268,9 +268,8 @@ async fn receive(remote: Arc<dyn TrackRemote>, track: u8, is_enough: IsEnough) -
     let mut first = None;
     let mut due = None;
     loop {
-        let TrackRemoteEvent::OnRtpPacket(rtp::Packet { header, payload }) = remote.poll().await.unwrap() else {
-            continue;
-        };
+        let event = timeout(PATIENCE, remote.poll()).await.expect("the track went silent").unwrap();
+        let TrackRemoteEvent::OnRtpPacket(rtp::Packet { header, payload }) = event else { continue };
         let codec = CODECS[usize::from(header.payload_type - 100)];
         // On a busy machine, the crate drops the first packets while it sets up the track.
         if due.is_none() && !starts_keyframe(codec, &payload) {

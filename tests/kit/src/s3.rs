@@ -10,7 +10,7 @@ use crate::{PATIENCE, Process, free_port, request, within};
 
 pub struct S3 {
     url: String,
-    port: u16,
+    pub port: u16,
     _process: Process,
     _data: TempDir,
 }

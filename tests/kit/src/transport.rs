@@ -41,8 +41,7 @@ impl Node {
     pub fn playlist_at(&self, path: &str) -> Playlist {
         let response = self.get(path);
         assert_eq!(response.status, 200, "{}", response.body);
-        let uris = response.body.lines().filter(|line| !line.starts_with('#'));
-        Playlist { paths: uris.map(|uri| resolve(path, uri)).collect(), text: response.body, path: path.into() }
+        Playlist::parse(path, response.body)
     }
 }
 
@@ -58,6 +57,11 @@ pub struct Playlist {
 }
 
 impl Playlist {
+    pub fn parse(path: &str, text: String) -> Self {
+        let uris = text.lines().filter(|line| !line.starts_with('#'));
+        Self { paths: uris.map(|uri| resolve(path, uri)).collect(), text, path: path.into() }
+    }
+
     /// The values of all tags of this name.
     pub fn numbers(&self, tag: &str) -> Vec<f64> {
         let values = self.text.lines().filter_map(|line| line.strip_prefix(tag)?.strip_prefix(':'));
