@@ -31,12 +31,7 @@ fn turn(pid: u32, url: &str, flag: &str) -> f64 {
 pub fn table(nginx: &Path, turns: u8) -> String {
     let certificate = Certificate::issue();
     let tls_port = free_port();
-    let node = Node::start(&[
-        ("WEIR_TLS_LISTEN", &format!("127.0.0.1:{tls_port}")),
-        ("WEIR_TLS_CERT", &certificate.cert_file),
-        ("WEIR_TLS_KEY", &certificate.key_file),
-        ("WEIR_WORKERS", ""),
-    ]);
+    let node = Node::start_tls(&certificate, tls_port, &[("WEIR_WORKERS", "")]);
     let mut table = format!("\n{HEAD}");
     for (protocol, scheme, flag) in PROTOCOLS {
         let stream = format!("show-{scheme}-{}", flag.len());

@@ -2,7 +2,15 @@
 //!
 //! The HTTP service has a loop of its own for this, but that bounds neither a connection's requests nor a stalled one.
 
-use std::{future::poll_fn, net::SocketAddr, pin::pin, sync::Arc, time::Duration};
+use std::{
+    cell::RefCell,
+    future::poll_fn,
+    net::SocketAddr,
+    pin::{Pin, pin},
+    sync::Arc,
+    task::{Context, Poll},
+    time::Duration,
+};
 
 use actix_http::{
     BoxedPayloadStream, HttpMessage, Payload, Request, Response,
@@ -12,16 +20,22 @@ use actix_http::{
 };
 use bytes::Bytes;
 use futures_util::{StreamExt, stream, stream::FuturesUnordered};
-use h2::{Reason, RecvStream, SendStream, server::SendResponse};
+use h2::{
+    Reason, RecvStream, SendStream,
+    server::{Connection, SendResponse},
+};
 use http::{Method, StatusCode};
-use tokio::time::{sleep, timeout};
+use tokio::{
+    io::AsyncWrite,
+    time::{sleep, timeout},
+};
 use weir_core::{
     Face,
     context::NodeContext,
-    http::{ConnectionLimiter, DownloadPermit, Get, HANDSHAKE_TIMEOUT, HttpSocket, IsTls, Problem},
+    http::{ConnectionLimiter, DownloadPermit, Get, HANDSHAKE_TIMEOUT, HttpSocket, IsTls},
 };
 
-use super::direct::with_status;
+use super::{batched_tls::BatchedTls, direct::with_status};
 
 /// How a connection without TLS begins.
 pub const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n";
@@ -43,11 +57,12 @@ pub struct Http2<'a, A> {
 
 impl<A: AsyncFn(Request) -> Response<BoxBody>> Http2<'_, A> {
     pub async fn serve(&self, socket: HttpSocket) -> Result<(), h2::Error> {
+        let socket = RefCell::new(socket);
         let handshake = h2::server::Builder::new()
             .max_concurrent_streams(MAX_REQUESTS)
             .max_header_list_size(MAX_HEAD_BYTES)
             .max_send_buffer_size(MAX_UNSENT_BYTES)
-            .handshake(socket);
+            .handshake(BatchedTls(&socket));
         let mut connection = timeout(HANDSHAKE_TIMEOUT, handshake).await.map_err(|_| Reason::SETTINGS_TIMEOUT)??;
         let mut answering = FuturesUnordered::new();
         let mut draining = pin!(self.node.drain.begun());
@@ -58,7 +73,7 @@ impl<A: AsyncFn(Request) -> Response<BoxBody>> Http2<'_, A> {
             tokio::select! {
                 biased;
                 Some(_) = answering.next() => {}
-                accepted = connection.accept() => match accepted.transpose()? {
+                accepted = poll_fn(|cx| poll_accept(&mut connection, &socket, cx)) => match accepted.transpose()? {
                     Some((request, responder)) => answering.push(self.answer(request, responder)),
                     None => return Ok(()),
                 },
@@ -85,22 +100,15 @@ impl<A: AsyncFn(Request) -> Response<BoxBody>> Http2<'_, A> {
         let is_head = request.method() == Method::HEAD;
         let response = tokio::select! {
             biased;
-            response = self.respond(self.convert(request)) => response,
+            response = self.respond(self.convert(request)) => response.map_err(|_| Reason::INTERNAL_ERROR)?,
             reset = poll_fn(|cx| responder.poll_reset(cx)) => return reset.map(drop),
         };
-        let (response, body) = response.into_parts();
-        let mut head = http::Response::new(());
-        *head.status_mut() = response.status();
-        let headers = response
-            .headers()
-            .iter()
-            .filter(|(name, _)| ![header::CONNECTION, header::TRANSFER_ENCODING].contains(name));
-        headers.for_each(|(name, value)| _ = head.headers_mut().append(name, value.clone()));
-        if let (BodySize::Sized(length), false) = (body.size(), response.status() == StatusCode::NO_CONTENT) {
-            head.headers_mut().insert(header::CONTENT_LENGTH, length.into());
+        let (mut head, body) = response.into_parts();
+        if let (BodySize::Sized(length), false) = (body.size(), head.status == StatusCode::NO_CONTENT) {
+            head.headers.insert(header::CONTENT_LENGTH, length.into());
         }
         let is_empty = is_head || body.size().is_eof();
-        let stream = responder.send_response(head, is_empty)?;
+        let stream = responder.send_response(http::Response::from_parts(head, ()), is_empty)?;
         if is_empty { Ok(()) } else { self.send(stream, body).await }
     }
 
@@ -124,25 +132,25 @@ impl<A: AsyncFn(Request) -> Response<BoxBody>> Http2<'_, A> {
         request
     }
 
-    async fn respond(&self, request: Request) -> Response<BoxBody> {
+    async fn respond(&self, request: Request) -> http::Result<http::Response<BoxBody>> {
+        let response = http::Response::builder();
         let get = Some(request.head()).filter(|head| head.method == Method::GET).map(Get::of);
         if let Some(replying) = get.and_then(|get| self.faces.iter().find_map(|face| face.direct_get(get))) {
-            let admitted = self.limiter.admit_download(self.peer.ip(), &self.permit).map_err(Problem::from);
-            let (status, reply) = with_status(
-                async {
-                    admitted?;
-                    replying.await
-                }
-                .await,
-            );
-            let mut response = Response::build(status);
-            reply.headers().for_each(|header| _ = response.insert_header(header));
-            response.insert_header((header::ACCESS_CONTROL_ALLOW_ORIGIN, "*"));
-            return response.body(reply.body.bytes().clone()).map_into_boxed_body();
+            let (status, reply) = with_status(match self.limiter.admit_download(self.peer.ip(), &self.permit) {
+                Ok(()) => replying.await,
+                Err(refusal) => Err(refusal.into()),
+            });
+            let response = reply.headers().fold(response, |response, (name, value)| response.header(name, value));
+            let response =
+                response.header(header::ACCESS_CONTROL_ALLOW_ORIGIN, const { HeaderValue::from_static("*") });
+            return response.status(status).body(reply.body.bytes().clone().boxed());
         }
         request.extensions_mut().insert(self.is_tls);
         request.extensions_mut().insert(self.permit.clone());
-        Box::pin((self.routes)(request)).await
+        let (head, body) = Box::pin((self.routes)(request)).await.into_parts();
+        let headers =
+            head.headers().iter().filter(|(name, _)| ![header::CONNECTION, header::TRANSFER_ENCODING].contains(name));
+        headers.fold(response, |response, (name, value)| response.header(name, value)).status(head.status()).body(body)
     }
 
     async fn send(&self, mut stream: SendStream<Bytes>, body: BoxBody) -> Result<(), h2::Error> {
@@ -175,5 +183,22 @@ impl<A: AsyncFn(Request) -> Response<BoxBody>> Http2<'_, A> {
                 return Ok(());
             }
         }
+    }
+}
+
+type Exchange = (http::Request<RecvStream>, SendResponse<Bytes>);
+
+/// Drives the connection, and sends what it has written once it has nothing more to do.
+fn poll_accept(
+    connection: &mut Connection<BatchedTls<'_>, Bytes>,
+    socket: &RefCell<HttpSocket>,
+    cx: &mut Context<'_>,
+) -> Poll<Option<Result<Exchange, h2::Error>>> {
+    match connection.poll_accept(cx) {
+        Poll::Pending => match Pin::new(&mut *socket.borrow_mut()).poll_flush(cx) {
+            Poll::Ready(Err(_)) => Poll::Ready(None),
+            _ => Poll::Pending,
+        },
+        accepted => accepted,
     }
 }

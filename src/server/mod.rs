@@ -1,5 +1,6 @@
 //! A running node: its listeners, its threads and its place in the cluster.
 
+mod batched_tls;
 mod direct;
 mod drain;
 mod encoder;

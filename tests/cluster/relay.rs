@@ -140,14 +140,15 @@ fn hundreds_of_relays_run_over_tls_and_past_the_limits_on_clients() {
     let redis = Redis::start();
     let certificate = Certificate::issue();
     let port = free_port();
-    let a = Node::start(&[
-        ("WEIR_REDIS_URL", &redis.url()),
-        ("WEIR_TLS_LISTEN", &format!("127.0.0.1:{port}")),
-        ("WEIR_TLS_CERT", &certificate.cert_file),
-        ("WEIR_TLS_KEY", &certificate.key_file),
-        ("WEIR_ADVERTISE_URL", &format!("wss://127.0.0.1:{port}/")),
-        ("WEIR_LIMIT_CONNECTIONS", "220"),
-    ]);
+    let a = Node::start_tls(
+        &certificate,
+        port,
+        &[
+            ("WEIR_REDIS_URL", &redis.url()),
+            ("WEIR_ADVERTISE_URL", &format!("wss://127.0.0.1:{port}/")),
+            ("WEIR_LIMIT_CONNECTIONS", "220"),
+        ],
+    );
     raise_descriptor_limit();
     let [b] = Node::cluster(&redis, &[("SSL_CERT_FILE", &certificate.authority_file), ("WEIR_WORKERS", "1")]);
     let mut pairs: Vec<_> =

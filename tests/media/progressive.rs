@@ -44,12 +44,9 @@ fn each_container_plays_from_a_keyframe_to_the_end_on_another_node() {
 #[test]
 fn http2_over_tls_serves_the_same_bytes_and_the_other_routes() {
     let certificate = Certificate::issue();
-    let address = format!("127.0.0.1:{}", free_port());
-    let node = Node::start(&[
-        ("WEIR_TLS_LISTEN", &address),
-        ("WEIR_TLS_CERT", &certificate.cert_file),
-        ("WEIR_TLS_KEY", &certificate.key_file),
-    ]);
+    let port = free_port();
+    let address = format!("127.0.0.1:{port}");
+    let node = Node::start_tls(&certificate, port, &[]);
     let mut publisher = node.publish("a.raw");
     publisher.send_frames(&Frames::read(&usual("mp4", 11, ""), false));
     let query = format!("?tkn={}", token(SECRET, "PULL", "a"));

@@ -124,11 +124,7 @@ fn floods_of_pings_and_empty_frames_leave_room_for_others() {
 fn a_handshake_that_comes_a_byte_at_a_time_is_cut_off() {
     let certificate = Certificate::issue();
     let tls = free_port();
-    let node = Node::start(&[
-        ("WEIR_TLS_LISTEN", &format!("127.0.0.1:{tls}")),
-        ("WEIR_TLS_CERT", &certificate.cert_file),
-        ("WEIR_TLS_KEY", &certificate.key_file),
-    ]);
+    let node = Node::start_tls(&certificate, tls, &[]);
     let mut publisher = node.push("a");
     let mut viewer = node.pull("a");
     let beginnings: [(&str, u16, &[u8]); 7] = [

@@ -6,15 +6,12 @@ use weir_testkit::*;
 fn wss_carries_fragments_through_a_renewal_of_its_certificate() {
     let certificate = Certificate::issue();
     let port = free_port();
-    let listen = format!("127.0.0.1:{port}");
-    let node = Node::start(&[
-        ("WEIR_TLS_LISTEN", &listen),
-        ("WEIR_TLS_CERT", &certificate.cert_file),
-        ("WEIR_TLS_KEY", &certificate.key_file),
-    ]);
+    let node = Node::start_tls(&certificate, port, &[]);
     let connect = || Client::connect_with(port, "/", b"", &[], Some(&certificate)).unwrap();
-    let served =
-        || certificate.connect(TcpStream::connect(&listen).unwrap()).conn.peer_certificates().unwrap()[0].to_vec();
+    let served = || {
+        certificate.connect(TcpStream::connect(("127.0.0.1", port)).unwrap()).conn.peer_certificates().unwrap()[0]
+            .to_vec()
+    };
     let mut publisher = connect().begin("PUSH", "a", "");
     let mut viewer = connect().begin("PULL", "a", "");
 

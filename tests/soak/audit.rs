@@ -58,14 +58,16 @@ impl Audit {
         {
             for [before, after] in breaks_in(numbers) {
                 let turn = history.turn_of(before);
-                let is_switch = turn.source != history.turn_of(after).source;
+                // A backup has numbers of its own.
+                if turn.source != history.turn_of(after).source {
+                    continue;
+                }
                 let sent = history.time_of(before.min(after), rate);
                 // A job that starts again begins at the last keyframe, so only its media may repeat.
                 let may_break = after > before || route.job.is_some();
                 // A lost packet is counted only when it is given up.
                 let is_explained = || history.explains(turn, route, sent..end + seconds(2));
-                if is_switch {
-                } else if may_break && attempt(|| within(seconds(25), "a cause", is_explained)).is_some() {
+                if may_break && attempt(|| within(seconds(25), "a cause", is_explained)).is_some() {
                     gaps += 1;
                 } else {
                     fault(format!(

@@ -53,9 +53,6 @@ impl Cluster {
             let own = [
                 ("WEIR_REDIS_URL", &*format!("redis://127.0.0.1:{}", redis_links[index].port)),
                 ("WEIR_S3_ENDPOINT", &format!("http://127.0.0.1:{}", bucket_link.port)),
-                ("WEIR_TLS_LISTEN", &format!("127.0.0.1:{}", tls_ports[index])),
-                ("WEIR_TLS_CERT", &certificate.cert_file),
-                ("WEIR_TLS_KEY", &certificate.key_file),
                 ("WEIR_ENCODER_CAPACITY", "1"),
                 // A window that a long freeze outlasts.
                 ("WEIR_LIVE_WINDOW", "12s"),
@@ -63,7 +60,7 @@ impl Cluster {
                 ("WEIR_RELAY_IDLE", "2s"),
                 ("WEIR_DRAIN_PERIOD", "2s"),
             ];
-            Node::start(&[&bucket.variables()[..], &own].concat())
+            Node::start_tls(&certificate, tls_ports[index], &[&bucket.variables()[..], &own].concat())
         });
         Self {
             ids: nodes.each_ref().map(|node| node.id.clone()),
@@ -126,12 +123,11 @@ impl Cluster {
 
     pub fn note_losses(&self, index: usize) {
         let asked = Instant::now();
-        let Some(metrics) = attempt(|| self.node(index).admin("GET", "/metrics").body) else { return };
-        let value = |name| metrics.lines().find_map(|line| line.strip_prefix(&format!("weir_{name} "))?.parse().ok());
+        let Some(metrics) = attempt(|| self.node(index).admin("GET", "/metrics")) else { return };
         let (since, known) = &mut *self.counted[index].lock().unwrap();
         for ((name, cause), known) in COUNTERS.into_iter().zip(known) {
             // An older release lacks some.
-            let count = value(name).unwrap_or(0);
+            let count = metrics.metric(name).unwrap_or(0);
             // A lower one is a new process's.
             if std::mem::replace(known, count) != count && count > 0 {
                 self.history.note(index, cause, *since..Instant::now());

@@ -151,7 +151,9 @@ fn nothing_is_damaged_or_left_behind_when_nodes_and_their_services_fail() {
                 cluster.replace(index);
             }
             cluster.set_rules(true);
-            thread::sleep(seconds(5));
+            for source in Source::RECORDED {
+                eventually("a recording", || !recordings::list(soak, &source.stream()).is_empty());
+            }
             first_recorded = cluster.history.next_turn() * reel::TURN;
         }
         while Instant::now() < end {
@@ -165,13 +167,11 @@ fn nothing_is_damaged_or_left_behind_when_nodes_and_their_services_fail() {
         soak.expect_recovery(&mut random);
         println!("{}: the clients leave", cluster.clock());
     });
-    // The recorders get the last pictures first.
-    thread::sleep(seconds(5));
-    cluster.set_rules(false);
     for source in Source::RECORDED {
         let shown = soak.audit.shown.lock().unwrap().entry(source).or_default().split_off(&first_recorded);
         recordings::judge(soak, source, &shown);
     }
+    cluster.set_rules(false);
     soak.audit.conclude();
     baseline.expect_return(cluster);
 }

@@ -15,9 +15,13 @@ use super::{
 /// A node that dies takes along its unfinished segment, and what waited for the bucket.
 const UNSTORED_SECONDS: u64 = 20;
 
+pub fn list(soak: &Soak, stream: &str) -> Vec<serde_json::Value> {
+    soak.cluster.node(0).items(&format!("recordings?stream={stream}"))
+}
+
 fn download(soak: &Soak, stream: &str) -> Vec<u8> {
     let node = soak.cluster.node(0);
-    let list = || node.items(&format!("recordings?stream={stream}"));
+    let list = || list(soak, stream);
     within(6 * PATIENCE, "the recordings' ends", || list().iter().all(|recording| recording["finished"] == true));
     let fetch = |recording: &serde_json::Value| {
         let file = tempfile::NamedTempFile::new().unwrap();

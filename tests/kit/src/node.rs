@@ -2,7 +2,7 @@ use std::{collections::BTreeMap, env, net::TcpStream, path::Path, process::Comma
 
 use serde_json::Value;
 
-use crate::{Client, PATIENCE, Process, Redis, eventually, free_port};
+use crate::{Certificate, Client, PATIENCE, Process, Redis, eventually, free_port};
 
 pub const SECRET: &str = "the secret of the tests";
 pub const ADMIN_TOKEN: &str = "the-admin-token-of-the-tests";
@@ -44,6 +44,16 @@ impl Node {
         let mut command = weir();
         command.env("WEIR_SRT_LISTEN", format!("127.0.0.1:{srt_port}"));
         Self { srt_port, ..Self::start_command(command, port, variables) }
+    }
+
+    /// With a TLS listener too.
+    pub fn start_tls(certificate: &Certificate, tls_port: u16, variables: &[(&str, &str)]) -> Self {
+        let tls = [
+            ("WEIR_TLS_LISTEN", &*format!("127.0.0.1:{tls_port}")),
+            ("WEIR_TLS_CERT", &certificate.cert_file),
+            ("WEIR_TLS_KEY", &certificate.key_file),
+        ];
+        Self::start(&[&tls, variables].concat())
     }
 
     /// `command` runs weir with the arguments that are added to it.
@@ -182,8 +192,7 @@ impl Node {
     /// `name` includes its labels.
     #[track_caller]
     pub fn metric(&self, name: &str) -> u64 {
-        let text = self.admin("GET", "/metrics").body;
-        text.lines().find_map(|line| line.strip_prefix(&format!("weir_{name} "))).expect(name).parse().unwrap()
+        self.admin("GET", "/metrics").metric(name).expect(name)
     }
 
     fn await_ready(&mut self) {
@@ -205,6 +214,13 @@ pub struct Response {
 impl Response {
     pub fn json(&self) -> Value {
         serde_json::from_str(&self.body).unwrap()
+    }
+
+    pub fn metric(&self, name: &str) -> Option<u64> {
+        self.body
+            .lines()
+            .find_map(|line| line.strip_prefix(&format!("weir_{name} ")))
+            .map(|value| value.parse().unwrap())
     }
 }
 
