@@ -6,7 +6,7 @@ use actix_web::{
     HttpMessage, HttpRequest, HttpResponse,
     http::{
         StatusCode,
-        header::{self, AcceptEncoding, Encoding, EntityTag, HeaderValue, IfNoneMatch},
+        header::{self, EntityTag, HeaderValue, IfNoneMatch},
     },
     web::{self, Bytes},
 };
@@ -82,9 +82,7 @@ async fn hls_js(request: HttpRequest) -> Result<HttpResponse, Problem> {
     if HLS_JS.is_empty() {
         return Err(Problem::new(StatusCode::NOT_FOUND, "this node was built without npm, and so without hls.js"));
     }
-    let accepted = request.get_header::<AcceptEncoding>();
-    let takes_gzip =
-        accepted.is_some_and(|accepted| accepted.ranked().iter().any(|it| it.item() == Some(&Encoding::gzip())));
+    let takes_gzip = weir_core::http::Get::of(request.head()).takes_gzip;
     // A gzip file ends with the checksum and the length of its content.
     let digest = &HLS_JS_GZIP[HLS_JS_GZIP.len() - 8..];
     let mut response = respond(&request, "hls.js", digest, if takes_gzip { HLS_JS_GZIP } else { HLS_JS }.into());

@@ -9,6 +9,7 @@ use std::{
     time::Duration,
 };
 
+use futures_util::future::try_join_all;
 use parking_lot::Mutex;
 use serde_json::Value;
 use tokio::{
@@ -194,9 +195,12 @@ impl Cluster {
             state.questions.insert(number, sender);
             NodeMessage { from: state.me.instance, number, is_answer: false, body }
         };
-        let to = if let [only] = nodes.as_slice() { Some(only.instance) } else { None };
+        // Not as a broadcast, since every node that hears a question acts on it.
+        let send = async |directory: Arc<dyn Directory>| {
+            try_join_all(nodes.iter().map(|node| directory.send(Some(node.instance), &message))).await
+        };
         let deadline = Instant::now() + ANSWER_TIMEOUT;
-        if self.call(|directory| async move { directory.send(to, &message).await }).await.is_ok() {
+        if self.call(send).await.is_ok() {
             while !nodes.is_empty()
                 && let Ok(Some(answer)) = timeout_at(deadline, answers.recv()).await
             {

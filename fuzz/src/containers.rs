@@ -46,7 +46,14 @@ pub fn ts(input: &[u8]) -> bool {
     let whole = Bytes::copy_from_slice(input);
     let mut cutter = media::ts::Cutter::new(0.04, 4096);
     assert_eq!(media::ts::split(&whole, 3).len(), 3);
-    drop((media::ts::span(input), cutter.push(input)));
+    drop((
+        media::ts::span(input),
+        cutter.push(input),
+        media::ts::left_out(input),
+        media::ts::starts_with_keyframe(input),
+    ));
+    let mut stamper = media::Stamper::new(4 * SECOND, 0, None);
+    messages(input).for_each(|fragment| _ = stamper.fragment(fragment, 1.0));
     demux(media::ts::TsDemuxer::default(), input)
 }
 

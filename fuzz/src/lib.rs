@@ -1,8 +1,10 @@
 //! Each target takes any bytes through a parser and on through what a node does with the result. A panic is a finding.
 
+mod access;
 mod containers;
 mod elementary;
 mod playlists;
+mod recordings;
 mod samples;
 mod srt;
 mod texts;
@@ -49,6 +51,11 @@ pub const TARGETS: &[Target] = targets![
     texts::messages from message_seeds,
     texts::transport from transport_seeds,
     playlists::remote_hls from remote_hls_seeds,
+    access::tokens from token_seeds,
+    access::public_keys from public_key_seeds,
+    recordings::stored from stored_seeds,
+    recordings::recording_index from recording_index_seeds,
+    texts::rules from rule_seeds,
     texts::settings from setting_seeds
 ];
 
@@ -70,6 +77,20 @@ fn joined(messages: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Vec<u8> {
 mod tests {
     use super::*;
 
+    const QUICK: [&str; 11] = [
+        "elementary",
+        "file",
+        "flv",
+        "codecs",
+        "srt_caller",
+        "remote_hls",
+        "tokens",
+        "public_keys",
+        "stored",
+        "recording_index",
+        "rules",
+    ];
+
     #[test]
     fn every_seed_is_understood_and_nothing_is_not() {
         for Target { name, run, seeds } in TARGETS {
@@ -81,10 +102,7 @@ mod tests {
     #[test]
     fn damaged_seeds_never_panic() {
         let mut rng = fastrand::Rng::with_seed(1);
-        for Target { run, seeds, .. } in TARGETS
-            .iter()
-            .filter(|target| ["elementary", "file", "flv", "codecs", "srt_caller", "remote_hls"].contains(&target.name))
-        {
+        for Target { run, seeds, .. } in TARGETS.iter().filter(|target| QUICK.contains(&target.name)) {
             let seeds = seeds();
             for _ in 0..500 {
                 let mut input = seeds[rng.usize(..seeds.len())].clone();

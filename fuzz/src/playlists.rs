@@ -1,22 +1,22 @@
 //! The playlists of a pulled HLS source.
 
-use weir_protocol::hls::remote::{Follower, renditions};
+use weir_protocol::hls::remote::{PlaylistReader, renditions};
 
 use crate::{joined, messages};
 
 /// Each message is one load of the playlist. Nothing that it names may be a local file.
 pub fn remote_hls(input: &[u8]) -> bool {
     let base = "http://host/live/index.m3u8".parse().unwrap();
-    let mut follower = Follower::default();
+    let mut reader = PlaylistReader::default();
     let mut urls = Vec::new();
     for playlist in messages(input) {
         urls.extend(renditions(&base, playlist).into_iter().flat_map(|(main, audio)| [Some(main), audio]).flatten());
-        for segment in follower.read(&base, playlist, 8).unwrap_or_default() {
+        for segment in reader.read(&base, playlist, 8).unwrap_or_default() {
             segment.encryption.iter().for_each(|key| _ = key.decrypt(&[7; 16], &mut playlist.to_vec()));
             urls.extend([Some(segment.media), segment.init].into_iter().flatten().map(|resource| resource.url));
             urls.extend(segment.encryption.map(|key| key.key_url));
         }
-        assert!(!follower.reload_after().is_zero());
+        assert!(!reader.reload_after().is_zero());
     }
     assert!(urls.iter().all(|url| matches!(url.scheme(), "http" | "https")));
     urls.iter().any(|url| *url != base)

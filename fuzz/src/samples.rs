@@ -1,5 +1,7 @@
 //! Media to start from, and all that a node does with media once it is read.
 
+use std::collections::BTreeMap;
+
 use bytes::Bytes;
 use weir_media::{codec::aac, picture::TestPicture, *};
 
@@ -34,6 +36,8 @@ pub fn serve_stamped(samples: impl Iterator<Item = (Sample, Stamp)>) -> bool {
     let mut packetizer = rtp::Packetizer::default();
     let mut depacketizer = rtp::Depacketizer::default();
     let mut echo = TrackAssembler::default();
+    let mut survey = Survey::default();
+    let mut packagers = BTreeMap::new();
     let mut has_any = false;
     for (sample, stamp) in samples {
         let relayed = Bytes::from(wrapped(&sample, sample.relay_header()));
@@ -59,8 +63,16 @@ pub fn serve_stamped(samples: impl Iterator<Item = (Sample, Stamp)>) -> bool {
             .iter()
             .for_each(|batch| _ = depacketizer.push(batch, sample.frame.dts, &mut echo));
         segmenter.push(&sample, stamp);
+        survey.push(&sample, stamp, !has_any);
+        if mp4::why_unsupported(track).is_none() {
+            let packager =
+                packagers.entry(track.id).or_insert_with(|| mp4::Packager::new(Tier::Short, SECOND / 5, true));
+            packager.push(&sample, stamp);
+            while packager.pop().is_some() {}
+        }
         has_any = true;
     }
+    drop(survey.summary(4 * SECOND));
     while segmenter.pop(true).is_some() {}
     has_any
 }

@@ -11,6 +11,7 @@ use weir_protocol::{
     Position, StreamId, control, fragments,
     hls::{Directives, FileName},
     rtmp,
+    rules::RuleSet,
     webrtc::signaling,
     ws_frames::{Container, Effect, Player, Request, Selection, Window},
 };
@@ -113,6 +114,23 @@ pub fn transport_seeds() -> Vec<Vec<u8>> {
         r#"{"type":"codec_data","data":{"codecs":["aac"],"tracks":[1]}}"#,
     ];
     vec![joined(requests)]
+}
+
+/// A list of rules, and then the names of streams.
+pub fn rules(input: &[u8]) -> bool {
+    let mut texts = lines(input);
+    let Some(Ok(rules)) = texts.next().map(RuleSet::of_setting) else { return false };
+    for stream in texts.filter_map(|name| name.parse::<StreamId>().ok()) {
+        let policy = rules.policy(&stream);
+        drop((policy.profile(), policy.rewind(), rules.backups(&stream), rules.keeps_on_air(&stream)));
+    }
+    true
+}
+
+pub fn rule_seeds() -> Vec<Vec<u8>> {
+    let rules = r#"[{"match": "live/*-*", "record": true, "dvr": "2h", "renditions": "640x360-30", "previews": "256x144,3"},
+        {"name": "gate", "match": "gate", "source": "rtsp://a:b@c/d", "restream": ["rtmp://a/b/c"], "backup": ["spare"]}]"#;
+    vec![joined([rules, "live/a-b", "gate"])]
 }
 
 /// Each message is `NAME=value`, as a variable and as a flag. Those that name a file to read are left out.

@@ -54,6 +54,7 @@ pub fn rtp(input: &[u8]) -> bool {
     let mut egress = Egress::new(&agreement, start);
     let mut depacketizer = Depacketizer::default();
     let mut clock = Clock::new(0);
+    let mut stamper = weir_media::Stamper::new(4000 * MILLISECOND, 0, None);
     let mut assembler = TrackAssembler::default();
     for (millis, mut datagram) in (0..).step_by(100).zip(messages(input)) {
         let now = start + Duration::from_millis(millis);
@@ -67,6 +68,7 @@ pub fn rtp(input: &[u8]) -> bool {
         ingest.feedback(now).0.iter().for_each(|packets| drop(rtcp::packet::marshal(packets)));
         for batch in iter::from_fn(|| ingest.next_batch()) {
             let batch = Batch::parse(batch.bytes().clone()).unwrap();
+            stamper.batch(&batch, millis as i64 * MILLISECOND);
             egress.take(&batch, &mut secure, now);
             egress.transmit(&mut secure, now);
             let _ = depacketizer.push(&batch, clock.time_of(&batch, millis as i64 * MILLISECOND), &mut assembler);

@@ -310,11 +310,11 @@ impl TrackAssembler {
     /// Tells of a track whose data keeps coming and never makes a frame.
     fn watch_for_frames(&mut self, id: u8, now: Micros) {
         let Some(slot) = self.slots.get_mut(&id).filter(|slot| !slot.has_frames) else { return };
-        let (patience, why) = match slot.parser.codec.kind() {
+        let (longest_wait, why) = match slot.parser.codec.kind() {
             Kind::Video => (LONGEST_GOP, "no keyframe with its headers has come"),
             _ => (START_WAIT / 2, "its config has not come, or its frames cannot be read"),
         };
-        if now - *slot.undecodable_since.get_or_insert(now) >= patience {
+        if now - *slot.undecodable_since.get_or_insert(now) >= longest_wait {
             self.give_up(id, why);
         }
     }

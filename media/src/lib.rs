@@ -67,6 +67,8 @@ fn take<'a>(bytes: &mut &'a [u8], count: usize) -> Result<&'a [u8], MediaError> 
 }
 
 #[cfg(test)]
+mod cost_tests;
+#[cfg(test)]
 mod metadata_tests;
 #[cfg(test)]
 mod oddity_tests;

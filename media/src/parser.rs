@@ -202,6 +202,10 @@ impl Video {
         self.has_had_lengths |= used == data.len() && used > 0;
         // Decoders forgive a few bytes after the last unit.
         if !is_annex_b && data.len() - used >= size {
+            // Each further message walks these units again.
+            if nal::sized_units(&data, size).nth(MAX_UNITS).is_some() {
+                return Err(TOO_MANY_UNITS);
+            }
             self.partial = Some((time, data.into()));
             return Ok(());
         }

@@ -105,7 +105,7 @@ impl Survey {
 
     /// `None` until there is a whole segment to start on. `target` is the configured target duration.
     pub fn summary(&self, target: Micros) -> Option<Summary> {
-        let of_kind = |kind| self.tracks.all().iter().filter(move |track| track.kind() == kind);
+        let of_kind = |kind| self.tracks.of_kind(kind);
         let whole = |track: &Track, tier: Tier| {
             let tallies = self.tallies.get(&track.id).map(|tallies| &tallies.tiers[tier as usize]);
             tallies.into_iter().flatten().filter(|tally| tally.is_whole)

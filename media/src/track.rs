@@ -277,6 +277,10 @@ impl Tracks {
         self.all().iter().find(|track| track.id == id)
     }
 
+    pub fn of_kind(&self, kind: Kind) -> impl DoubleEndedIterator<Item = &Track> + Clone {
+        self.all().iter().filter(move |track| track.kind() == kind)
+    }
+
     pub fn first(&self, kind: Kind) -> Option<&Track> {
         self.all().iter().find(|track| track.kind() == kind)
     }

@@ -12,7 +12,7 @@ use crate::{
     websocket::{Opcode, put_frame, put_header},
 };
 
-/// The form of a source's media.
+/// What a source sends.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Shape {
     Fragments,

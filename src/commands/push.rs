@@ -16,10 +16,10 @@ use weir_media::ts::{Cutter, Segment};
 use weir_protocol::StreamId;
 
 use super::{
+    pusher::Pusher,
     serve::Signals,
     target::{Target, TargetArgs},
     terminal,
-    uplink::Uplink,
 };
 
 /// Segments that are cut ahead of the one being sent.
@@ -62,14 +62,14 @@ pub async fn run(args: Args, settings: &Settings) -> Result<()> {
     let first = segments.recv().await.transpose()?.map(Ok);
     let progress = terminal::progress();
     let mut signals = Signals::listen()?;
-    let mut uplink = Uplink::open(&target, &args.stream, &progress).await?;
+    let mut pusher = Pusher::open(&target, &args.stream, &progress).await?;
     let segments = stream::iter(first).chain(stream::poll_fn(|cx| segments.poll_recv(cx)));
     tokio::select! {
-        sent = uplink.send_all(segments, !args.fast) => sent?,
+        sent = pusher.send_all(segments, !args.fast) => sent?,
         _ = signals.next() => {}
     }
     tokio::select! {
-        finished = uplink.finish() => finished,
+        finished = pusher.finish() => finished,
         _ = signals.next() => Ok(()),
     }
 }

@@ -28,7 +28,11 @@ pub async fn follow(sources: Sources, current: Keys, admin: Option<Arc<Admin>>) 
             if opens(Action::Publish) || opens(Action::Play) || opens_admin {
                 return Err("a secret was removed; restart the node if that is meant".into());
             }
-            current.rcu(|held| Keyring { public: held.public.clone(), ..keys.clone() });
+            current.rcu(|held| Keyring {
+                public: held.public.clone(),
+                verified: held.verified.clone(),
+                ..keys.clone()
+            });
             if let Some(admin) = &admin {
                 admin.tokens.store(Arc::new(tokens));
             }

@@ -88,7 +88,7 @@ pub(super) async fn measure(hub: &Hub, grant: PlayGrant, silence: Duration) -> R
 impl Tally {
     fn add(&mut self, Sample { tracks, frame }: &Sample) {
         self.tracks = tracks.clone();
-        let videos = tracks.all().iter().filter(|track| track.kind() == Kind::Video);
+        let videos = tracks.of_kind(Kind::Video);
         let is_video = videos.max_by_key(|track| track.pixels()).is_some_and(|track| track.id == frame.track);
         let time = frame.dts.div_euclid(SECOND);
         let second = self.seconds.entry(time).or_insert(Second { time, ..Second::default() });

@@ -11,7 +11,7 @@ use tokio_rustls::TlsAcceptor;
 use weir_core::{
     Face, Hub,
     context::NodeContext,
-    http::{ConnectionLimiter, DownloadPermit, HANDSHAKE_TIMEOUT, HttpSocket, IsTls, Permit, Stage},
+    http::{CHUNK_BYTES, ConnectionLimiter, DownloadPermit, HANDSHAKE_TIMEOUT, HttpSocket, IsTls, Permit, Stage},
     session::{Client, Connection},
     socket::Transport,
     task,
@@ -25,10 +25,6 @@ use super::{
     upgrade::{Upgrade, upgrade},
 };
 use crate::admin::health;
-
-/// With its records' overhead, this still fits the 64 KiB that the kernel sends as one. A little more, and
-/// each write ends in a tiny packet of its own.
-const TLS_WRITE_BYTES: usize = 63 << 10;
 
 tokio::task_local! {
     /// Carries an upgraded socket out of the HTTP service, whose buffers are freed before the session starts.
@@ -134,7 +130,7 @@ impl ConnectionHandler {
         };
         let transport = match self.tls.as_ref().filter(|_| is_tls) {
             Some(tls) => {
-                let accept = tls.accept_with(socket, |session| session.set_buffer_limit(Some(TLS_WRITE_BYTES)));
+                let accept = tls.accept_with(socket, |session| session.set_buffer_limit(Some(CHUNK_BYTES)));
                 Transport::Tls(Box::new(Box::pin(accept).await?.into()))
             }
             None => Transport::Plain(socket),

@@ -2,7 +2,7 @@
 
 use std::{collections::HashMap, io, sync::Arc, time::Duration};
 
-use serde_json::{Value, json};
+use serde_json::Value;
 use tokio::{sync::Mutex, time::sleep};
 use weir_core::{
     audience, clock,
@@ -119,7 +119,7 @@ impl Usage {
         self.note_peaks(&mut draft, &viewers);
         let sheet = (has_changed && !settings.usage_retention.0.is_zero()).then(|| {
             draft.version += 1;
-            let rows = json!(draft.rows.values().collect::<Vec<_>>()).to_string();
+            let rows = serde_json::to_string(&Vec::from_iter(draft.rows.values())).expect("rows are text and numbers");
             Sheet { id: SheetId { period, node: self.node.instance }, version: draft.version, rows }
         });
         let own = sheet.clone();

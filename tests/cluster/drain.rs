@@ -89,6 +89,18 @@ fn relays_move_off_a_draining_node() {
 }
 
 #[test]
+fn draining_an_id_that_two_nodes_share_spares_the_others() {
+    let redis = Redis::start();
+    let twins: [Node; 2] = Node::cluster(&redis, &[("WEIR_NODE_ID", "twin"), ("WEIR_DRAIN_DELAY", "0")]);
+    let [asker, other] = Node::cluster(&redis, &[]);
+    eventually("the nodes to meet", || asker.metric("cluster_nodes") == 4);
+    assert_eq!(asker.items("nodes?search=twin").len(), 2);
+    assert_eq!(asker.admin("POST", "/api/v1/nodes/twin/drain").status, 202);
+    twins.into_iter().for_each(|mut twin| assert!(twin.process.exit_within(PATIENCE).success()));
+    assert_eq!(other.admin("GET", "/readyz").status, 200);
+}
+
+#[test]
 fn a_publisher_is_closed_before_a_viewer_that_came_earlier() {
     let node = Node::start(&[("WEIR_DRAIN_DELAY", "0s"), ("WEIR_DRAIN_PERIOD", "100s")]);
     let mut viewer = node.connect();

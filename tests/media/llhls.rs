@@ -292,3 +292,26 @@ fn pushed_fragments_and_a_stream_without_video_have_low_latency_variants_too() {
         Decoded::of(&files.download(&[&node])).expect_tone(5.5);
     }
 }
+
+#[test]
+fn a_track_that_mp4_cannot_carry_has_no_playlist() {
+    let node = Node::start(&[]);
+    let mut publisher = node.publish("a.webm");
+    publisher.send(&fs::read(clip("webm", &format!("{SOURCES} -c:v libvpx -g 25 -c:a libopus -t 5 -live 1"))).unwrap());
+    let audio = node.playlist_at(&signed("a", "llhls.m3u8")).paths.remove(0);
+    with_segments(&node, &audio, 1);
+    let video = audio.replace("/a0", "/v0");
+    assert_ne!(video, audio);
+    assert_eq!(node.get(&video).status, 404);
+}
+
+#[test]
+fn a_head_request_counts_no_bytes_as_sent() {
+    let node = Node::start(&[]);
+    let mut publisher = node.publish("a.raw");
+    publisher.send_frames(&Frames::read(&usual("mp4", 11, ""), false));
+    let segment = with_segments(&node, &variants(&node, "a")[0], 1).paths.remove(0);
+    let sent = || node.metric(r#"sent_bytes_total{to="viewer"}"#);
+    assert_eq!((request("HEAD", node.port, &segment, &[]).status, sent()), (200, 0));
+    assert_eq!(node.get(&segment).bytes.len() as u64, sent());
+}

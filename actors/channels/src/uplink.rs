@@ -35,7 +35,7 @@ pub enum Uplink {
 enum LinkError {
     #[error("the coordinator refused the token; check CONTROL_SECRET")]
     Token,
-    #[error("the coordinator outgoing {0:?}")]
+    #[error("the coordinator said {0:?}")]
     Refused(String),
     #[error(transparent)]
     Dial(DialError),

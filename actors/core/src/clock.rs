@@ -12,6 +12,10 @@ pub fn unix_seconds() -> u64 {
     since_1970().as_secs()
 }
 
+pub fn unix_millis() -> u64 {
+    since_1970().as_millis() as u64
+}
+
 pub fn now() -> Now {
     Now { instant: Instant::now(), unix_micros: since_1970().as_micros() as u64 }
 }

@@ -41,7 +41,7 @@ refusals!(
     Unreachable = "unreachable"
 );
 
-/// The core's own counters. Faces, channels and jobs keep theirs.
+/// The core's counters, and those of parts that register none themselves.
 #[derive(Default)]
 pub struct Metrics {
     pub sent_to_viewers: Counter,

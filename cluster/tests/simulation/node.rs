@@ -92,13 +92,13 @@ async fn run(
     let (cluster, supervisor) = Cluster::join(Arc::new(Dialer(network.clone())), member, GRACE).await;
     let mut events = shared.get_or_init(|| cluster.clone()).events();
     let mut supervisor = std::pin::pin!(supervisor);
-    let rules = Rules { me, grace: GRACE, has_upstream: false };
+    let config = Config { me, grace: GRACE, has_upstream: false };
     let mut driver = Driver {
         network,
         me,
         skew_micros,
         cluster,
-        ownership: Ownership::new(rules),
+        ownership: Ownership::new(config),
         calls: JoinSet::new(),
         publisher: None,
         fed_by: None,

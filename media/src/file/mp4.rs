@@ -3,7 +3,7 @@ use std::{collections::BTreeSet, sync::Arc};
 use super::{Format, Input, read_at};
 use crate::{
     Frame, MediaError, Micros, TrackAssembler,
-    mp4::{Entry, Movie, header},
+    mp4::{Entry, MAX_ENTRIES, Movie, header},
 };
 
 /// Every frame's place, in the order of their times.
@@ -20,13 +20,14 @@ impl Index {
     pub fn scan(input: &mut dyn Input, length: u64, assembler: &mut TrackAssembler) -> Result<Self, MediaError> {
         let mut movie = None;
         let mut entries = Vec::new();
+        let mut room = MAX_ENTRIES;
         let mut at = 0;
         while let Ok((name, header, size @ 1..)) = header(&read_at(input, at, 16)?)
             && size <= length.saturating_sub(at)
         {
             let mut content = || read_at(input, at + header as u64, size as usize - header);
             match (&name, &mut movie) {
-                (b"moov", _) => movie = Some(Movie::read(&content()?, assembler, &mut entries)?),
+                (b"moov", _) => movie = Some(Movie::read(&content()?, assembler, &mut entries, &mut room)?),
                 (b"moof", Some(movie)) => movie.read_fragment(&content()?, at, &mut entries)?,
                 _ => {}
             }

@@ -1,6 +1,6 @@
 use bytes::Bytes;
 
-use super::{Entry, Movie, header};
+use super::{Entry, Movie, fragment::MAX_FRAGMENT_ENTRIES, header};
 use crate::{Demuxer, MAX_UNIT_BYTES, MediaError, TrackAssembler};
 
 const NOT_IN_FRAGMENTS: MediaError =
@@ -15,6 +15,8 @@ pub struct Mp4Demuxer {
     movie: Option<Movie>,
     /// The frames of the `mdat` to come.
     entries: Vec<Entry>,
+    /// By how many the listed frames are ahead of the bytes that came. A few bytes can list thousands.
+    excess: usize,
 }
 
 impl Mp4Demuxer {
@@ -30,11 +32,14 @@ impl Mp4Demuxer {
             (b"ftyp", _) => self.at = 0,
             (b"moov", _) => {
                 self.entries.clear();
-                self.movie = Some(Movie::read(&whole[header..], assembler, &mut self.entries)?);
+                let mut room = MAX_FRAGMENT_ENTRIES;
+                self.movie = Some(Movie::read(&whole[header..], assembler, &mut self.entries, &mut room)?);
+                self.excess += self.entries.len().max(MAX_FRAGMENT_ENTRIES - room);
             }
             (b"moof", Some(movie)) => {
                 self.entries.clear();
                 movie.read_fragment(&whole[header..], self.at, &mut self.entries)?;
+                self.excess += self.entries.len();
             }
             (b"mdat", Some(movie)) => {
                 if self.entries.iter().map(|entry| u64::from(entry.size)).sum::<u64>() > whole.len() as u64 {
@@ -50,6 +55,10 @@ impl Mp4Demuxer {
             }
             (b"moof" | b"mdat", None) => return Err(NOT_IN_FRAGMENTS),
             _ => {}
+        }
+        self.excess = self.excess.saturating_sub(whole.len());
+        if self.excess > 2 * MAX_FRAGMENT_ENTRIES {
+            return Err(MediaError::Broken("the MP4 lists far more frames than it has data for"));
         }
         self.at += whole.len() as u64;
         Ok(())
@@ -79,6 +88,6 @@ impl Demuxer for Mp4Demuxer {
     }
 
     fn held(&self) -> usize {
-        self.buffer.len()
+        self.buffer.len() + self.entries.capacity() * size_of::<Entry>()
     }
 }

@@ -2,10 +2,7 @@
 
 use bytes::Buf;
 
-use super::{
-    boxes::wide,
-    movie::{Entry, MAX_ENTRIES},
-};
+use super::{boxes::wide, movie::Entry};
 use crate::{MediaError, Micros, SECOND, rescale};
 
 /// Two ticks of the 90 kHz clock, so that no container rounds it away.
@@ -38,8 +35,14 @@ pub(super) fn shift(edits: &[Edit]) -> Micros {
     edits.iter().find_map(|edit| edit.start).map_or(0, |start| delay - start)
 }
 
-/// Adds what is played of one track's `frames` to `out`.
-pub(super) fn apply(edits: &[Edit], frames: &[Entry], is_video: bool, out: &mut Vec<Entry>) -> Result<(), MediaError> {
+/// Adds what is played of one track's `frames` to `out`. It refuses edits that play far more than `most` in all.
+pub(super) fn apply(
+    edits: &[Edit],
+    frames: &[Entry],
+    is_video: bool,
+    out: &mut Vec<Entry>,
+    most: usize,
+) -> Result<(), MediaError> {
     if edits.iter().all(|edit| edit.start.is_none()) {
         out.extend(frames);
         return Ok(());
@@ -68,7 +71,7 @@ pub(super) fn apply(edits: &[Edit], frames: &[Entry], is_video: bool, out: &mut 
             }
         });
         work += (to - from) / 16 + needed.len();
-        if work > 2 * MAX_ENTRIES {
+        if work > 2 * most {
             return Err(MediaError::Broken("the edit list plays too many frames"));
         }
         let frames = &frames[needed];

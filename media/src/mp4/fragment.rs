@@ -10,7 +10,7 @@ use crate::MediaError;
 
 const NOT_A_KEYFRAME: u32 = 0x1_0000;
 const BASE_IS_MOOF: u32 = 0x2_0000;
-const MAX_FRAGMENT_ENTRIES: usize = 1 << 16;
+pub(super) const MAX_FRAGMENT_ENTRIES: usize = 1 << 16;
 
 impl Movie {
     /// `at` is where the box begins in the file.

@@ -16,7 +16,7 @@ mod write;
 pub(crate) use boxes::header;
 pub use demuxer::Mp4Demuxer;
 pub use file_index::{Chunk, FileIndex, file_tracks};
-pub(crate) use movie::{Entry, Movie};
+pub(crate) use movie::{Entry, MAX_ENTRIES, Movie};
 pub use packager::{Packager, Part, PartEnd};
 pub use part::segment;
 pub use write::{frame_header, init, lead_in, why_unsupported};

@@ -10,7 +10,7 @@ use super::{
 use crate::{CodedFrame, Kind, Language, MediaError, Micros, SECOND, TrackAssembler, rescale};
 
 /// A day of video with sound. A table can claim billions in a few bytes.
-pub(super) const MAX_ENTRIES: usize = 8 << 20;
+pub(crate) const MAX_ENTRIES: usize = 8 << 20;
 
 /// Where a frame is in the file.
 #[derive(Debug, Clone, Copy)]
@@ -84,7 +84,14 @@ pub(crate) struct Movie {
 
 impl Movie {
     /// Declares the tracks, and adds the frames that the box itself lists to `entries`.
-    pub fn read(moov: &[u8], assembler: &mut TrackAssembler, entries: &mut Vec<Entry>) -> Result<Self, MediaError> {
+    /// It may list as many as there is `room` for, and uses that up.
+    pub fn read(
+        moov: &[u8],
+        assembler: &mut TrackAssembler,
+        entries: &mut Vec<Entry>,
+        room: &mut usize,
+    ) -> Result<Self, MediaError> {
+        let most = entries.len() + *room;
         let mut tracks = Vec::new();
         let movie_scale = third_field(find(moov, &[b"mvhd"])?)?;
         let is_fragmented = find(moov, &[b"mvex"]).is_ok();
@@ -125,9 +132,10 @@ impl Movie {
             let defaults = read_defaults(moov, number).unwrap_or_default();
             let mut track =
                 MovieTrack { id, number, timescale, codings, declared: 0, lead: 0, shift, defaults, next_ticks: 0 };
-            let mut frames = super::table::read(table, &track, MAX_ENTRIES.saturating_sub(entries.len()))?;
+            let mut frames = super::table::read(table, &track, *room)?;
+            *room = room.saturating_sub(frames.len());
             track.decode_before_showing(&mut frames);
-            edits::apply(if is_fragmented { &[] } else { &edits }, &frames, is_video, entries)?;
+            edits::apply(if is_fragmented { &[] } else { &edits }, &frames, is_video, entries, most)?;
             tracks.push(track);
         }
         assembler.retain(|id| usize::from(id) < tracks.len());

@@ -131,7 +131,7 @@ pub fn frame_packets(sample: &Sample) -> Vec<u8> {
 
 /// The first carries the stream's clock.
 fn pids(tracks: &Tracks) -> Vec<(u16, &Track)> {
-    let audio = tracks.all().iter().filter(|track| track.kind() == Kind::Audio);
+    let audio = tracks.of_kind(Kind::Audio);
     let mut pids: Vec<_> = tracks.first(Kind::Video).map(|video| (FIRST_PID, video)).into_iter().collect();
     pids.extend((FIRST_PID + 1..METADATA_PID).zip(audio));
     pids.extend(tracks.all().iter().filter(|track| is_tagged(track)).map(|track| (METADATA_PID, track)));

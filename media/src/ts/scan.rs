@@ -27,14 +27,12 @@ pub fn span(data: &[u8]) -> Option<(Micros, Micros)> {
 
 /// Whether the first picture is marked as a place to start. A fragment without video counts too.
 pub fn starts_with_keyframe(data: &[u8]) -> bool {
-    const HAS_ADAPTATION: u8 = 0x20;
-    const RANDOM_ACCESS: u8 = 0x40;
     let starts_picture = |bytes: &&[u8; PACKET_SIZE]| {
         let packet = Packet::parse(bytes);
         packet.starts_unit && matches!(packet.payload, [0, 0, 1, 0xe0..=0xef, ..])
     };
     let first = data.as_chunks().0.iter().find(starts_picture);
-    first.is_none_or(|bytes| bytes[3] & HAS_ADAPTATION != 0 && bytes[4] > 0 && bytes[5] & RANDOM_ACCESS != 0)
+    first.is_none_or(|bytes| Packet::parse(bytes).random_access)
 }
 
 /// Notes on the tracks that a fragment's first tables list in codecs that are not supported.

@@ -87,14 +87,14 @@ pub fn renditions(url: &Url, playlist: &[u8]) -> Result<(Url, Option<Url>), HlsE
 
 /// A place in a media playlist.
 #[derive(Default)]
-pub struct Follower {
+pub struct PlaylistReader {
     /// The media sequence number of the segment to take next.
     next: Option<u64>,
     discontinuity_sequence: u64,
     target_duration: Duration,
 }
 
-impl Follower {
+impl PlaylistReader {
     /// How long to wait for more.
     pub fn reload_after(&self) -> Duration {
         (self.target_duration / 2).clamp(Duration::from_millis(250), Duration::from_secs(3))
@@ -178,12 +178,12 @@ mod tests {
 
     #[test]
     fn a_live_playlist_is_joined_near_its_end_and_each_segment_is_taken_once() {
-        let mut follower = Follower::default();
+        let mut reader = PlaylistReader::default();
         let mut read = |playlist: String| {
             let name = |segment: Segment| {
                 format!("{}{}", if segment.is_break { "|" } else { "" }, &segment.media.url.path()[6..])
             };
-            follower
+            reader
                 .read(&base(), playlist.as_bytes(), 9)
                 .map(|segments| segments.into_iter().map(name).collect::<Vec<_>>().join(" "))
         };
@@ -203,7 +203,7 @@ mod tests {
             "#EXT-X-KEY:METHOD=AES-128,URI=\"file:///key\"\n#EXTINF:2,\n1.ts",
         ] {
             let playlist = format!("#EXTM3U\n#EXT-X-TARGETDURATION:2\n{lines}\n");
-            assert_eq!(Follower::default().read(&base(), playlist.as_bytes(), 9).err(), Some(HlsError::BadUrl));
+            assert_eq!(PlaylistReader::default().read(&base(), playlist.as_bytes(), 9).err(), Some(HlsError::BadUrl));
         }
         let master = b"#EXTM3U\n#EXT-X-STREAM-INF:BANDWIDTH=1\nfile:///index.m3u8\n";
         assert_eq!(renditions(&base(), master).err(), Some(HlsError::BadUrl));

@@ -29,7 +29,7 @@ use crate::{Instance, control::Output};
 pub const LEASE_TIME: Duration = Duration::from_secs(10);
 pub const RENEW_EVERY: Duration = Duration::from_secs(2);
 
-/// Counts the grants of one job, from 1.
+/// Rises with each grant of one job. A placement counts from 1, and a claim follows the clock.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Fence(pub u64);
 

@@ -23,11 +23,11 @@ impl Ownership {
         }
         match self.role {
             Role::Vacant if self.is_claiming() => {}
-            Role::Vacant if self.rules.has_upstream => self.relay(None),
+            Role::Vacant if self.config.has_upstream => self.relay(None),
             Role::Vacant if answer == Lookup::Unavailable => self.end(Ending::Unreachable),
             Role::Vacant => self.end(Ending::Over),
             Role::Relay { epoch: Some(_), link: Link::Down { since, .. } }
-                if answer == Lookup::Missing && now.instant >= since + self.rules.grace =>
+                if answer == Lookup::Missing && now.instant >= since + self.config.grace =>
             {
                 self.end(Ending::Over);
             }
@@ -56,7 +56,7 @@ impl Ownership {
         let is_current = self.role.epoch() == Some(record.epoch);
         match record.state {
             SourceState::Ended => self.source_ended(is_current),
-            _ if is_current || record.epoch.node == self.rules.me => {}
+            _ if is_current || record.epoch.node == self.config.me => {}
             _ => {
                 self.step_down();
                 self.relay(Some(record.epoch));

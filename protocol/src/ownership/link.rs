@@ -20,7 +20,7 @@ impl Ownership {
         match self.role {
             Role::Adopting { ticket, epoch, .. } => self.admit(ticket, epoch),
             Role::Relay { epoch, link: Link::Up | Link::Connecting } => {
-                let link = Link::Down { since: now.instant, check_at: now.instant + self.rules.grace };
+                let link = Link::Down { since: now.instant, check_at: now.instant + self.config.grace };
                 self.role = Role::Relay { epoch, link };
                 // The source may have moved without this node hearing of it.
                 if epoch.is_some() {
@@ -44,7 +44,7 @@ impl Ownership {
 
     pub(super) fn check_broken_link(&mut self, now: Now) {
         let Role::Relay { epoch, link: Link::Down { since, .. } } = self.role else { return };
-        if now.instant >= since + self.rules.grace + UNREACHABLE_TIMEOUT {
+        if now.instant >= since + self.config.grace + UNREACHABLE_TIMEOUT {
             return self.end(Ending::Unreachable);
         }
         self.role = Role::Relay { epoch, link: Link::Down { since, check_at: now.instant + RECHECK } };

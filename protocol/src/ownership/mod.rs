@@ -25,7 +25,7 @@ pub struct Now {
 pub struct Ticket(pub u64);
 
 #[derive(Debug, Clone, Copy)]
-pub struct Rules {
+pub struct Config {
     pub me: Instance,
     /// How long viewers wait for a vanished source.
     pub grace: Duration,
@@ -146,7 +146,7 @@ struct Claim {
 
 #[derive(Debug)]
 pub struct Ownership {
-    rules: Rules,
+    config: Config,
     role: Role,
     claim: Option<Claim>,
     newest: Option<Record>,
@@ -155,8 +155,8 @@ pub struct Ownership {
 }
 
 impl Ownership {
-    pub fn new(rules: Rules) -> Self {
-        Self { rules, role: Role::Vacant, claim: None, newest: None, looking: false, effects: VecDeque::new() }
+    pub fn new(config: Config) -> Self {
+        Self { config, role: Role::Vacant, claim: None, newest: None, looking: false, effects: VecDeque::new() }
     }
 
     pub fn role(&self) -> Role {

@@ -26,7 +26,7 @@ impl Ownership {
             self.offer(Record::ended(epoch));
             self.end(Ending::Over);
         } else {
-            self.role = Role::Orphan { epoch, until: Some(now.instant + self.rules.grace) };
+            self.role = Role::Orphan { epoch, until: Some(now.instant + self.config.grace) };
             self.offer(Record::lost(epoch));
         }
     }
@@ -53,7 +53,8 @@ impl Ownership {
             Verdict::Stored { previous } => previous.map(|record| record.epoch),
             _ => None,
         };
-        let predecessor = previous.max(self.role.epoch()).map(|epoch| epoch.node).filter(|node| *node != self.rules.me);
+        let predecessor =
+            previous.max(self.role.epoch()).map(|epoch| epoch.node).filter(|node| *node != self.config.me);
         self.step_down();
         let Claim { ticket, epoch, .. } = claim;
         match predecessor {
@@ -71,7 +72,7 @@ impl Ownership {
     }
 
     fn offer_new_epoch(&mut self, now: Now) -> Epoch {
-        let epoch = Epoch::mint(self.rules.me, now.unix_micros, self.newest.map(|record| record.epoch));
+        let epoch = Epoch::mint(self.config.me, now.unix_micros, self.newest.map(|record| record.epoch));
         self.offer(Record::live(epoch));
         epoch
     }

@@ -15,8 +15,8 @@ struct Rig {
 
 impl Rig {
     fn new() -> Self {
-        let rules = Rules { me: ME, grace: Duration::from_secs(10), has_upstream: false };
-        Self { ownership: Ownership::new(rules), start: Instant::now() }
+        let config = Config { me: ME, grace: Duration::from_secs(10), has_upstream: false };
+        Self { ownership: Ownership::new(config), start: Instant::now() }
     }
 
     fn at(&mut self, millis: u64, act: impl FnOnce(&mut Ownership, Now)) -> Vec<Effect> {

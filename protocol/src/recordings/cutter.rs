@@ -57,7 +57,7 @@ impl Cutter {
                 || stamp.time == stamp.start,
             has_end: false,
         });
-        let videos = sample.tracks.all().iter().filter(|track| track.kind() == Kind::Video);
+        let videos = sample.tracks.of_kind(Kind::Video);
         let place = videos.clone().position(|track| track.id == sample.frame.track);
         if let Some(place) = place.or(videos.count().eq(&0).then_some(0))
             && self.cuts.insert(place as u8, stamp.cuts) != Some(stamp.cuts)
@@ -112,7 +112,7 @@ fn begin(key: SegmentKey, stamp: Stamp) -> Segment {
 
 fn inits(tracks: &Tracks) -> [Vec<u32>; 2] {
     [Kind::Video, Kind::Audio].map(|kind| {
-        let of_kind = tracks.all().iter().filter(|track| track.kind() == kind);
+        let of_kind = tracks.of_kind(kind);
         of_kind.map(|track| checksum(&mp4::init(std::slice::from_ref(track)))).collect()
     })
 }

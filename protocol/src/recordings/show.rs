@@ -44,7 +44,7 @@ impl Show {
         parts.sort_by_key(|part| (part.head.part, part.holder));
         parts.dedup_by_key(|part| part.head.part);
         let newest = parts.last()?.head.clone();
-        let bytes = parts.iter().map(|part| part.head.bytes).sum();
+        let bytes = parts.iter().map(|part| part.head.bytes).fold(0, u64::saturating_add);
         let mut next = None::<(SegmentKey, Micros)>;
         let mut counted = Vec::new();
         for mut part in parts.into_iter().rev() {
@@ -54,7 +54,7 @@ impl Show {
             };
             if let Some((until, date)) = next.filter(|(until, _)| *until <= last) {
                 part.until = Some(until);
-                part.duration = (date - part.head.dates.0).clamp(0, part.head.duration.max(0));
+                part.duration = date.saturating_sub(part.head.dates.0).clamp(0, part.head.duration.max(0));
             }
             next = Some((first, part.head.dates.0));
             counted.push(part);
@@ -64,7 +64,7 @@ impl Show {
     }
 
     pub fn duration(&self) -> Micros {
-        self.parts.iter().map(|part| part.duration).sum()
+        self.parts.iter().map(|part| part.duration).fold(0, Micros::saturating_add)
     }
 
     /// When its media begins and ends, since 1970.

@@ -52,8 +52,6 @@ impl Server {
     pub fn read(&mut self, input: &mut &[u8], assembler: &mut TrackAssembler) -> Result<Option<Event>, RtmpError> {
         while let Some(values) = self.connection.read(input, self.is_publishing.then_some(assembler))? {
             let result = |value| ["_result".into(), values[1].clone(), Value::Null, value];
-            let app = self.app.clone().unwrap_or_default();
-            let name = values[3].text().to_owned();
             match (values[0].text(), self.app.is_some(), self.has_asked) {
                 ("connect", false, _) => self.connect(&values),
                 (_, false, _) => return Err(RtmpError::Violation("the first command must be connect")),
@@ -73,6 +71,8 @@ impl Server {
                 }
                 (command @ ("publish" | "play"), ..) => {
                     self.has_asked = true;
+                    let app = self.app.clone().unwrap_or_default();
+                    let name = values[3].text().to_owned();
                     return Ok(Some(if command == "play" {
                         Event::Play { app, name }
                     } else {

@@ -123,9 +123,4 @@ impl RuleSet {
         }
         Ok(())
     }
-
-    /// The streams that rules name without a `*`.
-    pub fn named_streams(&self) -> impl Iterator<Item = StreamId> {
-        self.0.iter().filter(|named| !named.rule.pattern.contains('*')).flat_map(|named| named.rule.pattern.parse())
-    }
 }

@@ -17,7 +17,7 @@ const PAUSE_AFTER_SUCCESS: Duration = Duration::from_millis(500);
 const PROBE_RAMP: Duration = Duration::from_millis(200);
 const PROBE_LENGTH: Duration = Duration::from_millis(600);
 /// How long after its end a probe's last report may come.
-const PROBE_PATIENCE: Duration = Duration::from_secs(1);
+const PROBE_REPORT_TIMEOUT: Duration = Duration::from_secs(1);
 /// What was measured of a link is forgotten after this long on the best layer.
 const CAPACITY_LIFETIME: Duration = Duration::from_secs(10);
 /// Pacing spreads keyframes out. It is well above any layer's rate, so that it adds next to no delay.
@@ -143,7 +143,7 @@ impl LayerChoice {
         }
         let Some(probe) = &mut self.probe else { return 0 };
         let elapsed = now - probe.started;
-        if elapsed > PROBE_LENGTH + PROBE_PATIENCE {
+        if elapsed > PROBE_LENGTH + PROBE_REPORT_TIMEOUT {
             self.give_up_probe(now);
             return 0;
         }

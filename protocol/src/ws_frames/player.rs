@@ -310,8 +310,7 @@ impl Player {
         self.pace.rush_to = time + LEAD;
         self.is_placed = true;
         self.unreported = Some(None);
-        self.awaiting_key =
-            self.chosen.all().iter().filter(|track| track.kind() == Kind::Video).map(|track| track.id).collect();
+        self.awaiting_key = self.chosen.of_kind(Kind::Video).map(|track| track.id).collect();
         self.effects.push_back(Effect::Seek(self.leading_track(), time));
     }
 

@@ -76,7 +76,7 @@ impl Selection {
         let mut chosen = Vec::new();
         let mut notes = tracks.notes().to_vec();
         for kind in Kind::ALL {
-            let all: Vec<_> = tracks.all().iter().filter(|track| track.kind() == kind).collect();
+            let all: Vec<_> = tracks.of_kind(kind).collect();
             let able: Vec<_> = all.iter().copied().filter(|track| self.why_unsupported(track).is_none()).collect();
             let selector = self.selectors[kind as usize].to_ascii_lowercase();
             let picked = select(&selector, kind, &able, &self.bitrates);

@@ -114,7 +114,7 @@ async function call(attempt, request, { prepare, leftOut, standBy }) {
   let peer;
   /** @type {(error: Error) => void} */
   let fail = () => {};
-  let patience = 0;
+  let connectTimer = 0;
   /** @type {Promise<never>} */
   const trouble = new Promise((_, reject) => (fail = reject));
 
@@ -129,16 +129,16 @@ async function call(attempt, request, { prepare, leftOut, standBy }) {
     } else if (type === "NOTE") {
       leftOut?.(argument("Message"));
     } else if (type === "STANDBY") {
-      clearTimeout(patience);
+      clearTimeout(connectTimer);
       if (peer) peer.onconnectionstatechange = null;
       standBy?.().catch(fail);
     } else if (type === "OFFER") {
       peer?.close();
       const fresh = (peer = new RTCPeerConnection({ iceServers: JSON.parse(argument("Ice-Servers") || "[]") }));
-      clearTimeout(patience);
-      patience = setTimeout(() => fail(new Unfit("WebRTC does not connect; its ports may be blocked")), CONNECT_MS);
+      clearTimeout(connectTimer);
+      connectTimer = setTimeout(() => fail(new Unfit("WebRTC does not connect; its ports may be blocked")), CONNECT_MS);
       fresh.onconnectionstatechange = () => {
-        if (fresh.connectionState === "connected") clearTimeout(patience);
+        if (fresh.connectionState === "connected") clearTimeout(connectTimer);
         if (["disconnected", "failed"].includes(fresh.connectionState)) fail(new Error("the WebRTC connection was lost"));
       };
       fresh.onicecandidate = ({ candidate }) => candidate && send(`CANDIDATE\nRequest-ID: 1\n\n${JSON.stringify(candidate)}`);
@@ -153,7 +153,7 @@ async function call(attempt, request, { prepare, leftOut, standBy }) {
   try {
     await converse(attempt, { url: new URL("ws", attempt.base), hello, heartbeat: "HEARTBEAT", goodbye: "CLOSE\nRequest-ID: 1", silenceMs: () => 60_000, hear, trouble });
   } finally {
-    clearTimeout(patience);
+    clearTimeout(connectTimer);
     // Closing the peer tells the node that a stream is over, so after a lost socket it is only let go of, later.
     setTimeout(() => peer?.close(), attempt.signal.aborted || request === "PLAY" ? 0 : CONNECT_MS);
   }

@@ -30,9 +30,7 @@ const MAX_UNWITHDRAWN: usize = 16;
 
 pub(super) fn new_id() -> Name {
     // The time makes a channel's folders sort by age.
-    format!("{:011x}{}", clock::now().unix_micros / 1000, random::text(8))
-        .parse()
-        .expect("hexadecimal digits are a name")
+    format!("{:011x}{}", clock::unix_millis(), random::text(8)).parse().expect("hexadecimal digits are a name")
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]

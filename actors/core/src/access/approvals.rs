@@ -91,9 +91,12 @@ impl<T> Verdicts<T> {
         verdict.as_ref().map(drop).map_err(|denied| *denied)
     }
 
-    /// Forgets the players that have made no request for this long.
+    /// Forgets the players that have made no request for this long. Those that were refused go sooner, or they would fill the table.
     pub fn expire(&self, idle: Duration) {
-        self.0.lock().retain(|_, kept| kept.used_at.elapsed() < idle);
+        self.0.lock().retain(|_, kept| {
+            let is_refused = kept.verdict.get().is_some_and(|(verdict, _)| verdict.is_err());
+            kept.used_at.elapsed() < if is_refused { REFUSAL_LIFETIME } else { idle }
+        });
     }
 
     fn cell(&self, player: Digest) -> Option<Verdict<T>> {
@@ -108,5 +111,23 @@ impl<T> Verdicts<T> {
             kept.verdict = Arc::default();
         }
         Some(kept.verdict.clone())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    #[test]
+    fn a_refused_player_leaves_the_table_before_an_approved_one() {
+        let verdicts = Verdicts::default();
+        for (player, verdict) in [(1, Ok(())), (2, Err(Denied::ByApplication))] {
+            assert_eq!(verdicts.get(Digest(player), async || verdict).now_or_never(), Some(verdict));
+        }
+        verdicts.0.lock().values_mut().for_each(|kept| kept.used_at -= REFUSAL_LIFETIME);
+        verdicts.expire(Duration::from_secs(300));
+        assert_eq!(verdicts.0.lock().keys().map(|player| player.0).collect::<Vec<_>>(), [1]);
     }
 }

@@ -77,7 +77,7 @@ impl Gate {
 
     /// Whether a client that was let in may stay.
     pub fn recheck(&self, address: IpAddr, stream: &StreamId, admission: &Admission) -> Result<(), Denied> {
-        let now = clock::now().unix_micros / 1000;
+        let now = clock::unix_millis();
         if self.bans.read().forbid(address, stream, admission, now) {
             return Err(Denied::Banned);
         }

@@ -27,7 +27,7 @@ pub(super) struct Home {
 struct Viewer {
     session: Arc<SessionInfo>,
     seen_at: Instant,
-    patience: Duration,
+    idle_timeout: Duration,
 }
 
 impl Home {
@@ -38,7 +38,7 @@ impl Home {
     pub fn receive(&self, sightings: Vec<Sighting>) {
         let now = Instant::now();
         let mut viewers = self.viewers.lock();
-        for Sighting { viewer, stream, address, identity, started, idle, patience, bytes } in sightings {
+        for Sighting { viewer, stream, address, identity, started, idle, idle_timeout, bytes } in sightings {
             let Some(seen_at) = now.checked_sub(idle) else { continue };
             let admission = Admission { identity, viewer: Some(viewer), seat: None };
             let has_room = viewers.len() < MAX_VIEWERS;
@@ -46,7 +46,7 @@ impl Home {
                 Entry::Occupied(known) => known.into_mut(),
                 Entry::Vacant(new) if has_room && self.gate.recheck(address, &stream, &admission).is_ok() => {
                     let session = self.sessions.add_remote(FACE, address, started, &stream, admission);
-                    new.insert(Viewer { session, seen_at, patience })
+                    new.insert(Viewer { session, seen_at, idle_timeout })
                 }
                 Entry::Vacant(_) => continue,
             };
@@ -61,7 +61,7 @@ impl Home {
     /// Ends the viewers that have left, were closed, or have another home now.
     pub fn expire(&self, has_moved: impl Fn(Digest) -> bool) {
         self.viewers.lock().retain(|id, viewer| {
-            let has_left = viewer.seen_at.elapsed() >= viewer.patience;
+            let has_left = viewer.seen_at.elapsed() >= viewer.idle_timeout;
             let reason = (viewer.session.take_close_reason())
                 .or_else(|| has_left.then_some(CloseReason::Finished))
                 .or_else(|| has_moved(*id).then_some(CloseReason::Restarting));

@@ -22,7 +22,7 @@ pub(super) struct Sighting {
     /// How long ago its last request was. Unlike a time, this needs no agreement of the nodes' clocks.
     pub idle: Duration,
     /// After this long without a request, it has left.
-    pub patience: Duration,
+    pub idle_timeout: Duration,
     /// Since the last report.
     pub bytes: u64,
 }

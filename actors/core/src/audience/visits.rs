@@ -50,7 +50,7 @@ impl Visits {
                 identity: admission.identity.clone(),
                 started: SystemTime::now(),
                 idle: Duration::ZERO,
-                patience: 2 * reload + 2 * REPEAT_INTERVAL,
+                idle_timeout: 2 * reload + 2 * REPEAT_INTERVAL,
                 bytes: 0,
             };
             Visit { sighting, seen_at: now, reported_at: None }
@@ -69,7 +69,7 @@ impl Visits {
     pub(super) fn take_due(&self, wants_all: bool) -> Vec<Sighting> {
         let now = Instant::now();
         let State { viewers, by_fingerprint } = &mut *self.0.lock();
-        if viewers.extract_if(|_, visit| now - visit.seen_at >= visit.sighting.patience).count() > 0 {
+        if viewers.extract_if(|_, visit| now - visit.seen_at >= visit.sighting.idle_timeout).count() > 0 {
             by_fingerprint.retain(|_, viewer| viewers.contains_key(viewer));
         }
         let is_due = |visit: &&mut Visit| {

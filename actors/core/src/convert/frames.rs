@@ -82,7 +82,7 @@ impl Conversion {
         let follows_gap =
             self.last.replace(item.clone()).is_some_and(|last| !is_new && last.position.next() != item.position);
         if let Some(sample) = item.sample().filter(|_| follows_gap) {
-            let videos = sample.tracks.all().iter().filter(|track| track.kind() == Kind::Video);
+            let videos = sample.tracks.of_kind(Kind::Video);
             self.damaged = videos.map(|track| track.id).collect();
         }
         let read = match &item.payload {

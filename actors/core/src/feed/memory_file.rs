@@ -55,7 +55,7 @@ mod platform {
             if getrlimit(Resource::Fsize).current.is_some() {
                 return None;
             }
-            let file = memfd_create("weir-spool", MemfdFlags::CLOEXEC).ok()?.into();
+            let file = memfd_create("weir-sendfile", MemfdFlags::CLOEXEC).ok()?.into();
             Some(Arc::new(Self { file, end: AtomicU64::new(0) }))
         }
 

@@ -34,7 +34,8 @@ use crate::{
     feed::{FileRange, Item, is_worth_sendfile},
 };
 
-/// The most to give the HTTP service at a time. It is also what TLS takes in one write.
+/// The most to give the HTTP service or TLS at a time. With its records' overhead, this still fits the 64 KiB that the
+/// kernel sends as one. A little more, and each write ends in a tiny packet of its own.
 pub const CHUNK_BYTES: usize = 63 << 10;
 
 /// A `GET` that a face may answer without the HTTP service.

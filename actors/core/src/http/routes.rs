@@ -17,10 +17,10 @@ use actix_web::{
 
 use super::{
     auth::peer_grant,
-    limiter::{ConnectionLimiter, Stage, client_address},
+    limiter::{ConnectionLimiter, client_address},
     problem::Problem,
 };
-use crate::{drain::WaitGuard, hub::Hub, metrics::Refusal, session::Client, socket::Transport};
+use crate::{drain::WaitGuard, hub::Hub, session::Client, socket::Transport};
 
 /// For the PROXY header and TLS together, again for an HTTP request, and again for its body.
 pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -70,14 +70,9 @@ fn cors() -> DefaultHeaders {
 
 /// For a request that starts a session, which then counts as a connection for as long as it lasts.
 pub fn admit_client(hub: &Hub, request: &HttpRequest) -> Result<Client, Problem> {
-    let (Some(peer), Some(limiter)) = (request.peer_addr(), request.app_data::<web::Data<ConnectionLimiter>>()) else {
-        return Err(Problem::new(StatusCode::BAD_REQUEST, "the connection has no address"));
-    };
-    let address = client_address(peer.ip(), request.headers(), hub.settings());
-    let permit = limiter.admit(address, Stage::Session)?;
-    let slot =
-        limiter.take_slot().ok_or(Refusal::Capacity).inspect_err(|full| limiter.count_refusal(*full, address))?;
-    Ok(Client { address, peer: None, permit: Box::new((permit, slot)) })
+    let peer =
+        request.peer_addr().ok_or_else(|| Problem::new(StatusCode::BAD_REQUEST, "the connection has no address"))?;
+    Ok(hub.admit(client_address(peer.ip(), request.headers(), hub.settings()))?)
 }
 
 /// A draining node keeps no connection, so that the next request goes to another.

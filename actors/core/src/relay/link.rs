@@ -233,8 +233,7 @@ impl Link {
 
     fn stamper(&self) -> Box<Stamper> {
         let target = self.node.settings.hls_target_micros();
-        Stamper::new(target, clock::now().unix_micros / 1000, self.producer.tail(target).map(|tail| tail.previous))
-            .into()
+        Stamper::new(target, clock::unix_millis(), self.producer.tail(target).map(|tail| tail.previous)).into()
     }
 
     fn write(&self, position: Position, stamp: Stamp, payload: Payload) -> Result<(), WriteError> {

@@ -11,7 +11,7 @@ use actix::prelude::*;
 use tokio::{sync::oneshot, time::timeout};
 use weir_protocol::{
     Epoch, Instance, Record, SourceState, StreamId,
-    ownership::{Effect, Ending, Eviction, Link, Now, Ownership, Role, Route, Rules, Ticket},
+    ownership::{Config, Effect, Ending, Eviction, Link, Now, Ownership, Role, Route, Ticket},
 };
 
 use super::{
@@ -62,13 +62,13 @@ pub(super) struct StreamActor {
 
 impl StreamActor {
     pub(super) fn new(node: Arc<NodeContext>, table: Arc<Table>, id: StreamId, feed: Arc<Feed>) -> Self {
-        let rules = Rules {
+        let config = Config {
             me: node.instance,
             grace: node.settings.grace,
             has_upstream: node.settings.relay_upstream.is_some(),
         };
         Self {
-            ownership: Ownership::new(rules),
+            ownership: Ownership::new(config),
             node,
             feed,
             redirects: 0,

@@ -72,7 +72,7 @@ impl Packaging for Classic {
 
 /// A variant's own track, and those that go with it.
 pub(super) fn variant_tracks(tracks: &Tracks, leading: &Track) -> Tracks {
-    let of_kind = |kind| tracks.all().iter().filter(move |track| track.kind() == kind);
+    let of_kind = |kind| tracks.of_kind(kind);
     let has_video = of_kind(Kind::Video).any(|video| ts::why_unsupported(video).is_none());
     let audio = of_kind(Kind::Audio).take((leading.kind() == Kind::Video).into());
     let metadata = of_kind(Kind::Meta).filter(|_| leading.kind() == Kind::Video || !has_video);
@@ -82,7 +82,7 @@ pub(super) fn variant_tracks(tracks: &Tracks, leading: &Track) -> Tracks {
 impl Classic {
     fn choose_tracks(&mut self, tracks: &Tracks, output: &Output) {
         self.tracks = tracks.clone();
-        let of_kind = |kind| tracks.all().iter().filter(move |track| track.kind() == kind);
+        let of_kind = |kind| tracks.of_kind(kind);
         let fits = |(_, track): &(usize, &Track)| ts::why_unsupported(track).is_none();
         let has_video = of_kind(Kind::Video).enumerate().any(|video| fits(&video));
         // The first audio track needs no playlist of its own beside video.

@@ -22,7 +22,7 @@ use weir_protocol::{
 
 use super::{
     index::ONLY_RENDITION,
-    listing::{Form, Listing},
+    listing::{Listing, PlaylistOptions},
     master::Master,
     muxers::{Muxers, Purpose},
     rewind,
@@ -140,7 +140,9 @@ impl Hls {
             _ => self.playlist(&grant, file, request).await,
         }?;
         if !request.is_head {
-            self.hub.count_download(&grant, FACE, reply.body.bytes().len());
+            let length = reply.body.bytes().len();
+            self.hub.count_download(&grant, FACE, length);
+            self.hub.metrics().sent_to_viewers.inc_by(if is_media { length as u64 } else { 0 });
         }
         Ok(reply)
     }
@@ -172,19 +174,20 @@ impl Hls {
         let directives = directives.map_err(|bad| Problem::new(StatusCode::BAD_REQUEST, bad))?;
         // With signatures, a classic playlist has no URL that takes the token.
         let query = auth.token_query().filter(|_| is_low_latency || !self.takes_signatures);
-        let form = Form { is_delta: directives.is_delta, takes_gzip, query };
+        let options = PlaylistOptions { is_delta: directives.is_delta, takes_gzip, query };
         let target =
             Duration::from_micros(format.tier().target(self.hub.settings().hls_target_micros()).unsigned_abs());
         let limit = if is_low_latency { 3 * target } else { 2 * target + Duration::from_secs(2) };
-        let find =
-            |listing: &Listing| Some(listing.playlist(directives, &form)?.map(|text| (text, listing.is_compressed())));
+        let find = |listing: &Listing| {
+            Some(listing.playlist(directives, &options)?.map(|text| (text, listing.is_compressed())))
+        };
         let found = self.muxers.find(grant, muxer_of(file), limit, find).await;
         let late = || Problem::new(StatusCode::SERVICE_UNAVAILABLE, "the stream has not made that segment yet");
         let (mut text, is_compressed) = found.ok_or_else(late)??;
         let noted = self.hub.note_viewer(grant, auth.parameter(VIEWER_ID).as_deref(), target);
         noted.map_err(|why| Problem::denied(&self.hub, why))?;
         // With its token in every line, it is this viewer's own copy.
-        if form.query.is_some() && text.len() > CHUNK_BYTES {
+        if options.query.is_some() && text.len() > CHUNK_BYTES {
             text = self.hub.budget().hold(text).map_err(CloseReason::from)?;
         }
         let mut reply = Reply::new(PLAYLIST_TYPE, auth.cache_control(false), Body::Bytes(text));
@@ -203,7 +206,6 @@ impl Hls {
             Some(Err(problem)) if problem.status_code() != StatusCode::NOT_FOUND => return Err(problem),
             _ => Body::Bytes(Box::pin(rewind::file(&self.hub, grant, file)).await?),
         };
-        self.hub.metrics().sent_to_viewers.inc_by(body.bytes().len() as u64);
         let is_cmaf = matches!(muxer.0, Purpose::Variants(Format::LowLatency { .. }));
         Ok(Reply::new(if is_cmaf { MP4_TYPE } else { SEGMENT_TYPE }, cache_control, body))
     }

@@ -56,7 +56,7 @@ impl Files {
 
 /// What makes one answer differ from another.
 #[derive(Clone, PartialEq, Eq)]
-pub(super) struct Form {
+pub(super) struct PlaylistOptions {
     pub is_delta: bool,
     pub takes_gzip: bool,
     pub query: Option<String>,
@@ -86,7 +86,7 @@ pub(super) struct Listing {
     pub failure: Option<Problem>,
     /// The whole playlist and its delta. Each is written when it is first asked for after a change.
     texts: [OnceLock<String>; 2],
-    served: Mutex<Vec<(Form, Bytes)>>,
+    served: Mutex<Vec<(PlaylistOptions, Bytes)>>,
 }
 
 impl Listing {
@@ -123,13 +123,13 @@ impl Listing {
     }
 
     /// `None` while the request must wait.
-    pub fn playlist(&self, directives: Directives, form: &Form) -> Option<Result<Bytes, Problem>> {
+    pub fn playlist(&self, directives: Directives, options: &PlaylistOptions) -> Option<Result<Bytes, Problem>> {
         let entries = self.listed();
         let last = entries.last().filter(|_| self.is_ready && !self.awaits_history && !entries[0].is_open())?;
         match self.parts.as_ref().filter(|_| !self.is_over).map(|parts| directives.are_met(last, parts.seconds)) {
             Some(Ok(false)) => None,
             Some(Err(bad)) => Some(Err(Problem::new(StatusCode::BAD_REQUEST, bad))),
-            Some(Ok(true)) | None => Some(Ok(self.serve(form))),
+            Some(Ok(true)) | None => Some(Ok(self.serve(options))),
         }
     }
 
@@ -165,16 +165,16 @@ impl Listing {
         &self.entries[self.entries.partition_point(|entry| Some(entry.sequence) <= self.ended_at)..]
     }
 
-    fn serve(&self, form: &Form) -> Bytes {
-        if let Some((_, body)) = self.served.lock().iter().find(|(served, _)| served == form) {
+    fn serve(&self, options: &PlaylistOptions) -> Bytes {
+        if let Some((_, body)) = self.served.lock().iter().find(|(served, _)| served == options) {
             return body.clone();
         }
-        let text = self.texts[usize::from(form.is_delta)].get_or_init(|| self.write(form.is_delta));
-        let text = form.query.as_ref().map_or_else(|| text.clone(), |query| with_query(text, query));
-        let body = Bytes::from(if form.takes_gzip && self.is_compressed() { gzip(&text) } else { text.into() });
+        let text = self.texts[usize::from(options.is_delta)].get_or_init(|| self.write(options.is_delta));
+        let text = options.query.as_ref().map_or_else(|| text.clone(), |query| with_query(text, query));
+        let body = Bytes::from(if options.takes_gzip && self.is_compressed() { gzip(&text) } else { text.into() });
         let mut served = self.served.lock();
         if served.len() < MAX_SERVED {
-            served.push((form.clone(), body.clone()));
+            served.push((options.clone(), body.clone()));
         }
         body
     }

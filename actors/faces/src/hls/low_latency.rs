@@ -117,8 +117,9 @@ impl LowLatency {
                 self.cut_short(true, is_from_start, output)?;
                 self.reports.lock().clear();
                 for kind in [Kind::Video, Kind::Audio] {
-                    let tracks = sample.tracks.all().iter().filter(|track| track.kind() == kind).enumerate();
+                    let tracks = sample.tracks.of_kind(kind).enumerate();
                     tracks
+                        .filter(|(_, track)| mp4::why_unsupported(track).is_none())
                         .filter_map(|(place, _)| Rendition::new(kind, place))
                         .for_each(|rendition| output.declare(rendition));
                 }

@@ -184,5 +184,5 @@ fn track_of(tracks: &Tracks, rendition: Rendition) -> Option<&Track> {
         Rendition::Video(place) => (Kind::Video, place),
         Rendition::Audio(place) => (Kind::Audio, place),
     };
-    tracks.all().iter().filter(|track| track.kind() == kind).nth(place.into())
+    tracks.of_kind(kind).nth(place.into())
 }

@@ -34,11 +34,12 @@ impl RtmpConnection {
 
     /// For a client that sends no media.
     pub fn poll_command(&mut self, cx: &mut Context<'_>) -> Poll<Result<rtmp::Event, CloseReason>> {
-        loop {
-            if let Some(event) = ready!(self.poll_read(cx, &mut TrackAssembler::default()))? {
-                return Poll::Ready(Ok(event));
-            }
-        }
+        let Some(event) = ready!(self.poll_read(cx, &mut TrackAssembler::default()))? else {
+            // One read a turn, so that a flood of commands cannot hold up the thread.
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        };
+        Poll::Ready(Ok(event))
     }
 
     pub fn queue_output(&mut self) {

@@ -27,7 +27,7 @@ pub(super) enum Inbound {
     Datagram { path: Path, data: Bytes, at: Instant },
 }
 
-struct Peer {
+struct IceEntry {
     /// The newest, and those before the last restart.
     credentials: [Credentials; 2],
     /// Unset once the session is over.
@@ -37,7 +37,7 @@ struct Peer {
 
 #[derive(Default)]
 pub(super) struct IceTable {
-    peers: HashMap<String, Peer>,
+    peers: HashMap<String, IceEntry>,
     by_path: HashMap<Path, mpsc::Sender<Inbound>>,
     closed: VecDeque<(String, Instant)>,
 }
@@ -50,7 +50,7 @@ impl IceTable {
     pub fn add(&mut self) -> (Credentials, mpsc::Receiver<Inbound>) {
         let credentials = Credentials { ufrag: random::text(KEY_BYTES), password: random::text(16) };
         let (inbox, receiver) = mpsc::channel(INBOX);
-        let peer = Peer {
+        let peer = IceEntry {
             credentials: [credentials.clone(), credentials.clone()],
             inbox: Some(inbox),
             paths: VecDeque::new(),

@@ -71,10 +71,10 @@ async fn read(mux: &Mux, path: Path, mut reader: impl AsyncRead + Unpin) -> io::
 async fn write(
     mut queue: mpsc::Receiver<Bytes>,
     mut writer: impl AsyncWrite + Unpin,
-    patience: Duration,
+    write_timeout: Duration,
 ) -> io::Result<Infallible> {
     loop {
         let frames = queue.recv().await.ok_or(io::ErrorKind::BrokenPipe)?;
-        timeout(patience, writer.write_all(&frames)).await??;
+        timeout(write_timeout, writer.write_all(&frames)).await??;
     }
 }

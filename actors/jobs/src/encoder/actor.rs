@@ -37,7 +37,7 @@ impl Encoder {
     fn start_job(&mut self, job: Job, ctx: &mut Context<Self>) {
         let (Some(link), false) = (self.link.clone(), self.jobs.contains_key(&job.stream)) else { return };
         let stream = job.stream.clone();
-        let began_millis = clock::now().unix_micros / 1000;
+        let began_millis = clock::unix_millis();
         let context = JobContext { encoder: self.context.clone(), job: job.into(), link, began_millis };
         let mut slot = Slot::of(&self.context.slots);
         if let Some(Err(full)) = context.job.may_encode().then(|| slot.take()) {

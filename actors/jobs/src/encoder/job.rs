@@ -76,7 +76,7 @@ pub(super) async fn run(
                 tokio::select! {
                     biased;
                     () = &mut stopped => return Ok(()),
-                    made = async { work.transcoder.as_mut()?.next().await.into() }, if work.transcoder.is_some() => {
+                    Some(made) = async { Some(work.transcoder.as_mut()?.next().await) } => {
                         let distributed = work.distribute(made).await;
                         work.survive(distributed)?;
                     }
@@ -191,11 +191,8 @@ impl Pipeline {
     }
 
     /// ffmpeg's output has a video track for each rendition, and one audio track for all.
-    async fn distribute(&mut self, made: Option<Result<Option<Sample>, Failure>>) -> Result<(), Failure> {
-        let sample = made
-            .transpose()?
-            .flatten()
-            .ok_or_else(|| Failure::new("ENCODER_ERROR", "ffmpeg ended before its source"))?;
+    async fn distribute(&mut self, made: Result<Option<Sample>, Failure>) -> Result<(), Failure> {
+        let sample = made?.ok_or_else(|| Failure::new("ENCODER_ERROR", "ffmpeg ended before its source"))?;
         self.ladder.iter_mut().for_each(|ladder| ladder.take_transcoded(&sample));
         for (video, (_, rendition)) in (0..).zip(&mut self.encoded) {
             rendition.take(sample.clone(), Some(video)).await;
@@ -208,7 +205,7 @@ impl Pipeline {
         let Some(mut transcoder) = self.transcoder.take() else { return Ok(()) };
         transcoder.close();
         while let Some(sample) = timeout(FLUSH_TIMEOUT, transcoder.next()).await.map_err(|_| Transcoder::hung())?? {
-            self.distribute(Some(Ok(Some(sample)))).await?;
+            self.distribute(Ok(Some(sample))).await?;
         }
         Ok(())
     }

@@ -97,7 +97,7 @@ impl Ladder {
         let transcoded = self.transcoded.clone().unwrap_or_default();
         let of = |input, kind| {
             let tracks = if input == Input::Source { &self.source } else { &transcoded };
-            tracks.all().iter().filter(move |track| track.kind() == kind).map(move |track| (input, track))
+            tracks.of_kind(kind).map(move |track| (input, track))
         };
         let audio_input = if self.has_original { Input::Source } else { Input::Transcoder };
         let chosen = of(Input::Source, Kind::Video)

@@ -38,7 +38,7 @@ impl JobKind for Preview {
         let opened = Frames::open(hub, grant.play(job.stream.clone())).await;
         let Some(mut frames) = opened.map_err(|reason| reason.to_string())? else { return Ok(()) };
         let folder = previews_folder(&job.stream);
-        let run = format!("{:011x}", weir_core::clock::now().unix_micros / 1000);
+        let run = format!("{:011x}", weir_core::clock::unix_millis());
         let series = Series::new(&format!("{folder}/{run}"), previews);
         let resolution = series.resolution();
         let path = format!("img-preview/{}/{run}/{resolution}/index.json", encode(job.stream.as_str()));

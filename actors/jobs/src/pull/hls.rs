@@ -15,7 +15,7 @@ use weir_core::{
 use weir_media::{
     Demuxer, Kind, MediaError, Micros, SECOND, Sample, Track, TrackAssembler, Tracks, mp4::Mp4Demuxer, ts::TsDemuxer,
 };
-use weir_protocol::hls::remote::{Follower, Resource, Segment, renditions};
+use weir_protocol::hls::remote::{PlaylistReader, Resource, Segment, renditions};
 
 use super::http::{Fetched, Fetcher};
 use crate::playout::Pacer;
@@ -157,15 +157,16 @@ async fn follow(
     url: &Url,
     out: &mpsc::Sender<Result<Frames, String>>,
 ) -> Result<Infallible, String> {
-    let mut follower = Follower::default();
+    let mut playlist_reader = PlaylistReader::default();
     let mut reader = SegmentReader::default();
     loop {
         let playlist = fetcher.get(url, MAX_PLAYLIST_BYTES).await?;
-        let segments =
-            follower.read(&playlist.url, &playlist.body, SEGMENTS_PER_LOAD).map_err(|error| error.to_string())?;
+        let segments = playlist_reader
+            .read(&playlist.url, &playlist.body, SEGMENTS_PER_LOAD)
+            .map_err(|error| error.to_string())?;
         drop(playlist);
         let is_at_end = segments.len() < SEGMENTS_PER_LOAD;
-        let pause = sleep(follower.reload_after());
+        let pause = sleep(playlist_reader.reload_after());
         for segment in segments {
             let frames = reader.read(fetcher, segment).await?;
             out.send(Ok(frames)).await.map_err(|error| error.to_string())?;

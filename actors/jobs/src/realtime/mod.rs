@@ -112,7 +112,7 @@ impl Transcoding for Realtime {
 
     async fn refused(&self, stream: &StreamId) {
         let cluster = &self.env.node.cluster;
-        let patience = if cluster.peers().is_empty() { Duration::ZERO } else { OFFER_TIMEOUT };
+        let offer_timeout = if cluster.peers().is_empty() { Duration::ZERO } else { OFFER_TIMEOUT };
         let began = Instant::now();
         loop {
             let had_room = self.has_room();
@@ -120,7 +120,7 @@ impl Transcoding for Realtime {
             let status = claim.filter(|claim| claim.owner.is_some()).map(|claim| claim.status);
             match status {
                 Some(status) if status.state == "retrying" => return,
-                None if !had_room && began.elapsed() >= patience => return,
+                None if !had_room && began.elapsed() >= offer_timeout => return,
                 _ => sleep(CHECK_INTERVAL).await,
             }
         }

@@ -123,8 +123,7 @@ impl Recordings {
     }
 
     pub(super) fn is_abandoned(&self, head: &Head) -> bool {
-        clock::now().unix_micros / 1000
-            > head.received_at.saturating_add((self.max_break + ABANDONED_AFTER).as_millis() as u64)
+        clock::unix_millis() > head.received_at.saturating_add((self.max_break + ABANDONED_AFTER).as_millis() as u64)
     }
 
     pub(super) async fn parts(&self, query: &Query) -> io::Result<Found<Part>> {

@@ -28,10 +28,6 @@ const NEW_PUBLISH: Duration = Duration::from_secs(5);
 /// Segments from one keyframe on, that wait until the live edge is reached.
 const MAX_HELD: usize = 16;
 
-fn now_millis() -> u64 {
-    clock::now().unix_micros / 1000
-}
-
 pub(super) struct Recorder<'a> {
     env: &'a JobEnv,
     recordings: &'a Recordings,
@@ -97,12 +93,12 @@ impl<'a> Recorder<'a> {
     }
 
     pub fn note_frame(&mut self) {
-        self.received_at = now_millis();
+        self.received_at = clock::unix_millis();
     }
 
     /// How long the stream may still stay silent. `None` if no recording is open.
     pub fn rest_of_break(&self) -> Option<Duration> {
-        let silence = Duration::from_millis(now_millis().saturating_sub(self.received_at));
+        let silence = Duration::from_millis(clock::unix_millis().saturating_sub(self.received_at));
         self.writer.as_ref().map(|_| self.env.node.settings.recording_max_break.saturating_sub(silence))
     }
 

@@ -48,10 +48,6 @@ pub fn start_retention(node: Arc<NodeContext>, recordings: Arc<Recordings>) {
     thread.spawn_fn(|| drop(task::spawn(Retention { node, recordings, counted: None }.run())));
 }
 
-fn now_millis() -> u64 {
-    clock::now().unix_micros / 1000
-}
-
 impl Retention {
     async fn run(mut self) {
         let mut changes = self.node.rules.changes();
@@ -188,5 +184,5 @@ impl Retention {
 
 /// What is from before this, in milliseconds since 1970, is to be deleted.
 fn cutoff(purpose: Purpose, rules: &RuleSet, stream: &StreamId) -> Option<u64> {
-    kept_for(purpose, &rules.policy(stream)).map(|kept| now_millis().saturating_sub(kept.as_millis() as u64))
+    kept_for(purpose, &rules.policy(stream)).map(|kept| clock::unix_millis().saturating_sub(kept.as_millis() as u64))
 }

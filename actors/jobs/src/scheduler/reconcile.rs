@@ -19,7 +19,7 @@ use weir_protocol::{StreamId, jobs::Claim, ownership::Role};
 
 use super::{
     job::JobKind,
-    state::{JobEnv, RELEASED, Scheduler, Slot, key_of},
+    state::{JobEnv, RELEASED, ScheduledJob, Scheduler, key_of},
     worker,
 };
 
@@ -31,7 +31,7 @@ impl Scheduler {
     /// Call it on the control thread.
     pub fn start(env: JobEnv, kinds: Vec<Arc<dyn JobKind>>) -> Arc<Self> {
         let events = env.node.cluster.events();
-        let scheduler = Arc::new(Self { env, kinds, slots: Default::default(), uptime: Default::default() });
+        let scheduler = Arc::new(Self { env, kinds, jobs: Default::default(), uptime: Default::default() });
         task::spawn(scheduler.clone().keep_reconciling());
         task::spawn(scheduler.clone().follow(events));
         scheduler
@@ -80,12 +80,12 @@ impl Scheduler {
                 }
             }
         }
-        for (key, slot) in self.slots.lock().iter() {
-            slot.has_local_publisher.store(sources.get(&slot.stream) == Some(&true), Relaxed);
-            if slot.is_wanted_here.swap(wanted.contains(key), Relaxed) != wanted.contains(key) {
-                slot.wake.notify_one();
+        for (key, scheduled) in self.jobs.lock().iter() {
+            scheduled.has_local_publisher.store(sources.get(&scheduled.stream) == Some(&true), Relaxed);
+            if scheduled.is_wanted_here.swap(wanted.contains(key), Relaxed) != wanted.contains(key) {
+                scheduled.wake.notify_one();
             }
-            if let (Some(job), Some(stop)) = (&*slot.running.lock(), self.why_stop(slot)) {
+            if let (Some(job), Some(stop)) = (&*scheduled.running.lock(), self.why_stop(scheduled)) {
                 job.stop.send_if_modified(|told| told.is_none() && told.replace(stop).is_none());
             }
         }
@@ -102,9 +102,9 @@ impl Scheduler {
     ) -> String {
         let key = key_of(&**kind, stream, &spec);
         let is_leaving = self.env.node.drain.has_begun() && (kind.is_source() || !has_local_publisher);
-        let mut slots = self.slots.lock();
-        if !is_leaving && !slots.contains_key(&key) {
-            let slot = Arc::new(Slot {
+        let mut jobs = self.jobs.lock();
+        if !is_leaving && !jobs.contains_key(&key) {
+            let scheduled = Arc::new(ScheduledJob {
                 key: key.clone(),
                 kind: kind.clone(),
                 stream: stream.clone(),
@@ -115,9 +115,9 @@ impl Scheduler {
                 wake: Notify::new(),
                 running: None.into(),
             });
-            slots.insert(key.clone(), slot.clone());
+            jobs.insert(key.clone(), scheduled.clone());
             let scheduler = self.clone();
-            self.env.node.workers.next().spawn_fn(move || drop(task::spawn(worker::run(scheduler, slot))));
+            self.env.node.workers.next().spawn_fn(move || drop(task::spawn(worker::run(scheduler, scheduled))));
         }
         key
     }
@@ -131,9 +131,9 @@ impl Scheduler {
                 }
                 Ok(Event::Question(question)) => {
                     let Some(key) = question.body[RELEASED].as_str() else { continue };
-                    let slot = self.slots.lock().get(key).cloned();
-                    match slot {
-                        Some(slot) => slot.wake.notify_one(),
+                    let scheduled = self.jobs.lock().get(key).cloned();
+                    match scheduled {
+                        Some(scheduled) => scheduled.wake.notify_one(),
                         None => self.adopt(key, cluster.entry(Table::Jobs, key).await.ok().flatten()).await,
                     }
                 }
@@ -149,7 +149,7 @@ impl Scheduler {
     }
 
     async fn look_at_all(self: &Arc<Self>) {
-        self.slots.lock().values().for_each(|slot| slot.wake.notify_one());
+        self.jobs.lock().values().for_each(|scheduled| scheduled.wake.notify_one());
         for (key, claim) in self.env.node.cluster.entries(Table::Jobs).await.unwrap_or_default() {
             self.adopt(&key, Some(claim)).await;
         }

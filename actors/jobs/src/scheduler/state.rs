@@ -40,12 +40,12 @@ pub struct JobEnv {
 pub struct Scheduler {
     pub(super) env: JobEnv,
     pub(super) kinds: Vec<Arc<dyn JobKind>>,
-    pub(super) slots: Mutex<BTreeMap<String, Arc<Slot>>>,
+    pub(super) jobs: Mutex<BTreeMap<String, Arc<ScheduledJob>>>,
     pub(super) uptime: Mutex<DirectoryUptime>,
 }
 
 /// A job that this node runs, or stands by for.
-pub(super) struct Slot {
+pub(super) struct ScheduledJob {
     pub key: String,
     pub kind: Arc<dyn JobKind>,
     pub stream: StreamId,
@@ -68,20 +68,20 @@ impl Scheduler {
     /// The cluster's jobs by their keys. Without the directory, they are this node's.
     pub async fn jobs(&self) -> BTreeMap<String, Claim> {
         let listed = self.env.node.cluster.entries(Table::Jobs).await.unwrap_or_default();
-        let slots = self.slots.lock();
-        let own = slots
-            .iter()
-            .filter_map(|(key, slot)| Some((key.clone(), slot.running.lock().as_ref()?.claim.lock().clone())));
+        let jobs = self.jobs.lock();
+        let own = jobs.iter().filter_map(|(key, scheduled)| {
+            Some((key.clone(), scheduled.running.lock().as_ref()?.claim.lock().clone()))
+        });
         listed.into_iter().chain(own).collect()
     }
 
     /// A draining node goes on until the publisher has left it, since no other may get the last frames.
-    pub(super) fn why_stop(&self, slot: &Slot) -> Option<Stop> {
+    pub(super) fn why_stop(&self, scheduled: &ScheduledJob) -> Option<Stop> {
         let node = &self.env.node;
-        if !slot.kind.specs(&slot.stream, &node.rules.policy(&slot.stream)).contains(&slot.spec) {
+        if !scheduled.kind.specs(&scheduled.stream, &node.rules.policy(&scheduled.stream)).contains(&scheduled.spec) {
             return Some(Stop::Unwanted);
         }
-        let is_needed = slot.has_local_publisher.load(Relaxed) && !slot.kind.is_source();
+        let is_needed = scheduled.has_local_publisher.load(Relaxed) && !scheduled.kind.is_source();
         (node.drain.has_begun() && !is_needed).then_some(Stop::Moving)
     }
 

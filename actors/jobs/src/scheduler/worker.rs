@@ -17,7 +17,7 @@ use weir_protocol::{
 use super::{
     job::Stop,
     owner::{self, CHECK_EVERY},
-    state::{Scheduler, Slot},
+    state::{ScheduledJob, Scheduler},
 };
 
 /// How long a free job is left to the node with its stream's source.
@@ -33,36 +33,36 @@ enum Attempt {
     Leave,
 }
 
-pub(super) async fn run(scheduler: Arc<Scheduler>, slot: Arc<Slot>) {
-    if !slot.is_wanted_here.load(Relaxed) {
-        let _ = timeout(SOURCE_HEAD_START + SPREAD.mul_f64(fastrand::f64()), slot.wake.notified()).await;
-    } else if !slot.has_local_publisher.load(Relaxed) {
+pub(super) async fn run(scheduler: Arc<Scheduler>, scheduled: Arc<ScheduledJob>) {
+    if !scheduled.is_wanted_here.load(Relaxed) {
+        let _ = timeout(SOURCE_HEAD_START + SPREAD.mul_f64(fastrand::f64()), scheduled.wake.notified()).await;
+    } else if !scheduled.has_local_publisher.load(Relaxed) {
         sleep(SPREAD.mul_f64(fastrand::f64())).await;
     }
     let mut last_owner = None;
     loop {
-        match attempt(&scheduler, &slot, &mut last_owner).await {
+        match attempt(&scheduler, &scheduled, &mut last_owner).await {
             Attempt::Won(claim) => {
-                owner::run(&scheduler, &slot, claim).await;
+                owner::run(&scheduler, &scheduled, claim).await;
                 // A job that ends at once must not spin.
-                let _ = timeout(SHORT_WAIT, slot.wake.notified()).await;
+                let _ = timeout(SHORT_WAIT, scheduled.wake.notified()).await;
                 break;
             }
-            Attempt::Wait(time) => drop(timeout(time, slot.wake.notified()).await),
+            Attempt::Wait(time) => drop(timeout(time, scheduled.wake.notified()).await),
             Attempt::Leave => break,
         }
     }
-    scheduler.slots.lock().remove(&slot.key);
+    scheduler.jobs.lock().remove(&scheduled.key);
     scheduler.env.reconcile.notify_one();
 }
 
-async fn attempt(scheduler: &Scheduler, slot: &Slot, last_owner: &mut Option<Instance>) -> Attempt {
+async fn attempt(scheduler: &Scheduler, scheduled: &ScheduledJob, last_owner: &mut Option<Instance>) -> Attempt {
     let node = &scheduler.env.node;
-    let is_wanted = slot.is_wanted_here.load(Relaxed);
-    let stop = scheduler.why_stop(slot);
+    let is_wanted = scheduled.is_wanted_here.load(Relaxed);
+    let stop = scheduler.why_stop(scheduled);
     let is_stopping = stop.is_some();
-    let has_room = slot.kind.has_room();
-    let take = |claim: Claim| claim.taken_by(node.instance, clock::now().unix_micros / 1000);
+    let has_room = scheduled.kind.has_room();
+    let take = |claim: Claim| claim.taken_by(node.instance, clock::unix_millis());
     let is_settled = scheduler.is_settled();
     // An emptied directory lacks the claims that their owners are about to put back.
     let may_be_new = last_owner.is_none() || is_settled;
@@ -70,20 +70,22 @@ async fn attempt(scheduler: &Scheduler, slot: &Slot, last_owner: &mut Option<Ins
         let is_free = |claim: &Claim| {
             claim.owner.is_none_or(|owner| owner == node.instance || is_settled && !scheduler.is_member(owner))
         };
-        match held.or_else(|| (is_wanted && may_be_new).then(|| offer(slot)))? {
+        match held.or_else(|| (is_wanted && may_be_new).then(|| offer(scheduled)))? {
             claim if stop == Some(Stop::Unwanted) && is_free(&claim) => None,
             claim if claim.fence == Fence::default() && (is_stopping || !is_wanted && !has_room) => {
-                Some(claim).filter(|_| !slot.has_offered.load(Relaxed) && !is_wanted)
+                Some(claim).filter(|_| !scheduled.has_offered.load(Relaxed) && !is_wanted)
             }
             claim if is_free(&claim) && has_room && !is_stopping => Some(take(claim)),
             claim => Some(claim),
         }
     };
-    let held = match node.cluster.update(Table::Jobs, &slot.key, change).await {
+    let held = match node.cluster.update(Table::Jobs, &scheduled.key, change).await {
         _ if is_stopping => return Attempt::Leave,
         Ok(held) => held,
         // Publishing goes on without the directory, and so do the jobs of what is published.
-        Err(_) if slot.has_local_publisher.load(Relaxed) && last_owner.is_none() && has_room => Some(take(offer(slot))),
+        Err(_) if scheduled.has_local_publisher.load(Relaxed) && last_owner.is_none() && has_room => {
+            Some(take(offer(scheduled)))
+        }
         Err(_) => return Attempt::Wait(SHORT_WAIT),
     };
     let owner = held.as_ref().and_then(|claim| claim.owner);
@@ -95,21 +97,21 @@ async fn attempt(scheduler: &Scheduler, slot: &Slot, last_owner: &mut Option<Ins
         (None, _) => Attempt::Wait(SHORT_WAIT),
         (Some(_), Some(owner)) if scheduler.is_member(owner) => Attempt::Wait(CHECK_EVERY),
         (Some(_), _) => {
-            slot.has_offered.store(true, Relaxed);
-            scheduler.announce_release(&slot.key).await;
+            scheduled.has_offered.store(true, Relaxed);
+            scheduler.announce_release(&scheduled.key).await;
             Attempt::Wait(CHECK_EVERY)
         }
     }
 }
 
 /// A claim that no node has held yet.
-fn offer(slot: &Slot) -> Claim {
+fn offer(scheduled: &ScheduledJob) -> Claim {
     Claim {
-        kind: slot.kind.name().into(),
-        stream: slot.stream.clone(),
+        kind: scheduled.kind.name().into(),
+        stream: scheduled.stream.clone(),
         owner: None,
         fence: Fence::default(),
-        status: Status { state: "waiting".into(), target: slot.kind.target(&slot.spec), last_error: None },
+        status: Status { state: "waiting".into(), target: scheduled.kind.target(&scheduled.spec), last_error: None },
         checkpoint: Value::Null,
     }
 }

@@ -51,9 +51,7 @@ impl StoredFiles {
             None if !grant.is_peer() && self.store.is_local() => self.peers.get(name, &mut reserve).await?,
             found => found,
         };
-        let Some(data) = found else { return Ok(None) };
-        self.hub.metrics().sent_to_viewers.inc_by(if grant.is_peer() { 0 } else { data.len() as u64 });
-        Ok(Some(charge.attach_to(data)))
+        Ok(found.map(|data| charge.attach_to(data)))
     }
 }
 
@@ -113,6 +111,7 @@ async fn fetch_stored(request: &HttpRequest, files: &StoredFiles) -> Result<Http
     let data = files.read(&grant, &name).await.map_err(Problem::unreadable)?.ok_or_else(missing)?;
     if request.method() != Method::HEAD {
         hub.count_download(&grant, files.name(), data.len());
+        hub.metrics().sent_to_viewers.inc_by(if grant.is_peer() { 0 } else { data.len() as u64 });
     }
     if name.ends_with("/live.m3u8") {
         let noted = hub.note_viewer(&grant, None, hub.settings().hls_target_duration);

@@ -22,14 +22,14 @@ use super::target::{Intent, Target};
 const HANG_UP_WAIT: Duration = Duration::from_secs(2);
 const CONFIRMATION_WAIT: Duration = Duration::from_secs(10);
 
-pub struct Uplink<'a> {
+pub struct Pusher<'a> {
     target: &'a Target,
     stream: &'a StreamId,
     progress: &'a ProgressBar,
     client: FragmentClient,
 }
 
-impl<'a> Uplink<'a> {
+impl<'a> Pusher<'a> {
     pub async fn open(target: &'a Target, stream: &'a StreamId, progress: &'a ProgressBar) -> Result<Self> {
         Ok(Self { client: target.open(stream, Intent::Push).await?, target, stream, progress })
     }
