@@ -88,7 +88,11 @@ impl<'a> RequestAuth<'a> {
     }
 
     pub fn parameter(self, wanted: &str) -> Option<Cow<'a, str>> {
-        url::form_urlencoded::parse(self.query.as_bytes()).find(|(name, _)| name == wanted).map(|(_, value)| value)
+        let decode = |pair: &'a str| url::form_urlencoded::parse(pair.as_bytes()).next();
+        // Only the wanted value is decoded, since a token is long and a request is asked for several parameters.
+        let is_wanted =
+            |pair: &&'a str| pair.split('=').next().and_then(decode).is_some_and(|(name, _)| name == wanted);
+        self.query.split('&').find(is_wanted).and_then(decode).map(|(_, value)| value)
     }
 
     /// The token as a query, to pass it on to other URLs. A header's is not passed on, since its client can send it again.
