@@ -27,8 +27,9 @@ pub fn tokens(input: &[u8]) -> bool {
 
 pub fn token_seeds() -> Vec<Vec<u8>> {
     let claims = [
-        r#"{"sub":"PULL:live/a","exp":2000,"nbf":1,"jti":"a","max_viewers":2,"ip":"127.0.0.1","iss":"i","aud":["a"]}"#,
-        r#"{"sub":"stream_play","sid":"live/*","exp":2000.5}"#,
+        r#"{"sub":"PULL:live/a","exp":2000,"nbf":1,"jti":"a","max_viewers":2,"iss":"i","aud":["a"]}"#,
+        r#"{"play":["live/*"],"bound_address":"127.0.0.0/8","exp":2000}"#,
+        r#"{"sub":"stream_play","sid":"live/a","exp":2000.5}"#,
     ];
     claims.map(|claims| joined([r#"{"alg":"HS256","typ":"JWT"}"#, claims])).into()
 }

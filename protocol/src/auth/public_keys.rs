@@ -17,6 +17,7 @@ use super::{
 
 /// A token that names no key is tried with each.
 const MAX_KEYS: usize = 64;
+const ED25519_KEY_BYTES: usize = 32;
 const CACHE_BYTES: u64 = 32 << 20;
 
 /// What a token must say of where it is from and whom it is for.
@@ -44,6 +45,13 @@ struct Key {
 }
 
 impl Key {
+    fn new(id: Option<String>, algorithm: Algorithm, key: DecodingKey) -> Option<Self> {
+        // jsonwebtoken takes an Ed25519 key of any length, and panics when it verifies with a short one.
+        let is_whole =
+            algorithm != Algorithm::EdDSA || key.try_get_as_bytes().is_ok_and(|key| key.len() == ED25519_KEY_BYTES);
+        is_whole.then_some(Self { id, algorithm, key })
+    }
+
     /// `None` for a key of another kind or use, which a provider may list beside its own.
     fn from_jwk(jwk: Value) -> Option<Self> {
         let jwk: Jwk = serde_json::from_value(jwk).ok()?;
@@ -60,7 +68,7 @@ impl Key {
         let signs = jwk.common.public_key_use.as_ref().is_none_or(|usage| *usage == PublicKeyUse::Signature);
         let fits = jwk.common.key_algorithm.is_none_or(|stated| stated == named);
         let key = DecodingKey::from_jwk(&jwk).ok().filter(|_| signs && fits)?;
-        Some(Self { id: jwk.common.key_id, algorithm, key })
+        Self::new(jwk.common.key_id, algorithm, key)
     }
 
     fn from_pem(block: &pem::Pem) -> Option<Self> {
@@ -70,7 +78,7 @@ impl Key {
             .or_else(|_| DecodingKey::from_ec_pem(&text).map(|key| (Algorithm::ES256, key)))
             .or_else(|_| DecodingKey::from_ed_pem(&text).map(|key| (Algorithm::EdDSA, key)))
             .ok()?;
-        Some(Self { id: None, algorithm, key })
+        Self::new(None, algorithm, key)
     }
 }
 

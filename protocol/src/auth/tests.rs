@@ -115,7 +115,8 @@ fn a_key_set_is_read_for_its_signing_keys_alone() {
     let secret = json!({"kty": "oct", "k": "c2VjcmV0"});
     let signing = json!({"kty": "RSA", "n": "AQAB", "e": "AQAB"});
     assert!(parse(json!([secret, 7, signing])).is_ok() && parse(json!([])).is_ok());
-    for unfit in [secret, json!({"kty": "RSA", "use": "enc", "n": "AQAB", "e": "AQAB"})] {
+    let cut_short = json!({"kty": "OKP", "crv": "Ed25519", "x": "AQAB"});
+    for unfit in [secret, cut_short, json!({"kty": "RSA", "use": "enc", "n": "AQAB", "e": "AQAB"})] {
         assert!(matches!(parse(json!([unfit])), Err(KeysError::NoKey)));
     }
     assert!(matches!(parse(json!(vec![signing; 65])), Err(KeysError::TooMany)));
