@@ -27,7 +27,10 @@ impl S3 {
         let ports = ports
             .flat_map(|((part, port), grpc)| [format!("-{part}.port={port}"), format!("-{part}.port.grpc={grpc}")]);
         let fixed = "server -dir=. -ip=127.0.0.1 -s3 -s3.config=s3.json -master.volumeSizeLimitMB=16 -volume.max=64 -master.raftHashicorp";
-        let process = Process::spawn(Command::new("weed").current_dir(&data).args(fixed.split(' ')).args(ports));
+        let mut command = Command::new("weed");
+        // Its Iceberg catalog has a fixed port, and a second server that finds the port taken exits.
+        command.current_dir(&data).args(fixed.split(' ')).args(ports).arg("-s3.port.iceberg=0");
+        let process = Process::spawn(&mut command);
         let s3 = Self { url: format!("http://127.0.0.1:{port}"), port, _process: process, _data: data };
         let creation = s3.bucket().create_bucket(&Credentials::new("id", "hush")).sign(10 * PATIENCE);
         within(3 * PATIENCE, "the storage", || {
