@@ -53,7 +53,7 @@ impl Visit<'_> {
                 *last = parts.last().cloned();
                 hints = playlist.uris("#EXT-X-PRELOAD-HINT");
             }
-            self.get(self.node, &hints[0]);
+            _ = self.get(self.node, &hints[0]);
         }
     }
 
@@ -66,12 +66,11 @@ impl Visit<'_> {
         self.received.push(self.get(node, path).unwrap());
     }
 
-    /// `None` unless the status is 200.
-    fn get(&self, node: usize, path: &str) -> Option<Vec<u8>> {
+    /// Unless the status is 200, the error is what the node said.
+    fn get(&self, node: usize, path: &str) -> Result<Vec<u8>, String> {
         if !self.is_tls {
-            return Some(request("GET", self.port(node), path, &[]))
-                .filter(|got| got.status == 200)
-                .map(|got| got.bytes);
+            let got = request("GET", self.port(node), path, &[]);
+            return if got.status == 200 { Ok(got.bytes) } else { Err(got.body) };
         }
         let socket = TcpStream::connect(("127.0.0.1", self.port(node))).unwrap();
         socket.set_read_timeout(Some(PATIENCE)).and(socket.set_nodelay(true)).unwrap();
@@ -81,6 +80,6 @@ impl Visit<'_> {
         let mut response = Vec::new();
         socket.read_to_end(&mut response).unwrap();
         let body = response.split_off(memmem::find(&response, b"\r\n\r\n").unwrap() + 4);
-        response.starts_with(b"HTTP/1.1 200").then_some(body)
+        if response.starts_with(b"HTTP/1.1 200") { Ok(body) } else { Err(String::from_utf8_lossy(&body).into()) }
     }
 }
