@@ -21,7 +21,13 @@ pub async fn shrink_after_crowds(node: Arc<NodeContext>) {
         is_due = held <= peak / 2 && peak - held >= LEAST_DROP;
         // Once more on the next turn, for the last of the crowd.
         if is_due || was_due {
-            drop(tokio::task::spawn_blocking(trim).await);
+            let keys = node.keys.load_full();
+            let shrink = move || {
+                // The tokens of clients that have left lie all over the heap, and each would keep its pages.
+                keys.forget_verified();
+                trim();
+            };
+            drop(tokio::task::spawn_blocking(shrink).await);
         }
         peak = if is_due { held } else { peak.max(held) };
     }

@@ -62,6 +62,12 @@ impl Keyring {
         checked.map(Some)
     }
 
+    /// Frees the tokens that are kept as verified. Those still in use are verified once more.
+    pub fn forget_verified(&self) {
+        self.verified.clear();
+        self.public.iter().for_each(|keys| keys.forget_verified());
+    }
+
     /// The key with which a streamer publishes on a channel. It lasts as long as the publish secret.
     pub fn channel_key(&self, channel: &Name) -> Option<String> {
         self.channel_keys(channel).next()

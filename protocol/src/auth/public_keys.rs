@@ -114,6 +114,10 @@ impl PublicKeys {
         }
     }
 
+    pub(super) fn forget_verified(&self) {
+        self.verified.clear();
+    }
+
     /// `None` if the token is not of the kind that a public key signs.
     pub(super) fn verify(&self, token: &str) -> Option<Result<Arc<Claims>, Denied>> {
         if let Some(claims) = self.verified.get(token) {

@@ -122,3 +122,15 @@ fn a_key_set_is_read_for_its_signing_keys_alone() {
     assert!(matches!(parse(json!(vec![signing; 65])), Err(KeysError::TooMany)));
     assert!(matches!(PublicKeys::parse("<html>", Provider::default()), Err(KeysError::Unreadable(_))));
 }
+
+#[test]
+fn a_forgotten_token_is_freed_and_still_opens_its_stream() {
+    let keys = keys();
+    let token = token(Algorithm::HS256, "pull", json!({"sub": "PULL:a", "exp": NOW + 1}));
+    let shown = Shown { token: &token, address: [192, 0, 2, 1].into(), unix_now: NOW };
+    let identity = std::sync::Arc::downgrade(&keys.check(Action::Play, &"a".parse().unwrap(), shown).unwrap().unwrap());
+    assert!(identity.upgrade().is_some());
+    keys.forget_verified();
+    assert!(identity.upgrade().is_none());
+    assert_eq!(play(&keys, &token), Ok(()));
+}

@@ -36,6 +36,10 @@ impl Default for Verified {
 }
 
 impl Verified {
+    pub(super) fn clear(&self) {
+        self.0.clear();
+    }
+
     pub(super) fn verify(&self, secret: &str, token: &str) -> Result<Arc<Claims>, Denied> {
         if let Some((_, claims)) = self.0.get(token).filter(|(signer, _)| **signer == *secret) {
             return Ok(claims);
