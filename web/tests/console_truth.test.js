@@ -65,7 +65,7 @@ test("the console tells the truth", async (t) => {
   await t.test("a stream's page follows it from nothing, through another publisher, to its end", async (t) => {
     const details = cardOf(page, "Details").locator(".facts");
     await go("streams/moving");
-    await page.getByText("Not live", { exact: true }).waitFor();
+    await page.locator(".badge").getByText("Not live", { exact: true }).waitFor();
     await pushLoop(t, a, "moving", TINY);
     await details.getByText(ONE).waitFor();
     await page.getByText("H264 160×90, AAC 48 kHz mono").waitFor();
@@ -75,7 +75,7 @@ test("the console tells the truth", async (t) => {
     await details.getByRole("link", { name: "late" }).waitFor();
     await page.getByText("H264 128×72, AAC 48 kHz stereo").waitFor();
     await confirm(page, "End this stream");
-    await page.getByText("Not live", { exact: true }).waitFor();
+    await page.locator(".badge").getByText("Not live", { exact: true }).waitFor();
     await page.getByText("There is nothing to measure.").waitFor();
   });
 
@@ -146,7 +146,7 @@ test("the console tells the truth", async (t) => {
 
     await b.redis.restart();
     await page.getByText("Connected", { exact: true }).waitFor();
-    await page.getByText("Not live", { exact: true }).waitFor();
+    await page.locator(".badge").getByText("Not live", { exact: true }).waitFor();
   });
 
   await t.test("every failed call is a sentence, and what is out of date says so", async () => {
