@@ -72,22 +72,20 @@ impl Packaging for Classic {
 
 /// A variant's own track, and those that go with it.
 pub(super) fn variant_tracks(tracks: &Tracks, leading: &Track) -> Tracks {
-    let of_kind = |kind| tracks.of_kind(kind);
-    let has_video = of_kind(Kind::Video).any(|video| ts::why_unsupported(video).is_none());
-    let audio = of_kind(Kind::Audio).take((leading.kind() == Kind::Video).into());
-    let metadata = of_kind(Kind::Meta).filter(|_| leading.kind() == Kind::Video || !has_video);
+    let has_video = tracks.of_kind(Kind::Video).any(|video| ts::why_unsupported(video).is_none());
+    let audio = tracks.of_kind(Kind::Audio).take((leading.kind() == Kind::Video).into());
+    let metadata = tracks.of_kind(Kind::Meta).filter(|_| leading.kind() == Kind::Video || !has_video);
     Tracks::new([leading].into_iter().chain(audio).chain(metadata).cloned().collect(), Vec::new())
 }
 
 impl Classic {
     fn choose_tracks(&mut self, tracks: &Tracks, output: &Output) {
         self.tracks = tracks.clone();
-        let of_kind = |kind| tracks.of_kind(kind);
         let fits = |(_, track): &(usize, &Track)| ts::why_unsupported(track).is_none();
-        let has_video = of_kind(Kind::Video).enumerate().any(|video| fits(&video));
+        let has_video = tracks.of_kind(Kind::Video).enumerate().any(|video| fits(&video));
         // The first audio track needs no playlist of its own beside video.
-        let audios = of_kind(Kind::Audio).enumerate().skip(has_video.into());
-        for (place, leading) in of_kind(Kind::Video).enumerate().chain(audios).filter(fits) {
+        let audios = tracks.of_kind(Kind::Audio).enumerate().skip(has_video.into());
+        for (place, leading) in tracks.of_kind(Kind::Video).enumerate().chain(audios).filter(fits) {
             let Some(rendition) = Rendition::new(leading.kind(), place) else { continue };
             let own = variant_tracks(tracks, leading);
             let known = self.streams.iter().position(|stream| stream.rendition == rendition);
