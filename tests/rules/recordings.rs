@@ -168,6 +168,21 @@ fn fragments_are_recorded_and_a_change_of_size_stays_in_one_file() {
     assert_eq!(node.playlist_at(&signed(&recording, "hls_path")).text.matches("#EXT-X-DISCONTINUITY\n").count(), 1);
 }
 
+#[test]
+fn a_publish_that_is_over_in_a_moment_is_recorded_whole() {
+    let node = Node::start(&[SHORT_BREAK]);
+    node.put_rule("all", json!({"match": "*", "record": true}));
+    let source = clip("ts", &format!("{SOURCES} {USUAL} -s 96x64 -t 4"));
+    let streams = ["a", "b", "c", "d", "e", "f", "g", "h"];
+    let push = |stream| run(weir().args(["push", "--fast", stream]).arg(&source).args(["--url", &node.url()]));
+    std::thread::scope(|scope| streams.into_iter().for_each(|stream| drop(scope.spawn(move || push(stream)))));
+    let expected = Decoded::of_file(&source).pictures;
+    for stream in streams {
+        let recording = await_finished(&node, stream);
+        assert_eq!(Decoded::of(&download(&node, &signed(&recording, "mp4_path"))).pictures, expected, "{stream}");
+    }
+}
+
 /// Limit: A playlist or MP4 of a recording
 #[test]
 fn of_more_than_a_day_a_piece_must_be_chosen() {

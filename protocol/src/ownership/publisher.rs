@@ -1,4 +1,4 @@
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::{Claim, Effect, Ending, Eviction, Now, Ownership, Role, Route, Ticket};
 use crate::{Epoch, Record, Verdict};
@@ -21,13 +21,18 @@ impl Ownership {
 
     /// `finished` means that the publisher said the stream is over.
     pub fn publisher_left(&mut self, ticket: Ticket, finished: bool, now: Now) {
+        self.outlast_publisher(ticket, (!finished).then(|| now.instant + self.config.grace));
+    }
+
+    /// The publisher is gone. The stream ends at once, or else at `until` if no other has come by then.
+    pub fn outlast_publisher(&mut self, ticket: Ticket, until: Option<Instant>) {
         let Some((_, epoch)) = self.role.publisher().filter(|(current, _)| *current == ticket) else { return };
-        if finished {
+        if until.is_some() {
+            self.role = Role::Orphan { epoch, until };
+            self.offer(Record::lost(epoch));
+        } else {
             self.offer(Record::ended(epoch));
             self.end(Ending::Over);
-        } else {
-            self.role = Role::Orphan { epoch, until: Some(now.instant + self.config.grace) };
-            self.offer(Record::lost(epoch));
         }
     }
 

@@ -31,11 +31,13 @@ use crate::{
 
 /// How long a slow directory may keep a stream's end from its viewers.
 const END_DELAY: Duration = Duration::from_secs(1);
+/// A file that is sent at full speed can be over before the job that records it has begun to read.
+const SHORTEST_RECORDED_PUBLISH: Duration = Duration::from_secs(2);
 
 /// A local publisher.
 enum PublisherSlot {
     Waiting(oneshot::Sender<Result<SourceWriter, Eviction>>),
-    Writing(oneshot::Sender<Eviction>),
+    Writing { evict: oneshot::Sender<Eviction>, since: Instant },
 }
 
 pub(super) struct StreamActor {
@@ -167,7 +169,7 @@ impl StreamActor {
         // The directory would announce it too, unless it is away.
         self.table.watches.announce(&self.id);
         let (evict, eviction) = oneshot::channel();
-        self.publishers.insert(ticket, PublisherSlot::Writing(evict));
+        self.publishers.insert(ticket, PublisherSlot::Writing { evict, since: Instant::now() });
         let producer = self.feed.producer();
         let target = self.node.settings.hls_target_micros();
         let own_tail = producer.tail(target).or_else(|| self.table.ended_tail(&self.id));
@@ -178,12 +180,32 @@ impl StreamActor {
         drop(reply.send(Ok(SourceWriter::new(producer, epoch, target, previous, eviction, on_leave))));
     }
 
+    fn publisher_left(&mut self, ticket: Ticket, finished: bool, ctx: &mut Context<Self>) {
+        let slot = self.publishers.remove(&ticket);
+        if slot.is_some() {
+            crate::throttled!(info, stream = ?self.id, finished, "a publisher left");
+            self.unclaimed_buffer.take_if(|_| self.feed.buffered_bytes() == 0);
+        }
+        match slot {
+            Some(PublisherSlot::Writing { since, .. })
+                if finished
+                    && since.elapsed() < SHORTEST_RECORDED_PUBLISH
+                    && self.node.rules.policy(&self.id).record == Some(true) =>
+            {
+                self.step(ctx, |ownership, _| {
+                    ownership.outlast_publisher(ticket, Some(since + SHORTEST_RECORDED_PUBLISH))
+                })
+            }
+            _ => self.step(ctx, |ownership, now| ownership.publisher_left(ticket, finished, now)),
+        }
+    }
+
     fn evict(&mut self, ticket: Ticket, eviction: Eviction) {
         crate::throttled!(info, stream = ?self.id, reason = %eviction, "a publisher was closed");
         self.node.metrics.takeovers.inc_by((eviction == Eviction::Replaced).into());
         match self.publishers.remove(&ticket) {
             Some(PublisherSlot::Waiting(reply)) => drop(reply.send(Err(eviction))),
-            Some(PublisherSlot::Writing(evict)) => {
+            Some(PublisherSlot::Writing { evict, .. }) => {
                 let _ = evict.send(eviction);
                 self.feed.revoke_producer();
             }
@@ -335,13 +357,7 @@ impl Handler<StreamMessage> for StreamActor {
                 self.publishers.insert(ticket, PublisherSlot::Waiting(reply));
                 self.step(ctx, |ownership, now| ownership.publisher_arrived(ticket, now));
             }
-            StreamMessage::PublisherLeft { ticket, finished } => {
-                if self.publishers.remove(&ticket).is_some() {
-                    crate::throttled!(info, stream = ?self.id, finished, "a publisher left");
-                    self.unclaimed_buffer.take_if(|_| self.feed.buffered_bytes() == 0);
-                }
-                self.step(ctx, |ownership, now| ownership.publisher_left(ticket, finished, now));
-            }
+            StreamMessage::PublisherLeft { ticket, finished } => self.publisher_left(ticket, finished, ctx),
             StreamMessage::Record(record) => self.step(ctx, |ownership, _| ownership.observe(record)),
             StreamMessage::Resync => self.step(ctx, |ownership, _| ownership.resync()),
             StreamMessage::Terminate => self.step(ctx, |ownership, _| ownership.terminate()),
