@@ -154,6 +154,28 @@ fn the_answer_to_a_key_check_wins_over_rules() {
 }
 
 #[test]
+fn a_forbidden_publish_is_left_out_though_it_is_over_before_its_first_segment() {
+    let application = Application::start("x-record: false\r\n");
+    let redis = Redis::start();
+    let [a, b] = Node::cluster(&redis, &[&application.variables()[..], &[LONG_BREAK]].concat());
+    a.put_rule("all", json!({"match": "*", "record": true}));
+    let allowed = [piece(0, 3), piece(1, 3)];
+    drop(feed(&a, "one", &allowed[0]));
+    await_duration(&a, "one", 1.9);
+    // The job stays on the first node.
+    for (ended, node) in [(1, &b), (2, &a)] {
+        let url = format!("rtmp://127.0.0.1:{}/one/good", node.rtmp_port);
+        run(command().arg("-i").arg(piece(2, 1)).args(["-c", "copy", "-f", "flv", &url]));
+        application.expect(ended, "stream-closed");
+    }
+    let _publisher = feed(&a, "one", &allowed[1]);
+    await_duration(&a, "one", 4.9);
+    assert_eq!(a.admin("DELETE", "/api/v1/rules/all").status, 204);
+    let recording = await_finished(&a, "one");
+    assert_eq!(Decoded::of(&download(&a, &signed(&recording, "mp4_path"))).pictures, pictures(&allowed));
+}
+
+#[test]
 fn fragments_are_recorded_and_a_change_of_size_stays_in_one_file() {
     let node = Node::start(&[LONG_BREAK]);
     node.put_rule("all", json!({"match": "*", "record": true}));

@@ -143,7 +143,8 @@ impl Hub {
 
     /// Takes the stream from any earlier publisher, on any node. One that is still there keeps it until media arrives.
     pub async fn publish(&self, grant: PublishGrant) -> Result<Publisher, CloseReason> {
-        Publisher::open(&self.0.node, &self.0.streams, grant).await
+        let forbids_recording = grant.lease.is_some() && self.key_answer(&grant.stream).await.forbids_recording;
+        Publisher::open(&self.0.node, &self.0.streams, grant, forbids_recording).await
     }
 
     /// Starts a relay or a converter if the stream needs one.

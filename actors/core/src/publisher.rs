@@ -70,12 +70,18 @@ pub struct Publisher {
     origin_millis: Option<u64>,
     /// After the writer, so that the stream hears of the end before the coordinator does.
     channel: Option<Channel>,
+    forbids_recording: bool,
     input: Input,
     charge: Charge,
 }
 
 impl Publisher {
-    pub(crate) async fn open(node: &NodeContext, streams: &Streams, grant: PublishGrant) -> Result<Self, CloseReason> {
+    pub(crate) async fn open(
+        node: &NodeContext,
+        streams: &Streams,
+        grant: PublishGrant,
+        forbids_recording: bool,
+    ) -> Result<Self, CloseReason> {
         let PublishGrant { stream, admission, lease, has_media, is_lazy } = grant;
         let input = Input { assembler: TrackAssembler::default(), held: 0, payloads: Vec::new(), producer: None };
         let channel = lease.map(|lease| Channel::new(lease, node.settings.limit_silence.0));
@@ -88,6 +94,7 @@ impl Publisher {
             standby: Standby::default(),
             origin_millis: None,
             channel,
+            forbids_recording,
             input,
             charge,
         };
@@ -99,6 +106,9 @@ impl Publisher {
 
     async fn take_stream(&mut self) -> Result<(), CloseReason> {
         let writer = self.writer.insert(self.streams.publish(&self.stream).await?);
+        if self.forbids_recording {
+            self.streams.forbid_recording(writer.epoch());
+        }
         self.origin_millis.into_iter().for_each(|origin| writer.number_from(origin));
         self.input.producer = Some(writer.producer.clone());
         self.channel.iter().for_each(|channel| _ = channel.lease.on_air.send_replace(true));

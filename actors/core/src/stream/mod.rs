@@ -7,6 +7,7 @@ mod messages;
 mod source_watch;
 mod streams;
 mod table;
+mod unrecorded;
 mod writer;
 
 pub use backups::{BackupGuard, BackupState, Backups};

@@ -7,7 +7,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use tokio::sync::{Notify, oneshot};
 use weir_protocol::{
-    Lookup, Record, SourceState, StreamId,
+    Epoch, Lookup, Record, SourceState, StreamId,
     ownership::{Ending, Eviction, Link, Role},
 };
 
@@ -79,6 +79,15 @@ impl Streams {
         &self.table.backups
     }
 
+    /// Whether the application has forbidden to record a publish, which may be over, and may be another node's.
+    pub async fn is_unrecorded(&self, epoch: Epoch) -> bool {
+        self.table.unrecorded.contains(&self.node.cluster, epoch).await
+    }
+
+    pub(crate) fn forbid_recording(&self, epoch: Epoch) {
+        self.table.unrecorded.note(epoch);
+    }
+
     /// Why tracks of a stream do not reach its viewers.
     pub fn left_out(&self, id: &StreamId) -> Vec<String> {
         let feed = self.table.entries.lock().get(id).map(|entry| entry.feed.clone());
@@ -121,7 +130,7 @@ impl Streams {
 
     /// `None` if another node's question is not about a stream.
     pub fn answer(&self, question: &Value) -> Option<Value> {
-        if let Some(answer) = self.table.backups.answer(question) {
+        if let Some(answer) = self.table.backups.answer(question).or_else(|| self.table.unrecorded.answer(question)) {
             return Some(answer);
         }
         let id: StreamId = TailQuestion::deserialize(question).ok()?.tail_of.parse().ok()?;

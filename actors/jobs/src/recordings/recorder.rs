@@ -194,7 +194,8 @@ impl<'a> Recorder<'a> {
 
     async fn is_forbidden(&mut self, epoch: Epoch) -> bool {
         if self.purpose == Purpose::Recording && self.verdict.is_none_or(|(known, _)| known != epoch) {
-            let is_forbidden = self.job.is_overruled(&self.env.hub, |answer| answer.forbids_recording).await;
+            let is_forbidden = self.job.is_overruled(&self.env.hub, |answer| answer.forbids_recording).await
+                || self.env.streams.is_unrecorded(epoch).await;
             self.verdict = Some((epoch, is_forbidden));
         }
         self.verdict.is_some_and(|(_, is_forbidden)| is_forbidden)
