@@ -9,12 +9,12 @@ use std::{
     time::Duration,
 };
 
-use futures_util::future::try_join_all;
 use parking_lot::Mutex;
+use serde::{Serialize, de::DeserializeOwned};
 use serde_json::Value;
 use tokio::{
-    sync::{Notify, broadcast, mpsc},
-    time::{Instant, timeout, timeout_at},
+    sync::{Notify, broadcast},
+    time::{Instant, timeout},
 };
 use weir_protocol::{Instance, Lookup, Record, SourceState, StreamId, Verdict};
 
@@ -24,7 +24,6 @@ use crate::{Connector, Directory, Error, Member, NodeMessage, Notice, supervisor
 const CALL_TIMEOUT: Duration = Duration::from_secs(2);
 /// A renewal takes several round trips, and nobody waits for it.
 pub(crate) const RENEW_TIMEOUT: Duration = Duration::from_secs(4);
-const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
 const EVENT_BACKLOG: usize = 16_384;
 /// Past this, records of streams that are over are not kept for a directory that is away.
 const MAX_OWED: usize = 100_000;
@@ -35,22 +34,23 @@ pub enum Event {
     /// A node joined, or its description changed.
     Member(Member),
     Left(Member),
-    Question(Question),
+    /// Another node has told all nodes something.
+    Announced(Announced),
     /// The directory is back, and announcements may have been missed.
     Resynced,
 }
 
-#[derive(Debug, Clone)]
-pub struct Question {
-    pub body: Value,
-    from: Instance,
-    number: u64,
-}
+/// What a node tells all others through the directory, at most once. Its fields tell it from other kinds.
+pub trait Announcement: Serialize + DeserializeOwned {}
 
-#[derive(Debug, Default)]
-pub struct Answers {
-    pub answered: Vec<Value>,
-    pub unreachable: Vec<Member>,
+#[derive(Debug, Clone)]
+pub struct Announced(Value);
+
+impl Announced {
+    /// `None` if it is of another kind.
+    pub fn read<T: Announcement>(&self) -> Option<T> {
+        T::deserialize(&self.0).ok()
+    }
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -85,8 +85,6 @@ pub(crate) struct State {
     pub has_left: bool,
     /// Members that a returning directory did not list. Most are about to join again.
     pub absent: BTreeSet<Instance>,
-    questions: BTreeMap<u64, mpsc::Sender<NodeMessage>>,
-    next_question: u64,
 }
 
 impl Cluster {
@@ -101,8 +99,6 @@ impl Cluster {
             settled_at: Instant::now(),
             has_left: false,
             absent: BTreeSet::new(),
-            questions: BTreeMap::new(),
-            next_question: 0,
         };
         let cluster = Self(Arc::new(Shared {
             state: Mutex::new(state),
@@ -180,47 +176,10 @@ impl Cluster {
         }
     }
 
-    /// Puts a question to other nodes, and waits until each has answered or the time is up.
-    pub async fn ask(&self, mut nodes: Vec<Member>, body: Value) -> Answers {
-        let mut answered = Vec::new();
-        if nodes.is_empty() {
-            return Answers::default();
-        }
-        let (sender, mut answers) = mpsc::channel(nodes.len());
-        let message = {
-            let mut state = self.0.state.lock();
-            state.questions.retain(|_, asker| !asker.is_closed());
-            state.next_question += 1;
-            let number = state.next_question;
-            state.questions.insert(number, sender);
-            NodeMessage { from: state.me.instance, number, is_answer: false, body }
-        };
-        // Not as a broadcast, since every node that hears a question acts on it.
-        let send = async |directory: Arc<dyn Directory>| {
-            try_join_all(nodes.iter().map(|node| directory.send(Some(node.instance), &message))).await
-        };
-        let deadline = Instant::now() + ANSWER_TIMEOUT;
-        if self.call(send).await.is_ok() {
-            while !nodes.is_empty()
-                && let Ok(Some(answer)) = timeout_at(deadline, answers.recv()).await
-            {
-                nodes.retain(|node| node.instance != answer.from);
-                answered.push(answer.body);
-            }
-        }
-        Answers { answered, unreachable: nodes }
-    }
-
-    /// Tells every other node something, as a question that wants no answer.
-    pub async fn broadcast(&self, body: Value) -> Result<(), Error> {
-        let message = NodeMessage { from: self.me().instance, number: 0, is_answer: false, body };
-        self.call(|directory| async move { directory.send(None, &message).await }).await
-    }
-
-    pub async fn answer(&self, question: &Question, body: Value) {
-        let message = NodeMessage { from: self.me().instance, number: question.number, is_answer: true, body };
-        // If this fails, the asker lists this node as unreachable.
-        let _ = self.call(|directory| async move { directory.send(Some(question.from), &message).await }).await;
+    pub async fn announce(&self, announcement: &impl Announcement) -> Result<(), Error> {
+        let body = serde_json::to_value(announcement).map_err(|error| Error(error.to_string()))?;
+        let message = NodeMessage { from: self.me().instance, body };
+        self.call(|directory| async move { directory.broadcast(&message).await }).await
     }
 
     /// Fails at once while the directory is away. Any failure makes the supervisor reconnect.
@@ -274,13 +233,8 @@ impl Cluster {
                 (before.as_ref() != Some(&member)).then_some(Event::Member(member))
             }
             Notice::Left { instance } => state.members.remove(&instance).map(Event::Left),
-            Notice::Message { message } if message.is_answer => {
-                // An answer that comes late, or unasked, is dropped.
-                let _ = state.questions.get(&message.number).map(|asker| asker.try_send(message));
-                None
-            }
-            Notice::Message { message: NodeMessage { from, number, body, .. } } => {
-                (from != state.me.instance).then_some(Event::Question(Question { body, from, number }))
+            Notice::Message { message: NodeMessage { from, body } } => {
+                (from != state.me.instance).then_some(Event::Announced(Announced(body)))
             }
         };
         event.into_iter().for_each(|event| self.emit(event));

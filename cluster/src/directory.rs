@@ -60,9 +60,6 @@ pub enum Notice {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct NodeMessage {
     pub from: Instance,
-    /// Ties an answer to its question.
-    pub number: u64,
-    pub is_answer: bool,
     pub body: serde_json::Value,
 }
 
@@ -124,8 +121,8 @@ pub trait Directory: Send + Sync {
 
     async fn entries(&self, table: Table) -> Result<Vec<(String, String)>, Error>;
 
-    /// Delivers at most once, to one node or to all.
-    async fn send(&self, to: Option<Instance>, message: &NodeMessage) -> Result<(), Error>;
+    /// Delivers to every node, at most once.
+    async fn broadcast(&self, message: &NodeMessage) -> Result<(), Error>;
 }
 
 pub struct Connection {

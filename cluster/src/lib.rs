@@ -1,4 +1,4 @@
-//! The directory, membership and node-to-node messages.
+//! The directory, membership and announcements.
 //!
 //! [`Directory`] is the store, in Redis or in memory. [`Cluster`] is one node's handle on it: it
 //! keeps the lease, reconnects, and repeats what the store has missed.
@@ -11,7 +11,7 @@ mod replicated;
 mod supervisor;
 mod tables;
 
-pub use cluster::{Answers, Cluster, Event, Question, Stats};
+pub use cluster::{Announced, Announcement, Cluster, Event, Stats};
 pub use directory::{
     Connection, Connector, Directory, Error, LEASE, Member, NodeMessage, Notice, REMEMBER, Renewal, Table,
 };

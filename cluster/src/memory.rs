@@ -44,8 +44,8 @@ impl State {
         stands.then_some(stored.record)
     }
 
-    fn tell(&mut self, to: Option<Instance>, notice: &Notice) {
-        self.inboxes.retain(|node, inbox| to.is_some_and(|to| to != *node) || inbox.try_send(notice.clone()).is_ok());
+    fn tell(&mut self, notice: &Notice) {
+        self.inboxes.retain(|_, inbox| inbox.try_send(notice.clone()).is_ok());
     }
 
     fn remove(&mut self, instance: Instance) {
@@ -55,7 +55,7 @@ impl State {
         for stored in self.records.values_mut().filter(|stored| stored.record.epoch.node == instance) {
             stored.forget_at.get_or_insert(Instant::now() + REMEMBER);
         }
-        self.tell(None, &Notice::Left { instance });
+        self.tell(&Notice::Left { instance });
     }
 }
 
@@ -79,7 +79,7 @@ impl Directory for MemoryStore {
         state.records.retain(|_, stored| stored.forget_at.is_none_or(|at| at > now));
         let before = state.leases.insert(member.instance, (member.clone(), now + LEASE)).map(|(before, _)| before);
         if before.as_ref() != Some(member) {
-            state.tell(None, &Notice::Member { member: member.clone() });
+            state.tell(&Notice::Member { member: member.clone() });
         }
         Ok(if before.is_some() { Renewal::Extended } else { Renewal::Joined })
     }
@@ -111,7 +111,7 @@ impl Directory for MemoryStore {
             state.records.insert(stream.clone(), Stored { record, grace_ends: now + grace, forget_at });
         }
         if is_new {
-            state.tell(None, &Notice::Record { stream: stream.clone(), record });
+            state.tell(&Notice::Record { stream: stream.clone(), record });
         }
         Ok(Verdict::Stored { previous })
     }
@@ -146,8 +146,8 @@ impl Directory for MemoryStore {
             .collect())
     }
 
-    async fn send(&self, to: Option<Instance>, message: &NodeMessage) -> Result<(), Error> {
-        self.0.lock().tell(to, &Notice::Message { message: message.clone() });
+    async fn broadcast(&self, message: &NodeMessage) -> Result<(), Error> {
+        self.0.lock().tell(&Notice::Message { message: message.clone() });
         Ok(())
     }
 }

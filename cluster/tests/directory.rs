@@ -79,12 +79,10 @@ async fn suite(connector: &dyn Connector) {
     expect(&mut one, record(Record::lost(last))).await;
 
     let mut two = connector.connect(Instance(2)).await.unwrap();
-    let message = |number| NodeMessage { from: Instance(1), number, is_answer: false, body: "hello".into() };
-    directory.send(Some(Instance(2)), &message(1)).await.unwrap();
-    directory.send(None, &message(2)).await.unwrap();
-    expect(&mut two, Notice::Message { message: message(1) }).await;
-    expect(&mut two, Notice::Message { message: message(2) }).await;
-    expect(&mut one, Notice::Message { message: message(2) }).await;
+    let message = NodeMessage { from: Instance(1), body: "hello".into() };
+    directory.broadcast(&message).await.unwrap();
+    expect(&mut two, Notice::Message { message: message.clone() }).await;
+    expect(&mut one, Notice::Message { message }).await;
 
     let renewed_at = Instant::now();
     let unrenewed = Record::live(epoch(3, 3));

@@ -13,7 +13,7 @@ use super::{
     Admin,
     bans::{impose, parse_address, parse_duration, parse_subject},
     lists::find_stream,
-    local::{Query, parse_session_id},
+    local::{Act, ListSessions, parse_session_id},
     views::SessionView,
 };
 use weir_core::http::Problem;
@@ -58,11 +58,11 @@ fn target_of(session: &SessionView, by: Option<BanBy>) -> Result<Target, Problem
 async fn act(
     admin: &Admin,
     what: &str,
-    query: Query,
+    query: Act,
     is_target: impl Fn(&Member) -> bool,
     done: StatusCode,
 ) -> Result<HttpResponse, Problem> {
-    let gathered = admin.gather::<String>(&query, is_target).await;
+    let gathered = admin.gather(&query, is_target).await;
     if gathered.items.is_empty() {
         return Err(Problem::missing(what, &gathered.unreachable));
     }
@@ -96,7 +96,7 @@ pub async fn end_stream(
         }
         check_source_answered(source.as_ref(), &found.unreachable)?;
     }
-    let ended = admin.gather::<String>(&Query::EndStream { id: id.clone() }, |_| true).await;
+    let ended = admin.gather(&Act::EndStream { id: id.clone() }, |_| true).await;
     check_source_answered(source.as_ref(), &ended.unreachable)?;
     if ended.items.is_empty() {
         return Err(Problem::missing("stream", &ended.unreachable));
@@ -119,12 +119,12 @@ pub async fn kick_session(
     let (instance, number) = parse_session_id(&id).ok_or_else(|| Problem::missing("session", &[]))?;
     let duration = params.ban.as_deref().map(parse_duration).transpose()?;
     let is_its_node = |node: &Member| node.instance == instance;
-    let found = admin.gather::<SessionView>(&Query::one_session(instance, number), is_its_node).await;
+    let found = admin.gather(&ListSessions::one(instance, number), is_its_node).await;
     let session = found.items.iter().find(|session| parse_session_id(&session.id) == Some((instance, number)));
     let session = session.ok_or_else(|| Problem::missing("session", &found.unreachable))?;
     let kick = session.viewer.as_ref().and_then(|viewer| Some((Target::Viewer(viewer.parse().ok()?), HLS_KICK)));
     let ban = duration.map(|duration| target_of(session, params.by).map(|target| (target, duration))).transpose()?;
-    let kicked = act(&admin, "session", Query::Kick { number }, is_its_node, StatusCode::NO_CONTENT).await?;
+    let kicked = act(&admin, "session", Act::Kick { number }, is_its_node, StatusCode::NO_CONTENT).await?;
     if let Some((target, duration)) = ban.or(kick) {
         impose(&admin, target, duration, None).await?;
     }
@@ -136,5 +136,5 @@ pub async fn kick_session(
 /// The same as sending it SIGTERM: it moves its clients away, and exits.
 #[utoipa::path(post, path = "/api/v1/nodes/{id}/drain", params(("id" = String, Path)), responses((status = 202, description = "It has begun")))]
 pub async fn drain_node(admin: web::Data<Admin>, id: web::Path<String>) -> Result<HttpResponse, Problem> {
-    act(&admin, "node", Query::Drain, |node| node.id == *id, StatusCode::ACCEPTED).await
+    act(&admin, "node", Act::Drain, |node| node.id == *id, StatusCode::ACCEPTED).await
 }

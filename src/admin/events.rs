@@ -54,7 +54,7 @@ fn describe(admin: &Admin, event: Event) -> Option<EventView> {
         Event::Member(member) => (if member.draining { "node.draining" } else { "node.joined" }, None, Some(member.id)),
         Event::Left(member) => ("node.left", None, Some(member.id)),
         Event::Resynced => ("resync", None, None),
-        Event::Question(_) => return None,
+        Event::Announced(_) => return None,
     };
     Some(EventView { r#type, stream, node, time: timestamp(SystemTime::now()) })
 }

@@ -13,7 +13,7 @@ use weir_protocol::{Epoch, StreamId};
 
 use super::{
     Admin, Gathered,
-    local::{Query, SessionFilter, StreamFilter, Window, has_part},
+    local::{DescribeNode, ListSessions, ListStreams, SessionFilter, StreamFilter, Window, has_part},
     views::{NodeView, Page, Role, SessionView, StreamView},
 };
 use weir_core::http::Problem;
@@ -75,7 +75,7 @@ pub async fn nodes(
 ) -> Result<Json<Page<NodeView>>, Problem> {
     let window = paging.window()?;
     let is_named = |id: &str| params.search.as_ref().is_none_or(|part| has_part(id, part));
-    let mut gathered = admin.gather::<NodeView>(&Query::Node, |node| is_named(&node.id)).await;
+    let mut gathered = admin.gather(&DescribeNode, |node| is_named(&node.id)).await;
     gathered.items.retain(|node| params.draining.is_none_or(|draining| node.draining == draining));
     Ok(page(&admin, gathered, &window, |node| &node.id))
 }
@@ -122,7 +122,7 @@ pub(super) async fn find_stream(admin: &Admin, id: &StreamId) -> Gathered<Stream
 
 /// Each node describes a stream as it sees it. The view nearest to the newest source speaks for all.
 async fn gather_streams(admin: &Admin, window: &Window, filter: StreamFilter) -> Gathered<StreamView> {
-    let mut gathered = admin.gather::<StreamView>(&Query::Streams { window: window.clone(), filter }, |_| true).await;
+    let mut gathered = admin.gather(&ListStreams { window: window.clone(), filter }, |_| true).await;
     gathered.items.sort_by_cached_key(|view| {
         let epoch = view.epoch.as_ref().and_then(|epoch| epoch.parse::<Epoch>().ok());
         let place = view.nodes.first().map(|node| (node.path.is_empty(), node.path.len(), node.id.clone()));
@@ -176,10 +176,7 @@ pub async fn sessions(
 ) -> Result<Json<Page<SessionView>>, Problem> {
     let window = paging.window()?;
     let SessionParams { stream, node, role, face, search } = params.into_inner();
-    let query = Query::Sessions {
-        window: window.clone(),
-        filter: SessionFilter { stream, role, face, search, knows_encoders: true },
-    };
-    let gathered = admin.gather::<SessionView>(&query, |member| node.as_ref().is_none_or(|id| *id == member.id)).await;
+    let query = ListSessions { window: window.clone(), filter: SessionFilter { stream, role, face, search } };
+    let gathered = admin.gather(&query, |member| node.as_ref().is_none_or(|id| *id == member.id)).await;
     Ok(page(&admin, gathered, &window, |session| &session.id))
 }

@@ -7,10 +7,10 @@ use std::{
 };
 
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
 use weir_core::{
     CloseReason, audience,
     feed::Snapshot,
+    peers::Question,
     session::{SessionInfo, SessionRole},
 };
 use weir_protocol::{
@@ -25,35 +25,55 @@ use super::{
     views::{Load, NodeView, Role, SessionView, StreamOnNode, StreamState, StreamView},
 };
 
-/// Each is answered with a list. An action's list names the nodes that acted.
-#[derive(Debug, Serialize, Deserialize)]
-#[serde(tag = "ask", rename_all = "snake_case")]
-pub enum Query {
-    Node,
-    Streams {
-        window: Window,
-        filter: StreamFilter,
-    },
-    Sessions {
-        window: Window,
-        #[serde(flatten)]
-        filter: SessionFilter,
-    },
-    EndStream {
-        id: StreamId,
-    },
-    Kick {
-        number: u64,
-    },
+#[derive(Serialize, Deserialize)]
+pub struct DescribeNode;
+
+impl Question for DescribeNode {
+    const NAME: &'static str = "node";
+    type Answer = Vec<NodeView>;
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct ListStreams {
+    pub window: Window,
+    pub filter: StreamFilter,
+}
+
+impl Question for ListStreams {
+    const NAME: &'static str = "streams";
+    type Answer = Vec<StreamView>;
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct ListSessions {
+    pub window: Window,
+    pub filter: SessionFilter,
+}
+
+impl Question for ListSessions {
+    const NAME: &'static str = "sessions";
+    type Answer = Vec<SessionView>;
+}
+
+impl ListSessions {
+    /// The answer may be a later session, if that one is gone.
+    pub fn one(node: Instance, number: u64) -> Self {
+        let window = Window { after: number.checked_sub(1).map(|before| session_id(node, before)), most: 1 };
+        Self { window, filter: SessionFilter::default() }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Act {
+    EndStream { id: StreamId },
+    Kick { number: u64 },
     Drain,
 }
 
-impl Query {
-    /// The answer may be a later session, if that one is gone.
-    pub fn one_session(node: Instance, number: u64) -> Self {
-        let window = Window { after: number.checked_sub(1).map(|before| session_id(node, before)), most: 1 };
-        Self::Sessions { window, filter: SessionFilter { knows_encoders: true, ..SessionFilter::default() } }
-    }
+impl Question for Act {
+    const NAME: &'static str = "act";
+    /// The node's name, if it had what to act on.
+    type Answer = Vec<String>;
 }
 
 /// Every node sends its first `most` ids after `after`, so the merged list is right up to that length.
@@ -74,7 +94,6 @@ pub struct StreamFilter {
     pub id: Option<StreamId>,
     pub search: Option<String>,
     pub source_node: Option<String>,
-    #[serde(default)]
     pub without_renditions: bool,
 }
 
@@ -87,15 +106,12 @@ impl StreamFilter {
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
 pub struct SessionFilter {
     pub stream: Option<String>,
     pub role: Option<Role>,
     pub face: Option<String>,
     /// A part of its stream, address, subject or token id.
     pub search: Option<String>,
-    /// A node of 0.1.0 could not read a list with that role in it.
-    pub knows_encoders: bool,
 }
 
 impl SessionFilter {
@@ -128,20 +144,25 @@ pub fn timestamp(time: SystemTime) -> String {
 }
 
 impl Admin {
-    pub fn answer(&self, query: &Query) -> Value {
-        let node = &self.node;
-        let acted = |did: bool| json!(did.then(|| node.cluster.me().id).as_slice());
-        match query {
-            Query::Node => json!([self.node_view()]),
-            Query::Streams { window, filter } => json!(self.streams(window, filter)),
-            Query::Sessions { window, filter } => json!(self.sessions(window, filter)),
-            Query::EndStream { id } => acted(self.streams.terminate(id)),
-            Query::Kick { number } => {
-                acted(self.sessions.get(*number).map(|session| session.close(CloseReason::Kicked)).is_some())
+    pub fn answer_nodes(self: &Arc<Self>) {
+        let peers = &self.node.peers;
+        peers.answer(self, async |admin, DescribeNode| Ok(vec![admin.node_view()]));
+        peers.answer(self, async |admin, ListStreams { window, filter }| Ok(admin.streams(&window, &filter)));
+        peers.answer(self, async |admin, ListSessions { window, filter }| Ok(admin.sessions(&window, &filter)));
+        peers.answer(self, async |admin, act: Act| {
+            Ok(Vec::from_iter(admin.act(act).then(|| admin.node.cluster.me().id)))
+        });
+    }
+
+    fn act(&self, act: Act) -> bool {
+        match act {
+            Act::EndStream { id } => self.streams.terminate(&id),
+            Act::Kick { number } => {
+                self.sessions.get(number).map(|session| session.close(CloseReason::Kicked)).is_some()
             }
-            Query::Drain => {
-                node.drain.begin();
-                acted(true)
+            Act::Drain => {
+                self.node.drain.begin();
+                true
             }
         }
     }
@@ -211,11 +232,7 @@ impl Admin {
             id,
             node: name.clone(),
             face: session.face.into(),
-            role: match role_of(&session) {
-                Role::Encoder if !filter.knows_encoders && session.pushes_rendition() => Role::Publisher,
-                Role::Encoder if !filter.knows_encoders => Role::Viewer,
-                role => role,
-            },
+            role: role_of(&session),
             stream: session.stream().map(|stream| stream.as_str().into()),
             address: session.address.to_string(),
             started_at: timestamp(session.started),

@@ -26,13 +26,11 @@ use std::{
 
 use actix_web::{App, HttpResponse, HttpServer, dev::Server, http::StatusCode, middleware::from_fn, web};
 use arc_swap::ArcSwap;
-use serde::de::DeserializeOwned;
 use weir_channels::coordinator::Coordinator;
 use weir_cluster::Member;
-use weir_core::{Face, context::NodeContext, session::Sessions, stream::Streams};
+use weir_core::{Face, context::NodeContext, peers::Question, session::Sessions, stream::Streams};
 use weir_jobs::{recordings::Recordings, scheduler::Scheduler};
 
-use self::local::Query;
 pub use self::{
     console::{Demo, Listeners},
     guard::Tokens,
@@ -76,24 +74,14 @@ impl Admin {
         self.node.cluster.stats().connected
     }
 
-    /// Asks every node that `is_wanted`, this one included.
-    async fn gather<T: DeserializeOwned>(&self, query: &Query, is_wanted: impl Fn(&Member) -> bool) -> Gathered<T> {
-        let cluster = &self.node.cluster;
-        let me = cluster.me();
-        let peers = cluster.peers();
-        let asked: Vec<_> = peers.into_iter().filter(&is_wanted).collect();
-        let own = is_wanted(&me).then(|| self.answer(query));
-        let answers = cluster.ask(asked.clone(), serde_json::json!(query)).await;
-        let lists =
-            own.into_iter().chain(answers.answered).filter_map(|answer| serde_json::from_value::<Vec<T>>(answer).ok());
-        // A restarted node's earlier run holds its lease for a few seconds more.
-        let answered =
-            |id: &str| id == me.id || asked.iter().any(|node| node.id == id && !answers.unreachable.contains(node));
-        let mut unreachable: Vec<_> =
-            answers.unreachable.iter().map(|node| node.id.clone()).filter(|id| !answered(id)).collect();
-        unreachable.sort();
-        unreachable.dedup();
-        Gathered { items: lists.flatten().collect(), unreachable }
+    /// Asks every node that `is_wanted` for a list, this one included.
+    async fn gather<T, Q: Question<Answer = Vec<T>>>(
+        &self,
+        question: &Q,
+        is_wanted: impl Fn(&Member) -> bool,
+    ) -> Gathered<T> {
+        let (lists, unreachable) = self.node.peers.ask_those(is_wanted, question).await.into_parts();
+        Gathered { items: lists.into_iter().flat_map(|(_, list)| list).collect(), unreachable }
     }
 }
 

@@ -21,7 +21,7 @@ use super::{
     direct,
     http2::{self, Http2},
     listener::Accepted,
-    proxy,
+    peer_calls, proxy,
     upgrade::{Upgrade, upgrade},
 };
 use crate::admin::health;
@@ -50,6 +50,7 @@ impl ConnectionHandler {
                 .app_data(web::Data::from(self.limiter.clone()))
                 .configure(crate::pages::public)
                 .configure(health::routes)
+                .configure(peer_calls::routes)
                 .configure(|config| self.faces.iter().for_each(|face| face.clone().routes(config)))
                 .route("/", web::get().to(|| async { "weir\n" }))
         };

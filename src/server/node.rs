@@ -42,7 +42,6 @@ use super::{
     handler::ConnectionHandler,
     identity, jobs,
     listener::{Acceptor, ListenerKind},
-    peer_calls::PeerCalls,
     tls,
 };
 use crate::{
@@ -102,8 +101,8 @@ impl Server {
         let streams = Streams::new(node.clone());
         let sessions = Sessions::new(node.clone())?;
         let gate = Gate::start(node.clone())?;
-        let audience = Audience::start(gate.clone(), sessions.clone(), node.workers.next());
-        let usage = Usage::start(node.clone(), sessions.clone(), gate.peers.clone());
+        let audience = Audience::start(gate.clone(), sessions.clone(), &node.peers, node.workers.next());
+        let usage = Usage::start(node.clone(), sessions.clone());
         let bans = BanList::start(&node, gate.clone());
         task::spawn(sessions.clone().keep_rechecking(gate.clone()));
         stream_events::start(node.clone());
@@ -141,9 +140,8 @@ impl Server {
             grant: job_grant,
             streams: streams.clone(),
             snapshots: snapshots.clone(),
-            peers: gate.peers.clone(),
         });
-        faces.push(Arc::new(PeerCalls { gate, audience, usage: usage.clone(), inspector: inspector.clone() }));
+        inspector.answer_nodes();
         faces.push(snapshots);
         let faces: Arc<[_]> = faces.into();
         let tls = listeners.iter().any(|(_, kind)| kind.is_tls).then(|| tls::acceptor(&node.settings)).transpose()?;
@@ -182,6 +180,7 @@ impl Server {
             listeners: addresses,
             demo: OnceLock::new(),
         });
+        admin.answer_nodes();
         task::spawn(events::dispatch(node.cluster.events(), admin.clone()));
 
         let limiter = hub.limiter().clone();

@@ -2,12 +2,10 @@
 
 use std::{collections::HashMap, io, sync::Arc, time::Duration};
 
-use serde_json::Value;
 use tokio::{sync::Mutex, time::sleep};
 use weir_core::{
     audience, clock,
     context::NodeContext,
-    peers::Peers,
     session::{Account, Sessions},
     task,
 };
@@ -29,7 +27,7 @@ const MAX_ROWS: usize = 50_000;
 pub struct Usage {
     node: Arc<NodeContext>,
     sessions: Arc<Sessions>,
-    replication: Replication,
+    replication: Arc<Replication>,
     /// It is locked until the sheet has been sent, so that the last one sent is the newest.
     draft: Mutex<Draft>,
 }
@@ -55,17 +53,12 @@ impl Draft {
 }
 
 impl Usage {
-    pub fn start(node: Arc<NodeContext>, sessions: Arc<Sessions>, peers: Arc<Peers>) -> Arc<Self> {
-        let replication = Replication::new(Archive::open(node.clone()), node.cluster.clone(), peers);
+    pub fn start(node: Arc<NodeContext>, sessions: Arc<Sessions>) -> Arc<Self> {
+        let replication = Replication::new(Archive::open(node.clone()), node.cluster.clone(), node.peers.clone());
         let usage = Arc::new(Self { node, sessions, replication, draft: Mutex::default() });
         let running = usage.clone();
         usage.node.workers.next().spawn_fn(|| drop(task::spawn(running.run())));
         usage
-    }
-
-    /// Answers another node's call. `None` if it is not about usage.
-    pub async fn answer(&self, topic: &str, body: &[u8]) -> Option<Value> {
-        self.replication.answer(topic, body).await
     }
 
     /// For a node that is about to exit.

@@ -5,10 +5,9 @@ use std::{collections::BTreeSet, sync::Arc, time::Duration};
 use futures_util::future::join_all;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
 use tokio::time::{Instant, sleep};
 use weir_cluster::Cluster;
-use weir_core::peers::{CALL_TIMEOUT, Peers};
+use weir_core::peers::{Peers, Question};
 use weir_protocol::Instance;
 
 use super::{
@@ -17,7 +16,6 @@ use super::{
     viewers::{Count, PeerViewers},
 };
 
-const TOPIC: &str = "usage";
 const FETCH_TIMEOUT: Duration = Duration::from_secs(10);
 /// A larger sheet goes at once to only this many nodes. The others fetch it when they next compare.
 const LARGE_SHEET_BYTES: usize = 128 << 10;
@@ -25,52 +23,77 @@ const LARGE_SHEET_COPIES: usize = 2;
 const COMPARE_INTERVAL: Duration = Duration::from_secs(30);
 const NEWCOMER_INTERVAL: Duration = Duration::from_millis(500);
 
+/// A node's viewers, and its sheet if that has changed.
 #[derive(Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-enum Call {
-    Update { from: Instance, viewers: Vec<Count>, sheet: Option<Sheet> },
-    Versions,
-    Fetch(SheetId),
+struct Update {
+    from: Instance,
+    viewers: Vec<Count>,
+    sheet: Option<Sheet>,
+}
+
+impl Question for Update {
+    const NAME: &'static str = "usage-update";
+    type Answer = ();
+}
+
+#[derive(Serialize, Deserialize)]
+struct Versions;
+
+impl Question for Versions {
+    const NAME: &'static str = "usage-versions";
+    type Answer = Vec<(SheetId, u64)>;
+
+    fn timeout(&self) -> Duration {
+        FETCH_TIMEOUT
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct Fetch(SheetId);
+
+impl Question for Fetch {
+    const NAME: &'static str = "usage-sheet";
+    type Answer = Option<Sheet>;
+
+    fn timeout(&self) -> Duration {
+        FETCH_TIMEOUT
+    }
 }
 
 pub(super) struct Replication {
     pub archive: Arc<Archive>,
     pub viewers: PeerViewers,
     cluster: Cluster,
-    peers: Arc<Peers>,
+    peers: Peers,
     /// The nodes whose sheets this one has all had.
     compared: Mutex<BTreeSet<Instance>>,
 }
 
 impl Replication {
-    pub fn new(archive: Arc<Archive>, cluster: Cluster, peers: Arc<Peers>) -> Self {
-        Self { archive, viewers: PeerViewers::default(), cluster, peers, compared: Mutex::default() }
-    }
-
-    /// `None` if the call is not about usage.
-    pub async fn answer(&self, topic: &str, body: &[u8]) -> Option<Value> {
-        Some(match (topic == TOPIC).then(|| serde_json::from_slice(body).ok())?? {
-            Call::Update { from, viewers, sheet } => {
-                self.viewers.note(from, viewers);
-                self.archive.with(move |archive| sheet.iter().for_each(|sheet| archive.keep(sheet))).await;
-                Value::Null
-            }
-            Call::Versions => self.archive.with(|archive| json!(archive.versions())).await,
-            Call::Fetch(id) => self.archive.with(move |archive| json!(archive.read(id).ok())).await,
-        })
+    pub fn new(archive: Arc<Archive>, cluster: Cluster, peers: Peers) -> Arc<Self> {
+        let own =
+            Arc::new(Self { archive, viewers: PeerViewers::default(), cluster, peers, compared: Mutex::default() });
+        own.peers.answer(&own, async |own, Update { from, viewers, sheet }| {
+            own.viewers.note(from, viewers);
+            own.archive.with(move |archive| sheet.iter().for_each(|sheet| archive.keep(sheet))).await;
+            Ok(())
+        });
+        own.peers.answer(&own, async |own, Versions| Ok(own.archive.with(|archive| archive.versions()).await));
+        own.peers.answer(&own, async |own, Fetch(id)| Ok(own.archive.with(move |archive| archive.read(id).ok()).await));
+        own
     }
 
     /// `is_final` tells that the sheet will not change again.
     pub async fn send(&self, viewers: Vec<Count>, sheet: Option<Sheet>, is_final: bool) {
         let from = self.cluster.me().instance;
         let is_large = !is_final && sheet.as_ref().is_some_and(|sheet| sheet.rows.len() > LARGE_SHEET_BYTES);
-        let brief = Call::Update { from, viewers: viewers.clone(), sheet: None };
-        let whole = Call::Update { from, viewers, sheet };
+        let brief = Update { from, viewers: viewers.clone(), sheet: None };
+        let whole = Update { from, viewers, sheet };
         let mut nodes = self.cluster.peers();
         nodes.sort_by_key(|node| (node.draining, node.instance.0.wrapping_sub(from.0)));
         let calls = nodes.iter().enumerate().map(|(place, node)| {
             let call = if is_large && place >= LARGE_SHEET_COPIES { &brief } else { &whole };
-            self.peers.call::<()>(node.instance, TOPIC, call, CALL_TIMEOUT)
+            self.peers.ask_member(node, call)
         });
         join_all(calls).await;
     }
@@ -104,13 +127,13 @@ impl Replication {
     }
 
     async fn compare(&self, node: Instance) -> Option<()> {
-        let mut theirs: Vec<(SheetId, u64)> = self.peers.call(node, TOPIC, &Call::Versions, FETCH_TIMEOUT).await?;
+        let mut theirs = self.peers.ask(node, &Versions).await.ok()?;
         let missing = self.archive.with(|archive| {
             theirs.retain(|(id, version)| archive.lacks(*id, *version));
             theirs
         });
         for (id, _) in missing.await.into_iter().rev() {
-            let sheet: Option<Sheet> = self.peers.call(node, TOPIC, &Call::Fetch(id), FETCH_TIMEOUT).await?;
+            let sheet = self.peers.ask(node, &Fetch(id)).await.ok()?;
             self.archive.with(move |archive| sheet.iter().for_each(|sheet| archive.keep(sheet))).await;
         }
         Some(())

@@ -1,31 +1,22 @@
-//! The coordinator's public routes: `/ws/control/…` for workers, a probe for other nodes, and `/commands/…` for the application.
+//! The coordinator's public routes: `/ws/control/…` for workers, and `/commands/…` for the application.
 
 use std::sync::Arc;
 
-use actix_web::{
-    HttpRequest, HttpResponse,
-    http::StatusCode,
-    web::{self, ServiceConfig},
-};
+use actix_web::{http::StatusCode, web::ServiceConfig};
 use async_trait::async_trait;
 use prometheus_client::registry::Registry;
-use serde_json::Value;
 use weir_core::{
     Face, Hub,
     channel::Origin,
     clock,
     face::{Handshake, PathMatch, Serve},
-    http::{Problem, peer_grant},
+    http::Problem,
 };
 use weir_protocol::control::{
     HOST_HEADER, IngestProtocol, PORT_HEADER, SILENCE_HEADER, TLS_HEADER, TOKEN_HEADER, Worker,
 };
 
-use crate::{
-    commands,
-    coordinator::{Coordinator, PROBE_PATH},
-    worker_socket,
-};
+use crate::{commands, coordinator::Coordinator, worker_socket};
 
 pub struct ControlFace {
     pub hub: Hub,
@@ -40,7 +31,6 @@ impl Face for ControlFace {
 
     fn routes(self: Arc<Self>, config: &mut ServiceConfig) {
         commands::routes(config, &self.coordinator);
-        config.route(PROBE_PATH, web::get().to(answer_probe));
     }
 
     fn matches(&self, handshake: &Handshake<'_>) -> Option<PathMatch> {
@@ -64,15 +54,6 @@ impl Face for ControlFace {
     fn register_metrics(&self, registry: &mut Registry) {
         self.coordinator.register_metrics(registry);
     }
-
-    fn answer(&self, question: &Value) -> Option<Value> {
-        self.coordinator.answer_node(question)
-    }
-}
-
-async fn answer_probe(request: HttpRequest, hub: web::Data<Hub>) -> HttpResponse {
-    let is_for_this_node = matches!(peer_grant(&hub, request.headers()), Ok(Some(_)));
-    HttpResponse::new(if is_for_this_node { StatusCode::NO_CONTENT } else { StatusCode::UNAUTHORIZED })
 }
 
 fn worker(handshake: &Handshake<'_>) -> Option<Worker> {

@@ -19,8 +19,8 @@ use weir_protocol::{
 };
 
 use crate::{
-    budget::Budget, drain::Drain, feed::Storage, ffmpeg::Ffmpeg, library::Library, metrics::Metrics, rules::Rules,
-    subscriber::OpenFiles,
+    budget::Budget, drain::Drain, feed::Storage, ffmpeg::Ffmpeg, library::Library, metrics::Metrics, peers::Peers,
+    rules::Rules, subscriber::OpenFiles,
 };
 
 /// The current keys. They are replaced when a secret is rotated.
@@ -31,6 +31,7 @@ pub struct NodeContext {
     pub instance: Instance,
     pub started: SystemTime,
     pub cluster: Cluster,
+    pub peers: Peers,
     pub keys: Keys,
     pub rules: Rules,
     pub metrics: Metrics,
@@ -53,6 +54,7 @@ impl NodeContext {
             started: SystemTime::now(),
             keys: ArcSwap::from_pointee(keyring(&settings)).into(),
             rules: Rules::start(&settings, &cluster),
+            peers: Peers::new(cluster.clone()),
             metrics: Metrics::default(),
             drain: Drain::new(cluster.clone()),
             storage: Storage::new(&settings),

@@ -11,7 +11,6 @@ use anyhow::Result;
 use async_trait::async_trait;
 use futures_util::future::LocalBoxFuture;
 use prometheus_client::registry::Registry;
-use serde_json::Value;
 use weir_config::{Loaded, Section, SettingsGroup};
 
 use crate::{
@@ -59,11 +58,6 @@ pub trait Face: Send + Sync + 'static {
 
     /// Adds metrics beyond those that every session has.
     fn register_metrics(&self, _registry: &mut Registry) {}
-
-    /// Answers what this face on another node asks through [`Hub::ask_node`]. `None` if the question is not its own.
-    fn answer(&self, _question: &Value) -> Option<Value> {
-        None
-    }
 }
 
 /// How a face is configured and made.

@@ -8,7 +8,6 @@ use std::{
 
 use actix::{Actor, StreamHandler};
 use actix_web_actors::ws::{self, WebsocketContext};
-use serde_json::Value;
 use weir_config::Settings;
 use weir_protocol::{
     Digest, Instance, Keepalive, StreamId,
@@ -29,6 +28,7 @@ use crate::{
     http::{ConnectionLimiter, Stage},
     library::Library,
     metrics::{Metrics, Refusal},
+    peers::Peers,
     publisher::Publisher,
     session::{Client, CloseReason, Connection, Listing, Session, SessionInfo, Sessions, Tally},
     socket::{WebSocket, host_actor},
@@ -233,11 +233,8 @@ impl Hub {
         host_actor(actor, connection.transport, &connection.unread, max_message, held);
     }
 
-    /// Puts a question to the faces of another node; see [`Face::answer`](crate::Face::answer).
-    /// `None` if that node is not a member. The inner `None` if it did not answer.
-    pub async fn ask_node(&self, node: Instance, question: Value) -> Option<Option<Value>> {
-        let cluster = &self.0.node.cluster;
-        Some(cluster.ask(vec![cluster.member(node)?], question).await.answered.pop())
+    pub fn peers(&self) -> &Peers {
+        &self.0.node.peers
     }
 
     pub fn library(&self) -> Option<&dyn Library> {

@@ -18,6 +18,7 @@ pub mod face;
 pub mod feed;
 pub mod ffmpeg;
 pub mod grant;
+pub mod homes;
 pub mod http;
 mod hub;
 pub mod ingest;

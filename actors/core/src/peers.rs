@@ -1,83 +1,230 @@
-//! Calls from node to node over HTTP, for what grows with viewers and so must stay out of Redis.
+//! How one node asks another, or itself. A question goes straight to the other node's listener, so it needs no Redis.
 
-use std::{
-    collections::HashMap,
-    time::{Duration, Instant},
+use std::{collections::HashMap, io, sync::Arc, time::Duration};
+
+use actix_web::{ResponseError, http::StatusCode};
+use bytes::Bytes;
+use futures_util::{
+    FutureExt,
+    future::{LocalBoxFuture, join_all},
 };
-
-use parking_lot::Mutex;
-use serde::{Serialize, de::DeserializeOwned};
+use parking_lot::RwLock;
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use tokio::time::timeout;
 use weir_cluster::{Cluster, Member};
-use weir_protocol::{Digest, Instance, auth::NodePass, fragments::NODE_PASS_HEADER};
+use weir_protocol::{Instance, auth::NodePass, fragments::NODE_PASS_HEADER};
 
-use crate::{clock, socket::http_client};
+use crate::{clock, http::Problem, socket::http_client};
 
-/// A call is a `POST` to this path and its topic.
+/// A question is a `POST` to this path and its name.
 pub const PATH: &str = "/cluster/";
-pub const MAX_BODY_BYTES: usize = 32 << 20;
-pub const CALL_TIMEOUT: Duration = Duration::from_secs(2);
-/// How long a node that failed a call is nobody's home.
-const PASS_OVER: Duration = Duration::from_secs(10);
+/// The status of an answer whose body is the handler's [`Problem`], which no proxy's error can be taken for.
+pub const HANDLER_FAILED: StatusCode = StatusCode::FAILED_DEPENDENCY;
+pub const MAX_QUESTION_BYTES: usize = 32 << 20;
+const MAX_ANSWER_BYTES: usize = 128 << 20;
+pub const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
 
-pub struct Peers {
-    cluster: Cluster,
-    failed_at: Mutex<HashMap<Instance, Instant>>,
-}
+/// What a node can be asked. Its handler is registered with [`Peers::answer`].
+pub trait Question: Serialize + DeserializeOwned + 'static {
+    const NAME: &'static str;
+    type Answer: Wire;
 
-/// The nodes that keep cluster-wide counts. Every node picks the same one for a key, without asking.
-pub struct Homes {
-    me: Instance,
-    /// In order.
-    pub nodes: Vec<Instance>,
-}
-
-impl Homes {
-    /// `None` if it is this node. When a node comes or goes, only its own keys move.
-    pub fn of(&self, key: Digest) -> Option<Instance> {
-        let rank = |node: &Instance| Digest::of(&[&key.0.to_be_bytes(), &node.0.to_be_bytes()]);
-        self.nodes.iter().copied().max_by_key(rank).filter(|node| *node != self.me)
+    fn timeout(&self) -> Duration {
+        ANSWER_TIMEOUT
     }
+}
+
+/// How an answer travels: as JSON, unless it is a [`Blob`].
+pub trait Wire: Sized {
+    fn encode(self) -> serde_json::Result<Bytes>;
+    fn decode(body: Bytes) -> serde_json::Result<Self>;
+}
+
+impl<T: Serialize + DeserializeOwned> Wire for T {
+    fn encode(self) -> serde_json::Result<Bytes> {
+        serde_json::to_vec(&self).map(Into::into)
+    }
+
+    fn decode(body: Bytes) -> serde_json::Result<Self> {
+        serde_json::from_slice(&body)
+    }
+}
+
+/// An answer that is bytes, such as a file.
+pub struct Blob(pub Bytes);
+
+impl Wire for Blob {
+    fn encode(self) -> serde_json::Result<Bytes> {
+        Ok(self.0)
+    }
+
+    fn decode(body: Bytes) -> serde_json::Result<Self> {
+        Ok(Self(body))
+    }
+}
+
+/// Why there is no answer. It never means that the answer is no.
+#[derive(Debug, thiserror::Error)]
+pub enum Unanswered {
+    #[error("the node is not in the cluster")]
+    Unlisted,
+    /// The node may have acted all the same.
+    #[error("the node {node} did not answer: {cause}")]
+    Silent { node: String, cause: String },
+    /// The node's handler failed.
+    #[error("{0}")]
+    Failed(Problem),
+}
+
+impl From<Unanswered> for Problem {
+    fn from(unanswered: Unanswered) -> Self {
+        match unanswered {
+            Unanswered::Failed(problem) => problem,
+            other => Self::new(StatusCode::SERVICE_UNAVAILABLE, other),
+        }
+    }
+}
+
+impl From<Unanswered> for io::Error {
+    fn from(unanswered: Unanswered) -> Self {
+        let kind = match &unanswered {
+            Unanswered::Failed(problem) if problem.status_code() == StatusCode::NOT_FOUND => io::ErrorKind::NotFound,
+            Unanswered::Failed(_) => io::ErrorKind::Other,
+            Unanswered::Unlisted | Unanswered::Silent { .. } => io::ErrorKind::HostUnreachable,
+        };
+        Self::new(kind, unanswered)
+    }
+}
+
+/// What several nodes said. The answers can be had only together with the names of the nodes that gave none.
+#[must_use]
+pub struct Answers<T> {
+    answered: Vec<(Member, T)>,
+    unreachable: Vec<String>,
+}
+
+impl<T> Answers<T> {
+    pub fn into_parts(self) -> (Vec<(Member, T)>, Vec<String>) {
+        (self.answered, self.unreachable)
+    }
+}
+
+/// Whether this very process runs. An earlier or later one at the same address has another key, and does not answer.
+#[derive(Serialize, Deserialize)]
+pub struct IsAlive;
+
+impl Question for IsAlive {
+    const NAME: &'static str = "alive";
+    type Answer = ();
+}
+
+type Handler = Arc<dyn Fn(Bytes) -> Option<LocalBoxFuture<'static, Result<Bytes, Problem>>> + Send + Sync>;
+
+/// A handle for asking nodes, and for answering them.
+#[derive(Clone)]
+pub struct Peers(Arc<Shared>);
+
+struct Shared {
+    cluster: Cluster,
+    handlers: RwLock<HashMap<&'static str, Handler>>,
 }
 
 impl Peers {
-    pub fn new(cluster: Cluster) -> Self {
-        Self { cluster, failed_at: Mutex::default() }
+    pub(crate) fn new(cluster: Cluster) -> Self {
+        let peers = Self(Arc::new(Shared { cluster, handlers: RwLock::default() }));
+        peers.answer(&peers.0, async |_, IsAlive| Ok(()));
+        peers
     }
 
-    pub fn homes(&self) -> Homes {
-        let me = self.cluster.me();
-        let mut failed_at = self.failed_at.lock();
-        failed_at.retain(|_, time| time.elapsed() < PASS_OVER);
-        let is_fit = |node: &Member| !node.draining && !failed_at.contains_key(&node.instance);
-        let mut homes = Homes { me: me.instance, nodes: Vec::new() };
-        homes.nodes.extend(self.cluster.peers().into_iter().chain([me]).filter(is_fit).map(|node| node.instance));
-        homes.nodes.sort();
-        homes
-    }
-
-    /// `None` if the node did not answer in time, or is of a version without the topic.
-    pub async fn call<T: DeserializeOwned>(
+    /// Answers each `Q` for as long as `owner` lives. The handler runs on any thread.
+    pub fn answer<Q: Question, S: Send + Sync + 'static, F: Future<Output = Result<Q::Answer, Problem>> + 'static>(
         &self,
-        node: Instance,
-        topic: &str,
-        body: &impl Serialize,
-        limit: Duration,
-    ) -> Option<T> {
-        let member = self.cluster.member(node)?;
-        let calling = async {
-            let url = url::Url::parse(&member.url.replacen("ws", "http", 1)).ok()?.join(PATH).ok()?.join(topic).ok()?;
-            let pass = NodePass::sign(&member.key, clock::unix_seconds())?;
-            // The client's pool would keep an idle connection for good, also to a node that is gone.
-            let request = http_client().post(url.as_str()).insert_header((NODE_PASS_HEADER, pass)).force_close();
-            let mut response = request.send_json(body).await.ok().filter(|response| response.status().is_success())?;
-            response.json().limit(MAX_BODY_BYTES).await.ok()
+        owner: &Arc<S>,
+        handler: impl Fn(Arc<S>, Q) -> F + Send + Sync + 'static,
+    ) {
+        // Weak, since most owners hold this handle.
+        let owner = Arc::downgrade(owner);
+        let encode = |answer: Result<Q::Answer, Problem>| {
+            answer?.encode().map_err(|error| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, error))
         };
-        let answer = timeout(limit, calling).await.ok().flatten();
-        if answer.is_none() {
-            self.failed_at.lock().insert(node, Instant::now());
-            crate::throttled!(debug, node = member.id, topic, "a node did not answer a call");
+        let handler: Handler = Arc::new(move |body| {
+            Some(handler(owner.upgrade()?, serde_json::from_slice(&body).ok()?).map(encode).boxed_local())
+        });
+        let earlier = self.0.handlers.write().insert(Q::NAME, handler);
+        debug_assert!(earlier.is_none(), "two questions are named {}", Q::NAME);
+    }
+
+    /// Passes a question that has come in to its handler. `None` if this node does not know it, or cannot read it.
+    pub async fn receive(&self, name: &str, body: Bytes) -> Option<Result<Bytes, Problem>> {
+        let handler = self.0.handlers.read().get(name).cloned()?;
+        Some(handler(body)?.await)
+    }
+
+    pub async fn ask<Q: Question>(&self, node: Instance, question: &Q) -> Result<Q::Answer, Unanswered> {
+        self.ask_member(&self.0.cluster.member(node).ok_or(Unanswered::Unlisted)?, question).await
+    }
+
+    /// The directory need not list the node.
+    pub async fn ask_member<Q: Question>(&self, node: &Member, question: &Q) -> Result<Q::Answer, Unanswered> {
+        let asking = async {
+            let body = serde_json::to_vec(question)?.into();
+            let outcome = match node.instance == self.0.cluster.me().instance {
+                true => self.receive(Q::NAME, body).await.ok_or_else(|| anyhow::anyhow!("it has no handler"))?,
+                false => Box::pin(post(node, Q::NAME, body)).await?,
+            };
+            anyhow::Ok(match outcome {
+                Ok(body) => Ok(Q::Answer::decode(body)?),
+                Err(problem) => Err(Unanswered::Failed(problem)),
+            })
+        };
+        timeout(question.timeout(), asking).await.map_err(Into::into).flatten().unwrap_or_else(|cause| {
+            crate::throttled!(debug, node = node.id, question = Q::NAME, %cause, "a node did not answer");
+            Err(Unanswered::Silent { node: node.id.clone(), cause: cause.to_string() })
+        })
+    }
+
+    /// Asks every node, this one included.
+    pub async fn ask_all<Q: Question>(&self, question: &Q) -> Answers<Q::Answer> {
+        self.ask_those(|_| true, question).await
+    }
+
+    /// A node whose handler fails counts as not answering.
+    pub async fn ask_those<Q: Question>(&self, is_asked: impl Fn(&Member) -> bool, question: &Q) -> Answers<Q::Answer> {
+        let me = self.0.cluster.me();
+        let mut heard = vec![me.id.clone()];
+        let nodes: Vec<_> = [me].into_iter().chain(self.0.cluster.peers()).filter(is_asked).collect();
+        let outcomes = join_all(nodes.iter().map(|node| self.ask_member(node, question))).await;
+        let mut answers = Answers { answered: Vec::new(), unreachable: Vec::new() };
+        for (node, outcome) in nodes.into_iter().zip(outcomes) {
+            match outcome {
+                Ok(answer) => {
+                    heard.push(node.id.clone());
+                    answers.answered.push((node, answer));
+                }
+                Err(_) => {
+                    heard.retain(|id| *id != node.id || node.instance != self.0.cluster.me().instance);
+                    answers.unreachable.push(node.id);
+                }
+            }
         }
-        answer
+        // A restarted node's earlier run holds its lease for a few seconds more.
+        answers.unreachable.retain(|id| !heard.contains(id));
+        answers.unreachable.sort();
+        answers.unreachable.dedup();
+        answers
+    }
+}
+
+async fn post(node: &Member, name: &str, body: Bytes) -> anyhow::Result<Result<Bytes, Problem>> {
+    let url = url::Url::parse(&node.url.replacen("ws", "http", 1))?.join(PATH)?.join(name)?;
+    let pass = NodePass::sign(&node.key, clock::unix_seconds()).unwrap_or_default();
+    // On a connection of its own, since one that the other end has just closed would lose the question.
+    let request = http_client().post(url.as_str()).insert_header((NODE_PASS_HEADER, pass)).force_close();
+    let mut response = request.send_body(body).await.map_err(|error| anyhow::anyhow!("{error}"))?;
+    let body = response.body().limit(MAX_ANSWER_BYTES).await?;
+    match response.status() {
+        StatusCode::OK => Ok(Ok(body)),
+        HANDLER_FAILED => Ok(Err(Problem::read(&body)?)),
+        status => anyhow::bail!("it answered {status}"),
     }
 }

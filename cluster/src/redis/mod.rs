@@ -68,10 +68,6 @@ impl Names {
     fn table(&self, table: Table) -> String {
         format!("{}{}", self.key_prefix, table.name())
     }
-
-    fn inbox(&self, node: Instance) -> String {
-        format!("{}:{node}", self.channel)
-    }
 }
 
 pub struct RedisConnector {
@@ -89,12 +85,11 @@ impl RedisConnector {
 
 #[async_trait]
 impl Connector for RedisConnector {
-    async fn connect(&self, me: Instance) -> Result<Connection, Error> {
+    async fn connect(&self, _: Instance) -> Result<Connection, Error> {
         let turn = self.attempts.fetch_add(1, Relaxed);
         let Server { client, commands, watch } = self.locator.locate(self.names.nodes(), turn).await?;
         let (mut subscription, messages) = client.get_async_pubsub().await?.split();
         subscription.subscribe(&self.names.channel).await?;
-        subscription.subscribe(self.names.inbox(me)).await?;
         let notices = messages.filter_map(|message| ready(serde_json::from_slice(message.get_payload_bytes()).ok()));
         let directory = RedisDirectory { commands, subscription, watch, names: self.names.clone() };
         Ok(Connection { directory: Arc::new(directory), notices: notices.boxed() })
@@ -176,10 +171,9 @@ impl Directory for RedisDirectory {
         Ok(redis::cmd("HGETALL").arg(self.names.table(table)).query_async(&mut self.commands.clone()).await?)
     }
 
-    async fn send(&self, to: Option<Instance>, message: &NodeMessage) -> Result<(), Error> {
-        let channel = to.map_or_else(|| self.names.channel.clone(), |node| self.names.inbox(node));
+    async fn broadcast(&self, message: &NodeMessage) -> Result<(), Error> {
         let notice = encode(&Notice::Message { message: message.clone() })?;
-        Ok(redis::cmd("PUBLISH").arg(channel).arg(notice).exec_async(&mut self.commands.clone()).await?)
+        Ok(redis::cmd("PUBLISH").arg(&self.names.channel).arg(notice).exec_async(&mut self.commands.clone()).await?)
     }
 }
 

@@ -18,7 +18,7 @@ use std::{
 use futures_util::{StreamExt, TryStreamExt, stream};
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use serde_json::Value;
 use tokio::{
     sync::{
         broadcast::{Receiver, error::RecvError},
@@ -31,7 +31,7 @@ use self::{
     journal::Journal,
     rows::{Row, Rows, now_micros, unix_micros},
 };
-use crate::{Cluster, Error, Event, Table};
+use crate::{Announcement, Cluster, Error, Event, Table};
 
 const PURGE_EVERY: Duration = Duration::from_secs(60);
 const CONCURRENT_WRITES: usize = 64;
@@ -41,13 +41,15 @@ const CONCURRENT_WRITES: usize = 64;
 pub struct TableFull(pub usize);
 
 #[derive(Serialize, Deserialize)]
-struct Announcement {
+struct Change {
     replicate: String,
     /// Unset if too much has changed to tell.
     row: Option<(String, Row)>,
 }
 
-/// It is cheap to clone.
+impl Announcement for Change {}
+
+/// A handle on one table.
 #[derive(Clone)]
 pub struct Replicated(Arc<Shared>);
 
@@ -141,7 +143,7 @@ impl Replicated {
     }
 
     async fn announce(&self, row: Option<(String, Row)>) -> Result<(), Error> {
-        self.0.cluster.broadcast(json!(Announcement { replicate: self.0.table.name().into(), row })).await
+        self.0.cluster.announce(&Change { replicate: self.0.table.name().into(), row }).await
     }
 
     async fn follow(self, mut events: Receiver<Event>) {
@@ -153,13 +155,14 @@ impl Replicated {
                     purge_at = Instant::now() + PURGE_EVERY;
                     self.purge().await
                 }
-                Ok(Ok(Event::Question(question))) if question.body["replicate"] == self.0.table.name() => {
-                    match Announcement::deserialize(&question.body).ok().and_then(|announced| announced.row) {
-                        Some(row) => {
+                Ok(Ok(Event::Announced(announced))) => {
+                    match announced.read::<Change>().filter(|change| change.replicate == self.0.table.name()) {
+                        Some(Change { row: Some(row), .. }) => {
                             self.merge(vec![row]).await;
                             Ok(())
                         }
-                        None => self.sync().await,
+                        Some(Change { row: None, .. }) => self.sync().await,
+                        None => Ok(()),
                     }
                 }
                 // A node may have died between storing a row and announcing it.

@@ -171,9 +171,9 @@ impl Directory for Route {
         self.store.entries(table).await
     }
 
-    async fn send(&self, to: Option<Instance>, message: &NodeMessage) -> Result<(), Error> {
+    async fn broadcast(&self, message: &NodeMessage) -> Result<(), Error> {
         let store = self.store.clone();
         let message = message.clone();
-        self.call(async move { store.send(to, &message).await }).await
+        self.call(async move { store.broadcast(&message).await }).await
     }
 }

@@ -111,7 +111,7 @@ pub(super) async fn sweep(coordinator: &Arc<Coordinator>) -> bool {
     let mut is_done = true;
     for (channel, claim) in claims.into_iter().filter(|(_, claim)| coordinator.is_unlisted(claim.node)) {
         if let Entry::Vacant(unasked) = is_alive.entry(claim.node) {
-            unasked.insert(answers_directly(claim.contact.as_ref()).await);
+            unasked.insert(answers_directly(&coordinator.node.peers, claim.contact.as_ref()).await);
         }
         if is_alive[&claim.node] || !coordinator.is_gone(claim.node) {
             is_done = false;

@@ -99,7 +99,7 @@ impl HostedJob {
             match effect {
                 None => _ = timeout(TICK, changed.notified()).await,
                 Some(Effect::Renew(report)) => self.renew(report).await,
-                Some(Effect::Probe) if answers_directly(contact.as_ref()).await => {}
+                Some(Effect::Probe) if answers_directly(&coordinator.node.peers, contact.as_ref()).await => {}
                 Some(Effect::Probe) => _ = self.with_lease(|lease, now| lease.finish(0, now)),
                 Some(Effect::StopWorker { grace_seconds }) => {
                     let tell =

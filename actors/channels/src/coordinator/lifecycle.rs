@@ -18,6 +18,7 @@ impl Coordinator {
     /// Call it on the control thread.
     pub fn start(node: Arc<NodeContext>) -> Arc<Self> {
         let coordinator = Arc::new(Self::new(node));
+        coordinator.node.peers.answer(&coordinator, async |coordinator, question| Ok(coordinator.answer(&question)));
         task::spawn(events::file(coordinator.clone()));
         task::spawn(coordinator.clone().observe_directory());
         task::spawn(coordinator.clone().sweep_when_wanted());

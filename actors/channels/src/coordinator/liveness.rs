@@ -1,17 +1,13 @@
 //! Whether another node is dead. A node that has only lost the directory still has its publishers.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use tokio::time::timeout;
 use weir_cluster::Member;
-use weir_core::{clock, socket::http_client};
-use weir_protocol::{Instance, auth::NodePass, fragments::NODE_PASS_HEADER};
+use weir_core::peers::{IsAlive, Peers};
+use weir_protocol::Instance;
 
 use super::state::Coordinator;
 
-/// It answers only to a pass for this very process, and so not for an earlier one at the same address.
-pub(crate) const PROBE_PATH: &str = "/cluster/alive";
-const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
 const PROBE_TRIES: usize = 2;
 
 impl Coordinator {
@@ -26,16 +22,10 @@ impl Coordinator {
 }
 
 /// Asks a node without the directory.
-pub(super) async fn answers_directly(member: Option<&Member>) -> bool {
-    let probe = async || {
-        let member = member?;
-        let url = url::Url::parse(&member.url.replacen("ws", "http", 1)).ok()?.join(PROBE_PATH).ok()?;
-        let pass = NodePass::sign(&member.key, clock::unix_seconds())?;
-        let request = http_client().get(url.as_str()).insert_header((NODE_PASS_HEADER, pass)).force_close();
-        Some(timeout(PROBE_TIMEOUT, request.send()).await.ok()?.ok()?.status().as_u16())
-    };
+pub(super) async fn answers_directly(peers: &Peers, member: Option<&Member>) -> bool {
+    let Some(member) = member else { return false };
     for _ in 0..PROBE_TRIES {
-        if probe().await == Some(204) {
+        if peers.ask_member(member, &IsAlive).await.is_ok() {
             return true;
         }
     }

@@ -57,6 +57,11 @@ pub(super) enum Question {
     Report,
 }
 
+impl weir_core::peers::Question for Question {
+    const NAME: &'static str = "coordinate";
+    type Answer = serde_json::Value;
+}
+
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(super) enum ChannelEvent {

@@ -22,7 +22,6 @@ mod state;
 mod verification;
 mod worker_link;
 
-pub(crate) use liveness::PROBE_PATH;
 pub use report::{ChannelView, EncoderView, JobView, Report, ServerView};
 pub use state::Coordinator;
 pub(crate) use worker_link::WorkerLink;

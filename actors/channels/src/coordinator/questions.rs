@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Instant};
 
-use serde::{Deserialize, de::DeserializeOwned};
+use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use weir_protocol::{
     Instance,
@@ -26,12 +26,7 @@ impl Channel {
 }
 
 impl Coordinator {
-    /// `None` if the question is not for a coordinator.
-    pub(crate) fn answer_node(self: &Arc<Self>, question: &Value) -> Option<Value> {
-        Question::deserialize(question).ok().map(|question| self.answer(&question))
-    }
-
-    fn answer(self: &Arc<Self>, question: &Question) -> Value {
+    pub(super) fn answer(self: &Arc<Self>, question: &Question) -> Value {
         let state = || self.state.lock();
         match question {
             Question::Encoders => json!(self.offer_encoders()),
@@ -93,22 +88,12 @@ impl Coordinator {
     }
 
     pub(super) async fn ask<T: DeserializeOwned>(self: &Arc<Self>, to: Instance, question: &Question) -> Option<T> {
-        let answer = match to == self.node.instance {
-            true => self.answer(question),
-            false => {
-                self.node.cluster.ask(vec![self.node.cluster.member(to)?], json!(question)).await.answered.pop()?
-            }
-        };
-        serde_json::from_value(answer).ok()
+        serde_json::from_value(self.node.peers.ask(to, question).await.ok()?).ok()
     }
 
     pub(super) async fn ask_all<T: DeserializeOwned>(self: &Arc<Self>, question: &Question) -> (Vec<T>, Vec<String>) {
-        let answers = self.node.cluster.ask(self.node.cluster.peers(), json!(question)).await;
-        let all = answers.answered.into_iter().chain([self.answer(question)]);
-        (
-            all.filter_map(|answer| serde_json::from_value(answer).ok()).collect(),
-            answers.unreachable.into_iter().map(|node| node.id).collect(),
-        )
+        let (answers, unreachable) = self.node.peers.ask_all(question).await.into_parts();
+        (answers.into_iter().filter_map(|(_, answer)| serde_json::from_value(answer).ok()).collect(), unreachable)
     }
 
     fn renew(&self, stream: &Publication, fence: Fence, job: &Publication, report: &jobs::Report) -> Verdict {

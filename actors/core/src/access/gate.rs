@@ -4,7 +4,7 @@ use std::{net::IpAddr, sync::Arc, time::Duration};
 
 use anyhow::Result;
 use parking_lot::RwLock;
-use serde_json::{Value, json};
+use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 use weir_protocol::{
     Digest, StreamId,
@@ -16,25 +16,38 @@ use super::{
     approvals::{Application, Verdicts, Viewing},
     bans::Bans,
     jwks::Jwks,
-    seats::{self, Seat, Seats},
+    seats::{Changes, Seat, Seats},
 };
 use crate::{
     clock,
     context::NodeContext,
-    peers::{CALL_TIMEOUT, Peers},
+    homes::Homes,
+    peers::{ANSWER_TIMEOUT, Question},
     random, task, webhook,
 };
 
-const APPROVAL_TOPIC: &str = "approval";
 const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
 /// A player that makes no request for this long has left, and its seat is free.
 const PLAYER_IDLE: Duration = Duration::from_secs(30);
 /// How long the other nodes that a player comes to get the first one's verdict.
 const APPROVAL_IDLE: Duration = Duration::from_secs(300);
 
+/// Asks a player's home for the application's verdict.
+#[derive(Serialize, Deserialize)]
+struct Approve(Digest, Viewing);
+
+impl Question for Approve {
+    const NAME: &'static str = "approval";
+    type Answer = Result<(), Denied>;
+
+    fn timeout(&self) -> Duration {
+        2 * webhook::TIMEOUT + ANSWER_TIMEOUT
+    }
+}
+
 pub struct Gate {
     pub bans: RwLock<Bans>,
-    pub peers: Arc<Peers>,
+    pub homes: Arc<Homes>,
     node: Arc<NodeContext>,
     jwks: Arc<Jwks>,
     seats: Arc<Seats>,
@@ -47,32 +60,23 @@ pub struct Gate {
 
 impl Gate {
     pub fn start(node: Arc<NodeContext>) -> Result<Arc<Self>> {
-        let peers = Arc::new(Peers::new(node.cluster.clone()));
+        let homes = Arc::new(Homes::new(node.cluster.clone(), node.peers.clone()));
         let gate = Arc::new(Self {
             bans: RwLock::default(),
             jwks: Jwks::start(node.clone())?,
-            seats: Seats::new(node.instance, peers.clone()),
+            seats: Seats::new(node.instance, homes.clone()),
             application: Application::new(node.clone()),
             players: Verdicts::default(),
             approvals: Verdicts::default(),
-            peers,
+            homes,
             node,
         });
+        let peers = &gate.node.peers;
+        peers.answer(&gate.seats, async |seats, changes: Changes| Ok(seats.apply(changes)));
+        peers.answer(&gate, async |gate, question: Approve| Ok(gate.approve_here(&question).await));
         task::spawn(gate.seats.clone().keep());
         task::spawn(gate.clone().sweep());
         Ok(gate)
-    }
-
-    /// Answers another node's call. `None` if it is not about access.
-    pub async fn answer(&self, topic: &str, body: &[u8]) -> Option<Value> {
-        match topic {
-            seats::TOPIC => Some(self.seats.apply(serde_json::from_slice(body).ok()?).into()),
-            APPROVAL_TOPIC => {
-                let (player, viewing) = serde_json::from_slice(body).ok()?;
-                Some(json!(self.approvals.get(player, async || self.application.approve(&viewing).await).await))
-            }
-            _ => None,
-        }
     }
 
     /// Whether a client that was let in may stay.
@@ -160,13 +164,17 @@ impl Gate {
         if self.node.settings.play_verification_url.is_none() {
             return Ok(());
         }
-        let limit = 2 * webhook::TIMEOUT + CALL_TIMEOUT;
-        if let Some(home) = self.peers.homes().of(player)
-            && let Some(verdict) = self.peers.call(home, APPROVAL_TOPIC, &(player, &viewing), limit).await
+        let question = Approve(player, viewing);
+        if let Some(home) = self.homes.current().of(player)
+            && let Ok(verdict) = self.homes.ask(home, &question).await
         {
             return verdict;
         }
-        self.approvals.get(player, async || self.application.approve(&viewing).await).await
+        self.approve_here(&question).await
+    }
+
+    async fn approve_here(&self, Approve(player, viewing): &Approve) -> Result<(), Denied> {
+        self.approvals.get(*player, async || self.application.approve(viewing).await).await
     }
 
     async fn sweep(self: Arc<Self>) {

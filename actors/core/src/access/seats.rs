@@ -16,9 +16,8 @@ use serde::{Deserialize, Serialize};
 use tokio::{sync::Notify, time::timeout_at};
 use weir_protocol::{Digest, Instance, auth::Denied};
 
-use crate::peers::{CALL_TIMEOUT, Peers};
+use crate::{homes::Homes, peers::Question};
 
-pub(super) const TOPIC: &str = "seats";
 const RENEW_INTERVAL: Duration = Duration::from_secs(2);
 /// The seats of a node that dies are free after this long.
 const LEASE: Duration = Duration::from_secs(7);
@@ -40,12 +39,18 @@ pub(super) struct Changes {
     wanted: Option<(Place, u32)>,
 }
 
+impl Question for Changes {
+    const NAME: &'static str = "seats";
+    /// Whether the seat that is wanted was free.
+    type Answer = bool;
+}
+
 /// For each viewer of one token, the nodes that hold its seat and when each last said so.
 type Viewers = HashMap<Digest, HashMap<u64, Instant>>;
 
 pub(super) struct Seats {
     me: Instance,
-    peers: Arc<Peers>,
+    homes: Arc<Homes>,
     own: Mutex<Own>,
     has_released: Notify,
     /// Of the tokens whose home this node is.
@@ -85,14 +90,14 @@ impl Drop for Seat {
 }
 
 impl Seats {
-    pub fn new(me: Instance, peers: Arc<Peers>) -> Arc<Self> {
-        Arc::new(Self { me, peers, own: Mutex::default(), has_released: Notify::new(), taken: Mutex::default() })
+    pub fn new(me: Instance, homes: Arc<Homes>) -> Arc<Self> {
+        Arc::new(Self { me, homes, own: Mutex::default(), has_released: Notify::new(), taken: Mutex::default() })
     }
 
     pub async fn take(self: &Arc<Self>, token_id: &str, viewer: Digest, most: u32) -> Result<Arc<Seat>, Denied> {
         let place = Place { token: Digest::of(&[token_id.as_bytes()]), viewer };
         let changes = Changes { from: self.me.0, wanted: Some((place, most)), ..Changes::default() };
-        if !self.tell(self.peers.homes().of(place.token), changes).await {
+        if !self.tell(self.homes.current().of(place.token), changes).await {
             return Err(Denied::TooManyViewers);
         }
         *self.own.lock().held.entry(place).or_default() += 1;
@@ -139,7 +144,7 @@ impl Seats {
             released.retain(|place| !own.held.contains_key(place));
             (released, if renews { own.held.keys().copied().collect() } else { Vec::new() })
         };
-        let homes = self.peers.homes();
+        let homes = self.homes.current();
         let mut all = BTreeMap::new();
         let fresh = || Changes { from: self.me.0, ..Changes::default() };
         released
@@ -154,7 +159,7 @@ impl Seats {
     /// While a home cannot be reached, this node counts by itself, so that a fault refuses nobody.
     async fn tell(&self, home: Option<Instance>, changes: Changes) -> bool {
         if let Some(home) = home
-            && let Some(is_granted) = self.peers.call(home, TOPIC, &changes, CALL_TIMEOUT).await
+            && let Ok(is_granted) = self.homes.ask(home, &changes).await
         {
             return is_granted;
         }

@@ -6,7 +6,7 @@ use actix_web::{
     HttpResponse, ResponseError,
     http::{StatusCode, header},
 };
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 use weir_protocol::ownership::Ending;
 
@@ -26,6 +26,17 @@ impl Problem {
     pub fn new(status: StatusCode, detail: impl ToString) -> Self {
         let title = status.canonical_reason().unwrap_or_default();
         Self { r#type: "about:blank", title, status: status.as_u16(), detail: detail.to_string() }
+    }
+
+    /// Reads one that another node has written.
+    pub(crate) fn read(json: &[u8]) -> anyhow::Result<Self> {
+        #[derive(Deserialize)]
+        struct Written {
+            status: u16,
+            detail: String,
+        }
+        let Written { status, detail } = serde_json::from_slice(json)?;
+        Ok(Self::new(StatusCode::from_u16(status)?, detail))
     }
 
     /// Something may not exist, or may be on a node that did not answer.

@@ -156,7 +156,7 @@ impl Link {
             Ok(Ok(opened)) if has_items(&opened.1) => return Ok(opened),
             first => first.is_err(),
         };
-        let longest = longest_tail(&self.node.cluster, &self.id).await;
+        let longest = longest_tail(&self.node, &self.id).await;
         let holder = longest.as_ref().map(|(holder, _)| *holder);
         longest.into_iter().for_each(|(_, tail)| self.report(LinkEvent::Tail(tail.into())));
         match holder.filter(|holder| *holder != from) {

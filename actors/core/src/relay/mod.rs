@@ -8,4 +8,4 @@ mod predecessor;
 pub(crate) use actor::RelayHandle;
 pub use client::{ClientError, FragmentClient};
 pub(crate) use link::{Link, LinkEvent};
-pub(crate) use predecessor::TailQuestion;
+pub(crate) use predecessor::TailOf;

@@ -4,11 +4,17 @@ use std::{collections::HashMap, sync::Arc};
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
-use weir_cluster::Cluster;
-use weir_protocol::{Instance, StreamId};
+use weir_protocol::StreamId;
 
-const QUESTION: &str = "backup_of";
+use crate::peers::Question;
+
+#[derive(Serialize, Deserialize)]
+pub struct BackupOf(pub StreamId);
+
+impl Question for BackupOf {
+    const NAME: &'static str = "backup";
+    type Answer = BackupState;
+}
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -38,16 +44,6 @@ impl Backups {
 
     pub fn state(&self, id: &StreamId) -> BackupState {
         self.0.lock().get(id).and_then(|states| states.iter().copied().max()).unwrap_or(BackupState::Absent)
-    }
-
-    /// `None` if that node does not answer.
-    pub async fn ask(cluster: &Cluster, node: Instance, id: &StreamId) -> Option<BackupState> {
-        let answer = cluster.ask(vec![cluster.member(node)?], json!({QUESTION: id.as_str()})).await.answered.pop()?;
-        BackupState::deserialize(answer).ok()
-    }
-
-    pub(super) fn answer(&self, question: &Value) -> Option<Value> {
-        Some(json!(self.state(&question[QUESTION].as_str()?.parse().ok()?)))
     }
 }
 

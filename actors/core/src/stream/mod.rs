@@ -10,7 +10,7 @@ mod table;
 mod unrecorded;
 mod writer;
 
-pub use backups::{BackupGuard, BackupState, Backups};
+pub use backups::{BackupGuard, BackupOf, BackupState, Backups};
 pub use messages::Referral;
 pub(crate) use messages::{JoinOptions, Joined};
 pub use source_watch::SourceWatch;

@@ -3,8 +3,6 @@
 use std::{ops::Bound, sync::Arc};
 
 use actix::{Actor, Recipient};
-use serde::Deserialize;
-use serde_json::{Value, json};
 use tokio::sync::{Notify, oneshot};
 use weir_protocol::{
     Epoch, Lookup, Record, SourceState, StreamId,
@@ -13,16 +11,17 @@ use weir_protocol::{
 
 use super::{
     actor::StreamActor,
-    backups::{BackupState, Backups},
+    backups::{BackupOf, BackupState, Backups},
     messages::{Join, JoinOptions, Joined, StreamMessage},
     source_watch::SourceWatch,
     table::{Entry, Table},
+    unrecorded::IsUnrecorded,
     writer::SourceWriter,
 };
 use crate::{
     context::NodeContext,
     feed::{Feed, Snapshot},
-    relay::TailQuestion,
+    relay::TailOf,
 };
 
 /// An actor drops a request when it stops, which is rare. One that drops it this often is failing on it.
@@ -44,7 +43,15 @@ pub struct Streams {
 
 impl Streams {
     pub fn new(node: Arc<NodeContext>) -> Self {
-        Self { node, table: Arc::default() }
+        let table = Arc::<Table>::default();
+        let target = node.settings.hls_target_micros();
+        node.peers.answer(&table, move |table, TailOf(id)| async move {
+            let feed = table.entries.lock().get(&id).map(|entry| entry.feed.clone());
+            Ok(feed.and_then(|feed| feed.tail(target)).or_else(|| table.ended_tail(&id)))
+        });
+        node.peers.answer(&table, async |table, BackupOf(id)| Ok(table.backups.state(&id)));
+        node.peers.answer(&table, async |table, IsUnrecorded(epoch)| Ok(table.unrecorded.contains(epoch)));
+        Self { node, table }
     }
 
     /// Visits the streams after `after` in order, until `visit` returns false.
@@ -81,7 +88,7 @@ impl Streams {
 
     /// Whether the application has forbidden to record a publish, which may be over, and may be another node's.
     pub async fn is_unrecorded(&self, epoch: Epoch) -> bool {
-        self.table.unrecorded.contains(&self.node.cluster, epoch).await
+        self.node.peers.ask(epoch.node, &IsUnrecorded(epoch)).await.unwrap_or(false)
     }
 
     pub(crate) fn forbid_recording(&self, epoch: Epoch) {
@@ -128,17 +135,6 @@ impl Streams {
         self.table.watches.announce_all();
     }
 
-    /// `None` if another node's question is not about a stream.
-    pub fn answer(&self, question: &Value) -> Option<Value> {
-        if let Some(answer) = self.table.backups.answer(question).or_else(|| self.table.unrecorded.answer(question)) {
-            return Some(answer);
-        }
-        let id: StreamId = TailQuestion::deserialize(question).ok()?.tail_of.parse().ok()?;
-        let feed = self.table.entries.lock().get(&id).map(|entry| entry.feed.clone());
-        let tail = feed.and_then(|feed| feed.tail(self.node.settings.hls_target_micros()));
-        Some(json!(tail.or_else(|| self.table.ended_tail(&id))))
-    }
-
     pub(crate) fn watch_source(&self, id: &StreamId, is_audience: bool) -> SourceWatch {
         self.table.watches.watch(id, is_audience)
     }
@@ -164,7 +160,7 @@ impl Streams {
             _ if self.backups().state(id) == BackupState::OnAir => Some(BackupState::OnAir),
             _ => match self.node.cluster.lookup(id).await {
                 Lookup::Found(Record { epoch, state: SourceState::Live }) if epoch.node != self.node.instance => {
-                    Backups::ask(&self.node.cluster, epoch.node, id).await
+                    self.node.peers.ask(epoch.node, &BackupOf(id.clone())).await.ok()
                 }
                 _ => None,
             },

@@ -3,12 +3,19 @@
 use std::collections::VecDeque;
 
 use parking_lot::Mutex;
-use serde::Deserialize;
-use serde_json::{Value, json};
-use weir_cluster::Cluster;
+use serde::{Deserialize, Serialize};
 use weir_protocol::Epoch;
 
-const QUESTION: &str = "is_unrecorded";
+use crate::peers::Question;
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct IsUnrecorded(pub Epoch);
+
+impl Question for IsUnrecorded {
+    const NAME: &'static str = "unrecorded";
+    type Answer = bool;
+}
+
 /// A job asks within seconds of a publish's start.
 const MAX_REMEMBERED: usize = 4096;
 
@@ -22,17 +29,7 @@ impl Unrecorded {
         epochs.push_front(epoch);
     }
 
-    /// Asks the publish's own node. False if that does not answer.
-    pub async fn contains(&self, cluster: &Cluster, epoch: Epoch) -> bool {
-        if epoch.node == cluster.me().instance {
-            return self.0.lock().contains(&epoch);
-        }
-        let source = cluster.member(epoch.node).into_iter().collect();
-        cluster.ask(source, json!({QUESTION: epoch})).await.answered == [json!(true)]
-    }
-
-    pub fn answer(&self, question: &Value) -> Option<Value> {
-        let epoch = Epoch::deserialize(&question[QUESTION]).ok()?;
-        Some(json!(self.0.lock().contains(&epoch)))
+    pub fn contains(&self, epoch: Epoch) -> bool {
+        self.0.lock().contains(&epoch)
     }
 }

@@ -9,8 +9,6 @@ use actix_web::web::ServiceConfig;
 use anyhow::{Context, Result};
 use async_trait::async_trait;
 use prometheus_client::registry::Registry;
-use serde::Deserialize;
-use serde_json::{Value, json};
 use weir_config::{Listen, Loaded};
 use weir_core::{
     Face, Hub,
@@ -28,7 +26,7 @@ use super::{
     routes::routes,
     settings::RtcSettings,
     signaling, tcp,
-    whip::{Amendment, Resources},
+    whip::Resources,
 };
 
 const SIGNALING_PATH: &str = "/ws";
@@ -69,7 +67,8 @@ impl StartFace for WebRtc {
             )
         };
         let mux = socket.zip(bound).map(open).transpose().context("cannot start WebRTC")?;
-        Ok(Self { calls: Calls { hub, settings: settings.into(), mux }, resources: Resources::default(), address, tcp })
+        let resources = Resources::new(hub.peers());
+        Ok(Self { calls: Calls { hub, settings: settings.into(), mux }, resources, address, tcp })
     }
 }
 
@@ -141,9 +140,5 @@ impl Face for WebRtc {
         let mux = self.calls.mux.as_deref();
         mux.map_or(&RtcMetrics::default(), |mux| &mux.metrics).register(registry);
         registry.register("rtc_peers", "WebRTC connections, those being set up too", gauge(mux.map_or(0, Mux::peers)));
-    }
-
-    fn answer(&self, question: &Value) -> Option<Value> {
-        Amendment::deserialize(question).ok().map(|amendment| json!(self.resources.amend(amendment)))
     }
 }

@@ -12,6 +12,7 @@ use weir_core::{
     CloseReason,
     access::Visitor,
     http::{HANDSHAKE_TIMEOUT, Problem, RequestAuth, admit_client, bearer},
+    peers::Unanswered,
 };
 use weir_protocol::{
     StreamId,
@@ -93,51 +94,34 @@ async fn trickle(
     session: web::Path<String>,
     body: web::Payload,
     calls: web::Data<Calls>,
-    resources: web::Data<Resources>,
 ) -> Result<HttpResponse, Problem> {
     let trickle = Trickle::parse(&read(&request, body, SDP_FRAGMENT).await?)
         .map_err(|error| Problem::new(StatusCode::BAD_REQUEST, error))?;
     amend(
         &calls,
-        &resources,
         Amendment::Trickle { session: session.into_inner(), trickle, quality: quality(&request)? },
         StatusCode::NO_CONTENT,
     )
     .await
 }
 
-async fn end(
-    session: web::Path<String>,
-    calls: web::Data<Calls>,
-    resources: web::Data<Resources>,
-) -> Result<HttpResponse, Problem> {
-    amend(&calls, &resources, Amendment::End { session: session.into_inner() }, StatusCode::OK).await
+async fn end(session: web::Path<String>, calls: web::Data<Calls>) -> Result<HttpResponse, Problem> {
+    amend(&calls, Amendment::End { session: session.into_inner() }, StatusCode::OK).await
 }
 
-async fn amend(
-    calls: &Calls,
-    resources: &Resources,
-    amendment: Amendment,
-    done: StatusCode,
-) -> Result<HttpResponse, Problem> {
-    let amended = match amendment.owner().filter(|owner| *owner != calls.hub.instance()) {
-        Some(owner) => match calls.hub.ask_node(owner, serde_json::json!(amendment)).await {
-            Some(answer) => answer.and_then(|answer| serde_json::from_value(answer).ok()),
-            None => Some(Amended::Unknown),
-        },
-        None => Some(resources.amend(amendment)),
-    };
-    match amended {
-        Some(Amended::Done) => Ok(HttpResponse::new(done)),
-        Some(Amended::Unknown) => Err(Problem::missing("session", &[])),
-        Some(Amended::Restart) => {
+async fn amend(calls: &Calls, amendment: Amendment, done: StatusCode) -> Result<HttpResponse, Problem> {
+    let owner = amendment.owner().ok_or_else(|| Problem::missing("session", &[]))?;
+    match calls.hub.peers().ask(owner, &amendment).await {
+        Ok(Amended::Done) => Ok(HttpResponse::new(done)),
+        Ok(Amended::Unknown) | Err(Unanswered::Unlisted) => Err(Problem::missing("session", &[])),
+        Ok(Amended::Restart) => {
             Err(Problem::new(StatusCode::UNPROCESSABLE_ENTITY, "an ICE restart needs a new a=ice-pwd too"))
         }
-        Some(Amended::Restarted(ufrag, fragment)) => Ok(HttpResponse::Ok()
+        Ok(Amended::Restarted(ufrag, fragment)) => Ok(HttpResponse::Ok()
             .insert_header((header::ETAG, format!("\"{ufrag}\"")))
             .content_type(SDP_FRAGMENT)
             .body(fragment)),
-        None => Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, "the session's node did not answer")),
+        Err(unanswered) => Err(unanswered.into()),
     }
 }
 

@@ -11,6 +11,7 @@ use tokio::{
 use weir_core::{
     CloseReason,
     grant::{PlayGrant, PublishGrant},
+    peers::{Peers, Question},
     random,
     session::{Client, SessionRole},
 };
@@ -51,7 +52,7 @@ pub(super) struct Created {
 }
 
 /// The sessions of this node, by id.
-#[derive(Default, Clone)]
+#[derive(Clone)]
 pub(super) struct Resources(Arc<Mutex<HashMap<String, Open>>>);
 
 struct Open {
@@ -70,7 +71,18 @@ struct Resource {
     reply: Option<oneshot::Sender<Result<Created, CloseReason>>>,
 }
 
+impl Question for Amendment {
+    const NAME: &'static str = "whip";
+    type Answer = Amended;
+}
+
 impl Resources {
+    pub fn new(peers: &Peers) -> Self {
+        let resources = Self(Arc::default());
+        peers.answer(&resources.0, async |open, amendment: Amendment| Ok(Self(open).amend(amendment)));
+        resources
+    }
+
     pub async fn create(
         &self,
         calls: &Calls,
@@ -98,7 +110,7 @@ impl Resources {
         Ok(created.await.unwrap_or(Err(CloseReason::Restarting)))
     }
 
-    pub fn amend(&self, amendment: Amendment) -> Amended {
+    fn amend(&self, amendment: Amendment) -> Amended {
         let mut sessions = self.0.lock();
         let Some(open) = sessions.get_mut(amendment.session()) else { return Amended::Unknown };
         let Amendment::Trickle { trickle, quality, .. } = amendment else {

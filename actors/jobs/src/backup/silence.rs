@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use weir_core::{
     feed::Snapshot,
-    stream::{BackupState, Backups},
+    stream::{BackupOf, BackupState},
 };
 use weir_protocol::{Epoch, StreamId};
 
@@ -56,7 +56,8 @@ impl<'a> SilenceWatch<'a> {
             if is_local {
                 return Some(());
             }
-            let answer = timeout(answer_time, Backups::ask(&node.cluster, epoch.node, self.stream)).await;
+            let question = BackupOf(self.stream.clone());
+            let answer = timeout(answer_time, node.peers.ask(epoch.node, &question)).await.map(Result::ok);
             // Without the directory, this node would never hear that the source is back.
             if matches!(answer, Ok(Some(BackupState::Watching | BackupState::OnAir))) || !node.cluster.stats().connected
             {

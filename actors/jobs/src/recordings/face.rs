@@ -1,6 +1,6 @@
-//! Serves recordings as HLS and as MP4, and this node's files to other nodes.
+//! Serves recordings as HLS and as MP4.
 
-use std::{io, sync::Arc, time::Duration};
+use std::{io, sync::Arc};
 
 use actix_web::{
     HttpRequest, HttpResponse,
@@ -18,7 +18,7 @@ use weir_core::{
     Face, Hub,
     cache::Cache,
     grant::PlayGrant,
-    http::{Body, CHUNK_BYTES, Problem, Reply, RequestAuth, media_resource, peer_grant},
+    http::{Body, CHUNK_BYTES, Problem, Reply, RequestAuth, media_resource},
 };
 use weir_media::{mp4, stored, ts};
 use weir_protocol::{
@@ -29,14 +29,11 @@ use weir_protocol::{
 use super::{
     clip::{Clip, LONGEST, Time},
     exporter::damaged,
-    peer,
     reader::{Detail, MAX_OPEN, Recordings, SHOW_LIFETIME},
 };
 use crate::store;
 
 const FACE: &str = "files";
-const MAX_REQUEST_BYTES: usize = 8 << 20;
-const BODY_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct RecordingsFace {
     hub: Hub,
@@ -69,24 +66,9 @@ impl Face for RecordingsFace {
         let face = web::Data::from(self);
         // Any other path is a live stream's.
         let is_recording = guard::fn_guard(|request| parse_path(request.head().uri.path()).is_some());
-        let files = web::resource("/recordings/{path:.+}").guard(is_recording).app_data(face.clone());
+        let files = web::resource("/recordings/{path:.+}").guard(is_recording).app_data(face);
         config.service(media_resource(files.get(fetch).head(fetch)));
-        config.service(web::resource(format!("/{}", peer::PATH)).guard(guard::Post()).app_data(face).to(answer_node));
     }
-}
-
-async fn answer_node(
-    request: HttpRequest,
-    body: web::Payload,
-    face: web::Data<RecordingsFace>,
-) -> Result<HttpResponse, Problem> {
-    let peer = peer_grant(&face.hub, request.headers()).map_err(|denied| Problem::denied(&face.hub, denied))?;
-    peer.ok_or_else(|| Problem::new(StatusCode::UNAUTHORIZED, "only the cluster's nodes may ask this"))?;
-    let body = tokio::time::timeout(BODY_TIMEOUT, body.to_bytes_limited(MAX_REQUEST_BYTES)).await;
-    // A request that cannot be read is from a later version.
-    let question = body.ok().and_then(|body| serde_json::from_slice(&body.ok()?.ok()?).ok());
-    let answer = face.recordings.answer(question.ok_or_else(|| Problem::missing("request", &[]))?).await;
-    Ok(Reply::new("application/octet-stream", "no-store", Body::Bytes(answer.map_err(Problem::unreadable)?)).into())
 }
 
 async fn fetch(request: HttpRequest, face: web::Data<RecordingsFace>) -> Result<HttpResponse, Problem> {

@@ -1,23 +1,32 @@
-//! What nodes ask each other of their data folders, over HTTP.
+//! What nodes ask each other of the recordings in their data folders.
 
-use std::ops::Range;
+use std::{sync::Arc, time::Duration};
 
 use serde::{Deserialize, Serialize};
-use weir_protocol::recordings::RecordingId;
+use weir_core::peers::{ANSWER_TIMEOUT, Question};
+use weir_protocol::recordings::{Head, RecordingId};
 
 use super::query::Query;
+use crate::store::WORK_TIMEOUT;
 
-pub(super) const PATH: &str = "storage";
+impl Question for Query {
+    const NAME: &'static str = "heads";
+    type Answer = Vec<Arc<Head>>;
+
+    fn timeout(&self) -> Duration {
+        if self.limit.is_some() { WORK_TIMEOUT } else { ANSWER_TIMEOUT }
+    }
+}
 
 #[derive(Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub(super) enum Request {
-    /// Answered with a list of heads.
-    Heads(Query),
-    /// Answered with whether there was any of it.
-    Delete(RecordingId),
-    /// Answered with each file's size, or null.
-    Sizes(Vec<String>),
-    /// Answered with the bytes.
-    Read(String, Option<Range<u64>>),
+pub(super) struct Delete(pub RecordingId);
+
+impl Question for Delete {
+    const NAME: &'static str = "delete-recording";
+    /// Whether the node had any of it.
+    type Answer = bool;
+
+    fn timeout(&self) -> Duration {
+        WORK_TIMEOUT
+    }
 }

@@ -10,9 +10,14 @@ use std::{
 
 use actix::ArbiterHandle;
 use bytes::Bytes;
-use futures_util::{StreamExt, TryStreamExt, future::join_all, stream};
-use serde::de::DeserializeOwned;
-use weir_core::{cache::Cache, clock, context::NodeContext};
+use futures_util::{StreamExt, TryStreamExt, stream};
+use weir_core::{
+    cache::Cache,
+    clock,
+    context::NodeContext,
+    http::Problem,
+    peers::{Blob, Peers, Question},
+};
 use weir_protocol::{
     Instance,
     recordings::{Head, Part, RecordingId, Segment, Show, read_publish_playlist},
@@ -22,14 +27,11 @@ use super::{
     catalog::{CONCURRENT_READS, Catalog},
     clip::Clip,
     export::Export,
-    peer::{self, Request},
+    peer::Delete,
     query::Query,
 };
-use crate::store::{FileBudget, Peers, Store};
+use crate::store::{FileBudget, FileSizes, Finder, ReadFile, Store};
 
-const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
-/// For what may take a node a while, such as a list or a deletion.
-const WORK_TIMEOUT: Duration = Duration::from_secs(15);
 pub(super) const SHOW_LIFETIME: Duration = Duration::from_secs(1);
 const PAGE_LIFETIME: Duration = Duration::from_secs(60);
 const MAX_PAGES: usize = 2048;
@@ -42,6 +44,8 @@ pub struct Recordings {
     pub(super) store: Store,
     pub(super) catalog: Catalog,
     pub(super) peers: Peers,
+    pub(super) finder: Finder,
+    me: Instance,
     pub(super) budget: FileBudget,
     /// Reads for those who block.
     pub(super) thread: ArbiterHandle,
@@ -78,9 +82,11 @@ pub(super) struct Located {
 
 impl Recordings {
     pub fn start(node: &NodeContext, store: Store) -> Arc<Self> {
-        Arc::new(Self {
+        let recordings = Arc::new(Self {
             catalog: Catalog::start(store.clone()),
-            peers: Peers::new(node.cluster.clone()),
+            peers: node.peers.clone(),
+            finder: Finder::new(node),
+            me: node.instance,
             budget: store.budget(node.budget()),
             store,
             thread: node.workers.next().clone(),
@@ -89,7 +95,18 @@ impl Recordings {
             shows: Cache::start(SHOW_LIFETIME, MAX_OPEN),
             pages: Cache::start(PAGE_LIFETIME, MAX_PAGES),
             max_break: node.settings.recording_max_break,
-        })
+        });
+        node.peers.answer(&recordings, async |own, query: Query| {
+            own.catalog.heads(&query).await.map_err(Problem::unreadable)
+        });
+        node.peers.answer(&recordings, async |own, Delete(id)| own.delete_here(&id).await.map_err(Problem::unreadable));
+        node.peers.answer(&recordings, async |own, FileSizes(names)| {
+            Self::sizes_in(&own.store.folder(), &names).await.map_err(Problem::unreadable)
+        });
+        node.peers.answer(&recordings, async |own, ReadFile(name, range)| {
+            own.read_from(&own.store.folder(), name, range).await.map(Blob).map_err(Problem::unreadable)
+        });
+        recordings
     }
 
     /// By id. The ids of those without media come too, so that a page can end at one.
@@ -106,8 +123,8 @@ impl Recordings {
     }
 
     pub async fn delete(&self, id: &RecordingId) -> io::Result<Found<bool>> {
-        let (own, others) =
-            tokio::join!(self.delete_here(id), self.ask_holders(Request::Delete(id.clone()), WORK_TIMEOUT));
+        let question = Delete(id.clone());
+        let (own, others) = tokio::join!(self.delete_here(id), self.ask_holders(&question));
         let items = others.items.into_iter().map(|(_, had_any)| had_any).chain([own?]).collect();
         Ok(Found { items, unreachable: others.unreachable })
     }
@@ -127,9 +144,7 @@ impl Recordings {
     }
 
     pub(super) async fn parts(&self, query: &Query) -> io::Result<Found<Part>> {
-        let limit = if query.limit.is_some() { WORK_TIMEOUT } else { ANSWER_TIMEOUT };
-        let others = self.ask_holders::<Vec<Arc<Head>>>(Request::Heads(query.clone()), limit);
-        let (own, others) = tokio::join!(self.catalog.heads(query), others);
+        let (own, others) = tokio::join!(self.catalog.heads(query), self.ask_holders(query));
         let held = others
             .items
             .into_iter()
@@ -143,7 +158,7 @@ impl Recordings {
         let query = Query { id: Some(id.clone()), ..Query::default() };
         let search = async { Ok(Show::of(self.parts(&query).await?.items)) };
         let find = async {
-            self.peers.search(&id.to_string(), search).await?.map(Arc::new).ok_or(io::ErrorKind::NotFound.into())
+            self.finder.search(&id.to_string(), search).await?.map(Arc::new).ok_or(io::ErrorKind::NotFound.into())
         };
         self.shows.get(id.clone(), find).await
     }
@@ -176,9 +191,7 @@ impl Recordings {
         range: Option<Range<u64>>,
     ) -> io::Result<Bytes> {
         let Some(holder) = holder else { return self.read_from(&self.store, name, range).await };
-        let peer = self.peers.cluster.member(holder).ok_or(io::ErrorKind::HostUnreachable)?;
-        let found = self.peers.post(&peer, peer::PATH, &Request::Read(name, range), WORK_TIMEOUT).await?;
-        self.budget.hold(found.ok_or(io::ErrorKind::NotFound)?)
+        self.budget.hold(self.peers.ask(holder, &ReadFile(name, range)).await?.0)
     }
 
     pub(super) async fn read_from(&self, store: &Store, name: String, range: Option<Range<u64>>) -> io::Result<Bytes> {
@@ -197,39 +210,15 @@ impl Recordings {
         stream::iter(names).map(|name| store.size(name.clone())).buffered(CONCURRENT_READS).try_collect().await
     }
 
-    pub(super) async fn ask_peers<T: DeserializeOwned>(
-        &self,
-        request: Request,
-        limit: Duration,
-    ) -> Found<(Instance, T)> {
-        let peers = self.peers.cluster.peers();
-        let answers = join_all(peers.iter().map(|peer| self.peers.post(peer, peer::PATH, &request, limit))).await;
-        let mut found = Found { items: Vec::new(), unreachable: Vec::new() };
-        let mut answered = vec![self.peers.cluster.me().id];
-        for (peer, answer) in peers.into_iter().zip(answers) {
-            if answer.is_ok() { &mut answered } else { &mut found.unreachable }.push(peer.id);
-            let body = answer.ok().flatten();
-            found.items.extend(body.and_then(|body| Some((peer.instance, serde_json::from_slice(&body).ok()?))));
-        }
-        // A restarted node's earlier run holds its lease for a few seconds more.
-        found.unreachable.retain(|id| !answered.contains(id));
-        found
-    }
-
-    pub(super) async fn answer(&self, request: Request) -> io::Result<Bytes> {
-        let folder = self.store.folder();
-        Ok(match request {
-            Request::Heads(query) => serde_json::to_vec(&self.catalog.heads(&query).await?)?.into(),
-            Request::Delete(id) => serde_json::to_vec(&self.delete_here(&id).await?)?.into(),
-            Request::Sizes(names) => serde_json::to_vec(&Self::sizes_in(&folder, &names).await?)?.into(),
-            Request::Read(name, range) => self.read_from(&folder, name, range).await?,
-        })
+    pub(super) async fn ask_peers<Q: Question>(&self, question: &Q) -> Found<(Instance, Q::Answer)> {
+        let (answers, unreachable) = self.peers.ask_those(|node| node.instance != self.me, question).await.into_parts();
+        Found { items: answers.into_iter().map(|(node, answer)| (node.instance, answer)).collect(), unreachable }
     }
 
     /// With a bucket, no node has recordings of its own.
-    async fn ask_holders<T: DeserializeOwned>(&self, request: Request, limit: Duration) -> Found<(Instance, T)> {
+    async fn ask_holders<Q: Question>(&self, question: &Q) -> Found<(Instance, Q::Answer)> {
         if self.store.is_local() {
-            self.ask_peers(request, limit).await
+            self.ask_peers(question).await
         } else {
             Found { items: Vec::new(), unreachable: Vec::new() }
         }

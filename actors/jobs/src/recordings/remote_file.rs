@@ -7,12 +7,12 @@ use tokio::{sync::oneshot, time::timeout};
 use weir_core::{library::RemoteFile, paths::is_plain_name, task};
 use weir_protocol::Instance;
 
-use super::{export::Export, peer::Request, reader::Recordings};
+use super::{export::Export, reader::Recordings};
+use crate::store::FileSizes;
 
 const BLOCK_BYTES: u64 = 256 << 10;
 /// A viewer of a stream that is not live waits for this.
 const SEARCH_TIMEOUT: Duration = Duration::from_secs(2);
-const PLAYLIST_TIMEOUT: Duration = Duration::from_secs(15);
 const MAX_PLAYLIST_BYTES: u64 = 1 << 20;
 
 pub(super) enum Content {
@@ -62,11 +62,11 @@ impl Recordings {
             if let Some(file) = in_bucket.await.ok().and_then(Result::ok).and_then(first) {
                 return Ok(Some((None, file)));
             }
-            let answers = self.ask_peers(Request::Sizes(names.into()), SEARCH_TIMEOUT).await;
+            let answers = self.ask_peers(&FileSizes(names.into())).await;
             Ok(answers.items.into_iter().find_map(|(node, sizes)| Some((Some(node), first(sizes)?))))
         };
         let name = names.first().filter(|name| is_plain_name(name))?;
-        let (holder, (size, name)) = self.peers.search(name, search).await.ok()??;
+        let (holder, (size, name)) = self.finder.search(name, search).await.ok()??;
         match name.ends_with(".m3u8") {
             true if size > MAX_PLAYLIST_BYTES => None,
             true => self.open_playlist(holder, &name).await.ok().flatten(),
@@ -80,12 +80,8 @@ impl Recordings {
         let text = String::from_utf8_lossy(&text);
         let lines = text.lines().filter(|line| !line.starts_with('#') && is_plain_name(line));
         let names: Vec<_> = lines.map(|line| format!("{folder}{line}")).collect();
-        let sizes = match holder.and_then(|holder| self.peers.cluster.member(holder)) {
-            Some(peer) => {
-                let request = Request::Sizes(names.clone());
-                let answer = self.peers.post(&peer, super::peer::PATH, &request, PLAYLIST_TIMEOUT).await?;
-                serde_json::from_slice(&answer.unwrap_or_default())?
-            }
+        let sizes = match holder {
+            Some(holder) => self.peers.ask(holder, &FileSizes(names.clone())).await?,
             None => Self::sizes_in(&self.store, &names).await?,
         };
         let mut end = 0;

@@ -19,7 +19,7 @@ use weir_protocol::{StreamId, jobs::Claim, ownership::Role};
 
 use super::{
     job::JobKind,
-    state::{JobEnv, RELEASED, ScheduledJob, Scheduler, key_of},
+    state::{JobEnv, Released, ScheduledJob, Scheduler, key_of},
     worker,
 };
 
@@ -129,8 +129,8 @@ impl Scheduler {
                 Ok(Event::Record(_, record)) if record.epoch.node == self.env.node.instance => {
                     self.env.reconcile.notify_one()
                 }
-                Ok(Event::Question(question)) => {
-                    let Some(key) = question.body[RELEASED].as_str() else { continue };
+                Ok(Event::Announced(announced)) => {
+                    let Some(Released { job_released: key }) = &announced.read() else { continue };
                     let scheduled = self.jobs.lock().get(key).cloned();
                     match scheduled {
                         Some(scheduled) => scheduled.wake.notify_one(),

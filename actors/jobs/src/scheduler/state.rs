@@ -10,9 +10,9 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use serde_json::json;
+use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
-use weir_cluster::Table;
+use weir_cluster::{Announcement, Table};
 use weir_core::{Hub, context::NodeContext, grant::JobGrant, stream::Streams};
 use weir_protocol::{
     Instance, StreamId, digest,
@@ -22,8 +22,13 @@ use weir_protocol::{
 use super::job::{Job, JobKind, Stop};
 use crate::store::Store;
 
-/// The field of the message that a job has no owner. It holds the job's key.
-pub(super) const RELEASED: &str = "job_released";
+/// The job with this key has no owner.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Released {
+    pub job_released: String,
+}
+
+impl Announcement for Released {}
 
 /// What every kind of job may use. It is cheap to clone.
 #[derive(Clone)]
@@ -96,6 +101,6 @@ impl Scheduler {
 
     /// If this is lost, the others find out when this node leaves, or when they next look.
     pub(super) async fn announce_release(&self, key: &str) {
-        let _ = self.env.node.cluster.broadcast(json!({RELEASED: key})).await;
+        let _ = self.env.node.cluster.announce(&Released { job_released: key.into() }).await;
     }
 }

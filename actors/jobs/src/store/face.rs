@@ -13,8 +13,7 @@ use prometheus_client::registry::Registry;
 use weir_core::{
     Face, Hub,
     context::NodeContext,
-    grant::PlayGrant,
-    http::{Body, Problem, Reply, RequestAuth, encode, media_resource, peer_grant, stream_id},
+    http::{Body, Problem, Reply, RequestAuth, encode, media_resource, stream_id},
 };
 use weir_protocol::{
     StreamId,
@@ -25,7 +24,7 @@ use weir_protocol::{
 use super::{
     backend::Store,
     files::{FileBudget, content_type, is_final, previews_folder},
-    peers::Peers,
+    peers::Finder,
 };
 
 /// A playlist that is longer than this gets its token piece by piece, as the client reads it.
@@ -34,21 +33,21 @@ const PLAYLIST_PIECE: usize = 512;
 pub struct StoredFiles {
     hub: Hub,
     store: Store,
-    peers: Peers,
+    finder: Finder,
     budget: FileBudget,
 }
 
 impl StoredFiles {
     pub fn new(hub: Hub, node: &NodeContext, store: Store) -> Self {
-        Self { hub, peers: Peers::new(node.cluster.clone()), budget: store.budget(node.budget()), store }
+        Self { hub, finder: Finder::new(node), budget: store.budget(node.budget()), store }
     }
 
-    /// `name` is in the folder of the grant's stream. Other nodes are asked, unless one of them is asking.
-    async fn read(&self, grant: &PlayGrant, name: &str) -> io::Result<Option<Bytes>> {
+    /// Other nodes are asked for what this one lacks.
+    async fn read(&self, name: &str) -> io::Result<Option<Bytes>> {
         let mut charge = self.budget.charge();
         let mut reserve = |size| charge.resize(size);
         let found = match self.store.get(name.into(), &mut reserve).await? {
-            None if !grant.is_peer() && self.store.is_local() => self.peers.get(name, &mut reserve).await?,
+            None if self.store.is_local() => self.finder.get(name, &mut reserve).await?,
             found => found,
         };
         Ok(found.map(|data| charge.attach_to(data)))
@@ -84,8 +83,7 @@ async fn fetch(request: HttpRequest, files: web::Data<StoredFiles>) -> Result<Ht
 async fn to_live_stream(request: &HttpRequest, hub: &Hub) -> Option<HttpResponse> {
     let stream = stream_id(request.uri().path().strip_prefix("/hls/")?.strip_suffix("/master.m3u8")?).ok()?;
     let location = format!("../../{}/master.m3u8?{}", encode(stream.as_str()), request.query_string());
-    let is_allowed = matches!(peer_grant(hub, request.headers()), Ok(None))
-        && RequestAuth::of(request.head()).play(hub, stream).await.is_ok();
+    let is_allowed = RequestAuth::of(request.head()).play(hub, stream).await.is_ok();
     is_allowed.then(|| HttpResponse::TemporaryRedirect().insert_header((header::LOCATION, location)).finish())
 }
 
@@ -101,17 +99,12 @@ async fn fetch_stored(request: &HttpRequest, files: &StoredFiles) -> Result<Http
     let rendition = format!("{}/live.m3u8", name.rsplit_once('/').ok_or_else(missing)?.0);
     let rendition: StreamId =
         rendition[..rendition.floor_char_boundary(StreamId::MAX_CHARS)].parse().map_err(|_| missing())?;
-    let peer = peer_grant(hub, request.headers()).map_err(|denied| Problem::denied(hub, denied))?;
-    let mapped = of_any_stream(request.uri().path()).filter(|_| peer.is_none());
-    let (name, rendition) = mapped.unwrap_or((name.into_owned(), rendition));
-    let grant = match peer {
-        Some(peer) => peer.play(rendition),
-        None => auth.play(hub, rendition).await?,
-    };
-    let data = files.read(&grant, &name).await.map_err(Problem::unreadable)?.ok_or_else(missing)?;
+    let (name, rendition) = of_any_stream(request.uri().path()).unwrap_or((name.into_owned(), rendition));
+    let grant = auth.play(hub, rendition).await?;
+    let data = files.read(&name).await.map_err(Problem::unreadable)?.ok_or_else(missing)?;
     if request.method() != Method::HEAD {
         hub.count_download(&grant, files.name(), data.len());
-        hub.metrics().sent_to_viewers.inc_by(if grant.is_peer() { 0 } else { data.len() as u64 });
+        hub.metrics().sent_to_viewers.inc_by(data.len() as u64);
     }
     if name.ends_with("/live.m3u8") {
         let noted = hub.note_viewer(&grant, None, hub.settings().hls_target_duration);

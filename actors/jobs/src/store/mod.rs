@@ -15,4 +15,4 @@ pub use face::StoredFiles;
 pub(crate) use face::playlist_response;
 pub(crate) use files::{FileBudget, FileCharge, previews_folder};
 pub(crate) use listing::{Listed, Pick};
-pub(crate) use peers::Peers;
+pub(crate) use peers::{FileSizes, Finder, ReadFile, WORK_TIMEOUT};

@@ -3,35 +3,63 @@
 use std::{
     collections::HashMap,
     io,
+    ops::Range,
     time::{Duration, Instant},
 };
 
-use awc::{
-    ClientRequest, ClientResponse,
-    http::{Method, StatusCode, header},
-};
 use bytes::Bytes;
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use parking_lot::Mutex;
-use serde::Serialize;
-use tokio::time::timeout;
+use serde::{Deserialize, Serialize};
 use weir_cluster::{Cluster, Member};
-use weir_protocol::{Instance, auth::NodePass, fragments::NODE_PASS_HEADER};
-
-use weir_core::{clock, socket::http_client};
+use weir_core::{
+    context::NodeContext,
+    peers::{ANSWER_TIMEOUT, Blob, Peers, Question},
+};
+use weir_protocol::Instance;
 
 use super::files::MAX_FILE_BYTES;
 
-const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
-const BODY_TIMEOUT: Duration = Duration::from_secs(20);
+/// For what may take a node a while, such as a list, a deletion or a large file.
+pub(crate) const WORK_TIMEOUT: Duration = Duration::from_secs(20);
+/// A node looks at this many files at once.
+const FEW_FILES: usize = 32;
 const MISS_LIFETIME: Duration = Duration::from_secs(2);
 const MAX_REMEMBERED: usize = 10_000;
 /// A search of all nodes that finds nothing uses up this much time, and they may run this far ahead of the clock.
 const MISS_COST: Duration = Duration::from_millis(100);
 const MISS_ALLOWANCE: Duration = Duration::from_secs(10);
 
-pub(crate) struct Peers {
-    pub cluster: Cluster,
+/// The size of each of these files in a node's data folder, if it is there.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct FileSizes(pub Vec<String>);
+
+impl Question for FileSizes {
+    const NAME: &'static str = "file-sizes";
+    type Answer = Vec<Option<u64>>;
+
+    fn timeout(&self) -> Duration {
+        if self.0.len() > FEW_FILES { WORK_TIMEOUT } else { ANSWER_TIMEOUT }
+    }
+}
+
+/// A file in a node's data folder, or a range of it.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct ReadFile(pub String, pub Option<Range<u64>>);
+
+impl Question for ReadFile {
+    const NAME: &'static str = "file";
+    type Answer = Blob;
+
+    fn timeout(&self) -> Duration {
+        WORK_TIMEOUT
+    }
+}
+
+/// Finds files on other nodes, and bounds how often clients can make it ask them all.
+pub(crate) struct Finder {
+    cluster: Cluster,
+    peers: Peers,
     /// The node that last had a file of each folder, which is asked first.
     holders: Mutex<HashMap<String, Instance>>,
     misses_paid_until: Mutex<Instant>,
@@ -39,9 +67,15 @@ pub(crate) struct Peers {
     misses: Mutex<HashMap<String, Instant>>,
 }
 
-impl Peers {
-    pub fn new(cluster: Cluster) -> Self {
-        Self { cluster, holders: Mutex::default(), misses: Mutex::default(), misses_paid_until: Instant::now().into() }
+impl Finder {
+    pub fn new(node: &NodeContext) -> Self {
+        Self {
+            cluster: node.cluster.clone(),
+            peers: node.peers.clone(),
+            holders: Mutex::default(),
+            misses: Mutex::default(),
+            misses_paid_until: Instant::now().into(),
+        }
     }
 
     /// `reserve` is told the file's size before it is read, and may refuse it.
@@ -54,16 +88,37 @@ impl Peers {
         let holder = self.holders.lock().get(folder).copied();
         let (first, others): (Vec<_>, Vec<_>) =
             self.cluster.peers().into_iter().partition(|peer| Some(peer.instance) == holder);
-        let mut found = find(first, name).await;
-        if found.is_none() && !others.is_empty() {
-            found = self.search(name, async { Ok(find(others, name).await) }).await?;
-        }
-        let Some((mut response, holder)) = found else { return Ok(None) };
+        let found = match self.find(first, name).await {
+            from_first @ (Ok(None) | Err(_)) if !others.is_empty() => {
+                self.search(name, async { self.find(others, name).await?.map_or(from_first, |found| Ok(Some(found))) })
+                    .await?
+            }
+            from_first => from_first?,
+        };
+        let Some((holder, size)) = found else { return Ok(None) };
         self.remember(folder, holder);
-        let size = response.headers().get(header::CONTENT_LENGTH).and_then(|size| size.to_str().ok()?.parse().ok());
-        let size = size.filter(|size| *size <= MAX_FILE_BYTES).ok_or(io::ErrorKind::FileTooLarge)?;
-        reserve(size)?;
-        timeout(BODY_TIMEOUT, response.body().limit(size)).await?.map(Some).map_err(io::Error::other)
+        reserve(usize::try_from(size).ok().filter(|size| *size <= MAX_FILE_BYTES).ok_or(io::ErrorKind::FileTooLarge)?)?;
+        let Blob(data) = self.peers.ask(holder, &ReadFile(name.into(), None)).await?;
+        // A playlist may have grown meanwhile.
+        reserve(data.len()).map(|()| Some(data))
+    }
+
+    /// The first node that has the file, and its size. If none has, one that does not answer is an error.
+    async fn find(&self, nodes: Vec<Member>, name: &str) -> io::Result<Option<(Instance, u64)>> {
+        let question = FileSizes(vec![name.into()]);
+        let mut answers: FuturesUnordered<_> =
+            nodes.iter().map(async |node| (node, self.peers.ask_member(node, &question).await)).collect();
+        let mut heard = vec![self.cluster.me().id];
+        let mut silent = Vec::new();
+        while let Some((node, answer)) = answers.next().await {
+            match answer.map(|sizes| sizes.first().copied().flatten()) {
+                Ok(Some(size)) => return Ok(Some((node.instance, size))),
+                Ok(None) => heard.push(node.id.clone()),
+                Err(unanswered) => silent.push((node, unanswered)),
+            }
+        }
+        // A restarted node's earlier run holds its lease for a few seconds more.
+        silent.into_iter().find(|(node, _)| !heard.contains(&node.id)).map_or(Ok(None), |(_, why)| Err(why.into()))
     }
 
     /// Runs a search of all nodes that a client has asked for, unless it has just failed, or too many others have.
@@ -88,26 +143,6 @@ impl Peers {
         Ok(found)
     }
 
-    /// `None` if the node has nothing for the request, or does not know it.
-    pub async fn post(
-        &self,
-        peer: &Member,
-        path: &str,
-        body: &impl Serialize,
-        limit: Duration,
-    ) -> io::Result<Option<Bytes>> {
-        let request = request_to(peer, Method::POST, path).ok_or(io::ErrorKind::AddrNotAvailable)?;
-        let mut response =
-            timeout(limit, request.send_json(body)).await?.map_err(|error| io::Error::other(error.to_string()))?;
-        match response.status() {
-            StatusCode::OK => {
-                timeout(BODY_TIMEOUT, response.body().limit(MAX_FILE_BYTES)).await?.map(Some).map_err(io::Error::other)
-            }
-            StatusCode::NOT_FOUND | StatusCode::METHOD_NOT_ALLOWED => Ok(None),
-            status => Err(io::Error::other(format!("node {} answered {status}", peer.id))),
-        }
-    }
-
     fn pay_for_miss(&self) -> io::Result<()> {
         let now = Instant::now();
         let mut paid_until = self.misses_paid_until.lock();
@@ -125,27 +160,4 @@ impl Peers {
         }
         holders.insert(folder.into(), holder);
     }
-}
-
-/// The first answer that has the file, with its body unread.
-async fn find(peers: Vec<Member>, name: &str) -> Option<(ClientResponse, Instance)> {
-    let mut answers: FuturesUnordered<_> =
-        peers.into_iter().map(async |peer| Some((ask(&peer, name).await?, peer.instance))).collect();
-    loop {
-        if let found @ Some(_) = answers.next().await? {
-            return found;
-        }
-    }
-}
-
-async fn ask(peer: &Member, name: &str) -> Option<ClientResponse> {
-    let request = request_to(peer, Method::GET, name)?;
-    timeout(ANSWER_TIMEOUT, request.send()).await.ok()?.ok().filter(|response| response.status().is_success())
-}
-
-fn request_to(peer: &Member, method: Method, path: &str) -> Option<ClientRequest> {
-    let mut url: url::Url = peer.url.replacen("ws", "http", 1).parse().ok()?;
-    url.path_segments_mut().ok()?.clear().extend(path.split('/'));
-    let pass = NodePass::sign(&peer.key, clock::unix_seconds())?;
-    Some(http_client().request(method, url.as_str()).insert_header((NODE_PASS_HEADER, pass)))
 }
