@@ -8,6 +8,7 @@ mod directory;
 mod memory;
 mod redis;
 mod replicated;
+mod snapshot;
 mod supervisor;
 mod tables;
 

@@ -1,6 +1,6 @@
 //! The directory of a node that runs alone, or of several nodes in one process.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{collections::BTreeMap, path::PathBuf, sync::Arc, time::Duration};
 
 use async_trait::async_trait;
 use futures_util::stream;
@@ -8,7 +8,10 @@ use parking_lot::Mutex;
 use tokio::{sync::mpsc, time::Instant};
 use weir_protocol::{Instance, Record, SourceState, StreamId, Verdict};
 
-use crate::{Connection, Connector, Directory, Error, LEASE, Member, NodeMessage, Notice, REMEMBER, Renewal, Table};
+use crate::{
+    Connection, Connector, Directory, Error, LEASE, Member, NodeMessage, Notice, REMEMBER, Renewal, Table,
+    snapshot::Snapshot,
+};
 
 const INBOX: usize = 16_384;
 
@@ -21,6 +24,7 @@ struct State {
     records: BTreeMap<StreamId, Stored>,
     entries: BTreeMap<(Table, String), String>,
     inboxes: BTreeMap<Instance, mpsc::Sender<Notice>>,
+    snapshot: Option<Arc<Snapshot>>,
 }
 
 struct Stored {
@@ -59,6 +63,14 @@ impl State {
     }
 }
 
+impl MemoryStore {
+    /// One whose `lasting` tables outlive the process, in the file at `path`. This blocks.
+    pub fn open(path: PathBuf, lasting: &[Table]) -> Self {
+        let (snapshot, entries) = Snapshot::open(path, lasting);
+        Self(Arc::new(Mutex::new(State { entries, snapshot: Some(snapshot), ..State::default() })))
+    }
+}
+
 #[async_trait]
 impl Connector for MemoryStore {
     async fn connect(&self, me: Instance) -> Result<Connection, Error> {
@@ -86,6 +98,10 @@ impl Directory for MemoryStore {
 
     async fn leave(&self, instance: Instance) -> Result<(), Error> {
         self.0.lock().remove(instance);
+        let snapshot = self.0.lock().snapshot.clone();
+        if let Some(snapshot) = snapshot {
+            snapshot.save().await;
+        }
         Ok(())
     }
 
@@ -127,10 +143,15 @@ impl Directory for MemoryStore {
         expected: Option<&str>,
         new: Option<&str>,
     ) -> Result<Option<String>, Error> {
-        let entries = &mut self.0.lock().entries;
+        let State { entries, snapshot, .. } = &mut *self.0.lock();
         let key = (table, key.to_owned());
+        if entries.get(&key).map(String::as_str) != expected {
+            return Ok(entries.get(&key).cloned());
+        }
+        if let Some(snapshot) = snapshot.as_ref().filter(|_| new != expected) {
+            snapshot.note(table, &key.1, new);
+        }
         Ok(match new {
-            _ if entries.get(&key).map(String::as_str) != expected => entries.get(&key).cloned(),
             Some(new) => entries.insert(key, new.into()),
             None => entries.remove(&key),
         })

@@ -2,6 +2,7 @@
 //! opens a socket or reads a clock.
 
 pub mod auth;
+mod backoff;
 pub mod control;
 mod datagrams;
 mod digest;
@@ -23,6 +24,7 @@ pub mod webrtc;
 pub mod websocket;
 pub mod ws_frames;
 
+pub use backoff::Backoff;
 pub use datagrams::Datagrams;
 pub use digest::Digest;
 pub use ids::{Epoch, IdError, Instance, Position, StreamId, digest};

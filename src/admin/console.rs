@@ -73,9 +73,9 @@ pub async fn site(admin: web::Data<Admin>, access: web::ReqData<Access>) -> Json
         srt_port: srt.map(|address| address.port()),
         srt_encrypted: is_srt_encrypted,
         verifies_keys: settings.key_verification_url.is_some(),
-        demo_stream: admin.demo.get().map(|demo| demo.stream),
+        demo_stream: admin.demo.as_ref().map(|demo| demo.stream),
         read_only: *access == Access::ReadOnly,
-        public_play: admin.inspector.hub.is_play_open(),
+        public_play: admin.access.is_play_open(),
         redis_up: admin.is_redis_up(),
         usage_period: settings.usage_period.as_secs(),
     })
@@ -123,7 +123,9 @@ pub async fn sign(admin: web::Data<Admin>, Json(request): Json<TokenRequest>) ->
 }
 
 pub async fn kill(admin: web::Data<Admin>, id: web::Path<String>) -> Result<HttpResponse, Problem> {
-    let demo =
-        admin.demo.get().ok_or_else(|| Problem::new(StatusCode::NOT_FOUND, "nodes can be killed only in weir demo"))?;
+    let demo = admin
+        .demo
+        .as_ref()
+        .ok_or_else(|| Problem::new(StatusCode::NOT_FOUND, "nodes can be killed only in weir demo"))?;
     if (demo.kill)(&id) { Ok(HttpResponse::NoContent().finish()) } else { Err(Problem::missing("node", &[])) }
 }

@@ -16,7 +16,10 @@ use url::{Host, Url};
 use weir_config::Settings;
 
 use super::Admin;
-use weir_core::http::{Problem, bearer, client_address};
+use weir_core::{
+    http::{Problem, bearer},
+    limiter::client_address,
+};
 
 pub struct Tokens {
     /// Empty leaves the API open, which the settings allow on loopback only.

@@ -26,7 +26,7 @@ pub async fn picture(
     id: web::Path<StreamId>,
     access: web::ReqData<Access>,
 ) -> Result<HttpResponse, Problem> {
-    if *access == Access::ReadOnly && !admin.inspector.hub.is_play_open() {
+    if *access == Access::ReadOnly && !admin.access.is_play_open() {
         return Err(Problem::new(StatusCode::FORBIDDEN, "the read-only token does not open streams"));
     }
     let picture = admin.inspector.picture(&id).await?;

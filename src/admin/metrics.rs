@@ -38,6 +38,7 @@ pub fn render(admin: &Admin) -> Result<String, fmt::Error> {
     registry.register("relays", "Relay links", gauges("direction", &relays));
     node.metrics.register(&mut registry);
     admin.faces.iter().for_each(|face| face.register_metrics(&mut registry));
+    registry.register("event_backlog", "Streams whose events wait for the application", gauge(admin.outbox.backlog()));
     registry.register("tasks", "Actors and other tasks that are alive", gauge(Alive::count()));
     registry.register("buffer_bytes", "Memory budget in use", gauge(node.budget().used()));
     registry.register("buffer_limit_bytes", "The memory budget", gauge(node.budget().limit));

@@ -18,17 +18,13 @@ mod rules;
 mod usage;
 pub mod views;
 
-use std::{
-    io,
-    net::TcpListener,
-    sync::{Arc, OnceLock},
-};
+use std::{io, net::TcpListener, sync::Arc};
 
 use actix_web::{App, HttpResponse, HttpServer, dev::Server, http::StatusCode, middleware::from_fn, web};
 use arc_swap::ArcSwap;
 use weir_channels::coordinator::Coordinator;
 use weir_cluster::Member;
-use weir_core::{Face, context::NodeContext, peers::Question, session::Sessions, stream::Streams};
+use weir_core::{Face, context::NodeContext, outbox::Outbox, peers::Question, session::Sessions, stream::Streams};
 use weir_jobs::{recordings::Recordings, scheduler::Scheduler};
 
 pub use self::{
@@ -43,9 +39,11 @@ const MAX_CONNECTIONS: usize = 1024;
 
 pub struct Admin {
     pub node: Arc<NodeContext>,
+    pub access: weir_core::Access,
     pub streams: Streams,
     pub sessions: Arc<Sessions>,
     pub coordinator: Arc<Coordinator>,
+    pub outbox: Outbox,
     pub jobs: Jobs,
     pub faces: Arc<[Arc<dyn Face>]>,
     pub bans: BanList,
@@ -53,7 +51,7 @@ pub struct Admin {
     pub(crate) inspector: Arc<Inspector>,
     pub tokens: ArcSwap<Tokens>,
     pub listeners: Listeners,
-    pub demo: OnceLock<Demo>,
+    pub demo: Option<Demo>,
     pub meter: Arc<Meter>,
 }
 

@@ -72,10 +72,14 @@ pub async fn run(args: Args) -> Result<()> {
     }
     let console = args.port.map_or_else(|| if_free("127.0.0.1:9090"), |port| format!("127.0.0.1:{port}"));
     let srt = if UdpSocket::bind(SRT_ADDRESS).is_ok() { SRT_ADDRESS } else { ANY_PORT };
-    let host =
-        start_node(&setup, "node-3", [&if_free("127.0.0.1:8080"), &console, &if_free("127.0.0.1:1935"), srt]).await?;
     let kill = Box::new(move |id: &str| switches.get(id).map(|switch| switch.notify_waiters()).is_some());
-    host.admin.demo.get_or_init(|| Demo { stream: STREAM, kill });
+    let host = start_node(
+        &setup,
+        "node-3",
+        [&if_free("127.0.0.1:8080"), &console, &if_free("127.0.0.1:1935"), srt],
+        Some(Demo { stream: STREAM, kill }),
+    )
+    .await?;
 
     let (public, console) =
         host.admin.listeners.plain.zip(host.admin_address).context("the third node has no listener")?;
@@ -127,7 +131,12 @@ fn if_free(address: &str) -> String {
 }
 
 /// The user's own settings are left out, so that the demo works the same everywhere.
-async fn start_node(setup: &Setup, id: &str, [listen, admin, rtmp, srt]: [&str; 4]) -> Result<Server> {
+async fn start_node(
+    setup: &Setup,
+    id: &str,
+    [listen, admin, rtmp, srt]: [&str; 4],
+    demo: Option<Demo>,
+) -> Result<Server> {
     let folder = setup.folder.join(id);
     let flags = [
         ("node-id", id),
@@ -140,7 +149,7 @@ async fn start_node(setup: &Setup, id: &str, [listen, admin, rtmp, srt]: [&str; 
         ("workers", "1"),
     ];
     let sources = Sources { flags: flags.map(|(name, value)| (name.into(), value.into())).into(), ..faces::sources() };
-    Server::start(&sources.load()?, Arc::new(setup.store.clone()), &faces::all()).await
+    Server::start(&sources.load()?, Arc::new(setup.store.clone()), &faces::all(), demo).await
 }
 
 /// Runs a node on threads of its own, which the returned switch stops as a crash would. It then starts again.
@@ -153,7 +162,7 @@ async fn start_killable(setup: Setup, id: &'static str) -> Result<Arc<Notify>> {
         loop {
             let system = actix::System::new();
             system.block_on(async {
-                let server = start_node(&setup, id, [ANY_PORT, "off", "off", "off"]).await;
+                let server = start_node(&setup, id, [ANY_PORT, "off", "off", "off"], None).await;
                 let report = server.as_ref().map(drop).map_err(|error| anyhow!("{error:#}"));
                 started.take().into_iter().zip([report]).for_each(|(started, report)| drop(started.send(report)));
                 if let Ok(server) = server {

@@ -6,6 +6,7 @@ use anyhow::Result;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use weir_cluster::{Connector, MemoryStore, RedisConnector};
 use weir_config::Sources;
+use weir_core::outbox;
 use weir_protocol::auth::Action;
 
 use super::secrets;
@@ -22,9 +23,12 @@ pub async fn run(sources: Sources) -> Result<()> {
     let mut signals = Signals::listen()?;
     let directory: Arc<dyn Connector> = match &settings.redis_url {
         Some(url) => Arc::new(RedisConnector::new(url, settings)?),
-        None => Arc::new(MemoryStore::default()),
+        None => Arc::new(MemoryStore::open(
+            settings.data_dir.join(".tables/outbox.json"),
+            &outbox::lasting_tables(settings),
+        )),
     };
-    let server = Server::start(&loaded, directory, &crate::faces::all()).await?;
+    let server = Server::start(&loaded, directory, &crate::faces::all(), None).await?;
     for (action, name) in [(Action::Publish, "publish"), (Action::Play, "play")] {
         if server.node.keys.load().is_open(action) {
             tracing::info!("anyone who reaches this node can {name} without a token");

@@ -70,6 +70,7 @@ pub async fn encoder(sources: Sources) -> Result<()> {
         store: store.clone(),
         slots: encoder::Slots::new(&settings),
         ffmpeg,
+        restarts: Default::default(),
         node: None,
         keys,
         settings,

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, timeout};
 use utoipa::ToSchema;
 use weir_core::{
-    CloseReason, Hub,
+    CloseReason, Media,
     feed::{Form, Start},
     grant::PlayGrant,
     subscriber::{Event, SubscribeOptions},
@@ -66,9 +66,9 @@ struct Tally {
     reordered_at: Option<Micros>,
 }
 
-pub(super) async fn measure(hub: &Hub, grant: PlayGrant, silence: Duration) -> Result<Health, CloseReason> {
+pub(super) async fn measure(media: &Media, grant: PlayGrant, silence: Duration) -> Result<Health, CloseReason> {
     let options = SubscribeOptions { start: Start::WINDOW, ..SubscribeOptions::new(Form::Frames(None)) };
-    let mut subscriber = hub.subscribe(grant, options).await?;
+    let mut subscriber = media.subscribe(grant, options).await?;
     let mut tally = Tally::default();
     let deadline = Instant::now() + READ_TIMEOUT;
     while Instant::now() < deadline {

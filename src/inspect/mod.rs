@@ -12,7 +12,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 use weir_core::{
-    Hub,
+    Media,
     context::NodeContext,
     grant::JobGrant,
     http::Problem,
@@ -54,7 +54,7 @@ impl Question for PictureOf {
 
 pub struct Inspector {
     pub node: Arc<NodeContext>,
-    pub hub: Hub,
+    pub media: Media,
     pub grant: JobGrant,
     pub streams: Streams,
     pub snapshots: Arc<Snapshots>,
@@ -93,7 +93,7 @@ impl Inspector {
     async fn own_health(&self, stream: &StreamId) -> Result<Health, Problem> {
         let snapshot = self.streams.snapshot(stream).ok_or_else(|| Problem::missing("stream", &[]))?;
         let silence = snapshot.next_due.map_or(Duration::ZERO, |due| due.elapsed());
-        Ok(health::measure(&self.hub, self.grant.play(stream.clone()), silence).await?)
+        Ok(health::measure(&self.media, self.grant.play(stream.clone()), silence).await?)
     }
 
     async fn own_picture(&self, stream: &StreamId) -> Result<Bytes, Problem> {

@@ -20,9 +20,8 @@ use tokio::{
 use weir_core::{
     Face,
     context::NodeContext,
-    http::{
-        Body, ConnectionLimiter, DownloadPermit, Get, HANDSHAKE_TIMEOUT, PROBLEM_TYPE, Problem, Reply, RequestAuth,
-    },
+    http::{Body, Get, HANDSHAKE_TIMEOUT, PROBLEM_TYPE, Problem, Reply, RequestAuth},
+    limiter::{ConnectionLimiter, DownloadPermit},
     socket::Transport,
 };
 use weir_protocol::http::PlainGet;

@@ -5,13 +5,19 @@ use std::sync::Arc;
 use anyhow::{Result, bail};
 use weir_channels::Uplink;
 use weir_config::Capacity;
-use weir_core::{Hub, context::NodeContext, grant::JobGrant, task};
+use weir_core::{Media, context::NodeContext, grant::JobGrant, task};
 use weir_jobs::{
     encoder::{self, EncoderContext, Slots},
     store::Store,
 };
 
-pub fn start(node: &Arc<NodeContext>, hub: (Hub, JobGrant), store: Store, slots: Slots, uplink: Uplink) -> Result<()> {
+pub fn start(
+    node: &Arc<NodeContext>,
+    media: (Media, JobGrant),
+    store: Store,
+    slots: Slots,
+    uplink: Uplink,
+) -> Result<()> {
     let ffmpeg = match (node.ffmpeg.clone(), node.settings.encoder_capacity) {
         (_, Capacity::Off) | (None, Capacity::ByCores) => return Ok(()),
         (None, _) => bail!("the encoder needs ffmpeg; install it, or set WEIR_FFMPEG or WEIR_ENCODER_CAPACITY=off"),
@@ -26,7 +32,8 @@ pub fn start(node: &Arc<NodeContext>, hub: (Hub, JobGrant), store: Store, slots:
             ffmpeg,
             store: store.clone(),
             slots,
-            node: Some(hub),
+            restarts: node.metrics.encoder_restarts.clone(),
+            node: Some(media),
         };
         task::spawn(async move {
             // The spool may be on a disk that goes with the node, so a drain waits for it.

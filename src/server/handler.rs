@@ -9,9 +9,10 @@ use bytes::Bytes;
 use tokio::{net::TcpStream, sync::mpsc, time::timeout};
 use tokio_rustls::TlsAcceptor;
 use weir_core::{
-    Face, Hub,
+    Access, Face,
     context::NodeContext,
-    http::{CHUNK_BYTES, ConnectionLimiter, DownloadPermit, HANDSHAKE_TIMEOUT, HttpSocket, IsTls, Permit, Stage},
+    http::{CHUNK_BYTES, HANDSHAKE_TIMEOUT, HttpSocket, IsTls},
+    limiter::{ConnectionLimiter, DownloadPermit, Permit, Stage},
     session::{Client, Connection},
     socket::Transport,
     task,
@@ -35,7 +36,7 @@ tokio::task_local! {
 #[derive(Clone)]
 pub struct ConnectionHandler {
     pub node: Arc<NodeContext>,
-    pub hub: Hub,
+    pub access: Access,
     pub faces: Arc<[Arc<dyn Face>]>,
     pub limiter: Arc<ConnectionLimiter>,
     pub tls: Option<TlsAcceptor>,
@@ -46,7 +47,7 @@ impl ConnectionHandler {
         let app = || {
             App::new()
                 .app_data(web::Data::from(self.node.clone()))
-                .app_data(web::Data::new(self.hub.clone()))
+                .app_data(web::Data::new(self.access.clone()))
                 .app_data(web::Data::from(self.limiter.clone()))
                 .configure(crate::pages::public)
                 .configure(health::routes)
@@ -74,7 +75,7 @@ impl ConnectionHandler {
             let shared = shared.clone();
             task::spawn(UPGRADE.scope(RefCell::default(), async move {
                 let (handler, http, routes) = &*shared;
-                let Self { node, hub, faces, limiter, .. } = handler;
+                let Self { node, access, faces, limiter, .. } = handler;
                 let Accepted { socket, peer, kind, slot } = accepted;
                 let opened = timeout(HANDSHAKE_TIMEOUT, handler.open(socket, peer, kind.is_tls)).await;
                 let (mut transport, peer, _handshake) = match opened.map_err(io::Error::from).flatten() {
@@ -104,7 +105,7 @@ impl ConnectionHandler {
                 // The service has answered whatever went wrong.
                 let _ = http.call((HttpSocket::new(transport, unread, node.clone(), permit), Some(peer))).await;
                 if let Some(request) = UPGRADE.with(RefCell::take) {
-                    Box::pin(upgrade(hub, faces, limiter, request, peer.ip(), slot)).await;
+                    Box::pin(upgrade(node, access, faces, limiter, request, peer.ip(), slot)).await;
                 }
             }));
         }

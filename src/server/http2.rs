@@ -32,7 +32,8 @@ use tokio::{
 use weir_core::{
     Face,
     context::NodeContext,
-    http::{ConnectionLimiter, DownloadPermit, Get, HANDSHAKE_TIMEOUT, HttpSocket, IsTls},
+    http::{Get, HANDSHAKE_TIMEOUT, HttpSocket, IsTls},
+    limiter::{ConnectionLimiter, DownloadPermit},
 };
 
 use super::{batched_tls::BatchedTls, direct::with_status};

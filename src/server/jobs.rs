@@ -14,9 +14,12 @@ use weir_jobs::{
     scheduler::{JobEnv, JobKind},
 };
 
-pub fn kinds(env: &JobEnv, recordings: &Arc<Recordings>, slots: &Slots) -> Vec<Arc<dyn JobKind>> {
-    let realtime = Arc::new(Realtime::new(env.clone(), slots.clone()));
-    env.hub.set_transcoding(env.grant, realtime.clone());
+pub fn kinds(
+    env: &JobEnv,
+    recordings: &Arc<Recordings>,
+    slots: &Slots,
+    realtime: Arc<Realtime>,
+) -> Vec<Arc<dyn JobKind>> {
     vec![
         realtime,
         Arc::new(Record { env: env.clone(), recordings: recordings.clone() }),

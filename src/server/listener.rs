@@ -14,7 +14,7 @@ use rustix::{
     process::{Resource, Rlimit, getrlimit, setrlimit},
 };
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
-use weir_core::{http::ConnectionLimiter, metrics::Refusal};
+use weir_core::{limiter::ConnectionLimiter, metrics::Refusal};
 
 use super::upgrade::refusal_response;
 

@@ -4,7 +4,7 @@ use std::{
     io,
     net::{SocketAddr, TcpListener},
     num::NonZeroUsize,
-    sync::{Arc, OnceLock},
+    sync::Arc,
     thread,
 };
 
@@ -16,13 +16,15 @@ use weir_channels::{ChannelService, ControlFace, Uplink, coordinator::Coordinato
 use weir_cluster::{Cluster, Connector};
 use weir_config::Loaded;
 use weir_core::{
-    Face, Hub,
+    Access, Clients, Downloads, Face, Media, Runtime,
     access::Gate,
     audience::Audience,
     context::{NodeContext, Workers},
-    face::FaceEntry,
-    http::ConnectionLimiter,
+    face::{FaceEntry, Handles},
+    ingest::StreamingServers,
+    limiter::ConnectionLimiter,
     net,
+    outbox::Outbox,
     session::Sessions,
     socket::prepare_dialer,
     stream::Streams,
@@ -32,6 +34,7 @@ use weir_faces::srt::SrtSettings;
 use weir_jobs::{
     encoder::Slots,
     previews::Snapshots,
+    realtime::Realtime,
     recordings::{Recordings, RecordingsFace, start_retention},
     scheduler::{JobEnv, Scheduler},
     store::{Store, StoredFiles},
@@ -45,7 +48,7 @@ use super::{
     tls,
 };
 use crate::{
-    admin::{self, Admin, Jobs, Listeners, Meter, Tokens},
+    admin::{self, Admin, Demo, Jobs, Listeners, Meter, Tokens},
     bans::BanList,
     inspect::Inspector,
     stream_events,
@@ -65,7 +68,12 @@ pub struct Server {
 
 impl Server {
     /// The node's control actors run on the calling thread.
-    pub async fn start(config: &Loaded, directory: Arc<dyn Connector>, faces: &[FaceEntry]) -> Result<Self> {
+    pub async fn start(
+        config: &Loaded,
+        directory: Arc<dyn Connector>,
+        faces: &[FaceEntry],
+        demo: Option<Demo>,
+    ) -> Result<Self> {
         crate::faces::check_for_serving(config)?;
         let settings = &config.settings;
         let plain = net::listen_tcp("listen", settings.listen)?;
@@ -79,7 +87,7 @@ impl Server {
         let (cluster, supervisor) = Cluster::join(directory, me, settings.grace).await;
         let node =
             NodeContext::new(settings.clone(), cluster.clone(), Workers::new(Arbiter::current(), workers.clone()));
-        match Self::serve(config, node, faces, &workers, [plain, secure, admin]) {
+        match Self::serve(config, node, faces, demo, &workers, [plain, secure, admin]) {
             Ok(server) => {
                 task::spawn(supervisor);
                 Ok(server)
@@ -95,6 +103,7 @@ impl Server {
         config: &Loaded,
         node: Arc<NodeContext>,
         entries: &[FaceEntry],
+        demo: Option<Demo>,
         workers: &[ArbiterHandle],
         [plain, secure, admin_listener]: [Option<TcpListener>; 3],
     ) -> Result<Self> {
@@ -105,38 +114,65 @@ impl Server {
         let usage = Usage::start(node.clone(), sessions.clone());
         let bans = BanList::start(&node, gate.clone());
         task::spawn(sessions.clone().keep_rechecking(gate.clone()));
-        stream_events::start(node.clone());
-        let coordinator = Coordinator::start(node.clone());
+        let outbox = Outbox::start(node.clone());
+        stream_events::start(node.clone(), outbox.clone());
+        let coordinator = Coordinator::start(node.clone(), outbox.clone());
         let uplink = match &node.settings.control_url {
             Some(url) => Uplink::To(url.0.clone(), node.keys.clone()),
             None => Uplink::Here(coordinator.clone()),
         };
         let channels = Arc::new(ChannelService { coordinator: coordinator.clone(), uplink: uplink.clone() });
-        let (hub, job_grant) =
-            Hub::new(node.clone(), streams.clone(), sessions.clone(), channels, gate.clone(), audience.clone());
         let store = Store::new(&node.settings)?;
         let recordings = Recordings::start(&node, store.clone());
-        node.library.get_or_init(|| recordings.library());
         start_retention(node.clone(), recordings.clone());
+        let library = recordings.library();
+        let (media, job_grant) = Media::new(node.clone(), streams.clone(), library.clone(), channels.clone());
+        let env = JobEnv {
+            node: node.clone(),
+            media: media.clone(),
+            outbox: outbox.clone(),
+            grant: job_grant,
+            streams: streams.clone(),
+            store: store.clone(),
+            reconcile: Arc::default(),
+        };
+        let slots = Slots::new(&node.settings);
+        let realtime = Arc::new(Realtime::new(env.clone(), slots.clone()));
+        let limiter = ConnectionLimiter::new(node.clone());
+        let mut handles = Handles {
+            access: Access::new(node.clone(), gate.clone()),
+            clients: Clients::new(node.clone(), sessions.clone(), limiter.clone()),
+            downloads: Downloads::new(gate.clone(), audience, sessions.clone()),
+            media: media.clone(),
+            runtime: Runtime::new(node.clone()),
+            peers: node.peers.clone(),
+            servers: StreamingServers::new(channels, gate, &node.settings),
+            library,
+            transcoding: realtime.clone(),
+        };
 
         let [address, tls_address, admin_address] = [&plain, &secure, &admin_listener].map(address_of);
         let http = |is_tls| move |socket| (socket, ListenerKind { is_tls, face: None });
         let mut listeners: Vec<_> = plain.map(http(false)).into_iter().chain(secure.map(http(true))).collect();
         // First, since the path of a recording's MP4 could be that of a live stream too.
-        let mut faces: Vec<Arc<dyn Face>> = vec![Arc::new(RecordingsFace::start(hub.clone(), recordings.clone()))];
+        let mut faces: Vec<Arc<dyn Face>> = vec![Arc::new(RecordingsFace::start(&handles, recordings.clone()))];
         for entry in entries {
-            let mut face = (entry.start)(hub.clone(), config)?;
+            let mut face = (entry.start)(&mut handles, config)?;
             let kind = |is_tls| ListenerKind { is_tls, face: Some(faces.len()) };
             listeners
                 .extend(face.take_listeners().into_iter().map(|listener| (listener.socket, kind(listener.is_tls))));
             faces.push(face.into());
         }
-        faces.push(Arc::new(ControlFace { hub: hub.clone(), coordinator: coordinator.clone() }));
-        faces.push(Arc::new(StoredFiles::new(hub.clone(), &node, store.clone())));
-        let snapshots = Arc::new(Snapshots::start(hub.clone(), node.clone()));
+        faces.push(Arc::new(ControlFace {
+            access: handles.access.clone(),
+            clients: handles.clients.clone(),
+            coordinator: coordinator.clone(),
+        }));
+        faces.push(Arc::new(StoredFiles::new(&handles, &node, store.clone())));
+        let snapshots = Arc::new(Snapshots::start(&handles, node.clone()));
         let inspector = Arc::new(Inspector {
             node: node.clone(),
-            hub: hub.clone(),
+            media: media.clone(),
             grant: job_grant,
             streams: streams.clone(),
             snapshots: snapshots.clone(),
@@ -145,17 +181,8 @@ impl Server {
         faces.push(snapshots);
         let faces: Arc<[_]> = faces.into();
         let tls = listeners.iter().any(|(_, kind)| kind.is_tls).then(|| tls::acceptor(&node.settings)).transpose()?;
-        let env = JobEnv {
-            node: node.clone(),
-            hub: hub.clone(),
-            grant: job_grant,
-            streams: streams.clone(),
-            store: store.clone(),
-            reconcile: Arc::default(),
-        };
-        let slots = Slots::new(&node.settings);
-        let scheduler = Scheduler::start(env.clone(), jobs::kinds(&env, &recordings, &slots));
-        encoder::start(&node, (hub.clone(), job_grant), store, slots, uplink)?;
+        let scheduler = Scheduler::start(env.clone(), jobs::kinds(&env, &recordings, &slots, realtime));
+        encoder::start(&node, (media, job_grant), store, slots, uplink)?;
 
         let face_address = |name| faces.iter().find(|face| face.name() == name).and_then(|face| face.address());
         let addresses = Listeners {
@@ -172,20 +199,26 @@ impl Server {
             streams,
             sessions,
             coordinator,
+            outbox,
             jobs: Jobs { scheduler, recordings },
             bans,
             usage,
             inspector,
             faces: faces.clone(),
             listeners: addresses,
-            demo: OnceLock::new(),
+            demo,
+            access: handles.access.clone(),
         });
         admin.answer_nodes();
         task::spawn(events::dispatch(node.cluster.events(), admin.clone()));
 
-        let limiter = hub.limiter().clone();
-        let handler =
-            ConnectionHandler { node: node.clone(), hub, faces: faces.clone(), limiter: limiter.clone(), tls };
+        let handler = ConnectionHandler {
+            node: node.clone(),
+            access: handles.access,
+            faces: faces.clone(),
+            limiter: limiter.clone(),
+            tls,
+        };
         let start_worker = |worker: &ArbiterHandle| {
             let handler = handler.clone();
             let (queue, accepted) = mpsc::channel(WORKER_QUEUE);

@@ -3,7 +3,7 @@
 use actix_web::{HttpRequest, HttpResponse, guard, http::StatusCode, web};
 use tokio::time::timeout;
 use weir_core::{
-    Hub,
+    Access,
     context::NodeContext,
     http::{HANDSHAKE_TIMEOUT, Problem, peer_grant},
     peers::{HANDLER_FAILED, MAX_QUESTION_BYTES, PATH},
@@ -18,11 +18,11 @@ async fn answer(
     request: HttpRequest,
     name: web::Path<String>,
     body: web::Payload,
-    hub: web::Data<Hub>,
+    access: web::Data<Access>,
     node: web::Data<NodeContext>,
 ) -> Result<HttpResponse, Problem> {
-    let pass = peer_grant(&hub, request.headers()).and_then(|pass| pass.ok_or(Denied::Missing));
-    pass.map_err(|denied| Problem::denied(&hub, denied))?;
+    let pass = peer_grant(&access, request.headers()).and_then(|pass| pass.ok_or(Denied::Missing));
+    pass.map_err(|denied| Problem::denied(&access, denied))?;
     let unreadable = || Problem::new(StatusCode::BAD_REQUEST, "this node cannot read the question");
     let Ok(Ok(Ok(body))) = timeout(HANDSHAKE_TIMEOUT, body.to_bytes_limited(MAX_QUESTION_BYTES)).await else {
         return Err(unreadable());

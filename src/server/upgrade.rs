@@ -7,9 +7,11 @@ use actix_http::{Request, StatusCode, h1, header::SEC_WEBSOCKET_KEY, ws};
 use actix_web::ResponseError;
 use tokio::{io::AsyncWriteExt, sync::OwnedSemaphorePermit, time::timeout};
 use weir_core::{
-    Face, Hub,
+    Access, Face,
+    context::NodeContext,
     face::{Handshake, Serve},
-    http::{ConnectionLimiter, HANDSHAKE_TIMEOUT, HttpSocket, IsTls, Problem, Stage, client_address, peer_grant},
+    http::{HANDSHAKE_TIMEOUT, HttpSocket, IsTls, Problem, peer_grant},
+    limiter::{ConnectionLimiter, Stage, client_address},
     metrics::Refusal,
     session::{Client, Connection},
 };
@@ -17,7 +19,8 @@ use weir_core::{
 pub type Upgrade = (Request, Framed<HttpSocket, h1::Codec>);
 
 pub async fn upgrade(
-    hub: &Hub,
+    node: &NodeContext,
+    access: &Access,
     faces: &[Arc<dyn Face>],
     limiter: &Arc<ConnectionLimiter>,
     (request, framed): Upgrade,
@@ -27,7 +30,7 @@ pub async fn upgrade(
     let FramedParts { io, read_buf, mut write_buf, .. } = framed.into_parts();
     let (mut transport, unread) = io.into_transport();
     let admitted = async {
-        let client = admit(hub, limiter, &request, peer, slot)?;
+        let client = admit(node, access, limiter, &request, peer, slot)?;
         let handshake = Handshake { head: request.head(), is_tls: IsTls::of(&transport).0, client: &client };
         let serve = route(faces, &handshake).await;
         Ok((serve.map_err(|problem| http_response(problem.status_code(), "", &problem.to_string()))?, client))
@@ -48,7 +51,8 @@ pub async fn upgrade(
 
 /// The error is the HTTP response to refuse with.
 fn admit(
-    hub: &Hub,
+    node: &NodeContext,
+    access: &Access,
     limiter: &Arc<ConnectionLimiter>,
     request: &Request,
     peer: IpAddr,
@@ -57,8 +61,8 @@ fn admit(
     let headers = &request.head().headers;
     ws::verify_handshake(request.head())
         .map_err(|error| http_response(StatusCode::BAD_REQUEST, "sec-websocket-version: 13\r\n", &error.to_string()))?;
-    let address = client_address(peer, headers, hub.settings());
-    let peer = peer_grant(hub, headers).map_err(|denied| {
+    let address = client_address(peer, headers, &node.settings);
+    let peer = peer_grant(access, headers).map_err(|denied| {
         limiter.count_refusal(Refusal::Auth, address);
         http_response(StatusCode::FORBIDDEN, "", &denied.to_string())
     })?;

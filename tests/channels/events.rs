@@ -55,3 +55,31 @@ fn events_outlive_a_redis_that_forgets() {
     application.expect(1, "stream-closed");
     assert_eq!(application.events()[0]["x-index-file"], "hls/one/index.m3u8");
 }
+
+#[test]
+fn a_lone_node_tells_the_application_after_its_restart_what_it_still_owed() {
+    let application = Application::start("");
+    let listener = WebServer::start(|_| (500, String::new()));
+    let own = [("WEIR_STREAM_EVENTS_URL", &listener.url[..]), ("WEIR_WEBHOOK_SECRET", "s"), ("WEIR_GRACE", "1s")];
+    let settings = [&application.variables()[..], &own].concat();
+    let mut node = Node::start(&settings);
+    application.set_down(true);
+    let mut server = Control::connect(&node, "rtmp", &[]);
+    let _publisher = node.push("live");
+    server.request("one", "good").expect("PUBLISH-ACCEPT");
+    let kept = || std::fs::read_to_string(node.data.path().join(".tables/outbox.json")).unwrap_or_default();
+    eventually("the disk to have both", || kept().contains("stream.started") && kept().contains("one"));
+    node.process.signal(Signal::STOP);
+
+    application.set_down(false);
+    listener.answer(204, "");
+    node.restart();
+    let heard = || {
+        let taken = listener.calls().into_iter().filter(|call| call.status == 204);
+        let mut types: Vec<_> = taken.map(|call| call.json()["type"].as_str().unwrap().to_owned()).collect();
+        types.dedup();
+        types
+    };
+    eventually("the start, and the end that the crash was", || heard() == ["stream.started", "stream.ended"]);
+    application.expect(1, "stream-closed");
+}

@@ -55,7 +55,7 @@ fn a_redis_that_answers_in_600_ms_is_up() {
 }
 
 #[test]
-fn a_channel_that_starts_without_redis_is_encoded_when_that_is_back() {
+fn a_channel_that_starts_without_redis_is_encoded_on_a_node_that_is_known() {
     let application = Application::start("");
     let mut redis = Redis::start();
     let [a, b] = Node::cluster(&redis, &application.variables());
@@ -63,8 +63,6 @@ fn a_channel_that_starts_without_redis_is_encoded_when_that_is_back() {
     redis.process.kill();
     let mut server = Control::connect(&a, "rtmp", &[("x-reports-silence", "true")]);
     server.request("one", "good").expect("PUBLISH-ACCEPT");
-    assert_eq!(a.items("jobs")[0]["reason"], "no encoder can be reached");
-    redis.restart();
     encoder.expect("ENCODE-START");
 }
 
@@ -72,7 +70,10 @@ fn a_channel_that_starts_without_redis_is_encoded_when_that_is_back() {
 fn a_job_that_moved_stops_on_its_old_encoder_whose_output_is_refused() {
     let application = Application::start("");
     let redis = Redis::start();
-    let [a] = Node::cluster(&redis, &application.variables());
+    let port = free_port();
+    let way_to_a = Proxy::start(&[port]);
+    let own = [("WEIR_REDIS_URL", &redis.url()[..]), ("WEIR_ADVERTISE_URL", &way_to_a.url())];
+    let a = Node::start_on(port, &[&application.variables()[..], &own].concat());
     let (link, b) = behind_proxy(&redis, &application, Duration::ZERO);
     let mut old = resuming_encoder(&b);
     let mut server = Control::connect(&a, "rtmp", &[]);
@@ -81,9 +82,11 @@ fn a_job_that_moved_stops_on_its_old_encoder_whose_output_is_refused() {
     let mut new = resuming_encoder(&a);
     link.route_to(&[]);
     link.cut();
+    way_to_a.route_to(&[]);
     old.say_of("STREAM-AVAILABLE", &job, &format!("{OUTPUT} fenced"));
     assert_eq!(new.hear_within(2 * PATIENCE).unwrap()["Stream-ID"], job["Stream-ID"]);
     link.route_to(&[redis.port]);
+    way_to_a.route_to(&[port]);
     assert_eq!(old.expect("ENCODE-STOP")["Grace-Period"], "0");
     old.say_of("STREAM-CLOSED", &job, "");
     eventually("one job", || b.metric("jobs") == 0 && b.items("jobs").len() == 1);

@@ -26,7 +26,7 @@ fn rides_out(fail: fn(&mut Redis), recover: fn(&mut Redis)) {
         eventually("the outage to show", || node.metric("redis_up") == 0);
         assert_eq!(request("GET", node.port, "/readyz", &[]).status, 200);
     }
-    assert_eq!(a.api("nodes")["unreachable"].as_array().unwrap().len(), 2);
+    assert_eq!((a.items("nodes").len(), &a.api("nodes")["partial"]), (3, &true.into()), "others may have joined");
 
     recover(&mut redis);
     within(seconds(5), "the claims to be back", || {

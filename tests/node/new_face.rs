@@ -15,8 +15,8 @@ use weir::server::{Pace, Server};
 use weir_cluster::MemoryStore;
 use weir_config::{Listen, Loaded};
 use weir_core::{
-    CloseReason, Face, Hub, Session, Subscriber,
-    face::{FaceEntry, Listener, StartFace},
+    Access, Clients, CloseReason, Face, Media, Session, Subscriber,
+    face::{FaceEntry, Handles, Listener, StartFace},
     feed::Form,
     net,
     publisher::{Input, Source},
@@ -33,16 +33,24 @@ weir_config::settings!(LineSettings {
 });
 
 struct Lines {
-    hub: Hub,
+    access: Access,
+    clients: Clients,
+    media: Media,
     listeners: Vec<Listener>,
 }
 
 impl StartFace for Lines {
     type Settings = LineSettings;
 
-    fn start(hub: Hub, settings: LineSettings, _: &Loaded) -> anyhow::Result<Self> {
+    fn start(handles: &mut Handles, settings: LineSettings, _: &Loaded) -> anyhow::Result<Self> {
         let socket = net::listen_tcp("lines.listen", settings.listen)?;
-        Ok(Self { hub, listeners: socket.into_iter().map(|socket| Listener { socket, is_tls: false }).collect() })
+        let listeners = socket.into_iter().map(|socket| Listener { socket, is_tls: false }).collect();
+        Ok(Self {
+            access: handles.access.clone(),
+            clients: handles.clients.clone(),
+            media: handles.media.clone(),
+            listeners,
+        })
     }
 }
 
@@ -57,8 +65,8 @@ impl Face for Lines {
 
     fn accept(self: Arc<Self>, connection: Connection) {
         let mut client = LineClient { socket: ByteSocket::new(connection.transport), unread: Vec::new() };
-        self.hub.clone().start_session(self.name(), connection.client, async move |session| {
-            let Err(reason) = client.serve(&self.hub, &session).await;
+        self.clients.clone().start_session(self.name(), connection.client, async move |session| {
+            let Err(reason) = client.serve(&self.access, &self.media, &session).await;
             session.end(&reason);
             client.socket.queue.push_bytes(format!("closed: {reason}\n").into());
             client.socket.linger(reason.linger()).await;
@@ -72,21 +80,22 @@ struct LineClient {
 }
 
 impl LineClient {
-    async fn serve(&mut self, hub: &Hub, session: &Session) -> Result<Infallible, CloseReason> {
+    async fn serve(&mut self, access: &Access, media: &Media, session: &Session) -> Result<Infallible, CloseReason> {
         let request = String::from_utf8_lossy(&session.unless_closed(self.next_line()).await?).into_owned();
         let [action, stream, token] = request.split_whitespace().collect::<Vec<_>>()[..] else {
             return Err(CloseReason::protocol("send an action, a stream and a token"));
         };
         let stream = stream.parse().map_err(CloseReason::protocol)?;
         if action == "publish" {
-            let mut publisher = hub.publish(hub.authorize_publish(stream, token, session.visitor()).await?).await?;
+            let mut publisher =
+                media.publish(access.authorize_publish(stream, token, session.visitor()).await?).await?;
             let reason = publisher.run(session, self).await;
             publisher.close(session, &reason);
             return Err(reason);
         }
-        let mut subscriber = hub
+        let mut subscriber = media
             .subscribe(
-                hub.authorize_play(stream, token, session.visitor()).await?,
+                access.authorize_play(stream, token, session.visitor()).await?,
                 SubscribeOptions::new(Form::Fragments),
             )
             .await?;
@@ -142,7 +151,7 @@ fn start_node(store: &MemoryStore, id: &str) -> (u16, u16) {
     let (started, has_started) = mpsc::channel();
     std::thread::spawn(move || {
         actix::System::new().block_on(async {
-            let server = Server::start(&sources.load().unwrap(), store, &faces).await.unwrap();
+            let server = Server::start(&sources.load().unwrap(), store, &faces, None).await.unwrap();
             started.send(()).unwrap();
             server.node.drain.begun().await;
             server.drain(Pace::Gentle).await;

@@ -6,7 +6,7 @@ use actix_web::{http::StatusCode, web::ServiceConfig};
 use async_trait::async_trait;
 use prometheus_client::registry::Registry;
 use weir_core::{
-    Face, Hub,
+    Access, Clients, Face,
     channel::Origin,
     clock,
     face::{Handshake, PathMatch, Serve},
@@ -19,7 +19,8 @@ use weir_protocol::control::{
 use crate::{commands, coordinator::Coordinator, worker_socket};
 
 pub struct ControlFace {
-    pub hub: Hub,
+    pub access: Access,
+    pub clients: Clients,
     pub coordinator: Arc<Coordinator>,
 }
 
@@ -41,14 +42,16 @@ impl Face for ControlFace {
         let worker = worker(handshake).ok_or_else(Problem::no_websocket)?;
         let token = header(handshake, TOKEN_HEADER).unwrap_or_default();
         let checked = self.coordinator.node.keys.load().check_control(worker, token, clock::unix_seconds());
-        checked.map_err(|denied| Problem::denied(&self.hub, denied))?;
+        checked.map_err(|denied| Problem::denied(&self.access, denied))?;
         let origin = match worker {
             Worker::Encoder => None,
             Worker::Server(ingest) => Some(origin(handshake, ingest).ok_or_else(|| {
                 Problem::new(StatusCode::BAD_REQUEST, format!("{HOST_HEADER} or {PORT_HEADER} is not valid"))
             })?),
         };
-        Ok(Box::new(move |connection| worker_socket::start(&self.hub, self.coordinator.clone(), connection, origin)))
+        Ok(Box::new(move |connection| {
+            worker_socket::start(&self.clients, self.coordinator.clone(), connection, origin)
+        }))
     }
 
     fn register_metrics(&self, registry: &mut Registry) {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use weir_core::channel::{ChannelClient, Channels, KeyAnswer, Origin, Renditions};
-use weir_protocol::{StreamId, control::Name};
+use weir_protocol::control::Name;
 
 use crate::{coordinator::Coordinator, ingest_worker::IngestClient, uplink::Uplink};
 
@@ -18,10 +18,6 @@ pub struct ChannelService {
 impl Channels for ChannelService {
     fn register(&self, origin: Origin) -> Arc<dyn ChannelClient> {
         Arc::new(IngestClient::start(self.uplink.clone(), origin))
-    }
-
-    fn announce(&self, stream: &StreamId, event_type: &str, headers: &[(&str, &str)]) {
-        self.coordinator.announce(stream, event_type, headers);
     }
 
     async fn key_answer(&self, channel: &Name) -> KeyAnswer {

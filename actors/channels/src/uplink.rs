@@ -6,6 +6,7 @@ use actix::Recipient;
 use tokio::{sync::mpsc, time::sleep};
 use url::Url;
 use weir_protocol::{
+    Backoff,
     auth::Keyring,
     control::{HOST_HEADER, MAX_MESSAGE_BYTES, Message, PORT_HEADER, SILENCE_HEADER, TLS_HEADER, TOKEN_HEADER, Worker},
     websocket::Limits,
@@ -15,6 +16,7 @@ use weir_core::{
     channel::{ControlEvent, Origin},
     clock,
     context::Keys,
+    random,
     socket::{DialError, Incoming, SocketError, dial},
 };
 
@@ -63,17 +65,16 @@ impl Drop for LinkGuard<'_> {
 impl Uplink {
     /// Keeps the worker linked until this is dropped. An encoder has no origin.
     pub async fn keep_linked(&self, origin: Option<Origin>, worker: Recipient<ControlEvent>) -> Infallible {
-        let mut retry = FIRST_RETRY;
+        let mut backoff = Backoff::new(FIRST_RETRY, SLOWEST_RETRY);
         loop {
             match self {
                 Self::Here(coordinator) => attach(coordinator, origin.clone(), &worker).await,
                 Self::To(url, keys) => {
-                    let Err(error) = connect(url, &keys.load_full(), origin.as_ref(), &worker, &mut retry).await;
+                    let Err(error) = connect(url, &keys.load_full(), origin.as_ref(), &worker, &mut backoff).await;
                     weir_core::throttled!(warn, coordinator = url.authority(), %error, "no link to the coordinator; trying again");
                 }
             }
-            sleep(retry.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
-            retry = SLOWEST_RETRY.min(retry * 2);
+            sleep(random::jitter(backoff.pause())).await;
         }
     }
 }
@@ -94,7 +95,7 @@ async fn connect(
     keys: &Keyring,
     origin: Option<&Origin>,
     worker: &Recipient<ControlEvent>,
-    retry: &mut Duration,
+    backoff: &mut Backoff,
 ) -> Result<Infallible, LinkError> {
     let kind = origin.map_or(Worker::Encoder, |origin| Worker::Server(origin.ingest));
     let mut headers = vec![(TOKEN_HEADER, keys.sign_control(kind, clock::unix_seconds()).unwrap_or_default())];
@@ -122,7 +123,7 @@ async fn connect(
             incoming = socket.receive() => match incoming.map(|incoming| if let Incoming::Text(text) = incoming { Message::parse(&text) } else { Ok(None) })? {
                 Ok(Some(Message::Error(failure))) => return Err(LinkError::Refused(failure.to_string())),
                 Ok(message) => {
-                    *retry = FIRST_RETRY;
+                    backoff.reset();
                     message.into_iter().for_each(|message| worker.do_send(ControlEvent::Received(message)));
                 }
                 Err(malformed) => {

@@ -10,7 +10,7 @@ use weir_protocol::{
 };
 
 use weir_core::{
-    CloseReason, Hub,
+    Clients, CloseReason,
     channel::Origin,
     session::{Connection, Listing},
     socket::explain,
@@ -22,9 +22,9 @@ use crate::coordinator::{Coordinator, WorkerLink};
 type Ctx = WebsocketContext<WorkerSocket>;
 
 /// Starts the actor on this thread. An encoder has no origin.
-pub(crate) fn start(hub: &Hub, coordinator: Arc<Coordinator>, connection: Connection, origin: Option<Origin>) {
+pub(crate) fn start(clients: &Clients, coordinator: Arc<Coordinator>, connection: Connection, origin: Option<Origin>) {
     let socket = WorkerSocket {
-        hub: hub.clone(),
+        clients: clients.clone(),
         coordinator,
         address: connection.client.address,
         origin,
@@ -32,11 +32,11 @@ pub(crate) fn start(hub: &Hub, coordinator: Arc<Coordinator>, connection: Connec
         last_received: Instant::now(),
         _alive: Alive::new(),
     };
-    hub.host_actor(socket, connection, MAX_MESSAGE_BYTES);
+    clients.host_actor(socket, connection, MAX_MESSAGE_BYTES);
 }
 
 struct WorkerSocket {
-    hub: Hub,
+    clients: Clients,
     coordinator: Arc<Coordinator>,
     address: std::net::IpAddr,
     origin: Option<Origin>,
@@ -92,7 +92,7 @@ impl Actor for WorkerSocket {
     fn started(&mut self, ctx: &mut Ctx) {
         let face = self.face();
         let socket = ctx.address();
-        let listing = self.hub.list_session(face, self.address, move |reason| {
+        let listing = self.clients.list_session(face, self.address, move |reason| {
             socket.do_send(Command::Close(if matches!(reason, CloseReason::Kicked) {
                 CloseCode::Policy
             } else {

@@ -5,10 +5,7 @@ use std::{net::IpAddr, sync::Arc};
 use async_trait::async_trait;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, oneshot, watch};
-use weir_protocol::{
-    StreamId,
-    control::{IngestProtocol, Kill, Message, Name, Resolution},
-};
+use weir_protocol::control::{IngestProtocol, Kill, Message, Name, Resolution};
 
 /// Where a live channel's renditions are. It is kept in the directory.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -46,9 +43,6 @@ pub trait Channels: Send + Sync {
 
     /// Registers a streaming server of this node, for as long as the process runs.
     fn register(&self, origin: Origin) -> Arc<dyn ChannelClient>;
-
-    /// See [`Hub::announce`](crate::Hub::announce).
-    fn announce(&self, stream: &StreamId, event_type: &str, headers: &[(&str, &str)]);
 
     /// `None` if the channel is not live.
     async fn renditions(&self, channel: &Name) -> Result<Option<Renditions>, weir_cluster::Error>;

@@ -2,7 +2,7 @@
 
 use std::{
     sync::{
-        Arc, OnceLock,
+        Arc,
         atomic::{AtomicUsize, Ordering::Relaxed},
     },
     time::SystemTime,
@@ -19,8 +19,8 @@ use weir_protocol::{
 };
 
 use crate::{
-    budget::Budget, drain::Drain, feed::Storage, ffmpeg::Ffmpeg, library::Library, metrics::Metrics, peers::Peers,
-    rules::Rules, subscriber::OpenFiles,
+    budget::Budget, drain::Drain, feed::Storage, ffmpeg::Ffmpeg, metrics::Metrics, peers::Peers, rules::Rules,
+    subscriber::OpenFiles,
 };
 
 /// The current keys. They are replaced when a secret is rotated.
@@ -41,8 +41,6 @@ pub struct NodeContext {
     pub ffmpeg: Option<Ffmpeg>,
     pub(crate) storage: Storage,
     pub(crate) open_files: OpenFiles,
-    /// It is set before any client is served, unless the process stores nothing.
-    pub library: OnceLock<Arc<dyn Library>>,
     /// One for each ffmpeg that may convert audio or make a picture.
     pub converter_slots: Arc<Semaphore>,
 }
@@ -58,7 +56,6 @@ impl NodeContext {
             metrics: Metrics::default(),
             drain: Drain::new(cluster.clone()),
             storage: Storage::new(&settings),
-            library: OnceLock::new(),
             open_files: OpenFiles::default(),
             converter_slots: Semaphore::new(settings.max_converters.min(Semaphore::MAX_PERMITS)).into(),
             ffmpeg: Ffmpeg::find(&settings.ffmpeg),

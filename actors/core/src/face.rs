@@ -14,9 +14,13 @@ use prometheus_client::registry::Registry;
 use weir_config::{Loaded, Section, SettingsGroup};
 
 use crate::{
+    handles::{Access, Clients, Downloads, Media, Runtime},
     http::{Get, Problem, Reply},
-    hub::Hub,
+    ingest::StreamingServers,
+    library::Library,
+    peers::Peers,
     session::{Client, Connection},
+    transcoding::Transcoding,
 };
 
 /// A face implements only the ways by which its clients come.
@@ -60,27 +64,40 @@ pub trait Face: Send + Sync + 'static {
     fn register_metrics(&self, _registry: &mut Registry) {}
 }
 
+/// What a face can be given when it starts. It keeps those that it uses.
+pub struct Handles {
+    pub access: Access,
+    pub clients: Clients,
+    pub downloads: Downloads,
+    pub media: Media,
+    pub runtime: Runtime,
+    pub peers: Peers,
+    pub servers: StreamingServers,
+    pub library: Arc<dyn Library>,
+    pub transcoding: Arc<dyn Transcoding>,
+}
+
 /// How a face is configured and made.
 pub trait StartFace: Face + Sized {
     /// Declared with [`weir_config::settings!`], or `()`.
     type Settings: SettingsGroup;
 
     /// It is called once, before any client is served.
-    fn start(hub: Hub, settings: Self::Settings, config: &Loaded) -> Result<Self>;
+    fn start(handles: &mut Handles, settings: Self::Settings, config: &Loaded) -> Result<Self>;
 }
 
 /// One line of a node's list of faces.
 #[derive(Clone, Copy)]
 pub struct FaceEntry {
     pub settings: Section,
-    pub start: fn(Hub, &Loaded) -> Result<Box<dyn Face>>,
+    pub start: fn(&mut Handles, &Loaded) -> Result<Box<dyn Face>>,
 }
 
 impl FaceEntry {
     pub fn of<F: StartFace>() -> Self {
         Self {
             settings: Section::of::<F::Settings>(),
-            start: |hub, config| Ok(Box::new(F::start(hub, config.group()?, config)?)),
+            start: |handles, config| Ok(Box::new(F::start(handles, config.group()?, config)?)),
         }
     }
 }

@@ -93,7 +93,7 @@ impl PeerGrant {
     }
 }
 
-/// The node's own jobs act for its operator. Whoever makes the hub gets the only one.
+/// The node's own jobs act for its operator. Whoever makes the node's [`Media`](crate::Media) gets the only one.
 #[derive(Debug, Clone, Copy)]
 pub struct JobGrant(pub(crate) ());
 

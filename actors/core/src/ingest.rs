@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
+use weir_config::Settings;
 use weir_protocol::{auth::Denied, control::Name};
 
 use crate::{
     access::{Admission, Gate},
-    channel::{ChannelClient, KeyCheck, Origin},
+    channel::{ChannelClient, Channels, KeyCheck, Origin},
     grant::{PlayGrant, PublishGrant},
-    hub::Hub,
     session::{CloseReason, Session, SessionRole},
 };
 
@@ -20,22 +20,33 @@ pub struct Ingest {
     takes_publishers: bool,
 }
 
+/// The faces of this node that are streaming servers, in the order of their start.
+pub struct StreamingServers {
+    channels: Arc<dyn Channels>,
+    gate: Arc<Gate>,
+    takes_publishers: bool,
+    first: Option<Ingest>,
+}
+
+impl StreamingServers {
+    pub fn new(channels: Arc<dyn Channels>, gate: Arc<Gate>, settings: &Settings) -> Self {
+        Self { channels, gate, takes_publishers: settings.publish, first: None }
+    }
+
+    pub fn register(&mut self, origin: Origin) -> Ingest {
+        let client = self.channels.register(origin);
+        let ingest = Ingest { client, gate: self.gate.clone(), takes_publishers: self.takes_publishers };
+        self.first.get_or_insert_with(|| ingest.clone());
+        ingest
+    }
+
+    /// For a face that encoders cannot read from. Its channels belong to the first server that has started, if any.
+    pub fn first(&self) -> Option<Ingest> {
+        self.first.clone()
+    }
+}
+
 impl Ingest {
-    pub fn register(hub: &Hub, origin: Origin) -> Self {
-        let client = hub.channels().register(origin);
-        hub.first_server().get_or_init(|| client.clone());
-        Self::of(hub, client)
-    }
-
-    /// For a face that encoders cannot read from. Its channels belong to the node's first streaming server, if any.
-    pub fn shared(hub: &Hub) -> Option<Self> {
-        hub.first_server().get().map(|client| Self::of(hub, client.clone()))
-    }
-
-    fn of(hub: &Hub, client: Arc<dyn ChannelClient>) -> Self {
-        Self { client, gate: hub.gate().clone(), takes_publishers: hub.settings().publish }
-    }
-
     pub async fn authorize_publish(
         &self,
         session: &Session,

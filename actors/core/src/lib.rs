@@ -1,6 +1,6 @@
 //! Feeds, streams, relays, converters, sessions and sockets: what every face, channel and job stands on.
 //!
-//! A face implements [`Face`], and reaches the rest through [`Hub`], [`Publisher`], [`Subscriber`] and [`Session`].
+//! A face implements [`Face`], and reaches the rest through [`face::Handles`], [`Publisher`], [`Subscriber`] and [`Session`].
 //!
 //! Commands travel as messages. Media does not: it goes into a stream's feed, where each viewer reads it through a
 //! cursor. So no mailbox grows with the media, and no command waits behind it.
@@ -18,13 +18,15 @@ pub mod face;
 pub mod feed;
 pub mod ffmpeg;
 pub mod grant;
+mod handles;
 pub mod homes;
 pub mod http;
-mod hub;
 pub mod ingest;
 pub mod library;
+pub mod limiter;
 pub mod metrics;
 pub mod net;
+pub mod outbox;
 pub mod paths;
 pub mod peers;
 pub mod publisher;
@@ -42,7 +44,7 @@ pub mod transcoding;
 pub mod webhook;
 
 pub use face::Face;
-pub use hub::Hub;
+pub use handles::{Access, Clients, Downloads, Media, Runtime};
 pub use publisher::Publisher;
 pub use session::{CloseReason, Session};
 pub use subscriber::Subscriber;

@@ -58,7 +58,9 @@ pub struct Metrics {
     pub(crate) conversion_failures: Counter,
     pub(crate) jwks_failures: Counter,
     pub(crate) play_verification_failures: Counter,
-    pub stream_event_failures: Counter,
+    pub(crate) stream_event_failures: Counter,
+    pub webhook_failures: Counter,
+    pub events_dropped: Counter,
     pub encoder_restarts: Counter,
     refusals: Family<Label, Counter>,
 }
@@ -96,6 +98,8 @@ impl Metrics {
                 &self.play_verification_failures,
             ),
             ("stream_event_failures", "Stream events that the application did not take", &self.stream_event_failures),
+            ("webhook_failures", "Calls that the application did not take", &self.webhook_failures),
+            ("events_dropped", "Events that were given up", &self.events_dropped),
             ("encoder_restarts", "Times that the built-in encoder started ffmpeg again", &self.encoder_restarts),
         ] {
             registry.register(name, help, counter.clone());

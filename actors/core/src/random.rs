@@ -8,3 +8,8 @@ pub fn number() -> u64 {
 pub fn text(bytes: usize) -> String {
     (0..bytes.div_ceil(8)).map(|_| format!("{:016x}", number())).collect()
 }
+
+/// From half to all of a pause, so that those who failed together do not come back together.
+pub fn jitter(pause: std::time::Duration) -> std::time::Duration {
+    pause.mul_f64(0.5 + fastrand::f64() / 2.0)
+}

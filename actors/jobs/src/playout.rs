@@ -60,7 +60,7 @@ pub(crate) struct FileLoop {
 impl FileLoop {
     pub async fn open(env: &JobEnv, name: StreamId) -> Result<Self, String> {
         let options = SubscribeOptions { only_file: true, ..SubscribeOptions::new(Form::Frames(None)) };
-        match env.hub.subscribe(env.grant.play(name), options).await {
+        match env.media.subscribe(env.grant.play(name), options).await {
             Ok(file) => Ok(Self { file, pacer: Pacer::default(), has_frames: false }),
             Err(CloseReason::Ended(Ending::Over)) => Err("there is no such file".into()),
             Err(reason) => Err(reason.to_string()),

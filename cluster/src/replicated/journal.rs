@@ -1,16 +1,16 @@
 //! A replicated table on disk: a line of JSON for each change.
 
 use std::{
-    fs::{self, OpenOptions},
-    io::{self, Write},
-    os::unix::fs::OpenOptionsExt,
-    path::{Path, PathBuf},
+    fs::{self},
+    io::{self},
+    path::PathBuf,
 };
 
 use parking_lot::RwLock;
 use tokio::{sync::Mutex, task::spawn_blocking};
 
 use super::rows::{Row, Rows};
+use crate::snapshot::{append, replace};
 
 /// The file is written afresh once it has this many lines more than twice its rows.
 const SLACK: usize = 256;
@@ -39,7 +39,8 @@ impl Journal {
         };
         let total = appended.unwrap_or(rows.len());
         let path = self.path.clone();
-        let save = move || if appended.is_some() { write(&path, &rows) } else { replace(&path, &rows) };
+        let save =
+            move || if appended.is_some() { append(&path, &text_of(&rows)?) } else { replace(&path, &text_of(&rows)?) };
         let saved = spawn_blocking(save).await.map_err(io::Error::from).flatten();
         if let (Err(error), Some(_)) = (&saved, *lines) {
             tracing::warn!(%error, path = %self.path.display(), "cannot keep a table on disk; only the directory has it");
@@ -48,19 +49,11 @@ impl Journal {
     }
 }
 
-fn write(path: &Path, rows: &[(String, Row)]) -> io::Result<()> {
+fn text_of(rows: &[(String, Row)]) -> io::Result<Vec<u8>> {
     let mut text = Vec::new();
     for row in rows {
         text.push(b'\n');
         serde_json::to_writer(&mut text, row)?;
     }
-    path.parent().map_or(Ok(()), fs::create_dir_all)?;
-    // Rows may hold passwords.
-    let mut file = OpenOptions::new().create(true).append(true).mode(0o600).open(path)?;
-    file.write_all(&text).and_then(|()| file.sync_data())
-}
-
-fn replace(path: &Path, rows: &[(String, Row)]) -> io::Result<()> {
-    let draft = path.with_extension(std::process::id().to_string());
-    write(&draft, rows).and_then(|()| fs::rename(&draft, path)).inspect_err(|_| drop(fs::remove_file(&draft)))
+    Ok(text)
 }

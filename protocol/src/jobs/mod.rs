@@ -8,7 +8,6 @@
 //! A job that a rule asks for outlasts the node that wanted it. So its grant is a [`Claim`] in the directory, and its
 //! lease is its owner's own.
 
-mod backoff;
 mod claim;
 mod lease;
 mod placement;
@@ -16,7 +15,6 @@ mod uptime;
 
 use std::time::Duration;
 
-pub use backoff::Backoff;
 pub use claim::{Claim, Status};
 pub use lease::{Effect, Lease};
 pub use placement::{Placement, Step};

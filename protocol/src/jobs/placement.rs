@@ -2,7 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Backoff, DirectoryUptime, Exit, Fence, Report, Verdict, WorkerId};
+use super::{DirectoryUptime, Exit, Fence, Report, Verdict, WorkerId};
+use crate::Backoff;
 
 /// Between searches that find no worker.
 const SEARCH_PAUSE: Duration = Duration::from_secs(2);

@@ -12,12 +12,13 @@ use weir_protocol::{
 use weir_core::{
     channel::{KeyAnswer, Layout},
     metrics::Refusal,
+    outbox::Event,
 };
 
 use super::{
     claim::Claim,
     job::{GRACE_SECONDS, Shortage, TICK, WantedJob, new_id},
-    messages::{ChannelEvent, Event},
+    messages::ChannelEvent,
     report::{ChannelView, worker_id},
     request::{Denial, Request},
     state::{Channel, Coordinator, State},
@@ -116,7 +117,7 @@ impl Publish {
         weir_core::throttled!(info, stream = %self.stream, is_encoded = self.job.is_some(), "a channel went live");
         if self.claim.job.is_none() && self.request.origin.reports_silence {
             let index_file = format!("hls/{}/index.m3u8", self.stream.channel);
-            self.coordinator.emit(
+            self.coordinator.outbox.emit(
                 &self.stream,
                 Event::Available(Output {
                     kind: OutputKind::Live,
@@ -230,7 +231,7 @@ impl Publish {
         self.claim.release(&self.coordinator).await;
         match self.job.take() {
             Some(wanted) => wanted.end(grace_seconds).await,
-            None => self.coordinator.emit(&self.stream, Event::Closed),
+            None => self.coordinator.outbox.emit(&self.stream, Event::Closed),
         }
     }
 

@@ -13,11 +13,14 @@ use weir_protocol::{
     control::{Name, Publication, Resolution},
 };
 
-use weir_core::channel::{KeyAnswer, Layout, Renditions};
+use weir_core::{
+    channel::{KeyAnswer, Layout, Renditions},
+    outbox::Event,
+};
 
 use super::{
     liveness::answers_directly,
-    messages::{Event, Question},
+    messages::Question,
     state::{Channel, Coordinator},
 };
 
@@ -96,7 +99,7 @@ impl Claim {
         let (encoder_node, id) = self.job.unwrap_or((self.node, self.stream.id));
         let job = Publication { channel: self.stream.channel, id };
         if encoder_node == self.node || coordinator.is_unlisted(encoder_node) {
-            coordinator.emit(&job, Event::Closed);
+            coordinator.outbox.emit(&job, Event::Closed);
         } else if stops_job {
             coordinator.ask::<bool>(encoder_node, &Question::Stop { job, grace_seconds: 0, fence: None }).await;
         }

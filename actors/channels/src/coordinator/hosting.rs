@@ -6,6 +6,7 @@ use std::{
 };
 
 use tokio::{sync::Notify, time::timeout};
+use weir_core::outbox::Event;
 use weir_protocol::{
     Instance,
     control::{Job, Message, Publication},
@@ -15,7 +16,7 @@ use weir_protocol::{
 use super::{
     hosted_job::HostedJob,
     liveness::answers_directly,
-    messages::{EncoderOffer, Event, Question},
+    messages::{EncoderOffer, Question},
     old_owner,
     state::{AssignedJob, Coordinator, Encoder},
 };
@@ -106,7 +107,7 @@ impl HostedJob {
                         coordinator.state.lock().encoders.get(&self.encoder).and_then(|encoder| encoder.tell.clone());
                     tell.inspect(|tell| tell(Message::EncodeStop { stream: self.job.clone(), grace_seconds }));
                 }
-                Some(Effect::Announce(output)) => coordinator.emit(&self.job, Event::Available(output)),
+                Some(Effect::Announce(output)) => coordinator.outbox.emit(&self.job, Event::Available(output)),
                 Some(Effect::Release { announces_end }) => return self.release(announces_end),
             }
         }
@@ -135,7 +136,7 @@ impl HostedJob {
         state.encoders.retain(|_, encoder| encoder.tell.is_some() || !encoder.jobs.is_empty());
         drop(state);
         if announces_end {
-            self.coordinator.emit(&self.job, Event::Closed);
+            self.coordinator.outbox.emit(&self.job, Event::Closed);
         }
     }
 }

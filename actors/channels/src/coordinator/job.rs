@@ -6,7 +6,7 @@ use std::{
 };
 
 use tokio::time::sleep;
-use weir_core::{clock, random};
+use weir_core::{clock, outbox::Event, random};
 use weir_protocol::{
     Instance,
     control::{Job, Name, Output, Publication, Resumption},
@@ -14,7 +14,7 @@ use weir_protocol::{
 };
 
 use super::{
-    messages::{EncoderOffer, Event, Question},
+    messages::{EncoderOffer, Question},
     state::Coordinator,
 };
 
@@ -105,7 +105,7 @@ impl WantedJob {
             }
         }
         if !self.is_end_announced {
-            self.coordinator.emit(&self.job.stream, Event::Closed);
+            self.coordinator.outbox.emit(&self.job.stream, Event::Closed);
         }
     }
 
@@ -204,7 +204,7 @@ impl WantedJob {
     fn note_taken(&mut self, job: Job, encoder: EncoderOffer) {
         if job.stream != self.job.stream {
             if !std::mem::take(&mut self.is_end_announced) {
-                self.coordinator.emit(&self.job.stream, Event::Closed);
+                self.coordinator.outbox.emit(&self.job.stream, Event::Closed);
             }
             self.began = Instant::now();
             self.recordings = 0;

@@ -7,19 +7,18 @@ use std::{
 
 use prometheus_client::registry::Registry;
 use tokio::time::sleep;
-use weir_core::{context::NodeContext, metrics::gauge, task};
+use weir_core::{context::NodeContext, metrics::gauge, outbox::Outbox, task};
 
-use super::{claim, events, messages::ChannelEvent, state::Coordinator};
+use super::{claim, messages::ChannelEvent, state::Coordinator};
 
 const OBSERVE_EVERY: Duration = Duration::from_secs(1);
 const SWEEP_EVERY: Duration = Duration::from_secs(1);
 
 impl Coordinator {
     /// Call it on the control thread.
-    pub fn start(node: Arc<NodeContext>) -> Arc<Self> {
-        let coordinator = Arc::new(Self::new(node));
+    pub fn start(node: Arc<NodeContext>, outbox: Outbox) -> Arc<Self> {
+        let coordinator = Arc::new(Self::new(node, outbox));
         coordinator.node.peers.answer(&coordinator, async |coordinator, question| Ok(coordinator.answer(&question)));
-        task::spawn(events::file(coordinator.clone()));
         task::spawn(coordinator.clone().observe_directory());
         task::spawn(coordinator.clone().sweep_when_wanted());
         coordinator
@@ -28,8 +27,6 @@ impl Coordinator {
     /// A node has left the directory.
     pub fn node_left(self: &Arc<Self>) {
         self.state.lock().wants_sweep = true;
-        let coordinator = self.clone();
-        task::spawn(async move { events::adopt(&coordinator).await });
     }
 
     /// The directory is back. It may have lost claims, and nodes may have left meanwhile.
@@ -47,8 +44,6 @@ impl Coordinator {
             ("publishes_denied", "Publishes on a channel that were denied", &metrics.publishes_denied),
             ("jobs_moved", "Jobs given to another encoder after theirs was lost", &metrics.jobs_moved),
             ("job_failures", "Jobs that an encoder closed with an error", &metrics.job_failures),
-            ("webhook_failures", "Calls that the application did not take", &metrics.webhook_failures),
-            ("events_dropped", "Events that were given up", &metrics.events_dropped),
         ] {
             registry.register(name, help, counter.clone());
         }
@@ -61,7 +56,6 @@ impl Coordinator {
             ("encoder_capacity", "Jobs that those with a limit can take", capacity),
             ("jobs", "Their jobs", report.running_jobs()),
             ("jobs_waiting", "Jobs of those channels that cannot run now", report.jobs.len() - report.running_jobs()),
-            ("event_backlog", "Streams whose events wait for the application", self.streams_with_events()),
         ] {
             registry.register(name, help, gauge(value));
         }

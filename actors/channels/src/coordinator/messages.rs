@@ -112,27 +112,3 @@ impl EncoderOffer {
         self.capacity == 0 || self.load < self.capacity || !self.needs_slot_for(job)
     }
 }
-
-/// For the application.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub(super) enum Event {
-    Available(Output),
-    Closed,
-    /// About a stream and not a publish, with all of its headers. Version 0.1.0 passes over the queues of these.
-    OfStream(Vec<(String, String)>),
-}
-
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub(super) struct QueuedEvent {
-    pub id: String,
-    pub at: u64,
-    pub event: Event,
-}
-
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub(super) struct Queue {
-    pub stream: Publication,
-    pub node: Instance,
-    pub events: Vec<QueuedEvent>,
-}

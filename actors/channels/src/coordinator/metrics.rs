@@ -7,6 +7,4 @@ pub(super) struct ChannelMetrics {
     pub publishes_denied: Counter,
     pub jobs_moved: Counter,
     pub job_failures: Counter,
-    pub webhook_failures: Counter,
-    pub events_dropped: Counter,
 }

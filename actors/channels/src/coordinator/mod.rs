@@ -6,7 +6,6 @@
 
 mod channel;
 mod claim;
-mod events;
 mod hosted_job;
 mod hosting;
 mod job;

@@ -11,7 +11,7 @@ use tokio::sync::{Notify, mpsc};
 use weir_core::{
     channel::{KeyAnswer, Origin, Renditions},
     context::NodeContext,
-    drain::WaitGuard,
+    outbox::Outbox,
     task,
 };
 use weir_protocol::{
@@ -19,14 +19,7 @@ use weir_protocol::{
     jobs::{DirectoryUptime, Fence, Lease, Placement},
 };
 
-use super::{
-    messages::{ChannelEvent, Queue, QueuedEvent},
-    metrics::ChannelMetrics,
-    report::ChannelView,
-};
-
-/// Events that wait for the directory, and streams whose events wait for the application.
-pub(super) const MAX_WAITING_EVENTS: usize = 10_000;
+use super::{messages::ChannelEvent, metrics::ChannelMetrics, report::ChannelView};
 
 /// Sends to a connected worker.
 pub(super) type WorkerSender = Arc<dyn Fn(Message) + Send + Sync>;
@@ -35,20 +28,14 @@ pub struct Coordinator {
     pub(crate) node: Arc<NodeContext>,
     pub(super) metrics: ChannelMetrics,
     pub(super) state: Mutex<State>,
-    pub(super) events: EventQueue,
+    pub(super) outbox: Outbox,
     /// Recent answers of the directory, so that its load does not grow with the viewers.
     pub(super) renditions: Mutex<HashMap<Name, (Instant, Option<Renditions>)>>,
 }
 
 impl Coordinator {
-    pub(super) fn new(node: Arc<NodeContext>) -> Self {
-        Self {
-            node,
-            metrics: ChannelMetrics::default(),
-            state: Mutex::default(),
-            events: EventQueue::new(),
-            renditions: Mutex::default(),
-        }
+    pub(super) fn new(node: Arc<NodeContext>, outbox: Outbox) -> Self {
+        Self { node, metrics: ChannelMetrics::default(), state: Mutex::default(), outbox, renditions: Mutex::default() }
     }
 
     /// The coordinator's tasks all run on the control thread, and a drain waits for them.
@@ -129,21 +116,5 @@ impl Channel {
         if self.inbox.capacity() > self.inbox.max_capacity() / 2 || !matches!(news, ChannelEvent::Available(..)) {
             let _ = self.inbox.try_send(news);
         }
-    }
-}
-
-pub(super) type Unfiled = (Publication, QueuedEvent, WaitGuard);
-
-pub(super) struct EventQueue {
-    pub raised: mpsc::Sender<Unfiled>,
-    pub unfiled: Mutex<Option<mpsc::Receiver<Unfiled>>>,
-    /// The streams whose events this node is delivering, each with its entry if that has changed meanwhile.
-    pub delivering: Mutex<HashMap<Publication, Option<Queue>>>,
-}
-
-impl EventQueue {
-    pub fn new() -> Self {
-        let (raised, unfiled) = mpsc::channel(MAX_WAITING_EVENTS);
-        Self { raised, unfiled: Some(unfiled).into(), delivering: Mutex::default() }
     }
 }

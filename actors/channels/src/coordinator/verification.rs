@@ -31,7 +31,7 @@ pub(super) async fn verify(coordinator: &Coordinator, request: &Request) -> Resu
     ];
     let answer = webhook::call(url, settings.key_verification_authorization.as_ref(), &headers).await;
     let (status, answer) = answer.map_err(|error| {
-        coordinator.metrics.webhook_failures.inc();
+        coordinator.node.metrics.webhook_failures.inc();
         weir_core::throttled!(warn, error, "the application did not answer a key verification");
         Denial::Unverified
     })?;

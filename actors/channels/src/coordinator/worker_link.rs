@@ -78,7 +78,7 @@ impl WorkerLink {
             (Message::Available(job, output), None) => {
                 let assigned = state.encoders.get_mut(&self.number).and_then(|encoder| encoder.jobs.get_mut(&job));
                 if assigned.is_some_and(|assigned| !assigned.update(|lease, now| lease.output(output, now))) {
-                    self.coordinator.metrics.events_dropped.inc();
+                    self.coordinator.node.metrics.events_dropped.inc();
                 }
             }
             (Message::Closed(job, failure), None) => {

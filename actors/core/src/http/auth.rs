@@ -13,15 +13,13 @@ use actix_http::{
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use weir_protocol::{StreamId, auth::Denied, fragments::NODE_PASS_HEADER, http::Sender};
 
-use super::{
-    limiter::{address_behind, sender},
-    problem::Problem,
-};
+use super::problem::Problem;
 use crate::{
     access::{Download, Visitor},
     audience,
     grant::{PeerGrant, PlayGrant, PublishGrant},
-    hub::Hub,
+    handles::Access,
+    limiter::{address_behind, sender},
     metrics::Refusal,
     session::CloseReason,
 };
@@ -46,14 +44,14 @@ pub fn bearer(headers: &HeaderMap) -> &str {
 }
 
 /// `Ok(None)` for a client that does not claim to be a node.
-pub fn peer_grant(hub: &Hub, headers: &HeaderMap) -> Result<Option<PeerGrant>, Denied> {
-    headers.get(NODE_PASS_HEADER).map(|pass| hub.authorize_peer(pass.to_str().unwrap_or_default())).transpose()
+pub fn peer_grant(access: &Access, headers: &HeaderMap) -> Result<Option<PeerGrant>, Denied> {
+    headers.get(NODE_PASS_HEADER).map(|pass| access.authorize_peer(pass.to_str().unwrap_or_default())).transpose()
 }
 
 impl Problem {
     /// Also counts the refusal.
-    pub fn denied(hub: &Hub, denied: Denied) -> Self {
-        hub.metrics().refuse(Refusal::Auth);
+    pub fn denied(access: &Access, denied: Denied) -> Self {
+        access.node().metrics.refuse(Refusal::Auth);
         CloseReason::from(denied).into()
     }
 }
@@ -83,8 +81,8 @@ impl<'a> RequestAuth<'a> {
     }
 
     /// The client behind any trusted proxies.
-    pub fn address(self, hub: &Hub) -> IpAddr {
-        address_behind(self.peer, self.sender, hub.settings())
+    pub fn address(self, access: &Access) -> IpAddr {
+        address_behind(self.peer, self.sender, &access.node().settings)
     }
 
     pub fn parameter(self, wanted: &str) -> Option<Cow<'a, str>> {
@@ -116,35 +114,35 @@ impl<'a> RequestAuth<'a> {
     }
 
     /// For one of the many requests of a player, such as for a playlist or a file.
-    pub async fn play(self, hub: &Hub, stream: StreamId) -> Result<PlayGrant, Problem> {
-        self.download(hub, stream, true).await
+    pub async fn play(self, access: &Access, stream: StreamId) -> Result<PlayGrant, Problem> {
+        self.download(access, stream, true).await
     }
 
     /// For what a player asks before it chooses a face, such as a description or a poster. It takes none of the token's
     /// seats, or else the session that follows would be a second viewer.
-    pub async fn preview(self, hub: &Hub, stream: StreamId) -> Result<PlayGrant, Problem> {
-        self.download(hub, stream, false).await
+    pub async fn preview(self, access: &Access, stream: StreamId) -> Result<PlayGrant, Problem> {
+        self.download(access, stream, false).await
     }
 
-    async fn download(self, hub: &Hub, stream: StreamId, takes_seat: bool) -> Result<PlayGrant, Problem> {
-        let visitor = self.visitor(hub, audience::FACE);
+    async fn download(self, access: &Access, stream: StreamId, takes_seat: bool) -> Result<PlayGrant, Problem> {
+        let visitor = self.visitor(access, audience::FACE);
         let download = Download { token: &self.token(), sender: self.sender, visitor, takes_seat };
-        hub.authorize_download(stream, download).await.map_err(|why| Problem::denied(hub, why))
+        access.authorize_download(stream, download).await.map_err(|why| Problem::denied(access, why))
     }
 
     /// For a request that starts a viewer's session.
-    pub async fn watch(self, hub: &Hub, stream: StreamId, face: &'static str) -> Result<PlayGrant, Problem> {
-        let granted = hub.authorize_play(stream, &self.token(), self.visitor(hub, face)).await;
-        granted.map_err(|why| Problem::denied(hub, why))
+    pub async fn watch(self, access: &Access, stream: StreamId, face: &'static str) -> Result<PlayGrant, Problem> {
+        let granted = access.authorize_play(stream, &self.token(), self.visitor(access, face)).await;
+        granted.map_err(|why| Problem::denied(access, why))
     }
 
-    pub async fn publish(self, hub: &Hub, stream: StreamId, face: &'static str) -> Result<PublishGrant, Problem> {
-        let granted = hub.authorize_publish(stream, &self.token(), self.visitor(hub, face)).await;
-        granted.map_err(|why| Problem::denied(hub, why))
+    pub async fn publish(self, access: &Access, stream: StreamId, face: &'static str) -> Result<PublishGrant, Problem> {
+        let granted = access.authorize_publish(stream, &self.token(), self.visitor(access, face)).await;
+        granted.map_err(|why| Problem::denied(access, why))
     }
 
-    fn visitor(self, hub: &Hub, face: &'static str) -> Visitor {
-        Visitor { face, address: self.address(hub) }
+    fn visitor(self, access: &Access, face: &'static str) -> Visitor {
+        Visitor { face, address: self.address(access) }
     }
 
     fn query_token(self) -> Option<Cow<'a, str>> {

@@ -1,14 +1,12 @@
-//! What the HTTP routes of all faces share: tokens, limits, errors and replies.
+//! What the HTTP routes of all faces share: tokens, errors and replies.
 
 mod auth;
-mod limiter;
 mod problem;
 mod reply;
 mod routes;
 mod socket;
 
 pub use auth::{RequestAuth, bearer, encode, peer_grant, stream_id};
-pub use limiter::{ConnectionLimiter, DownloadPermit, Permit, Stage, client_address};
 pub use problem::{PROBLEM_TYPE, Problem};
 pub use reply::{Body, CHUNK_BYTES, Get, Reply, SharedBody};
 pub use routes::{HANDSHAKE_TIMEOUT, IsTls, admit_client, media_resource, open_resource};

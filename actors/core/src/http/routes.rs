@@ -15,12 +15,14 @@ use actix_web::{
     web::{self, Bytes},
 };
 
-use super::{
-    auth::peer_grant,
+use super::{auth::peer_grant, problem::Problem};
+use crate::{
+    drain::WaitGuard,
+    handles::{Access, Clients},
     limiter::{ConnectionLimiter, client_address},
-    problem::Problem,
+    session::Client,
+    socket::Transport,
 };
-use crate::{drain::WaitGuard, hub::Hub, session::Client, socket::Transport};
 
 /// For the PROXY header and TLS together, again for an HTTP request, and again for its body.
 pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -69,30 +71,30 @@ fn cors() -> DefaultHeaders {
 }
 
 /// For a request that starts a session, which then counts as a connection for as long as it lasts.
-pub fn admit_client(hub: &Hub, request: &HttpRequest) -> Result<Client, Problem> {
+pub fn admit_client(clients: &Clients, request: &HttpRequest) -> Result<Client, Problem> {
     let peer =
         request.peer_addr().ok_or_else(|| Problem::new(StatusCode::BAD_REQUEST, "the connection has no address"))?;
-    Ok(hub.admit(client_address(peer.ip(), request.headers(), hub.settings()))?)
+    Ok(clients.admit(client_address(peer.ip(), request.headers(), &clients.node().settings))?)
 }
 
 /// A draining node keeps no connection, so that the next request goes to another.
 async fn limit_downloads(
-    hub: web::Data<Hub>,
+    access: web::Data<Access>,
     limiter: web::Data<ConnectionLimiter>,
     request: ServiceRequest,
     next: Next<BoxBody>,
 ) -> actix_web::Result<ServiceResponse> {
-    let is_node = matches!(peer_grant(&hub, request.headers()), Ok(Some(_)));
+    let is_node = matches!(peer_grant(&access, request.headers()), Ok(Some(_)));
     let client = request.peer_addr().zip(connection_data(request.request())).filter(|_| !is_node);
     let admitted = client.map_or(Ok(()), |(peer, permit)| limiter.admit_download(peer.ip(), &permit));
     let mut response = match admitted {
         Ok(()) => next.call(request).await?,
         Err(refusal) => request.error_response(Problem::from(refusal)),
     };
-    if admitted.is_err() || hub.node().drain.has_begun() {
+    if admitted.is_err() || access.node().drain.has_begun() {
         response.response_mut().head_mut().set_connection_type(ConnectionType::Close);
     }
-    let drain = hub.node().drain.connections.guard();
+    let drain = access.node().drain.connections.guard();
     Ok(response.map_body(|_, body| Download { body, is_over: false, _drain: drain }.boxed()))
 }
 

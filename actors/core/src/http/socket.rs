@@ -13,8 +13,7 @@ use tokio::{
     time::{Instant, Sleep, sleep},
 };
 
-use super::limiter::DownloadPermit;
-use crate::{context::NodeContext, drain::WaitGuard, socket::Transport};
+use crate::{context::NodeContext, drain::WaitGuard, limiter::DownloadPermit, socket::Transport};
 
 pub struct HttpSocket {
     pub transport: Transport,

@@ -4,11 +4,15 @@ use std::{rc::Rc, sync::Arc, time::Duration};
 
 use actix::prelude::*;
 use tokio::{sync::oneshot, time::timeout};
-use weir_protocol::ownership::{Ending, Route};
+use weir_protocol::{
+    Backoff,
+    ownership::{Ending, Route},
+};
 
 use super::link::{Link, LinkError, LinkEvent};
 use crate::{
     feed::Feed,
+    random,
     task::{self, Alive},
 };
 
@@ -32,7 +36,7 @@ impl RelayHandle {
         let actor = RelayActor::start_in_arbiter(&worker, move |_| RelayActor {
             link: Rc::new(link),
             is_last_try,
-            retry_after: FIRST_RETRY,
+            backoff: Backoff::new(FIRST_RETRY, SLOWEST_RETRY),
             _running: running,
             _alive: Alive::new(),
         });
@@ -66,7 +70,7 @@ enum Command {
 struct RelayActor {
     link: Rc<Link>,
     is_last_try: bool,
-    retry_after: Duration,
+    backoff: Backoff,
     _running: oneshot::Sender<()>,
     _alive: Alive,
 }
@@ -94,9 +98,10 @@ impl RelayActor {
             self.link.node.metrics.relay_failures.inc();
             crate::throttled!(warn, stream = ?self.link.id, %error, "a relay link failed");
         }
-        self.retry_after = if was_up { FIRST_RETRY } else { SLOWEST_RETRY.min(self.retry_after * 2) };
-        // The jitter keeps the relays that one node fed from all reconnecting at once.
-        ctx.run_later(self.retry_after.mul_f64(0.5 + fastrand::f64() / 2.0), |actor, ctx| {
+        if was_up {
+            self.backoff.reset();
+        }
+        ctx.run_later(random::jitter(self.backoff.pause()), |actor, ctx| {
             if actor.is_last_try { ctx.stop() } else { actor.attempt(ctx) }
         });
     }

@@ -25,6 +25,7 @@ use crate::{
     convert::{AudioConversion, Converted},
     feed::Item,
     grant::PlayGrant,
+    library::Library,
     paths::find_inside,
     session::CloseReason,
 };
@@ -63,8 +64,12 @@ pub(super) struct FileReader {
 
 impl FileReader {
     /// `None` if there is no such file.
-    pub async fn open(node: &Arc<NodeContext>, grant: &PlayGrant) -> Option<Result<Self, CloseReason>> {
-        let location = match locate(node, grant).await {
+    pub async fn open(
+        node: &Arc<NodeContext>,
+        library: &dyn Library,
+        grant: &PlayGrant,
+    ) -> Option<Result<Self, CloseReason>> {
+        let location = match locate(node, library, grant).await {
             Ok(location) => location?,
             Err(error) => return Some(Err(CloseReason::Unplayable(error.to_string().into()))),
         };
@@ -184,7 +189,7 @@ impl FileReader {
 }
 
 /// This node's own folder comes first.
-async fn locate(node: &NodeContext, grant: &PlayGrant) -> io::Result<Option<Location>> {
+async fn locate(node: &NodeContext, library: &dyn Library, grant: &PlayGrant) -> io::Result<Option<Location>> {
     let root = node.settings.data_dir.clone();
     let names = SUFFIXES.map(|suffix| format!("{}{suffix}", grant.stream().as_str()));
     let local_names = names.clone();
@@ -193,9 +198,9 @@ async fn locate(node: &NodeContext, grant: &PlayGrant) -> io::Result<Option<Loca
         path.metadata().ok().map(|metadata| Location::Local(path, metadata.len(), metadata.modified().ok()))
     };
     let local = if grant.recording().is_none() { spawn_blocking(find).await? } else { None };
-    match (local, node.library.get()) {
-        (None, Some(library)) => Ok(library.open(grant, &names).await?.map(Location::Remote)),
-        (local, _) => Ok(local),
+    match local {
+        None => Ok(library.open(grant, &names).await?.map(Location::Remote)),
+        local => Ok(local),
     }
 }
 

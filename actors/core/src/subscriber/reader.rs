@@ -15,6 +15,7 @@ use crate::{
     context::NodeContext,
     feed::{Form, Item, SourceInfo},
     grant::PlayGrant,
+    library::Library,
     session::{CloseReason, Command, Session, SessionRole},
     stream::Streams,
 };
@@ -36,6 +37,7 @@ impl Subscriber {
     pub(crate) async fn open(
         node: &Arc<NodeContext>,
         streams: &Streams,
+        library: &dyn Library,
         grant: PlayGrant,
         options: SubscribeOptions,
     ) -> Result<Self, CloseReason> {
@@ -46,7 +48,7 @@ impl Subscriber {
         let media = match live {
             Ok(live) => Media::Live(live),
             Err(reason) if options.or_file || options.only_file => {
-                let mut file = FileReader::open(node, &grant).await.ok_or(reason)??;
+                let mut file = FileReader::open(node, library, &grant).await.ok_or(reason)??;
                 if let Form::Frames(audio) = options.form {
                     file.convert_audio(audio);
                 }

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use weir_config::{Loaded, UrlPath};
 use weir_core::{
-    Face, Hub,
-    face::{Handshake, PathMatch, Serve, StartFace},
+    Face,
+    face::{Handles, Handshake, PathMatch, Serve, StartFace},
     http::Problem,
 };
 
-use super::session;
+use super::session::{self, Context};
 
 weir_config::settings!(FragmentSettings {
     /// Path of the fragment websocket
@@ -18,15 +18,22 @@ weir_config::settings!(FragmentSettings {
 });
 
 pub struct Fragments {
-    hub: Hub,
+    context: Arc<Context>,
     path: UrlPath,
 }
 
 impl StartFace for Fragments {
     type Settings = FragmentSettings;
 
-    fn start(hub: Hub, settings: FragmentSettings, _: &Loaded) -> anyhow::Result<Self> {
-        Ok(Self { hub, path: settings.path })
+    fn start(handles: &mut Handles, settings: FragmentSettings, _: &Loaded) -> anyhow::Result<Self> {
+        let max_size = handles.runtime.settings().fragments_max_size.0;
+        let context = Arc::new(Context {
+            access: handles.access.clone(),
+            clients: handles.clients.clone(),
+            media: handles.media.clone(),
+            max_size,
+        });
+        Ok(Self { context, path: settings.path })
     }
 }
 
@@ -46,6 +53,6 @@ impl Face for Fragments {
     }
 
     async fn upgrade(self: Arc<Self>, _: &Handshake<'_>) -> Result<Serve, Problem> {
-        Ok(Box::new(move |connection| session::start(&self.hub, self.name(), connection)))
+        Ok(Box::new(move |connection| session::start(&self.context, self.name(), connection)))
     }
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tokio::time::timeout;
 use weir_core::{
-    CloseReason, Hub, Publisher, Session,
+    Access, CloseReason, Media, Publisher, Session,
     publisher::{Input, Source},
     session::SessionRole,
 };
@@ -19,8 +19,14 @@ use super::requests::Requests;
 /// How long a publisher that is told to move may go on sending what it had under way.
 const MOVE_TIMEOUT: Duration = Duration::from_secs(2);
 
-pub(super) async fn publish(hub: &Hub, session: &Session, requests: &mut Requests, push: Push) -> CloseReason {
-    let mut publisher = match open(hub, session, push).await {
+pub(super) async fn publish(
+    access: &Access,
+    media: &Media,
+    session: &Session,
+    requests: &mut Requests,
+    push: Push,
+) -> CloseReason {
+    let mut publisher = match open(access, media, session, push).await {
         Ok(publisher) => publisher,
         Err(reason) => return reason,
     };
@@ -44,10 +50,10 @@ pub(super) async fn publish(hub: &Hub, session: &Session, requests: &mut Request
     reason
 }
 
-async fn open(hub: &Hub, session: &Session, push: Push) -> Result<Publisher, CloseReason> {
-    let grant = hub.authorize_publish(push.stream, &push.auth, session.visitor()).await?;
+async fn open(access: &Access, media: &Media, session: &Session, push: Push) -> Result<Publisher, CloseReason> {
+    let grant = access.authorize_publish(push.stream, &push.auth, session.visitor()).await?;
     session.set_role(SessionRole::Publisher, grant.stream());
-    let mut publisher = hub.publish(grant).await?;
+    let mut publisher = media.publish(grant).await?;
     push.origin.into_iter().for_each(|origin| publisher.number_from(origin));
     Ok(publisher)
 }

@@ -1,19 +1,29 @@
 //! One connection, from its first message to its close.
 
+use std::sync::Arc;
+
 use tokio::time::timeout;
-use weir_core::{CloseReason, Hub, Session, grant::PeerGrant, session::Connection};
+use weir_core::{Access, Clients, CloseReason, Media, Session, grant::PeerGrant, session::Connection};
 use weir_protocol::fragments::{Fault, HEARTBEAT, Request, limits};
 
 use super::{last_message::last_message, publisher::publish, requests::Requests, viewer::Viewer};
 
-pub(super) fn start(hub: &Hub, face: &'static str, connection: Connection) {
-    let (socket, client) = hub.websocket(connection, limits(0), HEARTBEAT);
-    let mut requests = Box::new(Requests::new(socket, hub.settings().fragments_max_size.0));
+/// What the face uses of the node.
+pub(super) struct Context {
+    pub access: Access,
+    pub clients: Clients,
+    pub media: Media,
+    pub max_size: usize,
+}
+
+pub(super) fn start(context: &Arc<Context>, face: &'static str, connection: Connection) {
+    let (socket, client) = context.clients.websocket(connection, limits(0), HEARTBEAT);
+    let mut requests = Box::new(Requests::new(socket, context.max_size));
     let peer = client.peer;
-    let session_hub = hub.clone();
+    let own = context.clone();
     // Most sessions are idle viewers. Every other step is boxed, so that they keep no room for it.
-    hub.start_session(face, client, async move |session| {
-        let reason = match Box::pin(open(&session_hub, &session, &mut requests, peer)).await {
+    context.clients.start_session(face, client, async move |session| {
+        let reason = match Box::pin(open(&own, &session, &mut requests, peer)).await {
             Ok(mut viewer) => viewer.play(&session, &mut requests).await,
             Err(reason) => reason,
         };
@@ -23,17 +33,19 @@ pub(super) fn start(hub: &Hub, face: &'static str, connection: Connection) {
 
 /// A publisher's whole session runs in here, and so ends as an error.
 async fn open(
-    hub: &Hub,
+    context: &Context,
     session: &Session,
     requests: &mut Requests,
     peer: Option<PeerGrant>,
 ) -> Result<Box<Viewer>, CloseReason> {
-    let limit = hub.keepalive().heartbeat;
+    let limit = context.clients.keepalive().heartbeat;
     let too_late =
         |_| CloseReason::protocol(Fault::protocol(format!("no PUSH or PULL came within {} s", limit.as_secs_f64())));
     match timeout(limit, session.unless_closed(requests.next())).await.map_err(too_late)?? {
-        Request::Push(push) => Err(publish(hub, session, requests, push).await),
-        Request::Pull(pull) => Viewer::open(hub, session, requests, pull, peer).await.map(Box::new),
+        Request::Push(push) => Err(publish(&context.access, &context.media, session, requests, push).await),
+        Request::Pull(pull) => {
+            Viewer::open(&context.access, &context.media, session, requests, pull, peer).await.map(Box::new)
+        }
         _ => Err(CloseReason::Finished),
     }
 }

@@ -3,7 +3,7 @@
 use std::task::{Context, Poll};
 
 use weir_core::{
-    CloseReason, Hub, Session, Subscriber,
+    Access, CloseReason, Media, Session, Subscriber,
     feed::{Form, Start},
     grant::PeerGrant,
     session::SessionRole,
@@ -25,7 +25,8 @@ pub(super) struct Viewer {
 impl Viewer {
     /// Answers the `PULL`.
     pub async fn open(
-        hub: &Hub,
+        access: &Access,
+        media: &Media,
         session: &Session,
         requests: &mut Requests,
         pull: Pull,
@@ -33,7 +34,7 @@ impl Viewer {
     ) -> Result<Self, CloseReason> {
         let (grant, role) = match peer.filter(|_| pull.relay.is_some()) {
             Some(peer) => (peer.play(pull.stream), SessionRole::Relay),
-            None => (hub.authorize_play(pull.stream, &pull.auth, session.visitor()).await?, SessionRole::Viewer),
+            None => (access.authorize_play(pull.stream, &pull.auth, session.visitor()).await?, SessionRole::Viewer),
         };
         session.set_role(role, grant.stream());
         let is_relay = role == SessionRole::Relay;
@@ -46,7 +47,7 @@ impl Viewer {
             relay: pull.relay,
             ..SubscribeOptions::new(Form::Fragments)
         };
-        let subscribing = hub.subscribe(grant, options);
+        let subscribing = media.subscribe(grant, options);
         // Only the subscriber knows whether a drain applies to a relay.
         let subscribed = if is_relay { subscribing.await } else { session.unless_closed(subscribing).await };
         let subscriber = subscribed.inspect_err(|reason| match reason {

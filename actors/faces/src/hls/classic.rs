@@ -106,7 +106,7 @@ impl Classic {
                     FileName::Media(variant, MediaName { source, sequence: stamp.segment, part: None, cut_short });
                 let is_dependent = !ts::starts_with_keyframe(&data);
                 let entry = Entry { uri: output.uri(name), seconds: duration, is_dependent, ..entry_of(stamp) };
-                let body = SharedBody::new(output.hub.budget().hold(data)?, None);
+                let body = SharedBody::new(output.context.runtime.budget().hold(data)?, None);
                 let files = Files { segment: Some((name, body)), ..Files::none(position) };
                 output.edit(*rendition, |listing| listing.push(entry, files));
             }

@@ -7,9 +7,9 @@ use futures_util::{FutureExt, future::LocalBoxFuture};
 use prometheus_client::{metrics::counter::Counter, registry::Registry};
 use weir_config::Loaded;
 use weir_core::{
-    CloseReason, Face, Hub,
+    CloseReason, Downloads, Face,
     audience::FACE,
-    face::StartFace,
+    face::{Handles, StartFace},
     grant::PlayGrant,
     http::{Body, CHUNK_BYTES, Get, Problem, Reply, RequestAuth, media_resource, stream_id},
     random,
@@ -25,6 +25,7 @@ use super::{
     listing::{Listing, PlaylistOptions},
     master::Master,
     muxers::{Muxers, Purpose},
+    output::Context,
     rewind,
 };
 
@@ -45,7 +46,8 @@ weir_config::settings!(HlsSettings {
 });
 
 pub struct Hls {
-    hub: Hub,
+    context: Arc<Context>,
+    downloads: Downloads,
     muxers: Muxers,
     takes_signatures: bool,
     viewer_ids: Option<bool>,
@@ -76,10 +78,17 @@ fn muxer_of(file: FileName) -> (Purpose, Rendition) {
 impl StartFace for Hls {
     type Settings = HlsSettings;
 
-    fn start(hub: Hub, settings: HlsSettings, _: &Loaded) -> anyhow::Result<Self> {
-        let muxers = Muxers::new(hub.clone(), settings.shared_urls, settings.max_waiting.get() as usize);
+    fn start(handles: &mut Handles, settings: HlsSettings, _: &Loaded) -> anyhow::Result<Self> {
+        let context = Arc::new(Context {
+            access: handles.access.clone(),
+            media: handles.media.clone(),
+            runtime: handles.runtime.clone(),
+            library: handles.library.clone(),
+        });
+        let muxers = Muxers::new(context.clone(), settings.shared_urls, settings.max_waiting.get() as usize);
         Ok(Self {
-            hub,
+            downloads: handles.downloads.clone(),
+            context,
             muxers,
             takes_signatures: settings.shared_urls,
             viewer_ids: settings.viewer_ids,
@@ -122,14 +131,18 @@ impl Hls {
         let signature = request.auth.parameter("sig").filter(|_| is_media && self.takes_signatures);
         let grant = match &signature {
             Some(signature) => {
-                let granted =
-                    self.hub.authorize_file(stream, &file.to_string(), signature, request.auth.address(&self.hub));
-                granted.map_err(|why| Problem::denied(&self.hub, why))?
+                let granted = self.context.access.authorize_file(
+                    stream,
+                    &file.to_string(),
+                    signature,
+                    request.auth.address(&self.context.access),
+                );
+                granted.map_err(|why| Problem::denied(&self.context.access, why))?
             }
             None if matches!(file, FileName::Master | FileName::LowLatencyMaster) => {
-                Box::pin(request.auth.preview(&self.hub, stream)).await?
+                Box::pin(request.auth.preview(&self.context.access, stream)).await?
             }
-            None => request.auth.play(&self.hub, stream).await?,
+            None => request.auth.play(&self.context.access, stream).await?,
         };
         let reply = match file {
             FileName::Master | FileName::LowLatencyMaster => {
@@ -141,8 +154,8 @@ impl Hls {
         }?;
         if !request.is_head {
             let length = reply.body.bytes().len();
-            self.hub.count_download(&grant, FACE, length);
-            self.hub.metrics().sent_to_viewers.inc_by(if is_media { length as u64 } else { 0 });
+            self.downloads.count_download(&grant, FACE, length);
+            self.context.runtime.metrics().sent_to_viewers.inc_by(if is_media { length as u64 } else { 0 });
         }
         Ok(reply)
     }
@@ -155,9 +168,17 @@ impl Hls {
         auth: RequestAuth<'_>,
     ) -> Result<Reply, Problem> {
         let is_low_latency = file == FileName::LowLatencyMaster;
-        let master = Master { hub: &self.hub, muxers: &self.muxers, auth, grant: grant.clone(), is_low_latency, depth };
+        let master = Master {
+            access: &self.context.access,
+            media: &self.context.media,
+            muxers: &self.muxers,
+            auth,
+            grant: grant.clone(),
+            is_low_latency,
+            depth,
+        };
         let text = master.write().await?;
-        if !self.viewer_ids.unwrap_or_else(|| !self.hub.is_play_open()) {
+        if !self.viewer_ids.unwrap_or_else(|| !self.context.access.is_play_open()) {
             return Ok(Reply::playlist(text.into(), auth));
         }
         let query: Vec<_> =
@@ -175,8 +196,9 @@ impl Hls {
         // With signatures, a classic playlist has no URL that takes the token.
         let query = auth.token_query().filter(|_| is_low_latency || !self.takes_signatures);
         let options = PlaylistOptions { is_delta: directives.is_delta, takes_gzip, query };
-        let target =
-            Duration::from_micros(format.tier().target(self.hub.settings().hls_target_micros()).unsigned_abs());
+        let target = Duration::from_micros(
+            format.tier().target(self.context.runtime.settings().hls_target_micros()).unsigned_abs(),
+        );
         let limit = if is_low_latency { 3 * target } else { 2 * target + Duration::from_secs(2) };
         let find = |listing: &Listing| {
             Some(listing.playlist(directives, &options)?.map(|text| (text, listing.is_compressed())))
@@ -184,11 +206,11 @@ impl Hls {
         let found = self.muxers.find(grant, muxer_of(file), limit, find).await;
         let late = || Problem::new(StatusCode::SERVICE_UNAVAILABLE, "the stream has not made that segment yet");
         let (mut text, is_compressed) = found.ok_or_else(late)??;
-        let noted = self.hub.note_viewer(grant, auth.parameter(VIEWER_ID).as_deref(), target);
-        noted.map_err(|why| Problem::denied(&self.hub, why))?;
+        let noted = self.downloads.note_viewer(grant, auth.parameter(VIEWER_ID).as_deref(), target);
+        noted.map_err(|why| Problem::denied(&self.context.access, why))?;
         // With its token in every line, it is this viewer's own copy.
         if options.query.is_some() && text.len() > CHUNK_BYTES {
-            text = self.hub.budget().hold(text).map_err(CloseReason::from)?;
+            text = self.context.runtime.budget().hold(text).map_err(CloseReason::from)?;
         }
         let mut reply = Reply::new(PLAYLIST_TYPE, auth.cache_control(false), Body::Bytes(text));
         reply.is_gzipped = is_compressed.then_some(takes_gzip);
@@ -204,7 +226,7 @@ impl Hls {
         let body = match self.muxers.find(grant, muxer, FILE_TIMEOUT, |listing| listing.file(file)).await {
             Some(Ok(body)) => body,
             Some(Err(problem)) if problem.status_code() != StatusCode::NOT_FOUND => return Err(problem),
-            _ => Body::Bytes(Box::pin(rewind::file(&self.hub, grant, file)).await?),
+            _ => Body::Bytes(Box::pin(rewind::file(&self.context, grant, file)).await?),
         };
         let is_cmaf = matches!(muxer.0, Purpose::Variants(Format::LowLatency { .. }));
         Ok(Reply::new(if is_cmaf { MP4_TYPE } else { SEGMENT_TYPE }, cache_control, body))

@@ -37,7 +37,7 @@ impl Packaging for Index {
 
     fn add(&mut self, item: &Arc<Item>, output: &Output) -> Result<(), CloseReason> {
         let Payload::Fragment(fragment) = &item.payload else { return Ok(()) };
-        let parts = Stamp::parts(fragment.duration, output.hub.settings().hls_target_micros());
+        let parts = Stamp::parts(fragment.duration, output.context.runtime.settings().hls_target_micros());
         // A converter's segments are cut to fit, and have one number each.
         let parts = if item.origin == item.payload.shape() { parts } else { 1 };
         let seconds = fragment.duration / parts as f64;

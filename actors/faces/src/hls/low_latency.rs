@@ -140,7 +140,7 @@ impl LowLatency {
     fn publish(&mut self, output: &Output) -> Result<(), CloseReason> {
         let pop = |(rendition, packager): (&Rendition, &mut Packager)| Some((*rendition, packager.pop()?));
         while let (Some((rendition, part)), Some(source)) = (self.packagers.iter_mut().find_map(pop), self.source) {
-            let part = Part { data: output.hub.budget().hold(part.data)?, ..part };
+            let part = Part { data: output.context.runtime.budget().hold(part.data)?, ..part };
             let variant = Variant { rendition, format: self.format };
             let uri = FileName::Playlist(variant).to_string();
             self.reports
@@ -195,11 +195,11 @@ impl LowLatency {
         entry.parts.push(PartEntry { uri: output.uri(part_name), seconds, is_independent: part.is_independent });
         files.parts.push((part_name, part.data));
         // An open segment cannot be dropped, so it is held to a stream's share of the memory.
-        if files.parts.iter().map(|(_, data)| data.len()).sum::<usize>() > output.hub.budget().limit / 8 {
+        if files.parts.iter().map(|(_, data)| data.len()).sum::<usize>() > output.context.runtime.budget().limit / 8 {
             return Err(CloseReason::Unplayable("one segment is larger than an eighth of the memory budget".into()));
         }
         if part.end != PartEnd::Open {
-            let whole = output.hub.budget().hold(join(&files.parts))?;
+            let whole = output.context.runtime.budget().hold(join(&files.parts))?;
             // The parts become slices of their segment, so that its media is kept once.
             let mut rest = whole.clone();
             files.parts.iter_mut().for_each(|(_, data)| *data = rest.split_to(data.len()));

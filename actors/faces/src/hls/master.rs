@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use actix_web::{ResponseError, http::StatusCode};
 use tokio::time::timeout;
 use weir_core::{
-    Hub,
+    Access, Media,
     channel::{Layout, Renditions},
     grant::PlayGrant,
     http::{Problem, RequestAuth, encode},
@@ -22,7 +22,8 @@ const JOB_START_TIMEOUT: Duration = Duration::from_secs(10);
 const REWIND_ID: &str = "weir.rewind";
 
 pub(super) struct Master<'a> {
-    pub hub: &'a Hub,
+    pub access: &'a Access,
+    pub media: &'a Media,
     pub muxers: &'a Muxers,
     pub auth: RequestAuth<'a>,
     pub grant: PlayGrant,
@@ -38,7 +39,7 @@ fn too_early() -> Problem {
 impl Master<'_> {
     pub async fn write(&self) -> Result<String, Problem> {
         let mut renditions = self.renditions().await;
-        let is_ruled = self.hub.policy(self.grant.stream()).has_renditions()
+        let is_ruled = self.media.policy(self.grant.stream()).has_renditions()
             && renditions.as_ref().is_none_or(|renditions| !renditions.answer.decides_renditions);
         if let Some(ladder) = self.grant.stream().ladder().filter(|_| is_ruled) {
             // A stream that is not live has no ladder to wait for.
@@ -71,7 +72,7 @@ impl Master<'_> {
 
     /// Without the directory, the stream itself is still served.
     async fn renditions(&self) -> Option<Renditions> {
-        let renditions = self.hub.renditions(&self.grant).await;
+        let renditions = self.media.renditions(&self.grant).await;
         renditions.inspect_err(|error| weir_core::throttled!(warn, %error, "cannot read a channel")).ok().flatten()
     }
 
@@ -102,8 +103,8 @@ impl Master<'_> {
         let is_channel = self.grant.stream().as_str().parse::<Name>().is_ok();
         let path = if is_channel { stream.as_str().into() } else { encode(stream.as_str()) };
         let folder = format!("{}{path}/", "../".repeat(self.depth));
-        let grant = self.auth.preview(self.hub, stream).await?;
-        let mut source = self.hub.watch_source(&grant);
+        let grant = self.auth.preview(self.access, stream).await?;
+        let mut source = self.media.watch_source(&grant);
         let mut summary = self.summary(&grant).await;
         if summary.as_ref().is_err_and(|problem| problem.status_code() == StatusCode::NOT_FOUND) {
             let _waiting = self.muxers.start_waiting()?;
@@ -127,7 +128,7 @@ impl Master<'_> {
 
     fn list(&self, summary: &Summary, folder: &str) -> Result<String, Problem> {
         let unfit = || Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "no track of the stream fits this kind of HLS");
-        let rewind = self.hub.policy(self.grant.stream()).rewind();
+        let rewind = self.media.policy(self.grant.stream()).rewind();
         let text = hls::multivariant(summary, self.is_low_latency, rewind.is_some(), folder).ok_or_else(unfit)?;
         // A player learns of it here, since asking for a media playlist would make it a viewer.
         let data =

@@ -57,12 +57,12 @@ impl Muxer {
 
     async fn follow_sources(&mut self) -> CloseReason {
         let options = SubscribeOptions { start: Start::WINDOW, ..SubscribeOptions::new(self.packaging.form()) };
-        let hub = self.output.hub.clone();
+        let media = self.output.context.media.clone();
         let grant = self.output.grant.clone();
         let mut ended_at = Instant::now();
         loop {
-            let mut source = hub.watch_source(&grant);
-            let reason = match hub.subscribe(grant.clone(), options).await {
+            let mut source = media.watch_source(&grant);
+            let reason = match media.subscribe(grant.clone(), options).await {
                 Ok(mut subscriber) => {
                     self.begin();
                     let reason = subscriber.feed(self).await;
@@ -80,7 +80,7 @@ impl Muxer {
             loop {
                 // A channel's next job may take longer to start than its ladder waits.
                 let is_ladder = Name::of_ladder(grant.stream()).is_some();
-                if !(is_ladder && matches!(hub.renditions(&grant).await, Ok(Some(_)))) {
+                if !(is_ladder && matches!(media.renditions(&grant).await, Ok(Some(_)))) {
                     self.output.edit_all(|listing| listing.is_over = true);
                 }
                 if timeout(TICK, source.wait()).await.is_ok() {

@@ -12,7 +12,7 @@ use tokio::{
     sync::{Semaphore, watch},
     time::timeout,
 };
-use weir_core::{Hub, grant::PlayGrant, http::Problem, task};
+use weir_core::{grant::PlayGrant, http::Problem, task};
 use weir_media::{Summary, Tier};
 use weir_protocol::{
     StreamId,
@@ -25,7 +25,7 @@ use super::{
     listing::Listing,
     low_latency::LowLatency,
     muxer::{Muxer, Packaging},
-    output::{Output, Published},
+    output::{Context, Output, Published},
     probe::Probe,
     rewind,
 };
@@ -51,15 +51,15 @@ struct Running {
 }
 
 pub(super) struct Muxers {
-    hub: Hub,
+    context: Arc<Context>,
     signs_files: bool,
     running: Arc<Mutex<HashMap<(StreamId, Purpose), Running>>>,
     waiting: Semaphore,
 }
 
 impl Muxers {
-    pub fn new(hub: Hub, signs_files: bool, max_waiting: usize) -> Self {
-        Self { hub, signs_files, running: Arc::default(), waiting: Semaphore::new(max_waiting) }
+    pub fn new(context: Arc<Context>, signs_files: bool, max_waiting: usize) -> Self {
+        Self { context, signs_files, running: Arc::default(), waiting: Semaphore::new(max_waiting) }
     }
 
     /// `None` if the stream has no whole segment in time.
@@ -138,7 +138,7 @@ impl Muxers {
         let requested_at = Arc::new(Mutex::new(Instant::now()));
         let tier = purpose.format().map_or(Tier::Short, Format::tier);
         let output = Output {
-            hub: self.hub.clone(),
+            context: self.context.clone(),
             grant: grant.clone(),
             published: sender,
             tier,

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use tokio::sync::watch;
-use weir_core::{Hub, feed::Item, grant::PlayGrant, http::Problem};
+use weir_core::{Access, Media, Runtime, feed::Item, grant::PlayGrant, http::Problem, library::Library};
 use weir_media::{Micros, SECOND, Stamp, Summary, Tier, checksum};
 use weir_protocol::{
     Epoch, Position,
@@ -27,9 +27,17 @@ pub(super) struct Published {
     pub failure: Option<Problem>,
 }
 
+/// What the muxers use of the node.
+pub(super) struct Context {
+    pub access: Access,
+    pub media: Media,
+    pub runtime: Runtime,
+    pub library: Arc<dyn Library>,
+}
+
 #[derive(Clone)]
 pub(super) struct Output {
-    pub hub: Hub,
+    pub context: Arc<Context>,
     pub grant: PlayGrant,
     pub published: watch::Sender<Published>,
     pub tier: Tier,
@@ -58,7 +66,7 @@ pub(super) fn entry_of(stamp: Stamp) -> Entry {
 impl Output {
     pub fn uri(&self, name: FileName) -> String {
         let name = name.to_string();
-        match self.signs_files.then(|| self.hub.sign_file(&self.grant, &name)).flatten() {
+        match self.signs_files.then(|| self.context.access.sign_file(&self.grant, &name)).flatten() {
             Some(signature) => format!("{name}?sig={signature}"),
             None => name,
         }
@@ -66,7 +74,7 @@ impl Output {
 
     /// From now on, requests for the rendition wait for its first segment.
     pub fn declare(&self, rendition: Rendition) {
-        let settings = self.hub.settings();
+        let settings = self.context.runtime.settings();
         self.published.send_if_modified(|published| {
             let is_new = !published.listings.contains_key(&rendition);
             if is_new {
@@ -75,7 +83,7 @@ impl Output {
                 // Half the window is listed, so that a segment can still be had for as long again.
                 listing.listed_seconds = settings.live_window.as_secs_f64() / 2.0;
                 listing.is_ready = published.is_ready;
-                listing.awaits_history = self.hub.policy(self.grant.stream()).rewind().is_some();
+                listing.awaits_history = self.context.media.policy(self.grant.stream()).rewind().is_some();
                 published.listings.insert(rendition, watch::Sender::new(listing));
             }
             is_new
@@ -99,7 +107,7 @@ impl Output {
     /// Drops what the feed has dropped, so that the window and the memory budget hold here too. With `outlasts_feed`,
     /// long segments stay for as long as a player may ask for them, while there is memory to spare.
     pub fn trim(&self, oldest: Option<Position>, outlasts_feed: bool) {
-        let outlasts_feed = outlasts_feed && self.hub.budget().can_spare(0);
+        let outlasts_feed = outlasts_feed && self.context.runtime.budget().can_spare(0);
         let surplus = |listing: &Listing| {
             let dropped = listing.files.iter().take_while(|files| Some(files.position) < oldest).count();
             let entries = &listing.entries[listing.stored()..];

@@ -30,7 +30,7 @@ impl Packaging for Probe {
 
     fn caught_up(&mut self, output: &Output) {
         if std::mem::take(&mut self.has_changed) {
-            let summary = self.survey.summary(output.hub.settings().hls_target_micros()).map(Arc::new);
+            let summary = self.survey.summary(output.context.runtime.settings().hls_target_micros()).map(Arc::new);
             output.published.send_modify(|published| published.summary = summary);
         }
     }

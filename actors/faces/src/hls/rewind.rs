@@ -6,7 +6,7 @@ use std::{convert::Infallible, io, pin::pin, time::Duration};
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 use tokio::time::{Instant, sleep, timeout};
-use weir_core::{CloseReason, Hub, grant::PlayGrant, http::Problem, library::History};
+use weir_core::{CloseReason, grant::PlayGrant, http::Problem, library::History};
 use weir_media::{Kind, SECOND, Sample, Track, Tracks, mp4, ts};
 use weir_protocol::{
     Position,
@@ -16,6 +16,7 @@ use weir_protocol::{
 use super::{
     classic::variant_tracks,
     listing::{Files, Listing, missing_file},
+    output::Context,
     output::{Output, source_name},
 };
 
@@ -30,7 +31,7 @@ pub(super) async fn follow(output: Output, format: Option<Format>) -> Infallible
     let mut published = output.published.subscribe();
     let mut retry_at = Instant::now();
     loop {
-        let reach = output.hub.policy(output.grant.stream()).rewind().unwrap_or_default();
+        let reach = output.context.media.policy(output.grant.stream()).rewind().unwrap_or_default();
         let seconds = reach.as_secs_f64();
         for rendition in renditions_where(&output, |listing| {
             listing.rewind_seconds != seconds || reach.is_zero() && listing.awaits_history
@@ -71,7 +72,7 @@ fn renditions_where(output: &Output, is_wanted: impl Fn(&Listing) -> bool) -> Ve
 async fn load(output: &Output, format: Option<Format>, reach: Duration, renditions: &[Rendition]) {
     let release =
         || renditions.iter().for_each(|rendition| output.edit(*rendition, |listing| listing.awaits_history = false));
-    let Some(library) = output.hub.library() else { return release() };
+    let library = &output.context.library;
     let mut reading = pin!(library.history(&output.grant, reach));
     let history = match timeout(HISTORY_WAIT, &mut reading).await {
         Ok(history) => history,
@@ -138,8 +139,9 @@ impl Listing {
 }
 
 /// A segment or an init segment that has left the live window.
-pub(super) async fn file(hub: &Hub, grant: &PlayGrant, name: FileName) -> Result<Bytes, Problem> {
-    let (reach, library) = hub.policy(grant.stream()).rewind().zip(hub.library()).ok_or_else(missing_file)?;
+pub(super) async fn file(context: &Context, grant: &PlayGrant, name: FileName) -> Result<Bytes, Problem> {
+    let library = &context.library;
+    let reach = context.media.policy(grant.stream()).rewind().ok_or_else(missing_file)?;
     let (variant, wanted) = match name {
         FileName::IndexSegment(name) => (None, FileName::IndexSegment(SegmentName { is_last: false, ..name })),
         FileName::Media(variant, name @ MediaName { part: None, .. }) => {
@@ -169,7 +171,7 @@ pub(super) async fn file(hub: &Hub, grant: &PlayGrant, name: FileName) -> Result
             }
         }
     };
-    Ok(hub.budget().hold(data.into()).map_err(CloseReason::from)?)
+    Ok(context.runtime.budget().hold(data.into()).map_err(CloseReason::from)?)
 }
 
 async fn frames(history: &dyn History, span: &Span) -> io::Result<Vec<Sample>> {

@@ -6,9 +6,9 @@ use actix_web::http::StatusCode;
 use async_trait::async_trait;
 use weir_config::Loaded;
 use weir_core::{
-    Face, Hub,
+    Clients, Face, Media,
     channel::Origin,
-    face::{Handshake, PathMatch, Serve, StartFace},
+    face::{Handles, Handshake, PathMatch, Serve, StartFace},
     http::Problem,
     ingest::Ingest,
     session::Connection,
@@ -23,7 +23,9 @@ use super::{publisher::publish, receiver::receive};
 const HEARTBEAT: &str = "h";
 
 pub struct MediaRecorder {
-    hub: Hub,
+    clients: Clients,
+    media: Media,
+    max_size: usize,
     ingest: Ingest,
 }
 
@@ -50,8 +52,8 @@ fn parse_path(path: &str) -> Option<(&str, &str, Action)> {
 impl StartFace for MediaRecorder {
     type Settings = ();
 
-    fn start(hub: Hub, (): (), _: &Loaded) -> anyhow::Result<Self> {
-        let url = url::Url::parse(&hub.url())?;
+    fn start(handles: &mut Handles, (): (), _: &Loaded) -> anyhow::Result<Self> {
+        let url = url::Url::parse(&handles.runtime.url())?;
         let origin = Origin {
             ingest: IngestProtocol::Websocket,
             host: url.host_str().unwrap_or_default().into(),
@@ -59,7 +61,12 @@ impl StartFace for MediaRecorder {
             is_tls: url.scheme() == "wss",
             reports_silence: true,
         };
-        Ok(Self { ingest: Ingest::register(&hub, origin), hub })
+        Ok(Self {
+            ingest: handles.servers.register(origin),
+            clients: handles.clients.clone(),
+            media: handles.media.clone(),
+            max_size: handles.runtime.settings().fragments_max_size.0,
+        })
     }
 }
 
@@ -84,14 +91,14 @@ impl Face for MediaRecorder {
 
 impl MediaRecorder {
     fn serve(self: Arc<Self>, connection: Connection, channel: Name, key: Name, action: Action) {
-        let binary = if action == Action::Publish { self.hub.settings().fragments_max_size.0 } else { 0 };
-        let (mut socket, client) = self.hub.websocket(connection, Limits { text: 1024, binary }, HEARTBEAT);
+        let binary = if action == Action::Publish { self.max_size } else { 0 };
+        let (mut socket, client) = self.clients.websocket(connection, Limits { text: 1024, binary }, HEARTBEAT);
         socket.allow_silence();
-        self.hub.clone().start_session(self.name(), client, async move |session| {
-            let Self { hub, ingest } = &*self;
+        self.clients.clone().start_session(self.name(), client, async move |session| {
+            let Self { media, ingest, .. } = &*self;
             let Err(reason) = match action {
-                Action::Publish => publish(hub, ingest, &session, &mut socket, &channel, &key).await,
-                _ => receive(hub, ingest, &session, &mut socket, &channel, &key, action == Action::Probe).await,
+                Action::Publish => publish(media, ingest, &session, &mut socket, &channel, &key).await,
+                _ => receive(media, ingest, &session, &mut socket, &channel, &key, action == Action::Probe).await,
             };
             if reason.is_error() {
                 socket.send_text(format!("ERROR: {reason}"));

@@ -3,7 +3,7 @@
 use std::convert::Infallible;
 
 use weir_core::{
-    CloseReason, Hub, Session,
+    CloseReason, Media, Session,
     ingest::Ingest,
     publisher::{Input, Source},
     socket::{Incoming, WebSocket},
@@ -12,14 +12,14 @@ use weir_media::Demuxer;
 use weir_protocol::{control::Name, ws_frames::Container};
 
 pub(super) async fn publish(
-    hub: &Hub,
+    media: &Media,
     ingest: &Ingest,
     session: &Session,
     socket: &mut WebSocket,
     channel: &Name,
     key: &Name,
 ) -> Result<Infallible, CloseReason> {
-    let mut publisher = hub.publish(ingest.authorize_publish(session, channel.as_str(), key.as_str()).await?).await?;
+    let mut publisher = media.publish(ingest.authorize_publish(session, channel.as_str(), key.as_str()).await?).await?;
     let reason = publisher.run(session, &mut Chunks { socket, demuxer: None }).await;
     publisher.close(session, &reason);
     Err(reason)

@@ -8,7 +8,7 @@ use std::{
 
 use tokio::time::{Instant, sleep};
 use weir_core::{
-    CloseReason, Hub, Session, Subscriber,
+    CloseReason, Media, Session, Subscriber,
     channel::KeyCheck,
     feed::Form,
     ingest::Ingest,
@@ -24,7 +24,7 @@ const RETRY_INTERVAL: Duration = Duration::from_millis(200);
 const MAX_PROBE_BYTES: usize = 4 << 20;
 
 pub(super) async fn receive(
-    hub: &Hub,
+    media: &Media,
     ingest: &Ingest,
     session: &Session,
     socket: &mut WebSocket,
@@ -50,7 +50,7 @@ pub(super) async fn receive(
     let options =
         SubscribeOptions { track_filter: Some(matroska::why_unsupported), ..SubscribeOptions::new(Form::Frames(None)) };
     let mut receiver = Receiver { socket, probe: is_probe.then(Probe::default) };
-    Err(hub.subscribe(grant, options).await?.play(session, &mut receiver).await)
+    Err(media.subscribe(grant, options).await?.play(session, &mut receiver).await)
 }
 
 struct Receiver<'a> {

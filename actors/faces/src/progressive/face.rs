@@ -5,8 +5,8 @@ use std::sync::Arc;
 use actix_web::{HttpRequest, HttpResponse, guard, http::Method, web};
 use weir_config::Loaded;
 use weir_core::{
-    Face, Hub,
-    face::StartFace,
+    Access, Clients, Face, Media, Runtime,
+    face::{Handles, StartFace},
     feed::Form,
     http::{Problem, RequestAuth, admit_client, open_resource, stream_id},
     subscriber::SubscribeOptions,
@@ -18,7 +18,12 @@ use super::{container::Container, viewer::Viewer};
 
 const FACE: &str = "http";
 
-pub struct Progressive;
+pub struct Progressive {
+    access: Access,
+    clients: Clients,
+    media: Media,
+    runtime: Runtime,
+}
 
 /// The stream, URL-encoded, and the container.
 fn parse_path(path: &str) -> Option<(&str, Container)> {
@@ -30,8 +35,13 @@ fn parse_path(path: &str) -> Option<(&str, Container)> {
 impl StartFace for Progressive {
     type Settings = ();
 
-    fn start(_: Hub, (): (), _: &Loaded) -> anyhow::Result<Self> {
-        Ok(Self)
+    fn start(handles: &mut Handles, (): (), _: &Loaded) -> anyhow::Result<Self> {
+        Ok(Self {
+            access: handles.access.clone(),
+            clients: handles.clients.clone(),
+            media: handles.media.clone(),
+            runtime: handles.runtime.clone(),
+        })
     }
 }
 
@@ -42,23 +52,25 @@ impl Face for Progressive {
 
     fn routes(self: Arc<Self>, config: &mut web::ServiceConfig) {
         let is_media = guard::fn_guard(|request| parse_path(request.head().uri.path()).is_some());
-        config.service(open_resource(web::resource("/{path:.+}").guard(is_media).get(play).head(play)));
+        config.service(open_resource(
+            web::resource("/{path:.+}").guard(is_media).app_data(web::Data::from(self)).get(play).head(play),
+        ));
     }
 }
 
-async fn play(request: HttpRequest, hub: web::Data<Hub>) -> Result<HttpResponse, Problem> {
+async fn play(request: HttpRequest, face: web::Data<Progressive>) -> Result<HttpResponse, Problem> {
     let (stream, container) = parse_path(request.uri().path()).ok_or_else(|| Problem::missing("stream", &[]))?;
-    let client = admit_client(&hub, &request)?;
-    let grant = RequestAuth::of(request.head()).watch(&hub, stream_id(stream)?, FACE).await?;
+    let client = admit_client(&face.clients, &request)?;
+    let grant = RequestAuth::of(request.head()).watch(&face.access, stream_id(stream)?, FACE).await?;
     let form = Form::Frames(Some(Codec::Aac));
     let options = SubscribeOptions { track_filter: Some(container.why_unsupported()), ..SubscribeOptions::new(form) };
-    let mut subscriber = hub.subscribe(grant, options).await?;
+    let mut subscriber = face.media.subscribe(grant, options).await?;
     let mut response = HttpResponse::Ok();
     // nginx would otherwise hold the body back.
     response.content_type(container.content_type()).insert_header(("x-accel-buffering", "no"));
-    let (mut viewer, body) = Viewer::new(container, hub.budget().clone());
+    let (mut viewer, body) = Viewer::new(container, face.runtime.budget().clone());
     if request.method() != Method::HEAD {
-        hub.start_session(FACE, client, async move |session| {
+        face.clients.start_session(FACE, client, async move |session| {
             session.end(&subscriber.play(&session, &mut viewer).await);
             viewer.finish();
         });

@@ -1,11 +1,11 @@
 //! One RTMP connection, which publishes a channel or plays any stream.
 
-use std::{convert::Infallible, future::poll_fn, time::Duration};
+use std::{convert::Infallible, future::poll_fn, sync::Arc, time::Duration};
 
 use tokio::time::timeout;
 use weir_core::{
-    CloseReason, Hub, Session, Subscriber, channel::KeyCheck, feed::Form, grant::PlayGrant, ingest::Ingest,
-    session::Connection, socket::SocketError, subscriber::SubscribeOptions,
+    Access, Clients, CloseReason, Media, Session, Subscriber, channel::KeyCheck, feed::Form, grant::PlayGrant,
+    ingest::Ingest, session::Connection, socket::SocketError, subscriber::SubscribeOptions,
 };
 use weir_media::{Codec, flv};
 use weir_protocol::{StreamId, ownership::Ending, rtmp::Event};
@@ -18,12 +18,20 @@ use super::{
 const OPENING_TIMEOUT: Duration = Duration::from_secs(10);
 const FAILED: &str = "NetStream.Failed";
 
-pub(super) fn start(hub: &Hub, face: &'static str, ingest: Ingest, connection: Connection) {
-    let keepalive = hub.keepalive();
+/// What the face uses of the node.
+pub(super) struct Context {
+    pub access: Access,
+    pub clients: Clients,
+    pub media: Media,
+    pub ingest: Ingest,
+}
+
+pub(super) fn start(context: &Arc<Context>, face: &'static str, connection: Connection) {
+    let keepalive = context.clients.keepalive();
     let Connection { transport, client, .. } = connection;
     let mut rtmp =
-        RtmpSession { hub: hub.clone(), ingest, connection: RtmpConnection::new(transport, keepalive), status: FAILED };
-    hub.start_session(face, client, async move |session| {
+        RtmpSession { context: context.clone(), connection: RtmpConnection::new(transport, keepalive), status: FAILED };
+    context.clients.start_session(face, client, async move |session| {
         let Err(reason) = rtmp.run(&session).await;
         session.end(&reason);
         rtmp.close(&reason).await;
@@ -31,8 +39,7 @@ pub(super) fn start(hub: &Hub, face: &'static str, ingest: Ingest, connection: C
 }
 
 struct RtmpSession {
-    hub: Hub,
-    ingest: Ingest,
+    context: Arc<Context>,
     connection: RtmpConnection,
     /// The status code that a failure would have now.
     status: &'static str,
@@ -51,8 +58,8 @@ impl RtmpSession {
     async fn publish(&mut self, session: &Session, app: &str, name: &str) -> Result<Infallible, CloseReason> {
         self.status = "NetStream.Publish.BadName";
         let (channel, key) = Path::new(app, name).target();
-        let grant = self.ingest.authorize_publish(session, &channel, &key).await?;
-        let mut publisher = self.hub.publish(grant).await?;
+        let grant = self.context.ingest.authorize_publish(session, &channel, &key).await?;
+        let mut publisher = self.context.media.publish(grant).await?;
         self.connection.server.accept_publish();
         let reason = publisher.run(session, &mut self.connection).await;
         publisher.close(session, &reason);
@@ -75,18 +82,18 @@ impl RtmpSession {
         let grant = self.authorize_play(session, &stream, &key).await?;
         let form = Form::Frames(Some(Codec::Mp3));
         let options = SubscribeOptions { track_filter: Some(flv::why_unsupported), ..SubscribeOptions::new(form) };
-        self.hub.subscribe(grant, options).await
+        self.context.media.subscribe(grant, options).await
     }
 
     /// The key of a publish on this node opens that publish. Anything else is taken for a token.
     async fn authorize_play(&self, session: &Session, stream: &str, key: &str) -> Result<PlayGrant, CloseReason> {
         if let (Ok(channel), Ok(key)) = (stream.parse(), key.parse())
-            && let KeyCheck::Valid(grant) = self.ingest.authorize_play(channel, key).await
+            && let KeyCheck::Valid(grant) = self.context.ingest.authorize_play(channel, key).await
         {
             return Ok(grant);
         }
         let stream = stream.parse::<StreamId>().map_err(|error| CloseReason::Refused(error.to_string()))?;
-        Ok(self.hub.authorize_play(stream, key, session.visitor()).await?)
+        Ok(self.context.access.authorize_play(stream, key, session.visitor()).await?)
     }
 
     async fn close(&mut self, reason: &CloseReason) {

@@ -3,13 +3,14 @@
 use std::{
     convert::Infallible,
     pin::pin,
+    sync::Arc,
     time::{Duration, Instant},
 };
 
 use tokio::time::timeout;
 use weir_core::{
-    CloseReason, Hub, Session, budget::Charge, feed::Form, grant::PublishGrant, ingest::Ingest, metrics::Refusal,
-    subscriber::SubscribeOptions,
+    Access, Clients, CloseReason, Media, Runtime, Session, budget::Charge, feed::Form, grant::PublishGrant,
+    ingest::Ingest, metrics::Refusal, subscriber::SubscribeOptions,
 };
 use weir_media::{Codec, ts};
 use weir_protocol::{
@@ -26,8 +27,17 @@ pub(super) const FACE: &str = "srt";
 /// A caller gives up after 3 s. So a viewer whose stream takes longer than this to start is let in, and waits inside.
 const LONGEST_HANDSHAKE: Duration = Duration::from_secs(2);
 
-pub(super) fn start(hub: &Hub, options: &Options, incoming: Incoming) {
-    let client = match hub.admit(incoming.route.peer.ip().to_canonical()) {
+/// What the face uses of the node.
+pub(super) struct Context {
+    pub access: Access,
+    pub clients: Clients,
+    pub media: Media,
+    pub runtime: Runtime,
+    pub ingest: Option<Ingest>,
+}
+
+pub(super) fn start(context: &Arc<Context>, options: &Options, incoming: Incoming) {
+    let client = match context.clients.admit(incoming.route.peer.ip().to_canonical()) {
         Ok(client) => client,
         Err(Refusal::Draining) => return incoming.reject(Rejection::DOWN),
         Err(_) => return incoming.reject(Rejection::OVERLOAD),
@@ -38,25 +48,32 @@ pub(super) fn start(hub: &Hub, options: &Options, incoming: Incoming) {
         Ok(opened) => opened,
         Err(rejection) => {
             incoming.reject(rejection);
-            hub.start_session(FACE, client, async move |session| session.end(&CloseReason::protocol(rejection)));
+            context
+                .clients
+                .start_session(FACE, client, async move |session| session.end(&CloseReason::protocol(rejection)));
             return;
         }
     };
-    let mut link = Link::new(incoming, connection, Charge::empty(hub.budget()));
-    let hub = hub.clone();
-    hub.clone().start_session(FACE, client, async move |session| {
+    let mut link = Link::new(incoming, connection, Charge::empty(context.runtime.budget()));
+    let own = context.clone();
+    context.clients.start_session(FACE, client, async move |session| {
         let Err(reason) = match target.action {
-            Action::Publish => Box::pin(publish(&hub, &session, &mut link, &target)).await,
-            Action::Play => play(&hub, &session, &mut link, &target).await,
+            Action::Publish => Box::pin(publish(&own, &session, &mut link, &target)).await,
+            Action::Play => play(&own, &session, &mut link, &target).await,
         };
         session.end(&reason);
         link.close(rejection(&reason));
     });
 }
 
-async fn publish(hub: &Hub, session: &Session, link: &mut Link, target: &Target) -> Result<Infallible, CloseReason> {
-    let grant = authorize_publish(hub, session, target).await?;
-    let mut publisher = hub.publish(grant).await?;
+async fn publish(
+    context: &Context,
+    session: &Session,
+    link: &mut Link,
+    target: &Target,
+) -> Result<Infallible, CloseReason> {
+    let grant = authorize_publish(context, session, target).await?;
+    let mut publisher = context.media.publish(grant).await?;
     link.accept(session.info());
     let reason = publisher.run(session, link).await;
     publisher.close(session, &reason);
@@ -64,19 +81,24 @@ async fn publish(hub: &Hub, session: &Session, link: &mut Link, target: &Target)
 }
 
 /// A token has dots in it, and a channel's key has none.
-async fn authorize_publish(hub: &Hub, session: &Session, target: &Target) -> Result<PublishGrant, CloseReason> {
+async fn authorize_publish(context: &Context, session: &Session, target: &Target) -> Result<PublishGrant, CloseReason> {
     let Target { stream, token, .. } = target;
-    match Ingest::shared(hub).filter(|_| token.parse::<Name>().is_ok()) {
+    match context.ingest.as_ref().filter(|_| token.parse::<Name>().is_ok()) {
         Some(ingest) => ingest.authorize_publish(session, stream, token).await,
-        None => Ok(hub.authorize_publish(stream_of(target)?, token, session.visitor()).await?),
+        None => Ok(context.access.authorize_publish(stream_of(target)?, token, session.visitor()).await?),
     }
 }
 
-async fn play(hub: &Hub, session: &Session, link: &mut Link, target: &Target) -> Result<Infallible, CloseReason> {
-    let grant = hub.authorize_play(stream_of(target)?, &target.token, session.visitor()).await?;
+async fn play(
+    context: &Context,
+    session: &Session,
+    link: &mut Link,
+    target: &Target,
+) -> Result<Infallible, CloseReason> {
+    let grant = context.access.authorize_play(stream_of(target)?, &target.token, session.visitor()).await?;
     let form = Form::Frames(Some(Codec::Mp3));
     let options = SubscribeOptions { track_filter: Some(ts::why_unsupported), ..SubscribeOptions::new(form) };
-    let mut subscribing = pin!(session.unless_closed(hub.subscribe(grant, options)));
+    let mut subscribing = pin!(session.unless_closed(context.media.subscribe(grant, options)));
     let early = timeout(LONGEST_HANDSHAKE, &mut subscribing).await.ok().transpose()?;
     link.accept(session.info());
     let mut subscriber = match early {

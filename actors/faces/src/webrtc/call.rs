@@ -6,11 +6,17 @@ use tokio::{
     sync::{mpsc, watch},
     time::timeout,
 };
-use weir_core::{CloseReason, Hub, Session, session::SessionInfo, task};
+use weir_core::{
+    Access, Clients, CloseReason, Media, Runtime, Session, peers::Peers, session::SessionInfo, task,
+    transcoding::Transcoding,
+};
 use weir_media::rtp::Kind;
-use weir_protocol::webrtc::{
-    sdp::{Agreement, Purpose},
-    signaling::Quality,
+use weir_protocol::{
+    Backoff,
+    webrtc::{
+        sdp::{Agreement, Purpose},
+        signaling::Quality,
+    },
 };
 
 use super::{
@@ -19,14 +25,25 @@ use super::{
     settings::RtcSettings,
 };
 
+const FIRST_REPEAT: Duration = Duration::from_millis(500);
 const MAX_ADDRESSES: usize = 32;
 /// A TURN permission lasts five minutes. This sends it several times within that, in case one is lost.
 const PERMIT_EVERY: Duration = Duration::from_secs(60);
 
+/// What the face uses of the node.
+pub(super) struct Context {
+    pub access: Access,
+    pub clients: Clients,
+    pub media: Media,
+    pub runtime: Runtime,
+    pub peers: Peers,
+    pub transcoding: Arc<dyn Transcoding>,
+}
+
 /// What all calls of a node share.
 #[derive(Clone)]
 pub(super) struct Calls {
-    pub hub: Hub,
+    pub context: Arc<Context>,
     pub settings: Arc<RtcSettings>,
     /// Unset if WebRTC is off.
     pub mux: Option<Arc<Mux>>,
@@ -45,16 +62,16 @@ impl Calls {
         work: impl AsyncFnOnce(&Call) + 'static,
     ) -> Result<CallHandle, Off> {
         let mux = self.mux.clone().ok_or(Off)?;
-        let hub = self.hub.clone();
+        let context = self.context.clone();
         let settings = self.settings.clone();
         let (addresses, expected) = mpsc::channel(MAX_ADDRESSES);
         let handle_addresses = addresses.clone();
         let quality = watch::Sender::default();
         let handle_quality = quality.clone();
-        let session = self.hub.start_session(face, client, async move |session| {
+        let session = self.context.clients.start_session(face, client, async move |session| {
             // A task of its own, so that the call's many wake-ups do not poll it.
             let permits = task::spawn(keep_permitted(mux.clone(), expected));
-            work(&Call { hub, session, mux, settings, quality, addresses }).await;
+            work(&Call { context, session, mux, settings, quality, addresses }).await;
             permits.abort();
         });
         Ok(CallHandle { session, quality: handle_quality, addresses: handle_addresses })
@@ -62,7 +79,7 @@ impl Calls {
 }
 
 pub(super) struct Call {
-    pub hub: Hub,
+    pub context: Arc<Context>,
     pub session: Session,
     pub mux: Arc<Mux>,
     pub settings: Arc<RtcSettings>,
@@ -115,18 +132,20 @@ impl CallHandle {
 async fn keep_permitted(mux: Arc<Mux>, mut expected: mpsc::Receiver<IpAddr>) {
     let mut addresses = Vec::new();
     let mut wait = PERMIT_EVERY;
+    let mut repeats = Backoff::new(FIRST_REPEAT, PERMIT_EVERY);
     loop {
         match timeout(wait, expected.recv()).await {
             Ok(Some(address)) if addresses.contains(&address) || addresses.len() == MAX_ADDRESSES => {}
             Ok(Some(address)) => {
                 addresses.push(address);
                 mux.permit(address);
-                wait = Duration::from_millis(500);
+                repeats.reset();
+                wait = repeats.pause();
             }
             Ok(None) => return,
             Err(_) => {
                 addresses.iter().for_each(|address| mux.permit(*address));
-                wait = PERMIT_EVERY.min(wait * 4);
+                wait = repeats.pause();
             }
         }
     }

@@ -6,13 +6,13 @@ use std::{
 };
 
 use actix_web::web::ServiceConfig;
-use anyhow::{Context, Result};
+use anyhow::{Context as _, Result};
 use async_trait::async_trait;
 use prometheus_client::registry::Registry;
 use weir_config::{Listen, Loaded};
 use weir_core::{
-    Face, Hub,
-    face::{Handshake, Listener, PathMatch, Serve, StartFace},
+    Face,
+    face::{Handles, Handshake, Listener, PathMatch, Serve, StartFace},
     http::Problem,
     metrics::gauge,
     net,
@@ -20,7 +20,7 @@ use weir_core::{
 };
 
 use super::{
-    call::Calls,
+    call::{Calls, Context},
     metrics::RtcMetrics,
     mux::{Addresses, Mux},
     routes::routes,
@@ -42,11 +42,12 @@ pub struct WebRtc {
 impl StartFace for WebRtc {
     type Settings = RtcSettings;
 
-    fn start(hub: Hub, settings: RtcSettings, config: &Loaded) -> Result<Self> {
+    fn start(handles: &mut Handles, settings: RtcSettings, config: &Loaded) -> Result<Self> {
         let socket = settings.listen.0.map(|address| bind(address, config)).transpose()?;
         let bound = socket.as_ref().map(UdpSocket::local_addr).transpose()?;
         let address = bound.zip(settings.listen.0).map(|(bound, wanted)| SocketAddr::new(wanted.ip(), bound.port()));
-        let is_node_exposed = hub.settings().listen.is_exposed() || hub.settings().tls_listen.is_exposed();
+        let is_node_exposed =
+            handles.runtime.settings().listen.is_exposed() || handles.runtime.settings().tls_listen.is_exposed();
         if is_node_exposed && socket.is_some() && !settings.listen.is_exposed() {
             tracing::warn!("WebRTC peers on other hosts cannot reach loopback; set WEIR_RTC_LISTEN=:8189, or off");
         }
@@ -59,7 +60,7 @@ impl StartFace for WebRtc {
             let of_tcp =
                 |own: SocketAddr| candidate_addresses(&settings, settings.tcp_listen, own, own.port() == bound.port());
             Mux::open(
-                &hub,
+                &handles.runtime,
                 &settings,
                 socket,
                 Addresses { udp, tcp: tcp_bound.map(of_tcp).unwrap_or_default() },
@@ -67,8 +68,16 @@ impl StartFace for WebRtc {
             )
         };
         let mux = socket.zip(bound).map(open).transpose().context("cannot start WebRTC")?;
-        let resources = Resources::new(hub.peers());
-        Ok(Self { calls: Calls { hub, settings: settings.into(), mux }, resources, address, tcp })
+        let resources = Resources::new(&handles.peers);
+        let context = Arc::new(Context {
+            access: handles.access.clone(),
+            clients: handles.clients.clone(),
+            media: handles.media.clone(),
+            runtime: handles.runtime.clone(),
+            peers: handles.peers.clone(),
+            transcoding: handles.transcoding.clone(),
+        });
+        Ok(Self { calls: Calls { context, settings: settings.into(), mux }, resources, address, tcp })
     }
 }
 
@@ -128,7 +137,7 @@ impl Face for WebRtc {
 
     fn accept(self: Arc<Self>, connection: Connection) {
         if let Some(mux) = self.calls.mux.clone() {
-            tcp::serve(&self.calls.hub, mux, connection);
+            tcp::serve(&self.calls.context.runtime, mux, connection);
         }
     }
 

@@ -16,7 +16,7 @@ use tokio::{
     io::{Interest, unix::AsyncFd},
     sync::mpsc,
 };
-use weir_core::{Hub, budget::Budget, task};
+use weir_core::{Runtime, budget::Budget, task};
 use weir_protocol::webrtc::{
     Datagrams, Identity,
     ice::{self, Candidate, Check, Credentials},
@@ -67,7 +67,7 @@ pub(super) struct Addresses {
 
 impl Mux {
     pub fn open(
-        hub: &Hub,
+        runtime: &Runtime,
         settings: &RtcSettings,
         socket: UdpSocket,
         addresses: Addresses,
@@ -87,11 +87,11 @@ impl Mux {
             table: Mutex::default(),
             tcp: Mutex::default(),
             tcp_addresses: addresses.tcp,
-            budget: hub.budget().clone(),
+            budget: runtime.budget().clone(),
             only_from,
         });
         let shared = mux.clone();
-        hub.worker().spawn_fn(move || {
+        runtime.worker().spawn_fn(move || {
             let gathering = shared.clone();
             task::spawn(async move { gathering.gatherer.maintain(&gathering.sender()).await });
             task::spawn(async move {

@@ -52,7 +52,7 @@ impl Negotiation {
         has_simulcast: bool,
     ) -> Result<Infallible, CloseReason> {
         call.session.set_role(SessionRole::Publisher, grant.stream());
-        let mut publisher = call.hub.publish(grant).await?;
+        let mut publisher = call.context.media.publish(grant).await?;
         (self.send)(ServerMessage::Ok);
         let reason = match publisher
             .unless_interrupted(&call.session, self.negotiate(call, call.receiving(kinds), has_simulcast))
@@ -71,11 +71,13 @@ impl Negotiation {
         call.session.set_admission(grant.admission(), grant.stream());
         (self.send)(ServerMessage::Ok);
         loop {
-            let mut source = call.hub.watch_source(&grant);
+            let mut source = call.context.media.watch_source(&grant);
             let Err(reason) = self.follow_sources(call, &grant).await;
             let retry = match reason {
                 CloseReason::Ended(Ending::Unreachable) => RETRY_UNREACHABLE,
-                CloseReason::Ended(Ending::Over) if call.hub.settings().relay_upstream.is_some() => RETRY_UPSTREAM,
+                CloseReason::Ended(Ending::Over) if call.context.runtime.settings().relay_upstream.is_some() => {
+                    RETRY_UPSTREAM
+                }
                 CloseReason::Ended(Ending::Over) => Duration::MAX,
                 reason => return Err(reason),
             };
@@ -87,7 +89,7 @@ impl Negotiation {
 
     async fn follow_sources(&mut self, call: &Call, grant: &PlayGrant) -> Result<Infallible, CloseReason> {
         let session = &call.session;
-        let mut viewer = session.unless_closed(Viewer::open(&call.hub, grant)).await?;
+        let mut viewer = session.unless_closed(Viewer::open(&call.context, grant)).await?;
         loop {
             let source = match timeout(STANDBY_AFTER, viewer.source()).await {
                 Ok(source) => source?,

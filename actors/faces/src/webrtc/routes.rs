@@ -65,19 +65,19 @@ async fn create(
     resources: web::Data<Resources>,
 ) -> Result<HttpResponse, Problem> {
     let (face, stream) = path.into_inner();
-    let hub = &calls.hub;
+    let access = &calls.context.access;
     let stream: StreamId = stream.parse().map_err(|error| Problem::new(StatusCode::BAD_REQUEST, error))?;
-    let client = admit_client(hub, &request)?;
+    let client = admit_client(&calls.context.clients, &request)?;
     let quality = quality(&request)?.unwrap_or_default();
     let token = bearer(request.headers());
     let visitor = |face| Visitor { face, address: client.address };
     let grant = match face.as_str() {
-        "whip" => hub.authorize_publish(stream, token, visitor("whip")).await.map(Grant::Publish),
-        _ => hub.authorize_play(stream, token, visitor("whep")).await.map(|grant| Grant::Play(grant, quality)),
+        "whip" => access.authorize_publish(stream, token, visitor("whip")).await.map(Grant::Publish),
+        _ => access.authorize_play(stream, token, visitor("whep")).await.map(|grant| Grant::Play(grant, quality)),
     };
     let grant = grant.map_err(|denied| {
         weir_core::throttled!(info, address = %client.address, reason = %denied, "a client was refused");
-        Problem::denied(hub, denied)
+        Problem::denied(access, denied)
     })?;
     let created = resources.create(&calls, client, grant, read(&request, body, SDP).await?).await;
     let Created { session, answer, notes } =
@@ -111,7 +111,7 @@ async fn end(session: web::Path<String>, calls: web::Data<Calls>) -> Result<Http
 
 async fn amend(calls: &Calls, amendment: Amendment, done: StatusCode) -> Result<HttpResponse, Problem> {
     let owner = amendment.owner().ok_or_else(|| Problem::missing("session", &[]))?;
-    match calls.hub.peers().ask(owner, &amendment).await {
+    match calls.context.peers.ask(owner, &amendment).await {
         Ok(Amended::Done) => Ok(HttpResponse::new(done)),
         Ok(Amended::Unknown) | Err(Unanswered::Unlisted) => Err(Problem::missing("session", &[])),
         Ok(Amended::Restart) => {

@@ -38,7 +38,7 @@ pub(super) fn start(calls: &Calls, connection: Connection) {
         last_received: Instant::now(),
         _alive: Alive::new(),
     };
-    calls.hub.host_actor(socket, connection, MAX_MESSAGE_BYTES);
+    calls.context.clients.host_actor(socket, connection, MAX_MESSAGE_BYTES);
 }
 
 struct Request {
@@ -83,7 +83,7 @@ impl SignalingSocket {
     fn read(&mut self, text: &str, ctx: &mut Ctx) {
         let Addressed { request, message } = signaling::parse(text);
         if let Err(error) = message.and_then(|message| self.serve(&request, message, ctx)) {
-            self.calls.hub.metrics().refuse(Refusal::Protocol);
+            self.calls.context.runtime.metrics().refuse(Refusal::Protocol);
             weir_core::throttled!(info, address = %self.address, ?error, "a signaling request was refused");
             self.finish(request, error, ctx);
         }
@@ -97,13 +97,13 @@ impl SignalingSocket {
             ClientMessage::Heartbeat | ClientMessage::Unknown => {}
             ClientMessage::Publish { stream, auth, kinds, has_simulcast } => {
                 self.start(id, ctx, async move |negotiation, call| {
-                    let grant = call.hub.authorize_publish(stream, &auth, call.session.visitor()).await?;
+                    let grant = call.context.access.authorize_publish(stream, &auth, call.session.visitor()).await?;
                     negotiation.publish(call, grant, kinds, has_simulcast).await
                 })?;
             }
             ClientMessage::Play { stream, auth } => {
                 self.start(id, ctx, async move |negotiation, call| {
-                    let grant = call.hub.authorize_play(stream, &auth, call.session.visitor()).await?;
+                    let grant = call.context.access.authorize_play(stream, &auth, call.session.visitor()).await?;
                     negotiation.play(call, grant).await
                 })?;
             }
@@ -178,7 +178,7 @@ impl SignalingSocket {
                     CloseCode::Restart
                 }));
             };
-            self.idle_listing = Some(self.calls.hub.list_session(FACE, self.address, on_close));
+            self.idle_listing = Some(self.calls.context.clients.list_session(FACE, self.address, on_close));
         }
     }
 }
@@ -214,7 +214,7 @@ impl Actor for SignalingSocket {
 
     fn started(&mut self, ctx: &mut Ctx) {
         self.list_if_idle(ctx);
-        let Keepalive { heartbeat, silence } = self.calls.hub.keepalive();
+        let Keepalive { heartbeat, silence } = self.calls.context.clients.keepalive();
         ctx.run_interval(heartbeat, |_, ctx| {
             ctx.text(Addressed { request: String::new(), message: ServerMessage::Heartbeat }.to_string())
         });

@@ -17,7 +17,7 @@ use tokio::{
     sync::mpsc,
     time::{timeout, timeout_at},
 };
-use weir_core::{Hub, session::Connection, task};
+use weir_core::{Runtime, session::Connection, task};
 
 use super::{mux::Mux, path::Path};
 
@@ -27,14 +27,14 @@ const MAX_DATAGRAM_BYTES: usize = 2048;
 /// Runs of datagrams that wait for the socket. Further ones are lost, as they would be on a full link.
 const QUEUE: usize = 64;
 
-pub(super) fn serve(hub: &Hub, mux: Arc<Mux>, connection: Connection) {
+pub(super) fn serve(runtime: &Runtime, mux: Arc<Mux>, connection: Connection) {
     static NUMBER: AtomicU64 = AtomicU64::new(0);
     let Connection { transport, client, .. } = connection;
     let number = NUMBER.fetch_add(1, Relaxed);
     let path = Path::Tcp { peer: SocketAddr::new(client.address, 9), number };
     let (sender, queue) = mpsc::channel(QUEUE);
     mux.tcp.lock().insert(number, sender);
-    let stalled = hub.metrics().stalled.clone();
+    let stalled = runtime.metrics().stalled.clone();
     task::spawn(async move {
         let (reader, writer) = split(transport);
         let Err(error) = tokio::select! {

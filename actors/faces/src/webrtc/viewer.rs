@@ -4,7 +4,7 @@ use std::{convert::Infallible, future::pending, mem, sync::Arc, time::Duration};
 
 use tokio::time::timeout;
 use weir_core::{
-    CloseReason, Hub, Subscriber,
+    CloseReason, Subscriber,
     feed::Form,
     grant::PlayGrant,
     subscriber::{Event, SubscribeOptions},
@@ -15,6 +15,7 @@ use weir_protocol::{StreamId, webrtc::sdp::Agreement};
 
 use super::{
     call::Call,
+    call::Context,
     mux::IceEndpoint,
     sink::{RtpSink, Source, read},
 };
@@ -33,7 +34,7 @@ pub(super) enum OnNewSource {
 }
 
 pub(super) struct Viewer {
-    hub: Hub,
+    context: Arc<Context>,
     grant: PlayGrant,
     reader: Reader,
     /// Whether the reader is on a stream that is made of the grant's.
@@ -48,10 +49,13 @@ struct Reader {
 }
 
 impl Reader {
-    async fn open(hub: &Hub, grant: &PlayGrant) -> Result<Self, CloseReason> {
+    async fn open(context: &Context, grant: &PlayGrant) -> Result<Self, CloseReason> {
         let form = Form::Rtp { is_ladder: grant.stream().ladder_source().is_some() };
         // One buffered item describes the tracks.
-        Ok(Self { subscriber: hub.subscribe(grant.clone(), SubscribeOptions::new(form)).await?, notes: [].into() })
+        Ok(Self {
+            subscriber: context.media.subscribe(grant.clone(), SubscribeOptions::new(form)).await?,
+            notes: [].into(),
+        })
     }
 
     /// Safe to cancel.
@@ -77,9 +81,9 @@ impl Reader {
 }
 
 impl Viewer {
-    pub async fn open(hub: &Hub, grant: &PlayGrant) -> Result<Self, CloseReason> {
-        let reader = Reader::open(hub, grant).await?;
-        Ok(Self { hub: hub.clone(), grant: grant.clone(), reader, is_on_rendition: false, demand: None })
+    pub async fn open(context: &Arc<Context>, grant: &PlayGrant) -> Result<Self, CloseReason> {
+        let reader = Reader::open(context, grant).await?;
+        Ok(Self { context: context.clone(), grant: grant.clone(), reader, is_on_rendition: false, demand: None })
     }
 
     /// Which tracks are left out, and why.
@@ -133,7 +137,7 @@ impl Viewer {
             }
             match reason {
                 CloseReason::Ended(_) | CloseReason::Unplayable(_) if self.is_on_rendition => {
-                    self.reader = Reader::open(&self.hub, &self.grant).await?;
+                    self.reader = Reader::open(&self.context, &self.grant).await?;
                     self.is_on_rendition = false;
                 }
                 CloseReason::SourceChanged => {}
@@ -159,7 +163,7 @@ impl Viewer {
     /// Also returns when the rendition that the viewer has been without begins.
     async fn play_reader(&mut self, call: &Call, sink: &mut RtpSink<'_>) -> CloseReason {
         let awaited = self.rendition(StreamId::realtime).filter(|_| self.demand.is_some() && !self.is_on_rendition);
-        let mut watch = awaited.map(|grant| self.hub.watch_source(&grant));
+        let mut watch = awaited.map(|grant| self.context.media.watch_source(&grant));
         let begins = async {
             match &mut watch {
                 Some(watch) => watch.wait().await,
@@ -177,14 +181,14 @@ impl Viewer {
     }
 
     async fn await_realtime(&mut self) -> Option<Source> {
-        let hub = &self.hub;
+        let context = &self.context;
         let grant = self.rendition(StreamId::realtime)?;
-        let transcoding = hub.transcoding()?;
+        let transcoding = &context.transcoding;
         self.demand = Some(transcoding.demand(self.grant.stream())?);
-        let mut watch = hub.watch_source(&grant);
+        let mut watch = context.media.watch_source(&grant);
         let joining = async {
             loop {
-                if let Some(joined) = join(hub, &grant).await {
+                if let Some(joined) = join(context, &grant).await {
                     return Some(joined);
                 }
                 tokio::select! {
@@ -203,7 +207,7 @@ impl Viewer {
     async fn move_to_ladder(&mut self, sink: &mut RtpSink<'_>) {
         let is_there = self.reader.subscriber.stream().ladder_source().is_some();
         let Some(grant) = self.rendition(StreamId::ladder).filter(|_| !is_there) else { return };
-        let Ok(Some((reader, source))) = timeout(LADDER_TIMEOUT, join(&self.hub, &grant)).await else { return };
+        let Ok(Some((reader, source))) = timeout(LADDER_TIMEOUT, join(&self.context, &grant)).await else { return };
         if source.tracks.video.is_some() && sink.egress.can_carry(source.tracks) {
             self.reader = reader;
             self.is_on_rendition = true;
@@ -213,8 +217,8 @@ impl Viewer {
     }
 }
 
-async fn join(hub: &Hub, grant: &PlayGrant) -> Option<(Reader, Source)> {
-    let mut reader = Reader::open(hub, grant).await.ok()?;
+async fn join(context: &Context, grant: &PlayGrant) -> Option<(Reader, Source)> {
+    let mut reader = Reader::open(context, grant).await.ok()?;
     let source = reader.source().await.ok()?;
     Some((reader, source))
 }

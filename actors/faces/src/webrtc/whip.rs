@@ -91,7 +91,7 @@ impl Resources {
         offer: String,
     ) -> Result<Result<Created, CloseReason>, Off> {
         let (reply, created) = oneshot::channel();
-        let id = format!("{}-{}", calls.hub.instance(), random::text(16));
+        let id = format!("{}-{}", calls.context.runtime.instance(), random::text(16));
         let mut resource = Resource { resources: self.clone(), id, reply: Some(reply) };
         let face = if matches!(grant, Grant::Publish(_)) { "whip" } else { "whep" };
         calls.start(face, client, async move |call| {
@@ -140,7 +140,7 @@ impl Resource {
         let remote = Remote::parse(offer).map_err(CloseReason::protocol)?;
         let (answer, agreement) =
             remote.answer(&call.receiving(&Kind::BOTH), &endpoint.local).map_err(CloseReason::protocol)?;
-        let mut publisher = call.hub.publish(grant).await?;
+        let mut publisher = call.context.media.publish(grant).await?;
         self.answer(call, remote, &endpoint, answer, [].into());
         let reason = publish(call, &mut publisher, endpoint, &agreement).await;
         publisher.close(&call.session, &reason);
@@ -151,7 +151,7 @@ impl Resource {
         call.session.set_role(SessionRole::Viewer, grant.stream());
         let endpoint = call.mux.endpoint();
         let remote = Remote::parse(offer).map_err(CloseReason::protocol)?;
-        let mut viewer = Viewer::open(&call.hub, &grant).await?;
+        let mut viewer = Viewer::open(&call.context, &grant).await?;
         let source = timeout(FIRST_MEDIA_TIMEOUT, viewer.source()).await.map_err(|_| Ending::Unreachable)??;
         let (source, tracks) = viewer.find_picture(source, |codec| remote.takes(codec)).await?;
         let (answer, agreement) =

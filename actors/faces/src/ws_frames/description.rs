@@ -1,6 +1,6 @@
 //! A stream's description, once or whenever it changes.
 
-use std::{convert::Infallible, time::Duration};
+use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use serde_json::{Value, json};
 use tokio::{
@@ -8,7 +8,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 use weir_core::{
-    CloseReason, Hub, Subscriber,
+    CloseReason, Subscriber,
     feed::Form,
     grant::PlayGrant,
     session::Connection,
@@ -18,7 +18,7 @@ use weir_core::{
 use weir_media::Tracks;
 use weir_protocol::ws_frames;
 
-use super::socket::{self, FACE};
+use super::socket::{self, Context, FACE};
 
 /// How long a stream that has a publisher may take to show its tracks.
 const FIRST_FRAME_TIMEOUT: Duration = Duration::from_secs(8);
@@ -42,8 +42,8 @@ impl Links {
     }
 }
 
-pub(super) async fn describe(hub: &Hub, grant: PlayGrant, links: &Links) -> Result<Value, CloseReason> {
-    let mut subscriber = subscribe(hub, grant).await?;
+pub(super) async fn describe(context: &Context, grant: PlayGrant, links: &Links) -> Result<Value, CloseReason> {
+    let mut subscriber = subscribe(context, grant).await?;
     Ok(match timeout(FIRST_FRAME_TIMEOUT, next_tracks(&mut subscriber)).await {
         Ok(Ok(tracks)) => links.describe(&tracks, &subscriber),
         Ok(Err(reason)) => json!({"error": reason.to_string()}),
@@ -52,23 +52,26 @@ pub(super) async fn describe(hub: &Hub, grant: PlayGrant, links: &Links) -> Resu
 }
 
 /// The session outlasts the stream, so that a player hears when that begins again.
-pub(super) fn start(hub: Hub, connection: Connection, grant: PlayGrant, links: Links) {
-    let (mut socket, client) = socket::open(&hub, connection, 0);
+pub(super) fn start(context: Arc<Context>, connection: Connection, grant: PlayGrant, links: Links) {
+    let (mut socket, client) = socket::open(&context, connection, 0);
     socket.allow_silence();
-    hub.clone().start_session(FACE, client, async move |session| {
+    context.clients.clone().start_session(FACE, client, async move |session| {
         session.set_admission(grant.admission(), grant.stream());
         let (descriptions, changes) = watch::channel(Value::Null);
         let reason = tokio::select! {
             reason = session.closed() => reason,
             Err(reason) = send_changes(&mut socket, changes) => reason,
-            never = follow(&hub, &grant, &links, &descriptions) => match never {},
+            never = follow(&context, &grant, &links, &descriptions) => match never {},
         };
         session.end_websocket(&mut socket, &reason).await;
     });
 }
 
-async fn subscribe(hub: &Hub, grant: PlayGrant) -> Result<Subscriber, CloseReason> {
-    hub.subscribe(grant, SubscribeOptions { or_file: true, ..SubscribeOptions::new(Form::Frames(None)) }).await
+async fn subscribe(context: &Context, grant: PlayGrant) -> Result<Subscriber, CloseReason> {
+    context
+        .media
+        .subscribe(grant, SubscribeOptions { or_file: true, ..SubscribeOptions::new(Form::Frames(None)) })
+        .await
 }
 
 /// The tracks of a file, or those of a live stream's next frame.
@@ -96,12 +99,17 @@ async fn send_changes(socket: &mut WebSocket, mut changes: watch::Receiver<Value
     }
 }
 
-async fn follow(hub: &Hub, grant: &PlayGrant, links: &Links, descriptions: &watch::Sender<Value>) -> Infallible {
+async fn follow(
+    context: &Context,
+    grant: &PlayGrant,
+    links: &Links,
+    descriptions: &watch::Sender<Value>,
+) -> Infallible {
     // `Some(None)` once the client has been told that the stream is offline.
     let mut described = None;
     loop {
-        let mut source = hub.watch_source(grant);
-        if let Ok(mut subscriber) = subscribe(hub, grant.clone()).await {
+        let mut source = context.media.watch_source(grant);
+        if let Ok(mut subscriber) = subscribe(context, grant.clone()).await {
             while let Ok(tracks) = next_tracks(&mut subscriber).await {
                 if described.replace(Some(tracks.clone())).flatten().as_ref() != Some(&tracks) {
                     descriptions.send_replace(links.describe(&tracks, &subscriber));

@@ -12,8 +12,8 @@ use async_trait::async_trait;
 use serde_json::json;
 use weir_config::Loaded;
 use weir_core::{
-    Face, Hub,
-    face::{Handshake, PathMatch, Serve, StartFace},
+    Face,
+    face::{Handles, Handshake, PathMatch, Serve, StartFace},
     feed::Form,
     grant::PlayGrant,
     http::{IsTls, Problem, RequestAuth, media_resource, stream_id},
@@ -29,12 +29,12 @@ use weir_protocol::{
 use super::{
     description::{self, Links},
     publisher,
-    socket::FACE,
+    socket::{Context, FACE},
     viewer,
 };
 
 pub struct WsFrames {
-    hub: Hub,
+    context: Arc<Context>,
 }
 
 /// Each holds the stream's name, URL-encoded.
@@ -56,8 +56,17 @@ impl<'a> Route<'a> {
 impl StartFace for WsFrames {
     type Settings = ();
 
-    fn start(hub: Hub, (): (), _: &Loaded) -> anyhow::Result<Self> {
-        Ok(Self { hub })
+    fn start(handles: &mut Handles, (): (), _: &Loaded) -> anyhow::Result<Self> {
+        let max_size = handles.runtime.settings().fragments_max_size.0;
+        Ok(Self {
+            context: Arc::new(Context {
+                access: handles.access.clone(),
+                clients: handles.clients.clone(),
+                media: handles.media.clone(),
+                library: handles.library.clone(),
+                max_size,
+            }),
+        })
     }
 }
 
@@ -68,7 +77,9 @@ impl Face for WsFrames {
     }
 
     fn routes(self: Arc<Self>, config: &mut web::ServiceConfig) {
-        config.service(media_resource(web::resource("/json_{stream:.+}.js").get(describe)));
+        config.service(media_resource(
+            web::resource("/json_{stream:.+}.js").app_data(web::Data::from(self.context.clone())).get(describe),
+        ));
     }
 
     fn matches(&self, handshake: &Handshake<'_>) -> Option<PathMatch> {
@@ -76,19 +87,19 @@ impl Face for WsFrames {
     }
 
     async fn upgrade(self: Arc<Self>, handshake: &Handshake<'_>) -> Result<Serve, Problem> {
-        let hub = self.hub.clone();
+        let context = self.context.clone();
         let auth = RequestAuth::of(handshake.head);
         match Route::parse(handshake.path()).ok_or_else(Problem::no_websocket)? {
             Route::Description(name) => {
-                let grant = play_grant(&hub, auth, name).await?;
+                let grant = play_grant(&context, auth, name).await?;
                 let links = links(handshake.head, name, handshake.is_tls);
-                Ok(Box::new(move |connection| description::start(hub, connection, grant, links)))
+                Ok(Box::new(move |connection| description::start(context, connection, grant, links)))
             }
             Route::Media(name, container)
                 if auth.parameter("push").is_some_and(|push| push != "0" && push != "false") =>
             {
-                let grant = auth.publish(&hub, stream_id(name)?, FACE).await?;
-                Ok(Box::new(move |connection| publisher::start(hub, connection, grant, container)))
+                let grant = auth.publish(&context.access, stream_id(name)?, FACE).await?;
+                Ok(Box::new(move |connection| publisher::start(context, connection, grant, container)))
             }
             Route::Media(name, container) => {
                 let selection = Selection::new(container, |name| auth.parameter(name).map(Into::into));
@@ -99,35 +110,35 @@ impl Face for WsFrames {
                     takes_batches: true,
                     ..SubscribeOptions::new(Form::Frames(selection.audio()))
                 };
-                let (stream, recording) = resolve(&hub, name).await?;
-                let grant = auth.watch(&hub, stream, FACE).await?.for_recording(recording);
-                let subscriber = hub.subscribe(grant, options).await?;
-                Ok(Box::new(move |connection| viewer::start(&hub, connection, subscriber, selection, buffer)))
+                let (stream, recording) = resolve(&context, name).await?;
+                let grant = auth.watch(&context.access, stream, FACE).await?.for_recording(recording);
+                let subscriber = context.media.subscribe(grant, options).await?;
+                Ok(Box::new(move |connection| viewer::start(&context, connection, subscriber, selection, buffer)))
             }
         }
     }
 }
 
 /// The stream that a name needs a token for. That of `recordings/{id}` is the one that was recorded.
-async fn resolve(hub: &Hub, name: &str) -> Result<(StreamId, Option<RecordingId>), Problem> {
+async fn resolve(context: &Context, name: &str) -> Result<(StreamId, Option<RecordingId>), Problem> {
     let stream = stream_id(name)?;
     let recording = stream.as_str().strip_prefix("recordings/").and_then(|id| id.parse::<RecordingId>().ok());
-    let Some((id, library)) = recording.zip(hub.library()) else { return Ok((stream, None)) };
-    Ok((library.recorded_stream(&id).await.map_err(Problem::unreadable)?, Some(id)))
+    let Some(id) = recording else { return Ok((stream, None)) };
+    Ok((context.library.recorded_stream(&id).await.map_err(Problem::unreadable)?, Some(id)))
 }
 
-async fn play_grant(hub: &Hub, auth: RequestAuth<'_>, name: &str) -> Result<PlayGrant, Problem> {
-    let (stream, recording) = resolve(hub, name).await?;
-    Ok(auth.preview(hub, stream).await?.for_recording(recording))
+async fn play_grant(context: &Context, auth: RequestAuth<'_>, name: &str) -> Result<PlayGrant, Problem> {
+    let (stream, recording) = resolve(context, name).await?;
+    Ok(auth.preview(&context.access, stream).await?.for_recording(recording))
 }
 
-async fn describe(request: HttpRequest, hub: web::Data<Hub>) -> Result<HttpResponse, Problem> {
+async fn describe(request: HttpRequest, context: web::Data<Context>) -> Result<HttpResponse, Problem> {
     let Some(Route::Description(name)) = Route::parse(request.uri().path()) else {
         return Err(Problem::missing("stream", &[]));
     };
-    let grant = play_grant(&hub, RequestAuth::of(request.head()), name).await?;
+    let grant = play_grant(&context, RequestAuth::of(request.head()), name).await?;
     let links = links(request.head(), name, IsTls::of_request(&request));
-    Ok(match description::describe(&hub, grant, &links).await {
+    Ok(match description::describe(&context, grant, &links).await {
         Ok(description) => HttpResponse::Ok().insert_header((header::CACHE_CONTROL, "no-store")).json(description),
         Err(reason) => {
             let cause = reason.to_string();

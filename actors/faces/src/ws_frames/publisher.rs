@@ -1,8 +1,10 @@
 //! A publisher's session.
 
+use std::sync::Arc;
+
 use serde_json::json;
 use weir_core::{
-    CloseReason, Hub,
+    CloseReason,
     grant::PublishGrant,
     publisher::{Input, Source},
     session::{Connection, SessionRole},
@@ -11,13 +13,13 @@ use weir_core::{
 use weir_media::{Codec, Demuxer, TrackAssembler};
 use weir_protocol::ws_frames::{Container, Request};
 
-use super::socket::{self, FACE, send_info};
+use super::socket::{self, Context, FACE, send_info};
 
-pub(super) fn start(hub: Hub, connection: Connection, grant: PublishGrant, container: Container) {
-    let (mut socket, client) = socket::open(&hub, connection, hub.settings().fragments_max_size.0);
-    hub.clone().start_session(FACE, client, async move |session| {
+pub(super) fn start(context: Arc<Context>, connection: Connection, grant: PublishGrant, container: Container) {
+    let (mut socket, client) = socket::open(&context, connection, context.max_size);
+    context.clients.clone().start_session(FACE, client, async move |session| {
         session.set_role(SessionRole::Publisher, grant.stream());
-        let reason = match hub.publish(grant).await {
+        let reason = match context.media.publish(grant).await {
             Ok(mut publisher) => {
                 let reason = publisher.run(&session, &mut FrameSource::open(&mut socket, container)).await;
                 publisher.close(&session, &reason);

@@ -1,8 +1,11 @@
 //! What the face's three kinds of session share.
 
+use std::sync::Arc;
+
 use serde_json::json;
 use weir_core::{
-    Hub,
+    Access, Clients, Media,
+    library::Library,
     session::{Client, Connection},
     socket::{PING, WebSocket},
 };
@@ -10,8 +13,17 @@ use weir_protocol::{websocket::Limits, ws_frames::MAX_TEXT_BYTES};
 
 pub(super) const FACE: &str = "transport";
 
-pub(super) fn open(hub: &Hub, connection: Connection, max_binary: usize) -> (WebSocket, Client) {
-    hub.websocket(connection, Limits { text: MAX_TEXT_BYTES, binary: max_binary }, PING)
+/// What the face uses of the node.
+pub(super) struct Context {
+    pub access: Access,
+    pub clients: Clients,
+    pub media: Media,
+    pub library: Arc<dyn Library>,
+    pub max_size: usize,
+}
+
+pub(super) fn open(context: &Context, connection: Connection, max_binary: usize) -> (WebSocket, Client) {
+    context.clients.websocket(connection, Limits { text: MAX_TEXT_BYTES, binary: max_binary }, PING)
 }
 
 pub(super) fn send_info(socket: &mut WebSocket, message: impl ToString) {

@@ -10,7 +10,7 @@ use std::{
 
 use tokio::time::{Sleep, sleep_until};
 use weir_core::{
-    CloseReason, Hub, Subscriber,
+    CloseReason, Subscriber,
     feed::Item,
     session::Connection,
     socket::{Incoming, WebSocket},
@@ -28,13 +28,13 @@ const MAX_REQUESTS: usize = 32;
 
 /// `subscriber` was opened with the selection's audio.
 pub(super) fn start(
-    hub: &Hub,
+    context: &socket::Context,
     connection: Connection,
     mut subscriber: Subscriber,
     selection: Selection,
     buffer: Micros,
 ) {
-    let (mut socket, client) = socket::open(hub, connection, 0);
+    let (mut socket, client) = socket::open(context, connection, 0);
     socket.allow_silence();
     let now = Instant::now();
     let mut viewer = Viewer {
@@ -45,7 +45,7 @@ pub(super) fn start(
         requests: VecDeque::new(),
         timer: Box::pin(sleep_until(now.into())),
     };
-    hub.start_session(FACE, client, async move |session| {
+    context.clients.start_session(FACE, client, async move |session| {
         let reason = subscriber.play(&session, &mut viewer).await;
         match &reason {
             CloseReason::Ended(Ending::Over) => viewer.player.ended(subscriber.window()),

@@ -84,10 +84,10 @@ impl Backup {
     }
 
     async fn air(&self, job: &Job, stand_in: StandIn) -> Result<(), String> {
-        let JobEnv { hub, grant, streams, .. } = &self.0;
+        let JobEnv { media, grant, streams, .. } = &self.0;
         let _on_air = streams.backups().declare(&job.stream, BackupState::OnAir);
         let mut publisher =
-            hub.publish(grant.publish(job.stream.clone())).await.map_err(|reason| reason.to_string())?;
+            media.publish(grant.publish(job.stream.clone())).await.map_err(|reason| reason.to_string())?;
         let _announcement = OnAir { env: &self.0, stream: &job.stream };
         job.set_state("on_air");
         tokio::select! {
@@ -106,7 +106,7 @@ impl Backup {
             tracing::info!(stream = ?job.stream, backup = ?name, "a backup is on air");
             job.set_target(name.as_str().into());
             let encoded = utf8_percent_encode(name.as_str(), HEADER_ESCAPES).to_string();
-            self.0.hub.announce(&job.stream, "backup-started", &[("x-backup", &encoded)]);
+            self.0.outbox.announce(&job.stream, "backup-started", &[("x-backup", &encoded)]);
             timeline.restart(None);
             let mut better = Box::pin(StandIn::better_than(&self.0, &job.stream, name));
             stand_in = loop {
@@ -136,6 +136,6 @@ struct OnAir<'a> {
 impl Drop for OnAir<'_> {
     fn drop(&mut self) {
         tracing::info!(stream = ?self.stream, "a backup is off air");
-        self.env.hub.announce(self.stream, "backup-ended", &[]);
+        self.env.outbox.announce(self.stream, "backup-ended", &[]);
     }
 }

@@ -89,7 +89,7 @@ impl StandIn {
             return None;
         }
         let options = SubscribeOptions { track_filter: Some(|_| None), ..SubscribeOptions::new(Form::Frames(None)) };
-        let subscriber = env.hub.subscribe(env.grant.watch(name.clone()), options).await.ok()?.into();
+        let subscriber = env.media.subscribe(env.grant.watch(name.clone()), options).await.ok()?.into();
         // A stream whose own source is silent still has frames in its buffer.
         if SilenceWatch::since(env, name, Instant::now()).is_silent() {
             return None;

@@ -3,10 +3,11 @@
 use std::rc::Rc;
 
 use futures_util::{future::LocalBoxFuture, stream::FuturesUnordered};
+use prometheus_client::metrics::counter::Counter;
 use tokio::sync::mpsc;
 use url::Url;
 use weir_config::Settings;
-use weir_core::{Hub, clock, context::Keys, ffmpeg::Ffmpeg, grant::JobGrant};
+use weir_core::{Media, clock, context::Keys, ffmpeg::Ffmpeg, grant::JobGrant};
 use weir_protocol::{
     StreamId,
     auth::Action,
@@ -22,8 +23,9 @@ pub struct EncoderContext {
     pub ffmpeg: Ffmpeg,
     pub store: Store,
     pub slots: Slots,
+    pub restarts: Counter,
     /// Set if the encoder is inside a node. Otherwise renditions go to `encoder.cdn_url`, or to the coordinator.
-    pub node: Option<(Hub, JobGrant)>,
+    pub node: Option<(Media, JobGrant)>,
 }
 
 impl EncoderContext {
@@ -31,7 +33,7 @@ impl EncoderContext {
     pub(super) fn destination(&self, job: &Job) -> Option<Destination<'_>> {
         let coordinator = self.settings.control_url.as_ref().filter(|_| job.is_from_node);
         match (&self.settings.encoder_cdn_url, &self.node, coordinator) {
-            (None, Some((hub, grant)), _) => Some(Destination::Here(hub, *grant)),
+            (None, Some((media, grant)), _) => Some(Destination::Here(media, *grant)),
             (Some(url), ..) | (None, _, Some(url)) => Some(Destination::Remote(&url.0)),
             (None, None, None) => None,
         }
@@ -44,7 +46,7 @@ impl EncoderContext {
 }
 
 pub(super) enum Destination<'a> {
-    Here(&'a Hub, JobGrant),
+    Here(&'a Media, JobGrant),
     Remote(&'a Url),
 }
 

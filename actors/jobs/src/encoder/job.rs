@@ -185,7 +185,7 @@ impl Pipeline {
         if !self.restarts.allow_another() {
             return Err(failure);
         }
-        self.context.encoder.node.iter().for_each(|(hub, _)| _ = hub.metrics().encoder_restarts.inc());
+        self.context.encoder.restarts.inc();
         tracing::warn!(stream = %self.context.job.stream, error = ?failure.message, "ffmpeg is started again");
         Ok(())
     }

@@ -70,7 +70,7 @@ pub(super) async fn publish(context: JobContext, mut frames: mpsc::Receiver<Samp
 impl Connection {
     async fn open(context: &JobContext, destination: &Destination<'_>, stream: &StreamId) -> anyhow::Result<Self> {
         Ok(match destination {
-            Destination::Here(hub, grant) => Self::Here(hub.publish(grant.publish(stream.clone())).await?.into()),
+            Destination::Here(media, grant) => Self::Here(media.publish(grant.publish(stream.clone())).await?.into()),
             Destination::Remote(url) => {
                 let token = context.encoder.publish_token(stream);
                 let url = url.join(&format!("/{}.mp4?push=1&tkn={token}", stream.as_str()))?;

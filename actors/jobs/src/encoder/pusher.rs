@@ -92,8 +92,8 @@ impl Pusher {
     async fn open(&self, stream: StreamId) -> Result<Option<CdnConnection>, String> {
         let JobContext { encoder, job, began_millis, .. } = &self.context;
         match encoder.destination(job) {
-            Some(Destination::Here(hub, grant)) => {
-                let mut publisher = hub.publish(grant.publish(stream)).await.map_err(|error| error.to_string())?;
+            Some(Destination::Here(media, grant)) => {
+                let mut publisher = media.publish(grant.publish(stream)).await.map_err(|error| error.to_string())?;
                 publisher.number_from(*began_millis);
                 Ok(Some(CdnConnection::Here(publisher.into())))
             }

@@ -6,9 +6,10 @@ use actix_web::{HttpRequest, HttpResponse, guard, http::StatusCode, web};
 use bytes::Bytes;
 use tokio::time::timeout;
 use weir_core::{
-    CloseReason, Face, Hub,
+    Access, CloseReason, Downloads, Face, Media,
     cache::Cache,
     context::NodeContext,
+    face::Handles,
     grant::PlayGrant,
     http::{Body, Problem, Reply, RequestAuth, media_resource, stream_id},
     task,
@@ -25,7 +26,9 @@ const MAX_CACHED: usize = 10_000;
 const WAIT: Duration = Duration::from_secs(12);
 
 pub struct Snapshots {
-    hub: Hub,
+    access: Access,
+    downloads: Downloads,
+    media: Media,
     node: Arc<NodeContext>,
     /// A failure of ffmpeg is kept too, so that asking again does not start another.
     pictures: Cache<StreamId, Result<Bytes, Problem>>,
@@ -55,15 +58,21 @@ impl Face for Snapshots {
 
 async fn fetch(request: HttpRequest, face: web::Data<Snapshots>) -> Result<HttpResponse, Problem> {
     let auth = RequestAuth::of(request.head());
-    let grant = auth.preview(&face.hub, stream_id(parse_path(request.uri().path()).unwrap_or_default())?).await?;
+    let grant = auth.preview(&face.access, stream_id(parse_path(request.uri().path()).unwrap_or_default())?).await?;
     let picture = face.clone().into_inner().picture(grant.clone()).await?;
-    face.hub.count_download(&grant, face.name(), picture.len());
+    face.downloads.count_download(&grant, face.name(), picture.len());
     Ok(Reply::new("image/jpeg", auth.cache_for(LIFETIME), Body::Bytes(picture)).into())
 }
 
 impl Snapshots {
-    pub fn start(hub: Hub, node: Arc<NodeContext>) -> Self {
-        Self { hub, node, pictures: Cache::start(LIFETIME, MAX_CACHED) }
+    pub fn start(handles: &Handles, node: Arc<NodeContext>) -> Self {
+        Self {
+            access: handles.access.clone(),
+            downloads: handles.downloads.clone(),
+            media: handles.media.clone(),
+            node,
+            pictures: Cache::start(LIFETIME, MAX_CACHED),
+        }
     }
 
     /// A JPEG of the stream's last keyframe.
@@ -88,12 +97,12 @@ impl Snapshots {
             weir_core::throttled!(info, ?error, "cannot make a picture");
             Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "the stream's last keyframe cannot be decoded")
         });
-        Ok(picture.and_then(|picture| self.hub.budget().hold(picture).map_err(|full| CloseReason::from(full).into())))
+        Ok(picture.and_then(|picture| self.node.budget().hold(picture).map_err(|full| CloseReason::from(full).into())))
     }
 
     async fn keyframe(&self, grant: PlayGrant) -> Result<Sample, Problem> {
         let over = || CloseReason::from(Ending::Over);
-        let mut frames = Frames::open(&self.hub, grant).await?.ok_or_else(over)?;
+        let mut frames = Frames::open(&self.media, grant).await?.ok_or_else(over)?;
         loop {
             match frames.next().await? {
                 Input::Frame(sample) if sample.tracks.first(Kind::Video).is_none() => {

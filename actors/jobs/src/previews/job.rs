@@ -32,10 +32,10 @@ impl JobKind for Preview {
     }
 
     async fn run(&self, job: &Job) -> Result<(), String> {
-        let JobEnv { node, hub, grant, store, .. } = &self.0;
+        let JobEnv { node, media, grant, store, .. } = &self.0;
         let (ffmpeg, previews) =
             node.ffmpeg.as_ref().zip(Profile::parse("", "", &job.spec).previews).ok_or("this node has no ffmpeg")?;
-        let opened = Frames::open(hub, grant.play(job.stream.clone())).await;
+        let opened = Frames::open(media, grant.play(job.stream.clone())).await;
         let Some(mut frames) = opened.map_err(|reason| reason.to_string())? else { return Ok(()) };
         let folder = previews_folder(&job.stream);
         let run = format!("{:011x}", weir_core::clock::unix_millis());
@@ -44,7 +44,11 @@ impl JobKind for Preview {
         let path = format!("img-preview/{}/{run}/{resolution}/index.json", encode(job.stream.as_str()));
         let announce = || {
             job.set_target(format!("/{path}"));
-            hub.announce(&job.stream, "previews-available", &[("x-resolution", &resolution), ("x-index-file", &path)]);
+            self.0.outbox.announce(
+                &job.stream,
+                "previews-available",
+                &[("x-resolution", &resolution), ("x-index-file", &path)],
+            );
         };
         if folder.contains('.') {
             store.put(format!("{folder}/{NAME_FILE}"), serde_json::json!(job.stream).to_string().into()).await;
@@ -61,7 +65,7 @@ impl JobKind for Preview {
                 match input {
                     Input::Frame(_) if is_overruled => {}
                     Input::Frame(sample) => previewer.take(&sample),
-                    Input::Publish => is_overruled = job.is_overruled(hub, |answer| answer.decides_previews).await,
+                    Input::Publish => is_overruled = job.is_overruled(media, |answer| answer.decides_previews).await,
                     Input::End => return Ok(()),
                 }
             }

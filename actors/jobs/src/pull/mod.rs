@@ -11,7 +11,7 @@ use async_trait::async_trait;
 use futures_util::FutureExt;
 use tokio::time::{Instant, sleep};
 use weir_core::{CloseReason, Publisher, task};
-use weir_protocol::{StreamId, jobs::Backoff, rules::Policy};
+use weir_protocol::{Backoff, StreamId, rules::Policy};
 
 use self::upstream::PulledSource;
 use crate::{
@@ -106,7 +106,7 @@ impl Pull {
         job.set_state("connecting");
         // A backup can stand in only for a stream that is live.
         let grant = self.0.grant.pull(job.stream.clone(), !self.policy(job).has_backup());
-        let publisher = match self.0.hub.publish(grant).await {
+        let publisher = match self.0.media.publish(grant).await {
             Ok(opened) => publisher.insert(opened),
             Err(reason) => return reason,
         };

@@ -30,7 +30,7 @@ const SLACK: Duration = Duration::from_millis(700);
 
 /// Returns `Ok` when the stream ends, or gets another source or other tracks.
 pub(super) async fn run(env: &JobEnv, stream: &StreamId, publisher: &mut Option<Publisher>) -> Result<(), String> {
-    let opened = Frames::open(&env.hub, env.grant.play(stream.clone())).await.map_err(|reason| reason.to_string())?;
+    let opened = Frames::open(&env.media, env.grant.play(stream.clone())).await.map_err(|reason| reason.to_string())?;
     let (Some(mut frames), Some(rendition), Some(ffmpeg)) = (opened, stream.realtime(), &env.node.ffmpeg) else {
         return Ok(());
     };
@@ -65,7 +65,7 @@ pub(super) async fn run(env: &JobEnv, stream: &StreamId, publisher: &mut Option<
                 let publisher = match publisher {
                     Some(publisher) => publisher,
                     None => {
-                        let opened = env.hub.publish(env.grant.publish(rendition.clone())).await;
+                        let opened = env.media.publish(env.grant.publish(rendition.clone())).await;
                         publisher.insert(opened.map_err(|reason| reason.to_string())?)
                     }
                 };

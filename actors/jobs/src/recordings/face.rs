@@ -15,8 +15,9 @@ use actix_web::{
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use weir_core::{
-    Face, Hub,
+    Access, Downloads, Face, Media, Runtime,
     cache::Cache,
+    face::Handles,
     grant::PlayGrant,
     http::{Body, CHUNK_BYTES, Problem, Reply, RequestAuth, media_resource},
 };
@@ -36,7 +37,10 @@ use crate::store;
 const FACE: &str = "files";
 
 pub struct RecordingsFace {
-    hub: Hub,
+    access: Access,
+    downloads: Downloads,
+    media: Media,
+    runtime: Runtime,
     recordings: Arc<Recordings>,
     playlists: Cache<(RecordingId, Clip, bool), Bytes>,
 }
@@ -75,13 +79,13 @@ async fn fetch(request: HttpRequest, face: web::Data<RecordingsFace>) -> Result<
     let (id, file) = parse_path(request.uri().path()).ok_or_else(|| Problem::missing("recording", &[]))?;
     let auth = RequestAuth::of(request.head());
     let show = face.recordings.show(&id).await.map_err(Problem::unreadable)?;
-    let grant = auth.play(&face.hub, show.newest.stream.clone()).await?;
+    let grant = auth.play(&face.access, show.newest.stream.clone()).await?;
     let clip = Clip::parse(|name| auth.parameter(name).map(Into::into)).map_err(Problem::unreadable)?;
     let is_head = request.method() == Method::HEAD;
     let served = match file {
         File::Playlist => face.playlist(&show, clip).await.map(|text| store::playlist_response(text, auth)),
         File::Media(name) => face.media(&show, name).await.map(|(content_type, data)| {
-            count_sent(&face.hub, &grant, if is_head { 0 } else { data.len() });
+            count_sent(&face.downloads, &face.runtime, &grant, if is_head { 0 } else { data.len() });
             Reply::new(content_type, auth.cache_control(true), Body::Bytes(data)).into()
         }),
         File::Mp4 => face.mp4(&request, grant, &show, clip).await,
@@ -89,14 +93,21 @@ async fn fetch(request: HttpRequest, face: web::Data<RecordingsFace>) -> Result<
     served.map_err(Problem::unreadable)
 }
 
-fn count_sent(hub: &Hub, grant: &PlayGrant, bytes: usize) {
-    hub.count_download(grant, FACE, bytes);
-    hub.metrics().sent_to_viewers.inc_by(bytes as u64);
+fn count_sent(downloads: &Downloads, runtime: &Runtime, grant: &PlayGrant, bytes: usize) {
+    downloads.count_download(grant, FACE, bytes);
+    runtime.metrics().sent_to_viewers.inc_by(bytes as u64);
 }
 
 impl RecordingsFace {
-    pub fn start(hub: Hub, recordings: Arc<Recordings>) -> Self {
-        Self { hub, recordings, playlists: Cache::start(SHOW_LIFETIME, MAX_OPEN) }
+    pub fn start(handles: &Handles, recordings: Arc<Recordings>) -> Self {
+        Self {
+            access: handles.access.clone(),
+            downloads: handles.downloads.clone(),
+            media: handles.media.clone(),
+            runtime: handles.runtime.clone(),
+            recordings,
+            playlists: Cache::start(SHOW_LIFETIME, MAX_OPEN),
+        }
     }
 
     /// Of a very long recording, it has the last day.
@@ -108,10 +119,10 @@ impl RecordingsFace {
             let selection = self.recordings.select(show, clip, Detail::Playlist).await?;
             let segments: Vec<_> =
                 selection.segments.iter().map(|located| (located.head.part, &located.segment)).collect();
-            let may_slide = surplus.is_some() || self.hub.policy(&show.newest.stream).retention.is_some();
+            let may_slide = surplus.is_some() || self.media.policy(&show.newest.stream).retention.is_some();
             let first_sequence = segments.first().map(|(_, first)| first.file).filter(|file| may_slide || *file > 0);
             let is_over = is_finished || clip.to.is_some_and(|to| to.since(show.duration(), show.dates().1) <= 0);
-            let target = self.hub.settings().hls_target_duration.as_secs();
+            let target = self.runtime.settings().hls_target_duration.as_secs();
             self.recordings.budget.hold(write_playlist(&segments, first_sequence, target, is_over).into())
         };
         self.playlists.get((show.newest.recording.clone(), clip, is_finished), write).await
@@ -172,10 +183,11 @@ impl RecordingsFace {
             let next = move || (!data.is_empty()).then(|| io::Result::Ok(data.split_to(data.len().min(CHUNK_BYTES))));
             stream::iter(std::iter::from_fn(next))
         };
-        let hub = self.hub.clone();
+        let downloads = self.downloads.clone();
+        let runtime = self.runtime.clone();
         let body =
             self.recordings.clone().stream(export, if is_head { 0..0 } else { range }).map_ok(split).try_flatten();
-        let body = body.inspect_ok(move |data| count_sent(&hub, &grant, data.len()));
+        let body = body.inspect_ok(move |data| count_sent(&downloads, &runtime, &grant, data.len()));
         response.content_type(MP4_TYPE).insert_header((header::CACHE_CONTROL, "private, no-cache"));
         Ok(response.body(SizedStream::new(size, body.boxed_local())))
     }

@@ -60,16 +60,16 @@ impl JobKind for Record {
     }
 
     async fn run(&self, job: &Job) -> Result<(), String> {
-        let hub = &self.env.hub;
+        let media = &self.env.media;
         let grant = self.env.grant.play(job.stream.clone());
         let subscribe = |audio| {
-            hub.subscribe(
+            media.subscribe(
                 grant.clone(),
                 SubscribeOptions { start: Start::WINDOW, ..SubscribeOptions::new(Form::Frames(audio)) },
             )
         };
         let mut audio = None;
-        let mut source = hub.watch_source(&grant);
+        let mut source = media.watch_source(&grant);
         // Before storage is asked, since a short stream may be over by then.
         let mut subscribed = subscribe(audio).await;
         let mut recorder = Recorder::resume(&self.env, &self.recordings, job).await;

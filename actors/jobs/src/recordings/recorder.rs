@@ -77,7 +77,7 @@ impl<'a> Recorder<'a> {
             recordings,
             job,
             purpose,
-            policy: env.hub.policy(&job.stream),
+            policy: env.media.policy(&job.stream),
             earlier: newest.as_ref().map(|head| head.recording.clone()),
             finished_at: None,
             previous: None,
@@ -149,7 +149,7 @@ impl<'a> Recorder<'a> {
             self.recordings.store.flush(&digest(self.job.stream.as_str())).await;
             let headers =
                 [("x-recording-id", &*id.to_string()), ("x-hls-path", &id.hls_path()), ("x-mp4-path", &id.mp4_path())];
-            self.env.hub.announce(&self.job.stream, "recording-finished", &headers);
+            self.env.outbox.announce(&self.job.stream, "recording-finished", &headers);
         }
         self.earlier = Some(id);
     }
@@ -176,7 +176,7 @@ impl<'a> Recorder<'a> {
         {
             return;
         }
-        self.policy = self.env.hub.policy(&self.job.stream);
+        self.policy = self.env.media.policy(&self.job.stream);
         let limits = self.part_limits();
         let is_new = self.writer.is_none();
         let writer = self.writer.get_or_insert_with(|| {
@@ -194,7 +194,7 @@ impl<'a> Recorder<'a> {
 
     async fn is_forbidden(&mut self, epoch: Epoch) -> bool {
         if self.purpose == Purpose::Recording && self.verdict.is_none_or(|(known, _)| known != epoch) {
-            let is_forbidden = self.job.is_overruled(&self.env.hub, |answer| answer.forbids_recording).await
+            let is_forbidden = self.job.is_overruled(&self.env.media, |answer| answer.forbids_recording).await
                 || self.env.streams.is_unrecorded(epoch).await;
             self.verdict = Some((epoch, is_forbidden));
         }

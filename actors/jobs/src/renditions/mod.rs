@@ -71,10 +71,10 @@ impl JobKind for Renditions {
     }
 
     async fn run(&self, job: &Job) -> Result<(), String> {
-        let JobEnv { hub, grant, .. } = &self.env;
+        let JobEnv { media, grant, .. } = &self.env;
         let mut slot = Slot::of(&self.slots);
         slot.take().map_err(reason)?;
-        let opened = Frames::open(hub, grant.play(job.stream.clone())).await;
+        let opened = Frames::open(media, grant.play(job.stream.clone())).await;
         let Some(mut frames) = opened.map_err(|reason| reason.to_string())? else { return Ok(()) };
         let stream = job.stream.ladder().ok_or("the stream's name is too long for renditions")?;
         let mut output = Output { env: &self.env, stream, publisher: None };
@@ -88,7 +88,7 @@ impl JobKind for Renditions {
                 biased;
                 stop = job.stopped() => {
                     // Viewers wait for the next owner, or for the job with the rule's new sizes.
-                    let goes_on = stop == Stop::Moving || hub.policy(&job.stream).has_renditions();
+                    let goes_on = stop == Stop::Moving || media.policy(&job.stream).has_renditions();
                     output.publisher.filter(|_| !goes_on).into_iter().for_each(Publisher::finish);
                     return Ok(());
                 }
@@ -100,7 +100,9 @@ impl JobKind for Renditions {
                 input = frames.next() => Some(input.map_err(|reason| reason.to_string())?),
             };
             match input {
-                Some(Input::Publish) => is_overruled = job.is_overruled(hub, |answer| answer.decides_renditions).await,
+                Some(Input::Publish) => {
+                    is_overruled = job.is_overruled(media, |answer| answer.decides_renditions).await
+                }
                 Some(Input::Frame(_)) if is_overruled => {
                     run = None;
                     slot.release();
@@ -171,7 +173,7 @@ impl Output<'_> {
             let publisher = match &mut self.publisher {
                 Some(publisher) => publisher,
                 None => {
-                    let opened = self.env.hub.publish(self.env.grant.publish(self.stream.clone())).await;
+                    let opened = self.env.media.publish(self.env.grant.publish(self.stream.clone())).await;
                     self.publisher.insert(opened.map_err(|reason| reason.to_string())?)
                 }
             };

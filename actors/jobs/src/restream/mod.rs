@@ -71,14 +71,14 @@ impl Restream {
             track_filter: Some(Remote::why_unsupported(&job.spec)),
             ..SubscribeOptions::new(Form::Frames(Some(Codec::Mp3)))
         };
-        match self.0.hub.subscribe(self.0.grant.play(job.stream.clone()), options).await {
+        match self.0.media.subscribe(self.0.grant.play(job.stream.clone()), options).await {
             Err(CloseReason::Ended(Ending::Over)) => Ok(None),
             subscribed => subscribed.map(Some).map_err(|reason| reason.to_string()),
         }
     }
 
     async fn await_stream(&self, job: &Job) -> Result<Subscriber, String> {
-        let mut source = self.0.hub.watch_source(&self.0.grant.play(job.stream.clone()));
+        let mut source = self.0.media.watch_source(&self.0.grant.play(job.stream.clone()));
         loop {
             match self.subscribe(job).await? {
                 Some(subscriber) => return Ok(subscriber),

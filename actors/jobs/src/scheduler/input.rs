@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tokio::time::timeout;
 use weir_core::{
-    CloseReason, Hub, Subscriber,
+    CloseReason, Media, Subscriber,
     channel::KeyAnswer,
     feed::{Form, Start},
     grant::PlayGrant,
@@ -35,9 +35,9 @@ pub(crate) enum Input {
 
 impl Frames {
     /// `None` if the stream is not live.
-    pub async fn open(hub: &Hub, grant: PlayGrant) -> Result<Option<Self>, CloseReason> {
+    pub async fn open(media: &Media, grant: PlayGrant) -> Result<Option<Self>, CloseReason> {
         let options = SubscribeOptions { start: Start::WINDOW, ..SubscribeOptions::new(Form::Frames(None)) };
-        match hub.subscribe(grant, options).await {
+        match media.subscribe(grant, options).await {
             Ok(subscriber) => {
                 Ok(Some(Self { subscriber, has_sought: false, unsought: None, epoch: None, comes_in_bursts: false }))
             }
@@ -86,8 +86,8 @@ impl Frames {
 
 impl super::Job {
     /// Asks whether the application has decided the matter for the present publish, and shows that as the job's state.
-    pub(crate) async fn is_overruled(&self, hub: &Hub, is_decided: fn(KeyAnswer) -> bool) -> bool {
-        let is_overruled = is_decided(hub.key_answer(&self.stream).await);
+    pub(crate) async fn is_overruled(&self, media: &Media, is_decided: fn(KeyAnswer) -> bool) -> bool {
+        let is_overruled = is_decided(media.key_answer(&self.stream).await);
         self.set_state(if is_overruled { "overruled" } else { "running" });
         is_overruled
     }

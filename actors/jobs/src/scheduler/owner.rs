@@ -9,7 +9,7 @@ use std::{
 use futures_util::FutureExt;
 use tokio::time::{Instant, sleep, timeout};
 use weir_cluster::Table;
-use weir_protocol::jobs::{Backoff, Claim};
+use weir_protocol::{Backoff, jobs::Claim};
 
 use super::{
     job::{Job, Stop},

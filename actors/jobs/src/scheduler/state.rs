@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 use weir_cluster::{Announcement, Table};
-use weir_core::{Hub, context::NodeContext, grant::JobGrant, stream::Streams};
+use weir_core::{Media, context::NodeContext, grant::JobGrant, outbox::Outbox, stream::Streams};
 use weir_protocol::{
     Instance, StreamId, digest,
     jobs::{Claim, DirectoryUptime},
@@ -34,7 +34,8 @@ impl Announcement for Released {}
 #[derive(Clone)]
 pub struct JobEnv {
     pub node: Arc<NodeContext>,
-    pub hub: Hub,
+    pub media: Media,
+    pub outbox: Outbox,
     pub grant: JobGrant,
     pub streams: Streams,
     pub store: Store,

@@ -11,8 +11,9 @@ use bytes::Bytes;
 use futures_util::stream;
 use prometheus_client::registry::Registry;
 use weir_core::{
-    Face, Hub,
+    Access, Downloads, Face, Runtime,
     context::NodeContext,
+    face::Handles,
     http::{Body, Problem, Reply, RequestAuth, encode, media_resource, stream_id},
 };
 use weir_protocol::{
@@ -31,15 +32,24 @@ use super::{
 const PLAYLIST_PIECE: usize = 512;
 
 pub struct StoredFiles {
-    hub: Hub,
+    access: Access,
+    downloads: Downloads,
+    runtime: Runtime,
     store: Store,
     finder: Finder,
     budget: FileBudget,
 }
 
 impl StoredFiles {
-    pub fn new(hub: Hub, node: &NodeContext, store: Store) -> Self {
-        Self { hub, finder: Finder::new(node), budget: store.budget(node.budget()), store }
+    pub fn new(handles: &Handles, node: &NodeContext, store: Store) -> Self {
+        Self {
+            access: handles.access.clone(),
+            downloads: handles.downloads.clone(),
+            runtime: handles.runtime.clone(),
+            finder: Finder::new(node),
+            budget: store.budget(node.budget()),
+            store,
+        }
     }
 
     /// Other nodes are asked for what this one lacks.
@@ -73,22 +83,22 @@ async fn fetch(request: HttpRequest, files: web::Data<StoredFiles>) -> Result<Ht
     match fetch_stored(&request, &files).await {
         // A file that cannot be read now may well exist.
         Err(problem) if problem.status_code().is_client_error() => {
-            to_live_stream(&request, &files.hub).await.ok_or(problem)
+            to_live_stream(&request, &files.access).await.ok_or(problem)
         }
         fetched => fetched,
     }
 }
 
 /// `/hls/a/b/master.m3u8` is a publish's stored playlist, or else that of the live stream `a/b`.
-async fn to_live_stream(request: &HttpRequest, hub: &Hub) -> Option<HttpResponse> {
+async fn to_live_stream(request: &HttpRequest, access: &Access) -> Option<HttpResponse> {
     let stream = stream_id(request.uri().path().strip_prefix("/hls/")?.strip_suffix("/master.m3u8")?).ok()?;
     let location = format!("../../{}/master.m3u8?{}", encode(stream.as_str()), request.query_string());
-    let is_allowed = RequestAuth::of(request.head()).play(hub, stream).await.is_ok();
+    let is_allowed = RequestAuth::of(request.head()).play(access, stream).await.is_ok();
     is_allowed.then(|| HttpResponse::TemporaryRedirect().insert_header((header::LOCATION, location)).finish())
 }
 
 async fn fetch_stored(request: &HttpRequest, files: &StoredFiles) -> Result<HttpResponse, Problem> {
-    let hub = &files.hub;
+    let StoredFiles { access, downloads, runtime, .. } = files;
     let auth = RequestAuth::of(request.head());
     let missing = || Problem::missing("file", &[]);
     let name = percent_encoding::percent_decode_str(request.uri().path().trim_start_matches('/'))
@@ -100,15 +110,15 @@ async fn fetch_stored(request: &HttpRequest, files: &StoredFiles) -> Result<Http
     let rendition: StreamId =
         rendition[..rendition.floor_char_boundary(StreamId::MAX_CHARS)].parse().map_err(|_| missing())?;
     let (name, rendition) = of_any_stream(request.uri().path()).unwrap_or((name.into_owned(), rendition));
-    let grant = auth.play(hub, rendition).await?;
+    let grant = auth.play(access, rendition).await?;
     let data = files.read(&name).await.map_err(Problem::unreadable)?.ok_or_else(missing)?;
     if request.method() != Method::HEAD {
-        hub.count_download(&grant, files.name(), data.len());
-        hub.metrics().sent_to_viewers.inc_by(data.len() as u64);
+        downloads.count_download(&grant, files.name(), data.len());
+        runtime.metrics().sent_to_viewers.inc_by(data.len() as u64);
     }
     if name.ends_with("/live.m3u8") {
-        let noted = hub.note_viewer(&grant, None, hub.settings().hls_target_duration);
-        noted.map_err(|denied| Problem::denied(hub, denied))?;
+        let noted = downloads.note_viewer(&grant, None, runtime.settings().hls_target_duration);
+        noted.map_err(|denied| Problem::denied(access, denied))?;
     }
     if content_type == PLAYLIST_TYPE {
         return Ok(playlist_response(data, auth));

@@ -19,7 +19,7 @@ use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
 use tokio::{sync::Semaphore, task::spawn_blocking, time::sleep};
 use weir_core::task;
-use weir_protocol::recordings::Purpose;
+use weir_protocol::{Backoff, recordings::Purpose};
 
 use super::{
     bucket::Bucket,
@@ -173,16 +173,15 @@ impl Spool {
     }
 
     async fn upload(self: Arc<Self>, folder: String) {
-        let mut pause = FIRST_PAUSE;
+        let mut backoff = Backoff::new(FIRST_PAUSE, LONGEST_PAUSE);
         while let Some(entry) = self.first_or_close(&folder) {
             if let Err(error) = self.store(&entry).await {
                 self.retries.inc();
                 weir_core::throttled!(warn, %error, "the bucket did not take a file; it is sent again");
-                sleep(pause).await;
-                pause = LONGEST_PAUSE.min(pause * 2);
+                sleep(backoff.pause()).await;
                 continue;
             }
-            pause = FIRST_PAUSE;
+            backoff.reset();
             let mut queues = self.queues.lock();
             let queue = queues.by_folder.get_mut(&folder);
             let stored = queue.and_then(|queue| queue.pop_front_if(|first| first.number == entry.number));

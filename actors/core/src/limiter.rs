@@ -169,11 +169,11 @@ pub fn client_address(peer: IpAddr, headers: &HeaderMap, settings: &Settings) ->
     address_behind(peer, sender(headers), settings)
 }
 
-pub(super) fn sender(headers: &HeaderMap) -> Sender<'_> {
+pub(crate) fn sender(headers: &HeaderMap) -> Sender<'_> {
     Sender::read(|name| headers.get_all(name).map(|value| value.as_bytes()))
 }
 
-pub(super) fn address_behind(peer: IpAddr, sender: Sender<'_>, settings: &Settings) -> IpAddr {
+pub(crate) fn address_behind(peer: IpAddr, sender: Sender<'_>, settings: &Settings) -> IpAddr {
     // A proxy that speaks the PROXY protocol passes on whatever headers its client wrote.
     if settings.proxy_protocol {
         return peer;
