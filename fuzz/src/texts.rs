@@ -122,7 +122,7 @@ pub fn rules(input: &[u8]) -> bool {
     let Some(Ok(rules)) = texts.next().map(RuleSet::of_setting) else { return false };
     for stream in texts.filter_map(|name| name.parse::<StreamId>().ok()) {
         let policy = rules.policy(&stream);
-        drop((policy.profile(), policy.rewind(), rules.backups(&stream), rules.keeps_on_air(&stream)));
+        drop((policy.has_renditions(), policy.rewind(), rules.backups(&stream), rules.keeps_on_air(&stream)));
     }
     true
 }

@@ -144,13 +144,16 @@ fn a_long_break_starts_a_new_recording_and_names_never_collide_or_leave_the_fold
 fn the_answer_to_a_key_check_wins_over_rules() {
     let application = Application::start("x-record: false\r\n");
     let node = Node::start(&application.variables());
-    node.put_rule("all", json!({"match": "*", "record": true}));
+    node.put_rule("all", json!({"match": "*", "record": true, "dvr": "1h"}));
     let url = format!("rtmp://127.0.0.1:{}/one/good", node.rtmp_port);
     let _streamer = Process::spawn(
         command().args(["-re", "-stream_loop", "9", "-i"]).arg(piece(0, 9)).args(["-c", "copy", "-f", "flv", &url]),
     );
-    await_job(&node, "record", |job| job["state"] == "overruled");
-    assert!(node.items("recordings").is_empty());
+    let master = node.playlist_at(&format!("/hls/one/master.m3u8?tkn={}", token(SECRET, "PULL", "one")));
+    eventually("three segments", || node.playlist_at(&master.paths[0]).paths.len() >= 3);
+    assert!(!master.text.contains("weir.rewind"), "{}", master.text);
+    assert!(node.items("jobs").iter().all(|job| job["kind"] != "record"));
+    assert!(["recordings", "rewind"].iter().all(|folder| !node.data.path().join(folder).exists()));
 }
 
 #[test]

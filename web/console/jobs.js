@@ -28,7 +28,6 @@ const STATES = {
   retrying: ["Failing", "bad"],
   idle: ["Idle", "dim"],
   finishing: ["Finishing", "dim"],
-  overruled: ["Left to the application", "dim"],
 };
 
 /** A channel's job has no state of its own. */

@@ -9,7 +9,10 @@ use tokio::{
     sync::{mpsc, oneshot, watch},
     time::timeout,
 };
-use weir_protocol::control::{Kill, Message, Name, Publication};
+use weir_protocol::{
+    control::{Kill, Message, Name, Publication},
+    rules::Terms,
+};
 
 use weir_core::{
     channel::{ChannelClient, ChannelLease, ControlEvent, KeyCheck, OnAir, Origin},
@@ -106,7 +109,7 @@ impl IngestWorker {
         self.link.as_ref().is_some_and(|link| link.try_send(message).is_ok())
     }
 
-    fn accept(&mut self, request: String, stream: Publication, worker: Addr<Self>) {
+    fn accept(&mut self, request: String, stream: Publication, terms: Terms, worker: Addr<Self>) {
         let Some(Entry { key, on_air: watched, stage: Stage::Asked(reply, on_air), .. }) = self.take_asked(&request)
         else {
             self.send(Message::End(stream));
@@ -121,7 +124,7 @@ impl IngestWorker {
         let channel = reporter.stream.channel.clone();
         let report_silence = Box::new(move |is_silent| reporter.report_silence(is_silent));
         // If the publisher is gone, dropping its lease reports that.
-        drop(reply.send(Ok(ChannelLease { channel, killed, on_air, report_silence })));
+        drop(reply.send(Ok(ChannelLease { channel, terms, killed, on_air, report_silence })));
     }
 
     fn take_asked(&mut self, request: &str) -> Option<Entry> {
@@ -178,7 +181,9 @@ impl Handler<ControlEvent> for IngestWorker {
                 self.link = None;
                 self.entries.clear();
             }
-            ControlEvent::Received(Message::Accept { request, stream }) => self.accept(request, stream, ctx.address()),
+            ControlEvent::Received(Message::Accept { request, stream, terms }) => {
+                self.accept(request, stream, terms, ctx.address())
+            }
             ControlEvent::Received(Message::Deny { request, reason, .. }) => {
                 if let Some(Entry { stage: Stage::Asked(reply, _), .. }) = self.take_asked(&request) {
                     drop(reply.send(Err(if reason.is_empty() { "the publish was denied".into() } else { reason })));

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use weir_core::channel::{ChannelClient, Channels, KeyAnswer, Origin, Renditions};
+use weir_core::channel::{ChannelClient, Channels, Origin, Renditions};
 use weir_protocol::control::Name;
 
 use crate::{coordinator::Coordinator, ingest_worker::IngestClient, uplink::Uplink};
@@ -18,10 +18,6 @@ pub struct ChannelService {
 impl Channels for ChannelService {
     fn register(&self, origin: Origin) -> Arc<dyn ChannelClient> {
         Arc::new(IngestClient::start(self.uplink.clone(), origin))
-    }
-
-    async fn key_answer(&self, channel: &Name) -> KeyAnswer {
-        self.coordinator.key_answer(channel).await
     }
 
     async fn renditions(&self, channel: &Name) -> Result<Option<Renditions>, weir_cluster::Error> {

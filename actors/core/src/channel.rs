@@ -5,7 +5,10 @@ use std::{net::IpAddr, sync::Arc};
 use async_trait::async_trait;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, oneshot, watch};
-use weir_protocol::control::{IngestProtocol, Kill, Message, Name, Resolution};
+use weir_protocol::{
+    control::{IngestProtocol, Kill, Message, Name, Resolution},
+    rules::Terms,
+};
 
 /// Where a live channel's renditions are. It is kept in the directory.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -23,24 +26,12 @@ pub enum Layout {
 #[derive(Debug, Clone)]
 pub struct Renditions {
     pub layout: Layout,
-    pub answer: KeyAnswer,
     /// The streams of this publish that its encoder has announced so far.
     pub streams: Arc<[(Option<Resolution>, String)]>,
 }
 
-/// What a channel's publish gets from its application or its encoder, and so not from rules. It is kept in the directory.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default)]
-pub struct KeyAnswer {
-    pub forbids_recording: bool,
-    pub decides_renditions: bool,
-    pub decides_previews: bool,
-}
-
 #[async_trait(?Send)]
 pub trait Channels: Send + Sync {
-    async fn key_answer(&self, channel: &Name) -> KeyAnswer;
-
     /// Registers a streaming server of this node, for as long as the process runs.
     fn register(&self, origin: Origin) -> Arc<dyn ChannelClient>;
 
@@ -86,6 +77,7 @@ pub type OnAir = watch::Receiver<bool>;
 /// The coordinator's consent to one publish. Dropping it ends the publish.
 pub struct ChannelLease {
     pub channel: Name,
+    pub terms: Terms,
     /// Closed without a message when the coordinator is lost.
     pub killed: oneshot::Receiver<Kill>,
     pub on_air: watch::Sender<bool>,

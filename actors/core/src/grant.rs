@@ -1,6 +1,6 @@
 //! Proofs that a check has passed. No other crate can make one, so no face can forget to ask.
 
-use weir_protocol::{StreamId, auth::origin_of, recordings::RecordingId};
+use weir_protocol::{StreamId, auth::origin_of, recordings::RecordingId, rules::Terms};
 
 use crate::{
     access::{Admission, Player},
@@ -12,6 +12,7 @@ pub struct PublishGrant {
     pub(crate) admission: Admission,
     /// Set if a coordinator gave it.
     pub(crate) lease: Option<ChannelLease>,
+    pub(crate) terms: Option<Terms>,
     /// A job opens a stream only once it has something to write.
     pub(crate) has_media: bool,
     /// The stream is not live until the first media, even if nobody else has it.
@@ -20,11 +21,16 @@ pub struct PublishGrant {
 
 impl PublishGrant {
     pub(crate) fn new(stream: StreamId) -> Self {
-        Self { stream, admission: Admission::default(), lease: None, has_media: false, is_lazy: false }
+        Self { stream, admission: Admission::default(), lease: None, terms: None, has_media: false, is_lazy: false }
     }
 
     pub fn stream(&self) -> &StreamId {
         &self.stream
+    }
+
+    /// For a ladder whose source must not be kept. No other stream can be taken out of its rules in this way.
+    pub fn unrecorded(self) -> Self {
+        Self { terms: self.stream.ladder_source().map(|_| Terms::unrecorded()).or(self.terms), ..self }
     }
 }
 

@@ -68,7 +68,7 @@ impl Ingest {
         // Not before, since the channel may be a key that was typed in the wrong place, and a role is logged.
         session.set_role(SessionRole::Publisher, &lease.channel.to_stream());
         let grant = PublishGrant::new(lease.channel.to_stream());
-        Ok(PublishGrant { lease: Some(lease), ..grant })
+        Ok(PublishGrant { terms: Some(lease.terms.clone()), lease: Some(lease), ..grant })
     }
 
     /// An encoder plays a channel with the key that it is being published with on this node.

@@ -3,13 +3,14 @@
 use std::{
     future::{pending, poll_fn},
     pin::Pin,
+    sync::Arc,
     task::Poll,
     time::Duration,
 };
 
 use tokio::time::{Instant, Sleep, sleep};
 use weir_media::TrackAssembler;
-use weir_protocol::{Payload, StreamId, ownership::Eviction};
+use weir_protocol::{Payload, StreamId, ownership::Eviction, rules::Terms};
 
 use crate::{
     access::Admission,
@@ -70,19 +71,14 @@ pub struct Publisher {
     origin_millis: Option<u64>,
     /// After the writer, so that the stream hears of the end before the coordinator does.
     channel: Option<Channel>,
-    forbids_recording: bool,
+    terms: Option<Arc<Terms>>,
     input: Input,
     charge: Charge,
 }
 
 impl Publisher {
-    pub(crate) async fn open(
-        node: &NodeContext,
-        streams: &Streams,
-        grant: PublishGrant,
-        forbids_recording: bool,
-    ) -> Result<Self, CloseReason> {
-        let PublishGrant { stream, admission, lease, has_media, is_lazy } = grant;
+    pub(crate) async fn open(node: &NodeContext, streams: &Streams, grant: PublishGrant) -> Result<Self, CloseReason> {
+        let PublishGrant { stream, admission, lease, terms, has_media, is_lazy } = grant;
         let input = Input { assembler: TrackAssembler::default(), held: 0, payloads: Vec::new(), producer: None };
         let channel = lease.map(|lease| Channel::new(lease, node.settings.limit_silence.0));
         let charge = Charge::empty(node.budget());
@@ -94,7 +90,7 @@ impl Publisher {
             standby: Standby::default(),
             origin_millis: None,
             channel,
-            forbids_recording,
+            terms: terms.map(Arc::new),
             input,
             charge,
         };
@@ -105,10 +101,7 @@ impl Publisher {
     }
 
     async fn take_stream(&mut self) -> Result<(), CloseReason> {
-        let writer = self.writer.insert(self.streams.publish(&self.stream).await?);
-        if self.forbids_recording {
-            self.streams.forbid_recording(writer.epoch());
-        }
+        let writer = self.writer.insert(self.streams.publish(&self.stream, self.terms.as_ref()).await?);
         self.origin_millis.into_iter().for_each(|origin| writer.number_from(origin));
         self.input.producer = Some(writer.producer.clone());
         self.channel.iter().for_each(|channel| _ = channel.lease.on_air.send_replace(true));

@@ -3,6 +3,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use super::{BadName, IngestProtocol, Name, Profile, Publication};
+use crate::rules::Terms;
 
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Job {
@@ -118,6 +119,7 @@ pub enum Message {
     Accept {
         request: String,
         stream: Publication,
+        terms: Terms,
     },
     Deny {
         request: String,
@@ -226,7 +228,17 @@ impl Arguments<'_> {
                 let key = self.name("Stream-Key")?;
                 Message::PublishRequest { request, channel, key, address: self.plain("User-IP")? }
             }
-            "PUBLISH-ACCEPT" => Message::Accept { request, stream: self.stream()? },
+            "PUBLISH-ACCEPT" => {
+                let stream = self.stream()?;
+                let given = |name| Some(self.text(name)).filter(|text| !text.is_empty());
+                let terms = Terms {
+                    publish: Some(stream.id.clone()),
+                    renditions: given("Resolutions").map(Into::into),
+                    record: given("Record").map(|_| self.flag("Record")),
+                    previews: given("Previews").map(Into::into),
+                };
+                Message::Accept { request, stream, terms }
+            }
             "PUBLISH-DENY" => Message::Deny { request, channel: self.text("Stream-Channel").into(), reason },
             "PUBLISH-END" => Message::End(self.stream()?),
             "PUBLISH-ACTIVITY" => Message::Activity { stream: self.stream()?, is_silent: self.flag("Silent") },
@@ -284,6 +296,7 @@ impl fmt::Display for Message {
         let failed =
             |failure: &Failure| vec![("Error-Code", failure.code.clone()), ("Error-Message", failure.message.clone())];
         let flag = |name, is_set: bool| (name, if is_set { "True" } else { "" }.to_owned());
+        let truth = |is_set: bool| if is_set { "True" } else { "False" }.to_owned();
         let asked = |request: &String| ("Request-ID", request.clone());
         let (kind, fields): (_, Fields) = match self {
             Self::Heartbeat => ("HEARTBEAT", Vec::new()),
@@ -303,12 +316,13 @@ impl fmt::Display for Message {
             Self::EncodeStart(job) => {
                 let mut fields =
                     vec![("Stream-Source-Type", job.ingest.name().into()), ("Stream-Source-URI", job.source.clone())];
-                fields.extend(
-                    job.profile
-                        .fields()
-                        .into_iter()
-                        .chain([flag("Push", job.is_from_node), flag("Ladder", job.wants_ladder)]),
-                );
+                fields.extend([
+                    ("Resolutions", job.profile.resolutions_text()),
+                    ("Record", truth(job.profile.record)),
+                    ("Previews", job.profile.previews_text()),
+                    flag("Push", job.is_from_node),
+                    flag("Ladder", job.wants_ladder),
+                ]);
                 let resumed = |from: Resumption| {
                     [("Resume-Time", from.seconds.to_string()), ("Resume-Recording", from.recording.to_string())]
                 };
@@ -338,7 +352,15 @@ impl fmt::Display for Message {
                 ];
                 ("PUBLISH-REQUEST", [asked(request)].into_iter().chain(named).collect())
             }
-            Self::Accept { request, stream } => ("PUBLISH-ACCEPT", of(stream, vec![asked(request)])),
+            Self::Accept { request, stream, terms } => {
+                let decided = vec![
+                    asked(request),
+                    ("Resolutions", terms.renditions.clone().unwrap_or_default()),
+                    ("Record", terms.record.map(truth).unwrap_or_default()),
+                    ("Previews", terms.previews.clone().unwrap_or_default()),
+                ];
+                ("PUBLISH-ACCEPT", of(stream, decided))
+            }
             Self::Deny { request, channel, reason } => {
                 ("PUBLISH-DENY", vec![asked(request), ("Stream-Channel", channel.clone()), ("Reason", reason.clone())])
             }

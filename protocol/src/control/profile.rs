@@ -102,18 +102,14 @@ impl Profile {
         sizes.len() <= MAX_RESOLUTIONS && sizes.into_iter().all(|size| Resolution::parse(size).is_some())
     }
 
-    pub(super) fn fields(&self) -> [(&'static str, String); 3] {
+    pub fn resolutions_text(&self) -> String {
         let original = self.has_original.then(|| "ORIGINAL".into());
-        let resolutions: Vec<_> =
-            original.into_iter().chain(self.resolutions.iter().map(ToString::to_string)).collect();
-        let previews = self
-            .previews
-            .map_or("False".into(), |Previews { width, height, seconds }| format!("{width}x{height},{seconds}"));
-        [
-            ("Resolutions", resolutions.join(",")),
-            ("Record", if self.record { "True" } else { "False" }.into()),
-            ("Previews", previews),
-        ]
+        original.into_iter().chain(self.resolutions.iter().map(ToString::to_string)).collect::<Vec<_>>().join(",")
+    }
+
+    pub fn previews_text(&self) -> String {
+        self.previews
+            .map_or("False".into(), |Previews { width, height, seconds }| format!("{width}x{height},{seconds}"))
     }
 
     /// What to encode beside the original: every resolution that the source reaches, or else the closest.

@@ -10,7 +10,7 @@ const MESSAGES: [&str; 12] = [
     "STREAM-AVAILABLE\nStream-Channel: c\nStream-ID: i\nStream-Type: HLS-VOD\nResolution: 2x2-1\nIndex-file: a/b\nStart-Time: 1.5",
     "STREAM-CLOSED\nStream-Channel: c\nStream-ID: i\nError-Code: A\nError-Message: b",
     "PUBLISH-REQUEST\nRequest-ID: 1\nStream-Channel: c\nStream-Key: k\nUser-IP: ::1",
-    "PUBLISH-ACCEPT\nStream-Channel: c\nStream-ID: i\nRequest-ID: 1",
+    "PUBLISH-ACCEPT\nStream-Channel: c\nStream-ID: i\nRequest-ID: 1\nResolutions: ORIGINAL\nRecord: False",
     "PUBLISH-DENY\nRequest-ID: 1\nStream-Channel: c",
     "PUBLISH-END\nStream-Channel: c\nStream-ID: i",
     "STREAM-KILL\nStream-Channel: c\nStream-ID: *",

@@ -5,7 +5,7 @@ use super::{
     Accepted, Fault, Fragment,
     message::{duration, split},
 };
-use crate::{Epoch, Instance, Position};
+use crate::{Epoch, Instance, Position, rules::Terms};
 
 /// What a server has said.
 #[derive(Debug, Clone, PartialEq)]
@@ -22,6 +22,7 @@ pub enum Reply {
     Source(Epoch),
     Redirect(Instance),
     Path(Vec<Instance>),
+    Terms(Epoch, Terms),
 }
 
 /// The client's end of one connection.
@@ -54,6 +55,15 @@ impl Client {
             "SOURCE" => Some(Reply::Source(query.required("epoch")?)),
             "REDIRECT" => Some(Reply::Redirect(query.required("node")?)),
             "PATH" => Some(Reply::Path(query.list("path")?)),
+            "TERMS" => {
+                let terms = Terms {
+                    publish: query.value("publish")?,
+                    renditions: query.text("renditions")?,
+                    record: query.value("record")?,
+                    previews: query.text("previews")?,
+                };
+                Some(Reply::Terms(query.required("epoch")?, terms))
+            }
             "F" => {
                 self.announced = Some(Announced::Fragment(duration(&query)?, query.value("position")?));
                 None

@@ -1,7 +1,7 @@
 use std::fmt;
 
 use super::query::{Query, QueryWriter};
-use crate::{Epoch, Instance, Position, StreamId};
+use crate::{Epoch, Instance, Position, StreamId, rules::Terms};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum ErrorCode {
@@ -118,6 +118,8 @@ pub enum Message {
     Redirect(Instance),
     /// To a relay: the sender's path from the source has changed.
     Path(Vec<Instance>),
+    /// To a relay, before the first item of a source that has any.
+    Terms(Epoch, Terms),
 }
 
 /// A message's type in upper case, and its query string.
@@ -211,6 +213,15 @@ impl fmt::Display for Message {
             Self::Source(epoch) => ("SOURCE", query.with("epoch", epoch)),
             Self::Redirect(node) => ("REDIRECT", query.with("node", node)),
             Self::Path(path) => ("PATH", query.list("path", path)),
+            Self::Terms(epoch, Terms { publish, renditions, record, previews }) => (
+                "TERMS",
+                query
+                    .with("epoch", epoch)
+                    .maybe("publish", publish.as_ref())
+                    .maybe("renditions", renditions.as_ref())
+                    .maybe("record", *record)
+                    .maybe("previews", previews.as_ref()),
+            ),
         };
         match query.finish() {
             query if query.is_empty() => f.write_str(kind),

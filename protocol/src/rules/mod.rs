@@ -2,9 +2,11 @@
 
 mod rule;
 mod set;
+mod terms;
 
 pub use rule::{BadRule, Policy, Rule};
 pub use set::{MAX_RULES, NamedRule, Origin, RuleSet, names_file};
+pub use terms::{Layer, Terms};
 
 #[cfg(test)]
 mod tests;

@@ -29,7 +29,8 @@ impl BadRule {
     }
 }
 
-/// What one rule says, or all that match a stream together. A field that is `off` is zero or empty.
+/// What happens to a stream: what one rule says, or all that match it, [under](Policy::under) the terms of its source.
+/// A field that is `off` is zero or empty.
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Policy {
     pub record: Option<bool>,
@@ -63,11 +64,6 @@ impl Policy {
     /// How far back live HLS reaches, if further than the live window.
     pub fn rewind(&self) -> Option<Duration> {
         self.dvr.filter(|dvr| !dvr.is_zero())
-    }
-
-    pub fn profile(&self) -> Profile {
-        let renditions = self.renditions.as_deref().unwrap_or_default();
-        Profile::parse(renditions, "", self.previews.as_deref().unwrap_or_default())
     }
 
     /// Whether it has a source that is pulled only while the stream is watched.

@@ -5,15 +5,12 @@ use std::{sync::Arc, time::Duration};
 use tokio::{sync::mpsc, time::timeout};
 use weir_config::Encoding;
 use weir_protocol::{
-    control::{Job, Kill, Message, Name, Output, OutputKind, Profile, Publication},
+    control::{Job, Kill, Message, Name, Output, OutputKind, Publication},
     jobs::Exit,
+    rules::Terms,
 };
 
-use weir_core::{
-    channel::{KeyAnswer, Layout},
-    metrics::Refusal,
-    outbox::Event,
-};
+use weir_core::{channel::Layout, metrics::Refusal, outbox::Event};
 
 use super::{
     claim::Claim,
@@ -36,9 +33,7 @@ pub(super) fn open(coordinator: &Arc<Coordinator>, state: &mut State, request: R
     };
     let stream = Publication { channel: request.channel.clone(), id: new_id() };
     let (inbox, news) = mpsc::channel(INBOX);
-    state
-        .channels
-        .insert(stream.clone(), Channel { server: request.server, view: None, answer: None, is_silent: false, inbox });
+    state.channels.insert(stream.clone(), Channel { server: request.server, view: None, is_silent: false, inbox });
     coordinator.spawn(async move |coordinator| {
         let claim = Claim {
             stream: stream.clone(),
@@ -47,7 +42,6 @@ pub(super) fn open(coordinator: &Arc<Coordinator>, state: &mut State, request: R
             job: None,
             renditions: Vec::new(),
             layout: Layout::Original,
-            answer: KeyAnswer::default(),
             contact: Some(coordinator.node.cluster.me()),
         };
         let mut run = Publish { coordinator, request, stream, claim, job: None };
@@ -91,19 +85,14 @@ struct Publish {
 
 impl Publish {
     async fn admit(&mut self) -> Result<(), Denial> {
-        let Verified { profile, answer, channel } = verify(&self.coordinator, &self.request).await?;
-        // Another maker's streaming server would go on serving the publish under the name that it asked for.
-        if let Some(channel) = channel.filter(|_| self.request.origin.reports_silence) {
-            self.rename(channel);
-        }
-        self.claim.answer = answer;
+        let Verified { channel, terms } = verify(&self.coordinator, &self.request, &self.stream.id).await?;
+        self.rename(channel);
         if !self.claim.acquire(&self.coordinator).await {
             return Err(Denial::Live);
         }
         let encoding = self.coordinator.node.settings.encoding;
         if encoding != Encoding::Off {
-            let job = self.new_job(profile);
-            self.claim.answer.decides_renditions |= job.wants_ladder;
+            let job = self.new_job(&terms);
             self.job = Some(WantedJob::new(self.coordinator.clone(), job));
             let can_do_without = encoding == Encoding::Auto && self.request.origin.reports_silence;
             match self.reconcile().await {
@@ -113,7 +102,11 @@ impl Publish {
             }
         }
         self.show();
-        (self.request.tell)(Message::Accept { request: self.request.request.clone(), stream: self.stream.clone() });
+        (self.request.tell)(Message::Accept {
+            request: self.request.request.clone(),
+            stream: self.stream.clone(),
+            terms,
+        });
         weir_core::throttled!(info, stream = %self.stream, is_encoded = self.job.is_some(), "a channel went live");
         if self.claim.job.is_none() && self.request.origin.reports_silence {
             let index_file = format!("hls/{}/index.m3u8", self.stream.channel);
@@ -139,21 +132,19 @@ impl Publish {
         channels.extend(entry.map(|entry| (self.stream.clone(), entry)));
     }
 
-    fn new_job(&self, profile: Profile) -> Job {
+    fn new_job(&self, terms: &Terms) -> Job {
         let Request { origin, key, .. } = &self.request;
         let mut job = Job {
             stream: self.stream.clone(),
             ingest: origin.ingest,
             source: origin.url(&self.stream.channel, key),
-            profile,
+            profile: terms.profile(),
             resumption: None,
             is_from_node: true,
             wants_ladder: false,
         };
         // Only weir's streaming servers make a stream of the channel itself.
-        let is_ruled = !self.claim.answer.decides_renditions
-            && self.coordinator.node.rules.policy(&self.stream.channel.to_stream()).has_renditions();
-        job.wants_ladder = job.may_encode() && !is_ruled || !origin.reports_silence;
+        job.wants_ladder = job.may_encode() && terms.renditions.is_some() || !origin.reports_silence;
         job
     }
 
@@ -258,7 +249,6 @@ impl Publish {
         let encoder = self.job.as_ref().filter(|wanted| wanted.is_running()).and_then(|wanted| wanted.encoder);
         let mut state = self.coordinator.state.lock();
         let Some(channel) = state.channels.get_mut(&self.stream) else { return };
-        channel.answer = Some(self.claim.answer);
         channel.view = Some(ChannelView {
             id: self.stream.channel.to_string(),
             stream_id: self.job.as_ref().map_or(&self.stream, |wanted| &wanted.job.stream).id.to_string(),

@@ -14,15 +14,11 @@ use weir_protocol::{
 };
 
 use weir_core::{
-    channel::{KeyAnswer, Layout, Renditions},
+    channel::{Layout, Renditions},
     outbox::Event,
 };
 
-use super::{
-    liveness::answers_directly,
-    messages::Question,
-    state::{Channel, Coordinator},
-};
+use super::{liveness::answers_directly, messages::Question, state::Coordinator};
 
 const RENDITIONS_LIFETIME: Duration = Duration::from_secs(1);
 const MAX_CACHED: usize = 10_000;
@@ -39,8 +35,6 @@ pub(super) struct Claim {
     pub renditions: Vec<(String, String)>,
     #[serde(default)]
     pub layout: Layout,
-    #[serde(default)]
-    pub answer: KeyAnswer,
     /// For asking its node when the directory no longer lists that.
     #[serde(default)]
     pub contact: Option<Member>,
@@ -134,18 +128,6 @@ pub(super) async fn sweep(coordinator: &Arc<Coordinator>) -> bool {
 }
 
 impl Coordinator {
-    pub(crate) async fn key_answer(&self, channel: &Name) -> KeyAnswer {
-        let own = |(stream, own): (&Publication, &Channel)| own.answer.filter(|_| stream.channel == *channel);
-        let own = self.state.lock().channels.iter().rev().find_map(own);
-        match own {
-            Some(answer) => answer,
-            None => {
-                let claim = self.node.cluster.entry::<Claim>(Table::Channels, channel.as_str()).await;
-                claim.ok().flatten().map(|claim| claim.answer).unwrap_or_default()
-            }
-        }
-    }
-
     /// `None` if the channel is not live.
     pub(crate) async fn renditions(&self, channel: &Name) -> Result<Option<Renditions>, weir_cluster::Error> {
         let cached = self.renditions.lock().get(channel).cloned();
@@ -158,7 +140,6 @@ impl Coordinator {
         };
         let listed = |claim: Claim| Renditions {
             layout: if claim.job.is_none() { Layout::Original } else { claim.layout },
-            answer: claim.answer,
             streams: claim.renditions.into_iter().map(|(size, stream)| (Resolution::parse(&size), stream)).collect(),
         };
         let renditions = claim.map(listed);

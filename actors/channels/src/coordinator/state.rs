@@ -9,7 +9,7 @@ use std::{
 use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc};
 use weir_core::{
-    channel::{KeyAnswer, Origin, Renditions},
+    channel::{Origin, Renditions},
     context::NodeContext,
     outbox::Outbox,
     task,
@@ -104,8 +104,6 @@ pub(super) struct Channel {
     pub server: u64,
     /// Unset until it is accepted.
     pub view: Option<ChannelView>,
-    /// Unset until it has the channel.
-    pub answer: Option<KeyAnswer>,
     pub is_silent: bool,
     pub inbox: mpsc::Sender<ChannelEvent>,
 }

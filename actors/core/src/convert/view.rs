@@ -11,7 +11,7 @@ use weir_protocol::{Position, Shape, ownership::Ending};
 use super::actor::derive;
 use crate::{
     context::NodeContext,
-    feed::{Cursor, Form, Item, Next, Reader, Start},
+    feed::{Cursor, Feed, Form, Item, Next, Reader, Start},
 };
 
 /// A stream in the form that a face wants: the source's own items while they have that shape, and a
@@ -87,6 +87,11 @@ impl View {
 
     pub fn request_keyframe(&self) {
         self.source.request_keyframe();
+    }
+
+    /// The source's own feed, also while a converter is read.
+    pub fn feed(&self) -> &Feed {
+        &self.source.feed
     }
 
     pub fn cursor(&self) -> &Cursor {

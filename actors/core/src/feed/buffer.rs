@@ -12,6 +12,7 @@ use weir_media::{Codec, Tracks, ts};
 use weir_protocol::{
     Epoch, Instance, Payload, Position, Shape,
     ownership::{Ending, Role},
+    rules::Terms,
 };
 
 use super::{
@@ -37,6 +38,8 @@ pub enum Form {
 pub struct Snapshot {
     pub role: Role,
     pub source_info: SourceInfo,
+    /// Those of the present source, if it has any.
+    pub terms: Option<Arc<Terms>>,
     /// Unknown until the first item.
     pub shape: Option<Shape>,
     pub relays: usize,
@@ -138,6 +141,7 @@ impl Feed {
         Snapshot {
             role: state.role,
             source_info: state.source_info.clone(),
+            terms: state.role.epoch().and_then(|epoch| state.terms.get(&epoch).cloned()),
             relays: state.readers.iter().filter(|(_, slot)| matches!(slot.reader, Reader::Relay(_))).count(),
             has_audience: state
                 .readers

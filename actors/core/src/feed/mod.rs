@@ -10,6 +10,7 @@ mod retention;
 mod state;
 mod storage;
 mod tail;
+mod terms;
 
 pub(crate) use buffer::Feed;
 pub use buffer::{Form, Snapshot};

@@ -8,7 +8,7 @@ use std::{
 };
 
 use weir_media::{Micros, Stamp};
-use weir_protocol::{Payload, Position, fragments::Fragment};
+use weir_protocol::{Epoch, Payload, Position, fragments::Fragment, rules::Terms};
 
 use super::{buffer::Feed, item::Item, retention::MAX_ITEMS, state::wake, tail::Tail};
 use crate::budget::OverBudget;
@@ -73,6 +73,10 @@ impl Producer {
             if self.feed.wants_keyframe.swap(false, Relaxed) { Poll::Ready(()) } else { Poll::Pending }
         })
         .await;
+    }
+
+    pub fn set_terms(&self, epoch: Epoch, terms: Terms) {
+        self.feed.set_terms(epoch, terms.into());
     }
 
     pub fn tail(&self, target: Micros) -> Option<Tail> {

@@ -14,6 +14,7 @@ use weir_protocol::{
 use super::{
     batch::Batch,
     item::{Item, OVERHEAD},
+    terms::TermsByEpoch,
 };
 
 /// Where a feed's items come from.
@@ -67,6 +68,7 @@ pub(super) struct State {
     pub role: Role,
     pub source_info: SourceInfo,
     pub source_version: u64,
+    pub terms: TermsByEpoch,
     pub readers: Slab<Slot>,
     pub zero_copy_readers: usize,
     /// What has come since all readers were last woken.
@@ -104,6 +106,7 @@ impl State {
             role: Role::Vacant,
             source_info: SourceInfo::default(),
             source_version: 0,
+            terms: TermsByEpoch::new(),
             readers: Slab::new(),
             zero_copy_readers: 0,
             batch: Batch::default(),

@@ -3,7 +3,7 @@ use std::sync::Arc;
 use weir_protocol::{StreamId, control::Name, rules::Policy};
 
 use crate::{
-    channel::{Channels, KeyAnswer, Renditions},
+    channel::{Channels, Renditions},
     context::NodeContext,
     grant::{JobGrant, PlayGrant, PublishGrant},
     library::Library,
@@ -36,8 +36,7 @@ impl Media {
 
     /// Takes the stream from any earlier publisher, on any node. One that is still there keeps it until media arrives.
     pub async fn publish(&self, grant: PublishGrant) -> Result<Publisher, CloseReason> {
-        let forbids_recording = grant.lease.is_some() && self.key_answer(&grant.stream).await.forbids_recording;
-        Publisher::open(&self.0.node, &self.0.streams, grant, forbids_recording).await
+        Publisher::open(&self.0.node, &self.0.streams, grant).await
     }
 
     /// Starts a relay or a converter if the stream needs one.
@@ -55,9 +54,9 @@ impl Media {
         self.0.streams.watch_source(grant.stream(), grant.is_audience)
     }
 
-    /// What the rules say of a stream.
+    /// See [`Streams::policy`].
     pub fn policy(&self, stream: &StreamId) -> Policy {
-        self.0.node.rules.policy(stream)
+        self.0.streams.policy(stream)
     }
 
     /// `None` if the stream is neither a live channel nor the ladder of one.
@@ -65,11 +64,5 @@ impl Media {
         let stream = grant.stream();
         let Some(channel) = Name::of_ladder(stream).or_else(|| stream.as_str().parse().ok()) else { return Ok(None) };
         self.0.channels.renditions(&channel).await
-    }
-
-    /// What the application has answered to the key check of the stream's present publish.
-    pub async fn key_answer(&self, stream: &StreamId) -> KeyAnswer {
-        let Ok(channel) = stream.as_str().parse() else { return KeyAnswer::default() };
-        self.0.channels.key_answer(&channel).await
     }
 }

@@ -138,6 +138,7 @@ impl Link {
                         Payload::Fragment(fragment),
                     )?;
                 }
+                Reply::Terms(epoch, terms) => self.producer.set_terms(epoch, terms),
                 Reply::Path(path) => self.report_path(path)?,
                 Reply::Source(epoch) => return Err(self.moved(epoch)),
                 Reply::Ended => return Ok(()),

@@ -12,6 +12,7 @@ use tokio::{sync::oneshot, time::timeout};
 use weir_protocol::{
     Epoch, Instance, Record, SourceState, StreamId,
     ownership::{Config, Effect, Ending, Eviction, Link, Now, Ownership, Role, Route, Ticket},
+    rules::Terms,
 };
 
 use super::{
@@ -36,7 +37,7 @@ const SHORTEST_RECORDED_PUBLISH: Duration = Duration::from_secs(2);
 
 /// A local publisher.
 enum PublisherSlot {
-    Waiting(oneshot::Sender<Result<SourceWriter, Eviction>>),
+    Waiting(Option<Arc<Terms>>, oneshot::Sender<Result<SourceWriter, Eviction>>),
     Writing { evict: oneshot::Sender<Eviction>, since: Instant },
 }
 
@@ -102,6 +103,7 @@ impl StreamActor {
     /// Every input goes through here.
     fn step(&mut self, ctx: &mut Context<Self>, input: impl FnOnce(&mut Ownership, Now)) {
         input(&mut self.ownership, clock::now());
+        self.note_terms();
         self.run_effects(ctx);
         self.feed.describe(self.ownership.role(), self.source_info());
         for join in mem::take(&mut self.waiting) {
@@ -117,6 +119,21 @@ impl StreamActor {
             return self.retire(ctx);
         }
         self.set_timer(ctx);
+    }
+
+    /// A publisher's terms hold from the moment that it has its epoch, which may be before it can write.
+    fn note_terms(&self) {
+        if let Role::Adopting { ticket, epoch, .. } | Role::Source { ticket, epoch } = self.ownership.role()
+            && let Some(PublisherSlot::Waiting(Some(terms), _)) = self.publishers.get(&ticket)
+        {
+            self.feed.set_terms(epoch, terms.clone());
+        }
+    }
+
+    /// Whether a job is to record the present source.
+    fn is_recorded(&self) -> bool {
+        let by_terms = self.feed.current_terms().and_then(|terms| terms.record);
+        by_terms.or_else(|| self.node.rules.policy(&self.id).record) == Some(true)
     }
 
     fn run_effects(&mut self, ctx: &mut Context<Self>) {
@@ -163,7 +180,7 @@ impl StreamActor {
 
     fn admit_publisher(&mut self, ticket: Ticket, epoch: Epoch, ctx: &mut Context<Self>) {
         self.relay = None;
-        let Some(PublisherSlot::Waiting(reply)) = self.publishers.remove(&ticket) else { return };
+        let Some(PublisherSlot::Waiting(_, reply)) = self.publishers.remove(&ticket) else { return };
         crate::throttled!(info, stream = ?self.id, %epoch, "a publisher started");
         self.unclaimed_buffer = Some(self.node.drain.unclaimed_buffers.guard());
         // The directory would announce it too, unless it is away.
@@ -188,9 +205,7 @@ impl StreamActor {
         }
         match slot {
             Some(PublisherSlot::Writing { since, .. })
-                if finished
-                    && since.elapsed() < SHORTEST_RECORDED_PUBLISH
-                    && self.node.rules.policy(&self.id).record == Some(true) =>
+                if finished && since.elapsed() < SHORTEST_RECORDED_PUBLISH && self.is_recorded() =>
             {
                 self.step(ctx, |ownership, _| {
                     ownership.outlast_publisher(ticket, Some(since + SHORTEST_RECORDED_PUBLISH))
@@ -204,7 +219,7 @@ impl StreamActor {
         crate::throttled!(info, stream = ?self.id, reason = %eviction, "a publisher was closed");
         self.node.metrics.takeovers.inc_by((eviction == Eviction::Replaced).into());
         match self.publishers.remove(&ticket) {
-            Some(PublisherSlot::Waiting(reply)) => drop(reply.send(Err(eviction))),
+            Some(PublisherSlot::Waiting(_, reply)) => drop(reply.send(Err(eviction))),
             Some(PublisherSlot::Writing { evict, .. }) => {
                 let _ = evict.send(eviction);
                 self.feed.revoke_producer();
@@ -351,10 +366,10 @@ impl Handler<StreamMessage> for StreamActor {
         }
         match message {
             StreamMessage::Join(join) => self.join(join, ctx),
-            StreamMessage::Publish(reply) => {
+            StreamMessage::Publish(terms, reply) => {
                 self.counter += 1;
                 let ticket = Ticket(self.counter);
-                self.publishers.insert(ticket, PublisherSlot::Waiting(reply));
+                self.publishers.insert(ticket, PublisherSlot::Waiting(terms, reply));
                 self.step(ctx, |ownership, now| ownership.publisher_arrived(ticket, now));
             }
             StreamMessage::PublisherLeft { ticket, finished } => self.publisher_left(ticket, finished, ctx),

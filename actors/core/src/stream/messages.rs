@@ -1,9 +1,12 @@
 //! What a stream actor is asked, and what it answers.
 
+use std::sync::Arc;
+
 use tokio::sync::oneshot;
 use weir_protocol::{
     Epoch, Instance, Record,
     ownership::{Ending, Eviction, Ticket},
+    rules::Terms,
 };
 
 use super::writer::SourceWriter;
@@ -16,7 +19,7 @@ use crate::{
 #[rtype(result = "()")]
 pub(super) enum StreamMessage {
     Join(Join),
-    Publish(oneshot::Sender<Result<SourceWriter, Eviction>>),
+    Publish(Option<Arc<Terms>>, oneshot::Sender<Result<SourceWriter, Eviction>>),
     PublisherLeft {
         ticket: Ticket,
         finished: bool,

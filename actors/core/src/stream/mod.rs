@@ -7,7 +7,6 @@ mod messages;
 mod source_watch;
 mod streams;
 mod table;
-mod unrecorded;
 mod writer;
 
 pub use backups::{BackupGuard, BackupOf, BackupState, Backups};

@@ -5,8 +5,9 @@ use std::{ops::Bound, sync::Arc};
 use actix::{Actor, Recipient};
 use tokio::sync::{Notify, oneshot};
 use weir_protocol::{
-    Epoch, Lookup, Record, SourceState, StreamId,
+    Lookup, Record, SourceState, StreamId,
     ownership::{Ending, Eviction, Link, Role},
+    rules::{Policy, Terms},
 };
 
 use super::{
@@ -15,7 +16,6 @@ use super::{
     messages::{Join, JoinOptions, Joined, StreamMessage},
     source_watch::SourceWatch,
     table::{Entry, Table},
-    unrecorded::IsUnrecorded,
     writer::SourceWriter,
 };
 use crate::{
@@ -50,7 +50,6 @@ impl Streams {
             Ok(feed.and_then(|feed| feed.tail(target)).or_else(|| table.ended_tail(&id)))
         });
         node.peers.answer(&table, async |table, BackupOf(id)| Ok(table.backups.state(&id)));
-        node.peers.answer(&table, async |table, IsUnrecorded(epoch)| Ok(table.unrecorded.contains(epoch)));
         Self { node, table }
     }
 
@@ -86,13 +85,10 @@ impl Streams {
         &self.table.backups
     }
 
-    /// Whether the application has forbidden to record a publish, which may be over, and may be another node's.
-    pub async fn is_unrecorded(&self, epoch: Epoch) -> bool {
-        self.node.peers.ask(epoch.node, &IsUnrecorded(epoch)).await.unwrap_or(false)
-    }
-
-    pub(crate) fn forbid_recording(&self, epoch: Epoch) {
-        self.table.unrecorded.note(epoch);
+    /// What happens to a stream: the rules, under the terms of its source if that is on this node or relayed here.
+    pub fn policy(&self, id: &StreamId) -> Policy {
+        let feed = self.table.entries.lock().get(id).map(|entry| entry.feed.clone());
+        self.node.rules.policy(id).under(feed.and_then(|feed| feed.current_terms()).as_deref())
     }
 
     /// Why tracks of a stream do not reach its viewers.
@@ -176,8 +172,8 @@ impl Streams {
         &self.node
     }
 
-    pub(crate) async fn publish(&self, id: &StreamId) -> Result<SourceWriter, Eviction> {
-        self.request(id, StreamMessage::Publish).await.unwrap_or(Err(Eviction::Failed))
+    pub(crate) async fn publish(&self, id: &StreamId, terms: Option<&Arc<Terms>>) -> Result<SourceWriter, Eviction> {
+        self.request(id, |reply| StreamMessage::Publish(terms.cloned(), reply)).await.unwrap_or(Err(Eviction::Failed))
     }
 
     pub(crate) async fn join(&self, id: &StreamId, options: JoinOptions) -> Joined {

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use weir_protocol::StreamId;
 
-use super::{backups::Backups, messages::StreamMessage, source_watch::SourceWatches, unrecorded::Unrecorded};
+use super::{backups::Backups, messages::StreamMessage, source_watch::SourceWatches};
 use crate::feed::{Feed, Tail};
 
 /// A player may still hold the playlist of a stream that ended this recently.
@@ -28,7 +28,6 @@ pub(super) struct Table {
     pub entries: Mutex<BTreeMap<StreamId, Entry>>,
     pub watches: SourceWatches,
     pub backups: Backups,
-    pub unrecorded: Unrecorded,
     pub demand: Notify,
     ended: Mutex<VecDeque<(StreamId, Instant, Tail)>>,
 }

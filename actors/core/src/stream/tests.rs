@@ -50,7 +50,7 @@ fn a_stream_whose_actor_panics_ends_cleanly_and_can_be_published_again() {
         let streams = Streams::new(NodeContext::new(settings, cluster, Workers::new(Arbiter::current(), Vec::new())));
         let id: StreamId = "a".parse().unwrap();
         let fragment = || Payload::Fragment(Fragment { duration: 1.0, data: "x".into() });
-        let mut writer = streams.publish(&id).await.unwrap();
+        let mut writer = streams.publish(&id, None).await.unwrap();
         let mut viewer = watch(&streams, &id).await;
 
         assert!(streams.send(&id, StreamMessage::Panic));
@@ -60,7 +60,7 @@ fn a_stream_whose_actor_panics_ends_cleanly_and_can_be_published_again() {
         while !matches!(events.recv().await.unwrap(), Event::Record(_, record) if record.state == SourceState::Lost) {}
         assert_eq!(streams.count(), (0, 0));
 
-        let mut writer = streams.publish(&id).await.unwrap();
+        let mut writer = streams.publish(&id, None).await.unwrap();
         let mut viewer = watch(&streams, &id).await;
         writer.write(fragment()).unwrap();
         assert!(matches!(next_item_or_end(&mut viewer).await, Next::Item(_)));

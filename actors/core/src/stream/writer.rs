@@ -48,10 +48,6 @@ impl SourceWriter {
         }
     }
 
-    pub fn epoch(&self) -> Epoch {
-        self.next.epoch
-    }
-
     pub fn write(&mut self, payload: Payload) -> Result<(), WriteError> {
         let (stamp, payload) = match payload {
             Payload::Fragment(ref fragment) => (self.stamper.fragment(&fragment.data, fragment.duration), payload),

@@ -7,7 +7,7 @@ use std::{
 };
 
 use weir_media::{Bitrates, Codec, Micros, Tracks};
-use weir_protocol::{StreamId, ownership::Ending, ws_frames::Window};
+use weir_protocol::{Epoch, StreamId, ownership::Ending, rules::Terms, ws_frames::Window};
 
 use super::{event::Event, file::FileReader, lag::Lag, live::LiveReader, options::SubscribeOptions};
 use crate::{
@@ -127,6 +127,11 @@ impl Subscriber {
     /// `None` for a file.
     pub fn source(&self) -> Option<&SourceInfo> {
         self.live().map(|live| &live.source)
+    }
+
+    /// What was decided for the source of this epoch, if anything. It is known once an item of that has been read.
+    pub fn terms(&self, epoch: Epoch) -> Option<Arc<Terms>> {
+        self.live()?.view.feed().terms(epoch)
     }
 
     /// `None` for a live stream, whose frames each name their tracks.

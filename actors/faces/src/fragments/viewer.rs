@@ -10,7 +10,7 @@ use weir_core::{
     subscriber::{Event, Sink, SubscribeOptions},
 };
 use weir_protocol::{
-    Keepalive,
+    Epoch, Keepalive,
     fragments::{Accepted, Message, Pull, Request},
     ownership::Ending,
 };
@@ -66,13 +66,15 @@ impl Viewer {
     }
 
     pub async fn play(&mut self, session: &Session, requests: &mut Requests) -> CloseReason {
-        self.subscriber.play(session, &mut FragmentSink { requests, is_relay: self.is_relay }).await
+        self.subscriber.play(session, &mut FragmentSink { requests, is_relay: self.is_relay, epoch: None }).await
     }
 }
 
 struct FragmentSink<'a> {
     requests: &'a mut Requests,
     is_relay: bool,
+    /// That of the last item that a relay was sent.
+    epoch: Option<Epoch>,
 }
 
 impl Sink for FragmentSink<'_> {
@@ -92,6 +94,13 @@ impl Sink for FragmentSink<'_> {
         let socket = &mut self.requests.socket;
         match event {
             Event::Item(item) => {
+                let epoch = item.position.epoch;
+                if self.is_relay
+                    && self.epoch.replace(epoch) != Some(epoch)
+                    && let Some(terms) = subscriber.terms(epoch)
+                {
+                    socket.send_text(Message::Terms(epoch, (*terms).clone()));
+                }
                 let bytes = item.len();
                 socket.send_item(item);
                 return Ok(bytes);

@@ -38,18 +38,15 @@ fn too_early() -> Problem {
 
 impl Master<'_> {
     pub async fn write(&self) -> Result<String, Problem> {
-        let mut renditions = self.renditions().await;
-        let is_ruled = self.media.policy(self.grant.stream()).has_renditions()
-            && renditions.as_ref().is_none_or(|renditions| !renditions.answer.decides_renditions);
-        if let Some(ladder) = self.grant.stream().ladder().filter(|_| is_ruled) {
-            // A stream that is not live has no ladder to wait for.
-            if let Err(problem) = self.summary(&self.grant).await
-                && problem.status_code() == StatusCode::NOT_FOUND
-            {
-                return Err(problem);
+        let is_ruled = || self.media.policy(self.grant.stream()).has_renditions();
+        if let Some(ladder) = self.grant.stream().ladder().filter(|_| is_ruled()) {
+            // Reading the stream brings its terms here. One that is not live has no ladder to wait for.
+            let is_live = !self.summary(&self.grant).await.is_err_and(|why| why.status_code() == StatusCode::NOT_FOUND);
+            if is_live && is_ruled() {
+                return self.of_ladder(ladder).await;
             }
-            return self.of_ladder(ladder).await;
         }
+        let mut renditions = self.renditions().await;
         if renditions.as_ref().is_none_or(|renditions| renditions.layout == Layout::Original) {
             let original = self.summary(&self.grant).await;
             // While that waited, a channel may have gone live.

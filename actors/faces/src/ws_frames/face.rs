@@ -99,6 +99,8 @@ impl Face for WsFrames {
                 if auth.parameter("push").is_some_and(|push| push != "0" && push != "false") =>
             {
                 let grant = auth.publish(&context.access, stream_id(name)?, FACE).await?;
+                let is_unrecorded = auth.parameter("record").is_some_and(|record| record == "false");
+                let grant = if is_unrecorded { grant.unrecorded() } else { grant };
                 Ok(Box::new(move |connection| publisher::start(context, connection, grant, container)))
             }
             Route::Media(name, container) => {

@@ -55,7 +55,6 @@ impl JobKind for Preview {
         }
         let (mut previewer, keyframes) = Previewer::new(previews);
         let read = async move {
-            let mut is_overruled = false;
             loop {
                 let input = tokio::select! {
                     biased;
@@ -63,9 +62,8 @@ impl JobKind for Preview {
                     input = frames.next() => input.map_err(|reason| reason.to_string())?,
                 };
                 match input {
-                    Input::Frame(_) if is_overruled => {}
                     Input::Frame(sample) => previewer.take(&sample),
-                    Input::Publish => is_overruled = job.is_overruled(media, |answer| answer.decides_previews).await,
+                    Input::Publish => {}
                     Input::End => return Ok(()),
                 }
             }

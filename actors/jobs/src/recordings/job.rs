@@ -59,6 +59,11 @@ impl JobKind for Record {
         Some(spec.into())
     }
 
+    /// A publish that must not be kept is a break in the show.
+    fn outlasts_terms(&self) -> bool {
+        true
+    }
+
     async fn run(&self, job: &Job) -> Result<(), String> {
         let media = &self.env.media;
         let grant = self.env.grant.play(job.stream.clone());
@@ -120,6 +125,8 @@ impl Record {
     ) -> Interruption {
         let mut cutter = Cutter::default();
         let mut stop = None;
+        // The last item's epoch, and whether that source's media may be kept.
+        let mut source = None;
         let interruption = 'reading: loop {
             let mut has_read = false;
             while let Some(event) = subscriber.next().now_or_never() {
@@ -134,7 +141,11 @@ impl Record {
                     Ok(_) => continue,
                     Err(reason) => break 'reading Interruption::Closed(reason),
                 };
-                let Some(sample) = item.sample() else { continue };
+                let epoch = item.position.epoch;
+                source.take_if(|(known, _)| *known != epoch);
+                let is_allowed = || !subscriber.terms(epoch).is_some_and(|terms| terms.forbids_recording());
+                let (_, may_keep) = *source.get_or_insert_with(|| (epoch, is_allowed()));
+                let Some(sample) = item.sample().filter(|_| may_keep) else { continue };
                 if !std::mem::replace(&mut has_read, true)
                     && audio.is_none()
                     && self.needs_aac(sample, recorder.policy())

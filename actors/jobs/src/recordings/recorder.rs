@@ -6,7 +6,7 @@ use serde_json::json;
 use tokio::time::timeout;
 use weir_core::clock;
 use weir_protocol::{
-    Epoch, digest,
+    digest,
     recordings::{CutSegment, PartId, Purpose, RecordingId, SegmentKey},
     rules::Policy,
 };
@@ -42,8 +42,6 @@ pub(super) struct Recorder<'a> {
     previous: Option<SegmentKey>,
     /// Set while the live window from before the rule is read, of which only the last keyframe on is wanted.
     held: Option<Vec<CutSegment>>,
-    /// A publish, and whether its application forbids recording it.
-    verdict: Option<(Epoch, bool)>,
     received_at: u64,
 }
 
@@ -82,7 +80,6 @@ impl<'a> Recorder<'a> {
             finished_at: None,
             previous: None,
             held: (progress.is_none() && purpose == Purpose::Recording).then(Vec::new),
-            verdict: None,
             received_at: progress.as_ref().map_or(0, |progress| progress.received_at),
             writer: progress.map(|progress| Writer::new(recordings, job.stream.clone(), purpose, progress)),
         }
@@ -170,10 +167,7 @@ impl<'a> Recorder<'a> {
             }
         }
         let can_begin = segment.has_start && !segment.index.is_dependent;
-        if !(follows && self.writer.is_some() || can_begin)
-            || Some(key) < self.finished_at
-            || self.is_forbidden(key.0).await
-        {
+        if !(follows && self.writer.is_some() || can_begin) || Some(key) < self.finished_at {
             return;
         }
         self.policy = self.env.media.policy(&self.job.stream);
@@ -190,15 +184,6 @@ impl<'a> Recorder<'a> {
             self.job.set_error("a segment could not be stored; the log says why".into());
         }
         self.job.save_checkpoint(json!(Progress { done: None, ..writer.progress.clone() }), is_new);
-    }
-
-    async fn is_forbidden(&mut self, epoch: Epoch) -> bool {
-        if self.purpose == Purpose::Recording && self.verdict.is_none_or(|(known, _)| known != epoch) {
-            let is_forbidden = self.job.is_overruled(&self.env.media, |answer| answer.forbids_recording).await
-                || self.env.streams.is_unrecorded(epoch).await;
-            self.verdict = Some((epoch, is_forbidden));
-        }
-        self.verdict.is_some_and(|(_, is_forbidden)| is_forbidden)
     }
 
     fn part_limits(&self) -> PartLimits {

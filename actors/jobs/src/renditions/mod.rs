@@ -81,7 +81,6 @@ impl JobKind for Renditions {
         let profile = Profile::parse(&job.spec, "", "");
         let mut probe = Probe::default();
         let mut run = None::<Run>;
-        let mut is_overruled = false;
         loop {
             let transcoder = run.as_mut().and_then(|run| run.transcoder.as_mut());
             let input = tokio::select! {
@@ -100,14 +99,6 @@ impl JobKind for Renditions {
                 input = frames.next() => Some(input.map_err(|reason| reason.to_string())?),
             };
             match input {
-                Some(Input::Publish) => {
-                    is_overruled = job.is_overruled(media, |answer| answer.decides_renditions).await
-                }
-                Some(Input::Frame(_)) if is_overruled => {
-                    run = None;
-                    slot.release();
-                    output.publisher = None;
-                }
                 Some(Input::Frame(sample)) => match &mut run {
                     Some(current) if current.tracks.has_same_media(&sample.tracks) => current.feed(&sample)?,
                     _ => {
@@ -130,7 +121,7 @@ impl JobKind for Renditions {
                     output.publisher.into_iter().for_each(Publisher::finish);
                     return Ok(());
                 }
-                None => {}
+                Some(Input::Publish) | None => {}
             }
             if let Some(run) = &mut run {
                 output.write(run).await?;

@@ -5,7 +5,6 @@ use std::time::Duration;
 use tokio::time::timeout;
 use weir_core::{
     CloseReason, Media, Subscriber,
-    channel::KeyAnswer,
     feed::{Form, Start},
     grant::PlayGrant,
     subscriber::{Event, SubscribeOptions},
@@ -81,14 +80,5 @@ impl Frames {
                 return Ok(Input::Publish);
             }
         }
-    }
-}
-
-impl super::Job {
-    /// Asks whether the application has decided the matter for the present publish, and shows that as the job's state.
-    pub(crate) async fn is_overruled(&self, media: &Media, is_decided: fn(KeyAnswer) -> bool) -> bool {
-        let is_overruled = is_decided(media.key_answer(&self.stream).await);
-        self.set_state(if is_overruled { "overruled" } else { "running" });
-        is_overruled
     }
 }

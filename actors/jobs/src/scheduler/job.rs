@@ -38,6 +38,11 @@ pub trait JobKind: Send + Sync + 'static {
         false
     }
 
+    /// Whether a job that runs passes over a source whose terms do not call for it, and is not stopped.
+    fn outlasts_terms(&self) -> bool {
+        false
+    }
+
     /// If not, the job is offered to the other nodes.
     fn has_room(&self) -> bool {
         true

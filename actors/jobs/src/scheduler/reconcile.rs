@@ -60,14 +60,17 @@ impl Scheduler {
         let rules = self.env.node.rules.current();
         // Each with whether its publisher is still there.
         let mut sources = BTreeMap::new();
+        let mut policies = Vec::new();
         if !rules.all().is_empty() {
             self.env.streams.scan(None, |stream, snapshot| {
                 let has_publisher = !matches!(snapshot.role, Role::Orphan { .. });
-                sources.extend(snapshot.role.is_local().then(|| (stream.clone(), has_publisher)));
+                if snapshot.role.is_local() {
+                    sources.insert(stream.clone(), has_publisher);
+                    policies.push((stream.clone(), rules.policy(stream).under(snapshot.terms.as_deref())));
+                }
                 true
             });
         }
-        let policies: Vec<_> = sources.keys().map(|stream| (stream.clone(), rules.policy(stream))).collect();
         let mut wanted = BTreeSet::new();
         for kind in &self.kinds {
             let offline = kind.offline_streams().into_iter().map(|stream| (stream.clone(), rules.policy(&stream)));

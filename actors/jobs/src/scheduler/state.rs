@@ -84,7 +84,9 @@ impl Scheduler {
     /// A draining node goes on until the publisher has left it, since no other may get the last frames.
     pub(super) fn why_stop(&self, scheduled: &ScheduledJob) -> Option<Stop> {
         let node = &self.env.node;
-        if !scheduled.kind.specs(&scheduled.stream, &node.rules.policy(&scheduled.stream)).contains(&scheduled.spec) {
+        let ScheduledJob { kind, stream, spec, .. } = scheduled;
+        let policy = if kind.outlasts_terms() { node.rules.policy(stream) } else { self.env.streams.policy(stream) };
+        if !kind.specs(stream, &policy).contains(spec) {
             return Some(Stop::Unwanted);
         }
         let is_needed = scheduled.has_local_publisher.load(Relaxed) && !scheduled.kind.is_source();
