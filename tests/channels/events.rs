@@ -64,7 +64,7 @@ fn a_lone_node_tells_the_application_after_its_restart_what_it_still_owed() {
     let settings = [&application.variables()[..], &own].concat();
     let mut node = Node::start(&settings);
     application.set_down(true);
-    let mut server = Control::connect(&node, "rtmp", &[]);
+    let mut server = Control::connect(&node, "rtmp", &[("x-reports-silence", "true")]);
     let _publisher = node.push("live");
     server.request("one", "good").expect("PUBLISH-ACCEPT");
     let kept = || std::fs::read_to_string(node.data.path().join(".tables/outbox.json")).unwrap_or_default();
