@@ -108,9 +108,10 @@ encoder:
   tolerations: []
 
 # A pod's own disk goes with the pod. So recordings, rewinding and previews outlast a deploy only with a bucket or a
-# volume, and the chart refuses rules that ask for them without either. Live renditions need neither.
+# volume. Without either, the chart refuses rules that ask for them, and the pods refuse to record. Live renditions
+# need neither.
 storage:
-  # Take such rules anyway, and lose what they store whenever a pod is replaced.
+  # Record anyway, and lose what is stored whenever a pod is replaced.
   ephemeral: false
   # A PersistentVolumeClaim that all pods can write to.
   existingClaim: ""

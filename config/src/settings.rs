@@ -180,6 +180,10 @@ crate::settings!(Settings {
     recording_max_break: Duration = "recording.max_break", "30s";
     /// The most that recordings may take in the data folder; the oldest are deleted. Unset deletes none
     recording_max_size: Option<Size> = "recording.max_size", "";
+    /// Whether the data folder outlasts this node. If not, the node records only to a bucket
+    storage_lasts: bool = "storage.lasts", "true";
+    /// Record to a data folder that does not last, and accept the loss
+    storage_ephemeral: bool = "storage.ephemeral", "false";
     /// The bucket for recordings and previews; unset keeps them in the data folder
     s3_bucket: Option<String> = "s3.bucket", "";
     /// The storage's URL; unset is Amazon's for the region

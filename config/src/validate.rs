@@ -2,6 +2,9 @@
 
 use crate::{Errors, Listen, Settings};
 
+const FLEETING_STORAGE: &str = "recordings would be lost with this node's data folder; set s3.bucket, or give it a \
+    folder that lasts (storage.existingClaim in Helm), or accept the loss with storage.ephemeral";
+
 /// A previous secret without a current one would become the one that signs.
 pub(crate) fn rotations(settings: &Settings) -> Vec<String> {
     let shared = settings.secret.is_some();
@@ -63,6 +66,11 @@ impl Settings {
                 "jwks.issuer and jwks.audience apply to public keys; set WEIR_JWKS_URL or WEIR_JWKS_FILE",
             ),
             (
+                self.jwks_url.is_some() && self.jwks_issuer.is_none() && self.jwks_audience.is_none(),
+                "jwks.url would take any token that the provider signs, also for its other customers; set \
+                 WEIR_JWKS_AUDIENCE or WEIR_JWKS_ISSUER",
+            ),
+            (
                 self.stream_events_url.is_some() && self.webhook_secret.is_none(),
                 "stream events are signed; set WEIR_WEBHOOK_SECRET",
             ),
@@ -79,15 +87,25 @@ impl Settings {
         check(rules.into_iter().chain(self.storage_rules()))
     }
 
+    /// Whether what this node records is kept, or its loss was accepted. The error names the remedy.
+    pub fn may_record(&self) -> Result<(), &'static str> {
+        if self.s3_bucket.is_some() || self.storage_lasts || self.storage_ephemeral {
+            Ok(())
+        } else {
+            Err(FLEETING_STORAGE)
+        }
+    }
+
     pub fn check_for_storing(&self) -> Result<(), Errors> {
         check(self.storage_rules())
     }
 
-    fn storage_rules(&self) -> [(bool, &'static str); 6] {
+    fn storage_rules(&self) -> [(bool, &'static str); 7] {
         let is_name = |name: &str| {
             !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte))
         };
         [
+            (self.channel_record && self.may_record().is_err(), FLEETING_STORAGE),
             (
                 !(1..=60).contains(&self.hls_target_duration.as_secs()) || self.hls_target_duration.subsec_nanos() > 0,
                 "hls.target_duration must be whole seconds, from 1s to 60s",

@@ -37,7 +37,8 @@ pub fn token_seeds() -> Vec<Vec<u8>> {
 /// A provider's keys, and then tokens. Nobody has the private keys.
 pub fn public_keys(input: &[u8]) -> bool {
     let mut texts = lines(input);
-    let Some(Ok(public)) = texts.next().map(|text| PublicKeys::parse(text, Provider::default())) else { return false };
+    let provider = Provider { issuer: None, audience: Some("weir".into()) };
+    let Some(Ok(public)) = texts.next().map(|text| PublicKeys::parse(text, provider)) else { return false };
     let keys = Keyring { public: Some(public.into()), ..Keyring::default() };
     assert!(!texts.any(|token| is_let_in(&keys, token)));
     true

@@ -90,6 +90,10 @@ securityContext:
 
 {{- define "weir.storageEnv" -}}
 - { name: WEIR_DATA_DIR, value: /var/lib/weir }
+{{- if not .Values.storage.existingClaim }}
+- { name: WEIR_STORAGE_LASTS, value: "false" }
+- { name: WEIR_STORAGE_EPHEMERAL, value: {{ quote .Values.storage.ephemeral }} }
+{{- end }}
 {{- with .Values.storage.s3 }}
 {{- if .bucket }}
 - { name: WEIR_S3_BUCKET, value: {{ quote .bucket }} }
@@ -152,6 +156,9 @@ behavior:
 {{/* Refuses a rule that these values cannot honour. */}}
 {{- define "weir.checkRules" -}}
 {{- $isKept := or .Values.storage.existingClaim .Values.storage.s3.bucket .Values.storage.ephemeral }}
+{{- if and (eq (toString (dig "channel" "record" false .Values.config)) "true") (not $isKept) }}
+{{- fail "config.channel.record is set, and what it stores would go with each pod: set storage.s3.bucket or storage.existingClaim, or storage.ephemeral to accept it" }}
+{{- end }}
 {{- range $rule := .Values.config.rules }}
 {{- range $field := list "record" "dvr" "previews" "renditions" }}
 {{- if and (get $rule $field) (ne (toString (get $rule $field)) "off") }}

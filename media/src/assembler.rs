@@ -223,6 +223,16 @@ impl TrackAssembler {
         self.release();
     }
 
+    /// The input was broken off at any byte: as [`TrackAssembler::start`], but without a picture that may be torn.
+    pub fn break_off(&mut self) {
+        for id in self.ids() {
+            if self.slots.get(&id).is_some_and(|slot| slot.parser.takes_chunks && slot.parser.codec.has_units()) {
+                self.resync(id);
+            }
+        }
+        self.start();
+    }
+
     pub fn pop(&mut self) -> Option<Sample> {
         self.ready.pop_front()
     }

@@ -50,6 +50,8 @@ pub(crate) struct Parser {
     video: Option<Box<Video>>,
     audio: Option<Box<SyncFrames>>,
     has_init: bool,
+    /// Its input is cut anywhere, so only the next frame's start tells that one is whole.
+    pub takes_chunks: bool,
 }
 
 /// For H.264 and H.265.
@@ -76,7 +78,13 @@ impl Parser {
             partial: None,
             broken_frames: 0,
         };
-        Self { codec, video: codec.has_units().then(|| video().into()), audio: None, has_init: false }
+        Self {
+            codec,
+            video: codec.has_units().then(|| video().into()),
+            audio: None,
+            has_init: false,
+            takes_chunks: false,
+        }
     }
 
     pub fn held(&self) -> usize {
@@ -141,6 +149,7 @@ impl Parser {
     }
 
     pub fn push_chunk(&mut self, chunk: &Chunk<'_>, out: &mut Vec<Parsed>) -> Result<(), MediaError> {
+        self.takes_chunks = true;
         let Some(video) = &mut self.video else {
             self.audio.get_or_insert_default().push(chunk.time.map(|time| time.dts), chunk.data, out);
             return Ok(());

@@ -193,6 +193,9 @@ pub struct RecordingView {
     pub started_at: String,
     /// RFC 3339, of its last frame so far.
     pub ended_at: String,
+    /// The second at which it begins, on the clock of `from` and `to`. It is 0 until its start is deleted.
+    #[serde(default)]
+    pub offset: f64,
     /// In seconds, without its breaks.
     pub duration: f64,
     /// What it takes in storage.

@@ -7,8 +7,10 @@ use weir_testkit::*;
 
 use super::{ask, last_word, live, token_with};
 
+const AUDIENCE: (&str, &str) = ("WEIR_JWKS_AUDIENCE", "weir");
+
 fn plays(node: &Node, key: &SigningKey) -> Result<(), String> {
-    ask(node, "PULL", "a", &key.sign(json!({"play": ["*"], "jti": fastrand::u64(..)}))).map(drop)
+    ask(node, "PULL", "a", &key.sign(json!({"play": ["*"], "aud": "weir", "jti": fastrand::u64(..)}))).map(drop)
 }
 
 /// Limit: Fetches of the public keys that unknown key ids cause
@@ -16,7 +18,7 @@ fn plays(node: &Node, key: &SigningKey) -> Result<(), String> {
 fn keys_rotate_outlast_an_outage_and_are_not_fetched_for_each_unknown_id() {
     let [old, new] = ["old", "new"].map(|id| SigningKey::new("EdDSA", id));
     let provider = WebServer::start(|_| (503, String::new()));
-    let node = Node::start(&[("WEIR_SECRET", ""), ("WEIR_JWKS_URL", &provider.url)]);
+    let node = Node::start(&[("WEIR_SECRET", ""), ("WEIR_JWKS_URL", &provider.url), AUDIENCE]);
     for action in ["PUSH", "PULL"] {
         assert_eq!(ask(&node, action, "a", "").err().unwrap(), "a token is required");
     }
@@ -52,13 +54,26 @@ fn a_key_file_may_be_pem_or_a_jwks_and_is_read_again() {
 
     let pem: String = keys.iter().map(|key| key.public_pem.replace('\n', "\r\n")).collect();
     fs::write(&file, format!("\u{feff}{pem}")).unwrap();
-    let node = Node::start(&[setting]);
+    assert_eq!(plays(&Node::start(&[setting]), &keys[0]), Ok(()));
+    let node = Node::start(&[setting, AUDIENCE]);
     keys.iter().for_each(|key| assert_eq!(plays(&node, key), Ok(())));
-    let seen = keys[0].sign(json!({"play": ["a"]}));
+    let seen = keys[0].sign(json!({"play": ["a"], "aud": "weir"}));
     assert!(ask(&node, "PULL", "a", &seen).is_ok());
     fs::write(&file, SigningKey::jwks([&keys[1]]).to_string()).unwrap();
     eventually("the key to be withdrawn", || ask(&node, "PULL", "a", &seen).is_err());
     assert_eq!(plays(&node, &keys[1]), Ok(()));
+}
+
+#[test]
+fn a_jwks_needs_an_issuer_or_an_audience() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&file, SigningKey::jwks([&SigningKey::new("EdDSA", "id")]).to_string()).unwrap();
+    let url = format!("http://127.0.0.1:{}/", free_port());
+    for (name, value) in [("WEIR_JWKS_URL", url.as_str()), ("WEIR_JWKS_FILE", file.path().to_str().unwrap())] {
+        let refusal = weir().arg("config").env(name, value).output().unwrap();
+        assert!(!refusal.status.success() && String::from_utf8(refusal.stderr).unwrap().contains("any token"));
+        run(weir().arg("config").env(name, value).env("WEIR_JWKS_ISSUER", "https://id.example.com"));
+    }
 }
 
 #[test]

@@ -82,6 +82,9 @@ fn with_no_values(cluster: &Kubernetes) {
     let (mut nodes, _pods): (Vec<_>, Vec<_>) = (0..replicas).map(start).unzip();
     assert_eq!(nodes.len(), 3);
     relay_between(&nodes, &cluster.data("secret", "weir")["secret"]);
+    let admin = [("authorization", &*format!("Bearer {}", cluster.data("secret", "weir")["admin-token"]))];
+    let refused = send("PUT", nodes[0].admin_port, "/api/v1/rules/a", &admin, r#"{"match": "*", "record": true}"#);
+    assert!(refused.status == 409 && refused.body.contains("storage.existingClaim"), "{}", refused.body);
 
     let balancer = Proxy::start(&nodes.iter().map(|node| node.port).collect::<Vec<_>>());
     let [service, admin] = [balancer.port, nodes[0].admin_port].map(|port| format!("127.0.0.1:{port}"));
@@ -243,6 +246,7 @@ fn wrong_values_are_refused_with_their_name() {
         ("terminationGracePeriodSeconds=20", "must be at least 35"),
         ("httpRoute.enabled=true", "must name a Gateway"),
         ("config.rules[0].match=a,config.rules[0].record=true", "set storage.s3.bucket or storage.existingClaim"),
+        ("config.channel.record=true", "set storage.s3.bucket or storage.existingClaim"),
         ("config.rules[0].match=a,config.rules[0].renditions=ORIGINAL", "set encoder.nodeCapacity"),
     ] {
         let mut helm = Process::spawn(Command::new("helm").args(["template", CHART, "--set", value]));

@@ -238,3 +238,39 @@ fn a_default_port_that_is_taken_is_left_off_and_a_chosen_one_is_an_error() {
     let mut second = Process::spawn(second.envs(off).env("WEIR_DATA_DIR", first.data.path()));
     assert!(!second.exit_within(PATIENCE).success() && second.output().contains("WEIR_SRT_LISTEN"));
 }
+
+#[test]
+fn a_publisher_that_is_closed_in_the_middle_of_a_picture_leaves_no_torn_one() {
+    const CHUNK: usize = 1316;
+    let node = Node::start(&[("WEIR_RECORDING_MAX_BREAK", "1s")]);
+    node.put_rule("all", serde_json::json!({"match": "*", "record": true}));
+    let source = clip("ts", &format!("{SOURCES} -t 3 {USUAL} -an -bf 0 -vf noise=alls=30:allf=t -qp 20"));
+    let bytes = fs::read(&source).unwrap();
+    // The next chunk goes on with the same picture.
+    let is_inside = |at: &usize| bytes[at - CHUNK..at + 188].chunks(188).all(|packet| packet[1] & 0x40 == 0);
+    let cut = (bytes.len() / 2 / CHUNK * CHUNK..).step_by(CHUNK).find(is_inside).unwrap();
+    let (pipe, mut into_pipe) = std::io::pipe().unwrap();
+    let mut sender = Command::new("srt-live-transmit");
+    sender.args(["-autoreconnect", "no", "-chunk", "1316", "file://con", &node.srt_url("publish", "a")]);
+    let _sender = Process::spawn_with_input(&mut sender, pipe);
+    let session = || node.items("sessions?role=publisher").pop();
+    eventually("the publisher", || session().is_some_and(|session| session["link"].is_object()));
+    for chunk in bytes[..cut].chunks(CHUNK) {
+        std::io::Write::write_all(&mut into_pipe, chunk).unwrap();
+        // A source sends in real time.
+        std::thread::sleep(Duration::from_millis(5));
+    }
+    let mut received = 0;
+    eventually("the last whole picture", || {
+        std::thread::sleep(Duration::from_millis(300));
+        let now = session().unwrap()["bytes"].as_u64().unwrap();
+        now > 0 && std::mem::replace(&mut received, now) == now
+    });
+    let id = session().unwrap()["id"].as_str().unwrap().to_owned();
+    assert_eq!(node.admin("DELETE", &format!("/api/v1/sessions/{id}")).status, 204);
+    eventually("the recording", || node.items("recordings").pop().is_some_and(|last| last["finished"] == true));
+    let path = node.items("recordings")[0]["mp4_path"].as_str().unwrap().to_owned();
+    let played = Decoded::of(&node.get(&format!("{path}?tkn={}", token(SECRET, "PULL", "a"))).bytes).pictures;
+    let whole = Decoded::of_file(&source).pictures;
+    assert!(!played.is_empty() && played.iter().all(|picture| whole.contains(picture)));
+}

@@ -82,3 +82,19 @@ fn rules_past_the_limit_are_refused_and_idle_ones_cost_redis_nothing() {
     eventually("three renewals of each", || redis.calls("ping") >= before.1 + 6);
     assert!(other_scripts().abs_diff(before.0) <= 4);
 }
+
+#[test]
+fn a_url_among_the_backups_is_refused_and_a_stored_one_is_left_out_of_its_rule() {
+    let mut node = Node::start(&[]);
+    let url = format!("rtsp://admin:hush@127.0.0.1:{}/x", free_port());
+    let refused = node.try_put_rule("a", &json!({"match": "a", "backup": ["spare", url]}));
+    assert!(refused.status == 400 && refused.body.contains("backup: ") && !refused.body.contains("hush"));
+
+    node.put_rule("a", json!({"match": "a", "record": true, "backup": ["spare", "marker"]}));
+    node.process.kill();
+    let journal = node.data.path().join(".tables/rules.jsonl");
+    fs::write(&journal, fs::read_to_string(&journal).unwrap().replace("marker", &url)).unwrap();
+    node.restart();
+    let expected = json!({"name": "a", "origin": "api", "match": "a", "record": true, "backup": ["spare"]});
+    assert_eq!(node.items("rules"), [expected]);
+}

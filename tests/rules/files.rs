@@ -42,3 +42,24 @@ fn a_stored_playlist_that_cannot_be_read_is_not_taken_for_a_live_stream() {
     let response = node.get("/hls/one/id/master.m3u8");
     assert!(response.status == 503 && response.body.contains("storage"), "{}", response.body);
 }
+
+#[test]
+fn a_file_that_a_rule_names_plays_only_through_the_rule() {
+    let redis = Redis::start();
+    let nodes: [Node; 2] = Node::cluster(&redis, &[]);
+    let source = piece(0, 3);
+    for name in ["premiere", "slate", "trailer"] {
+        fs::copy(&source, nodes[0].data.path().join(format!("{name}.mkv"))).unwrap();
+    }
+    nodes[0].put_rule("a", serde_json::json!({"match": "a", "source": "premiere.mkv", "backup": ["slate"]}));
+    for node in &nodes {
+        eventually("the rule", || node.items("rules").len() == 1);
+        for name in ["premiere", "premiere.mkv", "slate", "slate.mkv"] {
+            let tkn = token(SECRET, "PULL", name);
+            assert_eq!(node.get(&format!("/json_{name}.js?tkn={tkn}")).status, 404, "{name}");
+            assert_eq!(Transport::open(node, &format!("/{name}.mp4?tkn={tkn}")).err(), Some(Some(404)), "{name}");
+        }
+        expect_plays(node, "trailer", &source);
+    }
+    assert!(!Decoded::of(&nodes[1].playlist("a").download(&[&nodes[1]])).pictures.is_empty());
+}

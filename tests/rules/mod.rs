@@ -7,6 +7,7 @@ mod recordings;
 mod restarts;
 mod retention;
 mod rewind;
+mod storage;
 
 use std::{
     fs,

@@ -70,7 +70,7 @@ fn it_plays_while_it_grows_and_then_downloads_in_ranges_and_pieces_from_any_node
     }
     let wrong = format!("/recordings/{id}.mp4?tkn={}", token(SECRET, "PULL", &format!("recordings/{id}")));
     assert!(matches!(Transport::open(&b, &wrong), Err(Some(401))));
-    assert_eq!(send("POST", b.port, "/storage", &[], r#"{"sizes": []}"#).status, 401);
+    assert_eq!(send("POST", b.port, "/cluster/file-sizes", &[], "[]").status, 401);
 }
 
 #[test]

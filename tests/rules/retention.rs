@@ -23,6 +23,26 @@ fn retention_deletes_only_what_its_rule_matches() {
     eventually("no other file", || {
         files_in(node.data.path()).iter().all(|name| name.contains(digest) || name.starts_with('.'))
     });
+    let log = node.process.output();
+    assert!(log.lines().any(|line| line.contains("retention deleted recorded media") && line.contains(r#""old""#)));
+}
+
+#[test]
+fn retention_leaves_nothing_of_a_streams_previews() {
+    let node = Node::start(&[]);
+    let previews = node.data.path().join("img-preview");
+    let released = previews.join("0123.stream");
+    fs::create_dir_all(released.join("run/80x48-1")).unwrap();
+    for (name, text) in [("stream.json", r#""cam/0""#), ("run/80x48-1/index.json", "{}"), ("run/80x48-1/0.jpg", "")] {
+        fs::write(released.join(name), text).unwrap();
+    }
+    node.put_rule("all", json!({"match": "*", "previews": "80x48,1"}));
+    let publisher = feed(&node, "cam/1", &piece(0, 3));
+    eventually("a picture", || files_in(&previews).iter().filter(|name| name.ends_with("index.json")).count() == 2);
+    publisher.finish();
+    node.put_rule("all", json!({"match": "cam/*", "retention": "1s"}));
+    within(PATIENCE, "an empty folder", || fs::read_dir(&previews).unwrap().count() == 0);
+    assert!(node.process.output().contains("retention deleted previews"));
 }
 
 #[test]
@@ -48,4 +68,15 @@ fn a_stream_that_never_ends_loses_its_oldest_parts_to_the_size_limit() {
     eventually("the count", || recordings(&node, "camera")[0]["bytes"].as_u64() <= Some(380_000));
     let played = Decoded::of(&download(&node, &signed(&recording, "mp4_path"))).pictures;
     assert!(played.len() > 200 && expected.ends_with(&played));
+
+    // What is left keeps its place on the recording's clock.
+    let piece = Decoded::of(&download(&node, &(signed(&recording, "mp4_path") + "&from=54&to=56"))).pictures;
+    assert!(piece.len() >= 48 && expected[54 * 25 - 3..56 * 25 + 3].windows(piece.len()).any(|window| window == piece));
+    let offset = recordings(&node, "camera")[0]["offset"].as_f64().unwrap();
+    assert!((offset * 25.0 - (expected.len() - played.len()) as f64).abs() < 3.0, "{offset}");
+    let playlist = node.get(&signed(&recording, "hls_path")).body;
+    let tagged = playlist.lines().find_map(|line| line.strip_prefix("#EXT-X-WEIR-OFFSET:")).unwrap();
+    assert!((tagged.parse::<f64>().unwrap() - offset).abs() < 0.002);
+    let deleted = node.get(&(signed(&recording, "mp4_path") + "&from=1&to=3"));
+    assert!(deleted.status == 400 && deleted.body.contains("it is kept from"), "{}", deleted.body);
 }

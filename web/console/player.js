@@ -2,6 +2,7 @@
 
 import { createPlayer } from "../weir/player.js";
 import { FACE_NAMES } from "../weir/player/stats.js";
+import { hasMediaSource } from "../weir/sink.js";
 import { mediaUrl, token } from "./api.js";
 import { h } from "./dom.js";
 
@@ -56,19 +57,25 @@ export function player(site, stream, first = "Auto") {
 }
 
 /**
- * It starts paused, and the video's time is the recording's.
+ * It starts paused. `origin()` is the second of the recording at which the video's own time is 0.
  * @param {import("./api.js").Site} site
- * @param {{ id: string, stream: string }} recording
+ * @param {() => import("./api.js").Recording} latest
  */
-export function recordingPlayer(site, { id, stream }) {
+export function recordingPlayer(site, latest) {
+  const { id, stream } = latest();
+  /** @type {number | undefined} */
+  let origin;
   const screen = h("div");
   const { line, onStatus } = statusLine(site);
   line.hidden = true;
   /** @param {import("../weir.js").Status} status */
   const tellTrouble = (status) => {
     onStatus(status);
+    // Only hls.js can be told where a recording begins. The other ways count from what was left when they connected.
+    if (status.state === "live") origin ??= status.face === "hls" && hasMediaSource ? 0 : latest().offset;
+    else origin = undefined;
     line.hidden = status.state !== "failed" && status.state !== "reconnecting";
   };
   const { video, stop } = createPlayer(screen, { ...connection(site, stream), recording: id, autoplay: false, onStatus: tellTrouble });
-  return { element: h("div", { class: "stack" }, screen, line), video, close: stop };
+  return { element: h("div", { class: "stack" }, screen, line), video, origin: () => origin ?? 0, close: stop };
 }

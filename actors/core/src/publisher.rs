@@ -57,6 +57,11 @@ impl Input {
             None => pending().await,
         }
     }
+
+    /// Only a client that hangs up by itself has sent all of its last frame.
+    fn end(&mut self, reason: &CloseReason) {
+        if reason.is_hang_up() { self.assembler.start() } else { self.assembler.break_off() }
+    }
 }
 
 /// A stream's source. Dropping it counts as vanishing: viewers then wait for another for the grace period.
@@ -130,7 +135,7 @@ impl Publisher {
             };
             self.channel.iter_mut().for_each(Channel::note_media);
             if self.writer.is_none()
-                && let Err(reason) = Box::pin(self.take_stream_if_due(read.is_err())).await
+                && let Err(reason) = Box::pin(self.take_stream_if_due(read.as_ref().err())).await
             {
                 return reason;
             }
@@ -142,11 +147,11 @@ impl Publisher {
         }
     }
 
-    async fn take_stream_if_due(&mut self, has_ended: bool) -> Result<(), CloseReason> {
-        let Input { assembler, payloads, .. } = &mut self.input;
-        if has_ended {
-            assembler.start();
+    async fn take_stream_if_due(&mut self, ended: Option<&CloseReason>) -> Result<(), CloseReason> {
+        if let Some(reason) = ended {
+            self.input.end(reason);
         }
+        let Input { assembler, payloads, .. } = &mut self.input;
         payloads.extend(std::iter::from_fn(|| assembler.pop().map(Payload::Frame)));
         if !payloads.is_empty() && self.standby.is_over(&self.streams, &self.stream, payloads).await? {
             self.take_stream().await?;
@@ -175,7 +180,7 @@ impl Publisher {
 
     /// Publishes the last frames, and ends the stream if that is what the client meant.
     pub fn close(mut self, session: &Session, reason: &CloseReason) {
-        self.input.assembler.start();
+        self.input.end(reason);
         self.input.held = 0;
         let is_killed = matches!(reason, CloseReason::Killed(_));
         let stays_on_air = !is_killed && self.streams.node().rules.current().keeps_on_air(&self.stream);

@@ -19,6 +19,8 @@ pub enum RuleError {
     InFile,
     #[error(transparent)]
     Bad(#[from] BadRule),
+    #[error("record: {0}")]
+    WouldBeLost(&'static str),
     #[error("too many rules: {0}")]
     Full(#[from] TableFull),
 }
@@ -26,13 +28,18 @@ pub enum RuleError {
 pub struct Rules {
     table: Replicated,
     from_settings: RuleSet,
+    may_record: Result<(), &'static str>,
     /// Parsed again when the table has changed.
     current: Mutex<(watch::Receiver<()>, Arc<RuleSet>)>,
 }
 
 /// The error names the rule and its field.
 pub fn from_settings(settings: &Settings) -> Result<RuleSet, String> {
-    settings.rules.as_ref().map_or(Ok(RuleSet::default()), |text| RuleSet::of_setting(text.expose()))
+    let rules = settings.rules.as_ref().map_or(Ok(RuleSet::default()), |text| RuleSet::of_setting(text.expose()))?;
+    if let Some(named) = rules.all().iter().find(|named| named.rule.policy.record == Some(true)) {
+        settings.may_record().map_err(|remedy| format!("rules, {}: record: {remedy}", named.name))?;
+    }
+    Ok(rules)
 }
 
 impl Rules {
@@ -42,7 +49,7 @@ impl Rules {
         let mut changes = table.changes();
         changes.mark_changed();
         let from_settings = from_settings(settings).unwrap_or_default();
-        Self { table, from_settings, current: (changes, Arc::default()).into() }
+        Self { table, from_settings, may_record: settings.may_record(), current: (changes, Arc::default()).into() }
     }
 
     pub fn current(&self) -> Arc<RuleSet> {
@@ -51,7 +58,11 @@ impl Rules {
             changes.mark_unchanged();
             // A later version may have stored a rule that this one cannot read.
             let stored = self.table.all().into_iter().filter_map(|(name, value)| {
-                Some(NamedRule { name: name.parse().ok()?, origin: Origin::Api, rule: Rule::parse(&value).ok()? })
+                Some(NamedRule {
+                    name: name.parse().ok()?,
+                    origin: Origin::Api,
+                    rule: Rule::parse_stored(&value).ok()?,
+                })
             });
             *rules = RuleSet::new(stored.chain(self.from_settings.all().iter().cloned()).collect()).into();
         }
@@ -74,6 +85,9 @@ impl Rules {
     pub async fn put(&self, name: Name, value: &Value) -> Result<NamedRule, RuleError> {
         self.check_origin(name.as_str())?;
         let named = NamedRule { name, origin: Origin::Api, rule: Rule::parse(value)? };
+        if named.rule.policy.record == Some(true) {
+            self.may_record.map_err(RuleError::WouldBeLost)?;
+        }
         self.check_with(named.name.as_str(), Some(&named))?;
         self.table.put(named.name.as_str(), named.rule.fields.clone().into(), None).await?;
         Ok(named)

@@ -31,6 +31,8 @@ pub struct Provider {
 pub enum KeysError {
     #[error("it is neither a JWKS nor PEM: {0}")]
     Unreadable(#[from] serde_json::Error),
+    #[error("a JWKS would take any token that its provider signs; set jwks.audience or jwks.issuer")]
+    AnyToken,
     #[error("it has no public key for RS256, ES256 or EdDSA")]
     NoKey,
     #[error("it has more than {MAX_KEYS} keys")]
@@ -105,6 +107,10 @@ impl PublicKeys {
             true => serde_json::from_str::<Set>(text)?.keys.into_iter().map(Key::from_jwk).collect(),
             false => blocks.iter().map(Key::from_pem).collect(),
         };
+        // Some providers sign for all their customers with the same keys. A key in PEM is the operator's own.
+        if blocks.is_empty() && provider.issuer.is_none() && provider.audience.is_none() {
+            return Err(KeysError::AnyToken);
+        }
         let is_empty = listed.is_empty();
         let keys: Vec<_> = listed.into_iter().flatten().collect();
         match keys.len() {

@@ -111,7 +111,8 @@ fn a_node_pass_opens_one_node_only() {
 
 #[test]
 fn a_key_set_is_read_for_its_signing_keys_alone() {
-    let parse = |keys: Value| PublicKeys::parse(&json!({"keys": keys}).to_string(), Provider::default());
+    let provider = || Provider { issuer: Some("i".into()), audience: None };
+    let parse = |keys: Value| PublicKeys::parse(&json!({"keys": keys}).to_string(), provider());
     let secret = json!({"kty": "oct", "k": "c2VjcmV0"});
     let signing = json!({"kty": "RSA", "n": "AQAB", "e": "AQAB"});
     assert!(parse(json!([secret, 7, signing])).is_ok() && parse(json!([])).is_ok());

@@ -58,6 +58,10 @@ pub struct Head {
     pub keys: Option<(SegmentKey, SegmentKey)>,
     /// When its media begins and ends, since 1970.
     pub dates: (Micros, Micros),
+    /// Where it begins on the recording's clock, which counts from the first frame and leaves breaks out. Unset in
+    /// what version 0.2.0 or an encoder has recorded.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub offset: Option<Micros>,
     pub duration: Micros,
     pub bytes: u64,
     pub pages: u32,
@@ -83,6 +87,7 @@ impl Head {
             part,
             keys: None,
             dates: (0, 0),
+            offset: None,
             duration: 0,
             bytes: 0,
             pages: 0,

@@ -12,12 +12,14 @@
 //! The source numbers its segments, so two nodes agree on where their parts overlap. A later part then outranks an
 //! earlier one from its first segment on, which also shuts out whatever a fenced node goes on writing.
 
+mod clock;
 mod cutter;
 mod id;
 mod index;
 mod playlist;
 mod show;
 
+pub use clock::Clock;
 pub use cutter::{CutSegment, Cutter};
 pub use id::{PartId, Purpose, RecordingId};
 pub use index::{Head, PAGE_SEGMENTS, Segment, SegmentKey};

@@ -44,9 +44,11 @@ impl fmt::Display for MediaName {
     }
 }
 
-/// `first_sequence` is unset for a playlist that loses no segment at its start.
+/// `first_sequence` is unset for a playlist that loses no segment at its start. `offset` is where that start lies
+/// on the recording's clock.
 pub fn write_playlist(
     segments: &[(PartId, &Segment)],
+    offset: Micros,
     first_sequence: Option<u64>,
     least_target: u64,
     is_over: bool,
@@ -73,7 +75,12 @@ pub fn write_playlist(
     }
     let longest = entries.iter().map(|entry| entry.seconds.round() as u64).max().unwrap_or(0);
     let kind = if is_over { Some(PlaylistType::Vod) } else { first_sequence.is_none().then_some(PlaylistType::Event) };
-    Playlist { target_seconds: longest.max(least_target), kind, is_over, ..Playlist::default() }.write(&entries)
+    let playlist = Playlist { target_seconds: longest.max(least_target), kind, is_over, ..Playlist::default() };
+    let text = playlist.write(&entries);
+    match text.find("#EXT-X-MEDIA-SEQUENCE").filter(|_| offset > 0) {
+        Some(at) => format!("{}#EXT-X-WEIR-OFFSET:{:.3}\n{}", &text[..at], offset as f64 / SECOND as f64, &text[at..]),
+        None => text,
+    }
 }
 
 /// The segments of a playlist that an encoder has stored. `number` is that in its name.

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use weir_media::Micros;
+use weir_media::{MILLISECOND, Micros, SECOND};
 
-use super::{Head, Segment, SegmentKey};
+use super::{Head, RecordingId, Segment, SegmentKey};
 use crate::Instance;
 
 #[derive(Debug, Clone)]
@@ -14,13 +14,19 @@ pub struct Part {
     pub holder: Option<Instance>,
     /// Its segments count up to, and not with, this one.
     pub until: Option<SegmentKey>,
+    /// Where it begins on the recording's clock.
+    pub offset: Micros,
     /// Of the segments that count.
     pub duration: Micros,
 }
 
 impl Part {
     pub fn new(head: Arc<Head>, holder: Option<Instance>) -> Self {
-        Self { duration: head.duration, head, holder, until: None }
+        Self { offset: 0, duration: head.duration, head, holder, until: None }
+    }
+
+    pub fn end(&self) -> Micros {
+        self.offset.saturating_add(self.duration)
     }
 
     pub fn accepts(&self, segment: &Segment) -> bool {
@@ -45,22 +51,39 @@ impl Show {
         parts.dedup_by_key(|part| part.head.part);
         let newest = parts.last()?.head.clone();
         let bytes = parts.iter().map(|part| part.head.bytes).fold(0, u64::saturating_add);
-        let mut next = None::<(SegmentKey, Micros)>;
+        let mut next = None::<(SegmentKey, Arc<Head>)>;
         let mut counted = Vec::new();
         for mut part in parts.into_iter().rev() {
-            let Some((first, last)) = part.head.keys.filter(|(first, _)| next.is_none_or(|(next, _)| *first < next))
+            let Some((first, last)) =
+                part.head.keys.filter(|(first, _)| next.as_ref().is_none_or(|(next, _)| first < next))
             else {
                 continue;
             };
-            if let Some((until, date)) = next.filter(|(until, _)| *until <= last) {
+            if let Some((until, later)) = next.filter(|(until, _)| *until <= last) {
+                let (start, end) = part.head.offset.zip(later.offset).unwrap_or((part.head.dates.0, later.dates.0));
                 part.until = Some(until);
-                part.duration = date.saturating_sub(part.head.dates.0).clamp(0, part.head.duration.max(0));
+                part.duration = end.saturating_sub(start).clamp(0, part.head.duration.max(0));
             }
-            next = Some((first, part.head.dates.0));
+            next = Some((first, part.head.clone()));
             counted.push(part);
         }
         counted.reverse();
+        let mut end = None;
+        for part in &mut counted {
+            // A writer that took over from a dead node may not have known of that one's last seconds.
+            part.offset = part.head.offset.max(end).unwrap_or_else(|| offset_by_date(&part.head));
+            end = Some(part.end());
+        }
         (!counted.is_empty()).then_some(Self { parts: counted, newest, bytes })
+    }
+
+    /// Where what is left of it begins on its clock.
+    pub fn offset(&self) -> Micros {
+        self.parts[0].offset
+    }
+
+    pub fn end(&self) -> Micros {
+        self.parts[self.parts.len() - 1].end()
     }
 
     pub fn duration(&self) -> Micros {
@@ -71,4 +94,11 @@ impl Show {
     pub fn dates(&self) -> (Micros, Micros) {
         (self.parts[0].head.dates.0, self.parts[self.parts.len() - 1].head.dates.1)
     }
+}
+
+/// For the first part that is left, if it does not say where it begins. Breaks before it then count.
+fn offset_by_date(head: &Head) -> Micros {
+    let RecordingId::Show { unix_millis, .. } = head.recording else { return 0 };
+    let offset = head.dates.0.saturating_sub((unix_millis as Micros).saturating_mul(MILLISECOND));
+    if offset < SECOND / 2 { 0 } else { offset }
 }

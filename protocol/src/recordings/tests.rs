@@ -24,6 +24,30 @@ fn each_segment_counts_once_and_none_of_a_fenced_owner_after_its_successor_began
 }
 
 #[test]
+fn a_segment_has_one_place_on_the_clock_whoever_writes_it() {
+    let mut segments = part(1, 0..10).head.newest.clone();
+    segments[6..].iter_mut().for_each(|after_a_break| after_a_break.date += 20 * SECOND);
+    let write = |clock: &mut Clock, segment: &Segment| {
+        let offset = clock.offset_of(segment);
+        clock.note(segment, offset);
+        offset / SECOND
+    };
+    let mut first = Clock::default();
+    assert_eq!(Vec::from_iter(segments[..8].iter().map(|segment| write(&mut first, segment))), Vec::from_iter(0..8));
+    for from in 0..=8 {
+        let mut next = first.clone();
+        let offsets = Vec::from_iter(segments[from..].iter().map(|segment| write(&mut next, segment)));
+        assert_eq!(offsets, Vec::from_iter(from as i64..10));
+    }
+}
+
+#[test]
+fn what_is_left_of_a_released_recording_keeps_its_place() {
+    let show = Show::of(vec![part(1, 5..8), part(2, 8..9)]).unwrap();
+    assert_eq!([show.offset(), show.end()].map(|time| (time + SECOND / 2) / SECOND), [5, 9]);
+}
+
+#[test]
 fn no_name_of_a_stream_reaches_a_path_and_no_two_share_one() {
     let mut rng = fastrand::Rng::with_seed(5);
     let mut folders = std::collections::BTreeMap::new();

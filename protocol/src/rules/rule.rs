@@ -109,7 +109,7 @@ impl Rule {
                 "source" => source(value).map(|text| policy.source = Some(text)),
                 "on_demand" => switch(value).map(|is_on| policy.on_demand = Some(is_on)),
                 "restream" => list(value, |item| url(item, &RESTREAM_SCHEMES)).map(|urls| policy.restream = Some(urls)),
-                "backup" => list(value, stream_name).map(|names| policy.backup = Some(names)),
+                "backup" => list(value, backup).map(|names| policy.backup = Some(names)),
                 _ => Err(format!("a rule has no such field; it has {FIELDS}")),
             };
             read.map_err(|fix| BadRule::new(field, fix))?;
@@ -119,6 +119,22 @@ impl Rule {
             return Err(BadRule::new("source", "it feeds one stream, so match must be a name without *"));
         }
         Ok(Self { pattern, policy, fields })
+    }
+
+    /// For a rule that has been accepted before. Version 0.2.0 took URLs for backups, and never played them.
+    pub fn parse_stored(value: &Value) -> Result<Self, BadRule> {
+        let mut value = value.clone();
+        match value.get_mut("backup") {
+            Some(Value::Array(backups)) => backups.retain(|backup| !is_url(backup)),
+            Some(only) if is_url(only) => *only = Value::Array(Vec::new()),
+            _ => {}
+        }
+        Self::parse(&value)
+    }
+
+    /// The names that its source and its backups may find a stored file under.
+    pub fn file_names(&self) -> impl Iterator<Item = &str> {
+        self.policy.source.iter().chain(self.policy.backup.iter().flatten()).map(String::as_str)
     }
 
     pub fn matches(&self, stream: &StreamId) -> bool {
@@ -145,6 +161,15 @@ fn switch(value: &Value) -> Result<bool, String> {
 fn stream_name(value: &Value) -> Result<String, String> {
     let name = value.as_str().filter(|name| name.parse::<StreamId>().is_ok());
     name.map(Into::into).ok_or(format!("write a name of 1 to {} characters", StreamId::MAX_CHARS))
+}
+
+fn is_url(value: &Value) -> bool {
+    value.as_str().is_some_and(|text| text.contains("://"))
+}
+
+fn backup(value: &Value) -> Result<String, String> {
+    let fix = "write the name of a stream or a file; to use a URL, make it the source of another stream, and name that";
+    if is_url(value) { Err(fix.into()) } else { stream_name(value) }
 }
 
 fn time(value: &Value, longest: Duration) -> Result<Duration, String> {

@@ -2,7 +2,7 @@
 
 import { ask, describe } from "./attempts.js";
 import { playNatively } from "./hls-native.js";
-import { bestFirst, notesOf, playlistPath, qualities, readOffer } from "./playlist.js";
+import { bestFirst, notesOf, offsetOf, playlistPath, qualities, readOffer } from "./playlist.js";
 import { Unfit, errorOf } from "./refusals.js";
 import { sleep, urlOf } from "./requests.js";
 import { hasMediaSource } from "./sink.js";
@@ -116,7 +116,9 @@ async function playWith(Hls, attempt, screen, path, offer) {
   // After a few tries, another node is the better hope.
   const fragLoadPolicy = { default: { ...DefaultConfig.fragLoadPolicy.default, errorRetry: { maxNumRetry: 3, retryDelayMs: 500, maxRetryDelayMs: 2000 } } };
   const timelineController = keepingCaptions(DefaultConfig.timelineController);
-  const hls = new Hls({ startPosition: recording ? place.seconds : -1, backBufferLength: KEPT_SECONDS, maxLiveSyncPlaybackRate: 1.1, preserveManualLevelOnError: true, fragLoadPolicy, timelineController });
+  // The video's time is the recording's own, also when the playlist begins later. hls.js counts its start from there.
+  const timelineOffset = offer.offset || undefined;
+  const hls = new Hls({ timelineOffset, startPosition: recording ? Math.max(place.seconds - offer.offset, 0) : -1, backBufferLength: KEPT_SECONDS, maxLiveSyncPlaybackRate: 1.1, preserveManualLevelOnError: true, fragLoadPolicy, timelineController });
   const captions = followCaptions(screen, offer.hasCaptions, attempt.signal);
   const levels = () => [...hls.levels].sort(bestFirst);
   const liveEdge = () => (hls.latestLevelDetails?.live ? hls.liveSyncPosition : undefined) ?? hls.latestLevelDetails?.edge ?? 0;
@@ -169,6 +171,7 @@ async function playWith(Hls, attempt, screen, path, offer) {
       isPlaced = true;
       // Nodes keep the playlist of a stream that has ended for a while.
       if (!details.live && !recording) return resolve();
+      if (offsetOf(details.m3u8) !== offer.offset) return reject(new Error("the recording's start has just been deleted"));
       attempt.found();
       const { date = NaN } = place;
       const resumed = details.fragments.findLast(({ programDateTime }) => programDateTime !== null && programDateTime <= date);

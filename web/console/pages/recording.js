@@ -25,7 +25,8 @@ export function recordingPage(site, id) {
   const media = h("div", { class: "stack" });
   /** @type {ReturnType<typeof recordingPlayer> | undefined} */
   let screen;
-  let duration = 0;
+  /** @type {Recording} */
+  let latest;
   let isClosed = false;
 
   /** @type {() => Promise<Recording | undefined>} */
@@ -38,16 +39,16 @@ export function recordingPage(site, id) {
     } else if (!mayWatch(site)) {
       show(media, sheet(empty("The read-only token does not open recordings. Sign in with the admin token to watch or download.")));
     } else if (!screen && !isClosed) {
-      screen = recordingPlayer(site, recording);
-      media.replaceChildren(h("div", { class: "columns wide-first" }, sheet(screen.element), card("Trim and download", trimmer(site, recording, screen.video, () => duration))));
+      screen = recordingPlayer(site, () => latest);
+      media.replaceChildren(h("div", { class: "columns wide-first" }, sheet(screen.element), card("Trim and download", trimmer(site, screen, () => latest))));
     }
   };
   const draw = (/** @type {Recording | undefined} */ recording) => {
-    duration = recording?.duration ?? 0;
+    latest = recording ?? latest;
     showMedia(recording);
     if (!recording) return [empty("There is no such recording. It may have been deleted. ", h("a", { href: "#/recordings" }, "See all recordings"))];
-    const { stream, started_at, ended_at, finished, bytes: size } = recording;
-    const known = { Stream: streamLink(stream), State: recordingState(recording), Began: dateTime(started_at), Ended: finished && dateTime(ended_at), Length: timecode(duration), Size: bytes(size), Id: id };
+    const { stream, started_at, ended_at, finished, offset, duration, bytes: size } = recording;
+    const known = { Stream: streamLink(stream), State: recordingState(recording), Began: dateTime(started_at), Ended: finished && dateTime(ended_at), Length: timecode(duration), "Kept from": offset > 0 && timecode(offset), Size: bytes(size), Id: id };
     const remove = deleteRecordingButton(site, recording, () => (location.hash = "#/recordings"));
     return [facts(known), remove && h("div", { class: "row" }, remove)];
   };
@@ -57,20 +58,24 @@ export function recordingPage(site, id) {
 
 /**
  * @param {Site} site
- * @param {Recording} recording
- * @param {HTMLVideoElement} video
- * @param {() => number} duration It grows until the recording is finished.
+ * @param {ReturnType<typeof recordingPlayer>} screen
+ * @param {() => Recording} latest It grows until it is finished, and retention may delete its start.
  */
-function trimmer(site, recording, video, duration) {
+function trimmer(site, { video, origin }, latest) {
+  const recording = latest();
+  const position = () => origin() + video.currentTime;
   const fields = { from: field("Start time", textInput(), "Empty for the beginning."), to: field("End time", textInput(), "Empty for the end.") };
   const { trouble, handler } = submitter(fields);
   const piece = () => {
     const [from, to] = [fields.from, fields.to].map(({ control }) => (control.value.trim() ? parseTimecode(control.value) : undefined));
     const unreadable = (/** @type {number | undefined} */ time) => Number.isNaN(time) && "Write a time such as 90 or 1:30.";
-    const tooLate = `The recording ends at ${timecode(duration())}.`;
+    const start = latest().offset;
+    const end = start + latest().duration;
+    const tooEarly = `What came before ${timecode(start)} is deleted.`;
+    const tooLate = `The recording ends at ${timecode(end)}.`;
     Mistakes.check({
-      from: unreadable(from) || (from !== undefined && from >= duration() && tooLate),
-      to: unreadable(to) || (to !== undefined && ((to <= (from ?? 0) && "The end must be after the start.") || (to > duration() + PRECISION && tooLate))),
+      from: unreadable(from) || (from !== undefined && ((from < start - PRECISION && tooEarly) || (from >= end && tooLate))),
+      to: unreadable(to) || (to !== undefined && ((to <= (from ?? start) && "The end must be after the start.") || (to > end + PRECISION && tooLate))),
     });
     return { from, to };
   };
@@ -78,10 +83,10 @@ function trimmer(site, recording, video, duration) {
   /** @type {number | undefined} */
   let stopAt;
   video.addEventListener("pause", () => (stopAt = undefined));
-  video.addEventListener("timeupdate", () => stopAt !== undefined && video.currentTime >= stopAt && video.pause());
+  video.addEventListener("timeupdate", () => stopAt !== undefined && position() >= stopAt && video.pause());
   const preview = handler(() => {
     const { from, to } = piece();
-    video.currentTime = from ?? 0;
+    video.currentTime = (from ?? latest().offset) - origin();
     stopAt = to;
     // The player says why, if it cannot play.
     video.play().catch(() => {});
@@ -94,7 +99,7 @@ function trimmer(site, recording, video, duration) {
 
   /** @type {(mark: import("../form.js").Field, text: string) => HTMLElement} */
   const withButton = ({ element, control, mark }, text) => {
-    const take = () => ((control.value = timecode(video.currentTime)), mark(""));
+    const take = () => ((control.value = timecode(position())), mark(""));
     return h("div", { class: "trim" }, element, h("button", { type: "button", onclick: take }, text));
   };
   return h(

@@ -22,6 +22,8 @@ use crate::{context::NodeContext, random, webhook};
 /// Further viewers wait for their turn as long as a call may take.
 const MAX_CALLS: usize = 256;
 const MAX_PLAYERS: usize = 100_000;
+/// How many verdicts make way at once when the table is full, so that this is seldom needed.
+const EVICTED_PLAYERS: usize = MAX_PLAYERS / 16;
 /// A player that is refused costs one call in this time.
 const REFUSAL_LIFETIME: Duration = Duration::from_secs(2);
 
@@ -86,7 +88,7 @@ impl<T> Default for Verdicts<T> {
 
 impl<T> Verdicts<T> {
     pub async fn get(&self, player: Digest, decide: impl AsyncFnOnce() -> Result<T, Denied>) -> Result<(), Denied> {
-        let cell = self.cell(player).ok_or(Denied::Unverified)?;
+        let cell = self.cell(player);
         let (verdict, _) = cell.get_or_init(async || (Box::pin(decide()).await, Instant::now())).await;
         verdict.as_ref().map(drop).map_err(|denied| *denied)
     }
@@ -99,18 +101,22 @@ impl<T> Verdicts<T> {
         });
     }
 
-    fn cell(&self, player: Digest) -> Option<Verdict<T>> {
+    /// In a full table, the players that have been quiet for longest make way. One that comes back is judged again.
+    fn cell(&self, player: Digest) -> Verdict<T> {
         let now = Instant::now();
         let mut all = self.0.lock();
         if all.len() >= MAX_PLAYERS && !all.contains_key(&player) {
-            return None;
+            let mut uses: Vec<_> = all.iter().map(|(player, kept)| (kept.used_at, *player)).collect();
+            for (_, quiet) in uses.select_nth_unstable(EVICTED_PLAYERS).0 {
+                all.remove(quiet);
+            }
         }
         let kept = all.entry(player).or_insert_with(|| Kept { verdict: Arc::default(), used_at: now });
         kept.used_at = now;
         if kept.verdict.get().is_some_and(|(verdict, time)| verdict.is_err() && now - *time >= REFUSAL_LIFETIME) {
             kept.verdict = Arc::default();
         }
-        Some(kept.verdict.clone())
+        kept.verdict.clone()
     }
 }
 
@@ -119,6 +125,20 @@ mod tests {
     use futures_util::FutureExt;
 
     use super::*;
+
+    #[test]
+    fn players_that_have_left_make_way_for_a_newcomer() {
+        let verdicts = Verdicts::default();
+        let ask = |player: usize, verdict| verdicts.get(Digest(player as u128), async move || verdict).now_or_never();
+        for player in 0..2 * MAX_PLAYERS {
+            assert_eq!(ask(player, Ok(())), Some(Ok(())));
+            // The first player stays, and is never put to the application again.
+            if player % 1000 == 0 {
+                assert_eq!(ask(0, Err(Denied::ByApplication)), Some(Ok(())));
+            }
+        }
+        assert!(verdicts.0.lock().len() <= MAX_PLAYERS);
+    }
 
     #[test]
     fn a_refused_player_leaves_the_table_before_an_approved_one() {

@@ -75,11 +75,12 @@ impl CloseReason {
 
     /// Whether a publisher meant to end its stream. Any other may be back within the grace period.
     pub(crate) fn ends_stream(&self) -> bool {
-        match self {
-            Self::Finished | Self::Socket(SocketError::Closed(None | Some(close_code::NORMAL))) => true,
-            Self::Killed(kill) => !kill.is_replaced,
-            _ => false,
-        }
+        self.is_hang_up() || matches!(self, Self::Killed(kill) if !kill.is_replaced)
+    }
+
+    /// Whether the client has left on purpose.
+    pub(crate) fn is_hang_up(&self) -> bool {
+        matches!(self, Self::Finished | Self::Socket(SocketError::Closed(None | Some(close_code::NORMAL))))
     }
 
     /// The websocket close code. `None` if nothing more can be sent on the connection.

@@ -13,7 +13,7 @@ use tokio::{
     task::{JoinHandle, spawn_blocking},
 };
 use weir_media::{Bitrates, Codec, MediaError, Micros, Sample, Stamp, Tracks, file::Recording};
-use weir_protocol::{Payload, Position};
+use weir_protocol::{Payload, Position, rules::Rule};
 
 use super::{
     event::Event,
@@ -191,7 +191,12 @@ impl FileReader {
 /// This node's own folder comes first.
 async fn locate(node: &NodeContext, library: &dyn Library, grant: &PlayGrant) -> io::Result<Option<Location>> {
     let root = node.settings.data_dir.clone();
-    let names = SUFFIXES.map(|suffix| format!("{}{suffix}", grant.stream().as_str()));
+    let mut names = Vec::from(SUFFIXES.map(|suffix| format!("{}{suffix}", grant.stream().as_str())));
+    if grant.is_audience && grant.recording().is_none() {
+        // A rule's file is for its stream alone, and at its own time. Without the rules, any file may be one.
+        let rules = node.rules.current();
+        names.retain(|name| node.rules.is_synced() && !rules.all().iter().any(|named| plays(&named.rule, name)));
+    }
     let local_names = names.clone();
     let find = move || {
         let path = local_names.iter().find_map(|name| find_inside(&root, name))?;
@@ -202,6 +207,10 @@ async fn locate(node: &NodeContext, library: &dyn Library, grant: &PlayGrant) ->
         None => Ok(library.open(grant, &names).await?.map(Location::Remote)),
         local => Ok(local),
     }
+}
+
+fn plays(rule: &Rule, file: &str) -> bool {
+    rule.file_names().any(|name| file.strip_prefix(name).is_some_and(|suffix| SUFFIXES.contains(&suffix)))
 }
 
 fn read_batch(mut recording: Recording, seek_to: Option<Micros>) -> Batch {

@@ -95,7 +95,7 @@ impl Archive {
         self.live.push(entry.clone());
         self.list_live(false).await;
         let old = (self.live.len() > 2 * LIVE_SEGMENTS).then(|| self.live.remove(0));
-        if self.context.job.profile.record {
+        if records(&self.context) {
             if self.recording.len() == RECORDING_SEGMENTS {
                 let seconds: f64 = self.recording.drain(..).map(|entry| entry.seconds).sum();
                 self.part = (self.part.0.saturating_add(1), self.part.1 + seconds);
@@ -125,7 +125,7 @@ impl Archive {
         }
         self.flush().await;
         let Self { context, folder, live, .. } = self;
-        if !context.job.profile.record {
+        if !records(&context) {
             let store = context.encoder.store.clone();
             let master = format!("hls/{}/master.m3u8", context.job.stream);
             task::spawn(async move {
@@ -170,4 +170,9 @@ impl Archive {
         };
         self.context.report(Message::Available(self.context.job.stream.clone(), output));
     }
+}
+
+fn records(context: &JobContext) -> bool {
+    let refuse = |remedy: &&str| weir_core::throttled!(error, remedy, "a publish is not recorded");
+    context.job.profile.record && context.encoder.store.may_record().inspect_err(refuse).is_ok()
 }

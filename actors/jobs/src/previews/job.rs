@@ -1,7 +1,5 @@
 //! The job that stores previews of a stream.
 
-use std::io;
-
 use async_trait::async_trait;
 use weir_core::http::encode;
 use weir_protocol::{StreamId, control::Profile, rules::Policy};
@@ -9,11 +7,8 @@ use weir_protocol::{StreamId, control::Profile, rules::Policy};
 use super::series::{Previewer, Series};
 use crate::{
     scheduler::{Frames, Input, Job, JobEnv, JobKind},
-    store::{Pick, Store, previews_folder},
+    store::previews_folder,
 };
-
-/// In a folder that is named by a digest, it says whose that is.
-const NAME_FILE: &str = "stream.json";
 
 pub struct Preview(pub JobEnv);
 
@@ -39,7 +34,8 @@ impl JobKind for Preview {
         let Some(mut frames) = opened.map_err(|reason| reason.to_string())? else { return Ok(()) };
         let folder = previews_folder(&job.stream);
         let run = format!("{:011x}", weir_core::clock::unix_millis());
-        let series = Series::new(&format!("{folder}/{run}"), previews);
+        let mut series = Series::new(&format!("{folder}/{run}"), previews);
+        series.stream = folder.contains('.').then(|| job.stream.clone());
         let resolution = series.resolution();
         let path = format!("img-preview/{}/{run}/{resolution}/index.json", encode(job.stream.as_str()));
         let announce = || {
@@ -50,9 +46,6 @@ impl JobKind for Preview {
                 &[("x-resolution", &resolution), ("x-index-file", &path)],
             );
         };
-        if folder.contains('.') {
-            store.put(format!("{folder}/{NAME_FILE}"), serde_json::json!(job.stream).to_string().into()).await;
-        }
         let (mut previewer, keyframes) = Previewer::new(previews);
         let read = async move {
             loop {
@@ -70,25 +63,4 @@ impl JobKind for Preview {
         };
         tokio::join!(read, series.keep(ffmpeg, store, keyframes, announce)).0
     }
-}
-
-/// Deletes each stream's previews from before its `cutoff`, in milliseconds since 1970.
-pub(crate) async fn sweep(store: &Store, cutoff: impl Fn(&StreamId) -> Option<u64>) -> io::Result<()> {
-    for name in store.folders("img-preview").await? {
-        let folder = format!("img-preview/{name}");
-        let stream = match name.contains('.') {
-            true => store
-                .get(format!("{folder}/{NAME_FILE}"), &mut |_| Ok(()))
-                .await?
-                .and_then(|name| serde_json::from_slice(&name).ok()),
-            false => name.parse().ok(),
-        };
-        let Some(cutoff) = stream.as_ref().and_then(&cutoff) else { continue };
-        let files =
-            store.list(&folder, "", |name| if name.ends_with(NAME_FILE) { Pick::Skip } else { Pick::Take }).await?;
-        for file in files.into_iter().filter(|file| file.modified < cutoff) {
-            store.remove(file.name).await?;
-        }
-    }
-    Ok(())
 }

@@ -4,8 +4,9 @@ mod face;
 mod job;
 mod render;
 mod series;
+mod sweep;
 
 pub use face::Snapshots;
 pub use job::Preview;
-pub(crate) use job::sweep;
 pub(crate) use series::{Previewer, Series};
+pub(crate) use sweep::sweep;

@@ -4,7 +4,7 @@ use serde_json::json;
 use tokio::sync::mpsc;
 use weir_core::ffmpeg::Ffmpeg;
 use weir_media::{Kind, Micros, SECOND, Sample};
-use weir_protocol::control::Previews;
+use weir_protocol::{StreamId, control::Previews};
 
 use super::render::render;
 use crate::store::Store;
@@ -48,11 +48,13 @@ pub(crate) struct Series {
     previews: Previews,
     pub start: u64,
     pub count: u64,
+    /// Set if the folder is named by a digest. The index then says whose it is, for as long as it has pictures.
+    pub stream: Option<StreamId>,
 }
 
 impl Series {
     pub fn new(parent: &str, previews: Previews) -> Self {
-        Self { parent: parent.into(), previews, start: 0, count: 0 }
+        Self { parent: parent.into(), previews, start: 0, count: 0, stream: None }
     }
 
     pub fn resolution(&self) -> String {
@@ -86,8 +88,11 @@ impl Series {
                 continue;
             }
             self.count = self.count.saturating_add(1);
-            let index = json!({"index_start": self.start, "count": self.count, "pattern": "%d.jpg"}).to_string();
-            if store.put(self.index_file(), index.into()).await
+            let mut index = json!({"index_start": self.start, "count": self.count, "pattern": "%d.jpg"});
+            if let Some(stream) = &self.stream {
+                index["stream"] = json!(stream);
+            }
+            if store.put(self.index_file(), index.to_string().into()).await
                 && let Some(announce) = announce.take()
             {
                 store.flush(&folder).await;

@@ -9,7 +9,7 @@ pub(super) const LONGEST: Micros = 24 * 3600 * SECOND;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) enum Time {
-    /// From the recording's start, without its breaks.
+    /// On the recording's clock: from its first frame, even if that is deleted, and without its breaks.
     Offset(Micros),
     Date(Micros),
 }

@@ -110,7 +110,7 @@ impl Recordings {
     }
 
     async fn index_tables(&self, segments: &[Located], charge: &mut FileCharge) -> io::Result<Builder> {
-        let read = |Located { head, holder, segment }: &Located| {
+        let read = |Located { head, holder, segment, .. }: &Located| {
             self.read(*holder, head.segment_file(segment.file), Some(0..segment.table_bytes as u64))
         };
         let mut tables = stream::iter(segments).map(read).buffered(CONCURRENT_READS).zip(stream::iter(segments));

@@ -47,12 +47,11 @@ impl JobKind for Record {
     }
 
     fn specs(&self, _: &StreamId, policy: &Policy) -> Vec<String> {
-        let purpose = if policy.record == Some(true) {
-            Some(Purpose::Recording)
-        } else {
-            policy.rewind().map(|_| Purpose::Rewind)
-        };
-        purpose.map(|purpose| purpose.folder().into()).into_iter().collect()
+        let recording = (policy.record == Some(true)).then_some(Purpose::Recording);
+        // A recording serves for rewinding too, unless it is refused.
+        let is_recorded = recording.is_some() && self.env.store.may_record().is_ok();
+        let rewind = policy.rewind().filter(|_| !is_recorded).map(|_| Purpose::Rewind);
+        recording.into_iter().chain(rewind).map(|purpose| purpose.folder().into()).collect()
     }
 
     fn target(&self, spec: &str) -> Option<String> {
@@ -65,6 +64,9 @@ impl JobKind for Record {
     }
 
     async fn run(&self, job: &Job) -> Result<(), String> {
+        if job.spec == Purpose::Recording.folder() {
+            self.env.store.may_record()?;
+        }
         let media = &self.env.media;
         let grant = self.env.grant.play(job.stream.clone());
         let subscribe = |audio| {

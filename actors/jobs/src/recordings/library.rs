@@ -109,7 +109,7 @@ impl History for StoredHistory {
     }
 
     async fn read(&self, index: usize) -> io::Result<Vec<Sample>> {
-        let Located { head, holder, segment } = self.segments.get(index).ok_or(io::ErrorKind::NotFound)?;
+        let Located { head, holder, segment, .. } = self.segments.get(index).ok_or(io::ErrorKind::NotFound)?;
         let name = head.segment_file(segment.file);
         stored::read(&self.files.get(name.clone(), self.recordings.read(*holder, name, None)).await?).map_err(damaged)
     }

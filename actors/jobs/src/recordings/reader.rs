@@ -78,6 +78,8 @@ pub(super) struct Located {
     pub head: Arc<Head>,
     pub holder: Option<Instance>,
     pub segment: Segment,
+    /// On the recording's clock.
+    pub offset: weir_media::Micros,
 }
 
 impl Recordings {
@@ -166,17 +168,23 @@ impl Recordings {
     /// Those that count, and that can be decoded after the ones before them.
     pub(super) async fn segments(&self, parts: &[Part], detail: Detail) -> io::Result<Vec<Located>> {
         let pages = parts.iter().flat_map(|part| (0..=part.head.pages).map(move |page| (part, page)));
-        let read = async |(part, page)| self.page(part, page, detail).await.map(|segments| (part, segments));
+        let read = async |(part, page)| self.page(part, page, detail).await.map(|segments| (part, page, segments));
         let mut pages = stream::iter(pages).map(read).buffered(CONCURRENT_READS);
         let mut located = Vec::<Located>::new();
-        while let Some((part, segments)) = pages.try_next().await? {
+        let mut end = 0;
+        while let Some((part, page, segments)) = pages.try_next().await? {
+            if page == 0 {
+                end = part.offset;
+            }
             for segment in segments.iter().filter(|segment| part.accepts(segment)) {
+                let offset = end;
+                end = end.saturating_add(segment.duration);
                 if !segment.is_dependent || located.last().is_some_and(|last| segment.follows(&last.segment)) {
                     let segment = match detail {
                         Detail::Playlist => segment.clone(),
                         Detail::Export => Segment { inits: Default::default(), cuts: Vec::new(), ..*segment },
                     };
-                    located.push(Located { head: part.head.clone(), holder: part.holder, segment });
+                    located.push(Located { head: part.head.clone(), holder: part.holder, segment, offset });
                 }
             }
         }

@@ -58,12 +58,7 @@ impl<'a> Recorder<'a> {
         let is_finished =
             |saved: &Progress| newest.as_ref().is_some_and(|head| head.is_last && head.recording == saved.recording);
         let progress = match (saved.filter(|saved| !is_finished(saved)), stored) {
-            (Some(saved), Some(stored)) if saved.recording == stored.recording => Some(Progress {
-                last: saved.last.max(stored.last),
-                received_at: saved.received_at.max(stored.received_at),
-                part: saved.part.max(stored.part),
-                ..saved
-            }),
+            (Some(saved), Some(stored)) if saved.recording == stored.recording => Some(saved.merge(stored)),
             (Some(saved), _) => Some(saved),
             // One that was left long ago is not finished once more.
             (None, stored) => stored.filter(|_| newest.as_ref().is_some_and(|head| !recordings.is_abandoned(head))),
@@ -172,7 +167,7 @@ impl<'a> Recorder<'a> {
         }
         self.policy = self.env.media.policy(&self.job.stream);
         let limits = self.part_limits();
-        let is_new = self.writer.is_none();
+        let is_new = self.writer.as_ref().is_none_or(|writer| writer.progress.part.number == 0);
         let writer = self.writer.get_or_insert_with(|| {
             let progress = Progress::begin(&self.job.stream, &segment, self.earlier.as_ref(), self.job.fence.0);
             Writer::new(self.recordings, self.job.stream.clone(), self.purpose, progress)

@@ -91,6 +91,17 @@ impl Retention {
         head.is_closed || self.recordings.is_abandoned(head)
     }
 
+    /// `cause` is the field or the setting that asks for it. What is kept only for rewinding goes all the time.
+    async fn delete(&self, head: &Head, cause: &str) -> io::Result<()> {
+        self.recordings.catalog.remove(head).await?;
+        let Head { recording, stream, part, bytes, .. } = head;
+        match head.purpose {
+            Purpose::Recording => tracing::info!(%recording, ?stream, %part, bytes, "{cause} deleted recorded media"),
+            Purpose::Rewind => tracing::debug!(?stream, %part, bytes, "media that was kept for rewinding is deleted"),
+        }
+        Ok(())
+    }
+
     async fn sweep(&self, rules: &RuleSet) -> io::Result<()> {
         self.sweep_shows(Purpose::Rewind, rules).await?;
         if rules.all().iter().any(|named| named.rule.policy.retention.is_some()) {
@@ -113,7 +124,7 @@ impl Retention {
                     break;
                 }
                 if self.is_idle(&head) {
-                    catalog.remove(&head).await?;
+                    self.delete(&head, "retention").await?;
                 }
             }
         }
@@ -128,7 +139,7 @@ impl Retention {
                 catalog.publishes.heads(&Query { stream: Some(stream), ..Query::default() }, usize::MAX).await?;
             for last in heads.chunk_by(|a, b| a.recording == b.recording).filter_map(<[_]>::last) {
                 if last.received_at < cutoff && self.is_idle(last) {
-                    catalog.remove(last).await?;
+                    self.delete(last, "retention").await?;
                 }
             }
         }
@@ -157,8 +168,7 @@ impl Retention {
             if held <= goal {
                 break;
             }
-            self.recordings.catalog.remove(&head).await?;
-            weir_core::throttled!(info, recording = %head.recording, "recording.max_size is reached, and the oldest media is deleted");
+            self.delete(&head, "recording.max_size").await?;
             held -= head.bytes;
         }
         self.recordings.rotations.fetch_add((held > goal).into(), Relaxed);

@@ -3,7 +3,7 @@
 use std::io;
 
 use weir_media::{Micros, SECOND};
-use weir_protocol::recordings::Show;
+use weir_protocol::recordings::{Part, Show};
 
 use super::{
     clip::{Clip, LONGEST, Time, wrong},
@@ -23,21 +23,22 @@ impl Recordings {
         const LONGEST_PART: Micros = 2 * 3600 * SECOND;
         /// Heads and segments may differ a little in what they add up to.
         const SLACK: Micros = 60 * SECOND;
-        let empty = || wrong("the recording has nothing between from and to");
+        let empty = || {
+            let [start, end] = [show.offset(), show.end()].map(|time| time as f64 / SECOND as f64);
+            wrong(format!("the recording has nothing between from and to; it is kept from {start:.1} s to {end:.1} s"))
+        };
         let too_long = || wrong("it is longer than 24 hours; choose a piece with from and to");
-        let starts = show.parts.iter().scan(0, |end, part| Some((std::mem::replace(end, *end + part.duration), part)));
-        let (starts, parts): (Vec<_>, Vec<_>) = starts
-            .filter(|(start, part)| clip.overlaps(*start, part.duration, part.head.dates))
-            .map(|(start, part)| (start, part.clone()))
-            .unzip();
+        let is_wanted = |part: &&Part| clip.overlaps(part.offset, part.duration, part.head.dates);
+        let parts: Vec<_> = show.parts.iter().filter(is_wanted).cloned().collect();
         if parts.iter().map(|part| part.duration).sum::<Micros>() > LONGEST + 2 * LONGEST_PART {
             return Err(too_long());
         }
         let mut segments = self.segments(&parts, detail).await?;
         let advance =
             |end: &mut Micros, located: &Located| Some(std::mem::replace(end, *end + located.segment.duration));
-        let offsets: Vec<_> = segments.iter().scan(*starts.first().ok_or_else(empty)?, advance).collect();
-        let at = |index: usize| (offsets[index], &segments[index].segment);
+        // Where each is played, which is earlier than on the recording's clock once something is deleted.
+        let offsets: Vec<_> = segments.iter().scan(0, advance).collect();
+        let at = |index: usize| (segments[index].offset, &segments[index].segment);
         let is_inside = |index: &usize| {
             let (offset, segment) = at(*index);
             clip.overlaps(offset, segment.duration, (segment.date, segment.date + segment.duration))
@@ -47,7 +48,7 @@ impl Recordings {
         let last = inside.next_back().unwrap_or(first);
         let offset_of = |time: Time, index| {
             let (offset, segment) = at(index);
-            offset + time.since(offset, segment.date).clamp(0, segment.duration.max(0))
+            offsets[index] + time.since(offset, segment.date).clamp(0, segment.duration.max(0))
         };
         let from = clip.from.map_or(offsets[first], |from| offset_of(from, first));
         let duration = clip.to.map(|to| offset_of(to, last) - from);

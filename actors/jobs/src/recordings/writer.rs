@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use weir_media::{MILLISECOND, Micros, stored};
 use weir_protocol::{
     StreamId,
-    recordings::{CutSegment, Head, PAGE_SEGMENTS, PartId, Purpose, RecordingId, SegmentKey},
+    recordings::{Clock, CutSegment, Head, PAGE_SEGMENTS, PartId, Purpose, RecordingId, SegmentKey},
 };
 
 use super::reader::Recordings;
@@ -25,6 +25,8 @@ pub(super) struct Progress {
     /// The part to write next, and the file.
     pub part: PartId,
     pub file: u64,
+    /// Unset in a recording that version 0.2.0 began.
+    pub clock: Option<Clock>,
 }
 
 /// A part ends at the first keyframe after it has reached either.
@@ -57,6 +59,20 @@ impl Progress {
             received_at: 0,
             part: PartId { fence, number: 0 },
             file: 0,
+            clock: Some(Clock::default()),
+        }
+    }
+
+    /// Takes from another account of the same recording what that knows of later segments.
+    pub fn merge(mut self, other: Self) -> Self {
+        if let Some((clock, other)) = self.clock.as_mut().zip(other.clock) {
+            clock.merge(other);
+        }
+        Self {
+            last: self.last.max(other.last),
+            received_at: self.received_at.max(other.received_at),
+            part: self.part.max(other.part),
+            ..self
         }
     }
 
@@ -73,6 +89,7 @@ impl Progress {
             received_at: head.received_at,
             part,
             file,
+            clock: Clock::after(head),
         })
     }
 }
@@ -110,6 +127,10 @@ impl<'a> Writer<'a> {
             self.progress.file += 1;
             self.progress.last = segment.key;
             self.progress.done = if has_end { Some(segment.key) } else { self.progress.done };
+            if let Some(clock) = &mut self.progress.clock {
+                let offset = *head.offset.get_or_insert_with(|| clock.offset_of(&segment));
+                clock.note(&segment, offset + head.duration);
+            }
             head.push(segment);
             if head.newest.len() >= PAGE_SEGMENTS {
                 self.write_page(&mut head).await;

@@ -31,6 +31,7 @@ const FLUSH_WAIT: Duration = Duration::from_secs(10);
 pub struct Store {
     pub(super) backend: Backend,
     data_dir: PathBuf,
+    may_record: Result<(), &'static str>,
     gaps: Counter,
     written: Counter,
     budget: Arc<OnceLock<FileBudget>>,
@@ -57,6 +58,7 @@ impl Store {
         Ok(Self {
             backend,
             data_dir: settings.data_dir.clone(),
+            may_record: settings.may_record(),
             gaps: Counter::default(),
             written: Counter::default(),
             budget: Arc::default(),
@@ -71,6 +73,11 @@ impl Store {
             sleep(Duration::from_millis(50)).await;
         }
         !is_waiting()
+    }
+
+    /// Whoever records asks this first. It fails, with the remedy, if the storage is known not to last.
+    pub(crate) fn may_record(&self) -> Result<(), &'static str> {
+        self.may_record
     }
 
     /// One for all who read from this store.

@@ -100,6 +100,13 @@ impl Store {
         }
     }
 
+    /// A bucket has no empty folders.
+    pub(crate) async fn remove_if_empty(&self, folder: &str) {
+        if let Backend::Folder(root) = &self.backend {
+            let _ = tokio::fs::remove_dir(root.join(folder)).await;
+        }
+    }
+
     pub(crate) async fn remove_folder(&self, folder: &str) -> io::Result<()> {
         match self.backend.clone() {
             _ if !is_plain_name(folder) => Ok(()),
