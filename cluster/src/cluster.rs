@@ -18,7 +18,7 @@ use tokio::{
 };
 use weir_protocol::{Instance, Lookup, Record, SourceState, StreamId, Verdict};
 
-use crate::{Connector, Directory, Error, Member, NodeMessage, Notice, supervisor};
+use crate::{Directory, Error, Member, NodeMessage, Notice};
 
 /// A directory that takes longer than this is treated as away, so that nobody waits on a hung one.
 const CALL_TIMEOUT: Duration = Duration::from_secs(2);
@@ -88,9 +88,8 @@ pub(crate) struct State {
 }
 
 impl Cluster {
-    /// Returns after the first attempt to join, whether or not it worked, along with the task that
-    /// keeps the node joined. Dropping that task is a crash, as far as the cluster can tell.
-    pub async fn join(connector: Arc<dyn Connector>, me: Member, grace: Duration) -> (Self, impl Future<Output = ()>) {
+    /// It is not joined yet.
+    pub(crate) fn new(me: Member, grace: Duration) -> Self {
         let state = State {
             me,
             directory: None,
@@ -100,16 +99,14 @@ impl Cluster {
             has_left: false,
             absent: BTreeSet::new(),
         };
-        let cluster = Self(Arc::new(Shared {
+        Self(Arc::new(Shared {
             state: Mutex::new(state),
             events: broadcast::channel(EVENT_BACKLOG).0,
             nudge: Notify::new(),
             grace,
             calls: AtomicU64::new(0),
             failures: AtomicU64::new(0),
-        }));
-        let first = supervisor::connect(&cluster, &*connector).await;
-        (cluster.clone(), supervisor::run(cluster, connector, first))
+        }))
     }
 
     pub fn events(&self) -> broadcast::Receiver<Event> {

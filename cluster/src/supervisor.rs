@@ -9,7 +9,7 @@ use futures_util::{
 use tokio::time::{Instant, sleep, timeout};
 use weir_protocol::Verdict;
 
-use crate::{Cluster, Connection, Connector, Error, Event, Notice, Renewal, cluster::RENEW_TIMEOUT};
+use crate::{Cluster, Connection, Connector, Error, Event, Member, Notice, Renewal, cluster::RENEW_TIMEOUT};
 
 const RENEW_EVERY: Duration = Duration::from_secs(2);
 const RETRY_AFTER: Duration = Duration::from_millis(250);
@@ -20,7 +20,17 @@ const CONCURRENT_OFFERS: usize = 128;
 
 type Notices = BoxStream<'static, Notice>;
 
-pub(crate) async fn run(cluster: Cluster, connector: Arc<dyn Connector>, mut attempt: Result<Notices, Error>) {
+impl Cluster {
+    /// Returns after the first attempt to join, whether or not it worked, along with the task that
+    /// keeps the node joined. Dropping that task is a crash, as far as the cluster can tell.
+    pub async fn join(connector: Arc<dyn Connector>, me: Member, grace: Duration) -> (Self, impl Future<Output = ()>) {
+        let cluster = Self::new(me, grace);
+        let first = connect(&cluster, &*connector).await;
+        (cluster.clone(), run(cluster, connector, first))
+    }
+}
+
+async fn run(cluster: Cluster, connector: Arc<dyn Connector>, mut attempt: Result<Notices, Error>) {
     let mut reported = None;
     loop {
         let error = match attempt {
@@ -51,7 +61,7 @@ pub(crate) async fn run(cluster: Cluster, connector: Arc<dyn Connector>, mut att
     }
 }
 
-pub(crate) async fn connect(cluster: &Cluster, connector: &dyn Connector) -> Result<Notices, Error> {
+async fn connect(cluster: &Cluster, connector: &dyn Connector) -> Result<Notices, Error> {
     let me = cluster.me();
     let connecting = timeout(CONNECT_TIMEOUT, connector.connect(me.instance));
     let Connection { directory, notices } = connecting.await.map_err(|_| Error("connecting timed out".into()))??;

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, path::Path};
 
-use crate::{Origin, Sources, Spec, file, load::Layers, spec};
+use crate::{Origin, Spec, layers::Layers, spec, text::read_text};
 
 pub(crate) type Variables = BTreeMap<String, String>;
 
@@ -13,11 +13,10 @@ const WEB_IDENTITY: [(&str, &str); 2] =
 const UNPREFIXED: [&str; 4] = ["PUSH_SECRET", "PULL_SECRET", "JWT_SECRET", "CONTROL_SECRET"];
 
 /// The variables that count: an empty one is unset, and those that Kubernetes injects are not meant for us.
-pub(crate) fn gather(sources: &Sources, layers: &mut Layers) -> Variables {
-    let from_file =
-        sources.env_file.as_deref().map(read_env_file).transpose().map_err(|error| layers.errors.push(error));
+pub(crate) fn gather(env_file: Option<&Path>, environment: &Variables, layers: &mut Layers) -> Variables {
+    let from_file = env_file.map(read_env_file).transpose().map_err(|error| layers.errors.push(error));
     let mut variables = from_file.ok().flatten().unwrap_or_default();
-    variables.extend(sources.environment.clone());
+    variables.extend(environment.clone());
     variables.retain(|name, value| !value.is_empty() && !is_service_link(name, value));
     variables
 }
@@ -64,7 +63,7 @@ fn read_env_file(path: &Path) -> Result<Variables, String> {
     // The library takes `$word` for a variable, and has no option against that. A mark after each `$` shows where it
     // did: the mark is left, and the `$` is gone.
     const MARKED: &str = "$\u{e000}";
-    let text = file::read_text(path)?.replace('$', MARKED);
+    let text = read_text(path)?.replace('$', MARKED);
     // No error quotes the line, which may hold a secret.
     let at = |is_meant: &dyn Fn(&str) -> bool, fault: &str| {
         let number = text.lines().position(is_meant).map_or(String::new(), |index| format!(", line {}", index + 1));

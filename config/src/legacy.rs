@@ -1,6 +1,6 @@
 //! The variables of the servers that weir replaces.
 
-use crate::{Origin, environment::Variables, load::Layers, values::FromText};
+use crate::{Origin, environment::Variables, layers::Layers, values::FromText};
 use base64::{Engine, prelude::BASE64_STANDARD};
 
 pub(crate) fn apply(variables: &Variables, layers: &mut Layers) {

@@ -6,22 +6,25 @@
 mod channels;
 mod environment;
 mod file;
+mod layers;
 mod legacy;
 mod load;
 mod redis;
 mod section;
 mod settings;
 mod spec;
+mod text;
 mod validate;
 mod values;
 
 pub use channels::{Capacity, HttpUrl, Word};
-pub use file::read_text;
-pub use load::{Entry, Errors, Loaded, Origin, Reader, Sources};
+pub use layers::{Entry, Origin};
+pub use load::{Errors, Loaded, Reader, Sources};
 pub use redis::{RedisTopology, RedisUrl};
 pub use section::{Section, SettingsGroup};
 pub use settings::Settings;
 pub use spec::{Kind, Spec, variable_name};
+pub use text::read_text;
 pub use values::{
     Encoding, FromText, Host, Listen, LogFormat, LogLevel, Networks, Retention, Secret, Size, Timeout, UrlPath,
     WebsocketUrl, items,

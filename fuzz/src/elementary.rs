@@ -1,7 +1,9 @@
 //! Elementary streams, which a transport stream hands over in pieces.
 
 use bytes::Bytes;
-use weir_media::{Codec, Demuxer, Frame, MILLISECOND, Sample, Track, TrackAssembler, Tracks, codec::nal, id3, ts};
+use weir_media::{
+    Codec, Demuxer, Frame, MILLISECOND, Sample, Track, TrackAssembler, Tracks, codec::standalone::put_annex_b, id3, ts,
+};
 
 use crate::{
     joined, messages,
@@ -46,7 +48,7 @@ fn tables(stream_type: u8) -> Vec<u8> {
 
 pub fn elementary_seeds() -> Vec<Vec<u8>> {
     let mut video = Vec::new();
-    make().iter().filter(|sample| sample.frame.track == 0).for_each(|sample| nal::put_annex_b(&mut video, sample));
+    make().iter().filter(|sample| sample.frame.track == 0).for_each(|sample| put_annex_b(&mut video, sample));
     let padded = |header: &[u8], length: usize| [header, &vec![0x21; length - header.len()]].concat().repeat(2);
     let json = Tracks::new(Track::new(0, Codec::Json, Bytes::new()).into_iter().collect(), Vec::new());
     let tag =

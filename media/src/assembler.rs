@@ -6,7 +6,8 @@ use bytes::Bytes;
 
 use crate::{
     Codec, Frame, Kind, Language, MediaError, Micros, SECOND, Sample, Track, Tracks,
-    parser::{Chunk, Parsed, Parser, Time},
+    codec::parsed::{Parsed, Time},
+    parser::{Chunk, Parser},
 };
 
 pub(crate) const MAX_TRACKS: usize = 16;

@@ -80,14 +80,19 @@ fn metadata_that_begins_late_is_no_discontinuity() {
 }
 
 #[test]
-fn a_relay_keeps_what_the_first_version_lacks_and_uses_only_its_codec_numbers() {
+fn a_relay_keeps_all_that_is_known_of_a_track_and_a_stored_stand_in_is_read() {
     let video = Track { rotation: 270, ..TestPicture::default().samples()[0].track().clone() };
     let tracks = Tracks::new(vec![video, audio(1, "eng"), meta(2, Codec::Id3)], vec!["a note".into()]);
     let sent = sample(&tracks, 2, b"ID3");
     let header = sent.relay_header();
-    let end = b"\x02\x08\0\0\0\0\0\x08\0\0a note\ntrack 0: rotation=270\ntrack 1: language=eng\ntrack 2: codec=ID3";
-    assert!(header[0] == 1 && header.ends_with(end));
-    assert_eq!(SampleReader::default().read(&[&header[..], b"ID3"].concat().into()), Ok(sent));
+    let read = |header: &[u8]| SampleReader::default().read(&[header, b"ID3"].concat().into());
+    assert_eq!(read(&header).as_ref(), Ok(&sent));
+
+    let end = b"\x02\x09\0\0\0\0\0\x08\0\0a note\ntrack 0: rotation=270\ntrack 1: language=eng";
+    let mut stored = [header.strip_suffix(end).unwrap(), b"\x02\x08", &end[2..], b"\ntrack 2: codec=ID3"].concat();
+    let length = stored.len() as u32 - 23;
+    stored[19..23].copy_from_slice(&length.to_be_bytes());
+    assert_eq!(read(&stored), Ok(sent));
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use crate::{
-    Codec, MAX_UNIT_BYTES, MediaError, Micros, Track,
+    Codec, MAX_UNIT_BYTES, MediaError, Track,
     codec::{
         aac,
         access_unit::{AccessUnits, MAX_UNITS, Mark, TOO_MANY_UNITS},
@@ -11,6 +11,7 @@ use crate::{
         av1,
         nal::{self, Role},
         opus,
+        parsed::{Parsed, Time},
         sync_frame::SyncFrames,
         vpx,
     },
@@ -18,22 +19,6 @@ use crate::{
 
 /// A source is refused once this many frames in a row cannot be taken apart.
 const MAX_BROKEN_FRAMES: usize = 50;
-
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub(crate) struct Time {
-    pub dts: Micros,
-    pub cts_offset: Micros,
-}
-
-#[derive(Clone)]
-pub(crate) struct Parsed {
-    /// What the frame says of its track, if anything. The id is not set.
-    pub track: Option<Track>,
-    pub time: Time,
-    pub is_key: bool,
-    /// Empty if the frame is lost, so that those up to the next keyframe cannot be decoded.
-    pub data: Bytes,
-}
 
 /// A piece of an elementary stream.
 pub(crate) struct Chunk<'a> {

@@ -8,7 +8,8 @@ use bytes::{Buf, BufMut, Bytes};
 
 use crate::{
     Codec, CodedFrame, Demuxer, MILLISECOND, MediaError, Sample, Track, TrackAssembler,
-    codec::{nal, opus, vpx},
+    codec::standalone::annex_b_init,
+    codec::{opus, vpx},
     rescale,
 };
 
@@ -26,7 +27,7 @@ pub fn frame_header(sample: &Sample) -> Vec<u8> {
 
 /// The message with a track's init data, if it has any.
 pub fn init(track: &Track, is_annex_b: bool) -> Option<Vec<u8>> {
-    let data = if is_annex_b { nal::annex_b_init(track) } else { track.codec_private().to_vec() };
+    let data = if is_annex_b { annex_b_init(track) } else { track.codec_private().to_vec() };
     (!data.is_empty()).then(|| [&[track.id, INIT][..], &[0; 10], &data].concat())
 }
 

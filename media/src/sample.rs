@@ -8,17 +8,14 @@
 //!
 //! Each frame describes all tracks, so a relay can start at any of them.
 //!
-//! Nodes of version 0.1.0 refuse codec numbers above 8, and take every line for a note. So what they do not know is
-//! a line such as `track 1: codec=MP3 rate=44100 channels=2 language=eng`, and a newer codec is listed as subtitles.
-//! They play the other tracks, and pass all of it on unchanged.
+//! What else is known of a track is a line among the notes, such as `track 1: rate=44100 channels=2 language=eng`.
+//! Recordings of version 0.2.0 list some codecs as subtitles, and name the true one in that line: `codec=MP3`.
 
 use bytes::{Buf, BufMut, Bytes};
 
 use crate::{Codec, Kind, Language, MediaError, Micros, Track, Tracks, take};
 
 const VERSION: u8 = 1;
-/// The last codec that every node knows by its number, and the one that stands in for later ones.
-const STAND_IN: Codec = Codec::Subtitle;
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Frame {
@@ -115,7 +112,7 @@ impl SampleReader {
 pub(crate) fn write_tracks(tracks: &Tracks) -> Vec<u8> {
     let mut description = vec![tracks.all().len() as u8];
     for track in tracks.all() {
-        description.extend([track.id, (track.codec as u8).min(STAND_IN as u8)]);
+        description.extend([track.id, track.codec as u8]);
         description.put_u16(track.width);
         description.put_u16(track.height);
         description.extend([track.profile, track.bit_depth]);
@@ -148,11 +145,10 @@ pub(crate) fn read_tracks(mut rest: &[u8]) -> Result<Tracks, MediaError> {
 }
 
 fn write_attributes(track: &Track) -> Option<String> {
-    let is_newer = track.codec as u8 > STAND_IN as u8;
-    let is_newer_audio = is_newer && track.kind() == Kind::Audio;
+    // The others have both in their init data.
+    let lacks_format = track.kind() == Kind::Audio && !matches!(track.codec, Codec::Aac | Codec::Opus);
     let attributes = [
-        is_newer.then(|| format!(" codec={}", track.codec.name())),
-        is_newer_audio.then(|| format!(" rate={} channels={}", track.sample_rate, track.channels)),
+        lacks_format.then(|| format!(" rate={} channels={}", track.sample_rate, track.channels)),
         track.language.map(|language| format!(" language={language}")),
         (track.rotation != 0).then(|| format!(" rotation={}", track.rotation)),
     ];
@@ -160,7 +156,7 @@ fn write_attributes(track: &Track) -> Option<String> {
     (!attributes.is_empty()).then(|| format!("track {}:{attributes}", track.id))
 }
 
-/// `None` if the line is a note. One that names a codec of some later version is a note here too.
+/// `None` if the line is a note.
 fn read_attributes(line: &str, tracks: &mut [Track]) -> Option<()> {
     let (id, attributes) = line.strip_prefix("track ")?.split_once(':')?;
     let listed = tracks.iter_mut().find(|track| id.parse() == Ok(track.id))?;

@@ -89,10 +89,3 @@ fn a_source_on_a_clock_that_is_behind_goes_on_with_the_next_number_and_a_later_d
     assert_eq!((first.segment, first.discontinuity_sequence, first.time), (900, 6, 77 * SECOND));
     assert_eq!((first.cuts.map(|cut| cut.number), first.date), ([800, 700, 600], end_date));
 }
-
-#[test]
-fn a_stamp_of_the_first_release_is_read_with_its_one_cut_in_every_tier() {
-    let stamp: Stamp = "31000000000-7-2000000-2040000".parse().unwrap();
-    assert_eq!(Tier::ALL.map(|tier| stamp.in_tier(tier)), [stamp; 3]);
-    assert_eq!((stamp.segment, stamp.start, stamp.date_at(0)), (31_000_000_000, 2 * SECOND, None));
-}

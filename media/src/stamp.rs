@@ -46,7 +46,7 @@ pub struct Stamp {
     /// When that segment starts.
     pub start: Micros,
     pub time: Micros,
-    /// The wall clock at `start`, in microseconds since 1970. It is 0 if a node of version 0.1.0 passed the item on.
+    /// The wall clock at `start`, in microseconds since 1970.
     pub date: Micros,
     /// By [`Tier`]. A video track is cut at its own keyframes, and any other track with the first video track.
     pub cuts: [Cut; 3],
@@ -63,18 +63,17 @@ impl Stamp {
     }
 
     /// The wall clock at a time near the item's.
-    pub fn date_at(&self, time: Micros) -> Option<Micros> {
-        (self.date > 0).then(|| (self.date + time - self.start).max(1))
+    pub fn date_at(&self, time: Micros) -> Micros {
+        (self.date + time - self.start).max(1)
     }
 
     /// The same item, with its segment of that tier as `segment`.
     pub fn in_tier(self, tier: Tier) -> Self {
         let Cut { number, start } = self.cut(tier);
-        Self { segment: number, start, date: self.date_at(start).unwrap_or(0), ..self }
+        Self { segment: number, start, date: self.date_at(start), ..self }
     }
 }
 
-/// Version 0.1.0 writes and reads only the first four numbers.
 impl fmt::Display for Stamp {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}-{}-{}-{}-{}", self.segment, self.discontinuity_sequence, self.start, self.time, self.date)?;
@@ -87,12 +86,12 @@ impl FromStr for Stamp {
 
     fn from_str(text: &str) -> Result<Self, MediaError> {
         let mut numbers = text.split('-').map(|number| number.parse::<i64>().ok().filter(|number| *number <= MAX_TIME));
-        let mut next = |absent| numbers.next().unwrap_or(absent).ok_or(MediaError::NotA("a stamp"));
-        let [segment, discontinuity_sequence, start, time] = [next(None)?, next(None)?, next(None)?, next(None)?];
-        let date = next(Some(0))?;
+        let mut next = || numbers.next().flatten().ok_or(MediaError::NotA("a stamp"));
+        let [segment, discontinuity_sequence, start, time] = [next()?, next()?, next()?, next()?];
+        let date = next()?;
         let mut cuts = [Cut::default(); 3];
         for cut in &mut cuts {
-            *cut = Cut { number: next(Some(segment))? as u64, start: next(Some(start))? };
+            *cut = Cut { number: next()? as u64, start: next()? };
         }
         Ok(Self {
             segment: segment as u64,

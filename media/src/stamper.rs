@@ -155,7 +155,7 @@ impl Stamper {
                 discontinuity_sequence: current.discontinuity_sequence + u64::from(has_jumped),
                 start: time,
                 time,
-                date: current.date_at(time).unwrap_or(0),
+                date: current.date_at(time),
                 cuts: current.cuts.map(|cut| Cut { number: cut.number + 1, start: time }),
             },
         };
@@ -234,7 +234,7 @@ impl Stamper {
         let cuts = self.leading.get_or_insert(fresh).advance(time, role, discontinuity_sequence, self.target);
         let Cut { number, start } = cuts[Tier::Short as usize];
         let segment = last.segment + (number - last.cut(Tier::Short).number);
-        let date = last.date_at(start).unwrap_or(0);
+        let date = last.date_at(start);
         *self.current.insert(Stamp { segment, discontinuity_sequence, start, time, date, cuts })
     }
 }

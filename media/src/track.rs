@@ -33,7 +33,7 @@ impl Kind {
     }
 }
 
-/// The numbers up to that of `Subtitle` travel between nodes, and the names of the others.
+/// The numbers travel between nodes, and are stored in recordings.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Codec {
     H264 = 0,

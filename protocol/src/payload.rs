@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use weir_media::{Sample, Stamp, codec::nal, matroska, mp4, raw, rtp::Batch};
+use weir_media::{Sample, Stamp, codec::standalone::put_annex_b, matroska, mp4, raw, rtp::Batch};
 
 use crate::{
     Position,
@@ -48,7 +48,7 @@ pub static MATROSKA_MESSAGE: Framing =
 pub static RAW_MESSAGE: Framing = Framing(|sample| binary_message(raw::frame_header(sample), &sample.frame.data));
 pub static ANNEX_B_MESSAGE: Framing = Framing(|sample| {
     let mut message = raw::frame_header(sample);
-    nal::put_annex_b(&mut message, sample);
+    put_annex_b(&mut message, sample);
     Head { is_all: true, ..binary_message(message, &[]) }
 });
 pub static RTMP_MESSAGE: Framing = Framing(rtmp::frame_head);

@@ -12,7 +12,6 @@ pub struct Page<T> {
     /// Nodes that did not answer, so whatever only they hold is missing.
     pub unreachable: Vec<String>,
     /// Something may be missing: a node did not answer, or Redis does not, so that not even the nodes are known.
-    #[serde(default)]
     pub partial: bool,
 }
 
@@ -40,11 +39,9 @@ pub struct Load {
     /// Bits per second, with what goes between nodes and to and from encoders.
     pub bitrate_in: u64,
     pub bitrate_out: u64,
-    /// The parts of those two that are publishers' and viewers'. Null for a node of version 0.1.0.
-    #[serde(default)]
-    pub bitrate_from_publishers: Option<u64>,
-    #[serde(default)]
-    pub bitrate_to_viewers: Option<u64>,
+    /// The parts of those two that are publishers' and viewers'.
+    pub bitrate_from_publishers: u64,
+    pub bitrate_to_viewers: u64,
     /// 1 is one core fully used.
     pub cpu_cores: f64,
     pub memory_bytes: Option<u64>,
@@ -75,10 +72,8 @@ pub struct StreamView {
     /// On all nodes together.
     pub viewers: usize,
     /// Why tracks of the source do not reach viewers: on every face, or on one face while it is watched there.
-    #[serde(default)]
     pub left_out: Vec<String>,
     /// The names of the rules that match it, the strongest first.
-    #[serde(default)]
     pub rules: Vec<String>,
     /// The nodes that carry it, nearest to the source first.
     pub nodes: Vec<StreamOnNode>,
@@ -119,17 +114,13 @@ pub struct SessionView {
     /// Media sent or received.
     pub bytes: u64,
     /// Its token's subject, and the id by which that token is banned. Null if it needed none.
-    #[serde(default)]
     pub sub: Option<String>,
-    #[serde(default)]
     pub jti: Option<String>,
     /// Set for an HLS viewer, whose requests may go to any node.
-    #[serde(default)]
     pub viewer: Option<String>,
     /// Items that it missed by reading too slowly.
     pub skipped: u64,
     /// Null unless it speaks SRT.
-    #[serde(default)]
     pub link: Option<LinkView>,
 }
 

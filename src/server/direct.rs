@@ -6,11 +6,9 @@
 use std::{
     io,
     net::IpAddr,
-    sync::Arc,
     time::{Duration, SystemTime},
 };
 
-use actix_web::{ResponseError, http::StatusCode};
 use bytes::{Buf, Bytes};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
@@ -18,13 +16,13 @@ use tokio::{
     time::timeout,
 };
 use weir_core::{
-    Face,
-    context::NodeContext,
-    http::{Body, Get, HANDSHAKE_TIMEOUT, PROBLEM_TYPE, Problem, Reply, RequestAuth},
-    limiter::{ConnectionLimiter, DownloadPermit},
+    http::{Body, Get, HANDSHAKE_TIMEOUT, RequestAuth},
+    limiter::DownloadPermit,
     socket::Transport,
 };
 use weir_protocol::http::PlainGet;
+
+use super::dispatch::{Direct, Dispatch};
 
 const MAX_HEAD_BYTES: usize = 4096;
 const USUAL_HEAD_BYTES: usize = 320;
@@ -32,13 +30,12 @@ const KEEP_ALIVE: Duration = Duration::from_secs(30);
 
 /// Returns the start of a request for the service, or `None` if the connection is over.
 pub async fn serve(
-    node: &NodeContext,
-    faces: &[Arc<dyn Face>],
-    limiter: &Arc<ConnectionLimiter>,
+    dispatch: &Dispatch,
     permit: &DownloadPermit,
     transport: &mut Transport,
     peer: IpAddr,
 ) -> io::Result<Option<Bytes>> {
+    let node = &dispatch.node;
     let mut unread = Vec::with_capacity(MAX_HEAD_BYTES);
     let mut idle_limit = HANDSHAKE_TIMEOUT;
     loop {
@@ -48,22 +45,16 @@ pub async fn serve(
         let Some(request) = PlainGet::parse(&unread) else { return Ok(Some(unread.into())) };
         let auth = RequestAuth { query: request.query, bearer: request.bearer, peer, sender: request.sender };
         let get = Get { path: request.path, auth, takes_gzip: request.takes_gzip, is_head: false };
-        let Some(replying) = faces.iter().find_map(|face| face.direct_get(get)) else {
+        let Some(replying) = dispatch.direct(get, peer, permit) else {
             return Ok(Some(unread.clone().into()));
         };
-        let admitted = limiter.admit_download(peer, permit);
-        let length = request.length;
-        let is_last = request.is_last || admitted.is_err() || node.drain.has_begun();
-        let reply = async move {
-            admitted?;
-            replying.await
-        };
-        let (status, reply) = with_status(reply.await);
-        unread.drain(..length);
-        let response = response_head(status, &reply, is_last);
+        let direct = replying.await;
+        let is_last = request.is_last || direct.is_refused || node.drain.has_begun();
+        unread.drain(..request.length);
+        let response = response_head(&direct, is_last);
         let send = async {
             let _drain = node.drain.connections.guard();
-            match (&reply.body, &mut *transport) {
+            match (&direct.reply.body, &mut *transport) {
                 (Body::Shared(body), Transport::Plain(socket)) => {
                     send_with_more_to_come(socket, response.as_bytes()).await?;
                     body.send(node, socket).await?;
@@ -82,23 +73,16 @@ pub async fn serve(
     }
 }
 
-fn response_head(status: StatusCode, reply: &Reply, is_last: bool) -> String {
+fn response_head(direct: &Direct, is_last: bool) -> String {
+    let Direct { status, reply, .. } = direct;
     let mut head = String::with_capacity(USUAL_HEAD_BYTES);
     head.extend(["HTTP/1.1 ", status.as_str(), " ", status.canonical_reason().unwrap_or_default(), "\r\n"]);
     let length = reply.body.bytes().len().to_string();
     let date = httpdate::fmt_http_date(SystemTime::now());
-    let common = [("content-length", &*length), ("access-control-allow-origin", "*"), ("date", &date)];
+    let common = [("content-length", &*length), ("date", &date)];
     let close = is_last.then_some(("connection", "close"));
-    reply.headers().chain(common).chain(close).for_each(|(name, value)| head.extend([name, ": ", value, "\r\n"]));
+    direct.headers().chain(common).chain(close).for_each(|(name, value)| head.extend([name, ": ", value, "\r\n"]));
     head + "\r\n"
-}
-
-/// A problem becomes the body of its answer.
-pub fn with_status(reply: Result<Reply, Problem>) -> (StatusCode, Reply) {
-    reply.map(|reply| (StatusCode::OK, reply)).unwrap_or_else(|problem| {
-        let body = Body::Bytes(serde_json::json!(problem).to_string().into());
-        (problem.status_code(), Reply::new(PROBLEM_TYPE, "no-store", body))
-    })
 }
 
 /// The head then shares a packet with the body.

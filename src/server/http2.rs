@@ -7,7 +7,6 @@ use std::{
     future::poll_fn,
     net::SocketAddr,
     pin::{Pin, pin},
-    sync::Arc,
     task::{Context, Poll},
     time::Duration,
 };
@@ -31,12 +30,11 @@ use tokio::{
 };
 use weir_core::{
     Face,
-    context::NodeContext,
     http::{Get, HANDSHAKE_TIMEOUT, HttpSocket, IsTls},
-    limiter::{ConnectionLimiter, DownloadPermit},
+    limiter::DownloadPermit,
 };
 
-use super::{batched_tls::BatchedTls, direct::with_status};
+use super::{batched_tls::BatchedTls, dispatch::Dispatch};
 
 /// How a connection without TLS begins.
 pub const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n";
@@ -46,9 +44,7 @@ const MAX_UNSENT_BYTES: usize = 256 << 10;
 const KEEP_ALIVE: Duration = Duration::from_secs(30);
 
 pub struct Http2<'a, A> {
-    pub node: &'a NodeContext,
-    pub faces: &'a [Arc<dyn Face>],
-    pub limiter: &'a Arc<ConnectionLimiter>,
+    pub dispatch: &'a Dispatch,
     /// Answers what no face takes directly.
     pub routes: A,
     pub peer: SocketAddr,
@@ -66,7 +62,7 @@ impl<A: AsyncFn(Request) -> Response<BoxBody>> Http2<'_, A> {
             .handshake(BatchedTls(&socket));
         let mut connection = timeout(HANDSHAKE_TIMEOUT, handshake).await.map_err(|_| Reason::SETTINGS_TIMEOUT)??;
         let mut answering = FuturesUnordered::new();
-        let mut draining = pin!(self.node.drain.begun());
+        let mut draining = pin!(self.dispatch.node.drain.begun());
         let mut is_closing = false;
         loop {
             let is_idle = answering.is_empty();
@@ -136,15 +132,10 @@ impl<A: AsyncFn(Request) -> Response<BoxBody>> Http2<'_, A> {
     async fn respond(&self, request: Request) -> http::Result<http::Response<BoxBody>> {
         let response = http::Response::builder();
         let get = Some(request.head()).filter(|head| head.method == Method::GET).map(Get::of);
-        if let Some(replying) = get.and_then(|get| self.faces.iter().find_map(|face| face.direct_get(get))) {
-            let (status, reply) = with_status(match self.limiter.admit_download(self.peer.ip(), &self.permit) {
-                Ok(()) => replying.await,
-                Err(refusal) => Err(refusal.into()),
-            });
-            let response = reply.headers().fold(response, |response, (name, value)| response.header(name, value));
-            let response =
-                response.header(header::ACCESS_CONTROL_ALLOW_ORIGIN, const { HeaderValue::from_static("*") });
-            return response.status(status).body(reply.body.bytes().clone().boxed());
+        if let Some(replying) = get.and_then(|get| self.dispatch.direct(get, self.peer.ip(), &self.permit)) {
+            let direct = replying.await;
+            let response = direct.headers().fold(response, |response, (name, value)| response.header(name, value));
+            return response.status(direct.status).body(direct.reply.body.bytes().clone().boxed());
         }
         request.extensions_mut().insert(self.is_tls);
         request.extensions_mut().insert(self.permit.clone());
@@ -155,7 +146,7 @@ impl<A: AsyncFn(Request) -> Response<BoxBody>> Http2<'_, A> {
     }
 
     async fn send(&self, mut stream: SendStream<Bytes>, body: BoxBody) -> Result<(), h2::Error> {
-        let _drain = self.node.drain.connections.guard();
+        let _drain = self.dispatch.node.drain.connections.guard();
         let mut left = if let BodySize::Sized(length) = body.size() { Some(length) } else { None };
         let mut body = pin!(body);
         loop {
@@ -170,8 +161,9 @@ impl<A: AsyncFn(Request) -> Response<BoxBody>> Http2<'_, A> {
                 stream.reserve_capacity(chunk.len());
                 if stream.capacity() == 0 {
                     let room =
-                        timeout(self.node.settings.limit_silence.0, poll_fn(|cx| stream.poll_capacity(cx))).await;
-                    room.inspect_err(|_| _ = self.node.metrics.stalled.inc())
+                        timeout(self.dispatch.node.settings.limit_silence.0, poll_fn(|cx| stream.poll_capacity(cx)))
+                            .await;
+                    room.inspect_err(|_| _ = self.dispatch.node.metrics.stalled.inc())
                         .ok()
                         .flatten()
                         .ok_or(Reason::CANCEL)??;

@@ -33,6 +33,8 @@ pub struct Accepted {
     pub peer: SocketAddr,
     pub kind: ListenerKind,
     pub slot: OwnedSemaphorePermit,
+    /// The node is full, so this is served only if it is another node's question.
+    pub is_spare: bool,
 }
 
 pub fn raise_descriptor_limit() {
@@ -72,10 +74,15 @@ impl Acceptor {
     async fn next_connection(&mut self) -> Accepted {
         loop {
             match self.accept().await {
-                Ok((socket, peer)) => match self.limiter.take_slot() {
-                    Some(slot) => return Accepted { socket, peer, kind: self.kind, slot },
-                    None => self.refuse(socket, peer),
-                },
+                Ok((socket, peer)) => {
+                    let slot = self.limiter.take_slot();
+                    let is_spare = slot.is_none();
+                    let spare = || self.limiter.take_spare_slot(self.kind.is_tls).filter(|_| self.kind.face.is_none());
+                    match slot.or_else(spare) {
+                        Some(slot) => return Accepted { socket, peer, kind: self.kind, slot, is_spare },
+                        None => self.refuse(socket, peer),
+                    }
+                }
                 Err(error) => self.recover(&error).await,
             }
         }

@@ -2,6 +2,7 @@
 
 mod batched_tls;
 mod direct;
+mod dispatch;
 mod drain;
 mod encoder;
 mod events;

@@ -41,6 +41,7 @@ use weir_jobs::{
 };
 
 use super::{
+    dispatch::Dispatch,
     encoder, events,
     handler::ConnectionHandler,
     identity, jobs,
@@ -212,13 +213,13 @@ impl Server {
         admin.answer_nodes();
         task::spawn(events::dispatch(node.cluster.events(), admin.clone()));
 
-        let handler = ConnectionHandler {
+        let dispatch = Arc::new(Dispatch {
             node: node.clone(),
             access: handles.access,
             faces: faces.clone(),
             limiter: limiter.clone(),
-            tls,
-        };
+        });
+        let handler = ConnectionHandler { dispatch, tls };
         let start_worker = |worker: &ArbiterHandle| {
             let handler = handler.clone();
             let (queue, accepted) = mpsc::channel(WORKER_QUEUE);

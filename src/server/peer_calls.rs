@@ -1,6 +1,14 @@
 //! The route on which other nodes ask this one.
 
-use actix_web::{HttpRequest, HttpResponse, guard, http::StatusCode, web};
+use actix_web::{
+    HttpRequest, HttpResponse,
+    body::BoxBody,
+    dev::{ServiceRequest, ServiceResponse},
+    guard,
+    http::{ConnectionType, StatusCode},
+    middleware::{Next, from_fn},
+    web,
+};
 use tokio::time::timeout;
 use weir_core::{
     Access,
@@ -11,7 +19,15 @@ use weir_core::{
 use weir_protocol::auth::Denied;
 
 pub fn routes(config: &mut web::ServiceConfig) {
-    config.service(web::resource(format!("{PATH}{{name:[a-z_-]+}}")).guard(guard::Post()).to(answer));
+    let resource = web::resource(format!("{PATH}{{name:.*}}")).guard(guard::Post());
+    config.service(resource.to(answer).wrap(from_fn(close_after)));
+}
+
+/// The connection may hold a spare slot, which is for one question.
+async fn close_after(request: ServiceRequest, next: Next<BoxBody>) -> actix_web::Result<ServiceResponse> {
+    let mut response = next.call(request).await?;
+    response.response_mut().head_mut().set_connection_type(ConnectionType::Close);
+    Ok(response)
 }
 
 async fn answer(

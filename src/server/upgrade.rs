@@ -1,38 +1,30 @@
-//! The websocket handshake, and which face gets the socket.
+//! The websocket handshake.
 
-use std::{net::IpAddr, sync::Arc};
+use std::net::IpAddr;
 
 use actix_codec::{Framed, FramedParts};
 use actix_http::{Request, StatusCode, h1, header::SEC_WEBSOCKET_KEY, ws};
 use actix_web::ResponseError;
 use tokio::{io::AsyncWriteExt, sync::OwnedSemaphorePermit, time::timeout};
 use weir_core::{
-    Access, Face,
-    context::NodeContext,
-    face::{Handshake, Serve},
+    face::Handshake,
     http::{HANDSHAKE_TIMEOUT, HttpSocket, IsTls, Problem, peer_grant},
-    limiter::{ConnectionLimiter, Stage, client_address},
+    limiter::{Stage, client_address},
     metrics::Refusal,
     session::{Client, Connection},
 };
 
+use super::dispatch::Dispatch;
+
 pub type Upgrade = (Request, Framed<HttpSocket, h1::Codec>);
 
-pub async fn upgrade(
-    node: &NodeContext,
-    access: &Access,
-    faces: &[Arc<dyn Face>],
-    limiter: &Arc<ConnectionLimiter>,
-    (request, framed): Upgrade,
-    peer: IpAddr,
-    slot: OwnedSemaphorePermit,
-) {
+pub async fn upgrade(dispatch: &Dispatch, (request, framed): Upgrade, peer: IpAddr, slot: OwnedSemaphorePermit) {
     let FramedParts { io, read_buf, mut write_buf, .. } = framed.into_parts();
     let (mut transport, unread) = io.into_transport();
     let admitted = async {
-        let client = admit(node, access, limiter, &request, peer, slot)?;
+        let client = admit(dispatch, &request, peer, slot)?;
         let handshake = Handshake { head: request.head(), is_tls: IsTls::of(&transport).0, client: &client };
-        let serve = route(faces, &handshake).await;
+        let serve = dispatch.websocket(&handshake).await;
         Ok((serve.map_err(|problem| http_response(problem.status_code(), "", &problem.to_string()))?, client))
     };
     let (response, admitted) = match admitted.await {
@@ -50,14 +42,8 @@ pub async fn upgrade(
 }
 
 /// The error is the HTTP response to refuse with.
-fn admit(
-    node: &NodeContext,
-    access: &Access,
-    limiter: &Arc<ConnectionLimiter>,
-    request: &Request,
-    peer: IpAddr,
-    slot: OwnedSemaphorePermit,
-) -> Result<Client, String> {
+fn admit(dispatch: &Dispatch, request: &Request, peer: IpAddr, slot: OwnedSemaphorePermit) -> Result<Client, String> {
+    let Dispatch { node, access, limiter, .. } = dispatch;
     let headers = &request.head().headers;
     ws::verify_handshake(request.head())
         .map_err(|error| http_response(StatusCode::BAD_REQUEST, "sec-websocket-version: 13\r\n", &error.to_string()))?;
@@ -70,12 +56,6 @@ fn admit(
     let permit =
         if peer.is_some() { None } else { limiter.admit(address, Stage::Session).map_err(refusal_response)? };
     Ok(Client { address, peer, permit: Box::new((slot, permit)) })
-}
-
-async fn route(faces: &[Arc<dyn Face>], handshake: &Handshake<'_>) -> Result<Serve, Problem> {
-    let matching = faces.iter().filter_map(|face| Some((face.matches(handshake)?, face)));
-    let (_, face) = matching.min_by_key(|(closeness, _)| *closeness).ok_or_else(Problem::no_websocket)?;
-    face.clone().upgrade(handshake).await
 }
 
 pub fn refusal_response(refusal: Refusal) -> String {

@@ -160,3 +160,23 @@ fn errors_are_problem_documents_and_every_documented_route_exists() {
         assert!(document.pointer(reference.split('"').next().unwrap()).is_some(), "{reference:.60}");
     }
 }
+
+#[test]
+fn a_full_node_still_answers_the_others() {
+    let redis = Redis::start();
+    let [a] = Node::cluster(&redis, &[]);
+    let [full] = Node::cluster(&redis, &[("WEIR_LIMIT_TOTAL", "1")]);
+    let mut publisher = None;
+    eventually("the only slot", || {
+        publisher = Client::connect(full.port).ok();
+        publisher.is_some()
+    });
+    let mut publisher = publisher.unwrap().begin("PUSH", "a", "");
+    assert_eq!(request("GET", full.port, "/", &[]).status, 503);
+    assert_eq!(request("POST", full.port, "/cluster/node", &[]).status, 401);
+    let sessions = a.api("sessions");
+    assert_eq!((&sessions["partial"], &sessions["items"][0]["stream"]), (&false.into(), &"a".into()));
+    let kick = format!("/api/v1/sessions/{}", sessions["items"][0]["id"].as_str().unwrap());
+    assert_eq!(a.admin("DELETE", &kick).status, 204);
+    publisher.expect_error("PUSH_ERROR");
+}

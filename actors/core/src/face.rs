@@ -31,8 +31,8 @@ pub trait Face: Send + Sync + 'static {
     /// Adds its HTTP routes to the public listeners.
     fn routes(self: Arc<Self>, _config: &mut ServiceConfig) {}
 
-    /// Answers a plain `GET` without the HTTP service, so that the body can go out by `sendfile`.
-    /// `None` leaves the request to the routes.
+    /// Answers a `GET` or `HEAD` on the fast path, where the body can go out by `sendfile`. `None` leaves the request to
+    /// the routes. The future may be dropped unpolled, so nothing may happen before it runs.
     fn direct_get<'a>(&'a self, _request: Get<'a>) -> Option<LocalBoxFuture<'a, Result<Reply, Problem>>> {
         None
     }

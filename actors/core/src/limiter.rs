@@ -24,6 +24,8 @@ use crate::{context::NodeContext, metrics::Refusal};
 /// Until a connection has made its request, it could be a node's, which no limit applies to.
 /// So an address may have this many such connections beyond its limit.
 const HANDSHAKE_ALLOWANCE: u32 = 64;
+/// For the questions of other nodes, so that a full node can still be listed, drained and asked.
+const SPARE_SLOTS: usize = 16;
 const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -58,6 +60,7 @@ struct Addresses {
 pub struct ConnectionLimiter {
     node: Arc<NodeContext>,
     slots: Arc<Semaphore>,
+    spare_slots: Arc<Semaphore>,
     addresses: Mutex<Addresses>,
     is_closed: AtomicBool,
 }
@@ -82,6 +85,7 @@ impl ConnectionLimiter {
         Arc::new(Self {
             node,
             slots: Arc::new(Semaphore::new((slots as usize).min(Semaphore::MAX_PERMITS))),
+            spare_slots: Arc::new(Semaphore::new(SPARE_SLOTS)),
             addresses: Mutex::new(Addresses { usage: HashMap::new(), swept_at: Instant::now() }),
             is_closed: AtomicBool::new(false),
         })
@@ -94,6 +98,13 @@ impl ConnectionLimiter {
 
     pub fn take_slot(&self) -> Option<OwnedSemaphorePermit> {
         self.slots.clone().try_acquire_owned().ok()
+    }
+
+    /// `None` also if no other node would come by such a listener.
+    pub fn take_spare_slot(&self, is_tls: bool) -> Option<OwnedSemaphorePermit> {
+        let is_for_nodes =
+            self.node.settings.redis_url.is_some() && self.node.cluster.me().url.starts_with("wss") == is_tls;
+        self.spare_slots.clone().try_acquire_owned().ok().filter(|_| is_for_nodes)
     }
 
     /// `Ok(None)` lets in an address that has no limits.

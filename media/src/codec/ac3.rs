@@ -1,6 +1,6 @@
 //! The frame header of AC-3 and E-AC-3 (ATSC A/52). A track's init data is the content of MP4's dac3 or dec3 box.
 
-use super::{bits::Bits, sync_frame::Header};
+use super::{bits::Bits, parsed::Header};
 use crate::{Codec, MediaError};
 
 const SAMPLE_RATES: [u32; 3] = [48_000, 44_100, 32_000];

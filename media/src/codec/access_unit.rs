@@ -8,12 +8,10 @@ use super::{
     interpolation::Interpolator,
     nal::{self, Role, role},
     parameter_sets::ParameterSets,
+    parsed::{Parsed, Time},
     slice::{self, Slice},
 };
-use crate::{
-    Codec, MAX_UNIT_BYTES, MILLISECOND, MediaError, Micros, Track,
-    parser::{Parsed, Time},
-};
+use crate::{Codec, MAX_UNIT_BYTES, MILLISECOND, MediaError, Micros, Track};
 
 pub(crate) const MAX_UNITS: usize = 8192;
 pub(crate) const TOO_MANY_UNITS: MediaError = MediaError::Broken("a frame has more than 8192 NAL units");

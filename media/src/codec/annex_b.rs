@@ -7,9 +7,10 @@ use bytes::{Bytes, BytesMut};
 use super::{
     access_unit::{AccessUnits, Mark},
     nal::{self, Role, START_CODES, role},
+    parsed::Parsed,
     slice::{self, Slice},
 };
-use crate::{Codec, MAX_UNIT_BYTES, MediaError, parser::Parsed};
+use crate::{Codec, MAX_UNIT_BYTES, MediaError};
 
 const CODE: usize = 3;
 

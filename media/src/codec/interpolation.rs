@@ -1,11 +1,10 @@
 //! Times for pictures that came without one, since a container need not state each.
 
-use super::slice::{Order, Slice};
-use crate::{
-    MILLISECOND, Micros, SECOND,
-    parser::{Parsed, Time},
-    rescale,
+use super::{
+    parsed::{Parsed, Time},
+    slice::{Order, Slice},
 };
+use crate::{MILLISECOND, Micros, SECOND, rescale};
 
 /// MPEG-TS must state a time every 0.7 s.
 const MAX_UNTIMED: usize = 128;

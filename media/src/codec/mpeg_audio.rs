@@ -1,6 +1,6 @@
 //! The frame header of MP2 and MP3 (ISO/IEC 11172-3 and 13818-3).
 
-use super::sync_frame::Header;
+use super::parsed::Header;
 use crate::Codec;
 
 /// In kbit/s, from index 1 on.

@@ -5,8 +5,7 @@ use std::{iter, sync::LazyLock};
 use bytes::BufMut;
 use memchr::memmem::Finder;
 
-use super::{h264, h265};
-use crate::{Codec, MediaError, Sample, Track};
+use crate::{Codec, MediaError};
 
 pub const START_CODE: [u8; 4] = [0, 0, 0, 1];
 /// Finds start codes by their last three bytes, which is all that some have.
@@ -88,32 +87,6 @@ pub(crate) fn has_start_code(bytes: &[u8]) -> bool {
 pub(crate) fn put_unit(frame: &mut Vec<u8>, unit: &[u8]) {
     frame.put_u32(unit.len() as u32);
     frame.put_slice(unit);
-}
-
-pub(super) fn parameter_sets(codec: Codec, init: &[u8]) -> Result<(usize, Vec<&[u8]>), MediaError> {
-    if codec == Codec::H264 { h264::read_config(init) } else { h265::read_config(init) }
-}
-
-/// A track's parameter sets with start codes.
-pub fn annex_b_init(track: &Track) -> Vec<u8> {
-    let (_, sets) = parameter_sets(track.codec, &track.init).unwrap_or_default();
-    sets.iter().flat_map(|set| [&START_CODE[..], set]).flatten().copied().collect()
-}
-
-/// The frame's units without a delimiter. A keyframe that lacks any parameter set gets them all.
-pub fn standalone_units(sample: &Sample) -> impl Iterator<Item = &[u8]> {
-    let track = sample.track();
-    let data = &sample.frame.data;
-    let sets = sample.frame.is_key.then(|| parameter_sets(track.codec, &track.init).unwrap_or_default().1);
-    let sets = sets.filter(|sets| !sets.iter().all(|set| units(data).any(|unit| unit == *set)));
-    sets.into_iter().flatten().chain(units(data).filter(|unit| role(track.codec, unit) != Role::Delimiter))
-}
-
-pub fn put_annex_b(out: &mut Vec<u8>, sample: &Sample) {
-    for unit in standalone_units(sample) {
-        out.put_slice(&START_CODE);
-        out.put_slice(unit);
-    }
 }
 
 /// Takes out the bytes that keep a unit from holding a start code.

@@ -9,6 +9,7 @@ use super::{
     h264, h265,
     nal::{self, Role, role, unescape},
     slice::SliceSyntax,
+    standalone::parameter_sets,
 };
 use crate::{Codec, MediaError};
 
@@ -53,9 +54,7 @@ impl ParameterSets {
         let unreadable = |_| MediaError::Broken("the init data is no avcC or hvcC");
         let (length_size, sets) = match nal::has_start_code(init) {
             true => (None, nal::annex_b_units(init).collect()),
-            false => {
-                nal::parameter_sets(self.codec, init).map(|(size, sets)| (Some(size), sets)).map_err(unreadable)?
-            }
+            false => parameter_sets(self.codec, init).map(|(size, sets)| (Some(size), sets)).map_err(unreadable)?,
         };
         sets.iter().for_each(|set| self.store(set));
         let has = |wanted| sets.iter().any(|set| role(self.codec, set) == wanted);

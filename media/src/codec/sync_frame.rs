@@ -4,26 +4,15 @@ use std::collections::VecDeque;
 
 use bytes::Bytes;
 
-use super::{aac, ac3, latm, mpeg_audio};
-use crate::{
-    Codec, Micros, Track,
-    parser::{Parsed, Time},
+use super::{
+    aac, ac3, latm, mpeg_audio,
+    parsed::{Header, Parsed, Time},
 };
+use crate::{Codec, Micros, Track};
 
 /// Enough to read any of the headers.
 const HEADER_BYTES: usize = 8;
 const MAX_FRAME_BYTES: usize = 64 << 10;
-
-pub(crate) struct Header {
-    pub codec: Codec,
-    pub length: usize,
-    pub sample_rate: u32,
-    pub channels: u8,
-    pub samples: u32,
-    pub init: Vec<u8>,
-    /// It has further channels for the frame before it.
-    pub is_substream: bool,
-}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Syntax {

@@ -2,7 +2,7 @@
 
 use bytes::Buf;
 
-use super::{boxes::wide, movie::Entry};
+use super::{boxes::wide, entry::Entry};
 use crate::{MediaError, Micros, SECOND, rescale};
 
 /// Two ticks of the 90 kHz clock, so that no container rounds it away.

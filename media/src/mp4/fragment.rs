@@ -4,7 +4,8 @@ use bytes::Buf;
 
 use super::{
     boxes::{all, find, wide},
-    movie::{Entry, MAX_ENTRIES, Movie},
+    entry::{Entry, MAX_ENTRIES},
+    movie::Movie,
 };
 use crate::MediaError;
 

@@ -3,9 +3,11 @@
 mod boxes;
 mod demuxer;
 mod edits;
+mod entry;
 mod file_index;
 mod fragment;
 mod movie;
+mod movie_track;
 mod packager;
 mod part;
 mod sample_entry;
@@ -15,8 +17,9 @@ mod write;
 
 pub(crate) use boxes::header;
 pub use demuxer::Mp4Demuxer;
+pub(crate) use entry::{Entry, MAX_ENTRIES};
 pub use file_index::{Chunk, FileIndex, file_tracks};
-pub(crate) use movie::{Entry, MAX_ENTRIES, Movie};
+pub(crate) use movie::Movie;
 pub use packager::{Packager, Part, PartEnd};
 pub use part::segment;
 pub use write::{frame_header, init, lead_in, why_unsupported};

@@ -5,77 +5,11 @@ use bytes::{Buf, Bytes};
 use super::{
     boxes::{all, children, find, wide},
     edits,
+    entry::Entry,
+    movie_track::MovieTrack,
     sample_entry::SampleEntry,
 };
-use crate::{CodedFrame, Kind, Language, MediaError, Micros, SECOND, TrackAssembler, rescale};
-
-/// A day of video with sound. A table can claim billions in a few bytes.
-pub(crate) const MAX_ENTRIES: usize = 8 << 20;
-
-/// Where a frame is in the file.
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Entry {
-    pub at: u64,
-    pub dts: Micros,
-    pub size: u32,
-    pub cts_offset: i32,
-    pub track: u8,
-    /// Which of its track's sample entries it is coded by, from 0.
-    pub coding: u8,
-    pub is_key: bool,
-    pub is_hidden: bool,
-}
-
-impl Entry {
-    pub fn shown(&self) -> Micros {
-        self.dts + Micros::from(self.cts_offset)
-    }
-}
-
-#[derive(Clone)]
-pub(super) struct MovieTrack {
-    pub id: u8,
-    pub number: u32,
-    timescale: i64,
-    /// `None` for one in a codec that is not supported.
-    pub codings: Vec<Option<SampleEntry>>,
-    declared: u8,
-    /// The most by which a frame so far is shown before its decode time.
-    lead: i32,
-    /// From the edit list, for fragments.
-    shift: Micros,
-    /// A fragment's duration, size and flags of a sample, unless it states its own.
-    pub defaults: [u32; 3],
-    /// Where the last fragment ended.
-    pub next_ticks: i64,
-}
-
-impl MovieTrack {
-    /// MP4 allows negative offsets, and other containers do not. So decoding is moved forward, and showing stays.
-    pub fn decode_before_showing(&mut self, frames: &mut [Entry]) {
-        const MAX_LEAD: i32 = 2 * SECOND as i32;
-        self.lead = frames.iter().map(|frame| -frame.cts_offset.max(-MAX_LEAD)).fold(self.lead, i32::max);
-        for frame in frames {
-            frame.dts -= Micros::from(self.lead);
-            frame.cts_offset = frame.cts_offset.saturating_add(self.lead);
-        }
-    }
-
-    pub fn entry(&self, at: u64, size: u32, ticks: i64, offset_ticks: i32, is_key: bool) -> Entry {
-        let offset =
-            rescale(offset_ticks.into(), self.timescale, SECOND).clamp(i32::MIN.into(), i32::MAX.into()) as i32;
-        Entry {
-            at,
-            dts: rescale(ticks, self.timescale, SECOND) + self.shift,
-            size,
-            cts_offset: offset,
-            track: self.id,
-            coding: 0,
-            is_key,
-            is_hidden: false,
-        }
-    }
-}
+use crate::{CodedFrame, Kind, Language, MediaError, TrackAssembler};
 
 #[derive(Clone)]
 pub(crate) struct Movie {

@@ -4,10 +4,7 @@ use std::iter;
 
 use bytes::Buf;
 
-use super::{
-    boxes::find,
-    movie::{Entry, MovieTrack},
-};
+use super::{boxes::find, entry::Entry, movie_track::MovieTrack};
 use crate::MediaError;
 
 const TOO_MANY_FRAMES: MediaError = MediaError::Broken("the file lists too many frames");

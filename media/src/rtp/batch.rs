@@ -5,8 +5,7 @@
 //! for each packet:  payload length (2)  sequence number (2)  timestamp (4)  marker (1)  payload
 //! ```
 //!
-//! Each batch describes all tracks, so a viewer or a relay can start at any of them. A node of 0.1.0 can read
-//! the audio and layer 0, and is sent no other.
+//! Each batch describes all tracks, so a viewer or a relay can start at any of them.
 
 use std::iter;
 

@@ -3,6 +3,7 @@
 use super::Codec;
 use crate::{
     Sample,
+    codec::standalone::standalone_units,
     codec::{av1, nal},
 };
 
@@ -116,14 +117,14 @@ pub(super) fn spread(codec: Codec, sample: &Sample, picture: u16) -> Vec<Vec<u8>
     };
     let bit = |is_set: bool, bit: u8| if is_set { bit } else { 0 };
     match codec {
-        Codec::H264 { .. } => nal::standalone_units(sample).for_each(|unit| match unit {
+        Codec::H264 { .. } => standalone_units(sample).for_each(|unit| match unit {
             [header, rest @ ..] if rest.len() > ROOM => cut(rest, &|first, last| {
                 vec![header & 0xe0 | H264_PIECE, bit(first, 0x80) | bit(last, 0x40) | header & 0x1f]
             }),
             [header, rest @ ..] => cut(rest, &|_, _| vec![*header]),
             [] => {}
         }),
-        Codec::H265 { .. } => nal::standalone_units(sample).for_each(|unit| match unit {
+        Codec::H265 { .. } => standalone_units(sample).for_each(|unit| match unit {
             [high, low, rest @ ..] if rest.len() > ROOM => cut(rest, &|first, last| {
                 vec![high & 0x81 | H265_PIECE << 1, *low, bit(first, 0x80) | bit(last, 0x40) | high >> 1 & 0x3f]
             }),

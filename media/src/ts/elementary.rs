@@ -10,11 +10,8 @@ use super::{
     ticks_between,
 };
 use crate::{
-    Codec, CodedFrame, Kind, MediaError, Micros, SECOND, TrackAssembler,
-    codec::opus,
-    id3,
-    parser::{Chunk, Time},
-    rescale, take,
+    Codec, CodedFrame, Kind, MediaError, Micros, SECOND, TrackAssembler, codec::opus, codec::parsed::Time, id3,
+    parser::Chunk, rescale, take,
 };
 
 /// For an ID3 tag, or Opus packets, that go on over several PES packets.

@@ -8,9 +8,7 @@ use super::{
     tables::{PAT_PID, program, section},
 };
 use crate::{
-    Codec, Kind, Micros, SECOND, Sample, Track, Tracks,
-    codec::{aac, nal},
-    id3, rescale,
+    Codec, Kind, Micros, SECOND, Sample, Track, Tracks, codec::aac, codec::standalone::put_annex_b, id3, rescale,
 };
 
 const PMT_PID: u16 = 0x1000;
@@ -212,7 +210,7 @@ fn unit(sample: &Sample, data: &[u8], pid: u16, clock_pid: u16) -> Unit {
         _ => {}
     }
     if track.codec.has_units() {
-        nal::put_annex_b(&mut pes, sample);
+        put_annex_b(&mut pes, sample);
     } else {
         pes.put_slice(data);
         let length = u16::try_from(pes.len() - 6).unwrap_or(0);

@@ -80,8 +80,6 @@ pub struct RelayRequest {
     pub epoch: Epoch,
     /// The asking node is that source, and wants only what its predecessor has buffered.
     pub handover: bool,
-    /// Unset by a node that can read only the first layer of simulcast.
-    pub takes_layers: bool,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -149,12 +147,9 @@ impl Pull {
     pub(super) fn parse(query: &Query<'_>) -> Result<Self, Fault> {
         let Push { stream, auth, .. } = Push::parse(query)?;
         let relay = match query.value("relay_node")? {
-            Some(node) => Some(RelayRequest {
-                node,
-                epoch: query.required("epoch")?,
-                handover: query.flag("handover")?,
-                takes_layers: query.flag("layers")?,
-            }),
+            Some(node) => {
+                Some(RelayRequest { node, epoch: query.required("epoch")?, handover: query.flag("handover")? })
+            }
             None => None,
         };
         Ok(Self {
@@ -207,7 +202,8 @@ impl fmt::Display for Message {
                     .maybe("relay_node", pull.relay.map(|relay| relay.node))
                     .maybe("epoch", pull.relay.map(|relay| relay.epoch))
                     .maybe("handover", pull.relay.and_then(|relay| relay.handover.then_some(true)))
-                    .maybe("layers", pull.relay.and_then(|relay| relay.takes_layers.then_some(true))),
+                    // Without it, a source of version 0.2.0 sends only the first layer of simulcast.
+                    .maybe("layers", pull.relay.map(|_| true)),
             ),
             Self::Ok(accepted) => ("OK", query.maybe("backlog", accepted.backlog).list("path", &accepted.path)),
             Self::Source(epoch) => ("SOURCE", query.with("epoch", epoch)),

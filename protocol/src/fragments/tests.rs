@@ -34,7 +34,7 @@ fn any_stream_id_survives_the_wire() {
             only_source: rng.bool(),
             after: Some(Position { epoch, seq: rng.u64(..) }),
             edge: Some(Instance(rng.u64(..))),
-            relay: Some(RelayRequest { node: Instance(2), epoch, handover: rng.bool(), takes_layers: rng.bool() }),
+            relay: Some(RelayRequest { node: Instance(2), epoch, handover: rng.bool() }),
             ..Pull::new(id.parse().unwrap(), id)
         };
         assert_eq!(pull(&Message::Pull(sent.clone()).to_string()), sent);

@@ -124,7 +124,7 @@ fn a_viewer_gets_lost_packets_again_but_no_more_than_it_was_sent() {
     server.take_datagrams();
     let nacks = vec![NackPair::new(1001); 50];
     let request: Rtcp =
-        vec![Box::new(TransportLayerNack { sender_ssrc: 1, media_ssrc: track_sender::ssrc_of(Kind::Video), nacks })];
+        vec![Box::new(TransportLayerNack { sender_ssrc: 1, media_ssrc: sdp::ssrc_of(Kind::Video), nacks })];
     assert_eq!(egress.read_rtcp(&request, &mut server, now), (3, false));
     assert_eq!(numbers(deliver(&mut server, &mut client).unwrap()), [(1001, 0)]);
 }
@@ -374,11 +374,8 @@ fn damaged_packets_from_a_connected_peer_make_only_sound_batches_and_bounded_res
     let mut egress = Egress::new(&agreement(&[], false), start);
     let mut sent = 0;
     let mut resent = 0;
-    let nack = TransportLayerNack {
-        sender_ssrc: 1,
-        media_ssrc: track_sender::ssrc_of(Kind::Video),
-        nacks: vec![NackPair::new(1001)],
-    };
+    let nack =
+        TransportLayerNack { sender_ssrc: 1, media_ssrc: sdp::ssrc_of(Kind::Video), nacks: vec![NackPair::new(1001)] };
     let mut feedback: Rtcp = vec![Box::new(SenderReport { ssrc: 96, ..Default::default() }), Box::new(nack)];
     for number in 0..20_000u16 {
         let mut packet = packet(96, number, KEYFRAME);

@@ -12,10 +12,13 @@ use rtc::rtcp::{
 };
 use weir_media::rtp::{Batch, Codec, Kind, Packet, vp8_data};
 
-use super::{Outgoing, Rtcp, Secure, bandwidth::Estimator, extend, is_due, sdp::Format};
+use super::{
+    Outgoing, Rtcp, Secure,
+    bandwidth::Estimator,
+    extend, is_due,
+    sdp::{CNAME, Format, REPAIR_SSRC, ssrc_of},
+};
 
-pub(super) const CNAME: &str = "weir";
-pub(super) const REPAIR_SSRC: u32 = 0x7765_6910;
 const REPORT_INTERVAL: Duration = Duration::from_secs(1);
 /// Batches that can be sent again: about two seconds of video.
 const HISTORY: usize = 96;
@@ -23,10 +26,6 @@ const HISTORY: usize = 96;
 const MAX_RESEND_CREDIT: u32 = 256;
 /// Far from the wrap, which SRTP cannot see if the first packets are lost.
 const FIRST_SEQUENCE: u64 = 1000;
-
-pub(super) fn ssrc_of(kind: Kind) -> u32 {
-    0x7765_6900 + kind as u32
-}
 
 /// How the source's numbers map to this viewer's.
 #[derive(Clone, Copy)]

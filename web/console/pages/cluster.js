@@ -26,11 +26,8 @@ const MOST_JOBS = 6;
 /** @type {{ time: number, viewers: number | null, bits: number | null }[]} Null where the whole was not known. */
 let history = [];
 
-// A node of version 0.1.0 does not tell its relays' traffic apart.
-const fromPublishers = (/** @type {Load} */ load) => load.bitrate_from_publishers ?? load.bitrate_in;
-const toViewers = (/** @type {Load} */ load) => load.bitrate_to_viewers ?? load.bitrate_out;
-const relayedIn = (/** @type {Load} */ load) => Math.max(0, load.bitrate_in - fromPublishers(load));
-const relayedOut = (/** @type {Load} */ load) => Math.max(0, load.bitrate_out - toViewers(load));
+const relayedIn = (/** @type {Load} */ load) => Math.max(0, load.bitrate_in - load.bitrate_from_publishers);
+const relayedOut = (/** @type {Load} */ load) => Math.max(0, load.bitrate_out - load.bitrate_to_viewers);
 
 /**
  * @param {Page<ClusterNode>} nodes
@@ -81,8 +78,8 @@ function drawTotals(nodes) {
     ["Nodes", unreachable.length > 0 ? `${items.length} of ${items.length + unreachable.length}` : figure(count(items.length)), "that answer"],
     ["Publishers", figure(count(total((load) => load.publishers))), "connected"],
     ["Viewers", figure(count(total((load) => load.viewers))), "on every face"],
-    ["In", figure(bitrate(total(fromPublishers))), "from publishers"],
-    ["Out", figure(bitrate(total(toViewers))), "to viewers"],
+    ["In", figure(bitrate(total((load) => load.bitrate_from_publishers))), "from publishers"],
+    ["Out", figure(bitrate(total((load) => load.bitrate_to_viewers))), "to viewers"],
     ["Relayed", figure(bitrate(total(relayedOut))), "to nodes, encoders"],
   ]);
 }
@@ -93,7 +90,7 @@ function remember(nodes) {
   const unknown = { time, viewers: null, bits: null };
   history = history.filter((reading) => reading.time > time - CHART_SECONDS * 1000);
   if (time - (history.at(-1)?.time ?? time) > GAP_MS) history.push(unknown);
-  history.push(nodes.partial ? unknown : { time, viewers: sum(nodes, (load) => load.viewers), bits: sum(nodes, toViewers) });
+  history.push(nodes.partial ? unknown : { time, viewers: sum(nodes, (load) => load.viewers), bits: sum(nodes, (load) => load.bitrate_to_viewers) });
 }
 
 function drawCharts() {
@@ -116,9 +113,9 @@ function nodeRow(site, { id, version, draining, started_at, load }) {
     noted(id, `version ${version}${isOwn ? ", serves this page" : ""}`),
     draining ? badge("Draining", "warn") : badge("Ready", "good"),
     count(load.viewers),
-    bitrate(fromPublishers(load)),
-    bitrate(toViewers(load)),
-    typeof load.bitrate_to_viewers === "number" ? h("span", { class: "lines" }, h("span", {}, `${bitrate(relayedIn(load))} in`), " ", h("span", {}, `${bitrate(relayedOut(load))} out`)) : "Within In and Out",
+    bitrate(load.bitrate_from_publishers),
+    bitrate(load.bitrate_to_viewers),
+    h("span", { class: "lines" }, h("span", {}, `${bitrate(relayedIn(load))} in`), " ", h("span", {}, `${bitrate(relayedOut(load))} out`)),
     `${Math.round(load.cpu_cores * 100)}%`,
     load.memory_bytes ? bytes(load.memory_bytes) : "–",
     age(started_at),

@@ -1,6 +1,6 @@
 //! What a feed holds under its lock.
 
-use std::{collections::VecDeque, sync::Arc, task::Waker, time::Instant};
+use std::{collections::BTreeMap, collections::VecDeque, sync::Arc, task::Waker, time::Instant};
 
 use parking_lot::MutexGuard;
 use slab::Slab;
@@ -9,12 +9,12 @@ use weir_protocol::{
     Epoch, Instance, Payload, Position,
     fragments::RelayRequest,
     ownership::{Ending, Role},
+    rules::Terms,
 };
 
 use super::{
     batch::Batch,
     item::{Item, OVERHEAD},
-    terms::TermsByEpoch,
 };
 
 /// Where a feed's items come from.
@@ -68,7 +68,7 @@ pub(super) struct State {
     pub role: Role,
     pub source_info: SourceInfo,
     pub source_version: u64,
-    pub terms: TermsByEpoch,
+    pub terms: BTreeMap<Epoch, Arc<Terms>>,
     pub readers: Slab<Slot>,
     pub zero_copy_readers: usize,
     /// What has come since all readers were last woken.
@@ -106,7 +106,7 @@ impl State {
             role: Role::Vacant,
             source_info: SourceInfo::default(),
             source_version: 0,
-            terms: TermsByEpoch::new(),
+            terms: BTreeMap::new(),
             readers: Slab::new(),
             zero_copy_readers: 0,
             batch: Batch::default(),

@@ -51,7 +51,7 @@ impl Feed {
             next_numbers: next_numbers(leading),
             next_numbers_of,
             end: Some(end),
-            end_date: newest.stamp.date_at(end).unwrap_or(0),
+            end_date: newest.stamp.date_at(end),
         };
         Some(Tail { newest: (newest.position.epoch, newest.position.seq), previous })
     }

@@ -1,6 +1,6 @@
 //! The terms of the sources whose items a feed holds.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::sync::Arc;
 
 use weir_protocol::{Epoch, rules::Terms};
 
@@ -9,8 +9,6 @@ use super::buffer::Feed;
 /// A converter may still hold items that the source's feed has dropped, so this many are kept in any case.
 const ALWAYS_KEPT: usize = 64;
 const MAX_KEPT: usize = 4096;
-
-pub(super) type TermsByEpoch = BTreeMap<Epoch, Arc<Terms>>;
 
 impl Feed {
     /// Call it before the epoch's first item is written, so that no reader finds an item without its terms.

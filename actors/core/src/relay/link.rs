@@ -174,7 +174,7 @@ impl Link {
         epoch: Epoch,
         handover: bool,
     ) -> Result<(FragmentClient, Accepted), LinkError> {
-        let relay = Some(RelayRequest { node: self.node.instance, epoch, handover, takes_layers: true });
+        let relay = Some(RelayRequest { node: self.node.instance, epoch, handover });
         for _ in 0..MAX_DEPTH {
             let member = self.node.cluster.member(parent).ok_or(LinkError::UnknownNode(parent))?;
             let pass = NodePass::sign(&member.key, clock::unix_seconds());

@@ -10,7 +10,7 @@ use std::{
 use futures_util::{FutureExt, future::LocalBoxFuture};
 use tokio::time::{sleep, timeout};
 use weir_media::Micros;
-use weir_protocol::{Epoch, Payload, ownership::Ending};
+use weir_protocol::{Epoch, ownership::Ending};
 
 use super::{
     event::Event,
@@ -151,10 +151,6 @@ impl LiveReader {
             Some(Ordering::Less) => return Ok(None),
             Some(Ordering::Greater) => return Err(Ending::Over.into()),
             Some(Ordering::Equal) | None => {}
-        }
-        let is_upper_layer = matches!(&item.payload, Payload::Rtp(batch) if batch.layer > 0);
-        if is_upper_layer && matches!(self.view.reader, Reader::Relay(request) if !request.takes_layers) {
-            return Ok(None);
         }
         let (Some(filter), Some(sample)) = (&mut self.filter, item.sample()) else {
             return Ok(Some(Event::Item(item)));

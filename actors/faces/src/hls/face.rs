@@ -2,7 +2,7 @@
 
 use std::{num::NonZeroU32, sync::Arc, time::Duration};
 
-use actix_web::{HttpRequest, HttpResponse, ResponseError, guard, http::StatusCode, web};
+use actix_web::{ResponseError, http::StatusCode};
 use futures_util::{FutureExt, future::LocalBoxFuture};
 use prometheus_client::{metrics::counter::Counter, registry::Registry};
 use weir_config::Loaded;
@@ -11,7 +11,7 @@ use weir_core::{
     audience::FACE,
     face::{Handles, StartFace},
     grant::PlayGrant,
-    http::{Body, CHUNK_BYTES, Get, Problem, Reply, RequestAuth, media_resource, stream_id},
+    http::{Body, CHUNK_BYTES, Get, Problem, Reply, RequestAuth, stream_id},
     random,
 };
 use weir_media::Tier;
@@ -102,13 +102,6 @@ impl Face for Hls {
         FACE
     }
 
-    fn routes(self: Arc<Self>, config: &mut web::ServiceConfig) {
-        // Stored files are served under the same prefix.
-        let is_live = guard::fn_guard(|request| parse_path(request.head().uri.path()).is_some());
-        let resource = web::resource("/hls/{path:.+}").guard(is_live).app_data(web::Data::from(self));
-        config.service(media_resource(resource.get(fetch).head(fetch)));
-    }
-
     fn direct_get<'a>(&'a self, request: Get<'a>) -> Option<LocalBoxFuture<'a, Result<Reply, Problem>>> {
         parse_path(request.path).map(|(stream, file)| self.reply(stream, file, request).boxed_local())
     }
@@ -116,11 +109,6 @@ impl Face for Hls {
     fn register_metrics(&self, registry: &mut Registry) {
         registry.register("hls_requests", "Requests for live playlists and segments", self.requests.clone());
     }
-}
-
-async fn fetch(request: HttpRequest, hls: web::Data<Hls>) -> Result<HttpResponse, Problem> {
-    let (stream, file) = parse_path(request.uri().path()).ok_or_else(|| Problem::missing("file", &[]))?;
-    hls.reply(stream, file, Get::of(request.head())).await.map(Into::into)
 }
 
 impl Hls {

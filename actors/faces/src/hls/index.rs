@@ -50,7 +50,7 @@ impl Packaging for Index {
                 uri: output.uri(name),
                 sequence,
                 seconds,
-                date: item.stamp.date_at(item.stamp.start + offset),
+                date: Some(item.stamp.date_at(item.stamp.start + offset)),
                 is_dependent: !ts::starts_with_keyframe(&data),
                 ..entry_of(item.stamp)
             };

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use tokio::sync::watch;
 use weir_core::{Access, Media, Runtime, feed::Item, grant::PlayGrant, http::Problem, library::Library};
-use weir_media::{Micros, SECOND, Stamp, Summary, Tier, checksum};
+use weir_media::{SECOND, Stamp, Summary, Tier, checksum};
 use weir_protocol::{
     Epoch, Position,
     hls::{Entry, FileName, Rendition},
@@ -44,13 +44,14 @@ pub(super) struct Output {
     pub signs_files: bool,
 }
 
-/// Names the source of an item. One that lost part of its stamp on the way is cut elsewhere, so it counts as another.
+/// Names the source of an item.
 pub(super) fn source_of(item: &Item) -> u32 {
-    source_name(item.position.epoch, item.stamp.date)
+    source_name(item.position.epoch)
 }
 
-pub(super) fn source_name(epoch: Epoch, date: Micros) -> u32 {
-    checksum(format!("{epoch} {}", date > 0).as_bytes())
+/// The name is in the URLs that players and caches hold, so it must never change.
+pub(super) fn source_name(epoch: Epoch) -> u32 {
+    checksum(format!("{epoch} true").as_bytes())
 }
 
 /// The entry of the segment that `stamp` names.
@@ -58,7 +59,7 @@ pub(super) fn entry_of(stamp: Stamp) -> Entry {
     Entry {
         sequence: stamp.segment,
         discontinuity_sequence: stamp.discontinuity_sequence,
-        date: stamp.date_at(stamp.start),
+        date: Some(stamp.date_at(stamp.start)),
         ..Entry::default()
     }
 }

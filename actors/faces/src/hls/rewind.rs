@@ -96,12 +96,11 @@ async fn load(output: &Output, format: Option<Format>, reach: Duration, renditio
 }
 
 fn name_of(variant: Option<Variant>, span: &Span) -> FileName {
-    let Span { epoch, sequence, date, .. } = *span;
+    let Span { epoch, sequence, .. } = *span;
     match variant {
-        Some(variant) => FileName::Media(
-            variant,
-            MediaName { source: source_name(epoch, date), sequence, part: None, cut_short: None },
-        ),
+        Some(variant) => {
+            FileName::Media(variant, MediaName { source: source_name(epoch), sequence, part: None, cut_short: None })
+        }
         None => FileName::IndexSegment(SegmentName { epoch, sequence, is_last: false }),
     }
 }

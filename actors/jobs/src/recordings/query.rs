@@ -8,7 +8,6 @@ use weir_protocol::{
 
 /// Nodes send it to each other.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
-#[serde(default)]
 pub struct Query {
     pub purpose: Purpose,
     pub stream: Option<StreamId>,

@@ -3,7 +3,7 @@ use std::{io::Cursor, net::IpAddr};
 use rtc::sdp::{MediaDescription, SessionDescription, description::common::Attribute};
 use weir_media::rtp::{Codec, Kind, Layers};
 
-use super::{Format, MID, REPAIRED_RID, RID, SdpError, Simulcast, TRANSPORT_CC};
+use super::terms::{Format, MID, REPAIRED_RID, RID, SdpError, Simulcast, TRANSPORT_CC, media_name};
 
 const MAX_SECTIONS: usize = 16;
 const MAX_FORMATS: usize = 128;
@@ -77,7 +77,7 @@ impl Section {
         let direction =
             keys.find(|key| ["sendrecv", "sendonly", "recvonly", "inactive"].contains(key)).unwrap_or("sendrecv");
         let is_rejected = name.port.value == 0 && get("bundle-only").next().is_none();
-        let kind = Kind::BOTH.into_iter().find(|kind| super::write::media_name(*kind) == name.media);
+        let kind = Kind::BOTH.into_iter().find(|kind| media_name(*kind) == name.media);
 
         let of_type =
             |key, payload_type: &str| get(key).find_map(|value| value.strip_prefix(payload_type)?.strip_prefix(' '));

@@ -1,10 +1,11 @@
 use weir_media::rtp::{Codec, Kind};
 
-use super::{Format, MID, Purpose, REPAIRED_RID, RID, Simulcast, TRANSPORT_CC, read::Section};
-use crate::webrtc::{
-    ice::{Candidate, Credentials},
-    track_sender::{CNAME, REPAIR_SSRC, ssrc_of},
+use super::{
+    purpose::Purpose,
+    read::Section,
+    terms::{CNAME, Format, MID, REPAIR_SSRC, REPAIRED_RID, RID, Simulcast, TRANSPORT_CC, media_name, ssrc_of},
 };
+use crate::webrtc::ice::{Candidate, Credentials};
 
 /// This end's transport.
 #[derive(Debug, Clone)]
@@ -30,10 +31,6 @@ pub(super) enum Media<'a> {
         format: Format,
     },
     Rejected(&'a Section),
-}
-
-pub(super) fn media_name(kind: Kind) -> &'static str {
-    if kind == Kind::Audio { "audio" } else { "video" }
 }
 
 impl Local {
