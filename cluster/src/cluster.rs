@@ -18,7 +18,7 @@ use tokio::{
 };
 use weir_protocol::{Instance, Lookup, Record, SourceState, StreamId, Verdict};
 
-use crate::{Directory, Error, Member, NodeMessage, Notice};
+use crate::{Directory, Error, Member, NodeMessage, Notice, SharedSettings};
 
 /// A directory that takes longer than this is treated as away, so that nobody waits on a hung one.
 const CALL_TIMEOUT: Duration = Duration::from_secs(2);
@@ -137,6 +137,13 @@ impl Cluster {
     pub fn announce_draining(&self) {
         self.0.state.lock().me.draining = true;
         self.0.nudge.notify_one();
+    }
+
+    pub fn announce_settings(&self, settings: SharedSettings) {
+        let settings = Some(Arc::new(settings));
+        if std::mem::replace(&mut self.0.state.lock().me.settings, settings.clone()) != settings {
+            self.0.nudge.notify_one();
+        }
     }
 
     pub async fn leave(&self) {

@@ -1,6 +1,6 @@
 //! What a directory must do, whatever stores it.
 
-use std::{fmt, sync::Arc, time::Duration};
+use std::{collections::BTreeMap, fmt, sync::Arc, time::Duration};
 
 use async_trait::async_trait;
 use futures_util::stream::BoxStream;
@@ -27,6 +27,20 @@ pub struct Member {
     pub draining: bool,
     /// Other nodes sign their pass to this one with it, so reading the directory is what makes a node trusted.
     pub key: String,
+    /// Unset if the node does not say.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub settings: Option<Arc<SharedSettings>>,
+}
+
+/// What a node tells the others of the settings in which they must agree.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct SharedSettings {
+    /// By the name of each setting that is set. A secret has one more while it is being rotated.
+    pub fingerprints: BTreeMap<String, Vec<String>>,
+    /// Whether it asks for a token.
+    pub guards_play: bool,
+    pub guards_publish: bool,
 }
 
 impl fmt::Debug for Member {

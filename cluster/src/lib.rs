@@ -14,8 +14,9 @@ mod tables;
 
 pub use cluster::{Announced, Announcement, Cluster, Event, Stats};
 pub use directory::{
-    Connection, Connector, Directory, Error, LEASE, Member, NodeMessage, Notice, REMEMBER, Renewal, Table,
+    Connection, Connector, Directory, Error, LEASE, Member, NodeMessage, Notice, REMEMBER, Renewal, SharedSettings,
+    Table,
 };
 pub use memory::MemoryStore;
 pub use redis::RedisConnector;
-pub use replicated::{Replicated, TableFull};
+pub use replicated::{Excerpt, Replicated, TableFull};

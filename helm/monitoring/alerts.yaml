@@ -13,6 +13,12 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: A node has no directory, so it cannot find streams that it does not carry.
+      - alert: WeirSettingsDiffer
+        expr: weir_differing_settings{job=~".*weir.*"} > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: Nodes differ in a setting in which they must agree. Their logs name it.
       - alert: WeirRelaysFailing
         expr: rate(weir_relay_failures_total{job=~".*weir.*"}[5m]) > 0.5
         for: 5m

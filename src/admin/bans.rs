@@ -20,6 +20,7 @@ use super::{
     Admin, Gathered,
     lists::{Paging, page},
     local::timestamp,
+    sharing::Shared,
     views::Page,
 };
 use crate::bans::Ban;
@@ -37,6 +38,7 @@ pub struct BanRequest {
     jti: Option<String>,
     /// A token's subject
     sub: Option<String>,
+    /// A name, in which `*` stands for any characters
     #[schema(value_type = Option<String>)]
     stream: Option<StreamId>,
     /// Such as 90s, 1h or 7d
@@ -78,6 +80,7 @@ impl From<Ban> for BanView {
             Target::Jti(id) => Self { jti: Some(id), ..view },
             Target::Sub(subject) => Self { sub: Some(subject), ..view },
             Target::Stream(stream) => Self { stream: Some(stream.as_str().into()), ..view },
+            Target::Streams(pattern) => Self { stream: Some(pattern), ..view },
             Target::Viewer(viewer) => Self { viewer: Some(viewer.to_string()), ..view },
         }
     }
@@ -117,9 +120,9 @@ pub(super) async fn impose(
     let created = SystemTime::now();
     let ban = Ban { target, reason, created, expires: created + duration };
     let full = |full| Problem::new(StatusCode::CONFLICT, format!("the list of bans is full: {full}"));
-    admin.bans.add(&ban).await.map_err(full)?;
+    let ban = admin.bans.add(ban).await.map_err(full)?;
     tracing::info!(id = ban.id(), target = ?ban.target, ?duration, "a ban was imposed");
-    Ok(ban)
+    admin.share(Shared::Bans, &ban.id()).await.map(|()| ban)
 }
 
 /// The bans that are in force
@@ -131,7 +134,8 @@ pub async fn list(admin: web::Data<Admin>, paging: web::Query<Paging>) -> Result
 
 /// Ban an address, a token, a subject or a stream
 ///
-/// Its sessions are closed on every node within two seconds. An earlier ban of the same target is replaced.
+/// Its sessions are closed on every node within two seconds. Of two bans of one target, the one that ends later
+/// stays in force, and is the answer.
 #[utoipa::path(post, path = "/api/v1/bans", operation_id = "ban", request_body = BanRequest, responses((status = 201, description = "The ban", body = BanView)))]
 pub async fn add(admin: web::Data<Admin>, Json(request): Json<BanRequest>) -> Result<HttpResponse, Problem> {
     let BanRequest { address, jti, sub, stream, duration, reason } = request;
@@ -144,6 +148,7 @@ pub async fn add(admin: web::Data<Admin>, Json(request): Json<BanRequest>) -> Re
         (Some(address), None, None, None) => parse_address(&address)?,
         (None, Some(id), None, None) => Target::Jti(id),
         (None, None, Some(subject), None) => parse_subject(subject)?,
+        (None, None, None, Some(pattern)) if pattern.as_str().contains('*') => Target::Streams(pattern.as_str().into()),
         (None, None, None, Some(stream)) => Target::Stream(stream),
         _ => return Err(wrong("give exactly one of address, jti, sub and stream")),
     };
@@ -154,5 +159,9 @@ pub async fn add(admin: web::Data<Admin>, Json(request): Json<BanRequest>) -> Re
 /// Lift a ban
 #[utoipa::path(delete, path = "/api/v1/bans/{id}", operation_id = "lift_ban", params(("id" = String, Path)), responses((status = 204, description = "Lifted")))]
 pub async fn lift(admin: web::Data<Admin>, id: web::Path<String>) -> Result<HttpResponse, Problem> {
-    if admin.bans.lift(&id).await { Ok(HttpResponse::NoContent().finish()) } else { Err(Problem::missing("ban", &[])) }
+    if !admin.bans.lift(&id).await {
+        return Err(Problem::missing("ban", &[]));
+    }
+    admin.share(Shared::Bans, &id).await?;
+    Ok(HttpResponse::NoContent().finish())
 }

@@ -145,6 +145,7 @@ pub fn timestamp(time: SystemTime) -> String {
 
 impl Admin {
     pub fn answer_nodes(self: &Arc<Self>) {
+        self.take_shared_rows();
         let peers = &self.node.peers;
         peers.answer(self, async |admin, DescribeNode| Ok(vec![admin.node_view()]));
         peers.answer(self, async |admin, ListStreams { window, filter }| Ok(admin.streams(&window, &filter)));
@@ -188,9 +189,19 @@ impl Admin {
             memory_bytes: resident_bytes(std::process::id()),
             buffer_bytes: node.budget().used(),
         };
+        let differences = node.agreement.current().named_differences();
         let instance = me.instance.to_string();
         let started_at = timestamp(node.started);
-        NodeView { id: me.id, instance, url: me.url, version: me.version, draining: me.draining, started_at, load }
+        NodeView {
+            id: me.id,
+            instance,
+            url: me.url,
+            version: me.version,
+            draining: me.draining,
+            started_at,
+            load,
+            differences,
+        }
     }
 
     fn streams(&self, window: &Window, filter: &StreamFilter) -> Vec<StreamView> {

@@ -47,6 +47,12 @@ pub fn render(admin: &Admin) -> Result<String, fmt::Error> {
         "Nodes that this one knows, itself included",
         gauge(node.cluster.peers().len() + 1),
     );
+    let differing = node.agreement.current().differences.len();
+    registry.register(
+        "differing_settings",
+        "Settings in which this node must agree with others, and does not",
+        gauge(differing),
+    );
     registry.register("redis_up", "Whether the directory answers", gauge(cluster.connected.into()));
     registry.register("redis_calls", "Calls to the directory", ConstCounter::new(cluster.calls));
     registry.register("redis_failures", "Calls to the directory that failed", ConstCounter::new(cluster.failures));

@@ -15,6 +15,7 @@ mod metrics;
 mod openapi;
 mod recordings;
 mod rules;
+mod sharing;
 mod usage;
 pub mod views;
 
@@ -111,6 +112,7 @@ fn routes(config: &mut web::ServiceConfig) {
         .service(resource("/api/v1/events", "GET").get(events::follow))
         .service(resource("/api/v1/nodes", "GET").get(lists::nodes))
         .service(resource("/api/v1/nodes/{id}/drain", "POST").post(actions::drain_node))
+        .service(resource("/api/v1/nodes/{id}/recordings", "DELETE").delete(recordings::give_up))
         .service(resource("/api/v1/streams", "GET").get(lists::streams))
         .service(resource("/api/v1/streams/{id:.+}", "GET, DELETE").get(lists::stream).delete(actions::end_stream))
         .service(resource("/api/v1/health/{id:.+}", "GET").get(inspect::health))

@@ -21,6 +21,7 @@ use weir_core::http::{PROBLEM_TYPE, Problem};
         actions::end_stream, actions::kick_session, actions::drain_node,
         channels::channels, channels::servers, channels::encoders, channels::jobs, channels::close,
         recordings::list, recordings::get, recordings::delete,
+        recordings::give_up,
         rules::list, rules::get, rules::put, rules::delete,
         console::site, console::sign, events::follow, super::render_metrics, health::alive, health::ready, document,
     ),

@@ -10,7 +10,7 @@ use actix_web::{
 use serde::Deserialize;
 use utoipa::IntoParams;
 use weir_core::http::Problem;
-use weir_jobs::recordings::{Found, Query};
+use weir_jobs::recordings::{Deletion, Found, Query};
 use weir_media::{Micros, SECOND};
 use weir_protocol::{
     StreamId,
@@ -60,6 +60,7 @@ fn view(admin: &Admin, show: &Show) -> RecordingView {
         duration: (show.duration() / 1000) as f64 / 1000.0,
         bytes: show.bytes,
         finished: admin.jobs.recordings.is_finished(show),
+        partial: !show.lacking.is_empty(),
         hls_path: id.hls_path(),
         mp4_path: id.mp4_path(),
     }
@@ -90,45 +91,58 @@ pub async fn list(
     Ok(Json(Page { items, next, unreachable, partial }))
 }
 
-async fn find(admin: &Admin, id: &str) -> Result<(Show, Vec<String>), Problem> {
+/// The id of the recording, and what the nodes have of it.
+async fn find(admin: &Admin, id: &str) -> Result<(RecordingId, Option<Show>, Vec<String>), Problem> {
     let id: RecordingId = id.parse().map_err(|_| Problem::missing("recording", &[]))?;
-    let found =
-        admin.jobs.recordings.find(&Query { id: Some(id), ..Query::default() }).await.map_err(Problem::unreadable)?;
-    let show = found
-        .items
-        .into_iter()
-        .find_map(|(_, show)| show)
-        .ok_or_else(|| Problem::missing("recording", &found.unreachable))?;
-    Ok((show, found.unreachable))
+    let query = Query { id: Some(id.clone()), ..Query::default() };
+    let Found { items, unreachable } = admin.jobs.recordings.find(&query).await.map_err(Problem::unreadable)?;
+    Ok((id, items.into_iter().find_map(|(_, show)| show), unreachable))
 }
 
 /// One recording
 #[utoipa::path(get, path = "/api/v1/recordings/{id}", operation_id = "recording", params(("id" = String, Path)), responses((status = 200, description = "The recording", body = RecordingView)))]
 pub async fn get(admin: web::Data<Admin>, id: web::Path<String>) -> Result<Json<RecordingView>, Problem> {
-    Ok(Json(view(&admin, &find(&admin, &id).await?.0)))
+    let (_, show, unreachable) = find(&admin, &id).await?;
+    Ok(Json(view(&admin, &show.ok_or_else(|| Problem::missing("recording", &unreachable))?)))
 }
 
 /// Delete a recording
 ///
 /// One whose stream is still being recorded is refused.
-#[utoipa::path(delete, path = "/api/v1/recordings/{id}", operation_id = "delete_recording", params(("id" = String, Path)), responses((status = 204, description = "Deleted")))]
+#[utoipa::path(delete, path = "/api/v1/recordings/{id}", operation_id = "delete_recording", params(("id" = String, Path)), responses((status = 204, description = "Deleted"), (status = 202, description = "Deleted, and nodes that are away delete their parts when they return")))]
 pub async fn delete(admin: web::Data<Admin>, id: web::Path<String>) -> Result<HttpResponse, Problem> {
-    let (show, unreachable) = find(&admin, &id).await?;
-    let silent = |nodes: &[String]| {
-        Problem::new(StatusCode::SERVICE_UNAVAILABLE, format!("{nodes:?} did not answer, and may hold some of it"))
-    };
-    if !unreachable.is_empty() {
-        return Err(silent(&unreachable));
+    let (id, show, unreachable) = find(&admin, &id).await?;
+    let lacks_end = |show: &Show| show.lacking.last().is_some_and(|hole| hole.dates.1 == Micros::MAX);
+    match show {
+        None if unreachable.is_empty() => return Err(Problem::missing("recording", &[])),
+        Some(show) if !admin.jobs.recordings.is_finished(&show) && !lacks_end(&show) => {
+            let fix = "it is not finished; wait for that, or end it with a rule that says record = false";
+            return Err(Problem::new(StatusCode::CONFLICT, fix));
+        }
+        _ => {}
     }
-    if !admin.jobs.recordings.is_finished(&show) {
-        let fix = "it is not finished; wait for that, or end it with a rule that says record = false";
-        return Err(Problem::new(StatusCode::CONFLICT, fix));
+    let deletion = admin.jobs.recordings.delete(&id).await.map_err(Problem::unreadable)?;
+    tracing::info!(recording = %id, "an operator deleted a recording");
+    match deletion {
+        Deletion::Done => Ok(HttpResponse::NoContent().finish()),
+        Deletion::Waits(nodes) => {
+            tracing::info!(recording = %id, ?nodes, "its deletion waits for nodes that are away");
+            Ok(HttpResponse::Accepted().finish())
+        }
+        Deletion::Failed(nodes) => Err(Problem::new(
+            StatusCode::SERVICE_UNAVAILABLE,
+            format!("{nodes:?} did not answer, and may hold some of it"),
+        )),
     }
-    let deleted = admin.jobs.recordings.delete(&show.newest.recording).await.map_err(Problem::unreadable)?;
-    tracing::info!(recording = %show.newest.recording, "an operator deleted a recording");
-    if deleted.unreachable.is_empty() {
-        Ok(HttpResponse::NoContent().finish())
-    } else {
-        Err(silent(&deleted.unreachable))
+}
+
+/// Give up the recordings of a node that is gone
+///
+/// Lists are then no longer partial for its sake, and recordings play without its parts. Nothing is deleted.
+#[utoipa::path(delete, path = "/api/v1/nodes/{id}/recordings", operation_id = "give_up_recordings", params(("id" = String, Path)), responses((status = 204, description = "Given up")))]
+pub async fn give_up(admin: web::Data<Admin>, node: web::Path<String>) -> Result<HttpResponse, Problem> {
+    if !admin.jobs.recordings.give_up(&node).await.map_err(Problem::unreadable)? {
+        return Err(Problem::new(StatusCode::NOT_FOUND, "no recordings of that node are missed"));
     }
+    Ok(HttpResponse::NoContent().finish())
 }

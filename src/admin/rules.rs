@@ -19,6 +19,7 @@ use super::{
     Admin, Gathered,
     guard::Access,
     lists::{Paging, page},
+    sharing::Shared,
     views::{Page, RuleView},
 };
 
@@ -100,6 +101,7 @@ pub async fn put(
         name.parse().map_err(|_| wrong("name: write up to 128 letters, digits, dashes or underscores".into()))?;
     let value = serde_json::from_slice(&body).map_err(|error| wrong(format!("the rule is not JSON: {error}")))?;
     let named = admin.node.rules.put(name, &value).await.map_err(refusal)?;
+    admin.share(Shared::Rules, named.name.as_str()).await?;
     Ok(Json(view(&named, Access::Full)))
 }
 
@@ -109,5 +111,6 @@ pub async fn delete(admin: web::Data<Admin>, name: web::Path<String>) -> Result<
     if !admin.node.rules.delete(&name).await.map_err(refusal)? {
         return Err(Problem::missing("rule", &[]));
     }
+    admin.share(Shared::Rules, &name).await?;
     Ok(HttpResponse::NoContent().finish())
 }

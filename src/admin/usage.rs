@@ -132,7 +132,9 @@ pub async fn csv(admin: web::Data<Admin>, params: web::Query<UsageParams>) -> Re
     if !unreachable.is_empty() {
         return Err(Problem::new(
             StatusCode::SERVICE_UNAVAILABLE,
-            format!("the usage of {unreachable:?} is not here yet"),
+            format!(
+                "usage of that time on {unreachable:?} is not here yet, or is damaged or dropped; the JSON has the rest"
+            ),
         ));
     }
     let body = write_csv(items).map_err(|error| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, error))?;

@@ -26,6 +26,9 @@ pub struct NodeView {
     /// RFC 3339.
     pub started_at: String,
     pub load: Load,
+    /// The settings in which all nodes must agree and this one does not, each with the nodes that have another value.
+    #[serde(default)]
+    pub differences: std::collections::BTreeMap<String, Vec<String>>,
 }
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
@@ -193,6 +196,9 @@ pub struct RecordingView {
     pub bytes: u64,
     /// False while it may still grow.
     pub finished: bool,
+    /// A node that is away may hold more of it, so its times and its size may be too small.
+    #[serde(default)]
+    pub partial: bool,
     /// Any node serves this to a play token for the stream.
     pub hls_path: String,
     /// The same, as one file. `from` and `to` choose a piece, in seconds or as RFC 3339 times.

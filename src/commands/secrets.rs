@@ -3,8 +3,11 @@
 use std::{sync::Arc, time::Duration};
 
 use tokio::task::spawn_blocking;
-use weir_config::Sources;
-use weir_core::context::{Keys, keyring};
+use weir_config::{Settings, Sources};
+use weir_core::{
+    agreement::shared_settings,
+    context::{Keys, keyring},
+};
 use weir_protocol::auth::{Action, Keyring};
 
 use crate::admin::{Admin, Tokens};
@@ -20,7 +23,7 @@ pub async fn follow(sources: Sources, current: Keys, admin: Option<Arc<Admin>>) 
         let sources = sources.clone();
         let Ok(loaded) = spawn_blocking(move || sources.load()).await else { return };
         let outcome = loaded.map_err(|errors| errors.to_string()).and_then(|loaded| {
-            let keys = keyring(&loaded.settings);
+            let keys = Keyring { elsewhere: current.load().elsewhere, ..keyring(&loaded.settings) };
             let tokens = Tokens::of(&loaded.settings);
             let opens = |action| keys.is_open(action) && !current.load().is_open(action);
             let opens_admin =
@@ -30,11 +33,28 @@ pub async fn follow(sources: Sources, current: Keys, admin: Option<Arc<Admin>>) 
             }
             current.rcu(|held| Keyring {
                 public: held.public.clone(),
+                elsewhere: held.elsewhere,
                 verified: held.verified.clone(),
                 ..keys.clone()
             });
             if let Some(admin) = &admin {
                 admin.tokens.store(Arc::new(tokens));
+                let Settings { secret, secret_previous, push_secret, push_secret_previous, .. } =
+                    loaded.settings.clone();
+                let Settings { pull_secret, pull_secret_previous, jwt_secret, jwt_secret_previous, .. } =
+                    loaded.settings;
+                // The other settings change only with a restart.
+                admin.node.cluster.announce_settings(shared_settings(&Settings {
+                    secret,
+                    secret_previous,
+                    push_secret,
+                    push_secret_previous,
+                    pull_secret,
+                    pull_secret_previous,
+                    jwt_secret,
+                    jwt_secret_previous,
+                    ..admin.node.settings.clone()
+                }));
             }
             Ok(())
         });

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use anyhow::{Context, Result};
 use weir_cluster::Member;
 use weir_config::Settings;
-use weir_core::{net::own_addresses, random};
+use weir_core::{agreement, net::own_addresses, random};
 use weir_protocol::Instance;
 
 pub fn member(settings: &Settings, plain: Option<SocketAddr>, tls: Option<SocketAddr>) -> Result<Member> {
@@ -23,5 +23,6 @@ pub fn member(settings: &Settings, plain: Option<SocketAddr>, tls: Option<Socket
         version: env!("CARGO_PKG_VERSION").into(),
         draining: false,
         key: random::text(32),
+        settings: Some(agreement::shared_settings(settings).into()),
     })
 }

@@ -112,8 +112,9 @@ impl Server {
         let sessions = Sessions::new(node.clone())?;
         let gate = Gate::start(node.clone())?;
         let audience = Audience::start(gate.clone(), sessions.clone(), &node.peers, node.workers.next());
-        let usage = Usage::start(node.clone(), sessions.clone());
-        let bans = BanList::start(&node, gate.clone());
+        let store = Store::new(&node.settings)?;
+        let usage = Usage::start(node.clone(), sessions.clone(), store.clone());
+        let bans = BanList::start(&node, gate.clone(), streams.clone());
         task::spawn(sessions.clone().keep_rechecking(gate.clone()));
         let outbox = Outbox::start(node.clone());
         stream_events::start(node.clone(), outbox.clone());
@@ -123,11 +124,11 @@ impl Server {
             None => Uplink::Here(coordinator.clone()),
         };
         let channels = Arc::new(ChannelService { coordinator: coordinator.clone(), uplink: uplink.clone() });
-        let store = Store::new(&node.settings)?;
         let recordings = Recordings::start(&node, store.clone());
         start_retention(node.clone(), recordings.clone());
         let library = recordings.library();
-        let (media, job_grant) = Media::new(node.clone(), streams.clone(), library.clone(), channels.clone());
+        let (media, job_grant) =
+            Media::new(node.clone(), streams.clone(), library.clone(), channels.clone(), gate.clone());
         let env = JobEnv {
             node: node.clone(),
             media: media.clone(),

@@ -4,7 +4,9 @@ use std::{
     collections::BTreeMap,
     fs::{self, File},
     io::{self, BufRead, BufReader},
-    path::PathBuf,
+    ops::Range,
+    os::unix::fs::FileExt,
+    path::{Path, PathBuf},
     sync::Arc,
 };
 
@@ -12,7 +14,10 @@ use parking_lot::Mutex;
 use tokio::task::spawn_blocking;
 use weir_core::{clock, context::NodeContext};
 
-use super::sheet::{Sheet, SheetId};
+use super::sheet::{Row, Sheet, SheetId};
+
+/// The version of a sheet whose file cannot be read. Any whole copy replaces it.
+pub(super) const DAMAGED: u64 = 0;
 
 /// Every method blocks, so they are reached through [`Archive::with`].
 pub(super) struct Archive {
@@ -46,7 +51,13 @@ impl Archive {
         let folder = node.settings.data_dir.join(".usage");
         let mut index = Index::default();
         let files = fs::read_dir(&folder).into_iter().flatten().flatten();
-        files.filter_map(|file| describe(&file)).for_each(|(id, stored)| index.insert(id, stored));
+        for file in files {
+            let Some((id, stored)) = describe(&file) else { continue };
+            if stored.version == DAMAGED {
+                report_damage(&file.path());
+            }
+            index.insert(id, stored);
+        }
         Arc::new(Self { node, folder, index: index.into() })
     }
 
@@ -66,10 +77,47 @@ impl Archive {
         self.is_news(&self.index.lock(), id, version)
     }
 
-    pub fn read(&self, id: SheetId) -> io::Result<Sheet> {
-        let text = fs::read_to_string(self.path(id))?;
-        let (version, rows) = text.split_once('\n').ok_or(io::ErrorKind::InvalidData)?;
-        Ok(Sheet { id, version: version.parse().map_err(io::Error::other)?, rows: rows.into() })
+    /// Whether periods that begin in this time were dropped for room, before their retention was over.
+    pub fn has_dropped(&self, time: &Range<u64>) -> bool {
+        let last_dropped = self.index.lock().first_period.checked_sub(1);
+        last_dropped.is_some_and(|last| time.start <= last && !self.has_expired(last))
+    }
+
+    pub fn has_expired(&self, period: u64) -> bool {
+        let settings = &self.node.settings;
+        let lifetime = settings.usage_period.saturating_add(settings.usage_retention.0).as_secs();
+        period.saturating_add(lifetime) <= clock::unix_seconds()
+    }
+
+    /// `None` if it is gone. One that is damaged is an error of the kind `InvalidData`, and is offered to nobody.
+    pub fn read(&self, id: SheetId) -> io::Result<Option<(Sheet, Vec<Row>)>> {
+        let file = match fs::read(self.path(id)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                let mut index = self.index.lock();
+                if !self.path(id).exists() {
+                    index.bytes -= index.sheets.remove(&id).map_or(0, |stored| stored.bytes);
+                }
+                return Ok(None);
+            }
+            file => file?,
+        };
+        let parse = || {
+            let (version, rows) = str::from_utf8(&file).ok()?.split_once('\n')?;
+            Some((Sheet { id, version: version.parse().ok()?, rows: rows.into() }, serde_json::from_str(rows).ok()?))
+        };
+        if let Some(read) = parse() {
+            return Ok(Some(read));
+        }
+        if let Some(stored) = self.index.lock().sheets.get_mut(&id).filter(|stored| stored.version != DAMAGED) {
+            stored.version = DAMAGED;
+            report_damage(&self.path(id));
+        }
+        Err(io::ErrorKind::InvalidData.into())
+    }
+
+    /// For another node or the bucket.
+    pub fn whole_copy(&self, id: SheetId) -> Option<Sheet> {
+        Some(self.read(id).ok()??.0)
     }
 
     /// Keeps it, unless a later version is here.
@@ -112,9 +160,7 @@ impl Archive {
     }
 
     fn is_kept(&self, index: &Index, id: SheetId) -> bool {
-        let settings = &self.node.settings;
-        let lifetime = settings.usage_period.saturating_add(settings.usage_retention.0).as_secs();
-        id.period >= index.first_period && id.period.saturating_add(lifetime) > clock::unix_seconds()
+        id.period >= index.first_period && !self.has_expired(id.period)
     }
 
     fn path(&self, id: SheetId) -> PathBuf {
@@ -125,7 +171,21 @@ impl Archive {
 fn describe(file: &fs::DirEntry) -> Option<(SheetId, Stored)> {
     let name = file.file_name();
     let (period, node) = name.to_str()?.strip_suffix(".jsonl")?.split_once('-')?;
-    let version = BufReader::new(File::open(file.path()).ok()?).lines().next()?.ok()?.parse().ok()?;
     let id = SheetId { period: period.parse().ok()?, node: node.parse().ok()? };
-    Some((id, Stored { version, bytes: file.metadata().ok()?.len() }))
+    let bytes = file.metadata().ok()?.len();
+    // Its rows are parsed only when they are needed, but a file that is cut shows at its end.
+    let version = || {
+        let opened = File::open(file.path()).ok()?;
+        let mut last = [0];
+        opened.read_exact_at(&mut last, bytes.checked_sub(1)?).ok().filter(|()| last == *b"]")?;
+        BufReader::new(opened).lines().next()?.ok()?.parse().ok()
+    };
+    Some((id, Stored { version: version().unwrap_or(DAMAGED), bytes }))
+}
+
+fn report_damage(file: &Path) {
+    tracing::error!(
+        ?file,
+        "a usage file is damaged; its period is partial until a whole copy is found, or you delete it"
+    );
 }

@@ -2,6 +2,7 @@
 
 use std::{collections::HashMap, io, sync::Arc, time::Duration};
 
+use futures_util::future::OptionFuture;
 use tokio::{sync::Mutex, time::sleep};
 use weir_core::{
     audience, clock,
@@ -9,10 +10,12 @@ use weir_core::{
     session::{Account, Sessions},
     task,
 };
+use weir_jobs::store::Store;
 use weir_protocol::{Instance, StreamId, auth::origin_of};
 
 use super::{
     archive::Archive,
+    bucket::BucketCopy,
     replication::Replication,
     report::{self, Line, Selection},
     sheet::{Row, Sheet, SheetId},
@@ -28,6 +31,7 @@ pub struct Usage {
     node: Arc<NodeContext>,
     sessions: Arc<Sessions>,
     replication: Arc<Replication>,
+    bucket: Option<BucketCopy>,
     /// It is locked until the sheet has been sent, so that the last one sent is the newest.
     draft: Mutex<Draft>,
 }
@@ -53,9 +57,10 @@ impl Draft {
 }
 
 impl Usage {
-    pub fn start(node: Arc<NodeContext>, sessions: Arc<Sessions>) -> Arc<Self> {
+    pub fn start(node: Arc<NodeContext>, sessions: Arc<Sessions>, store: Store) -> Arc<Self> {
         let replication = Replication::new(Archive::open(node.clone()), node.cluster.clone(), node.peers.clone());
-        let usage = Arc::new(Self { node, sessions, replication, draft: Mutex::default() });
+        let bucket = BucketCopy::of(&node, store, replication.archive.clone());
+        let usage = Arc::new(Self { node, sessions, replication, bucket, draft: Mutex::default() });
         let running = usage.clone();
         usage.node.workers.next().spawn_fn(|| drop(task::spawn(running.run())));
         usage
@@ -64,12 +69,20 @@ impl Usage {
     /// For a node that is about to exit.
     pub async fn finish(&self) {
         self.write_down(true).await;
+        OptionFuture::from(self.bucket.as_ref().map(BucketCopy::finish)).await;
     }
 
-    /// The lines in order, and the nodes whose usage may be missing from them.
+    /// The lines in order, and the nodes whose usage may be missing from them. The bucket counts as one.
     pub async fn report(&self, selection: Selection) -> io::Result<(Vec<Line>, Vec<String>)> {
-        let lines = self.replication.archive.with(move |archive| Some(report::lines(archive, &selection))).await;
-        Ok((lines.ok_or(io::ErrorKind::Interrupted)??, self.replication.unheard()))
+        let lacks_bucket = self.bucket.as_ref().is_some_and(|bucket| !bucket.has_fetched());
+        let replication = self.replication.clone();
+        let add_up =
+            move |archive: &Archive| Some((replication.unheard(&selection.time), report::lines(archive, &selection)));
+        let (mut missing, lines) = self.replication.archive.with(add_up).await.ok_or(io::ErrorKind::Interrupted)?;
+        let (lines, is_whole) = lines?;
+        missing.extend((!is_whole).then(|| self.node.cluster.me().id));
+        missing.extend(lacks_bucket.then(|| "the bucket".into()));
+        Ok((lines, missing))
     }
 
     /// Each stream's HLS viewers, by the node that lists them. That need not be a node which carries the stream.
@@ -92,7 +105,8 @@ impl Usage {
                 self.write_down(false).await;
             }
         };
-        tokio::join!(writing, self.replication.keep_comparing());
+        let copying = OptionFuture::from(self.bucket.as_ref().map(BucketCopy::run));
+        tokio::join!(writing, self.replication.keep_comparing(), copying);
     }
 
     async fn write_down(&self, is_final: bool) {

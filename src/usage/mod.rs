@@ -4,6 +4,7 @@
 //! two copies the later version. So nothing is counted twice, and neither Redis nor any one disk has to last.
 
 mod archive;
+mod bucket;
 mod meter;
 mod replication;
 mod report;

@@ -1,17 +1,22 @@
 //! Gets every sheet to every node. A node sends its own as it changes, and fetches what it has missed.
 
-use std::{collections::BTreeSet, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::Range,
+    sync::Arc,
+    time::Duration,
+};
 
 use futures_util::future::join_all;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep};
-use weir_cluster::Cluster;
+use weir_cluster::{Cluster, Member};
 use weir_core::peers::{Peers, Question};
 use weir_protocol::Instance;
 
 use super::{
-    archive::Archive,
+    archive::{Archive, DAMAGED},
     sheet::{Sheet, SheetId},
     viewers::{Count, PeerViewers},
 };
@@ -65,8 +70,8 @@ pub(super) struct Replication {
     pub viewers: PeerViewers,
     cluster: Cluster,
     peers: Peers,
-    /// The nodes whose sheets this one has all had.
-    compared: Mutex<BTreeSet<Instance>>,
+    /// The nodes whose sheets this one has had, each with those that it could not give.
+    compared: Mutex<BTreeMap<Instance, Vec<SheetId>>>,
 }
 
 impl Replication {
@@ -79,7 +84,8 @@ impl Replication {
             Ok(())
         });
         own.peers.answer(&own, async |own, Versions| Ok(own.archive.with(|archive| archive.versions()).await));
-        own.peers.answer(&own, async |own, Fetch(id)| Ok(own.archive.with(move |archive| archive.read(id).ok()).await));
+        own.peers
+            .answer(&own, async |own, Fetch(id)| Ok(own.archive.with(move |archive| archive.whole_copy(id)).await));
         own
     }
 
@@ -98,10 +104,13 @@ impl Replication {
         join_all(calls).await;
     }
 
-    /// The nodes that may have sheets which this one has never had.
-    pub fn unheard(&self) -> Vec<String> {
-        let compared = self.compared.lock();
-        self.cluster.peers().into_iter().filter(|node| !compared.contains(&node.instance)).map(|node| node.id).collect()
+    /// The nodes that may have sheets of this time which this one has never had. This blocks.
+    pub fn unheard(&self, time: &Range<u64>) -> Vec<String> {
+        let compared = self.compared.lock().clone();
+        let is_missed = |id: &SheetId| time.contains(&id.period) && self.archive.lacks(*id, DAMAGED);
+        let is_unheard =
+            |node: &Member| compared.get(&node.instance).is_none_or(|damaged| damaged.iter().any(is_missed));
+        self.cluster.peers().into_iter().filter(is_unheard).map(|node| node.id).collect()
     }
 
     /// With each node that joins, and now and then with any.
@@ -110,32 +119,44 @@ impl Replication {
         let mut due = Instant::now() + COMPARE_INTERVAL;
         loop {
             let nodes: Vec<_> = self.cluster.peers().iter().map(|node| node.instance).collect();
-            self.compared.lock().retain(|node| nodes.contains(node));
+            self.compared.lock().retain(|node, _| nodes.contains(node));
             tried.retain(|node| nodes.contains(node));
             if Instant::now() >= due {
                 due = Instant::now() + COMPARE_INTERVAL;
-                tried = self.compared.lock().clone();
+                tried = self
+                    .compared
+                    .lock()
+                    .iter()
+                    .filter(|(_, damaged)| damaged.is_empty())
+                    .map(|(node, _)| *node)
+                    .collect();
                 fastrand::choice(&nodes).into_iter().for_each(|node| _ = tried.remove(node));
             }
             for node in nodes {
-                if tried.insert(node) && self.compare(node).await.is_some() {
-                    self.compared.lock().insert(node);
+                if tried.insert(node)
+                    && let Some(damaged) = self.compare(node).await
+                {
+                    self.compared.lock().insert(node, damaged);
                 }
             }
             sleep(NEWCOMER_INTERVAL).await;
         }
     }
 
-    async fn compare(&self, node: Instance) -> Option<()> {
+    /// Returns the sheets that the node lists and cannot give.
+    async fn compare(&self, node: Instance) -> Option<Vec<SheetId>> {
         let mut theirs = self.peers.ask(node, &Versions).await.ok()?;
         let missing = self.archive.with(|archive| {
             theirs.retain(|(id, version)| archive.lacks(*id, *version));
             theirs
         });
+        let mut damaged = Vec::new();
         for (id, _) in missing.await.into_iter().rev() {
-            let sheet = self.peers.ask(node, &Fetch(id)).await.ok()?;
-            self.archive.with(move |archive| sheet.iter().for_each(|sheet| archive.keep(sheet))).await;
+            match self.peers.ask(node, &Fetch(id)).await.ok()? {
+                Some(sheet) => self.archive.with(move |archive| archive.keep(&sheet)).await,
+                None => damaged.push(id),
+            }
         }
-        Some(())
+        Some(damaged)
     }
 }

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, io, ops::Range};
 
 use weir_core::session::Tally;
 
-use super::{archive::Archive, sheet::Row};
+use super::archive::Archive;
 
 const MAX_LINES: usize = 250_000;
 
@@ -38,14 +38,18 @@ pub struct Line {
     pub peak: usize,
 }
 
-pub(super) fn lines(archive: &Archive, selection: &Selection) -> io::Result<Vec<Line>> {
+/// Also returns whether the archive has all that it once had of that time.
+pub(super) fn lines(archive: &Archive, selection: &Selection) -> io::Result<(Vec<Line>, bool)> {
+    let mut is_whole = !archive.has_dropped(&selection.time);
     let by = selection.grouping;
     let mut groups = BTreeMap::<_, (Tally, usize)>::new();
     for (id, _) in archive.versions().into_iter().filter(|(id, _)| selection.time.contains(&id.period)) {
-        let rows: Vec<Row> = match archive.read(id) {
-            // It has just passed its retention.
-            Err(error) if error.kind() == io::ErrorKind::NotFound => continue,
-            sheet => serde_json::from_str(&sheet?.rows)?,
+        let rows = match archive.read(id) {
+            Err(error) if error.kind() == io::ErrorKind::InvalidData => {
+                is_whole = false;
+                continue;
+            }
+            read => read?.map(|(_, rows)| rows).unwrap_or_default(),
         };
         for row in rows.into_iter().filter(|row| selection.stream.as_ref().is_none_or(|wanted| *wanted == row.stream)) {
             let key = (by.stream.then_some(row.stream), by.face.then_some(row.face), by.period.then_some(id.period));
@@ -60,5 +64,5 @@ pub(super) fn lines(archive: &Archive, selection: &Selection) -> io::Result<Vec<
         }
     }
     let line = |((stream, face, period), (tally, peak))| Line { stream, face, period, tally, peak };
-    Ok(groups.into_iter().map(line).collect())
+    Ok((groups.into_iter().map(line).collect(), is_whole))
 }

@@ -104,4 +104,77 @@ fn a_bad_ban_is_refused_with_its_cause() {
         assert!(response.status == 400 && response.body.contains(cause), "{}", response.body);
     }
     assert!(node.items("bans").is_empty());
+    (0..100).for_each(|number| drop(ban(&node, json!({"stream": format!("{number}/*")}))));
+    assert_eq!(node.post("bans", &json!({"stream": "more/*", "duration": "1h"})).status, 409);
+}
+
+#[test]
+fn a_second_ban_never_shortens_the_first() {
+    let mut redis = Redis::start();
+    let [a] = Node::cluster(&redis, &[]);
+    let post = |node: &Node, duration| node.post("bans", &json!({"sub": "x", "duration": duration})).json();
+    post(&a, "1h");
+    let long = post(&a, "30d");
+    assert_eq!((post(&a, "1m"), a.items("bans")), (long.clone(), vec![long.clone()]));
+    // This node cannot know of the first.
+    redis.process.kill();
+    let [b] = Node::cluster(&redis, &[]);
+    assert_eq!(post(&b, "1h")["status"], 503);
+    redis.restart();
+    eventually("the longer ban", || [&a, &b].iter().all(|node| node.items("bans") == [long.clone()]));
+    lift(&b, long["id"].as_str().unwrap());
+    eventually("no ban", || [&a, &b].iter().all(|node| node.items("bans").is_empty()));
+}
+
+#[test]
+fn a_star_in_a_streams_ban_matches_but_not_one_in_the_name_of_a_stream_that_is_ended() {
+    let node = Node::start(&[]);
+    let [mut matching, _named] = ["sport/1", "*"].map(|stream| node.push(stream));
+    let publishes = |stream| ask(&node, "PUSH", stream, &token(SECRET, "PUSH", stream)).is_ok();
+    ban(&node, json!({"stream": "sport/*"}));
+    assert!(!publishes("sport/2") && last_word(&mut matching).contains("banned"));
+    assert_eq!(node.admin("DELETE", "/api/v1/streams/*?ban=1h").status, 204);
+    assert!(publishes("news") && !publishes("*"));
+}
+
+#[test]
+fn a_ban_takes_a_pulled_stream_and_its_backup_and_its_restream_off_the_air() {
+    let [node, destination] = [(); 2].map(|()| Node::start(&[("WEIR_GRACE", "1s")]));
+    std::fs::copy(clip("mkv", &format!("{SOURCES} {USUAL} -t 3")), node.data.path().join("film.mkv")).unwrap();
+    let restream = destination.rtmp_url("copy");
+    node.put_rule("a", json!({"match": "a", "source": "film.mkv", "backup": "film.mkv", "restream": restream}));
+    let is_live = |node: &Node| !node.items("streams").is_empty();
+    eventually("the restream", || is_live(&destination));
+    let id = ban(&node, json!({"stream": "a"}));
+    within(PATIENCE, "the end", || !is_live(&node) && !is_live(&destination));
+    let is_refused = |job: &Value| job["last_error"].as_str().is_some_and(|error| error.contains("banned"));
+    eventually("the refusal", || node.items("jobs").iter().any(is_refused));
+    assert!(!is_live(&node));
+    lift(&node, &id);
+    eventually("the restream again", || is_live(&destination));
+}
+
+#[test]
+fn without_redis_a_ban_or_a_kick_holds_on_every_node_or_says_where_it_does_not() {
+    let mut redis = Redis::start();
+    let [a, b, mut c] = Node::cluster(&redis, &[]);
+    let _publisher = live(&b, "a");
+    let playlist = format!("/hls/a/index.m3u8?tkn={}", token_with(json!({"play": ["a"], "jti": "hls"})));
+    let session = || a.items("sessions?search=hls").pop();
+    eventually("the viewer", || b.get(&playlist).status == 200 && session().is_some());
+    redis.process.kill();
+    eventually("the outage", || b.get(&playlist).status == 200 && a.metric("redis_up") == 0);
+    assert_eq!(
+        a.admin("DELETE", &format!("/api/v1/sessions/{}", session().unwrap()["id"].as_str().unwrap())).status,
+        204
+    );
+    within(seconds(5), "the kick", || b.get(&playlist).status == 403);
+
+    let plays = |subject| ask(&b, "PULL", "a", &token_with(json!({"play": ["a"], "sub": subject}))).is_ok();
+    ban(&a, json!({"sub": "first"}));
+    c.process.kill();
+    let partly = a.post("bans", &json!({"sub": "second", "duration": "1h"}));
+    assert!(partly.status == 503 && partly.body.contains(&c.id), "{}", partly.body);
+    within(seconds(5), "both bans", || !plays("first") && !plays("second"));
+    assert!(plays("third") && a.try_put_rule("a", &json!({"match": "a"})).status == 503);
 }

@@ -1,6 +1,7 @@
 //! What a paid service needs: an identity provider, the application's word, bans, viewer counts and usage.
 
 mod admin;
+mod agreement;
 mod application;
 mod bans;
 mod tokens;

@@ -102,6 +102,24 @@ fn a_token_limits_its_viewers_across_the_cluster() {
 }
 
 #[test]
+fn no_viewer_gets_past_its_tokens_limit_while_the_node_that_counts_dies_and_another_joins() {
+    let redis = Redis::start();
+    let [a, b, mut dying] = Node::cluster(&redis, &[]);
+    let _publisher = a.push("a");
+    let tokens = Vec::from_iter((0..24).map(|id| token_with(json!({"play": ["a"], "jti": id, "max_viewers": 1}))));
+    let _viewers = Vec::from_iter(tokens.iter().map(|token| ask(&a, "PULL", "a", token).unwrap()));
+    let are_all_counted = |node: &Node| {
+        let refusals =
+            Vec::from_iter(tokens.iter().map(|token| ask(node, "PULL", "a", token).err().expect("a refusal")));
+        refusals.iter().all(|refusal| refusal.contains("as many viewers"))
+    };
+    dying.process.kill();
+    eventually("a new count", || are_all_counted(&b));
+    let [newcomer] = Node::cluster(&redis, &[]);
+    assert!(are_all_counted(&newcomer));
+}
+
+#[test]
 fn what_a_player_asks_before_it_plays_takes_no_seat() {
     let node = Node::start(&[]);
     let _publisher = live(&node, "a");

@@ -185,3 +185,50 @@ fn names_stay_text_in_the_csv_and_in_the_access_log() {
     let viewer = lines.iter().find(|line| line["role"] == "viewer" && line["stream"] == names[1]).unwrap();
     assert!(viewer["bytes"].as_u64() > Some(10_000) && viewer["address"] == "127.0.0.1" && !text.contains("eyJ"));
 }
+
+fn use_some(node: &Node, stream: &str) {
+    node.push(stream).put(0);
+    eventually("the usage", || line(node, &format!("stream={stream}"))["received_bytes"] == 10_000);
+}
+
+#[test]
+fn a_cut_file_is_named_and_not_copied_and_a_whole_copy_replaces_it() {
+    let redis = Redis::start();
+    let [mut a, mut keeper] = Node::cluster(&redis, &QUICK_DRAIN);
+    use_some(&a, "cut");
+    eventually("the copy", || !line(&keeper, "stream=cut").is_null());
+    [&mut keeper, &mut a].into_iter().for_each(drain);
+    let file = fs::read_dir(a.data.path().join(".usage")).unwrap().next().unwrap().unwrap().path();
+    fs::write(&file, &fs::read(&file).unwrap()[..40]).unwrap();
+    a.restart();
+    let [healthy] = Node::cluster(&redis, &[]);
+    use_some(&healthy, "other");
+    for node in [&a, &healthy] {
+        eventually("the rest", || node.api("usage")["unreachable"] == json!([a.id]) && node.items("usage").len() == 1);
+        eventually("another time", || node.admin("GET", "/api/v1/usage.csv?to=2020-01-01").status == 200);
+    }
+    assert!(a.process.output().contains(file.to_str().unwrap()));
+
+    keeper.restart();
+    for node in [&a, &healthy] {
+        eventually("all of it", || node.api("usage")["partial"] == false && node.items("usage").len() == 2);
+    }
+}
+
+#[test]
+fn usage_goes_into_a_bucket_and_outlasts_every_node_and_disk() {
+    let s3 = S3::start();
+    let variables = [&s3.variables()[..], &QUICK_DRAIN].concat();
+    let mut first = Node::start(&variables);
+    use_some(&first, "a");
+    eventually("an upload", || !s3.names().is_empty());
+    use_some(&first, "b");
+    drain(&mut first);
+    let second = Node::start(&variables);
+    eventually("the bucket's usage", || second.api("usage")["partial"] == false);
+    assert_eq!(Vec::from_iter(second.items("usage").iter().map(|line| &line["received_bytes"])), [10_000, 10_000]);
+
+    let closed = format!("http://127.0.0.1:{}", free_port());
+    let cut_off = Node::start(&[("WEIR_S3_BUCKET", "media"), ("WEIR_S3_ENDPOINT", &closed)]);
+    assert_eq!(cut_off.api("usage")["unreachable"], json!(["the bucket"]));
+}

@@ -1,5 +1,6 @@
 //! Rules, and the recordings, renditions and pictures that they ask for.
 
+mod absent;
 mod any_stream;
 mod api;
 mod files;

@@ -53,7 +53,8 @@ fn a_rolling_restart_makes_one_recording_with_every_picture_in_local_folders() {
 fn a_rolling_restart_makes_one_recording_with_every_picture_into_a_bucket() {
     let s3 = S3::start();
     let (_redis, nodes) = restart_in_turn(&s3.variables());
-    assert!(s3.names().len() > 10 && s3.names().iter().all(|name| name.starts_with("recordings/")));
+    let media = || Vec::from_iter(s3.names().into_iter().filter(|name| !name.starts_with("usage/")));
+    assert!(media().len() > 10 && media().iter().all(|name| name.starts_with("recordings/")));
     nodes[0].put_rule("more", json!({"match": "*", "record": true}));
     let _publishers = ["b", "c"].map(|stream| feed(&nodes[0], stream, &piece(0, 5)));
     eventually("three recordings", || nodes[0].items("recordings").len() == 3);
@@ -64,7 +65,7 @@ fn a_rolling_restart_makes_one_recording_with_every_picture_into_a_bucket() {
     }
     assert_eq!(nodes[0].admin("DELETE", "/api/v1/rules/more").status, 204);
     nodes[0].put_rule("short", json!({"match": "*", "retention": "1s"}));
-    within(2 * PATIENCE, "an empty bucket", || s3.names().is_empty());
+    within(2 * PATIENCE, "an empty bucket", || media().is_empty());
 }
 
 /// The streamer comes back through a balancer in the middle of its media, in real time.

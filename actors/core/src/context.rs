@@ -19,8 +19,8 @@ use weir_protocol::{
 };
 
 use crate::{
-    budget::Budget, drain::Drain, feed::Storage, ffmpeg::Ffmpeg, metrics::Metrics, peers::Peers, rules::Rules,
-    subscriber::OpenFiles,
+    agreement::Agreement, budget::Budget, drain::Drain, feed::Storage, ffmpeg::Ffmpeg, metrics::Metrics, peers::Peers,
+    rules::Rules, subscriber::OpenFiles,
 };
 
 /// The current keys. They are replaced when a secret is rotated.
@@ -33,6 +33,7 @@ pub struct NodeContext {
     pub cluster: Cluster,
     pub peers: Peers,
     pub keys: Keys,
+    pub agreement: Agreement,
     pub rules: Rules,
     pub metrics: Metrics,
     pub drain: Drain,
@@ -47,10 +48,12 @@ pub struct NodeContext {
 
 impl NodeContext {
     pub fn new(settings: Settings, cluster: Cluster, workers: Workers) -> Arc<Self> {
+        let keys = Arc::new(ArcSwap::from_pointee(keyring(&settings)));
         Arc::new(Self {
             instance: cluster.me().instance,
             started: SystemTime::now(),
-            keys: ArcSwap::from_pointee(keyring(&settings)).into(),
+            agreement: Agreement::start(&cluster, keys.clone()),
+            keys,
             rules: Rules::start(&settings, &cluster),
             peers: Peers::new(cluster.clone()),
             metrics: Metrics::default(),

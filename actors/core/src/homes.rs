@@ -41,10 +41,17 @@ impl Homes {
     }
 
     pub fn current(&self) -> HomeMap {
-        let me = self.cluster.me();
+        let mut homes = self.listed();
         let mut failed_at = self.failed_at.lock();
         failed_at.retain(|_, time| time.elapsed() < PASS_OVER);
-        let is_fit = |node: &Member| !node.draining && !failed_at.contains_key(&node.instance);
+        homes.nodes.retain(|node| !failed_at.contains_key(node));
+        homes
+    }
+
+    /// With the nodes that this one cannot reach. A limit needs these, since other nodes may still be counting there.
+    pub fn listed(&self) -> HomeMap {
+        let me = self.cluster.me();
+        let is_fit = |node: &Member| !node.draining && node.settings.is_some();
         let mut homes = HomeMap { me: me.instance, nodes: Vec::new() };
         homes.nodes.extend(self.cluster.peers().into_iter().chain([me]).filter(is_fit).map(|node| node.instance));
         homes.nodes.sort();

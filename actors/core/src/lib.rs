@@ -6,6 +6,7 @@
 //! cursor. So no mailbox grows with the media, and no command waits behind it.
 
 pub mod access;
+pub mod agreement;
 pub mod audience;
 pub mod budget;
 pub mod cache;

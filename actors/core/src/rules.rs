@@ -73,6 +73,11 @@ impl Rules {
         self.current().policy(stream)
     }
 
+    /// It holds the rules from the API, by name.
+    pub fn table(&self) -> &Replicated {
+        &self.table
+    }
+
     pub fn changes(&self) -> watch::Receiver<()> {
         self.table.changes()
     }

@@ -49,6 +49,10 @@ struct Change {
 
 impl Announcement for Change {}
 
+/// Some rows of a table with their versions, on their way to another node's copy.
+#[derive(Serialize, Deserialize)]
+pub struct Excerpt(Vec<(String, Row)>);
+
 /// A handle on one table.
 #[derive(Clone)]
 pub struct Replicated(Arc<Shared>);
@@ -92,6 +96,28 @@ impl Replicated {
     pub fn all(&self) -> Vec<(String, Arc<Value>)> {
         let now = now_micros();
         self.0.rows.read().iter().filter_map(|(name, row)| Some((name.clone(), row.value_at(now)?.clone()))).collect()
+    }
+
+    /// Those whose names start so.
+    pub fn starting_with(&self, prefix: &str) -> Vec<(String, Arc<Value>)> {
+        let now = now_micros();
+        let rows = self.excerpt(prefix).0.into_iter();
+        rows.filter_map(|(name, row)| Some((name, row.value_at(now)?.clone()))).collect()
+    }
+
+    /// The rows whose names start so, also the deleted ones.
+    pub fn excerpt(&self, prefix: &str) -> Excerpt {
+        Excerpt(self.0.rows.read().starting_with(prefix).map(|(name, row)| (name.clone(), row.clone())).collect())
+    }
+
+    /// Takes rows that did not come through the directory.
+    pub async fn take(&self, excerpt: Excerpt) {
+        self.merge(excerpt.0).await;
+    }
+
+    /// Whether the directory has every change that was made here, and has told the other nodes.
+    pub fn is_announced(&self) -> bool {
+        !self.0.owes_announcement.load(Relaxed)
     }
 
     /// Signals each change from any node, but no expiry.

@@ -70,6 +70,10 @@ impl Rows {
         self.rows.iter()
     }
 
+    pub fn starting_with(&self, prefix: &str) -> impl Iterator<Item = (&String, &Row)> {
+        self.rows.range(prefix.to_owned()..).take_while(move |(name, _)| name.starts_with(prefix))
+    }
+
     /// Returns whether it was news.
     pub fn merge(&mut self, name: &str, row: &Row) -> bool {
         let is_later = self.rows.get(name).is_none_or(|held| held.version < row.version);

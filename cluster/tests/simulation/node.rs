@@ -87,6 +87,7 @@ async fn run(
         url: String::new(),
         version: String::new(),
         draining: false,
+        settings: None,
         key: String::new(),
     };
     let (cluster, supervisor) = Cluster::join(Arc::new(Dialer(network.clone())), member, GRACE).await;

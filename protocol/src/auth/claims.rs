@@ -10,7 +10,7 @@ use serde_json::Value;
 use super::denied::Denied;
 use crate::{Digest, StreamId, pattern};
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Action {
     Publish,
     Play,
@@ -43,6 +43,9 @@ pub struct Identity {
     /// In seconds since 1970. Signers that divide milliseconds by 1,000 write fractions.
     pub expires: Option<f64>,
     pub max_viewers: Option<u32>,
+    /// An edge has signed it for itself.
+    #[serde(default)]
+    pub is_edge: bool,
 }
 
 /// Tokens of one stream may carry other claims of any type under the names that are values here.
@@ -59,6 +62,7 @@ struct Written {
     publish: Option<Value>,
     bound_address: Option<String>,
     max_viewers: Option<u32>,
+    weir_edge: Option<Value>,
 }
 
 pub(super) struct Claims {
@@ -107,6 +111,7 @@ impl Claims {
                 subject: written.sub,
                 expires: written.exp,
                 max_viewers: written.max_viewers,
+                is_edge: written.weir_edge == Some(Value::Bool(true)),
             }
             .into(),
             issuers: texts(written.iss),

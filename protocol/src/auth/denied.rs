@@ -43,12 +43,16 @@ pub enum Denied {
     Unverified,
     #[error("the identity provider's keys are not known yet; try again")]
     NoKeys,
+    #[error("this node lacks a setting that others check clients by, and none of them answers; try again")]
+    Unguarded,
+    #[error("the node that counts the token's viewers did not answer; try again")]
+    Uncounted,
 }
 
 impl Denied {
     /// Whether the same request may pass a moment later.
     pub fn is_temporary(self) -> bool {
-        matches!(self, Self::Unverified | Self::NoKeys)
+        matches!(self, Self::Unverified | Self::NoKeys | Self::Unguarded | Self::Uncounted)
     }
 
     /// Whether the client is refused for something else than what its token says.

@@ -33,16 +33,23 @@ pub(super) fn mac(secret: &str, text: &str) -> Option<String> {
     jsonwebtoken::crypto::sign(text.as_bytes(), &key, Algorithm::HS256).ok()
 }
 
+#[derive(Serialize)]
+pub(super) struct Signed<'a> {
+    pub sub: &'a str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sid: Option<&'a str>,
+    pub exp: u64,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub weir_edge: bool,
+}
+
 pub(super) fn sign(secret: &str, sub: &str, sid: Option<&str>, exp: u64) -> Option<String> {
-    #[derive(Serialize)]
-    struct Signed<'a> {
-        sub: &'a str,
-        #[serde(skip_serializing_if = "Option::is_none")]
-        sid: Option<&'a str>,
-        exp: u64,
-    }
+    sign_claims(secret, &Signed { sub, sid, exp, weir_edge: false })
+}
+
+pub(super) fn sign_claims(secret: &str, claims: &Signed<'_>) -> Option<String> {
     let key = EncodingKey::from_secret(secret.as_bytes()).ok()?;
-    jsonwebtoken::encode(&Header::default(), &Signed { sub, sid, exp }, &key).ok()
+    jsonwebtoken::encode(&Header::default(), claims, &key).ok()
 }
 
 pub(super) fn verify(secret: &str, token: &str) -> Result<Claims, Denied> {

@@ -7,7 +7,7 @@ use subtle::ConstantTimeEq;
 use super::{
     claims::{Action, Claims, Form, Identity, subject},
     denied::Denied,
-    hmac::{NodePass, mac, sign, verify},
+    hmac::{NodePass, Signed, mac, sign, sign_claims, verify},
     public_keys::PublicKeys,
     verified::Verified,
 };
@@ -31,6 +31,15 @@ pub fn origin_of(stream: &StreamId) -> StreamId {
     stream.ladder_source().or_else(|| stream.realtime_source()).or_else(of_channel).unwrap_or_else(|| stream.clone())
 }
 
+/// What other nodes of the cluster guard, and this one by its own settings would not. None of that is open.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Elsewhere {
+    pub guards_play: bool,
+    pub guards_publish: bool,
+    /// They put channels' keys to the application.
+    pub checks_keys: bool,
+}
+
 /// Each list holds the secret that signs, then any that are still accepted.
 #[derive(Clone, Default)]
 pub struct Keyring {
@@ -42,6 +51,7 @@ pub struct Keyring {
     pub public: Option<Arc<PublicKeys>>,
     pub public_play: bool,
     pub publishing_off: bool,
+    pub elsewhere: Elsewhere,
     pub verified: Verified,
 }
 
@@ -53,6 +63,9 @@ impl Keyring {
         }
         if self.is_open(action) {
             return Ok(None);
+        }
+        if self.is_guarded_elsewhere(action) {
+            return Err(Denied::Unguarded);
         }
         let mut checked = self.opens(action, stream, shown);
         // A channel's token also opens what is made of the channel.
@@ -76,7 +89,8 @@ impl Keyring {
     /// For a coordinator that has no application to ask.
     pub fn check_key(&self, channel: &Name, key: &Name) -> Result<(), Denied> {
         let is_valid = self.channel_keys(channel).any(|valid| valid.as_bytes().ct_eq(key.as_str().as_bytes()).into());
-        if is_valid || self.is_open(Action::Publish) { Ok(()) } else { Err(Denied::Signature) }
+        let is_open = self.is_open(Action::Publish) && !self.elsewhere.checks_keys;
+        if is_valid || is_open { Ok(()) } else { Err(Denied::Signature) }
     }
 
     fn channel_keys(&self, channel: &Name) -> impl Iterator<Item = String> {
@@ -114,10 +128,26 @@ impl Keyring {
     /// Whether anyone may do this without a token.
     pub fn is_open(&self, action: Action) -> bool {
         let unguarded = self.secrets(action, Form::Subject).is_empty() && self.jwt.is_empty() && self.public.is_none();
-        match action {
+        let is_open_here = match action {
             Action::Publish => unguarded && !self.publishing_off,
             Action::Play => unguarded || self.public_play,
-        }
+        };
+        is_open_here && !self.is_guarded_elsewhere(action)
+    }
+
+    fn is_guarded_elsewhere(&self, action: Action) -> bool {
+        if action == Action::Play { self.elsewhere.guards_play } else { self.elsewhere.guards_publish }
+    }
+
+    /// A play token with which this node shows its upstream that it is an edge, and no viewer.
+    pub fn sign_as_edge(&self, stream: &StreamId, expires: u64) -> Option<String> {
+        [Form::Subject, Form::Sid].into_iter().find_map(|form| {
+            let (sub, sid) = subject(form, Action::Play, stream);
+            sign_claims(
+                self.secrets(Action::Play, form).first()?,
+                &Signed { sub: &sub, sid, exp: expires, weir_edge: true },
+            )
+        })
     }
 
     /// A token in the first form that has a secret, or `None` if neither has.

@@ -10,7 +10,7 @@ mod verified;
 pub use claims::{Action, Form, Identity};
 pub use denied::Denied;
 pub use hmac::NodePass;
-pub use keyring::{Keyring, Shown, origin_of};
+pub use keyring::{Elsewhere, Keyring, Shown, origin_of};
 pub use public_keys::{KeysError, Provider, PublicKeys};
 pub use verified::Verified;
 

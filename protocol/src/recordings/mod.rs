@@ -24,7 +24,7 @@ pub use cutter::{CutSegment, Cutter};
 pub use id::{PartId, Purpose, RecordingId};
 pub use index::{Head, PAGE_SEGMENTS, Segment, SegmentKey};
 pub use playlist::{MediaName, read_publish_playlist, write_playlist};
-pub use show::{Part, Show};
+pub use show::{Hole, Part, Show};
 
 #[cfg(test)]
 mod tests;

@@ -7,6 +7,9 @@ use weir_media::{MILLISECOND, Micros, SECOND};
 use super::{Head, RecordingId, Segment, SegmentKey};
 use crate::Instance;
 
+/// Parts that follow each other may differ by this much in where one ends and the next begins.
+const SLACK: Micros = SECOND / 10;
+
 #[derive(Debug, Clone)]
 pub struct Part {
     pub head: Arc<Head>,
@@ -42,6 +45,16 @@ pub struct Show {
     pub newest: Arc<Head>,
     /// With the files that do not count.
     pub bytes: u64,
+    /// The holes whose parts may be on a node that is away. Whoever has looked for the parts sets them.
+    pub lacking: Vec<Hole>,
+}
+
+/// A stretch of a recording that none of the parts at hand covers, and that another writer may have stored.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Hole {
+    /// On the recording's clock, and since 1970.
+    pub offsets: (Micros, Micros),
+    pub dates: (Micros, Micros),
 }
 
 impl Show {
@@ -74,7 +87,7 @@ impl Show {
             part.offset = part.head.offset.max(end).unwrap_or_else(|| offset_by_date(&part.head));
             end = Some(part.end());
         }
-        (!counted.is_empty()).then_some(Self { parts: counted, newest, bytes })
+        (!counted.is_empty()).then_some(Self { parts: counted, newest, bytes, lacking: Vec::new() })
     }
 
     /// Where what is left of it begins on its clock.
@@ -88,6 +101,38 @@ impl Show {
 
     pub fn duration(&self) -> Micros {
         self.parts.iter().map(|part| part.duration).fold(0, Micros::saturating_add)
+    }
+
+    /// A stretch before a writer's later part is none: that writer had it too, so it was deleted. `is_growing` tells
+    /// that the newest part is being written.
+    pub fn holes(&self, is_growing: bool) -> Vec<Hole> {
+        let mut holes = Vec::new();
+        let mut previous = None::<&Part>;
+        let end_of = |previous: Option<&Part>| previous.map_or((0, 0), |part| (part.end(), part.head.dates.1));
+        for part in &self.parts {
+            let head = &part.head;
+            let (offset, date) = end_of(previous);
+            let follows = match (head.offset, previous) {
+                (Some(own), _) => own <= offset.saturating_add(SLACK),
+                _ if head.playlist.is_some() => head.part.fence == previous.map_or(0, |part| part.head.part.fence + 1),
+                (None, Some(_)) => head.dates.0 <= date.saturating_add(SLACK),
+                (None, None) => part.offset == 0,
+            };
+            if !follows && head.part.number == 0 {
+                // Without its own offset, nothing after the hole has its right place.
+                holes.push(Hole { offsets: (offset, head.offset.unwrap_or(Micros::MAX)), dates: (date, head.dates.0) });
+            }
+            previous = Some(part);
+        }
+        // An encoder ends its playlist also when its job only moves. A last part without media may be another node's.
+        let has_end = self.newest.is_last
+            && self.newest.playlist.is_none()
+            && previous.is_some_and(|last| last.head.received_at >= self.newest.received_at);
+        if !has_end && !is_growing {
+            let (offset, date) = end_of(previous);
+            holes.push(Hole { offsets: (offset, Micros::MAX), dates: (date, Micros::MAX) });
+        }
+        holes
     }
 
     /// When its media begins and ends, since 1970.

@@ -48,6 +48,25 @@ fn what_is_left_of_a_released_recording_keeps_its_place() {
 }
 
 #[test]
+fn a_hole_is_what_another_writer_may_have() {
+    let placed = |fence, number, seconds: std::ops::Range<u64>, is_last| {
+        let offset = Some(seconds.start as i64 * SECOND);
+        let head = Head::clone(&part(fence, seconds).head);
+        Part::new(Head { offset, is_last, part: PartId { fence, number }, ..head }.into(), None)
+    };
+    let holes = |parts: &[Part], is_growing| {
+        let holes = Show::of(parts.into()).unwrap().holes(is_growing);
+        Vec::from_iter(holes.iter().map(|hole| (hole.offsets.0 / SECOND, (hole.offsets.1 / SECOND).min(99))))
+    };
+    let [a, b, c] = [placed(1, 0, 0..4, false), placed(2, 0, 3..6, false), placed(3, 0, 6..9, true)];
+    assert_eq!(holes(&[a.clone(), b.clone(), c.clone()], false), []);
+    assert_eq!(holes(&[a.clone(), c.clone()], false), [(4, 6)]);
+    assert_eq!(holes(std::slice::from_ref(&b), false), [(0, 3), (6, 99)]);
+    assert_eq!(holes(&[a, b], true), []);
+    assert_eq!(holes(&[placed(1, 7, 5..9, true)], false), []);
+}
+
+#[test]
 fn no_name_of_a_stream_reaches_a_path_and_no_two_share_one() {
     let mut rng = fastrand::Rng::with_seed(5);
     let mut folders = std::collections::BTreeMap::new();

@@ -51,7 +51,7 @@ impl Application {
 
     pub async fn approve(&self, viewing: &Viewing) -> Result<(), Denied> {
         let settings = &self.node.settings;
-        let Some(url) = &settings.play_verification_url else { return Ok(()) };
+        let Some(url) = &settings.play_verification_url else { return Err(Denied::Unguarded) };
         let _turn = timeout(webhook::TIMEOUT, self.calls.acquire()).await.map_err(|_| Denied::Unverified)?;
         let error = match webhook::post_signed(url, settings.webhook_secret.as_ref(), &random::text(8), &json!(viewing))
             .await

@@ -7,7 +7,7 @@ use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 use weir_protocol::{
-    Digest, StreamId,
+    Digest, Instance, Lookup, StreamId,
     auth::{Action, Denied, Identity, Shown, origin_of},
 };
 
@@ -15,6 +15,7 @@ use super::{
     admission::{Admission, Download, Player, Visitor},
     approvals::{Application, Verdicts, Viewing},
     bans::Bans,
+    guards::{CheckToken, Guards},
     jwks::Jwks,
     seats::{Changes, Seat, Seats},
 };
@@ -50,6 +51,7 @@ pub struct Gate {
     pub homes: Arc<Homes>,
     node: Arc<NodeContext>,
     jwks: Arc<Jwks>,
+    guards: Guards,
     seats: Arc<Seats>,
     application: Application,
     /// Of the players that come to this node.
@@ -64,6 +66,7 @@ impl Gate {
         let gate = Arc::new(Self {
             bans: RwLock::default(),
             jwks: Jwks::start(node.clone())?,
+            guards: Guards::start(node.clone()),
             seats: Seats::new(node.instance, homes.clone()),
             application: Application::new(node.clone()),
             players: Verdicts::default(),
@@ -72,7 +75,10 @@ impl Gate {
             node,
         });
         let peers = &gate.node.peers;
-        peers.answer(&gate.seats, async |seats, changes: Changes| Ok(seats.apply(changes)));
+        peers.answer(&gate.seats, async |seats, changes: Changes| Ok(seats.judge(changes).await));
+        peers.answer(&gate, async |gate, question: CheckToken| {
+            Ok(gate.check_here(question.action, &question.stream, question.shown()).await)
+        });
         peers.answer(&gate, async |gate, question: Approve| Ok(gate.approve_here(&question).await));
         task::spawn(gate.seats.clone().keep());
         task::spawn(gate.clone().sweep());
@@ -90,6 +96,15 @@ impl Gate {
         if is_expired && self.node.settings.end_expired_sessions { Err(Denied::Expired) } else { Ok(()) }
     }
 
+    pub(crate) fn check_stream(&self, stream: &StreamId) -> Result<(), Denied> {
+        if self.bans.read().forbid_stream(stream, clock::unix_millis()) { Err(Denied::Banned) } else { Ok(()) }
+    }
+
+    /// Whether viewers are put to the application, by this node's settings or by another's.
+    pub(crate) fn needs_approvals(&self) -> bool {
+        self.node.settings.play_verification_url.is_some() || !self.node.agreement.current().approvers.is_empty()
+    }
+
     /// The token and the bans.
     pub(crate) async fn check(
         &self,
@@ -98,17 +113,32 @@ impl Gate {
         token: &str,
         address: IpAddr,
     ) -> Result<Admission, Denied> {
-        let check =
-            || self.node.keys.load().check(action, stream, Shown { token, address, unix_now: clock::unix_seconds() });
-        let identity = match check() {
+        let identity =
+            match self.check_here(action, stream, Shown { token, address, unix_now: clock::unix_seconds() }).await {
+                Err(Denied::Unguarded) => {
+                    let question = CheckToken { action, stream: stream.clone(), token: token.into(), address };
+                    Some(Box::pin(self.guards.check(question)).await?)
+                }
+                checked => checked?,
+            };
+        let admission = Admission { identity, ..Admission::default() };
+        self.recheck(address, stream, &admission).map(|()| admission)
+    }
+
+    async fn check_here(
+        &self,
+        action: Action,
+        stream: &StreamId,
+        shown: Shown<'_>,
+    ) -> Result<Option<Arc<Identity>>, Denied> {
+        let check = || self.node.keys.load().check(action, stream, shown);
+        match check() {
             Err(Denied::UnknownKey | Denied::NoKeys) => {
                 self.jwks.demand().await;
                 check()
             }
             checked => checked,
-        };
-        let admission = Admission { identity: identity?, ..Admission::default() };
-        self.recheck(address, stream, &admission).map(|()| admission)
+        }
     }
 
     /// For a viewer that has a session.
@@ -117,7 +147,11 @@ impl Gate {
         let identity = admission.identity.as_deref();
         if self.has_conditions(identity) {
             admission.seat = self.take_seat(identity, Digest(random::number().into())).await?;
-            self.application.approve(&viewing(stream, token, visitor, identity)).await?;
+            let viewing = viewing(stream, token, visitor, identity);
+            match self.node.settings.play_verification_url {
+                Some(_) => self.application.approve(&viewing).await?,
+                None => self.approve_at_home(Digest(random::number().into()), viewing).await?,
+            }
         }
         Ok(admission)
     }
@@ -148,7 +182,7 @@ impl Gate {
     }
 
     fn has_conditions(&self, identity: Option<&Identity>) -> bool {
-        self.node.settings.play_verification_url.is_some() || identity.is_some_and(|held| held.max_viewers.is_some())
+        self.needs_approvals() || identity.is_some_and(|held| held.max_viewers.is_some())
     }
 
     async fn take_seat(&self, identity: Option<&Identity>, viewer: Digest) -> Result<Option<Arc<Seat>>, Denied> {
@@ -160,17 +194,33 @@ impl Gate {
         }
     }
 
+    /// Only a node that asks the application as this one would is a home.
     async fn approve_at_home(&self, player: Digest, viewing: Viewing) -> Result<(), Denied> {
-        if self.node.settings.play_verification_url.is_none() {
+        let asks_itself = self.node.settings.play_verification_url.is_some();
+        let approvers = self.node.agreement.current().approvers.clone();
+        if !asks_itself && !self.is_approved_at_source(&viewing.stream, &approvers).await {
             return Ok(());
         }
+        let mut homes = self.homes.current();
+        homes.nodes.retain(|node| approvers.contains(node) || asks_itself && *node == self.node.instance);
         let question = Approve(player, viewing);
-        if let Some(home) = self.homes.current().of(player)
+        if let Some(home) = homes.of(player).or(approvers.first().copied().filter(|_| !asks_itself))
             && let Ok(verdict) = self.homes.ask(home, &question).await
         {
             return verdict;
         }
         self.approve_here(&question).await
+    }
+
+    /// Whether a stream's viewers need the word of one of these nodes. Those of a stream that is published on a node
+    /// which asks nobody do not.
+    async fn is_approved_at_source(&self, stream: &StreamId, approvers: &[Instance]) -> bool {
+        if approvers.is_empty() {
+            return false;
+        }
+        let Lookup::Found(record) = self.node.cluster.lookup(&origin_of(stream)).await else { return true };
+        let source = self.node.cluster.member(record.epoch.node).filter(|node| node.settings.is_some());
+        source.is_none_or(|source| approvers.contains(&source.instance))
     }
 
     async fn approve_here(&self, Approve(player, viewing): &Approve) -> Result<(), Denied> {

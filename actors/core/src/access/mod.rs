@@ -4,6 +4,7 @@ mod admission;
 mod approvals;
 pub mod bans;
 mod gate;
+mod guards;
 pub mod jwks;
 mod seats;
 

@@ -10,15 +10,21 @@ use std::{
     time::{Duration, Instant},
 };
 
-use futures_util::future::join_all;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use tokio::{sync::Notify, time::timeout_at};
+use tokio::{
+    sync::Notify,
+    time::{sleep_until, timeout},
+};
 use weir_protocol::{Digest, Instance, auth::Denied};
 
-use crate::{homes::Homes, peers::Question};
+use crate::{homes::Homes, peers::Question, task};
 
 const RENEW_INTERVAL: Duration = Duration::from_secs(2);
+/// How often a node looks whether the homes have moved, and if so renews its seats at once.
+const WATCH_INTERVAL: Duration = Duration::from_millis(250);
+/// After the homes have moved, a home grants no seat for this long, so that it first hears of those that are taken.
+const SETTLE: Duration = Duration::from_millis(750);
 /// The seats of a node that dies are free after this long.
 const LEASE: Duration = Duration::from_secs(7);
 
@@ -55,6 +61,8 @@ pub(super) struct Seats {
     has_released: Notify,
     /// Of the tokens whose home this node is.
     taken: Mutex<HashMap<Digest, Viewers>>,
+    /// The homes as this node last saw them, and when that has settled.
+    seen: Mutex<(Vec<Instance>, Instant)>,
 }
 
 #[derive(Default)]
@@ -91,13 +99,20 @@ impl Drop for Seat {
 
 impl Seats {
     pub fn new(me: Instance, homes: Arc<Homes>) -> Arc<Self> {
-        Arc::new(Self { me, homes, own: Mutex::default(), has_released: Notify::new(), taken: Mutex::default() })
+        Arc::new(Self {
+            me,
+            homes,
+            own: Mutex::default(),
+            has_released: Notify::new(),
+            taken: Mutex::default(),
+            seen: (vec![me], Instant::now()).into(),
+        })
     }
 
     pub async fn take(self: &Arc<Self>, token_id: &str, viewer: Digest, most: u32) -> Result<Arc<Seat>, Denied> {
         let place = Place { token: Digest::of(&[token_id.as_bytes()]), viewer };
         let changes = Changes { from: self.me.0, wanted: Some((place, most)), ..Changes::default() };
-        if !self.tell(self.homes.current().of(place.token), changes).await {
+        if !self.tell(self.homes.listed().of(place.token), changes).await? {
             return Err(Denied::TooManyViewers);
         }
         *self.own.lock().held.entry(place).or_default() += 1;
@@ -105,7 +120,26 @@ impl Seats {
     }
 
     /// As a home. Returns whether the seat that is wanted was free.
-    pub fn apply(&self, changes: Changes) -> bool {
+    pub async fn judge(&self, changes: Changes) -> bool {
+        if changes.wanted.is_some() {
+            let settled_at = self.settled_at();
+            if settled_at > Instant::now() {
+                sleep_until(settled_at.into()).await;
+            }
+        }
+        self.apply(changes)
+    }
+
+    fn settled_at(&self) -> Instant {
+        let nodes = self.homes.listed().nodes;
+        let mut seen = self.seen.lock();
+        if seen.0 != nodes {
+            *seen = (nodes, Instant::now() + SETTLE);
+        }
+        seen.1
+    }
+
+    fn apply(&self, changes: Changes) -> bool {
         let mut taken = self.taken.lock();
         for Place { token, viewer } in changes.released {
             let Some(viewers) = taken.get_mut(&token) else { continue };
@@ -126,14 +160,20 @@ impl Seats {
     /// Frees seats as their viewers leave, and renews the rest, which also moves them to a new home.
     pub async fn keep(self: Arc<Self>) {
         let mut renew_at = Instant::now() + RENEW_INTERVAL;
+        let mut settled_at = self.settled_at();
         loop {
-            let _ = timeout_at(renew_at.into(), self.has_released.notified()).await;
-            let is_due = Instant::now() >= renew_at;
+            let _ = timeout(WATCH_INTERVAL, self.has_released.notified()).await;
+            let have_moved = mem::replace(&mut settled_at, self.settled_at()) != settled_at;
+            let is_due = have_moved || Instant::now() >= renew_at;
             if is_due {
                 renew_at = Instant::now() + RENEW_INTERVAL;
                 self.expire();
             }
-            join_all(self.changes(is_due).into_iter().map(|(home, changes)| self.tell(home, changes))).await;
+            // Each by itself, so that a home which does not answer holds up no other. The next renewal makes up for it.
+            for (home, changes) in self.changes(is_due) {
+                let seats = self.clone();
+                task::spawn(async move { seats.tell(home, changes).await.ok() });
+            }
         }
     }
 
@@ -144,7 +184,7 @@ impl Seats {
             released.retain(|place| !own.held.contains_key(place));
             (released, if renews { own.held.keys().copied().collect() } else { Vec::new() })
         };
-        let homes = self.homes.current();
+        let homes = self.homes.listed();
         let mut all = BTreeMap::new();
         let fresh = || Changes { from: self.me.0, ..Changes::default() };
         released
@@ -156,14 +196,11 @@ impl Seats {
         all
     }
 
-    /// While a home cannot be reached, this node counts by itself, so that a fault refuses nobody.
-    async fn tell(&self, home: Option<Instance>, changes: Changes) -> bool {
-        if let Some(home) = home
-            && let Ok(is_granted) = self.homes.ask(home, &changes).await
-        {
-            return is_granted;
+    async fn tell(&self, home: Option<Instance>, changes: Changes) -> Result<bool, Denied> {
+        match home {
+            Some(home) => self.homes.ask(home, &changes).await.map_err(|_| Denied::Uncounted),
+            None => Ok(self.judge(changes).await),
         }
-        self.apply(changes)
     }
 
     fn expire(&self) {

@@ -45,7 +45,7 @@ impl Access {
 
     /// Whether anyone may play, so that no URL needs to differ from one viewer to the next.
     pub fn is_play_open(&self) -> bool {
-        self.0.node.keys.load().is_open(Action::Play) && self.0.node.settings.play_verification_url.is_none()
+        self.0.node.keys.load().is_open(Action::Play) && !self.0.gate.needs_approvals()
     }
 
     /// A signature that opens one file of the stream for anyone. `None` if playing needs no token.

@@ -3,6 +3,7 @@ use std::sync::Arc;
 use weir_protocol::{StreamId, control::Name, rules::Policy};
 
 use crate::{
+    access::Gate,
     channel::{Channels, Renditions},
     context::NodeContext,
     grant::{JobGrant, PlayGrant, PublishGrant},
@@ -22,6 +23,7 @@ struct Parts {
     streams: Streams,
     library: Arc<dyn Library>,
     channels: Arc<dyn Channels>,
+    gate: Arc<Gate>,
 }
 
 impl Media {
@@ -30,12 +32,15 @@ impl Media {
         streams: Streams,
         library: Arc<dyn Library>,
         channels: Arc<dyn Channels>,
+        gate: Arc<Gate>,
     ) -> (Self, JobGrant) {
-        (Self(Arc::new(Parts { node, streams, library, channels })), JobGrant(()))
+        (Self(Arc::new(Parts { node, streams, library, channels, gate })), JobGrant(()))
     }
 
     /// Takes the stream from any earlier publisher, on any node. One that is still there keeps it until media arrives.
     pub async fn publish(&self, grant: PublishGrant) -> Result<Publisher, CloseReason> {
+        // A job's grant has passed no check.
+        self.0.gate.check_stream(&grant.stream)?;
         Publisher::open(&self.0.node, &self.0.streams, grant).await
     }
 

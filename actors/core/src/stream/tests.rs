@@ -41,6 +41,7 @@ fn a_stream_whose_actor_panics_ends_cleanly_and_can_be_published_again() {
             url: String::new(),
             version: String::new(),
             draining: false,
+            settings: None,
             key: String::new(),
         };
         let settings = Sources::default().load().unwrap().settings;

@@ -13,7 +13,7 @@ use tokio::{
     task::{JoinHandle, spawn_blocking},
 };
 use weir_media::{Bitrates, Codec, MediaError, Micros, Sample, Stamp, Tracks, file::Recording};
-use weir_protocol::{Payload, Position, rules::Rule};
+use weir_protocol::{Payload, Position, ownership::Ending, rules::Rule};
 
 use super::{
     event::Event,
@@ -71,7 +71,12 @@ impl FileReader {
     ) -> Option<Result<Self, CloseReason>> {
         let location = match locate(node, library, grant).await {
             Ok(location) => location?,
-            Err(error) => return Some(Err(CloseReason::Unplayable(error.to_string().into()))),
+            Err(error) if matches!(error.kind(), io::ErrorKind::InvalidInput | io::ErrorKind::InvalidData) => {
+                return Some(Err(CloseReason::Unplayable(error.to_string().into())));
+            }
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return None,
+            // The file may well exist.
+            Err(_) => return Some(Err(Ending::Unreachable.into())),
         };
         let open = async {
             let charge = Charge::new(node.budget(), READER_BYTES)?;

@@ -60,10 +60,13 @@ impl Catalog {
     /// The files go first, so that none is left that no head names.
     pub async fn remove(&self, head: &Head) -> io::Result<()> {
         if let RecordingId::Publish(publish) = &head.recording {
-            return self.store.remove_folder(&format!("hls/{publish}")).await;
+            self.store.remove_folder(&format!("hls/{publish}")).await?;
+        } else {
+            self.store.remove_folder(&head.folder()).await?;
+            self.store.remove(head.file()).await?;
         }
-        self.store.remove_folder(&head.folder()).await?;
-        self.store.remove(head.file()).await
+        self.store.note_index_change();
+        Ok(())
     }
 
     async fn names(&self, query: &Query) -> io::Result<Vec<String>> {

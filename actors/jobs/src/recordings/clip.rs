@@ -3,6 +3,7 @@
 use std::{io, time::UNIX_EPOCH};
 
 use weir_media::{Micros, SECOND};
+use weir_protocol::recordings::{Hole, Show};
 
 /// No playlist or MP4 is longer, since its index is in memory.
 pub(super) const LONGEST: Micros = 24 * 3600 * SECOND;
@@ -18,8 +19,8 @@ impl Time {
     /// How far it lies after a point that has this offset and date.
     pub fn since(self, offset: Micros, date: Micros) -> Micros {
         match self {
-            Self::Offset(own) => own - offset,
-            Self::Date(own) => own - date,
+            Self::Offset(own) => own.saturating_sub(offset),
+            Self::Date(own) => own.saturating_sub(date),
         }
     }
 }
@@ -46,6 +47,12 @@ impl Clip {
                 .ok_or_else(|| wrong(format!("{name}: write seconds, or a time in UTC such as 2030-01-31T20:15:00Z")))
         };
         Ok(Self { from: time("from")?, to: time("to")? })
+    }
+
+    /// Fails if the clip may need a part that is on a node which is away.
+    pub fn check_whole(self, show: &Show) -> io::Result<()> {
+        let is_needed = |Hole { offsets: (start, end), dates }: &Hole| self.overlaps(*start, end - start, *dates);
+        if show.lacking.iter().any(is_needed) { Err(io::ErrorKind::HostUnreachable.into()) } else { Ok(()) }
     }
 
     pub fn overlaps(self, offset: Micros, duration: Micros, dates: (Micros, Micros)) -> bool {

@@ -86,6 +86,7 @@ impl Builder {
 impl Recordings {
     /// With `resumes`, a client is in the middle of a file, and gets the one that it had although the recording has grown.
     pub(super) async fn export(&self, show: &Show, clip: Clip, resumes: bool) -> io::Result<Arc<Export>> {
+        clip.check_whole(show)?;
         let key = (show.newest.recording.clone(), clip);
         let tag = tag_of(show, clip);
         if !resumes {

@@ -116,6 +116,7 @@ impl RecordingsFace {
         let write = async {
             let surplus = Some(show.end() - LONGEST).filter(|from| *from > show.offset() && clip == Clip::default());
             let clip = surplus.map_or(clip, |surplus| Clip { from: Some(Time::Offset(surplus)), to: None });
+            clip.check_whole(show)?;
             let selection = self.recordings.select(show, clip, Detail::Playlist).await?;
             let segments: Vec<_> =
                 selection.segments.iter().map(|located| (located.head.part, &located.segment)).collect();
@@ -131,7 +132,8 @@ impl RecordingsFace {
 
     async fn media(&self, show: &Show, name: MediaName) -> io::Result<(&'static str, Bytes)> {
         let (MediaName::Ts(part, file) | MediaName::Cmaf(part, file) | MediaName::Init(part, file)) = name;
-        let part = show.parts.iter().find(|listed| listed.head.part == part).ok_or(io::ErrorKind::NotFound)?;
+        let missing = if show.lacking.is_empty() { io::ErrorKind::NotFound } else { io::ErrorKind::HostUnreachable };
+        let part = show.parts.iter().find(|listed| listed.head.part == part).ok_or(missing)?;
         let data = self.recordings.read(part.holder, part.head.segment_file(file), None).await?;
         if part.head.playlist.is_some() {
             return Ok((SEGMENT_TYPE, data));

@@ -86,7 +86,7 @@ impl Library for Stored {
                 show if show.newest.stream != *grant.stream() => None,
                 show => Some(Content::Export(recordings.export(&show, Clip::default(), false).await?)),
             },
-            None => recordings.find_file(names).await,
+            None => recordings.find_file(names).await?,
         };
         Ok(content.map(|content| Arc::new(Remote { recordings, content: content.into() }) as _))
     }

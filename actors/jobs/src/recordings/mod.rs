@@ -7,6 +7,8 @@ mod clip;
 mod export;
 mod exporter;
 mod face;
+mod folders;
+mod holders;
 mod job;
 mod library;
 mod peer;
@@ -20,7 +22,8 @@ mod selection;
 mod writer;
 
 pub use face::RecordingsFace;
+pub use holders::{Deletion, Found};
 pub use job::Record;
 pub use query::Query;
-pub use reader::{Found, Recordings};
+pub use reader::Recordings;
 pub use retention::start_retention;

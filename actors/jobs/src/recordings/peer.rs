@@ -9,9 +9,18 @@ use weir_protocol::recordings::{Head, RecordingId};
 use super::query::Query;
 use crate::store::WORK_TIMEOUT;
 
+#[derive(Serialize, Deserialize)]
+pub struct Held {
+    /// The id of the data folder that has them.
+    pub(super) folder: Option<String>,
+    pub(super) heads: Vec<Arc<Head>>,
+    /// Those of their recordings that the node is writing.
+    pub(super) growing: Vec<RecordingId>,
+}
+
 impl Question for Query {
     const NAME: &'static str = "heads";
-    type Answer = Vec<Arc<Head>>;
+    type Answer = Held;
 
     fn timeout(&self) -> Duration {
         if self.limit.is_some() { WORK_TIMEOUT } else { ANSWER_TIMEOUT }
@@ -23,8 +32,8 @@ pub(super) struct Delete(pub RecordingId);
 
 impl Question for Delete {
     const NAME: &'static str = "delete-recording";
-    /// Whether the node had any of it.
-    type Answer = bool;
+    /// The id of the node's data folder.
+    type Answer = Option<String>;
 
     fn timeout(&self) -> Duration {
         WORK_TIMEOUT

@@ -1,23 +1,27 @@
 //! The recordings of the whole cluster: in the bucket, or in the folders of all nodes.
 
 use std::{
-    collections::BTreeMap,
     io,
     ops::Range,
-    sync::{Arc, atomic::AtomicU64},
+    sync::{Arc, Weak, atomic::AtomicU64},
     time::Duration,
 };
 
 use actix::ArbiterHandle;
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
+use parking_lot::Mutex;
+use weir_cluster::Member;
 use weir_core::{
+    agreement::Agreement,
     cache::Cache,
     clock,
     context::NodeContext,
     http::Problem,
     peers::{Blob, Peers, Question},
+    task,
 };
+use weir_media::Micros;
 use weir_protocol::{
     Instance,
     recordings::{Head, Part, RecordingId, Segment, Show, read_publish_playlist},
@@ -27,6 +31,8 @@ use super::{
     catalog::{CONCURRENT_READS, Catalog},
     clip::Clip,
     export::Export,
+    folders::Folders,
+    holders::Found,
     peer::Delete,
     query::Query,
 };
@@ -45,6 +51,10 @@ pub struct Recordings {
     pub(super) catalog: Catalog,
     pub(super) peers: Peers,
     pub(super) finder: Finder,
+    pub(super) folders: Folders,
+    pub(super) agreement: Agreement,
+    /// The recordings that this node is writing.
+    pub(super) written: Mutex<Vec<Weak<RecordingId>>>,
     me: Instance,
     pub(super) budget: FileBudget,
     /// Reads for those who block.
@@ -55,12 +65,6 @@ pub struct Recordings {
     shows: Cache<RecordingId, Arc<Show>>,
     pages: Cache<(String, u64), Arc<[Segment]>>,
     max_break: Duration,
-}
-
-/// What the nodes said, and the names of those that did not.
-pub struct Found<T> {
-    pub items: Vec<T>,
-    pub unreachable: Vec<String>,
 }
 
 /// How much of each segment's entry is wanted.
@@ -79,7 +83,7 @@ pub(super) struct Located {
     pub holder: Option<Instance>,
     pub segment: Segment,
     /// On the recording's clock.
-    pub offset: weir_media::Micros,
+    pub offset: Micros,
 }
 
 impl Recordings {
@@ -88,6 +92,9 @@ impl Recordings {
             catalog: Catalog::start(store.clone()),
             peers: node.peers.clone(),
             finder: Finder::new(node),
+            folders: Folders::start(node),
+            agreement: node.agreement.clone(),
+            written: Mutex::default(),
             me: node.instance,
             budget: store.budget(node.budget()),
             store,
@@ -98,67 +105,50 @@ impl Recordings {
             pages: Cache::start(PAGE_LIFETIME, MAX_PAGES),
             max_break: node.settings.recording_max_break,
         });
-        node.peers.answer(&recordings, async |own, query: Query| {
-            own.catalog.heads(&query).await.map_err(Problem::unreadable)
-        });
+        node.peers
+            .answer(&recordings, async |own, query: Query| own.held_here(&query).await.map_err(Problem::unreadable));
         node.peers.answer(&recordings, async |own, Delete(id)| own.delete_here(&id).await.map_err(Problem::unreadable));
         node.peers.answer(&recordings, async |own, FileSizes(names)| {
             Self::sizes_in(&own.store.folder(), &names).await.map_err(Problem::unreadable)
         });
         node.peers.answer(&recordings, async |own, ReadFile(name, range)| {
-            own.read_from(&own.store.folder(), name, range).await.map(Blob).map_err(Problem::unreadable)
+            // A node with other storage asks for the recordings that this one has listed.
+            let read = match own.read_from(&own.store.folder(), name.clone(), range.clone()).await {
+                Err(_) if !own.store.is_local() => own.read_from(&own.store, name, range).await,
+                read => read,
+            };
+            read.map(Blob).map_err(Problem::unreadable)
         });
+        let tended = recordings.clone();
+        recordings.thread.spawn_fn(|| drop(task::spawn(tended.tend_folder())));
         recordings
-    }
-
-    /// By id. The ids of those without media come too, so that a page can end at one.
-    pub async fn find(&self, query: &Query) -> io::Result<Found<(RecordingId, Option<Show>)>> {
-        let Found { items, unreachable } = self.parts(query).await?;
-        let mut by_id = BTreeMap::<String, Vec<Part>>::new();
-        items.into_iter().for_each(|part| by_id.entry(part.head.recording.to_string()).or_default().push(part));
-        let shows = by_id.into_values().map(|parts| (parts[0].head.recording.clone(), Show::of(parts)));
-        Ok(Found { items: shows.take(query.limit.unwrap_or(usize::MAX)).collect(), unreachable })
     }
 
     pub fn is_finished(&self, show: &Show) -> bool {
         show.newest.is_last || self.is_abandoned(&show.newest)
     }
 
-    pub async fn delete(&self, id: &RecordingId) -> io::Result<Found<bool>> {
-        let question = Delete(id.clone());
-        let (own, others) = tokio::join!(self.delete_here(id), self.ask_holders(&question));
-        let items = others.items.into_iter().map(|(_, had_any)| had_any).chain([own?]).collect();
-        Ok(Found { items, unreachable: others.unreachable })
-    }
-
-    pub(super) async fn delete_here(&self, id: &RecordingId) -> io::Result<bool> {
-        let heads = self.catalog.heads(&Query { id: Some(id.clone()), ..Query::default() }).await?;
-        for head in &heads {
-            self.catalog.remove(head).await?;
-        }
+    pub(super) fn forget_cached(&self, id: &RecordingId) {
         self.shows.retain(|cached, _| cached != id);
         self.exports.retain(|(cached, _), _| cached != id);
-        Ok(!heads.is_empty())
     }
 
     pub(super) fn is_abandoned(&self, head: &Head) -> bool {
         clock::unix_millis() > head.received_at.saturating_add((self.max_break + ABANDONED_AFTER).as_millis() as u64)
     }
 
-    pub(super) async fn parts(&self, query: &Query) -> io::Result<Found<Part>> {
-        let (own, others) = tokio::join!(self.catalog.heads(query), self.ask_holders(query));
-        let held = others
-            .items
-            .into_iter()
-            .flat_map(|(node, heads)| heads.into_iter().map(move |head| Part::new(head, Some(node))));
-        let items = own?.into_iter().map(|head| Part::new(head, None)).chain(held).collect();
-        Ok(Found { items, unreachable: others.unreachable })
-    }
-
     /// For a client, who may ask for any id.
     pub(super) async fn show(&self, id: &RecordingId) -> io::Result<Arc<Show>> {
         let query = Query { id: Some(id.clone()), ..Query::default() };
-        let search = async { Ok(Show::of(self.parts(&query).await?.items)) };
+        let search = async {
+            let Found { mut items, unreachable } = self.find(&query).await?;
+            match items.pop().and_then(|(_, show)| show) {
+                None if !unreachable.is_empty() || !self.folders.are_known() => {
+                    Err(io::ErrorKind::HostUnreachable.into())
+                }
+                show => Ok(show),
+            }
+        };
         let find = async {
             self.finder.search(&id.to_string(), search).await?.map(Arc::new).ok_or(io::ErrorKind::NotFound.into())
         };
@@ -218,18 +208,14 @@ impl Recordings {
         stream::iter(names).map(|name| store.size(name.clone())).buffered(CONCURRENT_READS).try_collect().await
     }
 
-    pub(super) async fn ask_peers<Q: Question>(&self, question: &Q) -> Found<(Instance, Q::Answer)> {
-        let (answers, unreachable) = self.peers.ask_those(|node| node.instance != self.me, question).await.into_parts();
+    pub(super) async fn ask_others<Q: Question>(
+        &self,
+        is_asked: impl Fn(&Member) -> bool,
+        question: &Q,
+    ) -> Found<(Instance, Q::Answer)> {
+        let answers = self.peers.ask_those(|node| node.instance != self.me && is_asked(node), question).await;
+        let (answers, unreachable) = answers.into_parts();
         Found { items: answers.into_iter().map(|(node, answer)| (node.instance, answer)).collect(), unreachable }
-    }
-
-    /// With a bucket, no node has recordings of its own.
-    async fn ask_holders<Q: Question>(&self, question: &Q) -> Found<(Instance, Q::Answer)> {
-        if self.store.is_local() {
-            self.ask_peers(question).await
-        } else {
-            Found { items: Vec::new(), unreachable: Vec::new() }
-        }
     }
 
     /// The one after the last is the head's own list.

@@ -50,8 +50,8 @@ impl<'a> Recorder<'a> {
     pub async fn resume(env: &'a JobEnv, recordings: &'a Recordings, job: &'a Job) -> Self {
         let purpose = if job.spec == Purpose::Rewind.folder() { Purpose::Rewind } else { Purpose::Recording };
         let query = Query { purpose, stream: Some(job.stream.clone()), newest_parts: Some(1), ..Query::default() };
-        let parts = timeout(STORAGE_TIMEOUT, recordings.parts(&query)).await.ok().and_then(Result::ok);
-        let heads = parts.into_iter().flat_map(|found| found.items).map(|part| part.head);
+        let parts = timeout(STORAGE_TIMEOUT, recordings.survey(&query)).await.ok().and_then(Result::ok);
+        let heads = parts.into_iter().flat_map(|survey| survey.parts).map(|part| part.head);
         let newest = heads.max_by_key(|head| (head.recording.to_string(), head.part));
         let stored = newest.as_ref().filter(|head| !head.is_last).and_then(|head| Progress::after(head));
         let saved = serde_json::from_value::<Progress>(job.checkpoint()).ok();

@@ -52,25 +52,30 @@ impl RemoteFile for Remote {
 }
 
 impl Recordings {
-    /// The first of `names` that the bucket has, or else another node. A failure counts as finding none.
-    pub(super) async fn find_file(&self, names: &[String]) -> Option<Content> {
+    /// The first of `names` that the bucket has, or else another node. If none has it, one that fails is an error.
+    pub(super) async fn find_file(&self, names: &[String]) -> io::Result<Option<Content>> {
         let first =
             |sizes: Vec<Option<u64>>| names.iter().zip(sizes).find_map(|(name, size)| Some((size?, name.clone())));
         let search = async {
             let in_bucket =
                 timeout(SEARCH_TIMEOUT, Self::sizes_in(&self.store, if self.store.is_local() { &[] } else { names }));
-            if let Some(file) = in_bucket.await.ok().and_then(Result::ok).and_then(first) {
+            let in_bucket = in_bucket.await.map_err(io::Error::from).flatten().map(first);
+            if let Ok(Some(file)) = in_bucket {
                 return Ok(Some((None, file)));
             }
-            let answers = self.ask_peers(&FileSizes(names.into())).await;
-            Ok(answers.items.into_iter().find_map(|(node, sizes)| Some((Some(node), first(sizes)?))))
+            let answers = self.ask_others(|_| true, &FileSizes(names.into())).await;
+            match answers.items.into_iter().find_map(|(node, sizes)| Some((Some(node), first(sizes)?))) {
+                None if !answers.unreachable.is_empty() => Err(io::ErrorKind::HostUnreachable.into()),
+                None => in_bucket.map(|_| None),
+                found => Ok(found),
+            }
         };
-        let name = names.first().filter(|name| is_plain_name(name))?;
-        let (holder, (size, name)) = self.finder.search(name, search).await.ok()??;
+        let Some(name) = names.first().filter(|name| is_plain_name(name)) else { return Ok(None) };
+        let Some((holder, (size, name))) = self.finder.search(name, search).await? else { return Ok(None) };
         match name.ends_with(".m3u8") {
-            true if size > MAX_PLAYLIST_BYTES => None,
-            true => self.open_playlist(holder, &name).await.ok().flatten(),
-            false => Some(Content::Files(holder, vec![(size, name)])),
+            true if size > MAX_PLAYLIST_BYTES => Ok(None),
+            true => self.open_playlist(holder, &name).await,
+            false => Ok(Some(Content::Files(holder, vec![(size, name)]))),
         }
     }
 

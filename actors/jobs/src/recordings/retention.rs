@@ -7,7 +7,8 @@ use std::{
 };
 
 use tokio::time::{Instant, sleep};
-use weir_core::{clock, context::NodeContext, task};
+use weir_cluster::Member;
+use weir_core::{agreement::BUCKET, clock, context::NodeContext, task};
 use weir_protocol::{
     StreamId,
     recordings::{Head, Purpose, RecordingId},
@@ -68,8 +69,9 @@ impl Retention {
             let pause = shortest.map_or(LONGEST_PAUSE, |shortest| LONGEST_PAUSE.min(shortest / 4));
             let is_due = swept_at.is_none_or(|at| at.elapsed() >= pause) || changes.has_changed().unwrap_or(false);
             let mut outcome = Ok(());
-            // Rules that only this node's disk held may have been lengthened since.
-            if is_due && self.node.rules.is_synced() && self.has_turn(has_had_rules) {
+            // Rules that only this node's disk held may have been lengthened since, and another node's may be longer.
+            let are_rules_sure = self.node.rules.is_synced() && !self.node.agreement.differs_in("rules");
+            if is_due && are_rules_sure && self.has_turn(has_had_rules) {
                 changes.mark_unchanged();
                 swept_at = Some(began);
                 outcome = self.sweep(&self.node.rules.current()).await;
@@ -81,9 +83,11 @@ impl Retention {
         }
     }
 
-    /// A cluster without rules never lists its bucket, which its key may not be allowed to.
+    /// A cluster without rules has nothing to sweep from its bucket.
     fn has_turn(&self, has_had_rules: bool) -> bool {
-        let is_first = || self.node.cluster.peers().iter().all(|peer| peer.instance > self.node.instance);
+        let is_behind =
+            |peer: &Member| peer.instance > self.node.instance || self.node.agreement.differs_from(peer, BUCKET);
+        let is_first = || self.node.cluster.peers().iter().all(is_behind);
         self.recordings.store.is_local() || has_had_rules && is_first()
     }
 

@@ -1,6 +1,9 @@
 //! Writes one recording's parts, and remembers what the next writer must know.
 
-use std::{sync::atomic::Ordering::Relaxed, time::Duration};
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use serde::{Deserialize, Serialize};
 use weir_media::{MILLISECOND, Micros, stored};
@@ -44,6 +47,7 @@ pub(super) struct Writer<'a> {
     head: Option<Head>,
     /// [`Recordings::rotations`] when the part began.
     rotations: u64,
+    _writing: Arc<RecordingId>,
 }
 
 impl Progress {
@@ -96,7 +100,8 @@ impl Progress {
 
 impl<'a> Writer<'a> {
     pub fn new(recordings: &'a Recordings, stream: StreamId, purpose: Purpose, progress: Progress) -> Self {
-        Self { recordings, stream, purpose, progress, head: None, rotations: 0 }
+        let _writing = recordings.begin_writing(progress.recording.clone());
+        Self { recordings, stream, purpose, progress, head: None, rotations: 0, _writing }
     }
 
     /// Returns whether the segment is kept.

@@ -12,6 +12,7 @@ use std::{
 use bytes::Bytes;
 use prometheus_client::{metrics::counter::Counter, registry::Registry};
 use tokio::{
+    sync::watch,
     task::spawn_blocking,
     time::{Instant, sleep},
 };
@@ -34,6 +35,7 @@ pub struct Store {
     may_record: Result<(), &'static str>,
     gaps: Counter,
     written: Counter,
+    index_changes: watch::Sender<()>,
     budget: Arc<OnceLock<FileBudget>>,
 }
 
@@ -61,6 +63,7 @@ impl Store {
             may_record: settings.may_record(),
             gaps: Counter::default(),
             written: Counter::default(),
+            index_changes: watch::Sender::new(()),
             budget: Arc::default(),
         })
     }
@@ -97,14 +100,27 @@ impl Store {
 
     /// Returns whether the file is kept. It waits for the disk, and never for the bucket. A reader finds the old file
     /// or the new one, and never a part.
-    pub(crate) async fn put(&self, name: String, data: Bytes) -> bool {
+    pub async fn put(&self, name: String, data: Bytes) -> bool {
         self.written.inc_by(if is_final(&name) { data.len() as u64 } else { 0 });
         let put = async |name: String| match self.backend.clone() {
             _ if !is_plain_name(&name) => Err(io::ErrorKind::InvalidFilename.into()),
             Backend::Folder(root) => spawn_blocking(move || folder::put(&root.join(name), &data)).await?,
             Backend::Bucket(spool) => spool.put(name, data).await,
         };
-        put(name.clone()).await.inspect_err(|error| self.note_gap(&name, error)).is_ok()
+        let is_kept = put(name.clone()).await.inspect_err(|error| self.note_gap(&name, error)).is_ok();
+        if name.starts_with("recordings/index/") || name.contains("/vod-") {
+            self.note_index_change();
+        }
+        is_kept
+    }
+
+    /// Signals that a recording was written to or deleted.
+    pub(crate) fn index_changes(&self) -> watch::Receiver<()> {
+        self.index_changes.subscribe()
+    }
+
+    pub(crate) fn note_index_change(&self) {
+        self.index_changes.send_replace(());
     }
 
     /// Of all media since the process started.
@@ -118,7 +134,7 @@ impl Store {
     }
 
     /// `reserve` is told the file's size before it is read, and may refuse it.
-    pub(crate) async fn get(
+    pub async fn get(
         &self,
         name: String,
         reserve: &mut impl FnMut(usize) -> io::Result<()>,
@@ -187,7 +203,7 @@ impl Store {
     }
 
     /// A failure is ignored: it only leaves an unused file.
-    pub(crate) async fn delete(&self, name: String) {
+    pub async fn delete(&self, name: String) {
         match self.backend.clone() {
             Backend::Folder(root) => drop(spawn_blocking(move || folder::delete(&root, &name)).await),
             Backend::Bucket(spool) => spool.delete(name),

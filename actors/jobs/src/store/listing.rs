@@ -15,7 +15,7 @@ use super::{
 
 const CONCURRENT_DELETIONS: usize = 16;
 
-pub(crate) struct Listed {
+pub struct Listed {
     pub name: String,
     pub size: u64,
     /// In milliseconds since 1970.
@@ -23,7 +23,7 @@ pub(crate) struct Listed {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Pick {
+pub enum Pick {
     Take,
     Skip,
     Stop,
@@ -31,7 +31,7 @@ pub(crate) enum Pick {
 
 impl Store {
     /// The files at any depth in `folder` that `pick` takes, by name. It is shown those whose names there follow `after`.
-    pub(crate) async fn list(
+    pub async fn list(
         &self,
         folder: &str,
         after: &str,

@@ -14,5 +14,5 @@ pub use backend::Store;
 pub use face::StoredFiles;
 pub(crate) use face::playlist_response;
 pub(crate) use files::{FileBudget, FileCharge, previews_folder};
-pub(crate) use listing::{Listed, Pick};
+pub use listing::{Listed, Pick};
 pub(crate) use peers::{FileSizes, Finder, ReadFile, WORK_TIMEOUT};

@@ -1,0 +1,149 @@
+//! Asks all who may hold parts of recordings, and tells who was not there.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashSet},
+    io,
+    sync::{Arc, Weak},
+};
+
+use weir_core::{agreement, clock, peers::Question};
+use weir_protocol::{
+    Instance,
+    recordings::{Part, RecordingId, Show},
+};
+
+use super::{
+    folders::Folder,
+    peer::{Delete, Held},
+    query::Query,
+    reader::Recordings,
+};
+
+/// No node takes a job over from one that has written within this time.
+const LEASE_MILLIS: u64 = weir_cluster::LEASE.as_millis() as u64;
+
+/// What was found, and the names of the nodes that may have more: those that are silent, or away with recordings.
+pub struct Found<T> {
+    pub items: Vec<T>,
+    pub unreachable: Vec<String>,
+}
+
+pub enum Deletion {
+    Done,
+    /// These nodes are away, and delete their parts when they return.
+    Waits(Vec<String>),
+    /// These did not answer, and may keep parts.
+    Failed(Vec<String>),
+}
+
+/// The answers to one query.
+#[derive(Default)]
+pub(super) struct Survey {
+    pub parts: Vec<Part>,
+    growing: HashSet<RecordingId>,
+    silent: Vec<String>,
+    absent: Vec<Folder>,
+}
+
+impl Survey {
+    fn unreachable(&self) -> Vec<String> {
+        let absent = self.absent.iter().map(|folder| &folder.node);
+        BTreeSet::from_iter(self.silent.iter().chain(absent).cloned()).into_iter().collect()
+    }
+}
+
+impl Recordings {
+    /// By id. The ids of those without media come too, so that a page can end at one.
+    pub async fn find(&self, query: &Query) -> io::Result<Found<(RecordingId, Option<Show>)>> {
+        let survey = self.survey(query).await?;
+        let unreachable = survey.unreachable();
+        let is_complete = unreachable.is_empty() && self.folders.are_known();
+        let mut by_id = BTreeMap::<String, Vec<Part>>::new();
+        for part in survey.parts {
+            by_id.entry(part.head.recording.to_string()).or_default().push(part);
+        }
+        let with_holes = |show: Show| {
+            let newest = &show.newest;
+            let is_fresh = !newest.is_closed && clock::unix_millis() < newest.received_at.saturating_add(LEASE_MILLIS);
+            let is_growing = is_fresh || survey.growing.contains(&newest.recording);
+            Show { lacking: if is_complete { Vec::new() } else { show.holes(is_growing) }, ..show }
+        };
+        let shows = by_id.into_values().map(|parts| (parts[0].head.recording.clone(), Show::of(parts).map(with_holes)));
+        Ok(Found { items: shows.take(query.limit.unwrap_or(usize::MAX)).collect(), unreachable })
+    }
+
+    pub async fn delete(&self, id: &RecordingId) -> io::Result<Deletion> {
+        let question = Delete(id.clone());
+        let (own, others) = tokio::join!(self.delete_here(id), self.ask_holders(&question));
+        let present = others.items.into_iter().map(|(_, folder)| folder).chain([own?]).flatten().collect();
+        let absent = self.folders.absent(&present);
+        for folder in &absent {
+            self.folders.delete_later(folder, id).await.map_err(io::Error::other)?;
+        }
+        let away: Vec<_> = absent.into_iter().map(|folder| folder.node).collect();
+        let mut unknown = others.unreachable;
+        unknown.retain(|node| !away.contains(node));
+        Ok(match (unknown.is_empty(), away.is_empty()) {
+            (false, _) => Deletion::Failed(unknown),
+            (true, false) => Deletion::Waits(away),
+            (true, true) => Deletion::Done,
+        })
+    }
+
+    /// Stops missing the recordings of a node that is gone for good. Returns whether they were missed.
+    pub async fn give_up(&self, node: &str) -> io::Result<bool> {
+        let mut absent = self.survey(&Query { limit: Some(1), ..Query::default() }).await?.absent;
+        absent.retain(|folder| folder.node == node);
+        for folder in &absent {
+            self.folders.forget(folder).await;
+        }
+        Ok(!absent.is_empty())
+    }
+
+    /// Returns the id of this node's data folder.
+    pub(super) async fn delete_here(&self, id: &RecordingId) -> io::Result<Option<String>> {
+        for head in self.catalog.heads(&Query { id: Some(id.clone()), ..Query::default() }).await? {
+            self.catalog.remove(&head).await?;
+        }
+        self.forget_cached(id);
+        Ok(self.folders.own_id().await)
+    }
+
+    pub(super) async fn held_here(&self, query: &Query) -> io::Result<Held> {
+        let heads = self.catalog.heads(query).await?;
+        let written: HashSet<_> = self.written.lock().iter().filter_map(Weak::upgrade).collect();
+        let mut growing: Vec<_> = heads.iter().map(|head| &head.recording).filter(|id| written.contains(*id)).collect();
+        growing.dedup();
+        Ok(Held { folder: self.folders.own_id().await, growing: growing.into_iter().cloned().collect(), heads })
+    }
+
+    /// The recording counts as being written here for as long as what this returns is kept.
+    pub(super) fn begin_writing(&self, id: RecordingId) -> Arc<RecordingId> {
+        let id = Arc::new(id);
+        let mut written = self.written.lock();
+        written.retain(|id| id.strong_count() > 0);
+        written.push(Arc::downgrade(&id));
+        id
+    }
+
+    pub(super) async fn survey(&self, query: &Query) -> io::Result<Survey> {
+        let (own, others) = tokio::join!(self.held_here(query), self.ask_holders(query));
+        let mut survey = Survey { silent: others.unreachable, ..Survey::default() };
+        let mut present = BTreeSet::new();
+        let others = others.items.into_iter().map(|(node, held)| (Some(node), held));
+        for (holder, Held { folder, mut heads, growing }) in [(None, own?)].into_iter().chain(others) {
+            heads.retain(|head| !self.folders.is_to_be_deleted(folder.as_deref(), &head.recording));
+            survey.parts.extend(heads.into_iter().map(|head| Part::new(head, holder)));
+            survey.growing.extend(growing);
+            present.extend(folder);
+        }
+        survey.absent = self.folders.absent(&present);
+        Ok(survey)
+    }
+
+    /// A node with the same bucket has no recordings of its own.
+    async fn ask_holders<Q: Question>(&self, question: &Q) -> Found<(Instance, Q::Answer)> {
+        self.ask_others(|node| self.store.is_local() || self.agreement.differs_from(node, agreement::BUCKET), question)
+            .await
+    }
+}

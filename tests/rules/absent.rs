@@ -1,0 +1,106 @@
+//! Recordings whose parts are on a node that is away, or in other storage.
+
+use serde_json::json;
+use weir_testkit::*;
+
+use super::*;
+
+const QUICK_DRAIN: [(&str, &str); 3] = [("WEIR_DRAIN_DELAY", "0s"), ("WEIR_DRAIN_PERIOD", "1s"), LONG_BREAK];
+
+fn drain(node: &mut Node) {
+    node.process.signal(Signal::TERM);
+    assert!(node.process.exit_within(PATIENCE).success());
+}
+
+/// `show` begins on the first node and ends on the second, and `other` is on the second alone. The first is away.
+fn record_across(redis: &Redis) -> ([Node; 2], Value) {
+    let [mut first, second] = Node::cluster(redis, &QUICK_DRAIN);
+    first.put_rule("all", json!({"match": "*", "record": true}));
+    let _publisher = feed(&first, "show", &piece(0, 5));
+    await_duration(&first, "show", 2.0);
+    drain(&mut first);
+    for stream in ["show", "other"] {
+        feed(&second, stream, &piece(1, 5)).finish();
+        await_duration(&second, stream, 4.9);
+    }
+    assert_eq!(second.admin("DELETE", "/api/v1/rules/all").status, 204);
+    await_finished(&second, "other");
+    eventually("the end", || recordings(&second, "show")[0]["finished"] == true);
+    let show = recordings(&second, "show").remove(0);
+    ([first, second], show)
+}
+
+#[test]
+fn what_needs_an_absent_part_is_refused_and_a_deletion_reaches_its_node_later() {
+    let mut redis = Redis::start();
+    let ([mut first, second], show) = record_across(&redis);
+    redis.restart();
+    let [newcomer] = Node::cluster(&redis, &[]);
+    for node in [&second, &newcomer] {
+        eventually("the list", || {
+            node.api("recordings")["unreachable"] == json!([first.id]) && node.items("recordings").len() == 2
+        });
+        assert!(node.api("recordings")["partial"] == true && recordings(node, "show")[0]["partial"] == true);
+        for path in ["mp4_path", "hls_path"] {
+            assert_eq!(node.get(&signed(&show, path)).status, 503);
+            assert_eq!(node.get(&(signed(&show, path) + "&from=1&to=7")).status, 503);
+            download(node, &(signed(&show, path) + "&from=6"));
+            download(node, &signed(&recordings(node, "other")[0], path));
+        }
+    }
+    first.restart();
+    eventually("the part", || {
+        second.api("recordings")["partial"] == false && second.get(&signed(&show, "mp4_path")).status == 200
+    });
+    expect_show(&download(&second, &signed(&show, "mp4_path")), &[piece(0, 5), piece(1, 5)], 5);
+
+    drain(&mut first);
+    assert_eq!(newcomer.admin("DELETE", &format!("/api/v1/recordings/{}", show["id"].as_str().unwrap())).status, 202);
+    first.restart();
+    eventually("the deletion", || files_in(first.data.path()).iter().all(|name| !name.starts_with("recordings/")));
+    assert!(recordings(&second, "show").is_empty());
+    // An empty folder is not missed.
+    eventually("the folder's row", || {
+        redis.query::<Vec<String>>(&["HVALS", "weir:{weir}:folders"]).iter().all(|row| !row.contains(&first.id))
+    });
+    drain(&mut first);
+    eventually("a whole list", || second.api("recordings")["partial"] == false);
+}
+
+#[test]
+fn the_parts_of_a_node_that_is_gone_can_be_given_up() {
+    let redis = Redis::start();
+    let ([first, second], show) = record_across(&redis);
+    let give_up = |node: &Node| second.admin("DELETE", &format!("/api/v1/nodes/{}/recordings", node.id)).status;
+    assert_eq!([give_up(&second), give_up(&first)], [404, 204]);
+    assert_eq!(second.api("recordings")["partial"], false);
+    eventually("the rest", || second.get(&signed(&show, "mp4_path")).status == 200);
+    assert!(Decoded::of(&download(&second, &signed(&show, "mp4_path"))).pictures.ends_with(&pictures(&[piece(1, 5)])));
+}
+
+#[test]
+fn nodes_with_other_storage_list_and_serve_each_others_recordings_during_a_move_into_a_bucket() {
+    let (redis, s3) = (Redis::start(), S3::start());
+    let [with_bucket] = Node::cluster(&redis, &[&s3.variables()[..], &[SHORT_BREAK]].concat());
+    let [with_folder] = Node::cluster(&redis, &[SHORT_BREAK]);
+    with_folder.put_rule("all", json!({"match": "*", "record": true}));
+    for (stream, own, other) in [("a", &with_bucket, &with_folder), ("b", &with_folder, &with_bucket)] {
+        let _publisher = feed(own, stream, &piece(0, 3));
+        let recording = await_finished(own, stream);
+        assert_eq!(recordings(other, stream), std::slice::from_ref(&recording));
+        assert_eq!(Decoded::of(&download(other, &signed(&recording, "mp4_path"))).pictures, pictures(&[piece(0, 3)]));
+        assert_eq!(other.metric("differing_settings"), 1);
+    }
+}
+
+#[test]
+fn a_file_that_may_be_on_a_silent_node_is_not_said_to_be_missing() {
+    let redis = Redis::start();
+    let [mut holder, other] = Node::cluster(&redis, &[]);
+    fs::copy(piece(0, 3), holder.data.path().join("film.mkv")).unwrap();
+    holder.process.kill();
+    assert_eq!(
+        Transport::open(&other, &format!("/film.mp4?tkn={}", token(SECRET, "PULL", "film"))).err(),
+        Some(Some(503))
+    );
+}
