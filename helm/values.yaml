@@ -88,7 +88,7 @@ encoder:
   replicaCount: 1
   # Jobs for each pod. Allow about a core for each 720p rendition.
   capacity: 2
-  # Jobs for each node pod. The encoder pods work only on channels, so a rule's `renditions` need this above 0.
+  # Jobs for each node pod, beside those of the encoder pods.
   nodeCapacity: 0
   resources:
     requests: { cpu: "1", memory: 512Mi }

@@ -44,7 +44,7 @@ fn median(turns: u8, turn: impl FnMut(u8) -> f64) -> f64 {
 
 fn start(rule: Value, more: &[(&str, &str)]) -> Node {
     let rules = json!([rule]).to_string();
-    let own = [("WEIR_RULES", &*rules), ("WEIR_FFMPEG", "off"), ("WEIR_WORKERS", ""), ("WEIR_PUBLIC_PLAY", "true")];
+    let own = [("WEIR_RULES", &*rules), ("WEIR_WORKERS", ""), ("WEIR_PUBLIC_PLAY", "true")];
     Node::start(&[&own, more].concat())
 }
 

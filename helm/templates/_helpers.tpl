@@ -162,8 +162,8 @@ behavior:
 {{- range $rule := .Values.config.rules }}
 {{- range $field := list "record" "dvr" "previews" "renditions" }}
 {{- if and (get $rule $field) (ne (toString (get $rule $field)) "off") }}
-{{- if and (eq $field "renditions") (not $.Values.encoder.nodeCapacity) }}
-{{- fail "config.rules has renditions, which node pods encode: set encoder.nodeCapacity" }}
+{{- if and (eq $field "renditions") (not (or $.Values.encoder.enabled $.Values.encoder.nodeCapacity)) }}
+{{- fail "config.rules has renditions, and nothing would encode them: set encoder.enabled or encoder.nodeCapacity" }}
 {{- else if and (ne $field "renditions") (not $isKept) }}
 {{- fail (printf "config.rules has %s, and what that stores would go with each pod: set storage.s3.bucket or storage.existingClaim, or storage.ephemeral to accept it" $field) }}
 {{- end }}

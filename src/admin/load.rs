@@ -8,9 +8,13 @@ use std::{
 
 use parking_lot::Mutex;
 use rustix::time::{ClockId, clock_gettime};
+use tokio::task::spawn_blocking;
 use weir_core::{context::NodeContext, metrics::Metrics};
 
 const SAMPLE_INTERVAL: Duration = Duration::from_secs(4);
+/// Where `utime` and `cutime` are in `/proc/{pid}/stat`, counted after the name.
+const OWN_TIMES: usize = 11;
+const ENDED_CHILDREN_TIMES: usize = 13;
 
 /// Averages over the last sample interval.
 #[derive(Debug, Clone, Copy, Default)]
@@ -33,10 +37,11 @@ struct Reading {
 }
 
 impl Reading {
-    fn of(metrics: &Metrics) -> Self {
+    async fn of(metrics: &Metrics) -> Self {
+        let children = spawn_blocking(children_cpu_seconds).await.ok().flatten().unwrap_or_default();
         Self {
             time: Instant::now(),
-            cpu_seconds: own_cpu_seconds(),
+            cpu_seconds: own_cpu_seconds() + children,
             received: metrics.bytes_received(),
             sent: metrics.bytes_sent(),
             from_publishers: metrics.received_from_publishers.get(),
@@ -48,7 +53,7 @@ impl Reading {
         let seconds = (self.time - before.time).as_secs_f64();
         let bits = |bytes: u64| (bytes as f64 * 8.0 / seconds) as u64;
         Rates {
-            cpu_cores: (self.cpu_seconds - before.cpu_seconds) / seconds,
+            cpu_cores: (self.cpu_seconds - before.cpu_seconds).max(0.0) / seconds,
             bits_in: bits(self.received - before.received),
             bits_out: bits(self.sent - before.sent),
             bits_from_publishers: bits(self.from_publishers - before.from_publishers),
@@ -66,9 +71,10 @@ impl Meter {
         let updated = meter.clone();
         actix::spawn(async move {
             loop {
-                let before = Reading::of(&node.metrics);
+                let before = Reading::of(&node.metrics).await;
                 tokio::time::sleep(SAMPLE_INTERVAL).await;
-                *updated.0.lock() = Reading::of(&node.metrics).since(&before);
+                let after = Reading::of(&node.metrics).await;
+                *updated.0.lock() = after.since(&before);
             }
         });
         meter
@@ -84,12 +90,27 @@ fn own_cpu_seconds() -> f64 {
     time.tv_sec as f64 + time.tv_nsec as f64 / 1e9
 }
 
+/// That of this process's ffmpegs, running or ended. Linux only. This blocks.
+fn children_cpu_seconds() -> Option<f64> {
+    // Each thread lists the children that it has started, until they have been waited for.
+    let threads = fs::read_dir("/proc/self/task").ok()?.flatten();
+    let lists: Vec<_> = threads.flat_map(|thread| fs::read_to_string(thread.path().join("children"))).collect();
+    let running =
+        lists.iter().flat_map(|list| list.split_whitespace()).filter_map(|pid| cpu_seconds(pid.parse().ok()?));
+    Some(running.sum::<f64>() + stat_seconds(std::process::id(), ENDED_CHILDREN_TIMES)?)
+}
+
 /// The CPU time of a process, with that of its threads that have ended. Linux only.
 pub fn cpu_seconds(pid: u32) -> Option<f64> {
+    stat_seconds(pid, OWN_TIMES)
+}
+
+/// The sum of a user and a system time.
+fn stat_seconds(pid: u32, first_field: usize) -> Option<f64> {
     const TICKS_PER_SECOND: f64 = 100.0;
     let stat = fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
-    // `utime` and `stime` are the 12th and 13th fields after the name, which may hold any character.
-    let times = stat.rsplit_once(')')?.1.split_whitespace().skip(11).take(2);
+    // The name may hold any character.
+    let times = stat.rsplit_once(')')?.1.split_whitespace().skip(first_field).take(2);
     Some(times.map(|ticks| ticks.parse::<f64>().ok()).sum::<Option<f64>>()? / TICKS_PER_SECOND)
 }
 

@@ -8,6 +8,7 @@ mod events;
 mod guard;
 pub mod health;
 mod inspect;
+mod jobs;
 mod lists;
 mod load;
 mod local;
@@ -126,7 +127,7 @@ fn routes(config: &mut web::ServiceConfig) {
         .service(resource("/api/v1/channels/{id}", "DELETE").delete(channels::close))
         .service(resource("/api/v1/servers", "GET").get(channels::servers))
         .service(resource("/api/v1/encoders", "GET").get(channels::encoders))
-        .service(resource("/api/v1/jobs", "GET").get(channels::jobs))
+        .service(resource("/api/v1/jobs", "GET").get(jobs::jobs))
         .service(resource("/api/v1/bans", "GET, POST").get(bans::list).post(bans::add))
         .service(resource("/api/v1/bans/{id}", "DELETE").delete(bans::lift))
         .service(resource("/api/v1/usage", "GET").get(usage::json))

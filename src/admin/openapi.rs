@@ -9,7 +9,7 @@ use utoipa::{
     },
 };
 
-use super::{actions, bans, channels, console, events, health, inspect, lists, recordings, rules, usage};
+use super::{actions, bans, channels, console, events, health, inspect, jobs, lists, recordings, rules, usage};
 use weir_core::http::{PROBLEM_TYPE, Problem};
 
 #[derive(OpenApi)]
@@ -19,7 +19,7 @@ use weir_core::http::{PROBLEM_TYPE, Problem};
         lists::nodes, lists::streams, lists::stream, lists::sessions, inspect::health, inspect::picture,
         bans::list, bans::add, bans::lift, usage::json, usage::csv,
         actions::end_stream, actions::kick_session, actions::drain_node,
-        channels::channels, channels::servers, channels::encoders, channels::jobs, channels::close,
+        channels::channels, channels::servers, channels::encoders, jobs::jobs, channels::close,
         recordings::list, recordings::get, recordings::delete,
         recordings::give_up,
         rules::list, rules::get, rules::put, rules::delete,

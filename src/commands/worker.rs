@@ -66,12 +66,14 @@ pub async fn encoder(sources: Sources) -> Result<()> {
     }
     prepare_dialer();
     let store = Store::new(&settings)?;
+    actix::spawn(encoder::clear_leftovers(store.clone()));
     let context = EncoderContext {
         store: store.clone(),
-        slots: encoder::Slots::new(&settings),
-        ffmpeg,
+        slots: encoder::Slots::new(settings.encoder_capacity),
+        ffmpeg: Some(ffmpeg),
         restarts: Default::default(),
         node: None,
+        reads_streams: true,
         keys,
         settings,
     };

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use weir_jobs::{
     backup::Backup,
-    encoder::Slots,
+    channel::Channel,
     previews::Preview,
     pull::Pull,
     realtime::Realtime,
@@ -14,16 +14,12 @@ use weir_jobs::{
     scheduler::{JobEnv, JobKind},
 };
 
-pub fn kinds(
-    env: &JobEnv,
-    recordings: &Arc<Recordings>,
-    slots: &Slots,
-    realtime: Arc<Realtime>,
-) -> Vec<Arc<dyn JobKind>> {
+pub fn kinds(env: &JobEnv, recordings: &Arc<Recordings>) -> Vec<Arc<dyn JobKind>> {
     vec![
-        realtime,
+        Arc::new(Channel::start(env.node.clone())),
+        Arc::new(Realtime::start(env.node.clone())),
         Arc::new(Record { env: env.clone(), recordings: recordings.clone() }),
-        Arc::new(Renditions { env: env.clone(), slots: slots.clone() }),
+        Arc::new(Renditions(env.clone())),
         Arc::new(Preview(env.clone())),
         Arc::new(Pull::start(env.clone())),
         Arc::new(Restream(env.clone())),

@@ -32,9 +32,8 @@ use weir_core::{
 };
 use weir_faces::srt::SrtSettings;
 use weir_jobs::{
-    encoder::Slots,
+    encoder::FrameFace,
     previews::Snapshots,
-    realtime::Realtime,
     recordings::{Recordings, RecordingsFace, start_retention},
     scheduler::{JobEnv, Scheduler},
     store::{Store, StoredFiles},
@@ -136,10 +135,7 @@ impl Server {
             grant: job_grant,
             streams: streams.clone(),
             store: store.clone(),
-            reconcile: Arc::default(),
         };
-        let slots = Slots::new(&node.settings);
-        let realtime = Arc::new(Realtime::new(env.clone(), slots.clone()));
         let limiter = ConnectionLimiter::new(node.clone());
         let mut handles = Handles {
             access: Access::new(node.clone(), gate.clone()),
@@ -150,7 +146,6 @@ impl Server {
             peers: node.peers.clone(),
             servers: StreamingServers::new(channels, gate, &node.settings),
             library,
-            transcoding: realtime.clone(),
         };
 
         let [address, tls_address, admin_address] = [&plain, &secure, &admin_listener].map(address_of);
@@ -170,7 +165,14 @@ impl Server {
             clients: handles.clients.clone(),
             coordinator: coordinator.clone(),
         }));
-        faces.push(Arc::new(StoredFiles::new(&handles, &node, store.clone())));
+        faces.push(Arc::new(FrameFace {
+            access: handles.access.clone(),
+            clients: handles.clients.clone(),
+            media: media.clone(),
+            keys: node.keys.clone(),
+            grant: job_grant,
+        }));
+        faces.push(Arc::new(StoredFiles::new(&handles, &node, store, faces.clone())));
         let snapshots = Arc::new(Snapshots::start(&handles, node.clone()));
         let inspector = Arc::new(Inspector {
             node: node.clone(),
@@ -183,8 +185,8 @@ impl Server {
         faces.push(snapshots);
         let faces: Arc<[_]> = faces.into();
         let tls = listeners.iter().any(|(_, kind)| kind.is_tls).then(|| tls::acceptor(&node.settings)).transpose()?;
-        let scheduler = Scheduler::start(env.clone(), jobs::kinds(&env, &recordings, &slots, realtime));
-        encoder::start(&node, (media, job_grant), store, slots, uplink)?;
+        let scheduler = Scheduler::start(env.clone(), jobs::kinds(&env, &recordings));
+        encoder::start(&env, Uplink::Here(coordinator.clone()), uplink)?;
 
         let face_address = |name| faces.iter().find(|face| face.name() == name).and_then(|face| face.address());
         let addresses = Listeners {

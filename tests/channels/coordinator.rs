@@ -13,6 +13,7 @@ pub fn cluster<const N: usize>(application: &Application) -> (Redis, [Node; N]) 
     let auth =
         [("KEY_VERIFICATION_AUTH", "Basic"), ("KEY_VERIFICATION_AUTH_USER", "a"), ("KEY_VERIFICATION_PASSWORD", "b")];
     let more = [
+        NO_ENCODER,
         ("EVENT_CALLBACK_AUTH", "Custom"),
         ("EVENT_CALLBACK_AUTH_CUSTOM", "c d"),
         ("COMMANDS_API_AUTH", "Bearer"),

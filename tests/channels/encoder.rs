@@ -17,7 +17,7 @@ fn signed(file: &str) -> String {
     format!("/{file}?tkn={}", token(SECRET, "PULL", "one"))
 }
 
-fn alone(role: &str, node: &Node, variables: &[(&str, &str)]) -> Process {
+pub fn alone(role: &str, node: &Node, variables: &[(&str, &str)]) -> Process {
     let count = || node.metric("encoders") + node.metric("streaming_servers");
     let (before, process) =
         (count(), Process::spawn(weir().arg(role).env("CONTROL_BASE_URL", node.url()).envs(variables.iter().copied())));
@@ -47,8 +47,8 @@ fn signal(id: u32, name: &str) {
 #[test]
 fn rtmp_on_one_node_is_encoded_on_another_and_watched_on_a_third() {
     let (redis, application) = (Redis::start(), Application::start(PROFILE));
-    let [a, c] = Node::cluster(&redis, &application.variables());
-    let [b] = Node::cluster(&redis, &[&application.variables()[..], &[("WEIR_ENCODER_CAPACITY", "1")]].concat());
+    let [a, c] = Node::cluster(&redis, &[&application.variables()[..], &[NO_ENCODER]].concat());
+    let [b] = Node::cluster(&redis, &application.variables());
     let mut publisher = Process::spawn(&mut streamer(16, &url(&a)));
     let live = application.expect(2, "HLS-LIVE");
     let mut viewers: Vec<_> =
@@ -91,14 +91,15 @@ fn rtmp_on_one_node_is_encoded_on_another_and_watched_on_a_third() {
     let index = &application.expect(1, "IMG-PREVIEW")[0]["x-index-file"];
     assert!(index.ends_with("/128x72-2/index.json") && c.get(&signed(index)).json()["count"].as_u64() >= Some(7));
     assert_eq!(Decoded::of(&c.get(&signed(&index.replace("index.json", "6.jpg"))).bytes).codecs, ["mjpeg"]);
-    assert!(c.items("jobs").is_empty() && b.process.children().is_empty());
+    eventually("the job to leave the list", || c.items("jobs").is_empty());
+    assert!(b.process.children().is_empty());
 }
 
 #[test]
 fn when_the_encoder_is_killed_half_way_the_job_moves_and_nobody_is_disconnected() {
     let (redis, application, data) = (Redis::start(), Application::start(PROFILE), tempfile::tempdir().unwrap());
     let shared = [("WEIR_DATA_DIR", data.path().to_str().unwrap())];
-    let [a, b, c] = Node::cluster(&redis, &[&application.variables()[..], &shared].concat());
+    let [a, b, c] = Node::cluster(&redis, &[&application.variables()[..], &shared, &[NO_ENCODER]].concat());
     let (mut first, mut publisher) = (alone("encoder", &b, &shared), Process::spawn(&mut streamer(30, &url(&a))));
     let mut viewers: Vec<_> =
         application.expect(2, "HLS-LIVE").iter().map(|event| c.pull(&event["x-index-file"])).collect();
@@ -130,10 +131,7 @@ fn a_browser_source_is_encoded_into_a_bucket_that_any_node_serves() {
     let storage = S3::start();
     let bucket = storage.variables();
     let application = Application::start(PROFILE);
-    let (node, other) = (
-        Node::start(&[&application.variables()[..], &bucket, &[("WEIR_ENCODER_CAPACITY", "1")]].concat()),
-        Node::start(&bucket),
-    );
+    let (node, other) = (Node::start(&[&application.variables()[..], &bucket].concat()), Node::start(&bucket));
     let mut publisher = Transport::open(&node, "/one/good/publish").unwrap();
     let arguments = "-f lavfi -i testsrc2=size=320x180:rate=25 -f lavfi -i sine -c:v libvpx -deadline realtime -g 250 -c:a libopus -t 6 -live 1";
     publisher.send(&fs::read(clip("webm", arguments)).unwrap());
@@ -160,6 +158,7 @@ fn workers_run_alone_and_come_back_to_a_coordinator_that_restarts_after_a_rotati
     let mut node = Node::start(&[
         ("WEIR_CHANNEL_RESOLUTIONS", "160x90-10"),
         ("WEIR_ENCODING", "on"),
+        NO_ENCODER,
         ("WEIR_SECRET_PREVIOUS_FILE", &previous),
     ]);
     let _encoder =

@@ -7,7 +7,7 @@ use super::coordinator::cluster;
 #[test]
 fn events_wait_for_the_application_in_order_and_outlive_the_node_that_raised_them() {
     let application = Application::start("");
-    let (_redis, [a, mut b]) = cluster(&application);
+    let (_redis, [mut a, b]) = cluster(&application);
     let mut server = Control::connect(&a, "rtmp", &[]);
     let mut encoder = Control::encoder(&b, 0);
     application.set_down(true);
@@ -28,7 +28,7 @@ fn events_wait_for_the_application_in_order_and_outlive_the_node_that_raised_the
     let before = application.refused();
     eventually("retries", || application.refused() >= before + 2);
     assert!(!b.process.output().contains("good"), "a key reached the log");
-    b.process.kill();
+    a.process.kill();
     application.set_down(false);
     application.expect(1, "stream-closed");
     let events = application.events();
@@ -40,7 +40,7 @@ fn events_wait_for_the_application_in_order_and_outlive_the_node_that_raised_the
             .map(|name| &events[1][name][..]),
         ["one", &job["Stream-ID"], "stream-available", "2x2-1", "hls/x/HLS-VOD", "1.5"]
     );
-    eventually("the backlog to clear", || a.metric("event_backlog") == 0);
+    eventually("the backlog to clear", || b.metric("event_backlog") == 0);
 }
 
 #[test]
@@ -53,7 +53,7 @@ fn events_outlive_a_redis_that_forgets() {
     redis.restart();
     application.set_down(false);
     application.expect(1, "stream-closed");
-    assert_eq!(application.events()[0]["x-index-file"], "hls/one/index.m3u8");
+    assert!(application.events()[0]["x-index-file"].ends_with("/320x180-25/live.m3u8"));
 }
 
 #[test]

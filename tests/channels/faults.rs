@@ -7,12 +7,17 @@ use weir_testkit::*;
 const MOMENT: Duration = Duration::from_millis(200);
 const OUTPUT: &str = "Stream-Type: HLS-VOD\nResolution: 2x2-1\nIndex-file:";
 
+/// The settings of a node whose only encoders are those of the test.
+fn scripted(application: &Application) -> Vec<(&str, &str)> {
+    [&application.variables()[..], &[NO_ENCODER]].concat()
+}
+
 /// A node whose way to Redis can be broken.
 fn behind_proxy(redis: &Redis, application: &Application, delay: Duration) -> (Proxy, Node) {
     let link = Proxy::start(&[redis.port]);
     link.delay(delay);
     let url = format!("redis://127.0.0.1:{}", link.port);
-    (link, Node::start(&[&application.variables()[..], &[("WEIR_REDIS_URL", &url)]].concat()))
+    (link, Node::start(&[&scripted(application)[..], &[("WEIR_REDIS_URL", &url)]].concat()))
 }
 
 fn resuming_encoder(node: &Node) -> Control {
@@ -27,7 +32,7 @@ fn resuming_encoder(node: &Node) -> Control {
 fn a_redis_that_pauses_for_longer_than_a_lease_closes_nothing() {
     let application = Application::start("");
     let redis = Redis::start();
-    let nodes: [Node; 3] = Node::cluster(&redis, &application.variables());
+    let nodes: [Node; 3] = Node::cluster(&redis, &scripted(&application));
     let mut server = Control::connect(&nodes[0], "rtmp", &[]);
     let mut encoder = Control::encoder(&nodes[1], 1);
     server.request("one", "good").expect("PUBLISH-ACCEPT");
@@ -45,7 +50,7 @@ fn a_redis_that_pauses_for_longer_than_a_lease_closes_nothing() {
 fn a_redis_that_answers_in_600_ms_is_up() {
     let application = Application::start("");
     let redis = Redis::start();
-    let [other] = Node::cluster(&redis, &application.variables());
+    let [other] = Node::cluster(&redis, &scripted(&application));
     let mut encoder = Control::encoder(&other, 1);
     let (_link, node) = behind_proxy(&redis, &application, Duration::from_millis(600));
     eventually("the node to join", || node.metric("redis_up") == 1 && node.metric("cluster_nodes") == 2);
@@ -58,7 +63,7 @@ fn a_redis_that_answers_in_600_ms_is_up() {
 fn a_channel_that_starts_without_redis_is_encoded_on_a_node_that_is_known() {
     let application = Application::start("");
     let mut redis = Redis::start();
-    let [a, b] = Node::cluster(&redis, &application.variables());
+    let [a, b] = Node::cluster(&redis, &scripted(&application));
     let mut encoder = Control::encoder(&b, 1);
     redis.process.kill();
     let mut server = Control::connect(&a, "rtmp", &[("x-reports-silence", "true")]);
@@ -83,8 +88,8 @@ fn a_job_that_moved_stops_on_its_old_encoder_whose_output_is_refused() {
     link.route_to(&[]);
     link.cut();
     way_to_a.route_to(&[]);
-    old.say_of("STREAM-AVAILABLE", &job, &format!("{OUTPUT} fenced"));
     assert_eq!(new.hear_within(2 * PATIENCE).unwrap()["Stream-ID"], job["Stream-ID"]);
+    old.say_of("STREAM-AVAILABLE", &job, &format!("{OUTPUT} fenced"));
     link.route_to(&[redis.port]);
     way_to_a.route_to(&[port]);
     assert_eq!(old.expect("ENCODE-STOP")["Grace-Period"], "0");
@@ -99,10 +104,10 @@ fn a_job_that_moved_stops_on_its_old_encoder_whose_output_is_refused() {
 fn a_channel_whose_node_is_cut_off_from_redis_is_not_reported_closed() {
     let application = Application::start("");
     let redis = Redis::start();
-    let [b] = Node::cluster(&redis, &application.variables());
+    let [b] = Node::cluster(&redis, &scripted(&application));
     let (link, a) = behind_proxy(&redis, &application, Duration::ZERO);
     let mut server = Control::connect(&a, "rtmp", &[("x-reports-silence", "true")]);
-    server.request("plain", "good").expect("PUBLISH-ACCEPT");
+    let _plain = Process::spawn(&mut super::streamer(120, &format!("rtmp://127.0.0.1:{}/plain/good", a.rtmp_port)));
     application.expect(1, "HLS-LIVE");
     let mut encoder = Control::encoder(&b, 1);
     server.request("encoded", "good").expect("PUBLISH-ACCEPT");
@@ -119,7 +124,7 @@ fn a_channel_whose_node_is_cut_off_from_redis_is_not_reported_closed() {
 #[test]
 fn a_job_that_fails_is_listed_with_its_reason_and_goes_to_another_encoder() {
     let application = Application::start("");
-    let node = Node::start(&application.variables());
+    let node = Node::start(&scripted(&application));
     let mut broken = Control::encoder(&node, 0);
     let mut server = Control::connect(&node, "rtmp", &[]);
     let stream = server.request("one", "good").expect("PUBLISH-ACCEPT");

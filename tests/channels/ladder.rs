@@ -2,13 +2,10 @@
 
 use weir_testkit::{ffmpeg::*, *};
 
-use super::{await_media, streamer};
+use super::streamer;
 
-const LADDER: [(&str, &str); 3] = [
-    ("WEIR_CHANNEL_RESOLUTIONS", "ORIGINAL,160x90"),
-    ("WEIR_ENCODER_PRESET", "ultrafast"),
-    ("WEIR_ENCODER_CAPACITY", "2"),
-];
+const LADDER: [(&str, &str); 2] =
+    [("WEIR_CHANNEL_RESOLUTIONS", "ORIGINAL,160x90"), ("WEIR_ENCODER_PRESET", "ultrafast")];
 
 fn master(node: &Node, name: &str) -> Playlist {
     let path = format!("/hls/one/{name}.m3u8?tkn={}", token(SECRET, "PULL", "one"));
@@ -50,7 +47,7 @@ fn every_rendition_goes_on_when_the_streamer_comes_back_on_another_node() {
 #[test]
 fn every_rendition_goes_on_when_its_job_moves_to_an_encoder_that_runs_alone() {
     let control = ("WEIR_CONTROL_SECRET", "the control secret of the tests");
-    let node = Node::start(&[LADDER[0], control]);
+    let node = Node::start(&[LADDER[0], control, NO_ENCODER]);
     let start_encoder = |count| {
         let mut command = weir();
         command.arg("encoder").envs(LADDER).envs([control, ("WEIR_CONTROL_URL", &node.url())]);
@@ -92,10 +89,12 @@ fn an_encoded_rendition_has_regular_keyframes_beside_an_original_that_has_few() 
 }
 
 #[test]
-fn a_channel_that_needs_no_encoding_takes_no_slot() {
-    let node = Node::start(&[("WEIR_ENCODER_CAPACITY", "1")]);
-    let channels = ["one", "two", "three"];
-    let _publishers = channels.map(|channel| Process::spawn(&mut streamer(30, &node.rtmp_url(channel))));
-    channels.into_iter().for_each(|channel| await_media(&node, channel));
-    assert_eq!((node.items("jobs").len(), &node.items("encoders")[0]["load"]), (3, &0.into()));
+fn a_refusal_to_record_also_keeps_the_ladder_from_being_rewound() {
+    let application = Application::start("x-resolutions: ORIGINAL,160x90\r\nx-record: false\r\n");
+    let node = Node::start(&application.variables());
+    node.put_rule("all", serde_json::json!({"match": "*", "dvr": "1h"}));
+    let _publisher = Process::spawn(&mut streamer(30, &format!("rtmp://127.0.0.1:{}/one/good", node.rtmp_port)));
+    let master = master(&node, "master");
+    eventually("three segments", || node.playlist_at(&master.paths[1]).paths.len() >= 3);
+    assert!(node.items("jobs?kind=record").is_empty() && !node.data.path().join("rewind").exists());
 }

@@ -22,7 +22,7 @@ fn a_server_may_have_4096_publishes_waiting_and_names_of_128_characters() {
 #[test]
 fn a_stream_keeps_256_events_and_its_end() {
     let application = Application::start("");
-    let node = Node::start(&application.variables());
+    let node = Node::start(&[&application.variables()[..], &[NO_ENCODER]].concat());
     let (mut server, mut encoder) = (Control::connect(&node, "rtmp", &[]), Control::encoder(&node, 0));
     application.set_down(true);
     server.request("one", "good").expect("PUBLISH-ACCEPT");
@@ -49,11 +49,7 @@ fn a_job_whose_ffmpeg_falls_128_mib_behind_starts_another() {
     fs::write(&idler, "#!/bin/sh\nexec /bin/sleep 100\n")
         .and(fs::set_permissions(&idler, fs::Permissions::from_mode(0o755)))
         .unwrap();
-    let settings = [
-        ("WEIR_ENCODER_CAPACITY", "1"),
-        ("WEIR_CHANNEL_RESOLUTIONS", "64x36"),
-        ("WEIR_FFMPEG", idler.to_str().unwrap()),
-    ];
+    let settings = [("WEIR_CHANNEL_RESOLUTIONS", "64x36"), ("WEIR_FFMPEG", idler.to_str().unwrap())];
     let node = Node::start(&settings);
     eventually("the encoder", || node.metric("encoders") == 1);
 
@@ -69,7 +65,7 @@ fn a_job_whose_ffmpeg_falls_128_mib_behind_starts_another() {
     let mut publisher = Transport::open(&node, &path).unwrap();
     let (first, rest) = file.split_at(head + (3 << 20));
     publisher.send(first);
-    eventually("the encoder to read", || node.metric("sent_bytes_total{to=\"relay\"}") > 0);
+    eventually("the job to begin", || node.metric("jobs") == 1 && node.metric("converters") > 0);
     let _ = rest.chunks(1 << 20).try_for_each(|chunk| publisher.client.socket.send(chunk.to_vec().into()));
 
     eventually("the reason", || node.process.output().contains("cannot keep up"));

@@ -1,11 +1,13 @@
 //! From a streamer to viewers: the coordinator, RTMP, and encoders.
 
+mod alone;
 mod coordinator;
 mod encoder;
 mod events;
 mod faults;
 mod ladder;
 mod limits;
+mod ordinary;
 mod peers;
 mod rtmp;
 mod storage;

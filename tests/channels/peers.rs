@@ -54,8 +54,8 @@ fn a_redirect_that_is_not_followed_is_logged_as_one() {
 fn the_oldest_and_the_newest_ffmpeg_encode_uneven_frames_and_mp3_and_make_previews() {
     for program in [command(), recent()] {
         let application = Application::start("x-resolutions: 80x48-25\r\nx-record: true\r\nx-previews: 64x36, 1\r\n");
-        let own = [("WEIR_ENCODER_CAPACITY", "1"), ("WEIR_FFMPEG", program.get_program().to_str().unwrap())];
-        let node = Node::start(&[application.variables(), own].concat());
+        let own = [("WEIR_FFMPEG", program.get_program().to_str().unwrap())];
+        let node = Node::start(&[&application.variables()[..], &own].concat());
         let uneven = "-t 4 -vf select='not(between(n,60,64))' -fps_mode vfr -c:a libmp3lame -ar 44100";
         assert!(publishes(&node, uneven, "2"));
         application.expect(1, "stream-closed");

@@ -183,7 +183,7 @@ fn streamers_share_one_server_url_with_a_key_each() {
 #[test]
 fn a_key_check_may_name_the_channel() {
     let application = Application::start("x-streaming-channel: alice\r\n");
-    let node = Node::start(&[&application.variables()[..], &[("WEIR_ENCODER_CAPACITY", "1")]].concat());
+    let node = Node::start(&application.variables());
     let url = format!("rtmp://127.0.0.1:{}/live/good", node.rtmp_port);
     let _publisher = Process::spawn(&mut streamer(30, &url));
     await_media(&node, "alice");

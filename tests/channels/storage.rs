@@ -10,12 +10,8 @@ const KEY: [(&str, &str); 3] =
     [("WEIR_S3_ACCESS_KEY", "id"), ("WEIR_S3_SECRET_KEY", "hush"), ("WEIR_S3_SESSION_TOKEN", "own-token")];
 
 fn recorder(bucket: &Bucket, more: &[(&str, &str)]) -> Node {
-    let own = [
-        ("WEIR_S3_BUCKET", "media.example.com"),
-        ("WEIR_S3_ENDPOINT", &bucket.url),
-        ("WEIR_CHANNEL_RECORD", "true"),
-        ("WEIR_ENCODER_CAPACITY", "1"),
-    ];
+    let own =
+        [("WEIR_S3_BUCKET", "media.example.com"), ("WEIR_S3_ENDPOINT", &bucket.url), ("WEIR_CHANNEL_RECORD", "true")];
     let node = Node::start(&[&own, more].concat());
     eventually("the encoder", || node.metric("encoders") == 1);
     node

@@ -247,7 +247,7 @@ fn wrong_values_are_refused_with_their_name() {
         ("httpRoute.enabled=true", "must name a Gateway"),
         ("config.rules[0].match=a,config.rules[0].record=true", "set storage.s3.bucket or storage.existingClaim"),
         ("config.channel.record=true", "set storage.s3.bucket or storage.existingClaim"),
-        ("config.rules[0].match=a,config.rules[0].renditions=ORIGINAL", "set encoder.nodeCapacity"),
+        ("config.rules[0].match=a,config.rules[0].renditions=ORIGINAL,encoder.enabled=false", "set encoder.enabled"),
     ] {
         let mut helm = Process::spawn(Command::new("helm").args(["template", CHART, "--set", value]));
         assert!(!helm.exit_within(PATIENCE).success() && helm.output().contains(expected), "{}", helm.output());

@@ -48,8 +48,8 @@ fn expect_rendition(node: &Node) {
 #[test]
 fn one_job_on_a_node_with_room_serves_viewers_on_all_nodes_and_ends_after_them() {
     let redis = Redis::start();
-    let [a, b] = Node::cluster(&redis, &[("WEIR_RELAY_IDLE", "1s")]);
-    let [encoder] = Node::cluster(&redis, &[("WEIR_ENCODER_CAPACITY", "2")]);
+    let [a, b] = Node::cluster(&redis, &[NO_ENCODER]);
+    let [encoder] = Node::cluster(&redis, &[]);
     let _publisher = push(&a, "a", &usual("ts", 60, ""));
     assert_eq!(jobs(&a), [] as [Value; 0]);
     thread::scope(|scope| {
@@ -58,14 +58,13 @@ fn one_job_on_a_node_with_room_serves_viewers_on_all_nodes_and_ends_after_them()
         }
         eventually("the job", || jobs(&encoder).iter().map(|job| &job["state"]).eq(["running"]));
     });
-    // The relays last until the converters behind them are idle.
-    within(3 * PATIENCE, "the job to end", || jobs(&a).is_empty());
+    eventually("the job to end", || jobs(&a).is_empty());
 }
 
 #[test]
 fn without_an_encoder_or_with_it_turned_off_the_sound_plays_and_the_viewer_is_told() {
-    for variables in [&[][..], &[ONE_SLOT, ("WEIR_ENCODER_REALTIME", "false")]] {
-        let node = Node::start(variables);
+    for variables in [NO_ENCODER, ("WEIR_ENCODER_REALTIME", "false")] {
+        let node = Node::start(&[variables]);
         let _publisher = push(&node, "a", &usual("ts", 60, ""));
         expect_sound_alone(&node, "a", "video track 0 (H264) is left out: it has B-frames");
         eventually("no job", || jobs(&node).is_empty());
@@ -102,7 +101,7 @@ fn it_gives_way_to_a_channel_and_its_viewer_keeps_the_sound() {
 fn h265_is_untouched_for_a_viewer_that_has_it_and_encoded_for_one_that_has_not() {
     let x265 = "-c:v libx265 -preset ultrafast -x265-params keyint=25:bframes=0:open-gop=0:log-level=error -c:a aac";
     let path = clip("ts", &format!("{SOURCES} {x265} -t 40"));
-    let node = Node::start(&[ONE_SLOT]);
+    let node = Node::start(&[]);
     let _publisher = push(&node, "a", &path);
     let decoded = Decoded::of(&rtc::watch_with_h265(node.port, "a", 60).0.to_matroska());
     assert_eq!(decoded.codecs, ["hevc", "opus"]);

@@ -183,7 +183,7 @@ fn a_refusal_has_its_reject_code_and_a_silent_caller_gives_its_place_back() {
 
 #[test]
 fn a_key_publishes_a_channel_that_an_encoder_reads_and_the_other_form_of_stream_id_plays_it() {
-    let node = Node::start(&[("WEIR_ENCODER_CAPACITY", "1"), ("WEIR_CHANNEL_RESOLUTIONS", "80x48-25")]);
+    let node = Node::start(&[("WEIR_CHANNEL_RESOLUTIONS", "80x48-25")]);
     let url = |rest: String| format!("srt://127.0.0.1:{}?streamid=#!::r={rest}", node.srt_port);
     let _publisher = publish("ffmpeg", &url(format!("one,m=publish,s={}", channel_key("one"))));
     await_media(&node, "hls/one/ladder");

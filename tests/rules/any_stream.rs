@@ -22,8 +22,8 @@ impl Drop for Done<'_> {
 #[test]
 fn whip_with_vp8_and_opus_is_recorded_encoded_on_a_node_with_room_and_shown_as_a_picture() {
     let redis = Redis::start();
-    let [source] = Node::cluster(&redis, &[LONG_BREAK]);
-    let [encoder] = Node::cluster(&redis, &[LONG_BREAK, ("WEIR_ENCODER_CAPACITY", "1")]);
+    let [source] = Node::cluster(&redis, &[LONG_BREAK, NO_ENCODER]);
+    let [encoder] = Node::cluster(&redis, &[LONG_BREAK]);
     let film = clip("webm", &format!("{SOURCES} -c:v libvpx -deadline realtime -g 25 -c:a libopus -t 150"));
     let frames = Frames::read(&film, true);
     let is_done = AtomicBool::new(false);
@@ -86,7 +86,7 @@ fn a_picture_is_made_once_for_many_and_only_within_the_bound_on_converters() {
 
 #[test]
 fn a_job_that_fails_shows_why_and_ends_with_its_stream() {
-    let node = Node::start(&[("WEIR_ENCODER_CAPACITY", "1")]);
+    let node = Node::start(&[]);
     node.put_rule("all", json!({"match": "*", "renditions": "80x48"}));
     let long = "x".repeat(250);
     let publisher = feed(&node, &long, &piece(0, 3));

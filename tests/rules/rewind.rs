@@ -61,7 +61,7 @@ fn every_kind_of_playlist_reaches_back_to_the_start_on_a_node_that_joins_late() 
 
 #[test]
 fn renditions_are_rewound_too() {
-    let node = Node::start(&[("WEIR_LIVE_WINDOW", "10s"), ("WEIR_ENCODER_CAPACITY", "1")]);
+    let node = Node::start(&[("WEIR_LIVE_WINDOW", "10s")]);
     node.put_rule("all", json!({"match": "*", "dvr": "2h", "record": true, "renditions": "ORIGINAL,80x48"}));
     let _streamer = stream(&node, &clip("flv", &format!("{SOURCES} {USUAL} -t 200")));
     await_duration(&node, "show", 50.0);

@@ -53,7 +53,6 @@ impl Cluster {
             let own = [
                 ("WEIR_REDIS_URL", &*format!("redis://127.0.0.1:{}", redis_links[index].port)),
                 ("WEIR_S3_ENDPOINT", &format!("http://127.0.0.1:{}", bucket_link.port)),
-                ("WEIR_ENCODER_CAPACITY", "1"),
                 // A window that a long freeze outlasts.
                 ("WEIR_LIVE_WINDOW", "12s"),
                 ("WEIR_HLS_TARGET_DURATION", "2s"),

@@ -27,8 +27,17 @@ export function silentStreams(page, node, streams) {
 
 /** Loops a file into a channel over RTMP. */
 export function streamer(t, port, channel, file) {
+  return start(t, "ffmpeg", ["-re", "-stream_loop", "-1", "-i", file, "-c", "copy", "-f", "flv", keyedUrl(port, channel)], "Output #0");
+}
+
+/** Reads a channel with its key, as an encoder of another maker does. */
+export function outsideEncoder(t, port, channel) {
+  return start(t, "ffmpeg", ["-i", keyedUrl(port, channel), "-c", "copy", "-f", "null", "-"], "Output #0");
+}
+
+function keyedUrl(port, channel) {
   const key = execFileSync(WEIR, ["token", "key", channel], { env: { JWT_SECRET: SECRET } }).toString().trim();
-  return start(t, "ffmpeg", ["-re", "-stream_loop", "-1", "-i", file, "-c", "copy", "-f", "flv", `rtmp://127.0.0.1:${port}/${channel}/${key}`], "Output #0");
+  return `rtmp://127.0.0.1:${port}/${channel}/${key}`;
 }
 
 /** Asks for playlists as an HLS player does, from each of `nodes` in turn, until the test ends. */

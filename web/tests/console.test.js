@@ -11,14 +11,14 @@ const NAME = '<img src=x onerror="alert(1)">/é #?';
 const nodes = (t, extra = {}) => cluster(t, ...["one", "two"].map((id) => ({ WEIR_NODE_ID: id, WEIR_DRAIN_DELAY: "1h", ...extra })));
 
 test("it signs in by keyboard, and has empty, error and disconnected states", async (t) => {
-  const [node] = await cluster(t, { WEIR_ADMIN_TOKEN: "right", WEIR_ENCODER_CAPACITY: "off" });
+  const [node] = await cluster(t, { WEIR_ADMIN_TOKEN: "right" });
   const page = await openConsole(t, node.admin);
   for (const token of ["wrong", "right"]) {
     await page.getByLabel("Admin token").waitFor();
     await page.keyboard.type(`${token}\n`);
     if (token === "wrong") await page.getByText("That token was not accepted.").waitFor().then(() => capture(page, "sign-in"));
   }
-  for (const text of ["Nothing is live.", "No encoder is connected."]) await page.getByText(text).waitFor();
+  for (const text of ["Nothing is live.", "built in"]) await page.getByText(text).waitFor();
   await page.reload();
   await page.getByText("Connected", { exact: true }).waitFor();
   await page.route("**/api/v1/nodes?*", (route) => route.fulfill({ status: 503, json: { detail: "the directory is away" } }));

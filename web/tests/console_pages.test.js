@@ -16,7 +16,7 @@ const ACTIONS = /^(Drain|End|Close|Kick|Delete|Lift|Ban|Save|New rule|Add a rule
 test("the console's pages", async (t) => {
   const [rtmp, closedPort, data] = [await freePort(), await freePort(), folder()];
   clip("slate.mp4", TINY, 2, data);
-  const shared = { WEIR_ADMIN_TOKEN: "full", WEIR_ADMIN_READ_TOKEN: "looks", WEIR_ENCODING: "off", WEIR_RULES: '[{"name": "fixed", "match": "archive/*", "retention": "30d"}]' };
+  const shared = { WEIR_ADMIN_TOKEN: "full", WEIR_ADMIN_READ_TOKEN: "looks", WEIR_RULES: '[{"name": "fixed", "match": "archive/*", "retention": "30d"}]' };
   const [a, b] = await cluster(t, { ...shared, WEIR_NODE_ID: "one", WEIR_RTMP_LISTEN: `127.0.0.1:${rtmp}`, WEIR_DATA_DIR: data }, { ...shared, WEIR_NODE_ID: "two" });
   const page = await openConsole(t, b.admin);
   const go = (path) => visit(page, path);

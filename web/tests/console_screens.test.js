@@ -28,7 +28,7 @@ const ROWS = 6;
 const LISTS = /\/api\/v1\/(?!console|events|tokens)/;
 
 test("every screen in every state", async (t) => {
-  const [node] = await cluster(t, { WEIR_ENCODER_CAPACITY: "off" });
+  const [node] = await cluster(t, {});
   const page = await openConsole(t, node.admin);
   const count = (selector) => page.locator(`main ${selector}:visible`).count();
   const inState = (state, answer, check) =>

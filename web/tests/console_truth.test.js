@@ -4,7 +4,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 
 import { cluster, token } from "./cluster.js";
-import { TINY, api, hlsViewer, pushLoop, silentStreams, streamer } from "./console-kit.js";
+import { TINY, api, hlsViewer, outsideEncoder, pushLoop, silentStreams, streamer } from "./console-kit.js";
 import { eventually, freePort } from "./kit.js";
 import { advances, clip, hasMedia } from "./media.js";
 import { capture, cardOf, confirm, figure, openConsole, row, visit } from "./screens.js";
@@ -95,6 +95,7 @@ test("the console tells the truth", async (t) => {
   await t.test("a channel's encoder is marked as such, is no viewer, and cannot be kicked", async (t) => {
     await streamer(t, rtmp, "show", clip("show.flv", TINY, 6));
     await hasMedia(b, "show");
+    await outsideEncoder(t, rtmp, "show");
     await go("channels");
     await row(cardOf(page, "Live channels"), "128×72").getByRole("link", { name: "show" }).click();
     await row(cardOf(page, "Renditions"), "128×72, 25 fps").getByText("Live").waitFor();

@@ -25,7 +25,7 @@ function watchDevices() {
 
 test("going live", async (t) => {
   const listeners = { WEIR_RTMP_LISTEN: "127.0.0.1:0", WEIR_SRT_LISTEN: `127.0.0.1:${await freePort()}` };
-  const [node] = await cluster(t, { ...listeners, WEIR_ADMIN_TOKEN: "admin", WEIR_ADMIN_READ_TOKEN: "reader", WEIR_ENCODER_CAPACITY: "off" });
+  const [node] = await cluster(t, { ...listeners, WEIR_ADMIN_TOKEN: "admin", WEIR_ADMIN_READ_TOKEN: "reader" });
   const browser = await openBrowser(t, FAKE_MEDIA);
   const page = await watch(t, browser, `${node.admin}/#/live`, { permissions: ["clipboard-read", "clipboard-write"], prepare: (page) => page.addInitScript(watchDevices) });
   const name = page.getByLabel("Stream name");

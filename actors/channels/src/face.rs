@@ -13,7 +13,7 @@ use weir_core::{
     http::Problem,
 };
 use weir_protocol::control::{
-    HOST_HEADER, IngestProtocol, PORT_HEADER, SILENCE_HEADER, TLS_HEADER, TOKEN_HEADER, Worker,
+    HOST_HEADER, IngestProtocol, NODE_HEADER, PORT_HEADER, SILENCE_HEADER, TLS_HEADER, TOKEN_HEADER, Worker,
 };
 
 use crate::{commands, coordinator::Coordinator, worker_socket};
@@ -73,5 +73,6 @@ fn origin(handshake: &Handshake<'_>, ingest: IngestProtocol) -> Option<Origin> {
     url::Host::parse(&host).ok()?;
     let is_tls = is_set(TLS_HEADER);
     let port = header(handshake, PORT_HEADER).map_or(Ok(ingest.default_port(is_tls)), str::parse).ok()?;
-    Some(Origin { ingest, host, port, is_tls, reports_silence: is_set(SILENCE_HEADER) })
+    let node = header(handshake, NODE_HEADER).and_then(|node| node.parse().ok());
+    Some(Origin { ingest, host, port, is_tls, reports_silence: is_set(SILENCE_HEADER), node })
 }

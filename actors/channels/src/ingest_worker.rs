@@ -59,14 +59,14 @@ struct Reporter {
 }
 
 impl Reporter {
-    fn report_silence(&self, is_silent: bool) {
-        self.worker.do_send(Request::Send(Message::Activity { stream: self.stream.clone(), is_silent }));
+    fn report(&self, message: Message) {
+        self.worker.do_send(Request::Send(message));
     }
 }
 
 impl Drop for Reporter {
     fn drop(&mut self) {
-        self.worker.do_send(Request::Send(Message::End(self.stream.clone())));
+        self.report(Message::End(self.stream.clone()));
     }
 }
 
@@ -121,10 +121,10 @@ impl IngestWorker {
         self.entries
             .insert(request, Entry { channel, key, on_air: watched, stage: Stage::Live(stream.id.clone(), kill) });
         let reporter = Reporter { stream, worker };
-        let channel = reporter.stream.channel.clone();
-        let report_silence = Box::new(move |is_silent| reporter.report_silence(is_silent));
+        let publish = reporter.stream.clone();
+        let report = Box::new(move |message| reporter.report(message));
         // If the publisher is gone, dropping its lease reports that.
-        drop(reply.send(Ok(ChannelLease { channel, terms, killed, on_air, report_silence })));
+        drop(reply.send(Ok(ChannelLease { publish, terms, killed, on_air, report })));
     }
 
     fn take_asked(&mut self, request: &str) -> Option<Entry> {

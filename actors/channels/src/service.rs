@@ -20,7 +20,11 @@ impl Channels for ChannelService {
         Arc::new(IngestClient::start(self.uplink.clone(), origin))
     }
 
-    async fn renditions(&self, channel: &Name) -> Result<Option<Renditions>, weir_cluster::Error> {
-        self.coordinator.renditions(channel).await
+    async fn renditions(
+        &self,
+        channel: &Name,
+        wanted: Option<&str>,
+    ) -> Result<Option<Renditions>, weir_cluster::Error> {
+        self.coordinator.renditions(channel, wanted).await
     }
 }

@@ -8,7 +8,10 @@ use url::Url;
 use weir_protocol::{
     Backoff,
     auth::Keyring,
-    control::{HOST_HEADER, MAX_MESSAGE_BYTES, Message, PORT_HEADER, SILENCE_HEADER, TLS_HEADER, TOKEN_HEADER, Worker},
+    control::{
+        HOST_HEADER, MAX_MESSAGE_BYTES, Message, NODE_HEADER, PORT_HEADER, SILENCE_HEADER, TLS_HEADER, TOKEN_HEADER,
+        Worker,
+    },
     websocket::Limits,
 };
 
@@ -99,12 +102,13 @@ async fn connect(
 ) -> Result<Infallible, LinkError> {
     let kind = origin.map_or(Worker::Encoder, |origin| Worker::Server(origin.ingest));
     let mut headers = vec![(TOKEN_HEADER, keys.sign_control(kind, clock::unix_seconds()).unwrap_or_default())];
-    if let Some(Origin { host, port, is_tls, .. }) = origin {
+    if let Some(Origin { host, port, is_tls, node, .. }) = origin {
         headers.extend([
             (HOST_HEADER, host.clone()),
             (PORT_HEADER, port.to_string()),
             (TLS_HEADER, is_tls.to_string()),
             (SILENCE_HEADER, true.to_string()),
+            (NODE_HEADER, node.map(String::from).unwrap_or_default()),
         ]);
     }
     let headers: Vec<_> =

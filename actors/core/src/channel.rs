@@ -6,9 +6,28 @@ use async_trait::async_trait;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, oneshot, watch};
 use weir_protocol::{
-    control::{IngestProtocol, Kill, Message, Name, Resolution},
+    Instance,
+    control::{IngestProtocol, Kill, Message, Name, Publication, Resolution},
     rules::Terms,
 };
+
+use crate::{clock, random};
+
+/// An id is the time in this many hexadecimal digits, and a random part.
+const TIME_DIGITS: usize = 11;
+const ID_DIGITS: usize = 27;
+
+/// An id for a publish or a job. The time makes a channel's folders sort by age.
+pub fn new_id() -> Name {
+    format!("{:0TIME_DIGITS$x}{}", clock::unix_millis(), random::text(8))
+        .parse()
+        .expect("hexadecimal digits are a name")
+}
+
+/// In milliseconds since 1970. `None` for an id of another maker's coordinator.
+pub fn minted_at(id: &Name) -> Option<u64> {
+    u64::from_str_radix(Some(id.as_str()).filter(|id| id.len() == ID_DIGITS)?.get(..TIME_DIGITS)?, 16).ok()
+}
 
 /// Where a live channel's renditions are. It is kept in the directory.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -16,9 +35,9 @@ use weir_protocol::{
 pub enum Layout {
     /// The channel's own stream is the only one.
     Original,
-    /// They are the tracks of [`Name::ladder`].
+    /// They are the tracks of the stream's ladder.
     Ladder,
-    /// Each is a stream that ends with its publish. Encoders of other makers, and of version 0.1.0, make only these.
+    /// Each is a stream that ends with its publish. Encoders of other makers make only these.
     #[default]
     Separate,
 }
@@ -26,8 +45,17 @@ pub enum Layout {
 #[derive(Debug, Clone)]
 pub struct Renditions {
     pub layout: Layout,
-    /// The streams of this publish that its encoder has announced so far.
+    /// The streams of this publish that have been announced so far.
     pub streams: Arc<[(Option<Resolution>, String)]>,
+    /// Set if no encoder works on the publish. Its one rendition is then a view of the channel's own stream.
+    pub viewed: Option<Publication>,
+}
+
+impl Renditions {
+    /// `path` is a stream's name, or a folder above that.
+    pub fn has(&self, path: &str) -> bool {
+        self.streams.iter().any(|(_, listed)| listed.starts_with(path))
+    }
 }
 
 #[async_trait(?Send)]
@@ -35,8 +63,9 @@ pub trait Channels: Send + Sync {
     /// Registers a streaming server of this node, for as long as the process runs.
     fn register(&self, origin: Origin) -> Arc<dyn ChannelClient>;
 
-    /// `None` if the channel is not live.
-    async fn renditions(&self, channel: &Name) -> Result<Option<Renditions>, weir_cluster::Error>;
+    /// `None` if the channel is not live. The answer may be a second old, unless that would lack the path `wanted`.
+    async fn renditions(&self, channel: &Name, wanted: Option<&str>)
+    -> Result<Option<Renditions>, weir_cluster::Error>;
 }
 
 /// A streaming server's end of its link to the coordinator.
@@ -56,8 +85,10 @@ pub struct Origin {
     pub host: String,
     pub port: u16,
     pub is_tls: bool,
-    /// It is one of weir's, which also publishes its channels as streams.
+    /// The server tells when a publisher has gone silent, and takes the channel that the application names.
     pub reports_silence: bool,
+    /// Set if the server is a node, which also publishes its channels as streams.
+    pub node: Option<Instance>,
 }
 
 impl Origin {
@@ -76,13 +107,13 @@ pub type OnAir = watch::Receiver<bool>;
 
 /// The coordinator's consent to one publish. Dropping it ends the publish.
 pub struct ChannelLease {
-    pub channel: Name,
+    pub publish: Publication,
     pub terms: Terms,
     /// Closed without a message when the coordinator is lost.
     pub killed: oneshot::Receiver<Kill>,
     pub on_air: watch::Sender<bool>,
-    /// Tells the coordinator whether the publisher has gone silent.
-    pub report_silence: Box<dyn Fn(bool) + Send>,
+    /// Tells the coordinator how the publish is doing.
+    pub report: Box<dyn Fn(Message) + Send>,
 }
 
 /// What a channel's key is good for at the moment.

@@ -19,8 +19,8 @@ use weir_protocol::{
 };
 
 use crate::{
-    agreement::Agreement, budget::Budget, drain::Drain, feed::Storage, ffmpeg::Ffmpeg, metrics::Metrics, peers::Peers,
-    rules::Rules, subscriber::OpenFiles,
+    agreement::Agreement, budget::Budget, demands::Demands, drain::Drain, encoders::Encoders, feed::Storage,
+    ffmpeg::Ffmpeg, metrics::Metrics, peers::Peers, rules::Rules, subscriber::OpenFiles,
 };
 
 /// The current keys. They are replaced when a secret is rotated.
@@ -37,6 +37,8 @@ pub struct NodeContext {
     pub rules: Rules,
     pub metrics: Metrics,
     pub drain: Drain,
+    pub demands: Demands,
+    pub encoders: Arc<Encoders>,
     pub workers: Workers,
     /// Unset if the node has none.
     pub ffmpeg: Option<Ffmpeg>,
@@ -57,6 +59,8 @@ impl NodeContext {
             rules: Rules::start(&settings, &cluster),
             peers: Peers::new(cluster.clone()),
             metrics: Metrics::default(),
+            demands: Demands::default(),
+            encoders: Encoders::new(cluster.me().instance, settings.encoder_realtime),
             drain: Drain::new(cluster.clone()),
             storage: Storage::new(&settings),
             open_files: OpenFiles::default(),

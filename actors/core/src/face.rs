@@ -20,7 +20,6 @@ use crate::{
     library::Library,
     peers::Peers,
     session::{Client, Connection},
-    transcoding::Transcoding,
 };
 
 /// A face implements only the ways by which its clients come.
@@ -74,7 +73,6 @@ pub struct Handles {
     pub peers: Peers,
     pub servers: StreamingServers,
     pub library: Arc<dyn Library>,
-    pub transcoding: Arc<dyn Transcoding>,
 }
 
 /// How a face is configured and made.

@@ -1,6 +1,6 @@
 //! Proofs that a check has passed. No other crate can make one, so no face can forget to ask.
 
-use weir_protocol::{StreamId, auth::origin_of, recordings::RecordingId, rules::Terms};
+use weir_protocol::{StreamId, auth::origin_of, control::Name, recordings::RecordingId, rules::Terms};
 
 use crate::{
     access::{Admission, Player},
@@ -43,9 +43,16 @@ pub struct PlayGrant {
     pub(crate) is_peer: bool,
     /// Unset for a job, which is no reason to pull a source that is pulled on demand.
     pub(crate) is_audience: bool,
-    /// Set if it was given for a channel's key, which opens only the publish that uses that key.
-    pub(crate) publish: Option<OnAir>,
+    /// Set if it opens only one of the stream's sources.
+    pub(crate) publish: Option<Box<OnePublish>>,
     pub(crate) recording: Option<Box<RecordingId>>,
+}
+
+#[derive(Clone)]
+pub(crate) enum OnePublish {
+    /// The one that uses a channel's key.
+    OfKey(OnAir),
+    Named(Name),
 }
 
 impl PlayGrant {
@@ -68,6 +75,11 @@ impl PlayGrant {
     /// The same for a stream that is made of this one. `None` for any other.
     pub fn for_rendition(&self, stream: StreamId) -> Option<Self> {
         (origin_of(&stream) == self.stream).then(|| Self { stream, ..self.clone() })
+    }
+
+    /// Opens only the publish with this id, and ends with that.
+    pub fn for_publish(self, id: Name) -> Self {
+        Self { publish: Some(OnePublish::Named(id).into()), ..self }
     }
 
     pub fn admission(&self) -> &Admission {

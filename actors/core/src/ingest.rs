@@ -8,7 +8,7 @@ use weir_protocol::{auth::Denied, control::Name};
 use crate::{
     access::{Admission, Gate},
     channel::{ChannelClient, Channels, KeyCheck, Origin},
-    grant::{PlayGrant, PublishGrant},
+    grant::{OnePublish, PlayGrant, PublishGrant},
     session::{CloseReason, Session, SessionRole},
 };
 
@@ -64,10 +64,10 @@ impl Ingest {
         check_bans(&channel)?;
         let lease = self.client.admit(channel, key, address).await.map_err(CloseReason::Refused)?;
         // The application may have named another.
-        check_bans(&lease.channel)?;
+        check_bans(&lease.publish.channel)?;
         // Not before, since the channel may be a key that was typed in the wrong place, and a role is logged.
-        session.set_role(SessionRole::Publisher, &lease.channel.to_stream());
-        let grant = PublishGrant::new(lease.channel.to_stream());
+        session.set_role(SessionRole::Publisher, &lease.publish.channel.to_stream());
+        let grant = PublishGrant::new(lease.publish.channel.to_stream());
         Ok(PublishGrant { terms: Some(lease.terms.clone()), lease: Some(lease), ..grant })
     }
 
@@ -75,7 +75,9 @@ impl Ingest {
     pub async fn authorize_play(&self, channel: Name, key: Name) -> KeyCheck<PlayGrant> {
         let stream = channel.to_stream();
         match self.client.check_key(channel, key).await {
-            KeyCheck::Valid(on_air) => KeyCheck::Valid(PlayGrant { publish: Some(on_air), ..PlayGrant::new(stream) }),
+            KeyCheck::Valid(on_air) => {
+                KeyCheck::Valid(PlayGrant { publish: Some(OnePublish::OfKey(on_air).into()), ..PlayGrant::new(stream) })
+            }
             KeyCheck::Wrong => KeyCheck::Wrong,
             KeyCheck::NotLive => KeyCheck::NotLive,
         }

@@ -9,8 +9,13 @@ use std::{
 };
 
 use tokio::time::{Instant, Sleep, sleep};
-use weir_media::TrackAssembler;
-use weir_protocol::{Payload, StreamId, ownership::Eviction, rules::Terms};
+use weir_media::{Sample, TrackAssembler};
+use weir_protocol::{
+    Payload, StreamId,
+    control::{Message, Probe},
+    ownership::Eviction,
+    rules::Terms,
+};
 
 use crate::{
     access::Admission,
@@ -214,6 +219,9 @@ impl Publisher {
                 Some(session) => session.count_published(payload.data().len()),
                 None => _ = self.streams.node().metrics.received_from_publishers.inc_by(payload.data().len() as u64),
             }
+            if let (Some(channel), Some(sample)) = (&mut self.channel, payload.sample()) {
+                channel.measure(sample);
+            }
             writer.write(payload)?;
         }
         Ok(())
@@ -259,24 +267,50 @@ async fn interrupted(
     }
 }
 
-/// Keeps a channel's coordinator told whether its publisher is sending.
+/// Keeps a channel's coordinator told what its publisher sends, and whether it is still sending.
 struct Channel {
     lease: ChannelLease,
     last_media: Instant,
     max_silence: Duration,
     is_idle: bool,
     timer: Pin<Box<Sleep>>,
+    /// Unset once the picture is reported.
+    probe: Option<Probe>,
+}
+
+/// A publish may be over before it is measured.
+impl Drop for Channel {
+    fn drop(&mut self) {
+        self.report_picture();
+    }
 }
 
 impl Channel {
     fn new(lease: ChannelLease, max_silence: Duration) -> Self {
-        Self { lease, last_media: Instant::now(), max_silence, is_idle: false, timer: Box::pin(sleep(CHANNEL_IDLE)) }
+        let (timer, probe) = (Box::pin(sleep(CHANNEL_IDLE)), Some(Probe::default()));
+        Self { lease, last_media: Instant::now(), max_silence, is_idle: false, timer, probe }
+    }
+
+    fn measure(&mut self, sample: &Sample) {
+        if self.probe.as_mut().is_some_and(|probe| probe.push(sample.clone())) {
+            self.report_picture();
+        }
+    }
+
+    fn report_picture(&mut self) {
+        if let Some(picture) = self.probe.take().and_then(|probe| probe.picture()) {
+            (self.lease.report)(Message::Measured(self.lease.publish.clone(), picture));
+        }
+    }
+
+    fn report_silence(&self, is_silent: bool) {
+        (self.lease.report)(Message::Activity { stream: self.lease.publish.clone(), is_silent });
     }
 
     fn note_media(&mut self) {
         self.last_media = Instant::now();
         if std::mem::take(&mut self.is_idle) {
-            (self.lease.report_silence)(false);
+            self.report_silence(false);
         }
     }
 
@@ -295,7 +329,7 @@ impl Channel {
                 return SocketError::Silent.into();
             }
             if silence >= CHANNEL_IDLE && !std::mem::replace(&mut self.is_idle, true) {
-                (self.lease.report_silence)(true);
+                self.report_silence(true);
             }
             self.timer.as_mut().reset(if self.is_idle { Instant::now() } else { self.last_media } + CHANNEL_IDLE);
         }

@@ -1,7 +1,9 @@
-//! Jobs: a folder for each kind, the scheduler that runs those which rules ask for, and the store for their files.
+//! Jobs: a folder for each kind, the scheduler that places them, the encoder, and the store for their files.
 
 pub mod backup;
+pub mod channel;
 pub mod encoder;
+mod frames;
 mod playout;
 pub mod previews;
 pub mod pull;

@@ -1,49 +1,16 @@
 use std::fmt;
 
+use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
 
-use super::{BadName, IngestProtocol, Name, Profile, Publication};
+use super::{
+    Abilities, BadName, IngestProtocol, Job, Name, Picture, Product, Profile, Publication, Resolution, Resumption,
+    Source, StopOrder,
+};
 use crate::rules::Terms;
 
-#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Job {
-    pub stream: Publication,
-    pub ingest: IngestProtocol,
-    /// It holds the channel's key.
-    pub source: String,
-    pub profile: Profile,
-    /// Set if another encoder has had this job.
-    pub resumption: Option<Resumption>,
-    /// The coordinator is a node, which takes the renditions.
-    pub is_from_node: bool,
-    /// The renditions are also wanted as the tracks of one stream, [`Name::ladder`].
-    #[serde(default)]
-    pub wants_ladder: bool,
-}
-
-impl Job {
-    /// Whether it needs an encoder's slot. RTMP nearly always comes in codecs that can be copied, and a browser's do not.
-    pub fn may_encode(&self) -> bool {
-        !self.profile.resolutions.is_empty() || self.ingest != IngestProtocol::Rtmp
-    }
-}
-
-/// What an encoder can do beyond the protocol's first version.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Abilities {
-    /// It can go on with another encoder's files.
-    pub resumes: bool,
-    /// It publishes a ladder on request, and a job that only copies takes none of its slots.
-    pub makes_ladders: bool,
-}
-
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Resumption {
-    /// Since the job first began.
-    pub seconds: u32,
-    /// The number of the next VOD playlist.
-    pub recording: u32,
-}
+/// The type of a source whose URI is a [`Reading`](super::Reading), as percent-encoded JSON.
+const STREAM_SOURCE: &str = "STREAM";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum OutputKind {
@@ -104,9 +71,11 @@ pub enum Message {
         abilities: Abilities,
     },
     EncodeStart(Box<Job>),
-    EncodeStop {
+    EncodeStop(Publication, StopOrder),
+    /// The encoder has seen the source, and knows whether the job takes one of its slots.
+    Load {
         stream: Publication,
-        grace_seconds: u32,
+        has_slot: bool,
     },
     Available(Publication, Output),
     Closed(Publication, Option<Failure>),
@@ -132,6 +101,8 @@ pub enum Message {
         stream: Publication,
         is_silent: bool,
     },
+    /// A streaming server has seen the first second of a publish.
+    Measured(Publication, Picture),
     Kill(Kill),
 }
 
@@ -176,20 +147,35 @@ impl Arguments<'_> {
     }
 
     fn job(&self) -> Result<Job, String> {
-        let is_named = |ingest: &IngestProtocol| self.text("Stream-Source-Type").eq_ignore_ascii_case(ingest.name());
         let resumed = self.text("Resume-Time").parse().ok().zip(self.text("Resume-Recording").parse().ok());
         Ok(Job {
             stream: self.stream()?,
-            ingest: [IngestProtocol::Rtmp, IngestProtocol::Websocket]
-                .into_iter()
-                .find(is_named)
-                .ok_or("Stream-Source-Type must be RTMP or WS")?,
-            source: self.plain("Stream-Source-URI")?,
+            source: self.source()?,
             profile: Profile::parse(self.text("Resolutions"), self.text("Record"), self.text("Previews")),
             resumption: resumed.map(|(seconds, recording)| Resumption { seconds, recording }),
             is_from_node: self.flag("Push"),
-            wants_ladder: self.flag("Ladder"),
+            product: match (self.flag("Realtime"), self.flag("Ladder"), self.flag("No-Files")) {
+                (true, ..) => Product::Realtime,
+                (_, true, true) => Product::Ladder,
+                (_, true, false) => Product::FilesAndLadder,
+                (_, false, _) => Product::Files,
+            },
+            is_unrecorded: self.flag("Unrecorded"),
         })
+    }
+
+    fn source(&self) -> Result<Source, String> {
+        let kind = self.text("Stream-Source-Type");
+        if kind.eq_ignore_ascii_case(STREAM_SOURCE) {
+            let json = percent_decode_str(self.text("Stream-Source-URI")).decode_utf8_lossy();
+            return serde_json::from_str(&json)
+                .map(Source::Stream)
+                .map_err(|_| "Stream-Source-URI names no stream".into());
+        }
+        let ingest = [IngestProtocol::Rtmp, IngestProtocol::Websocket]
+            .into_iter()
+            .find(|ingest| kind.eq_ignore_ascii_case(ingest.name()));
+        Ok(Source::Url(ingest.ok_or("Stream-Source-Type must be RTMP or WS")?, self.plain("Stream-Source-URI")?))
     }
 
     fn output(&self) -> Result<Output, String> {
@@ -213,14 +199,24 @@ impl Arguments<'_> {
             "ERROR" => Message::Error(self.failure().unwrap_or_else(|| Failure::new("", ""))),
             "REGISTER" => {
                 let capacity: i64 = self.text("Capacity").parse().map_err(|_| "Capacity must be a whole number")?;
-                let abilities = Abilities { resumes: self.flag("Resumes"), makes_ladders: self.flag("Ladders") };
+                let abilities = Abilities {
+                    resumes: self.flag("Resumes"),
+                    makes_ladders: self.flag("Ladders"),
+                    reads_streams: self.flag("Streams"),
+                    only_copies: self.flag("Only-Copies"),
+                };
                 Message::Register { capacity: capacity.try_into().unwrap_or(0), abilities }
             }
             "ENCODE-START" => Message::EncodeStart(self.job()?.into()),
-            "ENCODE-STOP" => Message::EncodeStop {
-                stream: self.stream()?,
-                grace_seconds: self.text("Grace-Period").parse().unwrap_or(0),
-            },
+            "ENCODE-STOP" => {
+                let grace_seconds = self.text("Grace-Period").parse().unwrap_or(0);
+                Message::EncodeStop(self.stream()?, StopOrder { grace_seconds, is_last: self.flag("Last") })
+            }
+            "ENCODE-LOAD" => Message::Load { stream: self.stream()?, has_slot: self.flag("Slot") },
+            "PUBLISH-MEDIA" => {
+                let resolution = Resolution::parse(self.text("Resolution")).unwrap_or_default();
+                Message::Measured(self.stream()?, Picture { resolution, fits_ts: self.flag("Fits") })
+            }
             "STREAM-AVAILABLE" => Message::Available(self.stream()?, self.output()?),
             "STREAM-CLOSED" => Message::Closed(self.stream()?, self.failure()),
             "PUBLISH-REQUEST" => {
@@ -301,7 +297,10 @@ impl fmt::Display for Message {
         let (kind, fields): (_, Fields) = match self {
             Self::Heartbeat => ("HEARTBEAT", Vec::new()),
             Self::Error(failure) => ("ERROR", failed(failure)),
-            Self::Register { capacity, abilities: Abilities { resumes, makes_ladders } } => {
+            Self::Register {
+                capacity,
+                abilities: Abilities { resumes, makes_ladders, reads_streams, only_copies },
+            } => {
                 // The coordinator of tcp-video-streaming takes 0 for full, whatever its manual says.
                 let capacity = if *capacity == 0 { -1 } else { i64::from(*capacity) };
                 (
@@ -310,18 +309,29 @@ impl fmt::Display for Message {
                         ("Capacity", capacity.to_string()),
                         flag("Resumes", *resumes),
                         flag("Ladders", *makes_ladders),
+                        flag("Streams", *reads_streams),
+                        flag("Only-Copies", *only_copies),
                     ],
                 )
             }
             Self::EncodeStart(job) => {
-                let mut fields =
-                    vec![("Stream-Source-Type", job.ingest.name().into()), ("Stream-Source-URI", job.source.clone())];
+                let (kind, uri) = match &job.source {
+                    Source::Url(ingest, url) => (ingest.name(), url.clone()),
+                    Source::Stream(reading) => {
+                        let json = serde_json::json!(reading).to_string();
+                        (STREAM_SOURCE, utf8_percent_encode(&json, NON_ALPHANUMERIC).to_string())
+                    }
+                };
+                let mut fields = vec![("Stream-Source-Type", kind.into()), ("Stream-Source-URI", uri)];
                 fields.extend([
                     ("Resolutions", job.profile.resolutions_text()),
                     ("Record", truth(job.profile.record)),
                     ("Previews", job.profile.previews_text()),
                     flag("Push", job.is_from_node),
-                    flag("Ladder", job.wants_ladder),
+                    flag("Ladder", matches!(job.product, Product::FilesAndLadder | Product::Ladder)),
+                    flag("Realtime", job.product == Product::Realtime),
+                    flag("No-Files", job.product == Product::Ladder),
+                    flag("Unrecorded", job.is_unrecorded),
                 ]);
                 let resumed = |from: Resumption| {
                     [("Resume-Time", from.seconds.to_string()), ("Resume-Recording", from.recording.to_string())]
@@ -329,8 +339,12 @@ impl fmt::Display for Message {
                 fields.extend(job.resumption.into_iter().flat_map(resumed));
                 ("ENCODE-START", of(&job.stream, fields))
             }
-            Self::EncodeStop { stream, grace_seconds } => {
-                ("ENCODE-STOP", of(stream, vec![("Grace-Period", grace_seconds.to_string())]))
+            Self::EncodeStop(stream, StopOrder { grace_seconds, is_last }) => {
+                ("ENCODE-STOP", of(stream, vec![("Grace-Period", grace_seconds.to_string()), flag("Last", *is_last)]))
+            }
+            Self::Load { stream, has_slot } => ("ENCODE-LOAD", of(stream, vec![flag("Slot", *has_slot)])),
+            Self::Measured(stream, Picture { resolution, fits_ts }) => {
+                ("PUBLISH-MEDIA", of(stream, vec![("Resolution", resolution.to_string()), flag("Fits", *fits_ts)]))
             }
             Self::Available(stream, Output { kind, resolution, index_file, start_time }) => {
                 let made = vec![

@@ -1,11 +1,15 @@
 //! The control protocols: a coordinator on one end, and a streaming server or an encoder on the other.
 
 mod message;
+mod order;
+mod probe;
 mod profile;
 
 use std::{fmt, str::FromStr};
 
-pub use message::{Abilities, Failure, Job, Kill, Malformed, Message, Output, OutputKind, Resumption};
+pub use message::{Failure, Kill, Malformed, Message, Output, OutputKind};
+pub use order::{Abilities, Job, Product, Reading, Resumption, Source, StopOrder};
+pub use probe::{Picture, Probe};
 pub use profile::{Previews, Profile, Resolution};
 use serde::{Deserialize, Serialize};
 
@@ -19,6 +23,8 @@ pub const PORT_HEADER: &str = "x-custom-port";
 pub const TLS_HEADER: &str = "x-ssl-use";
 /// Sent by a streaming server that tells when a publisher has gone silent.
 pub const SILENCE_HEADER: &str = "x-reports-silence";
+/// Sent by a streaming server that is a node: its instance.
+pub const NODE_HEADER: &str = "x-weir-instance";
 
 /// How a channel comes in.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -101,11 +107,6 @@ impl Name {
         self.0.parse().expect("a name is shorter than the longest stream id, and not empty")
     }
 
-    /// The stream whose tracks are this channel's renditions, whichever publish and encoder they come from.
-    pub fn ladder(&self) -> StreamId {
-        format!("hls/{self}/ladder").parse().expect("a name leaves room in a stream id")
-    }
-
     /// The channel that `stream` is the ladder of.
     pub fn of_ladder(stream: &StreamId) -> Option<Self> {
         stream.as_str().strip_prefix("hls/")?.strip_suffix("/ladder")?.parse().ok()
@@ -140,6 +141,20 @@ impl fmt::Display for Name {
 pub struct Publication {
     pub channel: Name,
     pub id: Name,
+}
+
+impl Publication {
+    /// The stream of one of its renditions, which is named as that rendition's live playlist.
+    pub fn rendition(&self, resolution: Resolution) -> String {
+        format!("hls/{self}/{resolution}/live.m3u8")
+    }
+
+    /// The publish whose folder holds this path, and the rest of the path.
+    pub fn of_path(path: &str) -> Option<(Self, &str)> {
+        let (channel, rest) = path.strip_prefix("hls/")?.split_once('/')?;
+        let (id, rest) = rest.split_once('/')?;
+        Some((Self { channel: channel.parse().ok()?, id: id.parse().ok()? }, rest))
+    }
 }
 
 impl fmt::Display for Publication {

@@ -18,8 +18,8 @@ fn size(text: &str) -> Option<(u32, u32)> {
     number(width, MAX_SIDE).zip(number(height, MAX_SIDE))
 }
 
-/// `WxH-FPS~KBPS`, whose last two parts are optional.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+/// `WxH-FPS~KBPS`, whose last two parts are optional. The default stands for no picture.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Resolution {
     pub width: u32,
     pub height: u32,

@@ -1,6 +1,12 @@
 use super::*;
 
-const MESSAGES: [&str; 12] = [
+const MESSAGES: [&str; 16] = [
+    "ENCODE-START\nStream-Channel: ladder\nStream-ID: i\nStream-Source-Type: STREAM\nStream-Source-URI: \
+     %7B%22publish%22%3Anull%2C%22stream%22%3A%22a%2F%5Cnb%22%2C%22takes%5Fstart%22%3Afalse%7D\n\
+     Resolutions: 2x2\nRecord: False\nPreviews: False\nPush: True\nLadder: True\nNo-Files: True\nUnrecorded: True",
+    "ENCODE-STOP\nStream-Channel: c\nStream-ID: i\nGrace-Period: 0\nLast: True",
+    "ENCODE-LOAD\nStream-Channel: c\nStream-ID: i\nSlot: True",
+    "PUBLISH-MEDIA\nStream-Channel: c\nStream-ID: i\nResolution: 2x2-25\nFits: True",
     "HEARTBEAT",
     "ERROR\nError-Code: A\nError-Message: b: c",
     "REGISTER\nCapacity: 3\nResumes: True",
@@ -78,7 +84,6 @@ fn a_profile_has_at_most_eight_sane_resolutions() {
 
 #[test]
 fn an_encoder_without_a_limit_announces_minus_one() {
-    let text =
-        Message::Register { capacity: 0, abilities: Abilities { resumes: false, makes_ladders: false } }.to_string();
+    let text = Message::Register { capacity: 0, abilities: Abilities::default() }.to_string();
     assert!(text.lines().any(|line| line == "Capacity:-1"), "{text}");
 }

@@ -8,7 +8,7 @@ pub mod remote;
 mod rewind;
 
 pub use directives::{BadDirective, Directives};
-pub use multivariant::{master, multivariant};
+pub use multivariant::{master, master_of_publish, multivariant};
 pub use names::{FileName, Format, MediaName, PartLength, Rendition, SegmentName, Variant};
 pub use playlist::{Entry, LowLatency, PartEntry, Playlist, PlaylistType, Report, with_query};
 pub use rewind::{Span, spans};

@@ -120,3 +120,8 @@ pub fn master(renditions: impl Iterator<Item = (Option<Resolution>, String)>) ->
         format!("{text}#EXT-X-STREAM-INF:BANDWIDTH={bandwidth}{}\n{uri}\n", size.unwrap_or_default())
     })
 }
+
+/// The `master.m3u8` in a publish's folder.
+pub fn master_of_publish(renditions: impl Iterator<Item = Resolution>) -> String {
+    master(renditions.map(|resolution| (Some(resolution), format!("{resolution}/live.m3u8"))))
+}

@@ -2,6 +2,7 @@
 //!
 //! ```text
 //! index.m3u8       {epoch}-{sequence}.ts
+//! live.m3u8        {sequence}.ts
 //! v0-ts1.m3u8      v0-ts1_{source}-{sequence}.ts
 //! a0-ll1x2.m3u8    a0-ll1x2_{source}-{sequence}.m4s    …-{sequence}.{part}.m4s    a0-ll1x2_init-{checksum}.mp4
 //! ```
@@ -168,6 +169,9 @@ pub enum FileName {
     LowLatencyMaster,
     Index,
     IndexSegment(SegmentName),
+    /// The same two for a stream that is one publish, and so needs no epoch in its names.
+    Live,
+    LiveSegment(u64),
     Playlist(Variant),
     Media(Variant, MediaName),
     /// With its checksum.
@@ -180,6 +184,7 @@ impl FileName {
             ("master", "m3u8") => Self::Master,
             ("llhls", "m3u8") => Self::LowLatencyMaster,
             ("index", "m3u8") => Self::Index,
+            ("live", "m3u8") => Self::Live,
             (stem, "m3u8") => Self::Playlist(Variant::parse(stem)?),
             (stem, "mp4") => {
                 let (variant, checksum) = stem.split_once("_init-")?;
@@ -187,7 +192,10 @@ impl FileName {
             }
             (stem, "ts" | "m4s") => match stem.split_once('_') {
                 Some((variant, media)) => Self::Media(Variant::parse(variant)?, MediaName::parse(media)?),
-                None => Self::IndexSegment(name.parse().ok()?),
+                None => match name.strip_suffix(".ts").and_then(|stem| stem.parse().ok()) {
+                    Some(sequence) => Self::LiveSegment(sequence),
+                    None => Self::IndexSegment(name.parse().ok()?),
+                },
             },
             _ => return None,
         })
@@ -201,6 +209,8 @@ impl fmt::Display for FileName {
             Self::LowLatencyMaster => f.write_str("llhls.m3u8"),
             Self::Index => f.write_str("index.m3u8"),
             Self::IndexSegment(name) => name.fmt(f),
+            Self::Live => f.write_str("live.m3u8"),
+            Self::LiveSegment(sequence) => write!(f, "{sequence}.ts"),
             Self::Playlist(variant) => write!(f, "{variant}.m3u8"),
             Self::Init(variant, checksum) => write!(f, "{variant}_init-{checksum:08x}.mp4"),
             Self::Media(variant, MediaName { source, sequence, part, cut_short }) => {

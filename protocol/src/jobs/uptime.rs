@@ -2,7 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use super::LEASE_TIME;
+/// A node that has been silent for this long, while it could be heard, is taken for lost.
+pub const LEASE_TIME: Duration = Duration::from_secs(10);
 
 /// A node that has not looked for this long was frozen, and has heard nothing meanwhile.
 const MAX_GAP: Duration = Duration::from_secs(3);
@@ -19,11 +20,6 @@ impl DirectoryUptime {
     /// Call it every second, and with `false` on every reconnection.
     pub fn observe(&mut self, is_up: bool, now: Instant) {
         self.span = is_up.then(|| (self.since(now).unwrap_or(now), now));
-    }
-
-    /// Whether the directory has been up for a whole lease after `heard`.
-    pub fn has_lapsed(&self, heard: Instant, now: Instant) -> bool {
-        self.since(now).is_some_and(|since| now >= since.max(heard) + LEASE_TIME)
     }
 
     /// Whether every node that reaches the directory has had the time to join it.

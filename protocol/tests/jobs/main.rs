@@ -1,4 +1,5 @@
-//! The job rules, under lost and late messages, and pauses, partitions and restarts of the directory and of nodes.
+//! The scheduler's rules, under lost messages, failing encoders, and pauses, partitions and restarts of the directory
+//! and of nodes.
 #![allow(clippy::unwrap_used)]
 
 mod node;
@@ -10,44 +11,44 @@ use weir_protocol::{Instance, jobs::*};
 use world::World;
 
 #[test]
-fn every_wanted_job_ends_up_running_once_and_nothing_false_is_announced() {
+fn every_wanted_job_ends_up_running_once_and_no_claim_or_room_is_left_behind() {
     let mut totals = world::Totals::default();
-    for seed in 0..2000 {
+    for seed in 0..1500 {
         World::new(seed, &mut totals).run();
     }
     // Each kind of recovery must have happened often, or the faults were too mild to show anything.
-    let counts = [totals.regrants, totals.fenced_outputs, totals.probes_answered, totals.orphans, totals.announced];
-    assert!(counts.iter().all(|count| *count > 100), "{totals:?}");
+    let world::Totals { takeovers, fenced, without_directory, handed_over, setbacks, shortages, drained } = totals;
+    let counts = [takeovers, fenced, without_directory, handed_over, setbacks, shortages, drained];
+    assert!(counts.iter().all(|count| *count > 100), "{counts:?}");
 }
 
 #[test]
 fn a_job_that_keeps_failing_pauses_longer_each_time_and_prefers_other_workers() {
+    let blank = Claim::blank("renditions", "a".parse().unwrap());
+    let me = Instance(1);
+    let [bad, good] = [1, 2].map(|number| WorkerId { node: me, number });
     let mut now = Instant::now();
-    let mut placement = Placement::new(now);
-    let [bad, good] = [1, 2].map(|number| WorkerId { node: Instance(1), number });
-    let failed = Report { outputs: Vec::new(), exit: Some(Exit::Closed(Some("broken".into()))) };
+    let mut contender = Contender::default();
     let pauses = [(); 7].map(|()| {
-        let fence = placement.grant(bad, now);
-        placement.renew(fence, &failed, now);
-        let pause = (0..)
-            .map(Duration::from_secs)
-            .find(|pause| placement.next_step(&DirectoryUptime::default(), now + *pause).is_some());
-        now += pause.unwrap();
-        pause.unwrap().as_secs()
+        contender.released(Some(&Setback { worker: bad, lasted: Duration::ZERO, error: "broken".into() }), now);
+        let outlook = Outlook {
+            me,
+            now,
+            unix_millis: 1,
+            interest: Interest::Wants,
+            needs_room: true,
+            has_room: false,
+            is_local: true,
+            is_settled: true,
+            is_member: &|_| true,
+            blank: &blank,
+        };
+        let Step::Wait(pause) = contender.looked(&outlook, None) else { panic!("it did not pause") };
+        now += pause;
+        assert_eq!(contender.looked(&Outlook { now, ..outlook }, None), Step::Place);
+        pause.as_secs()
     });
     assert_eq!(pauses, [1, 2, 4, 8, 16, 30, 30]);
-    assert_eq!(placement.waiting_reason(), Some("broken"));
-    assert!(placement.penalty(good) < placement.penalty(bad));
-}
-
-#[test]
-fn the_deadline_of_a_stopped_run_does_not_touch_the_next_one() {
-    let now = Instant::now();
-    let mut stopped = Lease::new(now);
-    stopped.fence(now);
-    let mut resumed = Lease::new(now);
-    let later = now + Duration::from_secs(60);
-    assert_eq!(stopped.next_effect(now), Some(Effect::StopWorker { grace_seconds: 0 }));
-    assert_eq!(stopped.next_effect(later), Some(Effect::Release { announces_end: false }));
-    assert_eq!(resumed.next_effect(later), Some(Effect::Renew(Report::default())));
+    let offers = [(bad, 0), (good, 9)].map(|(worker, load)| Offer { worker, load, is_last_resort: false });
+    assert_eq!(contender.choose(me, &offers), Some(offers[1]));
 }

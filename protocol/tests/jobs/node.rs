@@ -1,197 +1,247 @@
-//! A node with one worker. It does what the rules ask, as the coordinator does.
+//! A node with one encoder. It does what its contenders say, as the scheduler does.
 
 use std::{
     collections::BTreeMap,
     time::{Duration, Instant},
 };
 
-use weir_protocol::{
-    Instance,
-    control::{Output, OutputKind},
-    jobs::*,
-};
+use weir_protocol::{Instance, jobs::*};
 
 use crate::world::World;
 
-const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
+pub const SLOTS: usize = 2;
 
-pub enum Message {
-    Take { job: usize, fence: Fence },
-    Taken { job: usize, fence: Fence, is_taken: bool },
-    Renew { job: usize, from: usize, fence: Fence, report: Report, asked: Instant },
-    Renewed { job: usize, verdict: Verdict, asked: Instant },
-    Stop { job: usize, fence: Fence },
-    Stopped { job: usize, fence: Fence, is_agreed: bool },
-}
-
-pub struct Owned {
-    pub placement: Placement,
-    /// When a grant was sent that has no answer yet.
-    offered_at: Option<Instant>,
-}
-
-impl Owned {
-    pub fn new(now: Instant) -> Self {
-        Self { placement: Placement::new(now), offered_at: None }
-    }
-}
-
-pub struct Hosted {
-    pub lease: Lease,
-    pub fence: Fence,
-    renewing: Option<(Instant, Report)>,
+/// A job that the node runs, or stands by for.
+pub struct Scheduled {
+    contender: Contender,
+    pub looks_at: Instant,
+    pub has_room: bool,
+    pub released: Option<Option<Setback>>,
+    was_wanted: bool,
+    pub running: Option<Claim>,
+    /// A claim that the directory has not taken back yet, and whether the job goes on elsewhere.
+    releasing: Option<(Claim, bool, Option<Setback>)>,
 }
 
 pub struct Node {
     pub is_alive: bool,
+    pub is_draining: bool,
     pub thaws_at: Instant,
     pub rejoins_at: Instant,
-    pub isolated_until: Instant,
-    pub renewed_at: Instant,
-    pub owned: BTreeMap<usize, Owned>,
-    pub hosted: BTreeMap<usize, Hosted>,
+    /// How far its clock is from the others', in milliseconds.
+    pub skew: u64,
+    pub jobs: BTreeMap<usize, Scheduled>,
+    pub looks_at_all: bool,
     uptime: DirectoryUptime,
 }
 
 impl Node {
-    pub fn new(now: Instant) -> Self {
+    pub fn new(now: Instant, skew: u64) -> Self {
         Self {
             is_alive: true,
+            is_draining: false,
             thaws_at: now,
             rejoins_at: now,
-            isolated_until: now,
-            renewed_at: now,
-            owned: BTreeMap::new(),
-            hosted: BTreeMap::new(),
+            skew,
+            jobs: BTreeMap::new(),
+            looks_at_all: true,
             uptime: DirectoryUptime::default(),
         }
     }
+
+    pub fn load(&self) -> usize {
+        self.jobs.values().filter(|scheduled| scheduled.has_room).count()
+    }
+
+    fn stand_by(&mut self, job: usize, looks_at: Instant) -> &mut Scheduled {
+        self.jobs.entry(job).or_insert_with(|| Scheduled {
+            contender: Contender::default(),
+            looks_at,
+            has_room: false,
+            released: None,
+            was_wanted: false,
+            running: None,
+            releasing: None,
+        })
+    }
+}
+
+fn instance(node: usize) -> Instance {
+    Instance(node as u64)
 }
 
 impl World<'_> {
     pub fn step(&mut self, me: usize) {
+        let (now, is_up) = (self.now, self.reaches_directory(me));
+        self.nodes[me].uptime.observe(is_up, now);
+        if std::mem::replace(&mut self.nodes[me].looks_at_all, !is_up) && is_up {
+            self.nodes[me].jobs.values_mut().for_each(|scheduled| scheduled.looks_at = now);
+            (0..self.jobs.len()).for_each(|job| self.adopt(me, job));
+        }
+        for job in 0..self.jobs.len() {
+            let is_wanted = self.jobs[job].is_ruled && self.jobs[job].source == Some(me);
+            if is_wanted || self.nodes[me].jobs.contains_key(&job) {
+                let scheduled = self.nodes[me].stand_by(job, now);
+                if std::mem::replace(&mut scheduled.was_wanted, is_wanted) != is_wanted {
+                    scheduled.looks_at = now;
+                }
+                self.step_job(me, job);
+            }
+        }
+    }
+
+    pub fn adopt(&mut self, me: usize, job: usize) {
+        if self.claims.get(&job).is_some_and(|claim| claim.is_abandoned(|owner| self.is_member(owner))) {
+            let looks_at = self.now + HEAD_START;
+            self.nodes[me].stand_by(job, looks_at);
+        }
+    }
+
+    fn step_job(&mut self, me: usize, job: usize) {
+        let mut scheduled = self.nodes[me].jobs.remove(&job).unwrap();
+        let stays = if scheduled.running.is_some() {
+            self.step_owner(me, job, &mut scheduled);
+            true
+        } else if scheduled.releasing.is_some() {
+            self.release(me, job, &mut scheduled);
+            true
+        } else if let Some(setback) = scheduled.released.take() {
+            scheduled.looks_at = self.now + scheduled.contender.released(setback.as_ref(), self.now);
+            true
+        } else {
+            scheduled.looks_at > self.now || self.contend(me, job, &mut scheduled)
+        };
+        if stays {
+            self.nodes[me].jobs.insert(job, scheduled);
+        }
+    }
+
+    fn is_moving(&self, me: usize, job: usize) -> bool {
+        self.nodes[me].is_draining && self.jobs[job].source != Some(me)
+    }
+
+    /// Returns false if the node leaves the job.
+    fn contend(&mut self, me: usize, job: usize, scheduled: &mut Scheduled) -> bool {
+        let needs_room = self.jobs[job].needs_room;
+        let interest = match () {
+            () if !self.jobs[job].is_ruled => Interest::Unwanted,
+            () if self.is_moving(me, job) && !needs_room => Interest::Leaves,
+            () if scheduled.was_wanted => Interest::Wants,
+            () => Interest::StandsBy,
+        };
+        let members = self.members.clone();
+        let outlook = Outlook {
+            me: instance(me),
+            now: self.now,
+            unix_millis: (self.now - self.began).as_millis() as u64 + self.nodes[me].skew,
+            interest,
+            needs_room,
+            has_room: std::mem::take(&mut scheduled.has_room),
+            is_local: scheduled.was_wanted,
+            is_settled: self.nodes[me].uptime.is_settled(self.now),
+            is_member: &|node| members.contains_key(&(node.0 as usize)),
+            blank: &Claim::blank("job", "a".parse().unwrap()),
+        };
+        let step = if self.reaches_directory(me) {
+            let before = self.claims.get(&job).cloned();
+            let held = scheduled.contender.change(&outlook, before.clone());
+            self.store(me, job, held.clone());
+            let step = scheduled.contender.looked(&outlook, held);
+            self.totals.takeovers += usize::from(matches!(step, Step::Run(_)) && before.is_some());
+            step
+        } else {
+            let step = scheduled.contender.could_not_look(&outlook);
+            self.totals.without_directory += usize::from(matches!(step, Step::Run(_)));
+            step
+        };
+        scheduled.looks_at = self.now + CHECK_EVERY;
+        match step {
+            Step::Run(claim) => {
+                assert!(outlook.has_room || !needs_room, "seed {}: job {job} runs without room", self.seed);
+                scheduled.has_room = needs_room;
+                scheduled.running = Some(*claim);
+            }
+            Step::Place => {
+                let taker = self.place(me, job, scheduled);
+                scheduled.contender.searched(taker, self.now);
+                scheduled.looks_at = self.now;
+            }
+            Step::Watch => {}
+            Step::Wait(time) => scheduled.looks_at = self.now + time,
+            Step::Leave => return false,
+        }
+        true
+    }
+
+    /// Returns the node that is known to have taken the job.
+    fn place(&mut self, me: usize, job: usize, scheduled: &mut Scheduled) -> Option<Instance> {
+        let mut offers = Vec::new();
+        for node in 0..self.nodes.len() {
+            let is_asked = node == me
+                || self.is_awake(node) && self.reaches_directory(me) <= self.reaches_directory(node) && !self.is_lost();
+            let load = self.nodes[node].load();
+            if is_asked && load < SLOTS && !self.is_moving(node, job) {
+                let worker = WorkerId { node: instance(node), number: 1 };
+                offers.push(Offer { worker, load: load as u32, is_last_resort: false });
+            }
+        }
+        let Some(offer) = scheduled.contender.choose(instance(me), &offers) else {
+            self.totals.shortages += 1;
+            return None;
+        };
+        let (taker, now) = (offer.worker.node.0 as usize, self.now);
+        if taker == me {
+            scheduled.has_room = true;
+        } else {
+            let taken = self.nodes[taker].stand_by(job, now);
+            taken.has_room |= taken.running.is_none() && taken.releasing.is_none();
+            taken.looks_at = now;
+            self.totals.handed_over += 1;
+        }
+        Some(offer.worker.node).filter(|_| taker == me || !self.is_lost())
+    }
+
+    fn step_owner(&mut self, me: usize, job: usize, scheduled: &mut Scheduled) {
+        let own = scheduled.running.clone().unwrap();
+        if scheduled.looks_at <= self.now {
+            scheduled.looks_at = self.now + CHECK_EVERY;
+            if self.reaches_directory(me) {
+                let held = own.renewed_over(self.claims.get(&job).cloned());
+                self.claims.insert(job, held.clone());
+                if held.outranks(&own) {
+                    self.totals.fenced += 1;
+                    (scheduled.running, scheduled.has_room, scheduled.looks_at) = (None, false, self.now);
+                    return;
+                }
+            }
+        }
+        let needs_room = self.jobs[job].needs_room;
+        let is_over = self.jobs[job].source.is_none() || !self.jobs[job].is_ruled;
+        let has_failed = needs_room && self.is_faulty && self.rng.u8(..100) == 0;
+        if is_over || has_failed || self.is_moving(me, job) {
+            let worker = WorkerId { node: instance(me), number: 1 };
+            let setback = has_failed.then(|| Setback { worker, lasted: Duration::ZERO, error: String::new() });
+            self.totals.setbacks += usize::from(has_failed);
+            (scheduled.running, scheduled.has_room) = (None, false);
+            scheduled.releasing = Some((own, !is_over && !needs_room, setback));
+        }
+    }
+
+    fn release(&mut self, me: usize, job: usize, scheduled: &mut Scheduled) {
         let is_up = self.reaches_directory(me);
-        self.nodes[me].uptime.observe(is_up, self.now);
-        for job in Vec::from_iter(self.nodes[me].owned.keys().copied()) {
-            self.step_placement(me, job);
-        }
-        for job in Vec::from_iter(self.nodes[me].hosted.keys().copied()) {
-            self.step_lease(me, job);
-        }
-    }
-
-    fn step_placement(&mut self, me: usize, job: usize) {
-        let now = self.now;
-        let Node { owned, uptime, .. } = &mut self.nodes[me];
-        let Owned { placement, offered_at } = owned.get_mut(&job).unwrap();
-        if offered_at.take_if(|at| now > *at + ANSWER_TIMEOUT).is_some() {
-            placement.postpone("no answer".into(), now);
-        }
-        match offered_at.is_none().then(|| placement.next_step(uptime, now)).flatten() {
-            Some(Step::Place) => {
-                let node = self.rng.choice(self.members.keys()).copied().unwrap_or(me);
-                let fence = placement.grant(WorkerId { node: Instance(node as u64), number: 1 }, now);
-                *offered_at = Some(now);
-                self.totals.regrants += usize::from(fence > Fence(1));
-                self.publishes[job].newest_fence = fence;
-                self.send(me, node, Message::Take { job, fence });
-            }
-            Some(Step::Stop(worker, fence)) => self.send(me, worker.node.0 as usize, Message::Stop { job, fence }),
-            Some(Step::Close) => {
-                owned.remove(&job);
-                self.report_closed(job);
-            }
-            None => {}
-        }
-    }
-
-    fn step_lease(&mut self, me: usize, job: usize) {
-        let now = self.now;
-        let owner = self.publishes[job].owner;
-        let owner_answers = self.answers_directly(owner) && self.answers_directly(me);
-        let mut hosted = self.nodes[me].hosted.remove(&job).unwrap();
-        if hosted.lease.is_running() && self.rng.u8(..16) == 0 {
-            let index_file = self.rng.u64(..).to_string();
-            hosted.lease.output(
-                Output { kind: OutputKind::Live, resolution: String::new(), index_file, start_time: None },
-                now,
-            );
-        }
-        if hosted.renewing.take_if(|(asked, _)| now > *asked + ANSWER_TIMEOUT).is_some() {
-            hosted.lease.unanswered(owner == me || self.members.contains_key(&owner), &self.nodes[me].uptime, now);
-        }
-        while hosted.renewing.is_none()
-            && let Some(effect) = hosted.lease.next_effect(now)
-        {
-            match effect {
-                Effect::Renew(report) => {
-                    hosted.renewing = Some((now, report.clone()));
-                    self.send(me, owner, Message::Renew { job, from: me, fence: hosted.fence, report, asked: now });
-                }
-                Effect::Probe if owner_answers => self.totals.probes_answered += 1,
-                Effect::Probe => {
-                    hosted.lease.finish(0, now);
-                    self.totals.orphans += 1;
-                }
-                // Some workers never answer an order to stop.
-                Effect::StopWorker { .. } if self.is_faulty && self.rng.u8(..4) == 0 => {}
-                Effect::StopWorker { .. } => hosted.lease.exit(Exit::Closed(None), now),
-                Effect::Announce(output) => self.announce(job, &output.index_file),
-                Effect::Release { announces_end: true } => return self.report_closed(job),
-                Effect::Release { announces_end: false } => return,
-            }
-        }
-        self.nodes[me].hosted.insert(job, hosted);
-    }
-
-    pub fn receive(&mut self, me: usize, message: Message) {
-        let now = self.now;
-        let Node { owned, hosted, .. } = &mut self.nodes[me];
-        match message {
-            Message::Take { job, fence } => {
-                let is_taken = !hosted.contains_key(&job);
-                hosted.entry(job).or_insert(Hosted { lease: Lease::new(now), fence, renewing: None });
-                self.send(me, self.publishes[job].owner, Message::Taken { job, fence, is_taken });
-            }
-            Message::Taken { job, fence, is_taken } => {
-                if let Some(owned) = owned.get_mut(&job).filter(|_| fence == self.publishes[job].newest_fence)
-                    && owned.offered_at.take().is_some()
-                    && !is_taken
-                {
-                    owned.placement.postpone("refused".into(), now);
+        let gives_up = self.nodes[me].is_draining || scheduled.was_wanted;
+        let Some((own, goes_on, setback)) = scheduled.releasing.take_if(|_| is_up || gives_up) else { return };
+        if is_up {
+            self.store(me, job, own.released_from(self.claims.get(&job).cloned(), goes_on));
+            for node in 0..self.nodes.len() {
+                if node != me && self.reaches_directory(node) && !self.is_lost() {
+                    match self.nodes[node].jobs.get_mut(&job) {
+                        Some(other) => (other.released, other.looks_at) = (Some(setback.clone()), self.now),
+                        None => self.adopt(node, job),
+                    }
                 }
             }
-            Message::Renew { job, from, fence, report, asked } => {
-                let verdict =
-                    owned.get_mut(&job).map_or(Verdict::Fenced, |owned| owned.placement.renew(fence, &report, now));
-                if verdict == Verdict::Accepted {
-                    assert_eq!(
-                        fence, self.publishes[job].newest_fence,
-                        "seed {}: a fenced report was accepted",
-                        self.seed
-                    );
-                    self.publishes[job].accepted.extend(report.outputs.into_iter().map(|output| output.index_file));
-                } else {
-                    self.totals.fenced_outputs += report.outputs.len();
-                }
-                self.send(me, from, Message::Renewed { job, verdict, asked });
-            }
-            Message::Renewed { job, verdict, asked } => {
-                if let Some(hosted) = hosted.get_mut(&job)
-                    && let Some((_, sent)) = hosted.renewing.take_if(|(at, _)| *at == asked)
-                {
-                    hosted.lease.answered(&sent, verdict, now);
-                }
-            }
-            Message::Stop { job, fence } => {
-                let is_agreed =
-                    hosted.get_mut(&job).is_some_and(|hosted| hosted.fence == fence && hosted.lease.finish(5, now));
-                self.send(me, self.publishes[job].owner, Message::Stopped { job, fence, is_agreed });
-            }
-            Message::Stopped { job, is_agreed: true, .. } => drop(owned.remove(&job)),
-            Message::Stopped { job, fence, .. } => {
-                owned.get_mut(&job).into_iter().for_each(|owned| owned.placement.lose(fence, now))
-            }
         }
+        scheduled.released = Some(setback);
     }
 }

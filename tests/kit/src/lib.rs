@@ -35,7 +35,7 @@ pub use client::{Client, Heard, Raw, encode, number_of, numbered, sign, token};
 pub use control::Control;
 pub use frames::{Frame, Frames};
 pub use lossy_link::LossyLink;
-pub use node::{ADMIN_TOKEN, Node, Response, SECRET, channel_key, request, send, weir, weir_at};
+pub use node::{ADMIN_TOKEN, NO_ENCODER, Node, Response, SECRET, channel_key, request, send, weir, weir_at};
 pub use process::{Process, run};
 pub use proxy::Proxy;
 pub use redis::Redis;

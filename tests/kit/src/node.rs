@@ -5,6 +5,8 @@ use serde_json::Value;
 use crate::{Certificate, Client, PATIENCE, Process, Redis, eventually, free_port};
 
 pub const SECRET: &str = "the secret of the tests";
+/// For a test of where work goes, or of a node that cannot do it.
+pub const NO_ENCODER: (&str, &str) = ("WEIR_ENCODER_CAPACITY", "off");
 pub const ADMIN_TOKEN: &str = "the-admin-token-of-the-tests";
 
 /// The binary that Cargo built for this test, with an empty environment but for the secrets.
@@ -71,7 +73,7 @@ impl Node {
         let rtmp_port = free_port();
         let data = tempfile::tempdir().unwrap();
         command.env("WEIR_RTMP_LISTEN", format!("127.0.0.1:{rtmp_port}")).env("WEIR_DATA_DIR", data.path());
-        command.env("WEIR_ENCODER_CAPACITY", "off").envs(variables.iter().copied());
+        command.envs(variables.iter().copied());
         Self { rtmp_port, data, ..Self::adopt(command, id, port, admin_port) }
     }
 

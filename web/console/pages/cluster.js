@@ -125,7 +125,7 @@ function nodeRow(site, { id, version, draining, started_at, load }) {
 
 function encoderPanel() {
   /** @type {() => Promise<[Page<import("../api.js").Encoder>, Page<import("../api.js").Job>]>} */
-  const load = () => Promise.all([wholeList("encoders"), wholeList("jobs", { kind: "channel" })]);
+  const load = () => Promise.all([wholeList("encoders"), wholeList("jobs")]);
   return panel(load, ([encoders, jobs]) => {
     const channelsOf = (/** @type {string} */ encoder) => {
       const own = jobs.items.filter((job) => job.encoder === encoder);
@@ -134,6 +134,6 @@ function encoderPanel() {
     };
     const rows = encoders.items.map(({ id, node, address, load, capacity }) => [address, node, `${load} of ${capacity ?? "any number"}`, channelsOf(id)]);
     const none = encoders.partial ? NONE_KNOWN : "No encoder is connected. A node that has ffmpeg runs one, and so does weir encoder.";
-    return [gapNotice(encoders, jobs), table(["Encoder", "Node", "Load", "Channels"], rows, none)];
+    return [gapNotice(encoders, jobs), table(["Encoder", "Node", "Load", "Streams"], rows, none)];
   });
 }

@@ -3,29 +3,31 @@
 use std::{sync::Arc, time::Duration};
 
 use tokio::{sync::mpsc, time::timeout};
-use weir_config::Encoding;
+use weir_core::{
+    channel::{Layout, new_id},
+    metrics::Refusal,
+    outbox::Event,
+};
 use weir_protocol::{
-    control::{Job, Kill, Message, Name, Output, OutputKind, Publication},
-    jobs::Exit,
+    control::{Kill, Message, Name, Output, OutputKind, Picture, Publication},
+    jobs::WorkerId,
     rules::Terms,
 };
 
-use weir_core::{channel::Layout, metrics::Refusal, outbox::Event};
-
 use super::{
     claim::Claim,
-    job::{GRACE_SECONDS, Shortage, TICK, WantedJob, new_id},
-    messages::ChannelEvent,
-    report::{ChannelView, worker_id},
+    publish::Publish,
+    report::ChannelView,
     request::{Denial, Request},
-    state::{Channel, Coordinator, State},
+    state::{Channel, ChannelEvent, Coordinator, State},
     verification::{Verified, verify},
 };
 
 /// A server gives up on a request after 20 s, and a verification may take 5 s of them.
 const MAX_QUEUE_TIME: Duration = Duration::from_secs(12);
-const INBOX: usize = 128;
-const MAX_RENDITIONS: usize = 16;
+const INBOX: usize = 16;
+/// How long an encoder gets to work through the rest of a stream that has ended.
+const GRACE_SECONDS: u32 = 30;
 
 pub(super) fn open(coordinator: &Arc<Coordinator>, state: &mut State, request: Request) {
     let Ok(place) = request.queue.places.clone().try_acquire_owned() else {
@@ -33,7 +35,8 @@ pub(super) fn open(coordinator: &Arc<Coordinator>, state: &mut State, request: R
     };
     let stream = Publication { channel: request.channel.clone(), id: new_id() };
     let (inbox, news) = mpsc::channel(INBOX);
-    state.channels.insert(stream.clone(), Channel { server: request.server, view: None, is_silent: false, inbox });
+    let channel = Channel { server: request.server, view: None, is_silent: false, has_picture: false, inbox };
+    state.channels.insert(stream.clone(), channel);
     coordinator.spawn(async move |coordinator| {
         let claim = Claim {
             stream: stream.clone(),
@@ -44,7 +47,9 @@ pub(super) fn open(coordinator: &Arc<Coordinator>, state: &mut State, request: R
             layout: Layout::Original,
             contact: Some(coordinator.node.cluster.me()),
         };
-        let mut run = Publish { coordinator, request, stream, claim, job: None };
+        let is_stream = request.origin.node.is_some_and(|node| !coordinator.is_unlisted(node));
+        let (terms, job_changed) = (Terms::default(), Arc::default());
+        let mut run = Publish { coordinator, request, stream, is_stream, terms, claim, demand: None, job_changed };
         let admitted = match timeout(MAX_QUEUE_TIME, run.request.queue.turns.clone().acquire_owned()).await {
             Ok(_turn) => run.admit().await,
             Err(_) => Err(Denial::Busy),
@@ -52,7 +57,10 @@ pub(super) fn open(coordinator: &Arc<Coordinator>, state: &mut State, request: R
         drop(place);
         match admitted {
             Ok(()) => run.follow(news).await,
-            Err(denial) => deny(&run.coordinator, &run.request, denial),
+            Err(denial) => {
+                run.drop_job();
+                deny(&run.coordinator, &run.request, denial);
+            }
         }
         run.coordinator.state.lock().channels.remove(&run.stream);
         run.claim.release(&run.coordinator).await;
@@ -74,52 +82,20 @@ fn deny(coordinator: &Coordinator, request: &Request, denial: Denial) {
     });
 }
 
-struct Publish {
-    coordinator: Arc<Coordinator>,
-    request: Request,
-    stream: Publication,
-    claim: Claim,
-    /// Unset if the channel is not encoded.
-    job: Option<WantedJob>,
-}
-
 impl Publish {
     async fn admit(&mut self) -> Result<(), Denial> {
-        let Verified { channel, terms } = verify(&self.coordinator, &self.request, &self.stream.id).await?;
+        let Verified { channel, terms } =
+            verify(&self.coordinator, &self.request, &self.stream.id, self.is_stream).await?;
         self.rename(channel);
+        self.terms = terms;
         if !self.claim.acquire(&self.coordinator).await {
             return Err(Denial::Live);
         }
-        let encoding = self.coordinator.node.settings.encoding;
-        if encoding != Encoding::Off {
-            let job = self.new_job(&terms);
-            self.job = Some(WantedJob::new(self.coordinator.clone(), job));
-            let can_do_without = encoding == Encoding::Auto && self.request.origin.reports_silence;
-            match self.reconcile().await {
-                Some(Shortage::NoEncoders | Shortage::Unreachable) if can_do_without => {}
-                Some(_) => return Err(Denial::NoEncoder),
-                None => {}
-            }
-        }
-        self.show();
-        (self.request.tell)(Message::Accept {
-            request: self.request.request.clone(),
-            stream: self.stream.clone(),
-            terms,
-        });
-        weir_core::throttled!(info, stream = %self.stream, is_encoded = self.job.is_some(), "a channel went live");
-        if self.claim.job.is_none() && self.request.origin.reports_silence {
-            let index_file = format!("hls/{}/index.m3u8", self.stream.channel);
-            self.coordinator.outbox.emit(
-                &self.stream,
-                Event::Available(Output {
-                    kind: OutputKind::Live,
-                    resolution: "ORIGINAL".into(),
-                    index_file,
-                    start_time: None,
-                }),
-            );
-        }
+        self.place_job().await?;
+        self.show().await;
+        let (request, stream, terms) = (self.request.request.clone(), self.stream.clone(), self.terms.clone());
+        (self.request.tell)(Message::Accept { request, stream, terms });
+        weir_core::throttled!(info, stream = %self.stream, has_job = self.demand.is_some(), "a channel went live");
         Ok(())
     }
 
@@ -132,131 +108,98 @@ impl Publish {
         channels.extend(entry.map(|entry| (self.stream.clone(), entry)));
     }
 
-    fn new_job(&self, terms: &Terms) -> Job {
-        let Request { origin, key, .. } = &self.request;
-        let mut job = Job {
-            stream: self.stream.clone(),
-            ingest: origin.ingest,
-            source: origin.url(&self.stream.channel, key),
-            profile: terms.profile(),
-            resumption: None,
-            is_from_node: true,
-            wants_ladder: false,
-        };
-        // Only weir's streaming servers make a stream of the channel itself.
-        job.wants_ladder = job.may_encode() && terms.renditions.is_some() || !origin.reports_silence;
-        job
-    }
-
-    /// Returns why the job found no encoder, if it looked for one in vain.
-    async fn reconcile(&mut self) -> Option<Shortage> {
-        let wanted = self.job.as_mut()?;
-        let shortage = wanted.reconcile().await?.err();
-        let Some(encoder) = wanted.encoder else {
-            // A cluster that is known to have no encoder does not encode.
-            self.job.take_if(|_| shortage == Some(Shortage::NoEncoders));
-            return shortage;
-        };
-        let id = wanted.job.stream.id.clone();
-        if self.claim.job.as_ref().is_some_and(|(_, earlier)| *earlier != id) {
-            self.claim.renditions.clear();
-        }
-        let layout = match (wanted.job.wants_ladder && shortage.is_none(), encoder.makes_ladders) {
-            (false, _) => Layout::Original,
-            (true, true) => Layout::Ladder,
-            (true, false) => Layout::Separate,
-        };
-        let job = Some((if shortage.is_some() { self.claim.node } else { encoder.node }, id));
-        if (&job, layout) != (&self.claim.job, self.claim.layout) {
-            self.claim.job = job;
-            self.claim.layout = layout;
-            self.claim.renew(&self.coordinator).await;
-        }
-        shortage
-    }
-
     async fn follow(&mut self, mut inbox: mpsc::Receiver<ChannelEvent>) {
         let mut grace_seconds = GRACE_SECONDS;
         let mut is_replaced = false;
         let reason = loop {
             let news = tokio::select! {
-                Some(news) = inbox.recv() => news,
-                () = tokio::time::sleep(TICK), if self.job.is_some() => ChannelEvent::Reconcile,
-                else => return,
+                news = inbox.recv() => news,
+                () = self.job_news() => None,
             };
             match news {
-                ChannelEvent::End => break None,
-                ChannelEvent::ServerLost => {
+                Some(ChannelEvent::End) => break None,
+                Some(ChannelEvent::ServerLost) => {
                     grace_seconds = 0;
                     break None;
                 }
-                ChannelEvent::Close => break Some("the stream was closed by its operator".to_owned()),
-                ChannelEvent::Resync if self.claim.renew(&self.coordinator).await => {}
-                ChannelEvent::Replaced | ChannelEvent::Resync => {
+                Some(ChannelEvent::Close) => break Some("the stream was closed by its operator".to_owned()),
+                Some(ChannelEvent::Resync) if self.claim.renew(&self.coordinator).await => {}
+                Some(ChannelEvent::Replaced | ChannelEvent::Resync) => {
                     grace_seconds = 0;
                     is_replaced = true;
                     break Some("another publisher took over this channel".into());
                 }
-                ChannelEvent::Available(made_by, output) => self.note(&made_by, output).await,
-                ChannelEvent::JobClosed(job, code) => self.note_exit(&job, Exit::Closed(code)),
-                ChannelEvent::JobLost(job) => self.note_exit(&job, Exit::Lost),
-                ChannelEvent::Reconcile => {}
+                Some(ChannelEvent::Measured(picture)) => self.note_picture(picture).await,
+                None => {}
             }
-            // What is still to be read may be the end, or a recording that the next run must keep clear of.
-            if inbox.is_empty() {
-                self.reconcile().await;
-            }
-            self.show();
+            self.show().await;
         };
         self.coordinator.state.lock().channels.remove(&self.stream);
         weir_core::throttled!(info, stream = %self.stream, reason, "a channel ended");
         if let Some(reason) = reason {
-            (self.request.tell)(Message::Kill(Kill {
-                channel: self.stream.channel.clone(),
-                id: Some(self.stream.id.clone()),
-                reason,
-                is_replaced,
-            }));
+            let (channel, id) = (self.stream.channel.clone(), Some(self.stream.id.clone()));
+            (self.request.tell)(Message::Kill(Kill { channel, id, reason, is_replaced }));
         }
+        self.demand = None;
         // The streamer may be back at once, and stopping the job may take longer.
-        self.claim.release(&self.coordinator).await;
-        match self.job.take() {
-            Some(wanted) => wanted.end(grace_seconds).await,
-            None => self.coordinator.outbox.emit(&self.stream, Event::Closed),
+        let ((), last_id) = tokio::join!(self.claim.release(&self.coordinator), self.end_job(grace_seconds));
+        self.coordinator.outbox.emit(&last_id, Event::Closed);
+    }
+
+    /// A publish that no encoder works on is offered as it is, unless its codecs turn out to need one.
+    async fn note_picture(&mut self, picture: Picture) {
+        if !picture.fits_ts && self.demand.is_none() {
+            self.place_late_job().await;
+        }
+        self.show().await;
+        if self.is_stream && self.claim.job.is_none() {
+            let output = Output {
+                kind: OutputKind::Live,
+                resolution: picture.resolution.to_string(),
+                index_file: self.stream.rendition(picture.resolution),
+                start_time: None,
+            };
+            self.claim.renditions = vec![(output.resolution.clone(), output.index_file.clone())];
+            // First, so that every node serves the path when the application hears of it.
+            self.claim.renew(&self.coordinator).await;
+            self.show().await;
+            self.coordinator.outbox.emit(&self.stream, Event::Available(output));
         }
     }
 
-    fn note_exit(&mut self, job: &Publication, exit: Exit) {
-        if let Some(wanted) = &mut self.job {
-            wanted.note_exit(job, exit);
-        }
-    }
-
-    async fn note(&mut self, made_by: &Publication, output: Output) {
-        let Some(wanted) = self.job.as_mut().filter(|wanted| wanted.job.stream == *made_by) else { return };
-        wanted.note(&output);
-        let rendition = (output.resolution, output.index_file);
-        if output.kind == OutputKind::Live
-            && !self.claim.renditions.contains(&rendition)
-            && self.claim.renditions.len() < MAX_RENDITIONS
+    /// Brings the claim and the admin API up to date with the job.
+    async fn show(&mut self) {
+        let before = (self.claim.job.clone(), self.claim.layout, self.claim.renditions.clone());
+        let mut encoder = None;
+        if let Some(job) = self.coordinator.state.lock().jobs.get(&self.stream)
+            && let Some(run) = job.run
         {
-            self.claim.renditions.push(rendition);
+            let is_short = self.is_short_of_room();
+            encoder = Some(run.encoder).filter(|_| !is_short && !run.is_over && !run.abilities.only_copies);
+            self.claim.job = Some((run.encoder.node, job.order.stream.id.clone()));
+            self.claim.renditions = job.renditions.clone();
+            self.claim.layout = match job.order.output() {
+                Some(_) if !is_short && run.abilities.makes_ladders => Layout::Ladder,
+                Some(_) if !is_short => Layout::Separate,
+                _ => Layout::Original,
+            };
+        }
+        let Claim { job, layout, renditions, .. } = &self.claim;
+        if (job, layout, renditions) != (&before.0, &before.1, &before.2) {
             self.claim.renew(&self.coordinator).await;
         }
-    }
-
-    fn show(&self) {
-        let encoder = self.job.as_ref().filter(|wanted| wanted.is_running()).and_then(|wanted| wanted.encoder);
-        let mut state = self.coordinator.state.lock();
-        let Some(channel) = state.channels.get_mut(&self.stream) else { return };
-        channel.view = Some(ChannelView {
+        let node = &self.coordinator.node;
+        let view = ChannelView {
             id: self.stream.channel.to_string(),
-            stream_id: self.job.as_ref().map_or(&self.stream, |wanted| &wanted.job.stream).id.to_string(),
-            node: self.coordinator.node.cluster.me().id,
-            server: worker_id(self.coordinator.node.instance, self.request.server),
+            stream_id: job.as_ref().map_or(&self.stream.id, |(_, id)| id).to_string(),
+            node: node.cluster.me().id,
+            server: WorkerId { node: node.instance, number: self.request.server }.to_string(),
             address: self.request.address.clone(),
-            encoder: encoder.map(|encoder| worker_id(encoder.node, encoder.number)),
-            renditions: self.claim.renditions.iter().map(|(_, stream)| stream.clone()).collect(),
-        });
+            encoder: encoder.map(|encoder| encoder.to_string()),
+            renditions: renditions.iter().map(|(_, stream)| stream.clone()).collect(),
+        };
+        if let Some(channel) = self.coordinator.state.lock().channels.get_mut(&self.stream) {
+            channel.view = Some((view, self.claim.listed()));
+        }
     }
 }

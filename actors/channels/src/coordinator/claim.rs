@@ -16,14 +16,25 @@ use weir_protocol::{
 use weir_core::{
     channel::{Layout, Renditions},
     outbox::Event,
+    peers::Question,
+    publish_job::Finish,
 };
 
-use super::{liveness::answers_directly, messages::Question, state::Coordinator};
+use super::{liveness::answers_directly, state::Coordinator};
 
 const RENDITIONS_LIFETIME: Duration = Duration::from_secs(1);
 const MAX_CACHED: usize = 10_000;
 
-/// It is void once its node is dead.
+/// Another publisher wants the channel of this publish. The answer is whether it may have it.
+#[derive(Serialize, Deserialize)]
+pub(super) struct MakeWay(pub Publication);
+
+impl Question for MakeWay {
+    const NAME: &'static str = "make-way";
+    type Answer = bool;
+}
+
+/// A channel's entry in the directory. It is void once its node is dead.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(super) struct Claim {
     pub stream: Publication,
@@ -50,13 +61,21 @@ impl Claim {
             Err(_) => return coordinator.make_way_for(&self.stream),
         };
         // A server of weir's is in its node's process. If the node does not answer, the publisher is not heard either.
-        let answer = coordinator.ask(holder.node, &Question::MakeWay { stream: holder.stream.clone() }).await;
+        let answer = coordinator.node.peers.ask(holder.node, &MakeWay(holder.stream.clone())).await.ok();
         let is_void = answer.unwrap_or(holder.reports_silence || coordinator.is_gone(holder.node));
         let is_taken = is_void && self.put(coordinator, Some(&holder.stream)).await.is_ok_and(|other| other.is_none());
         if is_taken && answer.is_none() {
-            holder.clean_up(coordinator, true).await;
+            holder.clean_up(coordinator).await;
         }
         is_taken
+    }
+
+    pub fn listed(&self) -> Renditions {
+        Renditions {
+            layout: if self.job.is_none() { Layout::Original } else { self.layout },
+            streams: self.renditions.iter().map(|(size, stream)| (Resolution::parse(size), stream.clone())).collect(),
+            viewed: self.job.is_none().then(|| self.stream.clone()),
+        }
     }
 
     /// Writes it again. Returns false if the channel is another's by now.
@@ -89,13 +108,13 @@ impl Claim {
     }
 
     /// Does for a lost node what that would have done at the channel's end.
-    async fn clean_up(self, coordinator: &Arc<Coordinator>, stops_job: bool) {
-        let (encoder_node, id) = self.job.unwrap_or((self.node, self.stream.id));
+    async fn clean_up(self, coordinator: &Coordinator) {
+        let (job_node, id) = self.job.unwrap_or((self.node, self.stream.id));
         let job = Publication { channel: self.stream.channel, id };
-        if encoder_node == self.node || coordinator.is_unlisted(encoder_node) {
-            coordinator.outbox.emit(&job, Event::Closed);
-        } else if stops_job {
-            coordinator.ask::<bool>(encoder_node, &Question::Stop { job, grace_seconds: 0, fence: None }).await;
+        coordinator.outbox.emit(&job, Event::Closed);
+        if job_node != self.node {
+            // If this is lost, the job stops once its reports have gone unanswered for a while.
+            let _ = coordinator.node.peers.ask(job_node, &Finish { job, grace_seconds: 0 }).await;
         }
     }
 }
@@ -120,7 +139,7 @@ pub(super) async fn sweep(coordinator: &Arc<Coordinator>) -> bool {
             held.filter(|_| void.is_none())
         };
         match (coordinator.node.cluster.update(Table::Channels, &channel, clear).await, void) {
-            (Ok(_), Some(void)) => void.clean_up(coordinator, false).await,
+            (Ok(_), Some(void)) => void.clean_up(coordinator).await,
             (cleared, _) => is_done &= cleared.is_ok(),
         }
     }
@@ -128,26 +147,38 @@ pub(super) async fn sweep(coordinator: &Arc<Coordinator>) -> bool {
 }
 
 impl Coordinator {
-    /// `None` if the channel is not live.
-    pub(crate) async fn renditions(&self, channel: &Name) -> Result<Option<Renditions>, weir_cluster::Error> {
+    /// See [`Channels::renditions`](weir_core::channel::Channels::renditions).
+    pub(crate) async fn renditions(
+        &self,
+        channel: &Name,
+        wanted: Option<&str>,
+    ) -> Result<Option<Renditions>, weir_cluster::Error> {
+        if let Some(own) = self.own_renditions(channel) {
+            return Ok(Some(own));
+        }
         let cached = self.renditions.lock().get(channel).cloned();
-        if let Some((_, renditions)) = cached.as_ref().filter(|(at, _)| at.elapsed() < RENDITIONS_LIFETIME) {
+        if let Some((_, renditions)) = cached.as_ref().filter(|(at, _)| at.elapsed() < RENDITIONS_LIFETIME)
+            && wanted.is_none_or(|wanted| renditions.as_ref().is_some_and(|renditions| renditions.has(wanted)))
+        {
             return Ok(renditions.clone());
         }
-        let claim = match self.node.cluster.entry::<Claim>(Table::Channels, channel.as_str()).await {
-            Ok(claim) => claim,
+        let renditions = match self.node.cluster.entry::<Claim>(Table::Channels, channel.as_str()).await {
+            Ok(claim) => claim.as_ref().map(Claim::listed),
             Err(error) => return cached.map(|(_, renditions)| renditions).ok_or(error),
         };
-        let listed = |claim: Claim| Renditions {
-            layout: if claim.job.is_none() { Layout::Original } else { claim.layout },
-            streams: claim.renditions.into_iter().map(|(size, stream)| (Resolution::parse(&size), stream)).collect(),
-        };
-        let renditions = claim.map(listed);
         let mut cache = self.renditions.lock();
         if cache.len() >= MAX_CACHED {
             cache.clear();
         }
         cache.insert(channel.clone(), (Instant::now(), renditions.clone()));
         Ok(renditions)
+    }
+
+    fn own_renditions(&self, channel: &Name) -> Option<Renditions> {
+        // No id sorts before this one.
+        let first = Publication { channel: channel.clone(), id: "-".parse().ok()? };
+        let state = self.state.lock();
+        let own = state.channels.range(first..).take_while(|(stream, _)| stream.channel == *channel);
+        own.filter_map(|(_, own)| own.view.as_ref()).last().map(|(_, renditions)| renditions.clone())
     }
 }

@@ -9,7 +9,10 @@ use prometheus_client::registry::Registry;
 use tokio::time::sleep;
 use weir_core::{context::NodeContext, metrics::gauge, outbox::Outbox, task};
 
-use super::{claim, messages::ChannelEvent, state::Coordinator};
+use super::{
+    claim,
+    state::{ChannelEvent, Coordinator},
+};
 
 const OBSERVE_EVERY: Duration = Duration::from_secs(1);
 const SWEEP_EVERY: Duration = Duration::from_secs(1);
@@ -18,7 +21,7 @@ impl Coordinator {
     /// Call it on the control thread.
     pub fn start(node: Arc<NodeContext>, outbox: Outbox) -> Arc<Self> {
         let coordinator = Arc::new(Self::new(node, outbox));
-        coordinator.node.peers.answer(&coordinator, async |coordinator, question| Ok(coordinator.answer(&question)));
+        coordinator.answer_questions();
         task::spawn(coordinator.clone().observe_directory());
         task::spawn(coordinator.clone().sweep_when_wanted());
         coordinator
@@ -43,7 +46,7 @@ impl Coordinator {
         for (name, help, counter) in [
             ("publishes_denied", "Publishes on a channel that were denied", &metrics.publishes_denied),
             ("jobs_moved", "Jobs given to another encoder after theirs was lost", &metrics.jobs_moved),
-            ("job_failures", "Jobs that an encoder closed with an error", &metrics.job_failures),
+            ("job_failures", "Jobs that an encoder closed with an error", &self.node.encoders.failures),
         ] {
             registry.register(name, help, counter.clone());
         }
@@ -54,8 +57,12 @@ impl Coordinator {
             ("streaming_servers", "Connected streaming servers", report.servers.len()),
             ("encoders", "Connected encoders", report.encoders.len()),
             ("encoder_capacity", "Jobs that those with a limit can take", capacity),
-            ("jobs", "Their jobs", report.running_jobs()),
-            ("jobs_waiting", "Jobs of those channels that cannot run now", report.jobs.len() - report.running_jobs()),
+            ("jobs", "Their jobs", self.node.encoders.jobs()),
+            (
+                "jobs_waiting",
+                "Jobs that channels and viewers here ask for, and that cannot run now",
+                self.node.demands.waiting(),
+            ),
         ] {
             registry.register(name, help, gauge(value));
         }

@@ -6,5 +6,4 @@ use prometheus_client::metrics::counter::Counter;
 pub(super) struct ChannelMetrics {
     pub publishes_denied: Counter,
     pub jobs_moved: Counter,
-    pub job_failures: Counter,
 }

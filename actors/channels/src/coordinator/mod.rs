@@ -1,19 +1,16 @@
-//! The coordinator. Every node is one, and what they know together is the cluster's state:
+//! The coordinator. Every node is one, and what they know together is the cluster's state.
 //!
-//! - A channel belongs to the node that its streaming server is connected to. A claim in the directory keeps it to one.
-//! - An encoder belongs to the node that it is connected to, which alone gives it jobs. So it never gets too many.
-//! - A job is granted by its channel's node and leased by its encoder's node, by the rules in [`weir_protocol::jobs`].
+//! A channel belongs to the node that its streaming server is connected to, and a claim in the directory keeps it to one.
+//! That node checks the key, asks the scheduler for a job if the publish needs one, and tells the application.
 
 mod channel;
 mod claim;
-mod hosted_job;
-mod hosting;
+mod demand;
 mod job;
 mod lifecycle;
 mod liveness;
-mod messages;
 mod metrics;
-mod old_owner;
+mod publish;
 mod questions;
 mod report;
 mod request;
@@ -21,6 +18,6 @@ mod state;
 mod verification;
 mod worker_link;
 
-pub use report::{ChannelView, EncoderView, JobView, Report, ServerView};
+pub use report::{ChannelView, EncoderView, Report, ServerView};
 pub use state::Coordinator;
 pub(crate) use worker_link::WorkerLink;

@@ -7,7 +7,7 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use tokio::sync::{Notify, mpsc};
+use tokio::sync::mpsc;
 use weir_core::{
     channel::{Origin, Renditions},
     context::NodeContext,
@@ -15,11 +15,11 @@ use weir_core::{
     task,
 };
 use weir_protocol::{
-    control::{Abilities, Message, Name, Publication},
-    jobs::{DirectoryUptime, Fence, Lease, Placement},
+    control::{Message, Name, Picture, Publication},
+    jobs::DirectoryUptime,
 };
 
-use super::{messages::ChannelEvent, metrics::ChannelMetrics, report::ChannelView};
+use super::{job::PublishJob, metrics::ChannelMetrics, report::ChannelView};
 
 /// Sends to a connected worker.
 pub(super) type WorkerSender = Arc<dyn Fn(Message) + Send + Sync>;
@@ -58,60 +58,39 @@ impl Coordinator {
 pub(super) struct State {
     pub counter: u64,
     pub servers: BTreeMap<u64, Origin>,
-    pub encoders: BTreeMap<u64, Encoder>,
     pub channels: BTreeMap<Publication, Channel>,
-    /// The jobs that this node's publishes want. One outlasts its channel until its end is announced.
-    pub placements: BTreeMap<Publication, Placement>,
+    pub jobs: BTreeMap<Publication, PublishJob>,
     pub uptime: DirectoryUptime,
     /// The directory may hold claims of nodes that are dead.
     pub wants_sweep: bool,
 }
 
-pub(super) struct Encoder {
-    pub address: String,
-    /// 0 is unlimited.
-    pub capacity: u32,
-    pub abilities: Abilities,
-    /// Unset once it has left. It is kept until its jobs have said so.
-    pub tell: Option<WorkerSender>,
-    pub jobs: BTreeMap<Publication, AssignedJob>,
-}
-
-impl Encoder {
-    /// How many of its slots are taken.
-    pub fn load(&self) -> usize {
-        self.jobs.values().filter(|job| job.has_slot && job.lease.is_running()).count()
-    }
-}
-
-/// A job, as its encoder's node knows it.
-pub(super) struct AssignedJob {
-    pub lease: Lease,
-    pub fence: Option<Fence>,
-    pub has_slot: bool,
-    pub changed: Arc<Notify>,
-}
-
-impl AssignedJob {
-    pub fn update<T>(&mut self, change: impl FnOnce(&mut Lease, Instant) -> T) -> T {
-        self.changed.notify_one();
-        change(&mut self.lease, Instant::now())
-    }
-}
-
 /// A publish, from its request on.
 pub(super) struct Channel {
     pub server: u64,
-    /// Unset until it is accepted.
-    pub view: Option<ChannelView>,
+    /// What operators and faces are shown. Unset until it is accepted.
+    pub view: Option<(ChannelView, Renditions)>,
     pub is_silent: bool,
+    pub has_picture: bool,
     pub inbox: mpsc::Sender<ChannelEvent>,
+}
+
+pub(super) enum ChannelEvent {
+    End,
+    ServerLost,
+    /// By an operator or the application.
+    Close,
+    /// The publisher was silent, and another has come.
+    Replaced,
+    Measured(Picture),
+    /// The directory is back, and may have lost the claim.
+    Resync,
 }
 
 impl Channel {
     pub fn tell(&self, news: ChannelEvent) {
-        // An encoder can report any number of outputs, and they must leave room for the end.
-        if self.inbox.capacity() > self.inbox.max_capacity() / 2 || !matches!(news, ChannelEvent::Available(..)) {
+        // One look at the claim serves for many returns of the directory, and they must leave room for the end.
+        if self.inbox.capacity() > self.inbox.max_capacity() / 2 || !matches!(news, ChannelEvent::Resync) {
             let _ = self.inbox.try_send(news);
         }
     }

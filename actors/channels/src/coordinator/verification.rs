@@ -18,11 +18,16 @@ pub(super) struct Verified {
     pub terms: Terms,
 }
 
-pub(super) async fn verify(coordinator: &Coordinator, request: &Request, id: &Name) -> Result<Verified, Denial> {
+pub(super) async fn verify(
+    coordinator: &Coordinator,
+    request: &Request,
+    id: &Name,
+    is_stream: bool,
+) -> Result<Verified, Denial> {
     let settings = &coordinator.node.settings;
     let decide = |channel: Name, answer: Layer<'_>, defaults: Layer<'_>| {
         let rules = coordinator.node.rules.policy(&channel.to_stream());
-        let mut terms = Terms::decide(id.clone(), answer, &rules, defaults, request.origin.reports_silence);
+        let mut terms = Terms::decide(id.clone(), answer, &rules, defaults, is_stream);
         // A browser's codecs are encoded in any case, and a later rule must not make a second ladder.
         if request.origin.ingest == IngestProtocol::Websocket && !rules.has_renditions() {
             terms.renditions.get_or_insert("ORIGINAL".into());

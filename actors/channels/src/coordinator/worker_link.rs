@@ -1,123 +1,90 @@
 //! The coordinator's end of one worker, whether that is in this process or behind a websocket.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::sync::Arc;
 
-use weir_protocol::{
-    control::{Failure, Message, Publication},
-    jobs::Exit,
-};
-
-use weir_core::channel::Origin;
+use weir_core::{channel::Origin, encoders::EncoderLink};
+use weir_protocol::control::Message;
 
 use super::{
     channel,
-    messages::ChannelEvent,
     request::{Request, RequestQueue},
-    state::{Coordinator, Encoder, WorkerSender},
+    state::{ChannelEvent, Coordinator, WorkerSender},
 };
 
-const MAX_REASON_CHARS: usize = 300;
-
 /// Dropping it counts as losing the worker.
-pub(crate) struct WorkerLink {
-    coordinator: Arc<Coordinator>,
-    number: u64,
-    address: String,
-    /// Unset for an encoder.
-    origin: Option<Origin>,
-    tell: WorkerSender,
-    queue: RequestQueue,
+pub(crate) enum WorkerLink {
+    Server(ServerLink),
+    Encoder(EncoderLink),
 }
 
 impl WorkerLink {
+    /// An encoder has no origin.
     pub fn new(
         coordinator: Arc<Coordinator>,
         address: String,
         origin: Option<Origin>,
         tell: impl Fn(Message) + Send + Sync + 'static,
     ) -> Self {
+        let Some(origin) = origin else {
+            return Self::Encoder(EncoderLink::new(&coordinator.node.encoders, address, Arc::new(tell)));
+        };
         let mut state = coordinator.state.lock();
         state.counter += 1;
         let number = state.counter;
-        state.servers.extend(origin.clone().map(|origin| (number, origin)));
+        state.servers.insert(number, origin.clone());
         drop(state);
-        Self { coordinator, number, address, origin, tell: Arc::new(tell), queue: RequestQueue::default() }
+        Self::Server(ServerLink { coordinator, number, origin, tell: Arc::new(tell), queue: RequestQueue::default() })
     }
 
-    /// A message that is for another kind of worker, or about another worker's stream, is ignored.
     pub fn receive(&self, message: Message) {
+        match self {
+            Self::Server(link) => link.receive(message),
+            Self::Encoder(link) => link.receive(message),
+        }
+    }
+}
+
+pub(crate) struct ServerLink {
+    coordinator: Arc<Coordinator>,
+    number: u64,
+    origin: Origin,
+    tell: WorkerSender,
+    queue: RequestQueue,
+}
+
+impl ServerLink {
+    /// A message that is not a server's, or is about another server's stream, is ignored.
+    fn receive(&self, message: Message) {
         let mut state = self.coordinator.state.lock();
-        match (message, &self.origin) {
-            (Message::PublishRequest { request, channel, key, address }, Some(origin)) => {
-                let server = self.number;
-                let origin = origin.clone();
-                let tell = self.tell.clone();
-                channel::open(
-                    &self.coordinator,
-                    &mut state,
-                    Request { queue: self.queue.clone(), server, origin, tell, request, channel, key, address },
-                );
-            }
-            (Message::End(stream), Some(_)) => {
-                state
-                    .channels
-                    .get(&stream)
-                    .filter(|channel| channel.server == self.number)
-                    .inspect(|channel| channel.tell(ChannelEvent::End));
-            }
-            (Message::Activity { stream, is_silent }, Some(_)) => {
-                let channel = state.channels.get_mut(&stream).filter(|channel| channel.server == self.number);
-                channel.into_iter().for_each(|channel| channel.is_silent = is_silent);
-            }
-            (Message::Register { capacity, abilities }, None) => {
-                let address = self.address.clone();
-                let tell = self.tell.clone();
-                let encoder = Encoder { address, capacity, abilities, tell: Some(tell), jobs: BTreeMap::new() };
-                state.encoders.entry(self.number).or_insert(encoder).capacity = capacity;
-            }
-            (Message::Available(job, output), None) => {
-                let assigned = state.encoders.get_mut(&self.number).and_then(|encoder| encoder.jobs.get_mut(&job));
-                if assigned.is_some_and(|assigned| !assigned.update(|lease, now| lease.output(output, now))) {
-                    self.coordinator.node.metrics.events_dropped.inc();
-                }
-            }
-            (Message::Closed(job, failure), None) => {
-                if let Some(assigned) =
-                    state.encoders.get_mut(&self.number).and_then(|encoder| encoder.jobs.get_mut(&job))
-                {
-                    let error = failure.map(|failure| self.note_failure(&job, &failure));
-                    assigned.update(|lease, now| lease.exit(Exit::Closed(error), now));
-                }
+        if let Message::PublishRequest { request, channel, key, address } = message {
+            let (queue, origin, tell) = (self.queue.clone(), self.origin.clone(), self.tell.clone());
+            let request = Request { queue, server: self.number, origin, tell, request, channel, key, address };
+            return channel::open(&self.coordinator, &mut state, request);
+        }
+        let (Message::End(stream) | Message::Activity { stream, .. } | Message::Measured(stream, _)) = &message else {
+            return;
+        };
+        let Some(channel) = state.channels.get_mut(stream).filter(|channel| channel.server == self.number) else {
+            return;
+        };
+        match message {
+            Message::End(_) => channel.tell(ChannelEvent::End),
+            Message::Activity { is_silent, .. } => channel.is_silent = is_silent,
+            Message::Measured(_, picture) if !channel.has_picture => {
+                channel.has_picture = true;
+                channel.tell(ChannelEvent::Measured(picture));
             }
             _ => {}
         }
     }
-
-    /// Returns the reason as it may be shown.
-    fn note_failure(&self, job: &Publication, failure: &Failure) -> String {
-        self.coordinator.metrics.job_failures.inc();
-        // Another program's encoder may quote its source's URL, which holds the key.
-        let is_plain = |word: &&str| !word.contains("://");
-        let plain = failure.to_string().split(' ').filter(is_plain).collect::<Vec<_>>().join(" ");
-        let reason: String = plain.chars().take(MAX_REASON_CHARS).collect();
-        weir_core::throttled!(warn, %job, encoder = self.address, ?reason, "an encoder gave up a job");
-        reason
-    }
 }
 
-impl Drop for WorkerLink {
+impl Drop for ServerLink {
     fn drop(&mut self) {
         let mut state = self.coordinator.state.lock();
         state.servers.remove(&self.number);
-        state
-            .channels
-            .values()
-            .filter(|channel| channel.server == self.number)
-            .for_each(|channel| channel.tell(ChannelEvent::ServerLost));
-        if let Some(encoder) = state.encoders.get_mut(&self.number) {
-            encoder.tell = None;
-            encoder.jobs.values_mut().for_each(|job| job.update(|lease, now| lease.exit(Exit::Lost, now)));
+        for channel in state.channels.values().filter(|channel| channel.server == self.number) {
+            channel.tell(ChannelEvent::ServerLost);
         }
-        state.encoders.retain(|_, encoder| encoder.tell.is_some() || !encoder.jobs.is_empty());
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use weir_protocol::{Epoch, rules::Terms};
+use weir_protocol::{Epoch, control::Name, rules::Terms};
 
 use super::buffer::Feed;
 
@@ -29,5 +29,11 @@ impl Feed {
     /// Those of the source that the stream has now.
     pub fn current_terms(&self) -> Option<Arc<Terms>> {
         self.terms(self.role().epoch()?)
+    }
+
+    /// A publish has several epochs if a backup has stood in for it.
+    pub fn newest_epoch_of(&self, publish: &Name) -> Option<Epoch> {
+        let state = self.state.lock();
+        state.terms.iter().rev().find(|(_, terms)| terms.publish.as_ref() == Some(publish)).map(|(epoch, _)| *epoch)
     }
 }

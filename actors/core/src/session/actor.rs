@@ -153,7 +153,7 @@ impl Session {
         self.info.traffic.fetch_add(bytes as u64, Relaxed);
     }
 
-    pub(crate) fn count_sent(&self, bytes: usize) {
+    pub fn count_sent(&self, bytes: usize) {
         let metrics = &self.sessions.node.metrics;
         let is_relay = self.info.role() != SessionRole::Viewer;
         self.info.bytes.fetch_add(bytes as u64, Relaxed);

@@ -7,16 +7,15 @@ use std::{
     time::Duration,
 };
 
-use futures_util::{FutureExt, future::LocalBoxFuture};
-use tokio::time::{sleep, timeout};
 use weir_media::Micros;
-use weir_protocol::{Epoch, ownership::Ending};
+use weir_protocol::ownership::Ending;
 
 use super::{
     event::Event,
     lag::Lag,
     on_demand::join,
     options::SubscribeOptions,
+    publish::PublishFilter,
     track_filter::{TrackFilter, Verdict},
 };
 use crate::{
@@ -29,11 +28,6 @@ use crate::{
     stream::{JoinOptions, Joined, Referral, Streams},
 };
 
-/// An encoder may be told of a publish before its streaming server is.
-const ON_AIR_TIMEOUT: Duration = Duration::from_secs(20);
-/// Time for the last frames of a publish to pass the converters.
-const LAST_FRAMES_WAIT: Duration = Duration::from_millis(300);
-
 pub(super) struct LiveReader {
     pub view: View,
     pub source: SourceInfo,
@@ -44,14 +38,7 @@ pub(super) struct LiveReader {
     is_node: bool,
     only_source: bool,
     filter: Option<Box<TrackFilter>>,
-    publish: Option<Box<OnePublish>>,
-}
-
-/// Keeps an encoder from following a channel to its next publisher.
-struct OnePublish {
-    epoch: Option<Epoch>,
-    /// Unset once the publish is over.
-    ending: Option<LocalBoxFuture<'static, ()>>,
+    publish: Option<Box<PublishFilter>>,
 }
 
 impl LiveReader {
@@ -62,11 +49,9 @@ impl LiveReader {
         options: SubscribeOptions,
     ) -> Result<Self, CloseReason> {
         let SubscribeOptions { mut start, only_source, edge, zero_copy, .. } = options;
-        let mut on_air = grant.publish.clone();
-        if let Some(on_air) = &mut on_air
-            && !matches!(timeout(ON_AIR_TIMEOUT, on_air.wait_for(|is_on_air| *is_on_air)).await, Ok(Ok(_)))
-        {
-            return Err(Ending::Over.into());
+        let mut publish = grant.publish.clone();
+        if let Some(publish) = &mut publish {
+            publish.await_start().await?;
         }
         let relay = options.relay.filter(|_| grant.is_peer);
         let is_node = relay.is_some() || edge.is_some();
@@ -83,20 +68,15 @@ impl LiveReader {
         if options.takes_batches || options.track_filter.is_some() {
             view.cursor().take_batches();
         }
-        let publish = on_air.map(|mut on_air| {
-            let ending = async move {
-                while on_air.changed().await.is_ok() {}
-                sleep(LAST_FRAMES_WAIT).await;
-            };
-            Box::new(OnePublish { epoch: source.epoch, ending: Some(ending.boxed_local()) })
-        });
+        let publish = publish.map(|publish| PublishFilter::new(*publish, source.epoch).into());
         let filter = options.track_filter.map(|why_unsupported| Box::new(TrackFilter::new(why_unsupported)));
         Ok(Self { view, source, held: None, lag: None, is_node, only_source, filter, publish })
     }
 
     /// From now on, the reader skips to live when it is this far behind.
     pub fn limit_lag(&mut self, limit: Duration) {
-        self.lag = (!self.is_node && self.publish.is_none()).then(|| Lag::new(limit));
+        let is_encoder = matches!(self.publish.as_deref(), Some(PublishFilter::OfKey { .. }));
+        self.lag = (!self.is_node && !is_encoder).then(|| Lag::new(limit));
     }
 
     /// `is_sending` tells that the socket has not taken all that it was given. No item comes then.
@@ -147,7 +127,7 @@ impl LiveReader {
 
     /// `None` if the item is not for this viewer.
     fn select(&mut self, item: Arc<Item>) -> Result<Option<Event>, CloseReason> {
-        match self.publish.as_ref().map(|publish| Some(item.position.epoch).cmp(&publish.epoch)) {
+        match self.publish.as_mut().map(|publish| publish.place(item.position.epoch, self.view.feed())) {
             Some(Ordering::Less) => return Ok(None),
             Some(Ordering::Greater) => return Err(Ending::Over.into()),
             Some(Ordering::Equal) | None => {}
@@ -181,12 +161,5 @@ impl LiveReader {
             }
             _ => Ok(Event::SourceChanged),
         }
-    }
-}
-
-impl OnePublish {
-    fn poll_over(&mut self, cx: &mut Context<'_>) -> bool {
-        self.ending.take_if(|ending| ending.poll_unpin(cx).is_ready());
-        self.ending.is_none()
     }
 }

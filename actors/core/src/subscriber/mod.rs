@@ -9,6 +9,7 @@ mod on_demand;
 mod open_files;
 mod options;
 mod play;
+mod publish;
 mod reader;
 mod track_filter;
 

@@ -14,7 +14,7 @@ use crate::{
     access::Admission,
     context::NodeContext,
     feed::{Form, Item, SourceInfo},
-    grant::PlayGrant,
+    grant::{OnePublish, PlayGrant},
     library::Library,
     session::{CloseReason, Command, Session, SessionRole},
     stream::Streams,
@@ -56,12 +56,19 @@ impl Subscriber {
             }
             Err(reason) => return Err(reason),
         };
-        let role = match grant {
+        let role = match &grant {
             PlayGrant { is_peer: true, .. } => SessionRole::Relay,
-            PlayGrant { publish: Some(_), .. } => SessionRole::Encoder,
+            PlayGrant { publish: Some(publish), .. } if matches!(**publish, OnePublish::OfKey(_)) => {
+                SessionRole::Encoder
+            }
             _ => SessionRole::Viewer,
         };
         Ok(Self { stream: grant.stream, admission: grant.admission, role, media })
+    }
+
+    /// A view is listed and billed under its own name.
+    pub(crate) fn named(self, stream: StreamId) -> Self {
+        Self { stream, ..self }
     }
 
     /// Reads one event without sending it, for a face that must know the stream before it can play. Safe to cancel.
@@ -132,6 +139,10 @@ impl Subscriber {
     /// What was decided for the source of this epoch, if anything. It is known once an item of that has been read.
     pub fn terms(&self, epoch: Epoch) -> Option<Arc<Terms>> {
         self.live()?.view.feed().terms(epoch)
+    }
+
+    pub fn forbids_recording(&self, epoch: Epoch) -> bool {
+        self.terms(epoch).is_some_and(|terms| terms.forbids_recording())
     }
 
     /// `None` for a live stream, whose frames each name their tracks.

@@ -63,7 +63,13 @@ fn parse_path(path: &str) -> Option<(&str, FileName)> {
             .split_once('/')
             .is_some_and(|(channel, id)| channel.parse::<Name>().is_ok() && id.parse::<Name>().is_ok())
     };
-    FileName::parse(name).filter(|file| *file != FileName::Master || !is_publish()).map(|file| (stream, file))
+    let is_stored = |file: &FileName| match file {
+        FileName::Master => is_publish(),
+        // Stored files come back under their stream's encoded name if they turn out to be live.
+        FileName::Live | FileName::LiveSegment(_) => !stream.ends_with("%2Flive.m3u8"),
+        _ => false,
+    };
+    FileName::parse(name).filter(|file| !is_stored(file)).map(|file| (stream, file))
 }
 
 fn muxer_of(file: FileName) -> (Purpose, Rendition) {
@@ -71,6 +77,7 @@ fn muxer_of(file: FileName) -> (Purpose, Rendition) {
         FileName::Playlist(variant) | FileName::Media(variant, _) | FileName::Init(variant, _) => {
             (Purpose::Variants(variant.format), variant.rendition)
         }
+        FileName::Live | FileName::LiveSegment(_) => (Purpose::Live, ONLY_RENDITION),
         _ => (Purpose::Index, ONLY_RENDITION),
     }
 }
@@ -115,7 +122,10 @@ impl Hls {
     async fn reply(&self, stream: &str, file: FileName, request: Get<'_>) -> Result<Reply, Problem> {
         let depth = stream.split('/').count();
         let stream = stream_id(stream)?;
-        let is_media = matches!(file, FileName::IndexSegment(_) | FileName::Media(..) | FileName::Init(..));
+        let is_media = matches!(
+            file,
+            FileName::IndexSegment(_) | FileName::LiveSegment(_) | FileName::Media(..) | FileName::Init(..)
+        );
         let signature = request.auth.parameter("sig").filter(|_| is_media && self.takes_signatures);
         let grant = match &signature {
             Some(signature) => {

@@ -21,12 +21,15 @@ use super::{
 
 pub(super) const ONLY_RENDITION: Rendition = Rendition::Video(0);
 
-pub(super) struct Index;
+pub(super) struct Index {
+    /// The stream is one publish, so its segments go by their numbers alone.
+    is_one_publish: bool,
+}
 
 impl Index {
-    pub fn new(output: &Output) -> Self {
+    pub fn new(output: &Output, is_one_publish: bool) -> Self {
         output.declare(ONLY_RENDITION);
-        Self
+        Self { is_one_publish }
     }
 }
 
@@ -43,8 +46,12 @@ impl Packaging for Index {
         let seconds = fragment.duration / parts as f64;
         for (index, data) in (0..).zip(ts::split(&fragment.data, parts as usize)) {
             let sequence = item.stamp.segment + index;
-            let name =
-                FileName::IndexSegment(SegmentName { epoch: item.position.epoch, sequence, is_last: item.is_last });
+            let name = match self.is_one_publish {
+                true => FileName::LiveSegment(sequence),
+                false => {
+                    FileName::IndexSegment(SegmentName { epoch: item.position.epoch, sequence, is_last: item.is_last })
+                }
+            };
             let offset = ((index as f64 * seconds).min(3600.0) * SECOND as f64) as Micros;
             let entry = Entry {
                 uri: output.uri(name),

@@ -137,6 +137,7 @@ impl Listing {
     pub fn file(&self, name: FileName) -> Option<Result<Body, Problem>> {
         let (sequence, part) = match name {
             FileName::IndexSegment(name) => (Some(name.sequence), None),
+            FileName::LiveSegment(sequence) => (Some(sequence), None),
             FileName::Media(_, name) => (Some(name.sequence), name.part),
             _ => (None, None),
         };

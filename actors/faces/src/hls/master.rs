@@ -54,14 +54,19 @@ impl Master<'_> {
             let is_encoded = renditions.as_ref().is_some_and(|renditions| {
                 let is_unfit =
                     original.as_ref().is_ok_and(|summary| !self.is_low_latency && lacks_classic_video(summary));
-                renditions.layout != Layout::Original || is_unfit && !renditions.streams.is_empty()
+                renditions.layout != Layout::Original
+                    || is_unfit && renditions.viewed.is_none() && !renditions.streams.is_empty()
             });
             if !is_encoded {
                 return self.of_original(original);
             }
         }
         match (renditions, self.grant.stream().as_str().parse::<Name>()) {
-            (Some(Renditions { layout: Layout::Ladder, .. }), Ok(channel)) => self.of_ladder(channel.ladder()).await,
+            (Some(Renditions { layout: Layout::Ladder, .. }), Ok(_))
+                if let Some(ladder) = self.grant.stream().ladder() =>
+            {
+                self.of_ladder(ladder).await
+            }
             (Some(Renditions { streams, .. }), Ok(_)) => self.of_separate(&streams).await,
             _ => self.of_original(self.summary(&self.grant).await),
         }

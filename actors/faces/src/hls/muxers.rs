@@ -36,6 +36,8 @@ pub(super) enum Purpose {
     Probe,
     /// `index.m3u8`.
     Index,
+    /// `live.m3u8`.
+    Live,
     Variants(Format),
 }
 
@@ -146,7 +148,7 @@ impl Muxers {
         };
         let packaging: Box<dyn Packaging> = match purpose {
             Purpose::Probe => Box::new(Probe::default()),
-            Purpose::Index => Box::new(Index::new(&output)),
+            Purpose::Index | Purpose::Live => Box::new(Index::new(&output, purpose == Purpose::Live)),
             Purpose::Variants(Format::Classic(_)) => Box::new(Classic::default()),
             Purpose::Variants(format @ Format::LowLatency { parts, converts_audio, .. }) => {
                 Box::new(LowLatency::new(format, parts.target(), converts_audio))

@@ -60,6 +60,7 @@ impl StartFace for MediaRecorder {
             port: url.port_or_known_default().unwrap_or_default(),
             is_tls: url.scheme() == "wss",
             reports_silence: true,
+            node: Some(handles.runtime.instance()),
         };
         Ok(Self {
             ingest: handles.servers.register(origin),

@@ -62,6 +62,7 @@ fn origin(runtime: &Runtime, settings: &RtmpSettings, bound: SocketAddr, is_tls:
         port: advertised.map(|host| host.port).filter(|port| *port > 0).unwrap_or(bound.port()),
         is_tls: is_tls || settings.advertise_tls,
         reports_silence: true,
+        node: Some(runtime.instance()),
     })
 }
 

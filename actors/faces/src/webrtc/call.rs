@@ -6,10 +6,7 @@ use tokio::{
     sync::{mpsc, watch},
     time::timeout,
 };
-use weir_core::{
-    Access, Clients, CloseReason, Media, Runtime, Session, peers::Peers, session::SessionInfo, task,
-    transcoding::Transcoding,
-};
+use weir_core::{Access, Clients, CloseReason, Media, Runtime, Session, peers::Peers, session::SessionInfo, task};
 use weir_media::rtp::Kind;
 use weir_protocol::{
     Backoff,
@@ -37,7 +34,6 @@ pub(super) struct Context {
     pub media: Media,
     pub runtime: Runtime,
     pub peers: Peers,
-    pub transcoding: Arc<dyn Transcoding>,
 }
 
 /// What all calls of a node share.

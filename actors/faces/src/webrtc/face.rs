@@ -75,7 +75,6 @@ impl StartFace for WebRtc {
             media: handles.media.clone(),
             runtime: handles.runtime.clone(),
             peers: handles.peers.clone(),
-            transcoding: handles.transcoding.clone(),
         });
         Ok(Self { calls: Calls { context, settings: settings.into(), mux }, resources, address, tcp })
     }

@@ -5,10 +5,10 @@ use std::{convert::Infallible, future::pending, mem, sync::Arc, time::Duration};
 use tokio::time::timeout;
 use weir_core::{
     CloseReason, Subscriber,
+    demands::Demand,
     feed::Form,
     grant::PlayGrant,
     subscriber::{Event, SubscribeOptions},
-    transcoding::Demand,
 };
 use weir_media::rtp::{Codec, Tracks, needs_transcoding};
 use weir_protocol::{StreamId, webrtc::sdp::Agreement};
@@ -183,8 +183,7 @@ impl Viewer {
     async fn await_realtime(&mut self) -> Option<Source> {
         let context = &self.context;
         let grant = self.rendition(StreamId::realtime)?;
-        let transcoding = &context.transcoding;
-        self.demand = Some(transcoding.demand(self.grant.stream())?);
+        let demand = self.demand.insert(context.media.demand_realtime(&self.grant)?);
         let mut watch = context.media.watch_source(&grant);
         let joining = async {
             loop {
@@ -193,7 +192,7 @@ impl Viewer {
                 }
                 tokio::select! {
                     () = watch.wait() => {}
-                    () = transcoding.refused(self.grant.stream()) => return None,
+                    () = demand.refused() => return None,
                 }
             }
         };

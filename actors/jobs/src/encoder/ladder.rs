@@ -1,11 +1,12 @@
 //! Joins the source and what ffmpeg makes of it into the tracks of one stream.
 
-use std::{cell::Cell, collections::VecDeque, rc::Rc};
+use std::collections::VecDeque;
 
-use tokio::sync::mpsc;
 use weir_media::{Kind, Sample, Track, Tracks};
 
-/// Frames that wait for the CDN, and again those that wait for ffmpeg's first of each track.
+use super::outlet::Outlet;
+
+/// Frames that wait for ffmpeg's first of each track.
 const QUEUE: usize = 4096;
 const MAX_HELD_BYTES: usize = 64 << 20;
 
@@ -17,7 +18,7 @@ pub(super) enum Input {
 }
 
 /// Its tracks are numbered in order: the original if it is kept, the encoded renditions, the audio, the metadata.
-pub(crate) struct Ladder {
+pub(super) struct Ladder {
     has_original: bool,
     is_transcoded: bool,
     source: Tracks,
@@ -28,15 +29,12 @@ pub(crate) struct Ladder {
     tracks: Tracks,
     held: VecDeque<(Input, Sample)>,
     held_bytes: usize,
-    frames: mpsc::Sender<Sample>,
-    pub has_source_ended: Rc<Cell<bool>>,
+    outlet: Outlet,
 }
 
 impl Ladder {
-    /// Also returns the end that its frames come out of.
-    pub fn new(has_original: bool, is_transcoded: bool) -> (Self, mpsc::Receiver<Sample>) {
-        let (frames, queue) = mpsc::channel(QUEUE);
-        let ladder = Self {
+    pub fn new(has_original: bool, is_transcoded: bool, outlet: Outlet) -> Self {
+        Self {
             has_original,
             is_transcoded,
             source: Tracks::default(),
@@ -45,10 +43,8 @@ impl Ladder {
             tracks: Tracks::default(),
             held: VecDeque::new(),
             held_bytes: 0,
-            frames,
-            has_source_ended: Rc::default(),
-        };
-        (ladder, queue)
+            outlet,
+        }
     }
 
     /// The source's frames wait until all tracks are known, since each change of tracks interrupts the players.
@@ -59,10 +55,6 @@ impl Ladder {
             self.number_tracks();
         }
         self.take(Input::Source, sample);
-    }
-
-    pub fn end_source(&self) {
-        self.has_source_ended.set(true);
     }
 
     pub fn take_transcoded(&mut self, sample: &Sample) {
@@ -116,7 +108,6 @@ impl Ladder {
         let Some(id) = self.origins.iter().position(|origin| *origin == (input, sample.frame.track)) else { return };
         sample.frame.track = id as u8;
         sample.tracks = self.tracks.clone();
-        // The files must not wait for a CDN that is this far behind.
-        let _ = self.frames.try_send(sample);
+        self.outlet.send(sample);
     }
 }

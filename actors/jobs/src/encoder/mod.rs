@@ -1,20 +1,25 @@
-//! The encoder. It takes jobs from its coordinator, and runs each as a task.
+//! The encoder, inside a node or alone. It takes orders over its control link, and runs each as a task.
 
 mod actor;
 mod archive;
 mod context;
+mod frame_link;
 mod job;
-pub(crate) mod ladder;
-mod ladder_publisher;
-pub(crate) mod plan;
+mod ladder;
+mod leftovers;
+mod outlet;
+mod pipeline;
+mod plan;
 mod previews;
 mod pusher;
+mod realtime;
 mod rendition;
 mod restarts;
-pub(crate) mod slots;
 mod source;
-pub(crate) mod transcode;
+mod transcode;
+mod url_source;
 
 pub use actor::start;
-pub use context::EncoderContext;
-pub use slots::Slots;
+pub use context::{EncoderContext, Slots};
+pub use frame_link::FrameFace;
+pub use leftovers::clear_leftovers;

@@ -27,7 +27,10 @@ pub(super) fn start(context: &JobContext, previews: Previews, writers: &mut Writ
             start_time: None,
         };
         let announce = || context.report(Message::Available(job.stream.clone(), output));
-        series.keep(&encoder.ffmpeg, &encoder.store, keyframes, announce).await;
+        match &encoder.ffmpeg {
+            Some(ffmpeg) => series.keep(ffmpeg, &encoder.store, keyframes, announce).await,
+            None => tracing::warn!(stream = %job.stream, "no previews are made, since this node has no ffmpeg"),
+        }
     };
     writers.push(keep.boxed_local());
     previewer

@@ -1,130 +1,79 @@
-//! Reads a job's source. The encoder does this itself, so no URL from outside ever reaches ffmpeg.
+//! A job's source, wherever that is.
 
-use std::{future::poll_fn, task::Poll, time::Duration};
+use tokio::time::Instant;
+use weir_protocol::control::{self, Failure};
 
-use tokio::time::{Instant, sleep, timeout_at};
-use weir_media::{Demuxer, Sample, Timeline, TrackAssembler};
-use weir_protocol::{
-    auth::Action,
-    control::{Failure, IngestProtocol, Job},
-    rtmp::{Address, Client},
-    websocket::Limits,
-    ws_frames::Container,
+use super::{
+    context::{JobContext, source_failure as failure},
+    frame_link::FrameLink,
+    url_source::UrlSource,
 };
+use crate::frames::{Frames, Input};
 
-use weir_core::socket::{ByteSocket, Incoming, SocketError, WebSocket, connect, dial};
-
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-const CONNECT_TRIES: usize = 3;
-const SILENCE: Duration = Duration::from_secs(70);
-
-enum Connection {
-    Rtmp(ByteSocket, Box<Client>),
-    Websocket(Box<WebSocket>, Option<Box<dyn Demuxer>>),
+enum Reader {
+    /// A streaming server.
+    Url(Box<UrlSource>),
+    /// A stream, for an encoder inside a node.
+    Here(Box<Frames>),
+    /// A stream, for an encoder that runs alone.
+    Linked(Box<FrameLink>),
 }
 
 pub(super) struct Source {
-    /// Unset once it has ended.
-    connection: Option<Connection>,
-    assembler: TrackAssembler,
-    timeline: Timeline,
-    last_media: Instant,
-    has_media: bool,
-}
-
-/// No reason quotes the URL, which holds the key.
-fn failure(reason: impl ToString) -> Failure {
-    Failure::new("SOURCE_ERROR", reason)
+    context: JobContext,
+    reader: Reader,
+    last_frame_at: Instant,
 }
 
 impl Source {
-    pub async fn open(job: &Job) -> Result<Self, Failure> {
-        let mut connection = Connection::open(job).await?;
-        for _ in 1..CONNECT_TRIES {
-            if connection.is_err() {
-                sleep(Duration::from_secs(1)).await;
-                connection = Connection::open(job).await?;
-            }
-        }
-        let connection = Some(connection.map_err(|error| failure(format!("cannot reach the source: {error}")))?);
-        Ok(Self {
-            connection,
-            assembler: TrackAssembler::default(),
-            timeline: Timeline::default(),
-            last_media: Instant::now(),
-            has_media: false,
-        })
+    /// `None` if the source is over, or the job is stopped first.
+    pub async fn open(context: &JobContext) -> Result<Option<Self>, Failure> {
+        let last_frame_at = Instant::now();
+        let reader = tokio::select! {
+            biased;
+            reader = Reader::open(context) => reader?,
+            () = context.overdue(last_frame_at) => None,
+        };
+        Ok(reader.map(|reader| Self { context: context.clone(), reader, last_frame_at }))
     }
 
-    /// `None` at the end. Safe to cancel.
-    pub async fn next(&mut self) -> Result<Option<Sample>, Failure> {
-        loop {
-            while let Some(sample) = self.assembler.pop() {
-                if let Some(sample) = self.timeline.place(sample) {
-                    self.last_media = Instant::now();
-                    self.has_media = true;
-                    return Ok(Some(sample));
-                }
-            }
-            let Some(connection) = &mut self.connection else { return Ok(None) };
-            let read = timeout_at(self.last_media + SILENCE, connection.read(&mut self.assembler))
-                .await
-                .map_err(|_| failure("the source went silent"))?;
-            match read {
-                Ok(Ok(true)) => {}
-                Ok(Err(failure)) => return Err(failure),
-                Err(error) if !self.has_media => return Err(failure(error)),
-                // Many servers end a stream by hanging up.
-                Ok(Ok(false)) | Err(_) => {
-                    self.connection = None;
-                    self.assembler.start();
-                }
-            }
-        }
+    /// `None` at the end, or once the job is to stop. Safe to cancel.
+    pub async fn next(&mut self) -> Result<Option<Input>, Failure> {
+        let input = tokio::select! {
+            biased;
+            () = self.context.overdue(self.last_frame_at) => None,
+            input = self.reader.next(self.context.job.is_unrecorded) => input?,
+        };
+        self.last_frame_at = Instant::now();
+        Ok(input)
     }
 }
 
-impl Connection {
-    /// The inner error is worth another try.
-    async fn open(job: &Job) -> Result<Result<Self, String>, Failure> {
-        if job.ingest == IngestProtocol::Rtmp {
-            let address =
-                Address::parse(&job.source).ok_or_else(|| failure("the source is not an rtmp:// or rtmps:// URL"))?;
-            let connected = connect(&address.host, address.port, address.is_tls, CONNECT_TIMEOUT).await;
-            return Ok(connected
-                .map(|transport| Self::Rtmp(ByteSocket::new(transport), Client::new(address, Action::Play).into()))
-                .map_err(|error| error.to_string()));
-        }
-        if !job.source.starts_with("ws://") && !job.source.starts_with("wss://") {
-            return Err(failure("the source is not a ws:// or wss:// URL"));
-        }
-        let url = format!("{}/receive", job.source);
-        let limits = Limits { text: 1024, binary: 2 * weir_media::MAX_UNIT_BYTES };
-        Ok(dial(&url, &[], limits, "h", CONNECT_TIMEOUT)
-            .await
-            .map(|socket| Self::Websocket(socket.into(), None))
-            .map_err(|error| error.to_string()))
+impl Reader {
+    async fn open(context: &JobContext) -> Result<Option<Self>, Failure> {
+        Ok(match (&context.job.source, &context.encoder.node) {
+            (control::Source::Url(ingest, url), _) => Some(Self::Url(UrlSource::open(*ingest, url).await?.into())),
+            (control::Source::Stream(reading), Some((media, grant))) => {
+                let frames = Frames::of(media, grant.play(reading.stream.clone()), reading).await.map_err(failure)?;
+                frames.map(|frames| Self::Here(frames.into()))
+            }
+            (control::Source::Stream(reading), None) => {
+                Some(Self::Linked(FrameLink::open(&context.encoder, reading).await?.into()))
+            }
+        })
     }
 
-    /// Returns false at the stream's end. Safe to cancel.
-    async fn read(&mut self, assembler: &mut TrackAssembler) -> Result<Result<bool, Failure>, SocketError> {
+    async fn next(&mut self, is_unrecorded: bool) -> Result<Option<Input>, Failure> {
         match self {
-            Self::Rtmp(socket, client) => {
-                let exchange = poll_fn(|cx| {
-                    socket.queue.push_bytes(client.take_output());
-                    let _: Poll<()> = socket.poll_flush(cx)?;
-                    socket.poll_read(cx, |input| client.read(input, assembler).map_err(failure))
-                });
-                exchange.await
-            }
-            Self::Websocket(socket, demuxer) => Ok(match socket.receive().await? {
-                Incoming::Binary(chunk) if !chunk.is_empty() => {
-                    let demuxer = demuxer.get_or_insert_with(|| Container::of_recording(&chunk).demuxer());
-                    demuxer.push(&chunk, assembler).map(|()| true).map_err(failure)
-                }
-                Incoming::Text(text) if text.starts_with("ERROR") => Err(failure(text)),
-                _ => Ok(true),
-            }),
+            Self::Url(source) => Ok(source.next().await?.map(|sample| Input {
+                sample,
+                is_first: false,
+                is_caught_up: true,
+                comes_in_bursts: false,
+                is_unrecorded,
+            })),
+            Self::Here(frames) => frames.next().await.map_err(failure),
+            Self::Linked(link) => link.next().await,
         }
     }
 }

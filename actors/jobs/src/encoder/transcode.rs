@@ -19,16 +19,16 @@ const MAX_UNWRITTEN: usize = 128 << 20;
 /// ffmpeg is hung if it makes nothing for this long of so much media.
 const HANG_TIMEOUT: Duration = Duration::from_secs(15);
 const ENOUGH_INPUT: Micros = 3 * SECOND;
-pub(crate) const START_TIME: Micros = 10 * SECOND;
+pub(super) const START_TIME: Micros = 10 * SECOND;
 
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Rung {
+pub(super) struct Rung {
     pub resolution: Resolution,
     /// It is encoded only if its codec does not fit in MPEG-TS.
     pub is_original: bool,
 }
 
-pub(crate) struct Transcoder {
+pub(super) struct Transcoder {
     process: Process,
     input: Option<ChildStdin>,
     unwritten: BytesMut,
@@ -42,7 +42,7 @@ pub(crate) struct Transcoder {
     unanswered: Option<(Instant, Micros, Micros)>,
 }
 
-fn failure(reason: impl ToString) -> Failure {
+pub(super) fn failure(reason: impl ToString) -> Failure {
     Failure::new("ENCODER_ERROR", reason)
 }
 

@@ -18,7 +18,7 @@ use weir_media::{Kind, Sample};
 use weir_protocol::{StreamId, ownership::Ending};
 
 use super::render::render;
-use crate::scheduler::{Frames, Input};
+use crate::frames::Frames;
 
 const LIFETIME: Duration = Duration::from_secs(3);
 const MAX_CACHED: usize = 10_000;
@@ -104,13 +104,12 @@ impl Snapshots {
         let over = || CloseReason::from(Ending::Over);
         let mut frames = Frames::open(&self.media, grant).await?.ok_or_else(over)?;
         loop {
-            match frames.next().await? {
-                Input::Frame(sample) if sample.tracks.first(Kind::Video).is_none() => {
-                    return Err(Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "the stream has no video"));
-                }
-                Input::Frame(sample) if sample.is_entry() => return Ok(sample),
-                Input::Frame(_) | Input::Publish => {}
-                Input::End => return Err(over().into()),
+            let sample = frames.next().await?.ok_or_else(over)?.sample;
+            if sample.tracks.first(Kind::Video).is_none() {
+                return Err(Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "the stream has no video"));
+            }
+            if sample.is_entry() {
+                return Ok(sample);
             }
         }
     }

@@ -2,11 +2,12 @@
 
 use async_trait::async_trait;
 use weir_core::http::encode;
-use weir_protocol::{StreamId, control::Profile, rules::Policy};
+use weir_protocol::{StreamId, control::Profile, jobs::Need, rules::Policy};
 
 use super::series::{Previewer, Series};
 use crate::{
-    scheduler::{Frames, Input, Job, JobEnv, JobKind},
+    frames::Frames,
+    scheduler::{Job, JobEnv, JobKind},
     store::previews_folder,
 };
 
@@ -22,8 +23,8 @@ impl JobKind for Preview {
         policy.previews.iter().filter(|previews| !previews.is_empty()).cloned().collect()
     }
 
-    fn has_room(&self) -> bool {
-        self.0.node.ffmpeg.is_some()
+    fn need(&self, _: &str) -> Need {
+        Need::Ffmpeg
     }
 
     async fn run(&self, job: &Job) -> Result<(), String> {
@@ -51,14 +52,11 @@ impl JobKind for Preview {
             loop {
                 let input = tokio::select! {
                     biased;
-                    _ = job.stopped() => Input::End,
+                    _ = job.stopped() => None,
                     input = frames.next() => input.map_err(|reason| reason.to_string())?,
                 };
-                match input {
-                    Input::Frame(sample) => previewer.take(&sample),
-                    Input::Publish => {}
-                    Input::End => return Ok(()),
-                }
+                let Some(input) = input else { return Ok(()) };
+                previewer.take(&input.sample);
             }
         };
         tokio::join!(read, series.keep(ffmpeg, store, keyframes, announce)).0

@@ -64,11 +64,11 @@ impl JobKind for Pull {
 impl Pull {
     /// Call it on the control thread.
     pub fn start(env: JobEnv) -> Self {
-        let JobEnv { streams, reconcile, .. } = env.clone();
+        let JobEnv { streams, node, .. } = env.clone();
         task::spawn(async move {
             loop {
                 streams.demand().notified().await;
-                reconcile.notify_one();
+                node.demands.changed.notify_one();
             }
         });
         Self(env)

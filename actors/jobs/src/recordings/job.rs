@@ -145,8 +145,7 @@ impl Record {
                 };
                 let epoch = item.position.epoch;
                 source.take_if(|(known, _)| *known != epoch);
-                let is_allowed = || !subscriber.terms(epoch).is_some_and(|terms| terms.forbids_recording());
-                let (_, may_keep) = *source.get_or_insert_with(|| (epoch, is_allowed()));
+                let (_, may_keep) = *source.get_or_insert_with(|| (epoch, !subscriber.forbids_recording(epoch)));
                 let Some(sample) = item.sample().filter(|_| may_keep) else { continue };
                 if !std::mem::replace(&mut has_read, true)
                     && audio.is_none()

@@ -3,7 +3,7 @@
 use std::{io, sync::Arc, time::Duration};
 
 use futures_util::{StreamExt, TryStreamExt, stream};
-use weir_core::{cache::Cache, clock};
+use weir_core::{cache::Cache, channel::minted_at, clock};
 use weir_media::{MILLISECOND, Micros};
 use weir_protocol::{
     control::{Name, Publication, Resolution},
@@ -16,9 +16,6 @@ use crate::store::{Listed, Pick, Store};
 const CONCURRENT_PUBLISHES: usize = 16;
 const CACHE_LIFETIME: Duration = Duration::from_secs(600);
 const MAX_CACHED: usize = 100_000;
-/// weir's ids are the time in this many hexadecimal digits, and a random part.
-const TIME_DIGITS: usize = 11;
-const ID_DIGITS: usize = 27;
 
 pub(super) struct Publishes {
     store: Store,
@@ -95,8 +92,7 @@ impl Publishes {
         read_publish_playlist(&String::from_utf8_lossy(&text), number, 0)
             .into_iter()
             .for_each(|segment| head.push(segment));
-        let digits = Some(publish.id.as_str()).filter(|id| number == 0 && id.len() == ID_DIGITS);
-        let minted = digits.and_then(|id| u64::from_str_radix(&id[..TIME_DIGITS], 16).ok());
+        let minted = minted_at(&publish.id).filter(|_| number == 0);
         let minted = minted.filter(|millis| millis / 1000 <= clock::unix_seconds());
         let start = minted
             .map_or(file.modified as Micros * MILLISECOND - head.duration, |millis| millis as Micros * MILLISECOND);

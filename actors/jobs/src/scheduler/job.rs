@@ -4,9 +4,14 @@ use async_trait::async_trait;
 use parking_lot::Mutex;
 use serde_json::Value;
 use tokio::sync::{Notify, watch};
+use weir_core::{
+    channel::new_id,
+    encoders::{Exit, Place},
+};
 use weir_protocol::{
     StreamId,
-    jobs::{Claim, Fence},
+    control::{self, Product, Profile, Publication, Reading, Source, StopOrder},
+    jobs::{Claim, Fence, Need},
     rules::Policy,
 };
 
@@ -15,8 +20,15 @@ pub trait JobKind: Send + Sync + 'static {
     fn name(&self) -> &'static str;
 
     /// One text for each job that the stream is to have, such as a destination's URL. A job whose text is no longer
-    /// among them is stopped. The texts stay on this node, so they may hold passwords.
-    fn specs(&self, stream: &StreamId, policy: &Policy) -> Vec<String>;
+    /// among them is stopped. The texts of a job that needs nothing stay on this node, so they may hold passwords.
+    fn specs(&self, _stream: &StreamId, _policy: &Policy) -> Vec<String> {
+        Vec::new()
+    }
+
+    /// Whether [demands](weir_core::demands) call for its jobs, and no policy. Such a job ends by itself.
+    fn is_demanded(&self) -> bool {
+        false
+    }
 
     /// What operators are shown of a spec.
     fn target(&self, _spec: &str) -> Option<String> {
@@ -26,11 +38,6 @@ pub trait JobKind: Send + Sync + 'static {
     /// The streams for which this node starts the job although it does not have their source.
     fn offline_streams(&self) -> Vec<StreamId> {
         Vec::new()
-    }
-
-    /// If not, it starts only for [`JobKind::offline_streams`].
-    fn starts_with_source(&self) -> bool {
-        true
     }
 
     /// Whether the job is its stream's source, so that a drain cannot wait for the source to leave first.
@@ -43,9 +50,9 @@ pub trait JobKind: Send + Sync + 'static {
         false
     }
 
-    /// If not, the job is offered to the other nodes.
-    fn has_room(&self) -> bool {
-        true
+    /// The job goes to a node that has this.
+    fn need(&self, _spec: &str) -> Need {
+        Need::Nothing
     }
 
     /// Returns `Ok` when there is nothing left to do, as when the stream is over, and soon after [`Job::stopped`].
@@ -55,7 +62,7 @@ pub trait JobKind: Send + Sync + 'static {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Stop {
-    /// No rule asks for it any more.
+    /// No policy asks for it any more.
     Unwanted,
     /// This node drains, and another will go on.
     Moving,
@@ -70,18 +77,20 @@ pub struct Job {
     pub(super) stop: watch::Sender<Option<Stop>>,
     /// The directory should hear of the claim now.
     pub(super) changed: Notify,
+    place: Mutex<Option<Place>>,
 }
 
 impl Job {
-    pub(super) fn new(spec: String, claim: Claim) -> Self {
-        let stream = claim.stream.clone();
+    pub(super) fn new(spec: String, mut claim: Claim, place: Option<Place>) -> Self {
+        claim.status.encoder = place.as_ref().filter(|place| !place.abilities.only_copies).map(|place| place.worker);
         Self {
-            stream,
+            stream: claim.stream.clone(),
             spec,
             fence: claim.fence,
             claim: claim.into(),
             stop: watch::Sender::new(None),
             changed: Notify::new(),
+            place: place.into(),
         }
     }
 
@@ -89,6 +98,42 @@ impl Job {
     pub async fn stopped(&self) -> Stop {
         let mut stop = self.stop.subscribe();
         stop.wait_for(Option::is_some).await.ok().and_then(|stop| *stop).unwrap_or(Stop::Moving)
+    }
+
+    pub fn is_stopped(&self) -> bool {
+        self.stop.borrow().is_some()
+    }
+
+    /// The room that a job which needs an encoder was given.
+    pub fn take_place(&self) -> Option<Place> {
+        self.place.lock().take()
+    }
+
+    /// Has the job's encoder make a stream of the job's own. `until` says when to stop, and whether that ends the stream.
+    pub async fn encode(
+        &self,
+        product: Product,
+        profile: Profile,
+        until: impl Future<Output = bool>,
+    ) -> Result<(), String> {
+        let Some(mut place) = self.take_place() else { return Ok(()) };
+        place.start(control::Job {
+            stream: Publication { channel: product.name(), id: new_id() },
+            source: Source::Stream(Reading { stream: self.stream.clone(), publish: None, takes_start: false }),
+            profile,
+            resumption: None,
+            is_from_node: true,
+            product,
+            is_unrecorded: false,
+        })?;
+        let exit = tokio::select! {
+            exit = place.exit() => exit,
+            is_last = until => {
+                place.stop(StopOrder { grace_seconds: 0, is_last });
+                place.exit().await
+            }
+        };
+        if let Exit::Failed(error) = exit { Err(error) } else { Ok(()) }
     }
 
     /// A word for the admin API. Each run starts as `running`.

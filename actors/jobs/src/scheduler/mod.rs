@@ -1,16 +1,14 @@
-//! Runs the jobs that rules ask for, each on one node of the cluster.
+//! Runs every job, each on one node of the cluster, by the rules in [`weir_protocol::jobs`].
 //!
-//! A job belongs to a stream. The node with the stream's source claims it in the directory, and keeps it wherever the
-//! source moves. When that node drains or dies, the source's node takes the job over, or else any other does.
+//! A job belongs to a stream. The node with the stream's source claims it in the directory, or hands it to a node with
+//! room, and it stays there wherever the source moves. When that node drains or dies, another takes the job over.
 
-mod input;
+mod contend;
 mod job;
 mod owner;
+mod placement;
 mod reconcile;
 mod state;
-mod worker;
 
-pub(crate) use input::{Frames, Input};
 pub use job::{Job, JobKind, Stop};
-pub(crate) use state::key_of;
 pub use state::{JobEnv, Scheduler};

@@ -9,22 +9,24 @@ use std::{
 use futures_util::FutureExt;
 use tokio::time::{Instant, sleep, timeout};
 use weir_cluster::Table;
-use weir_protocol::{Backoff, jobs::Claim};
+use weir_protocol::{
+    Backoff,
+    jobs::{CHECK_EVERY, Claim, Setback, WorkerId},
+};
 
 use super::{
     job::{Job, Stop},
-    state::{ScheduledJob, Scheduler},
+    state::{Released, Reservation, ScheduledJob, Scheduler},
 };
 
-/// How often a claim is looked at, in case an announcement was lost.
-pub(super) const CHECK_EVERY: Duration = Duration::from_secs(5);
 /// A job that was told to stop is dropped after this.
 const STOP_TIMEOUT: Duration = Duration::from_secs(15);
 
-pub(super) async fn run(scheduler: &Scheduler, scheduled: &ScheduledJob, claim: Claim) {
+pub(super) async fn run(scheduler: &Scheduler, scheduled: &ScheduledJob, claim: Claim, room: Option<Reservation>) {
     let node = &scheduler.env.node;
     let _busy = node.drain.connections.guard();
-    let job = Arc::new(Job::new(scheduled.spec.clone(), claim));
+    let worker = room.as_ref().map(|room| room.worker);
+    let job = Arc::new(Job::new(scheduled.spec.clone(), claim, room.and_then(|room| room.place)));
     *scheduled.running.lock() = Some(job.clone());
     weir_core::throttled!(info, kind = scheduled.kind.name(), stream = ?job.stream, "a job began");
     let overdue = async {
@@ -32,47 +34,51 @@ pub(super) async fn run(scheduler: &Scheduler, scheduled: &ScheduledJob, claim: 
         sleep(STOP_TIMEOUT).await;
     };
     // The claim comes first, so that a node which was frozen looks at it before it writes.
-    let is_fenced = tokio::select! {
+    let (is_fenced, setback) = tokio::select! {
         biased;
-        () = keep_claim(scheduler, scheduled, &job) => true,
-        () = retry(scheduled, &job) => false,
-        () = overdue => false,
+        () = keep_claim(scheduler, scheduled, &job) => (true, None),
+        setback = retry(scheduled, &job, worker) => (false, setback),
+        () = overdue => (false, None),
     };
     *scheduled.running.lock() = None;
+    scheduled.reservation.lock().take();
     weir_core::throttled!(info, kind = scheduled.kind.name(), stream = ?job.stream, is_fenced, "a job ended");
-    if !is_fenced {
-        job.set_state("waiting");
-        let own = job.claim.lock().clone();
-        let left = (*job.stop.borrow() == Some(Stop::Moving)).then(|| Claim { owner: None, ..own.clone() });
-        let release = |held: Option<Claim>| held.filter(|held| held.outranks(&own)).or_else(|| left.clone());
-        // A claim that stayed would keep the job from every other node.
-        while node.cluster.update(Table::Jobs, &scheduled.key, release).await.is_err() && !node.drain.has_begun() {
-            if scheduled.is_wanted_here.load(Relaxed) {
-                return;
-            }
-            sleep(Duration::from_secs(1)).await;
-        }
-        scheduler.announce_release(&scheduled.key).await;
+    if is_fenced {
+        return;
     }
+    job.set_state("waiting");
+    let own = job.claim.lock().clone();
+    let goes_on = worker.is_none() && *job.stop.borrow() == Some(Stop::Moving);
+    // A claim that stayed would keep the job from every other node. One that wants the job looks at it again anyway.
+    while node.cluster.update(Table::Jobs, &scheduled.key, |held| own.released_from(held, goes_on)).await.is_err()
+        && !node.drain.has_begun()
+        && !scheduled.is_wanted_here.load(Relaxed)
+    {
+        sleep(Duration::from_secs(1)).await;
+    }
+    let released = Released { job_released: scheduled.key.clone(), setback };
+    // If this is lost, the others find out when this node leaves, or when they next look.
+    let _ = node.cluster.announce(&released).await;
+    *scheduled.released.lock() = Some(released);
+    node.demands.changed.notify_one();
 }
 
-async fn retry(scheduled: &ScheduledJob, job: &Job) {
+/// A job on a worker is run once, since the next try may be better off on another. Any other is tried again here.
+async fn retry(scheduled: &ScheduledJob, job: &Job, worker: Option<WorkerId>) -> Option<Setback> {
     let mut backoff = Backoff::default();
     loop {
         let began = Instant::now();
         job.set_state("running");
         // A panic would leave the job claimed by a node that does not run it.
         let ran = AssertUnwindSafe(scheduled.kind.run(job)).catch_unwind().await;
-        let Err(error) = ran.unwrap_or_else(|_| Err("the job panicked".into())) else { return };
+        let error = ran.unwrap_or_else(|_| Err("the job panicked".into())).err()?;
         weir_core::throttled!(warn, kind = scheduled.kind.name(), stream = ?job.stream, error, "a job failed, and is tried again");
+        if let Some(worker) = worker {
+            return Some(Setback { worker, lasted: began.elapsed(), error });
+        }
         job.set_error(error);
         job.set_state("retrying");
-        if !scheduled.kind.has_room() {
-            job.stop.send_replace(Some(Stop::Moving));
-        }
-        if timeout(backoff.pause_after(began.elapsed()), job.stopped()).await.is_ok() {
-            return;
-        }
+        timeout(backoff.pause_after(began.elapsed()), job.stopped()).await.err()?;
     }
 }
 

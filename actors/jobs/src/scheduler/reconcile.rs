@@ -1,4 +1,4 @@
-//! Keeps comparing the jobs that this node stands by for with those that rules and streams call for.
+//! Keeps comparing the jobs that this node stands by for with those that policies and demands call for.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -7,20 +7,21 @@ use std::{
 };
 
 use tokio::{
-    sync::{
-        Notify,
-        broadcast::{Receiver, error::RecvError},
-    },
+    sync::broadcast::{Receiver, error::RecvError},
     time::{MissedTickBehavior, interval, sleep},
 };
 use weir_cluster::{Event, Table};
 use weir_core::task;
-use weir_protocol::{StreamId, jobs::Claim, ownership::Role};
+use weir_protocol::{
+    StreamId,
+    jobs::{Claim, Need},
+    ownership::Role,
+};
 
 use super::{
+    contend,
     job::JobKind,
-    state::{JobEnv, Released, ScheduledJob, Scheduler, key_of},
-    worker,
+    state::{JobEnv, ListJobs, Released, ScheduledJob, Scheduler, key_of},
 };
 
 const TICK: Duration = Duration::from_secs(1);
@@ -32,6 +33,10 @@ impl Scheduler {
     pub fn start(env: JobEnv, kinds: Vec<Arc<dyn JobKind>>) -> Arc<Self> {
         let events = env.node.cluster.events();
         let scheduler = Arc::new(Self { env, kinds, jobs: Default::default(), uptime: Default::default() });
+        let peers = &scheduler.env.node.peers;
+        peers.answer(&scheduler, async |scheduler, job| Ok(scheduler.room(&job)));
+        peers.answer(&scheduler, async |scheduler, job| Ok(scheduler.take(job)));
+        peers.answer(&scheduler, async |scheduler, ListJobs| Ok(scheduler.own_jobs()));
         task::spawn(scheduler.clone().keep_reconciling());
         task::spawn(scheduler.clone().follow(events));
         scheduler
@@ -44,9 +49,9 @@ impl Scheduler {
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             tokio::select! {
-                _ = ticks.tick() => {}
+                _ = ticks.tick() => node.encoders.expire(),
                 _ = rules.changed() => {}
-                () = self.env.reconcile.notified() => {}
+                () = node.demands.changed.notified() => {}
                 // A drain is short, and waits for its jobs.
                 () = sleep(TICK / 10), if node.drain.has_begun() => {}
             }
@@ -57,87 +62,80 @@ impl Scheduler {
     }
 
     fn reconcile(self: &Arc<Self>) {
-        let rules = self.env.node.rules.current();
-        // Each with whether its publisher is still there.
-        let mut sources = BTreeMap::new();
+        let node = &self.env.node;
+        let rules = node.rules.current();
+        let demanded = node.demands.list();
+        if rules.all().is_empty() && demanded.is_empty() && self.jobs.lock().is_empty() {
+            return;
+        }
+        let mut published = BTreeSet::new();
         let mut policies = Vec::new();
-        if !rules.all().is_empty() {
-            self.env.streams.scan(None, |stream, snapshot| {
-                let has_publisher = !matches!(snapshot.role, Role::Orphan { .. });
-                if snapshot.role.is_local() {
-                    sources.insert(stream.clone(), has_publisher);
-                    policies.push((stream.clone(), rules.policy(stream).under(snapshot.terms.as_deref())));
-                }
-                true
-            });
-        }
-        let mut wanted = BTreeSet::new();
-        for kind in &self.kinds {
-            let offline = kind.offline_streams().into_iter().map(|stream| (stream.clone(), rules.policy(&stream)));
-            for (stream, policy) in
-                policies.iter().filter(|_| kind.starts_with_source()).chain(&offline.collect::<Vec<_>>())
-            {
-                let has_publisher = sources.get(stream) == Some(&true);
-                for spec in kind.specs(stream, policy) {
-                    wanted.insert(self.stand_by(kind, stream, spec, true, has_publisher));
-                }
+        self.env.streams.scan(None, |stream, snapshot| {
+            if snapshot.role.is_local() {
+                published.extend((!matches!(snapshot.role, Role::Orphan { .. })).then(|| stream.clone()));
+                policies.push((stream.clone(), rules.policy(stream).under(snapshot.terms.as_deref())));
             }
+            true
+        });
+        let mut wanted = BTreeMap::new();
+        for kind in &self.kinds {
+            let offline: Vec<_> =
+                kind.offline_streams().into_iter().map(|id| (id.clone(), rules.policy(&id))).collect();
+            let ruled = policies.iter().chain(&offline);
+            let ruled = ruled.flat_map(|(id, policy)| kind.specs(id, policy).into_iter().map(move |spec| (id, spec)));
+            let asked =
+                demanded.iter().filter(|(name, ..)| *name == kind.name()).map(|(_, id, spec)| (id, spec.clone()));
+            wanted.extend(ruled.chain(asked).map(|(id, spec)| (key_of(&**kind, id, &spec), (kind, id.clone(), spec))));
         }
-        for (key, scheduled) in self.jobs.lock().iter() {
-            scheduled.has_local_publisher.store(sources.get(&scheduled.stream) == Some(&true), Relaxed);
-            if scheduled.is_wanted_here.swap(wanted.contains(key), Relaxed) != wanted.contains(key) {
+        let update = |scheduled: &ScheduledJob| {
+            let is_wanted = wanted.contains_key(&scheduled.key);
+            scheduled.has_local_publisher.store(published.contains(&scheduled.stream), Relaxed);
+            if scheduled.is_wanted_here.swap(is_wanted, Relaxed) != is_wanted {
                 scheduled.wake.notify_one();
             }
+        };
+        for (kind, stream, spec) in wanted.values() {
+            let is_leaving = node.drain.has_begun() && (kind.is_source() || !published.contains(stream));
+            if !is_leaving || kind.need(spec) != Need::Nothing {
+                self.stand_by(kind, stream, spec, update);
+            }
+        }
+        for scheduled in self.jobs.lock().values() {
+            update(scheduled);
             if let (Some(job), Some(stop)) = (&*scheduled.running.lock(), self.why_stop(scheduled)) {
                 job.stop.send_if_modified(|told| told.is_none() && told.replace(stop).is_none());
             }
         }
     }
 
-    /// Returns the job's key.
-    fn stand_by(
+    /// Makes sure that this node contends for the job. `prepare` runs before that can begin or end.
+    pub(super) fn stand_by(
         self: &Arc<Self>,
         kind: &Arc<dyn JobKind>,
         stream: &StreamId,
-        spec: String,
-        is_wanted_here: bool,
-        has_local_publisher: bool,
-    ) -> String {
-        let key = key_of(&**kind, stream, &spec);
-        let is_leaving = self.env.node.drain.has_begun() && (kind.is_source() || !has_local_publisher);
+        spec: &str,
+        prepare: impl FnOnce(&ScheduledJob),
+    ) {
+        let key = key_of(&**kind, stream, spec);
         let mut jobs = self.jobs.lock();
-        if !is_leaving && !jobs.contains_key(&key) {
-            let scheduled = Arc::new(ScheduledJob {
-                key: key.clone(),
-                kind: kind.clone(),
-                stream: stream.clone(),
-                spec,
-                is_wanted_here: is_wanted_here.into(),
-                has_local_publisher: has_local_publisher.into(),
-                has_offered: false.into(),
-                wake: Notify::new(),
-                running: None.into(),
-            });
-            jobs.insert(key.clone(), scheduled.clone());
-            let scheduler = self.clone();
-            self.env.node.workers.next().spawn_fn(move || drop(task::spawn(worker::run(scheduler, scheduled))));
+        if let Some(scheduled) = jobs.get(&key) {
+            return prepare(scheduled);
         }
-        key
+        let scheduled = Arc::new(ScheduledJob::new(key.clone(), kind.clone(), stream.clone(), spec.into()));
+        prepare(&scheduled);
+        jobs.insert(key, scheduled.clone());
+        let scheduler = self.clone();
+        self.env.node.workers.next().spawn_fn(move || drop(task::spawn(contend::run(scheduler, scheduled))));
     }
 
     async fn follow(self: Arc<Self>, mut events: Receiver<Event>) {
-        let cluster = &self.env.node.cluster;
+        let node = &self.env.node;
         loop {
             match events.recv().await {
-                Ok(Event::Record(_, record)) if record.epoch.node == self.env.node.instance => {
-                    self.env.reconcile.notify_one()
-                }
+                Ok(Event::Record(_, record)) if record.epoch.node == node.instance => node.demands.changed.notify_one(),
                 Ok(Event::Announced(announced)) => {
-                    let Some(Released { job_released: key }) = &announced.read() else { continue };
-                    let scheduled = self.jobs.lock().get(key).cloned();
-                    match scheduled {
-                        Some(scheduled) => scheduled.wake.notify_one(),
-                        None => self.adopt(key, cluster.entry(Table::Jobs, key).await.ok().flatten()).await,
+                    if let Some(released) = announced.read() {
+                        self.note_release(released).await;
                     }
                 }
                 Ok(Event::Left(_)) => self.look_at_all().await,
@@ -151,21 +149,40 @@ impl Scheduler {
         }
     }
 
+    async fn note_release(self: &Arc<Self>, released: Released) {
+        let key = released.job_released.clone();
+        let scheduled = self.jobs.lock().get(&key).cloned();
+        match scheduled {
+            Some(scheduled) => {
+                *scheduled.released.lock() = Some(released);
+                scheduled.wake.notify_one();
+            }
+            None => {
+                if let Ok(Some(claim)) = self.env.node.cluster.entry(Table::Jobs, &key).await {
+                    self.adopt(&key, claim).await;
+                }
+            }
+        }
+    }
+
     async fn look_at_all(self: &Arc<Self>) {
         self.jobs.lock().values().for_each(|scheduled| scheduled.wake.notify_one());
+        // If this fails, the directory's return brings another look.
         for (key, claim) in self.env.node.cluster.entries(Table::Jobs).await.unwrap_or_default() {
-            self.adopt(&key, Some(claim)).await;
+            self.adopt(&key, claim).await;
         }
     }
 
     /// Stands by for a job whose owner is gone, or clears its claim if no rule asks for it.
-    async fn adopt(self: &Arc<Self>, key: &str, claim: Option<Claim>) {
-        let Some(claim) = claim.filter(|claim| claim.owner.is_none_or(|owner| !self.is_member(owner))) else { return };
-        let Some(kind) = self.kinds.iter().find(|kind| kind.name() == claim.kind) else { return };
+    async fn adopt(self: &Arc<Self>, key: &str, claim: Claim) {
+        let Some(kind) = self.kind(&claim.kind).filter(|_| claim.is_abandoned(|owner| self.is_member(owner))) else {
+            return;
+        };
         let node = &self.env.node;
         let specs = kind.specs(&claim.stream, &node.rules.policy(&claim.stream));
-        match specs.into_iter().find(|spec| key_of(&**kind, &claim.stream, spec) == key) {
-            Some(spec) => drop(self.stand_by(kind, &claim.stream, spec, false, false)),
+        let spec = specs.into_iter().chain(claim.spec.clone()).find(|spec| key_of(&**kind, &claim.stream, spec) == key);
+        match spec {
+            Some(spec) => self.stand_by(kind, &claim.stream, &spec, |_| ()),
             None if node.rules.is_synced() => {
                 let others = |held: Option<Claim>| held.filter(|held| *held != claim);
                 let _ = node.cluster.update(Table::Jobs, key, others).await;

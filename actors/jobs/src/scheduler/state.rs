@@ -13,10 +13,13 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 use weir_cluster::{Announcement, Table};
-use weir_core::{Media, context::NodeContext, grant::JobGrant, outbox::Outbox, stream::Streams};
+use weir_core::{
+    Media, context::NodeContext, demands::Demand, encoders::Place, grant::JobGrant, outbox::Outbox, peers::Question,
+    stream::Streams,
+};
 use weir_protocol::{
     Instance, StreamId, digest,
-    jobs::{Claim, DirectoryUptime},
+    jobs::{Claim, DirectoryUptime, Setback, WorkerId},
 };
 
 use super::job::{Job, JobKind, Stop};
@@ -26,9 +29,19 @@ use crate::store::Store;
 #[derive(Serialize, Deserialize)]
 pub(super) struct Released {
     pub job_released: String,
+    pub setback: Option<Setback>,
 }
 
 impl Announcement for Released {}
+
+/// Asks a node for the jobs that it runs, and for those that wait there for room.
+#[derive(Serialize, Deserialize)]
+pub(super) struct ListJobs;
+
+impl Question for ListJobs {
+    const NAME: &'static str = "list-jobs";
+    type Answer = Vec<(String, Claim)>;
+}
 
 /// What every kind of job may use. It is cheap to clone.
 #[derive(Clone)]
@@ -39,8 +52,6 @@ pub struct JobEnv {
     pub grant: JobGrant,
     pub streams: Streams,
     pub store: Store,
-    /// Makes the scheduler ask for [`JobKind::offline_streams`] now, and not within a second.
-    pub reconcile: Arc<Notify>,
 }
 
 pub struct Scheduler {
@@ -59,26 +70,99 @@ pub(super) struct ScheduledJob {
     /// Whether this node would start it. Otherwise it only takes it over.
     pub is_wanted_here: AtomicBool,
     pub has_local_publisher: AtomicBool,
-    /// This node had no room for it, and withdraws the offer if nobody takes it.
-    pub has_offered: AtomicBool,
-    /// Its claim may be free.
+    /// Makes this node look at the job's claim again.
     pub wake: Notify,
+    /// The news that its owner has given it up, until that is acted on.
+    pub released: Mutex<Option<Released>>,
+    pub reservation: Mutex<Option<Reservation>>,
+    /// What to show of it while it has no room.
+    pub waiting: Mutex<Option<Claim>>,
     pub running: Mutex<Option<Arc<Job>>>,
 }
 
-pub(crate) fn key_of(kind: &dyn JobKind, stream: &StreamId, spec: &str) -> String {
+/// Room on this node that is set aside for a job.
+pub(super) struct Reservation {
+    pub worker: WorkerId,
+    /// Unset if the worker is the node's ffmpeg.
+    pub place: Option<Place>,
+}
+
+pub(super) fn key_of(kind: &dyn JobKind, stream: &StreamId, spec: &str) -> String {
     format!("{}/{}/{}", kind.name(), &digest(spec)[..8], stream.as_str())
 }
 
+impl ScheduledJob {
+    pub fn new(key: String, kind: Arc<dyn JobKind>, stream: StreamId, spec: String) -> Self {
+        Self {
+            key,
+            kind,
+            stream,
+            spec,
+            is_wanted_here: false.into(),
+            has_local_publisher: false.into(),
+            wake: Notify::new(),
+            released: None.into(),
+            reservation: None.into(),
+            waiting: None.into(),
+            running: None.into(),
+        }
+    }
+
+    pub fn blank_claim(&self) -> Claim {
+        let mut claim = Claim::blank(self.kind.name(), self.stream.clone());
+        claim.spec = self.kind.is_demanded().then(|| self.spec.clone());
+        claim.status.target = self.kind.target(&self.spec);
+        claim
+    }
+}
+
 impl Scheduler {
-    /// The cluster's jobs by their keys. Without the directory, they are this node's.
-    pub async fn jobs(&self) -> BTreeMap<String, Claim> {
-        let listed = self.env.node.cluster.entries(Table::Jobs).await.unwrap_or_default();
-        let jobs = self.jobs.lock();
-        let own = jobs.iter().filter_map(|(key, scheduled)| {
-            Some((key.clone(), scheduled.running.lock().as_ref()?.claim.lock().clone()))
-        });
-        listed.into_iter().chain(own).collect()
+    /// The cluster's jobs by their keys, and the names of the nodes that did not answer.
+    pub async fn jobs(&self) -> (BTreeMap<String, Claim>, Vec<String>) {
+        let node = &self.env.node;
+        let (listed, answers) = tokio::join!(node.cluster.entries::<Claim>(Table::Jobs), node.peers.ask_all(&ListJobs));
+        let (answers, unreachable) = answers.into_parts();
+        // The directory adds the jobs that are between owners, and those of nodes that did not answer.
+        let is_untold = |claim: &Claim| answers.iter().all(|(member, _)| claim.owner != Some(member.instance));
+        let mut jobs: BTreeMap<_, _> =
+            listed.unwrap_or_default().into_iter().filter(|(_, claim)| is_untold(claim)).collect();
+        for (key, claim) in answers.into_iter().flat_map(|(_, own)| own) {
+            let is_run = |known: &Claim| !known.is_abandoned(|owner| self.is_member(owner)) && !claim.outranks(known);
+            if !jobs.get(&key).is_some_and(is_run) {
+                jobs.insert(key, claim);
+            }
+        }
+        (jobs, unreachable)
+    }
+
+    pub(super) fn own_jobs(&self) -> Vec<(String, Claim)> {
+        let shown = |scheduled: &Arc<ScheduledJob>| {
+            let running = scheduled.running.lock().as_ref().map(|job| job.claim.lock().clone());
+            let waiting = || scheduled.waiting.lock().clone().filter(|_| self.is_wanted(scheduled));
+            Some((scheduled.key.clone(), running.or_else(waiting)?))
+        };
+        self.jobs.lock().values().filter_map(shown).collect()
+    }
+
+    pub(super) fn kind(&self, name: &str) -> Option<&Arc<dyn JobKind>> {
+        self.kinds.iter().find(|kind| kind.name() == name)
+    }
+
+    pub(super) fn demand(&self, scheduled: &ScheduledJob) -> Option<Demand> {
+        self.env.node.demands.get(scheduled.kind.name(), &scheduled.stream, &scheduled.spec)
+    }
+
+    pub(super) fn is_wanted(&self, scheduled: &ScheduledJob) -> bool {
+        if scheduled.kind.is_demanded() {
+            self.demand(scheduled).is_some()
+        } else {
+            scheduled.is_wanted_here.load(Relaxed)
+        }
+    }
+
+    /// Whether what the job is for is on this node.
+    pub(super) fn is_local(&self, scheduled: &ScheduledJob) -> bool {
+        scheduled.has_local_publisher.load(Relaxed) || self.demand(scheduled).is_some()
     }
 
     /// A draining node goes on until the publisher has left it, since no other may get the last frames.
@@ -86,24 +170,18 @@ impl Scheduler {
         let node = &self.env.node;
         let ScheduledJob { kind, stream, spec, .. } = scheduled;
         let policy = if kind.outlasts_terms() { node.rules.policy(stream) } else { self.env.streams.policy(stream) };
-        if !kind.specs(stream, &policy).contains(spec) {
+        if !kind.is_demanded() && !kind.specs(stream, &policy).contains(spec) {
             return Some(Stop::Unwanted);
         }
-        let is_needed = scheduled.has_local_publisher.load(Relaxed) && !scheduled.kind.is_source();
+        let is_needed = scheduled.has_local_publisher.load(Relaxed) && !kind.is_source();
         (node.drain.has_begun() && !is_needed).then_some(Stop::Moving)
     }
 
-    /// Whether every node that is alive has had the time to join the directory, and to put its claims back.
     pub(super) fn is_settled(&self) -> bool {
         self.uptime.lock().is_settled(Instant::now())
     }
 
     pub(super) fn is_member(&self, node: Instance) -> bool {
         self.env.node.cluster.member(node).is_some()
-    }
-
-    /// If this is lost, the others find out when this node leaves, or when they next look.
-    pub(super) async fn announce_release(&self, key: &str) {
-        let _ = self.env.node.cluster.announce(&Released { job_released: key.into() }).await;
     }
 }

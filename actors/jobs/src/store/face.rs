@@ -26,6 +26,7 @@ use super::{
     backend::Store,
     files::{FileBudget, content_type, is_final, previews_folder},
     peers::Finder,
+    views::Views,
 };
 
 /// A playlist that is longer than this gets its token piece by piece, as the client reads it.
@@ -37,16 +38,19 @@ pub struct StoredFiles {
     runtime: Runtime,
     store: Store,
     finder: Finder,
+    views: Views,
     budget: FileBudget,
 }
 
 impl StoredFiles {
-    pub fn new(handles: &Handles, node: &NodeContext, store: Store) -> Self {
+    /// One of `faces` serves live HLS.
+    pub fn new(handles: &Handles, node: &NodeContext, store: Store, faces: Vec<Arc<dyn Face>>) -> Self {
         Self {
             access: handles.access.clone(),
             downloads: handles.downloads.clone(),
             runtime: handles.runtime.clone(),
             finder: Finder::new(node),
+            views: Views { media: handles.media.clone(), faces },
             budget: store.budget(node.budget()),
             store,
         }
@@ -111,7 +115,9 @@ async fn fetch_stored(request: &HttpRequest, files: &StoredFiles) -> Result<Http
         rendition[..rendition.floor_char_boundary(StreamId::MAX_CHARS)].parse().map_err(|_| missing())?;
     let (name, rendition) = of_any_stream(request.uri().path()).unwrap_or((name.into_owned(), rendition));
     let grant = auth.play(access, rendition).await?;
-    let data = files.read(&name).await.map_err(Problem::unreadable)?.ok_or_else(missing)?;
+    let is_view = files.views.has(&grant, &name).await;
+    let stored = if is_view { None } else { files.read(&name).await.map_err(Problem::unreadable)? };
+    let Some(data) = stored else { return files.views.get(request).await.ok_or_else(missing)?.map(Into::into) };
     if request.method() != Method::HEAD {
         downloads.count_download(&grant, files.name(), data.len());
         runtime.metrics().sent_to_viewers.inc_by(data.len() as u64);

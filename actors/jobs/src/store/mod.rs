@@ -9,6 +9,7 @@ mod listing;
 mod peers;
 mod spool;
 mod transport;
+mod views;
 
 pub use backend::Store;
 pub use face::StoredFiles;

@@ -4,16 +4,15 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep_until};
 use weir_config::Settings;
-use weir_core::{Publisher, ffmpeg::Priority};
+use weir_core::ffmpeg::Priority;
 use weir_media::{Codec, Kind, Micros, SECOND, Sample, Tracks, matroska};
-use weir_protocol::{Payload, StreamId};
+use weir_protocol::control::{Failure, Resolution};
 
-use crate::{
-    encoder::{
-        plan::measure,
-        transcode::{START_TIME, Transcoder},
-    },
-    scheduler::{Frames, Input, JobEnv},
+use super::{
+    context::JobContext,
+    outlet::Outlet,
+    source::Source,
+    transcode::{START_TIME, Transcoder, failure},
 };
 
 const MAX_PIXELS: f64 = 1920.0 * 1080.0;
@@ -29,25 +28,21 @@ const BURST_BACKLOG: usize = 24;
 const SLACK: Duration = Duration::from_millis(700);
 
 /// Returns `Ok` when the stream ends, or gets another source or other tracks.
-pub(super) async fn run(env: &JobEnv, stream: &StreamId, publisher: &mut Option<Publisher>) -> Result<(), String> {
-    let opened = Frames::open(&env.media, env.grant.play(stream.clone())).await.map_err(|reason| reason.to_string())?;
-    let (Some(mut frames), Some(rendition), Some(ffmpeg)) = (opened, stream.realtime(), &env.node.ffmpeg) else {
-        return Ok(());
-    };
-    let backlog = read_backlog(&mut frames).await?;
+pub(super) async fn run(context: &JobContext, source: &mut Source, outlet: &Outlet) -> Result<(), Failure> {
+    let backlog = read_backlog(source).await?;
     let (Some(first), Some(last)) = (backlog.first(), backlog.last()) else { return Ok(()) };
     let tracks = first.tracks.clone();
     let carried = tracks.pair(matroska::why_unsupported);
-    let live_edge = last.frame.dts;
-    let arguments = arguments(&env.node.settings, &carried, &backlog, START_TIME + live_edge - first.frame.dts);
-    let mut transcoder = Transcoder::with_arguments(ffmpeg, Priority::Live, &arguments, &carried, first.frame.dts)
-        .map_err(|failure| failure.message)?;
+    let (start, live_edge) = (first.frame.dts, last.frame.dts);
+    let arguments = arguments(&context.encoder.settings, &carried, &backlog, START_TIME + live_edge - start);
+    let mut transcoder =
+        Transcoder::with_arguments(context.encoder.ffmpeg()?, Priority::Live, &arguments, &carried, start)?;
     let feed = |transcoder: &mut Transcoder, sample: &Sample| match carried
         .get(sample.frame.track)
         .map(|track| track.kind())
     {
         Some(Kind::Audio) if sample.frame.dts < live_edge => Ok(()),
-        Some(Kind::Audio | Kind::Video) => transcoder.feed(sample).map_err(|failure| failure.message),
+        Some(Kind::Audio | Kind::Video) => transcoder.feed(sample),
         _ => Ok(()),
     };
     backlog.into_iter().try_for_each(|sample| feed(&mut transcoder, &sample))?;
@@ -55,55 +50,55 @@ pub(super) async fn run(env: &JobEnv, stream: &StreamId, publisher: &mut Option<
     let mut anchor = (Instant::now(), live_edge);
     let mut due = anchor.0;
     loop {
+        let next_due = async {
+            if due > Instant::now() {
+                sleep_until(due).await;
+            }
+            source.next().await
+        };
         tokio::select! {
             biased;
             made = transcoder.next() => {
-                let sample = made.map_err(|failure| failure.message)?.ok_or("ffmpeg ended before its source")?;
+                let sample = made?.ok_or_else(|| failure("ffmpeg ended before its source"))?;
                 if fed - sample.frame.dts > MAX_LAG {
-                    return Err("ffmpeg cannot keep up with the source".into());
+                    return Err(failure("ffmpeg cannot keep up with the source"));
                 }
-                let publisher = match publisher {
-                    Some(publisher) => publisher,
-                    None => {
-                        let opened = env.media.publish(env.grant.publish(rendition.clone())).await;
-                        publisher.insert(opened.map_err(|reason| reason.to_string())?)
-                    }
-                };
-                publisher.write(Payload::Frame(sample)).map_err(|error| error.to_string())?;
+                outlet.send(sample);
             }
-            input = async { if due > Instant::now() { sleep_until(due).await; } frames.next().await } => match input.map_err(|reason| reason.to_string())? {
-                Input::Frame(sample) if tracks.has_same_media(&sample.tracks) => {
-                    fed = sample.frame.dts;
-                    feed(&mut transcoder, &sample)?;
-                    if frames.comes_in_bursts {
-                        let now = Instant::now();
-                        due = anchor.0 + Duration::from_micros((fed - anchor.1).max(0).unsigned_abs());
-                        if due + SLACK < now || due > now + 2 * SLACK {
-                            anchor = (now, fed);
-                            due = now;
-                        }
+            input = next_due => {
+                let Some(input) = input?.filter(|input| !input.is_first && tracks.has_same_media(&input.sample.tracks)) else {
+                    return Ok(());
+                };
+                fed = input.sample.frame.dts;
+                feed(&mut transcoder, &input.sample)?;
+                if input.comes_in_bursts {
+                    let now = Instant::now();
+                    due = anchor.0 + Duration::from_micros((fed - anchor.1).max(0).unsigned_abs());
+                    if due + SLACK < now || due > now + 2 * SLACK {
+                        anchor = (now, fed);
+                        due = now;
                     }
                 }
-                _ => return Ok(()),
-            },
+            }
         }
     }
 }
 
 /// From the newest keyframe to the live edge. Empty if the stream has ended.
-async fn read_backlog(frames: &mut Frames) -> Result<Vec<Sample>, String> {
+async fn read_backlog(source: &mut Source) -> Result<Vec<Sample>, Failure> {
     let mut backlog = Vec::new();
-    while backlog.is_empty()
-        || !frames.is_caught_up() && backlog.len() < if frames.comes_in_bursts { BURST_BACKLOG } else { MAX_BACKLOG }
-    {
-        match frames.next().await.map_err(|reason| reason.to_string())? {
-            Input::Frame(sample) if sample.is_entry() || !backlog.is_empty() => backlog.push(sample),
-            Input::Frame(_) => {}
-            Input::Publish => backlog.clear(),
-            Input::End => return Ok(Vec::new()),
+    while let Some(input) = source.next().await? {
+        if input.is_first {
+            backlog.clear();
+        }
+        if input.sample.is_entry() || !backlog.is_empty() {
+            backlog.push(input.sample);
+            if input.is_caught_up || backlog.len() >= if input.comes_in_bursts { BURST_BACKLOG } else { MAX_BACKLOG } {
+                return Ok(backlog);
+            }
         }
     }
-    Ok(backlog)
+    Ok(Vec::new())
 }
 
 /// Pictures before `live_edge` are only decoded. Every value is a number, or a word from the settings.
@@ -113,7 +108,7 @@ fn arguments(settings: &Settings, tracks: &Tracks, backlog: &[Sample], live_edge
     let scale = (MAX_PIXELS / (width * height)).sqrt().min(1.0);
     let [width, height] = [width, height].map(|side: f64| ((side * scale) as u32).next_multiple_of(2));
     let kbps = (width * height / PIXELS_PER_KBPS).max(500);
-    let fps = measure(backlog).and_then(|picture| picture.fps).unwrap_or(30);
+    let fps = Resolution::measure(backlog).and_then(|picture| picture.fps).unwrap_or(30);
     let from = live_edge as f64 / SECOND as f64;
     let (codec, preset) = (&settings.encoder_codec.0, &settings.encoder_preset.0);
     let mut text = format!(

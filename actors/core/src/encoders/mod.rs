@@ -1,0 +1,9 @@
+//! The encoders that are linked to this node, built in or not. Only this node gives them work, so none gets too much.
+
+mod link;
+mod place;
+mod pool;
+
+pub use link::EncoderLink;
+pub use place::{Exit, News, Place};
+pub use pool::{EncoderState, Encoders};
