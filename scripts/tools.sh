@@ -46,7 +46,7 @@ missing() {
 missing_from_apt() {
   missing cc:gcc redis-server:redis-server ffmpeg:ffmpeg curl:curl chromium:chromium node:nodejs npm:npm python3:python3 \
     script:bsdutils nginx:nginx-light ip:iproute2 nft:nftables turnserver:coturn shellcheck:shellcheck luacheck:lua-check \
-    srt-live-transmit:srt-tools openssl:openssl haproxy:haproxy
+    srt-live-transmit:srt-tools openssl:openssl haproxy:haproxy faketime:faketime
   has_nginx_rtmp || echo libnginx-mod-rtmp
   has_gstreamer || printf '%s\n' gstreamer1.0-{tools,libav,plugins-{base,good,bad,ugly}}
 }

@@ -17,7 +17,7 @@ use tokio::{
     time::{Instant, sleep, timeout_at},
 };
 use weir_cluster::{Event, LEASE, Table};
-use weir_core::{context::NodeContext, outbox::Outbox, task};
+use weir_core::{clock, context::NodeContext, outbox::Outbox, strays, task};
 use weir_protocol::{Epoch, Instance, Lookup, Record, SourceState, StreamId, auth::origin_of};
 
 const RETRY_AFTER: Duration = Duration::from_millis(500);
@@ -50,7 +50,7 @@ impl Entry {
             Some(entry) => Self { node, record, ..entry },
             None => Self { node, record, broadcast: None, waiting: Vec::new() },
         };
-        let change = |is_start, broadcast| Change { is_start, broadcast, time: SystemTime::now() };
+        let change = |is_start, broadcast| Change { is_start, broadcast, time: clock::system_time() };
         let broadcast = entry.broadcast.unwrap_or(record.epoch);
         entry.waiting.extend(entry.broadcast.is_none().then(|| change(true, broadcast)));
         entry.broadcast = (record.state != SourceState::Ended).then_some(broadcast);
@@ -111,8 +111,9 @@ impl StreamEvents {
         let mut is_done = true;
         for (name, entry) in entries.into_iter().filter(|(_, entry)| is_mine_to_mend(entry)) {
             let Ok(stream) = name.parse() else { continue };
-            match cluster.lookup(&stream).await {
-                Lookup::Found(record) if record.state == SourceState::Live => {}
+            match strays::lookup(&self.node, &stream).await {
+                Lookup::Found(record)
+                    if record.state == SourceState::Live && cluster.member(record.epoch.node).is_some() => {}
                 Lookup::Found(_) | Lookup::Unavailable => is_done = false,
                 Lookup::Missing => {
                     let end = |held: Entry| match held.record == entry.record && is_mine_to_mend(&held) {

@@ -85,6 +85,7 @@ pub(crate) struct State {
     pub has_left: bool,
     /// Members that a returning directory did not list. Most are about to join again.
     pub absent: BTreeSet<Instance>,
+    strays: BTreeMap<Instance, Member>,
 }
 
 impl Cluster {
@@ -98,6 +99,7 @@ impl Cluster {
             settled_at: Instant::now(),
             has_left: false,
             absent: BTreeSet::new(),
+            strays: BTreeMap::new(),
         };
         Self(Arc::new(Shared {
             state: Mutex::new(state),
@@ -127,6 +129,27 @@ impl Cluster {
     pub fn peers(&self) -> Vec<Member> {
         let state = self.0.state.lock();
         state.members.values().filter(|member| member.instance != state.me.instance).cloned().collect()
+    }
+
+    /// Nodes whose lease has run out, and which may have lost only the directory. Whoever finds one dead forgets it.
+    pub fn strays(&self) -> Vec<Member> {
+        self.0.state.lock().strays.values().cloned().collect()
+    }
+
+    /// For one that had left before this node joined.
+    pub fn add_stray(&self, member: Member) {
+        if self.member(member.instance).is_none() {
+            self.0.state.lock().strays.insert(member.instance, member);
+        }
+    }
+
+    pub fn forget_stray(&self, instance: Instance) {
+        self.0.state.lock().strays.remove(&instance);
+    }
+
+    /// What this node would put back in the directory, unless the stream is over.
+    pub fn own_record(&self, stream: &StreamId) -> Option<Record> {
+        self.0.state.lock().owed.get(stream).copied().filter(|record| record.state != SourceState::Ended)
     }
 
     pub fn stats(&self) -> Stats {
@@ -233,10 +256,18 @@ impl Cluster {
             }
             Notice::Member { member } => {
                 state.absent.remove(&member.instance);
+                state.strays.remove(&member.instance);
                 let before = state.members.insert(member.instance, member.clone());
                 (before.as_ref() != Some(&member)).then_some(Event::Member(member))
             }
-            Notice::Left { instance } => state.members.remove(&instance).map(Event::Left),
+            Notice::Left { instance } => {
+                let left = state.members.remove(&instance);
+                let is_stray = |member: &Member| !member.draining && instance != state.me.instance;
+                if let Some(stray) = left.clone().filter(is_stray) {
+                    state.strays.insert(instance, stray);
+                }
+                left.map(Event::Left)
+            }
             Notice::Message { message: NodeMessage { from, body } } => {
                 (from != state.me.instance).then_some(Event::Announced(Announced(body)))
             }

@@ -115,13 +115,18 @@ pub trait Directory: Send + Sync {
 
     async fn leave(&self, instance: Instance) -> Result<(), Error>;
 
+    /// Since 1970. `None` if the directory has no clock but this machine's.
+    async fn time(&self) -> Result<Option<Duration>, Error> {
+        Ok(None)
+    }
+
     async fn members(&self) -> Result<Vec<Member>, Error>;
 
     /// Keeps the greater of `record` and the stored one, atomically, and announces a change. A lost
     /// record is found for `grace`. A live one is an error unless its node has a lease.
     async fn offer(&self, stream: &StreamId, record: Record, grace: Duration) -> Result<Verdict, Error>;
 
-    /// The record, if it is live under a lease or lost within its grace.
+    /// The record, if it is live on a node that is still listed, or lost within its grace.
     async fn lookup(&self, stream: &StreamId) -> Result<Option<Record>, Error>;
 
     /// Returns the entry as it was. If that is `expected`, it is `new` now.

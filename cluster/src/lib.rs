@@ -3,6 +3,7 @@
 //! [`Directory`] is the store, in Redis or in memory. [`Cluster`] is one node's handle on it: it
 //! keeps the lease, reconnects, and repeats what the store has missed.
 
+pub mod clock;
 mod cluster;
 mod directory;
 mod memory;

@@ -133,7 +133,10 @@ impl Directory for MemoryStore {
     }
 
     async fn lookup(&self, stream: &StreamId) -> Result<Option<Record>, Error> {
-        Ok(self.0.lock().find(stream))
+        let state = self.0.lock();
+        let is_listed =
+            |record: &Record| record.state == SourceState::Live && state.leases.contains_key(&record.epoch.node);
+        Ok(state.find(stream).or_else(|| state.records.get(stream).map(|stored| stored.record).filter(is_listed)))
     }
 
     async fn swap(

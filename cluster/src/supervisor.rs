@@ -4,12 +4,15 @@ use std::{mem, sync::Arc, time::Duration};
 
 use futures_util::{
     StreamExt,
+    future::try_join,
     stream::{self, BoxStream},
 };
 use tokio::time::{Instant, sleep, timeout};
 use weir_protocol::Verdict;
 
-use crate::{Cluster, Connection, Connector, Error, Event, Member, Notice, Renewal, cluster::RENEW_TIMEOUT};
+use crate::{
+    Cluster, Connection, Connector, Directory, Error, Event, Member, Notice, Renewal, clock, cluster::RENEW_TIMEOUT,
+};
 
 const RENEW_EVERY: Duration = Duration::from_secs(2);
 const RETRY_AFTER: Duration = Duration::from_millis(250);
@@ -65,13 +68,22 @@ async fn connect(cluster: &Cluster, connector: &dyn Connector) -> Result<Notices
     let me = cluster.me();
     let connecting = timeout(CONNECT_TIMEOUT, connector.connect(me.instance));
     let Connection { directory, notices } = connecting.await.map_err(|_| Error("connecting timed out".into()))??;
-    cluster.bounded(RENEW_TIMEOUT, directory.renew(&me)).await?;
+    cluster.bounded(RENEW_TIMEOUT, renew(&*directory, &me)).await?;
     let members = cluster.bounded(RENEW_TIMEOUT, directory.members()).await?;
     let known = cluster.peers().into_iter().map(|member| member.instance).collect();
     cluster.0.state.lock().absent = known;
     members.into_iter().for_each(|member| cluster.receive(Notice::Member { member }));
     cluster.0.state.lock().directory = Some(directory);
     Ok(notices)
+}
+
+/// Sets the clock too.
+async fn renew(directory: &dyn Directory, me: &Member) -> Result<Renewal, Error> {
+    let set_clock = async {
+        let asked_at = Instant::now();
+        directory.time().await.map(|time| clock::follow(time, asked_at.elapsed()))
+    };
+    try_join(set_clock, directory.renew(me)).await.map(|((), renewal)| renewal)
 }
 
 async fn keep_joined(cluster: &Cluster) -> Error {
@@ -97,7 +109,7 @@ async fn renew_lease(cluster: &Cluster) -> Error {
             return Error("this node has left".into());
         }
         let me = cluster.me();
-        match cluster.call_within(RENEW_TIMEOUT, |directory| async move { directory.renew(&me).await }).await {
+        match cluster.call_within(RENEW_TIMEOUT, |directory| async move { renew(&*directory, &me).await }).await {
             Ok(Renewal::Extended) => {}
             Ok(Renewal::Joined) => return Error("this node's lease was lost".into()),
             Err(error) => return error,

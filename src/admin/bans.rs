@@ -1,9 +1,6 @@
 //! Bans. Every node has all of them.
 
-use std::{
-    net::IpAddr,
-    time::{Duration, SystemTime},
-};
+use std::{net::IpAddr, time::Duration};
 
 use actix_web::{
     HttpResponse,
@@ -13,7 +10,7 @@ use actix_web::{
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
-use weir_core::{access::bans::Target, http::Problem};
+use weir_core::{access::bans::Target, clock, http::Problem};
 use weir_protocol::StreamId;
 
 use super::{
@@ -117,7 +114,7 @@ pub(super) async fn impose(
     duration: Duration,
     reason: Option<String>,
 ) -> Result<Ban, Problem> {
-    let created = SystemTime::now();
+    let created = clock::system_time();
     let ban = Ban { target, reason, created, expires: created + duration };
     let full = |full| Problem::new(StatusCode::CONFLICT, format!("the list of bans is full: {full}"));
     let ban = admin.bans.add(ban).await.map_err(full)?;

@@ -1,15 +1,13 @@
 //! The live event feed, as server-sent events.
 
-use std::{
-    convert::Infallible,
-    time::{Duration, SystemTime},
-};
+use std::{convert::Infallible, time::Duration};
 
 use actix_web::{HttpResponse, web};
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use tokio::{sync::broadcast::error::RecvError, time::timeout};
 use weir_cluster::Event;
+use weir_core::clock;
 use weir_protocol::SourceState;
 
 use super::{Admin, local::timestamp, views::EventView};
@@ -56,5 +54,5 @@ fn describe(admin: &Admin, event: Event) -> Option<EventView> {
         Event::Resynced => ("resync", None, None),
         Event::Announced(_) => return None,
     };
-    Some(EventView { r#type, stream, node, time: timestamp(SystemTime::now()) })
+    Some(EventView { r#type, stream, node, time: timestamp(clock::system_time()) })
 }

@@ -8,7 +8,7 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 use weir_core::{
-    CloseReason, audience,
+    CloseReason, audience, clock,
     feed::Snapshot,
     peers::Question,
     session::{SessionInfo, SessionRole},
@@ -169,7 +169,7 @@ impl Admin {
     }
 
     pub(super) fn node_name(&self, instance: Instance) -> Option<String> {
-        self.node.cluster.member(instance).map(|member| member.id)
+        self.node.peers.member(instance).map(|member| member.id)
     }
 
     fn node_view(&self) -> NodeView {
@@ -199,6 +199,7 @@ impl Admin {
             version: me.version,
             draining: me.draining,
             started_at,
+            clock_offset: clock::offset_seconds(),
             load,
             differences,
         }
@@ -220,8 +221,10 @@ impl Admin {
 
     fn stream_view(&self, id: &StreamId, snapshot: &Snapshot, viewers: usize) -> StreamView {
         let Snapshot { role, source_info, relays, .. } = snapshot;
-        let is_flowing =
-            !matches!(role, ownership::Role::Orphan { .. } | ownership::Role::Relay { link: Link::Down { .. }, .. });
+        let is_flowing = !matches!(
+            role,
+            ownership::Role::Orphan { .. } | ownership::Role::Relay { link: Link::Connecting | Link::Down { .. }, .. }
+        );
         let path = source_info.path.iter().map(|hop| self.node_name(*hop).unwrap_or_else(|| hop.to_string())).collect();
         StreamView {
             id: id.as_str().into(),

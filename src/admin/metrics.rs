@@ -4,10 +4,16 @@ use std::fmt;
 
 use prometheus_client::{
     encoding::text::encode,
-    metrics::{counter::ConstCounter, family::Family, gauge::Gauge, info::Info},
+    metrics::{
+        counter::ConstCounter,
+        family::Family,
+        gauge::{ConstGauge, Gauge},
+        info::Info,
+    },
     registry::Registry,
 };
 use weir_core::{
+    clock,
     metrics::{Label, gauge},
     session::SessionRole,
     task::Alive,
@@ -53,6 +59,8 @@ pub fn render(admin: &Admin) -> Result<String, fmt::Error> {
         "Settings in which this node must agree with others, and does not",
         gauge(differing),
     );
+    let offset = ConstGauge::new(clock::offset_seconds());
+    registry.register("clock_offset_seconds", "How far this machine's clock is ahead of Redis's", offset);
     registry.register("redis_up", "Whether the directory answers", gauge(cluster.connected.into()));
     registry.register("redis_calls", "Calls to the directory", ConstCounter::new(cluster.calls));
     registry.register("redis_failures", "Calls to the directory that failed", ConstCounter::new(cluster.failures));

@@ -25,6 +25,8 @@ pub struct NodeView {
     pub draining: bool,
     /// RFC 3339.
     pub started_at: String,
+    /// How many seconds its machine's clock is ahead of Redis's. It goes by Redis's.
+    pub clock_offset: f64,
     pub load: Load,
     /// The settings in which all nodes must agree and this one does not, each with the nodes that have another value.
     #[serde(default)]

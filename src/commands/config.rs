@@ -1,5 +1,7 @@
 //! `weir config`
 
+use std::path;
+
 use anyhow::{Context, Result, anyhow, ensure};
 use weir_config::{Capacity, Loaded, Origin, Settings, Sources};
 use weir_core::{access::jwks, ffmpeg::Ffmpeg};
@@ -21,8 +23,13 @@ pub fn run(sources: &Sources) -> Result<()> {
     });
     print(&lines.collect::<Vec<_>>().join("\n"))?;
     let settings = &loaded.settings;
-    let checks =
-        [check_profile(settings), check_certificate(settings), check_ffmpeg(&loaded), jwks::check_file(settings)];
+    let checks = [
+        check_profile(settings),
+        check_certificate(settings),
+        check_ffmpeg(&loaded),
+        jwks::check_file(settings),
+        check_data_dir(settings),
+    ];
     let faults: Vec<_> = checks.into_iter().filter_map(Result::err).map(|error| format!("{error:#}")).collect();
     ensure!(faults.is_empty(), faults.join("\n"));
     Ok(())
@@ -47,6 +54,15 @@ fn check_profile(settings: &Settings) -> Result<()> {
         "channel.previews cannot be read; write a size and seconds, such as 256x144,3"
     );
     Ok(())
+}
+
+/// A folder that does not exist yet is made in the nearest one that does.
+pub(super) fn check_data_dir(settings: &Settings) -> Result<()> {
+    let folder = path::absolute(&settings.data_dir)?;
+    let nearest = folder.ancestors().find(|path| path.exists()).unwrap_or(&folder);
+    tempfile::Builder::new().prefix(".").tempfile_in(nearest).map(drop).map_err(|error| {
+        anyhow!("cannot write in data_dir {}: {}; set WEIR_DATA_DIR to a folder that can keep rules, bans, usage and recordings", folder.display(), error.kind())
+    })
 }
 
 fn check_certificate(settings: &Settings) -> Result<()> {

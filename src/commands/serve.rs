@@ -9,7 +9,7 @@ use weir_config::Sources;
 use weir_core::outbox;
 use weir_protocol::auth::Action;
 
-use super::secrets;
+use super::{config::check_data_dir, secrets};
 use crate::{
     logging,
     server::{Pace, Server, raise_descriptor_limit, shrink_after_crowds},
@@ -21,6 +21,11 @@ pub async fn run(sources: Sources) -> Result<()> {
     let _log = logging::start(settings.log_level, settings.log_format);
     raise_descriptor_limit();
     let mut signals = Signals::listen()?;
+    // A write past `ulimit -f` then fails as on a full disk, and does not end the process.
+    let _too_large = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
+    if let Err(error) = check_data_dir(settings) {
+        tracing::warn!("{error}");
+    }
     let directory: Arc<dyn Connector> = match &settings.redis_url {
         Some(url) => Arc::new(RedisConnector::new(url, settings)?),
         None => Arc::new(MemoryStore::open(

@@ -17,6 +17,7 @@ use weir_core::{
     grant::JobGrant,
     http::Problem,
     peers::{Blob, Question},
+    strays,
     stream::Streams,
 };
 use weir_jobs::previews::Snapshots;
@@ -81,13 +82,13 @@ impl Inspector {
     async fn source(&self, stream: &StreamId) -> Result<Instance, Problem> {
         let epoch = match self.streams.snapshot(stream).and_then(|snapshot| snapshot.source_info.epoch) {
             Some(epoch) => epoch,
-            None => match self.node.cluster.lookup(stream).await {
+            None => match strays::lookup(&self.node, stream).await {
                 Lookup::Found(record) => record.epoch,
                 Lookup::Missing => return Ok(self.node.instance),
                 Lookup::Unavailable => return Err(unavailable("Redis does not answer, so the stream cannot be found")),
             },
         };
-        Ok(self.node.cluster.member(epoch.node).map_or(self.node.instance, |member| member.instance))
+        Ok(self.node.peers.member(epoch.node).map_or(self.node.instance, |member| member.instance))
     }
 
     async fn own_health(&self, stream: &StreamId) -> Result<Health, Problem> {

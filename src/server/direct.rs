@@ -3,11 +3,7 @@
 //! A request is answered here only if a face takes it and it came in one piece. At any other, the service gets the
 //! connection, with what was read of that request.
 
-use std::{
-    io,
-    net::IpAddr,
-    time::{Duration, SystemTime},
-};
+use std::{io, net::IpAddr, time::Duration};
 
 use bytes::{Buf, Bytes};
 use tokio::{
@@ -16,6 +12,7 @@ use tokio::{
     time::timeout,
 };
 use weir_core::{
+    clock,
     http::{Body, Get, HANDSHAKE_TIMEOUT, RequestAuth},
     limiter::DownloadPermit,
     socket::Transport,
@@ -78,7 +75,7 @@ fn response_head(direct: &Direct, is_last: bool) -> String {
     let mut head = String::with_capacity(USUAL_HEAD_BYTES);
     head.extend(["HTTP/1.1 ", status.as_str(), " ", status.canonical_reason().unwrap_or_default(), "\r\n"]);
     let length = reply.body.bytes().len().to_string();
-    let date = httpdate::fmt_http_date(SystemTime::now());
+    let date = httpdate::fmt_http_date(clock::system_time());
     let common = [("content-length", &*length), ("date", &date)];
     let close = is_last.then_some(("connection", "close"));
     direct.headers().chain(common).chain(close).for_each(|(name, value)| head.extend([name, ": ", value, "\r\n"]));

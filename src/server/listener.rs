@@ -75,7 +75,7 @@ impl Acceptor {
         loop {
             match self.accept().await {
                 Ok((socket, peer)) => {
-                    let slot = self.limiter.take_slot();
+                    let slot = self.limiter.take_slot_for(&socket);
                     let is_spare = slot.is_none();
                     let spare = || self.limiter.take_spare_slot(self.kind.is_tls).filter(|_| self.kind.face.is_none());
                     match slot.or_else(spare) {

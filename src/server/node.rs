@@ -27,6 +27,7 @@ use weir_core::{
     outbox::Outbox,
     session::Sessions,
     socket::prepare_dialer,
+    strays,
     stream::Streams,
     task,
 };
@@ -107,6 +108,7 @@ impl Server {
         workers: &[ArbiterHandle],
         [plain, secure, admin_listener]: [Option<TcpListener>; 3],
     ) -> Result<Self> {
+        strays::start(&node);
         let streams = Streams::new(node.clone());
         let sessions = Sessions::new(node.clone())?;
         let gate = Gate::start(node.clone())?;

@@ -37,6 +37,8 @@ struct Index {
 struct Stored {
     version: u64,
     bytes: u64,
+    /// Its rows, for as long as the disk refuses them.
+    unsaved: Option<String>,
 }
 
 impl Index {
@@ -86,11 +88,14 @@ impl Archive {
     pub fn has_expired(&self, period: u64) -> bool {
         let settings = &self.node.settings;
         let lifetime = settings.usage_period.saturating_add(settings.usage_retention.0).as_secs();
-        period.saturating_add(lifetime) <= clock::unix_seconds()
+        clock::is_confirmed() && period.saturating_add(lifetime) <= clock::unix_seconds()
     }
 
     /// `None` if it is gone. One that is damaged is an error of the kind `InvalidData`, and is offered to nobody.
     pub fn read(&self, id: SheetId) -> io::Result<Option<(Sheet, Vec<Row>)>> {
+        if let Some(Stored { version, unsaved: Some(rows), .. }) = self.index.lock().sheets.get(&id) {
+            return Ok(Some((Sheet { id, version: *version, rows: rows.clone() }, serde_json::from_str(rows)?)));
+        }
         let file = match fs::read(self.path(id)) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
                 let mut index = self.index.lock();
@@ -126,16 +131,30 @@ impl Archive {
         if !self.is_news(&index, sheet.id, sheet.version) {
             return;
         }
-        let text = format!("{}\n{}", sheet.version, sheet.rows);
+        let unsaved = (!self.save(sheet.id, sheet.version, &sheet.rows)).then(|| sheet.rows.clone());
+        index.insert(sheet.id, Stored { version: sheet.version, bytes: sheet.rows.len() as u64, unsaved });
+    }
+
+    /// Writes what the disk has refused, if it takes it now.
+    pub fn save_again(&self) {
+        for (id, stored) in &mut self.index.lock().sheets {
+            if stored.unsaved.as_ref().is_some_and(|rows| !self.save(*id, stored.version, rows)) {
+                return;
+            }
+            stored.unsaved = None;
+        }
+    }
+
+    fn save(&self, id: SheetId, version: u64, rows: &str) -> bool {
         // Nodes on one host may share the folder.
         let draft = self.folder.join(format!("draft-{}", std::process::id()));
         let written = fs::create_dir_all(&self.folder)
-            .and_then(|()| fs::write(&draft, &text))
-            .and_then(|()| fs::rename(&draft, self.path(sheet.id)));
-        match written {
-            Ok(()) => index.insert(sheet.id, Stored { version: sheet.version, bytes: text.len() as u64 }),
-            Err(error) => weir_core::throttled!(warn, %error, "cannot keep usage in the data folder"),
+            .and_then(|()| fs::write(&draft, format!("{version}\n{rows}")))
+            .and_then(|()| fs::rename(&draft, self.path(id)));
+        if let Err(error) = &written {
+            weir_core::throttled!(warn, %error, "cannot keep usage in the data folder; trying again");
         }
+        written.is_ok()
     }
 
     /// Drops what is past the retention, and then whole periods, oldest first, until the rest fits.
@@ -180,7 +199,7 @@ fn describe(file: &fs::DirEntry) -> Option<(SheetId, Stored)> {
         opened.read_exact_at(&mut last, bytes.checked_sub(1)?).ok().filter(|()| last == *b"]")?;
         BufReader::new(opened).lines().next()?.ok()?.parse().ok()
     };
-    Some((id, Stored { version: version().unwrap_or(DAMAGED), bytes }))
+    Some((id, Stored { version: version().unwrap_or(DAMAGED), bytes, unsaved: None }))
 }
 
 fn report_damage(file: &Path) {

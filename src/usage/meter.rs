@@ -133,6 +133,7 @@ impl Usage {
         let storing = self.replication.archive.with(move |archive| {
             own.iter().for_each(|sheet| archive.keep(sheet));
             archive.trim();
+            archive.save_again();
         });
         storing.await;
         let has_viewers = !viewers.is_empty();

@@ -1,6 +1,7 @@
 //! What a cluster promises, shown on real processes and a real Redis.
 
 mod admin;
+mod clocks;
 mod drain;
 mod redis_outage;
 mod redis_setups;

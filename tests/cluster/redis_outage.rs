@@ -92,3 +92,58 @@ fn a_publisher_can_move_along_a_relay_while_redis_is_down() {
     publisher.expect_error("PUSH_ERROR");
     viewers.iter_mut().for_each(|viewer| viewer.expect_fragments([1]));
 }
+
+#[test]
+fn the_streams_of_a_node_that_has_lost_only_redis_play_everywhere_until_it_dies() {
+    let redis = Redis::start();
+    let link = Proxy::start(&[redis.port]);
+    let mut stray = Node::start(&[("WEIR_REDIS_URL", &format!("redis://127.0.0.1:{}", link.port))]);
+    let [early] = Node::cluster(&redis, &[]);
+    let mut publishers = vec![stray.push("before"), stray.push("unwatched")];
+    link.route_to(&[]);
+    link.cut();
+    eventually("its lease to end", || early.metric("cluster_nodes") == 1);
+    publishers.push(stray.push("after"));
+    let [late] = Node::cluster(&redis, &[]);
+    eventually("the newcomer to hear of it", || late.items("nodes").len() == 3);
+    for node in [&early, &late] {
+        assert_eq!((node.items("streams").len(), &node.api("streams")["partial"]), (3, &false.into()));
+        for (stream, index) in [("before", 0), ("after", 2)] {
+            let mut viewer = node.pull(stream);
+            publishers[index].put(1);
+            assert_eq!(viewer.take(), 1);
+        }
+        node.pull("unknown").expect_end();
+    }
+    stray.process.kill();
+    eventually(
+        "its stream to be over",
+        || matches!(early.pull("unwatched").hear(), Heard::Text(kind, _) if kind == "CLOSE"),
+    );
+}
+
+#[test]
+fn a_stream_whose_node_cannot_be_reached_is_unavailable_and_not_missing() {
+    let mut redis = Redis::start();
+    let (source, link) = super::node_behind_proxy(&redis);
+    let [other] = Node::cluster(&redis, &[]);
+    let mut publisher = source.push("a");
+    publisher.put(1);
+    link.route_to(&[]);
+    let signed = |path: &str| format!("{path}?tkn={}", token(SECRET, "PULL", "a"));
+    assert_eq!(other.get(&signed("/hls/a/index.m3u8")).status, 503);
+    for path in ["streams/a", "health/a", "pictures/a"] {
+        let response = other.admin("GET", &format!("/api/v1/{path}"));
+        assert!(response.status == 503 || response.json()["state"] == "waiting", "{path}: {}", response.body);
+    }
+
+    redis.process.kill();
+    eventually("the outage", || other.metric("redis_up") == 0);
+    let path = format!("/json_b.js?tkn={}", token(SECRET, "PULL", "b"));
+    let mut described = Transport::open(&other, &path).unwrap();
+    assert!(described.hear());
+    for answer in [&other.get(&path).json(), &described.texts[0]] {
+        assert_eq!(answer["error"], "this node cannot reach the stream now");
+    }
+    assert_eq!(other.admin("GET", "/api/v1/health/b").status, 503);
+}

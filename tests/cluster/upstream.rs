@@ -52,3 +52,26 @@ fn a_node_that_is_its_own_upstream_answers_a_miss() {
     let port = free_port();
     Node::start_on(port, &[("WEIR_RELAY_UPSTREAM", &format!("ws://127.0.0.1:{port}/"))]).pull("a").expect_end();
 }
+
+#[test]
+fn clusters_in_a_ring_of_upstreams_answer_a_miss_at_once_and_relay_what_one_has() {
+    let ports = [(); 3].map(|()| free_port());
+    let links = ports.map(|port| Proxy::start(&[port]));
+    let redis = Redis::start();
+    let start = |index: usize, more: &[(&str, &str)]| {
+        Node::start_on(ports[index], &[&[("WEIR_RELAY_UPSTREAM", &links[(index + 1) % 3].url()[..])], more].concat())
+    };
+    let nodes = [start(0, &[("WEIR_REDIS_URL", &redis.url())]), start(1, &[]), start(2, &[])];
+    // The request comes back to another node of the first cluster.
+    let [sibling] = Node::cluster(&redis, &[("WEIR_RELAY_UPSTREAM", &links[1].url())]);
+    for node in nodes.iter().chain([&sibling]) {
+        node.pull("nothing").expect_end();
+        assert_eq!(node.get(&format!("/hls/nothing/llhls.m3u8?tkn={}", token(SECRET, "PULL", "nothing"))).status, 404);
+        assert_eq!(node.metric("relay_failures_total"), 0);
+        assert!(node.items("streams").iter().all(|stream| stream["state"] != "live"));
+    }
+    let mut publisher = nodes[0].push("a");
+    let mut viewer = nodes[1].pull("a");
+    publisher.put(1);
+    viewer.expect_fragments([1]);
+}

@@ -135,7 +135,6 @@ fn a_trusted_proxy_names_the_client_in_the_proxy_protocol() {
 /// Limit: Connections in all
 #[test]
 fn running_out_of_descriptors_refuses_newcomers_and_keeps_the_rest() {
-    // With the second setting the node's own count does not save it, and accepting fails.
     for total in ["", "100000"] {
         let mut shell = Command::new("/bin/sh");
         shell.env_clear().args(["-c", "ulimit -n 128; exec \"$0\" \"$@\""]).arg(weir().get_program());
@@ -146,6 +145,8 @@ fn running_out_of_descriptors_refuses_newcomers_and_keeps_the_rest() {
         assert!(crowd[..50].iter().all(Result::is_ok) && crowd[150..].iter().all(Result::is_err));
         publisher.put(1);
         assert_eq!(viewer.take(), 1);
+        let open = std::fs::read_dir(format!("/proc/{}/fd", node.process.pid())).unwrap().count();
+        assert!(open <= 128 - 24, "{open} descriptors are in use, which leaves too few for recordings");
         drop(crowd);
         eventually("room again", || Client::connect(node.port).is_ok());
         assert!(node.metric("refusals_total{reason=\"capacity\"}") >= 50);

@@ -3,6 +3,7 @@
 mod abuse;
 mod access;
 mod commands;
+mod disk;
 mod downloads;
 mod limits;
 mod manual;

@@ -221,3 +221,40 @@ fn of_more_than_a_day_a_piece_must_be_chosen() {
     let count = |query: &str| node.playlist_at(&(signed(&recording, "hls_path") + query)).paths.len();
     assert_eq!([count(""), count("&to=7200")], [24, 2]);
 }
+
+#[test]
+fn a_download_that_has_begun_ends_whole_however_many_others_stall() {
+    use std::io::{BufRead, BufReader, Read, Write};
+
+    let node = Node::start(&[SHORT_BREAK, ("WEIR_MEMORY_BUDGET", "96MiB")]);
+    node.put_rule("all", json!({"match": "*", "record": true}));
+    let noise = "-f lavfi -i nullsrc=size=320x180:rate=25,noise=alls=100:allf=t";
+    let source =
+        clip("mkv", &format!("{noise} -c:v libx264 -preset ultrafast -g 25 -b:v 8M -maxrate 8M -bufsize 4M -t 24"));
+    let frames = Frames::read(&source, false);
+    let mut publisher = node.publish("a.raw");
+    publisher.say(frames.codec_data());
+    for frame in &frames.frames {
+        publisher.send(&frame.message());
+        std::thread::sleep(std::time::Duration::from_millis(4));
+    }
+    publisher.finish();
+    let path = signed(&await_finished(&node, "a"), "mp4_path");
+    let begin = || {
+        let mut socket = BufReader::new(std::net::TcpStream::connect(("127.0.0.1", node.port)).unwrap());
+        socket.get_ref().set_read_timeout(Some(PATIENCE)).unwrap();
+        write!(socket.get_mut(), "GET {path} HTTP/1.1\r\nhost: a\r\nconnection: close\r\n\r\n").unwrap();
+        let head: Vec<_> = socket.by_ref().lines().map_while(Result::ok).take_while(|line| !line.is_empty()).collect();
+        (head, socket)
+    };
+    let (head, mut first) = begin();
+    let length: usize = head.iter().find_map(|line| line.strip_prefix("content-length: ")).unwrap().parse().unwrap();
+    let mut stalled = Vec::new();
+    let mut body = Vec::new();
+    // Each piece that it reads frees memory, which a newcomer then tries to take.
+    while first.by_ref().take(256 << 10).read_to_end(&mut body).is_ok_and(|read| read > 0) {
+        stalled.push(begin());
+    }
+    assert_eq!(body.len(), length);
+    assert!(stalled.iter().any(|(head, _)| head[0].contains("503")), "the memory never ran short");
+}

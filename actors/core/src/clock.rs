@@ -1,11 +1,14 @@
-//! Where the actors read the time that they pass to the state machines.
+//! Where the actors read the time that they pass to the state machines. It is the cluster's, and not this machine's.
 
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Instant, SystemTime};
 
+use weir_cluster::clock::since_1970;
 use weir_protocol::ownership::Now;
 
-fn since_1970() -> Duration {
-    SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default()
+pub use weir_cluster::clock::{is_confirmed, offset_seconds};
+
+pub fn system_time() -> SystemTime {
+    SystemTime::UNIX_EPOCH + since_1970()
 }
 
 pub fn unix_seconds() -> u64 {

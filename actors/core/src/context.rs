@@ -19,7 +19,7 @@ use weir_protocol::{
 };
 
 use crate::{
-    agreement::Agreement, budget::Budget, demands::Demands, drain::Drain, encoders::Encoders, feed::Storage,
+    agreement::Agreement, budget::Budget, clock, demands::Demands, drain::Drain, encoders::Encoders, feed::Storage,
     ffmpeg::Ffmpeg, metrics::Metrics, peers::Peers, rules::Rules, subscriber::OpenFiles,
 };
 
@@ -53,7 +53,7 @@ impl NodeContext {
         let keys = Arc::new(ArcSwap::from_pointee(keyring(&settings)));
         Arc::new(Self {
             instance: cluster.me().instance,
-            started: SystemTime::now(),
+            started: clock::system_time(),
             agreement: Agreement::start(&cluster, keys.clone()),
             keys,
             rules: Rules::start(&settings, &cluster),

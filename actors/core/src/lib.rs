@@ -40,6 +40,7 @@ pub mod rules;
 pub mod session;
 pub mod socket;
 mod standby;
+pub mod strays;
 pub mod stream;
 pub mod subscriber;
 pub mod task;

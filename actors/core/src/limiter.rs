@@ -4,6 +4,7 @@ use std::{
     cell::OnceCell,
     collections::HashMap,
     net::{IpAddr, Ipv6Addr},
+    os::fd::AsRawFd,
     rc::Rc,
     sync::{
         Arc,
@@ -78,10 +79,7 @@ pub struct DownloadPermit(Rc<OnceCell<Option<Permit>>>);
 
 impl ConnectionLimiter {
     pub fn new(node: Arc<NodeContext>) -> Arc<Self> {
-        let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX).min(u32::MAX.into());
-        // The rest are for Redis, relays, certificates and the admin API.
-        let for_clients = descriptors.saturating_sub((descriptors / 16).clamp(48, 4096)).max(descriptors / 2);
-        let slots = node.settings.limit_total.map_or(for_clients, |total| total.get().into());
+        let slots = node.settings.limit_total.map_or(u32::MAX, |total| total.get());
         Arc::new(Self {
             node,
             slots: Arc::new(Semaphore::new((slots as usize).min(Semaphore::MAX_PERMITS))),
@@ -98,6 +96,14 @@ impl ConnectionLimiter {
 
     pub fn take_slot(&self) -> Option<OwnedSemaphorePermit> {
         self.slots.clone().try_acquire_owned().ok()
+    }
+
+    /// The same for a connection, which also leaves the last file descriptors to recordings, relays, Redis and the admin
+    /// API. The kernel hands out the lowest free number, so a high one means that nearly all are in use, by anyone.
+    pub fn take_slot_for(&self, socket: &impl AsRawFd) -> Option<OwnedSemaphorePermit> {
+        let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+        let reserved = (limit / 16).clamp(96, 4096).min(limit / 4);
+        self.take_slot().filter(|_| u64::from(socket.as_raw_fd().unsigned_abs()) < limit - reserved)
     }
 
     /// `None` also if no other node would come by such a listener.

@@ -160,8 +160,14 @@ impl Peers {
         Some(handler(body)?.await)
     }
 
+    /// A node that can be asked: one in the directory, or one that has dropped out of it and still answers.
+    pub fn member(&self, node: Instance) -> Option<Member> {
+        let cluster = &self.0.cluster;
+        cluster.member(node).or_else(|| cluster.strays().into_iter().find(|stray| stray.instance == node))
+    }
+
     pub async fn ask<Q: Question>(&self, node: Instance, question: &Q) -> Result<Q::Answer, Unanswered> {
-        self.ask_member(&self.0.cluster.member(node).ok_or(Unanswered::Unlisted)?, question).await
+        self.ask_member(&self.member(node).ok_or(Unanswered::Unlisted)?, question).await
     }
 
     /// The directory need not list the node.
@@ -192,7 +198,8 @@ impl Peers {
     pub async fn ask_those<Q: Question>(&self, is_asked: impl Fn(&Member) -> bool, question: &Q) -> Answers<Q::Answer> {
         let me = self.0.cluster.me();
         let mut heard = vec![me.id.clone()];
-        let nodes: Vec<_> = [me].into_iter().chain(self.0.cluster.peers()).filter(is_asked).collect();
+        let nodes: Vec<_> =
+            [me].into_iter().chain(self.0.cluster.peers()).chain(self.0.cluster.strays()).filter(is_asked).collect();
         let outcomes = join_all(nodes.iter().map(|node| self.ask_member(node, question))).await;
         let mut answers = Answers { answered: Vec::new(), unreachable: Vec::new() };
         for (node, outcome) in nodes.into_iter().zip(outcomes) {

@@ -128,6 +128,11 @@ impl Directory for RedisDirectory {
         self.run(&LEAVE, (instance.to_string(), millis(REMEMBER))).await
     }
 
+    async fn time(&self) -> Result<Option<Duration>, Error> {
+        let (seconds, micros) = redis::cmd("TIME").query_async(&mut self.commands.clone()).await?;
+        Ok(Some(Duration::from_secs(seconds) + Duration::from_micros(micros)))
+    }
+
     async fn members(&self) -> Result<Vec<Member>, Error> {
         let members: Vec<String> =
             redis::cmd("HVALS").arg(self.names.nodes()).query_async(&mut self.commands.clone()).await?;

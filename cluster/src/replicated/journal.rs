@@ -7,7 +7,10 @@ use std::{
 };
 
 use parking_lot::RwLock;
-use tokio::{sync::Mutex, task::spawn_blocking};
+use tokio::{
+    sync::{Mutex, Notify},
+    task::spawn_blocking,
+};
 
 use super::rows::{Row, Rows};
 use crate::snapshot::{append, replace};
@@ -19,14 +22,25 @@ pub(super) struct Journal {
     path: PathBuf,
     /// How many the file has. Unset after a failed write.
     lines: Mutex<Option<usize>>,
+    failure: Notify,
 }
 
 impl Journal {
     /// A line that a crash cut short is passed over. This blocks.
     pub fn open(path: PathBuf) -> (Self, Vec<(String, Row)>) {
-        let text = fs::read(&path).unwrap_or_default();
+        let text = fs::read(&path).unwrap_or_else(|error| {
+            if error.kind() != io::ErrorKind::NotFound {
+                tracing::error!(%error, path = %path.display(), "cannot read a table from disk");
+            }
+            Vec::new()
+        });
         let rows: Vec<_> = text.split(|byte| *byte == b'\n').flat_map(serde_json::from_slice).collect();
-        (Self { path, lines: Some(rows.len()).into() }, rows)
+        (Self { path, lines: Some(rows.len()).into(), failure: Notify::new() }, rows)
+    }
+
+    /// Returns when a write has failed. The next one then writes all rows.
+    pub async fn failed(&self) {
+        self.failure.notified().await;
     }
 
     pub async fn append(&self, news: Vec<(String, Row)>, all: &RwLock<Rows>) {
@@ -43,7 +57,10 @@ impl Journal {
             move || if appended.is_some() { append(&path, &text_of(&rows)?) } else { replace(&path, &text_of(&rows)?) };
         let saved = spawn_blocking(save).await.map_err(io::Error::from).flatten();
         if let (Err(error), Some(_)) = (&saved, *lines) {
-            tracing::warn!(%error, path = %self.path.display(), "cannot keep a table on disk; only the directory has it");
+            tracing::warn!(%error, path = %self.path.display(), "cannot keep a table on disk; trying again");
+        }
+        if saved.is_err() {
+            self.failure.notify_one();
         }
         *lines = saved.ok().map(|()| total);
     }

@@ -24,16 +24,17 @@ use tokio::{
         broadcast::{Receiver, error::RecvError},
         watch,
     },
-    time::{Instant, timeout_at},
+    time::{Instant, sleep, timeout_at},
 };
 
 use self::{
     journal::Journal,
     rows::{Row, Rows, now_micros, unix_micros},
 };
-use crate::{Announcement, Cluster, Error, Event, Table};
+use crate::{Announcement, Cluster, Error, Event, Table, clock};
 
 const PURGE_EVERY: Duration = Duration::from_secs(60);
+const SAVE_AGAIN_AFTER: Duration = Duration::from_secs(1);
 const CONCURRENT_WRITES: usize = 64;
 
 #[derive(Debug, Clone, Copy, thiserror::Error)]
@@ -84,6 +85,7 @@ impl Replicated {
             owes_announcement: false.into(),
         }));
         tokio::spawn(table.clone().follow(cluster.events()));
+        tokio::spawn(table.clone().keep_saved());
         table
     }
 
@@ -199,6 +201,15 @@ impl Replicated {
         }
     }
 
+    /// Writes what the disk has refused, once it takes it.
+    async fn keep_saved(self) {
+        loop {
+            self.0.journal.failed().await;
+            sleep(SAVE_AGAIN_AFTER).await;
+            self.0.journal.append(Vec::new(), &self.0.rows).await;
+        }
+    }
+
     async fn sync(&self) -> Result<(), Error> {
         let stored = self.0.cluster.entries::<Row>(self.0.table).await?;
         let missing = self.0.rows.read().later_than(&stored);
@@ -217,7 +228,7 @@ impl Replicated {
     }
 
     async fn purge(&self) -> Result<(), Error> {
-        if !self.0.rows.read().has_surplus(now_micros()) {
+        if !clock::is_confirmed() || !self.0.rows.read().has_surplus(now_micros()) {
             return Ok(());
         }
         let purged = self.0.rows.write().purge(now_micros());

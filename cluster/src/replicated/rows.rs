@@ -11,6 +11,7 @@ use serde_json::Value;
 use weir_protocol::{Epoch, Instance};
 
 use super::TableFull;
+use crate::clock;
 
 /// How many deleted rows are remembered, for each row that the table may have.
 const TOMBSTONES_PER_ROW: usize = 4;
@@ -21,7 +22,7 @@ pub(super) fn unix_micros(time: SystemTime) -> u64 {
 }
 
 pub(super) fn now_micros() -> u64 {
-    unix_micros(SystemTime::now())
+    clock::since_1970().as_micros() as u64
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

@@ -61,14 +61,40 @@ pub struct Pull {
     pub max_initial_fragments: Option<usize>,
     /// Resume after the last fragment that was received.
     pub after: Option<Position>,
-    /// The asking node, if it has this server as its fixed upstream.
-    pub edge: Option<Instance>,
+    /// Set if the asking node has this server as its fixed upstream.
+    pub edge: Option<Edge>,
     pub relay: Option<RelayRequest>,
 }
 
 impl Pull {
     pub fn new(stream: StreamId, auth: String) -> Self {
         Self { stream, auth, only_source: false, max_initial_fragments: None, after: None, edge: None, relay: None }
+    }
+}
+
+/// A node that asks its upstream, and the nearest of the edges that wait behind it. A cluster that finds one of its own
+/// nodes here has been asked in a circle.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Edge {
+    nodes: [Instance; Self::MAX_NODES],
+    count: u8,
+}
+
+impl Edge {
+    pub const MAX_NODES: usize = 8;
+
+    pub fn new(node: Instance, behind: impl IntoIterator<Item = Instance>) -> Self {
+        let mut edge = Self { nodes: [node; Self::MAX_NODES], count: 1 };
+        for (place, other) in edge.nodes[1..].iter_mut().zip(behind) {
+            *place = other;
+            edge.count += 1;
+        }
+        edge
+    }
+
+    /// The asking node comes first.
+    pub fn nodes(self) -> impl Iterator<Item = Instance> {
+        self.nodes.into_iter().take(self.count.into())
     }
 }
 
@@ -159,7 +185,7 @@ impl Pull {
             // A negative number means "all".
             max_initial_fragments: query.value::<i64>("max_initial_fragments")?.and_then(|n| n.try_into().ok()),
             after: query.value("after")?,
-            edge: query.value("edge")?,
+            edge: query.value("edge")?.map(|node| query.list("via").map(|via| Edge::new(node, via))).transpose()?,
             relay,
         })
     }
@@ -198,7 +224,8 @@ impl fmt::Display for Message {
                     .maybe("only_source", pull.only_source.then_some(true))
                     .maybe("max_initial_fragments", pull.max_initial_fragments)
                     .maybe("after", pull.after)
-                    .maybe("edge", pull.edge)
+                    .maybe("edge", pull.edge.map(|edge| edge.nodes[0]))
+                    .list("via", &Vec::from_iter(pull.edge.iter().flat_map(|edge| edge.nodes().skip(1))))
                     .maybe("relay_node", pull.relay.map(|relay| relay.node))
                     .maybe("epoch", pull.relay.map(|relay| relay.epoch))
                     .maybe("handover", pull.relay.and_then(|relay| relay.handover.then_some(true)))

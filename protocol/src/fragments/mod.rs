@@ -7,7 +7,7 @@ mod server;
 
 use bytes::Bytes;
 pub use client::{Client, Reply};
-pub use message::{Accepted, ErrorCode, Fault, Message, Pull, Push, RelayRequest};
+pub use message::{Accepted, Edge, ErrorCode, Fault, Message, Pull, Push, RelayRequest};
 pub use server::{Request, Server};
 
 /// Room for 255 four-byte characters, escaped once as the id and once more inside the token.

@@ -33,7 +33,7 @@ fn any_stream_id_survives_the_wire() {
         let sent = Pull {
             only_source: rng.bool(),
             after: Some(Position { epoch, seq: rng.u64(..) }),
-            edge: Some(Instance(rng.u64(..))),
+            edge: Some(Edge::new(Instance(rng.u64(..)), (0..rng.u64(..10)).map(Instance))),
             relay: Some(RelayRequest { node: Instance(2), epoch, handover: rng.bool() }),
             ..Pull::new(id.parse().unwrap(), id)
         };

@@ -3,14 +3,17 @@
 use std::{
     collections::HashMap,
     mem,
-    time::{Duration, Instant, SystemTime},
+    time::{Duration, Instant},
 };
 
 use parking_lot::Mutex;
 use weir_protocol::{Digest, StreamId};
 
 use super::sighting::{MAX_VIEWERS, Sighting};
-use crate::access::{Admission, Player};
+use crate::{
+    access::{Admission, Player},
+    clock,
+};
 
 /// A viewer that keeps coming is reported this often.
 const REPEAT_INTERVAL: Duration = Duration::from_secs(3);
@@ -48,7 +51,7 @@ impl Visits {
                 stream: stream.clone(),
                 address: player.address,
                 identity: admission.identity.clone(),
-                started: SystemTime::now(),
+                started: clock::system_time(),
                 idle: Duration::ZERO,
                 idle_timeout: 2 * reload + 2 * REPEAT_INTERVAL,
                 bytes: 0,

@@ -1,13 +1,14 @@
 //! One attempt of a relay: find a parent, then copy its items into the feed.
 
-use std::{pin::pin, sync::Arc, time::Duration};
+use std::{mem, pin::pin, sync::Arc, time::Duration};
 
+use parking_lot::Mutex;
 use tokio::time::{Instant, sleep_until, timeout};
 use weir_media::{Stamp, Stamper};
 use weir_protocol::{
     Epoch, Instance, Keepalive, Payload, Position, StreamId,
     auth::{Action, NodePass},
-    fragments::{Accepted, Message, Pull, RelayRequest, Reply},
+    fragments::{Accepted, Edge, Message, Pull, RelayRequest, Reply},
     ownership::Route,
     websocket::close_code,
 };
@@ -78,6 +79,7 @@ pub(crate) struct Link {
     pub node: Arc<NodeContext>,
     pub id: StreamId,
     pub route: Route,
+    pub waiting_edges: Arc<Mutex<Vec<Instance>>>,
     pub producer: Producer,
     pub on_event: Box<dyn Fn(LinkEvent) + Send>,
 }
@@ -176,7 +178,7 @@ impl Link {
     ) -> Result<(FragmentClient, Accepted), LinkError> {
         let relay = Some(RelayRequest { node: self.node.instance, epoch, handover });
         for _ in 0..MAX_DEPTH {
-            let member = self.node.cluster.member(parent).ok_or(LinkError::UnknownNode(parent))?;
+            let member = self.node.peers.member(parent).ok_or(LinkError::UnknownNode(parent))?;
             let pass = NodePass::sign(&member.key, clock::unix_seconds());
             let pull = Pull { relay, ..Pull::new(self.id.clone(), String::new()) };
             match self.request(&member.url, pass.as_deref(), pull, NODE_TIMEOUT).await? {
@@ -195,7 +197,8 @@ impl Link {
     async fn ask_upstream(&self) -> Result<(FragmentClient, Accepted), LinkError> {
         let url = self.node.settings.relay_upstream.as_ref().ok_or(LinkError::NoAnswer)?;
         let token = self.node.keys.load().sign(Action::Play, &self.id, clock::unix_seconds() + UPSTREAM_TOKEN_SECONDS);
-        let pull = Pull { edge: Some(self.node.instance), ..Pull::new(self.id.clone(), token.unwrap_or_default()) };
+        let edge = Edge::new(self.node.instance, mem::take(&mut *self.waiting_edges.lock()));
+        let pull = Pull { edge: Some(edge), ..Pull::new(self.id.clone(), token.unwrap_or_default()) };
         match self.request(url.0.as_str(), None, pull, UPSTREAM_TIMEOUT).await? {
             // An upstream's nodes are not this cluster's, so they have no place in its paths.
             (client, Reply::Accepted(accepted)) => Ok((client, Accepted { path: Vec::new(), ..accepted })),

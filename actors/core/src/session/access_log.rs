@@ -5,7 +5,6 @@ use std::{
     io::{Write, stdout},
     path::Path,
     sync::atomic::Ordering::Relaxed,
-    time::SystemTime,
 };
 
 use anyhow::{Context, Result};
@@ -14,6 +13,7 @@ use serde_json::json;
 use tracing_appender::non_blocking::{NonBlocking, NonBlockingBuilder, WorkerGuard};
 
 use super::{close_reason::CloseReason, info::SessionInfo};
+use crate::clock;
 
 /// A drain ends many sessions at once. Lines past this are dropped.
 const QUEUED_LINES: usize = 65_536;
@@ -48,7 +48,7 @@ impl AccessLog {
             "sub": identity.and_then(|identity| identity.subject.as_ref()),
             "jti": identity.map(|identity| &identity.token_id),
             "started_at": time(session.started),
-            "ended_at": time(SystemTime::now()),
+            "ended_at": time(clock::system_time()),
             "bytes": session.traffic.load(Relaxed),
             "skipped": session.skipped.load(Relaxed),
             "reason": reason.to_string(),

@@ -7,7 +7,7 @@ use std::{
     rc::Rc,
     sync::{Arc, atomic::Ordering::Relaxed},
     task::{Context as TaskContext, Poll, Waker},
-    time::{Instant, SystemTime},
+    time::Instant,
 };
 
 use actix::prelude::*;
@@ -22,6 +22,7 @@ use super::{
 };
 use crate::{
     access::{Admission, Visitor},
+    clock,
     drain::WaitGuard,
     socket::{SocketError, WebSocket},
     task::Alive,
@@ -52,7 +53,7 @@ impl Session {
         work: impl FnOnce(Self) -> F,
     ) -> Arc<SessionInfo> {
         let mut ctx = Context::new();
-        let info = sessions.add(face, client.address, SystemTime::now(), Control::Actor(ctx.address().recipient()));
+        let info = sessions.add(face, client.address, clock::system_time(), Control::Actor(ctx.address().recipient()));
         let inbox = Rc::new(Inbox::default());
         let session = Self {
             info: info.clone(),

@@ -8,6 +8,7 @@ use std::{
 };
 
 use actix::prelude::*;
+use parking_lot::Mutex;
 use tokio::{sync::oneshot, time::timeout};
 use weir_protocol::{
     Epoch, Instance, Record, SourceState, StreamId,
@@ -27,6 +28,7 @@ use crate::{
     drain::WaitGuard,
     feed::{Feed, Reader, SourceInfo, Tail},
     relay::{self, LinkEvent, RelayHandle},
+    strays,
     task::{self, Alive},
 };
 
@@ -47,6 +49,8 @@ pub(super) struct StreamActor {
     pub(super) feed: Arc<Feed>,
     pub(super) redirects: usize,
     pub(super) unclaimed_buffer: Option<WaitGuard>,
+    /// The edges that have asked since this node last asked its own upstream.
+    pub(super) waiting_edges: Arc<Mutex<Vec<Instance>>>,
     id: StreamId,
     table: Arc<Table>,
     waiting: Vec<Join>,
@@ -76,6 +80,7 @@ impl StreamActor {
             feed,
             redirects: 0,
             unclaimed_buffer: None,
+            waiting_edges: Arc::default(),
             id,
             table,
             waiting: Vec::new(),
@@ -154,9 +159,9 @@ impl StreamActor {
     }
 
     fn look_up(&self, ctx: &mut Context<Self>) {
-        let cluster = self.node.cluster.clone();
+        let node = self.node.clone();
         let id = self.id.clone();
-        let answer = async move { cluster.lookup(&id).await }.into_actor(self);
+        let answer = async move { strays::lookup(&node, &id).await }.into_actor(self);
         ctx.spawn(answer.map(|answer, actor, ctx| actor.step(ctx, |ownership, now| ownership.looked_up(answer, now))));
     }
 
@@ -237,6 +242,7 @@ impl StreamActor {
             node: self.node.clone(),
             id: self.id.clone(),
             route,
+            waiting_edges: self.waiting_edges.clone(),
             producer: self.feed.producer(),
             on_event: Box::new(move |event| stream.do_send(StreamMessage::Link { number, event })),
         };

@@ -2,7 +2,7 @@
 
 use weir_protocol::{
     Instance,
-    fragments::RelayRequest,
+    fragments::{Edge, RelayRequest},
     ownership::{Ending, Role},
 };
 
@@ -27,7 +27,7 @@ impl StreamActor {
             Reader::Viewer { .. } if options.only_source && !role.is_local() && !self.ownership.is_claiming() => {
                 Some(Joined::Ended(Ending::Over))
             }
-            _ if options.edge == Some(self.node.instance) => Some(Joined::Ended(Ending::Over)),
+            _ if options.edge.is_some_and(|edge| self.is_circle(edge)) => Some(Joined::Ended(Ending::Over)),
             _ if !self.ownership.is_settled() => return None,
             // Nodes that name each other as upstream must not keep each other's empty links alive.
             _ if options.edge.is_some() && self.source_info().path.is_empty() => {
@@ -41,6 +41,20 @@ impl StreamActor {
                 Joined::Watching(self.feed.cursor(options.reader, options.start), self.source_info())
             }),
         )
+    }
+
+    /// Whether an edge asks for what this cluster has asked of it, and lacks. If not, its nodes go into the next request.
+    fn is_circle(&self, edge: Edge) -> bool {
+        if self.ownership.role().epoch().is_some() || self.ownership.is_claiming() {
+            return false;
+        }
+        if self.source_info().path.is_empty() {
+            let mut waiting = self.waiting_edges.lock();
+            waiting.retain(|known| edge.nodes().all(|node| node != *known));
+            waiting.splice(..0, edge.nodes());
+            waiting.truncate(Edge::MAX_NODES);
+        }
+        edge.nodes().any(|node| self.node.cluster.member(node).is_some())
     }
 
     fn refuse_relay(&mut self, request: RelayRequest) -> Option<Joined> {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use tokio::sync::oneshot;
 use weir_protocol::{
     Epoch, Instance, Record,
+    fragments::Edge,
     ownership::{Ending, Eviction, Ticket},
     rules::Terms,
 };
@@ -49,7 +50,7 @@ pub(crate) struct JoinOptions {
     /// Only if the source is on this node.
     pub only_source: bool,
     /// Set if the viewer is a node with this one as its fixed upstream.
-    pub edge: Option<Instance>,
+    pub edge: Option<Edge>,
 }
 
 pub(crate) enum Joined {

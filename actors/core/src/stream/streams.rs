@@ -22,6 +22,7 @@ use crate::{
     context::NodeContext,
     feed::{Feed, Snapshot},
     relay::TailOf,
+    strays,
 };
 
 /// An actor drops a request when it stops, which is rare. One that drops it this often is failing on it.
@@ -141,7 +142,7 @@ impl Streams {
         match feed.map(|feed| feed.role()) {
             Some(Role::Source { .. }) => true,
             Some(Role::Adopting { .. } | Role::Relay { link: Link::Down { .. }, .. }) => false,
-            role => match self.node.cluster.lookup(id).await {
+            role => match strays::lookup(&self.node, id).await {
                 Lookup::Found(record) => record.state == SourceState::Live && record.epoch.node != self.node.instance,
                 Lookup::Missing => false,
                 Lookup::Unavailable => matches!(role, Some(Role::Relay { epoch: Some(_), link: Link::Up })),
@@ -154,7 +155,7 @@ impl Streams {
         let state = match self.snapshot(id).map(|snapshot| snapshot.role) {
             Some(Role::Source { .. } | Role::Adopting { .. }) => Some(self.backups().state(id)),
             _ if self.backups().state(id) == BackupState::OnAir => Some(BackupState::OnAir),
-            _ => match self.node.cluster.lookup(id).await {
+            _ => match strays::lookup(&self.node, id).await {
                 Lookup::Found(Record { epoch, state: SourceState::Live }) if epoch.node != self.node.instance => {
                     self.node.peers.ask(epoch.node, &BackupOf(id.clone())).await.ok()
                 }

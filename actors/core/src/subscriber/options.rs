@@ -1,7 +1,7 @@
 //! How a face wants to read a stream.
 
 use weir_media::Track;
-use weir_protocol::{Instance, fragments::RelayRequest};
+use weir_protocol::{fragments::Edge, fragments::RelayRequest};
 
 use crate::feed::{Form, Start};
 
@@ -24,7 +24,7 @@ pub struct SubscribeOptions {
     /// Only while the source is on this node.
     pub only_source: bool,
     /// Set if the viewer is a node with this one as its fixed upstream.
-    pub edge: Option<Instance>,
+    pub edge: Option<Edge>,
     /// It counts only with the grant of a node of this cluster.
     pub relay: Option<RelayRequest>,
 }

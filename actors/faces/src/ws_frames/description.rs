@@ -16,7 +16,7 @@ use weir_core::{
     subscriber::{Event, SubscribeOptions},
 };
 use weir_media::Tracks;
-use weir_protocol::ws_frames;
+use weir_protocol::{ownership::Ending, ws_frames};
 
 use super::socket::{self, Context, FACE};
 
@@ -105,21 +105,28 @@ async fn follow(
     links: &Links,
     descriptions: &watch::Sender<Value>,
 ) -> Infallible {
-    // `Some(None)` once the client has been told that the stream is offline.
     let mut described = None;
     loop {
         let mut source = context.media.watch_source(grant);
-        if let Ok(mut subscriber) = subscribe(context, grant.clone()).await {
-            while let Ok(tracks) = next_tracks(&mut subscriber).await {
-                if described.replace(Some(tracks.clone())).flatten().as_ref() != Some(&tracks) {
+        let watching = async {
+            let mut subscriber = subscribe(context, grant.clone()).await?;
+            loop {
+                let tracks = next_tracks(&mut subscriber).await?;
+                if described.replace(tracks.clone()).as_ref() != Some(&tracks) {
                     descriptions.send_replace(links.describe(&tracks, &subscriber));
                 }
                 sleep(CHECK_INTERVAL).await;
                 subscriber.go_live();
             }
-        }
-        if described.replace(None) != Some(None) {
-            descriptions.send_replace(ws_frames::offline());
+        };
+        let Err::<Infallible, CloseReason>(reason) = watching.await;
+        described = None;
+        let absence = match reason {
+            CloseReason::Ended(Ending::Unreachable) => json!({"error": reason.to_string()}),
+            _ => ws_frames::offline(),
+        };
+        if *descriptions.borrow() != absence {
+            descriptions.send_replace(absence);
         }
         // A new source and the timeout are both a reason to look again.
         let _ = timeout(RETRY_OFFLINE, source.wait()).await;

@@ -145,10 +145,8 @@ async fn describe(request: HttpRequest, context: web::Data<Context>) -> Result<H
         Err(reason) => {
             let cause = reason.to_string();
             match Problem::from(reason).status_code() {
-                status @ StatusCode::UNSUPPORTED_MEDIA_TYPE => {
-                    HttpResponse::build(status).json(json!({"error": cause, "detail": cause}))
-                }
-                status => HttpResponse::build(status).json(offline()),
+                StatusCode::NOT_FOUND => HttpResponse::NotFound().json(offline()),
+                status => HttpResponse::build(status).json(json!({"error": cause, "detail": cause})),
             }
         }
     })

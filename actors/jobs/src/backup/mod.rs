@@ -4,6 +4,7 @@
 //! node acts, and another only if that one does not answer. The source comes back by itself: the core holds it until it
 //! is steady, and it then takes the stream as any new publisher does.
 
+mod prospects;
 mod silence;
 mod stand_in;
 
@@ -15,6 +16,7 @@ use weir_media::Timeline;
 use weir_protocol::{Payload, StreamId, rules::Policy};
 
 use self::{
+    prospects::Prospects,
     silence::{RETRY, SilenceWatch},
     stand_in::StandIn,
 };
@@ -73,13 +75,33 @@ impl Backup {
             if watch.silence().await.is_none() {
                 return;
             }
-            match StandIn::first_available(&self.0, &job.stream).await {
-                // The source may have come back while the backup was being opened.
-                Ok(_) if !watch.is_silent() => {}
-                Ok(stand_in) => self.air(job, stand_in).await.unwrap_or_else(|error| job.set_error(error)),
-                Err(error) => job.set_error(error),
+            let found = self.find_stand_in(job, &watch).await;
+            // The source may have come back while the backup was being opened.
+            if let Some(stand_in) = found.filter(|_| watch.is_silent()) {
+                self.air(job, stand_in).await.unwrap_or_else(|error| job.set_error(error));
             }
             sleep(RETRY).await;
+        }
+    }
+
+    /// `None` if the silence ends first.
+    async fn find_stand_in(&self, job: &Job, watch: &SilenceWatch<'_>) -> Option<StandIn> {
+        let mut prospects = Prospects::new(&self.0, &job.stream, None);
+        loop {
+            match StandIn::first_available(&self.0, &job.stream).await {
+                Ok(stand_in) => return Some(stand_in),
+                Err(error) => job.set_error(error),
+            }
+            let silence_ends = async {
+                while watch.is_silent() {
+                    sleep(RETRY).await;
+                }
+            };
+            tokio::select! {
+                () = prospects.changed() => {}
+                () = silence_ends => return None,
+            }
+            watch.silence().await?;
         }
     }
 

@@ -11,7 +11,7 @@ use weir_core::{
 use weir_media::Sample;
 use weir_protocol::{StreamId, rules::names_file};
 
-use super::silence::SilenceWatch;
+use super::{prospects::Prospects, silence::SilenceWatch};
 use crate::{playout::FileLoop, scheduler::JobEnv};
 
 /// Viewers wait meanwhile, so a stream that takes longer is passed over for now.
@@ -49,13 +49,15 @@ impl StandIn {
 
     /// Returns when one that comes before `current` has been steady, or any other if that is no longer listed.
     pub async fn better_than(env: &JobEnv, stream: &StreamId, current: StreamId) -> Self {
+        sleep(RECHECK).await;
+        let mut prospects = Prospects::new(env, stream, Some(current.clone()));
         loop {
-            sleep(RECHECK).await;
             for name in env.node.rules.current().backups(stream).iter().take_while(|name| **name != current) {
                 if let Ok(steady) = Self::open_steady(env, name).await {
                     return steady;
                 }
             }
+            prospects.changed().await;
         }
     }
 

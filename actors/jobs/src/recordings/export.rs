@@ -30,6 +30,12 @@ impl Export {
         self.header_bytes + self.pieces.last().map_or(0, |last| last.chunk.end)
     }
 
+    /// The size of the largest block that has to be read.
+    pub fn largest_piece(&self) -> usize {
+        let ends = || self.pieces.iter().map(|piece| piece.chunk.end);
+        ends().zip([0].into_iter().chain(ends())).map(|(end, start)| end - start).max().unwrap_or(0) as usize
+    }
+
     /// The block that holds a byte.
     pub fn block_at(&self, at: u64) -> usize {
         let ends = self.header.iter().scan(0, |end, piece| {

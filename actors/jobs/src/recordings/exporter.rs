@@ -19,7 +19,7 @@ use super::{
     export::{Export, Piece},
     reader::{Detail, Located, Recordings},
 };
-use crate::store::FileCharge;
+use crate::store::{FileBudget, FileCharge};
 
 /// An encoder's segments have no table, and are read whole to make the index.
 const CONCURRENT_WHOLE_READS: usize = 4;
@@ -164,35 +164,41 @@ impl Recordings {
         Ok(builder)
     }
 
-    /// `range` must lie within the export.
+    /// `range` must lie within the export. Its memory is set aside now, so that no other reader can make it break off.
     pub(super) fn stream(
         self: Arc<Self>,
         export: Arc<Export>,
         range: Range<u64>,
-    ) -> impl Stream<Item = io::Result<Bytes>> {
+    ) -> io::Result<impl Stream<Item = io::Result<Bytes>>> {
+        let mut charge = self.budget.charge();
+        charge.resize(if range.is_empty() { 0 } else { (READ_AHEAD + 1) * export.largest_piece() })?;
+        let budget = FileBudget::prepaid();
         let first = export.block_at(range.start);
         let count = if range.is_empty() { 0 } else { export.block_at(range.end - 1) + 1 };
         let read = move |block| {
+            let _paid = &charge;
+            let budget = budget.clone();
             let recordings = self.clone();
             let export = export.clone();
             async move {
-                let (start, data) = recordings.block(&export, block).await?;
+                let (start, data) = recordings.block(&budget, &export, block).await?;
                 let within = |at: u64| at.saturating_sub(start).min(data.len() as u64) as usize;
                 Ok(data.slice(within(range.start)..within(range.end)))
             }
         };
-        stream::iter(first..count).map(read).buffered(READ_AHEAD)
+        Ok(stream::iter(first..count).map(read).buffered(READ_AHEAD))
     }
 
     /// A piece of the header or of the media, and where it begins.
-    pub(super) async fn block(&self, export: &Export, block: usize) -> io::Result<(u64, Bytes)> {
+    pub(super) async fn block(&self, budget: &FileBudget, export: &Export, block: usize) -> io::Result<(u64, Bytes)> {
         if let Some(data) = export.header.get(block) {
             return Ok((export.header[..block].iter().map(|piece| piece.len() as u64).sum(), data.clone()));
         }
         let index = block - export.header.len();
         let Piece { head, holder, files, chunk } = export.pieces.get(index).ok_or(io::ErrorKind::UnexpectedEof)?;
         let start = index.checked_sub(1).map_or(0, |before| export.pieces[before].chunk.end);
-        let files = stream::iter(files.clone()).then(|file| self.read(*holder, head.segment_file(file), None));
+        let files =
+            stream::iter(files.clone()).then(|file| self.read_within(budget, *holder, head.segment_file(file), None));
         let files: Vec<_> = files.try_collect().await?;
         let samples =
             if head.playlist.is_some() { demux(files).await? } else { stored::read(&files[0]).map_err(damaged)? };
@@ -200,6 +206,6 @@ impl Recordings {
         if data.len() as u64 != chunk.end - start {
             return Err(damaged(MediaError::Broken("a segment has changed")));
         }
-        Ok((export.header_bytes + start, self.budget.hold(data.into())?))
+        Ok((export.header_bytes + start, budget.hold(data.into())?))
     }
 }

@@ -189,7 +189,7 @@ impl RecordingsFace {
         let downloads = self.downloads.clone();
         let runtime = self.runtime.clone();
         let body =
-            self.recordings.clone().stream(export, if is_head { 0..0 } else { range }).map_ok(split).try_flatten();
+            self.recordings.clone().stream(export, if is_head { 0..0 } else { range })?.map_ok(split).try_flatten();
         let body = body.inspect_ok(move |data| count_sent(&downloads, &runtime, &grant, data.len()));
         response.content_type(MP4_TYPE).insert_header((header::CACHE_CONTROL, "private, no-cache"));
         Ok(response.body(SizedStream::new(size, body.boxed_local())))

@@ -188,12 +188,27 @@ impl Recordings {
         name: String,
         range: Option<Range<u64>>,
     ) -> io::Result<Bytes> {
-        let Some(holder) = holder else { return self.read_from(&self.store, name, range).await };
-        self.budget.hold(self.peers.ask(holder, &ReadFile(name, range)).await?.0)
+        self.read_within(&self.budget, holder, name, range).await
     }
 
-    pub(super) async fn read_from(&self, store: &Store, name: String, range: Option<Range<u64>>) -> io::Result<Bytes> {
-        let mut charge = self.budget.charge();
+    pub(super) async fn read_within(
+        &self,
+        budget: &FileBudget,
+        holder: Option<Instance>,
+        name: String,
+        range: Option<Range<u64>>,
+    ) -> io::Result<Bytes> {
+        let Some(holder) = holder else { return Self::load(budget, &self.store, name, range).await };
+        budget.hold(self.peers.ask(holder, &ReadFile(name, range)).await?.0)
+    }
+
+    /// For another node, whose client may be in the middle of a download.
+    async fn read_from(&self, store: &Store, name: String, range: Option<Range<u64>>) -> io::Result<Bytes> {
+        Self::load(&self.budget.overdrawing(), store, name, range).await
+    }
+
+    async fn load(budget: &FileBudget, store: &Store, name: String, range: Option<Range<u64>>) -> io::Result<Bytes> {
+        let mut charge = budget.charge();
         let found = match range {
             Some(range) => {
                 charge.resize(range.end.saturating_sub(range.start).min(u32::MAX.into()) as usize)?;

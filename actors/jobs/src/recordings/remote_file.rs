@@ -98,8 +98,9 @@ impl Recordings {
     }
 
     async fn read_around(&self, content: &Content, at: u64) -> io::Result<(u64, Bytes)> {
+        let budget = if at == 0 { self.budget.clone() } else { self.budget.overdrawing() };
         match content {
-            Content::Export(export) => self.block(export, export.block_at(at)).await,
+            Content::Export(export) => self.block(&budget, export, export.block_at(at)).await,
             Content::Files(holder, files) => {
                 let index = files.partition_point(|(end, _)| *end <= at);
                 let (end, name) = files.get(index).ok_or(io::ErrorKind::UnexpectedEof)?;
@@ -107,7 +108,7 @@ impl Recordings {
                 // Tracks are read side by side, so the next read may lie a little before this one.
                 let from = at.saturating_sub(BLOCK_BYTES).max(start);
                 let range = from - start..(at + 3 * BLOCK_BYTES).min(*end) - start;
-                Ok((from, self.read(*holder, name.clone(), Some(range)).await?))
+                Ok((from, self.read_within(&budget, *holder, name.clone(), Some(range)).await?))
             }
         }
     }

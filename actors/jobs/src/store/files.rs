@@ -41,17 +41,39 @@ pub(crate) fn previews_folder(stream: &StreamId) -> String {
 
 /// The node's memory budget, and the half of it that files may take, so that live streams keep the rest.
 #[derive(Clone)]
-pub(crate) struct FileBudget([Arc<Budget>; 2]);
+pub(crate) struct FileBudget {
+    share: Arc<Budget>,
+    node: Arc<Budget>,
+    may_overdraw: bool,
+}
 
-pub(crate) struct FileCharge([Charge; 2]);
+pub(crate) struct FileCharge {
+    share: Charge,
+    node: Charge,
+    may_overdraw: bool,
+}
 
 impl FileBudget {
     pub fn new(node: &Arc<Budget>) -> Self {
-        Self([Budget::new(node.limit / 2), node.clone()])
+        Self { share: Budget::new(node.limit / 2), node: node.clone(), may_overdraw: false }
+    }
+
+    /// For reads that a charge has paid for in advance.
+    pub fn prepaid() -> Self {
+        Self::new(&Budget::new(usize::MAX))
+    }
+
+    /// For a reader that is under way, and must not break off. What it takes beyond the half keeps newcomers out.
+    pub fn overdrawing(&self) -> Self {
+        Self { may_overdraw: true, ..self.clone() }
     }
 
     pub fn charge(&self) -> FileCharge {
-        FileCharge(self.0.each_ref().map(Charge::empty))
+        FileCharge {
+            share: Charge::empty(&self.share),
+            node: Charge::empty(&self.node),
+            may_overdraw: self.may_overdraw,
+        }
     }
 
     pub fn hold(&self, data: Bytes) -> io::Result<Bytes> {
@@ -62,10 +84,13 @@ impl FileBudget {
 
 impl FileCharge {
     pub fn resize(&mut self, size: usize) -> io::Result<()> {
-        self.0.iter_mut().try_for_each(|charge| charge.resize(size)).map_err(|_| io::ErrorKind::OutOfMemory.into())
+        if self.may_overdraw {
+            self.share = self.share.another(size);
+        }
+        self.share.resize(size).and_then(|()| self.node.resize(size)).map_err(|_| io::ErrorKind::OutOfMemory.into())
     }
 
     pub fn attach_to(self, data: Bytes) -> Bytes {
-        self.0.into_iter().fold(data, |data, charge| charge.attach_to(data))
+        self.node.attach_to(self.share.attach_to(data))
     }
 }

@@ -5,7 +5,7 @@ use std::{fs, io, ops::ControlFlow, path::Path, time::UNIX_EPOCH};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use object_store::ObjectStore;
 use tokio::task::spawn_blocking;
-use weir_core::paths::is_plain_name;
+use weir_core::{clock, paths::is_plain_name};
 
 use super::{
     backend::{Backend, Store},
@@ -164,7 +164,9 @@ fn walk(
         match pick(&name) {
             Pick::Take => listed.extend(fs::metadata(root.join(&name)).map(|file| {
                 let modified = file.modified().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
-                Listed { name, size: file.len(), modified: modified.unwrap_or_default().as_millis() as u64 }
+                // A machine whose clock is slow dates its files too early, and they must not be deleted for that.
+                let slow_by = (-1000.0 * clock::offset_seconds()) as u64;
+                Listed { name, size: file.len(), modified: modified.unwrap_or_default().as_millis() as u64 + slow_by }
             })),
             Pick::Skip => {}
             Pick::Stop => return Ok(ControlFlow::Break(())),
