@@ -137,9 +137,9 @@ async fn gather_streams(admin: &Admin, window: &Window, filter: StreamFilter) ->
         }
         other.id == nearest.id
     });
-    let hls_viewers = admin.usage.hls_viewers();
+    let indirect_viewers = admin.usage.indirect_viewers();
     for stream in &mut gathered.items {
-        for (node, count) in hls_viewers.get(stream.id.as_str()).into_iter().flatten() {
+        for (node, count) in indirect_viewers.get(stream.id.as_str()).into_iter().flatten() {
             stream.viewers += count;
             let name = admin.node_name(*node);
             stream
@@ -155,7 +155,7 @@ async fn gather_streams(admin: &Admin, window: &Window, filter: StreamFilter) ->
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 pub struct SessionParams {
-    /// Only sessions of this stream
+    /// Only sessions of this stream and of its renditions
     stream: Option<String>,
     /// Only sessions on this node
     node: Option<String>,

@@ -117,7 +117,8 @@ pub struct SessionFilter {
 impl SessionFilter {
     pub fn passes(&self, session: &SessionView) -> bool {
         let texts = [&session.stream, &session.sub, &session.jti].into_iter().flatten().chain([&session.address]);
-        (self.stream.is_none() || self.stream == session.stream)
+        let origin = || Some(origin_of(&session.stream.as_ref()?.parse().ok()?).as_str().to_owned());
+        (self.stream.is_none() || self.stream == session.stream || self.stream == origin())
             && self.role.is_none_or(|role| role == session.role)
             && self.face.as_ref().is_none_or(|face| *face == session.face)
             && self.search.as_ref().is_none_or(|part| texts.clone().any(|text| has_part(text, part)))
@@ -177,10 +178,10 @@ impl Admin {
         let me = self.node.cluster.me();
         let rates = self.meter.rates();
         let load = Load {
-            viewers: self.sessions.count(SessionRole::Viewer),
+            viewers: self.sessions.count_viewers(),
             publishers: self.sessions.all().iter().filter(|session| role_of(session) == Role::Publisher).count(),
             relays_in: self.streams.count().1,
-            relays_out: self.sessions.count(SessionRole::Relay),
+            relays_out: self.sessions.count_relays(),
             bitrate_in: rates.bits_in,
             bitrate_out: rates.bits_out,
             bitrate_from_publishers: rates.bits_from_publishers,
@@ -271,6 +272,6 @@ fn role_of(session: &SessionInfo) -> Role {
         SessionRole::Publisher => Role::Publisher,
         SessionRole::Viewer => Role::Viewer,
         SessionRole::Encoder => Role::Encoder,
-        SessionRole::Relay => Role::Relay,
+        SessionRole::Edge | SessionRole::Relay => Role::Relay,
     }
 }

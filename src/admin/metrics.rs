@@ -37,10 +37,10 @@ pub fn render(admin: &Admin) -> Result<String, fmt::Error> {
     let mut registry = Registry::with_prefix("weir");
     registry.register("build", "The running version", Info::new([("version", env!("CARGO_PKG_VERSION"))]));
     registry.register("draining", "Whether this node is draining", gauge(node.drain.has_begun().into()));
-    registry.register("viewers", "Connected viewers", gauge(sessions(SessionRole::Viewer)));
+    registry.register("viewers", "Connected viewers", gauge(admin.sessions.count_viewers()));
     registry.register("publishers", "Connected publishers", gauge(sessions(SessionRole::Publisher)));
     registry.register("streams", "Streams on this node", gauges("role", &[("source", sources), ("relay", relayed)]));
-    let relays = [("in", relayed), ("out", sessions(SessionRole::Relay))];
+    let relays = [("in", relayed), ("out", admin.sessions.count_relays())];
     registry.register("relays", "Relay links", gauges("direction", &relays));
     node.metrics.register(&mut registry);
     admin.faces.iter().for_each(|face| face.register_metrics(&mut registry));

@@ -48,11 +48,11 @@ pub struct UsageView {
     face: Option<String>,
     /// When it begins, in RFC 3339
     period: Option<String>,
-    /// To viewers
+    /// To viewers, and to where rules restream
     sent_bytes: u64,
-    /// From publishers
+    /// From publishers, and from what rules pull
     received_bytes: u64,
-    /// Between nodes, and to and from encoders
+    /// Between nodes, to edges, and to and from encoders
     relay_bytes: u64,
     viewer_seconds: f64,
     /// The most that watched one stream at once

@@ -49,20 +49,25 @@ pub async fn serve(
         let is_last = request.is_last || direct.is_refused || node.drain.has_begun();
         unread.drain(..request.length);
         let response = response_head(&direct, is_last);
+        let body = direct.reply.body.bytes();
+        let mut unsent = Buf::chain(response.as_bytes(), &body[..]);
+        let mut sent_shared = 0;
         let send = async {
             let _drain = node.drain.connections.guard();
             match (&direct.reply.body, &mut *transport) {
-                (Body::Shared(body), Transport::Plain(socket)) => {
+                (Body::Shared(shared), Transport::Plain(socket)) => {
                     send_with_more_to_come(socket, response.as_bytes()).await?;
-                    body.send(node, socket).await?;
+                    shared.send(node, socket, &mut sent_shared).await?;
                 }
-                (body, transport) => {
-                    transport.write_all_buf(&mut Buf::chain(response.as_bytes(), &body.bytes()[..])).await?;
-                }
+                (_, transport) => transport.write_all_buf(&mut unsent).await?,
             }
             if is_last { transport.shutdown().await } else { transport.flush().await }
         };
-        timeout(node.settings.limit_silence.0, send).await.inspect_err(|_| _ = node.metrics.stalled.inc())??;
+        let outcome = timeout(node.settings.limit_silence.0, send).await;
+        if let Some(bill) = &direct.reply.bill {
+            bill.count(sent_shared + body.len() - unsent.last_ref().len());
+        }
+        outcome.inspect_err(|_| _ = node.metrics.stalled.inc())??;
         if is_last {
             return Ok(None);
         }

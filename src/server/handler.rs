@@ -14,7 +14,6 @@ use tokio::{
 };
 use tokio_rustls::TlsAcceptor;
 use weir_core::{
-    Face,
     http::{CHUNK_BYTES, HANDSHAKE_TIMEOUT, HttpSocket, IsTls},
     limiter::{ConnectionLimiter, DownloadPermit, Permit, Stage},
     metrics::Refusal,

@@ -29,7 +29,6 @@ use tokio::{
     time::{sleep, timeout},
 };
 use weir_core::{
-    Face,
     http::{Get, HANDSHAKE_TIMEOUT, HttpSocket, IsTls},
     limiter::DownloadPermit,
 };
@@ -135,7 +134,7 @@ impl<A: AsyncFn(Request) -> Response<BoxBody>> Http2<'_, A> {
         if let Some(replying) = get.and_then(|get| self.dispatch.direct(get, self.peer.ip(), &self.permit)) {
             let direct = replying.await;
             let response = direct.headers().fold(response, |response, (name, value)| response.header(name, value));
-            return response.status(direct.status).body(direct.reply.body.bytes().clone().boxed());
+            return response.status(direct.status).body(direct.reply.into_body().boxed());
         }
         request.extensions_mut().insert(self.is_tls);
         request.extensions_mut().insert(self.permit.clone());

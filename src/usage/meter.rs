@@ -4,12 +4,7 @@ use std::{collections::HashMap, io, sync::Arc, time::Duration};
 
 use futures_util::future::OptionFuture;
 use tokio::{sync::Mutex, time::sleep};
-use weir_core::{
-    audience, clock,
-    context::NodeContext,
-    session::{Account, Sessions},
-    task,
-};
+use weir_core::{audience, clock, context::NodeContext, ledger::Account, session::Sessions, task};
 use weir_jobs::store::Store;
 use weir_protocol::{Instance, StreamId, auth::origin_of};
 
@@ -85,12 +80,14 @@ impl Usage {
         Ok((lines, missing))
     }
 
-    /// Each stream's HLS viewers, by the node that lists them. That need not be a node which carries the stream.
-    pub fn hls_viewers(&self) -> HashMap<StreamId, Vec<(Instance, usize)>> {
+    /// Each stream's HLS viewers and the viewers of its renditions, by the node that lists them. That need not be a
+    /// node which carries the stream.
+    pub fn indirect_viewers(&self) -> HashMap<StreamId, Vec<(Instance, usize)>> {
         let mut found = HashMap::<_, Vec<_>>::new();
         let mut add = |node, (stream, face, count): &Count| {
-            if face == audience::FACE {
-                found.entry(stream.clone()).or_default().push((node, *count));
+            let origin = origin_of(stream);
+            if face == audience::FACE || origin != *stream {
+                found.entry(origin).or_default().push((node, *count));
             }
         };
         counts(&self.sessions.viewers()).iter().for_each(|count| add(self.node.instance, count));
@@ -119,7 +116,7 @@ impl Usage {
             *draft = Draft { period, had_viewers: draft.had_viewers, ..Draft::default() };
         }
         self.sessions.bill_all();
-        let used = self.sessions.ledger.take();
+        let used = self.node.ledger.take();
         let has_changed = !used.is_empty();
         used.into_iter().for_each(|(account, tally)| draft.row(account).tally += tally);
         let viewers = counts(&self.sessions.viewers());

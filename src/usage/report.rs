@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, io, ops::Range};
 
-use weir_core::session::Tally;
+use weir_core::ledger::Tally;
 
 use super::archive::Archive;
 

@@ -1,7 +1,7 @@
 //! One node's usage in one period.
 
 use serde::{Deserialize, Serialize};
-use weir_core::session::Tally;
+use weir_core::ledger::Tally;
 use weir_protocol::Instance;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

@@ -4,6 +4,7 @@ mod admin;
 mod agreement;
 mod application;
 mod bans;
+mod billing;
 mod tokens;
 mod usage;
 mod viewers;

@@ -11,7 +11,7 @@ fn an_edge_relays_misses_from_its_upstream_once() {
     let mut viewers = [edge.pull("a"), edge.pull("a")];
     publisher.put(1);
     viewers.iter_mut().for_each(|viewer| viewer.expect_fragments([1]));
-    assert_eq!(origin.metric("viewers"), 1);
+    assert_eq!([origin.metric("viewers"), origin.metric(r#"relays{direction="out"}"#)], [0, 1]);
     edge.connect().begin("PULL", "a", "&only_source=true").expect_end();
     edge.pull("unknown").expect_end();
     publisher.say("CLOSE");

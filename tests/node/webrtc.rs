@@ -49,7 +49,9 @@ fn each_mistake_ends_its_own_request_and_no_other() {
     assert!(socket.expect(&["ERROR"], "four").contains("LIMIT_REQUESTS"));
     socket.say("close\nrequest-id: kept");
     socket.expect(&["CLOSE"], "kept");
-    eventually("the failed requests to be freed", || node.metric("rtc_peers") == 0 && node.metric("viewers") == 2);
+    eventually("the failed requests to be freed", || {
+        node.metric("rtc_peers") == 0 && node.items("sessions?role=viewer").len() == 2
+    });
 
     socket.say(&"x".repeat(70_000));
     assert!(socket.hear().contains("limit of 65536 bytes"));

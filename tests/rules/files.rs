@@ -63,3 +63,12 @@ fn a_file_that_a_rule_names_plays_only_through_the_rule() {
     }
     assert!(!Decoded::of(&nodes[1].playlist("a").download(&[&nodes[1]])).pictures.is_empty());
 }
+
+#[test]
+fn a_file_that_the_bucket_refuses_is_not_taken_for_missing() {
+    let bucket = WebServer::start(|_| (200, "<ListBucketResult></ListBucketResult>".into()));
+    let node = Node::start(&[("WEIR_S3_BUCKET", "media"), ("WEIR_S3_ENDPOINT", &bucket.url)]);
+    eventually("a listing", || node.api("usage")["partial"] == false && node.items("recordings").is_empty());
+    bucket.answer(403, "");
+    assert_eq!(node.get(&format!("/hls/a/id/2x2-1/0.ts?tkn={}", token(SECRET, "PULL", "a"))).status, 503);
+}

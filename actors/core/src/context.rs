@@ -20,7 +20,7 @@ use weir_protocol::{
 
 use crate::{
     agreement::Agreement, budget::Budget, clock, demands::Demands, drain::Drain, encoders::Encoders, feed::Storage,
-    ffmpeg::Ffmpeg, metrics::Metrics, peers::Peers, rules::Rules, subscriber::OpenFiles,
+    ffmpeg::Ffmpeg, ledger::Ledger, metrics::Metrics, peers::Peers, rules::Rules, subscriber::OpenFiles,
 };
 
 /// The current keys. They are replaced when a secret is rotated.
@@ -36,6 +36,7 @@ pub struct NodeContext {
     pub agreement: Agreement,
     pub rules: Rules,
     pub metrics: Metrics,
+    pub ledger: Ledger,
     pub drain: Drain,
     pub demands: Demands,
     pub encoders: Arc<Encoders>,
@@ -59,6 +60,7 @@ impl NodeContext {
             rules: Rules::start(&settings, &cluster),
             peers: Peers::new(cluster.clone()),
             metrics: Metrics::default(),
+            ledger: Ledger::default(),
             demands: Demands::default(),
             encoders: Encoders::new(cluster.me().instance, settings.encoder_realtime),
             drain: Drain::new(cluster.clone()),

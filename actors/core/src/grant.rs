@@ -94,11 +94,6 @@ impl PlayGrant {
     pub fn recording(&self) -> Option<&RecordingId> {
         self.recording.as_deref()
     }
-
-    /// Whether another node of the cluster holds it.
-    pub fn is_peer(&self) -> bool {
-        self.is_peer
-    }
 }
 
 /// The client is a node of this cluster, and may read any stream.

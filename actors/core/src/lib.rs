@@ -25,6 +25,7 @@ mod handles;
 pub mod homes;
 pub mod http;
 pub mod ingest;
+pub mod ledger;
 pub mod library;
 pub mod limiter;
 pub mod metrics;
@@ -48,7 +49,7 @@ pub mod throttle;
 pub mod webhook;
 
 pub use face::Face;
-pub use handles::{Access, Clients, Downloads, Media, Runtime};
+pub use handles::{Access, Bill, Clients, Downloads, Media, Runtime};
 pub use publisher::Publisher;
 pub use session::{CloseReason, Session};
 pub use subscriber::Subscriber;

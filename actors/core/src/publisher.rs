@@ -24,6 +24,7 @@ use crate::{
     context::NodeContext,
     feed::{Producer, WriteError},
     grant::PublishGrant,
+    ledger::Meter,
     session::{CloseReason, Session, SessionRole},
     socket::SocketError,
     standby::Standby,
@@ -84,6 +85,7 @@ pub struct Publisher {
     terms: Option<Arc<Terms>>,
     input: Input,
     charge: Charge,
+    meter: Option<Arc<Meter>>,
 }
 
 impl Publisher {
@@ -103,6 +105,7 @@ impl Publisher {
             terms: terms.map(Arc::new),
             input,
             charge,
+            meter: None,
         };
         if has_media || !is_lazy && !streams.has_publisher(&publisher.stream).await {
             publisher.take_stream().await?;
@@ -128,6 +131,11 @@ impl Publisher {
     /// The same for a job, which has no session.
     pub async fn feed(&mut self, source: &mut impl Source) -> CloseReason {
         self.drive(None, source).await
+    }
+
+    /// Bills what a job feeds from outside the cluster, under this name of a face.
+    pub fn bill_as(&mut self, face: &'static str) {
+        self.meter = Some(self.streams.node().ledger.meter(&self.stream, face));
     }
 
     async fn drive(&mut self, session: Option<&Session>, source: &mut impl Source) -> CloseReason {
@@ -221,6 +229,9 @@ impl Publisher {
             }
             if let (Some(channel), Some(sample)) = (&mut self.channel, payload.sample()) {
                 channel.measure(sample);
+            }
+            if let Some(meter) = &self.meter {
+                meter.count_received(payload.data().len());
             }
             writer.write(payload)?;
         }

@@ -45,7 +45,7 @@ use webrtc::{
     },
 };
 
-use crate::{Frame, Frames, PATIENCE, Response, SECRET, send, token};
+use crate::{Frame, Frames, PATIENCE, Response, SECRET, Signaling, send, token};
 
 /// Most browsers lack the last.
 const CODECS: [&str; 6] = ["opus", "h264", "vp8", "vp9", "av1", "h265"];
@@ -124,6 +124,28 @@ impl Peer {
 
 fn block_on<T>(work: impl Future<Output = T>) -> T {
     tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(work)
+}
+
+/// Answers a request's next offer, and stays connected until what it returns is dropped.
+pub fn answer(signaling: &mut Signaling, request: &str) -> impl Sized + use<> {
+    let offer = signaling.expect(&["OFFER"], request);
+    let offer: serde_json::Value = serde_json::from_str(offer.split_once("\n\n").unwrap().1).unwrap();
+    let offer = RTCSessionDescription::offer(offer["sdp"].as_str().unwrap().into()).unwrap();
+    let (stay, leave) = tokio::sync::oneshot::channel::<()>();
+    let (reply, answer) = std::sync::mpsc::channel();
+    std::thread::spawn(move || {
+        block_on(async {
+            let peer = Peer::new(CODECS.into_iter()).await;
+            peer.0.set_remote_description(offer).await.unwrap();
+            peer.0.set_local_description(peer.0.create_answer(None).await.unwrap()).await.unwrap();
+            peer.1.gathered.subscribe().wait_for(|gathered| *gathered).await.unwrap();
+            reply.send(peer.0.local_description().await.unwrap().sdp).unwrap();
+            let _ = leave.await;
+        })
+    });
+    let answer = serde_json::json!({"type": "answer", "sdp": answer.recv().unwrap()});
+    signaling.say(&format!("ANSWER\nRequest-ID: {request}\n\n{answer}"));
+    stay
 }
 
 /// Sends in real time, until the frames are used up or `is_done` is set. H.264 must be Annex B.

@@ -23,6 +23,13 @@ pub struct Admission {
     pub(crate) seat: Option<Arc<Seat>>,
 }
 
+impl Admission {
+    /// Whether to believe a client that says it is an edge. Its token must say so too, if it needs one.
+    pub fn may_be_edge(&self) -> bool {
+        self.identity.as_ref().is_none_or(|identity| identity.is_edge)
+    }
+}
+
 /// Tells the requests of one HTTP player from those of others, on any node.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Player {

@@ -51,7 +51,7 @@ impl Home {
                 Entry::Vacant(_) => continue,
             };
             // Time counts only up to a request, so the wait for a viewer that has left is not billed.
-            self.sessions.ledger.count_watched(&stream, FACE, seen_at.saturating_duration_since(viewer.seen_at));
+            self.sessions.node.ledger.count_watched(&stream, FACE, seen_at.saturating_duration_since(viewer.seen_at));
             viewer.seen_at = viewer.seen_at.max(seen_at);
             viewer.session.bytes.fetch_add(bytes, Relaxed);
             viewer.session.traffic.fetch_add(bytes, Relaxed);

@@ -6,10 +6,11 @@ use weir_protocol::{
 };
 
 use crate::{
-    access::{Admission, Gate},
+    access::{Admission, Gate, Player},
     audience::Audience,
     grant::PlayGrant,
-    session::{Sessions, Tally},
+    ledger::{Account, Tally},
+    session::Sessions,
 };
 
 /// Counts and bills the players that have no session, since they only make HTTP requests.
@@ -40,12 +41,37 @@ impl Downloads {
         Ok(())
     }
 
-    /// Bills the body of an answer.
-    pub fn count_download(&self, grant: &PlayGrant, face: &'static str, bytes: usize) {
-        let bytes = bytes as u64;
-        let none = Tally::default();
-        let tally = if grant.is_peer() { Tally { relayed: bytes, ..none } } else { Tally { sent: bytes, ..none } };
-        self.0.sessions.ledger.add((origin_of(grant.stream()), face), tally);
-        grant.player.into_iter().for_each(|player| self.0.audience.visits.count_sent(player, bytes));
+    /// What an answer's body is billed by, as far as it is sent. `None` for `HEAD`, which sends none.
+    pub fn bill(&self, grant: &PlayGrant, face: &'static str, is_head: bool) -> Option<Bill> {
+        let account = || (origin_of(grant.stream()), face);
+        (!is_head).then(|| Bill { downloads: self.clone(), account: account(), player: grant.player, is_media: true })
+    }
+}
+
+/// Bills one download.
+pub struct Bill {
+    downloads: Downloads,
+    account: Account,
+    player: Option<Player>,
+    is_media: bool,
+}
+
+impl Bill {
+    /// A playlist is billed, and is left out of the metrics of media.
+    pub fn for_playlist(self) -> Self {
+        Self { is_media: false, ..self }
+    }
+
+    /// These bytes have gone to the client's socket.
+    pub fn count(&self, bytes: usize) {
+        let Parts { audience, sessions, .. } = &*self.downloads.0;
+        let sent = bytes as u64;
+        sessions.node.ledger.add(self.account.clone(), Tally { sent, ..Tally::default() });
+        if self.is_media {
+            sessions.node.metrics.sent_to_viewers.inc_by(sent);
+        }
+        if let Some(player) = self.player {
+            audience.visits.count_sent(player, sent);
+        }
     }
 }

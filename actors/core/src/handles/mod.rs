@@ -6,4 +6,10 @@ mod downloads;
 mod media;
 mod runtime;
 
-pub use self::{access::Access, clients::Clients, downloads::Downloads, media::Media, runtime::Runtime};
+pub use self::{
+    access::Access,
+    clients::Clients,
+    downloads::{Bill, Downloads},
+    media::Media,
+    runtime::Runtime,
+};

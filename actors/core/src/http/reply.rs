@@ -32,6 +32,7 @@ use super::auth::RequestAuth;
 use crate::{
     context::NodeContext,
     feed::{FileRange, Item, is_worth_sendfile},
+    handles::Bill,
 };
 
 /// The most to give the HTTP service or TLS at a time. With its records' overhead, this still fits the 64 KiB that the
@@ -61,17 +62,28 @@ pub struct Reply {
     /// Set if other clients may get the body in another encoding.
     pub is_gzipped: Option<bool>,
     pub body: Body,
+    /// Whoever sends the body counts it here.
+    pub bill: Option<Bill>,
 }
 
 impl Reply {
     pub fn new(content_type: &'static str, cache_control: impl Into<Cow<'static, str>>, body: Body) -> Self {
-        Self { content_type, cache_control: cache_control.into(), is_gzipped: None, body }
+        Self { content_type, cache_control: cache_control.into(), is_gzipped: None, body, bill: None }
     }
 
     /// Passes the request's token on to the URLs in it.
     pub fn playlist(text: Bytes, auth: RequestAuth<'_>) -> Self {
         let with_token = auth.token_query().map(|query| with_query(&String::from_utf8_lossy(&text), &query).into());
         Self::new(PLAYLIST_TYPE, auth.cache_control(false), Body::Bytes(with_token.unwrap_or(text)))
+    }
+
+    pub fn billed(self, bill: Option<Bill>) -> Self {
+        Self { bill: if self.content_type == PLAYLIST_TYPE { bill.map(Bill::for_playlist) } else { bill }, ..self }
+    }
+
+    /// It is billed as far as it is taken.
+    pub fn into_body(self) -> impl MessageBody + 'static {
+        Slices { body: self.body, sent: 0, bill: self.bill }
     }
 
     /// All but its length, and those that every response has.
@@ -103,7 +115,7 @@ impl From<Reply> for HttpResponse {
     fn from(reply: Reply) -> Self {
         let mut response = Self::Ok();
         reply.headers().for_each(|header| _ = response.insert_header(header));
-        response.body(Slices { body: reply.body, sent: 0 })
+        response.body(reply.into_body())
     }
 }
 
@@ -111,6 +123,15 @@ impl From<Reply> for HttpResponse {
 struct Slices {
     body: Body,
     sent: usize,
+    bill: Option<Bill>,
+}
+
+impl Drop for Slices {
+    fn drop(&mut self) {
+        if let Some(bill) = &self.bill {
+            bill.count(self.sent);
+        }
+    }
 }
 
 impl MessageBody for Slices {
@@ -142,19 +163,21 @@ impl SharedBody {
         Arc::new(Self { data, requests: AtomicUsize::new(0), file_range: OnceLock::new(), _item: item })
     }
 
-    /// Once the body has proved popular, the kernel is handed its pages and not a copy.
-    pub async fn send(&self, node: &NodeContext, socket: &mut TcpStream) -> io::Result<()> {
+    /// Once the body has proved popular, the kernel is handed its pages and not a copy. `sent` tells how far it got,
+    /// also if it fails or is cancelled.
+    pub async fn send(&self, node: &NodeContext, socket: &mut TcpStream, sent: &mut usize) -> io::Result<()> {
         let is_popular = is_worth_sendfile(self.data.len(), self.requests.fetch_add(1, Relaxed));
         let copy = || node.storage.copy_for_sendfile([&[], &self.data]);
-        let Some(range) = is_popular.then(|| self.file_range.get_or_init(copy).as_ref()).flatten() else {
-            return socket.write_all(&self.data).await;
-        };
-        let mut sent = 0;
-        while sent < self.data.len() {
-            match socket.async_io(Interest::WRITABLE, || range.send(&*socket, sent)).await? {
-                0 => return Err(io::ErrorKind::WriteZero.into()),
-                more => sent += more,
+        let range = is_popular.then(|| self.file_range.get_or_init(copy).as_ref()).flatten();
+        while *sent < self.data.len() {
+            let more = match range {
+                Some(range) => socket.async_io(Interest::WRITABLE, || range.send(&*socket, *sent)).await?,
+                None => socket.write(&self.data[*sent..]).await?,
+            };
+            if more == 0 {
+                return Err(io::ErrorKind::WriteZero.into());
             }
+            *sent += more;
         }
         Ok(())
     }

@@ -7,7 +7,7 @@ use tokio::time::{Instant, sleep_until, timeout};
 use weir_media::{Stamp, Stamper};
 use weir_protocol::{
     Epoch, Instance, Keepalive, Payload, Position, StreamId,
-    auth::{Action, NodePass},
+    auth::NodePass,
     fragments::{Accepted, Edge, Message, Pull, RelayRequest, Reply},
     ownership::Route,
     websocket::close_code,
@@ -196,7 +196,7 @@ impl Link {
 
     async fn ask_upstream(&self) -> Result<(FragmentClient, Accepted), LinkError> {
         let url = self.node.settings.relay_upstream.as_ref().ok_or(LinkError::NoAnswer)?;
-        let token = self.node.keys.load().sign(Action::Play, &self.id, clock::unix_seconds() + UPSTREAM_TOKEN_SECONDS);
+        let token = self.node.keys.load().sign_as_edge(&self.id, clock::unix_seconds() + UPSTREAM_TOKEN_SECONDS);
         let edge = Edge::new(self.node.instance, mem::take(&mut *self.waiting_edges.lock()));
         let pull = Pull { edge: Some(edge), ..Pull::new(self.id.clone(), token.unwrap_or_default()) };
         match self.request(url.0.as_str(), None, pull, UPSTREAM_TIMEOUT).await? {

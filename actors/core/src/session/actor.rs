@@ -132,6 +132,17 @@ impl Session {
         }
     }
 
+    /// The session counts as watching until what this returns is dropped.
+    pub(crate) fn begin_playing(&self) -> Playing<'_> {
+        self.set_playing(true);
+        Playing(self)
+    }
+
+    fn set_playing(&self, is_playing: bool) {
+        self.sessions.bill(&self.info);
+        self.info.is_playing.store(is_playing, Relaxed);
+    }
+
     pub(crate) fn settings(&self) -> &Settings {
         &self.sessions.node.settings
     }
@@ -166,6 +177,20 @@ impl Session {
         self.sessions.node.metrics.skipped.inc_by(count);
         let stream = self.info.stream().map(tracing::field::debug);
         crate::throttled!(info, stream, address = %self.info.address, count, "a slow reader skipped");
+    }
+}
+
+pub(crate) struct Playing<'a>(&'a Session);
+
+impl Playing<'_> {
+    pub fn session(&self) -> &Session {
+        self.0
+    }
+}
+
+impl Drop for Playing<'_> {
+    fn drop(&mut self) {
+        self.0.set_playing(false);
     }
 }
 

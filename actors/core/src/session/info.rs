@@ -2,7 +2,10 @@
 
 use std::{
     net::IpAddr,
-    sync::{OnceLock, atomic::AtomicU64},
+    sync::{
+        OnceLock,
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+    },
     time::{Duration, Instant, SystemTime},
 };
 
@@ -23,6 +26,8 @@ pub enum SessionRole {
     /// It has not asked for anything yet.
     Opening,
     Viewer,
+    /// A node of another cluster, whose upstream this one is.
+    Edge,
     /// It plays a channel with the channel's key.
     Encoder,
     /// Another node.
@@ -36,7 +41,7 @@ impl SessionRole {
             Self::Opening => "opening",
             Self::Viewer => "viewer",
             Self::Encoder => "encoder",
-            Self::Relay => "relay",
+            Self::Edge | Self::Relay => "relay",
         }
     }
 }
@@ -75,6 +80,8 @@ pub struct SessionInfo {
     pub(super) admission: OnceLock<(Admission, StreamId)>,
     /// When it was last billed, and its traffic then. Unset if its use is counted elsewhere.
     pub(super) billed: Mutex<Option<(Instant, u64)>>,
+    /// False while it waits for a stream, or for its connection.
+    pub(super) is_playing: AtomicBool,
     pub(super) control: Control,
 }
 
@@ -103,7 +110,7 @@ impl SessionInfo {
 
     /// The stream that it is watching as a viewer.
     pub fn watched(&self) -> Option<&StreamId> {
-        self.stream().filter(|_| self.role() == SessionRole::Viewer && self.admission().is_some())
+        self.stream().filter(|_| self.role() == SessionRole::Viewer && self.is_playing.load(Relaxed))
     }
 
     /// Whether it publishes what an encoder has made of another stream.

@@ -19,18 +19,17 @@ use super::{
     access_log::AccessLog,
     close_reason::CloseReason,
     info::{Control, SessionInfo, SessionRole},
-    ledger::{Account, Ledger, Tally},
 };
 use crate::{
     access::{Admission, Gate},
     context::NodeContext,
+    ledger::{Account, Tally},
 };
 
 const RECHECK_INTERVAL: Duration = Duration::from_millis(500);
 
 pub struct Sessions {
-    pub ledger: Ledger,
-    pub(super) node: Arc<NodeContext>,
+    pub(crate) node: Arc<NodeContext>,
     listed: Mutex<BTreeMap<u64, Arc<SessionInfo>>>,
     next_number: AtomicU64,
     access_log: Option<AccessLog>,
@@ -40,7 +39,6 @@ impl Sessions {
     pub fn new(node: Arc<NodeContext>) -> Result<Arc<Self>> {
         let access_log = node.settings.access_log.as_ref().map(|path| AccessLog::open(path, node.cluster.me().id));
         Ok(Arc::new(Self {
-            ledger: Ledger::default(),
             listed: Mutex::default(),
             next_number: AtomicU64::new(0),
             access_log: access_log.transpose()?,
@@ -59,6 +57,16 @@ impl Sessions {
 
     pub fn count(&self, role: SessionRole) -> usize {
         self.listed.lock().values().filter(|info| info.role() == role).count()
+    }
+
+    /// Without those that only wait for their stream.
+    pub fn count_viewers(&self) -> usize {
+        self.listed.lock().values().filter(|info| info.watched().is_some()).count()
+    }
+
+    /// The other nodes and the edges that this one feeds.
+    pub fn count_relays(&self) -> usize {
+        self.count(SessionRole::Relay) + self.count(SessionRole::Edge)
     }
 
     /// How many are watching each stream on each face.
@@ -116,6 +124,7 @@ impl Sessions {
             role: OnceLock::new(),
             admission: OnceLock::new(),
             billed: Mutex::default(),
+            is_playing: false.into(),
             control,
         });
         self.listed.lock().insert(info.number, info.clone());
@@ -134,6 +143,7 @@ impl Sessions {
         let info = self.add(face, address, started, Control::Polled(Mutex::default()));
         info.role.get_or_init(|| (SessionRole::Viewer, stream.clone()));
         info.admission.get_or_init(|| (admission, stream.clone()));
+        info.is_playing.store(true, Relaxed);
         info
     }
 
@@ -148,13 +158,13 @@ impl Sessions {
         true
     }
 
-    fn bill(&self, session: &SessionInfo) {
+    pub(super) fn bill(&self, session: &SessionInfo) {
         let mut billed = session.billed.lock();
         let (Some((since, before)), Some(stream)) = (*billed, session.stream()) else { return };
         let traffic = session.traffic.load(Relaxed);
-        // A viewer that has got nothing yet may be waiting for a stream that does not exist.
-        let viewer_millis = if traffic > 0 { since.elapsed().as_millis() as u64 } else { 0 };
-        let until = if traffic > 0 { since + Duration::from_millis(viewer_millis) } else { Instant::now() };
+        let is_watching = traffic > 0 && session.is_playing.load(Relaxed);
+        let viewer_millis = if is_watching { since.elapsed().as_millis() as u64 } else { 0 };
+        let until = if is_watching { since + Duration::from_millis(viewer_millis) } else { Instant::now() };
         *billed = Some((until, traffic));
         let bytes = traffic - before;
         let (stream, tally) = match session.role() {
@@ -165,6 +175,6 @@ impl Sessions {
             }
             _ => (origin_of(stream), Tally { relayed: bytes, ..Tally::default() }),
         };
-        self.ledger.add((stream, session.face), tally);
+        self.node.ledger.add((stream, session.face), tally);
     }
 }

@@ -5,7 +5,6 @@ mod actor;
 mod client;
 mod close_reason;
 mod info;
-mod ledger;
 mod list;
 
 pub use actor::{Listing, Session};
@@ -13,5 +12,4 @@ pub use client::{Client, Connection};
 pub use close_reason::CloseReason;
 pub(crate) use info::Command;
 pub use info::{LinkQuality, SessionInfo, SessionRole};
-pub use ledger::{Account, Ledger, Tally};
 pub use list::Sessions;

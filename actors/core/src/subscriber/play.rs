@@ -70,7 +70,9 @@ impl Subscriber {
     /// Plays to `sink` until its client is done, the session is closed, or the stream ends.
     pub fn play(&mut self, session: &Session, sink: &mut impl Sink) -> impl Future<Output = CloseReason> {
         self.list_in(session);
+        let playing = session.begin_playing();
         poll_fn(move |cx| {
+            let session = playing.session();
             let before = session.info().bytes.load(Relaxed);
             let played = self.poll_play(cx, Some(session), sink).map(|Err(reason)| reason);
             let media = || (session.info().bytes.load(Relaxed) - before) as usize;

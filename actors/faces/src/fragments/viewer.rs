@@ -36,7 +36,8 @@ impl Viewer {
             Some(peer) => (peer.play(pull.stream), SessionRole::Relay),
             None => (access.authorize_play(pull.stream, &pull.auth, session.visitor()).await?, SessionRole::Viewer),
         };
-        session.set_role(role, grant.stream());
+        let is_edge = role == SessionRole::Viewer && pull.edge.is_some() && grant.admission().may_be_edge();
+        session.set_role(if is_edge { SessionRole::Edge } else { role }, grant.stream());
         let is_relay = role == SessionRole::Relay;
         let socket = &mut requests.socket;
         let options = SubscribeOptions {

@@ -150,12 +150,7 @@ impl Hls {
             _ if is_media => self.file(&grant, file, request.auth.cache_control(true)).await,
             _ => self.playlist(&grant, file, request).await,
         }?;
-        if !request.is_head {
-            let length = reply.body.bytes().len();
-            self.downloads.count_download(&grant, FACE, length);
-            self.context.runtime.metrics().sent_to_viewers.inc_by(if is_media { length as u64 } else { 0 });
-        }
-        Ok(reply)
+        Ok(reply.billed(self.downloads.bill(&grant, FACE, request.is_head)))
     }
 
     async fn master(

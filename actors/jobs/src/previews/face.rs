@@ -2,7 +2,11 @@
 
 use std::{sync::Arc, time::Duration};
 
-use actix_web::{HttpRequest, HttpResponse, guard, http::StatusCode, web};
+use actix_web::{
+    HttpRequest, HttpResponse, guard,
+    http::{Method, StatusCode},
+    web,
+};
 use bytes::Bytes;
 use tokio::time::timeout;
 use weir_core::{
@@ -60,8 +64,8 @@ async fn fetch(request: HttpRequest, face: web::Data<Snapshots>) -> Result<HttpR
     let auth = RequestAuth::of(request.head());
     let grant = auth.preview(&face.access, stream_id(parse_path(request.uri().path()).unwrap_or_default())?).await?;
     let picture = face.clone().into_inner().picture(grant.clone()).await?;
-    face.downloads.count_download(&grant, face.name(), picture.len());
-    Ok(Reply::new("image/jpeg", auth.cache_for(LIFETIME), Body::Bytes(picture)).into())
+    let bill = face.downloads.bill(&grant, face.name(), request.method() == Method::HEAD);
+    Ok(Reply::new("image/jpeg", auth.cache_for(LIFETIME), Body::Bytes(picture)).billed(bill).into())
 }
 
 impl Snapshots {

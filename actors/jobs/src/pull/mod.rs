@@ -110,6 +110,7 @@ impl Pull {
             Ok(opened) => publisher.insert(opened),
             Err(reason) => return reason,
         };
+        publisher.bill_as(self.name());
         publisher.feed(&mut PulledSource::new(&self.0, job)).await
     }
 }

@@ -15,10 +15,9 @@ use actix_web::{
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use weir_core::{
-    Access, Downloads, Face, Media, Runtime,
+    Access, Bill, Downloads, Face, Media, Runtime,
     cache::Cache,
     face::Handles,
-    grant::PlayGrant,
     http::{Body, CHUNK_BYTES, Problem, Reply, RequestAuth, media_resource},
 };
 use weir_media::{mp4, stored, ts};
@@ -81,21 +80,15 @@ async fn fetch(request: HttpRequest, face: web::Data<RecordingsFace>) -> Result<
     let show = face.recordings.show(&id).await.map_err(Problem::unreadable)?;
     let grant = auth.play(&face.access, show.newest.stream.clone()).await?;
     let clip = Clip::parse(|name| auth.parameter(name).map(Into::into)).map_err(Problem::unreadable)?;
-    let is_head = request.method() == Method::HEAD;
+    let bill = face.downloads.bill(&grant, FACE, request.method() == Method::HEAD);
     let served = match file {
-        File::Playlist => face.playlist(&show, clip).await.map(|text| store::playlist_response(text, auth)),
+        File::Playlist => face.playlist(&show, clip).await.map(|text| store::playlist_response(text, auth, bill)),
         File::Media(name) => face.media(&show, name).await.map(|(content_type, data)| {
-            count_sent(&face.downloads, &face.runtime, &grant, if is_head { 0 } else { data.len() });
-            Reply::new(content_type, auth.cache_control(true), Body::Bytes(data)).into()
+            Reply::new(content_type, auth.cache_control(true), Body::Bytes(data)).billed(bill).into()
         }),
-        File::Mp4 => face.mp4(&request, grant, &show, clip).await,
+        File::Mp4 => face.mp4(&request, bill, &show, clip).await,
     };
     served.map_err(Problem::unreadable)
-}
-
-fn count_sent(downloads: &Downloads, runtime: &Runtime, grant: &PlayGrant, bytes: usize) {
-    downloads.count_download(grant, FACE, bytes);
-    runtime.metrics().sent_to_viewers.inc_by(bytes as u64);
 }
 
 impl RecordingsFace {
@@ -151,7 +144,13 @@ impl RecordingsFace {
         Ok((content_type, self.recordings.budget.hold(made.into())?))
     }
 
-    async fn mp4(&self, request: &HttpRequest, grant: PlayGrant, show: &Show, clip: Clip) -> io::Result<HttpResponse> {
+    async fn mp4(
+        &self,
+        request: &HttpRequest,
+        bill: Option<Bill>,
+        show: &Show,
+        clip: Clip,
+    ) -> io::Result<HttpResponse> {
         // Several ranges at once get the whole file, as RFC 9110 allows.
         let wanted = match header::Range::parse(request) {
             Ok(header::Range::Bytes(ranges)) if ranges.len() == 1 => ranges.into_iter().next(),
@@ -186,11 +185,13 @@ impl RecordingsFace {
             let next = move || (!data.is_empty()).then(|| io::Result::Ok(data.split_to(data.len().min(CHUNK_BYTES))));
             stream::iter(std::iter::from_fn(next))
         };
-        let downloads = self.downloads.clone();
-        let runtime = self.runtime.clone();
         let body =
             self.recordings.clone().stream(export, if is_head { 0..0 } else { range })?.map_ok(split).try_flatten();
-        let body = body.inspect_ok(move |data| count_sent(&downloads, &runtime, &grant, data.len()));
+        let body = body.inspect_ok(move |data| {
+            if let Some(bill) = &bill {
+                bill.count(data.len());
+            }
+        });
         response.content_type(MP4_TYPE).insert_header((header::CACHE_CONTROL, "private, no-cache"));
         Ok(response.body(SizedStream::new(size, body.boxed_local())))
     }

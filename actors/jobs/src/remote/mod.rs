@@ -83,10 +83,11 @@ impl Remote {
         }
     }
 
-    pub fn write(&mut self, sample: &Sample) {
+    /// Returns how many bytes that sends, with its framing.
+    pub fn write(&mut self, sample: &Sample) -> usize {
         match self {
             Self::Rtmp(call) => call.write(sample),
-            Self::Srt(call) => _ = call.connection.write(sample, &ts::frame_packets(sample)),
+            Self::Srt(call) => call.connection.write(sample, &ts::frame_packets(sample)),
         }
     }
 }

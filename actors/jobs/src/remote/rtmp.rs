@@ -37,9 +37,9 @@ impl RtmpCall {
         self.unqueued.is_empty() && self.socket.queue.is_idle()
     }
 
-    pub(super) fn write(&mut self, sample: &Sample) {
+    pub(super) fn write(&mut self, sample: &Sample) -> usize {
         self.client.send(sample);
-        self.take_output();
+        self.take_output()
     }
 
     pub(super) async fn exchange(&mut self, assembler: &mut TrackAssembler) -> Result<(), String> {
@@ -64,8 +64,11 @@ impl RtmpCall {
         .await
     }
 
-    fn take_output(&mut self) {
-        self.unqueued.extend(self.client.take_output().chunks(PIECE_BYTES).map(Vec::from));
+    /// Returns how many bytes that was.
+    fn take_output(&mut self) -> usize {
+        let output = self.client.take_output();
+        self.unqueued.extend(output.chunks(PIECE_BYTES).map(Vec::from));
+        output.len()
     }
 
     fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), SocketError>> {

@@ -7,6 +7,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 use weir_core::{
     CloseReason, Subscriber,
     feed::Form,
+    ledger::Meter,
     subscriber::{Event, SubscribeOptions},
 };
 use weir_media::{Codec, Timeline, TrackAssembler, Tracks};
@@ -49,9 +50,10 @@ impl Restream {
         let Some(mut subscriber) = self.subscribe(job).await? else { return Ok(()) };
         job.set_state("connecting");
         let mut destination = Destination::connect(&job.spec).await?;
+        let meter = self.0.node.ledger.meter(&job.stream, self.name());
         loop {
             job.set_state("connected");
-            destination.send(subscriber).await?;
+            destination.send(subscriber, &meter).await?;
             // A streamer who stops and starts again ends the stream in between, which the destination need not notice.
             job.set_state("idle");
             let resumed = async { timeout(self.0.node.settings.grace, self.await_stream(job)).await.ok().transpose() };
@@ -107,7 +109,7 @@ impl Destination {
     }
 
     /// Returns when the stream has ended.
-    async fn send(&mut self, mut subscriber: Subscriber) -> Result<(), String> {
+    async fn send(&mut self, mut subscriber: Subscriber, meter: &Meter) -> Result<(), String> {
         let mut announced: Option<Tracks> = None;
         self.timeline.restart(None);
         loop {
@@ -128,7 +130,7 @@ impl Destination {
                         continue;
                     };
                     announced.take().iter().for_each(|tracks| self.remote.describe(tracks, sample.frame.dts));
-                    self.remote.write(&sample);
+                    meter.count_sent(self.remote.write(&sample));
                 }
                 Ok(_) => {}
                 Err(CloseReason::Ended(_)) => return Ok(()),

@@ -1,6 +1,11 @@
 //! Files in S3-compatible storage.
 
-use std::{io, ops::Range, time::Duration};
+use std::{
+    io,
+    ops::Range,
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    time::Duration,
+};
 
 use actix::ArbiterHandle;
 use bytes::Bytes;
@@ -16,7 +21,11 @@ use super::{
     transport::Transport,
 };
 
-pub(super) struct Bucket(pub AmazonS3);
+pub(super) struct Bucket {
+    pub client: AmazonS3,
+    /// Set once a listing has worked.
+    pub may_list: AtomicBool,
+}
 
 impl Bucket {
     pub fn new(name: &str, settings: &Settings, thread: ArbiterHandle) -> io::Result<Self> {
@@ -50,7 +59,7 @@ impl Bucket {
             // Requests go unsigned. Without any key, the library would ask the machine's metadata service for one.
             builder = builder.with_skip_signature(true).with_access_key_id("").with_secret_access_key("");
         }
-        builder.build().map(Self).map_err(failure)
+        builder.build().map(|client| Self { client, may_list: false.into() }).map_err(failure)
     }
 
     pub async fn put(&self, name: &str, data: Bytes) -> io::Result<()> {
@@ -58,35 +67,36 @@ impl Bucket {
             (Attribute::ContentType, content_type(name).unwrap_or_default()),
             (Attribute::CacheControl, if is_final(name) { "max-age=31536000, immutable" } else { "no-cache" }),
         ]);
-        self.0.put_opts(&path(name)?, data.into(), attributes.into()).await.map(drop).map_err(failure)
+        self.client.put_opts(&path(name)?, data.into(), attributes.into()).await.map(drop).map_err(failure)
     }
 
     /// Only the head is read yet.
     pub async fn open(&self, name: &str) -> io::Result<Option<GetResult>> {
         let Ok(path) = path(name) else { return Ok(None) };
-        unless_missing(self.0.get(&path).await)
+        self.unless_missing(self.client.get(&path).await)
     }
 
     pub async fn get_range(&self, name: &str, range: Range<u64>) -> io::Result<Option<Bytes>> {
         let Ok(path) = path(name) else { return Ok(None) };
-        unless_missing(self.0.get_range(&path, range).await)
+        self.unless_missing(self.client.get_range(&path, range).await)
     }
 
     pub async fn size(&self, name: &str) -> io::Result<Option<u64>> {
         let Ok(path) = path(name) else { return Ok(None) };
-        unless_missing(self.0.head(&path).await.map(|object| object.size))
+        self.unless_missing(self.client.head(&path).await.map(|object| object.size))
     }
 
     pub async fn delete(&self, name: &str) -> io::Result<()> {
-        self.0.delete(&path(name)?).await.map_err(failure)
+        self.client.delete(&path(name)?).await.map_err(failure)
     }
-}
 
-fn unless_missing<T>(answer: Result<T, Error>) -> io::Result<Option<T>> {
-    match answer {
-        // To a key that may not list the bucket, S3 answers 403 for what is missing.
-        Err(Error::NotFound { .. } | Error::PermissionDenied { .. }) => Ok(None),
-        found => found.map(Some).map_err(failure),
+    fn unless_missing<T>(&self, answer: Result<T, Error>) -> io::Result<Option<T>> {
+        match answer {
+            Err(Error::NotFound { .. }) => Ok(None),
+            // To a key that may not list the bucket, and only to that, S3 answers 403 for what is missing.
+            Err(Error::PermissionDenied { .. }) if !self.may_list.load(Relaxed) => Ok(None),
+            found => found.map(Some).map_err(failure),
+        }
     }
 }
 

@@ -11,7 +11,7 @@ use bytes::Bytes;
 use futures_util::stream;
 use prometheus_client::registry::Registry;
 use weir_core::{
-    Access, Downloads, Face, Runtime,
+    Access, Bill, Downloads, Face, Runtime,
     context::NodeContext,
     face::Handles,
     http::{Body, Problem, Reply, RequestAuth, encode, media_resource, stream_id},
@@ -118,19 +118,16 @@ async fn fetch_stored(request: &HttpRequest, files: &StoredFiles) -> Result<Http
     let is_view = files.views.has(&grant, &name).await;
     let stored = if is_view { None } else { files.read(&name).await.map_err(Problem::unreadable)? };
     let Some(data) = stored else { return files.views.get(request).await.ok_or_else(missing)?.map(Into::into) };
-    if request.method() != Method::HEAD {
-        downloads.count_download(&grant, files.name(), data.len());
-        runtime.metrics().sent_to_viewers.inc_by(data.len() as u64);
-    }
+    let bill = downloads.bill(&grant, files.name(), request.method() == Method::HEAD);
     if name.ends_with("/live.m3u8") {
         let noted = downloads.note_viewer(&grant, None, runtime.settings().hls_target_duration);
         noted.map_err(|denied| Problem::denied(access, denied))?;
     }
     if content_type == PLAYLIST_TYPE {
-        return Ok(playlist_response(data, auth));
+        return Ok(playlist_response(data, auth, bill));
     }
     let cache_control = auth.cache_control(is_final(&name));
-    Ok(Reply::new(content_type, cache_control, Body::Bytes(data)).into())
+    Ok(Reply::new(content_type, cache_control, Body::Bytes(data)).billed(bill).into())
 }
 
 /// The file and the stream, if the path is that of a preview of a stream whose name is no channel's.
@@ -141,15 +138,19 @@ fn of_any_stream(path: &str) -> Option<(String, StreamId)> {
 }
 
 /// The token goes on every line, so the whole answer may be thousands of times as large as the file.
-pub(crate) fn playlist_response(mut text: Bytes, auth: RequestAuth<'_>) -> HttpResponse {
+pub(crate) fn playlist_response(mut text: Bytes, auth: RequestAuth<'_>, bill: Option<Bill>) -> HttpResponse {
     let Some(query) = auth.token_query().filter(|_| text.len() > PLAYLIST_PIECE) else {
-        return Reply::playlist(text, auth).into();
+        return Reply::playlist(text, auth).billed(bill).into();
     };
+    let bill = bill.map(Bill::for_playlist);
     let next_piece = move || {
         let line_end = text.iter().skip(PLAYLIST_PIECE).position(|byte| *byte == b'\n');
         let piece = text.split_to(line_end.map_or(text.len(), |end| PLAYLIST_PIECE + end + 1));
-        (!piece.is_empty())
-            .then(|| Ok::<Bytes, Infallible>(with_query(&String::from_utf8_lossy(&piece), &query).into()))
+        let signed = (!piece.is_empty()).then(|| with_query(&String::from_utf8_lossy(&piece), &query))?;
+        if let Some(bill) = &bill {
+            bill.count(signed.len());
+        }
+        Some(Ok::<Bytes, Infallible>(signed.into()))
     };
     HttpResponse::Ok()
         .content_type(PLAYLIST_TYPE)

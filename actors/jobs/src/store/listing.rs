@@ -1,6 +1,6 @@
 //! Lists and clears folders, on disk or in the bucket.
 
-use std::{fs, io, ops::ControlFlow, path::Path, time::UNIX_EPOCH};
+use std::{fs, io, ops::ControlFlow, path::Path, sync::atomic::Ordering::Relaxed, time::UNIX_EPOCH};
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use object_store::ObjectStore;
@@ -48,8 +48,8 @@ impl Store {
             Backend::Bucket(spool) => {
                 let prefix = path(folder)?;
                 let mut objects = match after {
-                    "" => spool.bucket.0.list(Some(&prefix)),
-                    _ => spool.bucket.0.list_with_offset(Some(&prefix), &path(&offset)?),
+                    "" => spool.bucket.client.list(Some(&prefix)),
+                    _ => spool.bucket.client.list_with_offset(Some(&prefix), &path(&offset)?),
                 };
                 while let Some(object) = objects.try_next().await.map_err(failure)? {
                     let name = String::from(object.location);
@@ -60,6 +60,7 @@ impl Store {
                         Pick::Stop => break,
                     }
                 }
+                spool.bucket.may_list.store(true, Relaxed);
                 Ok(listed)
             }
         }
@@ -74,7 +75,7 @@ impl Store {
                 spawn_blocking(move || entries(&folder)).await??
             }
             Backend::Bucket(spool) => {
-                let listed = spool.bucket.0.list_with_delimiter(Some(&path(folder)?)).await.map_err(failure)?;
+                let listed = spool.bucket.client.list_with_delimiter(Some(&path(folder)?)).await.map_err(failure)?;
                 listed.common_prefixes.iter().filter_map(|inner| Some(format!("{}/", inner.filename()?))).collect()
             }
         };
