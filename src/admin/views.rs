@@ -198,7 +198,7 @@ pub struct RecordingView {
     pub bytes: u64,
     /// False while it may still grow.
     pub finished: bool,
-    /// A node that is away may hold more of it, so its times and its size may be too small.
+    /// A node that is away may hold more of it, or a part is damaged. So its times and its size may be too small.
     #[serde(default)]
     pub partial: bool,
     /// Any node serves this to a play token for the stream.

@@ -82,7 +82,10 @@ async fn list(api: &Api, filter: &Filter) -> Result<()> {
         if page.items.is_empty() { "No recordings.".into() } else { table(&header, page.items.into_iter().map(row)) };
     text.extend(page.next.map(|_| "\nThere are more; raise --limit, or narrow the list."));
     if !page.unreachable.is_empty() {
-        text += &format!("\n{:?} did not answer, so what only they hold is missing.", page.unreachable);
+        text +=
+            &format!("\nWhat only {:?} can give is missing: they are away, or have a damaged file.", page.unreachable);
+    } else if page.partial {
+        text += "\nRedis does not answer, so what other nodes hold may be missing.";
     }
     print(&text)
 }

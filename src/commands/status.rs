@@ -1,5 +1,7 @@
 //! `weir status`
 
+use std::collections::BTreeSet;
+
 use anyhow::Result;
 use bytesize::ByteSize;
 use url::Url;
@@ -35,6 +37,14 @@ pub async fn run(args: Args, settings: &Settings) -> Result<()> {
         ["NODE", "STATE", "VERSION", "PUBLISHERS", "VIEWERS", "RELAYS IN/OUT", "IN", "OUT", "CPU", "MEMORY"];
     let unreachable = nodes.unreachable.iter().map(|id| vec![id.clone(), "unreachable".into()]);
     print(&table(&node_header, nodes.items.iter().map(node_row).chain(unreachable)))?;
+    let differing =
+        BTreeSet::from_iter(nodes.items.iter().flat_map(|node| node.differences.keys().map(String::as_str)));
+    if !differing.is_empty() {
+        print(&format!(
+            "\nThe nodes must agree in these settings, and do not: {}.",
+            Vec::from_iter(differing).join(", ")
+        ))?;
+    }
     if streams.items.is_empty() {
         return print("\nNo streams.");
     }

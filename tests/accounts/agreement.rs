@@ -64,6 +64,8 @@ fn the_application_is_asked_whichever_node_lacks_its_url() {
         }
     }
     expect_difference(&lax, "play_verification.url", &strict);
+    let status = run(weir().args(["status", "--url", &format!("http://127.0.0.1:{}", lax.admin_port)]));
+    assert!(status.contains("and do not: play_verification.url."), "{status}");
 }
 
 #[test]

@@ -41,6 +41,8 @@ fn what_needs_an_absent_part_is_refused_and_a_deletion_reaches_its_node_later() 
             node.api("recordings")["unreachable"] == json!([first.id]) && node.items("recordings").len() == 2
         });
         assert!(node.api("recordings")["partial"] == true && recordings(node, "show")[0]["partial"] == true);
+        let stored = format!("/hls/a/id/2x2-1/vod-0.m3u8?tkn={}", token(SECRET, "PULL", "a"));
+        assert_eq!(node.get(&stored).status, 503);
         for path in ["mp4_path", "hls_path"] {
             assert_eq!(node.get(&signed(&show, path)).status, 503);
             assert_eq!(node.get(&(signed(&show, path) + "&from=1&to=7")).status, 503);
@@ -76,6 +78,28 @@ fn the_parts_of_a_node_that_is_gone_can_be_given_up() {
     assert_eq!(second.api("recordings")["partial"], false);
     eventually("the rest", || second.get(&signed(&show, "mp4_path")).status == 200);
     assert!(Decoded::of(&download(&second, &signed(&show, "mp4_path"))).pictures.ends_with(&pictures(&[piece(1, 5)])));
+}
+
+#[test]
+fn a_part_with_a_damaged_index_is_missed_until_that_is_deleted() {
+    // A part is at most a sixteenth of that size, and so has one segment.
+    let mut node = Node::start(&[SHORT_BREAK, ("WEIR_RECORDING_MAX_SIZE", "300kB")]);
+    node.put_rule("all", json!({"match": "*", "record": true}));
+    let _publisher = feed(&node, "a", &piece(0, 6));
+    let recording = await_finished(&node, "a");
+    node.process.kill();
+    let index = node.data.path().join("recordings/index");
+    let file = index.join(files_in(&index).into_iter().find(|name| name.ends_with("-000001.json")).unwrap());
+    fs::write(&file, "").unwrap();
+    node.restart();
+    let list = node.api("recordings");
+    assert!(list["unreachable"] == json!([node.id]) && list["items"][0]["partial"] == true, "{list}");
+    assert_eq!(node.get(&signed(&recording, "mp4_path")).status, 503);
+    download(&node, &(signed(&recording, "mp4_path") + "&to=1"));
+    eventually("the log", || node.process.output().contains(file.file_name().unwrap().to_str().unwrap()));
+    fs::remove_file(file).unwrap();
+    eventually("the rest", || node.get(&signed(&recording, "mp4_path")).status == 200);
+    assert_eq!(node.api("recordings")["partial"], false);
 }
 
 #[test]

@@ -47,7 +47,7 @@ fn retention_leaves_nothing_of_a_streams_previews() {
 
 #[test]
 fn a_stream_that_never_ends_loses_its_oldest_parts_to_the_size_limit() {
-    let mut node = Node::start(&[LONG_BREAK, ("WEIR_RECORDING_MAX_SIZE", "400kB")]);
+    let mut node = Node::start(&[LONG_BREAK, ("WEIR_RECORDING_MAX_SIZE", "400kB"), ("WEIR_LIVE_WINDOW", "5m")]);
     node.put_rule("all", json!({"match": "*", "record": true}));
     let source = piece(0, 60);
     assert!(fs::metadata(&source).unwrap().len() > 800_000);
@@ -71,7 +71,8 @@ fn a_stream_that_never_ends_loses_its_oldest_parts_to_the_size_limit() {
 
     // What is left keeps its place on the recording's clock.
     let piece = Decoded::of(&download(&node, &(signed(&recording, "mp4_path") + "&from=54&to=56"))).pictures;
-    assert!(piece.len() >= 48 && expected[54 * 25 - 3..56 * 25 + 3].windows(piece.len()).any(|window| window == piece));
+    let place = expected.windows(piece.len()).position(|window| window == piece).unwrap();
+    assert!(place.abs_diff(54 * 25) <= 3 && piece.len().abs_diff(50) <= 2, "{} pictures from {place}", piece.len());
     let offset = recordings(&node, "camera")[0]["offset"].as_f64().unwrap();
     assert!((offset * 25.0 - (expected.len() - played.len()) as f64).abs() < 3.0, "{offset}");
     let playlist = node.get(&signed(&recording, "hls_path")).body;

@@ -1,7 +1,7 @@
 // The admin API, and its event feed. Every failure is an error whose message is a sentence for the operator.
 
 /** @typedef {{ viewers: number, publishers: number, bitrate_in: number, bitrate_out: number, bitrate_from_publishers: number, bitrate_to_viewers: number, cpu_cores: number, memory_bytes: number | null }} Load */
-/** @typedef {{ id: string, version: string, draining: boolean, started_at: string, load: Load }} ClusterNode */
+/** @typedef {{ id: string, version: string, draining: boolean, started_at: string, load: Load, differences: Record<string, string[]> }} ClusterNode */
 /** @typedef {{ id: string, viewers: number, relays: number, path: string[] }} Carrier */
 /** @typedef {{ id: string, source_node: string | null, state: string, shape: string | null, epoch: string | null, bitrate: number, viewers: number, left_out: string[], rules: string[], nodes: Carrier[] }} Stream */
 /** @typedef {{ kind: string, codec: string, width: number, height: number, sample_rate: number, channels: number }} Track */

@@ -62,7 +62,7 @@ function showState(state, trouble = "") {
 /** @param {Site} site */
 function showHealthy(site) {
   if (site.redis_up) return showState(["Connected", "good"]);
-  showState(["Redis is down", "bad"], `Redis does not answer, so ${site.node} cannot ask the other nodes. Lists are partial, and actions reach only this node. Running streams go on.`);
+  showState(["Redis is down", "bad"], `Redis does not answer, so ${site.node} may not know all other nodes. Lists are partial, and an action says so if it does not reach a node. Running streams go on.`);
 }
 
 /** @param {unknown} error */

@@ -2,7 +2,6 @@
 
 import { createPlayer } from "../weir/player.js";
 import { FACE_NAMES } from "../weir/player/stats.js";
-import { hasMediaSource } from "../weir/sink.js";
 import { mediaUrl, token } from "./api.js";
 import { h } from "./dom.js";
 
@@ -57,25 +56,19 @@ export function player(site, stream, first = "Auto") {
 }
 
 /**
- * It starts paused. `origin()` is the second of the recording at which the video's own time is 0.
+ * It starts paused. `origin()` is the second of the recording at which the video's time is 0.
  * @param {import("./api.js").Site} site
- * @param {() => import("./api.js").Recording} latest
+ * @param {{ id: string, stream: string }} recording
  */
-export function recordingPlayer(site, latest) {
-  const { id, stream } = latest();
-  /** @type {number | undefined} */
-  let origin;
+export function recordingPlayer(site, { id, stream }) {
   const screen = h("div");
   const { line, onStatus } = statusLine(site);
   line.hidden = true;
   /** @param {import("../weir.js").Status} status */
   const tellTrouble = (status) => {
     onStatus(status);
-    // Only hls.js can be told where a recording begins. The other ways count from what was left when they connected.
-    if (status.state === "live") origin ??= status.face === "hls" && hasMediaSource ? 0 : latest().offset;
-    else origin = undefined;
     line.hidden = status.state !== "failed" && status.state !== "reconnecting";
   };
-  const { video, stop } = createPlayer(screen, { ...connection(site, stream), recording: id, autoplay: false, onStatus: tellTrouble });
-  return { element: h("div", { class: "stack" }, screen, line), video, origin: () => origin ?? 0, close: stop };
+  const { video, origin, stop } = createPlayer(screen, { ...connection(site, stream), recording: id, autoplay: false, onStatus: tellTrouble });
+  return { element: h("div", { class: "stack" }, screen, line), video, origin, close: stop };
 }

@@ -7,7 +7,7 @@ import { test } from "node:test";
 
 import { cluster, token } from "./cluster.js";
 import { TINY, api, pushLoop, streamer } from "./console-kit.js";
-import { eventually, folder, freePort } from "./kit.js";
+import { WEIR, eventually, folder, freePort } from "./kit.js";
 import { WITH_B_FRAMES, clip } from "./media.js";
 import { capture, cardOf, confirm, figure, openConsole, row, visit } from "./screens.js";
 
@@ -240,4 +240,29 @@ test("the console's pages", async (t) => {
     await page.getByText("Nothing has been recorded.").waitFor();
     assert.deepEqual((await api(a, "recordings")).items, []);
   });
+});
+
+test("a piece is cut where the player is, also once the recording's start is deleted", async (t) => {
+  const rules = '[{"match": "*", "record": true}]';
+  const [node] = await cluster(t, { WEIR_RULES: rules, WEIR_RECORDING_MAX_SIZE: "600kB", WEIR_RECORDING_MAX_BREAK: "2s" });
+  const film = clip("film.ts", TINY, 40);
+  execFileSync(WEIR, ["push", "camera", film, "--fast", "--url", node.ws.replace(/ws$/, "")], { env: { WEIR_TOKEN: token("stream_publish", "camera") } });
+  const isTrimmed = ({ finished, bytes }) => finished && bytes <= 600_000;
+  const recording = await eventually("what is left", async () => (await api(node, "recordings")).items.find(isTrimmed));
+  assert.ok(recording.offset > 5 && recording.offset < 35, `it begins at ${recording.offset} s`);
+
+  const page = await openConsole(t, `${node.admin}/#/recordings/${recording.id}`);
+  const video = page.locator("video");
+  const shown = () => page.getByLabel("Position").getAttribute("aria-valuetext");
+  await eventually("its start", async () => (await shown()) === `0:${String(recording.offset).padStart(2, "0")} of 0:40`);
+  await page.getByLabel("Start time", { exact: true }).fill("1");
+  await page.getByRole("button", { name: "Download MP4" }).click();
+  await page.getByText("is deleted.").waitFor();
+  await video.evaluate((video, offset) => (video.currentTime = 37 - offset), recording.offset);
+  await eventually("the seek", () => video.evaluate((video) => !video.seeking && video.readyState > 1));
+  await page.getByRole("button", { name: "Start here" }).click();
+  assert.equal(await page.getByLabel("Start time", { exact: true }).inputValue(), "0:37");
+  const [file] = await Promise.all([page.waitForEvent("download"), page.getByRole("button", { name: "Download MP4" }).click()]);
+  const seconds = Number(execFileSync("ffprobe", ["-v", "error", "-show_entries", "format=duration", "-of", "csv=p=0", await file.path()]));
+  assert.ok(Math.abs(seconds - 3) < 0.3, `the piece lasts ${seconds} s`);
 });

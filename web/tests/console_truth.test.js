@@ -127,7 +127,7 @@ test("the console tells the truth", async (t) => {
   await t.test("without Redis, the outage is named, lists say that they are partial, and ending a stream fails", async () => {
     await eventually("a relay", async () => (await api(b, "streams/cam-1")).nodes?.length === 2);
     b.redis.process.kill("SIGKILL");
-    await page.getByRole("alert").getByText(`Redis does not answer, so ${TWO} cannot ask the other nodes.`).waitFor();
+    await page.getByRole("alert").getByText(`Redis does not answer, so ${TWO} may not know all other nodes.`).waitFor();
     const dialog = await confirm(page, "End this stream");
     await dialog.getByText("Redis does not answer, so only the stream's own node can end it.").waitFor();
     await capture(page, "refused");

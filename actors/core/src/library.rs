@@ -20,6 +20,9 @@ pub trait Library: Send + Sync {
     /// The grant's recording as MP4, or else the first of `names` that the bucket or another node has.
     async fn open(&self, grant: &PlayGrant, names: &[String]) -> io::Result<Option<Arc<dyn RemoteFile>>>;
 
+    /// Whether a data folder with recordings is away, so that a file which no node has may exist all the same.
+    async fn misses_a_folder(&self) -> bool;
+
     /// What is stored of the grant's stream, at least as far back as `reach`.
     async fn history(&self, grant: &PlayGrant, reach: Duration) -> io::Result<Arc<dyn History>>;
 }

@@ -49,12 +49,14 @@ pub struct Show {
     pub lacking: Vec<Hole>,
 }
 
-/// A stretch of a recording that none of the parts at hand covers, and that another writer may have stored.
+/// A stretch of a recording that none of the parts at hand covers.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Hole {
     /// On the recording's clock, and since 1970.
     pub offsets: (Micros, Micros),
     pub dates: (Micros, Micros),
+    /// The writer of the next part wrote the one before too, so no other node has that.
+    pub is_within_a_run: bool,
 }
 
 impl Show {
@@ -103,8 +105,7 @@ impl Show {
         self.parts.iter().map(|part| part.duration).fold(0, Micros::saturating_add)
     }
 
-    /// A stretch before a writer's later part is none: that writer had it too, so it was deleted. `is_growing` tells
-    /// that the newest part is being written.
+    /// `is_growing` tells that the newest part is being written.
     pub fn holes(&self, is_growing: bool) -> Vec<Hole> {
         let mut holes = Vec::new();
         let mut previous = None::<&Part>;
@@ -118,9 +119,13 @@ impl Show {
                 (None, Some(_)) => head.dates.0 <= date.saturating_add(SLACK),
                 (None, None) => part.offset == 0,
             };
-            if !follows && head.part.number == 0 {
+            if !follows {
                 // Without its own offset, nothing after the hole has its right place.
-                holes.push(Hole { offsets: (offset, head.offset.unwrap_or(Micros::MAX)), dates: (date, head.dates.0) });
+                holes.push(Hole {
+                    offsets: (offset, head.offset.unwrap_or(Micros::MAX)),
+                    dates: (date, head.dates.0),
+                    is_within_a_run: head.part.number > 0,
+                });
             }
             previous = Some(part);
         }
@@ -130,7 +135,7 @@ impl Show {
             && previous.is_some_and(|last| last.head.received_at >= self.newest.received_at);
         if !has_end && !is_growing {
             let (offset, date) = end_of(previous);
-            holes.push(Hole { offsets: (offset, Micros::MAX), dates: (date, Micros::MAX) });
+            holes.push(Hole { offsets: (offset, Micros::MAX), dates: (date, Micros::MAX), is_within_a_run: false });
         }
         holes
     }

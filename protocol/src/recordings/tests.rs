@@ -56,7 +56,12 @@ fn a_hole_is_what_another_writer_may_have() {
     };
     let holes = |parts: &[Part], is_growing| {
         let holes = Show::of(parts.into()).unwrap().holes(is_growing);
-        Vec::from_iter(holes.iter().map(|hole| (hole.offsets.0 / SECOND, (hole.offsets.1 / SECOND).min(99))))
+        Vec::from_iter(
+            holes
+                .iter()
+                .filter(|hole| !hole.is_within_a_run)
+                .map(|hole| (hole.offsets.0 / SECOND, (hole.offsets.1 / SECOND).min(99))),
+        )
     };
     let [a, b, c] = [placed(1, 0, 0..4, false), placed(2, 0, 3..6, false), placed(3, 0, 6..9, true)];
     assert_eq!(holes(&[a.clone(), b.clone(), c.clone()], false), []);

@@ -53,7 +53,9 @@ export async function playHls(attempt, screen) {
   offer.notes.forEach(screen.leftOut);
   const Hls = hasMediaSource ? await loadLibrary(attempt.base) : undefined;
   if (attempt.signal.aborted) return;
-  screen.place.isFile = Boolean(recording);
+  const { place } = screen;
+  // The viewer keeps its place in a recording, also if the playlist now begins later.
+  Object.assign(place, { isFile: Boolean(recording), seconds: Math.max(place.origin + place.seconds - offer.offset, 0), origin: offer.offset });
   const orEnd = (/** @type {Promise<void>} */ playing) => (recording ? playing : Promise.race([playing, streamEnd(attempt, video)]));
   if (Hls?.isSupported()) return orEnd(playWith(Hls, attempt, screen, path, offer));
   // With Media Source, the other faces do better than a browser's own HLS.
@@ -116,9 +118,7 @@ async function playWith(Hls, attempt, screen, path, offer) {
   // After a few tries, another node is the better hope.
   const fragLoadPolicy = { default: { ...DefaultConfig.fragLoadPolicy.default, errorRetry: { maxNumRetry: 3, retryDelayMs: 500, maxRetryDelayMs: 2000 } } };
   const timelineController = keepingCaptions(DefaultConfig.timelineController);
-  // The video's time is the recording's own, also when the playlist begins later. hls.js counts its start from there.
-  const timelineOffset = offer.offset || undefined;
-  const hls = new Hls({ timelineOffset, startPosition: recording ? Math.max(place.seconds - offer.offset, 0) : -1, backBufferLength: KEPT_SECONDS, maxLiveSyncPlaybackRate: 1.1, preserveManualLevelOnError: true, fragLoadPolicy, timelineController });
+  const hls = new Hls({ startPosition: recording ? place.seconds : -1, backBufferLength: KEPT_SECONDS, maxLiveSyncPlaybackRate: 1.1, preserveManualLevelOnError: true, fragLoadPolicy, timelineController });
   const captions = followCaptions(screen, offer.hasCaptions, attempt.signal);
   const levels = () => [...hls.levels].sort(bestFirst);
   const liveEdge = () => (hls.latestLevelDetails?.live ? hls.liveSyncPosition : undefined) ?? hls.latestLevelDetails?.edge ?? 0;

@@ -103,14 +103,15 @@ function drawCharts() {
  * @param {Site} site
  * @param {ClusterNode} node
  */
-function nodeRow(site, { id, version, draining, started_at, load }) {
+function nodeRow(site, { id, version, draining, started_at, load, differences }) {
   /** @type {(verb: string, consequence: string, done: string) => HTMLElement | false} */
   const action = (verb, consequence, done) => guarded(site, { verb, what: id, consequence, act: () => call(`nodes/${encodeURIComponent(id)}/${verb.toLowerCase()}`, "POST").then(() => done) });
   const mayStop = !site.read_only && !draining && !(site.demo_stream && id === site.node);
   const isOwn = id === site.node;
+  const differing = Object.keys(differences).join(", ");
   const drain = action("Drain", `Its clients move to other nodes, and then it exits.${isOwn ? " It serves this console, which then stops working." : ""}`, `Draining has begun on ${id}.`);
   return [
-    noted(id, `version ${version}${isOwn ? ", serves this page" : ""}`),
+    noted(id, `version ${version}${isOwn ? ", serves this page" : ""}${differing ? `, differs from others in ${differing}` : ""}`),
     draining ? badge("Draining", "warn") : badge("Ready", "good"),
     count(load.viewers),
     bitrate(load.bitrate_from_publishers),

@@ -39,7 +39,7 @@ export function recordingPage(site, id) {
     } else if (!mayWatch(site)) {
       show(media, sheet(empty("The read-only token does not open recordings. Sign in with the admin token to watch or download.")));
     } else if (!screen && !isClosed) {
-      screen = recordingPlayer(site, () => latest);
+      screen = recordingPlayer(site, recording);
       media.replaceChildren(h("div", { class: "columns wide-first" }, sheet(screen.element), card("Trim and download", trimmer(site, screen, () => latest))));
     }
   };

@@ -14,7 +14,7 @@ import { badge, heading, pathOf, sheet, streamLink, table } from "../parts.js";
 /** Each look lists the storage, which a bucket charges for. */
 export const RECORDINGS_REST_MS = 6000;
 
-export const recordingState = (/** @type {Recording} */ recording) => (recording.partial ? badge("A part is away", "bad") : recording.finished ? badge("Finished", "dim") : badge("Recording", "good"));
+export const recordingState = (/** @type {Recording} */ recording) => (recording.partial ? badge("A part is missing", "bad") : recording.finished ? badge("Finished", "dim") : badge("Recording", "good"));
 
 /**
  * The node refuses to delete one that is not finished.

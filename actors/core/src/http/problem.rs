@@ -59,7 +59,7 @@ impl Problem {
             io::ErrorKind::OutOfMemory => "this node has no memory to spare for the file",
             io::ErrorKind::FileTooLarge => "the file is too large to serve",
             io::ErrorKind::QuotaExceeded => "too many files are asked for that no node has",
-            io::ErrorKind::HostUnreachable => "a node that may hold it, or a part of it, is away",
+            io::ErrorKind::HostUnreachable => "some of it may be on a node that is away, or is damaged",
             _ => "the storage does not answer",
         };
         crate::throttled!(warn, %error, reason, "a file was refused");

@@ -1,14 +1,11 @@
 //! Finds the heads of recordings in one storage: this node's folder, or the bucket.
 
-use std::{io, sync::Arc, time::Duration};
+use std::{collections::BTreeSet, io, sync::Arc, time::Duration};
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 use weir_core::cache::Cache;
-use weir_protocol::{
-    digest,
-    recordings::{Head, Purpose, RecordingId},
-};
+use weir_protocol::recordings::{Head, Purpose, RecordingId};
 
 use super::{publishes::Publishes, query::Query};
 use crate::store::{Pick, Store};
@@ -16,16 +13,24 @@ use crate::store::{Pick, Store};
 pub(super) const CONCURRENT_READS: usize = 32;
 const CACHE_LIFETIME: Duration = Duration::from_secs(600);
 const MAX_CACHED: usize = 100_000;
+const MAX_DAMAGED: usize = 1000;
 
 pub(super) struct Catalog {
     store: Store,
     closed: Cache<String, Arc<Head>>,
+    /// The names of the heads that could not be made sense of, when they were last read.
+    damaged: Mutex<BTreeSet<String>>,
     pub publishes: Publishes,
 }
 
 impl Catalog {
     pub fn start(store: Store) -> Self {
-        Self { closed: Cache::start(CACHE_LIFETIME, MAX_CACHED), publishes: Publishes::start(store.clone()), store }
+        Self {
+            closed: Cache::start(CACHE_LIFETIME, MAX_CACHED),
+            damaged: Mutex::default(),
+            publishes: Publishes::start(store.clone()),
+            store,
+        }
     }
 
     /// In the order of their recordings' ids.
@@ -33,6 +38,11 @@ impl Catalog {
         let is_publish = |id: &Option<RecordingId>| matches!(id, Some(RecordingId::Publish(_)));
         let names =
             if is_publish(&query.id) || is_publish(&query.after) { Vec::new() } else { self.names(query).await? };
+        // One that was damaged may have been deleted or mended since.
+        let damaged = self.damaged.lock().clone();
+        for name in damaged {
+            self.head(name).await?;
+        }
         let heads = stream::iter(names).map(|name| self.head(name)).buffered(CONCURRENT_READS);
         let mut heads: Vec<_> = heads.try_collect::<Vec<_>>().await?.into_iter().flatten().collect();
         let shows = heads.chunk_by(|a, b| a.recording == b.recording).count();
@@ -48,13 +58,50 @@ impl Catalog {
         // What is not to be kept leaves the cache as an error.
         let read = async {
             let file = self.store.get(name.clone(), &mut |_| Ok(())).await.map_err(Err)?;
-            let head = file.and_then(|file| serde_json::from_slice::<Head>(&file).ok());
-            match head.filter(|head| head.file() == name && head.playlist.is_none()).map(Arc::new) {
+            let head = file.as_ref().and_then(|file| serde_json::from_slice::<Head>(file).ok());
+            let head = head.filter(|head| head.file() == name && head.playlist.is_none());
+            self.note_damage(&name, file.is_some() && head.is_none());
+            match head.map(Arc::new) {
                 Some(head) if head.is_closed => Ok(head),
                 open => Err(Ok(open)),
             }
         };
         self.closed.get(name.clone(), read).await.map(Some).or_else(|uncached| uncached)
+    }
+
+    /// The recordings that the query may be for, and that have a damaged head. Call [`Catalog::heads`] first.
+    pub fn damaged(&self, query: &Query) -> Vec<RecordingId> {
+        let prefix = format!("{}/{}", query.purpose.index_folder(), query.index_prefix());
+        let names = self.damaged.lock();
+        names
+            .iter()
+            .filter(|name| name.starts_with(&prefix))
+            .filter_map(|name| RecordingId::of_head_file(name))
+            .collect()
+    }
+
+    /// For a recording whose other parts are deleted.
+    pub async fn remove_damaged(&self, id: &RecordingId) -> io::Result<()> {
+        let prefix = format!("{}/{}", Purpose::Recording.index_folder(), id.index_prefix());
+        let names = Vec::from_iter(self.damaged.lock().iter().filter(|name| name.starts_with(&prefix)).cloned());
+        for name in names {
+            self.store.remove_folder(&format!("{}/{id}", Purpose::Recording.folder())).await?;
+            self.store.remove(name.clone()).await?;
+            self.note_damage(&name, false);
+        }
+        Ok(())
+    }
+
+    fn note_damage(&self, name: &str, is_damaged: bool) {
+        let mut damaged = self.damaged.lock();
+        if !is_damaged {
+            damaged.remove(name);
+        } else if damaged.len() < MAX_DAMAGED && damaged.insert(name.into()) {
+            tracing::error!(
+                file = name,
+                "a recording's index is damaged; delete the file to play the rest without that part"
+            );
+        }
     }
 
     /// The files go first, so that none is left that no head names.
@@ -71,11 +118,7 @@ impl Catalog {
 
     async fn names(&self, query: &Query) -> io::Result<Vec<String>> {
         let folder = query.purpose.index_folder();
-        let prefix = match (&query.id, &query.stream) {
-            (Some(id), _) => id.index_prefix(),
-            (None, Some(stream)) => digest(stream.as_str()),
-            (None, None) => String::new(),
-        };
+        let prefix = query.index_prefix();
         // A dot sorts after the dash that follows an id.
         let after = query.after.as_ref().map(|id| id.index_prefix() + ".").unwrap_or_default().max(prefix.clone());
         // Some servers pass over the folder that a listing is to start after, so a stream's is listed by itself.

@@ -49,9 +49,9 @@ impl Clip {
         Ok(Self { from: time("from")?, to: time("to")? })
     }
 
-    /// Fails if the clip may need a part that is on a node which is away.
+    /// Fails if the clip may need a part that is damaged, or on a node which is away.
     pub fn check_whole(self, show: &Show) -> io::Result<()> {
-        let is_needed = |Hole { offsets: (start, end), dates }: &Hole| self.overlaps(*start, end - start, *dates);
+        let is_needed = |Hole { offsets: (start, end), dates, .. }: &Hole| self.overlaps(*start, end - start, *dates);
         if show.lacking.iter().any(is_needed) { Err(io::ErrorKind::HostUnreachable.into()) } else { Ok(()) }
     }
 

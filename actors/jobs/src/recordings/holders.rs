@@ -22,7 +22,8 @@ use super::{
 /// No node takes a job over from one that has written within this time.
 const LEASE_MILLIS: u64 = weir_cluster::LEASE.as_millis() as u64;
 
-/// What was found, and the names of the nodes that may have more: those that are silent, or away with recordings.
+/// What was found, and the names of the nodes that may have more: those that are silent, are away with
+/// recordings, or have a damaged one.
 pub struct Found<T> {
     pub items: Vec<T>,
     pub unreachable: Vec<String>,
@@ -41,6 +42,8 @@ pub enum Deletion {
 pub(super) struct Survey {
     pub parts: Vec<Part>,
     growing: HashSet<RecordingId>,
+    /// The recordings with a head that cannot be read, each with its node.
+    damaged: Vec<(RecordingId, String)>,
     silent: Vec<String>,
     absent: Vec<Folder>,
 }
@@ -48,7 +51,8 @@ pub(super) struct Survey {
 impl Survey {
     fn unreachable(&self) -> Vec<String> {
         let absent = self.absent.iter().map(|folder| &folder.node);
-        BTreeSet::from_iter(self.silent.iter().chain(absent).cloned()).into_iter().collect()
+        let damaged = self.damaged.iter().map(|(_, node)| node);
+        BTreeSet::from_iter(self.silent.iter().chain(absent).chain(damaged).cloned()).into_iter().collect()
     }
 }
 
@@ -57,7 +61,7 @@ impl Recordings {
     pub async fn find(&self, query: &Query) -> io::Result<Found<(RecordingId, Option<Show>)>> {
         let survey = self.survey(query).await?;
         let unreachable = survey.unreachable();
-        let is_complete = unreachable.is_empty() && self.folders.are_known();
+        let is_complete = survey.silent.is_empty() && survey.absent.is_empty() && self.folders.are_known();
         let mut by_id = BTreeMap::<String, Vec<Part>>::new();
         for part in survey.parts {
             by_id.entry(part.head.recording.to_string()).or_default().push(part);
@@ -66,7 +70,11 @@ impl Recordings {
             let newest = &show.newest;
             let is_fresh = !newest.is_closed && clock::unix_millis() < newest.received_at.saturating_add(LEASE_MILLIS);
             let is_growing = is_fresh || survey.growing.contains(&newest.recording);
-            Show { lacking: if is_complete { Vec::new() } else { show.holes(is_growing) }, ..show }
+            let mut lacking = show.holes(is_growing);
+            if survey.damaged.iter().all(|(id, _)| *id != newest.recording) {
+                lacking.retain(|hole| !is_complete && !hole.is_within_a_run);
+            }
+            Show { lacking, ..show }
         };
         let shows = by_id.into_values().map(|parts| (parts[0].head.recording.clone(), Show::of(parts).map(with_holes)));
         Ok(Found { items: shows.take(query.limit.unwrap_or(usize::MAX)).collect(), unreachable })
@@ -92,7 +100,7 @@ impl Recordings {
 
     /// Stops missing the recordings of a node that is gone for good. Returns whether they were missed.
     pub async fn give_up(&self, node: &str) -> io::Result<bool> {
-        let mut absent = self.survey(&Query { limit: Some(1), ..Query::default() }).await?.absent;
+        let mut absent = self.absent_folders().await?;
         absent.retain(|folder| folder.node == node);
         for folder in &absent {
             self.folders.forget(folder).await;
@@ -100,11 +108,20 @@ impl Recordings {
         Ok(!absent.is_empty())
     }
 
+    pub(super) async fn absent_folders(&self) -> io::Result<Vec<Folder>> {
+        let others = self.folders.absent(&self.folders.own_id().await.into_iter().collect());
+        if others.is_empty() {
+            return Ok(others);
+        }
+        Ok(self.survey(&Query { limit: Some(1), ..Query::default() }).await?.absent)
+    }
+
     /// Returns the id of this node's data folder.
     pub(super) async fn delete_here(&self, id: &RecordingId) -> io::Result<Option<String>> {
         for head in self.catalog.heads(&Query { id: Some(id.clone()), ..Query::default() }).await? {
             self.catalog.remove(&head).await?;
         }
+        self.catalog.remove_damaged(id).await?;
         self.forget_cached(id);
         Ok(self.folders.own_id().await)
     }
@@ -114,7 +131,12 @@ impl Recordings {
         let written: HashSet<_> = self.written.lock().iter().filter_map(Weak::upgrade).collect();
         let mut growing: Vec<_> = heads.iter().map(|head| &head.recording).filter(|id| written.contains(*id)).collect();
         growing.dedup();
-        Ok(Held { folder: self.folders.own_id().await, growing: growing.into_iter().cloned().collect(), heads })
+        Ok(Held {
+            folder: self.folders.own_id().await,
+            growing: growing.into_iter().cloned().collect(),
+            damaged: self.catalog.damaged(query),
+            heads,
+        })
     }
 
     /// The recording counts as being written here for as long as what this returns is kept.
@@ -131,10 +153,12 @@ impl Recordings {
         let mut survey = Survey { silent: others.unreachable, ..Survey::default() };
         let mut present = BTreeSet::new();
         let others = others.items.into_iter().map(|(node, held)| (Some(node), held));
-        for (holder, Held { folder, mut heads, growing }) in [(None, own?)].into_iter().chain(others) {
+        for (holder, Held { folder, mut heads, growing, damaged }) in [(None, own?)].into_iter().chain(others) {
             heads.retain(|head| !self.folders.is_to_be_deleted(folder.as_deref(), &head.recording));
             survey.parts.extend(heads.into_iter().map(|head| Part::new(head, holder)));
             survey.growing.extend(growing);
+            let name = || self.cluster.member(holder.unwrap_or(self.me)).map(|node| node.id).unwrap_or_default();
+            survey.damaged.extend(damaged.into_iter().map(|id| (id, name())));
             present.extend(folder);
         }
         survey.absent = self.folders.absent(&present);

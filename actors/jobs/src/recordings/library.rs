@@ -34,6 +34,7 @@ struct Stored {
     recordings: Arc<Recordings>,
     histories: Cache<StreamId, Arc<StoredHistory>>,
     files: Arc<Files>,
+    misses_a_folder: Cache<(), bool>,
 }
 
 struct StoredHistory {
@@ -45,7 +46,8 @@ struct StoredHistory {
 impl Recordings {
     pub fn library(self: &Arc<Self>) -> Arc<dyn Library> {
         let histories = Cache::start(SHOW_LIFETIME, MAX_OPEN);
-        Arc::new(Stored { recordings: self.clone(), histories, files: Cache::start(FILE_LIFETIME, MAX_OPEN).into() })
+        let files = Cache::start(FILE_LIFETIME, MAX_OPEN).into();
+        Arc::new(Stored { recordings: self.clone(), histories, files, misses_a_folder: Cache::start(SHOW_LIFETIME, 1) })
     }
 
     async fn recent_segments(&self, stream: &StreamId, reach: Duration) -> io::Result<Vec<Located>> {
@@ -89,6 +91,11 @@ impl Library for Stored {
             None => recordings.find_file(names).await?,
         };
         Ok(content.map(|content| Arc::new(Remote { recordings, content: content.into() }) as _))
+    }
+
+    async fn misses_a_folder(&self) -> bool {
+        let asking = async { self.recordings.absent_folders().await.map(|absent| !absent.is_empty()) };
+        self.misses_a_folder.get((), asking).await.unwrap_or(true)
     }
 
     async fn history(&self, grant: &PlayGrant, reach: Duration) -> io::Result<Arc<dyn History>> {

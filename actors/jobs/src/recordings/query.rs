@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 use weir_protocol::{
-    StreamId,
+    StreamId, digest,
     recordings::{Purpose, RecordingId},
 };
 
@@ -23,6 +23,15 @@ pub struct Query {
 }
 
 impl Query {
+    /// What the names of the heads that it is for start with, within the index.
+    pub(super) fn index_prefix(&self) -> String {
+        match (&self.id, &self.stream) {
+            (Some(id), _) => id.index_prefix(),
+            (None, Some(stream)) => digest(stream.as_str()),
+            (None, None) => String::new(),
+        }
+    }
+
     pub(super) fn takes_start(&self, unix_millis: u64) -> bool {
         self.from.is_none_or(|from| from <= unix_millis) && self.to.is_none_or(|to| unix_millis < to)
     }

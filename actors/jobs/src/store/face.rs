@@ -4,7 +4,7 @@ use std::{convert::Infallible, io, iter, sync::Arc};
 
 use actix_web::{
     HttpRequest, HttpResponse, ResponseError,
-    http::{Method, header},
+    http::{Method, StatusCode, header},
     web,
 };
 use bytes::Bytes;
@@ -15,6 +15,7 @@ use weir_core::{
     context::NodeContext,
     face::Handles,
     http::{Body, Problem, Reply, RequestAuth, encode, media_resource, stream_id},
+    library::Library,
 };
 use weir_protocol::{
     StreamId,
@@ -39,6 +40,7 @@ pub struct StoredFiles {
     store: Store,
     finder: Finder,
     views: Views,
+    library: Arc<dyn Library>,
     budget: FileBudget,
 }
 
@@ -50,6 +52,7 @@ impl StoredFiles {
             downloads: handles.downloads.clone(),
             runtime: handles.runtime.clone(),
             finder: Finder::new(node),
+            library: handles.library.clone(),
             views: Views { media: handles.media.clone(), faces },
             budget: store.budget(node.budget()),
             store,
@@ -117,7 +120,16 @@ async fn fetch_stored(request: &HttpRequest, files: &StoredFiles) -> Result<Http
     let grant = auth.play(access, rendition).await?;
     let is_view = files.views.has(&grant, &name).await;
     let stored = if is_view { None } else { files.read(&name).await.map_err(Problem::unreadable)? };
-    let Some(data) = stored else { return files.views.get(request).await.ok_or_else(missing)?.map(Into::into) };
+    let Some(data) = stored else {
+        let viewed = files.views.get(request).await.unwrap_or_else(|| Err(missing()));
+        let is_missing =
+            !is_view && viewed.as_ref().is_err_and(|problem| problem.status_code() == StatusCode::NOT_FOUND);
+        // A `master.m3u8` that is not found may yet be a live stream's.
+        if is_missing && !name.ends_with("/master.m3u8") && files.library.misses_a_folder().await {
+            return Err(Problem::unreadable(io::ErrorKind::HostUnreachable.into()));
+        }
+        return viewed.map(Into::into);
+    };
     let bill = downloads.bill(&grant, files.name(), request.method() == Method::HEAD);
     if name.ends_with("/live.m3u8") {
         let noted = downloads.note_viewer(&grant, None, runtime.settings().hls_target_duration);

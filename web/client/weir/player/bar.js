@@ -37,8 +37,9 @@ export function controlBar(root, session, menu) {
     if (!isDragged) Object.assign(position, { min: start, max: end, value: isAtLive ? end : video.currentTime });
     const now = position.valueAsNumber;
     fill(position);
-    position.setAttribute("aria-valuetext", !isLive ? `${clock(now)} of ${clock(end)}` : isAtLive ? "Live" : `${clock(end - now)} behind live`);
-    setText(time, !isLive ? `${clock(now)} / ${clock(end)}` : isAtLive ? "" : `−${clock(end - now)}`);
+    const [place, last] = [now, end].map((seconds) => clock(session.origin + seconds));
+    position.setAttribute("aria-valuetext", !isLive ? `${place} of ${last}` : isAtLive ? "Live" : `${clock(end - now)} behind live`);
+    setText(time, !isLive ? `${place} / ${last}` : isAtLive ? "" : `−${clock(end - now)}`);
   }
 
   function render() {

@@ -89,6 +89,10 @@ export class Session {
     return this.status?.state === "live" || (this.state === "reconnecting" && this.video.readyState > 0);
   }
 
+  get origin() {
+    return this.#playback?.origin() ?? 0;
+  }
+
   get timeline() {
     return this.#playback?.timeline();
   }
