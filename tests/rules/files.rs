@@ -28,6 +28,12 @@ fn a_file_and_a_playlist_on_another_node_play_and_a_miss_is_remembered() {
 }
 
 #[test]
+fn a_node_alone_knows_of_any_number_of_streams_that_they_are_missing() {
+    let node = Node::start(&[("WEIR_PUBLIC_PLAY", "true")]);
+    assert!((0..300).all(|number| node.get(&format!("/json_{number}.js")).status == 404));
+}
+
+#[test]
 fn a_file_that_was_put_into_a_bucket_plays() {
     let s3 = S3::start();
     let source = piece(0, 3);

@@ -138,8 +138,8 @@ test("the console tells the truth", async (t) => {
       await go(path);
       await eventually(`the lists of #/${path} to be partial`, async () => (await page.getByText("Partial:").count()) === lists && (await page.getByText("Loading…").count()) === 0);
     }
-    await row(page, ONE).getByText("No answer").waitFor();
-    assert.equal(await figure(page, "Nodes"), "1 of 2");
+    await row(page, ONE).getByText("Ready").waitFor();
+    assert.equal(await figure(page, "Nodes"), "≥ 2");
     assert.match(await figure(page, "Viewers"), /^≥ \d/);
     await capture(page, "no-redis");
     await go("streams/elsewhere");

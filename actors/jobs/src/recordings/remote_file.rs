@@ -70,7 +70,9 @@ impl Recordings {
                 found => Ok(found),
             }
         };
-        let Some(name) = names.first().filter(|name| is_plain_name(name)) else { return Ok(None) };
+        // With nobody to ask, a miss must not use up the allowance for searches.
+        let has_others = !self.store.is_local() || !self.cluster.peers().is_empty();
+        let Some(name) = names.first().filter(|name| has_others && is_plain_name(name)) else { return Ok(None) };
         let Some((holder, (size, name))) = self.finder.search(name, search).await? else { return Ok(None) };
         match name.ends_with(".m3u8") {
             true if size > MAX_PLAYLIST_BYTES => Ok(None),
