@@ -152,6 +152,12 @@ impl Cluster {
         self.0.state.lock().owed.get(stream).copied().filter(|record| record.state != SourceState::Ended)
     }
 
+    /// Whether the directory answers, and every node has had the time to return to it after an outage.
+    pub fn is_settled(&self) -> bool {
+        let state = self.0.state.lock();
+        state.directory.is_some() && Instant::now() >= state.settled_at
+    }
+
     pub fn stats(&self) -> Stats {
         let connected = self.0.state.lock().directory.is_some();
         Stats { connected, calls: self.0.calls.load(Relaxed), failures: self.0.failures.load(Relaxed) }

@@ -23,6 +23,10 @@ impl Cluster {
         for _ in 0..MAX_TRIES {
             let changed = change(expected.as_deref().and_then(|text| decode(text).ok()));
             let new = changed.as_ref().map(encode).transpose()?;
+            // The directory has just said that it holds this.
+            if expected.is_some() && new == expected {
+                return Ok(changed);
+            }
             let old = expected.as_deref();
             let new = new.as_deref();
             let found = self.call(|directory| async move { directory.swap(table, key, old, new).await }).await?;

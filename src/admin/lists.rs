@@ -54,7 +54,7 @@ pub(super) fn page<T>(admin: &Admin, gathered: Gathered<T>, window: &Window, id:
     let has_more = items.len() >= window.most;
     items.truncate(window.most - 1);
     let next = items.last().filter(|_| has_more).map(|last| BASE64_URL_SAFE_NO_PAD.encode(id(last)));
-    let partial = !unreachable.is_empty() || !admin.is_redis_up();
+    let partial = !unreachable.is_empty() || !admin.node.cluster.is_settled();
     Json(Page { items, next, unreachable, partial })
 }
 

@@ -210,3 +210,28 @@ fn rules_that_would_form_a_loop_are_refused() {
     let mut refused = Process::spawn(weir().arg("serve").env("WEIR_RULES", rules));
     assert!(!refused.exit_within(PATIENCE).success() && refused.output().contains("would stand in for itself"));
 }
+
+#[test]
+fn dead_cameras_without_a_backup_are_not_live_and_cost_redis_little() {
+    const CAMERAS: u64 = 20;
+    let redis = Redis::start();
+    let [a, b] = Node::cluster(&redis, &[]);
+    let dead = free_port();
+    for number in 0..CAMERAS {
+        let source = format!("rtmp://127.0.0.1:{dead}/a/{number}");
+        let backup = [&format!("spare{number}"), "slate.mp4"];
+        a.put_rule(&format!("r{number}"), json!({"match": format!("cam{number}"), "source": source, "backup": backup}));
+    }
+    let live = || a.items("streams").len();
+    eventually("every first try", || live() == CAMERAS as usize);
+    within(2 * PATIENCE, "the streams to end", || live() == 0);
+    let before = redis.commands();
+    thread::sleep(seconds(10));
+    let commands = redis.commands() - before;
+    assert!(commands < 50 * CAMERAS, "{commands} commands in 10 s");
+    assert_eq!(live(), 0);
+
+    let spare = clip("mp4", &format!("{SOURCES} -t 60 {USUAL}"));
+    let _spare = publish(&spare, &format!("-f flv {}", b.rtmp_url("spare0")));
+    eventually("the spare to stand in", || has_media(&a, "cam0"));
+}

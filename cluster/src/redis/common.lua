@@ -1,4 +1,4 @@
--- Starts every script. Each gets the same keys, all in one Redis Cluster slot, and the channel first.
+-- Starts every script but swap.lua. Each gets the same keys, all in one Redis Cluster slot, and the channel first.
 local nodes = KEYS[1]   -- hash: instance -> member, as JSON
 local leases = KEYS[2]  -- sorted set: instance, by the time that its lease ends
 local records = KEYS[3] -- hash: stream -> record, as JSON

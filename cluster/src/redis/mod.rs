@@ -33,7 +33,7 @@ macro_rules! script {
 static RENEW: LazyLock<Script> = script!("renew.lua");
 static LEAVE: LazyLock<Script> = script!("leave.lua");
 static OFFER: LazyLock<Script> = script!("offer.lua");
-static SWAP: LazyLock<Script> = script!("swap.lua");
+static SWAP: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("swap.lua")));
 static LOOKUP: LazyLock<Script> = script!("lookup.lua");
 
 impl From<redis::RedisError> for Error {
@@ -164,9 +164,8 @@ impl Directory for RedisDirectory {
         expected: Option<&str>,
         new: Option<&str>,
     ) -> Result<Option<String>, Error> {
-        let mut call = SWAP.key(&self.names.keys[..]);
-        call.key(self.names.table(table)).arg(&self.names.channel);
-        Ok(call
+        Ok(SWAP
+            .key(self.names.table(table))
             .arg((key, expected.unwrap_or_default(), new.unwrap_or_default()))
             .invoke_async(&mut self.commands.clone())
             .await?)

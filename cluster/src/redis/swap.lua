@@ -1,5 +1,5 @@
--- The table is the last key. An empty text stands for no entry.
-local entries, key, expected, new = KEYS[6], ARGV[2], ARGV[3], ARGV[4]
+-- It stands alone, without common.lua. An empty text stands for no entry.
+local entries, key, expected, new = KEYS[1], ARGV[1], ARGV[2], ARGV[3]
 
 local found = redis.call('HGET', entries, key)
 if (found or '') == expected and new ~= expected then

@@ -15,6 +15,7 @@ use weir_core::{Publisher, feed::WriteError, stream::BackupState};
 use weir_media::Timeline;
 use weir_protocol::{Payload, StreamId, rules::Policy};
 
+pub(crate) use self::stand_in::is_any_available;
 use self::{
     prospects::Prospects,
     silence::{RETRY, SilenceWatch},

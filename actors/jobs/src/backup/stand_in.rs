@@ -6,6 +6,7 @@ use tokio::time::{Instant, sleep, timeout};
 use weir_core::{
     Subscriber,
     feed::Form,
+    stream::BackupState,
     subscriber::{Event, SubscribeOptions},
 };
 use weir_media::Sample;
@@ -31,6 +32,12 @@ pub(super) struct StandIn {
     media: Media,
     first: Option<Sample>,
     opened: Instant,
+}
+
+/// One that is slow to open counts, so that the stream's own source is not kept waiting.
+pub(crate) async fn is_any_available(env: &JobEnv, stream: &StreamId) -> bool {
+    env.streams.backups().state(stream) == BackupState::OnAir
+        || !matches!(timeout(2 * OPEN_TIMEOUT, StandIn::first_available(env, stream)).await, Ok(Err(_)))
 }
 
 impl StandIn {

@@ -15,6 +15,7 @@ use weir_protocol::{Backoff, StreamId, rules::Policy};
 
 use self::upstream::PulledSource;
 use crate::{
+    backup::is_any_available,
     remote,
     scheduler::{Job, JobEnv, JobKind, Stop},
 };
@@ -104,8 +105,10 @@ impl Pull {
 
     async fn pull(&self, job: &Job, publisher: &mut Option<Publisher>) -> CloseReason {
         job.set_state("connecting");
-        // A backup can stand in only for a stream that is live.
-        let grant = self.0.grant.pull(job.stream.clone(), !self.policy(job).has_backup());
+        // A backup can stand in only for a stream that is live. Without one, a dead source must not go live at each try.
+        let is_covered =
+            self.policy(job).has_backup() && (!job.has_failed() || is_any_available(&self.0, &job.stream).await);
+        let grant = self.0.grant.pull(job.stream.clone(), !is_covered);
         let publisher = match self.0.media.publish(grant).await {
             Ok(opened) => publisher.insert(opened),
             Err(reason) => return reason,

@@ -151,8 +151,13 @@ impl Job {
 
     /// Shows an error that the job goes on after.
     pub fn set_error(&self, error: String) {
-        self.claim.lock().status.last_error = Some(error);
-        self.changed.notify_one();
+        if self.claim.lock().status.last_error.replace(error.clone()) != Some(error) {
+            self.changed.notify_one();
+        }
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.claim.lock().status.last_error.is_some()
     }
 
     /// The last that any owner has saved, or null.
