@@ -17,6 +17,8 @@ use super::{
 };
 
 pub const NODES: usize = 3;
+/// A subject that no client has.
+pub const BANNED: &str = "thief";
 const COUNTERS: [(&str, Cause); 4] = [
     ("skipped_items_total", Cause::MissedItems),
     ("relay_missed_items_total", Cause::MissedItems),
@@ -26,7 +28,7 @@ const COUNTERS: [(&str, Cause); 4] = [
 
 pub struct Cluster {
     nodes: [RwLock<Node>; NODES],
-    ids: [String; NODES],
+    pub ids: [String; NODES],
     pub tls_ports: [u16; NODES],
     pub certificate: Certificate,
     /// A node of its own, which is pulled from and restreamed to. Nothing is done to it.
@@ -35,6 +37,7 @@ pub struct Cluster {
     pub redis_links: [Proxy; NODES],
     pub bucket: S3,
     pub bucket_link: Proxy,
+    pub wall_clocks: [Clock; NODES],
     pub history: History,
     /// When each node's counters were last read, and their values.
     counted: [Mutex<(Instant, [u64; COUNTERS.len()])>; NODES],
@@ -49,6 +52,7 @@ impl Cluster {
         let redis_links = array::from_fn(|_| Proxy::start(&[redis.port]));
         let bucket_link = Proxy::start(&[bucket.port]);
         let tls_ports = array::from_fn(|_| free_port());
+        let wall_clocks = array::from_fn(|_| Clock::off_by("+0"));
         let nodes: [Node; NODES] = array::from_fn(|index| {
             let own = [
                 ("WEIR_REDIS_URL", &*format!("redis://127.0.0.1:{}", redis_links[index].port)),
@@ -59,7 +63,11 @@ impl Cluster {
                 ("WEIR_RELAY_IDLE", "2s"),
                 ("WEIR_DRAIN_PERIOD", "2s"),
             ];
-            Node::start_tls(&certificate, tls_ports[index], &[&bucket.variables()[..], &own].concat())
+            Node::start_tls(
+                &certificate,
+                tls_ports[index],
+                &[&bucket.variables()[..], &wall_clocks[index].variables(), &own].concat(),
+            )
         });
         Self {
             ids: nodes.each_ref().map(|node| node.id.clone()),
@@ -71,6 +79,7 @@ impl Cluster {
             redis_links,
             bucket,
             bucket_link,
+            wall_clocks,
             history: History::default(),
             counted: array::from_fn(|_| Mutex::new((Instant::now(), Default::default()))),
             start: Instant::now(),

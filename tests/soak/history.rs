@@ -16,6 +16,8 @@ const JOB_TAKEOVER: Duration = Duration::from_secs(20);
 pub enum Cause {
     /// The node was killed, frozen, replaced, or cut off from Redis.
     Mishap,
+    /// The node was killed, frozen or replaced, and so may be missing from whole lists.
+    Absence,
     /// The rest are rises of its counters.
     MissedItems,
     LostPackets,
@@ -87,6 +89,20 @@ impl History {
         self.events.lock().unwrap().push(Event { node, cause, time });
     }
 
+    pub fn end_absence(&self, node: usize, at: Instant) {
+        let mut events = self.events.lock().unwrap();
+        events.iter_mut().rfind(|event| (event.node, event.cause) == (node, Cause::Absence)).unwrap().time.end = at;
+    }
+
+    pub fn was_absent(&self, node: usize, time: Range<Instant>) -> bool {
+        let overlaps = |event: &Event| event.time.start <= time.end && time.start <= event.time.end;
+        self.events
+            .lock()
+            .unwrap()
+            .iter()
+            .any(|event| (event.node, event.cause) == (node, Cause::Absence) && overlaps(event))
+    }
+
     pub fn note_job(&self, kind: &str, stream: &str, node: usize) {
         let sighting = JobSighting { kind: kind.into(), stream: stream.into(), node, time: Instant::now() };
         self.jobs.lock().unwrap().push(sighting);
@@ -104,6 +120,7 @@ impl History {
                 Cause::Mishap => {
                     (is_source && turn.source == Source::Srt || is_viewers && route.is_lossy, Duration::ZERO)
                 }
+                Cause::Absence => (false, Duration::ZERO),
                 Cause::MissedItems => (is_viewers || is_jobs, Duration::ZERO),
                 Cause::LostPackets => (is_source && turn.source == Source::Webrtc, Duration::ZERO),
                 Cause::StorageGap => (is_jobs, Duration::ZERO),

@@ -16,6 +16,8 @@ use super::{
 
 /// It is never killed, so that what it leaks adds up.
 const SURVIVOR: usize = 0;
+const LONGEST_ABSENCE: Duration = Duration::from_secs(600);
+const TIME_TO_REJOIN: Duration = Duration::from_secs(5);
 
 #[derive(Debug, Clone, Copy)]
 pub enum Mishap {
@@ -27,10 +29,13 @@ pub enum Mishap {
     RedisCut,
     BucketOutage,
     FfmpegCrash,
+    WrongClock,
+    FullDisk,
+    OtherSettings,
 }
 
 impl Mishap {
-    pub const ALL: [Self; 8] = [
+    pub const ALL: [Self; 11] = [
         Self::Kill,
         Self::Freeze,
         Self::Drain,
@@ -39,6 +44,9 @@ impl Mishap {
         Self::RedisCut,
         Self::BucketOutage,
         Self::FfmpegCrash,
+        Self::WrongClock,
+        Self::FullDisk,
+        Self::OtherSettings,
     ];
 }
 
@@ -51,7 +59,7 @@ impl Cluster {
         match mishap {
             Mishap::Kill => {
                 tell(format!("node {mortal} is killed for {:?}", time / 2));
-                self.disturb(mortal, time / 2, || {
+                self.remove(mortal, time / 2, || {
                     self.node(mortal).process.signal(Signal::KILL);
                     sleep(time / 2);
                     self.node_mut(mortal).restart();
@@ -59,7 +67,7 @@ impl Cluster {
             }
             Mishap::Freeze => {
                 tell(format!("node {any} is frozen for {time:?}"));
-                self.disturb(any, time, || {
+                self.remove(any, time, || {
                     self.node(any).process.signal(Signal::STOP);
                     sleep(time);
                     self.node(any).process.signal(Signal::CONT);
@@ -95,13 +103,54 @@ impl Cluster {
                 // One may have just ended by itself.
                 children.iter().for_each(|id| _ = kill_process(Pid::from_raw(*id as i32).unwrap(), Signal::KILL));
             }
+            Mishap::WrongClock => {
+                let offset = if random.bool() { "+1d" } else { "-1d" };
+                tell(format!("node {any}'s clock is {offset} off for {time:?}"));
+                self.wall_clocks[any].set(offset);
+                eventually("the node to say so", || {
+                    self.describe(any)["clock_offset"].as_f64().unwrap_or(0.0).abs() > 86_000.0
+                });
+                sleep(time);
+                self.wall_clocks[any].set("+0");
+            }
+            Mishap::FullDisk => {
+                tell(format!("node {any}'s disk is full for {time:?}"));
+                self.node(any).process.set_disk_full(true);
+                sleep(time);
+                self.node(any).process.set_disk_full(false);
+            }
+            Mishap::OtherSettings => {
+                tell(format!("node {mortal} would let anyone play for {time:?}"));
+                self.node_mut(mortal).set_variable("WEIR_PUBLIC_PLAY", "true");
+                self.replace(mortal);
+                eventually("the others to say so", || {
+                    self.describe(SURVIVOR)["differences"].to_string().contains("public_play")
+                });
+                let status = self.node(mortal).get("/hls/any/index.m3u8").status;
+                assert!([401, 403, 503].contains(&status), "a viewer without a token got {status}");
+                sleep(time);
+                self.node_mut(mortal).set_variable("WEIR_PUBLIC_PLAY", "false");
+                self.replace(mortal);
+            }
         }
+    }
+
+    fn describe(&self, index: usize) -> serde_json::Value {
+        self.node(index).api(&format!("nodes?search={}", self.ids[index]))["items"][0].clone()
+    }
+
+    /// The same as [`Self::disturb`], for a node that the others may take for dead.
+    fn remove(&self, index: usize, expected: Duration, mishap: impl FnOnce()) {
+        let start = Instant::now();
+        self.history.note(index, Cause::Absence, start..start + LONGEST_ABSENCE);
+        self.disturb(index, expected, mishap);
+        self.history.end_absence(index, Instant::now() + TIME_TO_REJOIN);
     }
 
     /// Drains a node, and starts today's build in its place.
     pub fn replace(&self, index: usize) {
         println!("{}: node {index} is drained and replaced", self.clock());
-        self.disturb(index, Duration::ZERO, || {
+        self.remove(index, Duration::ZERO, || {
             let mut node = self.node_mut(index);
             node.process.signal(Signal::TERM);
             assert!(node.process.exit_within(3 * PATIENCE).success());

@@ -5,6 +5,7 @@ mod baseline;
 mod cluster;
 mod history;
 mod hls;
+mod lists;
 mod mishaps;
 mod publishers;
 mod recordings;
@@ -41,6 +42,7 @@ pub struct Soak {
     cluster: Cluster,
     reel: Reel,
     audit: Audit,
+    known: lists::Known,
     is_over: AtomicBool,
 }
 
@@ -119,9 +121,19 @@ fn nothing_is_damaged_or_left_behind_when_nodes_and_their_services_fail() {
 
     raise_descriptor_limit();
     let mut random = Rng::with_seed(seed);
-    let soak = &Soak { reel: Reel::make(), cluster: Cluster::start(), audit: Audit::default(), is_over: false.into() };
+    let soak = &Soak {
+        reel: Reel::make(),
+        cluster: Cluster::start(),
+        audit: Audit::default(),
+        known: Default::default(),
+        is_over: false.into(),
+    };
     let cluster = &soak.cluster;
     cluster.set_rules(false);
+    assert_eq!(
+        cluster.node(0).post("bans", &serde_json::json!({"sub": cluster::BANNED, "duration": "30d"})).status,
+        201
+    );
     let baseline = Baseline::take(cluster);
     let older = env::var_os("OLDER_WEIR");
     match &older {
@@ -156,6 +168,10 @@ fn nothing_is_damaged_or_left_behind_when_nodes_and_their_services_fail() {
             }
             first_recorded = cluster.history.next_turn() * reel::TURN;
         }
+        for index in 0..NODES {
+            scope.spawn(move || lists::witness(soak, index));
+            scope.spawn(move || lists::keep_asking(soak, index));
+        }
         while Instant::now() < end {
             let mut mishaps = Mishap::ALL;
             random.shuffle(&mut mishaps);
@@ -172,6 +188,7 @@ fn nothing_is_damaged_or_left_behind_when_nodes_and_their_services_fail() {
         recordings::judge(soak, source, &shown);
     }
     cluster.set_rules(false);
+    soak.known.conclude();
     soak.audit.conclude();
     baseline.expect_return(cluster);
 }

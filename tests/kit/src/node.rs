@@ -108,15 +108,17 @@ impl Node {
     /// Restarts it as another build, with the same settings.
     pub fn restart_as(&mut self, program: &Path) {
         self.set_program(program);
-        // Version 0.1.0 refuses a setting that it does not have.
-        self.command.env_remove("WEIR_SRT_LISTEN");
         self.restart();
     }
 
     pub fn restart_as_today(&mut self) {
         self.set_program(weir().get_program().as_ref());
-        self.command.env("WEIR_SRT_LISTEN", format!("127.0.0.1:{}", self.srt_port));
         self.restart();
+    }
+
+    /// For its next start.
+    pub fn set_variable(&mut self, name: &str, value: &str) {
+        self.command.env(name, value);
     }
 
     fn set_program(&mut self, program: &Path) {
