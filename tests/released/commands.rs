@@ -4,7 +4,7 @@ use std::{fs, path::Path, process::Command};
 
 use weir_testkit::*;
 
-use super::{INPUTS, Listing, Version, expect_kept, fixture};
+use super::{INPUTS, Listing, Version, expect_kept, fixture, releases};
 
 /// Each entry under a heading of `--help`, on one line.
 fn entries(help: &str) -> Vec<String> {
@@ -110,9 +110,13 @@ fn every_default_and_every_setting_of_a_file_or_a_variable_is_read_as_it_was() {
 #[test]
 fn released_tokens_and_keys_still_open_a_node() {
     let node = Node::start(&[("WEIR_ENCODING", "off")]);
-    let credentials = fixture("credentials.txt");
-    assert_eq!(credentials.lines().count(), 5);
-    for (kind, credential) in credentials.lines().map(|line| line.split_once(": ").unwrap()) {
+    let credentials = Listing::from_iter(
+        releases()
+            .iter()
+            .flat_map(|release| Vec::from_iter(fixture(release, "credentials.txt").lines().map(String::from))),
+    );
+    assert!(credentials.len() >= 5);
+    for (kind, credential) in credentials.iter().map(|line| line.split_once(": ").unwrap()) {
         if kind == "key" {
             Control::connect(&node, "rtmp", &[]).request("one", credential).expect("PUBLISH-ACCEPT");
         } else {

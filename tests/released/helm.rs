@@ -4,7 +4,7 @@ use std::process::Command;
 
 use weir_testkit::*;
 
-use super::{FIXTURES, INPUTS, Listing, Version, expect_kept};
+use super::{INPUTS, Listing, Version, expect_kept, releases};
 
 /// Each line of each manifest, after that manifest's template.
 fn render(version: &Version, values: &[&str]) -> Listing {
@@ -49,6 +49,8 @@ fn every_value_has_the_effect_that_it_had() {
 /// As an upgrade does that was given a copy of them.
 #[test]
 fn the_released_defaults_are_accepted() {
-    let rendered = render(&Version::today(), &[&format!("{FIXTURES}/values.yaml")]);
-    assert!(rendered.contains("deployment.yaml: replicas: 3"));
+    for release in releases() {
+        let rendered = render(&Version::today(), &[release.join("values.yaml").to_str().unwrap()]);
+        assert!(rendered.contains("deployment.yaml: replicas: 3"));
+    }
 }

@@ -1,19 +1,15 @@
 //! A recording with previews, as the release's encoder stored it.
 
-use std::{fs, path::Path, process::Command};
+use std::{fs, path::Path};
 
 use weir_testkit::{ffmpeg::*, *};
 
-use super::{FIXTURES, Version, fixture};
+use super::{Version, copy_folder, fixture, releases};
 
 const PICTURES: usize = 75;
 
-fn copy_folder(from: &Path, to: &Path) {
-    run(Command::new("cp").arg("-R").arg(from.join(".")).arg(to));
-}
-
 /// Stores the data folder in `data/`, and the files that the application was told of in `recording.txt`.
-pub fn make(version: &Version) {
+pub fn make(version: &Version, release: &Path) {
     let application = Application::start("x-resolutions: ORIGINAL\r\nx-record: true\r\nx-previews: 64x36, 2\r\n");
     let node = version.start(&[&application.variables()[..], &[("WEIR_ENCODER_CAPACITY", "1")]].concat());
     eventually("the encoder", || node.metric("encoders") == 1);
@@ -22,21 +18,21 @@ pub fn make(version: &Version) {
     run(command().args(["-re", "-i"]).arg(source).args(["-c", "copy", "-f", "flv", &url]));
     application.expect(1, "stream-closed");
 
-    let folder = Path::new(FIXTURES).join("data");
-    if folder.exists() {
-        fs::remove_dir_all(&folder).unwrap();
-    }
-    copy_folder(node.data.path(), &folder);
+    copy_folder(node.data.path(), &release.join("data"));
     let files = ["HLS-VOD", "IMG-PREVIEW"].map(|kind| format!("{}\n", application.expect(1, kind)[0]["x-index-file"]));
-    fs::write(Path::new(FIXTURES).join("recording.txt"), files.concat()).unwrap();
+    fs::write(release.join("recording.txt"), files.concat()).unwrap();
 }
 
 #[test]
 fn it_plays_whole_as_hls_and_as_mp4_and_its_previews_show() {
-    let folder = Path::new(FIXTURES).join("data");
+    releases().iter().for_each(|release| expect_whole(release));
+}
+
+fn expect_whole(release: &Path) {
+    let folder = release.join("data");
     let node = Node::start(&[]);
     copy_folder(&folder, node.data.path());
-    let files = fixture("recording.txt");
+    let files = fixture(release, "recording.txt");
     let (playlist, previews) = files.trim().split_once('\n').unwrap();
     let signed = |file: &str| format!("/{file}?tkn={}", token(SECRET, "PULL", "one"));
     let stored = Decoded::of(&{

@@ -1,11 +1,11 @@
 //! Records in Redis, which nodes of both versions read during an upgrade.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, path::Path};
 
 use serde_json::{Value, json};
 use weir_testkit::*;
 
-use super::{Listing, Version, fixture, list_fields, scene::Scene};
+use super::{Listing, Version, fixture, list_fields, releases, scene::Scene};
 
 /// Every key of the scene, with its type and its entries as they are stored.
 pub fn dump(version: &Version) -> Value {
@@ -22,8 +22,8 @@ pub fn dump(version: &Version) -> Value {
     Value::Object(scene.redis.query::<Vec<String>>(&["KEYS", "*"]).into_iter().map(read).collect())
 }
 
-fn released() -> Value {
-    serde_json::from_str(&fixture("redis.json")).unwrap()
+fn released(release: &Path) -> Value {
+    serde_json::from_str(&fixture(release, "redis.json")).unwrap()
 }
 
 fn entries(key: &Value) -> impl Iterator<Item = (&str, &str)> {
@@ -46,15 +46,23 @@ fn layout(dump: &Value) -> Listing {
 #[test]
 fn records_are_written_with_every_field_that_the_release_reads() {
     let today = layout(&dump(&Version::today()));
-    let lost: Vec<_> = layout(&released()).difference(&today).cloned().collect();
+    // The release reads a claim without an answer, and a list of stream events that is empty.
+    let is_needed =
+        |field: &&String| !field.contains(":channels.answer.") && !field.contains(":stream-events.waiting[]");
+    let lost: Vec<_> =
+        layout(&released(&releases().pop().unwrap())).difference(&today).filter(is_needed).cloned().collect();
     assert!(lost.is_empty(), "{lost:#?}");
 }
 
 #[test]
 fn a_node_takes_up_what_the_release_left_in_redis() {
+    releases().iter().for_each(|release| expect_taken_up(release));
+}
+
+fn expect_taken_up(release: &Path) {
     const FAR_FUTURE: &str = "99999999999999";
     let redis = Redis::start();
-    let dump = released();
+    let dump = released(release);
     for (name, key) in dump.as_object().unwrap() {
         for (field, value) in entries(key) {
             match (key["type"].as_str().unwrap(), value) {
@@ -74,7 +82,9 @@ fn a_node_takes_up_what_the_release_left_in_redis() {
     redis.query::<()>(&["HSET", "weir:{weir}:nodes", instance, &member.to_string()]);
 
     let application = Application::start("");
-    let [node] = Node::cluster(&redis, &application.variables());
+    let listener = WebServer::start(|_| (204, String::new()));
+    let own = [("WEIR_STREAM_EVENTS_URL", &listener.url[..]), ("WEIR_WEBHOOK_SECRET", "s"), ("WEIR_GRACE", "1s")];
+    let [node] = Node::cluster(&redis, &[&application.variables()[..], &own].concat());
     assert_eq!(node.api("nodes")["unreachable"], json!(["released"]));
     let master = node.get(&format!("/hls/one/master.m3u8?tkn={}", token(SECRET, "PULL", "one")));
     assert!(master.body.contains("RESOLUTION=160x90"), "{}", master.body);
@@ -87,4 +97,17 @@ fn a_node_takes_up_what_the_release_left_in_redis() {
     let event = &application.expect(1, "HLS-LIVE")[0];
     assert_eq!([&event["x-streaming-channel"], &event["x-index-file"]], ["one", "hls/one/id/160x90-25/live.m3u8"]);
     eventually("its channel to be freed", || redis.query::<u64>(&["HLEN", "weir:{weir}:channels"]) == 0);
+
+    // Version 0.1.0 had neither.
+    if !release.ends_with("0.1.0") {
+        assert_eq!(node.api("rules/kept")["match"], "other/*");
+        for stream in ["a", "over"] {
+            let heard = || {
+                listener.calls().into_iter().map(|call| call.json()).filter(|event| event["data"]["stream"] == stream)
+            };
+            eventually("its events", || {
+                heard().map(|event| event["type"].clone()).eq(["stream.started", "stream.ended"])
+            });
+        }
+    }
 }

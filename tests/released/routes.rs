@@ -112,7 +112,13 @@ fn list_websockets(node: &Node, listing: &mut Listing) {
 
 fn list_admin(node: &Node, listing: &mut Listing) {
     let lists = ["nodes", "streams", "streams/a", "sessions", "channels", "servers", "encoders", "jobs", "console"];
-    for path in lists.into_iter().chain(["nodes?limit=0", "sessions?limit=1"]).map(|path| format!("/api/v1/{path}")) {
+    let tables = ["rules", "rules/kept", "bans", "usage", "usage.csv", "recordings"];
+    for path in lists
+        .into_iter()
+        .chain(tables)
+        .chain(["nodes?limit=0", "sessions?limit=1"])
+        .map(|path| format!("/api/v1/{path}"))
+    {
         list_response(&format!("admin GET {path}"), &node.admin("GET", &path), listing);
     }
     for path in ["/", "/weir.js", "/healthz", "/readyz", "/metrics"] {

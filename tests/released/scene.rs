@@ -2,6 +2,7 @@
 
 use std::fs;
 
+use serde_json::json;
 use weir_testkit::{ffmpeg::*, *};
 
 use super::Version;
@@ -9,6 +10,7 @@ use super::Version;
 pub const COMMANDS_AUTHORIZATION: &str = "Bearer for-commands";
 
 /// The stream `a` is live and watched, and `over` has ended. The channel `one` has a job, and an event that waits.
+/// So do the stream events. There is a rule and a ban, which concern none of these.
 pub struct Scene {
     pub node: Node,
     pub redis: Redis,
@@ -25,11 +27,15 @@ impl Scene {
             ("WEIR_REDIS_URL", &*redis.url()),
             ("WEIR_NODE_ID", "released"),
             ("WEIR_COMMANDS_AUTHORIZATION", COMMANDS_AUTHORIZATION),
+            ("WEIR_STREAM_EVENTS_URL", &format!("http://127.0.0.1:{}/", free_port())),
+            ("WEIR_WEBHOOK_SECRET", "s"),
             ("WEIR_PUBLIC_URL", "https://live.example.com"),
             ("WEIR_PUBLIC_RTMP_URL", "rtmp://live.example.com"),
         ];
         let node = version.start(&[&own[..], &application.variables()].concat());
 
+        node.put_rule("kept", json!({"match": "other/*", "record": true, "retention": "7d"}));
+        assert_eq!(node.post("bans", &json!({"sub": "thief", "duration": "1h", "reason": "theft"})).status, 201);
         node.push("over").say("CLOSE");
         let mut publisher = node.push("a");
         let mut viewer = node.pull("a");
@@ -48,6 +54,7 @@ impl Scene {
         eventually("the records", || {
             record("a").is_some() && record("over").is_some_and(|text| text.contains("ended"))
         });
+        eventually("usage", || !node.items("usage").is_empty());
         Self { node, redis, _application: application, _clients: [publisher, viewer, server.0, encoder.0] }
     }
 }

@@ -8,7 +8,7 @@ use super::*;
 #[test]
 fn retention_deletes_only_what_its_rule_matches() {
     let node = Node::start(&[SHORT_BREAK]);
-    let released = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/released/fixtures/data/.");
+    let released = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/released/fixtures/0.1.0/data/.");
     run(Command::new("cp").arg("-R").arg(released).arg(node.data.path()));
     node.put_rule("all", json!({"match": "*", "record": true}));
     for stream in ["kept", "old"] {

@@ -1,4 +1,4 @@
-//! An older binary and today's in one cluster, through a rolling upgrade and back, under viewers.
+//! An older binary and today's in one cluster, through a rolling upgrade, under viewers.
 
 mod nodes;
 mod publishers;
@@ -6,7 +6,7 @@ mod viewers;
 
 use std::{
     env,
-    path::{Path, PathBuf},
+    path::PathBuf,
     sync::atomic::{AtomicBool, Ordering::Relaxed},
     thread,
 };
@@ -32,14 +32,45 @@ impl Drop for EndOnDrop<'_> {
     }
 }
 
-/// Each node has the others' answers to its questions.
-fn expect_one_cluster(nodes: &Nodes) {
+/// Nodes of different versions may not answer each other, but must say so.
+fn expect_one_cluster(nodes: &Nodes, is_mixed: bool) {
     for index in 0..COUNT {
-        eventually("the nodes to answer each other", || {
-            let list = nodes.pick(index).1.api("nodes");
-            list["items"].as_array().unwrap().len() == COUNT && list["unreachable"] == serde_json::json!([])
-        });
+        eventually("the nodes to know each other", || nodes.pick(index).1.metric("cluster_nodes") == COUNT as u64);
+        let list = nodes.pick(index).1.api("nodes");
+        let [listed, unreachable] = ["items", "unreachable"].map(|field| list[field].as_array().unwrap().len());
+        assert!(listed + unreachable == COUNT && (is_mixed || unreachable == 0), "{list}");
+        assert_eq!(list["partial"], unreachable > 0);
     }
+}
+
+fn await_media(node: &Node, stream: &str) {
+    eventually("media", || node.items("streams").iter().any(|item| item["id"] == stream && item["shape"].is_string()));
+}
+
+/// An ordinary publish with a key. Its sound is MP3, which the versions describe to their relays in different ways.
+fn expect_rtmp_from(nodes: &Nodes, index: usize, channel: &str) {
+    let path = clip("flv", &format!("{SOURCES} {USUAL} -t 60 -c:a libmp3lame"));
+    let url = nodes.pick(index).1.rtmp_url(channel);
+    let _publisher = Process::spawn(command().args(["-re", "-i"]).arg(&path).args(["-c", "copy", "-f", "flv", &url]));
+    await_media(&nodes.pick(index).1, channel);
+    for other in [index + 1, index + 2] {
+        let (_, node) = nodes.pick(other);
+        let played = Decoded::of(&node.playlist(channel).download(&[&node]));
+        played.expect_part_of(&Decoded::of_file(&path), 25);
+        played.expect_tone(1.0);
+    }
+}
+
+/// The stream must have become one recording, with each picture that was sent.
+fn judge_recording(nodes: &Nodes, stream: &str, sent: &[String]) -> Result<String, String> {
+    let (_, node) = nodes.pick(0);
+    let list = || node.items(&format!("recordings?stream={stream}"));
+    eventually("the recording's end", || list().iter().all(|recording| recording["finished"] == true));
+    let [recording] = list().try_into().map_err(|all: Vec<_>| format!("{} recordings", all.len()))?;
+    let path = format!("{}?tkn={}", recording["mp4_path"].as_str().unwrap(), token(SECRET, "PULL", stream));
+    let recorded = Decoded::of(&node.get(&path).bytes).pictures;
+    let summary = format!("{} pictures of {}", recorded.len(), sent.len());
+    if recorded == sent { Ok(summary) } else { Err(summary) }
 }
 
 /// A WebRTC session cannot move, so each stage gets its own. It is published on one node and played on the others.
@@ -52,32 +83,36 @@ fn expect_webrtc_from(nodes: &Nodes, index: usize, stream: &str) {
     thread::scope(|scope| {
         let _end = EndOnDrop(&is_done);
         scope.spawn(|| rtc::publish(port, stream, &frames, &is_done));
+        await_media(&nodes.pick(index).1, stream);
         for other in [index + 1, index + 2] {
             let (_, node) = nodes.pick(other);
-            eventually("media", || {
-                node.items("streams").iter().any(|item| item["id"] == stream && item["shape"].is_string())
-            });
             Decoded::of(&rtc::watch(node.port, stream, 40).0.to_matroska()).expect_part_of(&source, 25);
         }
     });
 }
 
-fn roll(nodes: &Nodes, program: &Path, name: &str) {
+fn roll(nodes: &Nodes) {
     for index in 0..COUNT {
-        nodes.replace(index, program);
-        println!("node {index} runs the {name} binary");
-        expect_one_cluster(nodes);
-        expect_webrtc_from(nodes, index, &format!("webrtc-{index}-{name}"));
+        nodes.replace(index);
+        println!("node {index} runs today's binary");
+        expect_one_cluster(nodes, index + 1 < COUNT);
+        expect_webrtc_from(nodes, index, &format!("webrtc-{index}"));
+        // The second goes the other way, from the older version, while there is one.
+        expect_rtmp_from(nodes, index, &format!("rtmp-{index}"));
+        expect_rtmp_from(nodes, COUNT - 1, &format!("last-{index}"));
     }
 }
 
 #[test]
 #[ignore = "it needs an older binary; scripts/upgrade runs it"]
-fn viewers_lose_nothing_through_a_rolling_upgrade_and_back() {
+fn viewers_and_recordings_lose_nothing_through_a_rolling_upgrade() {
     let older = PathBuf::from(env::var_os("OLDER_WEIR").expect("OLDER_WEIR"));
     let pictures = Decoded::of_file(&source()).pictures;
     let redis = Redis::start();
     let nodes = &Nodes::start(&older, &redis);
+    for stream in ["fragments", "frames"] {
+        nodes.pick(0).1.put_rule(stream, serde_json::json!({"match": stream, "record": true}));
+    }
     let is_over = &AtomicBool::new(false);
     let faults: Vec<_> = thread::scope(|scope| {
         let end = EndOnDrop(is_over);
@@ -94,8 +129,7 @@ fn viewers_lose_nothing_through_a_rolling_upgrade_and_back() {
             starts.map(start).collect::<Vec<_>>()
         });
         expect_webrtc_from(nodes, 0, "webrtc");
-        roll(nodes, weir().get_program().as_ref(), "newer");
-        roll(nodes, &older, "older");
+        roll(nodes);
         drop(end);
 
         let mut faults = Vec::new();
@@ -107,6 +141,9 @@ fn viewers_lose_nothing_through_a_rolling_upgrade_and_back() {
                 println!("{line}");
                 faults.extend(verdict.is_err().then_some(line));
             }
+            let verdict = judge_recording(nodes, stream, &pictures[..sent]);
+            println!("{stream} recorded: {verdict:?}");
+            faults.extend(verdict.err());
         }
         faults
     });

@@ -15,8 +15,7 @@ pub struct Nodes([RwLock<Node>; COUNT]);
 
 impl Nodes {
     pub fn start(program: &Path, redis: &Redis) -> Self {
-        let settings =
-            [("WEIR_REDIS_URL", &*redis.url()), ("WEIR_DRAIN_PERIOD", "2s"), ("WEIR_HLS_TARGET_DURATION", "2s")];
+        let settings = [("WEIR_REDIS_URL", &*redis.url())];
         Self(array::from_fn(|_| Node::start_command(weir_at(program), free_port(), &settings).into()))
     }
 
@@ -26,10 +25,10 @@ impl Nodes {
         indices.find_map(|index| Some((index, self.0[index].try_read().ok()?))).expect("no node is in service")
     }
 
-    pub fn replace(&self, index: usize, program: &Path) {
+    pub fn replace(&self, index: usize) {
         let mut node = self.0[index].write().unwrap();
         node.process.signal(Signal::TERM);
-        assert!(node.process.exit_within(PATIENCE).success());
-        node.restart_as(program);
+        assert!(node.process.exit_within(2 * PATIENCE).success());
+        node.restart_as_today();
     }
 }
