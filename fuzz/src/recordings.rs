@@ -37,7 +37,7 @@ pub fn recording_index(input: &[u8]) -> bool {
         drop((text.parse::<RecordingId>(), RecordingId::of_head_file(text), MediaName::parse(text)));
         let head = serde_json::from_str::<Head>(text).ok();
         let segments = head.as_ref().map_or_else(|| read_publish_playlist(text, 0, 0), |head| head.newest.clone());
-        write_playlist(&Vec::from_iter(segments.iter().map(|segment| (part, segment))), 1, None, 1, true);
+        write_playlist(&Vec::from_iter(segments.iter().map(|segment| (part, segment, segment.date))), None, 1, true);
         parts.extend(
             head.inspect(|head| drop((head.file(), head.page_file(0)))).map(|head| Part::new(head.into(), None)),
         );

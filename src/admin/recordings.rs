@@ -57,6 +57,7 @@ fn view(admin: &Admin, show: &Show) -> RecordingView {
         started_at: date(show.dates().0),
         ended_at: date(show.dates().1),
         offset: (show.offset() / 1000) as f64 / 1000.0,
+        end_offset: (show.end() / 1000) as f64 / 1000.0,
         duration: (show.duration() / 1000) as f64 / 1000.0,
         bytes: show.bytes,
         finished: admin.jobs.recordings.is_finished(show),

@@ -192,6 +192,9 @@ pub struct RecordingView {
     /// The second at which it begins, on the clock of `from` and `to`. It is 0 until its start is deleted.
     #[serde(default)]
     pub offset: f64,
+    /// The second at which it ends, on the same clock.
+    #[serde(default)]
+    pub end_offset: f64,
     /// In seconds, without its breaks.
     pub duration: f64,
     /// What it takes in storage.

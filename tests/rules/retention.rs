@@ -77,7 +77,7 @@ fn a_stream_that_never_ends_loses_its_oldest_parts_to_the_size_limit() {
     assert!((offset * 25.0 - (expected.len() - played.len()) as f64).abs() < 3.0, "{offset}");
     let playlist = node.get(&signed(&recording, "hls_path")).body;
     let tagged = playlist.lines().find_map(|line| line.strip_prefix("#EXT-X-WEIR-OFFSET:")).unwrap();
-    assert!((tagged.parse::<f64>().unwrap() - offset).abs() < 0.002);
+    assert!((tagged.strip_suffix(",AT=0.000").unwrap().parse::<f64>().unwrap() - offset).abs() < 0.002);
     let deleted = node.get(&(signed(&recording, "mp4_path") + "&from=1&to=3"));
     assert!(deleted.status == 400 && deleted.body.contains("it is kept from"), "{}", deleted.body);
 }

@@ -12,7 +12,7 @@
 /** @typedef {{ id: string, node: string, address: string, capacity: number | null, load: number }} Encoder */
 /** @typedef {{ id: string, channel: string, encoder: string, stopping: boolean, reason: string | null, kind: string | null, node: string | null, state: string | null, target: string | null, last_error: string | null }} Job */
 /** @typedef {{ name: string, origin: string, match: string } & Record<string, string | boolean | string[] | undefined>} Rule */
-/** @typedef {{ id: string, stream: string, started_at: string, ended_at: string, offset: number, duration: number, bytes: number, finished: boolean, partial: boolean, hls_path: string, mp4_path: string }} Recording */
+/** @typedef {{ id: string, stream: string, started_at: string, ended_at: string, offset: number, end_offset: number, duration: number, bytes: number, finished: boolean, partial: boolean, hls_path: string, mp4_path: string }} Recording */
 /** @typedef {{ id: string, reason: string | null, created_at: string, expires_at: string } & Record<"address" | "jti" | "sub" | "stream" | "viewer", string | null>} Ban */
 /** @typedef {{ stream: string | null, face: string | null, period: string | null, sent_bytes: number, received_bytes: number, relay_bytes: number, viewer_seconds: number, peak_viewers: number }} Usage */
 /**

@@ -56,7 +56,7 @@ export function player(site, stream, first = "Auto") {
 }
 
 /**
- * It starts paused. `origin()` is the second of the recording at which the video's time is 0.
+ * It starts paused. `clock()` converts between the video's time and the recording's.
  * @param {import("./api.js").Site} site
  * @param {{ id: string, stream: string }} recording
  */
@@ -69,6 +69,6 @@ export function recordingPlayer(site, { id, stream }) {
     onStatus(status);
     line.hidden = status.state !== "failed" && status.state !== "reconnecting";
   };
-  const { video, origin, stop } = createPlayer(screen, { ...connection(site, stream), recording: id, autoplay: false, onStatus: tellTrouble });
-  return { element: h("div", { class: "stack" }, screen, line), video, origin, close: stop };
+  const { video, clock, stop } = createPlayer(screen, { ...connection(site, stream), recording: id, autoplay: false, onStatus: tellTrouble });
+  return { element: h("div", { class: "stack" }, screen, line), video, clock, close: stop };
 }

@@ -5,6 +5,7 @@ import { execFileSync } from "node:child_process";
 import { readFileSync } from "node:fs";
 import { test } from "node:test";
 
+import { recordingClock } from "../client/weir/recording-clock.js";
 import { cluster, token } from "./cluster.js";
 import { TINY, api, pushLoop, streamer } from "./console-kit.js";
 import { WEIR, eventually, folder, freePort } from "./kit.js";
@@ -240,6 +241,12 @@ test("the console's pages", async (t) => {
     await page.getByText("Nothing has been recorded.").waitFor();
     assert.deepEqual((await api(a, "recordings")).items, []);
   });
+});
+
+test("a recording's clock passes over what is deleted", () => {
+  const { clockAt, timeAt } = recordingClock("#EXT-X-WEIR-OFFSET:5.000,AT=0.000\n#EXT-X-WEIR-OFFSET:20.000,AT=2.000\n", 100);
+  assert.deepEqual([100, 101.5, 103].map(clockAt), [5, 6.5, 21]);
+  assert.deepEqual([0, 6.5, 10, 21].map(timeAt), [100, 101.5, 102, 103]);
 });
 
 test("a piece is cut where the player is, also once the recording's start is deleted", async (t) => {

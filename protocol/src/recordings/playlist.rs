@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use weir_media::{Micros, SECOND};
+use weir_media::{MILLISECOND, Micros, SECOND};
 
 use super::{PartId, Segment, SegmentKey};
 use crate::{
@@ -44,19 +44,18 @@ impl fmt::Display for MediaName {
     }
 }
 
-/// `first_sequence` is unset for a playlist that loses no segment at its start. `offset` is where that start lies
-/// on the recording's clock.
+/// `first_sequence` is unset for a playlist that loses no segment at its start. Each segment comes with its
+/// offset on the recording's clock.
 pub fn write_playlist(
-    segments: &[(PartId, &Segment)],
-    offset: Micros,
+    segments: &[(PartId, &Segment, Micros)],
     first_sequence: Option<u64>,
     least_target: u64,
     is_over: bool,
 ) -> String {
-    let is_ts = segments.iter().all(|(_, segment)| segment.fits_ts);
+    let is_ts = segments.iter().all(|(_, segment, _)| segment.fits_ts);
     let mut entries = Vec::<Entry>::with_capacity(segments.len());
     let mut previous = None::<&Segment>;
-    for (sequence, &(part, segment)) in (first_sequence.unwrap_or(0)..).zip(segments) {
+    for (sequence, &(part, segment, _)) in (first_sequence.unwrap_or(0)..).zip(segments) {
         let is_same_coding = previous.is_some_and(|previous| previous.inits == segment.inits);
         let follows = is_same_coding && previous.is_some_and(|previous| segment.follows(previous));
         let last = entries.last();
@@ -76,11 +75,24 @@ pub fn write_playlist(
     let longest = entries.iter().map(|entry| entry.seconds.round() as u64).max().unwrap_or(0);
     let kind = if is_over { Some(PlaylistType::Vod) } else { first_sequence.is_none().then_some(PlaylistType::Event) };
     let playlist = Playlist { target_seconds: longest.max(least_target), kind, is_over, ..Playlist::default() };
-    let text = playlist.write(&entries);
-    match text.find("#EXT-X-MEDIA-SEQUENCE").filter(|_| offset > 0) {
-        Some(at) => format!("{}#EXT-X-WEIR-OFFSET:{:.3}\n{}", &text[..at], offset as f64 / SECOND as f64, &text[at..]),
-        None => text,
+    let mut text = playlist.write(&entries);
+    text.insert_str(text.find("#EXT-X-MEDIA-SEQUENCE").unwrap_or(text.len()), &offset_tags(segments));
+    text
+}
+
+/// A tag for each time in the playlist at which the recording's clock stands elsewhere than a player would count.
+fn offset_tags(segments: &[(PartId, &Segment, Micros)]) -> String {
+    let mut tags = String::new();
+    let (mut played, mut expected): (Micros, Micros) = (0, 0);
+    for &(_, segment, offset) in segments {
+        if offset.abs_diff(expected) > 10 * MILLISECOND as u64 {
+            let [offset, at] = [offset, played].map(|time| time as f64 / SECOND as f64);
+            tags += &format!("#EXT-X-WEIR-OFFSET:{offset:.3},AT={at:.3}\n");
+        }
+        played = played.saturating_add(segment.duration);
+        expected = offset.saturating_add(segment.duration);
     }
+    tags
 }
 
 /// The segments of a playlist that an encoder has stored. `number` is that in its name.

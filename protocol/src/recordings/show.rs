@@ -85,8 +85,8 @@ impl Show {
         counted.reverse();
         let mut end = None;
         for part in &mut counted {
-            // A writer that took over from a dead node may not have known of that one's last seconds.
-            part.offset = part.head.offset.max(end).unwrap_or_else(|| offset_by_date(&part.head));
+            // Parts overlap if a writer took over from a dead node, and did not know of that one's last seconds.
+            part.offset = part.head.offset.or(end).unwrap_or_else(|| offset_by_date(&part.head));
             end = Some(part.end());
         }
         (!counted.is_empty()).then_some(Self { parts: counted, newest, bytes, lacking: Vec::new() })

@@ -42,6 +42,16 @@ fn a_segment_has_one_place_on_the_clock_whoever_writes_it() {
 }
 
 #[test]
+fn a_playlist_says_where_the_clock_jumps() {
+    let head = part(1, 0..4).head;
+    let segments =
+        Vec::from_iter(head.newest.iter().zip([5, 6, 20, 21]).map(|(segment, at)| (head.part, segment, at * SECOND)));
+    let playlist = write_playlist(&segments, None, 1, true);
+    let tags = Vec::from_iter(playlist.lines().filter_map(|line| line.strip_prefix("#EXT-X-WEIR-OFFSET:")));
+    assert_eq!(tags, ["5.000,AT=0.000", "20.000,AT=2.000"]);
+}
+
+#[test]
 fn what_is_left_of_a_released_recording_keeps_its_place() {
     let show = Show::of(vec![part(1, 5..8), part(2, 8..9)]).unwrap();
     assert_eq!([show.offset(), show.end()].map(|time| (time + SECOND / 2) / SECOND), [5, 9]);

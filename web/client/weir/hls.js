@@ -2,7 +2,8 @@
 
 import { ask, describe } from "./attempts.js";
 import { playNatively } from "./hls-native.js";
-import { bestFirst, notesOf, offsetOf, playlistPath, qualities, readOffer } from "./playlist.js";
+import { bestFirst, notesOf, playlistPath, qualities, readOffer } from "./playlist.js";
+import { recordingClock } from "./recording-clock.js";
 import { Unfit, errorOf } from "./refusals.js";
 import { sleep, urlOf } from "./requests.js";
 import { hasMediaSource } from "./sink.js";
@@ -55,7 +56,8 @@ export async function playHls(attempt, screen) {
   if (attempt.signal.aborted) return;
   const { place } = screen;
   // The viewer keeps its place in a recording, also if the playlist now begins later.
-  Object.assign(place, { isFile: Boolean(recording), seconds: Math.max(place.origin + place.seconds - offer.offset, 0), origin: offer.offset });
+  const clock = recordingClock(text);
+  Object.assign(place, { isFile: Boolean(recording), seconds: clock.timeAt(place.clock.clockAt(place.seconds)), clock });
   const orEnd = (/** @type {Promise<void>} */ playing) => (recording ? playing : Promise.race([playing, streamEnd(attempt, video)]));
   if (Hls?.isSupported()) return orEnd(playWith(Hls, attempt, screen, path, offer));
   // With Media Source, the other faces do better than a browser's own HLS.
@@ -171,7 +173,6 @@ async function playWith(Hls, attempt, screen, path, offer) {
       isPlaced = true;
       // Nodes keep the playlist of a stream that has ended for a while.
       if (!details.live && !recording) return resolve();
-      if (offsetOf(details.m3u8) !== offer.offset) return reject(new Error("the recording's start has just been deleted"));
       attempt.found();
       const { date = NaN } = place;
       const resumed = details.fragments.findLast(({ programDateTime }) => programDateTime !== null && programDateTime <= date);
@@ -183,6 +184,7 @@ async function playWith(Hls, attempt, screen, path, offer) {
         reject(error);
       }
     });
+    hls.on(Events.LEVEL_UPDATED, (_, { details }) => recording && (place.clock = recordingClock(details.m3u8, details.fragmentStart)));
     // Where there is no rewinding, a stall or a pause does not leave the viewer behind.
     hls.on(Events.LEVEL_UPDATED, () => {
       if (!recording && !offer.rewinds && !video.paused && video.readyState > 0 && liveEdge() - video.currentTime > REWOUND_SECONDS) video.currentTime = liveEdge();

@@ -5,6 +5,7 @@ import { playFragments } from "./fragments.js";
 import { playFrames } from "./frames.js";
 import { playHls } from "./hls.js";
 import { PLAY_OPTIONS, checkArgument, checkOptions } from "./options.js";
+import { recordingClock } from "./recording-clock.js";
 import { Refused, Unfit } from "./refusals.js";
 import { hasMediaSource } from "./sink.js";
 import { playWebrtc } from "./webrtc.js";
@@ -37,7 +38,7 @@ import { playWebrtc } from "./webrtc.js";
  * @typedef {object} Place
  * @property {boolean} isFile A face sets it, and `seconds` then follows the video.
  * @property {number} seconds
- * @property {number} origin The second of a recording at which the video's time is 0.
+ * @property {import("./recording-clock.js").RecordingClock} clock
  * @property {boolean} isPaused
  * @property {number} [date] In a live stream that was rewound.
  */
@@ -161,8 +162,8 @@ export function play(video, options) {
     },
     /** The times that `video.currentTime` can be set to, unless the stream is live and does not rewind. */
     timeline: () => controls?.timeline?.(),
-    /** The second of a recording at which the video's time is 0. It is later than 0 once the recording's start is deleted. */
-    origin: () => place.origin,
+    /** Converts between the video's time and a recording's own, which differ once parts of it are deleted. */
+    clock: () => place.clock,
     goLive() {
       controls?.goLive?.();
       start();
@@ -178,7 +179,7 @@ export function play(video, options) {
  */
 function trackPlace(video, isPaused, signal) {
   /** @type {Place} */
-  const place = { seconds: 0, origin: 0, isPaused, isFile: false };
+  const place = { seconds: 0, clock: recordingClock(), isPaused, isFile: false };
   video.addEventListener("play", () => (place.isPaused = false), { signal });
   video.addEventListener("pause", () => (place.isPaused = !video.error), { signal });
   // A video that has lost its source says that it is at 0.

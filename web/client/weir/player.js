@@ -69,8 +69,8 @@ export function createPlayer(container, options) {
   return {
     element: root,
     video,
-    /** The second of a recording at which the video's time is 0. */
-    origin: () => session.origin,
+    /** Converts between the video's time and a recording's own. */
+    clock: () => session.clock,
     /** Ends the connection, and takes the player off the page. */
     stop() {
       closed.abort();

@@ -7,7 +7,6 @@
  * @property {boolean} needsHls It has choices that no other face gives.
  * @property {Size[]} layers Those of simulcast, from the best.
  * @property {string[]} notes The tracks that are left out.
- * @property {number} offset The second of a recording at which the playlist begins.
  */
 
 /** @typedef {{ width: number, height: number, bitrate: number }} Size */
@@ -23,8 +22,6 @@ export const bestFirst = (a, b) => b.height - a.height || b.bitrate - a.bitrate;
 /** The comments of a playlist, of either kind. */
 export const notesOf = (/** @type {string} */ text) => [...text.matchAll(/^# (.* left out.*)$/gm)].map(([, note]) => note);
 
-export const offsetOf = (/** @type {string} */ text) => Number(text.match(/^#EXT-X-WEIR-OFFSET:([\d.]+)$/m)?.[1] ?? 0);
-
 /**
  * @param {string} text
  * @returns {Offer}
@@ -38,7 +35,7 @@ export function readOffer(text) {
   const hasCaptions = text.includes("TYPE=CLOSED-CAPTIONS");
   const hasLanguages = text.split("TYPE=AUDIO").length > 2;
   const layers = hasRenditions ? [] : sizes.sort(bestFirst);
-  return { rewinds, hasCaptions, needsHls: hasRenditions || rewinds || hasCaptions || hasLanguages, layers, notes: notesOf(text), offset: offsetOf(text) };
+  return { rewinds, hasCaptions, needsHls: hasRenditions || rewinds || hasCaptions || hasLanguages, layers, notes: notesOf(text) };
 }
 
 /**

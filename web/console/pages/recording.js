@@ -61,16 +61,15 @@ export function recordingPage(site, id) {
  * @param {ReturnType<typeof recordingPlayer>} screen
  * @param {() => Recording} latest It grows until it is finished, and retention may delete its start.
  */
-function trimmer(site, { video, origin }, latest) {
+function trimmer(site, { video, clock }, latest) {
   const recording = latest();
-  const position = () => origin() + video.currentTime;
+  const position = () => clock().clockAt(video.currentTime);
   const fields = { from: field("Start time", textInput(), "Empty for the beginning."), to: field("End time", textInput(), "Empty for the end.") };
   const { trouble, handler } = submitter(fields);
   const piece = () => {
     const [from, to] = [fields.from, fields.to].map(({ control }) => (control.value.trim() ? parseTimecode(control.value) : undefined));
     const unreadable = (/** @type {number | undefined} */ time) => Number.isNaN(time) && "Write a time such as 90 or 1:30.";
-    const start = latest().offset;
-    const end = start + latest().duration;
+    const { offset: start, end_offset: end } = latest();
     const tooEarly = `What came before ${timecode(start)} is deleted.`;
     const tooLate = `The recording ends at ${timecode(end)}.`;
     Mistakes.check({
@@ -86,7 +85,7 @@ function trimmer(site, { video, origin }, latest) {
   video.addEventListener("timeupdate", () => stopAt !== undefined && position() >= stopAt && video.pause());
   const preview = handler(() => {
     const { from, to } = piece();
-    video.currentTime = (from ?? latest().offset) - origin();
+    video.currentTime = clock().timeAt(from ?? 0);
     stopAt = to;
     // The player says why, if it cannot play.
     video.play().catch(() => {});

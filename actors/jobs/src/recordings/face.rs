@@ -111,14 +111,16 @@ impl RecordingsFace {
             let clip = surplus.map_or(clip, |surplus| Clip { from: Some(Time::Offset(surplus)), to: None });
             clip.check_whole(show)?;
             let selection = self.recordings.select(show, clip, Detail::Playlist).await?;
-            let segments: Vec<_> =
-                selection.segments.iter().map(|located| (located.head.part, &located.segment)).collect();
+            let segments: Vec<_> = selection
+                .segments
+                .iter()
+                .map(|located| (located.head.part, &located.segment, located.offset))
+                .collect();
             let may_slide = surplus.is_some() || self.media.policy(&show.newest.stream).retention.is_some();
-            let first_sequence = segments.first().map(|(_, first)| first.file).filter(|file| may_slide || *file > 0);
+            let first_sequence = segments.first().map(|(_, first, _)| first.file).filter(|file| may_slide || *file > 0);
             let is_over = is_finished || clip.to.is_some_and(|to| to.since(show.end(), show.dates().1) <= 0);
             let target = self.runtime.settings().hls_target_duration.as_secs();
-            let offset = selection.segments.first().map_or(0, |first| first.offset);
-            self.recordings.budget.hold(write_playlist(&segments, offset, first_sequence, target, is_over).into())
+            self.recordings.budget.hold(write_playlist(&segments, first_sequence, target, is_over).into())
         };
         self.playlists.get((show.newest.recording.clone(), clip, is_finished), write).await
     }

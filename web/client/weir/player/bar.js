@@ -37,7 +37,7 @@ export function controlBar(root, session, menu) {
     if (!isDragged) Object.assign(position, { min: start, max: end, value: isAtLive ? end : video.currentTime });
     const now = position.valueAsNumber;
     fill(position);
-    const [place, last] = [now, end].map((seconds) => clock(session.origin + seconds));
+    const [place, last] = [now, end].map((seconds) => clock(session.clock.clockAt(seconds)));
     position.setAttribute("aria-valuetext", !isLive ? `${place} of ${last}` : isAtLive ? "Live" : `${clock(end - now)} behind live`);
     setText(time, !isLive ? `${place} / ${last}` : isAtLive ? "" : `−${clock(end - now)}`);
   }

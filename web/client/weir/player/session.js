@@ -3,6 +3,7 @@
 import { INTERRUPTED } from "../attempts.js";
 import { play, usualFaces } from "../play.js";
 import { playlistPath, qualities, readOffer } from "../playlist.js";
+import { recordingClock } from "../recording-clock.js";
 import { getIfThere, sleep } from "../requests.js";
 import { stateOf } from "./state.js";
 
@@ -89,8 +90,8 @@ export class Session {
     return this.status?.state === "live" || (this.state === "reconnecting" && this.video.readyState > 0);
   }
 
-  get origin() {
-    return this.#playback?.origin() ?? 0;
+  get clock() {
+    return this.#playback?.clock() ?? recordingClock();
   }
 
   get timeline() {
