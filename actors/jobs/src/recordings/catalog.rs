@@ -109,6 +109,10 @@ impl Catalog {
         if let RecordingId::Publish(publish) = &head.recording {
             self.store.remove_folder(&format!("hls/{publish}")).await?;
         } else {
+            // The head may have been read from the spool. What still waits there would come after the deletion, and stay.
+            if !self.store.flush_file(&head.file()).await {
+                return Err(io::Error::other("the bucket has not taken all of the recording yet"));
+            }
             self.store.remove_folder(&head.folder()).await?;
             self.store.remove(head.file()).await?;
         }

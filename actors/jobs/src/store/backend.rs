@@ -70,8 +70,17 @@ impl Store {
 
     /// Gives the bucket a while to take the files whose folders start so, and returns whether it has.
     pub async fn flush(&self, prefix: &str) -> bool {
+        self.wait_while(|spool| spool.has_waiting(prefix)).await
+    }
+
+    /// The same for one file, and so for those of its folder that were put before it.
+    pub(crate) async fn flush_file(&self, name: &str) -> bool {
+        self.wait_while(|spool| spool.find(name).is_some()).await
+    }
+
+    async fn wait_while(&self, has_waiting: impl Fn(&Spool) -> bool) -> bool {
         let deadline = Instant::now() + FLUSH_WAIT;
-        let is_waiting = || self.spool().is_some_and(|spool| spool.has_waiting(prefix));
+        let is_waiting = || self.spool().is_some_and(&has_waiting);
         while is_waiting() && Instant::now() < deadline {
             sleep(Duration::from_millis(50)).await;
         }
