@@ -52,7 +52,7 @@ pub struct Site {
     read_only: bool,
     /// Whether anyone may play, without a token
     public_play: bool,
-    /// False while this node cannot reach Redis, and so cannot ask the others
+    /// False while this node cannot reach Redis, and so may not know all the others
     redis_up: bool,
     /// How many seconds a period of usage lasts
     usage_period: u64,

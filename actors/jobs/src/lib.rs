@@ -4,6 +4,7 @@ pub mod backup;
 pub mod channel;
 pub mod encoder;
 mod frames;
+mod on_demand;
 mod playout;
 pub mod previews;
 pub mod pull;

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, sync::Arc};
 use weir_protocol::control::{Failure, Message, Publication};
 
 use super::{
-    place::{Exit, News},
+    news::{Exit, News},
     pool::{Encoder, Encoders},
 };
 

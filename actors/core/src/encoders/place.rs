@@ -2,14 +2,16 @@
 
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 use weir_protocol::{
-    control::{Abilities, Job, Message, Output, StopOrder},
-    jobs::WorkerId,
+    control::{Abilities, Job, Message, StopOrder},
+    jobs::{Offer, Task, WorkerId},
 };
 
-use super::pool::{Encoder, Encoders};
+use super::{
+    news::{Exit, News},
+    pool::{Encoder, Encoders},
+};
 
 /// Dropping it stops the job.
 pub struct Place {
@@ -20,20 +22,12 @@ pub struct Place {
     pub(super) news: mpsc::Receiver<News>,
 }
 
-/// What an encoder says of a job.
-pub enum News {
-    Made(Output),
-    /// Nothing follows.
-    Over(Exit),
-}
-
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Exit {
-    Finished,
-    Failed(String),
-    /// The encoder went away, or did not close the job when it was told to.
-    Lost,
+impl Encoders {
+    /// `None` if the encoder is gone or full, or has more jobs than the offer says.
+    pub fn reserve(self: &Arc<Self>, task: Task, offer: Offer) -> Option<Place> {
+        let (number, abilities, news) = self.hold(task, offer)?;
+        Some(Place { encoders: self.clone(), worker: offer.worker, abilities, number, news })
+    }
 }
 
 impl Place {

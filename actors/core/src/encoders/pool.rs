@@ -15,7 +15,7 @@ use weir_protocol::{
     jobs::{Offer, Room, Shortage, Task, WorkerId},
 };
 
-use super::place::{News, Place};
+use super::news::News;
 
 /// An encoder that has not closed a job this long after its grace period never will.
 const CLOSE_WAIT: Duration = Duration::from_secs(15);
@@ -105,8 +105,8 @@ impl Encoders {
         room
     }
 
-    /// `None` if the encoder is gone or full, or has more jobs than the offer says.
-    pub fn reserve(self: &Arc<Self>, task: Task, offer: Offer) -> Option<Place> {
+    /// Returns the place's number, its encoder's abilities and its news.
+    pub(super) fn hold(&self, task: Task, offer: Offer) -> Option<(u64, Abilities, mpsc::Receiver<News>)> {
         let mut state = self.state.lock();
         state.counter += 1;
         let number = state.counter;
@@ -121,7 +121,7 @@ impl Encoders {
         }
         let (sender, news) = mpsc::channel(MAX_UNREAD_NEWS);
         encoder.places.insert(number, Held { task, has_slot, job: None, given_up_at: None, news: sender });
-        Some(Place { encoders: self.clone(), worker: offer.worker, abilities: encoder.abilities, number, news })
+        Some((number, encoder.abilities, news))
     }
 
     /// Tells the encoder that has this job to finish it.

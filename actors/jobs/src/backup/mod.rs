@@ -22,7 +22,7 @@ use self::{
     stand_in::StandIn,
 };
 use crate::{
-    pull::unwatched,
+    on_demand::unwatched,
     scheduler::{Job, JobEnv, JobKind},
 };
 

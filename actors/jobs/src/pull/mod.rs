@@ -5,7 +5,7 @@ mod http;
 mod rtsp;
 mod upstream;
 
-use std::{panic::AssertUnwindSafe, time::Duration};
+use std::panic::AssertUnwindSafe;
 
 use async_trait::async_trait;
 use futures_util::FutureExt;
@@ -16,11 +16,10 @@ use weir_protocol::{Backoff, StreamId, rules::Policy};
 use self::upstream::PulledSource;
 use crate::{
     backup::is_any_available,
+    on_demand::{DEMAND_CHECK_INTERVAL, unwatched},
     remote,
     scheduler::{Job, JobEnv, JobKind, Stop},
 };
-
-const DEMAND_CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
 pub struct Pull(JobEnv);
 
@@ -115,16 +114,5 @@ impl Pull {
         };
         publisher.bill_as(self.name());
         publisher.feed(&mut PulledSource::new(&self.0, job)).await
-    }
-}
-
-/// Returns when the stream is pulled on demand, and has had no viewer for a while.
-pub(crate) async fn unwatched(env: &JobEnv, stream: &StreamId) {
-    let mut wanted_at = Instant::now();
-    while wanted_at.elapsed() < env.node.settings.source_idle.0 {
-        sleep(DEMAND_CHECK_INTERVAL).await;
-        if env.streams.is_wanted(stream) || !env.node.rules.policy(stream).is_on_demand() {
-            wanted_at = Instant::now();
-        }
     }
 }

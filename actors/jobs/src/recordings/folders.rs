@@ -2,40 +2,26 @@
 //!
 //! A folder has a random id, since a node's name may change while its disk stays, and nodes may share a folder.
 
-use std::{
-    collections::BTreeSet,
-    fs, io,
-    path::{Path, PathBuf},
-    sync::{Arc, OnceLock},
-    time::Duration,
-};
+use std::{collections::BTreeSet, path::PathBuf, sync::OnceLock};
 
-use serde_json::{Value, json};
-use tokio::{
-    task::spawn_blocking,
-    time::{sleep, timeout},
-};
+use serde_json::Value;
 use weir_cluster::{Replicated, TableFull};
-use weir_core::{context::NodeContext, random};
+use weir_core::context::NodeContext;
 use weir_protocol::recordings::RecordingId;
 
-use super::{query::Query, reader::Recordings};
-
-const ID_FILE: &str = ".folder-id";
+pub(super) const ID_FILE: &str = ".folder-id";
 const MAX_FOLDERS: usize = 10_000;
 const MAX_DELETIONS: usize = 50_000;
-const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
-const RETRY_AFTER: Duration = Duration::from_secs(30);
 
 pub(super) struct Folders {
     /// From a folder's id to the name of its node.
-    holders: Replicated,
+    pub holders: Replicated,
     /// A row `{folder}/{recording}` waits until that folder's node has deleted the recording.
-    deletions: Replicated,
+    pub deletions: Replicated,
     /// Unset if this node stores in a bucket, or in a folder whose loss was accepted.
-    data_dir: Option<PathBuf>,
+    pub data_dir: Option<PathBuf>,
     id: OnceLock<String>,
-    node_name: String,
+    pub node_name: String,
 }
 
 pub(super) struct Folder {
@@ -86,76 +72,4 @@ impl Folders {
     pub fn is_to_be_deleted(&self, folder: Option<&str>, recording: &RecordingId) -> bool {
         folder.is_some_and(|folder| self.deletions.get(&format!("{folder}/{recording}")).is_some())
     }
-}
-
-impl Recordings {
-    /// Keeps this node's folder listed while it holds recordings, and makes the deletions that it has missed.
-    pub(super) async fn tend_folder(self: Arc<Self>) {
-        let Some(data_dir) = &self.folders.data_dir else { return };
-        let mut index = self.store.index_changes();
-        let [mut holders, mut deletions] = [&self.folders.holders, &self.folders.deletions].map(Replicated::changes);
-        let mut is_named = false;
-        loop {
-            let tended = self.tend(data_dir, &mut is_named).await;
-            let change = async {
-                tokio::select! {
-                    _ = index.changed() => {}
-                    _ = holders.changed() => {}
-                    _ = deletions.changed() => {}
-                }
-            };
-            match tended {
-                // The first recording is made known at once.
-                Ok(false) => change.await,
-                Ok(true) => drop(tokio::join!(change, sleep(SHORTEST_PAUSE))),
-                Err(error) => {
-                    weir_core::throttled!(warn, %error, "cannot tell the cluster what the data folder holds");
-                    let _ = tokio::join!(timeout(RETRY_AFTER, change), sleep(SHORTEST_PAUSE));
-                }
-            }
-        }
-    }
-
-    /// Returns whether the folder holds a recording. `is_named` tells that its row has had this node's name, so that
-    /// nodes which share it do not keep writing theirs.
-    async fn tend(&self, data_dir: &Path, is_named: &mut bool) -> io::Result<bool> {
-        let Folders { holders, deletions, node_name, .. } = &self.folders;
-        let id = self.folders.own_id().await;
-        for (name, _) in id.iter().flat_map(|id| deletions.starting_with(&format!("{id}/"))) {
-            if let Some(recording) = name.split_once('/').and_then(|(_, recording)| recording.parse().ok()) {
-                self.delete_here(&recording).await?;
-                tracing::info!(%recording, "a recording that was deleted while this node was away is deleted here too");
-            }
-            deletions.delete(&name).await;
-        }
-        let holds_any = !self.catalog.heads(&Query { limit: Some(1), ..Query::default() }).await?.is_empty();
-        let id = match id {
-            Some(id) => id,
-            None if holds_any => {
-                let data_dir = data_dir.to_owned();
-                spawn_blocking(move || make_id(&data_dir)).await??
-            }
-            None => return Ok(false),
-        };
-        match holders.get(&id) {
-            _ if !holds_any => drop(holders.delete(&id).await),
-            Some(name) if *is_named || *name == json!(node_name) => *is_named = true,
-            _ => {
-                holders.put(&id, json!(node_name), None).await.map_err(io::Error::other)?;
-                *is_named = true;
-            }
-        }
-        Ok(holds_any)
-    }
-}
-
-/// Of nodes that share the folder, the first one's id stays. This blocks.
-fn make_id(data_dir: &Path) -> io::Result<String> {
-    let id = random::text(12);
-    let (draft, file) = (data_dir.join(format!("{ID_FILE}-{id}")), data_dir.join(ID_FILE));
-    fs::write(&draft, &id)?;
-    let is_placed = fs::hard_link(&draft, &file).is_ok() || fs::metadata(&file).is_ok_and(|file| file.len() > 0);
-    // Some file systems have no links.
-    if is_placed { fs::remove_file(&draft) } else { fs::rename(&draft, &file) }?;
-    fs::read_to_string(file)
 }

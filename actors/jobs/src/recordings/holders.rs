@@ -15,19 +15,12 @@ use weir_protocol::{
 use super::{
     folders::Folder,
     peer::{Delete, Held},
-    query::Query,
+    query::{Found, Query},
     reader::Recordings,
 };
 
 /// No node takes a job over from one that has written within this time.
 const LEASE_MILLIS: u64 = weir_cluster::LEASE.as_millis() as u64;
-
-/// What was found, and the names of the nodes that may have more: those that are silent, are away with
-/// recordings, or have a damaged one.
-pub struct Found<T> {
-    pub items: Vec<T>,
-    pub unreachable: Vec<String>,
-}
 
 pub enum Deletion {
     Done,

@@ -19,11 +19,12 @@ mod recorder;
 mod remote_file;
 mod retention;
 mod selection;
+mod tending;
 mod writer;
 
 pub use face::RecordingsFace;
-pub use holders::{Deletion, Found};
+pub use holders::Deletion;
 pub use job::Record;
-pub use query::Query;
+pub use query::{Found, Query};
 pub use reader::Recordings;
 pub use retention::start_retention;

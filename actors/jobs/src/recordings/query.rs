@@ -36,3 +36,10 @@ impl Query {
         self.from.is_none_or(|from| from <= unix_millis) && self.to.is_none_or(|to| unix_millis < to)
     }
 }
+
+/// What was found, and the names of the nodes that may have more: those that are silent, are away with
+/// recordings, or have a damaged one.
+pub struct Found<T> {
+    pub items: Vec<T>,
+    pub unreachable: Vec<String>,
+}

@@ -32,9 +32,8 @@ use super::{
     clip::Clip,
     export::Export,
     folders::Folders,
-    holders::Found,
     peer::Delete,
-    query::Query,
+    query::{Found, Query},
 };
 use crate::store::{FileBudget, FileSizes, Finder, ReadFile, Store};
 

@@ -199,7 +199,6 @@ pub fn parse_candidate(candidate: &str) -> Result<Option<IpAddr>, SdpError> {
 pub struct Trickle {
     pub ufrag: Option<String>,
     /// An ICE restart brings a new one.
-    #[serde(default)]
     pub has_password: bool,
     pub addresses: Vec<IpAddr>,
 }
