@@ -1,13 +1,15 @@
 //! A data folder that takes nothing.
 
-use std::fs;
+use std::{fs, process::Command};
 
 use serde_json::json;
 use weir_testkit::*;
 
 #[test]
 fn rules_bans_and_usage_that_a_full_disk_refused_are_written_when_it_has_room() {
-    let mut node = Node::start(&[]);
+    let mut shell = Command::new("/bin/sh");
+    shell.env_clear().args(["-c", "trap '' XFSZ; exec \"$0\" \"$@\""]).arg(weir().get_program());
+    let mut node = Node::start_command(shell, free_port(), &[]);
     node.process.set_disk_full(true);
     node.put_rule("all", json!({"match": "x", "record": true}));
     assert_eq!(node.post("bans", &json!({"sub": "thief", "duration": "1h"})).status, 201);
