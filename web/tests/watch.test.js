@@ -21,6 +21,19 @@ test("the watch page", async (t) => {
   await pushFile(t, node, "a", footage);
   loop("film.mp4", 120, data);
 
+  await t.test("plays without what Safari 15 lacks", async (t) => {
+    const age = () => {
+      for (const name of ["any", "timeout"]) delete AbortSignal[name];
+      for (const name of ["findLast", "findLastIndex"]) delete Array.prototype[name];
+      delete Object.hasOwn;
+    };
+    for (const face of ["mp4", "fragments", "hls"]) {
+      const page = await watch(t, browser, link(node, "a", `&faces=${face}`), { prepare: (page) => page.addInitScript(age) });
+      await becomes(page, "live");
+      await page.close();
+    }
+  });
+
   await t.test("says that a stream has not started, is connecting, is live and has ended, on each face", async (t) => {
     const pages = [];
     for (const face of ["webrtc", "mp4", "fragments", "hls"]) pages.push(await watch(t, browser, link(node, "show", `&faces=${face}`)));

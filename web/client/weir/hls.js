@@ -175,7 +175,7 @@ async function playWith(Hls, attempt, screen, path, offer) {
       if (!details.live && !recording) return resolve();
       attempt.found();
       const { date = NaN } = place;
-      const resumed = details.fragments.findLast(({ programDateTime }) => programDateTime !== null && programDateTime <= date);
+      const resumed = details.fragments.filter(({ programDateTime }) => programDateTime !== null && programDateTime <= date).pop();
       if (resumed) video.addEventListener("loadedmetadata", () => (video.currentTime = resumed.start + (date - Number(resumed.programDateTime)) / 1000), { once: true, signal: attempt.signal });
       screen.start(Boolean(recording || resumed));
       try {

@@ -27,7 +27,7 @@ export function demux(fragment) {
     const pid = ((fragment[at + 1] & 0x1f) << 8) | fragment[at + 2];
     const ofPid = units.get(pid) ?? [];
     if (fragment[at + 1] & 0x40) units.set(pid, ofPid).get(pid)?.push([]);
-    if (fragment[at + 3] & 0x10) ofPid.at(-1)?.push(fragment.subarray(at + (fragment[at + 3] & 0x20 ? 5 + fragment[at + 4] : 4), at + 188));
+    if (fragment[at + 3] & 0x10) ofPid[ofPid.length - 1]?.push(fragment.subarray(at + (fragment[at + 3] & 0x20 ? 5 + fragment[at + 4] : 4), at + 188));
   }
   const table = (/** @type {number} */ pid) => {
     const unit = join(units.get(pid)?.[0] ?? []);

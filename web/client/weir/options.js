@@ -86,7 +86,7 @@ export function checkArgument(caller, expected, value, fits) {
  */
 export function checkOptions(caller, options, rules) {
   if (typeof options !== "object" || !options) throw new TypeError(`weir: ${caller}() needs options such as { stream: "name" }, not ${shown(options)}`);
-  const unknown = Object.keys(options).filter((name) => !Object.hasOwn(rules, name));
+  const unknown = Object.keys(options).filter((name) => !Object.keys(rules).includes(name));
   const complaint = `${caller}() has no option ${shown(unknown[0])}; it takes ${Object.keys(rules).join(", ")}`;
   const names = ["stream", "recording"].filter((name) => name in rules && options[name] != null);
   if (names.length === 0) throw new TypeError(`weir: the option "stream" is required${unknown.length ? `, and ${complaint}` : ""}`);

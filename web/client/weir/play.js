@@ -7,6 +7,7 @@ import { playHls } from "./hls.js";
 import { PLAY_OPTIONS, checkArgument, checkOptions } from "./options.js";
 import { recordingClock } from "./recording-clock.js";
 import { Refused, Unfit } from "./refusals.js";
+import { within } from "./requests.js";
 import { hasMediaSource } from "./sink.js";
 import { playWebrtc } from "./webrtc.js";
 
@@ -107,8 +108,8 @@ export function play(video, options) {
   const playOn = async (attempt, { face, takesPart }) => {
     /** @type {Set<string>} */
     const notes = new Set();
-    const over = new AbortController();
-    const signal = AbortSignal.any([attempt.signal, over.signal]);
+    const over = within(attempt.signal);
+    const { signal } = over;
     let isShowing = false;
     const report = () => {
       isShowing = true;

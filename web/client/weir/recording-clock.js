@@ -13,12 +13,12 @@ export function recordingClock(playlist = "", start = 0) {
   if (marks[0]?.time !== start) marks.unshift({ second: 0, time: start });
   return {
     clockAt(time) {
-      const mark = marks.findLast((mark) => mark.time <= time) ?? marks[0];
+      const mark = marks.filter((mark) => mark.time <= time).pop() ?? marks[0];
       return mark.second + time - mark.time;
     },
     /** A second that is deleted gives the next that is not. */
     timeAt(second) {
-      const index = marks.findLastIndex((mark) => mark.second <= second);
+      const index = marks.map((mark) => mark.second <= second).lastIndexOf(true);
       return index < 0 ? start : Math.min(marks[index].time + second - marks[index].second, marks[index + 1]?.time ?? Infinity);
     },
   };

@@ -20,10 +20,25 @@ export const tokenOf = async ({ token }) => (typeof token === "function" ? await
 export const urlOf = ({ base, token }, path) => new URL(`./${path}${token && `?tkn=${encodeURIComponent(token)}`}`, base);
 
 /**
+ * A controller that is aborted with `parent` too. Safari has `AbortSignal.any` only from 17.4 on.
+ * @param {AbortSignal} parent
+ */
+export function within(parent) {
+  const child = new AbortController();
+  if (parent.aborted) child.abort();
+  else parent.addEventListener("abort", () => child.abort(), { signal: child.signal });
+  return child;
+}
+
+/**
  * @param {{ base: URL, token: string, signal: AbortSignal }} node
  * @param {string} path
  */
-export const get = (node, path) => fetch(urlOf(node, path), { signal: AbortSignal.any([node.signal, AbortSignal.timeout(TIMEOUT_MS)]) });
+export function get(node, path) {
+  const request = within(node.signal);
+  setTimeout(() => request.abort(new DOMException("the node did not answer in time", "TimeoutError")), TIMEOUT_MS);
+  return fetch(urlOf(node, path), { signal: request.signal });
+}
 
 /**
  * For what a player can do without. It gives nothing unless the first node that answers has it.

@@ -2,7 +2,7 @@
 
 import { describe } from "./attempts.js";
 import { Refused, Unfit } from "./refusals.js";
-import { sleep } from "./requests.js";
+import { sleep, within } from "./requests.js";
 import { converse } from "./socket.js";
 
 const CONNECT_MS = 5000;
@@ -30,8 +30,8 @@ export function playWebrtc(attempt, { video, takesPart, place, chosen, leftOut, 
   // The node says the same of a stream that is not live, of one that is slow to start, and of a file.
   const standBy = async () => {
     standby.abort();
-    standby = new AbortController();
-    const signal = AbortSignal.any([attempt.signal, standby.signal]);
+    standby = within(attempt.signal);
+    const { signal } = standby;
     for (let livePolls = 0; !signal.aborted; await sleep(STANDBY_POLL_MS)) {
       const description = await describe({ ...attempt, signal }).catch((error) => (error instanceof Refused || error instanceof TypeError ? undefined : { type: "unknown" }));
       if (signal.aborted) return;

@@ -1,7 +1,7 @@
 // The timeline and the row of buttons.
 
 import { button, element, iconButton, relabel, setText } from "./elements.js";
-import { canEnlarge, toggleFullscreen } from "./fullscreen.js";
+import { canEnlarge, isEnlarged, toggleFullscreen } from "./fullscreen.js";
 import { clock } from "./words.js";
 
 /**
@@ -45,8 +45,8 @@ export function controlBar(root, session, menu) {
   function render() {
     const { state, timeline, isAtLive } = session;
     const isSilent = video.muted || video.volume === 0;
-    const isEnlarged = root.matches(":fullscreen");
-    bar.hidden = !session.hasMedia && !isEnlarged;
+    const isLarge = isEnlarged(root);
+    bar.hidden = !session.hasMedia && !isLarge;
     relabel(pause, video.paused ? "play" : "pause", video.paused ? "Play" : "Pause");
     relabel(mute, isSilent ? "muted" : "sound", isSilent ? "Unmute" : "Mute");
     mute.hidden = volume.hidden = session.stats?.hasSound === false;
@@ -61,7 +61,7 @@ export function controlBar(root, session, menu) {
     captions.hidden = session.choices("captions").length === 0;
     captions.setAttribute("aria-pressed", String(session.chosen.captions === "on"));
     enlarge.hidden = !canEnlarge(video);
-    relabel(enlarge, isEnlarged ? "shrink" : "enlarge", isEnlarged ? "Leave full screen" : "Full screen");
+    relabel(enlarge, isLarge ? "shrink" : "enlarge", isLarge ? "Leave full screen" : "Full screen");
   }
   return { element: bar, render };
 }

@@ -48,7 +48,7 @@ export function listenToInput(root, session, { menu, stats }, signal) {
     const target = /** @type {Element} */ (event.target);
     if (key === "escape" && menu.isOpen()) return menu.close();
     const isTheControls = menu.element.contains(target) || (key === " " && target.matches("button")) || (key.length > 1 && target.matches(".weir-volume"));
-    if (!Object.hasOwn(keys, key) || isTheControls || event.ctrlKey || event.metaKey || event.altKey) return;
+    if (!Object.keys(keys).includes(key) || isTheControls || event.ctrlKey || event.metaKey || event.altKey) return;
     event.preventDefault();
     keys[key]();
   });
