@@ -30,6 +30,7 @@ const MAX_BANS: usize = 50_000;
 /// Every request is matched against each of them.
 const MAX_PATTERNS: usize = 100;
 const STREAM_CHECK_INTERVAL: Duration = Duration::from_millis(500);
+const SYNC_CHECK_INTERVAL: Duration = Duration::from_millis(10);
 /// Changes that come faster than this are taken up together.
 const REBUILD_PAUSE: Duration = Duration::from_millis(250);
 /// Bans that have run out are dropped from memory this often.
@@ -67,10 +68,10 @@ pub struct BanList {
 }
 
 impl BanList {
-    pub fn start(node: &NodeContext, gate: Arc<Gate>, streams: Streams) -> Self {
+    pub fn start(node: &Arc<NodeContext>, gate: Arc<Gate>, streams: Streams) -> Self {
         let list = Self { table: Replicated::start(&node.cluster, "bans", &node.settings.data_dir, MAX_BANS), gate };
         list.rebuild();
-        task::spawn(list.clone().follow());
+        task::spawn(list.clone().follow(node.clone()));
         task::spawn(list.clone().keep_ending(streams));
         list
     }
@@ -146,10 +147,15 @@ impl BanList {
         }
     }
 
-    async fn follow(self) {
+    async fn follow(self, node: Arc<NodeContext>) {
+        // A directory that has come back empty has the bans and the other nodes only once it is settled.
+        while !(self.table.is_synced() && node.rules.is_synced() && node.cluster.is_settled()) {
+            sleep(SYNC_CHECK_INTERVAL).await;
+        }
         let mut changes = self.table.changes();
         loop {
             self.rebuild_off_thread().await;
+            let _ = node.informed.set(());
             sleep(REBUILD_PAUSE).await;
             let _ = timeout(PURGE_INTERVAL, changes.changed()).await;
         }

@@ -17,14 +17,16 @@ pub async fn alive() -> &'static str {
 
 /// Whether this node wants new clients
 ///
-/// Redis plays no part: without it, local publishing and playing still work.
+/// It does once it has read its cluster's bans and settings from Redis, and a later outage does not change that.
 #[utoipa::path(get, path = "/readyz", security(()), responses(
     (status = 200, description = "It does", body = String),
-    (status = 503, description = "It is draining", body = String),
+    (status = 503, description = "It is draining, or has never reached Redis", body = String),
 ))]
 pub async fn ready(node: web::Data<NodeContext>) -> HttpResponse {
     let (mut response, text) = if node.drain.has_begun() {
         (HttpResponse::ServiceUnavailable(), "draining\n")
+    } else if !node.informed.initialized() {
+        (HttpResponse::ServiceUnavailable(), "waiting for Redis\n")
     } else {
         (HttpResponse::Ok(), "ready\n")
     };

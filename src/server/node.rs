@@ -6,12 +6,13 @@ use std::{
     num::NonZeroUsize,
     sync::Arc,
     thread,
+    time::Duration,
 };
 
 use actix::{Arbiter, ArbiterHandle};
 use anyhow::Result;
 use arc_swap::ArcSwap;
-use tokio::sync::mpsc;
+use tokio::{sync::mpsc, time::timeout};
 use weir_channels::{ChannelService, ControlFace, Uplink, coordinator::Coordinator};
 use weir_cluster::{Cluster, Connector};
 use weir_config::Loaded;
@@ -58,6 +59,8 @@ use crate::{
 
 /// Connections that wait for one worker. When it is full, the rest wait in the kernel.
 const WORKER_QUEUE: usize = 256;
+/// For reading the cluster's tables from a directory that answers.
+const START_WAIT: Duration = Duration::from_secs(5);
 
 pub struct Server {
     pub node: Arc<NodeContext>,
@@ -233,10 +236,10 @@ impl Server {
         };
         let queues: Vec<_> = workers.iter().map(start_worker).collect();
         for (socket, kind) in listeners {
-            task::spawn(Acceptor::new(socket, kind, limiter.clone(), queues.clone())?.run());
+            spawn_listener(&node, Acceptor::new(socket, kind, limiter.clone(), queues.clone())?.run());
         }
         if let Some(listener) = admin_listener {
-            task::spawn(admin::serve(listener, admin.clone())?);
+            spawn_listener(&node, admin::serve(listener, admin.clone())?);
         }
         let shown = |address: Option<SocketAddr>| address.map_or("off".into(), |address| address.to_string());
         let me = node.cluster.me();
@@ -254,6 +257,19 @@ impl Server {
         );
         Ok(Self { node, address, admin_address, admin, limiter })
     }
+}
+
+/// The first clients of an ordinary start wait in the kernel for a moment, in place of being told to try again.
+fn spawn_listener(node: &Arc<NodeContext>, listening: impl Future + 'static) {
+    let node = node.clone();
+    task::spawn(async move {
+        if node.cluster.stats().connected {
+            let _ = timeout(START_WAIT, node.informed.wait()).await;
+        } else {
+            weir_core::throttled!(warn, "this node takes no clients until it has reached Redis");
+        }
+        listening.await;
+    });
 }
 
 fn address_of(listener: &Option<TcpListener>) -> Option<SocketAddr> {

@@ -65,10 +65,26 @@ fn claims_come_back_after_redis_is_flushed() {
 }
 
 #[test]
-fn nodes_start_without_redis_and_the_later_of_two_publishers_wins_when_it_comes() {
+fn a_node_that_has_never_reached_redis_lets_nobody_in_until_it_knows_the_bans() {
     let mut redis = Redis::start();
+    let [old] = Node::cluster(&redis, &[]);
+    assert_eq!(old.post("bans", &serde_json::json!({"stream": "banned", "duration": "5m"})).status, 201);
     redis.process.kill();
+    let [fresh] = Node::cluster(&redis, &[]);
+    let status = |stream: &str| fresh.get(&format!("/hls/{stream}/index.m3u8?tkn={}", token(SECRET, "PULL", stream)));
+    let publish = || Transport::open(&fresh, &format!("/a.raw?push=1&tkn={}", token(SECRET, "PUSH", "a"))).err();
+    assert!(status("banned").status == 503 && status("banned").body.contains("bans"));
+    assert_eq!((publish(), fresh.get("/readyz").status, fresh.get("/healthz").status), (Some(Some(503)), 503, 200));
+    redis.restart();
+    eventually("readiness", || fresh.get("/readyz").status == 200);
+    assert_eq!((status("banned").status, status("other").status, publish()), (403, 404, None));
+}
+
+#[test]
+fn the_later_of_two_publishers_that_came_while_redis_was_down_wins_when_it_returns() {
+    let mut redis = Redis::start();
     let [a, b] = Node::cluster(&redis, &[]);
+    redis.process.kill();
     let mut earlier = a.push("a");
     let mut viewer = a.pull("a");
     let mut later = b.push("a");

@@ -10,7 +10,7 @@ use std::{
 
 use actix::ArbiterHandle;
 use arc_swap::ArcSwap;
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, SetOnce};
 use weir_cluster::Cluster;
 use weir_config::Settings;
 use weir_protocol::{
@@ -35,6 +35,8 @@ pub struct NodeContext {
     pub keys: Keys,
     pub agreement: Agreement,
     pub rules: Rules,
+    /// Set once the node knows its cluster's bans, rules and guards. Until then it lets nobody in.
+    pub informed: SetOnce<()>,
     pub metrics: Metrics,
     pub ledger: Ledger,
     pub drain: Drain,
@@ -58,6 +60,7 @@ impl NodeContext {
             agreement: Agreement::start(&cluster, keys.clone()),
             keys,
             rules: Rules::start(&settings, &cluster),
+            informed: SetOnce::new(),
             peers: Peers::new(cluster.clone()),
             metrics: Metrics::default(),
             ledger: Ledger::default(),

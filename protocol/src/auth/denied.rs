@@ -47,12 +47,14 @@ pub enum Denied {
     Unguarded,
     #[error("the node that counts the token's viewers did not answer; try again")]
     Uncounted,
+    #[error("this node has not yet read its cluster's bans and settings; try again")]
+    Uninformed,
 }
 
 impl Denied {
     /// Whether the same request may pass a moment later.
     pub fn is_temporary(self) -> bool {
-        matches!(self, Self::Unverified | Self::NoKeys | Self::Unguarded | Self::Uncounted)
+        matches!(self, Self::Unverified | Self::NoKeys | Self::Unguarded | Self::Uncounted | Self::Uninformed)
     }
 
     /// Whether the client is refused for something else than what its token says.

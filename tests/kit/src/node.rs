@@ -204,7 +204,10 @@ impl Node {
             assert!(self.process.is_running(), "the node exited");
             TcpStream::connect(("127.0.0.1", self.admin_port)).is_ok()
         });
-        assert_eq!(request("GET", self.admin_port, "/readyz", &[]).status, 200);
+        eventually("the node to be ready, or to miss Redis", || {
+            request("GET", self.admin_port, "/readyz", &[]).status == 200
+                || self.process.output().contains("takes no clients until it has reached Redis")
+        });
     }
 }
 

@@ -87,6 +87,9 @@ impl Gate {
 
     /// Whether a client that was let in may stay.
     pub fn recheck(&self, address: IpAddr, stream: &StreamId, admission: &Admission) -> Result<(), Denied> {
+        if !self.node.informed.initialized() {
+            return Err(Denied::Uninformed);
+        }
         let now = clock::unix_millis();
         if self.bans.read().forbid(address, stream, admission, now) {
             return Err(Denied::Banned);

@@ -46,6 +46,7 @@ impl Media {
     /// Takes the stream from any earlier publisher, on any node. One that is still there keeps it until media arrives.
     pub async fn publish(&self, grant: PublishGrant) -> Result<Publisher, CloseReason> {
         // A job's grant has passed no check.
+        self.0.node.informed.wait().await;
         self.0.gate.check_stream(&grant.stream)?;
         Publisher::open(&self.0.node, &self.0.streams, grant).await
     }
