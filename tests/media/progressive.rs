@@ -42,6 +42,17 @@ fn each_container_plays_from_a_keyframe_to_the_end_on_another_node() {
 }
 
 #[test]
+fn a_player_that_needs_an_mp4s_length_is_sent_to_hls() {
+    let node = Node::start(&[]);
+    let mut publisher = node.publish("room/a.raw");
+    publisher.send_frames(&Frames::read(&usual("mp4", 11, ""), false));
+    let probe = |query: &str| request("GET", node.port, &format!("/room/a.mp4{query}"), &[("range", "bytes=0-1")]);
+    let answer = probe(&format!("?tkn={}", token(SECRET, "PULL", "room/a")));
+    assert!(answer.status == 200 && answer.body.contains("#EXT-X-STREAM-INF"), "{}", answer.body);
+    assert_eq!(probe("").status, 401);
+}
+
+#[test]
 fn http2_over_tls_serves_the_same_bytes_and_the_other_routes() {
     let certificate = Certificate::issue();
     let port = free_port();

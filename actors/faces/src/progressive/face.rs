@@ -2,17 +2,22 @@
 
 use std::sync::Arc;
 
-use actix_web::{HttpRequest, HttpResponse, guard, http::Method, web};
+use actix_web::{
+    HttpRequest, HttpResponse, guard,
+    http::{Method, header},
+    web,
+};
 use weir_config::Loaded;
 use weir_core::{
     Access, Clients, Face, Media, Runtime,
     face::{Handles, StartFace},
     feed::Form,
-    http::{Problem, RequestAuth, admit_client, open_resource, stream_id},
+    http::{Problem, RequestAuth, admit_client, encode, open_resource, stream_id},
     subscriber::SubscribeOptions,
 };
 
 use weir_media::Codec;
+use weir_protocol::StreamId;
 
 use super::{container::Container, viewer::Viewer};
 
@@ -58,10 +63,25 @@ impl Face for Progressive {
     }
 }
 
+/// Apple's players ask for two bytes to learn an MP4's length, and give up on a body that has none. They do play HLS.
+fn to_hls(request: &HttpRequest, stream: &StreamId) -> HttpResponse {
+    // Relative, since a proxy may serve the node below a path.
+    let root = "../".repeat(request.path().matches('/').count() - 1);
+    let query = request.uri().query().map(|query| format!("?{query}")).unwrap_or_default();
+    let location = format!("{root}hls/{}/master.m3u8{query}", encode(stream.as_str()));
+    HttpResponse::TemporaryRedirect().insert_header((header::LOCATION, location)).finish()
+}
+
 async fn play(request: HttpRequest, face: web::Data<Progressive>) -> Result<HttpResponse, Problem> {
     let (stream, container) = parse_path(request.uri().path()).ok_or_else(|| Problem::missing("stream", &[]))?;
+    let stream = stream_id(stream)?;
+    if request.path().ends_with(".mp4")
+        && request.headers().get(header::RANGE).is_some_and(|range| range == "bytes=0-1")
+    {
+        return Ok(to_hls(&request, &stream));
+    }
     let client = admit_client(&face.clients, &request)?;
-    let grant = RequestAuth::of(request.head()).watch(&face.access, stream_id(stream)?, FACE).await?;
+    let grant = RequestAuth::of(request.head()).watch(&face.access, stream, FACE).await?;
     let form = Form::Frames(Some(Codec::Aac));
     let options = SubscribeOptions { track_filter: Some(container.why_unsupported()), ..SubscribeOptions::new(form) };
     let mut subscriber = face.media.subscribe(grant, options).await?;
