@@ -16,7 +16,7 @@ use weir_jobs::{
 
 pub fn kinds(env: &JobEnv, recordings: &Arc<Recordings>) -> Vec<Arc<dyn JobKind>> {
     vec![
-        Arc::new(Channel::start(env.node.clone())),
+        Arc::new(Channel::start(env.node.clone(), env.store.clone())),
         Arc::new(Realtime::start(env.node.clone())),
         Arc::new(Record { env: env.clone(), recordings: recordings.clone() }),
         Arc::new(Renditions(env.clone())),

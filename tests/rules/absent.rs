@@ -81,6 +81,84 @@ fn the_parts_of_a_node_that_is_gone_can_be_given_up() {
 }
 
 #[test]
+fn a_publishs_recording_is_refused_only_while_a_node_that_has_some_of_it_is_away() {
+    let (redis, application) = (Redis::start(), Application::start("x-record: true\r\nx-resolutions: 80x48-25\r\n"));
+    let settings = [&QUICK_DRAIN[..], &application.variables()].concat();
+    let [ingest] = Node::cluster(&redis, &[&settings[..], &[NO_ENCODER]].concat());
+    let [mut first] = Node::cluster(&redis, &settings);
+    let stream = |channel: &str| {
+        let url = format!("rtmp://127.0.0.1:{}/{channel}/good", ingest.rtmp_port);
+        let input = ["-re", "-stream_loop", "9", "-i"];
+        Process::spawn(command().args(input).arg(piece(0, 9)).args(["-c", "copy", "-f", "flv", &url]))
+    };
+    let await_playlist = |node: &Node, channel: &str| {
+        let folder = node.data.path().join("hls").join(channel);
+        within(2 * PATIENCE, "a playlist", || files_in(&folder).iter().any(|name| name.contains("/vod-")));
+    };
+    let moved = stream("moved");
+    await_playlist(&first, "moved");
+    let [mut second] = Node::cluster(&redis, &settings);
+    drain(&mut first);
+    let whole = stream("whole");
+    ["moved", "whole"].iter().for_each(|channel| await_playlist(&second, channel));
+    drop((moved, whole));
+    application.expect(2, "stream-closed");
+    let expect = |channel, status| {
+        let recording = recordings(&ingest, channel).remove(0);
+        assert_eq!(recording["partial"], status != 200, "{recording}");
+        // A node keeps what it knows of a recording for a second.
+        eventually("the status", || ingest.get(&signed(&recording, "hls_path")).status == status);
+        assert_eq!(ingest.get(&signed(&recording, "mp4_path")).status, status);
+    };
+    expect("whole", 200);
+    expect("moved", 503);
+    first.restart();
+    expect("moved", 200);
+    drain(&mut second);
+    // The first node ended its playlist too, when the job moved.
+    expect("moved", 503);
+}
+
+#[test]
+fn previews_on_a_node_that_is_away_are_not_said_to_be_missing() {
+    let redis = Redis::start();
+    let [mut holder, other] = Node::cluster(&redis, &QUICK_DRAIN);
+    holder.put_rule("all", json!({"match": "*", "previews": "80x48,1"}));
+    let publisher = feed(&holder, "a", &piece(0, 3));
+    let picture = || files_in(holder.data.path()).into_iter().find(|name| name.ends_with("/0.jpg"));
+    eventually("a picture", || picture().is_some());
+    let status = |name: &str| other.get(&format!("/{name}?tkn={}", token(SECRET, "PULL", "a"))).status;
+    let picture = picture().unwrap();
+    assert_eq!(status(&picture), 200);
+    publisher.finish();
+    drain(&mut holder);
+    assert_eq!([status(&picture), status("hls/a/id/2x2-1/0.ts")], [503, 404]);
+    assert_eq!(other.api("recordings")["partial"], false);
+    assert_eq!(other.admin("DELETE", &format!("/api/v1/nodes/{}/recordings", holder.id)).status, 204);
+    eventually("the picture to be given up", || status(&picture) == 404);
+}
+
+#[test]
+fn no_second_of_the_clock_is_given_twice_after_a_node_has_died_with_its_publisher() {
+    let redis = Redis::start();
+    let [mut first, second] = Node::cluster(&redis, &[LONG_BREAK]);
+    first.put_rule("all", json!({"match": "*", "record": true}));
+    let _lost = feed(&first, "show", &piece(0, 5));
+    await_duration(&first, "show", 3.9);
+    first.process.kill();
+    within(2 * PATIENCE, "its lease to end", || second.metric("cluster_nodes") == 1);
+    feed(&second, "show", &piece(1, 5)).finish();
+    let later = await_duration(&second, "show", 4.9);
+    first.restart();
+    let whole = await_duration(&second, "show", 8.9);
+    let offset = later["offset"].as_f64().unwrap();
+    assert!(offset >= 4.0 && whole["offset"] == 0.0 && whole["end_offset"] == later["end_offset"], "{later} {whole}");
+    let played = |clip: &str| Decoded::of(&download(&second, &(signed(&whole, "mp4_path") + clip))).pictures;
+    assert_eq!(played("&to=3.99"), pictures(&[piece(0, 5)])[..100]);
+    assert_eq!(played(&format!("&from={offset}")), pictures(&[piece(1, 5)]));
+}
+
+#[test]
 fn a_part_with_a_damaged_index_is_missed_until_that_is_deleted() {
     // A part is at most a sixteenth of that size, and so has one segment.
     let mut node = Node::start(&[SHORT_BREAK, ("WEIR_RECORDING_MAX_SIZE", "300kB")]);

@@ -71,6 +71,30 @@ fn a_file_that_a_rule_names_plays_only_through_the_rule() {
 }
 
 #[test]
+fn the_segments_of_a_playlist_that_a_rule_names_play_only_through_the_rule() {
+    let redis = Redis::start();
+    let nodes: [Node; 2] = Node::cluster(&redis, &[]);
+    let source = piece(0, 3);
+    let folder = nodes[0].data.path().join("films");
+    fs::create_dir(&folder).unwrap();
+    for name in ["premiere", "slate", "trailer"] {
+        let playlist = folder.join(format!("{name}.m3u8"));
+        run(command().arg("-i").arg(&source).args(["-c", "copy", "-hls_time", "1"]).arg(playlist));
+    }
+    let rule = serde_json::json!({"match": "a", "source": "films/premiere.m3u8", "backup": ["films/slate"]});
+    nodes[0].put_rule("a", rule);
+    for node in &nodes {
+        eventually("the rule", || node.items("rules").len() == 1);
+        let open = |name: &str| Transport::open(node, &format!("/{name}.mp4?tkn={}", token(SECRET, "PULL", name)));
+        for name in ["films/premiere0", "films/premiere1.ts", "films/slate0"] {
+            assert_eq!(open(name).err(), Some(Some(404)), "{name}");
+        }
+        assert!(open("films/trailer0").is_ok());
+    }
+    assert!(!Decoded::of(&nodes[1].playlist("a").download(&[&nodes[1]])).pictures.is_empty());
+}
+
+#[test]
 fn a_file_that_the_bucket_refuses_is_not_taken_for_missing() {
     let bucket = WebServer::start(|_| (200, "<ListBucketResult></ListBucketResult>".into()));
     let node = Node::start(&[("WEIR_S3_BUCKET", "media"), ("WEIR_S3_ENDPOINT", &bucket.url)]);

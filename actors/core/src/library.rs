@@ -4,6 +4,7 @@ use std::{io, sync::Arc, time::Duration};
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 use weir_media::Sample;
 use weir_protocol::{
     StreamId,
@@ -12,16 +13,33 @@ use weir_protocol::{
 
 use crate::grant::PlayGrant;
 
+/// The file that a stream's name may stand for.
+#[derive(Clone)]
+pub struct Wanted {
+    /// The first that exists is taken.
+    pub names: Vec<String>,
+    /// A file does not count if one of these playlists, in the same storage, has it as a segment.
+    pub withheld: Vec<String>,
+}
+
+/// What the cluster misses of a data folder that is away.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Holding {
+    Recordings,
+    Previews,
+}
+
 #[async_trait(?Send)]
 pub trait Library: Send + Sync {
     /// The stream whose token opens a recording.
     async fn recorded_stream(&self, id: &RecordingId) -> io::Result<StreamId>;
 
-    /// The grant's recording as MP4, or else the first of `names` that the bucket or another node has.
-    async fn open(&self, grant: &PlayGrant, names: &[String]) -> io::Result<Option<Arc<dyn RemoteFile>>>;
+    /// The grant's recording as MP4, or else the wanted file from the bucket or another node.
+    async fn open(&self, grant: &PlayGrant, wanted: &Wanted) -> io::Result<Option<Arc<dyn RemoteFile>>>;
 
-    /// Whether a data folder with recordings is away, so that a file which no node has may exist all the same.
-    async fn misses_a_folder(&self) -> bool;
+    /// Whether a data folder with such files is away, so that a file which no node has may exist all the same.
+    async fn misses_a_folder(&self, holding: Holding) -> bool;
 
     /// What is stored of the grant's stream, at least as far back as `reach`.
     async fn history(&self, grant: &PlayGrant, reach: Duration) -> io::Result<Arc<dyn History>>;

@@ -82,3 +82,16 @@ impl Question for Finish {
     const NAME: &'static str = "finish-publish-job";
     type Answer = ();
 }
+
+/// Tells the node of a publish's last run, which is over, to mark the end of what that has recorded.
+#[derive(Serialize, Deserialize)]
+pub struct MarkEnd {
+    pub job: Publication,
+    /// The number of that run's first VOD playlist.
+    pub playlist: u32,
+}
+
+impl Question for MarkEnd {
+    const NAME: &'static str = "mark-end-of-publish";
+    type Answer = ();
+}

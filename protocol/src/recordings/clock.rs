@@ -14,6 +14,9 @@ pub struct Clock {
     runs: Vec<Run>,
     /// The last segment that is stored, and where it ends.
     end: Option<(SegmentKey, Micros)>,
+    /// A writer that died may have stored later segments.
+    #[serde(default)]
+    may_be_behind: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -28,7 +31,8 @@ impl Clock {
     pub fn after(head: &Head) -> Option<Self> {
         let (_, last) = head.keys?;
         let end = head.offset?.saturating_add(head.duration);
-        Some(Self { runs: vec![Run { first: last, origin: head.dates.1.saturating_sub(end) }], end: Some((last, end)) })
+        let runs = vec![Run { first: last, origin: head.dates.1.saturating_sub(end) }];
+        Some(Self { runs, end: Some((last, end)), may_be_behind: false })
     }
 
     /// Takes from another copy what that knows of later segments.
@@ -40,12 +44,18 @@ impl Clock {
         }
     }
 
+    /// Leaves room for all that the last writer can have stored since. The break before the next segment then counts.
+    pub fn leave_room(&mut self) {
+        self.may_be_behind = true;
+    }
+
     /// Where a segment begins. One that is written again keeps its place.
     pub fn offset_of(&self, segment: &Segment) -> Micros {
         let Some((last, end)) = self.end else { return 0 };
         let run = self.runs.iter().rfind(|run| run.first <= segment.key).or(self.runs.first());
         match run {
             Some(run) if segment.key <= last => segment.date.saturating_sub(run.origin).clamp(0, end.max(0)),
+            Some(run) if self.may_be_behind => segment.date.saturating_sub(run.origin).max(end),
             _ => end,
         }
     }
@@ -59,5 +69,6 @@ impl Clock {
         }
         self.runs.drain(..self.runs.len().saturating_sub(MAX_RUNS));
         self.end = Some((segment.key, offset.saturating_add(segment.duration)));
+        self.may_be_behind = false;
     }
 }

@@ -105,8 +105,8 @@ impl Show {
         self.parts.iter().map(|part| part.duration).fold(0, Micros::saturating_add)
     }
 
-    /// `is_growing` tells that the newest part is being written.
-    pub fn holes(&self, is_growing: bool) -> Vec<Hole> {
+    /// `is_up_to_date` tells that no part follows the newest, since that is being written or a publish ends with it.
+    pub fn holes(&self, is_up_to_date: bool) -> Vec<Hole> {
         let mut holes = Vec::new();
         let mut previous = None::<&Part>;
         let end_of = |previous: Option<&Part>| previous.map_or((0, 0), |part| (part.end(), part.head.dates.1));
@@ -133,7 +133,7 @@ impl Show {
         let has_end = self.newest.is_last
             && self.newest.playlist.is_none()
             && previous.is_some_and(|last| last.head.received_at >= self.newest.received_at);
-        if !has_end && !is_growing {
+        if !has_end && !is_up_to_date {
             let (offset, date) = end_of(previous);
             holes.push(Hole { offsets: (offset, Micros::MAX), dates: (date, Micros::MAX), is_within_a_run: false });
         }

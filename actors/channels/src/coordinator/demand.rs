@@ -116,6 +116,12 @@ impl Publish {
         while let Some((run, _)) = running().filter(|(run, _)| run.heard_at.elapsed() < LEASE_TIME) {
             let _ = timeout_at(Instant::from_std(run.heard_at) + LEASE_TIME, self.job_changed.notified()).await;
         }
+        // An encoder cannot tell the publish's end from a move, or from a source that it has lost.
+        let mark = coordinator.state.lock().jobs.get(&self.stream).and_then(PublishJob::end_mark);
+        if let Some((encoder, mark)) = mark {
+            // Without it, the recording is only missed more often.
+            let _ = coordinator.node.peers.ask(encoder.node, &mark).await;
+        }
         coordinator.state.lock().jobs.remove(&self.stream).map_or_else(|| self.stream.clone(), |job| job.order.stream)
     }
 }

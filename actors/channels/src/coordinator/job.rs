@@ -6,7 +6,7 @@ use tokio::sync::Notify;
 use weir_core::{
     channel::new_id,
     encoders::Exit,
-    publish_job::{Begin, Order, Report, Verdict},
+    publish_job::{Begin, MarkEnd, Order, Report, Verdict},
 };
 use weir_protocol::{
     control::{Abilities, Job, Output, OutputKind, Publication, Reading, Resumption, Source},
@@ -85,6 +85,13 @@ impl PublishJob {
             self.note(output);
         }
         self.ending.map_or(Verdict::Live, |grace_seconds| Verdict::Ending { grace_seconds })
+    }
+
+    /// For a job that gets no further run. `None` unless its last run has recorded, and is over.
+    pub fn end_mark(&self) -> Option<(WorkerId, MarkEnd)> {
+        let playlist = self.order.resumption.unwrap_or_default().recording;
+        let run = self.run.filter(|run| run.is_over && self.recordings > playlist)?;
+        Some((run.encoder, MarkEnd { job: self.order.stream.clone(), playlist }))
     }
 
     /// Keeps the next run clear of an earlier one's files. Returns the id that is given up for that, if any.

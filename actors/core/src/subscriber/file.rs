@@ -2,7 +2,9 @@
 
 use std::{
     collections::VecDeque,
+    fs::File,
     io,
+    path::Path,
     sync::Arc,
     task::{Context, Poll, ready},
 };
@@ -17,6 +19,7 @@ use weir_protocol::{Payload, Position, ownership::Ending, rules::Rule};
 
 use super::{
     event::Event,
+    file_input::read_playlist,
     open_files::{Location, OpenFile},
 };
 use crate::{
@@ -25,8 +28,8 @@ use crate::{
     convert::{AudioConversion, Converted},
     feed::Item,
     grant::PlayGrant,
-    library::Library,
-    paths::find_inside,
+    library::{Library, Wanted},
+    paths::{find_inside, folder_of, is_plain_name, segments_of},
     session::CloseReason,
 };
 
@@ -196,22 +199,40 @@ impl FileReader {
 /// This node's own folder comes first.
 async fn locate(node: &NodeContext, library: &dyn Library, grant: &PlayGrant) -> io::Result<Option<Location>> {
     let root = node.settings.data_dir.clone();
-    let mut names = Vec::from(SUFFIXES.map(|suffix| format!("{}{suffix}", grant.stream().as_str())));
+    let stream = grant.stream().as_str();
+    let mut wanted = Wanted { names: SUFFIXES.map(|suffix| format!("{stream}{suffix}")).into(), withheld: Vec::new() };
     if grant.is_audience && grant.recording().is_none() {
         // A rule's file is for its stream alone, and at its own time. Without the rules, any file may be one.
         let rules = node.rules.current();
-        names.retain(|name| node.rules.is_synced() && !rules.all().iter().any(|named| plays(&named.rule, name)));
+        let rules = || rules.all().iter().map(|named| &named.rule);
+        wanted.names.retain(|name| node.rules.is_synced() && !rules().any(|rule| plays(rule, name)));
+        let may_list_it = |name: &&str| is_plain_name(name) && stream.starts_with(folder_of(name));
+        let playlist = |name: &str| format!("{}.m3u8", name.strip_suffix(".m3u8").unwrap_or(name));
+        wanted.withheld = rules().flat_map(Rule::file_names).filter(may_list_it).map(playlist).collect();
+        wanted.withheld.sort();
+        wanted.withheld.dedup();
     }
-    let local_names = names.clone();
-    let find = move || {
-        let path = local_names.iter().find_map(|name| find_inside(&root, name))?;
-        path.metadata().ok().map(|metadata| Location::Local(path, metadata.len(), metadata.modified().ok()))
+    let here = wanted.clone();
+    let local = match grant.recording() {
+        None => spawn_blocking(move || find_here(&root, &here)).await??,
+        Some(_) => None,
     };
-    let local = if grant.recording().is_none() { spawn_blocking(find).await? } else { None };
     match local {
-        None => Ok(library.open(grant, &names).await?.map(Location::Remote)),
+        None => Ok(library.open(grant, &wanted).await?.map(Location::Remote)),
         local => Ok(local),
     }
+}
+
+/// This blocks.
+fn find_here(root: &Path, wanted: &Wanted) -> io::Result<Option<Location>> {
+    let find = |name| Some((name, find_inside(root, name)?));
+    let Some((name, path)) = wanted.names.iter().map(String::as_str).find_map(find) else { return Ok(None) };
+    for (playlist, path) in wanted.withheld.iter().map(String::as_str).filter_map(find) {
+        if segments_of(playlist, &read_playlist(File::open(path)?)?).any(|segment| segment == name) {
+            return Ok(None);
+        }
+    }
+    Ok(path.metadata().ok().map(|metadata| Location::Local(path, metadata.len(), metadata.modified().ok())))
 }
 
 fn plays(rule: &Rule, file: &str) -> bool {

@@ -37,10 +37,9 @@ impl FileInput {
         let (Some(folder), true) = (path.parent(), path.extension().is_some_and(|suffix| suffix == "m3u8")) else {
             return Ok(Self { length: file.metadata()?.len(), parts: Parts::Whole(file.into()), at: 0 });
         };
-        let mut playlist = String::new();
+        let playlist = read_playlist(file)?;
         let mut segments = Vec::new();
         let mut length = 0;
-        file.take(MAX_PLAYLIST_BYTES).read_to_string(&mut playlist)?;
         for segment in
             playlist.lines().filter(|line| !line.starts_with('#')).filter_map(|name| find_inside(folder, name))
         {
@@ -58,6 +57,12 @@ impl FileInput {
         let Parts::Segments(segments) = &self.parts else { return 0 };
         segments.iter().map(|segment| size_of_val(segment) + segment.1.capacity()).sum()
     }
+}
+
+pub(super) fn read_playlist(file: File) -> io::Result<String> {
+    let mut text = Vec::new();
+    file.take(MAX_PLAYLIST_BYTES).read_to_end(&mut text)?;
+    Ok(String::from_utf8_lossy(&text).into())
 }
 
 impl Read for FileInput {

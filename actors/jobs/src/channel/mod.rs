@@ -16,20 +16,32 @@ use weir_protocol::{
     jobs::{LEASE_TIME, Need},
 };
 
-use crate::scheduler::{Job, JobKind};
+use crate::{
+    recordings::mark_end,
+    scheduler::{Job, JobKind},
+    store::Store,
+};
 
 /// An encoder may see its source end a moment before the coordinator hears of that.
 const END_WAIT: Duration = Duration::from_secs(1);
 
-pub struct Channel(Arc<NodeContext>);
+pub struct Channel {
+    node: Arc<NodeContext>,
+    _store: Arc<Store>,
+}
 
 impl Channel {
-    pub fn start(node: Arc<NodeContext>) -> Self {
+    pub fn start(node: Arc<NodeContext>, store: Store) -> Self {
         node.peers.answer(&node.encoders, async |encoders, Finish { job, grace_seconds }| {
             encoders.stop(&job, StopOrder::within(grace_seconds));
             Ok(())
         });
-        Self(node)
+        let store = Arc::new(store);
+        node.peers.answer(&store, async |store, mark| {
+            mark_end(&store, mark).await;
+            Ok(())
+        });
+        Self { node, _store: store }
     }
 }
 
@@ -53,16 +65,16 @@ impl JobKind for Channel {
 
     async fn run(&self, job: &Job) -> Result<(), String> {
         let Spec { publish, coordinator, .. } = serde_json::from_str(&job.spec).map_err(|error| error.to_string())?;
-        let (Some(place), Some(coordinator)) = (job.take_place(), self.0.cluster.member(coordinator)) else {
+        let (Some(place), Some(coordinator)) = (job.take_place(), self.node.cluster.member(coordinator)) else {
             return Ok(());
         };
         let begin = Begin { publish: publish.clone(), encoder: place.worker, abilities: place.abilities };
-        let order = self.0.peers.ask_member(&coordinator, &begin).await.map_err(|why| why.to_string())?;
+        let order = self.node.peers.ask_member(&coordinator, &begin).await.map_err(|why| why.to_string())?;
         let Some(Order { run, job: order }) = order else { return Ok(()) };
         job.set_target(order.stream.to_string());
         let exit = place.start(order).err().map(Exit::Failed);
         let report = Report { publish, run, outputs: Vec::new(), exit };
-        Run { node: &self.0, job, place, coordinator, report }.follow().await
+        Run { node: &self.node, job, place, coordinator, report }.follow().await
     }
 }
 

@@ -95,6 +95,7 @@ impl Series {
             if store.put(self.index_file(), index.to_string().into()).await
                 && let Some(announce) = announce.take()
             {
+                store.note_index_change();
                 store.flush(&folder).await;
                 announce();
             }

@@ -31,6 +31,7 @@ pub(crate) async fn sweep(store: &Store, cutoff: impl Fn(&StreamId) -> Option<u6
         }
         if is_all_due {
             store.remove_if_empty(&folder).await;
+            store.note_index_change();
         }
     }
     Ok(())

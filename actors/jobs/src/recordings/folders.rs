@@ -1,12 +1,13 @@
-//! Which data folders of the cluster hold recordings, so that one whose node is away is missed.
+//! Which data folders of the cluster hold recordings or previews, so that one whose node is away is missed.
 //!
 //! A folder has a random id, since a node's name may change while its disk stays, and nodes may share a folder.
 
 use std::{collections::BTreeSet, path::PathBuf, sync::OnceLock};
 
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use weir_cluster::{Replicated, TableFull};
-use weir_core::context::NodeContext;
+use weir_core::{context::NodeContext, library::Holding};
 use weir_protocol::recordings::RecordingId;
 
 pub(super) const ID_FILE: &str = ".folder-id";
@@ -14,7 +15,7 @@ const MAX_FOLDERS: usize = 10_000;
 const MAX_DELETIONS: usize = 50_000;
 
 pub(super) struct Folders {
-    /// From a folder's id to the name of its node.
+    /// From a folder's id to its [`Folder`].
     pub holders: Replicated,
     /// A row `{folder}/{recording}` waits until that folder's node has deleted the recording.
     pub deletions: Replicated,
@@ -24,9 +25,18 @@ pub(super) struct Folders {
     pub node_name: String,
 }
 
+#[derive(Serialize, Deserialize)]
 pub(super) struct Folder {
+    #[serde(skip)]
     pub id: String,
     pub node: String,
+    pub holdings: Vec<Holding>,
+}
+
+impl Folder {
+    pub fn has(&self, holding: Holding) -> bool {
+        self.holdings.contains(&holding)
+    }
 }
 
 impl Folders {
@@ -46,7 +56,7 @@ impl Folders {
         self.holders.is_synced()
     }
 
-    /// `None` until this node's folder has held a recording.
+    /// `None` until this node's folder has held a recording or a preview.
     pub async fn own_id(&self) -> Option<String> {
         if let Some(id) = self.id.get() {
             return Some(id.clone());
@@ -55,10 +65,10 @@ impl Folders {
         (!id.is_empty()).then(|| self.id.get_or_init(|| id).clone())
     }
 
-    /// The folders with recordings that are not among these.
+    /// The listed folders that are not among these.
     pub fn absent(&self, present: &BTreeSet<String>) -> Vec<Folder> {
         let others = self.holders.all().into_iter().filter(|(id, _)| !present.contains(id));
-        others.map(|(id, node)| Folder { id, node: node.as_str().unwrap_or_default().into() }).collect()
+        others.filter_map(|(id, row)| Some(Folder { id, ..Folder::deserialize(&*row).ok()? })).collect()
     }
 
     pub async fn forget(&self, folder: &Folder) {

@@ -6,7 +6,7 @@ use std::{
     sync::{Arc, Weak},
 };
 
-use weir_core::{agreement, clock, peers::Question};
+use weir_core::{agreement, clock, library::Holding, peers::Question};
 use weir_protocol::{
     Instance,
     recordings::{Part, RecordingId, Show},
@@ -34,11 +34,14 @@ pub enum Deletion {
 #[derive(Default)]
 pub(super) struct Survey {
     pub parts: Vec<Part>,
-    growing: HashSet<RecordingId>,
+    /// The recordings whose newest part is known to be among the parts.
+    up_to_date: HashSet<RecordingId>,
     /// The recordings with a head that cannot be read, each with its node.
     damaged: Vec<(RecordingId, String)>,
     silent: Vec<String>,
+    /// The folders with recordings that did not answer.
     absent: Vec<Folder>,
+    present: BTreeSet<String>,
 }
 
 impl Survey {
@@ -62,8 +65,7 @@ impl Recordings {
         let with_holes = |show: Show| {
             let newest = &show.newest;
             let is_fresh = !newest.is_closed && clock::unix_millis() < newest.received_at.saturating_add(LEASE_MILLIS);
-            let is_growing = is_fresh || survey.growing.contains(&newest.recording);
-            let mut lacking = show.holes(is_growing);
+            let mut lacking = show.holes(is_fresh || survey.up_to_date.contains(&newest.recording));
             if survey.damaged.iter().all(|(id, _)| *id != newest.recording) {
                 lacking.retain(|hole| !is_complete && !hole.is_within_a_run);
             }
@@ -77,7 +79,7 @@ impl Recordings {
         let question = Delete(id.clone());
         let (own, others) = tokio::join!(self.delete_here(id), self.ask_holders(&question));
         let present = others.items.into_iter().map(|(_, folder)| folder).chain([own?]).flatten().collect();
-        let absent = self.folders.absent(&present);
+        let absent = self.absent_with_recordings(&present);
         for folder in &absent {
             self.folders.delete_later(folder, id).await.map_err(io::Error::other)?;
         }
@@ -91,7 +93,7 @@ impl Recordings {
         })
     }
 
-    /// Stops missing the recordings of a node that is gone for good. Returns whether they were missed.
+    /// Stops missing the recordings and previews of a node that is gone for good. Returns whether they were missed.
     pub async fn give_up(&self, node: &str) -> io::Result<bool> {
         let mut absent = self.absent_folders().await?;
         absent.retain(|folder| folder.node == node);
@@ -106,7 +108,11 @@ impl Recordings {
         if others.is_empty() {
             return Ok(others);
         }
-        Ok(self.survey(&Query { limit: Some(1), ..Query::default() }).await?.absent)
+        Ok(self.folders.absent(&self.survey(&Query { limit: Some(1), ..Query::default() }).await?.present))
+    }
+
+    fn absent_with_recordings(&self, present: &BTreeSet<String>) -> Vec<Folder> {
+        self.folders.absent(present).into_iter().filter(|folder| folder.has(Holding::Recordings)).collect()
     }
 
     /// Returns the id of this node's data folder.
@@ -124,7 +130,10 @@ impl Recordings {
         let written: HashSet<_> = self.written.lock().iter().filter_map(Weak::upgrade).collect();
         let mut growing: Vec<_> = heads.iter().map(|head| &head.recording).filter(|id| written.contains(*id)).collect();
         growing.dedup();
+        // Each costs a request to a bucket, and matters only where a data folder can be missed.
+        let needs_ends = self.store.is_local() || !self.folders.holders.all().is_empty();
         Ok(Held {
+            ended: if needs_ends { self.catalog.publishes.ended(&heads).await? } else { Vec::new() },
             folder: self.folders.own_id().await,
             growing: growing.into_iter().cloned().collect(),
             damaged: self.catalog.damaged(query),
@@ -144,17 +153,16 @@ impl Recordings {
     pub(super) async fn survey(&self, query: &Query) -> io::Result<Survey> {
         let (own, others) = tokio::join!(self.held_here(query), self.ask_holders(query));
         let mut survey = Survey { silent: others.unreachable, ..Survey::default() };
-        let mut present = BTreeSet::new();
         let others = others.items.into_iter().map(|(node, held)| (Some(node), held));
-        for (holder, Held { folder, mut heads, growing, damaged }) in [(None, own?)].into_iter().chain(others) {
+        for (holder, Held { folder, mut heads, growing, ended, damaged }) in [(None, own?)].into_iter().chain(others) {
             heads.retain(|head| !self.folders.is_to_be_deleted(folder.as_deref(), &head.recording));
             survey.parts.extend(heads.into_iter().map(|head| Part::new(head, holder)));
-            survey.growing.extend(growing);
+            survey.up_to_date.extend(growing.into_iter().chain(ended));
             let name = || self.cluster.member(holder.unwrap_or(self.me)).map(|node| node.id).unwrap_or_default();
             survey.damaged.extend(damaged.into_iter().map(|id| (id, name())));
-            present.extend(folder);
+            survey.present.extend(folder);
         }
-        survey.absent = self.folders.absent(&present);
+        survey.absent = self.absent_with_recordings(&survey.present);
         Ok(survey)
     }
 

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use weir_core::{
     cache::Cache,
     grant::PlayGrant,
-    library::{History, Library, RemoteFile},
+    library::{History, Holding, Library, RemoteFile, Wanted},
 };
 use weir_media::{Micros, Sample, stored};
 use weir_protocol::{
@@ -34,7 +34,7 @@ struct Stored {
     recordings: Arc<Recordings>,
     histories: Cache<StreamId, Arc<StoredHistory>>,
     files: Arc<Files>,
-    misses_a_folder: Cache<(), bool>,
+    misses_a_folder: Cache<Holding, bool>,
 }
 
 struct StoredHistory {
@@ -47,7 +47,7 @@ impl Recordings {
     pub fn library(self: &Arc<Self>) -> Arc<dyn Library> {
         let histories = Cache::start(SHOW_LIFETIME, MAX_OPEN);
         let files = Cache::start(FILE_LIFETIME, MAX_OPEN).into();
-        Arc::new(Stored { recordings: self.clone(), histories, files, misses_a_folder: Cache::start(SHOW_LIFETIME, 1) })
+        Arc::new(Stored { recordings: self.clone(), histories, files, misses_a_folder: Cache::start(SHOW_LIFETIME, 2) })
     }
 
     async fn recent_segments(&self, stream: &StreamId, reach: Duration) -> io::Result<Vec<Located>> {
@@ -81,21 +81,23 @@ impl Library for Stored {
         Ok(self.recordings.show(id).await?.newest.stream.clone())
     }
 
-    async fn open(&self, grant: &PlayGrant, names: &[String]) -> io::Result<Option<Arc<dyn RemoteFile>>> {
+    async fn open(&self, grant: &PlayGrant, wanted: &Wanted) -> io::Result<Option<Arc<dyn RemoteFile>>> {
         let recordings = self.recordings.clone();
         let content = match grant.recording() {
             Some(id) => match recordings.show(id).await? {
                 show if show.newest.stream != *grant.stream() => None,
                 show => Some(Content::Export(recordings.export(&show, Clip::default(), false).await?)),
             },
-            None => recordings.find_file(names).await?,
+            None => recordings.find_file(wanted).await?,
         };
         Ok(content.map(|content| Arc::new(Remote { recordings, content: content.into() }) as _))
     }
 
-    async fn misses_a_folder(&self) -> bool {
-        let asking = async { self.recordings.absent_folders().await.map(|absent| !absent.is_empty()) };
-        self.misses_a_folder.get((), asking).await.unwrap_or(true)
+    async fn misses_a_folder(&self, holding: Holding) -> bool {
+        let asking = async {
+            self.recordings.absent_folders().await.map(|absent| absent.iter().any(|folder| folder.has(holding)))
+        };
+        self.misses_a_folder.get(holding, asking).await.unwrap_or(true)
     }
 
     async fn history(&self, grant: &PlayGrant, reach: Duration) -> io::Result<Arc<dyn History>> {

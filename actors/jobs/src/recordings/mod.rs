@@ -25,6 +25,7 @@ mod writer;
 pub use face::RecordingsFace;
 pub use holders::Deletion;
 pub use job::Record;
+pub(crate) use publishes::mark_end;
 pub use query::{Found, Query};
 pub use reader::Recordings;
 pub use retention::start_retention;

@@ -16,6 +16,8 @@ pub struct Held {
     pub(super) heads: Vec<Arc<Head>>,
     /// Those of their recordings that the node is writing.
     pub(super) growing: Vec<RecordingId>,
+    /// The publishes whose end it has.
+    pub(super) ended: Vec<RecordingId>,
     /// The recordings with a head that cannot be read.
     pub(super) damaged: Vec<RecordingId>,
 }

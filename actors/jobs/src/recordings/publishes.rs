@@ -3,7 +3,8 @@
 use std::{io, sync::Arc, time::Duration};
 
 use futures_util::{StreamExt, TryStreamExt, stream};
-use weir_core::{cache::Cache, channel::minted_at, clock};
+use serde_json::{Value, json};
+use weir_core::{cache::Cache, channel::minted_at, clock, publish_job::MarkEnd};
 use weir_media::{MILLISECOND, Micros};
 use weir_protocol::{
     control::{Name, Publication, Resolution},
@@ -16,6 +17,16 @@ use crate::store::{Listed, Pick, Store};
 const CONCURRENT_PUBLISHES: usize = 16;
 const CACHE_LIFETIME: Duration = Duration::from_secs(600);
 const MAX_CACHED: usize = 100_000;
+/// In a publish's folder. It names the first playlist of the job's last run, and lies where that run has written.
+const END_FILE: &str = "end.json";
+
+pub(crate) async fn mark_end(store: &Store, MarkEnd { job, playlist }: MarkEnd) {
+    let folder = format!("hls/{job}");
+    // An encoder that runs alone may have a data folder of its own.
+    if !store.is_local() || store.folders(&folder).await.is_ok_and(|renditions| !renditions.is_empty()) {
+        store.put(format!("{folder}/{END_FILE}"), json!({"last_run": playlist}).to_string().into()).await;
+    }
+}
 
 pub(super) struct Publishes {
     store: Store,
@@ -59,6 +70,20 @@ impl Publishes {
         Ok(heads)
     }
 
+    /// The publishes among these heads that are over, and whose last playlist is one of them.
+    pub async fn ended(&self, heads: &[Arc<Head>]) -> io::Result<Vec<RecordingId>> {
+        let if_ended = async |last: &Arc<Head>| {
+            let RecordingId::Publish(publish) = &last.recording else { return Ok(None) };
+            let mark = self.store.get(format!("hls/{publish}/{END_FILE}"), &mut |_| Ok(())).await?;
+            let last_run = mark.and_then(|mark| serde_json::from_slice::<Value>(&mark).ok()?["last_run"].as_u64());
+            Ok(last_run.filter(|first| *first <= last.part.fence).map(|_| last.recording.clone()))
+        };
+        let last_parts = heads.chunk_by(|a, b| a.recording == b.recording).filter_map(<[_]>::last);
+        let ended: io::Result<Vec<_>> =
+            stream::iter(last_parts).map(if_ended).buffered(CONCURRENT_PUBLISHES).try_collect().await;
+        Ok(ended?.into_iter().flatten().collect())
+    }
+
     async fn cached(&self, publish: Publication) -> io::Result<Vec<Arc<Head>>> {
         let read = async {
             let heads = self.of_publish(publish.clone()).await.map_err(Err)?;
@@ -75,7 +100,7 @@ impl Publishes {
         let Some(&((_, folder, _), _)) = playlists.last() else { return Ok(Vec::new()) };
         let live = self.store.get(format!("{folder}/live.m3u8"), &mut |_| Ok(())).await?;
         let is_over = live.is_none_or(|text| text.trim_ascii_end().ends_with(b"#EXT-X-ENDLIST"));
-        let mut bytes = files.iter().map(|file| file.size).sum();
+        let mut bytes = files.iter().filter(|file| !file.name.ends_with(END_FILE)).map(|file| file.size).sum();
         let mut heads = Vec::new();
         for &((.., number), file) in playlists.iter().filter(|((_, of, _), _)| *of == folder) {
             let head = self.head(&publish, number, file).await?;

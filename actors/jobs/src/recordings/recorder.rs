@@ -57,7 +57,14 @@ impl<'a> Recorder<'a> {
         let saved = serde_json::from_value::<Progress>(job.checkpoint()).ok();
         let is_finished =
             |saved: &Progress| newest.as_ref().is_some_and(|head| head.is_last && head.recording == saved.recording);
-        let progress = match (saved.filter(|saved| !is_finished(saved)), stored) {
+        let mut saved = saved.filter(|saved| !is_finished(saved));
+        // A checkpoint lags by seconds unless it was handed over, and a bucket lacks what waited in a dead node's spool.
+        if let Some(Progress { done: None, clock: Some(clock), part, .. }) = &mut saved
+            && !(env.store.is_local() && newest.as_ref().is_some_and(|head| head.part.fence >= part.fence))
+        {
+            clock.leave_room();
+        }
+        let progress = match (saved, stored) {
             (Some(saved), Some(stored)) if saved.recording == stored.recording => Some(saved.merge(stored)),
             (Some(saved), _) => Some(saved),
             // One that was left long ago is not finished once more.

@@ -4,7 +4,11 @@ use std::{io, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use tokio::{sync::oneshot, time::timeout};
-use weir_core::{library::RemoteFile, paths::is_plain_name, task};
+use weir_core::{
+    library::{RemoteFile, Wanted},
+    paths::{is_plain_name, segments_of},
+    task,
+};
 use weir_protocol::Instance;
 
 use super::{export::Export, reader::Recordings};
@@ -52,8 +56,8 @@ impl RemoteFile for Remote {
 }
 
 impl Recordings {
-    /// The first of `names` that the bucket has, or else another node. If none has it, one that fails is an error.
-    pub(super) async fn find_file(&self, names: &[String]) -> io::Result<Option<Content>> {
+    /// From the bucket, or else from another node. If none has it, one that fails is an error.
+    pub(super) async fn find_file(&self, Wanted { names, withheld }: &Wanted) -> io::Result<Option<Content>> {
         let first =
             |sizes: Vec<Option<u64>>| names.iter().zip(sizes).find_map(|(name, size)| Some((size?, name.clone())));
         let search = async {
@@ -63,7 +67,7 @@ impl Recordings {
             if let Ok(Some(file)) = in_bucket {
                 return Ok(Some((None, file)));
             }
-            let answers = self.ask_others(|_| true, &FileSizes(names.into())).await;
+            let answers = self.ask_others(|_| true, &FileSizes(names.clone())).await;
             match answers.items.into_iter().find_map(|(node, sizes)| Some((Some(node), first(sizes)?))) {
                 None if !answers.unreachable.is_empty() => Err(io::ErrorKind::HostUnreachable.into()),
                 None => in_bucket.map(|_| None),
@@ -74,6 +78,11 @@ impl Recordings {
         let has_others = !self.store.is_local() || !self.cluster.peers().is_empty();
         let Some(name) = names.first().filter(|name| has_others && is_plain_name(name)) else { return Ok(None) };
         let Some((holder, (size, name))) = self.finder.search(name, search).await? else { return Ok(None) };
+        for (playlist, size) in withheld.iter().zip(self.sizes_at(holder, withheld).await?) {
+            if size.is_some() && self.read_playlist(holder, playlist).await?.contains(&name) {
+                return Ok(None);
+            }
+        }
         match name.ends_with(".m3u8") {
             true if size > MAX_PLAYLIST_BYTES => Ok(None),
             true => self.open_playlist(holder, &name).await,
@@ -81,16 +90,21 @@ impl Recordings {
         }
     }
 
-    async fn open_playlist(&self, holder: Option<Instance>, name: &str) -> io::Result<Option<Content>> {
-        let folder = &name[..name.rfind('/').map_or(0, |slash| slash + 1)];
+    async fn read_playlist(&self, holder: Option<Instance>, name: &str) -> io::Result<Vec<String>> {
         let text = self.read(holder, name.into(), None).await?;
-        let text = String::from_utf8_lossy(&text);
-        let lines = text.lines().filter(|line| !line.starts_with('#') && is_plain_name(line));
-        let names: Vec<_> = lines.map(|line| format!("{folder}{line}")).collect();
-        let sizes = match holder {
-            Some(holder) => self.peers.ask(holder, &FileSizes(names.clone())).await?,
-            None => Self::sizes_in(&self.store, &names).await?,
-        };
+        Ok(segments_of(name, &String::from_utf8_lossy(&text)).collect())
+    }
+
+    async fn sizes_at(&self, holder: Option<Instance>, names: &[String]) -> io::Result<Vec<Option<u64>>> {
+        match holder {
+            Some(holder) if !names.is_empty() => Ok(self.peers.ask(holder, &FileSizes(names.into())).await?),
+            _ => Self::sizes_in(&self.store, names).await,
+        }
+    }
+
+    async fn open_playlist(&self, holder: Option<Instance>, name: &str) -> io::Result<Option<Content>> {
+        let names = self.read_playlist(holder, name).await?;
+        let sizes = self.sizes_at(holder, &names).await?;
         let mut end = 0;
         let place = |(name, size): (String, Option<u64>)| {
             end += size?;

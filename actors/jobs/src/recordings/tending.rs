@@ -2,16 +2,17 @@
 
 use std::{fs, io, path::Path, sync::Arc, time::Duration};
 
+use serde::Deserialize;
 use serde_json::json;
 use tokio::{
     task::spawn_blocking,
     time::{sleep, timeout},
 };
 use weir_cluster::Replicated;
-use weir_core::random;
+use weir_core::{library::Holding, random};
 
 use super::{
-    folders::{Folders, ID_FILE},
+    folders::{Folder, Folders, ID_FILE},
     query::Query,
     reader::Recordings,
 };
@@ -20,7 +21,7 @@ const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
 const RETRY_AFTER: Duration = Duration::from_secs(30);
 
 impl Recordings {
-    /// Keeps this node's folder listed while it holds recordings, and makes the deletions that it has missed.
+    /// Keeps this node's folder listed while it holds recordings or previews, and makes the deletions that it has missed.
     pub(super) async fn tend_folder(self: Arc<Self>) {
         let Some(data_dir) = &self.folders.data_dir else { return };
         let mut index = self.store.index_changes();
@@ -47,7 +48,7 @@ impl Recordings {
         }
     }
 
-    /// Returns whether the folder holds a recording. `is_named` tells that its row has had this node's name, so that
+    /// Returns whether the folder holds any. `is_named` tells that its row has had this node's name, so that
     /// nodes which share it do not keep writing theirs.
     async fn tend(&self, data_dir: &Path, is_named: &mut bool) -> io::Result<bool> {
         let Folders { holders, deletions, node_name, .. } = &self.folders;
@@ -59,7 +60,14 @@ impl Recordings {
             }
             deletions.delete(&name).await;
         }
-        let holds_any = !self.catalog.heads(&Query { limit: Some(1), ..Query::default() }).await?.is_empty();
+        let mut holdings = Vec::new();
+        if !self.catalog.heads(&Query { limit: Some(1), ..Query::default() }).await?.is_empty() {
+            holdings.push(Holding::Recordings);
+        }
+        if !self.store.folders("img-preview").await?.is_empty() {
+            holdings.push(Holding::Previews);
+        }
+        let holds_any = !holdings.is_empty();
         let id = match id {
             Some(id) => id,
             None if holds_any => {
@@ -68,11 +76,12 @@ impl Recordings {
             }
             None => return Ok(false),
         };
-        match holders.get(&id) {
+        match holders.get(&id).and_then(|row| Folder::deserialize(&*row).ok()) {
             _ if !holds_any => drop(holders.delete(&id).await),
-            Some(name) if *is_named || *name == json!(node_name) => *is_named = true,
+            Some(row) if row.holdings == holdings && (*is_named || row.node == *node_name) => *is_named = true,
             _ => {
-                holders.put(&id, json!(node_name), None).await.map_err(io::Error::other)?;
+                let row = Folder { id, node: node_name.clone(), holdings };
+                holders.put(&row.id, json!(row), None).await.map_err(io::Error::other)?;
                 *is_named = true;
             }
         }

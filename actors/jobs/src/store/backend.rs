@@ -123,7 +123,7 @@ impl Store {
         is_kept
     }
 
-    /// Signals that a recording was written to or deleted.
+    /// Signals that a recording was written to or deleted, or that a series of previews has begun or gone.
     pub(crate) fn index_changes(&self) -> watch::Receiver<()> {
         self.index_changes.subscribe()
     }

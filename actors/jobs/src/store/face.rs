@@ -15,7 +15,7 @@ use weir_core::{
     context::NodeContext,
     face::Handles,
     http::{Body, Problem, Reply, RequestAuth, encode, media_resource, stream_id},
-    library::Library,
+    library::{Holding, Library},
 };
 use weir_protocol::{
     StreamId,
@@ -124,8 +124,9 @@ async fn fetch_stored(request: &HttpRequest, files: &StoredFiles) -> Result<Http
         let viewed = files.views.get(request).await.unwrap_or_else(|| Err(missing()));
         let is_missing =
             !is_view && viewed.as_ref().is_err_and(|problem| problem.status_code() == StatusCode::NOT_FOUND);
+        let holding = if name.starts_with("img-preview/") { Holding::Previews } else { Holding::Recordings };
         // A `master.m3u8` that is not found may yet be a live stream's.
-        if is_missing && !name.ends_with("/master.m3u8") && files.library.misses_a_folder().await {
+        if is_missing && !name.ends_with("/master.m3u8") && files.library.misses_a_folder(holding).await {
             return Err(Problem::unreadable(io::ErrorKind::HostUnreachable.into()));
         }
         return viewed.map(Into::into);
