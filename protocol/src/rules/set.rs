@@ -1,6 +1,9 @@
 //! All rules, and what they say together of one stream.
 
-use std::{cmp::Reverse, collections::BTreeSet};
+use std::{
+    cmp::Reverse,
+    collections::{BTreeMap, BTreeSet},
+};
 
 use serde_json::Value;
 
@@ -33,7 +36,13 @@ pub fn names_file(backup: &StreamId) -> bool {
 
 /// The strongest first.
 #[derive(Clone, Default)]
-pub struct RuleSet(Vec<NamedRule>);
+pub struct RuleSet {
+    rules: Vec<NamedRule>,
+    /// The places of the rules that name one stream, so that a policy costs the same with a thousand cameras.
+    by_stream: BTreeMap<String, Vec<usize>>,
+    /// The places of the others. None of them is stronger than a rule that names the stream.
+    with_wildcard: Vec<usize>,
+}
 
 impl RuleSet {
     /// Of two with the same name, the one from the settings counts.
@@ -43,7 +52,15 @@ impl RuleSet {
         rules.sort_by_key(|named| {
             (Reverse(named.rule.literal_characters()), named.rule.pattern.contains('*'), named.origin)
         });
-        Self(rules)
+        let mut by_stream = BTreeMap::<_, Vec<_>>::new();
+        let mut with_wildcard = Vec::new();
+        for (place, NamedRule { rule, .. }) in rules.iter().enumerate() {
+            match rule.pattern.contains('*') {
+                true => with_wildcard.push(place),
+                false => by_stream.entry(rule.pattern.clone()).or_default().push(place),
+            }
+        }
+        Self { rules, by_stream, with_wildcard }
     }
 
     /// Reads the setting `rules`, a JSON list. A rule without a name gets `file-` and its place.
@@ -65,15 +82,16 @@ impl RuleSet {
     }
 
     pub fn all(&self) -> &[NamedRule] {
-        &self.0
+        &self.rules
     }
 
     pub fn get(&self, name: &str) -> Option<&NamedRule> {
-        self.0.iter().find(|named| named.name.as_str() == name)
+        self.rules.iter().find(|named| named.name.as_str() == name)
     }
 
     pub fn matching(&self, stream: &StreamId) -> impl Iterator<Item = &NamedRule> {
-        self.0.iter().filter(|named| named.rule.matches(stream))
+        let places = self.by_stream.get(stream.as_str()).into_iter().flatten().chain(&self.with_wildcard);
+        places.map(|place| &self.rules[*place]).filter(|named| named.rule.matches(stream))
     }
 
     /// A ladder can be rewound as far as its source, and nothing else applies to a rendition.
@@ -102,7 +120,7 @@ impl RuleSet {
     pub fn check_backups(&self) -> Result<(), BadRule> {
         let refuse = |stream: &str| Err(BadRule::new("backup", format!("{stream:?} would stand in for itself")));
         let mut unvisited = BTreeSet::<StreamId>::new();
-        for Rule { pattern, policy, .. } in self.0.iter().map(|named| &named.rule) {
+        for Rule { pattern, policy, .. } in self.rules.iter().map(|named| &named.rule) {
             if policy.backup.as_ref().is_some_and(|names| names.contains(pattern)) {
                 return refuse(pattern);
             }
