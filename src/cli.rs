@@ -7,7 +7,7 @@ use clap::{Arg, ArgMatches, Args, Command, CommandFactory, FromArgMatches, Parse
 use weir_config::{Kind, Sources};
 
 use crate::{
-    commands::{bench, config, demo, pull, push, recordings, rules, serve, status, terminal, token, worker},
+    commands::{bench, check, config, demo, pull, push, recordings, rules, serve, status, terminal, token, worker},
     faces,
 };
 
@@ -50,6 +50,7 @@ enum Action {
     Push(push::Args),
     Pull(pull::Args),
     Bench(bench::Args),
+    Check(check::Args),
     Status(status::Args),
     Rules(rules::Args),
     Recordings(recordings::Args),
@@ -82,6 +83,7 @@ impl Cli {
                 terminal::print(&String::from_utf8_lossy(&script))
             }
             Action::Demo(args) => demo::run(args).await,
+            Action::Check(args) => check::run(args).await,
             Action::Token(args) => token::run(&args, &sources.load()?.settings),
             Action::Push(args) => push::run(args, &sources.load()?.settings).await,
             Action::Pull(args) => pull::run(args, &sources.load()?.settings).await,

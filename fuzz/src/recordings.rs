@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use weir_media::{Sample, mp4, stored, ts};
 use weir_protocol::recordings::{
-    Head, MediaName, Part, PartId, Purpose, RecordingId, Show, read_publish_playlist, write_playlist,
+    Head, MediaName, Part, PartId, Placed, Presentation, Purpose, RecordingId, Show, coding_of, read_publish_playlist,
 };
 
 use crate::{joined, lines, messages, samples::make};
@@ -14,7 +14,8 @@ pub fn stored(input: &[u8]) -> bool {
     let mut has_any = false;
     for samples in messages(input).filter_map(|file| stored::read(&Bytes::copy_from_slice(file)).ok()) {
         for run in samples.chunk_by(|a, b| a.tracks == b.tracks) {
-            drop((ts::mux(&run[0].tracks, run, 0, 0), mp4::segment(mp4::file_tracks(&run[0].tracks).all(), run)));
+            ts::mux(&run[0].tracks, run, 0, 0);
+            mp4::file_tracks(&run[0].tracks).iter().for_each(|track| drop(mp4::segment(track, run, 1)));
         }
         let sized = |sample: &Sample| (sample.clone(), sample.frame.data.len());
         let Ok(chunk) = index.add(&Vec::from_iter(samples.iter().map(sized)), has_any) else { return has_any };
@@ -32,12 +33,20 @@ pub fn stored_seeds() -> Vec<Vec<u8>> {
 /// Each message is tried as a part's head, as an encoder's playlist, and as a name.
 pub fn recording_index(input: &[u8]) -> bool {
     let part = PartId { fence: 1, number: 0 };
+    let coding = coding_of(&Vec::from_iter(make().into_iter().map(|sample| (sample, 1))), 1);
     let mut parts = Vec::new();
     for text in lines(input) {
         drop((text.parse::<RecordingId>(), RecordingId::of_head_file(text), MediaName::parse(text)));
         let head = serde_json::from_str::<Head>(text).ok();
         let segments = head.as_ref().map_or_else(|| read_publish_playlist(text, 0, 0), |head| head.newest.clone());
-        write_playlist(&Vec::from_iter(segments.iter().map(|segment| (part, segment, segment.date))), None, 1, true);
+        let place = |segment| Placed { part, segment, offset: 1, coding: coding.clone() };
+        let placed = Vec::from_iter(segments.iter().map(place));
+        let presentation = Presentation::new(&placed, false, text.len() % 2 == 0, 1);
+        drop((
+            presentation.playlist(None),
+            presentation.multivariant(),
+            presentation.manifest(0, weir_protocol::dash::Reader::Ffmpeg),
+        ));
         parts.extend(
             head.inspect(|head| drop((head.file(), head.page_file(0)))).map(|head| Part::new(head.into(), None)),
         );
@@ -54,5 +63,5 @@ pub fn recording_index_seeds() -> Vec<Vec<u8>> {
         read_publish_playlist(PLAYLIST, 0, 0).into_iter().skip(fence as usize).for_each(|segment| head.push(segment));
         serde_json::json!(head).to_string()
     };
-    vec![joined([head(0), head(1), PLAYLIST.into(), recording.to_string(), "1-0-a.m4s".into()])]
+    vec![joined([head(0), head(1), PLAYLIST.into(), recording.to_string(), "v0_t1.m4s".into()])]
 }

@@ -29,6 +29,7 @@ pub mod ts;
 
 pub use assembler::{CodedFrame, Demuxer, TrackAssembler};
 pub use bitrates::Bitrates;
+pub use codec::colour::VideoRange;
 pub use decode_times::DecodeTimes;
 pub use error::MediaError;
 pub use gaps::GapFiller;

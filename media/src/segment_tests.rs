@@ -4,7 +4,7 @@ use crate::{
     Codec, Frame, MILLISECOND, Micros, PreviousSource, ROUNDING, SECOND, Sample, Stamp, Stamper, Survey, Tier, Track,
     Tracks,
     codec::aac,
-    mp4::{Packager, Part},
+    mp4::{Packager, Part, PartEnd},
     picture::TestPicture,
 };
 
@@ -59,6 +59,8 @@ fn any_keyframe_interval_has_a_tier_that_fits_and_any_late_joiner_makes_the_same
             let all = parts(&items, track, summary.tier, true);
             assert!(all.ends_with(&parts(&items[rng.usize(..items.len() / 2)..], track, summary.tier, false)));
             assert!(all.iter().all(|part| part.duration <= PART_TARGET && (part.index > 0 || part.is_independent)));
+            let is_exempt = |part: &Part| part.is_independent || part.end != PartEnd::Open;
+            assert!(all.iter().all(|part| is_exempt(part) || part.duration * 100 >= PART_TARGET * 85));
             assert!(
                 all.windows(2)
                     .all(|pair| pair[1].stamp.segment == pair[0].stamp.segment + u64::from(pair[1].index == 0))
@@ -87,5 +89,5 @@ fn a_source_on_a_clock_that_is_behind_goes_on_with_the_next_number_and_a_later_d
     let mut stamper = Stamper::new(TARGET, NOW_MILLIS - 3_600_000, Some(past));
     let (_, first) = source(&mut fastrand::Rng::with_seed(1), SECOND, &mut stamper).remove(0);
     assert_eq!((first.segment, first.discontinuity_sequence, first.time), (900, 6, 77 * SECOND));
-    assert_eq!((first.cuts.map(|cut| cut.number), first.date), ([800, 700, 600], end_date));
+    assert_eq!((first.cuts.map(|cut| cut.number), first.date), ([800, 700, 600], end_date + 1));
 }

@@ -48,6 +48,8 @@ pub struct Stamp {
     pub time: Micros,
     /// The wall clock at `start`, in microseconds since 1970.
     pub date: Micros,
+    /// The date of the last discontinuity, at which a DASH period begins.
+    pub since: Micros,
     /// By [`Tier`]. A video track is cut at its own keyframes, and any other track with the first video track.
     pub cuts: [Cut; 3],
 }
@@ -77,7 +79,8 @@ impl Stamp {
 impl fmt::Display for Stamp {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}-{}-{}-{}-{}", self.segment, self.discontinuity_sequence, self.start, self.time, self.date)?;
-        self.cuts.iter().try_for_each(|cut| write!(f, "-{}-{}", cut.number, cut.start))
+        self.cuts.iter().try_for_each(|cut| write!(f, "-{}-{}", cut.number, cut.start))?;
+        write!(f, "-{}", self.since)
     }
 }
 
@@ -99,6 +102,7 @@ impl FromStr for Stamp {
             start,
             time,
             date,
+            since: next().unwrap_or(date),
             cuts,
         })
     }

@@ -118,7 +118,8 @@ impl Stamper {
             end_date: 0,
         });
         past.discontinuity_sequence += u64::from(follows);
-        past.end_date = past.end_date.max(unix_millis as Micros * MILLISECOND);
+        // Dates name segments, and the earlier source may be going on where this node cannot see it.
+        past.end_date = (past.end_date + Micros::from(follows)).max(unix_millis as Micros * MILLISECOND);
         Self {
             target,
             current: None,
@@ -156,6 +157,7 @@ impl Stamper {
                 start: time,
                 time,
                 date: current.date_at(time),
+                since: if has_jumped { current.date_at(time) } else { current.since },
                 cuts: current.cuts.map(|cut| Cut { number: cut.number + 1, start: time }),
             },
         };
@@ -222,6 +224,7 @@ impl Stamper {
             start: time,
             time,
             date: self.past.end_date,
+            since: self.past.end_date,
             cuts: self.past.next_numbers.map(|number| Cut { number, start: time }),
         }
     }
@@ -235,6 +238,7 @@ impl Stamper {
         let Cut { number, start } = cuts[Tier::Short as usize];
         let segment = last.segment + (number - last.cut(Tier::Short).number);
         let date = last.date_at(start);
-        *self.current.insert(Stamp { segment, discontinuity_sequence, start, time, date, cuts })
+        let since = if is_break { date } else { last.since };
+        *self.current.insert(Stamp { segment, discontinuity_sequence, start, time, date, since, cuts })
     }
 }

@@ -27,6 +27,8 @@ pub struct Summary {
     /// The shortest whose segments all start with a keyframe, if any is.
     pub tier: Tier,
     pub has_independent_segments: bool,
+    /// How far behind a player must stay if segments come whole: twice the usual one, or the longest.
+    pub burst_delay: Micros,
     /// The video and audio tracks that have sent a whole segment, each with its place among the tracks of its kind.
     pub measures: Vec<(usize, Measure)>,
 }
@@ -133,7 +135,13 @@ impl Survey {
             is_sending && measures.iter().all(|(_, measure)| measure.track.id != track.id)
         };
         let is_ready = !measures.is_empty() && !of_kind(Kind::Video).chain(of_kind(Kind::Audio)).any(is_pending);
-        is_ready.then(|| Summary { tier, has_independent_segments: independent.is_some(), measures })
+        let lead = of_kind(Kind::Video).chain(of_kind(Kind::Audio)).next();
+        let mut durations: Vec<_> =
+            lead.into_iter().flat_map(|lead| whole(lead, tier)).flat_map(|tally| tally.duration).collect();
+        durations.sort_unstable();
+        let burst_delay =
+            durations.last().map_or(0, |longest| (2 * durations[(durations.len() - 1) / 2]).max(*longest));
+        is_ready.then(|| Summary { tier, has_independent_segments: independent.is_some(), burst_delay, measures })
     }
 }
 

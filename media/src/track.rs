@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use crate::{
-    Language, MediaError, Micros, SECOND,
+    Language, MediaError, Micros, SECOND, VideoRange,
     codec::{aac, ac3, av1, h264, h265, mpeg_audio, opus, vpx},
     rescale,
 };
@@ -158,6 +158,7 @@ pub struct Track {
     /// Of VP9, which has no init data.
     pub profile: u8,
     pub bit_depth: u8,
+    pub range: VideoRange,
     pub sample_rate: u32,
     pub channels: u8,
     /// By how many frames decoding may run ahead of showing, if the codec's headers say.
@@ -180,6 +181,7 @@ impl Track {
             height: 0,
             profile: 0,
             bit_depth: 8,
+            range: VideoRange::Sdr,
             sample_rate: 0,
             channels: 0,
             reorder: Some(0),
@@ -294,6 +296,15 @@ impl Tracks {
     /// For a face with one video and one audio track: the first of each that is
     /// supported, and common audio before any other. The notes then tell of the others.
     pub fn pair(&self, why_unsupported: impl Fn(&Track) -> Option<&'static str>) -> Self {
+        self.choose(false, why_unsupported)
+    }
+
+    /// The same for a container that takes any number of audio tracks.
+    pub fn with_all_audio(&self, why_unsupported: impl Fn(&Track) -> Option<&'static str>) -> Self {
+        self.choose(true, why_unsupported)
+    }
+
+    fn choose(&self, takes_all_audio: bool, why_unsupported: impl Fn(&Track) -> Option<&'static str>) -> Self {
         let mut chosen = Vec::<Track>::new();
         let mut notes = self.notes().to_vec();
         let mut tracks: Vec<_> = self.all().iter().filter(|track| track.kind() != Kind::Meta).collect();
@@ -301,7 +312,8 @@ impl Tracks {
             (track.kind() == Kind::Audio && !track.codec.is_common_audio(), Reverse(track.pixels()))
         });
         for track in tracks {
-            let is_second = chosen.iter().any(|first| first.kind() == track.kind());
+            let is_limited = track.kind() == Kind::Video || !takes_all_audio;
+            let is_second = is_limited && chosen.iter().any(|first| first.kind() == track.kind());
             match why_unsupported(track).or(is_second.then_some("only one track of a kind fits")) {
                 Some(why) => notes.push(track.left_out(why)),
                 None => chosen.push(track.clone()),

@@ -33,6 +33,7 @@ pub struct PlainGet<'a> {
     /// The client wants the connection closed afterwards.
     pub is_last: bool,
     pub takes_gzip: bool,
+    pub takes_chunks: bool,
     pub sender: Sender<'a>,
 }
 
@@ -55,10 +56,11 @@ impl<'a> PlainGet<'a> {
         let target = request.path.filter(|_| request.method == Some("GET") && !is_special)?;
         let (path, query) = target.split_once('?').unwrap_or((target, ""));
         let mut options = values("connection").flat_map(|list| list.split(|byte| *byte == b','));
-        let is_last = request.version != Some(1) || options.any(|one| one.trim_ascii().eq_ignore_ascii_case(b"close"));
+        let takes_chunks = request.version == Some(1);
+        let is_last = !takes_chunks || options.any(|one| one.trim_ascii().eq_ignore_ascii_case(b"close"));
         let takes_gzip = takes_gzip(values("accept-encoding").next());
         let bearer = bearer(values("authorization").next());
-        Some(Self { length, path, query, bearer, is_last, takes_gzip, sender: Sender::read(values) })
+        Some(Self { length, path, query, bearer, is_last, takes_gzip, takes_chunks, sender: Sender::read(values) })
     }
 }
 
@@ -108,6 +110,7 @@ mod tests {
     fn a_plain_get_is_read_only_when_whole_and_no_further_than_its_end() {
         let head = request("GET /a/b?c=d?e HTTP/1.1", "AUTHORIZATION: bearer t \r\n");
         let expected = PlainGet {
+            takes_chunks: true,
             length: head.len(),
             path: "/a/b",
             query: "c=d?e",

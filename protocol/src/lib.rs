@@ -4,6 +4,7 @@
 pub mod auth;
 mod backoff;
 pub mod control;
+pub mod dash;
 mod datagrams;
 mod digest;
 pub mod fragments;

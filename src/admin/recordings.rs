@@ -63,6 +63,7 @@ fn view(admin: &Admin, show: &Show) -> RecordingView {
         finished: admin.jobs.recordings.is_finished(show),
         partial: !show.lacking.is_empty(),
         hls_path: id.hls_path(),
+        dash_path: id.dash_path(),
         mp4_path: id.mp4_path(),
     }
 }

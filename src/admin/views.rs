@@ -206,6 +206,7 @@ pub struct RecordingView {
     pub partial: bool,
     /// Any node serves this to a play token for the stream.
     pub hls_path: String,
+    pub dash_path: String,
     /// The same, as one file. `from` and `to` choose a piece, in seconds or as RFC 3339 times.
     pub mp4_path: String,
 }

@@ -2,6 +2,7 @@
 
 mod api;
 pub mod bench;
+pub mod check;
 pub mod config;
 pub mod demo;
 pub mod pull;

@@ -6,6 +6,7 @@
 use std::{io, net::IpAddr, time::Duration};
 
 use bytes::{Buf, Bytes};
+use futures_util::StreamExt;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
@@ -13,7 +14,8 @@ use tokio::{
 };
 use weir_core::{
     clock,
-    http::{Body, Get, HANDSHAKE_TIMEOUT, RequestAuth},
+    context::NodeContext,
+    http::{Body, Get, HANDSHAKE_TIMEOUT, Reply, RequestAuth},
     limiter::DownloadPermit,
     socket::Transport,
 };
@@ -41,33 +43,25 @@ pub async fn serve(
         }
         let Some(request) = PlainGet::parse(&unread) else { return Ok(Some(unread.into())) };
         let auth = RequestAuth { query: request.query, bearer: request.bearer, peer, sender: request.sender };
-        let get = Get { path: request.path, auth, takes_gzip: request.takes_gzip, is_head: false };
+        let get = Get {
+            path: request.path,
+            auth,
+            takes_gzip: request.takes_gzip,
+            takes_chunks: request.takes_chunks,
+            is_head: false,
+        };
         let Some(replying) = dispatch.direct(get, peer, permit) else {
             return Ok(Some(unread.clone().into()));
         };
         let direct = replying.await;
         let is_last = request.is_last || direct.is_refused || node.drain.has_begun();
         unread.drain(..request.length);
-        let response = response_head(&direct, is_last);
-        let body = direct.reply.body.bytes();
-        let mut unsent = Buf::chain(response.as_bytes(), &body[..]);
-        let mut sent_shared = 0;
-        let send = async {
-            let _drain = node.drain.connections.guard();
-            match (&direct.reply.body, &mut *transport) {
-                (Body::Shared(shared), Transport::Plain(socket)) => {
-                    send_with_more_to_come(socket, response.as_bytes()).await?;
-                    shared.send(node, socket, &mut sent_shared).await?;
-                }
-                (_, transport) => transport.write_all_buf(&mut unsent).await?,
-            }
-            if is_last { transport.shutdown().await } else { transport.flush().await }
-        };
-        let outcome = timeout(node.settings.limit_silence.0, send).await;
-        if let Some(bill) = &direct.reply.bill {
-            bill.count(sent_shared + body.len() - unsent.last_ref().len());
-        }
-        outcome.inspect_err(|_| _ = node.metrics.stalled.inc())??;
+        let head = response_head(&direct, is_last);
+        let Reply { body, bill, .. } = direct.reply;
+        let mut sent = 0;
+        let outcome = send(node, transport, head.as_bytes(), body, is_last, &mut sent).await;
+        bill.inspect(|bill| bill.count(sent));
+        outcome?;
         if is_last {
             return Ok(None);
         }
@@ -75,13 +69,56 @@ pub async fn serve(
     }
 }
 
+/// `sent` tells how much of the body has gone, also if it fails.
+async fn send(
+    node: &NodeContext,
+    transport: &mut Transport,
+    mut head: &[u8],
+    body: Body,
+    is_last: bool,
+    sent: &mut usize,
+) -> io::Result<()> {
+    let _drain = node.drain.connections.guard();
+    match (body, &mut *transport) {
+        (Body::Shared(shared), Transport::Plain(socket)) => {
+            in_time(node, send_with_more_to_come(socket, head)).await?;
+            in_time(node, shared.send(node, socket, sent)).await?;
+        }
+        (Body::Growing(mut pieces), transport) => loop {
+            // An empty chunk is the last.
+            let piece = pieces.next().await.transpose()?.unwrap_or_default();
+            let size = format!("{:x}\r\n", piece.len());
+            let mut chunk =
+                Buf::chain(std::mem::take(&mut head), size.as_bytes()).chain(&piece[..]).chain(&b"\r\n"[..]);
+            in_time(node, async { transport.write_all_buf(&mut chunk).await.and(transport.flush().await) }).await?;
+            *sent += piece.len();
+            if piece.is_empty() {
+                break;
+            }
+        },
+        (body, transport) => {
+            let whole = body.whole().map_or(&[][..], |whole| whole);
+            let mut unsent = Buf::chain(head, whole);
+            let outcome = in_time(node, transport.write_all_buf(&mut unsent)).await;
+            *sent = whole.len() - unsent.last_ref().len();
+            outcome?;
+        }
+    }
+    if is_last { in_time(node, transport.shutdown()).await } else { in_time(node, transport.flush()).await }
+}
+
+async fn in_time(node: &NodeContext, sending: impl Future<Output = io::Result<()>>) -> io::Result<()> {
+    timeout(node.settings.limit_silence.0, sending).await.inspect_err(|_| _ = node.metrics.stalled.inc())?
+}
+
 fn response_head(direct: &Direct, is_last: bool) -> String {
     let Direct { status, reply, .. } = direct;
     let mut head = String::with_capacity(USUAL_HEAD_BYTES);
     head.extend(["HTTP/1.1 ", status.as_str(), " ", status.canonical_reason().unwrap_or_default(), "\r\n"]);
-    let length = reply.body.bytes().len().to_string();
+    let length = reply.body.whole().map(|whole| whole.len().to_string());
+    let framing = length.as_deref().map_or(("transfer-encoding", "chunked"), |length| ("content-length", length));
     let date = httpdate::fmt_http_date(clock::system_time());
-    let common = [("content-length", &*length), ("date", &date)];
+    let common = [framing, ("date", &date)];
     let close = is_last.then_some(("connection", "close"));
     direct.headers().chain(common).chain(close).for_each(|(name, value)| head.extend([name, ": ", value, "\r\n"]));
     head + "\r\n"

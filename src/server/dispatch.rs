@@ -52,7 +52,7 @@ impl Dispatch {
                 Ok(()) => replying.await,
                 Err(refusal) => Err(refusal.into()),
             };
-            let (status, reply) = reply.map(|reply| (StatusCode::OK, reply)).unwrap_or_else(|problem| {
+            let (status, reply) = reply.map(|reply| (reply.status(), reply)).unwrap_or_else(|problem| {
                 let body = Body::Bytes(serde_json::json!(problem).to_string().into());
                 (problem.status_code(), Reply::new(PROBLEM_TYPE, "no-store", body))
             });

@@ -37,6 +37,7 @@ files!(
     console_pages,
     console_screens,
     console_truth,
+    dash,
     demo,
     hls,
     live,

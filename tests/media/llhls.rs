@@ -6,28 +6,28 @@ use weir_testkit::{ffmpeg::*, *};
 
 use super::usual;
 
-fn signed(stream: &str, file: &str) -> String {
+pub fn signed(stream: &str, file: &str) -> String {
     format!("/hls/{stream}/{file}?tkn={}", token(SECRET, "PULL", stream))
 }
 
-fn first(frames: &Frames, count: usize) -> Frames {
+pub fn first(frames: &Frames, count: usize) -> Frames {
     Frames { frames: frames.frames[..count].into(), ..frames.clone() }
 }
 
 /// The video's playlist and the audio's.
-fn variants(node: &Node, stream: &str) -> [String; 2] {
+pub fn variants(node: &Node, stream: &str) -> [String; 2] {
     let master = node.playlist_at(&signed(stream, "llhls.m3u8"));
     [master.paths[0].clone(), master.uris("#EXT-X-MEDIA:").remove(0)]
 }
 
 #[track_caller]
-fn with_segments(node: &Node, path: &str, count: usize) -> Playlist {
+pub fn with_segments(node: &Node, path: &str, count: usize) -> Playlist {
     eventually("the segments", || node.playlist_at(path).paths.len() >= count);
     node.playlist_at(path)
 }
 
 /// Its init segment, and then these files from the nodes in turn.
-fn media(playlist: &Playlist, paths: &[String], nodes: &[&Node]) -> Vec<u8> {
+pub fn media(playlist: &Playlist, paths: &[String], nodes: &[&Node]) -> Vec<u8> {
     Playlist { paths: [&playlist.uris("#EXT-X-MAP:")[..1], paths].concat(), ..playlist.clone() }.download(nodes)
 }
 
@@ -164,7 +164,7 @@ fn the_newer_codecs_go_out_as_they_came() {
         let mut publisher = node.publish(&format!("{stream}.mp4"));
         publisher.send(&fs::read(&path).unwrap());
         let master = node.playlist_at(&signed(stream, "llhls.m3u8")).text;
-        assert!(master.contains(codecs) && master.contains(",opus\"") == (stream == "av1"), "{master}");
+        assert!(master.contains(codecs) && master.contains(",Opus\"") == (stream == "av1"), "{master}");
         let [video, audio] = variants(&node, stream).map(|variant| {
             let list = with_segments(&node, &variant, 2);
             Decoded::of(&media(&list, &list.paths, &[&node]))

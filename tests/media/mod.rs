@@ -1,7 +1,9 @@
 //! Real media through real nodes, checked by decoding it.
 
+mod apple;
 mod bitstream;
 mod controls;
+mod dash;
 mod files;
 mod hls;
 mod llhls;

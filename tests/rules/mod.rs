@@ -4,6 +4,7 @@ mod absent;
 mod any_stream;
 mod api;
 mod files;
+mod packaging;
 mod recordings;
 mod restarts;
 mod retention;
@@ -68,7 +69,11 @@ fn await_finished(node: &Node, stream: &str) -> Value {
     });
     let [only] = recordings(node, stream).try_into().unwrap();
     // A node keeps what it knows of a recording for a second.
-    eventually("the whole playlist", || node.get(&signed(&only, "hls_path")).body.contains("ENDLIST"));
+    eventually("the whole playlist", || {
+        let index = node.get(&signed(&only, "hls_path")).body;
+        let first_variant = || node.get(&node.playlist_at(&signed(&only, "hls_path")).paths[0]).body;
+        if index.contains("STREAM-INF") { first_variant() } else { index }.contains("ENDLIST")
+    });
     only
 }
 

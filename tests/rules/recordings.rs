@@ -149,7 +149,9 @@ fn the_answer_to_a_key_check_wins_over_rules() {
     let _streamer = Process::spawn(
         command().args(["-re", "-stream_loop", "9", "-i"]).arg(piece(0, 9)).args(["-c", "copy", "-f", "flv", &url]),
     );
-    let master = node.playlist_at(&format!("/hls/one/master.m3u8?tkn={}", token(SECRET, "PULL", "one")));
+    let path = format!("/hls/one/master.m3u8?tkn={}", token(SECRET, "PULL", "one"));
+    eventually("the stream", || node.get(&path).status == 200);
+    let master = node.playlist_at(&path);
     eventually("three segments", || node.playlist_at(&master.paths[0]).paths.len() >= 3);
     assert!(!master.text.contains("weir.rewind"), "{}", master.text);
     assert!(node.items("jobs").iter().all(|job| job["kind"] != "record"));

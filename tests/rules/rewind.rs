@@ -48,6 +48,7 @@ fn every_kind_of_playlist_reaches_back_to_the_start_on_a_node_that_joins_late() 
         let played = play(&b, &playlist).pictures;
         assert!(played.len() >= 1400 && expected.starts_with(&played), "{path}");
     }
+    [&classic, &low_latency].iter().for_each(|master| b.check_hls(&master.path, "2s"));
     assert!(b.playlist_at(&early.path).paths.starts_with(&early.paths));
     play(&b, &await_playlist(&b, &low_latency.uris("#EXT-X-MEDIA:")[0], 56.0)).expect_tone(55.0);
     let delta = b.playlist_at(&format!("{}&_HLS_skip=YES", low_latency.paths[0]));

@@ -1,12 +1,13 @@
-// Measures how far behind hls.js plays, by a clock in the picture. One encoder feeds every server, and the players of
+// Measures how far behind hls.js and dash.js play, by a clock in the picture. One encoder feeds every server, and the players of
 // all servers run side by side. Usage: scripts/benchmark-delay [chromium|firefox] [joins] [MediaMTX's program]
+// KEYFRAME_INTERVAL sets that in pictures. DASH is in low-latency mode at up to 120.
 
 import { writeFileSync } from "node:fs";
 import { createServer } from "node:http";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 
-import { OBS_DEFAULTS, PAGE_SCRIPT, playlist, rtmpCluster } from "./hls-kit.js";
+import { DASH_SCRIPT, OBS_DEFAULTS, PAGE_SCRIPT, manifest, playlist, rtmpCluster } from "./hls-kit.js";
 import { folder, freePort, openBrowser, start } from "./kit.js";
 
 const [browser = "chromium", joins = "20", mediamtx] = process.argv.slice(2);
@@ -27,7 +28,7 @@ async function startMediaMtx() {
 
 async function drawClock(targets) {
   const inputs = `-v error -f rawvideo -pix_fmt gray -s ${WIDTH}x${HEIGHT} -r ${FRAMES_PER_SECOND} -probesize 32 -i - -f lavfi -i sine=sample_rate=48000`;
-  const output = `${OBS_DEFAULTS} -tune zerolatency -bf 2 -threads 1 -map 0 -map 1 -flags +global_header -f tee`;
+  const output = `${OBS_DEFAULTS} -g ${process.env.KEYFRAME_INTERVAL ?? 250} -tune zerolatency -bf 2 -threads 1 -map 0 -map 1 -flags +global_header -f tee`;
   const encoder = await start(t, "ffmpeg", [...`${inputs} ${output}`.split(" "), targets.map((url) => `[f=flv]${url}`).join("|")], "");
   encoder.stdin.on("error", () => {});
   const began = Date.now();
@@ -46,7 +47,8 @@ async function measure(urls, joins) {
   for (let round = 0; round < joins; round++) {
     const players = [];
     for (const index of urls.map((_, offset) => (round + offset) % urls.length)) {
-      await window.join(urls[index]).then((player) => players.push([index, player]), console.error);
+      const url = urls[index];
+      await (url.includes(".mpd") ? window.joinWith("dash.js", url) : window.join(url)).then((player) => players.push([index, player]), console.error);
     }
     await pause(1500 + 1000 * Math.random());
     for (const [index, player] of players) {
@@ -77,11 +79,11 @@ async function inBrowser(script) {
 try {
   const nodes = await rtmpCluster(t, 2);
   const peer = mediamtx && (await startMediaMtx());
-  const servers = { weir: playlist(nodes[0].http, "llhls"), "weir, relayed": playlist(nodes[1].http, "llhls"), ...(peer && { MediaMTX: peer.url }) };
+  const servers = { weir: playlist(nodes[0].http, "llhls"), "weir, relayed": playlist(nodes[1].http, "llhls"), "weir, relayed, dash.js": manifest(nodes[1].http), ...(peer && { MediaMTX: peer.url }) };
   drawClock([nodes[0].rtmp, ...(peer ? [peer.rtmp] : [])]);
   // Every server gets to see two keyframes.
   await sleep(20_000);
-  const results = await inBrowser(`${PAGE_SCRIPT}\n(${measure})(${JSON.stringify(Object.values(servers))}, ${Number(joins)});`);
+  const results = await inBrowser(`${PAGE_SCRIPT}\n${DASH_SCRIPT}\n(${measure})(${JSON.stringify(Object.values(servers))}, ${Number(joins)});`);
   console.log(`| ${browser} | Joins | First picture p50, ms | Slowest, ms | Delay p50, ms | Longest, ms |\n|---|--:|--:|--:|--:|--:|`);
   Object.keys(servers).forEach((name, index) => {
     const figures = ["firstPicture", "delay"].flatMap((field) => {

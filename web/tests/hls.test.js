@@ -1,16 +1,13 @@
 import assert from "node:assert/strict";
 import { createHmac } from "node:crypto";
 import { writeFileSync } from "node:fs";
-import { createServer, request } from "node:http";
 import { join } from "node:path";
 import { test } from "node:test";
 
 import { SECRET, openPage } from "./cluster.js";
-import { OBS_DEFAULTS, PAGE_SCRIPT, playlist, rtmpCluster } from "./hls-kit.js";
+import { OBS_DEFAULTS, PAGE_SCRIPT, playlist, roundRobin, rtmpCluster, stream } from "./hls-kit.js";
 import { eventually, folder, freePort, start } from "./kit.js";
 import { WITH_B_FRAMES, advances, clip, hasMedia } from "./media.js";
-
-const stream = (t, node, file) => start(t, "ffmpeg", ["-v", "error", "-re", "-i", file, "-map", "0", "-c", "copy", "-f", "flv", node.rtmp], "");
 
 async function openPlayer(t) {
   const { page } = await openPage(t);
@@ -20,26 +17,6 @@ async function openPlayer(t) {
 
 const watch = (page, url) => page.evaluate(async (url) => void (window.player?.leave(), (window.player = await window.join(url))), url);
 const faults = (page) => page.evaluate(() => window.player.errors.filter(({ fatal, status }) => fatal || status === 404));
-
-/** Sends each request to the next node, and to another if that one is dead. */
-async function roundRobin(t, nodes) {
-  let turn = 0;
-  const statuses = new Set();
-  const forward = (incoming, outgoing) => {
-    const options = { host: "127.0.0.1", port: nodes[turn++ % nodes.length].port, path: incoming.url, headers: incoming.headers };
-    const answer = (response) => {
-      statuses.add(response.statusCode);
-      response.on("error", () => outgoing.destroy()).pipe(outgoing.writeHead(response.statusCode, response.headers));
-    };
-    request(options, answer)
-      .on("error", () => (outgoing.headersSent || outgoing.destroyed ? outgoing.destroy() : forward(incoming, outgoing)))
-      .end();
-  };
-  const server = createServer(forward);
-  t.after(() => server.close().closeAllConnections());
-  await new Promise((resolve) => server.listen(0, "127.0.0.1", resolve));
-  return { origin: `http://127.0.0.1:${server.address().port}`, statuses };
-}
 
 test("hls.js joins a stream with OBS's defaults wherever it is in its GOP, and gets its timed metadata", async (t) => {
   const [node] = await rtmpCluster(t, 1);

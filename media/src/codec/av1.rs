@@ -4,7 +4,7 @@ use std::iter;
 
 use bytes::Bytes;
 
-use super::bits::Bits;
+use super::{bits::Bits, colour::VideoRange};
 use crate::{MediaError, Track};
 
 const SEQUENCE_HEADER: u8 = 1;
@@ -82,7 +82,8 @@ pub(crate) fn init_from(frame: &[u8]) -> Option<Vec<u8>> {
 
 pub(crate) fn describe(track: &mut Track) -> Result<(), MediaError> {
     let unit = track.init.get(4..).and_then(sequence_header).ok_or(MediaError::Truncated)?;
-    let Sequence { config, width, height } = read_sequence(unit.body)?;
+    let Sequence { config, width, height, range } = read_sequence(unit.body)?;
+    track.range = range;
     track.width = width;
     track.height = height;
     track.bit_depth = 8 + 2 * (config[2] >> 5 & 3).count_ones() as u8;
@@ -99,6 +100,7 @@ struct Sequence {
     config: [u8; 4],
     width: u16,
     height: u16,
+    range: VideoRange,
 }
 
 fn read_sequence(body: &[u8]) -> Result<Sequence, MediaError> {
@@ -125,9 +127,10 @@ fn read_sequence(body: &[u8]) -> Result<Sequence, MediaError> {
     let is_deep = bits.read(4)? & 1;
     let is_twelve_bit = bits.read((profile == 2 && is_deep == 1).into())?;
     let is_grey = bits.read((profile != 1).into())?;
+    let range = VideoRange::read(bits).unwrap_or_default();
     let subsampling = [3, 0, 2][profile.min(2) as usize];
     let colour = tier << 7 | is_deep << 6 | is_twelve_bit << 5 | is_grey << 4 | subsampling << 2;
-    Ok(Sequence { config: [0x81, (profile << 5 | level) as u8, colour as u8, 0], width, height })
+    Ok(Sequence { config: [0x81, (profile << 5 | level) as u8, colour as u8, 0], width, height, range })
 }
 
 /// The level and tier of the first.

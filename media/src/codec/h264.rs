@@ -4,6 +4,7 @@ use bytes::Buf;
 
 use super::{
     bits::Bits,
+    colour::VideoRange,
     nal::{put_sets, read_sets, unescape},
     slice::SliceSyntax,
 };
@@ -44,6 +45,7 @@ pub(crate) fn describe(track: &mut Track) -> Result<(), MediaError> {
     track.width = sequence.width;
     track.height = sequence.height;
     track.reorder = sequence.reorder;
+    track.range = sequence.range;
     Ok(())
 }
 
@@ -56,6 +58,7 @@ pub(super) struct Sequence {
     width: u16,
     height: u16,
     reorder: Option<u8>,
+    range: VideoRange,
 }
 
 pub(super) fn read_sequence(unit: &[u8]) -> Result<Sequence, MediaError> {
@@ -104,11 +107,16 @@ pub(super) fn read_sequence(unit: &[u8]) -> Result<Sequence, MediaError> {
     let width = (i64::from(columns) + 1) * 16 - (crop[0] + crop[1]) * if matches!(chroma, 1 | 2) { 2 } else { 1 };
     let height = ((i64::from(rows) + 1) * 16 - (crop[2] + crop[3]) * if chroma == 1 { 2 } else { 1 }) * fields;
     // Cameras often write a broken tail, which decoders forgive.
-    let reorder = if profile == BASELINE || order_type == 2 { Some(0) } else { read_reorder(bits).ok().flatten() };
+    let range = bits.flag().unwrap_or(false).then(|| VideoRange::read_usability(bits).ok()).flatten();
+    let reorder = match profile == BASELINE || order_type == 2 {
+        true => Some(0),
+        false => range.and_then(|_| read_reorder(bits).ok().flatten()),
+    };
+    let range = range.unwrap_or_default();
     syntax.has_fields = !is_progressive;
     syntax.order_bits = syntax.order_bits.filter(|_| reorder != Some(0));
     let size = |pixels: i64| u16::try_from(pixels).map_err(|_| MediaError::Broken("a picture's size is absurd"));
-    Ok(Sequence { id, syntax, chroma, depth, width: size(width)?, height: size(height)?, reorder })
+    Ok(Sequence { id, syntax, chroma, depth, width: size(width)?, height: size(height)?, reorder, range })
 }
 
 fn skip_scaling_lists(bits: &mut Bits<'_>, count: usize) -> Result<(), MediaError> {
@@ -131,20 +139,8 @@ fn skip_scaling_lists(bits: &mut Bits<'_>, count: usize) -> Result<(), MediaErro
     Ok(())
 }
 
-/// It is the last thing in the video usability information.
+/// It is the last thing in the video usability information, which is read up to the colours.
 fn read_reorder(bits: &mut Bits<'_>) -> Result<Option<u8>, MediaError> {
-    if !bits.flag()? {
-        return Ok(None);
-    }
-    if bits.flag()? && bits.read(8)? == 255 {
-        bits.read(32)?;
-    }
-    if bits.flag()? {
-        bits.flag()?;
-    }
-    if bits.flag()? && bits.read(5)? & 1 == 1 {
-        bits.read(24)?;
-    }
     if bits.flag()? {
         _ = bits.golomb()?;
         _ = bits.golomb()?;

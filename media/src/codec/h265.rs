@@ -4,6 +4,7 @@ use bytes::{Buf, BufMut};
 
 use super::{
     bits::Bits,
+    colour::VideoRange,
     nal::{Role, put_sets, read_sets, role, unescape},
     slice::SliceSyntax,
 };
@@ -56,6 +57,7 @@ pub(crate) fn describe(track: &mut Track) -> Result<(), MediaError> {
     track.width = sequence.width;
     track.height = sequence.height;
     track.reorder = Some(sequence.reorder);
+    track.range = sequence.range;
     Ok(())
 }
 
@@ -69,6 +71,7 @@ pub(super) struct Sequence {
     width: u16,
     height: u16,
     reorder: u8,
+    range: VideoRange,
 }
 
 /// `unit` is without its escapes.
@@ -110,5 +113,49 @@ pub(super) fn read_sequence(unit: &[u8]) -> Result<Sequence, MediaError> {
         width: size(width)?,
         height: size(height)?,
         reorder: reorder.min(16) as u8,
+        // Cameras often write a broken tail, which decoders forgive.
+        range: read_range(bits, order_bits).unwrap_or_default(),
     })
+}
+
+/// Passes over the coding tools, after which the colours are described.
+fn read_range(bits: &mut Bits<'_>, order_bits: u32) -> Result<VideoRange, MediaError> {
+    (0..6).try_for_each(|_| bits.golomb().map(drop))?;
+    if bits.flag()? && bits.flag()? {
+        skip_scaling_lists(bits)?;
+    }
+    if bits.read(3)? & 1 == 1 {
+        bits.read(8).and(bits.golomb()).and(bits.golomb()).and(bits.flag())?;
+    }
+    skip_reference_sets(bits)?;
+    if bits.flag()? {
+        (0..bits.golomb()?).try_for_each(|_| bits.read(order_bits + 1).map(drop))?;
+    }
+    if bits.read(3)? & 1 == 1 { VideoRange::read_usability(bits) } else { Ok(VideoRange::Sdr) }
+}
+
+fn skip_scaling_lists(bits: &mut Bits<'_>) -> Result<(), MediaError> {
+    for (lists, coefficients) in [(6, 16), (6, 64), (6, 65), (2, 65)] {
+        for _ in 0..lists {
+            let numbers = if bits.flag()? { coefficients } else { 1 };
+            (0..numbers).try_for_each(|_| bits.golomb().map(drop))?;
+        }
+    }
+    Ok(())
+}
+
+/// A short-term set lists its pictures, or says which it takes from the set before it.
+fn skip_reference_sets(bits: &mut Bits<'_>) -> Result<(), MediaError> {
+    let mut pictures = 0;
+    for set in 0..bits.golomb()? {
+        if set > 0 && bits.flag()? {
+            bits.flag().and(bits.golomb())?;
+            let mut take = |taken, _| Ok::<_, MediaError>(taken + u32::from(bits.flag()? || bits.flag()?));
+            pictures = (0..=pictures).try_fold(0, &mut take)?;
+        } else {
+            pictures = bits.golomb()?.saturating_add(bits.golomb()?);
+            (0..pictures).try_for_each(|_| bits.golomb().and(bits.flag()).map(drop))?;
+        }
+    }
+    Ok(())
 }

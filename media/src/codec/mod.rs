@@ -6,6 +6,7 @@ pub(crate) mod access_unit;
 pub(crate) mod annex_b;
 pub(crate) mod av1;
 mod bits;
+pub(crate) mod colour;
 pub(crate) mod h264;
 pub(crate) mod h265;
 mod interpolation;

@@ -14,37 +14,43 @@ const MAX_STEP: Micros = 10 * SECOND;
 /// Ten minutes of AAC.
 const MAX_SILENT_FRAMES: i64 = 30_000;
 
-/// The one video and one audio track that a file gets.
-pub fn file_tracks(tracks: &Tracks) -> Tracks {
-    tracks.pair(|track| why_unsupported(track).filter(|_| track.codec != Codec::Vp8))
+/// The tracks that a file gets: one of video, and then all of audio. Players begin with the first, so the common
+/// codecs lead.
+pub fn file_tracks(tracks: &Tracks) -> Vec<Track> {
+    let chosen = tracks.with_all_audio(|track| why_unsupported(track).filter(|_| track.codec != Codec::Vp8));
+    let mut chosen = chosen.all().to_vec();
+    chosen.sort_by_key(|track| (track.kind() == Kind::Audio, !track.codec.is_common_audio()));
+    chosen
 }
 
-/// What one segment becomes in the file: silence if the sound had a gap before it, its pictures, and its sound.
-#[derive(Debug, Clone, Copy)]
+/// What one segment becomes in the file: silence if a sound had a gap before it, its pictures, and its sounds.
+#[derive(Debug, Clone)]
 pub struct Chunk {
     /// Where it ends, from the start of the media.
     pub end: u64,
-    silence: &'static [u8],
-    silent_frames: u32,
+    /// A frame, and how often it is repeated.
+    silences: Box<[(&'static [u8], usize)]>,
 }
 
 impl Chunk {
     /// The same frames as it was indexed with, now with their data.
     pub fn write(&self, samples: &[Sample]) -> Vec<u8> {
-        let silence = self.silence.repeat(self.silent_frames as usize);
+        let silences = self.silences.iter().flat_map(|&(frame, count)| std::iter::repeat_n(frame, count));
         let frames = arrange(samples, |sample| sample).into_iter().flatten().map(|sample| &sample.frame.data[..]);
-        [&silence[..]].into_iter().chain(frames).collect::<Vec<_>>().concat()
+        silences.chain(frames).collect::<Vec<_>>().concat()
     }
 }
 
-/// The pictures, and the sound.
-fn arrange<T>(frames: &[T], sample_of: fn(&T) -> &Sample) -> [Vec<&T>; 2] {
-    let mut arranged = [Vec::new(), Vec::new()];
+/// The pictures, and each sound.
+fn arrange<T>(frames: &[T], sample_of: fn(&T) -> &Sample) -> Vec<Vec<&T>> {
+    let mut arranged = vec![Vec::new()];
     for run in frames.chunk_by(|a, b| sample_of(a).tracks == sample_of(b).tracks) {
         let chosen = file_tracks(&sample_of(&run[0]).tracks);
+        let first_place = usize::from(chosen.first().is_some_and(|first| first.kind() == Kind::Audio));
+        arranged.resize_with(arranged.len().max(first_place + chosen.len()), Vec::new);
         for frame in run {
-            if let Some(track) = chosen.get(sample_of(frame).frame.track) {
-                arranged[usize::from(track.kind() == Kind::Audio)].push(frame);
+            if let Some(index) = chosen.iter().position(|track| track.id == sample_of(frame).frame.track) {
+                arranged[first_place + index].push(frame);
             }
         }
     }
@@ -64,8 +70,8 @@ fn silent_frame(track: &Track) -> Option<&'static [u8]> {
 
 #[derive(Default)]
 pub struct FileIndex {
-    /// Video, and audio.
-    tracks: [Option<TrackIndex>; 2],
+    /// Video, and each track of audio.
+    tracks: Vec<Option<TrackIndex>>,
     /// From the segments' times to the file's.
     shift: Micros,
     media_bytes: u64,
@@ -81,7 +87,9 @@ impl FileIndex {
         if let Some(start) = start.filter(|start| !follows || (start + self.shift - end).abs() > MAX_STEP) {
             self.shift = end - start;
         }
-        let (silence, silent_frames) = arranged[1].first().map_or((&[][..], 0), |(first, _)| self.add_silence(first));
+        self.tracks.resize_with(self.tracks.len().max(arranged.len()), || None);
+        let sounds = arranged.iter().enumerate().skip(1);
+        let silences = sounds.filter_map(|(place, frames)| self.add_silence(place, &frames.first()?.0)).collect();
         for (index, frames) in self.tracks.iter_mut().zip(arranged) {
             for run in frames.chunk_by(|a, b| a.0.tracks == b.0.tracks) {
                 let track = run[0].0.track();
@@ -97,7 +105,7 @@ impl FileIndex {
                 }
             }
         }
-        Ok(Chunk { end: self.media_bytes, silence, silent_frames })
+        Ok(Chunk { end: self.media_bytes, silences })
     }
 
     /// The memory that it takes.
@@ -110,8 +118,12 @@ impl FileIndex {
         let from = self.tracks.iter().flatten().map(|track| track.shown.0).min().unwrap_or(0) + skipped;
         let to = duration.map_or(Micros::MAX, |duration| from + duration).min(self.end());
         let header = piece(movie_header(((to - from).max(0) / MILLISECOND + 1) as u32));
-        let tracks: Vec<_> =
-            (1..).zip(self.tracks.into_iter().flatten()).map(|(id, track)| track.finish(id, from, to)).collect();
+        let mut has_sound = false;
+        let finish = |(id, index): (u32, TrackIndex)| {
+            let is_alternative = index.track.kind() == Kind::Audio && std::mem::replace(&mut has_sound, true);
+            index.finish(id, from..to, is_alternative)
+        };
+        let tracks: Vec<_> = (1..).zip(self.tracks.into_iter().flatten()).map(finish).collect();
         let media_header = [&1_u32.to_be_bytes()[..], b"mdat", &(16 + self.media_bytes).to_be_bytes()].concat();
         let write = |media_start| {
             let movie =
@@ -126,12 +138,12 @@ impl FileIndex {
     }
 
     /// Many players join audio frames whatever their times say, and would run ahead of the picture after a gap.
-    fn add_silence(&mut self, next: &Sample) -> (&'static [u8], u32) {
+    fn add_silence(&mut self, place: usize, next: &Sample) -> Option<(&'static [u8], usize)> {
         let track = next.track();
-        let index = self.tracks[1].as_mut().filter(|index| index.track.codec == track.codec);
-        let Some((index, silence)) = index.zip(silent_frame(track)) else { return (&[], 0) };
+        let index = self.tracks[place].as_mut().filter(|index| index.track.codec == track.codec)?;
+        let silence = silent_frame(track)?;
         let duration = track.duration_of(track.samples_in(silence).unwrap_or(0).into()).max(1);
-        let Some(end) = index.end() else { return (&[], 0) };
+        let end = index.end()?;
         let count = ((next.frame.dts + self.shift - end + duration / 3) / duration).clamp(0, MAX_SILENT_FRAMES);
         if count > 0 {
             index.begin_chunk(track, count as usize, self.media_bytes);
@@ -139,6 +151,6 @@ impl FileIndex {
         let frame = Frame { duration, is_key: true, ..Frame::default() };
         (0..count).for_each(|number| index.push(&frame, end + number * duration, silence.len()));
         self.media_bytes += count as u64 * silence.len() as u64;
-        (silence, count as u32)
+        (count > 0).then_some((silence, count as usize))
     }
 }

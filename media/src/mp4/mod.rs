@@ -21,5 +21,5 @@ pub(crate) use entry::{Entry, MAX_ENTRIES};
 pub use file_index::{Chunk, FileIndex, file_tracks};
 pub(crate) use movie::Movie;
 pub use packager::{Packager, Part, PartEnd};
-pub use part::segment;
+pub use part::{ID3_SCHEME, segment};
 pub use write::{frame_header, init, lead_in, why_unsupported};

@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{Frame, Micros, SECOND, Sample, Track, checksum, rescale};
 
-const ID3_SCHEME: &[u8] = b"https://aomedia.org/emsg/ID3\0";
+pub const ID3_SCHEME: &str = "https://aomedia.org/emsg/ID3";
 const EVENT_TIMESCALE: u32 = 90_000;
 
 /// Each frame lasts until the next, and the last one until `end`.
@@ -47,19 +47,16 @@ fn event(time: Micros, tag: &[u8]) -> Vec<u8> {
     // Players drop an event whose id they have seen.
     let id = checksum(tag) ^ ticks as u32;
     let timing = [&words(&[VERSION_1, EVENT_TIMESCALE])[..], &ticks.to_be_bytes(), &words(&[UNKNOWN_DURATION, id])];
-    boxed(b"emsg", &[&timing.concat(), ID3_SCHEME, b"\0", tag])
+    boxed(b"emsg", &[&timing.concat(), ID3_SCHEME.as_bytes(), b"\0\0", tag])
 }
 
-/// A whole segment, with a chunk for each of `tracks`. A track's last frame lasts as long as the one before it.
-pub fn segment(tracks: &[Track], samples: &[Sample]) -> Vec<u8> {
-    let chunk = |track: &Track| {
-        let own = samples.iter().filter(|sample| sample.frame.track == track.id);
-        let frames: Vec<_> = own.map(|sample| sample.frame.clone()).collect();
-        match &frames[..] {
-            [] => Vec::new(),
-            [only] => write(track, &frames, only.dts + only.duration, &[]),
-            [.., before, last] => write(track, &frames, 2 * last.dts - before.dts, &[]),
-        }
-    };
-    tracks.iter().map(chunk).collect::<Vec<_>>().concat()
+/// A whole segment of one track, with `shift` added to its times. The last frame lasts as long as the one before it.
+pub fn segment(track: &Track, samples: &[Sample], shift: Micros) -> Vec<u8> {
+    let own = samples.iter().map(|sample| &sample.frame).filter(|frame| frame.track == track.id);
+    let frames: Vec<_> = own.map(|frame| Frame { dts: (frame.dts + shift).max(0), ..frame.clone() }).collect();
+    match &frames[..] {
+        [] => Vec::new(),
+        [only] => write(track, &frames, only.dts + only.duration, &[]),
+        [.., before, last] => write(track, &frames, 2 * last.dts - before.dts, &[]),
+    }
 }

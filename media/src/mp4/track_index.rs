@@ -1,5 +1,7 @@
 //! One track's sample table, for a file in one piece.
 
+use std::ops::Range;
+
 use bytes::{BufMut, Bytes};
 
 use super::{
@@ -142,8 +144,9 @@ impl TrackIndex {
             (self.shown.0.min(self.micros(ticks + offset)), self.shown.1.max(self.micros(ticks + offset + duration)));
     }
 
-    /// Returns what writes the `trak` box, for media that begins at a place in the file. It is shown from `from` to `to`.
-    pub fn finish(mut self, id: u32, from: Micros, to: Micros) -> impl Fn(u64) -> Vec<Bytes> {
+    /// Returns what writes the `trak` box, for media that begins at a place in the file. It is `shown` for that time.
+    pub fn finish(mut self, id: u32, shown: Range<Micros>, is_alternative: bool) -> impl Fn(u64) -> Vec<Bytes> {
+        let Range { start: from, end: to } = shown;
         self.durations.push(self.last_duration as u32);
         self.durations.close();
         self.offsets.close();
@@ -157,7 +160,7 @@ impl TrackIndex {
         let mut edits = Vec::from_iter((delay > 0).then(|| edit(delay, -1)));
         edits.push(edit(millis(end - begin), (self.ticks(from) - self.first_dts).max(0)));
         let edits = boxed(b"edts", &[&boxed(b"elst", &[&words(&[VERSION_1, edits.len() as u32]), &edits.concat()])]);
-        let header = piece([track_header(track, id, millis(end - from)), edits].concat());
+        let header = piece([track_header(track, id, millis(end - from), is_alternative), edits].concat());
         let length = (self.last_dts + self.last_duration - self.first_dts).to_be_bytes();
         let language = words(&[u32::from(Language::packed(track.language)) << 16]);
         let clock = boxed(b"mdhd", &[&words(&[VERSION_1, 0, 0, 0, 0, timescale(track)]), &length, &language]);

@@ -35,10 +35,15 @@ pub(super) fn movie_header(millis: u32) -> Vec<u8> {
     boxed(b"mvhd", &[&words(&[&start[..], &UNIT_MATRIX, &[0; 6], &[u32::MAX]].concat())])
 }
 
-pub(super) fn track_header(track: &Track, id: u32, millis: u32) -> Vec<u8> {
+/// An alternative is a further sound, which Apple's players would otherwise mix with the first.
+pub(super) fn track_header(track: &Track, id: u32, millis: u32, is_alternative: bool) -> Vec<u8> {
+    const IN_MOVIE: u32 = 2;
+    let flags = IN_MOVIE | u32::from(!is_alternative);
+    // Stored indexes hold the checksums of init segments, which have no duration.
+    let group = u32::from(track.kind() == Kind::Audio && millis > 0);
     let volume = if track.kind() == Kind::Video { 0 } else { 0x100_0000 };
     let size = [u32::from(track.width) << 16, u32::from(track.height) << 16];
-    boxed(b"tkhd", &[&words(&[&[3, 0, 0, id, 0, millis, 0, 0, 0, volume][..], &matrix(track), &size].concat())])
+    boxed(b"tkhd", &[&words(&[&[flags, 0, 0, id, 0, millis, 0, 0, group, volume][..], &matrix(track), &size].concat())])
 }
 
 pub(super) fn handler(track: &Track) -> Vec<u8> {
@@ -59,7 +64,7 @@ fn trak(track: &Track) -> Vec<u8> {
         [(b"stts", 8), (b"stsc", 8), (b"stsz", 12), (b"stco", 8)].map(|(name, size)| boxed(name, &[&vec![0; size]]));
     let table = boxed(b"stbl", &[&boxed(b"stsd", &[&words(&[0, 1]), &sample_entry(track)]), &empty.concat()]);
     let media = boxed(b"mdia", &[&clock, &handler(track), &boxed(b"minf", &[&media_information(track), &table])]);
-    boxed(b"trak", &[&track_header(track, u32::from(track.id) + 1, 0), &media])
+    boxed(b"trak", &[&track_header(track, u32::from(track.id) + 1, 0, false), &media])
 }
 
 /// Turns the picture, and moves it back to the origin.

@@ -3,14 +3,16 @@
 mod directives;
 mod multivariant;
 mod names;
+mod offer;
 mod playlist;
 pub mod remote;
 mod rewind;
 
 pub use directives::{BadDirective, Directives};
-pub use multivariant::{master, master_of_publish, multivariant};
-pub use names::{FileName, Format, MediaName, PartLength, Rendition, SegmentName, Variant};
-pub use playlist::{Entry, LowLatency, PartEntry, Playlist, PlaylistType, Report, with_query};
+pub use multivariant::{VariantSet, master, master_of_publish, multivariant, write_variants};
+pub use names::{BurstDelay, DatedName, FileName, Format, MediaName, PartLength, Rendition, SegmentName, Variant};
+pub use offer::Offered;
+pub use playlist::{Cmaf, Entry, LowLatency, PartEntry, Playlist, PlaylistType, Report, with_query};
 pub use rewind::{Span, spans};
 
 pub const PLAYLIST_TYPE: &str = "application/vnd.apple.mpegurl";

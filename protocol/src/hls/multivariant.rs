@@ -2,73 +2,91 @@
 
 use std::fmt::Write;
 
-use weir_media::{Codec, Kind, Measure, Summary, Track, mp4, ts};
+use weir_media::{Codec, Kind, Measure, Summary, Track, VideoRange};
 
-use super::names::{FileName, Format, PartLength, Rendition, Variant};
+use super::{
+    names::{FileName, Format, Rendition, Variant},
+    offer::Offered,
+};
 use crate::control::Resolution;
 
-/// What audio becomes that a format cannot carry.
-const CONVERTED_CODEC: &str = "mp4a.40.2";
-const CONVERTED_BITS_PER_SECOND: u64 = 160_000;
+/// Variants that share one group of sounds.
+pub struct VariantSet {
+    /// Each with the URI of its playlist.
+    pub tracks: Vec<(Offered, String)>,
+    /// A video's own segments hold the first sound.
+    pub is_muxed: bool,
+}
 
-/// `folder` leads from the playlist to the stream's own. `None` if no track fits the format. A stream that `rewinds`
-/// is stored with AAC, so its live sound is that too.
-pub fn multivariant(summary: &Summary, is_low_latency: bool, rewinds: bool, folder: &str) -> Option<String> {
-    let why_unsupported = if is_low_latency { mp4::why_unsupported } else { ts::why_unsupported };
-    let of_kind = |kind| summary.measures.iter().filter(move |(_, measure)| measure.track.kind() == kind);
-    let (videos, left_out): (Vec<_>, Vec<_>) =
-        of_kind(Kind::Video).partition(|(_, video)| why_unsupported(&video.track).is_none());
-    let audios: Vec<_> = of_kind(Kind::Audio).collect();
-    let format = match is_low_latency {
-        false => Format::Classic(summary.tier),
-        true => Format::LowLatency {
-            tier: summary.tier,
-            parts: PartLength::fitting(videos.iter().map(|(_, video)| video.frame_rate)),
-            converts_audio: audios
-                .iter()
-                .any(|(_, audio)| audio.track.codec != Codec::Aac && (rewinds || audio.track.codec != Codec::Opus)),
-        },
+/// For a live stream. `folder` leads from the playlist to the stream's own. `None` if no track fits. A stream that
+/// `rewinds` is stored with AAC, so its live sound is that too.
+pub fn multivariant(
+    summary: &Summary,
+    is_low_latency: bool,
+    rewinds: bool,
+    can_convert: bool,
+    folder: &str,
+) -> Option<String> {
+    let mut formats = vec![if is_low_latency { Format::cmaf(summary, !rewinds) } else { Format::classic(summary) }];
+    // Not all of Apple's players take Opus.
+    formats.extend((is_low_latency && can_convert).then(|| Format::cmaf(summary, false)));
+    formats.dedup();
+    let set = |&format: &Format| {
+        let is_muxed = matches!(format, Format::Classic(_));
+        let name = if is_low_latency || is_muxed { FileName::Playlist } else { FileName::WholePlaylist };
+        let uri = |rendition| format!("{folder}{}", name(Variant { rendition, format }));
+        let tracks = format.offer(summary).into_iter().map(|offered| (offered.clone(), uri(offered.rendition)));
+        VariantSet { tracks: tracks.collect(), is_muxed }
     };
-    let uri = |(place, measure): &(usize, Measure)| {
-        let rendition = Rendition::new(measure.track.kind(), *place)?;
-        Some(format!("{folder}{}", FileName::Playlist(Variant { rendition, format })))
-    };
-
     let mut text = format!("#EXTM3U\n#EXT-X-VERSION:{}\n", if is_low_latency { 9 } else { 4 });
     if summary.has_independent_segments {
         text += "#EXT-X-INDEPENDENT-SEGMENTS\n";
     }
-    for (_, Measure { track, .. }) in left_out {
-        let _ = writeln!(text, "# {}", track.left_out(why_unsupported(track).unwrap_or_default()));
+    for track in summary.measures.iter().map(|(_, measure)| &measure.track) {
+        if let Some(why) = formats[0].why_unsupported(track).filter(|_| track.kind() == Kind::Video) {
+            let _ = writeln!(text, "# {}", track.left_out(why));
+        }
     }
-    let has_audio_group = audios.len() > usize::from(!is_low_latency || videos.is_empty());
-    for (index, audio) in audios.iter().enumerate().filter(|_| has_audio_group) {
-        // A variant's own segments hold the first audio track, unless they hold only CMAF video.
-        let own_uri = (index > 0 || is_low_latency && !videos.is_empty()).then(|| uri(audio)).flatten();
-        write_audio(&mut text, index, &audio.1.track, &audios, own_uri);
-    }
-    if videos.iter().any(|(_, video)| video.has_captions) {
+    Some(text + &write_variants(&formats.iter().map(set).collect::<Vec<_>>())?)
+}
+
+/// All of a multivariant playlist but its head. `None` if there is no track.
+pub fn write_variants(sets: &[VariantSet]) -> Option<String> {
+    let mut text = String::new();
+    if sets.first().filter(|set| !set.tracks.is_empty())?.tracks.iter().any(|(video, _)| video.measure.has_captions) {
         text +=
             "#EXT-X-MEDIA:TYPE=CLOSED-CAPTIONS,GROUP-ID=\"captions\",NAME=\"CC1\",INSTREAM-ID=\"CC1\",AUTOSELECT=YES\n";
     }
-    let leads = if videos.is_empty() { audios.get(..1)? } else { &videos };
-    for lead in leads {
-        let video = Some(&lead.1).filter(|measure| measure.track.kind() == Kind::Video);
-        write_variant(&mut text, format, video, &audios);
-        let _ = writeln!(text, "{}\n{}", if has_audio_group { ",AUDIO=\"audio\"" } else { "" }, uri(lead)?);
+    for (set, group) in sets.iter().zip(["audio", "audio-aac"]) {
+        let (videos, audios): (Vec<_>, Vec<_>) =
+            set.tracks.iter().partition(|(offered, _)| matches!(offered.rendition, Rendition::Video(_)));
+        let sounds: Vec<_> = audios.iter().map(|(audio, _)| &audio.measure).collect();
+        let holds_first_sound = set.is_muxed || videos.is_empty();
+        let group = Some(group).filter(|_| audios.len() > usize::from(holds_first_sound));
+        if let Some(group) = group {
+            for (index, (_, uri)) in audios.iter().enumerate() {
+                write_audio(&mut text, group, index, &sounds, Some(uri).filter(|_| index > 0 || !holds_first_sound));
+            }
+        }
+        for (lead, uri) in if videos.is_empty() { audios.get(..1)? } else { &videos } {
+            write_variant(&mut text, Some(&lead.measure).filter(|_| !videos.is_empty()), &sounds);
+            text.extend(group.map(|group| format!(",AUDIO=\"{group}\"")));
+            let _ = writeln!(text, "\n{uri}");
+        }
     }
     Some(text)
 }
 
-fn write_audio(text: &mut String, index: usize, track: &Track, all: &[&(usize, Measure)], uri: Option<String>) {
-    let is_unique = all.iter().filter(|(_, other)| other.track.language == track.language).count() == 1;
+fn write_audio(text: &mut String, group: &str, index: usize, sounds: &[&Measure], uri: Option<&String>) {
+    let track = &sounds[index].track;
+    let is_unique = sounds.iter().filter(|other| other.track.language == track.language).count() == 1;
     let name = match track.language {
         Some(language) if is_unique => language.to_string(),
         Some(language) => format!("{language} {}", index + 1),
         None => format!("Audio {}", index + 1),
     };
     let default = if index == 0 { "YES" } else { "NO" };
-    let _ = write!(text, "#EXT-X-MEDIA:TYPE=AUDIO,GROUP-ID=\"audio\",NAME=\"{name}\",DEFAULT={default}");
+    let _ = write!(text, "#EXT-X-MEDIA:TYPE=AUDIO,GROUP-ID=\"{group}\",NAME=\"{name}\",DEFAULT={default}");
     text.extend((index == 0 || is_unique).then_some(",AUTOSELECT=YES"));
     text.extend(track.language.map(|language| format!(",LANGUAGE=\"{language}\"")));
     let _ = write!(text, ",CHANNELS=\"{}\"", track.channels);
@@ -76,22 +94,21 @@ fn write_audio(text: &mut String, index: usize, track: &Track, all: &[&(usize, M
     text.push('\n');
 }
 
-fn write_variant(text: &mut String, format: Format, video: Option<&Measure>, audios: &[&(usize, Measure)]) {
-    let is_converted = |measure: &Measure| {
-        let converts = !matches!(format, Format::LowLatency { converts_audio: false, .. });
-        converts && measure.track.kind() == Kind::Audio && measure.track.codec != Codec::Aac
-    };
-    let bandwidth = |rate: fn(&Measure) -> u64| {
-        let sent = |measure: &Measure| {
-            let rate = if is_converted(measure) { CONVERTED_BITS_PER_SECOND } else { rate(measure) };
-            with_overhead(format, rate, measure.frame_rate)
-        };
-        video.map_or(0, sent) + audios.iter().map(|(_, audio)| sent(audio)).max().unwrap_or(0)
-    };
+/// Apple's players want the name of the sample entry, in its own case.
+fn codec_of(track: &Track) -> String {
+    match track.codec {
+        Codec::Opus => "Opus".into(),
+        Codec::Mp3 => "mp4a.40.34".into(),
+        _ => track.codec_string(),
+    }
+}
+
+fn write_variant(text: &mut String, video: Option<&Measure>, sounds: &[&Measure]) {
+    let bandwidth =
+        |rate: fn(&Measure) -> u64| video.map_or(0, rate) + sounds.iter().copied().map(rate).max().unwrap_or(0);
     let mut codecs = Vec::new();
-    for measure in video.into_iter().chain(audios.iter().map(|(_, audio)| audio)) {
-        let codec = if is_converted(measure) { CONVERTED_CODEC.into() } else { measure.track.codec_string() };
-        codecs.extend(Some(codec).filter(|codec| !codecs.contains(codec)));
+    for measure in video.iter().chain(sounds) {
+        codecs.extend(Some(codec_of(&measure.track)).filter(|codec| !codecs.contains(codec)));
     }
     let peak = bandwidth(|measure| measure.peak_rate);
     let average = bandwidth(|measure| measure.average_rate);
@@ -99,15 +116,11 @@ fn write_variant(text: &mut String, format: Format, video: Option<&Measure>, aud
         write!(text, "#EXT-X-STREAM-INF:BANDWIDTH={peak},AVERAGE-BANDWIDTH={average},CODECS=\"{}\"", codecs.join(","));
     if let Some(Measure { track, frame_rate, has_captions, .. }) = video {
         let _ = write!(text, ",RESOLUTION={}x{},FRAME-RATE={frame_rate:.3}", track.width, track.height);
+        if track.range != VideoRange::Sdr {
+            let _ = write!(text, ",VIDEO-RANGE={}", track.range.name());
+        }
         text.extend(has_captions.then_some(",CLOSED-CAPTIONS=\"captions\""));
     }
-}
-
-/// MPEG-TS has a header in each packet, and a header and half a packet of stuffing for each frame.
-fn with_overhead(format: Format, bits_per_second: u64, frame_rate: f64) -> u64 {
-    let (factor, per_frame, per_second) =
-        if let Format::Classic(_) = format { (188.0 / 184.0, 130.0, 1000.0) } else { (1.0, 16.0, 700.0) };
-    (bits_per_second as f64 * factor + 8.0 * (frame_rate * per_frame + per_second)) as u64
 }
 
 /// Lists renditions that are known only by their names, each with the URL of its playlist.

@@ -4,12 +4,12 @@
 //! index.m3u8       {epoch}-{sequence}.ts
 //! live.m3u8        {sequence}.ts
 //! v0-ts1.m3u8      v0-ts1_{source}-{sequence}.ts
-//! a0-ll1x2.m3u8    a0-ll1x2_{source}-{sequence}.m4s    …-{sequence}.{part}.m4s    a0-ll1x2_init-{checksum}.mp4
+//! a0-ll1x2.m3u8    a0-ll1x2_t{date}.m4s    a0-ll1x2_{source}-{sequence}.{part}.m4s    a0-ll1x2_init-{checksum}.mp4
 //! ```
 
 use std::{fmt, str::FromStr};
 
-use weir_media::{Kind, MILLISECOND, Micros, Tier};
+use weir_media::{Kind, MILLISECOND, Micros, Tier, Track};
 
 use crate::{Epoch, IdError};
 
@@ -41,7 +41,7 @@ impl FromStr for SegmentName {
 }
 
 /// A video or an audio track, by its place among those of its kind. Unlike its id, that stays when the face changes.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Rendition {
     Video(u8),
     Audio(u8),
@@ -53,6 +53,32 @@ impl Rendition {
             Kind::Video => place.try_into().ok().map(Self::Video),
             Kind::Audio => place.try_into().ok().map(Self::Audio),
             Kind::Meta => None,
+        }
+    }
+
+    pub fn kind(self) -> Kind {
+        if let Self::Video(_) = self { Kind::Video } else { Kind::Audio }
+    }
+
+    pub fn find_in<'a>(self, tracks: impl IntoIterator<Item = &'a Track>) -> Option<&'a Track> {
+        let (Self::Video(place) | Self::Audio(place)) = self;
+        tracks.into_iter().filter(|track| track.kind() == self.kind()).nth(place.into())
+    }
+
+    pub fn parse(text: &str) -> Option<Self> {
+        match text.split_at_checked(1)? {
+            ("v", place) => place.parse().ok().map(Self::Video),
+            ("a", place) => place.parse().ok().map(Self::Audio),
+            _ => None,
+        }
+    }
+}
+
+impl fmt::Display for Rendition {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Video(place) => write!(f, "v{place}"),
+            Self::Audio(place) => write!(f, "a{place}"),
         }
     }
 }
@@ -80,18 +106,62 @@ impl PartLength {
     }
 }
 
+/// How many seconds behind the players of a source of fragments stay. It is 0 for any other source.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct BurstDelay(pub u8);
+
+impl BurstDelay {
+    const ALL: [u8; 9] = [0, 1, 2, 4, 6, 8, 12, 20, 44];
+
+    /// Fragments may be a tenth longer than they are meant to be.
+    pub fn covering(delay: Micros) -> Self {
+        Self(Self::ALL.into_iter().find(|&seconds| Micros::from(seconds) * 1100 * MILLISECOND >= delay).unwrap_or(44))
+    }
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Format {
     /// MPEG-TS. A video rendition also holds the first audio track.
     Classic(Tier),
-    /// CMAF in parts, with one track in each rendition.
-    LowLatency { tier: Tier, parts: PartLength, converts_audio: bool },
+    /// CMAF in parts, with one track in each rendition. Its name holds all that a playlist must never change.
+    Cmaf { tier: Tier, parts: PartLength, converts_audio: bool, burst_delay: BurstDelay },
 }
 
 impl Format {
     pub fn tier(self) -> Tier {
-        let (Self::Classic(tier) | Self::LowLatency { tier, .. }) = self;
+        let (Self::Classic(tier) | Self::Cmaf { tier, .. }) = self;
         tier
+    }
+
+    pub fn burst_seconds(self) -> u8 {
+        if let Self::Cmaf { burst_delay, .. } = self { burst_delay.0 } else { 0 }
+    }
+
+    pub fn parse(text: &str) -> Option<Self> {
+        let tier = |digit: u8| Tier::ALL.get(usize::from(digit.wrapping_sub(b'0'))).copied();
+        let (stem, delay) = text.split_once('b').unwrap_or((text, "0"));
+        match *stem.as_bytes() {
+            [b't', b's', digit] => tier(digit).map(Self::Classic),
+            [b'l', b'l', digit, b'x', multiple, ref rest @ ..] if matches!(rest, b"" | b"aac") => Some(Self::Cmaf {
+                tier: tier(digit)?,
+                parts: PartLength::ALL.into_iter().find(|length| length.0 + b'0' == multiple)?,
+                converts_audio: !rest.is_empty(),
+                burst_delay: BurstDelay(delay.parse().ok().filter(|delay| BurstDelay::ALL.contains(delay))?),
+            }),
+            _ => None,
+        }
+    }
+}
+
+impl fmt::Display for Format {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Self::Classic(tier) => write!(f, "ts{}", tier as u8),
+            Self::Cmaf { tier, parts, converts_audio, burst_delay: BurstDelay(seconds) } => {
+                write!(f, "ll{}x{}{}", tier as u8, parts.0, if converts_audio { "aac" } else { "" })?;
+                if seconds > 0 { write!(f, "b{seconds}") } else { Ok(()) }
+            }
+        }
     }
 }
 
@@ -104,41 +174,51 @@ pub struct Variant {
 
 impl fmt::Display for Variant {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.rendition {
-            Rendition::Video(place) => write!(f, "v{place}-")?,
-            Rendition::Audio(place) => write!(f, "a{place}-")?,
-        }
-        match self.format {
-            Format::Classic(tier) => write!(f, "ts{}", tier as u8),
-            Format::LowLatency { tier, parts, converts_audio } => {
-                write!(f, "ll{}x{}{}", tier as u8, parts.0, if converts_audio { "aac" } else { "" })
-            }
-        }
+        write!(f, "{}-{}", self.rendition, self.format)
     }
 }
 
 impl Variant {
     fn parse(text: &str) -> Option<Self> {
         let (rendition, format) = text.split_once('-')?;
-        let rendition = match rendition.split_at_checked(1)? {
-            ("v", place) => Rendition::Video(place.parse().ok()?),
-            ("a", place) => Rendition::Audio(place.parse().ok()?),
-            _ => return None,
-        };
-        let tier = |digit: u8| Tier::ALL.get(usize::from(digit.wrapping_sub(b'0'))).copied();
-        let format = match *format.as_bytes() {
-            [b't', b's', digit] => Format::Classic(tier(digit)?),
-            [b'l', b'l', digit, b'x', multiple, ref rest @ ..] if rest.is_empty() || rest == b"aac" => {
-                let parts = PartLength::ALL.into_iter().find(|length| length.0 + b'0' == multiple)?;
-                Format::LowLatency { tier: tier(digit)?, parts, converts_audio: !rest.is_empty() }
-            }
-            _ => return None,
-        };
-        Some(Self { rendition, format })
+        Some(Self { rendition: Rendition::parse(rendition)?, format: Format::parse(format)? })
+    }
+
+    /// The names of its CMAF segments, as DASH writes them.
+    pub fn template(self) -> String {
+        format!("{self}_t$Time$.m4s")
     }
 }
 
-/// A segment or a part of a variant.
+/// What stands before `-last`, and the checksum after it.
+fn split_checksum(text: &str) -> Option<(&str, Option<u32>)> {
+    let Some((text, checksum)) = text.split_once(LAST) else { return Some((text, None)) };
+    Some((text, Some(u32::from_str_radix(checksum, 16).ok()?)))
+}
+
+/// A whole CMAF segment. DASH asks for it by its time alone, and HLS does the same so that a cache holds it once.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct DatedName {
+    pub date: Micros,
+    /// As in [`MediaName`]. Without it, the name stands for as much of the segment as the node has got.
+    pub cut_short: Option<u32>,
+}
+
+impl DatedName {
+    /// A DASH player may work a date out from a duration that was only expected.
+    const TOLERANCE: Micros = 100 * MILLISECOND;
+
+    pub fn is_of(self, date: Micros) -> bool {
+        (0..Self::TOLERANCE).contains(&self.date.saturating_sub(date))
+    }
+
+    fn parse(text: &str) -> Option<Self> {
+        let (date, cut_short) = split_checksum(text.strip_prefix('t')?)?;
+        Some(Self { date: date.parse().ok()?, cut_short })
+    }
+}
+
+/// A segment of MPEG-TS, or a part of CMAF.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct MediaName {
     /// Tells one source of the stream from the next.
@@ -151,14 +231,14 @@ pub struct MediaName {
 
 impl MediaName {
     fn parse(text: &str) -> Option<Self> {
-        let (text, checksum) = text.split_once(LAST).map_or((text, None), |(text, checksum)| (text, Some(checksum)));
+        let (text, cut_short) = split_checksum(text)?;
         let (text, part) = text.split_once('.').map_or((text, None), |(text, part)| (text, Some(part)));
         let (source, sequence) = text.split_once('-')?;
         Some(Self {
             source: u32::from_str_radix(source, 16).ok()?,
             sequence: sequence.parse().ok()?,
             part: part.map(str::parse).transpose().ok()?,
-            cut_short: checksum.map(|checksum| u32::from_str_radix(checksum, 16)).transpose().ok()?,
+            cut_short,
         })
     }
 }
@@ -173,7 +253,10 @@ pub enum FileName {
     Live,
     LiveSegment(u64),
     Playlist(Variant),
+    /// A CMAF variant without its parts, for classic players.
+    WholePlaylist(Variant),
     Media(Variant, MediaName),
+    Dated(Variant, DatedName),
     /// With its checksum.
     Init(Variant, u32),
 }
@@ -185,12 +268,18 @@ impl FileName {
             ("llhls", "m3u8") => Self::LowLatencyMaster,
             ("index", "m3u8") => Self::Index,
             ("live", "m3u8") => Self::Live,
+            (stem, "m3u8") if let Some(variant) = stem.strip_suffix("_whole") => {
+                Self::WholePlaylist(Variant::parse(variant)?)
+            }
             (stem, "m3u8") => Self::Playlist(Variant::parse(stem)?),
             (stem, "mp4") => {
                 let (variant, checksum) = stem.split_once("_init-")?;
                 Self::Init(Variant::parse(variant)?, u32::from_str_radix(checksum, 16).ok()?)
             }
             (stem, "ts" | "m4s") => match stem.split_once('_') {
+                Some((variant, media)) if let Some(name) = DatedName::parse(media) => {
+                    Self::Dated(Variant::parse(variant)?, name)
+                }
                 Some((variant, media)) => Self::Media(Variant::parse(variant)?, MediaName::parse(media)?),
                 None => match name.strip_suffix(".ts").and_then(|stem| stem.parse().ok()) {
                     Some(sequence) => Self::LiveSegment(sequence),
@@ -212,6 +301,12 @@ impl fmt::Display for FileName {
             Self::Live => f.write_str("live.m3u8"),
             Self::LiveSegment(sequence) => write!(f, "{sequence}.ts"),
             Self::Playlist(variant) => write!(f, "{variant}.m3u8"),
+            Self::WholePlaylist(variant) => write!(f, "{variant}_whole.m3u8"),
+            Self::Dated(variant, DatedName { date, cut_short }) => {
+                write!(f, "{variant}_t{date}")?;
+                cut_short.iter().try_for_each(|checksum| write!(f, "{LAST}{checksum:08x}"))?;
+                f.write_str(".m4s")
+            }
             Self::Init(variant, checksum) => write!(f, "{variant}_init-{checksum:08x}.mp4"),
             Self::Media(variant, MediaName { source, sequence, part, cut_short }) => {
                 write!(f, "{variant}_{source:08x}-{sequence}")?;

@@ -2,10 +2,11 @@
 
 use std::{
     fmt::{self, Write},
+    sync::Arc,
     time::{Duration, UNIX_EPOCH},
 };
 
-use weir_media::Micros;
+use weir_media::{Micros, Track};
 
 /// Target durations: how far from the end parts are listed, and from how far back a delta leaves segments out.
 const PARTS_LISTED: f64 = 3.0;
@@ -20,6 +21,18 @@ pub struct PartEntry {
     pub is_independent: bool,
 }
 
+/// What a segment of CMAF has beyond one of MPEG-TS.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Cmaf {
+    /// The URI of its init segment.
+    pub init: String,
+    pub track: Arc<Track>,
+    /// Where it begins on the clock of its frames, and where its run without a discontinuity does.
+    pub time: Micros,
+    pub since: Micros,
+}
+
+/// A segment, as HLS and DASH list it.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Entry {
     /// Empty while only its parts are known.
@@ -30,8 +43,7 @@ pub struct Entry {
     pub seconds: f64,
     /// Since 1970.
     pub date: Option<Micros>,
-    /// The URI of its init segment.
-    pub map: Option<String>,
+    pub cmaf: Option<Cmaf>,
     pub parts: Vec<PartEntry>,
     /// It does not start with a keyframe.
     pub is_dependent: bool,
@@ -108,7 +120,7 @@ impl Playlist<'_> {
     fn write_head(&self, text: &mut String, entries: &[Entry]) -> fmt::Result {
         let first = entries.first();
         let target = self.target_seconds;
-        let classic_version = if first.is_some_and(|first| first.map.is_some()) { 6 } else { 3 };
+        let classic_version = if entries.iter().any(|entry| entry.cmaf.is_some()) { 6 } else { 3 };
         writeln!(text, "#EXTM3U\n#EXT-X-VERSION:{}", if self.low_latency.is_some() { 9 } else { classic_version })?;
         writeln!(text, "#EXT-X-TARGETDURATION:{target}")?;
         if let Some(LowLatency { part_seconds, hold_back_seconds, .. }) = self.low_latency {
@@ -151,7 +163,7 @@ impl Playlist<'_> {
         let target = self.target_seconds as f64;
         let mut to_end: f64 = entries.iter().map(|entry| entry.seconds).sum();
         let mut discontinuity_sequence = entries.first().map_or(0, |first| first.discontinuity_sequence);
-        let mut map = &None;
+        let mut map = None;
         let mut skipped = 0;
         let mut is_first = true;
         for entry in entries {
@@ -168,9 +180,9 @@ impl Playlist<'_> {
             if has_broken {
                 text.push_str("#EXT-X-DISCONTINUITY\n");
             }
-            if let Some(uri) = entry.map.as_ref().filter(|_| entry.map != *map) {
+            if let Some(uri) = entry.cmaf.as_ref().map(|cmaf| &cmaf.init).filter(|uri| Some(*uri) != map) {
                 writeln!(text, "#EXT-X-MAP:URI=\"{uri}\"")?;
-                map = &entry.map;
+                map = Some(uri);
             }
             let is_dated = std::mem::take(&mut is_first) || has_broken || !entry.is_stored;
             self.write_entry(text, entry, is_dated, to_end < PARTS_LISTED * target)?;

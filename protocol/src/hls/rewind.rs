@@ -15,6 +15,8 @@ pub struct Span {
     pub discontinuity_sequence: u64,
     pub times: Range<Micros>,
     pub date: Micros,
+    /// The date of the last discontinuity.
+    pub since: Micros,
     pub is_dependent: bool,
     /// The checksum of its rendition's init segment.
     pub init: Option<u32>,
@@ -30,7 +32,7 @@ impl Span {
     }
 }
 
-/// Without a variant, they are those of `index.m3u8`. The newest is left out, since it may not be whole.
+/// Without a variant, they are those of `index.m3u8`. The newest may not be whole.
 pub fn spans(segments: &[&Segment], variant: Option<Variant>) -> Vec<Span> {
     let mut spans = Vec::new();
     let mut offset = 0;
@@ -48,6 +50,7 @@ pub fn spans(segments: &[&Segment], variant: Option<Variant>) -> Vec<Span> {
                 discontinuity_sequence: segment.discontinuity_sequence,
                 times: start..next.map_or(run[run.len() - 1].end(), |(_, start, _)| *start),
                 date: segment.date + start - segment.start,
+                since: segment.since.unwrap_or(run[0].date),
                 is_dependent: segment.is_dependent && start == segment.start,
                 init: variant.and_then(|variant| match variant.rendition {
                     Rendition::Video(place) => segment.inits[0].get(usize::from(place)).copied(),
@@ -59,7 +62,6 @@ pub fn spans(segments: &[&Segment], variant: Option<Variant>) -> Vec<Span> {
         }
         offset += run.len();
     }
-    spans.pop();
     spans
 }
 

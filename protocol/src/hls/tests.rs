@@ -1,15 +1,16 @@
-use weir_media::Tier;
+use weir_media::{Codec, Tier, Track};
 
 use super::*;
 
 fn entry(sequence: u64, parts: usize, is_open: bool) -> Entry {
     let part = |index| PartEntry { uri: format!("{sequence}.{index}"), seconds: 0.17, is_independent: index == 0 };
+    let track = Track::new(0, Codec::Mp3, Default::default()).unwrap();
     Entry {
         uri: if is_open { String::new() } else { sequence.to_string() },
         sequence,
         seconds: 2.0,
         parts: (0..parts).map(part).collect(),
-        map: Some("init".into()),
+        cmaf: Some(Cmaf { init: "init".into(), track: track.into(), time: 0, since: 0 }),
         ..Entry::default()
     }
 }
@@ -20,8 +21,15 @@ fn every_name_survives_its_text_and_no_other_text_panics() {
     for _ in 0..2000 {
         let tier = Tier::ALL[rng.usize(..3)];
         let parts = PartLength::fitting([rng.f64() * 60.0].into_iter());
-        let format =
-            [Format::Classic(tier), Format::LowLatency { tier, parts, converts_audio: rng.bool() }][rng.usize(..2)];
+        let format = [
+            Format::Classic(tier),
+            Format::Cmaf {
+                tier,
+                parts,
+                converts_audio: rng.bool(),
+                burst_delay: BurstDelay::covering(rng.i64(0..9_000_000)),
+            },
+        ][rng.usize(..2)];
         let rendition = [Rendition::Video, Rendition::Audio][rng.usize(..2)](rng.u8(..));
         let variant = Variant { rendition, format };
         let media = MediaName {
@@ -30,8 +38,14 @@ fn every_name_survives_its_text_and_no_other_text_panics() {
             part: Some(rng.u32(..)).filter(|_| rng.bool()),
             cut_short: Some(rng.u32(..)).filter(|_| rng.bool()),
         };
-        for name in [FileName::Playlist(variant), FileName::Media(variant, media), FileName::Init(variant, rng.u32(..))]
-        {
+        let dated = DatedName { date: rng.i64(0..), cut_short: media.cut_short };
+        for name in [
+            FileName::Playlist(variant),
+            FileName::WholePlaylist(variant),
+            FileName::Media(variant, media),
+            FileName::Dated(variant, dated),
+            FileName::Init(variant, rng.u32(..)),
+        ] {
             let mut text = name.to_string();
             assert_eq!(FileName::parse(&text), Some(name));
             text.insert(rng.usize(..text.len()), ['é', '-', '.', '_', '9'][rng.usize(..5)]);

@@ -101,6 +101,8 @@ fn begin(key: SegmentKey, stamp: Stamp) -> Segment {
         start: stamp.start,
         duration: 0,
         date: stamp.date,
+        since: Some(stamp.since),
+        dependents: 0,
         bytes: 0,
         table_bytes: 0,
         is_dependent: false,
@@ -119,8 +121,5 @@ fn inits(tracks: &Tracks) -> [Vec<u32>; 2] {
 
 /// Opus fits too, but players do not take it there.
 fn fits_ts(tracks: &Tracks) -> bool {
-    mp4::file_tracks(tracks)
-        .all()
-        .iter()
-        .all(|track| ts::why_unsupported(track).is_none() && track.codec != Codec::Opus)
+    mp4::file_tracks(tracks).iter().all(|track| ts::why_unsupported(track).is_none() && track.codec != Codec::Opus)
 }

@@ -61,6 +61,10 @@ impl RecordingId {
         format!("/recordings/{self}/index.m3u8")
     }
 
+    pub fn dash_path(&self) -> String {
+        format!("/recordings/{self}/manifest.mpd")
+    }
+
     pub fn mp4_path(&self) -> String {
         format!("/recordings/{self}.mp4")
     }

@@ -23,6 +23,12 @@ pub struct Segment {
     pub duration: Micros,
     /// Since 1970.
     pub date: Micros,
+    /// The date of the stream's last discontinuity.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub since: Option<Micros>,
+    /// How many segments of the recording before it have no keyframe, and so are played with another.
+    #[serde(default)]
+    pub dependents: u64,
     pub bytes: usize,
     /// How much of the file its table of frames takes.
     pub table_bytes: usize,

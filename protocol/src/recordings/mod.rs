@@ -16,14 +16,18 @@ mod clock;
 mod cutter;
 mod id;
 mod index;
-mod playlist;
+mod names;
+mod presentation;
+mod publish;
 mod show;
 
 pub use clock::Clock;
 pub use cutter::{CutSegment, Cutter};
 pub use id::{PartId, Purpose, RecordingId};
 pub use index::{Head, PAGE_SEGMENTS, Segment, SegmentKey};
-pub use playlist::{MediaName, read_publish_playlist, write_playlist};
+pub use names::MediaName;
+pub use presentation::{Coding, Placed, Presentation, coding_of, group_length};
+pub use publish::read_publish_playlist;
 pub use show::{Hole, Part, Show};
 
 #[cfg(test)]

@@ -46,7 +46,9 @@ fn a_playlist_says_where_the_clock_jumps() {
     let head = part(1, 0..4).head;
     let segments =
         Vec::from_iter(head.newest.iter().zip([5, 6, 20, 21]).map(|(segment, at)| (head.part, segment, at * SECOND)));
-    let playlist = write_playlist(&segments, None, 1, true);
+    let place = |&(part, segment, offset): &(_, _, _)| Placed { part, segment, offset, coding: Coding::default() };
+    let placed = Vec::from_iter(segments.iter().map(place));
+    let playlist = Presentation::new(&placed, false, true, SECOND).playlist(None).unwrap();
     let tags = Vec::from_iter(playlist.lines().filter_map(|line| line.strip_prefix("#EXT-X-WEIR-OFFSET:")));
     assert_eq!(tags, ["5.000,AT=0.000", "20.000,AT=2.000"]);
 }

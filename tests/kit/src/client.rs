@@ -117,7 +117,11 @@ impl Client {
     }
 
     pub fn put_bytes(&mut self, data: &[u8]) {
-        self.say("F:duration=1");
+        self.put_timed(data, 1.0);
+    }
+
+    pub fn put_timed(&mut self, data: &[u8], seconds: f64) {
+        self.say(&format!("F:duration={seconds}"));
         self.socket.send(data.to_vec().into()).unwrap();
     }
 

@@ -212,6 +212,8 @@ impl Node {
 }
 
 pub struct Response {
+    /// After any redirects.
+    pub path: String,
     pub status: u16,
     pub headers: BTreeMap<String, String>,
     pub body: String,
@@ -246,5 +248,6 @@ pub fn send(method: &str, port: u16, path: &str, headers: &[(&str, &str)], body:
     let headers =
         response.headers().iter().map(|(name, value)| (name.to_string(), value.to_str().unwrap().into())).collect();
     let bytes = response.body_mut().read_to_vec().unwrap();
-    Response { status: response.status().as_u16(), headers, body: String::from_utf8_lossy(&bytes).into(), bytes }
+    let path = ureq::ResponseExt::get_uri(&response).path_and_query().unwrap().to_string();
+    Response { path, status: response.status().as_u16(), headers, body: String::from_utf8_lossy(&bytes).into(), bytes }
 }

@@ -188,3 +188,11 @@ impl Transport {
         self.texts.iter().filter_map(|text| text["msg"].as_str()).collect::<Vec<_>>().join("\n")
     }
 }
+
+impl Node {
+    /// Holds a playlist, and those that it lists, to the rules of Apple's players for that time.
+    #[track_caller]
+    pub fn check_hls(&self, path: &str, time: &str) {
+        crate::run(crate::weir().args(["check", &format!("http://127.0.0.1:{}{path}", self.port), "--time", time]));
+    }
+}

@@ -122,7 +122,7 @@ async function playWith(Hls, attempt, screen, path, offer) {
   const timelineController = keepingCaptions(DefaultConfig.timelineController);
   const hls = new Hls({ startPosition: recording ? place.seconds : -1, backBufferLength: KEPT_SECONDS, maxLiveSyncPlaybackRate: 1.1, preserveManualLevelOnError: true, fragLoadPolicy, timelineController });
   const captions = followCaptions(screen, offer.hasCaptions, attempt.signal);
-  const levels = () => [...hls.levels].sort(bestFirst);
+  const levels = () => hls.levels.filter(({ audioCodec }) => audioCodec === hls.levels[hls.firstLevel]?.audioCodec).sort(bestFirst);
   const liveEdge = () => (hls.latestLevelDetails?.live ? hls.liveSyncPosition : undefined) ?? hls.latestLevelDetails?.edge ?? 0;
   let bytes = 0;
   /** @type {Parameters<typeof bitrateOf>[0]} */

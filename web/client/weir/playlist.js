@@ -27,13 +27,15 @@ export const notesOf = (/** @type {string} */ text) => [...text.matchAll(/^# (.*
  * @returns {Offer}
  */
 export function readOffer(text) {
-  const variants = [...text.matchAll(/^#EXT-X-STREAM-INF:BANDWIDTH=(\d+).*RESOLUTION=(\d+)x(\d+).*\n(.*)$/gm)];
+  // A stream with Opus is listed once more, with AAC.
+  const [once] = text.split('TYPE=AUDIO,GROUP-ID="audio-aac"');
+  const variants = [...once.matchAll(/^#EXT-X-STREAM-INF:BANDWIDTH=(\d+).*RESOLUTION=(\d+)x(\d+).*\n(.*)$/gm)];
   const sizes = variants.map(([, bitrate, width, height]) => ({ width: Number(width), height: Number(height), bitrate: Number(bitrate) }));
   // An encoder's renditions are another stream, in another folder. The stream's own sizes are layers, which WebRTC has too.
   const hasRenditions = sizes.length > 1 && variants[0][4].startsWith("../");
   const rewinds = text.includes('DATA-ID="weir.rewind"');
   const hasCaptions = text.includes("TYPE=CLOSED-CAPTIONS");
-  const hasLanguages = text.split("TYPE=AUDIO").length > 2;
+  const hasLanguages = once.split("TYPE=AUDIO").length > 2;
   const layers = hasRenditions ? [] : sizes.sort(bestFirst);
   return { rewinds, hasCaptions, needsHls: hasRenditions || rewinds || hasCaptions || hasLanguages, layers, notes: notesOf(text) };
 }

@@ -35,12 +35,20 @@ struct Visit {
 }
 
 impl Visits {
-    /// `reload` is how often a player asks for the playlist at least.
-    pub fn note(&self, viewer: Digest, stream: &StreamId, player: Player, admission: &Admission, reload: Duration) {
+    /// `reload` is how often a player asks for the playlist at least. Returns whether it was known.
+    pub fn note(
+        &self,
+        viewer: Digest,
+        stream: &StreamId,
+        player: Player,
+        admission: &Admission,
+        reload: Duration,
+    ) -> bool {
         let now = Instant::now();
         let mut state = self.0.lock();
-        if state.viewers.len().max(state.by_fingerprint.len()) >= MAX_VIEWERS && !state.viewers.contains_key(&viewer) {
-            return;
+        let is_known = state.viewers.contains_key(&viewer);
+        if state.viewers.len().max(state.by_fingerprint.len()) >= MAX_VIEWERS && !is_known {
+            return false;
         }
         if state.by_fingerprint.len() < MAX_VIEWERS {
             state.by_fingerprint.insert(player.fingerprint, viewer);
@@ -59,6 +67,7 @@ impl Visits {
             Visit { sighting, seen_at: now, reported_at: None }
         };
         state.viewers.entry(viewer).or_insert_with(first_visit).seen_at = now;
+        is_known
     }
 
     pub fn count_sent(&self, player: Player, bytes: u64) {

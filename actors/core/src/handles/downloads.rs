@@ -29,16 +29,16 @@ impl Downloads {
     }
 
     /// Counts the player that the grant was given to as a viewer, unless it has been kicked. `id` tells it from others
-    /// with the same token and address. `reload` is how often it asks again at least.
-    pub fn note_viewer(&self, grant: &PlayGrant, id: Option<&str>, reload: Duration) -> Result<(), Denied> {
-        let Some(player) = grant.player else { return Ok(()) };
+    /// with the same token and address. `reload` is how often it asks again at least. Returns whether it was
+    /// counted here already.
+    pub fn note_viewer(&self, grant: &PlayGrant, id: Option<&str>, reload: Duration) -> Result<bool, Denied> {
+        let Some(player) = grant.player else { return Ok(false) };
         let stream = origin_of(grant.stream());
         let token_id = grant.admission.identity.as_ref().map_or("", |identity| &identity.token_id);
         let viewer =
             id.map_or(player.fingerprint, |id| Digest::of(&[stream.as_str(), token_id, id].map(str::as_bytes)));
         self.0.gate.recheck(player.address, &stream, &Admission { viewer: Some(viewer), ..Admission::default() })?;
-        self.0.audience.visits.note(viewer, &stream, player, &grant.admission, reload);
-        Ok(())
+        Ok(self.0.audience.visits.note(viewer, &stream, player, &grant.admission, reload))
     }
 
     /// What an answer's body is billed by, as far as it is sent. `None` for `HEAD`, which sends none.

@@ -31,6 +31,10 @@ impl Runtime {
         self.0.budget()
     }
 
+    pub fn can_convert_audio(&self) -> bool {
+        self.0.ffmpeg.is_some()
+    }
+
     pub fn metrics(&self) -> &Metrics {
         &self.0.metrics
     }

@@ -56,6 +56,7 @@ impl Problem {
             io::ErrorKind::NotFound => return Self::missing("file", &[]),
             io::ErrorKind::InvalidInput => return Self::new(StatusCode::BAD_REQUEST, error),
             io::ErrorKind::InvalidData => return Self::new(StatusCode::UNPROCESSABLE_ENTITY, error),
+            io::ErrorKind::WouldBlock => return Self::new(StatusCode::SERVICE_UNAVAILABLE, error),
             io::ErrorKind::OutOfMemory => "this node has no memory to spare for the file",
             io::ErrorKind::FileTooLarge => "the file is too large to serve",
             io::ErrorKind::QuotaExceeded => "too many files are asked for that no node has",

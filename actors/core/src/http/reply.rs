@@ -2,28 +2,29 @@
 
 use std::{
     borrow::Cow,
-    convert::Infallible,
     io,
     pin::Pin,
     sync::{
         Arc, OnceLock,
         atomic::{AtomicUsize, Ordering::Relaxed},
     },
-    task::{Context, Poll},
+    task::{Context, Poll, ready},
 };
 
 use actix_web::{
     HttpResponse,
     body::{BodySize, MessageBody},
     dev::RequestHead,
-    http::{Method, header},
+    http::{Method, StatusCode, Version, header},
 };
 use bytes::Bytes;
+use futures_util::{StreamExt, stream::LocalBoxStream};
 use tokio::{
     io::{AsyncWriteExt, Interest},
     net::TcpStream,
 };
 use weir_protocol::{
+    dash::MANIFEST_TYPE,
     hls::{PLAYLIST_TYPE, with_query},
     http::takes_gzip,
 };
@@ -45,6 +46,8 @@ pub struct Get<'a> {
     pub path: &'a str,
     pub auth: RequestAuth<'a>,
     pub takes_gzip: bool,
+    /// Over HTTP/1.0, a body of unknown length that breaks off would pass for whole.
+    pub takes_chunks: bool,
     /// No body is sent, so none is billed.
     pub is_head: bool,
 }
@@ -52,7 +55,8 @@ pub struct Get<'a> {
 impl<'a> Get<'a> {
     pub fn of(head: &'a RequestHead) -> Self {
         let takes_gzip = takes_gzip(head.headers.get(header::ACCEPT_ENCODING).map(|value| value.as_bytes()));
-        Self { path: head.uri.path(), auth: RequestAuth::of(head), takes_gzip, is_head: head.method == Method::HEAD }
+        let (takes_chunks, is_head) = (head.version >= Version::HTTP_11, head.method == Method::HEAD);
+        Self { path: head.uri.path(), auth: RequestAuth::of(head), takes_gzip, takes_chunks, is_head }
     }
 }
 
@@ -62,13 +66,23 @@ pub struct Reply {
     /// Set if other clients may get the body in another encoding.
     pub is_gzipped: Option<bool>,
     pub body: Body,
+    /// Set if the client is sent elsewhere.
+    location: Option<String>,
     /// Whoever sends the body counts it here.
     pub bill: Option<Bill>,
 }
 
 impl Reply {
     pub fn new(content_type: &'static str, cache_control: impl Into<Cow<'static, str>>, body: Body) -> Self {
-        Self { content_type, cache_control: cache_control.into(), is_gzipped: None, body, bill: None }
+        Self { content_type, cache_control: cache_control.into(), is_gzipped: None, body, location: None, bill: None }
+    }
+
+    pub fn redirect(location: String) -> Self {
+        Self { location: Some(location), ..Self::new("text/plain", "no-store", Body::Bytes(Bytes::new())) }
+    }
+
+    pub fn status(&self) -> StatusCode {
+        if self.location.is_some() { StatusCode::TEMPORARY_REDIRECT } else { StatusCode::OK }
     }
 
     /// Passes the request's token on to the URLs in it.
@@ -78,12 +92,13 @@ impl Reply {
     }
 
     pub fn billed(self, bill: Option<Bill>) -> Self {
-        Self { bill: if self.content_type == PLAYLIST_TYPE { bill.map(Bill::for_playlist) } else { bill }, ..self }
+        let is_list = [PLAYLIST_TYPE, MANIFEST_TYPE].contains(&self.content_type);
+        Self { bill: if is_list { bill.map(Bill::for_playlist) } else { bill }, ..self }
     }
 
     /// It is billed as far as it is taken.
     pub fn into_body(self) -> impl MessageBody + 'static {
-        Slices { body: self.body, sent: 0, bill: self.bill }
+        Slices { unsent: self.body.whole().cloned().unwrap_or_default(), body: self.body, sent: 0, bill: self.bill }
     }
 
     /// All but its length, and those that every response has.
@@ -94,26 +109,30 @@ impl Reply {
             .into_iter()
             .chain(vary)
             .chain(encoding)
+            .chain(self.location.as_deref().map(|location| ("location", location)))
     }
 }
 
 pub enum Body {
     Bytes(Bytes),
     Shared(Arc<SharedBody>),
+    /// It is sent while it is being made.
+    Growing(LocalBoxStream<'static, io::Result<Bytes>>),
 }
 
 impl Body {
-    pub fn bytes(&self) -> &Bytes {
+    pub fn whole(&self) -> Option<&Bytes> {
         match self {
-            Self::Bytes(bytes) => bytes,
-            Self::Shared(shared) => &shared.data,
+            Self::Bytes(bytes) => Some(bytes),
+            Self::Shared(shared) => Some(&shared.data),
+            Self::Growing(_) => None,
         }
     }
 }
 
 impl From<Reply> for HttpResponse {
     fn from(reply: Reply) -> Self {
-        let mut response = Self::Ok();
+        let mut response = Self::build(reply.status());
         reply.headers().for_each(|header| _ = response.insert_header(header));
         response.body(reply.into_body())
     }
@@ -122,6 +141,7 @@ impl From<Reply> for HttpResponse {
 /// The HTTP service copies each chunk that it is given, so a client that stops reading holds only one small one.
 struct Slices {
     body: Body,
+    unsent: Bytes,
     sent: usize,
     bill: Option<Bill>,
 }
@@ -135,16 +155,21 @@ impl Drop for Slices {
 }
 
 impl MessageBody for Slices {
-    type Error = Infallible;
+    type Error = io::Error;
 
     fn size(&self) -> BodySize {
-        BodySize::Sized(self.body.bytes().len() as u64)
+        self.body.whole().map_or(BodySize::Stream, |whole| BodySize::Sized(whole.len() as u64))
     }
 
-    fn poll_next(mut self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<Option<Result<Bytes, Infallible>>> {
-        let whole = self.body.bytes();
-        let slice = whole.slice(self.sent..whole.len().min(self.sent + CHUNK_BYTES));
-        self.sent += slice.len();
+    fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<io::Result<Bytes>>> {
+        let Self { body, unsent, sent, .. } = self.get_mut();
+        if let Body::Growing(more) = body
+            && unsent.is_empty()
+        {
+            *unsent = ready!(more.poll_next_unpin(cx)).transpose()?.unwrap_or_default();
+        }
+        let slice = unsent.split_to(unsent.len().min(CHUNK_BYTES));
+        *sent += slice.len();
         Poll::Ready((!slice.is_empty()).then_some(Ok(slice)))
     }
 }

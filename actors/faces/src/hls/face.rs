@@ -1,4 +1,4 @@
-//! The routes of live HLS: the playlists under `/hls/{stream}/`, and the files beside them.
+//! The routes of live HLS: the playlists under `/hls/{stream}/`, and the files beside them, which DASH shares.
 
 use std::{num::NonZeroU32, sync::Arc, time::Duration};
 
@@ -17,24 +17,27 @@ use weir_core::{
 use weir_media::Tier;
 use weir_protocol::{
     control::Name,
-    hls::{Directives, FileName, Format, MP4_TYPE, PLAYLIST_TYPE, Rendition, SEGMENT_TYPE, with_query},
+    hls::{Directives, FileName, Format, MP4_TYPE, PLAYLIST_TYPE, Rendition, SEGMENT_TYPE, multivariant, with_query},
 };
 
 use super::{
+    dash, growing,
     index::ONLY_RENDITION,
-    listing::{Listing, PlaylistOptions},
-    master::Master,
+    listing::{Form, Found, Listing, PlaylistOptions},
+    master::{Master, Offer},
     muxers::{Muxers, Purpose},
     output::Context,
     rewind,
 };
 
 /// Another node may list a segment a moment before this one has it.
-const FILE_TIMEOUT: Duration = Duration::from_secs(5);
+pub(super) const FILE_TIMEOUT: Duration = Duration::from_secs(5);
 /// A signature stops working when its file leaves the live window, and a cache must not outlast that by much.
 const SIGNED_CACHE_CONTROL: &str = "public, max-age=120, immutable";
 /// The query parameter that tells one viewer from another.
-const VIEWER_ID: &str = "vid";
+pub(super) const VIEWER_ID: &str = "vid";
+/// The session data that says how many seconds a stream can be rewound.
+const REWIND_ID: &str = "weir.rewind";
 
 weir_config::settings!(HlsSettings {
     /// Give segments a signature in place of the viewer's token, so that a cache can share them
@@ -46,12 +49,12 @@ weir_config::settings!(HlsSettings {
 });
 
 pub struct Hls {
-    context: Arc<Context>,
-    downloads: Downloads,
-    muxers: Muxers,
-    takes_signatures: bool,
+    pub(super) context: Arc<Context>,
+    pub(super) downloads: Downloads,
+    pub(super) muxers: Muxers,
+    pub(super) takes_signatures: bool,
     viewer_ids: Option<bool>,
-    requests: Counter,
+    pub(super) requests: Counter,
 }
 
 /// The stream, URL-encoded, and the file.
@@ -74,9 +77,11 @@ fn parse_path(path: &str) -> Option<(&str, FileName)> {
 
 fn muxer_of(file: FileName) -> (Purpose, Rendition) {
     match file {
-        FileName::Playlist(variant) | FileName::Media(variant, _) | FileName::Init(variant, _) => {
-            (Purpose::Variants(variant.format), variant.rendition)
-        }
+        FileName::Playlist(variant)
+        | FileName::WholePlaylist(variant)
+        | FileName::Media(variant, _)
+        | FileName::Dated(variant, _)
+        | FileName::Init(variant, _) => (Purpose::Variants(variant.format), variant.rendition),
         FileName::Live | FileName::LiveSegment(_) => (Purpose::Live, ONLY_RENDITION),
         _ => (Purpose::Index, ONLY_RENDITION),
     }
@@ -110,7 +115,9 @@ impl Face for Hls {
     }
 
     fn direct_get<'a>(&'a self, request: Get<'a>) -> Option<LocalBoxFuture<'a, Result<Reply, Problem>>> {
-        parse_path(request.path).map(|(stream, file)| self.reply(stream, file, request).boxed_local())
+        let of_dash =
+            || dash::parse_path(request.path).map(|(stream, file)| self.dash(stream, file, request).boxed_local());
+        parse_path(request.path).map(|(stream, file)| self.reply(stream, file, request).boxed_local()).or_else(of_dash)
     }
 
     fn register_metrics(&self, registry: &mut Registry) {
@@ -118,13 +125,43 @@ impl Face for Hls {
     }
 }
 
+pub(super) fn unfit() -> Problem {
+    Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "no track of the stream fits this format")
+}
+
+pub(super) fn late() -> Problem {
+    Problem::new(StatusCode::SERVICE_UNAVAILABLE, "the stream has not made that segment yet")
+}
+
 impl Hls {
+    pub(super) fn gives_viewer_ids(&self) -> bool {
+        self.viewer_ids.unwrap_or_else(|| !self.context.access.is_play_open())
+    }
+
+    pub(super) fn target(&self, tier: Tier) -> Duration {
+        Duration::from_micros(tier.target(self.context.runtime.settings().hls_target_micros()).unsigned_abs())
+    }
+
+    pub(super) async fn offer(
+        &self,
+        grant: &PlayGrant,
+        is_low_latency: bool,
+        auth: RequestAuth<'_>,
+    ) -> Result<Offer, Problem> {
+        let Context { access, media, .. } = &*self.context;
+        Master { access, media, muxers: &self.muxers, auth, grant: grant.clone(), is_low_latency }.offer().await
+    }
+
     async fn reply(&self, stream: &str, file: FileName, request: Get<'_>) -> Result<Reply, Problem> {
         let depth = stream.split('/').count();
         let stream = stream_id(stream)?;
         let is_media = matches!(
             file,
-            FileName::IndexSegment(_) | FileName::LiveSegment(_) | FileName::Media(..) | FileName::Init(..)
+            FileName::IndexSegment(_)
+                | FileName::LiveSegment(_)
+                | FileName::Media(..)
+                | FileName::Dated(..)
+                | FileName::Init(..)
         );
         let signature = request.auth.parameter("sig").filter(|_| is_media && self.takes_signatures);
         let grant = match &signature {
@@ -146,8 +183,8 @@ impl Hls {
             FileName::Master | FileName::LowLatencyMaster => {
                 Box::pin(self.master(&grant, file, depth, request.auth)).await
             }
-            _ if signature.is_some() => self.file(&grant, file, SIGNED_CACHE_CONTROL).await,
-            _ if is_media => self.file(&grant, file, request.auth.cache_control(true)).await,
+            _ if signature.is_some() => self.file(&grant, file, SIGNED_CACHE_CONTROL, request).await,
+            _ if is_media => self.file(&grant, file, request.auth.cache_control(true), request).await,
             _ => self.playlist(&grant, file, request).await,
         }?;
         Ok(reply.billed(self.downloads.bill(&grant, FACE, request.is_head)))
@@ -161,17 +198,20 @@ impl Hls {
         auth: RequestAuth<'_>,
     ) -> Result<Reply, Problem> {
         let is_low_latency = file == FileName::LowLatencyMaster;
-        let master = Master {
-            access: &self.context.access,
-            media: &self.context.media,
-            muxers: &self.muxers,
-            auth,
-            grant: grant.clone(),
-            is_low_latency,
-            depth,
+        let text = match self.offer(grant, is_low_latency, auth).await? {
+            Offer::Named(text) => text,
+            Offer::Tracks { summary, path, .. } => {
+                let folder = path.map(|path| format!("{}{path}/", "../".repeat(depth))).unwrap_or_default();
+                let rewind = self.context.media.policy(grant.stream()).rewind();
+                let can_convert = self.context.runtime.can_convert_audio();
+                let text = multivariant(&summary, is_low_latency, rewind.is_some(), can_convert, &folder);
+                // A player learns of it here, since asking for a media playlist would make it a viewer.
+                let data = rewind
+                    .map(|time| format!("#EXT-X-SESSION-DATA:DATA-ID=\"{REWIND_ID}\",VALUE=\"{}\"\n", time.as_secs()));
+                text.ok_or_else(unfit)? + &data.unwrap_or_default()
+            }
         };
-        let text = master.write().await?;
-        if !self.viewer_ids.unwrap_or_else(|| !self.context.access.is_play_open()) {
+        if !self.gives_viewer_ids() {
             return Ok(Reply::playlist(text.into(), auth));
         }
         let query: Vec<_> =
@@ -182,22 +222,27 @@ impl Hls {
     async fn playlist(&self, grant: &PlayGrant, file: FileName, request: Get<'_>) -> Result<Reply, Problem> {
         self.requests.inc();
         let Get { auth, takes_gzip, .. } = request;
-        let format = if let FileName::Playlist(variant) = file { variant.format } else { Format::Classic(Tier::Short) };
-        let is_low_latency = matches!(format, Format::LowLatency { .. });
+        let format = muxer_of(file).0.format().unwrap_or(Format::Classic(Tier::Short));
+        let is_whole = matches!(file, FileName::WholePlaylist(_));
+        let is_low_latency = matches!(format, Format::Cmaf { .. }) && !is_whole;
         let directives = Directives::parse(if is_low_latency { auth.query } else { "" });
         let directives = directives.map_err(|bad| Problem::new(StatusCode::BAD_REQUEST, bad))?;
         // With signatures, a classic playlist has no URL that takes the token.
         let query = auth.token_query().filter(|_| is_low_latency || !self.takes_signatures);
-        let options = PlaylistOptions { is_delta: directives.is_delta, takes_gzip, query };
-        let target = Duration::from_micros(
-            format.tier().target(self.context.runtime.settings().hls_target_micros()).unsigned_abs(),
-        );
+        let form = if directives.is_delta {
+            Form::Delta
+        } else if is_whole {
+            Form::WithoutParts
+        } else {
+            Form::Full
+        };
+        let options = PlaylistOptions { form, takes_gzip, query };
+        let target = self.target(format.tier());
         let limit = if is_low_latency { 3 * target } else { 2 * target + Duration::from_secs(2) };
         let find = |listing: &Listing| {
             Some(listing.playlist(directives, &options)?.map(|text| (text, listing.is_compressed())))
         };
         let found = self.muxers.find(grant, muxer_of(file), limit, find).await;
-        let late = || Problem::new(StatusCode::SERVICE_UNAVAILABLE, "the stream has not made that segment yet");
         let (mut text, is_compressed) = found.ok_or_else(late)??;
         let noted = self.downloads.note_viewer(grant, auth.parameter(VIEWER_ID).as_deref(), target);
         noted.map_err(|why| Problem::denied(&self.context.access, why))?;
@@ -213,15 +258,37 @@ impl Hls {
         Ok(reply)
     }
 
-    async fn file(&self, grant: &PlayGrant, file: FileName, cache_control: &'static str) -> Result<Reply, Problem> {
+    async fn file(
+        &self,
+        grant: &PlayGrant,
+        file: FileName,
+        mut cache_control: &'static str,
+        request: Get<'_>,
+    ) -> Result<Reply, Problem> {
         self.requests.inc();
-        let muxer = muxer_of(file);
-        let body = match self.muxers.find(grant, muxer, FILE_TIMEOUT, |listing| listing.file(file)).await {
-            Some(Ok(body)) => body,
+        let muxer @ (purpose, rendition) = muxer_of(file);
+        let format = purpose.format();
+        let target = self.target(format.map_or(Tier::Short, Format::tier));
+        let is_ready = |found: &Found| request.takes_chunks || !matches!(found, Found::Open(_));
+        let limit = if request.takes_chunks { FILE_TIMEOUT } else { FILE_TIMEOUT + target };
+        let found = self.muxers.find(grant, muxer, limit, |listing| listing.file(file).filter(is_ready).map(Ok)).await;
+        let body = match found {
+            Some(Ok(Found::Whole(body))) => body,
+            Some(Ok(Found::CutShort(body))) => {
+                cache_control = "no-store";
+                body
+            }
+            Some(Ok(Found::Open(sequence))) => {
+                let listing = self.muxers.listings(grant, purpose).remove(&rendition).ok_or_else(late)?;
+                growing::body(listing, sequence, 3 * target)
+            }
             Some(Err(problem)) if problem.status_code() != StatusCode::NOT_FOUND => return Err(problem),
-            _ => Body::Bytes(Box::pin(rewind::file(&self.context, grant, file)).await?),
+            missing => {
+                let has_ended = matches!(missing, Some(Err(_)));
+                Body::Bytes(Box::pin(rewind::file(&self.context, grant, file, has_ended)).await?)
+            }
         };
-        let is_cmaf = matches!(muxer.0, Purpose::Variants(Format::LowLatency { .. }));
+        let is_cmaf = matches!(format, Some(Format::Cmaf { .. }));
         Ok(Reply::new(if is_cmaf { MP4_TYPE } else { SEGMENT_TYPE }, cache_control, body))
     }
 }

@@ -11,9 +11,10 @@ use bytes::Bytes;
 use flate2::{Compression, write::GzEncoder};
 use parking_lot::Mutex;
 use weir_core::http::{Body, Problem, SharedBody};
+use weir_media::Micros;
 use weir_protocol::{
     Position,
-    hls::{Directives, Entry, FileName, LowLatency, Playlist, Rendition, Report, with_query},
+    hls::{DatedName, Directives, Entry, FileName, LowLatency, Playlist, Rendition, Report, with_query},
 };
 
 /// Forms of one playlist that are kept, for viewers who share a token or need none.
@@ -27,6 +28,8 @@ pub(super) type Reports = Arc<Mutex<BTreeMap<Rendition, Report>>>;
 pub(super) struct PartRules {
     pub seconds: f64,
     pub hold_back_seconds: f64,
+    /// When the next segment begins, from the end of the last until its first part.
+    pub next_date: Option<Micros>,
     pub hint: Option<String>,
     pub breaks_next: bool,
     pub rendition: Rendition,
@@ -54,10 +57,26 @@ impl Files {
     }
 }
 
+pub(super) enum Found {
+    Whole(Body),
+    /// As much of a segment as its source sent, where the name does not say so. Another node may have more.
+    CutShort(Body),
+    /// The segment of this number is still being made.
+    Open(u64),
+    Missing,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Form {
+    Full,
+    Delta,
+    WithoutParts,
+}
+
 /// What makes one answer differ from another.
 #[derive(Clone, PartialEq, Eq)]
 pub(super) struct PlaylistOptions {
-    pub is_delta: bool,
+    pub form: Form,
     pub takes_gzip: bool,
     pub query: Option<String>,
 }
@@ -84,8 +103,8 @@ pub(super) struct Listing {
     pub is_over: bool,
     /// Set once the muxer has stopped.
     pub failure: Option<Problem>,
-    /// The whole playlist and its delta. Each is written when it is first asked for after a change.
-    texts: [OnceLock<String>; 2],
+    /// By [`Form`]. Each is written when it is first asked for after a change.
+    texts: [OnceLock<String>; 3],
     served: Mutex<Vec<(PlaylistOptions, Bytes)>>,
 }
 
@@ -124,8 +143,7 @@ impl Listing {
 
     /// `None` while the request must wait.
     pub fn playlist(&self, directives: Directives, options: &PlaylistOptions) -> Option<Result<Bytes, Problem>> {
-        let entries = self.listed();
-        let last = entries.last().filter(|_| self.is_ready && !self.awaits_history && !entries[0].is_open())?;
+        let last = self.entries.last().filter(|_| self.has_segment())?;
         match self.parts.as_ref().filter(|_| !self.is_over).map(|parts| directives.are_met(last, parts.seconds)) {
             Some(Ok(false)) => None,
             Some(Err(bad)) => Some(Err(Problem::new(StatusCode::BAD_REQUEST, bad))),
@@ -134,17 +152,18 @@ impl Listing {
     }
 
     /// `None` while the file may still come.
-    pub fn file(&self, name: FileName) -> Option<Result<Body, Problem>> {
+    pub fn file(&self, name: FileName) -> Option<Found> {
         let (sequence, part) = match name {
             FileName::IndexSegment(name) => (Some(name.sequence), None),
             FileName::LiveSegment(sequence) => (Some(sequence), None),
+            FileName::Dated(_, name) => return self.dated_segment(name),
             FileName::Media(_, name) => (Some(name.sequence), name.part),
             _ => (None, None),
         };
         let all = self.entries[self.stored()..].iter().zip(&self.files).rev();
         let mut candidates = all.filter(|(entry, _)| sequence.is_none_or(|sequence| entry.sequence == sequence));
         if let Some(body) = candidates.find_map(|(_, files)| files.get(name)) {
-            return Some(Ok(body));
+            return Some(Found::Whole(body));
         }
         let may_come = match (self.entries.last(), sequence) {
             (Some(last), Some(sequence)) if sequence == last.sequence => {
@@ -155,14 +174,38 @@ impl Listing {
                 let init = name.to_string();
                 !self.entries[..self.stored()]
                     .iter()
-                    .any(|entry| entry.map.as_ref().is_some_and(|map| map.starts_with(&init)))
+                    .any(|entry| entry.cmaf.as_ref().is_some_and(|cmaf| cmaf.init.starts_with(&init)))
             }
             _ => true,
         };
-        (self.is_over || self.is_ready && !may_come).then(|| Err(missing_file()))
+        (self.is_over || self.is_ready && !may_come).then_some(Found::Missing)
     }
 
-    fn listed(&self) -> &[Entry] {
+    /// One that is not older than all in memory is waited for even if it cannot come: ffmpeg would ask again at once.
+    fn dated_segment(&self, wanted: DatedName) -> Option<Found> {
+        let mut all = self.entries[self.stored()..].iter().zip(&self.files).rev();
+        let Some((entry, files)) =
+            all.find(|(entry, _)| entry.cmaf.as_ref().is_some_and(|own| own.time <= wanted.date))
+        else {
+            return (self.is_ready && !self.files.is_empty()).then_some(Found::Missing);
+        };
+        entry.date.filter(|date| wanted.is_of(*date))?;
+        let Some((FileName::Dated(_, own), body)) = &files.segment else {
+            return wanted.cut_short.is_none().then_some(Found::Open(entry.sequence));
+        };
+        Some(match wanted.cut_short {
+            same if same == own.cut_short => Found::Whole(Body::Shared(body.clone())),
+            None => Found::CutShort(Body::Shared(body.clone())),
+            Some(_) => Found::Missing,
+        })
+    }
+
+    /// Whether a playlist can be written of it.
+    pub fn has_segment(&self) -> bool {
+        self.is_ready && !self.awaits_history && self.listed().first().is_some_and(|first| !first.is_open())
+    }
+
+    pub fn listed(&self) -> &[Entry] {
         &self.entries[self.entries.partition_point(|entry| Some(entry.sequence) <= self.ended_at)..]
     }
 
@@ -170,7 +213,7 @@ impl Listing {
         if let Some((_, body)) = self.served.lock().iter().find(|(served, _)| served == options) {
             return body.clone();
         }
-        let text = self.texts[usize::from(options.is_delta)].get_or_init(|| self.write(options.is_delta));
+        let text = self.texts[options.form as usize].get_or_init(|| self.write(options.form));
         let text = options.query.as_ref().map_or_else(|| text.clone(), |query| with_query(text, query));
         let body = Bytes::from(if options.takes_gzip && self.is_compressed() { gzip(&text) } else { text.into() });
         let mut served = self.served.lock();
@@ -180,7 +223,7 @@ impl Listing {
         body
     }
 
-    fn write(&self, is_delta: bool) -> String {
+    fn write(&self, form: Form) -> String {
         let others = |parts: &PartRules| -> Vec<Report> {
             let reports = parts.reports.lock();
             reports
@@ -190,13 +233,13 @@ impl Listing {
                 .collect()
         };
         let reports = self.parts.as_ref().map(others).unwrap_or_default();
-        let low_latency = self.parts.as_ref().map(|parts| LowLatency {
+        let low_latency = self.parts.as_ref().filter(|_| form != Form::WithoutParts).map(|parts| LowLatency {
             part_seconds: parts.seconds,
             hold_back_seconds: parts.hold_back_seconds,
             hint: parts.hint.as_deref(),
             breaks_next: parts.breaks_next,
             reports: &reports,
-            is_delta,
+            is_delta: form == Form::Delta,
         });
         let playlist = Playlist {
             target_seconds: self.target_seconds,
@@ -205,7 +248,11 @@ impl Listing {
             notes: &self.notes,
             low_latency,
         };
-        playlist.write(playlist.tail(self.listed(), self.listed_seconds.max(self.rewind_seconds)))
+        let listed = match self.listed() {
+            [whole @ .., last] if form == Form::WithoutParts && last.is_open() => whole,
+            listed => listed,
+        };
+        playlist.write(playlist.tail(listed, self.listed_seconds.max(self.rewind_seconds)))
     }
 }
 
@@ -213,7 +260,7 @@ pub(super) fn missing_file() -> Problem {
     Problem::new(StatusCode::NOT_FOUND, "the stream has no such segment")
 }
 
-fn gzip(text: &str) -> Vec<u8> {
+pub(super) fn gzip(text: &str) -> Vec<u8> {
     let mut encoder = GzEncoder::new(Vec::new(), Compression::fast());
     encoder.write_all(text.as_bytes()).and_then(|()| encoder.finish()).expect("writing to memory cannot fail")
 }

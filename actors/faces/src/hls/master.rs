@@ -1,4 +1,4 @@
-//! Answers `master.m3u8` and `llhls.m3u8`: finds the stream that holds the renditions, and lists its tracks.
+//! Finds the stream that holds the renditions, for `master.m3u8`, `llhls.m3u8` and `manifest.mpd`.
 
 use std::{sync::Arc, time::Duration};
 
@@ -13,13 +13,18 @@ use weir_core::{
 use weir_media::{Kind, Summary, ts};
 use weir_protocol::{StreamId, control::Name, hls};
 
-use super::muxers::Muxers;
+use super::muxers::{Muxers, Purpose};
 
 /// A stream that has just begun has a segment at its second keyframe.
-const FIRST_SEGMENT_TIMEOUT: Duration = Duration::from_secs(25);
+pub(super) const FIRST_SEGMENT_TIMEOUT: Duration = Duration::from_secs(25);
 const JOB_START_TIMEOUT: Duration = Duration::from_secs(10);
-/// The session data that says how many seconds a stream can be rewound.
-const REWIND_ID: &str = "weir.rewind";
+
+pub(super) enum Offer {
+    /// `path` is set if it is another stream than the one asked for.
+    Tracks { grant: PlayGrant, summary: Arc<Summary>, path: Option<String> },
+    /// A multivariant playlist of streams that are known only by their names. Never for low latency.
+    Named(String),
+}
 
 pub(super) struct Master<'a> {
     pub access: &'a Access,
@@ -28,16 +33,14 @@ pub(super) struct Master<'a> {
     pub auth: RequestAuth<'a>,
     pub grant: PlayGrant,
     pub is_low_latency: bool,
-    /// How many folders below `/hls/` the playlist was asked for.
-    pub depth: usize,
 }
 
-fn too_early() -> Problem {
+pub(super) fn too_early() -> Problem {
     Problem::new(StatusCode::SERVICE_UNAVAILABLE, "the stream has no segment yet")
 }
 
 impl Master<'_> {
-    pub async fn write(&self) -> Result<String, Problem> {
+    pub async fn offer(&self) -> Result<Offer, Problem> {
         let is_ruled = || self.media.policy(self.grant.stream()).has_renditions();
         if let Some(ladder) = self.grant.stream().ladder().filter(|_| is_ruled()) {
             // Reading the stream brings its terms here. One that is not live has no ladder to wait for.
@@ -79,21 +82,21 @@ impl Master<'_> {
     }
 
     async fn summary(&self, grant: &PlayGrant) -> Result<Arc<Summary>, Problem> {
-        self.muxers.summary(grant, FIRST_SEGMENT_TIMEOUT).await.ok_or_else(too_early)?
+        self.muxers.summary(grant, Purpose::Probe, FIRST_SEGMENT_TIMEOUT).await.ok_or_else(too_early)?
     }
 
-    fn of_original(&self, summary: Result<Arc<Summary>, Problem>) -> Result<String, Problem> {
+    fn of_original(&self, summary: Result<Arc<Summary>, Problem>) -> Result<Offer, Problem> {
         match summary {
             // Fragments that cannot be taken apart may still play as they are.
             Err(problem) if problem.status_code() == StatusCode::UNSUPPORTED_MEDIA_TYPE && !self.is_low_latency => {
-                Ok(hls::master([(None, "index.m3u8".into())].into_iter()))
+                Ok(Offer::Named(hls::master([(None, "index.m3u8".into())].into_iter())))
             }
-            summary => self.list(&*summary?, ""),
+            summary => Ok(Offer::Tracks { grant: self.grant.clone(), summary: summary?, path: None }),
         }
     }
 
     /// While no encoder gets its job done, viewers are better off with the source than with nothing.
-    async fn of_ladder(&self, ladder: StreamId) -> Result<String, Problem> {
+    async fn of_ladder(&self, ladder: StreamId) -> Result<Offer, Problem> {
         match self.of_stream(ladder).await {
             Err(problem) => self.of_original(self.summary(&self.grant).await).map_err(|_| problem),
             listed => listed,
@@ -101,10 +104,9 @@ impl Master<'_> {
     }
 
     /// Waits for a stream that an encoder is about to begin.
-    async fn of_stream(&self, stream: StreamId) -> Result<String, Problem> {
+    async fn of_stream(&self, stream: StreamId) -> Result<Offer, Problem> {
         let is_channel = self.grant.stream().as_str().parse::<Name>().is_ok();
         let path = if is_channel { stream.as_str().into() } else { encode(stream.as_str()) };
-        let folder = format!("{}{path}/", "../".repeat(self.depth));
         let grant = self.auth.preview(self.access, stream).await?;
         let mut source = self.media.watch_source(&grant);
         let mut summary = self.summary(&grant).await;
@@ -113,29 +115,20 @@ impl Master<'_> {
             timeout(JOB_START_TIMEOUT, source.wait()).await.map_err(|_| too_early())?;
             summary = self.summary(&grant).await;
         }
-        self.list(&*summary?, &folder)
+        Ok(Offer::Tracks { grant, summary: summary?, path: Some(path) })
     }
 
     async fn of_separate(
         &self,
         streams: &[(Option<weir_protocol::control::Resolution>, String)],
-    ) -> Result<String, Problem> {
+    ) -> Result<Offer, Problem> {
         let no_rendition = || Problem::new(StatusCode::NOT_FOUND, "the channel has no rendition yet");
         let (_, first) = streams.first().ok_or_else(no_rendition)?;
         if self.is_low_latency {
             return self.of_stream(first.parse().map_err(|_| no_rendition())?).await;
         }
-        Ok(hls::master(streams.iter().map(|(resolution, stream)| (*resolution, format!("../{stream}/index.m3u8")))))
-    }
-
-    fn list(&self, summary: &Summary, folder: &str) -> Result<String, Problem> {
-        let unfit = || Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "no track of the stream fits this kind of HLS");
-        let rewind = self.media.policy(self.grant.stream()).rewind();
-        let text = hls::multivariant(summary, self.is_low_latency, rewind.is_some(), folder).ok_or_else(unfit)?;
-        // A player learns of it here, since asking for a media playlist would make it a viewer.
-        let data =
-            rewind.map(|time| format!("#EXT-X-SESSION-DATA:DATA-ID=\"{REWIND_ID}\",VALUE=\"{}\"\n", time.as_secs()));
-        Ok(text + &data.unwrap_or_default())
+        let named = streams.iter().map(|(resolution, stream)| (*resolution, format!("../{stream}/index.m3u8")));
+        Ok(Offer::Named(hls::master(named)))
     }
 }
 

@@ -1,10 +1,13 @@
-//! The HLS face. It has no sessions: a node runs one muxer for each stream and format that is being asked for.
+//! The face of HLS and DASH. It has no sessions: a node runs one muxer for each stream and format that is being asked
+//! for, and both kinds of player are served from what that lists.
 
 mod classic;
+mod cmaf;
+mod dash;
 mod face;
+mod growing;
 mod index;
 mod listing;
-mod low_latency;
 mod master;
 mod muxer;
 mod muxers;

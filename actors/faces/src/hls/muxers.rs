@@ -1,7 +1,7 @@
 //! The muxers that are running, and how a request waits for one.
 
 use std::{
-    collections::HashMap,
+    collections::{BTreeMap, HashMap},
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -21,9 +21,9 @@ use weir_protocol::{
 
 use super::{
     classic::Classic,
+    cmaf::CmafPackaging,
     index::Index,
     listing::Listing,
-    low_latency::LowLatency,
     muxer::{Muxer, Packaging},
     output::{Context, Output, Published},
     probe::Probe,
@@ -42,7 +42,7 @@ pub(super) enum Purpose {
 }
 
 impl Purpose {
-    fn format(self) -> Option<Format> {
+    pub fn format(self) -> Option<Format> {
         if let Self::Variants(format) = self { Some(format) } else { None }
     }
 }
@@ -65,7 +65,12 @@ impl Muxers {
     }
 
     /// `None` if the stream has no whole segment in time.
-    pub async fn summary(&self, grant: &PlayGrant, limit: Duration) -> Option<Result<Arc<Summary>, Problem>> {
+    pub async fn summary(
+        &self,
+        grant: &PlayGrant,
+        purpose: Purpose,
+        limit: Duration,
+    ) -> Option<Result<Arc<Summary>, Problem>> {
         let find = |published: &Published| {
             published
                 .failure
@@ -73,7 +78,7 @@ impl Muxers {
                 .map(Err)
                 .or_else(|| published.summary.clone().filter(|_| published.is_ready).map(Ok))
         };
-        self.wait(self.request(grant, Purpose::Probe), limit, find).await
+        self.wait(self.request(grant, purpose), limit, find).await
     }
 
     /// Waits until `find` has an answer. `None` if it has none in time.
@@ -96,6 +101,12 @@ impl Muxers {
             }
             Err(problem) => Some(Err(problem)),
         }
+    }
+
+    /// Those of a muxer, as they are now.
+    pub fn listings(&self, grant: &PlayGrant, purpose: Purpose) -> BTreeMap<Rendition, watch::Receiver<Listing>> {
+        let published = self.request(grant, purpose);
+        published.borrow().listings.iter().map(|(rendition, listing)| (*rendition, listing.subscribe())).collect()
     }
 
     /// Counts a request as waiting until the result is dropped.
@@ -150,8 +161,8 @@ impl Muxers {
             Purpose::Probe => Box::new(Probe::default()),
             Purpose::Index | Purpose::Live => Box::new(Index::new(&output, purpose == Purpose::Live)),
             Purpose::Variants(Format::Classic(_)) => Box::new(Classic::default()),
-            Purpose::Variants(format @ Format::LowLatency { parts, converts_audio, .. }) => {
-                Box::new(LowLatency::new(format, parts.target(), converts_audio))
+            Purpose::Variants(format @ Format::Cmaf { parts, converts_audio, .. }) => {
+                Box::new(CmafPackaging::new(format, parts.target(), converts_audio))
             }
         };
         let rewinding = rewind::follow(output.clone(), purpose.format());

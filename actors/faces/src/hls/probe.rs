@@ -6,7 +6,8 @@ use weir_core::{
     CloseReason,
     feed::{Form, Item},
 };
-use weir_media::Survey;
+use weir_media::{Summary, Survey};
+use weir_protocol::Shape;
 
 use super::{muxer::Packaging, output::Output};
 
@@ -14,6 +15,8 @@ use super::{muxer::Packaging, output::Output};
 pub(super) struct Probe {
     survey: Survey,
     has_changed: bool,
+    /// The source sends whole fragments, and nothing between them.
+    has_bursts: bool,
 }
 
 impl Packaging for Probe {
@@ -23,6 +26,7 @@ impl Packaging for Probe {
 
     fn add(&mut self, item: &Arc<Item>, _: &Output) -> Result<(), CloseReason> {
         if let Some(sample) = item.sample() {
+            self.has_bursts = item.origin == Shape::Fragments;
             self.has_changed |= self.survey.push(sample, item.stamp, item.position.seq == 0);
         }
         Ok(())
@@ -30,7 +34,9 @@ impl Packaging for Probe {
 
     fn caught_up(&mut self, output: &Output) {
         if std::mem::take(&mut self.has_changed) {
-            let summary = self.survey.summary(output.context.runtime.settings().hls_target_micros()).map(Arc::new);
+            let summary = self.survey.summary(output.context.runtime.settings().hls_target_micros());
+            let burst_delay = summary.as_ref().filter(|_| self.has_bursts).map_or(0, |summary| summary.burst_delay);
+            let summary = summary.map(|summary| Arc::new(Summary { burst_delay, ..summary }));
             output.published.send_modify(|published| published.summary = summary);
         }
     }

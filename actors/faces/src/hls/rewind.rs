@@ -1,16 +1,16 @@
 //! Lets live playlists reach back beyond the live window. Their older segments keep their names, and are made of what
 //! the stream's recorder has stored.
 
-use std::{convert::Infallible, io, pin::pin, time::Duration};
+use std::{collections::HashMap, convert::Infallible, io, pin::pin, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 use tokio::time::{Instant, sleep, timeout};
 use weir_core::{CloseReason, grant::PlayGrant, http::Problem, library::History};
-use weir_media::{Kind, SECOND, Sample, Track, Tracks, mp4, ts};
+use weir_media::{SECOND, Sample, Track, Tracks, mp4, ts};
 use weir_protocol::{
     Position,
-    hls::{Entry, FileName, Format, MediaName, Rendition, SegmentName, Span, Variant, spans},
+    hls::{Cmaf, DatedName, Entry, FileName, Format, MediaName, Rendition, SegmentName, Span, Variant, spans},
 };
 
 use super::{
@@ -25,6 +25,8 @@ const TICK_WHILE_AWAITED: Duration = Duration::from_millis(20);
 /// How long the first viewers wait for storage.
 const HISTORY_WAIT: Duration = Duration::from_secs(1);
 const RETRY_AFTER: Duration = Duration::from_secs(3);
+/// The past ends where a track has had more forms than this.
+const MAX_CODINGS: usize = 64;
 
 /// Keeps a muxer's playlists as long as the stream's rule says. Without a format, it is that of `index.m3u8`.
 pub(super) async fn follow(output: Output, format: Option<Format>) -> Infallible {
@@ -85,8 +87,7 @@ async fn load(output: &Output, format: Option<Format>, reach: Duration, renditio
         Ok(history) => {
             for &rendition in renditions {
                 let variant = format.map(|format| Variant { rendition, format });
-                let entries =
-                    spans(&history.segments(), variant).iter().map(|span| entry(output, variant, span)).collect();
+                let entries = entries(output, variant, &*history).await;
                 output.edit(rendition, |listing| listing.prepend(entries));
             }
         }
@@ -98,6 +99,9 @@ async fn load(output: &Output, format: Option<Format>, reach: Duration, renditio
 fn name_of(variant: Option<Variant>, span: &Span) -> FileName {
     let Span { epoch, sequence, .. } = *span;
     match variant {
+        Some(variant @ Variant { format: Format::Cmaf { .. }, .. }) => {
+            FileName::Dated(variant, DatedName { date: span.date, cut_short: None })
+        }
         Some(variant) => {
             FileName::Media(variant, MediaName { source: source_name(epoch), sequence, part: None, cut_short: None })
         }
@@ -105,15 +109,50 @@ fn name_of(variant: Option<Variant>, span: &Span) -> FileName {
     }
 }
 
+/// Without the newest, which may not be whole.
+async fn entries(output: &Output, variant: Option<Variant>, history: &dyn History) -> Vec<Entry> {
+    let cmaf = variant.filter(|variant| matches!(variant.format, Format::Cmaf { .. }));
+    let mut tracks = cmaf.map(|variant| known_tracks(output, variant.rendition)).unwrap_or_default();
+    let mut entries = Vec::new();
+    for span in spans(&history.segments(), variant).iter().rev().skip(1) {
+        let mut entry = entry(output, variant, span);
+        if let Some(variant) = cmaf {
+            let Some(init) = span.init else { continue };
+            if !tracks.contains_key(&init) && tracks.len() < MAX_CODINGS {
+                let last = frames(history, span).await.ok().and_then(|mut samples| samples.pop());
+                let track = last.and_then(|last| variant.rendition.find_in(last.tracks.all()).cloned());
+                tracks.extend(track.map(|track| (init, track.into())));
+            }
+            let Some(track) = tracks.get(&init).cloned() else { break };
+            let init = output.uri(FileName::Init(variant, init));
+            entry.cmaf = Some(Cmaf { init, track, time: span.date, since: span.since });
+        }
+        entries.push(entry);
+    }
+    entries.reverse();
+    entries
+}
+
+/// What the live window has, by the checksums of the init segments.
+fn known_tracks(output: &Output, rendition: Rendition) -> HashMap<u32, Arc<Track>> {
+    let published = output.published.borrow();
+    let Some(listing) = published.listings.get(&rendition).map(|listing| listing.borrow()) else {
+        return HashMap::new();
+    };
+    let known = |(entry, files): (&Entry, &Files)| match (&files.init, &entry.cmaf) {
+        (Some((FileName::Init(_, checksum), _)), Some(cmaf)) => Some((*checksum, cmaf.track.clone())),
+        _ => None,
+    };
+    listing.entries[listing.stored()..].iter().zip(&listing.files).filter_map(known).collect()
+}
+
 fn entry(output: &Output, variant: Option<Variant>, span: &Span) -> Entry {
-    let cmaf = variant.filter(|variant| matches!(variant.format, Format::LowLatency { .. }));
     Entry {
         uri: output.uri(name_of(variant, span)),
         sequence: span.sequence,
         discontinuity_sequence: span.discontinuity_sequence,
         seconds: (span.times.end - span.times.start) as f64 / SECOND as f64,
         date: (span.date > 0).then_some(span.date),
-        map: cmaf.zip(span.init).map(|(variant, init)| output.uri(FileName::Init(variant, init))),
         is_dependent: span.is_dependent,
         is_stored: true,
         ..Entry::default()
@@ -137,8 +176,13 @@ impl Listing {
     }
 }
 
-/// A segment or an init segment that has left the live window.
-pub(super) async fn file(context: &Context, grant: &PlayGrant, name: FileName) -> Result<Bytes, Problem> {
+/// A segment or an init segment that has left the live window. `has_ended` tells that the stream is not live.
+pub(super) async fn file(
+    context: &Context,
+    grant: &PlayGrant,
+    name: FileName,
+    has_ended: bool,
+) -> Result<Bytes, Problem> {
     let library = &context.library;
     let reach = context.media.policy(grant.stream()).rewind().ok_or_else(missing_file)?;
     let (variant, wanted) = match name {
@@ -146,27 +190,32 @@ pub(super) async fn file(context: &Context, grant: &PlayGrant, name: FileName) -
         FileName::Media(variant, name @ MediaName { part: None, .. }) => {
             (Some(variant), FileName::Media(variant, MediaName { cut_short: None, ..name }))
         }
-        FileName::Init(variant, _) => (Some(variant), name),
+        FileName::Dated(variant, _) | FileName::Init(variant, _) => (Some(variant), name),
         _ => return Err(missing_file()),
     };
     let history = library.history(grant, reach).await.map_err(Problem::unreadable)?;
     let is_wanted = |span: &Span| match wanted {
         FileName::Init(_, checksum) => span.init == Some(checksum),
+        FileName::Dated(_, name) => name.is_of(span.date),
         FileName::Media(_, name) if name.sequence != span.sequence => false,
         _ => name_of(variant, span) == wanted,
     };
-    let span = spans(&history.segments(), variant).into_iter().rfind(is_wanted).ok_or_else(missing_file)?;
+    // The newest is whole only if its source has ended, which a name may say too.
+    let is_last =
+        has_ended || wanted != name || matches!(name, FileName::Dated(_, DatedName { cut_short: Some(_), .. }));
+    let mut spans = spans(&history.segments(), variant).into_iter().rev().skip((!is_last).into());
+    let span = spans.find(is_wanted).ok_or_else(missing_file)?;
     let samples = frames(&*history, &span).await.map_err(Problem::unreadable)?;
     let tracks = samples.last().map(|last| last.tracks.clone()).unwrap_or_default();
     let mux = |tracks: &Tracks| ts::mux(&ts::carried(tracks), &samples, span.sequence, span.discontinuity_sequence);
     let data = match variant {
         None => mux(&tracks),
         Some(Variant { rendition, format }) => {
-            let track = track_of(&tracks, rendition).ok_or_else(missing_file)?;
+            let track = rendition.find_in(tracks.all()).ok_or_else(missing_file)?;
             match (format, wanted) {
                 (Format::Classic(_), _) => mux(&variant_tracks(&tracks, track)),
                 (_, FileName::Init(..)) => mp4::init(std::slice::from_ref(track)),
-                _ => mp4::segment(std::slice::from_ref(track), &samples),
+                _ => mp4::segment(track, &samples, span.date - span.times.start),
             }
         }
     };
@@ -178,12 +227,4 @@ async fn frames(history: &dyn History, span: &Span) -> io::Result<Vec<Sample>> {
     let mut samples: Vec<_> = stored.into_iter().flatten().filter(|sample| span.holds(sample.frame.dts)).collect();
     samples.sort_by_key(|sample| (sample.frame.dts, sample.frame.track));
     Ok(samples)
-}
-
-fn track_of(tracks: &Tracks, rendition: Rendition) -> Option<&Track> {
-    let (kind, place) = match rendition {
-        Rendition::Video(place) => (Kind::Video, place),
-        Rendition::Audio(place) => (Kind::Audio, place),
-    };
-    tracks.of_kind(kind).nth(place.into())
 }

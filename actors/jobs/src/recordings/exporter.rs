@@ -43,7 +43,7 @@ fn tag_of(show: &Show, clip: Clip) -> String {
     digest(&format!("{} {parts:?} {clip:?}", show.newest.recording))
 }
 
-async fn demux(files: Vec<Bytes>) -> io::Result<Vec<Sample>> {
+pub(super) async fn demux(files: Vec<Bytes>) -> io::Result<Vec<Sample>> {
     let demux = move || {
         let mut demuxer = TsDemuxer::default();
         let mut assembler = TrackAssembler::default();

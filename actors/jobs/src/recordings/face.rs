@@ -1,4 +1,4 @@
-//! Serves recordings as HLS and as MP4.
+//! Serves recordings as HLS, as DASH and as MP4.
 
 use std::{io, sync::Arc};
 
@@ -18,17 +18,17 @@ use weir_core::{
     Access, Bill, Downloads, Face, Media, Runtime,
     cache::Cache,
     face::Handles,
-    http::{Body, CHUNK_BYTES, Problem, Reply, RequestAuth, media_resource},
+    http::{Body, CHUNK_BYTES, Problem, Reply, RequestAuth, encode, media_resource},
 };
-use weir_media::{mp4, stored, ts};
+use weir_media::MILLISECOND;
 use weir_protocol::{
-    hls::{MP4_TYPE, SEGMENT_TYPE},
-    recordings::{MediaName, RecordingId, Show, write_playlist},
+    dash::{self, MANIFEST_TYPE, Reader},
+    hls::{MP4_TYPE, PLAYLIST_TYPE, Rendition, with_query},
+    recordings::{MediaName, Presentation, RecordingId, Show},
 };
 
 use super::{
     clip::{Clip, LONGEST, Time},
-    exporter::damaged,
     reader::{Detail, MAX_OPEN, Recordings, SHOW_LIFETIME},
 };
 use crate::store;
@@ -41,11 +41,23 @@ pub struct RecordingsFace {
     media: Media,
     runtime: Runtime,
     recordings: Arc<Recordings>,
-    playlists: Cache<(RecordingId, Clip, bool), Bytes>,
+    lists: Cache<(RecordingId, Clip, List, bool), (List, Bytes)>,
+}
+
+/// A file that lists others.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum List {
+    /// `index.m3u8`, which is one of the next two.
+    Index,
+    Multivariant,
+    /// Of MPEG-TS, or of one track in CMAF.
+    Playlist(Option<Rendition>),
+    Manifest(Reader),
 }
 
 enum File {
-    Playlist,
+    List(List),
+    Manifest,
     Media(MediaName),
     Mp4,
 }
@@ -53,7 +65,11 @@ enum File {
 fn parse_path(path: &str) -> Option<(RecordingId, File)> {
     let path = path.strip_prefix("/recordings/")?;
     let (id, file) = match path.split_once('/') {
-        Some((id, "index.m3u8")) => (id, File::Playlist),
+        Some((id, "index.m3u8")) => (id, File::List(List::Index)),
+        Some((id, "manifest.mpd")) => (id, File::Manifest),
+        Some((id, name)) if let Some(stem) = name.strip_suffix(".m3u8") => {
+            (id, File::List(List::Playlist(Some(Rendition::parse(stem)?))))
+        }
         Some((id, name)) => (id, File::Media(MediaName::parse(name)?)),
         None => (path.strip_suffix(".mp4")?, File::Mp4),
     };
@@ -82,13 +98,39 @@ async fn fetch(request: HttpRequest, face: web::Data<RecordingsFace>) -> Result<
     let clip = Clip::parse(|name| auth.parameter(name).map(Into::into)).map_err(Problem::unreadable)?;
     let bill = face.downloads.bill(&grant, FACE, request.method() == Method::HEAD);
     let served = match file {
-        File::Playlist => face.playlist(&show, clip).await.map(|text| store::playlist_response(text, auth, bill)),
-        File::Media(name) => face.media(&show, name).await.map(|(content_type, data)| {
+        File::List(list) => face.list(&show, clip, list).await.map(|(list, text)| respond(list, text, auth, bill)),
+        File::Manifest => {
+            let manifest = face.list(&show, clip, List::Manifest(Reader::of(auth.sender.user_agent))).await;
+            manifest.map(|(list, text)| respond(list, text, auth, bill))
+        }
+        File::Media(name) => face.recordings.media(&show, name).await.map(|(content_type, data)| {
             Reply::new(content_type, auth.cache_control(true), Body::Bytes(data)).billed(bill).into()
         }),
         File::Mp4 => face.mp4(&request, bill, &show, clip).await,
     };
     served.map_err(Problem::unreadable)
+}
+
+fn respond(list: List, text: Bytes, auth: RequestAuth<'_>, bill: Option<Bill>) -> HttpResponse {
+    let (content_type, cache_control, text) = match list {
+        // It depends on its reader.
+        List::Manifest(_) => {
+            let text = dash::personalize(&String::from_utf8_lossy(&text), auth.token_query().as_deref(), None);
+            (MANIFEST_TYPE, "no-store", text)
+        }
+        List::Multivariant => {
+            let piece = ["from", "to"].map(|name| Some(format!("{name}={}", encode(&auth.parameter(name)?))));
+            let query: Vec<_> = auth.token_query().into_iter().chain(piece.into_iter().flatten()).collect();
+            let text = String::from_utf8_lossy(&text);
+            (
+                PLAYLIST_TYPE,
+                auth.cache_control(false),
+                if query.is_empty() { text.into() } else { with_query(&text, &query.join("&")) },
+            )
+        }
+        _ => return store::playlist_response(text, auth, bill),
+    };
+    Reply::new(content_type, cache_control, Body::Bytes(text.into())).billed(bill).into()
 }
 
 impl RecordingsFace {
@@ -99,51 +141,47 @@ impl RecordingsFace {
             media: handles.media.clone(),
             runtime: handles.runtime.clone(),
             recordings,
-            playlists: Cache::start(SHOW_LIFETIME, MAX_OPEN),
+            lists: Cache::start(SHOW_LIFETIME, MAX_OPEN),
         }
     }
 
-    /// Of a very long recording, it has the last day.
-    async fn playlist(&self, show: &Show, clip: Clip) -> io::Result<Bytes> {
+    /// Of a very long recording, it has the last day. Returns what kind of list it is.
+    async fn list(&self, show: &Show, clip: Clip, list: List) -> io::Result<(List, Bytes)> {
         let is_finished = self.recordings.is_finished(show);
         let write = async {
             let surplus = Some(show.end() - LONGEST).filter(|from| *from > show.offset() && clip == Clip::default());
             let clip = surplus.map_or(clip, |surplus| Clip { from: Some(Time::Offset(surplus)), to: None });
             clip.check_whole(show)?;
             let selection = self.recordings.select(show, clip, Detail::Playlist).await?;
-            let segments: Vec<_> = selection
-                .segments
-                .iter()
-                .map(|located| (located.head.part, &located.segment, located.offset))
-                .collect();
-            let may_slide = surplus.is_some() || self.media.policy(&show.newest.stream).retention.is_some();
-            let first_sequence = segments.first().map(|(_, first, _)| first.file).filter(|file| may_slide || *file > 0);
+            let segments = self.recordings.place(&selection.segments).await?;
+            let slides = surplus.is_some()
+                || self.media.policy(&show.newest.stream).retention.is_some()
+                || segments.first().is_some_and(|first| first.segment.file > 0);
             let is_over = is_finished || clip.to.is_some_and(|to| to.since(show.end(), show.dates().1) <= 0);
-            let target = self.runtime.settings().hls_target_duration.as_secs();
-            self.recordings.budget.hold(write_playlist(&segments, first_sequence, target, is_over).into())
+            // An encoder's files are played as they are, and each of them is whole.
+            let is_publish = show.newest.playlist.is_some();
+            let presentation =
+                Presentation::new(&segments, slides, is_over, self.runtime.settings().hls_target_micros());
+            let list = match list {
+                List::Index if is_publish || presentation.is_ts() => List::Playlist(None),
+                List::Index => List::Multivariant,
+                other => other,
+            };
+            let text = match (list, &show.newest.recording) {
+                (List::Playlist(rendition), _) => presentation.playlist(rendition),
+                (List::Manifest(reader), RecordingId::Show { unix_millis, .. }) => {
+                    presentation.manifest((*unix_millis as i64).saturating_mul(MILLISECOND), reader)
+                }
+                (List::Manifest(reader), _) => presentation.manifest(show.dates().0, reader),
+                _ => presentation.multivariant(),
+            };
+            let missing = || match presentation.is_empty() {
+                true => io::Error::new(io::ErrorKind::WouldBlock, "the recording has no whole segment yet"),
+                false => io::ErrorKind::NotFound.into(),
+            };
+            io::Result::Ok((list, self.recordings.budget.hold(text.ok_or_else(missing)?.into())?))
         };
-        self.playlists.get((show.newest.recording.clone(), clip, is_finished), write).await
-    }
-
-    async fn media(&self, show: &Show, name: MediaName) -> io::Result<(&'static str, Bytes)> {
-        let (MediaName::Ts(part, file) | MediaName::Cmaf(part, file) | MediaName::Init(part, file)) = name;
-        let missing = if show.lacking.is_empty() { io::ErrorKind::NotFound } else { io::ErrorKind::HostUnreachable };
-        let part = show.parts.iter().find(|listed| listed.head.part == part).ok_or(missing)?;
-        let data = self.recordings.read(part.holder, part.head.segment_file(file), None).await?;
-        if part.head.playlist.is_some() {
-            return Ok((SEGMENT_TYPE, data));
-        }
-        let mut samples = stored::read(&data).map_err(damaged)?;
-        let tracks = samples.last().map(|last| last.tracks.clone()).unwrap_or_default();
-        let (content_type, made) = match name {
-            MediaName::Ts(..) => {
-                samples.sort_by_key(|sample| sample.frame.dts);
-                (SEGMENT_TYPE, ts::mux(&ts::carried(&tracks), &samples, file, 0))
-            }
-            MediaName::Cmaf(..) => (MP4_TYPE, mp4::segment(mp4::file_tracks(&tracks).all(), &samples)),
-            MediaName::Init(..) => (MP4_TYPE, mp4::init(mp4::file_tracks(&tracks).all())),
-        };
-        Ok((content_type, self.recordings.budget.hold(made.into())?))
+        self.lists.get((show.newest.recording.clone(), clip, list, is_finished), write).await
     }
 
     async fn mp4(

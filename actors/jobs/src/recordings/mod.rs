@@ -11,6 +11,7 @@ mod folders;
 mod holders;
 mod job;
 mod library;
+mod packaging;
 mod peer;
 mod publishes;
 mod query;

@@ -24,7 +24,7 @@ use weir_core::{
 use weir_media::Micros;
 use weir_protocol::{
     Instance,
-    recordings::{Head, Part, RecordingId, Segment, Show, read_publish_playlist},
+    recordings::{Coding, Head, Part, RecordingId, Segment, Show, read_publish_playlist},
 };
 
 use super::{
@@ -62,6 +62,8 @@ pub struct Recordings {
     pub(super) exports: Cache<(RecordingId, Clip), Arc<Export>>,
     /// Raising it makes this node's recorders close their parts, so that those can be deleted.
     pub(super) rotations: AtomicU64,
+    /// By the checksums of the tracks' init segments.
+    pub(super) codings: Cache<(RecordingId, [Vec<u32>; 2]), Coding>,
     shows: Cache<RecordingId, Arc<Show>>,
     pages: Cache<(String, u64), Arc<[Segment]>>,
     max_break: Duration,
@@ -72,7 +74,9 @@ pub struct Recordings {
 pub(super) enum Detail {
     /// The pages stay in memory for a while, since a playlist is written again and again.
     Playlist,
-    /// Only its times and its file, so that a long export takes little beside its index.
+    /// Only its times and its file, from the same pages.
+    File,
+    /// The same without keeping the pages, so that a long export takes little beside its index.
     Export,
 }
 
@@ -102,6 +106,7 @@ impl Recordings {
             thread: node.workers.next().clone(),
             exports: Cache::start(EXPORT_LIFETIME, MAX_OPEN),
             rotations: AtomicU64::new(0),
+            codings: Cache::start(PAGE_LIFETIME, MAX_OPEN),
             shows: Cache::start(SHOW_LIFETIME, MAX_OPEN),
             pages: Cache::start(PAGE_LIFETIME, MAX_PAGES),
             max_break: node.settings.recording_max_break,
@@ -173,7 +178,9 @@ impl Recordings {
                 if !segment.is_dependent || located.last().is_some_and(|last| segment.follows(&last.segment)) {
                     let segment = match detail {
                         Detail::Playlist => segment.clone(),
-                        Detail::Export => Segment { inits: Default::default(), cuts: Vec::new(), ..*segment },
+                        Detail::File | Detail::Export => {
+                            Segment { inits: Default::default(), cuts: Vec::new(), ..*segment }
+                        }
                     };
                     located.push(Located { head: part.head.clone(), holder: part.holder, segment, offset });
                 }

@@ -59,7 +59,10 @@ impl Recordings {
             return Err(too_long());
         }
         let keyframe = segments[..=first].iter().rposition(|located| !located.segment.is_dependent).unwrap_or(0);
-        segments.truncate(last + 1);
+        // A playlist's segment goes on to the next keyframe.
+        let rest =
+            segments[last + 1..].iter().take_while(|next| detail == Detail::Playlist && next.segment.is_dependent);
+        segments.truncate(last + 1 + rest.count());
         segments.drain(..keyframe);
         Ok(Selection { segments, skipped: from - offsets[keyframe], duration })
     }

@@ -28,6 +28,9 @@ pub(super) struct Progress {
     /// The part to write next, and the file.
     pub part: PartId,
     pub file: u64,
+    /// How many of the files before it have no keyframe.
+    #[serde(default)]
+    pub dependents: u64,
     /// Unset in a recording that version 0.2.0 began.
     pub clock: Option<Clock>,
 }
@@ -63,6 +66,7 @@ impl Progress {
             received_at: 0,
             part: PartId { fence, number: 0 },
             file: 0,
+            dependents: 0,
             clock: Some(Clock::default()),
         }
     }
@@ -84,6 +88,7 @@ impl Progress {
     pub fn after(head: &Head) -> Option<Self> {
         let (_, last) = head.keys?;
         let file = head.newest.last().map_or(0, |segment| segment.file + 1);
+        let dependents = head.newest.last().map_or(0, |segment| segment.dependents + u64::from(segment.is_dependent));
         let part = PartId { number: head.part.number + 1, ..head.part };
         Some(Self {
             recording: head.recording.clone(),
@@ -93,6 +98,7 @@ impl Progress {
             received_at: head.received_at,
             part,
             file,
+            dependents,
             clock: Clock::after(head),
         })
     }
@@ -123,6 +129,7 @@ impl<'a> Writer<'a> {
         let (file, table_bytes) = stored::write(&samples);
         drop(samples);
         segment.file = self.progress.file;
+        segment.dependents = self.progress.dependents;
         segment.bytes = file.len();
         segment.table_bytes = table_bytes;
         self.progress.received_at = received_at;
@@ -130,6 +137,7 @@ impl<'a> Writer<'a> {
         let is_kept = self.recordings.store.put(head.segment_file(segment.file), file.into()).await;
         if is_kept {
             self.progress.file += 1;
+            self.progress.dependents += u64::from(segment.is_dependent);
             self.progress.last = segment.key;
             self.progress.done = if has_end { Some(segment.key) } else { self.progress.done };
             if let Some(clock) = &mut self.progress.clock {

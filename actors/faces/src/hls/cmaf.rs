@@ -1,4 +1,4 @@
-//! The variants of low-latency HLS, in CMAF: one for each video and audio track.
+//! The variants in CMAF, for low-latency HLS and DASH: one for each video and audio track.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -14,13 +14,14 @@ use weir_media::{
 };
 use weir_protocol::{
     Position, Shape,
-    hls::{Entry, FileName, Format, MediaName, PartEntry, Rendition, Report, Variant},
+    hls::{Cmaf, DatedName, Entry, FileName, Format, MediaName, PartEntry, Rendition, Report, Variant},
 };
 
 use super::{
     listing::{Files, Listing, PartRules, Reports},
     muxer::Packaging,
     output::{Output, entry_of, source_of},
+    probe::Probe,
 };
 
 /// In part targets. The least that Apple's players take.
@@ -31,10 +32,9 @@ const HOLD_BACK: f64 = 3.0;
 struct Source {
     position: Position,
     name: u32,
-    shape: Shape,
 }
 
-pub(super) struct LowLatency {
+pub(super) struct CmafPackaging {
     format: Format,
     part_target: Micros,
     converts_audio: bool,
@@ -45,6 +45,8 @@ pub(super) struct LowLatency {
     /// Whether the last interruption was the end of a source.
     has_source_ended: bool,
     reports: Reports,
+    /// Measures the tracks for a manifest, which outlasts the stream as the playlists do.
+    probe: Probe,
 }
 
 fn seconds(duration: Micros) -> f64 {
@@ -57,7 +59,7 @@ fn rendition_of(sample: &Sample) -> Option<Rendition> {
     Rendition::new(kind, before.count()).filter(|_| mp4::why_unsupported(sample.track()).is_none())
 }
 
-impl Packaging for LowLatency {
+impl Packaging for CmafPackaging {
     fn form(&self) -> Form {
         Form::Frames(self.converts_audio.then_some(Codec::Aac))
     }
@@ -65,13 +67,14 @@ impl Packaging for LowLatency {
     fn add(&mut self, item: &Arc<Item>, output: &Output) -> Result<(), CloseReason> {
         let Some(sample) = item.sample().filter(|_| !item.is_provisional) else { return Ok(()) };
         self.follow_source(item, sample, output)?;
+        self.probe.add(item, output)?;
         if let Some(tag) = id3::tag(sample) {
             let has_video = sample.tracks.first(Kind::Video).is_some();
             let carriers = self
                 .packagers
                 .iter_mut()
                 .filter(|(rendition, _)| matches!(rendition, Rendition::Video(_)) == has_video);
-            carriers.for_each(|(_, packager)| packager.push_tag(item.stamp.time, tag.clone()));
+            carriers.for_each(|(_, packager)| packager.push_tag(item.stamp.date_at(item.stamp.time), tag.clone()));
         }
         let Some(rendition) = rendition_of(sample) else { return Ok(()) };
         let packager = self.packagers.entry(rendition).or_insert_with(|| {
@@ -85,9 +88,13 @@ impl Packaging for LowLatency {
     fn interrupt(&mut self, has_lost_items: bool, output: &Output) -> Result<(), CloseReason> {
         self.cut_short(!has_lost_items, !has_lost_items, output)
     }
+
+    fn caught_up(&mut self, output: &Output) {
+        self.probe.caught_up(output);
+    }
 }
 
-impl LowLatency {
+impl CmafPackaging {
     pub fn new(format: Format, part_target: Micros, converts_audio: bool) -> Self {
         let packagers = BTreeMap::new();
         Self {
@@ -99,6 +106,7 @@ impl LowLatency {
             is_whole: false,
             has_source_ended: false,
             reports: Reports::default(),
+            probe: Probe::default(),
         }
     }
 
@@ -126,7 +134,7 @@ impl LowLatency {
                 source_of(item)
             }
         };
-        self.source = Some(Source { position, name, shape: item.origin });
+        self.source = Some(Source { position, name });
         Ok(())
     }
 
@@ -168,14 +176,13 @@ impl LowLatency {
         let cut_short = (part.end == PartEnd::CutShort).then(|| checksum(&part.data));
         let hint = match part.end {
             PartEnd::Open => Some(name(sequence, Some(part.index + 1), None)),
-            PartEnd::Segment(next) | PartEnd::Break(next) => Some(name(next, Some(0), None)),
+            PartEnd::Segment(next, _) | PartEnd::Break(next) => Some(name(next, Some(0), None)),
             PartEnd::CutShort => None,
         };
-        // A source of fragments sends nothing for as long as one of them lasts.
-        let longest = listing.entries.iter().filter(|_| source.shape == Shape::Fragments).map(|entry| entry.seconds);
         listing.parts = Some(PartRules {
             seconds: seconds(self.part_target),
-            hold_back_seconds: (HOLD_BACK * seconds(self.part_target)).max((2.0 * longest.fold(0.0, f64::max)).ceil()),
+            hold_back_seconds: (HOLD_BACK * seconds(self.part_target)).max(self.format.burst_seconds().into()),
+            next_date: if let PartEnd::Segment(_, date) = part.end { Some(date) } else { None },
             hint: hint.map(|hint| output.uri(hint)),
             breaks_next: matches!(part.end, PartEnd::Break(_))
                 || part.end == PartEnd::CutShort && self.has_source_ended,
@@ -184,8 +191,9 @@ impl LowLatency {
         });
         if part.index == 0 {
             let init = FileName::Init(variant, checksum(&part.init));
-            let entry =
-                Entry { map: Some(output.uri(init)), is_dependent: !part.is_independent, ..entry_of(part.stamp) };
+            let cmaf =
+                Cmaf { init: output.uri(init), track: part.track, time: part.stamp.date, since: part.stamp.since };
+            let entry = Entry { cmaf: Some(cmaf), is_dependent: !part.is_independent, ..entry_of(part.stamp) };
             listing.push(entry, Files { init: Some((init, part.init)), ..Files::none(source.position) });
         }
         let (Some(entry), Some(files)) = (listing.entries.last_mut(), listing.files.back_mut()) else { return Ok(()) };
@@ -203,7 +211,7 @@ impl LowLatency {
             // The parts become slices of their segment, so that its media is kept once.
             let mut rest = whole.clone();
             files.parts.iter_mut().for_each(|(_, data)| *data = rest.split_to(data.len()));
-            let name = name(sequence, None, cut_short);
+            let name = FileName::Dated(variant, DatedName { date: part.stamp.date, cut_short });
             entry.uri = output.uri(name);
             files.segment = Some((name, SharedBody::new(whole, None)));
         }

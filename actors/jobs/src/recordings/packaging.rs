@@ -1,0 +1,115 @@
+//! Makes a recording's playlists, manifests and media files of its stored segments.
+
+use std::{collections::HashMap, io};
+
+use bytes::Bytes;
+use futures_util::future::try_join_all;
+use weir_media::{Kind, Sample, mp4, stored, ts};
+use weir_protocol::{
+    hls::{MP4_TYPE, SEGMENT_TYPE},
+    recordings::{Coding, MediaName, Part, Placed, Show, coding_of, group_length},
+};
+
+use super::{
+    exporter::{damaged, demux},
+    reader::{Detail, Located, Recordings},
+};
+
+/// Of the segments with the same tracks, this many may be lost before their tracks count as unknown.
+const MAX_LOST: usize = 4;
+
+impl Recordings {
+    /// Adds to each segment what its tracks are.
+    pub(super) async fn place<'a>(&self, segments: &'a [Located]) -> io::Result<Vec<Placed<'a>>> {
+        let mut codings = HashMap::new();
+        let mut placed = Vec::with_capacity(segments.len());
+        for run in segments.chunk_by(|one, next| one.segment.inits == next.segment.inits) {
+            let inits = &run[0].segment.inits;
+            if !codings.contains_key(inits) {
+                let key = (run[0].head.recording.clone(), inits.clone());
+                codings.insert(inits, self.codings.get(key, self.coding(run)).await?);
+            }
+            placed.extend(run.iter().map(|Located { head, segment, offset, .. }| Placed {
+                part: head.part,
+                segment,
+                offset: *offset,
+                coding: codings[inits].clone(),
+            }));
+        }
+        Ok(placed)
+    }
+
+    async fn coding(&self, run: &[Located]) -> io::Result<Coding> {
+        for located in run.iter().take(MAX_LOST) {
+            let samples = match self.samples(std::slice::from_ref(located)).await {
+                Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::InvalidData) => continue,
+                samples => samples?,
+            };
+            let frames: Vec<_> = samples.iter().map(|sample| (sample.clone(), sample.frame.data.len())).collect();
+            return Ok(coding_of(&frames, located.segment.duration));
+        }
+        Ok(Coding::default())
+    }
+
+    async fn files(&self, group: &[Located]) -> io::Result<Vec<Bytes>> {
+        let read = |located: &Located| self.read(located.holder, located.head.segment_file(located.segment.file), None);
+        try_join_all(group.iter().map(read)).await
+    }
+
+    async fn samples(&self, group: &[Located]) -> io::Result<Vec<Sample>> {
+        let files = self.files(group).await?;
+        match group.first().is_some_and(|first| first.head.playlist.is_some()) {
+            true => demux(files).await,
+            false => Ok(files.iter().map(stored::read).collect::<Result<Vec<_>, _>>().map_err(damaged)?.concat()),
+        }
+    }
+
+    /// The stored segments that a file is made of.
+    async fn group(&self, show: &Show, name: MediaName) -> io::Result<Vec<Located>> {
+        let missing = if show.lacking.is_empty() { io::ErrorKind::NotFound } else { io::ErrorKind::HostUnreachable };
+        let holds = |part: &Part| match name {
+            MediaName::Ts(id, _) => part.head.part == id,
+            MediaName::Cmaf(_, time) | MediaName::Init(_, time) => part.offset <= time,
+        };
+        let is_first = |located: &Located| match name {
+            MediaName::Ts(id, file) => (located.head.part, located.segment.file) == (id, file),
+            MediaName::Cmaf(_, time) | MediaName::Init(_, time) => located.offset == time,
+        };
+        // A part that another node began may go on with the last keyframe's pictures.
+        let first = show.parts.iter().rposition(holds).ok_or(missing)?;
+        let mut segments = self.segments(&show.parts[first..show.parts.len().min(first + 2)], Detail::File).await?;
+        segments.drain(..segments.iter().position(is_first).ok_or(missing)?);
+        let is_init = matches!(name, MediaName::Init(..));
+        segments.truncate(if is_init { 1 } else { group_length(segments.iter().map(|located| &located.segment)) });
+        Ok(segments)
+    }
+
+    /// Returns its content type too.
+    pub(super) async fn media(&self, show: &Show, name: MediaName) -> io::Result<(&'static str, Bytes)> {
+        let group = self.group(show, name).await?;
+        let Located { head, segment, offset, .. } = &group[0];
+        if head.playlist.is_some() && matches!(name, MediaName::Ts(..)) {
+            return Ok((SEGMENT_TYPE, self.read(group[0].holder, head.segment_file(segment.file), None).await?));
+        }
+        let mut samples = self.samples(&group).await?;
+        let tracks = samples.last().map(|last| last.tracks.clone()).unwrap_or_default();
+        let (content_type, made) = match name {
+            MediaName::Ts(_, file) => {
+                samples.sort_by_key(|sample| sample.frame.dts);
+                (SEGMENT_TYPE, ts::mux(&ts::carried(&tracks), &samples, file.saturating_sub(segment.dependents), 0))
+            }
+            MediaName::Cmaf(rendition, _) | MediaName::Init(rendition, _) => {
+                let tracks = mp4::file_tracks(&tracks);
+                let track = rendition.find_in(&tracks).ok_or(io::ErrorKind::NotFound)?;
+                // An encoder's playlist does not say where a segment lies on the clock of its frames.
+                let lead = samples.iter().find(|sample| sample.track().kind() == Kind::Video).or(samples.first());
+                let start = lead.filter(|_| head.playlist.is_some()).map_or(segment.start, |lead| lead.frame.dts);
+                match name {
+                    MediaName::Init(..) => (MP4_TYPE, mp4::init(std::slice::from_ref(track))),
+                    _ => (MP4_TYPE, mp4::segment(track, &samples, offset - start)),
+                }
+            }
+        };
+        Ok((content_type, self.budget.hold(made.into())?))
+    }
+}

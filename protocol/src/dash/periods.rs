@@ -1,0 +1,124 @@
+//! Divides the renditions' segments into periods, and puts those of each period on a timeline.
+
+use std::collections::BTreeSet;
+
+use weir_media::{MILLISECOND, Measure, Micros, SECOND};
+
+use crate::hls::{Cmaf, Entry, Rendition};
+
+/// How many segments say how long the next will be, and by how much they may differ and still be steady.
+const RECENT: usize = 8;
+const JITTER: Micros = 50 * MILLISECOND;
+
+pub struct Representation<'a> {
+    pub rendition: Rendition,
+    /// Its rates. Each period takes the track from its own segments.
+    pub measure: &'a Measure,
+    /// Leads from the manifest to the init segments.
+    pub folder: &'a str,
+    /// The URL of its segments, with `$Time$`.
+    pub template: String,
+    pub entries: &'a [Entry],
+    /// When the segment after the last entry begins, if that is known.
+    pub next: Option<Micros>,
+}
+
+/// One rendition in one period.
+pub(super) struct Timeline<'a> {
+    pub of: &'a Representation<'a>,
+    pub cmaf: &'a Cmaf,
+    /// The start and the duration of each whole segment.
+    pub segments: Vec<(Micros, Micros)>,
+    /// The start of the segment that is being made.
+    pub open: Option<Micros>,
+    pub is_independent: bool,
+}
+
+pub(super) struct Period<'a> {
+    pub start: Micros,
+    pub timelines: Vec<Timeline<'a>>,
+}
+
+impl Representation<'_> {
+    fn segments(&self) -> impl DoubleEndedIterator<Item = (&Entry, &Cmaf)> + Clone {
+        self.entries.iter().filter_map(|entry| Some((entry, entry.cmaf.as_ref()?)))
+    }
+
+    /// When its newest media ends.
+    pub(super) fn end(&self) -> Option<Micros> {
+        self.segments().next_back().map(|(entry, cmaf)| cmaf.time.saturating_add(micros(entry.seconds)))
+    }
+}
+
+fn micros(seconds: f64) -> Micros {
+    (seconds * SECOND as f64).round() as Micros
+}
+
+/// Those that have media after `from`. A period's tracks must never change, so it is left out until each has a whole
+/// segment.
+pub(super) fn periods<'a>(representations: &'a [Representation<'a>], from: Micros) -> Vec<Period<'a>> {
+    let mut starts = BTreeSet::new();
+    for representation in representations {
+        let mut last = None::<&Cmaf>;
+        for (_, cmaf) in representation.segments() {
+            match last.replace(cmaf) {
+                Some(last) if last.since == cmaf.since => {
+                    starts.extend((last.track != cmaf.track).then_some(cmaf.time))
+                }
+                _ => _ = starts.insert(cmaf.since),
+            }
+        }
+    }
+    let ends = starts.iter().copied().skip(1).chain([Micros::MAX]);
+    let period = |(&start, end): (&Micros, Micros)| {
+        let timelines = representations.iter().filter_map(|of| Timeline::new(of, start..end, from)).collect();
+        Period { start, timelines }
+    };
+    let is_listed = |period: &Period<'_>| {
+        period.timelines.iter().all(|timeline| !timeline.segments.is_empty()) && period.end() > from
+    };
+    starts.iter().zip(ends).map(period).filter(is_listed).collect()
+}
+
+impl Period<'_> {
+    pub fn end(&self) -> Micros {
+        let lasts = self.timelines.iter().filter_map(|timeline| timeline.segments.last());
+        lasts.map(|(start, duration)| start.saturating_add(*duration)).max().unwrap_or(Micros::MIN)
+    }
+}
+
+impl<'a> Timeline<'a> {
+    fn new(of: &'a Representation<'a>, period: std::ops::Range<Micros>, from: Micros) -> Option<Self> {
+        let own = of.segments().filter(|(_, cmaf)| period.contains(&cmaf.time.max(cmaf.since)));
+        let mut own = own.peekable();
+        let mut timeline = Self { of, cmaf: own.peek()?.1, segments: Vec::new(), open: None, is_independent: true };
+        let next = of.next.filter(|_| period.end == Micros::MAX);
+        while let Some((entry, cmaf)) = own.next() {
+            if entry.is_open() {
+                timeline.open = Some(cmaf.time);
+                break;
+            }
+            // Sound is cut a little after the picture, so its own length does not reach the next start exactly.
+            let end = match own.peek() {
+                Some((later, its)) => (later.sequence == entry.sequence + 1).then_some(its.time),
+                None => next,
+            };
+            let duration = end.map_or(micros(entry.seconds), |end| end.saturating_sub(cmaf.time)).max(1);
+            if timeline.segments.last().is_some_and(|(start, duration)| start.saturating_add(*duration) <= from) {
+                timeline.segments.clear();
+            }
+            timeline.segments.push((cmaf.time, duration));
+            timeline.is_independent &= !entry.is_dependent;
+            timeline.open = next;
+        }
+        Some(timeline)
+    }
+
+    /// How long the open segment will last. Where a guess is too long, players skip media, and where it is too short,
+    /// they fetch the segment twice.
+    pub fn expected(&self) -> Micros {
+        let recent = self.segments.iter().rev().take(RECENT).map(|(_, duration)| *duration);
+        let (shortest, longest) = (recent.clone().min().unwrap_or(SECOND), recent.max().unwrap_or(SECOND));
+        if longest - shortest < JITTER { longest } else { shortest }.max(SECOND)
+    }
+}

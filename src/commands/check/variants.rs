@@ -1,0 +1,57 @@
+//! The rules for a multivariant playlist, and what it declares of each media playlist.
+
+use url::Url;
+
+use super::{
+    Breach, name_of,
+    playlist::{Attributes, Line},
+};
+
+/// No server needs more, and each is followed at once.
+const MAX_PLAYLISTS: usize = 64;
+
+#[derive(Clone, Default)]
+pub struct Declared {
+    /// Of a variant that plays it. Unset if there is no multivariant playlist.
+    pub variant: Option<Attributes>,
+    pub has_independent_segments: bool,
+}
+
+/// Returns no playlist if it is a media playlist itself.
+pub fn read(lines: &[Line<'_>], base: &Url) -> (Vec<(Url, Declared)>, Vec<Breach>) {
+    let tagged = |wanted| lines.iter().filter(move |(tag, _)| *tag == wanted).map(|(_, value)| *value);
+    let renditions: Vec<_> = tagged("EXT-X-MEDIA").map(Attributes::read).collect();
+    let variants: Vec<_> = tagged("EXT-X-STREAM-INF").map(Attributes::read).zip(tagged("")).collect();
+    let has_independent_segments = tagged("EXT-X-INDEPENDENT-SEGMENTS").next().is_some();
+    let (mut playlists, mut breaches) = (Vec::<(Url, Declared)>::new(), Vec::new());
+    for (variant, uri) in &variants {
+        let sounds = renditions.iter().filter(|own| own.text("TYPE") == Some("AUDIO"));
+        let sounds: Vec<_> = sounds.filter(|own| own.text("GROUP-ID") == variant.text("AUDIO")).collect();
+        let is_video = variant.text("RESOLUTION").is_some();
+        let rules = [
+            ("a variant has its BANDWIDTH", variant.number("BANDWIDTH").is_some()),
+            ("a variant has its CODECS", variant.text("CODECS").is_some()),
+            ("a variant with video has its FRAME-RATE", !is_video || variant.number("FRAME-RATE").is_some()),
+            ("a variant's group of sounds is listed", variant.text("AUDIO").is_none() || !sounds.is_empty()),
+            ("Opus is spelled Opus", !has_codec(variant, "opus")),
+            ("H.265 is declared as hvc1", !has_codec(variant, "hev1")),
+        ];
+        let name = base.join(uri).map(|url| name_of(&url)).unwrap_or_default();
+        breaches.extend(rules.into_iter().filter(|(_, holds)| !holds).map(|(rule, _)| (rule, name.clone())));
+        let uris = [*uri].into_iter().chain(sounds.iter().filter_map(|sound| sound.text("URI")));
+        for url in uris.filter_map(|uri| base.join(uri).ok()) {
+            if playlists.len() < MAX_PLAYLISTS && playlists.iter().all(|(known, _)| *known != url) {
+                playlists.push((url, Declared { variant: Some(variant.clone()), has_independent_segments }));
+            }
+        }
+    }
+    let any_has = |codec| variants.iter().any(|(variant, _)| has_codec(variant, codec));
+    if (any_has("Opus") || any_has("opus")) && !any_has("mp4a.40") {
+        breaches.push(("AAC is offered beside Opus", "no variant has it".into()));
+    }
+    (playlists, breaches)
+}
+
+pub fn has_codec(variant: &Attributes, start: &str) -> bool {
+    variant.text("CODECS").unwrap_or_default().split(',').any(|codec| codec.trim().starts_with(start))
+}
