@@ -43,7 +43,9 @@ fn a_redis_that_pauses_for_longer_than_a_lease_closes_nothing() {
     redis.process.signal(Signal::CONT);
     application.expect(1, "meanwhile");
     assert_eq!([encoder.hear_within(seconds(13)), server.hear_within(MOMENT)], [None, None]);
-    assert_eq!((application.events().len(), nodes[2].items("jobs").len()), (1, 1));
+    // A node that takes the others for gone may deliver the one event again.
+    assert_eq!(application.events(), application.expect(1, "meanwhile"));
+    assert_eq!(nodes[2].items("jobs").len(), 1);
 }
 
 #[test]

@@ -49,11 +49,14 @@ fn whip_with_vp8_and_opus_is_recorded_encoded_on_a_node_with_room_and_shown_as_a
         eventually("the jobs' end", || source.items("jobs").is_empty() && encoder.process.children().is_empty());
     });
     let recording = await_finished(&encoder, "cam/1");
-    let playlist = encoder.playlist_at(&signed(&recording, "hls_path"));
-    let cmaf = [download(&encoder, &playlist.uris("#EXT-X-MAP")[0]), playlist.download(&[&encoder])].concat();
+    let index = encoder.playlist_at(&signed(&recording, "hls_path"));
+    let [video, audio] = [&index.paths[0], &index.uris("#EXT-X-MEDIA:")[0]].map(|path| {
+        let playlist = encoder.playlist_at(path);
+        Decoded::of(&[download(&encoder, &playlist.uris("#EXT-X-MAP")[0]), playlist.download(&[&encoder])].concat())
+    });
+    let cmaf = Decoded { codecs: [video.codecs, audio.codecs].concat(), pictures: video.pictures, ..audio };
     let whole = Decoded::of_file(&film).pictures;
-    for media in [download(&encoder, &signed(&recording, "mp4_path")), cmaf] {
-        let played = Decoded::of(&media);
+    for played in [Decoded::of(&download(&encoder, &signed(&recording, "mp4_path"))), cmaf] {
         assert_eq!(played.codecs, ["vp8", "opus"]);
         assert!(played.pictures.len() >= 75 && played.pictures.iter().all(|picture| whole.contains(picture)));
         played.expect_tone(3.0);

@@ -60,6 +60,11 @@ pub fn keep_asking(soak: &Soak, node: usize) {
         else {
             continue;
         };
+        // A node that thaws finds that the request has waited too long.
+        if response.status == 408 {
+            continue;
+        }
+        assert!(!response.body.is_empty(), "{list}: status {} without a body", response.status);
         let page = response.json();
         let is_partial = response.status == 503 || page["partial"] == true;
         soak.known.counts.lock().unwrap()[usize::from(is_partial)] += 1;

@@ -43,7 +43,7 @@ const rule = (index) => ({
   backup: ["sport/spare", "slate.mp4"],
 });
 
-const recording = (index) => ({ id: `${"5f".repeat(16)}-${index}`, stream: name(index + 1), started_at: ago(86_400 * (index + 1)), ended_at: ago(60), duration: 80_000 / (index + 1), bytes: 6e10 / (index + 1), finished: index % 3 < 2, mp4_path: "/none.mp4" });
+const recording = (index) => ({ id: `${"5f".repeat(16)}-${index}`, stream: name(index + 1), started_at: ago(86_400 * (index + 1)), ended_at: ago(60), offset: 0, end_offset: 80_000 / (index + 1), duration: 80_000 / (index + 1), bytes: 6e10 / (index + 1), finished: index % 3 < 2, mp4_path: "/none.mp4" });
 
 const used = (scale) => ({ sent_bytes: 9e13 * scale, received_bytes: 3e11 * scale, relay_bytes: 2e12 * scale, viewer_seconds: 4e8 * scale, peak_viewers: Math.round(1e6 * scale) });
 
@@ -51,7 +51,7 @@ const load = { viewers: 137_000, publishers: 1200, bitrate_in: 9.1e9, bitrate_ou
 
 /** Each route's answer to its query. Lists are arrays. */
 export const crowd = (rows) => ({
-  nodes: () => many(rows, (index) => ({ id: node(index), version: "0.2.0", draining: index === 2, started_at: ago(4e5), load })),
+  nodes: () => many(rows, (index) => ({ id: node(index), version: "0.2.0", draining: index === 2, started_at: ago(4e5), clock_offset: 0, differences: index === 1 ? { public_play: [node(0)] } : {}, load })),
   encoders: () => many(3, (index) => ({ id: `${index}`, node: node(index), address: address(index), capacity: 64, load: 25 })),
   streams: ({ id, search }) => (id ? [stream(0, id)] : many(search ? 4 : rows, (index) => stream(index, search && `${search}id/${1920 / (index + 1)}x${1080 / (index + 1)}-30~900/live.m3u8`))),
   channels: () => many(rows, (index) => ({ id: pick(index, `alice-${index}`, `${"channel_".repeat(12)}${index}`), stream_id: "5f".repeat(16), node: node(index), address: address(index), encoder: index % 3 === 2 ? null : "0", renditions: index % 3 === 2 ? [] : ["1920x1080", "1280x720", "854x480"].map((size) => `hls/a/id/${size}-30/live.m3u8`) })),

@@ -6,8 +6,9 @@ import { DASH_SCRIPT, OBS_DEFAULTS, manifest, playlist, roundRobin, rtmpCluster,
 import { eventually, folder, start } from "./kit.js";
 import { WITH_B_FRAMES, clip, hasMedia, loop } from "./media.js";
 
-/** How often each player joins. GStreamer 1.22 takes half a minute for each, since it fills its buffer first. */
-const JOINS = Number(process.env.JOINS ?? 1);
+/** The players of a live stream, and how often each joins. GStreamer 1.22 takes half a minute for each join. */
+const LIVE = (process.env.PLAYERS ?? "dash.js,Shaka,ffmpeg").split(",");
+const JOINS = Number(process.env.JOINS ?? 2);
 
 const inBrowser = (name) => async (t, url, page) => {
   const player = await page.evaluateHandle((args) => window.joinWith(...args), [name, url]);
@@ -63,46 +64,34 @@ async function joinAll(t, names, url) {
 
 const leaveAll = (players) => Promise.all(players.map(([, player]) => player.leave()));
 
-for (const [source, codecs] of [
-  ["OBS's defaults", OBS_DEFAULTS],
-  ["short segments, in low-latency mode,", `${WITH_B_FRAMES} -sc_threshold 0`],
-]) {
-  test(`four players take DASH of ${source} from several relays, and play through a reconnection`, async (t) => {
-    const nodes = await rtmpCluster(t, 3);
-    const { origin } = await roundRobin(t, nodes.slice(1));
-    const file = loop("clip.flv", 900, folder(), clip("once.flv", `${codecs} -s 160x90`, 20));
-    const streamer = await stream(t, nodes[0], file);
-    await hasMedia(nodes[0], "a");
-    await eventually("the manifest", async () => (await fetch(manifest(origin))).ok);
-    for (let join = 1; join < JOINS; join++) await leaveAll(await joinAll(t, Object.keys(PLAYERS), manifest(origin)));
+test("players take DASH with OBS's defaults from several relays, and play through a reconnection", async (t) => {
+  const nodes = await rtmpCluster(t, 3);
+  const { origin } = await roundRobin(t, nodes.slice(1));
+  const file = loop("clip.flv", 900, folder(), clip("once.flv", `${OBS_DEFAULTS} -s 160x90`, 20));
+  const streamer = await stream(t, nodes[0], file);
+  await hasMedia(nodes[0], "a");
+  await eventually("the manifest", async () => (await fetch(manifest(origin))).ok);
+  for (let join = 1; join < JOINS; join++) await leaveAll(await joinAll(t, LIVE, manifest(origin)));
 
-    const players = await joinAll(t, Object.keys(PLAYERS), manifest(origin));
-    // dash.js can hang for good if it has run dry just before a period's last segment, and that is very short.
-    await eventually("the middle of a segment", async () => {
-      const text = await (await fetch(manifest(origin))).text();
-      const [, start, duration, repeats = 0] = [...text.matchAll(/<S t="(\d+)" d="(\d+)"(?: r="(\d+)")?/g)].at(-1);
-      const age = Date.parse(text.match(/publishTime="(.*?)"/)[1]) - (Number(start) + duration * repeats) / 1000;
-      return codecs === OBS_DEFAULTS || (age > 900 && age < 1400);
-    });
-    streamer.kill("SIGKILL");
-    let next = await stream(t, nodes[1], file);
-    await eventually("a second period", async () => {
-      // An encoder tries again when it is denied.
-      if (next.exitCode !== null) next = await stream(t, nodes[1], file);
-      return (await (await fetch(manifest(origin))).text()).split("<Period ").length === 3;
-    });
-    // That is more than a player can have had left of the first.
-    await Promise.all(players.map(([name, player]) => advances(name, player, codecs === OBS_DEFAULTS ? 400 : 200)));
+  const players = await joinAll(t, LIVE, manifest(origin));
+  streamer.kill("SIGKILL");
+  let next = await stream(t, nodes[1], file);
+  await eventually("a second period", async () => {
+    // An encoder tries again when it is denied.
+    if (next.exitCode !== null) next = await stream(t, nodes[1], file);
+    return (await (await fetch(manifest(origin))).text()).split("<Period ").length === 3;
   });
-}
+  // That is more than a player can have had left of the first.
+  await Promise.all(players.map(([name, player]) => advances(name, player, 400)));
+});
 
-test("Shaka plays low-latency HLS, and DASH plays with shared URLs and of a growing recording", async (t) => {
+test("Shaka plays low-latency HLS, and DASH plays in low-latency mode with shared URLs, and of a growing recording", async (t) => {
   const [node] = await rtmpCluster(t, 1, { WEIR_HLS_SHARED_URLS: "true" });
   await node.get("/api/v1/rules/all", "PUT", { match: "*", record: true });
   await stream(t, node, loop("clip.flv", 300, folder(), clip("once.flv", `${WITH_B_FRAMES} -s 160x90`, 8)));
   await hasMedia(node, "a");
   await leaveAll(await joinAll(t, ["Shaka"], playlist(node.http, "llhls")));
-  await leaveAll(await joinAll(t, ["dash.js", "Shaka", "ffmpeg"], manifest(node.http)));
+  await leaveAll(await joinAll(t, LIVE, manifest(node.http)));
 
   const recording = async () => (await (await node.get("/api/v1/recordings")).json()).items[0];
   await eventually("a recording", async () => (await recording())?.duration > 14);

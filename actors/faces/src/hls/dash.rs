@@ -187,7 +187,8 @@ fn timing(listing: &Listing, format: Format, target: Duration, reader: Reader) -
     let target = target.as_micros() as Micros;
     // A fragment's segment is whole only when the next fragment has come.
     let bursts = Micros::from(format.burst_seconds()) * SECOND;
-    let delay = (bursts > 0 || format.tier() != Tier::Short).then_some(target.max(bursts) + 3 * SECOND);
+    let takes_whole_segments = bursts > 0 || format.tier() != Tier::Short || reader == Reader::GStreamer;
+    let delay = takes_whole_segments.then_some(target.max(bursts) + 3 * SECOND);
     let depth = (listing.listed_seconds.max(listing.rewind_seconds) as Micros * SECOND).max(3 * target);
     Live { origin: 0, depth: Some(depth), target, delay, is_over: listing.is_over, reader }
 }
