@@ -180,7 +180,8 @@ fn check(node: &Node, [face_in, face]: [&str; 2], stream: &str, codecs: &[(&str,
 
 fn walk(face_in: &str) {
     let redis = Redis::start();
-    let [a, b] = Node::cluster(&redis, &[("WEIR_HLS_TARGET_DURATION", "2s")]);
+    // The table says what the faces do by themselves. An encoder would make H.264 for WebRTC of what that lacks.
+    let [a, b] = Node::cluster(&redis, &[("WEIR_HLS_TARGET_DURATION", "2s"), NO_ENCODER]);
     let taken: Vec<_> = CODECS.into_iter().filter(|(codec, ..)| cell(codec, face_in).starts_with("in")).collect();
     let (audio, video): (Vec<(&str, &str, &str)>, Vec<_>) =
         taken.into_iter().partition(|(.., arguments)| arguments.starts_with("-c:a"));
@@ -215,6 +216,30 @@ fn walk(face_in: &str) {
         });
         assert_eq!(b.metric("relay_connects_total"), index as u64 + 1, "all faces share one relay");
     }
+}
+
+#[test]
+fn from_obs_with_its_defaults_every_face_decodes_on_default_settings() {
+    let redis = Redis::start();
+    let [a, b] = Node::cluster(&redis, &[]);
+    let path = clip("mkv", &format!("{SOURCES} -c:v libx264 -preset veryfast -g 250 -bf 2 -c:a aac -t 120"));
+    let source = Decoded::of_file(&path);
+    let _streamer =
+        Process::spawn(command().arg("-re").arg("-i").arg(&path).args(["-c", "copy", "-f", "flv", &a.rtmp_url("obs")]));
+    eventually("media", || a.items("streams").iter().any(|item| item["shape"].is_string()));
+    thread::scope(|scope| {
+        for face in table()[0][1..].iter().copied().filter(|face| cell("H.264", face).ends_with("out")) {
+            let (b, source) = (&b, &source);
+            scope.spawn(move || {
+                let decoded = Decoded::of(&watch(b, face, "obs").0);
+                assert!(decoded.pictures.len() >= 25 && (face == ".h264" || !decoded.sound.is_empty()), "{face}");
+                // WebRTC takes no B-frames, so its pictures are encoded again.
+                if face != "WebRTC" {
+                    decoded.expect_part_of(source, 25);
+                }
+            });
+        }
+    });
 }
 
 macro_rules! walks {
