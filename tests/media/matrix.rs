@@ -231,11 +231,13 @@ fn from_obs_with_its_defaults_every_face_decodes_on_default_settings() {
         for face in table()[0][1..].iter().copied().filter(|face| cell("H.264", face).ends_with("out")) {
             let (b, source) = (&b, &source);
             scope.spawn(move || {
-                let decoded = Decoded::of(&watch(b, face, "obs").0);
+                let mut decoded = Decoded::of(&watch(b, face, "obs").0);
                 assert!(decoded.pictures.len() >= 25 && (face == ".h264" || !decoded.sound.is_empty()), "{face}");
+                // A viewer that stops may lack the B-frames before its last pictures.
+                decoded.pictures.truncate(decoded.pictures.len() - 3);
                 // WebRTC takes no B-frames, so its pictures are encoded again.
                 if face != "WebRTC" {
-                    decoded.expect_part_of(source, 25);
+                    decoded.expect_part_of(source, 22);
                 }
             });
         }
