@@ -79,9 +79,9 @@ pub async fn run(Args { url, time }: Args) -> Result<()> {
     let segments: usize = join_all(playlists.into_iter().map(follow)).await.into_iter().sum();
     let breaches = report.breaches.take();
     for ((playlist, rule), (case, times)) in &breaches {
-        terminal::print(&format!("{playlist}: {rule}: {} ({times}×)\n", case.escape_debug()))?;
+        terminal::print(&format!("{playlist}: {rule}: {} ({times}×)", case.escape_debug()))?;
     }
     ensure!(breaches.is_empty(), "rules were broken in {} ways", breaches.len());
     ensure!(segments > 0, "no segment was listed");
-    terminal::print(&format!("No breach in {count} media playlists and {segments} segments\n"))
+    terminal::print(&format!("No breach in {count} media playlists and {segments} segments"))
 }
