@@ -46,14 +46,13 @@ pub(super) async fn convert(io: &mut ConverterIo, wanted: Codec) -> Result<(), C
     let mut joined = None::<Joined>;
     let mut has_begun = false;
     let mut follows_gap = false;
-    // No more is read until the backlog has come out, and then the output opens.
-    let mut is_caught_up = false;
+    // The output opens once the backlog has come out. Reading goes on meanwhile, since ffmpeg may need more to begin.
+    let mut after_backlog = None::<usize>;
     loop {
-        let takes_input = conversion.has_room() && !is_caught_up;
+        let takes_input = conversion.has_room();
         let poll = |cx: &mut Context<'_>| match conversion.poll(cx) {
-            Poll::Pending if !takes_input && conversion.has_room() && (!is_caught_up || conversion.waiting() == 0) => {
-                Poll::Ready(None)
-            }
+            Poll::Pending if !takes_input && conversion.has_room() => Poll::Ready(None),
+            Poll::Pending if after_backlog.is_some_and(|later| conversion.waiting() <= later) => Poll::Ready(None),
             polled => polled.map(Some),
         };
         let step = tokio::select! {
@@ -61,7 +60,7 @@ pub(super) async fn convert(io: &mut ConverterIo, wanted: Codec) -> Result<(), C
             converted = poll_fn(poll) => {
                 match converted {
                     Some(converted) => write(io, converted, joined.as_ref())?,
-                    None if std::mem::take(&mut is_caught_up) => io.open(),
+                    None if after_backlog.take_if(|later| conversion.waiting() <= *later).is_some() => io.open(),
                     None => {}
                 }
                 continue;
@@ -79,9 +78,13 @@ pub(super) async fn convert(io: &mut ConverterIo, wanted: Codec) -> Result<(), C
                 }
                 joined.iter_mut().for_each(|joined| joined.note(&item));
                 conversion.push(item);
+                after_backlog = after_backlog.map(|later| later + 1);
             }
             Step::Gap => follows_gap = true,
-            Step::CaughtUp => is_caught_up = true,
+            Step::CaughtUp => {
+                io.is_filling = false;
+                after_backlog = Some(0);
+            }
             Step::End => break,
         }
     }
