@@ -52,8 +52,21 @@ fn as_text(value: &Value) -> Option<String> {
         Value::Float(number) => Some(number.to_string()),
         Value::Boolean(switch) => Some(switch.to_string()),
         // `[[rules]]`. Written as JSON, it fits in a variable too.
-        Value::Array(items) if items.iter().any(Value::is_table) => serde_json::to_string(items).ok(),
+        Value::Array(items) if items.iter().any(Value::is_table) => {
+            serde_json::to_string(&items.iter().map(with_dates_as_text).collect::<Vec<_>>()).ok()
+        }
         Value::Array(items) => items.iter().map(as_text).collect::<Option<Vec<_>>>().map(|items| items.join(",")),
         Value::Datetime(_) | Value::Table(_) => None,
+    }
+}
+
+/// JSON has no dates.
+fn with_dates_as_text(value: &Value) -> Value {
+    match value {
+        Value::Datetime(date) => date.to_string().into(),
+        Value::Table(table) => {
+            Value::Table(table.iter().map(|(name, value)| (name.clone(), with_dates_as_text(value))).collect())
+        }
+        other => other.clone(),
     }
 }

@@ -24,7 +24,7 @@ static LISTENER: LazyLock<Listener> = LazyLock::new(|| Listener::new(*START));
 
 fn options(is_encrypted: bool) -> Options {
     let passphrase = is_encrypted.then(|| "ten letters".parse().unwrap());
-    Options { latency: DEFAULT_LATENCY, passphrase, max_stall: Duration::from_secs(1) }
+    Options { latency: DEFAULT_LATENCY, passphrase, key_length: None, max_stall: Duration::from_secs(1) }
 }
 
 /// A caller that has its cookie.

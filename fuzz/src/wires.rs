@@ -98,7 +98,7 @@ fn rtmp_conversation(action: Action) -> [Vec<u8>; 2] {
         client.read(&down, &mut assembler).unwrap();
         sent.iter_mut().zip([up, down]).for_each(|(sent, bytes)| sent.extend(bytes));
     }
-    client.describe(&samples[0].tracks, 0);
+    client.describe(&samples[0].tracks, &rtmp::Rates::default(), 0);
     samples.iter().for_each(|sample| client.send(sample));
     let media = client.take_output();
     sent.map(|sent| [&sent[RTMP_HANDSHAKE.len()..], &media].concat())

@@ -50,6 +50,23 @@ pub fn why_unsupported(track: &Track) -> Option<&'static str> {
     }
 }
 
+/// The FourCCs of the codecs that are read.
+pub fn codec_names() -> impl Iterator<Item = &'static str> {
+    NAMES.iter().flat_map(|(_, name)| str::from_utf8(*name))
+}
+
+/// What `onMetaData` calls a codec: its number in a tag, or in Enhanced RTMP its FourCC.
+pub fn codec_id(codec: Codec) -> u32 {
+    match codec {
+        Codec::H264 => LEGACY_H264.into(),
+        Codec::Aac => LEGACY_AAC.into(),
+        Codec::Mp3 => LEGACY_MP3.into(),
+        Codec::Alaw => LEGACY_ALAW.into(),
+        Codec::Ulaw => LEGACY_ULAW.into(),
+        _ => NAMES.iter().find(|(known, _)| *known == codec).map_or(0, |(_, name)| u32::from_be_bytes(**name)),
+    }
+}
+
 /// One track's part of a tag.
 struct Packet {
     track: u8,

@@ -21,6 +21,7 @@ pub mod recordings;
 pub mod rtmp;
 pub mod rules;
 pub mod srt;
+pub mod udp;
 pub mod webrtc;
 pub mod websocket;
 pub mod ws_frames;

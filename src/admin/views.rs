@@ -175,8 +175,8 @@ pub struct RuleView {
     /// `api`, or `file` for one from the settings.
     #[schema(read_only)]
     pub origin: String,
-    /// `match`, and any of `record`, `retention`, `dvr`, `renditions`, `previews`, `source`, `on_demand`, `restream`
-    /// and `backup`.
+    /// `match`, and any of `record`, `retention`, `dvr`, `renditions`, `previews`, `source`, `on_demand`, `loop`,
+    /// `restream`, `silent_audio`, `backup`, and `start` and `end` in RFC 3339.
     #[serde(flatten)]
     pub fields: std::collections::BTreeMap<String, serde_json::Value>,
 }

@@ -67,12 +67,24 @@ struct Fields {
     /// Pull it only while it is watched
     #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
     on_demand: Option<bool>,
+    /// With false, a stored file plays once
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
+    r#loop: Option<bool>,
     /// Push them there; may be repeated
     #[arg(long, value_name = "URL")]
     restream: Option<Vec<String>>,
+    /// With false, a stream without sound gets no silent track when it is pushed over RTMP
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
+    silent_audio: Option<bool>,
     /// A stream or a stored file that stands in; may be repeated
     #[arg(long, value_name = "NAME")]
     backup: Option<Vec<String>>,
+    /// The rule holds from then on, such as 2030-05-01T20:00:00Z
+    #[arg(long, value_name = "DATE")]
+    start: Option<String>,
+    /// The rule holds until then
+    #[arg(long, value_name = "DATE")]
+    end: Option<String>,
 }
 
 pub async fn run(args: Args, settings: &Settings) -> Result<()> {

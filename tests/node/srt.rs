@@ -136,7 +136,7 @@ fn call(node: &Node, stream_id: &str, passphrase: Option<&str>) -> Result<UdpSoc
     socket.connect(("127.0.0.1", node.srt_port)).unwrap();
     socket.set_read_timeout(Some(Caller::RETRY)).unwrap();
     let passphrase = passphrase.map(|text| text.parse().unwrap());
-    let options = Options { latency: DEFAULT_LATENCY, passphrase, max_stall: PATIENCE };
+    let options = Options { latency: DEFAULT_LATENCY, passphrase, key_length: None, max_stall: PATIENCE };
     let started = Instant::now();
     let mut caller = Caller::new(options, stream_id, || fastrand::u64(..), started);
     let mut buffer = [0; 1500];
@@ -200,7 +200,7 @@ fn datagrams_without_a_cookie_leave_nothing_behind() {
     let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
     socket.connect(("127.0.0.1", node.srt_port)).unwrap();
     socket.set_read_timeout(Some(PATIENCE)).unwrap();
-    let options = Options { latency: DEFAULT_LATENCY, passphrase: None, max_stall: PATIENCE };
+    let options = Options { latency: DEFAULT_LATENCY, passphrase: None, key_length: None, max_stall: PATIENCE };
     let now = Instant::now();
     let stream_id = format!("publish:one:{}", token(SECRET, "PUSH", "one"));
     let mut caller = Caller::new(options, &stream_id, || 4, now);

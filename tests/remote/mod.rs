@@ -1,8 +1,11 @@
 //! Pulled sources, restreaming and backups, with MediaMTX and nginx as the other servers.
 
 mod backup;
+mod datagrams;
 mod pull;
 mod restream;
+mod rtmp;
+mod schedule;
 mod servers;
 
 use std::path::{Path, PathBuf};
@@ -36,9 +39,14 @@ struct Viewer {
 
 impl Viewer {
     fn start(url: &str) -> Self {
+        Self::start_after(url, 500_000)
+    }
+
+    /// It looks at this much of the stream before it begins.
+    fn start_after(url: &str, micros: u32) -> Self {
         let hashes = tempfile::NamedTempFile::new().unwrap();
         let mut command = command();
-        command.args("-threads 1 -analyzeduration 500000 -i".split(' ')).arg(url);
+        command.args(format!("-threads 1 -analyzeduration {micros} -i").split(' ')).arg(url);
         command.args("-map 0:v:0 -fps_mode passthrough -enc_time_base 1:90000 -flush_packets 1 -f framemd5".split(' '));
         // It fails if there is no sound.
         command.arg(hashes.path()).args("-map 0:a:0 -f null -".split(' '));
@@ -80,6 +88,16 @@ fn await_jobs(node: &Node, kind: &str, state: &str, count: usize) {
         let jobs = jobs(node, kind);
         assert!(started.elapsed() < 4 * PATIENCE, "not {count} that are {state}: {jobs:#?}");
         jobs.iter().filter(|job| job["state"] == state && job["node"] == node.id).count() == count
+    });
+}
+
+#[track_caller]
+fn await_error(node: &Node, stream: &str, reason: &str) {
+    let started = std::time::Instant::now();
+    eventually(reason, || {
+        let jobs = node.items("jobs");
+        assert!(started.elapsed() < 2 * PATIENCE, "{stream} has not failed with {reason:?}: {jobs:#?}");
+        jobs.iter().any(|job| job["stream"] == stream && job["last_error"].to_string().contains(reason))
     });
 }
 

@@ -1,6 +1,10 @@
 //! The rules in force on this node: those of its settings, and those that came through the API of any node.
 
-use std::sync::Arc;
+use std::{
+    ops::Range,
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
 
 use parking_lot::Mutex;
 use serde_json::Value;
@@ -12,6 +16,12 @@ use weir_protocol::{
     control::Name,
     rules::{BadRule, MAX_RULES, NamedRule, Origin, Policy, Rule, RuleSet},
 };
+
+use crate::clock;
+
+/// The cluster's time may be set while a rule's start is waited for.
+const LONGEST_WAIT: Duration = Duration::from_secs(1);
+const FOR_EVER: Duration = Duration::from_secs(1 << 40);
 
 #[derive(Debug, thiserror::Error)]
 pub enum RuleError {
@@ -29,8 +39,15 @@ pub struct Rules {
     table: Replicated,
     from_settings: RuleSet,
     may_record: Result<(), &'static str>,
-    /// Parsed again when the table has changed.
-    current: Mutex<(watch::Receiver<()>, Arc<RuleSet>)>,
+    current: Mutex<Current>,
+}
+
+struct Current {
+    /// The rules are parsed again when the table has changed.
+    changes: watch::Receiver<()>,
+    rules: Arc<RuleSet>,
+    /// No rule starts or ends within this.
+    valid: Range<SystemTime>,
 }
 
 /// The error names the rule and its field.
@@ -49,11 +66,13 @@ impl Rules {
         let mut changes = table.changes();
         changes.mark_changed();
         let from_settings = from_settings(settings).unwrap_or_default();
-        Self { table, from_settings, may_record: settings.may_record(), current: (changes, Arc::default()).into() }
+        let current = Current { changes, rules: Arc::default(), valid: SystemTime::UNIX_EPOCH..SystemTime::UNIX_EPOCH };
+        Self { table, from_settings, may_record: settings.may_record(), current: current.into() }
     }
 
     pub fn current(&self) -> Arc<RuleSet> {
-        let (changes, rules) = &mut *self.current.lock();
+        let Current { changes, rules, valid } = &mut *self.current.lock();
+        let now = clock::system_time();
         if changes.has_changed().unwrap_or(false) {
             changes.mark_unchanged();
             // A later version may have stored a rule that this one cannot read.
@@ -65,8 +84,32 @@ impl Rules {
                 })
             });
             *rules = RuleSet::new(stored.chain(self.from_settings.all().iter().cloned()).collect()).into();
+        } else if valid.contains(&now) {
+            return rules.clone();
         }
+        *rules = rules.at(now).into();
+        *valid = now..rules.next_change().unwrap_or(now + FOR_EVER);
         rules.clone()
+    }
+
+    /// Returns when the rules are no longer `known`: one has been changed, or has started or ended. Safe to cancel.
+    pub async fn changed_from(&self, known: &Arc<RuleSet>) {
+        let mut changes = self.table.changes();
+        while Arc::ptr_eq(known, &self.current()) {
+            let until = |time: SystemTime| time.duration_since(clock::system_time()).unwrap_or_default();
+            let wait = known.next_change().map_or(Duration::MAX, |time| until(time).min(LONGEST_WAIT));
+            let _ = tokio::time::timeout(wait, changes.changed()).await;
+        }
+    }
+
+    /// Returns when `read` of the stream's policy is no longer what it is now.
+    pub async fn policy_changed<T: PartialEq>(&self, stream: &StreamId, read: impl Fn(Policy) -> T) {
+        let mut rules = self.current();
+        let known = read(rules.policy(stream));
+        while read(rules.policy(stream)) == known {
+            self.changed_from(&rules).await;
+            rules = self.current();
+        }
     }
 
     pub fn policy(&self, stream: &StreamId) -> Policy {
@@ -76,10 +119,6 @@ impl Rules {
     /// It holds the rules from the API, by name.
     pub fn table(&self) -> &Replicated {
         &self.table
-    }
-
-    pub fn changes(&self) -> watch::Receiver<()> {
-        self.table.changes()
     }
 
     /// False while the rules from the API are only those that this node's disk held.

@@ -1,4 +1,4 @@
-//! From packets to the tracks of the first program.
+//! From packets to the tracks of one program.
 
 use std::mem;
 
@@ -20,6 +20,11 @@ pub struct TsDemuxer {
     pat: Table,
     pmt: Table,
     pmt_pid: Option<u16>,
+    /// The number of the program to take. Unset for the first.
+    chosen: Option<u16>,
+    /// The numbers of all programs.
+    listed: Vec<u16>,
+    expects_loss: bool,
     program: Vec<u8>,
     streams: Vec<Elementary>,
     /// The last timestamp, counted on past the wrap.
@@ -27,6 +32,16 @@ pub struct TsDemuxer {
 }
 
 impl TsDemuxer {
+    /// Takes this program, and not the first.
+    pub fn choose_program(&mut self, number: Option<u16>) {
+        self.chosen = number;
+    }
+
+    /// For datagrams, which may vanish. Elsewhere a counter that jumps between two frames is only a careless splice.
+    pub fn expect_loss(&mut self) {
+        self.expects_loss = true;
+    }
+
     /// Makes times go on from `time`, rather than from wherever in the 33 bits the first one is.
     pub fn near(&mut self, time: Micros) {
         self.ticks = Some(crate::rescale(time, crate::SECOND, super::TICKS_PER_SECOND as i64));
@@ -36,6 +51,12 @@ impl TsDemuxer {
     pub fn skip(&mut self) {
         self.finder = PacketFinder::default();
         self.streams.iter_mut().for_each(Elementary::forget);
+    }
+
+    /// Packets were lost, so video goes on at its next keyframe.
+    pub fn lose(&mut self, assembler: &mut TrackAssembler) {
+        self.skip();
+        self.streams.iter().for_each(|stream| assembler.resync(stream.id));
     }
 
     /// A video frame does not say how long it is. At the end of a fragment, those that look whole
@@ -48,22 +69,34 @@ impl TsDemuxer {
         let packet = Packet::parse(bytes);
         if packet.pid == PAT_PID {
             let Some(pat) = self.pat.read(bytes, 0) else { return Ok(()) };
-            self.pmt_pid = tables::first_program(pat).or(self.pmt_pid);
-            for (number, _) in tables::programs(pat).skip(1) {
-                assembler.note(format!("program {number} is left out: a stream is the first program of MPEG-TS"));
+            self.listed = tables::programs(pat).map(|(number, _)| number).collect();
+            let found = tables::programs(pat).find(|(number, _)| self.chosen.is_none_or(|chosen| chosen == *number));
+            self.pmt_pid = found.map(|(_, pid)| pid).or(self.pmt_pid);
+            if let (Some(chosen), None, false) = (self.chosen, found, self.listed.is_empty()) {
+                let listed = &self.listed;
+                return Err(MediaError::Unplayable(format!("the MPEG-TS has no program {chosen}, only {listed:?}")));
             }
         } else if Some(packet.pid) == self.pmt_pid {
-            if let Some(program) = self.pmt.read(bytes, 2).filter(|program| *program != self.program) {
-                self.program = program.to_vec();
+            if let Some(program) = self.pmt.read(bytes, 2).filter(|program| *program != self.program).map(Vec::from)
+                // Several programs may share the PID of their tables.
+                && (self.listed.len() < 2 || self.pmt.number() == self.chosen.or(self.listed.first().copied()))
+            {
+                self.program = program;
                 self.read_program(assembler)?;
             }
         } else if let Some(stream) = self.streams.iter_mut().find(|stream| stream.pid == packet.pid) {
+            if self.expects_loss && stream.has_missed_before(packet) {
+                stream.lose(assembler)?;
+            }
             stream.read(packet, &mut self.ticks, assembler)?;
         }
         Ok(())
     }
 
     fn read_program(&mut self, assembler: &mut TrackAssembler) -> Result<(), MediaError> {
+        for number in self.listed.iter().skip(1).filter(|_| self.chosen.is_none()) {
+            assembler.note(format!("program {number} is left out: a stream is the first program of MPEG-TS"));
+        }
         let mut known = Vec::new();
         for (track, descriptors) in tables::entries(&self.program) {
             match tables::content(track, descriptors) {

@@ -75,6 +75,20 @@ impl Elementary {
         self.last.1.clear();
     }
 
+    /// Whether packets are missing before one that begins a PES packet.
+    pub fn has_missed_before(&self, packet: Packet<'_>) -> bool {
+        let step = packet.counter.wrapping_sub(self.last.0) % 16;
+        packet.starts_unit && step > 1 && !packet.is_discontinuous && !self.last.1.is_empty()
+    }
+
+    /// Packets were lost, so video goes on at its next keyframe.
+    pub fn lose(&mut self, assembler: &mut TrackAssembler) -> Result<(), MediaError> {
+        self.pass_on(assembler)?;
+        self.forget();
+        assembler.resync(self.id);
+        Ok(())
+    }
+
     pub fn read(
         &mut self,
         packet: Packet<'_>,
@@ -100,10 +114,7 @@ impl Elementary {
         } else if self.pes.state == State::Idle {
             return Ok(());
         } else if step > 1 && !packet.is_discontinuous {
-            self.pass_on(assembler)?;
-            self.forget();
-            assembler.resync(self.id);
-            return Ok(());
+            return self.lose(assembler);
         }
         self.pes.data.extend_from_slice(packet.payload);
         if self.pes.state == State::Header {

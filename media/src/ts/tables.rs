@@ -71,6 +71,11 @@ impl Table {
         self.packets = std::mem::take(&mut self.partial_packets);
         section.get(8..section.len().checked_sub(4)?)
     }
+
+    /// Of a PMT that has just been read, the number of its program.
+    pub fn number(&self) -> Option<u16> {
+        self.partial.get(3..)?.first_chunk().copied().map(u16::from_be_bytes)
+    }
 }
 
 /// Each program's number, and the PID of its PMT.

@@ -14,6 +14,8 @@ pub(super) enum Value {
     Text(String),
     Array(Vec<Value>),
     Object(Vec<(String, Value)>),
+    /// An ECMA array. One that is read is an object.
+    Map(Vec<(String, Value)>),
     /// Also stands for whatever else was read.
     Null,
 }
@@ -35,7 +37,9 @@ impl Value {
             Self::Boolean(is_set) => (*is_set).into(),
             Self::Text(text) => text.as_str().into(),
             Self::Array(values) => values.iter().map(Self::to_json).collect(),
-            Self::Object(fields) => fields.iter().map(|(name, value)| (name, value.to_json())).collect(),
+            Self::Object(fields) | Self::Map(fields) => {
+                fields.iter().map(|(name, value)| (name, value.to_json())).collect()
+            }
             Self::Null => serde_json::Value::Null,
         }
     }
@@ -117,8 +121,13 @@ fn write_value(out: &mut Vec<u8>, value: &Value) {
             out.push(2);
             write_text(out, text);
         }
-        Value::Object(fields) => {
-            out.push(3);
+        Value::Object(fields) | Value::Map(fields) => {
+            if let Value::Map(_) = value {
+                out.push(8);
+                out.put_u32(fields.len() as u32);
+            } else {
+                out.push(3);
+            }
             for (name, value) in fields {
                 write_text(out, name);
                 write_value(out, value);

@@ -1,7 +1,8 @@
+use percent_encoding::percent_decode_str;
 use weir_media::{Micros, Sample, TrackAssembler, Tracks, flv};
 
 use super::{
-    Connection, RtmpError, STREAM,
+    Challenge, Connection, Rates, RtmpError, STREAM,
     amf::{self, Value},
     chunk, data, kind, media_kind,
 };
@@ -24,6 +25,10 @@ pub struct Address {
     pub port: u16,
     app: String,
     name: String,
+    /// A user and a password.
+    login: Option<[String; 2]>,
+    /// The query that answers the server's last challenge.
+    answer: Option<String>,
 }
 
 impl Address {
@@ -39,7 +44,20 @@ impl Address {
         };
         let host = url.host_str()?.trim_matches(['[', ']']).into();
         let port = url.port().unwrap_or(if is_tls { 443 } else { 1935 });
-        Some(Self { is_tls, host, port, app: app.into(), name: name.into() })
+        let decoded = |part| percent_decode_str(part).decode_utf8_lossy().into_owned();
+        let login =
+            (!url.username().is_empty()).then(|| [url.username(), url.password().unwrap_or_default()].map(decoded));
+        Some(Self { is_tls, host, port, app: app.into(), name: name.into(), login, answer: None })
+    }
+
+    pub fn has_login(&self) -> bool {
+        self.login.is_some()
+    }
+
+    /// For the next connection, after one that was refused with this challenge.
+    pub fn answering(&self, challenge: Challenge, random: u32) -> Result<Self, RtmpError> {
+        let Some([user, password]) = &self.login else { return Err(RtmpError::Login(challenge)) };
+        Ok(Self { answer: Some(challenge.answer(user, password, &self.app, random)?), ..self.clone() })
     }
 }
 
@@ -51,6 +69,7 @@ pub struct Client {
     /// The message stream that the server has given.
     stream: u32,
     has_connected: bool,
+    is_admitted: bool,
     has_started: bool,
 }
 
@@ -58,7 +77,20 @@ impl Client {
     pub fn new(address: Address, action: Action) -> Self {
         let mut connection = Connection::new();
         connection.decoder.limit = 2 * chunk::MAX_MESSAGE_BYTES;
-        Self { connection, address, action, stream: STREAM, has_connected: false, has_started: false }
+        Self {
+            connection,
+            address,
+            action,
+            stream: STREAM,
+            has_connected: false,
+            is_admitted: false,
+            has_started: false,
+        }
+    }
+
+    /// Whether the server has accepted the connection, and so any login.
+    pub fn is_admitted(&self) -> bool {
+        self.is_admitted
     }
 
     /// Whether the server has accepted the request.
@@ -67,8 +99,8 @@ impl Client {
     }
 
     /// The frames from `time` on are of these tracks.
-    pub fn describe(&mut self, tracks: &Tracks, time: Micros) {
-        let metadata = amf::write(&["@setDataFrame".into(), "onMetaData".into(), data::metadata(tracks)]);
+    pub fn describe(&mut self, tracks: &Tracks, rates: &Rates, time: Micros) {
+        let metadata = amf::write(&["@setDataFrame".into(), "onMetaData".into(), data::metadata(tracks, rates)]);
         self.connection.send_at(time, kind::DATA, self.stream, &metadata);
         self.connection.describe(self.stream, tracks, time);
     }
@@ -76,6 +108,13 @@ impl Client {
     pub fn send(&mut self, sample: &Sample) {
         let body = [&flv::frame_header(sample)[..], &sample.frame.data].concat();
         self.connection.send_at(sample.frame.dts, media_kind(sample.track().kind()), self.stream, &body);
+    }
+
+    /// Tells the server that the publish is over, and has not broken off.
+    pub fn unpublish(&mut self) {
+        let name = self.address.name.as_str().into();
+        self.connection.command(0, &["FCUnpublish".into(), ANNOUNCE.into(), Value::Null, name]);
+        self.connection.command(0, &["deleteStream".into(), ANNOUNCE.into(), Value::Null, self.stream.into()]);
     }
 
     /// The bytes that wait for the rest of their message.
@@ -92,6 +131,11 @@ impl Client {
     pub fn read(&mut self, mut input: &[u8], assembler: &mut TrackAssembler) -> Result<bool, RtmpError> {
         while let Some(values) = self.connection.read(&mut input, Some(assembler))? {
             let status = &values[3];
+            if let Some(challenge) = Challenge::read(status.field("description").text()).filter(|_| !self.is_admitted)
+                && values[0].text() != "_result"
+            {
+                return Err(RtmpError::Login(challenge));
+            }
             match (values[0].text(), status.field("code").text(), status) {
                 ("_error", ..) if values[1] == ANNOUNCE.into() => {}
                 ("_error", code, _) => return Err(RtmpError::Refused(code.into())),
@@ -100,6 +144,7 @@ impl Client {
                 // The answer to `FCPublish` has the same code, and comes before the publish is asked for.
                 ("onStatus", "NetStream.Play.Start" | "NetStream.Publish.Start", _) => self.has_started = true,
                 ("_result", ..) if values[1] == CONNECT.into() => {
+                    self.is_admitted = true;
                     for command in ["releaseStream", "FCPublish"].into_iter().filter(|_| self.action == Action::Publish)
                     {
                         let name = self.address.name.as_str().into();
@@ -120,17 +165,23 @@ impl Client {
             }
         }
         if self.connection.has_shaken_hands() && !std::mem::replace(&mut self.has_connected, true) {
-            let Address { is_tls, host, port, app, .. } = &self.address;
+            let Address { is_tls, host, port, app, answer, .. } = &self.address;
+            let joint = if app.contains('?') { '&' } else { '?' };
+            let app = answer.as_ref().map_or(app.clone(), |answer| format!("{app}{joint}{answer}"));
             let scheme = if *is_tls { "rtmps" } else { "rtmp" };
             let host = if host.contains(':') { format!("[{host}]") } else { host.clone() };
-            let fields = [
+            let mut connect = Value::object([
                 ("app", app.as_str().into()),
                 ("tcUrl", Value::Text(format!("{scheme}://{host}:{port}/{app}"))),
                 ("type", "nonprivate".into()),
                 ("flashVer", ENCODER_NAME.into()),
-            ];
+            ]);
+            // A server sends the codecs of Enhanced RTMP only to a player that names them.
+            if let (Value::Object(fields), Action::Play) = (&mut connect, self.action) {
+                fields.push(("fourCcList".into(), Value::Array(flv::codec_names().map(Into::into).collect())));
+            }
             self.connection.set_chunk_size(CHUNK_BYTES);
-            self.connection.command(0, &["connect".into(), CONNECT.into(), Value::object(fields)]);
+            self.connection.command(0, &["connect".into(), CONNECT.into(), connect]);
         }
         Ok(true)
     }

@@ -1,7 +1,7 @@
 //! Data messages, such as `onTextData` and `onCuePoint`, which become the frames of a JSON track.
 
 use serde_json::json;
-use weir_media::{Codec, CodedFrame, Kind, MediaError, Micros, Track, TrackAssembler, Tracks, flv};
+use weir_media::{Bitrates, Codec, CodedFrame, Kind, MediaError, Micros, TrackAssembler, Tracks, flv};
 
 use super::amf::{self, Value};
 
@@ -24,12 +24,36 @@ pub(super) fn read(time: Micros, body: &[u8], assembler: &mut TrackAssembler) ->
     assembler.add(CodedFrame { track: flv::DATA_TRACK, dts: time, cts_offset: 0, is_key: true, data })
 }
 
-/// What `onMetaData` says of the tracks.
-pub(super) fn metadata(tracks: &Tracks) -> Value {
-    let numbers = |track: &Track| match track.kind() {
-        Kind::Video => [("width", track.width.into()), ("height", track.height.into())],
-        _ => [("audiosamplerate", track.sample_rate), ("audiochannels", track.channels.into())],
-    };
-    let field = |(name, number): (&str, u32)| (name.to_owned(), number.into());
-    Value::Object(tracks.all().iter().flat_map(numbers).map(field).collect())
+/// What has been measured of a stream. What has not is not declared.
+#[derive(Debug, Clone, Default)]
+pub struct Rates {
+    pub frames: Option<f64>,
+    pub bits: Bitrates,
+}
+
+/// What `onMetaData` says of the tracks, in the fields that OBS has.
+pub(super) fn metadata(tracks: &Tracks, rates: &Rates) -> Value {
+    let mut fields = Vec::new();
+    for track in tracks.all() {
+        let kind = track.kind().name();
+        let mut add = |name: &str, value: Value| fields.push((name.to_owned(), value));
+        if track.kind() == Kind::Video {
+            add("width", u32::from(track.width).into());
+            add("height", u32::from(track.height).into());
+            if let Some(rate) = rates.frames {
+                add("framerate", Value::Number(rate));
+            }
+        } else {
+            add("audiosamplerate", track.sample_rate.into());
+            add("audiosamplesize", 16.into());
+            add("audiochannels", u32::from(track.channels).into());
+            add("stereo", Value::Boolean(track.channels == 2));
+        }
+        add(&format!("{kind}codecid"), flv::codec_id(track.codec).into());
+        if let Some(rate) = rates.bits.of(track.id) {
+            add(&format!("{kind}datarate"), Value::Number(rate.div_ceil(1000) as f64));
+        }
+    }
+    fields.push(("encoder".into(), "weir".into()));
+    Value::Map(fields)
 }

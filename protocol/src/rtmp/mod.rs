@@ -4,12 +4,15 @@ mod amf;
 mod chunk;
 mod client;
 mod data;
+mod login;
 mod server;
 
 use std::mem;
 
 use bytes::{Buf, BufMut, Bytes};
 pub use client::{Address, Client};
+pub use data::Rates;
+pub use login::Challenge;
 pub use server::{Event, Server};
 use weir_media::{Kind, MILLISECOND, MediaError, Micros, Sample, TrackAssembler, Tracks, flv, rescale};
 
@@ -52,6 +55,10 @@ pub enum RtmpError {
     TooLarge,
     #[error("the RTMP server refused: {0:?}")]
     Refused(String),
+    #[error("the RTMP server asks for a login; write the URL as rtmp://user:password@host/app/name")]
+    Login(Challenge),
+    #[error("the RTMP server refused the user or the password")]
+    WrongPassword,
     #[error(transparent)]
     Media(#[from] MediaError),
 }

@@ -109,7 +109,11 @@ impl Server {
 
     /// Sets the player up for these tracks, and tells it of those that were left out.
     pub fn describe(&mut self, tracks: &Tracks, time: Micros) {
-        self.connection.send(kind::DATA, STREAM, &amf::write(&["onMetaData".into(), data::metadata(tracks)]));
+        self.connection.send(
+            kind::DATA,
+            STREAM,
+            &amf::write(&["onMetaData".into(), data::metadata(tracks, &data::Rates::default())]),
+        );
         tracks.notes().iter().for_each(|note| self.tell("warning", "NetStream.Play.TrackLeftOut", note));
         self.connection.describe(STREAM, tracks, time);
     }

@@ -149,7 +149,7 @@ fn a_publishing_client_keeps_its_query_sends_large_frames_and_is_acknowledged_wi
             client.read(&server.take_output(), &mut assembler).unwrap();
         }
         let sample = large_keyframe();
-        client.describe(&sample.tracks, 0);
+        client.describe(&sample.tracks, &Rates::default(), 0);
         client.send(&sample);
         server.read(&mut &client.take_output()[..], &mut assembler).unwrap();
         assembler.start();

@@ -1,15 +1,16 @@
 //! One rule, as it is written in JSON or TOML.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use serde_json::{Map, Value};
 use url::Url;
 
-use crate::{StreamId, control::Profile, pattern, rtmp, srt};
+use crate::{StreamId, control::Profile, pattern, rtmp, srt, udp};
 
-const FIELDS: &str = "match, record, retention, dvr, renditions, previews, source, on_demand, restream and backup";
-const SOURCE_SCHEMES: [&str; 7] = ["rtsp", "rtsp+udp", "rtmp", "rtmps", "srt", "http", "https"];
-const RESTREAM_SCHEMES: [&str; 3] = ["rtmp", "rtmps", "srt"];
+const FIELDS: &str = "match, record, retention, dvr, renditions, previews, source, on_demand, loop, restream, \
+    silent_audio, backup, start and end";
+const SOURCE_SCHEMES: [&str; 9] = ["rtsp", "rtsp+udp", "rtmp", "rtmps", "srt", "udp", "rtp", "http", "https"];
+const RESTREAM_SCHEMES: [&str; 5] = ["rtmp", "rtmps", "srt", "udp", "rtp"];
 const MAX_ITEMS: usize = 16;
 const MAX_URL_BYTES: usize = 2048;
 const DAY: Duration = Duration::from_secs(86_400);
@@ -40,8 +41,12 @@ pub struct Policy {
     pub previews: Option<String>,
     /// A URL, or the name of a stored file.
     pub source: Option<String>,
+    /// The `start` of the rule that has the source, which is when a file's first frame is due.
+    pub source_start: Option<SystemTime>,
     pub on_demand: Option<bool>,
+    pub loops: Option<bool>,
     pub restream: Option<Vec<String>>,
+    pub silent_audio: Option<bool>,
     pub backup: Option<Vec<String>>,
 }
 
@@ -54,8 +59,11 @@ impl Policy {
             dvr: self.dvr.or(weaker.dvr),
             renditions: self.renditions.or_else(|| weaker.renditions.clone()),
             previews: self.previews.or_else(|| weaker.previews.clone()),
+            source_start: if self.source.is_some() { self.source_start } else { weaker.source_start },
             source: self.source.or_else(|| weaker.source.clone()),
             on_demand: self.on_demand.or(weaker.on_demand),
+            loops: self.loops.or(weaker.loops),
+            silent_audio: self.silent_audio.or(weaker.silent_audio),
             restream: self.restream.or_else(|| weaker.restream.clone()),
             backup: self.backup.or_else(|| weaker.backup.clone()),
         }
@@ -86,18 +94,33 @@ pub struct Rule {
     /// `*` stands for any characters.
     pub pattern: String,
     pub policy: Policy,
+    pub start: Option<SystemTime>,
+    pub end: Option<SystemTime>,
     /// As it was written, without its name.
     pub fields: Map<String, Value>,
 }
 
 impl Rule {
     pub fn parse(value: &Value) -> Result<Self, BadRule> {
+        let rule = Self::read(value)?;
+        let Policy { source, restream, .. } = &rule.policy;
+        source.iter().try_for_each(|url| check_options(url)).map_err(|fix| BadRule::new("source", fix))?;
+        restream
+            .iter()
+            .flatten()
+            .try_for_each(|url| check_options(url))
+            .map_err(|fix| BadRule::new("restream", fix))?;
+        Ok(rule)
+    }
+
+    fn read(value: &Value) -> Result<Self, BadRule> {
         let object = || BadRule::new("rule", r#"write an object such as {"match": "sport/*", "record": true}"#);
         let mut fields = value.as_object().ok_or_else(object)?.clone();
         // The API adds these two, and takes back what it has shown.
         fields.retain(|field, value| !value.is_null() && field != "name" && field != "origin");
         let mut pattern = None;
         let mut policy = Policy::default();
+        let (mut start, mut end) = (None, None);
         for (field, value) in &fields {
             let read = match field.as_str() {
                 "match" => stream_name(value).map(|text| pattern = Some(text)),
@@ -109,6 +132,10 @@ impl Rule {
                 "source" => source(value).map(|text| policy.source = Some(text)),
                 "on_demand" => switch(value).map(|is_on| policy.on_demand = Some(is_on)),
                 "restream" => list(value, |item| url(item, &RESTREAM_SCHEMES)).map(|urls| policy.restream = Some(urls)),
+                "loop" => switch(value).map(|is_on| policy.loops = Some(is_on)),
+                "silent_audio" => switch(value).map(|is_on| policy.silent_audio = Some(is_on)),
+                "start" => date(value).map(|time| start = Some(time)),
+                "end" => date(value).map(|time| end = Some(time)),
                 "backup" => list(value, backup).map(|names| policy.backup = Some(names)),
                 _ => Err(format!("a rule has no such field; it has {FIELDS}")),
             };
@@ -118,10 +145,15 @@ impl Rule {
         if policy.source.is_some() && pattern.contains('*') {
             return Err(BadRule::new("source", "it feeds one stream, so match must be a name without *"));
         }
-        Ok(Self { pattern, policy, fields })
+        if start.zip(end).is_some_and(|(start, end)| end <= start) {
+            return Err(BadRule::new("end", "write a time after the start"));
+        }
+        policy.source_start = start.filter(|_| policy.source.is_some());
+        Ok(Self { pattern, policy, start, end, fields })
     }
 
-    /// For a rule that has been accepted before. Version 0.2.0 took URLs for backups, and never played them.
+    /// For a rule that has been accepted before. Version 0.2.0 took URLs for backups, and never played them. Nor
+    /// did it read every option of a URL, so a wrong one is left for the job to report.
     pub fn parse_stored(value: &Value) -> Result<Self, BadRule> {
         let mut value = value.clone();
         match value.get_mut("backup") {
@@ -129,7 +161,15 @@ impl Rule {
             Some(only) if is_url(only) => *only = Value::Array(Vec::new()),
             _ => {}
         }
-        Self::parse(&value)
+        Self::read(&value)
+    }
+
+    pub fn has_begun(&self, now: SystemTime) -> bool {
+        self.start.is_none_or(|start| start <= now)
+    }
+
+    pub fn has_ended(&self, now: SystemTime) -> bool {
+        self.end.is_some_and(|end| end <= now)
     }
 
     /// The names that its source and its backups may find a stored file under.
@@ -182,6 +222,12 @@ fn time(value: &Value, longest: Duration) -> Result<Duration, String> {
     }
 }
 
+fn date(value: &Value) -> Result<SystemTime, String> {
+    let date = value.as_str().and_then(|text| chrono::DateTime::parse_from_rfc3339(text.trim()).ok());
+    let fix = "write a date and a time with its zone, such as 2030-05-01T20:00:00Z or 2030-05-01T22:00:00+02:00";
+    date.filter(|date| date.timestamp() >= 0).map(Into::into).ok_or(fix.into())
+}
+
 fn renditions(value: &Value) -> Result<String, String> {
     let fix = "write ORIGINAL and up to 8 sizes, such as ORIGINAL,854x480-30~1500, or off";
     text_or_off(value, Profile::takes_all).ok_or(fix.into())
@@ -210,13 +256,18 @@ fn url(value: &Value, schemes: &[&str]) -> Result<String, String> {
             && Url::parse(text).is_ok_and(|url| schemes.contains(&url.scheme()) && url.has_host())
     };
     let fix = || format!("write a URL with a host, and one of the schemes {}", schemes.join(", "));
-    let text = value.as_str().map(str::trim).filter(is_valid).ok_or_else(fix)?;
-    match text.split_once(':').map(|(scheme, _)| scheme.to_ascii_lowercase()).as_deref() {
-        Some("srt") => _ = text.parse::<srt::Address>()?,
-        Some("rtmp" | "rtmps") => _ = rtmp::Address::parse(text).ok_or("write an RTMP URL as rtmp://host/app/name")?,
-        _ => {}
+    value.as_str().map(str::trim).filter(is_valid).map(Into::into).ok_or_else(fix)
+}
+
+fn check_options(url: &str) -> Result<(), &'static str> {
+    match url.split_once(':').map(|(scheme, _)| scheme.to_ascii_lowercase()).as_deref() {
+        Some("srt") => url.parse::<srt::Address>().map(drop),
+        Some("udp" | "rtp") => url.parse::<udp::Address>().map(drop),
+        Some("rtmp" | "rtmps") => {
+            rtmp::Address::parse(url).map(drop).ok_or("write an RTMP URL as rtmp://host/app/name")
+        }
+        _ => Ok(()),
     }
-    Ok(text.into())
 }
 
 /// One item may stand without its brackets.

@@ -3,6 +3,8 @@
 use std::{
     cmp::Reverse,
     collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::SystemTime,
 };
 
 use serde_json::Value;
@@ -34,14 +36,21 @@ pub fn names_file(backup: &StreamId) -> bool {
         .any(|suffix| backup.as_str().to_ascii_lowercase().ends_with(suffix))
 }
 
-/// The strongest first.
-#[derive(Clone, Default)]
+/// The rules, the strongest first, and what they say [at one time](RuleSet::at).
+#[derive(Clone)]
 pub struct RuleSet {
-    rules: Vec<NamedRule>,
+    rules: Arc<[NamedRule]>,
     /// The places of the rules that name one stream, so that a policy costs the same with a thousand cameras.
-    by_stream: BTreeMap<String, Vec<usize>>,
+    by_stream: Arc<BTreeMap<String, Vec<usize>>>,
     /// The places of the others. None of them is stronger than a rule that names the stream.
     with_wildcard: Vec<usize>,
+    now: SystemTime,
+}
+
+impl Default for RuleSet {
+    fn default() -> Self {
+        Self::new(Vec::new())
+    }
 }
 
 impl RuleSet {
@@ -49,8 +58,10 @@ impl RuleSet {
     pub fn new(mut rules: Vec<NamedRule>) -> Self {
         rules.sort_by(|a, b| (&a.name, b.origin).cmp(&(&b.name, a.origin)));
         rules.dedup_by(|later, first| later.name == first.name);
-        rules.sort_by_key(|named| {
-            (Reverse(named.rule.literal_characters()), named.rule.pattern.contains('*'), named.origin)
+        rules.sort_by_key(|NamedRule { rule, origin, .. }| {
+            // Of scheduled rules that overlap, the one that began last is on air.
+            let schedule = Reverse((rule.start, rule.end.is_some()));
+            (Reverse(rule.literal_characters()), rule.pattern.contains('*'), schedule, *origin)
         });
         let mut by_stream = BTreeMap::<_, Vec<_>>::new();
         let mut with_wildcard = Vec::new();
@@ -60,7 +71,17 @@ impl RuleSet {
                 false => by_stream.entry(rule.pattern.clone()).or_default().push(place),
             }
         }
-        Self { rules, by_stream, with_wildcard }
+        Self { rules: rules.into(), by_stream: by_stream.into(), with_wildcard, now: SystemTime::UNIX_EPOCH }
+    }
+
+    pub fn at(&self, now: SystemTime) -> Self {
+        Self { now, ..self.clone() }
+    }
+
+    /// When the next rule starts or ends.
+    pub fn next_change(&self) -> Option<SystemTime> {
+        let times = self.rules.iter().flat_map(|named| [named.rule.start, named.rule.end]).flatten();
+        times.filter(|time| *time > self.now).min()
     }
 
     /// Reads the setting `rules`, a JSON list. A rule without a name gets `file-` and its place.
@@ -81,6 +102,7 @@ impl RuleSet {
         rules.check_backups().map(|()| rules).map_err(|bad| format!("rules: {bad}"))
     }
 
+    /// Also those that have not begun, or have ended.
     pub fn all(&self) -> &[NamedRule] {
         &self.rules
     }
@@ -89,9 +111,16 @@ impl RuleSet {
         self.rules.iter().find(|named| named.name.as_str() == name)
     }
 
+    /// Those that hold for the stream now.
     pub fn matching(&self, stream: &StreamId) -> impl Iterator<Item = &NamedRule> {
+        self.begun(stream).filter(|named| !named.rule.has_ended(self.now))
+    }
+
+    fn begun(&self, stream: &StreamId) -> impl Iterator<Item = &NamedRule> {
         let places = self.by_stream.get(stream.as_str()).into_iter().flatten().chain(&self.with_wildcard);
-        places.map(|place| &self.rules[*place]).filter(|named| named.rule.matches(stream))
+        places
+            .map(|place| &self.rules[*place])
+            .filter(|named| named.rule.has_begun(self.now) && named.rule.matches(stream))
     }
 
     /// A ladder can be rewound as far as its source, and nothing else applies to a rendition.
@@ -99,7 +128,13 @@ impl RuleSet {
         match stream.ladder_source() {
             Some(source) => Policy { dvr: self.policy(&source).dvr, ..Policy::default() },
             None if stream.realtime_source().is_some() => Policy::default(),
-            None => self.matching(stream).fold(Policy::default(), |policy, named| policy.or(&named.rule.policy)),
+            None => self.begun(stream).fold(Policy::default(), |policy, NamedRule { rule, .. }| {
+                match rule.has_ended(self.now) {
+                    // What a rule has recorded is kept for as long as it said.
+                    true => Policy { retention: policy.retention.or(rule.policy.retention), ..policy },
+                    false => policy.or(&rule.policy),
+                }
+            }),
         }
     }
 
@@ -116,8 +151,15 @@ impl RuleSet {
         with_backup.next().is_some_and(|named| named.rule.policy.has_backup() && !named.rule.pattern.contains('*'))
     }
 
-    /// Refuses backups that lead back to their own stream.
+    /// Refuses backups that lead back to their own stream, at any time.
     pub fn check_backups(&self) -> Result<(), BadRule> {
+        let with_backup = self.rules.iter().map(|named| &named.rule).filter(|rule| rule.policy.backup.is_some());
+        let changes = with_backup.flat_map(|rule| [rule.start, rule.end]).flatten();
+        let times: BTreeSet<_> = changes.chain([SystemTime::UNIX_EPOCH]).collect();
+        times.into_iter().try_for_each(|time| self.at(time).check_backups_now())
+    }
+
+    fn check_backups_now(&self) -> Result<(), BadRule> {
         let refuse = |stream: &str| Err(BadRule::new("backup", format!("{stream:?} would stand in for itself")));
         let mut unvisited = BTreeSet::<StreamId>::new();
         for Rule { pattern, policy, .. } in self.rules.iter().map(|named| &named.rule) {

@@ -40,6 +40,12 @@ fn a_bad_rule_is_refused_by_its_field_and_never_quoted() {
         ("source", json!("file:///hush")),
         ("restream", json!(["rtmp://host/app/hush", "http://host/hush"])),
         ("backup", json!([1])),
+        ("start", json!("2030-01-01 hush")),
+        ("end", json!("2030-01-01T00:00:00")),
+        ("loop", json!("hush")),
+        ("silent_audio", json!(0)),
+        ("source", json!("udp://host:9?program=hush")),
+        ("restream", json!("srt://host:9?passphrase=hush-hush-hush&pbkeylen=7")),
         ("recrod", json!(true)),
     ];
     for (field, value) in wrong {
@@ -74,4 +80,43 @@ fn patterns_match_as_a_plain_search_does_and_ladders_name_their_source() {
         );
         assert_eq!(stream(&name).ladder().unwrap().ladder_source(), Some(stream(&name)));
     }
+}
+
+#[test]
+fn a_rule_holds_from_its_start_to_its_end_and_only_its_retention_outlasts_it() {
+    let rules = json!([
+        {"match": "*", "retention": "1h"},
+        {"match": "a", "source": "slate.mp4"},
+        {"match": "a", "name": "night", "source": "film.mp4", "record": true, "retention": "9h",
+         "start": "1970-01-01T02:00:10+02:00", "end": "1970-01-01T00:00:20Z"},
+    ]);
+    let rules = RuleSet::of_setting(&rules.to_string()).unwrap();
+    let time = |seconds| std::time::UNIX_EPOCH + std::time::Duration::from_secs(seconds);
+    let said = |seconds| {
+        let rules = rules.at(time(seconds));
+        let Policy { source, source_start, record, retention, .. } = rules.policy(&stream("a"));
+        (source.unwrap(), source_start, record, retention.unwrap().as_secs() / 3600, rules.next_change())
+    };
+    assert_eq!(said(9), ("slate.mp4".into(), None, None, 1, Some(time(10))));
+    assert_eq!(said(10), ("film.mp4".into(), Some(time(10)), Some(true), 9, Some(time(20))));
+    assert_eq!(said(20), ("slate.mp4".into(), None, None, 9, None));
+    let backwards = json!({"match": "a", "start": "2030-01-01T00:00:00Z", "end": "2030-01-01T00:00:00Z"});
+    assert_eq!(Rule::parse(&backwards).err().unwrap().field, "end");
+}
+
+#[test]
+fn backups_form_a_loop_only_if_their_rules_hold_at_one_time() {
+    let with_start = |start| {
+        let first = json!({"match": "a", "backup": "b", "end": "2030-01-02T00:00:00Z"});
+        RuleSet::of_setting(&json!([first, {"match": "b", "backup": "a", "start": start}]).to_string())
+    };
+    assert!(with_start("2030-01-02T00:00:00Z").is_ok());
+    assert!(with_start("2030-01-01T00:00:00Z").is_err());
+}
+
+#[test]
+fn a_stored_rule_opens_with_an_option_that_its_release_did_not_read() {
+    let rule = json!({"match": "a", "record": true, "source": "srt://host:9?pbkeylen=7"});
+    assert!(Rule::parse(&rule).is_err());
+    assert_eq!(Rule::parse_stored(&rule).unwrap().policy.record, Some(true));
 }

@@ -1,4 +1,4 @@
-//! The URL of a listener to call.
+//! The URL of a listener to call, or of a port to listen on.
 
 use std::{fmt, str::FromStr, time::Duration};
 
@@ -33,6 +33,20 @@ impl fmt::Debug for Passphrase {
     }
 }
 
+/// In bytes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum KeyLength {
+    Aes128 = 16,
+    Aes192 = 24,
+    Aes256 = 32,
+}
+
+impl KeyLength {
+    pub(super) fn of_bytes(bytes: usize) -> Option<Self> {
+        [Self::Aes128, Self::Aes192, Self::Aes256].into_iter().find(|length| *length as usize == bytes)
+    }
+}
+
 #[derive(Clone, PartialEq, Eq)]
 pub struct Address {
     /// Without brackets.
@@ -40,10 +54,14 @@ pub struct Address {
     pub port: u16,
     pub stream_id: String,
     pub passphrase: Option<Passphrase>,
+    pub key_length: Option<KeyLength>,
     pub latency: Duration,
+    pub is_listener: bool,
+    /// Which of an incoming stream's programs to take.
+    pub program: Option<u16>,
 }
 
-/// Reads `srt://host:port?streamid=…&passphrase=…&latency=…`. No error quotes the URL.
+/// Reads `srt://host:port?streamid=…&passphrase=…&pbkeylen=…&latency=…&mode=…&program=…`. No error quotes the URL.
 impl FromStr for Address {
     type Err = &'static str;
 
@@ -56,9 +74,16 @@ impl FromStr for Address {
             let found = query.split('&').find_map(|pair| pair.strip_prefix(key));
             found.map(|value| percent_decode_str(value).decode_utf8_lossy())
         };
-        if value("mode=").is_some_and(|mode| mode != "caller") {
-            return Err("an SRT URL must name a listener, which this node calls");
-        }
+        let is_listener = match value("mode=").as_deref() {
+            None | Some("caller" | "client") => false,
+            Some("listener" | "server") => true,
+            Some(_) => return Err("write an SRT mode as caller or listener; rendezvous is not supported"),
+        };
+        // Some encoders' forms count bits, and 0 is libsrt's word for no choice.
+        let key_length = value("pbkeylen=").filter(|text| text != "0").map(|text| {
+            let length = |number: usize| KeyLength::of_bytes(if number >= 128 { number / 8 } else { number });
+            text.parse().ok().and_then(length).ok_or("write an SRT pbkeylen as 16, 24 or 32")
+        });
         let stream_id = value("streamid=").unwrap_or_default().into_owned();
         if stream_id.len() > MAX_STREAM_ID_BYTES {
             return Err("an SRT stream id has at most 512 bytes");
@@ -74,7 +99,10 @@ impl FromStr for Address {
             port: url.port().ok_or(FORM)?,
             stream_id,
             passphrase: value("passphrase=").map(|text| text.parse()).transpose()?,
+            key_length: key_length.transpose()?,
             latency,
+            is_listener,
+            program: value("program=").map(|text| crate::udp::program(&text)).transpose()?,
         })
     }
 }

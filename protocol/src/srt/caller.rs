@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::{
-    Connection, Options, Rejection,
+    Connection, KeyLength, Options, Rejection,
     connection::Terms,
     handshake::{CONCLUSION, Handshake, INDUCTION, Latencies, MAGIC, VERSION},
     keys::Keys,
@@ -19,6 +19,8 @@ pub struct Caller {
     /// What is sent now.
     request: Handshake,
     stream_id: Vec<u8>,
+    /// A salt, and enough for a key of any length.
+    secrets: [[u8; 16]; 3],
     keys: Option<Keys>,
     started: Instant,
 }
@@ -38,9 +40,8 @@ impl Caller {
     pub fn new(options: Options, stream_id: &str, mut random: impl FnMut() -> u64, now: Instant) -> Self {
         let plain = Handshake::new(INDUCTION, random() as u32 >> 2 | 1, random() as u32 & SEQUENCE_MASK);
         let request = Handshake { version: UDT_VERSION, extension_field: UDT_DATAGRAMS, ..plain };
-        let mut block = || (u128::from(random()) << 64 | u128::from(random())).to_be_bytes();
-        let keys = options.passphrase.as_ref().map(|passphrase| Keys::generate(passphrase, block(), block()));
-        Self { options, request, stream_id: stream_id.into(), keys, started: now }
+        let secrets = [(); 3].map(|()| (u128::from(random()) << 64 | u128::from(random())).to_be_bytes());
+        Self { options, request, stream_id: stream_id.into(), secrets, keys: None, started: now }
     }
 
     pub fn request(&self, now: Instant) -> Vec<u8> {
@@ -61,7 +62,12 @@ impl Caller {
             INDUCTION if answer.extension_field != MAGIC => Err(Rejection::ROGUE),
             INDUCTION => {
                 let latency = self.options.latency;
+                let key_length = self.options.key_length.or(answer.key_length).unwrap_or(KeyLength::Aes128);
+                let [salt, key @ ..] = self.secrets;
+                let key = &key.as_flattened()[..key_length as usize];
+                self.keys = self.options.passphrase.as_ref().map(|passphrase| Keys::generate(passphrase, salt, key));
                 self.request = Handshake {
+                    key_length: self.keys.as_ref().map(|_| key_length),
                     cookie: answer.cookie,
                     latencies: Some(Latencies { receiving: latency, sending: latency }),
                     key_material: self.keys.as_ref().map(Keys::message),

@@ -175,6 +175,11 @@ impl Connection {
         }
     }
 
+    /// Takes this program of what comes in, and not the first.
+    pub fn choose_program(&mut self, number: Option<u16>) {
+        self.demuxer.choose_program(number);
+    }
+
     pub fn has_input(&self) -> bool {
         self.receiver.has_input()
     }
@@ -183,8 +188,7 @@ impl Connection {
     pub fn read(&mut self, assembler: &mut TrackAssembler) -> Result<(), MediaError> {
         for (index, run) in self.receiver.runs.iter().enumerate() {
             if index > 0 {
-                self.demuxer.skip();
-                assembler.tracks().clone().all().iter().for_each(|track| assembler.resync(track.id));
+                self.demuxer.lose(assembler);
             }
             self.demuxer.push(run, assembler)?;
         }

@@ -8,7 +8,7 @@ use std::{
 use bytes::{Buf, BufMut};
 
 use super::{
-    Rejection, WINDOW,
+    KeyLength, Rejection, WINDOW,
     packet::{Kind, Packet, control, words},
 };
 
@@ -55,6 +55,8 @@ pub(super) struct Handshake {
     pub version: u32,
     /// In a conclusion, it is worked out from the extensions.
     pub extension_field: u16,
+    /// The one that this end asks for.
+    pub key_length: Option<KeyLength>,
     pub first_sequence: u32,
     pub mtu: u32,
     pub window: u32,
@@ -75,6 +77,7 @@ impl Handshake {
         Self {
             version: VERSION,
             extension_field: 0,
+            key_length: None,
             first_sequence,
             mtu: MTU,
             window: WINDOW,
@@ -95,8 +98,16 @@ impl Handshake {
         let [version, fields, first_sequence, mtu, window, stage, socket_id, cookie] =
             [(); 8].map(|()| fixed.get_u32());
         let extension_field = fields as u16;
-        let mut handshake =
-            Self { version, extension_field, mtu, window, cookie, ..Self::new(stage, socket_id, first_sequence) };
+        let key_length = KeyLength::of_bytes(8 * (fields >> 16) as usize);
+        let mut handshake = Self {
+            version,
+            extension_field,
+            key_length,
+            mtu,
+            window,
+            cookie,
+            ..Self::new(stage, socket_id, first_sequence)
+        };
         while let (Ok(kind), Ok(length)) = (rest.try_get_u16(), rest.try_get_u16()) {
             handshake.read_extension(kind, rest.split_off(..4 * usize::from(length))?)?;
         }
@@ -144,7 +155,8 @@ impl Handshake {
         ];
         let present: u16 = (0..).zip(&extensions).map(|(bit, (_, body))| u16::from(body.is_some()) << bit).sum();
         let Self { version, first_sequence, mtu, window, stage, socket_id, cookie, .. } = *self;
-        let fields = (self.extension_field | present).into();
+        let fields =
+            self.key_length.map_or(0, |length| length as u32 / 8) << 16 | u32::from(self.extension_field | present);
         let mut bytes = words([version, fields, first_sequence, mtu, window, stage, socket_id, cookie]);
         bytes.extend(match self.peer.to_canonical() {
             IpAddr::V4(address) => [swap_words(&address.octets()), vec![0; 12]].concat(),

@@ -83,9 +83,9 @@ impl<'a> Message<'a> {
 }
 
 impl Keys {
-    /// With an even key of 128 bits.
-    pub fn generate(passphrase: &Passphrase, salt: [u8; SALT_BYTES], key: [u8; 16]) -> Self {
-        Self { keys: [Key::new(&key), None], ..Self::derive(passphrase, salt, key.len()) }
+    /// With an even key.
+    pub fn generate(passphrase: &Passphrase, salt: [u8; SALT_BYTES], key: &[u8]) -> Self {
+        Self { keys: [Key::new(key), None], ..Self::derive(passphrase, salt, key.len()) }
     }
 
     pub fn open(passphrase: &Passphrase, message: &[u8]) -> Result<Self, Rejection> {
@@ -131,6 +131,10 @@ impl Keys {
         let fields =
             [which, 0, 0, 0, 0, AES_CTR, 0, CARRIED_BY_SRT, 0, 0, 0, SALT_BYTES as u8 / 4, key.len() as u8 / 4];
         [&MAGIC[..], &fields, &self.salt, &wrapped].concat()
+    }
+
+    pub fn key_bytes(&self) -> usize {
+        self.wrapping_key.len()
     }
 
     /// The one to begin with.

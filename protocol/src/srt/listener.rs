@@ -6,8 +6,10 @@ use std::{
     time::Instant,
 };
 
+use subtle::ConstantTimeEq;
+
 use super::{
-    Connection, Options, Rejection, Target,
+    Connection, KeyLength, Options, Rejection, Target,
     connection::Terms,
     handshake::{CONCLUSION, Handshake, INDUCTION, MAGIC, MTU, VERSION},
     keys::Keys,
@@ -24,6 +26,7 @@ pub struct Listener {
     /// SipHash under a random key.
     secret: RandomState,
     started: Instant,
+    key_length: Option<KeyLength>,
 }
 
 pub enum Arrival {
@@ -43,7 +46,12 @@ pub struct Request {
 
 impl Listener {
     pub fn new(now: Instant) -> Self {
-        Self { secret: RandomState::new(), started: now }
+        Self { secret: RandomState::new(), started: now, key_length: None }
+    }
+
+    /// Tells callers which length of key to use.
+    pub fn advertising(self, key_length: Option<KeyLength>) -> Self {
+        Self { key_length, ..self }
     }
 
     /// `None` if the datagram is to be dropped.
@@ -57,6 +65,7 @@ impl Listener {
             // Another listener's answer is not answered, or one forged datagram would bounce between the two for ever.
             INDUCTION if handshake.extension_field != MAGIC => {
                 let plain = Handshake::new(INDUCTION, handshake.socket_id, handshake.first_sequence);
+                let plain = Handshake { key_length: self.key_length, ..plain };
                 let answer = Handshake { extension_field: MAGIC, cookie: cookie(period), peer: from.ip(), ..plain };
                 Some(Arrival::Answer(datagram_of(&answer, self.started, now)))
             }
@@ -70,6 +79,11 @@ impl Listener {
 }
 
 impl Request {
+    /// In constant time, since it may serve as a password.
+    pub fn has_stream_id(&self, wanted: &[u8]) -> bool {
+        self.handshake.stream_id.ct_eq(wanted).into()
+    }
+
     pub fn target(&self) -> Result<Target, Rejection> {
         Target::parse(str::from_utf8(&self.handshake.stream_id).map_err(|_| Rejection::BAD_REQUEST)?)
     }
@@ -85,6 +99,9 @@ impl Request {
             (None, None) => None,
             _ => return Err(Rejection::UNSECURE),
         };
+        if keys.as_ref().zip(options.key_length).is_some_and(|(keys, least)| keys.key_bytes() < least as usize) {
+            return Err(Rejection::CRYPTO);
+        }
         let response = Handshake {
             mtu: asked.mtu.min(MTU),
             cookie: asked.cookie,

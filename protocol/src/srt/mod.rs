@@ -16,7 +16,7 @@ mod stream_id;
 
 use std::time::Duration;
 
-pub use address::{Address, Passphrase};
+pub use address::{Address, KeyLength, Passphrase};
 pub use caller::{Caller, Progress};
 pub use connection::{Connection, End, Statistics};
 pub use listener::{Arrival, Listener, Request};
@@ -40,6 +40,8 @@ pub struct Options {
     /// The least. The greater of the two ends' is used.
     pub latency: Duration,
     pub passphrase: Option<Passphrase>,
+    /// A caller's own, or the least that a listener takes. A caller without one takes the listener's, or else AES-128.
+    pub key_length: Option<KeyLength>,
     /// How long the other end may have no room for more.
     pub max_stall: Duration,
 }

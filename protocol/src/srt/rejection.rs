@@ -36,7 +36,7 @@ impl fmt::Display for Rejection {
             Self::MESSAGE_API | Self::CONGESTION => "both ends must be in live mode",
             Self::FILTER => "packet filters are not supported",
             Self::GROUP => "bonding is not supported",
-            Self::CRYPTO => "the only cipher is AES-CTR",
+            Self::CRYPTO => "the cipher must be AES-CTR, with a key as long as the listener's pbkeylen",
             Self::BAD_REQUEST => "the stream id cannot be read",
             Self::UNAUTHORIZED => "the token is missing or not valid",
             Self::OVERLOAD => "the server is at a limit",

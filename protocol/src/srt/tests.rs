@@ -15,6 +15,7 @@ fn options(latency_millis: u64, passphrase: Option<&str>) -> Options {
     Options {
         latency: Duration::from_millis(latency_millis),
         passphrase: passphrase.map(|text| text.parse().unwrap()),
+        key_length: None,
         max_stall: Duration::from_secs(60),
     }
 }
@@ -43,7 +44,7 @@ fn induce(listener: &Listener, options: Options, now: Instant) -> Caller {
 
 /// The caller's end, and the listener's. The first answer is lost.
 fn connect(calling: Options, listening: &Options, now: Instant) -> Result<[Connection; 2], Rejection> {
-    let listener = Listener::new(now);
+    let listener = Listener::new(now).advertising(listening.key_length);
     let mut caller = induce(&listener, calling, now);
     let Some(Arrival::Request(request)) = listener.read(&caller.request(now), address(1), now) else { panic!() };
     assert_eq!(request.target().unwrap().stream, "one");
@@ -309,7 +310,21 @@ fn urls_are_read_as_people_write_them() {
     assert_eq!((&*address.host, address.port, &*address.stream_id), ("::1", 9, "#!::r=a,m=request"));
     assert_eq!((address.passphrase, address.latency.as_millis()), ("a+b&c456789".parse().ok(), 500));
     assert_eq!("srt://host:9/?latency=500000".parse::<Address>().unwrap().latency.as_millis(), 500);
-    for bad in ["srt://host", "srt://host:9?mode=listener", "srt://host:9?passphrase=short", "srt://host:9?latency=x"] {
+    for bad in ["srt://host", "srt://host:9?mode=rendezvous", "srt://host:9?passphrase=short", "srt://host:9?latency=x"]
+    {
         assert!(bad.parse::<Address>().is_err(), "{bad}");
     }
+}
+
+#[test]
+fn a_caller_uses_its_own_length_of_key_or_the_listeners_and_a_shorter_one_is_refused() {
+    let with = |length: &str| {
+        let address: Address = format!("srt://host:9?pbkeylen={length}").parse().unwrap();
+        Options { key_length: address.key_length, ..options(120, Some("0123456789")) }
+    };
+    let refusal = |calling, listening| connect(with(calling), &with(listening), Instant::now()).err();
+    for (calling, listening) in [("32", "32"), ("256", "24"), ("0", "32"), ("24", "0")] {
+        assert_eq!(refusal(calling, listening), None, "{calling} {listening}");
+    }
+    assert_eq!(refusal("24", "32"), Some(Rejection::CRYPTO));
 }

@@ -24,7 +24,7 @@ use weir_media::{Codec, Frame, Micros, Sample, Track, TrackAssembler, Tracks, co
 use weir_protocol::{
     auth::Action,
     control::Name,
-    rtmp::{Address, Client},
+    rtmp::{Address, Client, Rates},
     websocket::Limits,
 };
 
@@ -233,8 +233,8 @@ impl Wire {
                 .iter()
                 .filter_map(|track| raw::init(track, false))
                 .for_each(|init| socket.send_binary(&init)),
-            Self::Rtmp(_, client, _) => client.describe(tracks, 0),
-            Self::Srt(remote, _) => remote.describe(tracks, 0),
+            Self::Rtmp(_, client, _) => client.describe(tracks, &Rates::default(), 0),
+            Self::Srt(remote, _) => remote.describe(tracks, &Rates::default(), 0),
             Self::Hls(..) => {}
         }
     }

@@ -25,6 +25,7 @@ struct State {
     delay: Duration,
     links: Vec<Arc<Link>>,
     recording: Option<Arc<Mutex<Vec<u8>>>>,
+    records_clients: bool,
 }
 
 struct Link {
@@ -47,6 +48,13 @@ impl Proxy {
     pub fn recording(backend: u16) -> Self {
         let proxy = Self::start(&[backend]);
         proxy.state.lock().unwrap().recording = Some(Arc::default());
+        proxy
+    }
+
+    /// Keeps what clients send.
+    pub fn recording_clients(backend: u16) -> Self {
+        let proxy = Self::recording(backend);
+        proxy.state.lock().unwrap().records_clients = true;
         proxy
     }
 
@@ -87,7 +95,7 @@ fn forward(client: TcpStream, state: &mut State) {
     state.links.push(link.clone());
     for from in 0..2 {
         let link = link.clone();
-        let recording = state.recording.clone().filter(|_| from == 1);
+        let recording = state.recording.clone().filter(|_| (from == 0) == state.records_clients);
         let delay = if from == 1 { state.delay } else { Duration::ZERO };
         thread::spawn(move || {
             let (mut reader, mut writer, mut buffer) = (&link.ends[from], &link.ends[1 - from], [0; 32 * 1024]);

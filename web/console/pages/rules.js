@@ -19,10 +19,14 @@ export const RULE_FIELDS = {
   dvr: { label: "Rewind", kind: "text", hint: "How far back HLS viewers can go. Such as 2h, up to 24h." },
   renditions: { label: "Renditions", kind: "text", hint: "The sizes that HLS offers. Such as ORIGINAL,854x480-30." },
   previews: { label: "Previews", kind: "text", hint: "Store a picture of a size every few seconds. Such as 256x144,3." },
-  source: { label: "Source", kind: "text", isUrl: true, hint: "Pull the stream from an RTSP, RTMP, SRT or HLS URL, or loop a stored file." },
+  source: { label: "Source", kind: "text", isUrl: true, hint: "Pull the stream from an RTSP, RTMP, SRT, UDP, RTP or HLS URL, or play a stored file." },
   on_demand: { label: "On demand", kind: "switch", hint: "Pull the source only while someone watches." },
-  restream: { label: "Destinations", kind: "list", isUrl: true, hint: "Push the stream to these RTMP or SRT URLs, one on each line." },
+  loop: { label: "Loop", kind: "switch", hint: "A stored file plays over and over, unless this is No." },
+  restream: { label: "Destinations", kind: "list", isUrl: true, hint: "Push the stream to these RTMP, SRT, UDP or RTP URLs, one on each line." },
+  silent_audio: { label: "Silent track", kind: "switch", hint: "RTMP destinations get one for a stream without sound, unless this is No." },
   backup: { label: "Backups", kind: "list", hint: "Streams or stored files that stand in, one on each line, the best first." },
+  start: { label: "Start", kind: "text", hint: "The rule holds from then on. Such as 2030-05-01T20:00:00+02:00." },
+  end: { label: "End", kind: "text", hint: "The rule holds until then. Such as 2030-05-01T20:00:00Z." },
 };
 
 /** The items of a field's value. None if it is unset or off. */

@@ -48,6 +48,13 @@ impl Access {
         self.0.node.keys.load().is_open(Action::Play) && !self.0.gate.needs_approvals()
     }
 
+    /// Whether any token would do to publish, while an application checks channels' keys.
+    pub fn checks_only_keys(&self) -> bool {
+        let keys = self.0.node.keys.load();
+        keys.is_open(Action::Publish)
+            && (self.0.node.settings.key_verification_url.is_some() || keys.elsewhere.checks_keys)
+    }
+
     /// A signature that opens one file of the stream for anyone. `None` if playing needs no token.
     pub fn sign_file(&self, grant: &PlayGrant, file: &str) -> Option<String> {
         self.0.node.keys.load().sign_file(grant.stream(), file)

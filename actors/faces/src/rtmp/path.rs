@@ -1,5 +1,7 @@
 //! What an RTMP URL names. Clients split its path in different places, and put its query on either part.
 
+use std::collections::HashSet;
+
 /// A stream, and the key or token for it.
 pub(super) type Target = (String, String);
 
@@ -29,10 +31,36 @@ impl Path {
         (stream.into(), self.token.as_deref().unwrap_or(key).into())
     }
 
-    /// A player may also mean `{any}/{stream}`, as the streamer's URL has it.
-    pub fn second_target(&self) -> Option<Target> {
-        let is_ambiguous = self.key.is_none() && self.path.contains('/');
-        is_ambiguous.then(|| (self.last_segment().into(), self.token.clone().unwrap_or_default()))
+    /// Whether it publishes with a token, or under a name that no channel can have. A token has dots, and a key none.
+    pub fn needs_token(&self) -> bool {
+        let (stream, secret) = self.target();
+        secret.contains('.') || stream.contains('/')
+    }
+
+    /// All that it may mean with a token, the likeliest first. Encoders want an application before a stream's name, so the
+    /// first part of a path may be the name's, or stand for nothing.
+    pub fn targets(&self) -> Vec<Target> {
+        let after_app = |path: &str| path.split_once('/').map_or(path, |(_, rest)| rest).to_owned();
+        let (whole, last, usual) = (self.path.clone(), self.last_segment().to_owned(), self.target());
+        let mut targets = Vec::new();
+        let mut add = |names: &[&String], token: &str| {
+            targets.extend(names.iter().map(|name| (name.to_string(), token.to_owned())));
+        };
+        match self.key.as_ref().or(self.token.as_ref()) {
+            Some(token) if whole.starts_with("live/") => add(&[&after_app(&whole), &whole, &last, &usual.0], token),
+            Some(token) => add(&[&whole, &after_app(&whole), &last, &usual.0], token),
+            None if usual.1.contains('.') => {
+                add(&[&usual.0, &after_app(&usual.0)], &usual.1);
+                add(&[&whole, &after_app(&whole), &last], "");
+            }
+            None => {
+                add(&[&usual.0], &usual.1);
+                add(&[&whole, &after_app(&whole), &last], "");
+            }
+        }
+        let mut seen = HashSet::new();
+        targets.retain(|target| seen.insert(target.clone()));
+        targets
     }
 
     fn last_segment(&self) -> &str {
@@ -60,6 +88,17 @@ mod tests {
         for (app, name) in splits {
             assert_eq!(Path::new(app, name).target(), ("one".into(), "k".into()), "{app} {name}");
         }
-        assert_eq!(Path::new("live", "one?tkn=t").second_target(), Some(("one".into(), "t".into())));
+    }
+
+    #[test]
+    fn a_name_with_a_slash_is_found_with_or_without_an_application() {
+        let meant = |app, name| {
+            let targets = Path::new(app, name).targets();
+            targets.iter().map(|(stream, token)| format!("{stream}:{token}")).collect::<Vec<_>>().join(" ")
+        };
+        assert_eq!(meant("sport", "final?tkn=t.t"), "sport/final:t.t final:t.t sport:t.t");
+        assert!(meant("live", "sport/final?key=t.t").starts_with("sport/final:t.t live/sport/final:t.t final:t.t"));
+        assert!(meant("live/sport/final", "t.t").starts_with("live/sport/final:t.t sport/final:t.t "));
+        assert_eq!(meant("sport", "final"), "sport:final sport/final: final:");
     }
 }

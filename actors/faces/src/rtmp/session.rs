@@ -1,14 +1,20 @@
-//! One RTMP connection, which publishes a channel or plays any stream.
+//! One RTMP connection, which publishes a stream or a channel, or plays any stream.
 
 use std::{convert::Infallible, future::poll_fn, sync::Arc, time::Duration};
 
 use tokio::time::timeout;
 use weir_core::{
-    Access, Clients, CloseReason, Media, Session, Subscriber, channel::KeyCheck, feed::Form, grant::PlayGrant,
-    ingest::Ingest, session::Connection, socket::SocketError, subscriber::SubscribeOptions,
+    Access, Clients, CloseReason, Media, Session, Subscriber,
+    channel::KeyCheck,
+    feed::Form,
+    grant::{PlayGrant, PublishGrant},
+    ingest::Ingest,
+    session::Connection,
+    socket::SocketError,
+    subscriber::SubscribeOptions,
 };
 use weir_media::{Codec, flv};
-use weir_protocol::{StreamId, ownership::Ending, rtmp::Event};
+use weir_protocol::{StreamId, auth::Denied, ownership::Ending, rtmp::Event};
 
 use super::{
     connection::RtmpConnection,
@@ -57,8 +63,7 @@ impl RtmpSession {
 
     async fn publish(&mut self, session: &Session, app: &str, name: &str) -> Result<Infallible, CloseReason> {
         self.status = "NetStream.Publish.BadName";
-        let (channel, key) = Path::new(app, name).target();
-        let grant = self.context.ingest.authorize_publish(session, &channel, &key).await?;
+        let grant = self.authorize_publish(session, &Path::new(app, name)).await?;
         let mut publisher = self.context.media.publish(grant).await?;
         self.connection.server.accept_publish();
         let reason = publisher.run(session, &mut self.connection).await;
@@ -66,16 +71,42 @@ impl RtmpSession {
         Err(reason)
     }
 
+    async fn authorize_publish(&self, session: &Session, path: &Path) -> Result<PublishGrant, CloseReason> {
+        let Context { access, ingest, .. } = &*self.context;
+        // A made-up token must not be a way around the key check.
+        if !path.needs_token() || access.checks_only_keys() {
+            let (channel, key) = path.target();
+            return ingest.authorize_publish(session, &channel, &key).await;
+        }
+        for (stream, token) in path.targets().into_iter().filter(|(_, token)| !token.is_empty()) {
+            match access.authorize_publish(stream_of(&stream)?, &token, session.visitor()).await {
+                Err(Denied::Subject) => {}
+                authorized => return Ok(authorized?),
+            }
+        }
+        Err(Denied::Subject.into())
+    }
+
     async fn play(&mut self, session: &Session, app: &str, name: &str) -> Result<Infallible, CloseReason> {
         self.status = "NetStream.Play.StreamNotFound";
-        let path = Path::new(app, name);
-        let mut subscriber = match (self.subscribe(session, path.target()).await, path.second_target()) {
-            (Err(first), Some(second)) => self.subscribe(session, second).await.map_err(|_| first)?,
-            (subscribed, _) => subscribed?,
-        };
+        let mut subscriber = self.subscribe_to_first(session, Path::new(app, name).targets()).await?;
         self.status = FAILED;
         self.connection.server.accept_play();
         Err(subscriber.play(session, &mut self.connection).await)
+    }
+
+    /// If none plays, the reason is that of the first which the token is for.
+    async fn subscribe_to_first(&self, session: &Session, targets: Vec<Target>) -> Result<Subscriber, CloseReason> {
+        let mut reason = None;
+        for target in targets {
+            let tells_more = !target.1.is_empty() && matches!(reason, Some(CloseReason::Denied(Denied::Subject)));
+            match self.subscribe(session, target).await {
+                Ok(subscriber) => return Ok(subscriber),
+                Err(next) if tells_more || reason.is_none() => reason = Some(next),
+                Err(_) => {}
+            }
+        }
+        Err(reason.unwrap_or(Ending::Over.into()))
     }
 
     async fn subscribe(&self, session: &Session, (stream, key): Target) -> Result<Subscriber, CloseReason> {
@@ -92,8 +123,7 @@ impl RtmpSession {
         {
             return Ok(grant);
         }
-        let stream = stream.parse::<StreamId>().map_err(|error| CloseReason::Refused(error.to_string()))?;
-        Ok(self.context.access.authorize_play(stream, key, session.visitor()).await?)
+        Ok(self.context.access.authorize_play(stream_of(stream)?, key, session.visitor()).await?)
     }
 
     async fn close(&mut self, reason: &CloseReason) {
@@ -109,4 +139,8 @@ impl RtmpSession {
             self.connection.socket.linger(reason.linger()).await;
         }
     }
+}
+
+fn stream_of(name: &str) -> Result<StreamId, CloseReason> {
+    name.parse::<StreamId>().map_err(|error| CloseReason::Refused(error.to_string()))
 }

@@ -35,6 +35,7 @@ impl StartFace for Srt {
         let options = Options {
             latency: settings.latency.0,
             passphrase: settings.passphrase.map(|passphrase| passphrase.0),
+            key_length: None,
             max_stall: handles.clients.keepalive().silence,
         };
         let context = Arc::new(Context {

@@ -1,11 +1,11 @@
 //! When it is worth looking for a backup again. Each look asks the directory, and perhaps every node.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use futures_util::{StreamExt, stream::FuturesUnordered};
-use tokio::{sync::watch, time::sleep};
+use tokio::time::sleep;
 use weir_core::stream::SourceWatch;
-use weir_protocol::{Backoff, StreamId};
+use weir_protocol::{Backoff, StreamId, rules::RuleSet};
 
 use super::silence::RETRY;
 use crate::scheduler::JobEnv;
@@ -19,7 +19,7 @@ pub(super) struct Prospects<'a> {
     /// Only the backups before this one are of interest.
     on_air: Option<StreamId>,
     watches: Vec<(StreamId, SourceWatch)>,
-    rules: watch::Receiver<()>,
+    rules: Arc<RuleSet>,
     backoff: Backoff,
 }
 
@@ -27,7 +27,7 @@ impl<'a> Prospects<'a> {
     /// Call it before the first look, so that a start in between is not missed.
     pub fn new(env: &'a JobEnv, stream: &'a StreamId, on_air: Option<StreamId>) -> Self {
         let backoff = Backoff::new(2 * RETRY, LONGEST_PAUSE);
-        let mut prospects = Self { env, stream, on_air, watches: Vec::new(), rules: env.node.rules.changes(), backoff };
+        let mut prospects = Self { env, stream, on_air, watches: Vec::new(), rules: Arc::default(), backoff };
         prospects.watch();
         prospects
     }
@@ -42,7 +42,7 @@ impl<'a> Prospects<'a> {
             tokio::select! {
                 () = &mut pause => return,
                 Some(()) = starts.next() => return,
-                Ok(()) = self.rules.changed() => {}
+                () = self.env.node.rules.changed_from(&self.rules) => {}
             }
             drop(starts);
             if self.watch() {
@@ -54,7 +54,8 @@ impl<'a> Prospects<'a> {
     /// Returns whether the rules name other backups than before.
     fn watch(&mut self) -> bool {
         let JobEnv { node, media, grant, .. } = self.env;
-        let mut names = node.rules.current().backups(self.stream);
+        self.rules = node.rules.current();
+        let mut names = self.rules.backups(self.stream);
         names.truncate(names.iter().take_while(|name| Some(*name) != self.on_air.as_ref()).count());
         let is_new = !names.iter().eq(self.watches.iter().map(|(name, _)| name));
         if is_new {

@@ -13,7 +13,7 @@ use weir_media::Sample;
 use weir_protocol::{StreamId, rules::names_file};
 
 use super::{prospects::Prospects, silence::SilenceWatch};
-use crate::{playout::FileLoop, scheduler::JobEnv};
+use crate::{playout::FilePlayout, scheduler::JobEnv};
 
 /// Viewers wait meanwhile, so a stream that takes longer is passed over for now.
 const OPEN_TIMEOUT: Duration = Duration::from_millis(800);
@@ -23,7 +23,7 @@ const RECHECK: Duration = Duration::from_secs(1);
 
 enum Media {
     Live(Box<Subscriber>, Box<JobEnv>),
-    File(Box<FileLoop>),
+    File(Box<FilePlayout>),
 }
 
 /// It starts at a keyframe.
@@ -87,7 +87,7 @@ impl StandIn {
             Ok(Some(live)) => Ok(live),
             _ => {
                 let file =
-                    FileLoop::open(env, name.clone()).await.map_err(|why| format!("it is not live, and {why}"))?;
+                    FilePlayout::open(env, name.clone()).await.map_err(|why| format!("it is not live, and {why}"))?;
                 Self::begin(name, Media::File(file.into())).await
             }
         }
@@ -116,7 +116,7 @@ impl StandIn {
     pub async fn next(&mut self) -> Result<Sample, String> {
         match (self.first.take(), &mut self.media) {
             (Some(first), _) => Ok(first),
-            (None, Media::File(file)) => file.next().await,
+            (None, Media::File(file)) => file.next().await?.ok_or("the file is over".into()),
             (None, Media::Live(subscriber, env)) => loop {
                 let event = tokio::select! {
                     biased;

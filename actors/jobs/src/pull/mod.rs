@@ -5,13 +5,13 @@ mod http;
 mod rtsp;
 mod upstream;
 
-use std::panic::AssertUnwindSafe;
+use std::{future::pending, panic::AssertUnwindSafe, time::Duration};
 
 use async_trait::async_trait;
 use futures_util::FutureExt;
 use tokio::time::{Instant, sleep};
 use weir_core::{CloseReason, Publisher, task};
-use weir_protocol::{Backoff, StreamId, rules::Policy};
+use weir_protocol::{Backoff, StreamId, auth::Action, rules::Policy};
 
 use self::upstream::PulledSource;
 use crate::{
@@ -21,6 +21,9 @@ use crate::{
     scheduler::{Job, JobEnv, JobKind, Stop},
 };
 
+/// A listener's port is closed while it pauses.
+const LISTENER_BACKOFF: Backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(5));
+
 pub struct Pull(JobEnv);
 
 #[async_trait(?Send)]
@@ -29,11 +32,17 @@ impl JobKind for Pull {
         "pull"
     }
 
+    /// A sender may come to any node, so each listens. The node's own name makes that a job of this node alone.
     fn specs(&self, _: &StreamId, policy: &Policy) -> Vec<String> {
-        policy.source.clone().into_iter().collect()
+        let spec = |source: &String| match remote::listens(source, Action::Play) {
+            true => format!("{source}{}", self.own_suffix()),
+            false => source.clone(),
+        };
+        policy.source.iter().map(spec).collect()
     }
 
-    fn target(&self, source: &str) -> Option<String> {
+    fn target(&self, spec: &str) -> Option<String> {
+        let source = self.source_of(spec);
         if source.contains(':') { remote::shown(source) } else { Some(source.into()) }
     }
 
@@ -50,9 +59,12 @@ impl JobKind for Pull {
 
     async fn run(&self, job: &Job) -> Result<(), String> {
         let mut publisher = None;
+        let is_file = !job.spec.contains(':');
+        let timing = |policy: Policy| (policy.source_start.filter(|_| is_file), policy.loops);
         let ends_stream = tokio::select! {
             // If the rule has only changed, viewers wait for its new source.
             stop = job.stopped() => stop == Stop::Unwanted && self.policy(job).source.is_none(),
+            () = self.0.node.rules.policy_changed(&job.stream, timing) => self.policy(job).source.is_none(),
             () = unwatched(&self.0, &job.stream) => true,
             error = self.keep_pulling(job, &mut publisher) => return Err(error),
         };
@@ -78,31 +90,56 @@ impl Pull {
         self.0.node.rules.policy(&job.stream)
     }
 
-    /// An on-demand source is tried again here and not by the scheduler, so that it stops when nobody waits any more.
+    fn own_suffix(&self) -> String {
+        format!(" {}", self.0.node.instance)
+    }
+
+    fn source_of<'a>(&self, spec: &'a str) -> &'a str {
+        spec.strip_suffix(&self.own_suffix()).unwrap_or(spec)
+    }
+
+    /// An on-demand source is tried again here and not by the scheduler, so that it stops when nobody waits any more. So
+    /// is a listener, which must soon be there for the next sender.
     async fn keep_pulling(&self, job: &Job, publisher: &mut Option<Publisher>) -> String {
-        let mut backoff = Backoff::default();
+        let url = self.source_of(&job.spec);
+        let listens = remote::listens(url, Action::Play);
+        let mut backoff = if listens { LISTENER_BACKOFF } else { Backoff::default() };
         loop {
             while self.policy(job).is_on_demand() && !self.0.streams.is_wanted(&job.stream) {
                 job.set_state("idle");
                 sleep(DEMAND_CHECK_INTERVAL).await;
             }
             let began = Instant::now();
+            let mut source = PulledSource::new(&self.0, job, url);
             // The other end's bytes pass through libraries, whose faults must not leave the job without an owner.
-            let pulled = AssertUnwindSafe(self.pull(job, publisher)).catch_unwind().await;
+            let pulled = AssertUnwindSafe(self.pull(job, publisher, &mut source)).catch_unwind().await;
+            if listens && source.has_had_media {
+                backoff.reset();
+            }
+            drop(source);
+            if let Ok(CloseReason::Finished) = pulled {
+                let stays_on_air = self.0.node.rules.current().keeps_on_air(&job.stream);
+                if let Some(publisher) = publisher.take().filter(|_| !stays_on_air) {
+                    publisher.finish();
+                }
+                // The job stays, or it would be started again.
+                job.set_state("finished");
+                return pending().await;
+            }
             let error =
                 pulled.map_or("the source sent something that cannot be read".into(), |reason| reason.to_string());
             *publisher = None;
-            if !self.policy(job).is_on_demand() {
+            if !listens && !self.policy(job).is_on_demand() {
                 return error;
             }
-            weir_core::throttled!(warn, stream = ?job.stream, error, "an on-demand source failed, and is tried again");
+            weir_core::throttled!(warn, stream = ?job.stream, error, "a source failed, and is tried again");
             job.set_error(error);
             job.set_state("retrying");
             sleep(backoff.pause_after(began.elapsed())).await;
         }
     }
 
-    async fn pull(&self, job: &Job, publisher: &mut Option<Publisher>) -> CloseReason {
+    async fn pull(&self, job: &Job, publisher: &mut Option<Publisher>, source: &mut PulledSource<'_>) -> CloseReason {
         job.set_state("connecting");
         // A backup can stand in only for a stream that is live. Without one, a dead source must not go live at each try.
         let is_covered =
@@ -113,6 +150,6 @@ impl Pull {
             Err(reason) => return reason,
         };
         publisher.bill_as(self.name());
-        publisher.feed(&mut PulledSource::new(&self.0, job)).await
+        publisher.feed(source).await
     }
 }

@@ -51,7 +51,7 @@ pub fn start_retention(node: Arc<NodeContext>, recordings: Arc<Recordings>) {
 
 impl Retention {
     async fn run(mut self) {
-        let mut changes = self.node.rules.changes();
+        let mut swept_by = self.node.rules.current();
         let mut swept_at = None::<Instant>;
         let mut rest = TICK;
         let mut has_had_rules = false;
@@ -67,14 +67,14 @@ impl Retention {
                 .filter(|time| !time.is_zero())
                 .min();
             let pause = shortest.map_or(LONGEST_PAUSE, |shortest| LONGEST_PAUSE.min(shortest / 4));
-            let is_due = swept_at.is_none_or(|at| at.elapsed() >= pause) || changes.has_changed().unwrap_or(false);
+            let is_due = swept_at.is_none_or(|at| at.elapsed() >= pause) || !Arc::ptr_eq(&rules, &swept_by);
             let mut outcome = Ok(());
             // Rules that only this node's disk held may have been lengthened since, and another node's may be longer.
             let are_rules_sure = self.node.rules.is_synced() && !self.node.agreement.differs_in("rules");
             if is_due && are_rules_sure && self.has_turn(has_had_rules) {
-                changes.mark_unchanged();
+                swept_by = self.node.rules.current();
                 swept_at = Some(began);
-                outcome = self.sweep(&self.node.rules.current()).await;
+                outcome = self.sweep(&swept_by).await;
             }
             if let Err(error) = outcome.and(self.limit_size().await) {
                 weir_core::throttled!(warn, %error, "old recordings could not be deleted");

@@ -1,25 +1,23 @@
 //! Pushes a stream to other servers, as it is. Each destination is a job, and reads the stream as one more viewer.
 
+mod destination;
+
 use std::time::Duration;
 
 use async_trait::async_trait;
-use tokio::time::{Instant, timeout, timeout_at};
-use weir_core::{
-    CloseReason, Subscriber,
-    feed::Form,
-    ledger::Meter,
-    subscriber::{Event, SubscribeOptions},
-};
-use weir_media::{Codec, Timeline, TrackAssembler, Tracks};
+use tokio::time::{sleep, timeout};
+use weir_core::{CloseReason, Subscriber, feed::Form, subscriber::SubscribeOptions};
+use weir_media::Codec;
 use weir_protocol::{StreamId, auth::Action, ownership::Ending, rules::Policy};
 
+use self::destination::Destination;
 use crate::{
     remote::{self, Remote},
-    scheduler::{Job, JobEnv, JobKind},
+    scheduler::{Job, JobEnv, JobKind, Stop},
 };
 
-/// For an RTMP server to accept the publish.
-const START_TIMEOUT: Duration = Duration::from_secs(10);
+/// Between a listener's callers.
+const LISTENER_PAUSE: Duration = Duration::from_millis(100);
 
 pub struct Restream(pub JobEnv);
 
@@ -38,22 +36,52 @@ impl JobKind for Restream {
     }
 
     async fn run(&self, job: &Job) -> Result<(), String> {
-        tokio::select! {
-            _ = job.stopped() => Ok(()),
-            outcome = self.push(job) => outcome,
+        loop {
+            let mut destination = None;
+            let outcome = tokio::select! {
+                stop = job.stopped() => match stop {
+                    Stop::Unwanted => Ok(()),
+                    // Another node goes on, so the server is not told that the publish is over.
+                    Stop::Moving => return Ok(()),
+                },
+                outcome = self.push(job, &mut destination) => outcome,
+            };
+            match (outcome, destination) {
+                (Ok(()), Some(destination)) => {
+                    destination.finish().await;
+                    return Ok(());
+                }
+                (Err(error), Some(_)) if remote::listens(&job.spec, Action::Publish) => job.set_error(error),
+                (outcome, _) => return outcome,
+            }
+            sleep(LISTENER_PAUSE).await;
         }
     }
 }
 
 impl Restream {
-    async fn push(&self, job: &Job) -> Result<(), String> {
+    async fn push(&self, job: &Job, connected: &mut Option<Destination>) -> Result<(), String> {
         let Some(mut subscriber) = self.subscribe(job).await? else { return Ok(()) };
-        job.set_state("connecting");
-        let mut destination = Destination::connect(&job.spec).await?;
+        let destination = if remote::listens(&job.spec, Action::Publish) {
+            job.set_state("listening");
+            let stream_ends = async { while subscriber.next().await.is_ok() {} };
+            let called = tokio::select! {
+                called = Destination::connect(job) => connected.insert(called?),
+                () = stream_ends => return Ok(()),
+            };
+            // The caller starts at the last keyframe.
+            let Some(anew) = self.subscribe(job).await? else { return Ok(()) };
+            subscriber = anew;
+            called
+        } else {
+            job.set_state("connecting");
+            connected.insert(Destination::connect(job).await?)
+        };
+        let may_add_silence = || self.0.node.rules.policy(&job.stream).silent_audio != Some(false);
         let meter = self.0.node.ledger.meter(&job.stream, self.name());
         loop {
             job.set_state("connected");
-            destination.send(subscriber, &meter).await?;
+            destination.send(subscriber, &meter, may_add_silence).await?;
             // A streamer who stops and starts again ends the stream in between, which the destination need not notice.
             job.set_state("idle");
             let resumed = async { timeout(self.0.node.settings.grace, self.await_stream(job)).await.ok().transpose() };
@@ -85,65 +113,6 @@ impl Restream {
             match self.subscribe(job).await? {
                 Some(subscriber) => return Ok(subscriber),
                 None => source.wait().await,
-            }
-        }
-    }
-}
-
-struct Destination {
-    remote: Remote,
-    /// One clock for all of the stream's sources.
-    timeline: Timeline,
-}
-
-impl Destination {
-    async fn connect(url: &str) -> Result<Self, String> {
-        let mut remote = Remote::connect(url, Action::Publish).await?;
-        let deadline = Instant::now() + START_TIMEOUT;
-        while !remote.has_started() {
-            let exchanged = timeout_at(deadline, remote.exchange(&mut TrackAssembler::default())).await;
-            exchanged.map_err(|_| "the server did not accept the publish in time")??;
-        }
-        // Sound may lie a little before the first picture, and RTMP has no negative times.
-        Ok(Self { remote, timeline: Timeline::continuing(Some(weir_media::SECOND)) })
-    }
-
-    /// Returns when the stream has ended.
-    async fn send(&mut self, mut subscriber: Subscriber, meter: &Meter) -> Result<(), String> {
-        let mut announced: Option<Tracks> = None;
-        self.timeline.restart(None);
-        loop {
-            let mut unwanted = TrackAssembler::default();
-            let is_ready = self.remote.is_ready();
-            let event = tokio::select! {
-                biased;
-                exchanged = self.remote.exchange(&mut unwanted) => {
-                    exchanged?;
-                    continue;
-                }
-                event = subscriber.next(), if is_ready => event,
-            };
-            match event {
-                Ok(Event::Tracks(tracks, _)) => announced = Some(tracks),
-                Ok(Event::Item(item)) => {
-                    let Some(sample) = item.sample().and_then(|sample| self.timeline.place(sample.clone())) else {
-                        continue;
-                    };
-                    announced.take().iter().for_each(|tracks| self.remote.describe(tracks, sample.frame.dts));
-                    meter.count_sent(self.remote.write(&sample));
-                }
-                Ok(_) => {}
-                Err(CloseReason::Ended(_)) => return Ok(()),
-                Err(reason) => return Err(reason.to_string()),
-            }
-        }
-    }
-
-    /// Keeps the connection alive, and returns why it broke.
-    async fn idle(&mut self) -> String {
-        loop {
-            if let Err(error) = self.remote.exchange(&mut TrackAssembler::default()).await {
-                return error;
             }
         }
     }

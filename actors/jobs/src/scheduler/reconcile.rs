@@ -44,13 +44,13 @@ impl Scheduler {
 
     async fn keep_reconciling(self: Arc<Self>) {
         let node = &self.env.node;
-        let mut rules = node.rules.changes();
+        let mut rules = node.rules.current();
         let mut ticks = interval(TICK);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             tokio::select! {
                 _ = ticks.tick() => node.encoders.expire(),
-                _ = rules.changed() => {}
+                () = node.rules.changed_from(&rules) => rules = node.rules.current(),
                 () = node.demands.changed.notified() => {}
                 // A drain is short, and waits for its jobs.
                 () = sleep(TICK / 10), if node.drain.has_begun() => {}
