@@ -8,6 +8,7 @@ mod recordings;
 mod samples;
 mod srt;
 mod texts;
+mod udp;
 mod webrtc;
 mod wires;
 
@@ -51,6 +52,10 @@ pub const TARGETS: &[Target] = targets![
     texts::messages from message_seeds,
     texts::transport from transport_seeds,
     playlists::remote_hls from remote_hls_seeds,
+    playlists::cookies from cookie_seeds,
+    playlists::segments from segment_seeds,
+    udp::udp from udp_seeds,
+    wires::rtmp_login from rtmp_login_seeds,
     access::tokens from token_seeds,
     access::public_keys from public_key_seeds,
     recordings::stored from stored_seeds,
@@ -77,13 +82,17 @@ fn joined(messages: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Vec<u8> {
 mod tests {
     use super::*;
 
-    const QUICK: [&str; 11] = [
+    const QUICK: &[&str] = &[
         "elementary",
         "file",
         "flv",
         "codecs",
         "srt_caller",
         "remote_hls",
+        "cookies",
+        "segments",
+        "udp",
+        "rtmp_login",
         "tokens",
         "public_keys",
         "stored",

@@ -129,7 +129,9 @@ pub fn rules(input: &[u8]) -> bool {
 
 pub fn rule_seeds() -> Vec<Vec<u8>> {
     let rules = r#"[{"match": "live/*-*", "record": true, "dvr": "2h", "renditions": "640x360-30", "previews": "256x144,3"},
-        {"name": "gate", "match": "gate", "source": "rtsp://a:b@c/d", "restream": ["rtmp://a/b/c"], "backup": ["spare"]}]"#;
+        {"name": "gate", "match": "gate", "source": "rtsp://a:b@c/d", "restream": ["rtmp://a/b/c"], "backup": ["spare"]},
+        {"match": "film", "source": "udp://239.1.1.1:9?program=2", "restream": "srt://a:9?mode=listener&pbkeylen=32",
+         "loop": false, "silent_audio": false, "start": "2030-01-01T00:00:00+02:00", "end": "2031-01-01T00:00:00.5Z"}]"#;
     vec![joined([rules, "live/a-b", "gate"])]
 }
 

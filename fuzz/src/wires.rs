@@ -137,6 +137,19 @@ pub fn rtmp_client_seeds() -> Vec<Vec<u8>> {
     vec![down]
 }
 
+/// The description in a server's refusal of a connection.
+pub fn rtmp_login(input: &[u8]) -> bool {
+    let address = rtmp::Address::parse("rtmp://user:password@host/app/name").unwrap();
+    let challenge = rtmp::Challenge::read(&String::from_utf8_lossy(input));
+    let Some(Ok(address)) = challenge.map(|challenge| address.answering(challenge, 1)) else { return false };
+    rtmp::Client::new(address, Action::Publish).read(&RTMP_HANDSHAKE, &mut TrackAssembler::default()).is_ok()
+}
+
+pub fn rtmp_login_seeds() -> Vec<Vec<u8>> {
+    let challenge = |method| format!("[ authmod={method} ] : ?reason=needauth&salt=s&challenge=c&opaque=o&nonce=n");
+    vec!["[ code=403 need auth; authmod=adobe ]".into(), challenge("adobe").into(), challenge("llnw").into()]
+}
+
 /// What an upstream server says: a text message and a binary one in turn.
 pub fn relay(input: &[u8]) -> bool {
     let mut client = fragments::Client::default();

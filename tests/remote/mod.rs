@@ -2,6 +2,8 @@
 
 mod backup;
 mod datagrams;
+mod origin;
+mod playlists;
 mod pull;
 mod restream;
 mod rtmp;

@@ -13,7 +13,7 @@ use weir_protocol::{StreamId, ownership::Ending};
 
 use crate::scheduler::JobEnv;
 
-/// Media that is later than this is not caught up with.
+/// Media that is later than this sets a new pace.
 const MAX_LATENESS: Duration = Duration::from_secs(1);
 /// A file that falls this far behind its clock, as on a machine that has slept, skips to where it should be.
 const MAX_FILE_LATENESS: Micros = 60 * SECOND;
@@ -29,17 +29,13 @@ pub(crate) struct Pacer {
 }
 
 impl Pacer {
-    /// The next frame follows on the last, whatever its time says.
-    pub fn restart(&mut self) {
-        self.timeline.restart(None);
-    }
-
-    pub fn push(&mut self, sample: Sample) {
+    /// With `catches_up`, frames that are late go out at once until they are on time again.
+    pub fn push(&mut self, sample: Sample, catches_up: bool) {
         let Some(sample) = self.timeline.place(sample) else { return };
         let now = Instant::now();
         let (start, first) = *self.origin.get_or_insert((now, sample.frame.dts));
         let due = start + Duration::from_micros((sample.frame.dts - first).max(0) as u64);
-        if due + MAX_LATENESS < now && sample.frame.dts > first {
+        if !catches_up && due + MAX_LATENESS < now && sample.frame.dts > first {
             self.origin = Some((now, sample.frame.dts));
         }
         self.held = Some((due, sample));

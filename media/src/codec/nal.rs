@@ -90,7 +90,7 @@ pub(crate) fn put_unit(frame: &mut Vec<u8>, unit: &[u8]) {
 }
 
 /// Takes out the bytes that keep a unit from holding a start code.
-pub(super) fn unescape(unit: &[u8]) -> Vec<u8> {
+pub fn unescape(unit: &[u8]) -> Vec<u8> {
     let is_escape = |index: usize| index >= 2 && unit[index - 2..=index] == [0, 0, 3];
     (0..unit.len()).filter(|index| !is_escape(*index)).map(|index| unit[index]).collect()
 }

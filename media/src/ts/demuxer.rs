@@ -25,6 +25,8 @@ pub struct TsDemuxer {
     /// The numbers of all programs.
     listed: Vec<u16>,
     expects_loss: bool,
+    /// Its owner has the key to the SAMPLE-AES of HLS.
+    pub(crate) takes_encrypted_samples: bool,
     program: Vec<u8>,
     streams: Vec<Elementary>,
     /// The last timestamp, counted on past the wrap.
@@ -99,6 +101,7 @@ impl TsDemuxer {
         }
         let mut known = Vec::new();
         for (track, descriptors) in tables::entries(&self.program) {
+            let track = if self.takes_encrypted_samples { track.decrypted() } else { track };
             match tables::content(track, descriptors) {
                 Content::Known(codec, init) => known.push((track.pid, codec, init, tables::language(descriptors))),
                 Content::Foreign(name) => assembler.reject(&name),

@@ -38,6 +38,18 @@ pub(super) struct Track {
 }
 
 impl Track {
+    /// SAMPLE-AES has stream types of its own.
+    pub fn decrypted(self) -> Self {
+        let stream_type = match self.stream_type {
+            0xdb => STREAM_TYPE_H264,
+            0xcf => STREAM_TYPE_AAC,
+            0xc1 => STREAM_TYPE_AC3,
+            0xc2 => STREAM_TYPE_EAC3,
+            clear => clear,
+        };
+        Self { stream_type, ..self }
+    }
+
     pub fn is_video(self) -> bool {
         matches!(self.stream_type, STREAM_TYPE_H264 | STREAM_TYPE_H265) || OTHER_VIDEO_TYPES.contains(&self.stream_type)
     }

@@ -12,7 +12,7 @@ pub struct Challenge(String);
 
 impl Challenge {
     /// `None` if the refusal's description is about something else.
-    pub(super) fn read(description: &str) -> Option<Self> {
+    pub fn read(description: &str) -> Option<Self> {
         description.contains("authmod=").then(|| Self(description.into()))
     }
 

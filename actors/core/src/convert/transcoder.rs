@@ -141,8 +141,9 @@ impl Transcoder {
         }
         let is_complete = run.is_closed && run.position() >= run.covered.end;
         if is_complete || run.output.is_none() {
-            // At the end of its input, an encoder may leave out a last part of a frame.
-            let has_failed = !run.is_closed || run.position() + POST_ROLL < run.covered.end;
+            // At the end of its input, an encoder may leave out a last part of a frame. A stream may also end before
+            // the period begins.
+            let has_failed = !run.is_closed || !run.covered.is_empty() && run.position() + POST_ROLL < run.covered.end;
             self.runs.pop_front();
             return Poll::Ready(if has_failed { Output::Failure } else { Output::Step });
         }

@@ -1,7 +1,6 @@
 //! Fetches a stream from a camera, another server or a stored file, and publishes it.
 
 mod hls;
-mod http;
 mod rtsp;
 mod upstream;
 

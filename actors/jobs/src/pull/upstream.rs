@@ -9,7 +9,7 @@ use weir_core::{
     publisher::{Input, Source},
 };
 use weir_media::{Sample, TrackAssembler};
-use weir_protocol::{Payload, StreamId, auth::Action};
+use weir_protocol::{Payload, StreamId, auth::Action, hls::remote::HlsError};
 
 use super::{hls::Hls, rtsp::Rtsp};
 use crate::{
@@ -23,6 +23,8 @@ const MAX_SILENCE: Duration = Duration::from_secs(10);
 /// The same before the first keyframe, and for HLS, which comes a segment at a time.
 const LONG_SILENCE: Duration = Duration::from_secs(30);
 const SILENT: &str = "the source sends no media";
+/// The checkpoint of a job that has played its playlist to the end.
+const PLAYED: &str = "played";
 
 enum Upstream {
     Rtsp(Box<Rtsp>),
@@ -39,7 +41,7 @@ impl Upstream {
         };
         Ok(match url.scheme() {
             "rtsp" | "rtsp+udp" => Self::Rtsp(Rtsp::connect(url).await?.into()),
-            "http" | "https" => Self::Hls(Hls::open(url, env.node.budget()).await?.into()),
+            "http" | "https" => Self::Hls(Hls::open(url, env.node.budget(), job.checkpoint() == PLAYED).await?.into()),
             _ => {
                 let mut remote = Remote::connect_or_listen(source, Action::Play, |error| job.set_error(error)).await?;
                 let mut assembler = Box::default();
@@ -52,11 +54,11 @@ impl Upstream {
         })
     }
 
-    /// `None` when it has played once, and is not to loop.
+    /// `None` at the end of a playlist, or of a file that does not loop.
     async fn next(&mut self) -> Result<Option<Sample>, String> {
         match self {
             Self::Rtsp(rtsp) => rtsp.next().await.map(Some),
-            Self::Hls(hls) => hls.next().await.map(Some),
+            Self::Hls(hls) => hls.next().await,
             Self::File(file) => file.next().await,
             Self::Remote(remote, assembler) => loop {
                 match assembler.pop() {
@@ -119,7 +121,21 @@ impl<'a> PulledSource<'a> {
             _ if self.has_had_media => MAX_SILENCE,
             _ => LONG_SILENCE,
         };
-        timeout(limit, upstream.next()).await.map_err(|_| SILENT)?
+        let next = timeout(limit, upstream.next()).await;
+        let Upstream::Hls(hls) = upstream else { return next.map_err(|_| SILENT)? };
+        match (next, hls.mishap.take()) {
+            (Err(_), mishap) => Err(mishap.map_or(SILENT.into(), |mishap| format!("{SILENT}: {mishap}"))),
+            (Ok(Ok(None)), _) if self.env.node.rules.policy(&self.job.stream).loops != Some(false) => {
+                self.job.save_checkpoint(PLAYED.into(), false);
+                Err(HlsError::Ended.to_string())
+            }
+            (Ok(next), mishap) => {
+                if let Some(mishap) = mishap {
+                    self.job.set_error(mishap);
+                }
+                next
+            }
+        }
     }
 }
 
