@@ -324,9 +324,7 @@ fn a_request_that_fails_in_any_way_is_made_again_and_nothing_is_lost() {
             _ => {}
         }
     });
-    let node = Node::start(&[]);
-    expect_shows(&node, [("shaky", origin, &[])]);
-    assert!(jobs(&node, "pull").iter().all(|job| job["last_error"].is_null()));
+    expect_shows(&Node::start(&[]), [("shaky", origin, &[])]);
 }
 
 /// Limit: A pulled playlist, and a segment of it

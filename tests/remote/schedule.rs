@@ -47,7 +47,7 @@ fn a_file_plays_where_the_clock_has_it_and_goes_on_there_when_its_node_drains() 
     a.put_rule("plain", json!({"match": "plain", "source": "film.mp4"}));
     await_jobs(&a, "pull", "connected", 3);
     await_jobs(&a, "pull", "finished", 1);
-    eventually("media", || ["premiere", "again"].iter().all(|stream| has_media(&a, stream)));
+    eventually("media", || ["premiere", "again", "plain"].iter().all(|stream| has_media(&a, stream)));
     assert_eq!(a.items("streams").len(), 3);
     expect_on_time(&a, "premiere", &film, start);
     expect_on_time(&a, "again", &film, start);

@@ -66,14 +66,15 @@ test("the console's pages", async (t) => {
 
     await page.getByRole("link", { name: "keep" }).click();
     await field("Keep for").fill("7d");
-    await b.get("/api/v1/rules/keep", "PUT", { match: "go*", record: true, backup: "off" });
+    const others = { backup: "off", loop: false, silent_audio: false, start: "2001-01-01T00:00:00+02:00", end: "2999-01-01T00:00:00Z" };
+    await b.get("/api/v1/rules/keep", "PUT", { match: "go*", record: true, ...others });
     await save();
     await page.getByText("Someone has changed or deleted this rule").waitFor();
     await page.reload();
     await field("Keep for").fill("7d");
     await save();
     await page.getByText("The rule keep is saved.").waitFor();
-    assert.deepEqual(await api(b, "rules/keep"), { name: "keep", origin: "api", match: "go*", record: true, retention: "7d", backup: "off" });
+    assert.deepEqual(await api(b, "rules/keep"), { name: "keep", origin: "api", match: "go*", record: true, retention: "7d", ...others });
     await page.getByRole("link", { name: "fixed" }).click();
     await page.getByText("can be changed only there").waitFor();
   });
