@@ -18,13 +18,13 @@ has() {
 
 has_gstreamer() {
   has gst-inspect-1.0 && gst-inspect-1.0 --exists avenc_aac && gst-inspect-1.0 --exists x264enc &&
-    gst-inspect-1.0 --exists rtmp2sink
+    gst-inspect-1.0 --exists rtmp2sink && gst-inspect-1.0 --exists rtspclientsink
 }
 
-# The tests take the last ffmpeg on PATH for Enhanced RTMP, which came with ffmpeg 7.1 and its libavformat 61.7.
+# The tests take the last ffmpeg on PATH for Enhanced RTMP, AV1 over RTP and WHIP, which ffmpeg 8 and its libavformat 62 have.
 has_recent_ffmpeg() {
   has ffmpeg && "$(type -ap ffmpeg | tail -n 1)" -version |
-    awk -F '[ .]+' '$1 == "libavformat" { is_recent = $2 * 1000 + $3 >= 61007 } END { exit !is_recent }'
+    awk -F '[ .]+' '$1 == "libavformat" { is_recent = $2 >= 62 } END { exit !is_recent }'
 }
 
 has_nginx_rtmp() {
@@ -48,13 +48,13 @@ missing_from_apt() {
     script:bsdutils nginx:nginx-light ip:iproute2 nft:nftables turnserver:coturn shellcheck:shellcheck luacheck:lua-check \
     srt-live-transmit:srt-tools openssl:openssl haproxy:haproxy faketime:faketime
   has_nginx_rtmp || echo libnginx-mod-rtmp
-  has_gstreamer || printf '%s\n' gstreamer1.0-{tools,libav,plugins-{base,good,bad,ugly}}
+  has_gstreamer || printf '%s\n' gstreamer1.0-{tools,libav,rtsp,plugins-{base,good,bad,ugly}} glib-networking
 }
 
 missing_from_conda() {
   missing helm:kubernetes-helm kube-apiserver:kubernetes-server kubectl:kubernetes-client etcd:etcd \
     valkey-server:valkey-server weed:seaweedfs mediamtx:mediamtx=1.17
-  has_recent_ffmpeg || echo 'ffmpeg>=7.1'
+  has_recent_ffmpeg || echo 'ffmpeg>=8'
 }
 
 # Prints the commands that install whatever is still missing.

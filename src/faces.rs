@@ -8,6 +8,7 @@ use weir_faces::{
     media_recorder::MediaRecorder,
     progressive::Progressive,
     rtmp::{Rtmp, RtmpSettings},
+    rtsp::{Rtsp, RtspSettings},
     srt::{Srt, SrtSettings},
     webrtc::WebRtc,
     ws_frames::WsFrames,
@@ -24,6 +25,7 @@ pub fn all() -> Vec<FaceEntry> {
         FaceEntry::of::<Hls>(),
         FaceEntry::of::<Progressive>(),
         FaceEntry::of::<Srt>(),
+        FaceEntry::of::<Rtsp>(),
     ]
 }
 
@@ -37,7 +39,8 @@ pub fn check_for_serving(config: &Loaded) -> Result<(), Errors> {
     weir_core::rules::from_settings(&config.settings).map_err(|error| Errors(vec![error]))?;
     let rtmp: RtmpSettings = config.group()?;
     let srt: SrtSettings = config.group()?;
-    config.settings.check_for_serving([rtmp.listen, rtmp.tls_listen], srt.listen)
+    let rtsp: RtspSettings = config.group()?;
+    config.settings.check_for_serving([rtmp.listen, rtmp.tls_listen], [rtsp.listen, rtsp.tls_listen], srt.listen)
 }
 
 #[cfg(test)]

@@ -10,6 +10,7 @@ mod media;
 mod node;
 mod released;
 mod remote;
+mod rtsp;
 mod rules;
 mod scale;
 mod soak;

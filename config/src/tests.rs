@@ -16,7 +16,7 @@ fn load(variables: &[(&str, &str)]) -> Settings {
 fn refusal(sources: Sources) -> String {
     sources
         .load()
-        .and_then(|loaded| loaded.settings.check_for_serving([Listen(None); 2], Listen(None)))
+        .and_then(|loaded| loaded.settings.check_for_serving([Listen(None); 2], [Listen(None); 2], Listen(None)))
         .unwrap_err()
         .to_string()
 }
@@ -103,7 +103,7 @@ fn an_hls_websocket_cdn_deployment_carries_over() {
     fs::write(&file, lines).unwrap();
     let settings =
         Sources { env_file: Some(file.path().into()), ..sources(&[("PULL_SECRET", "s")]) }.load().unwrap().settings;
-    settings.check_for_serving([Listen(None); 2], Listen(None)).unwrap();
+    settings.check_for_serving([Listen(None); 2], [Listen(None); 2], Listen(None)).unwrap();
     assert_eq!((settings.listen.0, settings.tls_listen.0), ("[::]:80".parse().ok(), None));
     assert_eq!(settings.redis_url, RedisUrl::parse("rediss://cache:6379"));
     assert_eq!(settings.redis_password.as_ref().unwrap().expose(), "p@ss/word");

@@ -24,14 +24,19 @@ pub(crate) fn rotations(settings: &Settings) -> Vec<String> {
 
 impl Settings {
     /// `rtmp` is the RTMP listener and the RTMPS listener.
-    pub fn check_for_serving(&self, [rtmp, rtmps]: [Listen; 2], srt: Listen) -> Result<(), Errors> {
+    pub fn check_for_serving(
+        &self,
+        [rtmp, rtmps]: [Listen; 2],
+        [rtsp, rtsps]: [Listen; 2],
+        srt: Listen,
+    ) -> Result<(), Errors> {
         let open_publish =
             self.publish && self.push_secrets().is_empty() && self.jwt_secrets().is_empty() && !self.has_public_keys();
         // An application or another coordinator checks the keys of channels.
         let open_channels = self.key_verification_url.is_none() && self.control_url.is_none();
         let exposed = self.listen.is_exposed()
             || self.tls_listen.is_exposed()
-            || srt.is_exposed()
+            || [srt, rtsp, rtsps].iter().any(|listen| listen.is_exposed())
             || open_channels && (rtmp.is_exposed() || rtmps.is_exposed());
         let rules = [
             (
@@ -39,8 +44,9 @@ impl Settings {
                 "listen and tls.listen are both off; set WEIR_LISTEN or WEIR_TLS_LISTEN",
             ),
             (
-                self.tls_listen.0.or(rtmps.0).is_some() && (self.tls_cert.is_none() || self.tls_key.is_none()),
-                "tls.listen and rtmp.tls_listen need a certificate; set WEIR_TLS_CERT and WEIR_TLS_KEY",
+                self.tls_listen.0.or(rtmps.0).or(rtsps.0).is_some()
+                    && (self.tls_cert.is_none() || self.tls_key.is_none()),
+                "tls.listen, rtmp.tls_listen and rtsp.tls_listen need a certificate; set WEIR_TLS_CERT and WEIR_TLS_KEY",
             ),
             (
                 exposed && open_publish && !self.allow_open_publish,

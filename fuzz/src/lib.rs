@@ -3,8 +3,10 @@
 mod access;
 mod containers;
 mod elementary;
+mod paths;
 mod playlists;
 mod recordings;
+mod rtsp;
 mod samples;
 mod srt;
 mod texts;
@@ -44,6 +46,8 @@ pub const TARGETS: &[Target] = targets![
     wires::rtmp_server from rtmp_server_seeds,
     wires::rtmp_client from rtmp_client_seeds,
     wires::relay from relay_seeds,
+    rtsp::rtsp_server from rtsp_server_seeds,
+    rtsp::rtsp_client from rtsp_client_seeds,
     srt::srt_listener from srt_listener_seeds,
     srt::srt_caller from srt_caller_seeds,
     webrtc::rtp from rtp_seeds,
@@ -60,6 +64,9 @@ pub const TARGETS: &[Target] = targets![
     access::public_keys from public_key_seeds,
     recordings::stored from stored_seeds,
     recordings::recording_index from recording_index_seeds,
+    recordings::clip from clip_seeds,
+    recordings::spool from spool_seeds,
+    paths::paths from path_seeds,
     texts::rules from rule_seeds,
     texts::settings from setting_seeds
 ];
@@ -83,6 +90,11 @@ mod tests {
     use super::*;
 
     const QUICK: &[&str] = &[
+        "rtsp_server",
+        "rtsp_client",
+        "paths",
+        "clip",
+        "spool",
         "elementary",
         "file",
         "flv",

@@ -2,8 +2,10 @@
 
 use bytes::Bytes;
 use weir_media::{Sample, mp4, stored, ts};
+use weir_protocol::files::{folder_of, read_spool_entry, spool_entry};
 use weir_protocol::recordings::{
-    Head, MediaName, Part, PartId, Placed, Presentation, Purpose, RecordingId, Show, coding_of, read_publish_playlist,
+    Clip, Head, MediaName, Part, PartId, Placed, Presentation, Purpose, RecordingId, Show, coding_of,
+    read_publish_playlist,
 };
 
 use crate::{joined, lines, messages, samples::make};
@@ -64,4 +66,39 @@ pub fn recording_index_seeds() -> Vec<Vec<u8>> {
         serde_json::json!(head).to_string()
     };
     vec![joined([head(0), head(1), PLAYLIST.into(), recording.to_string(), "v0_t1.m4s".into()])]
+}
+
+/// The messages are `from`, `to`, and the heads of a show's parts.
+pub fn clip(input: &[u8]) -> bool {
+    let mut texts = lines(input);
+    let [from, to] = [(); 2].map(|()| texts.next().filter(|text| !text.is_empty()));
+    let Ok(clip) = Clip::parse(|name| if name == "from" { from } else { to }.map(Into::into)) else { return false };
+    let heads = texts.filter_map(|text| serde_json::from_str::<Head>(text).ok());
+    let Some(show) = Show::of(heads.map(|head| Part::new(head.into(), None)).collect()) else { return false };
+    drop(clip.check_whole(&show));
+    show.parts.iter().filter(|part| clip.overlaps(part.offset, part.duration, part.head.dates)).count() > 0
+}
+
+pub fn clip_seeds() -> Vec<Vec<u8>> {
+    let heads = recording_index_seeds().concat();
+    [["0.5", "2030-01-31T20:15:00Z"], ["", "1e3"]]
+        .map(|[from, to]| joined([from.as_bytes(), to.as_bytes(), &heads]))
+        .into()
+}
+
+/// A file that an earlier process has left for the bucket.
+pub fn spool(input: &[u8]) -> bool {
+    let Some((name, data)) = read_spool_entry(input) else { return false };
+    assert!(name.contains(folder_of(name)) && spool_entry(name, data) == input);
+    true
+}
+
+pub fn spool_seeds() -> Vec<Vec<u8>> {
+    let digest = "7ac9d1fd8ede9c63158856d983f5ef9f";
+    let names = [
+        format!("recordings/index/{digest}/1-2-0.json"),
+        format!("rewind/{digest}-1/2-0/0.frames"),
+        "hls/a/0.ts".into(),
+    ];
+    names.map(|name| spool_entry(&name, b"data\n")).into()
 }

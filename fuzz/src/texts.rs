@@ -148,7 +148,7 @@ pub fn settings(input: &[u8]) -> bool {
         return false;
     };
     loaded.entries.iter().for_each(|entry| drop(entry.shown()));
-    drop(loaded.settings.check_for_serving([Listen(None); 2], Listen(None)));
+    drop(loaded.settings.check_for_serving([Listen(None); 2], [Listen(None); 2], Listen(None)));
     is_given
 }
 

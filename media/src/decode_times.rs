@@ -11,17 +11,20 @@ const LEAD_STEP: Micros = 20 * MILLISECOND;
 
 /// The nth picture to be decoded is decoded when the one that is `depth` before the nth to be shown is shown.
 #[derive(Default)]
-pub struct DecodeTimes {
+pub(crate) struct DecodeTimes {
     depth: usize,
     waiting: BinaryHeap<Reverse<Micros>>,
     last: Option<Micros>,
+    /// When the first picture is shown, which in an open GOP is not the first to come.
+    start: Option<Micros>,
 }
 
 impl DecodeTimes {
-    /// The first few pictures' times show how far they are reordered.
-    pub fn for_pictures(times: &[Micros]) -> Self {
+    /// The first few pictures' times show how far they are reordered, which is at least as far as their headers say.
+    pub fn for_pictures(times: &[Micros], stated: usize) -> Self {
         let overtaken = |index: usize| times[..index].iter().filter(|earlier| **earlier > times[index]).count();
-        Self { depth: (0..times.len()).map(overtaken).max().unwrap_or(0).min(MAX_DEPTH), ..Self::default() }
+        let depth = (0..times.len()).map(overtaken).fold(stated, usize::max).min(MAX_DEPTH);
+        Self { depth, start: times.iter().min().copied(), ..Self::default() }
     }
 
     /// Takes the pictures in the order in which they come.
@@ -36,8 +39,9 @@ impl DecodeTimes {
         let missing = self.depth + 1 - self.waiting.len();
         if missing == 0 {
             self.waiting.pop();
+            self.start = None;
         }
-        let time = earliest - LEAD_STEP * missing as Micros;
+        let time = self.start.map_or(earliest, |start| start.min(earliest)) - LEAD_STEP * missing as Micros;
         *self.last.insert(self.last.map_or(time, |last| time.max(last + 1)))
     }
 }
@@ -48,7 +52,7 @@ mod tests {
 
     fn decode_times(numbers: &[Micros], probed: usize) -> Vec<(Micros, Micros)> {
         let shown: Vec<_> = numbers.iter().map(|number| number * 40 * MILLISECOND).collect();
-        let mut times = DecodeTimes::for_pictures(&shown[..probed]);
+        let mut times = DecodeTimes::for_pictures(&shown[..probed], 0);
         shown.iter().map(|shown| (times.place(*shown), *shown)).collect()
     }
 

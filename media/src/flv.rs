@@ -42,6 +42,7 @@ const NAMES: [(Codec, &[u8; 4]); 10] = [
 pub fn why_unsupported(track: &Track) -> Option<&'static str> {
     match track.codec {
         Codec::Vp8 => Some("RTMP players do not take VP8"),
+        Codec::Pcm => Some("RTMP players do not take PCM, and this node has no ffmpeg to convert it"),
         Codec::Mp2 => Some("RTMP has no MP2, and this node has no ffmpeg to convert it"),
         Codec::Alaw | Codec::Ulaw if track.sample_rate != G711_RATE || track.channels > 2 => {
             Some("RTMP has G.711 only at 8 kHz, and this node has no ffmpeg to convert it")

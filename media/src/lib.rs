@@ -32,7 +32,6 @@ pub mod ts;
 pub use assembler::{CodedFrame, Demuxer, TrackAssembler};
 pub use bitrates::Bitrates;
 pub use codec::colour::VideoRange;
-pub use decode_times::DecodeTimes;
 pub use error::MediaError;
 pub use gaps::GapFiller;
 pub use language::Language;

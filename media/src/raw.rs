@@ -56,7 +56,7 @@ impl Demuxer for RawDemuxer {
             assembler.declare(track, codec, &[])?;
         }
         // The transport cannot state another rate than the usual one.
-        if matches!(codec, Codec::Alaw | Codec::Ulaw) {
+        if codec.is_pcm() {
             assembler.declare_pcm(track, codec, 8000, 1)?;
         }
         let [time, offset] = [time, offset.into()].map(|millis| rescale(millis, 1, MILLISECOND));

@@ -54,10 +54,12 @@ pub enum Codec {
     /// The two kinds of G.711.
     Alaw = 14,
     Ulaw = 15,
+    /// Linear, in 16 bits with the low byte first.
+    Pcm = 16,
 }
 
 impl Codec {
-    pub const ALL: [Self; 16] = [
+    pub const ALL: [Self; 17] = [
         Self::H264,
         Self::H265,
         Self::Vp8,
@@ -74,6 +76,7 @@ impl Codec {
         Self::Eac3,
         Self::Alaw,
         Self::Ulaw,
+        Self::Pcm,
     ];
 
     pub fn kind(self) -> Kind {
@@ -103,6 +106,7 @@ impl Codec {
             Self::Eac3 => "EAC3",
             Self::Alaw => "ALAW",
             Self::Ulaw => "ULAW",
+            Self::Pcm => "PCM",
         }
     }
 
@@ -128,6 +132,7 @@ impl Codec {
             "eac3" | "ec-3" => Self::Eac3,
             "alaw" | "pcma" => Self::Alaw,
             "ulaw" | "pcmu" => Self::Ulaw,
+            "pcm" | "pcm-s16" => Self::Pcm,
             _ => return None,
         })
     }
@@ -139,6 +144,11 @@ impl Codec {
     /// Whether it is audio that nearly every player decodes.
     pub fn is_common_audio(self) -> bool {
         matches!(self, Self::Aac | Self::Opus | Self::Mp3)
+    }
+
+    /// Whether its frames are bare samples, which say nothing of their rate and channels.
+    pub fn is_pcm(self) -> bool {
+        matches!(self, Self::Alaw | Self::Ulaw | Self::Pcm)
     }
 
     /// Whether its frames are NAL units.
@@ -195,7 +205,7 @@ impl Track {
             Codec::Aac => aac::describe(&mut track).map_err(|_| MediaError::Broken("the AAC config cannot be read"))?,
             Codec::Opus => opus::describe(&mut track).map_err(|_| MediaError::Broken("the OpusHead cannot be read"))?,
             // Their frames or their container say more.
-            Codec::Alaw | Codec::Ulaw | Codec::Mp3 | Codec::Mp2 | Codec::Ac3 | Codec::Eac3 => {
+            Codec::Alaw | Codec::Ulaw | Codec::Pcm | Codec::Mp3 | Codec::Mp2 | Codec::Ac3 | Codec::Eac3 => {
                 track.sample_rate = 8000;
                 track.channels = 1;
             }
@@ -222,6 +232,7 @@ impl Track {
             Codec::Vp9 => format!("vp09.{:02}.{}.{:02}", self.profile, vpx::level(self), self.bit_depth),
             Codec::Av1 => av1::codec_string(self),
             Codec::Aac => aac::codec_string(&self.init),
+            Codec::Pcm => "pcm-s16".into(),
             Codec::Ac3 => "ac-3".into(),
             Codec::Eac3 => "ec-3".into(),
             Codec::Mp3 | Codec::Mp2 | Codec::Alaw | Codec::Ulaw => self.codec.name().to_ascii_lowercase(),
@@ -236,6 +247,7 @@ impl Track {
             Codec::Mp3 | Codec::Mp2 => mpeg_audio::read_header(frame).map(|header| header.samples),
             Codec::Ac3 | Codec::Eac3 => ac3::read_header(frame).map(|header| header.samples),
             Codec::Alaw | Codec::Ulaw => (frame.len() as u32).checked_div(self.channels.into()),
+            Codec::Pcm => (frame.len() as u32 / 2).checked_div(self.channels.into()),
             Codec::Opus => opus::samples_in(frame),
             _ => None,
         }

@@ -47,7 +47,7 @@ impl Datagrams {
     }
 
     /// Adds one datagram, and returns its place.
-    pub(crate) fn push_parts(&mut self, [head, rest]: [&[u8]; 2]) -> &mut [u8] {
+    pub fn push_parts(&mut self, [head, rest]: [&[u8]; 2]) -> &mut [u8] {
         let start = self.data.len();
         self.data.extend_from_slice(head);
         self.data.extend_from_slice(rest);

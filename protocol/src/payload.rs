@@ -3,7 +3,12 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use weir_media::{Sample, Stamp, codec::standalone::put_annex_b, matroska, mp4, raw, rtp::Batch};
+use weir_media::{
+    Sample, Stamp,
+    codec::standalone::put_annex_b,
+    matroska, mp4, raw,
+    rtp::{self, Batch},
+};
 
 use crate::{
     Position,
@@ -52,6 +57,8 @@ pub static ANNEX_B_MESSAGE: Framing = Framing(|sample| {
     Head { is_all: true, ..binary_message(message, &[]) }
 });
 pub static RTMP_MESSAGE: Framing = Framing(rtmp::frame_head);
+pub static RTP_PACKETS: Framing =
+    Framing(|sample| Head { bytes: rtp::session::packetize(sample).into(), is_all: true });
 
 /// The start of a websocket message that holds `header` and then `data`.
 fn binary_message(header: Vec<u8>, data: &[u8]) -> Head {

@@ -249,6 +249,7 @@ impl Server {
             tls = shown(tls_address),
             rtc = shown(face_address("rtc")),
             rtmp = shown(face_address("rtmp")),
+            rtsp = shown(face_address("rtsp")),
             srt = shown(face_address("srt")),
             admin = shown(admin_address),
             advertise = me.url,

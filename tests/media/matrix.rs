@@ -51,6 +51,10 @@ fn publish(node: &Node, face: &str, stream: &str, source: &Path, is_done: &Atomi
         }
         "RTMP" => wait(Process::spawn(&mut remux(recent(), &format!("-f flv {}", node.rtmp_url(stream))))),
         "SRT" => wait(Process::spawn(&mut remux(command(), &format!("-f mpegts {}", node.srt_url("publish", stream))))),
+        "RTSP" => {
+            let output = format!("-strict experimental -f rtsp -rtsp_transport tcp {}", node.rtsp_url("PUSH", stream));
+            wait(Process::spawn(&mut remux(recent(), &output)));
+        }
         "WebRTC" => rtc::publish(node.port, stream, &Frames::read(source, true), is_done),
         ".raw" | ".h264" => {
             let frames = Frames::read(source, face == ".h264");
@@ -129,6 +133,21 @@ fn watch(node: &Node, face: &str, stream: &str) -> (Vec<u8>, String) {
             run(command.arg(file.path()));
             (fs::read(file).unwrap(), rtmp_warnings(&tap.recorded()))
         }
+        "RTSP" => {
+            let file = tempfile::NamedTempFile::new().unwrap();
+            let mut command = recent();
+            command.args([
+                "-rtsp_transport",
+                "tcp",
+                "-analyzeduration",
+                "1000000",
+                "-i",
+                &node.rtsp_url("PULL", stream),
+            ]);
+            // ffmpeg flags no keyframes in VP9 from RTP.
+            run(command.args("-t 2 -c copy -copyinkf -f matroska".split(' ')).arg(file.path()));
+            (fs::read(file).unwrap(), String::new())
+        }
         "SRT" => {
             let file = tempfile::NamedTempFile::new().unwrap();
             let mut command = command();
@@ -181,7 +200,8 @@ fn check(node: &Node, [face_in, face]: [&str; 2], stream: &str, codecs: &[(&str,
 fn walk(face_in: &str) {
     let redis = Redis::start();
     // The table says what the faces do by themselves. An encoder would make H.264 for WebRTC of what that lacks.
-    let [a, b] = Node::cluster(&redis, &[("WEIR_HLS_TARGET_DURATION", "2s"), NO_ENCODER]);
+    let settings = [("WEIR_REDIS_URL", &*redis.url()), ("WEIR_HLS_TARGET_DURATION", "2s"), NO_ENCODER];
+    let [a, b] = [(); 2].map(|()| Node::start_rtsp(&settings));
     let taken: Vec<_> = CODECS.into_iter().filter(|(codec, ..)| cell(codec, face_in).starts_with("in")).collect();
     let (audio, video): (Vec<(&str, &str, &str)>, Vec<_>) =
         taken.into_iter().partition(|(.., arguments)| arguments.starts_with("-c:a"));
@@ -221,7 +241,7 @@ fn walk(face_in: &str) {
 #[test]
 fn from_obs_with_its_defaults_every_face_decodes_on_default_settings() {
     let redis = Redis::start();
-    let [a, b] = Node::cluster(&redis, &[]);
+    let [a, b] = [(); 2].map(|()| Node::start_rtsp(&[("WEIR_REDIS_URL", &redis.url())]));
     let path = clip("mkv", &format!("{SOURCES} -c:v libx264 -preset veryfast -g 250 -bf 2 -c:a aac -t 120"));
     let source = Decoded::of_file(&path);
     let _streamer =
@@ -260,4 +280,4 @@ macro_rules! walks {
         }
     };
 }
-walks!(from_fragments: "Fragments", from_mp4: ".mp4", from_webm: ".webm", from_mkv: ".mkv", from_raw: ".raw", from_h264: ".h264", from_webrtc: "WebRTC", from_rtmp: "RTMP", from_srt: "SRT");
+walks!(from_fragments: "Fragments", from_mp4: ".mp4", from_webm: ".webm", from_mkv: ".mkv", from_raw: ".raw", from_h264: ".h264", from_webrtc: "WebRTC", from_rtmp: "RTMP", from_srt: "SRT", from_rtsp: "RTSP");

@@ -170,3 +170,41 @@ fn stray_datagrams_are_dropped_while_another_implementation_streams() {
     stray.set_nonblocking(true).unwrap();
     assert!(stray.recv(&mut [0; 100]).is_err(), "a stranger was answered");
 }
+
+#[test]
+fn the_newest_ffmpeg_publishes_to_the_address_that_stun_has_found() {
+    let stun = UdpSocket::bind("127.0.0.1:0").unwrap();
+    let stun_url = format!("stun:{}", stun.local_addr().unwrap());
+    // The node's own address is one that no peer reaches, as on a cloud's host.
+    let node = Node::start(&[("WEIR_RTC_STUN", &stun_url), ("WEIR_RTC_PUBLIC_ADDRESS", "192.0.2.9")]);
+    let mut request = [0; 200];
+    stun.set_read_timeout(Some(3 * PATIENCE)).unwrap();
+    std::thread::spawn(move || {
+        while let Ok((_, asker)) = stun.recv_from(&mut request) {
+            let [high, low] = (asker.port() ^ 0x2112).to_be_bytes();
+            let address = [0, 0x20, 0, 8, 0, 1, high, low, 127 ^ 0x21, 0x12, 0xa4, 1 ^ 0x42];
+            stun.send_to(&[&[1, 1, 0, 12], &request[4..20], &address].concat(), asker).unwrap();
+        }
+    });
+    eventually("the answer of STUN", || node.process.output().contains("STUN found"));
+    // ffmpeg is started only if it will stay on loopback.
+    let bearer = format!("Bearer {}", token(SECRET, "PUSH", "probe"));
+    let answer = send(
+        "POST",
+        node.port,
+        "/whip/probe",
+        &[("authorization", &bearer), ("content-type", "application/sdp")],
+        OFFER,
+    )
+    .body;
+    let first = answer.lines().find(|line| line.ends_with("typ host")).expect(&answer);
+    assert!(first.contains(&format!(" 127.0.0.1 {} ", node.port)), "{answer}");
+    let codecs = "-c:v libx264 -profile:v baseline -g 25 -c:a libopus -ac 2 -f whip -authorization";
+    let _encoder = Process::spawn(
+        ffmpeg::recent()
+            .arg("-re")
+            .args(ffmpeg::SOURCES.split(' ').chain(codecs.split(' ')))
+            .args([token(SECRET, "PUSH", "a"), format!("http://127.0.0.1:{}/whip/a", node.port)]),
+    );
+    eventually("media", || node.items("streams").iter().any(|item| item["id"] == "a" && item["shape"] == "rtp"));
+}

@@ -52,10 +52,7 @@ impl MediaMtx {
         let certificate = Certificate::issue();
         let Certificate { cert_file, key_file, .. } = &certificate;
         let [rtsp, rtmp, rtmps, hls, srt] = [(); 5].map(|()| free_port());
-        // RTP takes an even port, and RTCP the next.
-        let mut pairs = std::iter::repeat_with(|| [free_port(), free_port(), free_port()]);
-        let is_pair = |ports: &&[u16]| ports[0].is_multiple_of(2) && ports[1] == ports[0] + 1;
-        let rtp = pairs.find_map(|ports| Some(ports.windows(2).find(is_pair)?[0])).unwrap();
+        let rtp = free_port_pair();
         let rtcp = rtp + 1;
         let config = format!(
             "logLevel: warn\nwebrtc: no\nrtspTransports: [udp, tcp]\nrtspAuthMethods: [digest]\n\

@@ -37,7 +37,7 @@ pub fn listen_udp_if_free(config: &Loaded, key: &str, listen: Listen, count: usi
     unless_default_is_taken(config, key, listen.0.map_or(Ok(Vec::new()), bind_all))
 }
 
-fn unless_default_is_taken<T: Default>(config: &Loaded, key: &str, bound: Result<T>) -> Result<T> {
+pub fn unless_default_is_taken<T: Default>(config: &Loaded, key: &str, bound: Result<T>) -> Result<T> {
     match bound {
         Err(error) if config.is_default(key) => {
             tracing::warn!("{error:#}; that listener is off");
@@ -49,6 +49,25 @@ fn unless_default_is_taken<T: Default>(config: &Loaded, key: &str, bound: Result
 
 pub fn listen_udp(key: &str, address: SocketAddr) -> Result<UdpSocket> {
     bind(address, Type::DGRAM).map(Into::into).with_context(|| cannot_listen(key, address))
+}
+
+/// Sockets for RTP and RTCP on two ports in a row, of which the first is even. They take datagrams from `peer`'s family.
+pub fn bind_rtp_pair(peer: IpAddr) -> io::Result<[UdpSocket; 2]> {
+    /// A keyframe comes in one burst. The kernel caps this at `net.core.rmem_max`.
+    const RECEIVE_BUFFER: usize = 4 << 20;
+    const ATTEMPTS: usize = 20;
+    let any: IpAddr = if peer.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let open = |port| {
+        let socket = bind((any, port).into(), Type::DGRAM)?;
+        socket.set_recv_buffer_size(RECEIVE_BUFFER).map(|()| UdpSocket::from(socket))
+    };
+    let attempt = || {
+        let first = open(0)?;
+        let port = first.local_addr()?.port();
+        let second = open(port ^ 1)?;
+        Ok(if port.is_multiple_of(2) { [first, second] } else { [second, first] })
+    };
+    (1..ATTEMPTS).fold(attempt(), |bound, _| bound.or_else(|_: io::Error| attempt()))
 }
 
 /// Bounds what a client that stops reading holds in the kernel, and for how long.

@@ -5,6 +5,7 @@ pub mod hls;
 pub mod media_recorder;
 pub mod progressive;
 pub mod rtmp;
+pub mod rtsp;
 pub mod srt;
 pub mod webrtc;
 pub mod ws_frames;

@@ -24,6 +24,17 @@ impl<'a> Bits<'a> {
         (0..count).try_fold(0, |value: u32, _| Ok(value << 1 | u32::from(self.flag()?)))
     }
 
+    /// Whole bytes, which may begin at any bit.
+    pub fn bytes(&mut self, count: usize) -> Result<Vec<u8>, MediaError> {
+        let shift = self.at % 8;
+        let from = self.bytes.get(self.at / 8..(self.at + 8 * count).div_ceil(8)).ok_or(MediaError::Truncated)?;
+        self.at += 8 * count;
+        Ok(match shift {
+            0 => from.into(),
+            _ => from.windows(2).map(|pair| pair[0] << shift | pair[1] >> (8 - shift)).collect(),
+        })
+    }
+
     /// How many bits have been read.
     pub fn position(&self) -> usize {
         self.at

@@ -1,4 +1,4 @@
-//! AAC in LOAS and LATM (ISO/IEC 14496-3, section 1.7), as broadcasters send it.
+//! AAC in LOAS and LATM (ISO/IEC 14496-3, section 1.7), as broadcasters and some cameras send it.
 
 use super::{
     aac::Config,
@@ -16,19 +16,28 @@ pub(super) fn length(bytes: &[u8]) -> Option<usize> {
 
 /// What the last StreamMuxConfig has said.
 #[derive(Clone, Default)]
-pub(super) struct Latm {
+pub(crate) struct Latm {
     pub config: Vec<u8>,
     frames: u32,
 }
 
 impl Latm {
-    /// The bare frames. There are none until a config has come.
+    /// From a StreamMuxConfig that comes apart from the frames. Senders get wrong what follows the part that matters.
+    pub fn with_config(config: &[u8]) -> Option<Self> {
+        Self::read_layer(&mut Bits::new(config), config).ok().map(|(latm, _)| latm)
+    }
+
+    /// The bare frames in one of LOAS. There are none until a config has come.
     pub fn read(&mut self, frame: &[u8]) -> Result<Vec<Vec<u8>>, MediaError> {
-        let bits = &mut Bits::new(frame);
-        bits.read(24)?;
-        if !bits.flag()? {
+        self.read_element(frame.get(3..).unwrap_or_default(), true)
+    }
+
+    /// The same for an AudioMuxElement.
+    pub fn read_element(&mut self, element: &[u8], may_have_config: bool) -> Result<Vec<Vec<u8>>, MediaError> {
+        let bits = &mut Bits::new(element);
+        if may_have_config && !bits.flag()? {
             self.frames = 0;
-            self.read_config(bits, frame)?;
+            self.read_config(bits, element)?;
         }
         let read_frame = |_| {
             let mut length = 0;
@@ -36,14 +45,15 @@ impl Latm {
                 let part = bits.read(8)?;
                 length += part;
                 if part < 0xff {
-                    return (0..length).map(|_| Ok(bits.read(8)? as u8)).collect();
+                    return bits.bytes(length as usize);
                 }
             }
         };
         (0..self.frames).map(read_frame).collect()
     }
 
-    fn read_config(&mut self, bits: &mut Bits<'_>, frame: &[u8]) -> Result<(), MediaError> {
+    /// A StreamMuxConfig up to the end of its AudioSpecificConfig, and whether it states the lengths of its fields.
+    fn read_layer(bits: &mut Bits<'_>, frame: &[u8]) -> Result<(Self, bool), MediaError> {
         let has_lengths = bits.flag()?;
         if has_lengths {
             if bits.flag()? {
@@ -61,6 +71,11 @@ impl Latm {
         bits.read((start + stated_bits).saturating_sub(bits.position()) as u32)?;
         let mut config = BitWriter::default();
         config.copy(frame, start..bits.position());
+        Ok((Self { config: config.bytes, frames }, has_lengths))
+    }
+
+    fn read_config(&mut self, bits: &mut Bits<'_>, frame: &[u8]) -> Result<(), MediaError> {
+        let (latm, has_lengths) = Self::read_layer(bits, frame)?;
         if bits.read(11)? >> 8 != 0 {
             return Err(UNSUPPORTED);
         }
@@ -72,7 +87,7 @@ impl Latm {
         if bits.flag()? {
             bits.read(8)?;
         }
-        *self = Self { config: config.bytes, frames };
+        *self = latm;
         Ok(())
     }
 }

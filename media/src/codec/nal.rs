@@ -9,7 +9,7 @@ use crate::{Codec, MediaError};
 
 pub const START_CODE: [u8; 4] = [0, 0, 0, 1];
 /// Finds start codes by their last three bytes, which is all that some have.
-pub(super) static START_CODES: LazyLock<Finder<'static>> = LazyLock::new(|| Finder::new(&START_CODE[1..]));
+pub(crate) static START_CODES: LazyLock<Finder<'static>> = LazyLock::new(|| Finder::new(&START_CODE[1..]));
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Role {
@@ -76,7 +76,7 @@ pub(crate) fn annex_b_units(bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
     all.filter(|unit| !unit.is_empty())
 }
 
-pub(super) fn without_padding(unit: &[u8]) -> &[u8] {
+pub(crate) fn without_padding(unit: &[u8]) -> &[u8] {
     &unit[..unit.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1)]
 }
 

@@ -42,12 +42,17 @@ pub(super) struct Slice {
 }
 
 /// Whether a unit is the first slice of a picture. Its first three bytes are enough.
-pub(super) fn is_first(codec: Codec, unit: &[u8]) -> bool {
+pub(crate) fn is_first(codec: Codec, unit: &[u8]) -> bool {
     // Partitions B and C begin with another number than the first macroblock's.
     let is_partition = codec == Codec::H264 && unit.first().is_some_and(|header| matches!(header & 0x1f, 3 | 4));
     matches!(role(codec, unit), Role::Keyframe | Role::Picture)
         && !is_partition
         && unit.get(if codec == Codec::H264 { 1 } else { 2 }).is_some_and(|bits| bits & 0x80 != 0)
+}
+
+/// Whether a slice of H.264 needs no other picture.
+pub(crate) fn is_intra(codec: Codec, unit: &[u8]) -> bool {
+    Slice::read(codec, unit, |_| None).is_intra
 }
 
 impl Slice {

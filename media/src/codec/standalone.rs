@@ -12,17 +12,20 @@ pub(super) fn parameter_sets(codec: Codec, init: &[u8]) -> Result<(usize, Vec<&[
     if codec == Codec::H264 { h264::read_config(init) } else { h265::read_config(init) }
 }
 
+pub fn parameter_sets_of(track: &Track) -> Vec<&[u8]> {
+    parameter_sets(track.codec, &track.init).unwrap_or_default().1
+}
+
 /// A track's parameter sets with start codes.
 pub fn annex_b_init(track: &Track) -> Vec<u8> {
-    let (_, sets) = parameter_sets(track.codec, &track.init).unwrap_or_default();
-    sets.iter().flat_map(|set| [&START_CODE[..], set]).flatten().copied().collect()
+    parameter_sets_of(track).iter().flat_map(|set| [&START_CODE[..], set]).flatten().copied().collect()
 }
 
 /// The frame's units without a delimiter. A keyframe that lacks any parameter set gets them all.
 pub fn standalone_units(sample: &Sample) -> impl Iterator<Item = &[u8]> {
     let track = sample.track();
     let data = &sample.frame.data;
-    let sets = sample.frame.is_key.then(|| parameter_sets(track.codec, &track.init).unwrap_or_default().1);
+    let sets = sample.frame.is_key.then(|| parameter_sets_of(track));
     let sets = sets.filter(|sets| !sets.iter().all(|set| units(data).any(|unit| unit == *set)));
     sets.into_iter().flatten().chain(units(data).filter(|unit| role(track.codec, unit) != Role::Delimiter))
 }

@@ -21,6 +21,7 @@ pub const POSE_ROLL: u32 = 0x7675;
 pub const AUDIO: u32 = 0xe1;
 pub const SAMPLING_FREQUENCY: u32 = 0xb5;
 pub const CHANNELS: u32 = 0x9f;
+pub const BIT_DEPTH: u32 = 0x6264;
 pub const CLUSTER: u32 = 0x1f43_b675;
 pub const TIMESTAMP: u32 = 0xe7;
 pub const SIMPLE_BLOCK: u32 = 0xa3;

@@ -11,7 +11,7 @@ pub use write::{frame_header, init, precise_frame_header, precise_init, why_not_
 
 use crate::Codec;
 
-const CODEC_IDS: [(Codec, &str); 11] = [
+const CODEC_IDS: [(Codec, &str); 12] = [
     (Codec::H264, "V_MPEG4/ISO/AVC"),
     (Codec::H265, "V_MPEGH/ISO/HEVC"),
     (Codec::Vp8, "V_VP8"),
@@ -23,6 +23,7 @@ const CODEC_IDS: [(Codec, &str); 11] = [
     (Codec::Mp2, "A_MPEG/L2"),
     (Codec::Ac3, "A_AC3"),
     (Codec::Eac3, "A_EAC3"),
+    (Codec::Pcm, "A_PCM/INT/LIT"),
 ];
 /// Its init data is a WAVEFORMATEX, which begins with one of these tags.
 const WAVE_CODEC_ID: &str = "A_MS/ACM";

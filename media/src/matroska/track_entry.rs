@@ -21,7 +21,9 @@ pub(super) fn declare(entry: &[u8], id: u8, assembler: &mut TrackAssembler) -> R
     let named = CODEC_IDS.iter().find(|(_, known)| name.starts_with(known)).map(|(codec, _)| *codec);
     let tagged =
         WAVE_TAGS.iter().find(|(_, tag)| name.starts_with(WAVE_CODEC_ID) && private.starts_with(&tag.to_le_bytes()));
-    let Some(codec) = named.or(tagged.map(|(codec, _)| *codec)) else {
+    let is_readable =
+        |codec: &Codec| *codec != Codec::Pcm || find(&[ebml::AUDIO, ebml::BIT_DEPTH]).map(unsigned) == Some(16);
+    let Some(codec) = named.filter(is_readable).or(tagged.map(|(codec, _)| *codec)) else {
         assembler.reject(&name);
         return Ok(None);
     };
@@ -32,7 +34,7 @@ pub(super) fn declare(entry: &[u8], id: u8, assembler: &mut TrackAssembler) -> R
     let sample_rate = find(&[ebml::AUDIO, ebml::SAMPLING_FREQUENCY]).map_or(8000, |rate| float(rate) as u32);
     let channels = find(&[ebml::AUDIO, ebml::CHANNELS]).map_or(1, |count| unsigned(count) as u8);
     match (codec, aac::config_for(sample_rate, channels)) {
-        (Codec::Alaw | Codec::Ulaw, _) => assembler.declare_pcm(id, codec, sample_rate, channels)?,
+        _ if codec.is_pcm() => assembler.declare_pcm(id, codec, sample_rate, channels)?,
         (Codec::Aac, Some(config)) if private.is_empty() => assembler.declare(id, codec, &config)?,
         _ => assembler.declare(id, codec, private)?,
     }

@@ -51,7 +51,8 @@ fn track_entry(track: &Track) -> Vec<u8> {
         )
     } else {
         let rate = element(ebml::SAMPLING_FREQUENCY, &[&f64::from(track.sample_rate).to_be_bytes()]);
-        element(ebml::AUDIO, &[&rate, &uint(ebml::CHANNELS, track.channels.into())])
+        let depth = if track.codec == Codec::Pcm { uint(ebml::BIT_DEPTH, 16) } else { Vec::new() };
+        element(ebml::AUDIO, &[&rate, &uint(ebml::CHANNELS, track.channels.into()), &depth])
     };
     let name = CODEC_IDS.iter().find(|(codec, _)| *codec == track.codec).map_or(WAVE_CODEC_ID, |(_, name)| name);
     let private = if name == WAVE_CODEC_ID { &wave_format(track) } else { track.codec_private() };

@@ -13,6 +13,7 @@ pub fn why_unsupported(track: &Track) -> Option<&'static str> {
         Codec::Vp8 => Some("players take VP8 only in WebM"),
         Codec::Json | Codec::Subtitle | Codec::Id3 => Some("metadata travels only on .raw"),
         Codec::Alaw | Codec::Ulaw => Some("players take no G.711 in MP4, and it cannot be converted here"),
+        Codec::Pcm => Some("players take no PCM in MP4, and it cannot be converted here"),
         _ => None,
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 
-use super::{Batch, Codec, Kind, Layers, payload};
+use super::{Batch, Codec, Kind, Layers, joiner::Joiner};
 use crate::{
     CodedFrame, MAX_UNIT_BYTES, MILLISECOND, MediaError, Micros, TrackAssembler,
     flv::{AUDIO_TRACK, DATA_TRACK, VIDEO_TRACK},
@@ -162,7 +162,7 @@ impl Video {
     fn close_frame(&mut self, codec: Codec, assembler: &mut TrackAssembler) -> Result<(), MediaError> {
         let packets = std::mem::take(&mut self.frame);
         self.frame_bytes = 0;
-        match (packets.first(), payload::join(codec, packets.iter().map(|packet| &packet.payload[..]))) {
+        match (packets.first(), Joiner::join(codec.into(), packets.iter().map(|packet| &packet.payload[..]))) {
             (Some(first), Some(data)) => assembler.add(CodedFrame {
                 track: self.track,
                 dts: first.time,

@@ -1,4 +1,8 @@
-use super::{Codec, payload::vp8_data};
+use super::{
+    Codec,
+    payload::{H264_AGGREGATE, H265_AGGREGATE, vp8_data},
+};
+use crate::codec::nal::{self, Role, role};
 
 impl Codec {
     /// Whether a decoder can start at this RTP payload.
@@ -14,24 +18,15 @@ impl Codec {
             (Self::Vp9 { .. }, [descriptor, ..]) => descriptor & 0x48 == 0x08,
             // The first packet of a coded video sequence.
             (Self::Av1 { .. }, [aggregation, ..]) => aggregation & 0x08 != 0,
-            // The video parameter set, which the packetizer sends alone.
-            (Self::H265 { .. }, [header, ..]) => header >> 1 & 0x3f == 32,
-            (Self::H264 { .. }, _) => h264_has_parameters(payload),
+            // WebRTC senders put the parameter sets before each keyframe (RFC 6184 and RFC 7798).
+            (Self::H264 { .. }, [header, rest @ ..]) => match header & 0x1f {
+                H264_AGGREGATE => nal::sized_units(rest, 2).any(|unit| role(self.into(), unit) == Role::SequenceSet),
+                _ => role(self.into(), payload) == Role::SequenceSet,
+            },
+            (Self::H265 { .. }, [header, _, rest @ ..]) if header >> 1 & 0x3f == H265_AGGREGATE => {
+                nal::sized_units(rest, 2).any(|unit| role(self.into(), unit) == Role::VideoSet)
+            }
+            (Self::H265 { .. }, _) => role(self.into(), payload) == Role::VideoSet,
         }
     }
-}
-
-/// A decoder needs the sequence parameter set, which WebRTC senders put before each IDR picture (RFC 6184).
-fn h264_has_parameters(payload: &[u8]) -> bool {
-    const SPS: u8 = 7;
-    const AGGREGATE: u8 = 24;
-    let [header, units @ ..] = payload else { return false };
-    let mut units = if header & 0x1f == AGGREGATE { units } else { return header & 0x1f == SPS };
-    while let [high, low, rest @ ..] = units {
-        if rest.first().is_some_and(|header| header & 0x1f == SPS) {
-            return true;
-        }
-        units = rest.get(usize::from(u16::from_be_bytes([*high, *low]))..).unwrap_or_default();
-    }
-    false
 }

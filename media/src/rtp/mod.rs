@@ -3,9 +3,11 @@
 mod batch;
 mod clock;
 mod depacketizer;
+mod joiner;
 mod keyframe;
 mod packetizer;
 mod payload;
+pub mod session;
 
 pub use batch::{Batch, BatchError, BatchWriter, Layers, Packet};
 pub use clock::Clock;
@@ -46,7 +48,6 @@ pub enum Codec {
     H264 {
         profile: [u8; 3],
     },
-    /// Only viewers get it, so it never crosses a relay.
     H265 {
         profile: u8,
     },

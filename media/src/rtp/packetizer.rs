@@ -86,7 +86,7 @@ impl Packetizer {
         let (sequence, picture) =
             self.numbers.entry(if kind == Kind::Video { layer as u8 } else { u8::MAX }).or_default();
         *picture = picture.wrapping_add(1);
-        let payloads = payload::spread(codec, sample, *picture);
+        let payloads = payload::spread(sample, Some(*picture));
         let mut left = payloads.len();
         let batch = |payloads: &[Vec<u8>]| {
             let mut writer = BatchWriter::new(codec);

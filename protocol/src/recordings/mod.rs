@@ -12,6 +12,7 @@
 //! The source numbers its segments, so two nodes agree on where their parts overlap. A later part then outranks an
 //! earlier one from its first segment on, which also shuts out whatever a fenced node goes on writing.
 
+mod clip;
 mod clock;
 mod cutter;
 mod id;
@@ -21,6 +22,7 @@ mod presentation;
 mod publish;
 mod show;
 
+pub use clip::{Clip, ClipTime, LONGEST_CLIP};
 pub use clock::Clock;
 pub use cutter::{CutSegment, Cutter};
 pub use id::{PartId, Purpose, RecordingId};

@@ -9,7 +9,7 @@ use crate::{StreamId, control::Profile, pattern, rtmp, srt, udp};
 
 const FIELDS: &str = "match, record, retention, dvr, renditions, previews, source, on_demand, loop, restream, \
     silent_audio, backup, start and end";
-const SOURCE_SCHEMES: [&str; 9] = ["rtsp", "rtsp+udp", "rtmp", "rtmps", "srt", "udp", "rtp", "http", "https"];
+const SOURCE_SCHEMES: [&str; 10] = ["rtsp", "rtsp+udp", "rtsps", "rtmp", "rtmps", "srt", "udp", "rtp", "http", "https"];
 const RESTREAM_SCHEMES: [&str; 5] = ["rtmp", "rtmps", "srt", "udp", "rtp"];
 const MAX_ITEMS: usize = 16;
 const MAX_URL_BYTES: usize = 2048;

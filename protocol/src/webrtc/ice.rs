@@ -1,7 +1,8 @@
 //! ICE-lite (RFC 8445): this end never checks a path, and only answers the peer's checks.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
+use ipnet::IpNet;
 use rtc::stun::{
     attributes::{ATTR_ERROR_CODE, ATTR_USE_CANDIDATE, ATTR_USERNAME, ATTR_XORMAPPED_ADDRESS, AttrType},
     fingerprint::FINGERPRINT,
@@ -29,6 +30,25 @@ pub enum Candidate {
     Reflexive(SocketAddr),
     /// On a TURN server.
     Relayed(SocketAddr),
+}
+
+/// ffmpeg tries only the first host candidate. So the address that STUN has found becomes that, unless the client is
+/// on the node's own network. `is_local` tells whether an address is one of this host's.
+pub fn lead_with_public_address(candidates: &mut [Candidate], client: IpAddr, is_local: impl Fn(IpAddr) -> bool) {
+    let is_near = |candidate: &Candidate| match candidate {
+        Candidate::Host(own) if client.is_loopback() => own.ip().is_loopback() || is_local(own.ip()),
+        Candidate::Host(own) => {
+            IpNet::new(own.ip(), if own.is_ipv4() { 24 } else { 64 }).is_ok_and(|network| network.contains(&client))
+        }
+        _ => false,
+    };
+    let is_public = |candidate: &Candidate| matches!(candidate, Candidate::Reflexive(_));
+    let Some(public) = candidates.iter().position(is_public) else { return };
+    let best = candidates.iter().position(is_near).unwrap_or(public);
+    candidates[..=best].rotate_right(1);
+    if let Candidate::Reflexive(address) = candidates[0] {
+        candidates[0] = Candidate::Host(address);
+    }
 }
 
 impl Candidate {
@@ -131,5 +151,27 @@ impl AddressQuery {
         let answer =
             read(datagram).filter(|message| message.typ == BINDING_SUCCESS && message.transaction_id == self.0)?;
         get_address(&answer, ATTR_XORMAPPED_ADDRESS)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_first_host_candidate_is_one_that_the_client_can_reach() {
+        let [own, other, public] =
+            ["10.0.1.5:9", "10.0.2.5:9", "203.0.113.7:9"].map(|address| address.parse().unwrap());
+        for (client, is_local, first) in [
+            ("198.51.100.1", true, public),
+            ("10.0.1.77", true, own),
+            ("10.0.2.77", true, other),
+            ("127.0.0.1", true, own),
+            ("127.0.0.1", false, public),
+        ] {
+            let mut candidates = [Candidate::Host(own), Candidate::Host(other), Candidate::Reflexive(public)];
+            lead_with_public_address(&mut candidates, client.parse().unwrap(), |_| is_local);
+            assert_eq!(candidates[0], Candidate::Host(first), "{client}");
+        }
     }
 }

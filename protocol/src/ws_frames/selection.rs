@@ -51,7 +51,7 @@ impl Selection {
         let selector = &self.selectors[Kind::Audio as usize];
         let lists = |codec| self.supported.as_ref().is_none_or(|supported| supported.contains(&codec));
         let takes = |codec: &Codec| match (self.container, codec) {
-            (Container::Mp4, Codec::Alaw | Codec::Ulaw) => false,
+            (Container::Mp4, codec) if codec.is_pcm() => false,
             // A player of MP4 that names no codecs is taken for Chromium, which takes no other audio in it.
             (Container::Mp4, _) if self.supported.is_none() => {
                 matches!(codec, Codec::Aac | Codec::Opus) || Codec::from_name(selector) == Some(*codec)

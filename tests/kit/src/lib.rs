@@ -90,6 +90,17 @@ pub fn free_port() -> u16 {
     panic!("no free port");
 }
 
+/// An even port whose next is this process's own too, as RTP and RTCP need.
+pub fn free_port_pair() -> u16 {
+    let mut last = free_port();
+    loop {
+        let before = std::mem::replace(&mut last, free_port());
+        if before.is_multiple_of(2) && last == before + 1 {
+            return before;
+        }
+    }
+}
+
 /// For tests that open thousands of sockets.
 pub fn raise_descriptor_limit() {
     use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};

@@ -58,6 +58,11 @@ impl Node {
         Self::start(&[&tls, variables].concat())
     }
 
+    /// With the RTSP server, which is off by default.
+    pub fn start_rtsp(variables: &[(&str, &str)]) -> Self {
+        Self::start(&[&[("WEIR_RTSP_LISTEN", &*format!("127.0.0.1:{}", crate::free_port_pair()))], variables].concat())
+    }
+
     /// `command` runs weir with the arguments that are added to it.
     pub fn start_command(mut command: Command, port: u16, variables: &[(&str, &str)]) -> Self {
         let id = format!("node-{port}");
@@ -145,6 +150,16 @@ impl Node {
     pub fn srt_url(&self, action: &str, stream: &str) -> String {
         let token = crate::token(SECRET, if action == "publish" { "PUSH" } else { "PULL" }, stream);
         format!("srt://127.0.0.1:{}?streamid={action}:{stream}:{token}", self.srt_port)
+    }
+
+    /// `action` is `PUSH` or `PULL`. The URL has a token for that.
+    pub fn rtsp_url(&self, action: &str, stream: &str) -> String {
+        format!("rtsp://{}/{stream}?tkn={}", self.rtsp_address(), crate::token(SECRET, action, stream))
+    }
+
+    pub fn rtsp_address(&self) -> &str {
+        let (_, address) = self.command.get_envs().find(|(name, _)| *name == "WEIR_RTSP_LISTEN").expect("RTSP is off");
+        address.unwrap().to_str().unwrap()
     }
 
     pub fn connect(&self) -> Client {

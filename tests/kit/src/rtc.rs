@@ -21,7 +21,7 @@ use rtc::{
     },
     rtp::{
         self,
-        codec::{av1, h264, opus, vp8, vp9},
+        codec::{av1, h264, h265, opus, vp8, vp9},
         packetizer::{Depacketizer, Payloader},
     },
     rtp_transceiver::{
@@ -148,12 +148,13 @@ pub fn answer(signaling: &mut Signaling, request: &str) -> impl Sized + use<> {
     stay
 }
 
-/// Sends in real time, until the frames are used up or `is_done` is set. H.264 must be Annex B.
+/// Sends in real time, until the frames are used up or `is_done` is set. H.264 and H.265 must be Annex B.
 pub fn publish(port: u16, stream: &str, frames: &Frames, is_done: &AtomicBool) {
     block_on(async {
-        let peer = Peer::new(frames.tracks.iter().map(|(_, codec)| codec.as_str())).await;
+        let names: Vec<_> = frames.tracks.iter().map(|(_, codec)| codec.replace("hevc", "h265")).collect();
+        let peer = Peer::new(names.iter().map(String::as_str)).await;
         let mut senders = Vec::new();
-        for (_, name) in &frames.tracks {
+        for name in &names {
             let (codec, kind) = parameters(name);
             let rtp_coding_parameters =
                 RTCRtpCodingParameters { ssrc: Some(codec.payload_type.into()), ..Default::default() };
@@ -172,6 +173,7 @@ pub fn publish(port: u16, stream: &str, frames: &Frames, is_done: &AtomicBool) {
             peer.0.add_track(track.clone()).await.unwrap();
             let payloader: Box<dyn Payloader> = match name.as_str() {
                 "h264" => Box::new(h264::H264Payloader::default()),
+                "h265" => Box::new(h265::HevcPayloader),
                 "vp8" => Box::new(vp8::Vp8Payloader::default()),
                 "vp9" => Box::new(vp9::Vp9Payloader::default()),
                 "av1" => Box::new(av1::Av1Payloader::default()),

@@ -19,6 +19,7 @@ export const FACES = {
   whip: "WHIP",
   signaling: "WebRTC signaling",
   rtmp: "RTMP",
+  rtsp: "RTSP",
   srt: "SRT",
   transport: "Websocket frames",
   fragments: "Fragments",

@@ -1,13 +1,14 @@
 //! A UDP socket that reads and writes in batches.
 
 use std::{
-    cell::{Cell, RefCell},
+    cell::RefCell,
     io::{self, IoSliceMut},
     net::{IpAddr, SocketAddr, UdpSocket},
     os::fd::AsFd,
     time::Duration,
 };
 
+use parking_lot::Mutex;
 use quinn_udp::{BATCH_SIZE, RecvMeta, Transmit, UdpSocketState};
 use tokio::{
     io::{Interest, unix::AsyncFd},
@@ -40,7 +41,7 @@ pub struct Route {
 pub struct DatagramSocket {
     socket: UdpSocket,
     state: UdpSocketState,
-    paused_until: Cell<Option<Instant>>,
+    paused_until: Mutex<Option<Instant>>,
 }
 
 impl DatagramSocket {
@@ -49,7 +50,7 @@ impl DatagramSocket {
         // Smaller buffers only lose more packets in a burst.
         let _ = state.set_recv_buffer_size((&socket).into(), SOCKET_BUFFER);
         let _ = state.set_send_buffer_size((&socket).into(), SOCKET_BUFFER);
-        Ok(Self { socket, state, paused_until: Cell::new(None) })
+        Ok(Self { socket, state, paused_until: Mutex::new(None) })
     }
 
     /// Sends what `fill` adds.
@@ -67,7 +68,8 @@ impl DatagramSocket {
 
     /// Passes one batch of datagrams to `take`. Safe to cancel.
     pub async fn receive(&self, mut take: impl FnMut(Route, &[u8])) -> io::Result<()> {
-        match self.paused_until.get() {
+        let paused_until = *self.paused_until.lock();
+        match paused_until {
             Some(until) => sleep_until(until).await,
             None => yield_now().await,
         }
@@ -77,7 +79,7 @@ impl DatagramSocket {
                 #[allow(deprecated, reason = "it is sound while the socket is borrowed")]
                 0 => drop(AsyncFd::with_interest(self.socket.as_fd(), Interest::READABLE)?.readable().await?),
                 count => {
-                    self.paused_until.set((count < BATCH_SIZE).then(|| Instant::now() + READ_PAUSE));
+                    *self.paused_until.lock() = (count < BATCH_SIZE).then(|| Instant::now() + READ_PAUSE);
                     return Ok(());
                 }
             }

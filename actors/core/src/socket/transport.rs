@@ -19,6 +19,17 @@ pub enum Transport {
     Dialed(awc::BoxedSocket),
 }
 
+impl Transport {
+    /// The socket under it, unless an HTTP client has made it.
+    pub fn tcp(&self) -> Option<&TcpStream> {
+        match self {
+            Self::Plain(socket) => Some(socket),
+            Self::Tls(stream) => Some(stream.get_ref().0),
+            Self::Dialed(_) => None,
+        }
+    }
+}
+
 macro_rules! delegate {
     ($transport:ident.$method:ident($($argument:expr),*)) => {
         match $transport.get_mut() {

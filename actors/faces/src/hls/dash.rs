@@ -13,6 +13,7 @@ use weir_media::{Micros, SECOND, Summary, Tier};
 use weir_protocol::{
     dash::{Live, MANIFEST_TYPE, Reader, Representation, personalize, write_manifest},
     hls::{DatedName, FileName, Format, Variant},
+    paths::DashFile,
 };
 
 use super::{
@@ -24,27 +25,6 @@ use super::{
 
 /// A shorter manifest is not worth compressing for each viewer.
 const LONG_MANIFEST_BYTES: usize = 8 << 10;
-
-#[derive(Clone, Copy)]
-pub(super) enum File {
-    /// `manifest.mpd`. It sends its player on to one of the next kind, so that the player's format never changes.
-    First,
-    Manifest(Format),
-    /// With shared URLs. A template has no room for each segment's signature, so the player is sent on to that.
-    Segment(Variant, DatedName),
-}
-
-/// The stream, URL-encoded, and the file.
-pub(super) fn parse_path(path: &str) -> Option<(&str, File)> {
-    let (stream, name) = path.strip_prefix("/dash/")?.rsplit_once('/')?;
-    let file = match (name.strip_suffix(".mpd"), FileName::parse(name)) {
-        (Some("manifest"), _) => File::First,
-        (Some(format), _) => File::Manifest(Format::parse(format).filter(|own| matches!(own, Format::Cmaf { .. }))?),
-        (_, Some(FileName::Dated(variant, name))) => File::Segment(variant, name),
-        _ => return None,
-    };
-    Some((stream, file))
-}
 
 /// Leads from the folder that was asked for to a stream's folders.
 struct Folders {
@@ -66,14 +46,14 @@ impl Folders {
 }
 
 impl Hls {
-    pub(super) async fn dash(&self, path: &str, file: File, request: Get<'_>) -> Result<Reply, Problem> {
+    pub(super) async fn dash(&self, path: &str, file: DashFile, request: Get<'_>) -> Result<Reply, Problem> {
         self.requests.inc();
         let auth = request.auth;
         let grant = auth.play(&self.context.access, stream_id(path)?).await?;
         let (text, location) = match file {
-            File::Segment(variant, name) => return self.send_on(&grant, variant, name, path, auth).await,
-            File::First => Box::pin(self.first_manifest(&grant, path, auth)).await?,
-            File::Manifest(format) => {
+            DashFile::Segment(variant, name) => return self.send_on(&grant, variant, name, path, auth).await,
+            DashFile::First => Box::pin(self.first_manifest(&grant, path, auth)).await?,
+            DashFile::Manifest(format) => {
                 let summary = self
                     .muxers
                     .summary(&grant, Purpose::Variants(format), FIRST_SEGMENT_TIMEOUT)

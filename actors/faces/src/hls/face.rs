@@ -16,12 +16,12 @@ use weir_core::{
 };
 use weir_media::Tier;
 use weir_protocol::{
-    control::Name,
     hls::{Directives, FileName, Format, MP4_TYPE, PLAYLIST_TYPE, Rendition, SEGMENT_TYPE, multivariant, with_query},
+    paths,
 };
 
 use super::{
-    dash, growing,
+    growing,
     index::ONLY_RENDITION,
     listing::{Form, Found, Listing, PlaylistOptions},
     master::{Master, Offer},
@@ -55,24 +55,6 @@ pub struct Hls {
     pub(super) takes_signatures: bool,
     viewer_ids: Option<bool>,
     pub(super) requests: Counter,
-}
-
-/// The stream, URL-encoded, and the file.
-fn parse_path(path: &str) -> Option<(&str, FileName)> {
-    let (stream, name) = path.strip_prefix("/hls/")?.rsplit_once('/')?;
-    // `{channel}/{id}/master.m3u8` may be a stored file.
-    let is_publish = || {
-        stream
-            .split_once('/')
-            .is_some_and(|(channel, id)| channel.parse::<Name>().is_ok() && id.parse::<Name>().is_ok())
-    };
-    let is_stored = |file: &FileName| match file {
-        FileName::Master => is_publish(),
-        // Stored files come back under their stream's encoded name if they turn out to be live.
-        FileName::Live | FileName::LiveSegment(_) => !stream.ends_with("%2Flive.m3u8"),
-        _ => false,
-    };
-    FileName::parse(name).filter(|file| !is_stored(file)).map(|file| (stream, file))
 }
 
 fn muxer_of(file: FileName) -> (Purpose, Rendition) {
@@ -115,9 +97,8 @@ impl Face for Hls {
     }
 
     fn direct_get<'a>(&'a self, request: Get<'a>) -> Option<LocalBoxFuture<'a, Result<Reply, Problem>>> {
-        let of_dash =
-            || dash::parse_path(request.path).map(|(stream, file)| self.dash(stream, file, request).boxed_local());
-        parse_path(request.path).map(|(stream, file)| self.reply(stream, file, request).boxed_local()).or_else(of_dash)
+        let of_dash = || paths::dash(request.path).map(|(stream, file)| self.dash(stream, file, request).boxed_local());
+        paths::hls(request.path).map(|(stream, file)| self.reply(stream, file, request).boxed_local()).or_else(of_dash)
     }
 
     fn register_metrics(&self, registry: &mut Registry) {

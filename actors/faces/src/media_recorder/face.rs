@@ -15,6 +15,7 @@ use weir_core::{
 };
 use weir_protocol::{
     control::{IngestProtocol, Name},
+    paths::{self, RecorderAction},
     websocket::Limits,
 };
 
@@ -27,26 +28,6 @@ pub struct MediaRecorder {
     media: Media,
     max_size: usize,
     ingest: Ingest,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Action {
-    Publish,
-    Receive,
-    /// Gets the stream's beginning in one message.
-    Probe,
-}
-
-/// The channel, the key and the action.
-fn parse_path(path: &str) -> Option<(&str, &str, Action)> {
-    let ["", channel, key, action] = path.split('/').collect::<Vec<_>>()[..] else { return None };
-    let action = match action {
-        "publish" => Action::Publish,
-        "receive" | "receive-clear-cache" => Action::Receive,
-        "probe" => Action::Probe,
-        _ => return None,
-    };
-    Some((channel, key, action))
 }
 
 impl StartFace for MediaRecorder {
@@ -78,11 +59,11 @@ impl Face for MediaRecorder {
     }
 
     fn matches(&self, handshake: &Handshake<'_>) -> Option<PathMatch> {
-        parse_path(handshake.path()).map(|_| PathMatch::Pattern)
+        paths::recorder(handshake.path()).map(|_| PathMatch::Pattern)
     }
 
     async fn upgrade(self: Arc<Self>, handshake: &Handshake<'_>) -> Result<Serve, Problem> {
-        let (channel, key, action) = parse_path(handshake.path()).ok_or_else(Problem::no_websocket)?;
+        let (channel, key, action) = paths::recorder(handshake.path()).ok_or_else(Problem::no_websocket)?;
         let name = |text: &str| text.parse::<Name>().map_err(|error| Problem::new(StatusCode::BAD_REQUEST, error));
         let channel = name(channel)?;
         let key = name(key)?;
@@ -91,15 +72,17 @@ impl Face for MediaRecorder {
 }
 
 impl MediaRecorder {
-    fn serve(self: Arc<Self>, connection: Connection, channel: Name, key: Name, action: Action) {
-        let binary = if action == Action::Publish { self.max_size } else { 0 };
+    fn serve(self: Arc<Self>, connection: Connection, channel: Name, key: Name, action: RecorderAction) {
+        let binary = if action == RecorderAction::Publish { self.max_size } else { 0 };
         let (mut socket, client) = self.clients.websocket(connection, Limits { text: 1024, binary }, HEARTBEAT);
         socket.allow_silence();
         self.clients.clone().start_session(self.name(), client, async move |session| {
             let Self { media, ingest, .. } = &*self;
             let Err(reason) = match action {
-                Action::Publish => publish(media, ingest, &session, &mut socket, &channel, &key).await,
-                _ => receive(media, ingest, &session, &mut socket, &channel, &key, action == Action::Probe).await,
+                RecorderAction::Publish => publish(media, ingest, &session, &mut socket, &channel, &key).await,
+                _ => {
+                    receive(media, ingest, &session, &mut socket, &channel, &key, action == RecorderAction::Probe).await
+                }
             };
             if reason.is_error() {
                 socket.send_text(format!("ERROR: {reason}"));

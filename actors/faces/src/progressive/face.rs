@@ -17,7 +17,7 @@ use weir_core::{
 };
 
 use weir_media::Codec;
-use weir_protocol::StreamId;
+use weir_protocol::{StreamId, paths};
 
 use super::{container::Container, viewer::Viewer};
 
@@ -32,8 +32,7 @@ pub struct Progressive {
 
 /// The stream, URL-encoded, and the container.
 fn parse_path(path: &str) -> Option<(&str, Container)> {
-    let is_stored = path.starts_with("/hls/") || path.starts_with("/img-preview/");
-    let (stream, suffix) = path.strip_prefix('/').filter(|_| !is_stored)?.rsplit_once('.')?;
+    let (stream, suffix) = paths::body(path)?;
     Some((stream, Container::from_suffix(suffix)?))
 }
 

@@ -18,7 +18,7 @@ weir_config::settings!(RtcSettings {
     /// The IP addresses, with or without a port, at which peers reach it; unset is the listener's own
     public_address: PublicAddresses = "rtc.public_address", "";
     /// The video codecs that publishers may use, the preferred one first
-    codecs: VideoCodecs = "rtc.codecs", "h264,vp8,vp9,av1";
+    codecs: VideoCodecs = "rtc.codecs", "h264,vp8,vp9,av1,h265";
     /// A STUN server that tells this node its public address
     stun: Option<IceServer> = "rtc.stun", "";
     /// A TURN server through which peers can reach this node
@@ -86,13 +86,13 @@ pub struct VideoCodecs(pub Vec<&'static str>);
 
 impl FromText for VideoCodecs {
     fn from_text(text: &str) -> Result<Self, String> {
-        const KNOWN: [&str; 4] = ["vp8", "h264", "vp9", "av1"];
+        const KNOWN: [&str; 5] = ["vp8", "h264", "vp9", "av1", "h265"];
         let named: Option<Vec<_>> =
             items(text).map(|item| KNOWN.into_iter().find(|name| name.eq_ignore_ascii_case(item))).collect();
         let is_sound = |named: &Vec<&str>| {
             !named.is_empty() && named.iter().enumerate().all(|(at, name)| !named[..at].contains(name))
         };
-        named.filter(is_sound).map(Self).ok_or("write some of vp8, h264, vp9 and av1, each once".into())
+        named.filter(is_sound).map(Self).ok_or("write some of vp8, h264, vp9, av1 and h265, each once".into())
     }
 }
 

@@ -11,6 +11,7 @@ use tokio::{
 use weir_core::{
     CloseReason,
     grant::{PlayGrant, PublishGrant},
+    net,
     peers::{Peers, Question},
     random,
     session::{Client, SessionRole},
@@ -20,6 +21,7 @@ use weir_protocol::{
     Instance,
     ownership::Ending,
     webrtc::{
+        ice::lead_with_public_address,
         sdp::{Purpose, Remote, Trickle, restart_fragment},
         signaling::Quality,
     },
@@ -135,7 +137,9 @@ impl Resources {
 impl Resource {
     async fn publish(&mut self, call: &Call, grant: PublishGrant, offer: &str) -> Result<Infallible, CloseReason> {
         call.session.set_role(SessionRole::Publisher, grant.stream());
-        let endpoint = call.mux.endpoint();
+        let mut endpoint = call.mux.endpoint();
+        let is_local = |address| net::own_addresses().contains(&address);
+        lead_with_public_address(&mut endpoint.local.candidates, call.session.info().address, is_local);
         // The offer is read first, so that a broken one does not take the stream from a running publisher.
         let remote = Remote::parse(offer).map_err(CloseReason::protocol)?;
         let (answer, agreement) =

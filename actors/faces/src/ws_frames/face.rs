@@ -22,8 +22,9 @@ use weir_core::{
 use weir_media::{MILLISECOND, Micros};
 use weir_protocol::{
     StreamId,
+    paths::{self, FramesRoute},
     recordings::RecordingId,
-    ws_frames::{Container, Selection, offline},
+    ws_frames::{Selection, offline},
 };
 
 use super::{
@@ -35,22 +36,6 @@ use super::{
 
 pub struct WsFrames {
     context: Arc<Context>,
-}
-
-/// Each holds the stream's name, URL-encoded.
-enum Route<'a> {
-    Description(&'a str),
-    Media(&'a str, Container),
-}
-
-impl<'a> Route<'a> {
-    fn parse(path: &'a str) -> Option<Self> {
-        let (name, suffix) = path.strip_prefix('/')?.rsplit_once('.')?;
-        match name.strip_prefix("json_").filter(|_| suffix == "js") {
-            Some(name) => Some(Self::Description(name)),
-            None => Container::from_suffix(suffix).map(|container| Self::Media(name, container)),
-        }
-    }
 }
 
 impl StartFace for WsFrames {
@@ -83,19 +68,19 @@ impl Face for WsFrames {
     }
 
     fn matches(&self, handshake: &Handshake<'_>) -> Option<PathMatch> {
-        Route::parse(handshake.path()).map(|_| PathMatch::Pattern)
+        paths::frames(handshake.path()).map(|_| PathMatch::Pattern)
     }
 
     async fn upgrade(self: Arc<Self>, handshake: &Handshake<'_>) -> Result<Serve, Problem> {
         let context = self.context.clone();
         let auth = RequestAuth::of(handshake.head);
-        match Route::parse(handshake.path()).ok_or_else(Problem::no_websocket)? {
-            Route::Description(name) => {
+        match paths::frames(handshake.path()).ok_or_else(Problem::no_websocket)? {
+            FramesRoute::Description(name) => {
                 let grant = play_grant(&context, auth, name).await?;
                 let links = links(handshake.head, name, handshake.is_tls);
                 Ok(Box::new(move |connection| description::start(context, connection, grant, links)))
             }
-            Route::Media(name, container)
+            FramesRoute::Media(name, container)
                 if auth.parameter("push").is_some_and(|push| push != "0" && push != "false") =>
             {
                 let grant = auth.publish(&context.access, stream_id(name)?, FACE).await?;
@@ -103,7 +88,7 @@ impl Face for WsFrames {
                 let grant = if is_unrecorded { grant.unrecorded() } else { grant };
                 Ok(Box::new(move |connection| publisher::start(context, connection, grant, container)))
             }
-            Route::Media(name, container) => {
+            FramesRoute::Media(name, container) => {
                 let selection = Selection::new(container, |name| auth.parameter(name).map(Into::into));
                 let buffer_millis = auth.parameter("buffer").and_then(|millis| millis.parse::<u32>().ok());
                 let buffer = buffer_millis.map_or(0, Micros::from) * MILLISECOND;
@@ -135,7 +120,7 @@ async fn play_grant(context: &Context, auth: RequestAuth<'_>, name: &str) -> Res
 }
 
 async fn describe(request: HttpRequest, context: web::Data<Context>) -> Result<HttpResponse, Problem> {
-    let Some(Route::Description(name)) = Route::parse(request.uri().path()) else {
+    let Some(FramesRoute::Description(name)) = paths::frames(request.uri().path()) else {
         return Err(Problem::missing("stream", &[]));
     };
     let grant = play_grant(&context, RequestAuth::of(request.head()), name).await?;

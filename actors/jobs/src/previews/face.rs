@@ -19,7 +19,7 @@ use weir_core::{
     task,
 };
 use weir_media::{Kind, Sample};
-use weir_protocol::{StreamId, ownership::Ending};
+use weir_protocol::{StreamId, ownership::Ending, paths};
 
 use super::render::render;
 use crate::frames::Frames;
@@ -38,12 +38,6 @@ pub struct Snapshots {
     pictures: Cache<StreamId, Result<Bytes, Problem>>,
 }
 
-fn parse_path(path: &str) -> Option<&str> {
-    path.strip_prefix('/')
-        .filter(|path| !path.starts_with("hls/") && !path.starts_with("img-preview/"))?
-        .strip_suffix(".jpg")
-}
-
 fn unavailable(reason: &str) -> Problem {
     Problem::new(StatusCode::SERVICE_UNAVAILABLE, reason)
 }
@@ -54,7 +48,7 @@ impl Face for Snapshots {
     }
 
     fn routes(self: Arc<Self>, config: &mut web::ServiceConfig) {
-        let is_picture = guard::fn_guard(|request| parse_path(request.head().uri.path()).is_some());
+        let is_picture = guard::fn_guard(|request| paths::picture(request.head().uri.path()).is_some());
         let resource = web::resource("/{path:.+}").guard(is_picture).app_data(web::Data::from(self));
         config.service(media_resource(resource.get(fetch).head(fetch)));
     }
@@ -62,7 +56,8 @@ impl Face for Snapshots {
 
 async fn fetch(request: HttpRequest, face: web::Data<Snapshots>) -> Result<HttpResponse, Problem> {
     let auth = RequestAuth::of(request.head());
-    let grant = auth.preview(&face.access, stream_id(parse_path(request.uri().path()).unwrap_or_default())?).await?;
+    let grant =
+        auth.preview(&face.access, stream_id(paths::picture(request.uri().path()).unwrap_or_default())?).await?;
     let picture = face.clone().into_inner().picture(grant.clone()).await?;
     let bill = face.downloads.bill(&grant, face.name(), request.method() == Method::HEAD);
     Ok(Reply::new("image/jpeg", auth.cache_for(LIFETIME), Body::Bytes(picture)).billed(bill).into())

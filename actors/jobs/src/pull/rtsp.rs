@@ -1,154 +1,200 @@
-//! RTSP, as cameras speak it.
+//! An RTSP client on its sockets.
 
-use bytes::Bytes;
-use futures_util::StreamExt;
-use percent_encoding::percent_decode_str;
-use retina::{
-    Timestamp,
-    client::{
-        Credentials, Demuxed, InitialTimestampPolicy, PlayOptions, Session, SessionOptions, SetupOptions, Stream,
-        Transport, UnknownRtcpSsrcPolicy,
-    },
-    codec::{CodecItem, FrameFormat, ParameterSetInsertion, ParametersRef},
+use std::{
+    future::poll_fn,
+    io,
+    mem::MaybeUninit,
+    net::IpAddr,
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll, Waker},
+    time::Duration,
 };
-use tokio::time::timeout;
-use url::{Position, Url};
-use weir_media::{
-    Codec, CodedFrame, DecodeTimes, Kind, MediaError, Micros, SECOND, Sample, TrackAssembler,
-    flv::{AUDIO_TRACK, VIDEO_TRACK},
-    rescale,
+
+use tokio::{
+    io::ReadBuf,
+    net::UdpSocket,
+    time::{Instant, Sleep, sleep, timeout},
 };
+use weir_core::{
+    budget::{Budget, Charge},
+    net, random,
+    socket::{ByteSocket, SocketError, connect},
+};
+use weir_media::{Micros, Sample, rtp::session::receiver_report};
+use weir_protocol::rtsp::{Address, Client, Progress};
 
 use crate::remote::CONNECT_TIMEOUT;
 
-/// The first frames wait for this many pictures, which show whether there are B-frames.
-const PROBED_PICTURES: usize = 8;
-const MAX_PROBED_FRAMES: usize = 128;
+const MAX_REDIRECTS: usize = 5;
+/// Over UDP, some cameras take only reports for a sign of life, and a NAT forgets a mapping that is not used.
+const REPORT_INTERVAL: Duration = Duration::from_secs(5);
+/// From one socket, before the others get a turn.
+const DATAGRAMS_PER_TURN: usize = 64;
 
 pub(super) struct Rtsp {
-    session: Demuxed,
-    assembler: TrackAssembler,
-    /// From the first keyframe on. Their `dts` is still when they are shown.
-    probed: Vec<CodedFrame>,
-    /// Unset while frames are probed.
-    decode_times: Option<DecodeTimes>,
+    client: Client,
+    socket: ByteSocket,
+    /// For each track's RTP and RTCP. Empty if the media comes on the connection.
+    datagram_sockets: Vec<[UdpSocket; 2]>,
+    server: IpAddr,
+    ssrc: u32,
+    began: Instant,
+    timer: Pin<Box<Sleep>>,
+    keepalive_due: Instant,
+    /// For the media that waits for the rest of its frame.
+    charge: Charge,
+    /// Set once the connection is over. The last frames are given out first.
+    error: Option<String>,
 }
 
 impl Rtsp {
-    pub async fn connect(url: Url) -> Result<Self, String> {
-        timeout(2 * CONNECT_TIMEOUT, Self::play(url)).await.map_err(|_| "cannot connect: the server does not answer")?
+    pub async fn connect(url: &str, budget: &Arc<Budget>) -> Result<Self, String> {
+        let address = Address::parse(url).ok_or("it is not an RTSP URL")?;
+        let playing = timeout(2 * CONNECT_TIMEOUT, Self::play(address, budget)).await;
+        playing.map_err(|_| "cannot connect: the server does not answer")?
     }
 
-    async fn play(url: Url) -> Result<Self, String> {
-        let text = |part| percent_decode_str(part).decode_utf8_lossy().into_owned();
-        let credentials = Credentials { username: text(url.username()), password: text(url.password().unwrap_or("")) };
-        let has_credentials = !url.username().is_empty() || url.password().is_some();
-        let options = SessionOptions::default().creds(has_credentials.then_some(credentials)).user_agent("weir".into());
-        let bare = format!("rtsp://{}", &url[Position::BeforeHost..Position::AfterQuery]);
-        let bare = bare.parse().map_err(|_| "it is not an RTSP URL")?;
-        let mut session = Session::describe(bare, options).await.map_err(explain)?;
-        let mut assembler = TrackAssembler::default();
-        let mut format = FrameFormat::MP4;
-        format.parameter_set_insertion = ParameterSetInsertion::EachKeyFrame;
-        for index in 0..session.streams().len() {
-            if declare(&session.streams()[index], &mut assembler).map_err(|error| error.to_string())? {
-                let is_udp = url.scheme() == "rtsp+udp";
-                let transport = if is_udp { Transport::Udp(Default::default()) } else { Transport::default() };
-                let setup = SetupOptions::default().transport(transport).frame_format(format);
-                session.setup(index, setup).await.map_err(explain)?;
-            }
+    async fn play(mut address: Address, budget: &Arc<Budget>) -> Result<Self, String> {
+        for _ in 0..=MAX_REDIRECTS {
+            let mut call = Self::open(address, budget).await.map_err(|error| format!("cannot connect: {error}"))?;
+            address = loop {
+                if let Progress::Moved(address) = poll_fn(|cx| call.poll_connection(cx)).await? {
+                    break address;
+                }
+                if call.client.is_playing() {
+                    call.keepalive_due = Instant::now() + call.client.keepalive_interval();
+                    return Ok(call);
+                }
+            };
         }
-        assembler.why_empty().map_or(Ok(()), Err)?;
-        let options = PlayOptions::default()
-            .initial_timestamp(InitialTimestampPolicy::Permissive)
-            .unknown_rtcp_ssrc(UnknownRtcpSsrcPolicy::DropPackets);
-        let session = session.play(options).await.and_then(Session::demuxed).map_err(explain)?;
-        let decode_times = assembler.codec_of(VIDEO_TRACK).is_none().then(DecodeTimes::default);
-        Ok(Self { session, assembler, probed: Vec::new(), decode_times })
+        Err(format!("the server redirects more than {MAX_REDIRECTS} times"))
     }
 
+    async fn open(address: Address, budget: &Arc<Budget>) -> io::Result<Self> {
+        let transport = connect(&address.host, address.port, address.is_tls, CONNECT_TIMEOUT).await?;
+        let server = transport.tcp().ok_or(io::ErrorKind::Unsupported)?.peer_addr()?.ip().to_canonical();
+        let mut datagram_sockets = Vec::new();
+        let mut ports = Vec::new();
+        for _ in 0..if address.is_udp { 2 } else { 0 } {
+            let [rtp, rtcp] = net::bind_rtp_pair(server)?;
+            ports.push([rtp.local_addr()?.port(), rtcp.local_addr()?.port()]);
+            datagram_sockets.push([rtp.try_into()?, rtcp.try_into()?]);
+        }
+        Ok(Self {
+            client: Client::new(address, ports, random::number()),
+            socket: ByteSocket::new(transport),
+            datagram_sockets,
+            server,
+            ssrc: random::number() as u32,
+            began: Instant::now(),
+            timer: Box::pin(sleep(Duration::ZERO)),
+            keepalive_due: Instant::now(),
+            charge: Charge::empty(budget),
+            error: None,
+        })
+    }
+
+    /// Safe to cancel.
     pub async fn next(&mut self) -> Result<Sample, String> {
         loop {
-            if let Some(sample) = self.assembler.pop() {
+            if let Some(sample) = self.client.receiver.pop() {
                 return Ok(sample);
             }
-            let frame =
-                |track, time, is_key, data| CodedFrame { track, dts: micros(time), cts_offset: 0, is_key, data };
-            let frame = match self.session.next().await.ok_or("the server closed the connection")?.map_err(explain)? {
-                CodecItem::VideoFrame(video) => {
-                    if video.loss() > 0 {
-                        self.assembler.resync(VIDEO_TRACK);
-                    }
-                    frame(VIDEO_TRACK, video.timestamp(), video.is_random_access_point(), video.into_data().into())
-                }
-                CodecItem::AudioFrame(audio) => {
-                    frame(AUDIO_TRACK, audio.timestamp(), true, Bytes::copy_from_slice(audio.data()))
-                }
-                _ => continue,
-            };
-            self.add(frame).map_err(|error| error.to_string())?;
+            if let Some(error) = self.error.take().or_else(|| self.client.receiver.why_empty()) {
+                return Err(error);
+            }
+            if let Err(error) = poll_fn(|cx| self.poll_media(cx)).await {
+                self.client.receiver.finish();
+                self.error = Some(error);
+            }
+            self.charge.resize(self.client.held()).map_err(|error| error.to_string())?;
         }
     }
 
-    fn add(&mut self, mut frame: CodedFrame) -> Result<(), MediaError> {
-        if let Some(decode_times) = &mut self.decode_times {
-            if frame.track == VIDEO_TRACK {
-                let shown = frame.dts;
-                frame.dts = decode_times.place(shown);
-                frame.cts_offset = shown - frame.dts;
+    fn arrival(&self) -> Micros {
+        self.began.elapsed().as_micros() as Micros
+    }
+
+    /// Ready once something has been read.
+    fn poll_media(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), String>> {
+        while self.timer.as_mut().poll(cx).is_ready() {
+            self.show_life();
+        }
+        let has_datagrams = !self.datagram_sockets.is_empty() && self.read_datagrams(cx)?;
+        match self.poll_connection(cx)? {
+            Poll::Ready(Progress::Moved(_)) => Poll::Ready(Err("the server has moved the stream".into())),
+            Poll::Pending if !has_datagrams => Poll::Pending,
+            _ => Poll::Ready(Ok(())),
+        }
+    }
+
+    fn poll_connection(&mut self, cx: &mut Context<'_>) -> Poll<Result<Progress, String>> {
+        self.send(cx).map_err(|error| error.to_string())?;
+        let arrival = self.arrival();
+        self.socket.poll_read(cx, |input| self.client.read(input, arrival)).map(|read| match read {
+            Ok(progress) => progress.map_err(|error| error.to_string()),
+            Err(SocketError::Broken(error)) if error.kind() == io::ErrorKind::UnexpectedEof => {
+                Err("the server closed the connection".into())
             }
-            return self.assembler.add(frame);
-        }
-        // Viewers would take a stream that begins with sound alone for one without a picture.
-        if self.probed.is_empty() && !(frame.track == VIDEO_TRACK && frame.is_key) {
-            return Ok(());
-        }
-        self.probed.push(frame);
-        let pictures = self.probed.iter().filter(|frame| frame.track == VIDEO_TRACK);
-        let times: Vec<_> = pictures.map(|frame| frame.dts).collect();
-        let is_slow = times.last().zip(times.first()).is_some_and(|(last, first)| last - first >= SECOND);
-        if times.len() >= PROBED_PICTURES || is_slow || self.probed.len() >= MAX_PROBED_FRAMES {
-            self.decode_times = Some(DecodeTimes::for_pictures(&times));
-            return std::mem::take(&mut self.probed).into_iter().try_for_each(|frame| self.add(frame));
-        }
+            Err(error) => Err(error.to_string()),
+        })
+    }
+
+    fn send(&mut self, cx: &mut Context<'_>) -> Result<(), SocketError> {
+        self.socket.queue.push_bytes(self.client.take_output());
+        let _ = self.socket.poll_flush(cx)?;
         Ok(())
     }
-}
 
-/// Returns whether the stream is to be played: the first of video and the first of audio that can be read are.
-fn declare(stream: &Stream, assembler: &mut TrackAssembler) -> Result<bool, MediaError> {
-    let (codec, init) = match (stream.media(), stream.encoding_name(), stream.parameters()) {
-        ("video", "h264", _) => (Codec::H264, &[][..]),
-        ("video", "h265", _) => (Codec::H265, &[][..]),
-        ("audio", "mpeg4-generic", Some(ParametersRef::Audio(audio))) => (Codec::Aac, audio.extra_data()),
-        ("audio", "pcma", _) => (Codec::Alaw, &[][..]),
-        ("audio", "pcmu", _) => (Codec::Ulaw, &[][..]),
-        ("video" | "audio", name, _) => {
-            assembler.reject(name);
-            return Ok(false);
+    /// Returns whether there were any. Those of other hosts are dropped.
+    fn read_datagrams(&mut self, cx: &mut Context<'_>) -> Result<bool, String> {
+        let arrival = self.arrival();
+        let mut room = [MaybeUninit::uninit(); 1 << 16];
+        let mut has_read = false;
+        for (track, sockets) in self.datagram_sockets.iter().enumerate() {
+            // A report that came before a track's first packet says where that belongs.
+            for socket in sockets.iter().rev() {
+                for _ in 0..DATAGRAMS_PER_TURN {
+                    let mut datagram = ReadBuf::uninit(&mut room);
+                    let Poll::Ready(sender) = socket.poll_recv_from(cx, &mut datagram) else { break };
+                    has_read = true;
+                    if sender.is_ok_and(|sender| sender.ip().to_canonical() == self.server) {
+                        let pushed = self.client.receiver.push(Some(track), datagram.filled(), arrival);
+                        pushed.map_err(|error| error.to_string())?;
+                    }
+                }
+            }
         }
-        _ => return Ok(false),
-    };
-    let track = if codec.kind() == Kind::Video { VIDEO_TRACK } else { AUDIO_TRACK };
-    if assembler.codec_of(track).is_some() {
-        return Ok(false);
+        Ok(has_read)
     }
-    if let Codec::Alaw | Codec::Ulaw = codec {
-        let channels = stream.channels().map_or(1, |channels| channels.get().min(8) as u8);
-        assembler.declare_pcm(track, codec, stream.clock_rate_hz(), channels)?;
-    } else {
-        assembler.declare(track, codec, init)?;
+
+    fn show_life(&mut self) {
+        let now = Instant::now();
+        if now >= self.keepalive_due {
+            self.client.keep_alive();
+            self.keepalive_due = now + self.client.keepalive_interval();
+        }
+        for (track, [rtp, rtcp]) in self.datagram_sockets.iter().enumerate() {
+            let Some(ports) = self.client.server_ports(track) else { continue };
+            let empty_packet = [0x80, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0];
+            // One that is lost is made up for by the next.
+            let _ = rtp.try_send_to(&empty_packet, (self.server, ports[0]).into());
+            let _ = rtcp.try_send_to(&receiver_report(self.ssrc), (self.server, ports[1]).into());
+        }
+        let has_reports = !self.datagram_sockets.is_empty();
+        self.timer.as_mut().reset(if has_reports {
+            self.keepalive_due.min(now + REPORT_INTERVAL)
+        } else {
+            self.keepalive_due
+        });
     }
-    Ok(true)
 }
 
-fn micros(time: Timestamp) -> Micros {
-    rescale(time.elapsed(), time.clock_rate().get().into(), SECOND)
-}
-
-/// The library's errors go on with a dump of the messages, and may quote a URL.
-fn explain(error: retina::Error) -> String {
-    let text = error.to_string();
-    let words = text.lines().next().unwrap_or_default().split(' ').filter(|word| !word.contains(['/', '?']));
-    words.take(30).collect::<Vec<_>>().join(" ")
+impl Drop for Rtsp {
+    fn drop(&mut self) {
+        self.client.tear_down();
+        // The socket takes it at once, or the server learns of the end from the close.
+        let _ = self.send(&mut Context::from_waker(Waker::noop()));
+    }
 }

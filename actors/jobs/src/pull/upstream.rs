@@ -40,7 +40,7 @@ impl Upstream {
             return Ok(Self::File(open_file(env, job, name).await?.into()));
         };
         Ok(match url.scheme() {
-            "rtsp" | "rtsp+udp" => Self::Rtsp(Rtsp::connect(url).await?.into()),
+            "rtsp" | "rtsp+udp" | "rtsps" => Self::Rtsp(Rtsp::connect(source, env.node.budget()).await?.into()),
             "http" | "https" => Self::Hls(Hls::open(url, env.node.budget(), job.checkpoint() == PLAYED).await?.into()),
             _ => {
                 let mut remote = Remote::connect_or_listen(source, Action::Play, |error| job.set_error(error)).await?;

@@ -11,11 +11,13 @@ use weir_media::{
     stored,
     ts::{self, TsDemuxer},
 };
-use weir_protocol::{digest, recordings::Show};
+use weir_protocol::{
+    digest,
+    recordings::{Clip, Show},
+};
 
 use super::{
     catalog::CONCURRENT_READS,
-    clip::Clip,
     export::{Export, Piece},
     reader::{Detail, Located, Recordings},
 };

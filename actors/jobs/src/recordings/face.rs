@@ -23,14 +23,12 @@ use weir_core::{
 use weir_media::MILLISECOND;
 use weir_protocol::{
     dash::{self, MANIFEST_TYPE, Reader},
-    hls::{MP4_TYPE, PLAYLIST_TYPE, Rendition, with_query},
-    recordings::{MediaName, Presentation, RecordingId, Show},
+    hls::{MP4_TYPE, PLAYLIST_TYPE, with_query},
+    paths::{self, RecordingFile as File, RecordingList as List},
+    recordings::{Clip, ClipTime, LONGEST_CLIP, Presentation, RecordingId, Show},
 };
 
-use super::{
-    clip::{Clip, LONGEST, Time},
-    reader::{Detail, MAX_OPEN, Recordings, SHOW_LIFETIME},
-};
+use super::reader::{Detail, MAX_OPEN, Recordings, SHOW_LIFETIME};
 use crate::store;
 
 const FACE: &str = "files";
@@ -44,38 +42,6 @@ pub struct RecordingsFace {
     lists: Cache<(RecordingId, Clip, List, bool), (List, Bytes)>,
 }
 
-/// A file that lists others.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum List {
-    /// `index.m3u8`, which is one of the next two.
-    Index,
-    Multivariant,
-    /// Of MPEG-TS, or of one track in CMAF.
-    Playlist(Option<Rendition>),
-    Manifest(Reader),
-}
-
-enum File {
-    List(List),
-    Manifest,
-    Media(MediaName),
-    Mp4,
-}
-
-fn parse_path(path: &str) -> Option<(RecordingId, File)> {
-    let path = path.strip_prefix("/recordings/")?;
-    let (id, file) = match path.split_once('/') {
-        Some((id, "index.m3u8")) => (id, File::List(List::Index)),
-        Some((id, "manifest.mpd")) => (id, File::Manifest),
-        Some((id, name)) if let Some(stem) = name.strip_suffix(".m3u8") => {
-            (id, File::List(List::Playlist(Some(Rendition::parse(stem)?))))
-        }
-        Some((id, name)) => (id, File::Media(MediaName::parse(name)?)),
-        None => (path.strip_suffix(".mp4")?, File::Mp4),
-    };
-    Some((id.parse().ok()?, file))
-}
-
 impl Face for RecordingsFace {
     fn name(&self) -> &'static str {
         "recordings"
@@ -84,14 +50,14 @@ impl Face for RecordingsFace {
     fn routes(self: Arc<Self>, config: &mut web::ServiceConfig) {
         let face = web::Data::from(self);
         // Any other path is a live stream's.
-        let is_recording = guard::fn_guard(|request| parse_path(request.head().uri.path()).is_some());
+        let is_recording = guard::fn_guard(|request| paths::recording(request.head().uri.path()).is_some());
         let files = web::resource("/recordings/{path:.+}").guard(is_recording).app_data(face);
         config.service(media_resource(files.get(fetch).head(fetch)));
     }
 }
 
 async fn fetch(request: HttpRequest, face: web::Data<RecordingsFace>) -> Result<HttpResponse, Problem> {
-    let (id, file) = parse_path(request.uri().path()).ok_or_else(|| Problem::missing("recording", &[]))?;
+    let (id, file) = paths::recording(request.uri().path()).ok_or_else(|| Problem::missing("recording", &[]))?;
     let auth = RequestAuth::of(request.head());
     let show = face.recordings.show(&id).await.map_err(Problem::unreadable)?;
     let grant = auth.play(&face.access, show.newest.stream.clone()).await?;
@@ -149,8 +115,9 @@ impl RecordingsFace {
     async fn list(&self, show: &Show, clip: Clip, list: List) -> io::Result<(List, Bytes)> {
         let is_finished = self.recordings.is_finished(show);
         let write = async {
-            let surplus = Some(show.end() - LONGEST).filter(|from| *from > show.offset() && clip == Clip::default());
-            let clip = surplus.map_or(clip, |surplus| Clip { from: Some(Time::Offset(surplus)), to: None });
+            let surplus =
+                Some(show.end() - LONGEST_CLIP).filter(|from| *from > show.offset() && clip == Clip::default());
+            let clip = surplus.map_or(clip, |surplus| Clip { from: Some(ClipTime::Offset(surplus)), to: None });
             clip.check_whole(show)?;
             let selection = self.recordings.select(show, clip, Detail::Playlist).await?;
             let segments = self.recordings.place(&selection.segments).await?;

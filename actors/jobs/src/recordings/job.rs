@@ -180,10 +180,9 @@ impl Record {
         interruption
     }
 
-    /// No player takes G.711 in a file, and classic HLS is rewound in AAC.
+    /// No player takes G.711 or PCM in a file, and classic HLS is rewound in AAC.
     fn needs_aac(&self, sample: &Sample, policy: &Policy) -> bool {
-        let is_unfit =
-            |codec| matches!(codec, Codec::Alaw | Codec::Ulaw) || policy.rewind().is_some() && codec != Codec::Aac;
+        let is_unfit = |codec: Codec| codec.is_pcm() || policy.rewind().is_some() && codec != Codec::Aac;
         self.env.node.ffmpeg.is_some() && sample.tracks.first(Kind::Audio).is_some_and(|track| is_unfit(track.codec))
     }
 }

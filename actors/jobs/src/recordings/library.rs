@@ -12,11 +12,10 @@ use weir_core::{
 use weir_media::{Micros, Sample, stored};
 use weir_protocol::{
     StreamId,
-    recordings::{Purpose, RecordingId, Segment, Show},
+    recordings::{Clip, Purpose, RecordingId, Segment, Show},
 };
 
 use super::{
-    clip::Clip,
     exporter::damaged,
     query::Query,
     reader::{Detail, Located, MAX_OPEN, Recordings, SHOW_LIFETIME},

@@ -3,7 +3,6 @@
 //! [`weir_protocol::recordings`] says what their files are.
 
 mod catalog;
-mod clip;
 mod export;
 mod exporter;
 mod face;

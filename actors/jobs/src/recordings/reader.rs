@@ -24,12 +24,11 @@ use weir_core::{
 use weir_media::Micros;
 use weir_protocol::{
     Instance,
-    recordings::{Coding, Head, Part, RecordingId, Segment, Show, read_publish_playlist},
+    recordings::{Clip, Coding, Head, Part, RecordingId, Segment, Show, read_publish_playlist},
 };
 
 use super::{
     catalog::{CONCURRENT_READS, Catalog},
-    clip::Clip,
     export::Export,
     folders::Folders,
     peer::Delete,

@@ -3,12 +3,9 @@
 use std::io;
 
 use weir_media::{Micros, SECOND};
-use weir_protocol::recordings::{Part, Show};
+use weir_protocol::recordings::{Clip, ClipTime, LONGEST_CLIP, Part, Show};
 
-use super::{
-    clip::{Clip, LONGEST, Time, wrong},
-    reader::{Detail, Located, Recordings},
-};
+use super::reader::{Detail, Located, Recordings};
 
 pub(super) struct Selection {
     /// The first begins with a keyframe.
@@ -16,6 +13,10 @@ pub(super) struct Selection {
     /// How much of them lies before the clip, and how long that is if it ends early.
     pub skipped: Micros,
     pub duration: Option<Micros>,
+}
+
+fn wrong(text: impl Into<String>) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidInput, text.into())
 }
 
 impl Recordings {
@@ -30,7 +31,7 @@ impl Recordings {
         let too_long = || wrong("it is longer than 24 hours; choose a piece with from and to");
         let is_wanted = |part: &&Part| clip.overlaps(part.offset, part.duration, part.head.dates);
         let parts: Vec<_> = show.parts.iter().filter(is_wanted).cloned().collect();
-        if parts.iter().map(|part| part.duration).sum::<Micros>() > LONGEST + 2 * LONGEST_PART {
+        if parts.iter().map(|part| part.duration).sum::<Micros>() > LONGEST_CLIP + 2 * LONGEST_PART {
             return Err(too_long());
         }
         let mut segments = self.segments(&parts, detail).await?;
@@ -46,7 +47,7 @@ impl Recordings {
         let mut inside = (0..segments.len()).filter(is_inside);
         let first = inside.next().ok_or_else(empty)?;
         let last = inside.next_back().unwrap_or(first);
-        let offset_of = |time: Time, index| {
+        let offset_of = |time: ClipTime, index| {
             let (offset, segment) = at(index);
             offsets[index] + time.since(offset, segment.date).clamp(0, segment.duration.max(0))
         };
@@ -55,7 +56,7 @@ impl Recordings {
         if duration.is_some_and(|duration| duration <= 0) {
             return Err(empty());
         }
-        if offsets[last] + segments[last].segment.duration - from > LONGEST + SLACK {
+        if offsets[last] + segments[last].segment.duration - from > LONGEST_CLIP + SLACK {
             return Err(too_long());
         }
         let keyframe = segments[..=first].iter().rposition(|located| !located.segment.is_dependent).unwrap_or(0);

@@ -18,10 +18,11 @@ use tokio::{
 };
 use weir_config::Settings;
 use weir_core::{budget::Budget, metrics::gauge, paths::is_plain_name};
+use weir_protocol::files::is_final;
 
 use super::{
     bucket::{self, Bucket},
-    files::{FileBudget, MAX_FILE_BYTES, is_final},
+    files::{FileBudget, MAX_FILE_BYTES},
     folder,
     spool::{Content, Spool},
 };

@@ -15,11 +15,9 @@ use object_store::{
     path::Path,
 };
 use weir_config::Settings;
+use weir_protocol::files::{content_type, is_final};
 
-use super::{
-    files::{content_type, is_final},
-    transport::Transport,
-};
+use super::transport::Transport;
 
 pub(super) struct Bucket {
     pub client: AmazonS3,

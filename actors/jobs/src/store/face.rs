@@ -20,12 +20,13 @@ use weir_core::{
 use weir_protocol::{
     StreamId,
     control::Name,
+    files::{content_type, is_final},
     hls::{PLAYLIST_TYPE, with_query},
 };
 
 use super::{
     backend::Store,
-    files::{FileBudget, content_type, is_final, previews_folder},
+    files::{FileBudget, previews_folder},
     peers::Finder,
     views::Views,
 };

@@ -4,32 +4,10 @@ use std::{io, sync::Arc};
 
 use bytes::Bytes;
 use weir_core::budget::{Budget, Charge};
-use weir_protocol::{
-    StreamId,
-    control::Name,
-    digest,
-    hls::{PLAYLIST_TYPE, SEGMENT_TYPE},
-};
+use weir_protocol::{StreamId, control::Name, digest};
 
 /// No larger file is read.
 pub(super) const MAX_FILE_BYTES: usize = 128 << 20;
-
-/// `None` for a kind of file that jobs do not make.
-pub(super) fn content_type(name: &str) -> Option<&'static str> {
-    match name.rsplit_once('.')?.1 {
-        "ts" => Some(SEGMENT_TYPE),
-        "m3u8" => Some(PLAYLIST_TYPE),
-        "jpg" => Some("image/jpeg"),
-        "json" => Some("application/json"),
-        "frames" => Some("application/octet-stream"),
-        _ => None,
-    }
-}
-
-/// Whether a file of this name is never written twice.
-pub(super) fn is_final(name: &str) -> bool {
-    name.ends_with(".ts") || name.ends_with(".jpg") || name.ends_with(".frames")
-}
 
 /// Where a stream's previews are. Only a channel's name is safe in a path.
 pub(crate) fn previews_folder(stream: &StreamId) -> String {

@@ -4,7 +4,7 @@
 use std::{
     collections::{HashMap, VecDeque},
     fs::{self, File},
-    io::{self, BufRead, BufReader, Read},
+    io::{self, Read},
     path::{Path, PathBuf},
     sync::{
         Arc,
@@ -19,13 +19,12 @@ use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
 use tokio::{sync::Semaphore, task::spawn_blocking, time::sleep};
 use weir_core::task;
-use weir_protocol::{Backoff, recordings::Purpose};
-
-use super::{
-    bucket::Bucket,
-    files::{content_type, is_final},
-    folder,
+use weir_protocol::{
+    Backoff,
+    files::{folder_of, is_final, read_spool_entry, spool_entry},
 };
+
+use super::{bucket::Bucket, folder};
 
 /// What a file costs at the least, so that their number is bounded too.
 const BLOCK: usize = 4096;
@@ -38,7 +37,6 @@ const MAX_PROCESSES: usize = 256;
 
 #[derive(Clone)]
 pub(super) enum Content {
-    /// The file holds the name on a line, and then the data.
     OnDisk(PathBuf),
     InMemory(Bytes),
     Deletion,
@@ -115,10 +113,10 @@ impl Spool {
         }
         let number = self.next_number.fetch_add(1, Relaxed);
         let path = self.folder.as_ref().map(|(folder, _)| folder.join(number.to_string()));
-        let parts = [format!("{name}\n").into(), data.clone()];
+        let parts = (name.clone(), data.clone());
         let write = move || {
             let path = path.ok_or(io::ErrorKind::ReadOnlyFilesystem)?;
-            folder::put(&path, &parts.concat()).map(|()| path)
+            folder::put(&path, &spool_entry(&parts.0, &parts.1)).map(|()| path)
         };
         let content = match spawn_blocking(write).await? {
             Ok(path) => Content::OnDisk(path),
@@ -217,10 +215,8 @@ impl Content {
     /// `None` if it has been stored or replaced meanwhile.
     pub async fn read(self) -> io::Result<Option<Bytes>> {
         match self {
-            Self::OnDisk(path) => match tokio::fs::read(path).await {
-                Ok(file) => {
-                    Ok(file.iter().position(|byte| *byte == b'\n').map(|end| Bytes::from(file).slice(end + 1..)))
-                }
+            Self::OnDisk(path) => match tokio::fs::read(path).await.map(Bytes::from) {
+                Ok(file) => Ok(read_spool_entry(&file).map(|(_, data)| file.slice_ref(data))),
                 Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
                 Err(error) => Err(error),
             },
@@ -238,15 +234,6 @@ impl Entry {
     fn bytes_in_memory(&self) -> usize {
         if matches!(self.content, Content::InMemory(_)) { self.size } else { 0 }
     }
-}
-
-fn folder_of(name: &str) -> &str {
-    // A recording's head is in another folder than its segments, and must come after them too. So all of a stream's
-    // recordings count as one folder, which is named by the stream's digest.
-    const DIGEST_DIGITS: usize = 32;
-    let recorded = [Purpose::Recording, Purpose::Rewind].iter().find_map(|purpose| name.strip_prefix(purpose.folder()));
-    let digest = recorded.and_then(|rest| rest.strip_prefix("/index").unwrap_or(rest).get(1..=DIGEST_DIGITS));
-    digest.unwrap_or(name.rsplit_once('/').map_or("", |(folder, _)| folder))
 }
 
 /// Processes may share a data folder, so each takes the first spool in it that is free.
@@ -271,7 +258,8 @@ fn read_entry(path: PathBuf) -> Option<Entry> {
     let number = file_name.parse().ok()?;
     let file = File::open(&path).ok()?;
     let size = file.metadata().ok()?.len() as usize;
-    let name =
-        BufReader::new(file.take(BLOCK as u64)).lines().next()?.ok().filter(|name| content_type(name).is_some())?;
+    let mut start = Vec::new();
+    file.take(BLOCK as u64).read_to_end(&mut start).ok()?;
+    let name = read_spool_entry(&start)?.0.to_owned();
     Some(Entry { number, size: size.saturating_sub(name.len() + 1), name, content: Content::OnDisk(path) })
 }

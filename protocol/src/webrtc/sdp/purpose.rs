@@ -28,6 +28,8 @@ impl Purpose {
             Codec::H264 { profile: [0x64, 0x00, 0x1f] },
             Codec::Vp9 { profile: 0 },
             Codec::Av1 { profile: 0 },
+            Codec::H265 { profile: 1 },
+            Codec::H265 { profile: 2 },
         ];
         let video =
             video.iter().flat_map(|name| known.into_iter().filter(|codec| codec.name().eq_ignore_ascii_case(name)));

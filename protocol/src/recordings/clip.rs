@@ -3,19 +3,20 @@
 use std::{io, time::UNIX_EPOCH};
 
 use weir_media::{Micros, SECOND};
-use weir_protocol::recordings::{Hole, Show};
+
+use super::{Hole, Show};
 
 /// No playlist or MP4 is longer, since its index is in memory.
-pub(super) const LONGEST: Micros = 24 * 3600 * SECOND;
+pub const LONGEST_CLIP: Micros = 24 * 3600 * SECOND;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) enum Time {
+pub enum ClipTime {
     /// On the recording's clock: from its first frame, even if that is deleted, and without its breaks.
     Offset(Micros),
     Date(Micros),
 }
 
-impl Time {
+impl ClipTime {
     /// How far it lies after a point that has this offset and date.
     pub fn since(self, offset: Micros, date: Micros) -> Micros {
         match self {
@@ -26,13 +27,9 @@ impl Time {
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
-pub(super) struct Clip {
-    pub from: Option<Time>,
-    pub to: Option<Time>,
-}
-
-pub(super) fn wrong(text: impl Into<String>) -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidInput, text.into())
+pub struct Clip {
+    pub from: Option<ClipTime>,
+    pub to: Option<ClipTime>,
 }
 
 impl Clip {
@@ -41,10 +38,10 @@ impl Clip {
             let Some(text) = parameter(name) else { return Ok(None) };
             let offset = text.parse().ok().filter(|seconds| (0.0..1e10).contains(seconds));
             let date = || humantime::parse_rfc3339_weak(&text).ok()?.duration_since(UNIX_EPOCH).ok();
-            let time = offset.map(|seconds: f64| Time::Offset((seconds * SECOND as f64) as Micros));
-            let time = time.or_else(|| date().map(|date| Time::Date(date.as_micros() as Micros)));
-            time.map(Some)
-                .ok_or_else(|| wrong(format!("{name}: write seconds, or a time in UTC such as 2030-01-31T20:15:00Z")))
+            let time = offset.map(|seconds: f64| ClipTime::Offset((seconds * SECOND as f64) as Micros));
+            let time = time.or_else(|| date().map(|date| ClipTime::Date(date.as_micros() as Micros)));
+            let fix = || format!("{name}: write seconds, or a time in UTC such as 2030-01-31T20:15:00Z");
+            time.map(Some).ok_or_else(|| io::Error::new(io::ErrorKind::InvalidInput, fix()))
         };
         Ok(Self { from: time("from")?, to: time("to")? })
     }
