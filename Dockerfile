@@ -16,6 +16,6 @@ RUN printf 'listen = ":8080"\nrtc.listen = ":8189"\nrtmp.listen = ":1935"\nsrt.l
 VOLUME /var/lib/weir
 ENV WEIR_CONFIG=/etc/weir.toml
 USER 65532:65532
-EXPOSE 1935 8080 8189 8189/udp 8890/udp 9090
+EXPOSE 1935 8080 8189 8189/udp 8554 8890/udp 9090
 ENTRYPOINT ["weir"]
 CMD ["serve"]

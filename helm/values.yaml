@@ -72,6 +72,10 @@ rtc:
 rtmp:
   enabled: true
 
+# For recorders, video walls and encoders. Its media stays on the connection, since a Service cannot carry RTSP's UDP.
+rtsp:
+  enabled: false
+
 srt:
   enabled: true
   # A Secret with the key `passphrase`, which every caller must then have.
@@ -80,6 +84,13 @@ srt:
   service:
     type: ClusterIP
     port: 8890
+    annotations: {}
+
+# The ports on which rules listen: for MPEG-TS over UDP or RTP, or as an SRT listener.
+udp:
+  ports: []
+  service:
+    type: ClusterIP
     annotations: {}
 
 # Encoders run in pods of their own. Without them, a channel is published as it is.
@@ -140,6 +151,8 @@ service:
   tlsPort: 443
   rtmpPort: 1935
   rtmpsPort: 1936
+  rtspPort: 554
+  rtspsPort: 322
   annotations: {}
   # Local keeps the clients' addresses behind a LoadBalancer or NodePort.
   externalTrafficPolicy: ""

@@ -3,6 +3,7 @@
 {{- $srt := .Values.srt | default dict }}
 {{- $onHost := and $rtc.enabled (ne $rtc.expose "pod") }}
 {{- $rtmps := and .Values.rtmp.enabled .Values.tls.existingSecret }}
+{{- $rtsp := (.Values.rtsp).enabled }}
 {{- $selector := include "weir.selector" (list . "node") }}
 apiVersion: apps/v1
 kind: Deployment
@@ -90,6 +91,13 @@ spec:
             {{- if $rtmps }}
             - { name: WEIR_RTMP_TLS_LISTEN, value: ":1936" }
             {{- end }}
+            {{- if $rtsp }}
+            - { name: WEIR_RTSP_LISTEN, value: ":8554" }
+            - { name: WEIR_RTSP_UDP, value: "false" }
+            {{- if .Values.tls.existingSecret }}
+            - { name: WEIR_RTSP_TLS_LISTEN, value: ":8322" }
+            {{- end }}
+            {{- end }}
             {{- if $srt.enabled }}
             - { name: WEIR_SRT_LISTEN, value: ":8890" }
             {{- with $srt.existingSecret }}
@@ -151,6 +159,15 @@ spec:
             {{- end }}
             {{- if $srt.enabled }}
             - { name: srt, containerPort: 8890, protocol: UDP }
+            {{- end }}
+            {{- if $rtsp }}
+            - { name: rtsp, containerPort: 8554 }
+            {{- if .Values.tls.existingSecret }}
+            - { name: rtsps, containerPort: 8322 }
+            {{- end }}
+            {{- end }}
+            {{- range (.Values.udp).ports }}
+            - { name: udp-{{ . }}, containerPort: {{ . }}, protocol: UDP }
             {{- end }}
           # The admin listener answers even when the public one is full.
           readinessProbe:

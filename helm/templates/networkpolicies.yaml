@@ -17,6 +17,11 @@ spec:
         - { port: rtc, protocol: UDP }
         - { port: rtc-tcp }
         - { port: srt, protocol: UDP }
+        - port: rtsp
+        - port: rtsps
+        {{- range (.Values.udp).ports }}
+        - { port: udp-{{ . }}, protocol: UDP }
+        {{- end }}
     - ports:
         - port: admin
       from:

@@ -24,6 +24,12 @@ spec:
     - { name: rtmps, port: {{ .Values.service.rtmpsPort }}, targetPort: rtmps }
     {{- end }}
     {{- end }}
+    {{- if (.Values.rtsp).enabled }}
+    - { name: rtsp, port: {{ .Values.service.rtspPort | default 554 }}, targetPort: rtsp }
+    {{- if .Values.tls.existingSecret }}
+    - { name: rtsps, port: {{ .Values.service.rtspsPort | default 322 }}, targetPort: rtsps }
+    {{- end }}
+    {{- end }}
 ---
 # A Service of its own, so that exposing the first never exposes the admin port.
 apiVersion: v1
@@ -54,4 +60,27 @@ spec:
     {{- include "weir.selector" (list . "node") | nindent 4 }}
   ports:
     - { name: srt, port: {{ .Values.srt.service.port }}, targetPort: srt, protocol: UDP }
+{{- end }}
+{{- if (.Values.udp).ports }}
+{{- $type := (.Values.udp.service).type | default "ClusterIP" }}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  {{- include "weir.metadata" (list . "udp" "-udp") | nindent 2 }}
+  {{- with (.Values.udp.service).annotations }}
+  annotations:
+    {{- toYaml . | nindent 4 }}
+  {{- end }}
+spec:
+  type: {{ $type }}
+  {{- if and .Values.service.externalTrafficPolicy (ne $type "ClusterIP") }}
+  externalTrafficPolicy: {{ .Values.service.externalTrafficPolicy }}
+  {{- end }}
+  selector:
+    {{- include "weir.selector" (list . "node") | nindent 4 }}
+  ports:
+    {{- range .Values.udp.ports }}
+    - { name: udp-{{ . }}, port: {{ . }}, targetPort: udp-{{ . }}, protocol: UDP }
+    {{- end }}
 {{- end }}

@@ -177,6 +177,8 @@ fn with_everything_switched_on(cluster: &Kubernetes) {
         "prometheusRule": {"enabled": true, "labels": {"release": "prometheus"}},
         "grafanaDashboard": {"enabled": true},
         "podLabels": {"team": "video"},
+        "rtsp": {"enabled": true},
+        "udp": {"ports": [5000, 9000], "service": {"type": "NodePort"}},
     });
     fs::write(&values, all.to_string()).unwrap();
     let output = cluster.helm(&["install", "live", CHART, "--values", values.path().to_str().unwrap()]);
@@ -190,7 +192,7 @@ fn with_everything_switched_on(cluster: &Kubernetes) {
         "custom-columns=:kind",
         "--no-headers",
     ]);
-    let expected = "Deployment Deployment Service Service Service Secret ConfigMap ConfigMap ServiceAccount NetworkPolicy PodDisruptionBudget \
+    let expected = "Deployment Deployment Service Service Service Service Secret ConfigMap ConfigMap ServiceAccount NetworkPolicy PodDisruptionBudget \
         HorizontalPodAutoscaler HorizontalPodAutoscaler Ingress HTTPRoute ServiceMonitor PrometheusRule";
     assert_eq!(made.split_whitespace().collect::<Vec<_>>().join(" "), expected);
     assert_eq!(cluster.get("servicemonitor", "live-weir")["metadata"]["labels"]["release"], "prometheus");
@@ -211,11 +213,36 @@ fn with_everything_switched_on(cluster: &Kubernetes) {
     );
 
     let template = cluster.get("deployment", "live-weir")["spec"]["template"].clone();
+    // Each port of a Service leads to one of the pods', which the policy lets through.
+    let ports = |spec: &serde_json::Value, field: &str| {
+        let all = spec["ports"].as_array().unwrap().iter();
+        Vec::from_iter(
+            all.map(|port| format!("{}/{}", port[field].as_str().unwrap(), port["protocol"].as_str().unwrap())),
+        )
+    };
+    let served =
+        ["live-weir", "live-weir-udp"].map(|name| ports(&cluster.get("service", name)["spec"], "targetPort")).concat();
+    assert_eq!(served[4..], ["rtsp/TCP", "rtsps/TCP", "udp-5000/UDP", "udp-9000/UDP"]);
+    let allowed = ports(&cluster.get("networkpolicy", "live-weir")["spec"]["ingress"][0], "port");
+    assert!(
+        served
+            .iter()
+            .all(|port| allowed.contains(port) && ports(&template["spec"]["containers"][0], "name").contains(port))
+    );
     let tls_ports = [free_port(), free_port()];
-    let start =
-        |port: u16| pod::start_node(cluster, &template, &format!("live-{port}"), &[(":8443", &format!(":{port}"))]);
+    let start = |port: u16| {
+        let [https, rtsp, rtsps] = [port, free_port(), free_port()].map(|port| format!(":{port}"));
+        pod::start_node(
+            cluster,
+            &template,
+            &format!("live-{port}"),
+            &[(":8443", &https), (":8554", &rtsp), (":8322", &rtsps)],
+        )
+    };
     let (nodes, _pods): (Vec<_>, Vec<_>) = tls_ports.map(start).into_iter().unzip();
     relay_between(&nodes, "my secret");
+    let probe = Command::new("ffprobe").arg(format!("rtsp://{}/a", nodes[0].rtsp_address())).output().unwrap();
+    assert!(String::from_utf8_lossy(&probe.stderr).contains("401"), "{probe:?}");
     let admin_token = format!("Bearer {}", cluster.data("secret", "mine")["admin-token"]);
     let listed = request("GET", nodes[0].admin_port, "/api/v1/rules/file-1", &[("authorization", &admin_token)]).json();
     assert!(rule.as_object().unwrap().iter().all(|(field, value)| listed[field] == *value), "{listed}");
