@@ -8,12 +8,13 @@ use weir_testkit::{ffmpeg::*, *};
 use super::{fragments, usual};
 
 /// ffmpeg's name for each row of the manual's table, and how to make it.
-const CODECS: [(&str, &str, &str); 5] = [
+const CODECS: [(&str, &str, &str); 6] = [
     ("MP3", "mp3", "-c:a libmp3lame -ar 44100"),
     ("MP2", "mp2", "-c:a mp2"),
     ("AC-3", "ac3", "-c:a ac3 -ac 6"),
     ("E-AC-3", "eac3", "-c:a eac3"),
     ("G.711", "pcm_alaw", "-c:a pcm_alaw -ar 8000"),
+    ("PCM of 16 bits", "pcm_s16le", "-c:a pcm_s16le -ac 2"),
 ];
 
 /// The codecs in which a row of the table says that HLS, `.mp4`, `.webm` and `.mkv` give it out.

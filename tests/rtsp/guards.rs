@@ -134,7 +134,7 @@ fn datagrams_go_only_to_the_clients_own_address_and_stop_when_it_is_silent() {
 /// Limit: An RTSP message
 #[test]
 fn what_is_too_large_or_no_rtsp_is_refused_and_an_endless_frame_stays_within_the_budget() {
-    let (node, _encoder) = live(&[("WEIR_MEMORY_BUDGET", "16MiB")]);
+    let node = Node::start_rtsp(&[("WEIR_MEMORY_BUDGET", "16MiB")]);
     let long = format!("OPTIONS * RTSP/1.0\r\nA: {}", "a".repeat(17_000));
     for (input, words) in [
         (long.as_str(), "16 KiB"),
@@ -155,7 +155,7 @@ fn what_is_too_large_or_no_rtsp_is_refused_and_an_endless_frame_stays_within_the
     drop((0..400).try_for_each(|number| encoder.0.get_mut().write_all(&piece(number))));
     encoder.expect_close();
     assert_eq!(node.metric("refusals_total{reason=\"memory\"}"), 1);
-    eventually("the other stream", || Caller::connect(&node).describe(&node.rtsp_url("PULL", "a")).0 == 200);
+    Caller::record(&node, "c");
 }
 
 /// Limit: Redirects of a camera

@@ -106,29 +106,13 @@ fn ffmpeg_publishes_and_plays_over_tcp_udp_and_tls() {
         pair.await_media(&stream);
         expect_source(play(&pair.url("PULL", &stream, way), way), &decoded);
         // An encoder that tears its session down has ended the stream, and the player is told.
-        let url = pair.url("PULL", &stream, way);
-        let mut player = Process::spawn(command().args([
-            "-rtsp_transport",
-            transport(way),
-            "-i",
-            &url,
-            "-c",
-            "copy",
-            "-f",
-            "null",
-            "-",
-        ]));
-        let count = || {
-            pair.nodes[1]
-                .items("sessions")
-                .iter()
-                .filter(|session| session["stream"] == stream && session["face"] == "rtsp")
-                .count()
-        };
-        eventually("the player", || count() == 1);
+        let (url, file) = (pair.url("PULL", &stream, way), tempfile::NamedTempFile::new().unwrap());
+        let mut command = command();
+        command.args(["-rtsp_transport", transport(way), "-analyzeduration", "500000", "-i", &url]);
+        let mut player = Process::spawn(command.args("-flush_packets 1 -f framecrc".split(' ')).arg(file.path()));
+        eventually("the player", || fs::metadata(&file).unwrap().len() > 0);
         encoder.signal(Signal::INT);
-        player.exit_within(3 * PATIENCE);
-        eventually("its session to end", || count() == 0);
+        assert!(player.exit_within(3 * PATIENCE).success());
     });
     assert!(pair.nodes.iter().all(|node| node.process.children().is_empty()));
 }
