@@ -42,6 +42,7 @@ pub fn rtp(input: &[u8]) -> bool {
     let agreement = Agreement {
         formats,
         transport_cc: Some(1),
+        orientation: Some(5),
         simulcast,
         fingerprint: vec![],
         is_dtls_client: false,

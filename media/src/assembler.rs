@@ -6,7 +6,10 @@ use bytes::Bytes;
 
 use crate::{
     Codec, Frame, Kind, Language, MediaError, Micros, SECOND, Sample, Track, Tracks,
-    codec::parsed::{Parsed, Time},
+    codec::{
+        orientation,
+        parsed::{Parsed, Time},
+    },
     parser::{Chunk, Parser},
 };
 
@@ -61,6 +64,8 @@ pub struct TrackAssembler {
     tracks: Tracks,
     has_started: bool,
     may_lack_announcements: bool,
+    /// Of video whose container and bitstream say nothing of it.
+    rotation: u16,
     /// Spare room for what a parser finds.
     parsed: Vec<Parsed>,
     early: Vec<Frame>,
@@ -68,6 +73,11 @@ pub struct TrackAssembler {
 }
 
 impl TrackAssembler {
+    /// For video that has passed through something which forgets how it is turned.
+    pub fn turned(rotation: u16) -> Self {
+        Self { rotation, ..Self::default() }
+    }
+
     /// `init` is empty if it comes later, or inside the frames.
     pub fn declare(&mut self, id: u8, codec: Codec, init: &[u8]) -> Result<(), MediaError> {
         if self.codec_of(id) != Some(codec) {
@@ -83,7 +93,7 @@ impl TrackAssembler {
                 undecodable_since: None,
                 given_up: None,
                 language: None,
-                rotation: 0,
+                rotation: if codec.kind() == Kind::Video { self.rotation } else { 0 },
             };
             self.slots.insert(id, slot);
         }
@@ -127,7 +137,7 @@ impl TrackAssembler {
         self.note(format!("a track ({what}) is left out: its codec is not supported"));
     }
 
-    pub(crate) fn note(&mut self, note: String) {
+    pub fn note(&mut self, note: String) {
         if !self.notes.contains(&note) && self.notes.len() < MAX_TRACKS {
             self.notes.push(note);
             self.list_tracks();
@@ -195,6 +205,16 @@ impl TrackAssembler {
     /// For containers that promise whole pictures. The frame is still split if it holds several.
     pub fn add(&mut self, coded: CodedFrame) -> Result<(), MediaError> {
         self.add_coded(coded, true)
+    }
+
+    /// For metadata that has a duration, or is for a later time than a frame can be shown at.
+    pub fn add_timed(&mut self, frame: Frame) {
+        if self.codec_of(frame.track).is_some_and(|codec| codec.kind() == Kind::Meta) && !frame.data.is_empty() {
+            self.early.push(Frame { is_key: true, ..frame });
+            if self.has_started || self.has_waited_enough() {
+                self.release();
+            }
+        }
     }
 
     /// For RTMP, whose encoders may spread a picture over several messages, and whose MP3 and G.711 just begin.
@@ -284,6 +304,9 @@ impl TrackAssembler {
         let mut is_news = track.is_some() && track != slot.track;
         if is_news {
             slot.track = track;
+        }
+        if let Some(rotation) = is_key.then(|| orientation::read(slot.parser.codec, &data)).flatten() {
+            is_news |= std::mem::replace(&mut slot.rotation, rotation) != rotation;
         }
         slot.awaits_key = data.is_empty() || slot.awaits_key && !(is_key && slot.track.is_some());
         let is_usable = !slot.awaits_key;

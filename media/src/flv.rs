@@ -3,13 +3,16 @@
 use bytes::{Buf, BufMut, Bytes};
 
 use crate::{
-    Codec, CodedFrame, Kind, MILLISECOND, MediaError, Micros, Sample, Track, TrackAssembler, Tracks, codec::vpx,
+    Codec, CodedFrame, Kind, MILLISECOND, MediaError, Micros, Sample, Track, TrackAssembler, Tracks,
+    codec::{nal, orientation, vpx},
     rescale, take,
 };
 
 pub const VIDEO_TRACK: u8 = 0;
 pub const AUDIO_TRACK: u8 = 1;
 pub const DATA_TRACK: u8 = 2;
+pub const CUE_TRACK: u8 = 15;
+pub const SUBTITLE_TRACK: u8 = 16;
 const LEGACY_H264: u8 = 7;
 /// Not in any standard, and widely used before Enhanced RTMP.
 const LEGACY_H265: u8 = 12;
@@ -43,6 +46,7 @@ pub fn why_unsupported(track: &Track) -> Option<&'static str> {
     match track.codec {
         Codec::Vp8 => Some("RTMP players do not take VP8"),
         Codec::Pcm => Some("RTMP players do not take PCM, and this node has no ffmpeg to convert it"),
+        _ if track.kind() == Kind::Meta => Some("RTMP players take no metadata"),
         Codec::Mp2 => Some("RTMP has no MP2, and this node has no ffmpeg to convert it"),
         Codec::Alaw | Codec::Ulaw if track.sample_rate != G711_RATE || track.channels > 2 => {
             Some("RTMP has G.711 only at 8 kHz, and this node has no ffmpeg to convert it")
@@ -212,7 +216,9 @@ pub fn init(track: &Track) -> Vec<u8> {
 pub fn frame_header(sample: &Sample) -> Vec<u8> {
     let frame = &sample.frame;
     let [time, shown] = [frame.dts, frame.dts + frame.cts_offset].map(|time| rescale(time, MILLISECOND, 1));
-    header(sample.track(), FRAME, frame.is_key, shown - time)
+    let mut header = header(sample.track(), FRAME, frame.is_key, shown - time);
+    orientation::missing_unit(sample).iter().for_each(|unit| nal::put_unit(&mut header, unit));
+    header
 }
 
 /// The start of a file.

@@ -4,6 +4,7 @@
 
 mod assembler;
 mod bitrates;
+mod choice;
 pub mod codec;
 mod decode_times;
 mod error;
@@ -25,12 +26,14 @@ mod stamp;
 mod stamper;
 pub mod stored;
 mod survey;
+pub mod timed;
 mod timeline;
 mod track;
 pub mod ts;
 
 pub use assembler::{CodedFrame, Demuxer, TrackAssembler};
 pub use bitrates::Bitrates;
+pub use choice::Sounds;
 pub use codec::colour::VideoRange;
 pub use error::MediaError;
 pub use gaps::GapFiller;

@@ -109,3 +109,18 @@ fn captions_are_found_behind_other_messages_and_only_if_they_are_cea_608() {
     };
     assert_eq!([&picture, &with(0xfc), &with(0xfe), &with(0xf8)].map(sei::has_captions), [false, true, false, false]);
 }
+
+#[test]
+fn sound_and_pictures_on_unrelated_clocks_begin_together() {
+    let video = TestPicture::default().samples()[0].track().clone();
+    let tracks = Tracks::new(vec![video, audio(1, "")], Vec::new());
+    let at = |track, dts| {
+        let mut own = sample(&tracks, track, &[1]);
+        own.frame.dts = dts;
+        own
+    };
+    for order in [[(1, 0), (1, 21_333), (0, 900 * SECOND)], [(0, 0), (0, 40_000), (1, 900 * SECOND)]] {
+        let mut timeline = crate::Timeline::default();
+        assert_eq!(order.map(|(track, dts)| timeline.place(at(track, dts)).unwrap().frame.dts)[2], 0);
+    }
+}

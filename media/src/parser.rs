@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use crate::{
-    Codec, MAX_UNIT_BYTES, MediaError, Track,
+    Codec, Kind, MAX_UNIT_BYTES, MediaError, Track,
     codec::{
         aac,
         access_unit::{AccessUnits, MAX_UNITS, Mark, TOO_MANY_UNITS},
@@ -80,7 +80,7 @@ impl Parser {
     /// Returns the track, unless only its frames can tell.
     pub fn declare(&mut self, init: &[u8], out: &mut Vec<Parsed>) -> Result<Option<Track>, MediaError> {
         let init = match (self.codec, &mut self.video) {
-            (Codec::Json | Codec::Subtitle | Codec::Id3, _) => Some(init.into()),
+            (codec, _) if codec.kind() == Kind::Meta => Some(init.into()),
             _ if init.is_empty() => None,
             (_, Some(video)) => {
                 video.units.flush(out);

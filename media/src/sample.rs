@@ -54,6 +54,12 @@ impl Sample {
         self.frame.is_key && leads
     }
 
+    /// Whether it is of the first video track, or of the first audio track of a stream without one.
+    pub fn leads(&self) -> bool {
+        let lead = self.tracks.first(Kind::Video).or_else(|| self.tracks.first(Kind::Audio));
+        lead.is_some_and(|lead| lead.id == self.frame.track)
+    }
+
     /// What a relay gets before the frame's data.
     pub fn relay_header(&self) -> Vec<u8> {
         let description = write_tracks(&self.tracks);

@@ -79,6 +79,7 @@ fn any_keyframe_interval_has_a_tier_that_fits_and_any_late_joiner_makes_the_same
 fn a_source_on_a_clock_that_is_behind_goes_on_with_the_next_number_and_a_later_date() {
     let end_date = NOW_MILLIS as Micros * MILLISECOND;
     let past = PreviousSource {
+        open_break: None,
         next_segment: 900,
         discontinuity_sequence: 5,
         next_numbers: [800, 700, 600],

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     Cut, Kind, MILLISECOND, Micros, SECOND, Sample, Stamp, Tier, Timeline, Tracks, rtp,
     stamp::{MAX_TIME, ROUNDING},
+    timed::{Annotator, Attacher, Cue, Insert, TimedInsert},
     ts,
 };
 
@@ -29,6 +30,8 @@ pub struct PreviousSource {
     /// Unset if the stream has ended since, so that the new source keeps its own clock.
     pub end: Option<Micros>,
     pub end_date: Micros,
+    /// The cue of the ad break that it stopped in.
+    pub open_break: Option<Cue>,
 }
 
 /// How an item bears on the cuts.
@@ -61,7 +64,14 @@ impl Cutter {
         Self { cuts: numbers.map(|number| (Cut { number, start }, opening)), discontinuity_sequence }
     }
 
-    fn advance(&mut self, time: Micros, role: Role, discontinuity_sequence: u64, target: Micros) -> [Cut; 3] {
+    /// `splice` is when the first video track was last cut for a cue.
+    fn advance(
+        &mut self,
+        (time, role): (Micros, Role),
+        discontinuity_sequence: u64,
+        target: Micros,
+        splice: Option<Micros>,
+    ) -> [Cut; 3] {
         if self.discontinuity_sequence != discontinuity_sequence {
             *self = Self::new(self.cuts.map(|(cut, _)| cut.number + 1), time, role, discontinuity_sequence);
         }
@@ -74,7 +84,8 @@ impl Cutter {
                 Opening::Forced => MILLISECOND,
             };
             let elapsed = time - cut.start;
-            if role == Role::Entry && elapsed >= shortest || elapsed >= tier.target(target) + overrun {
+            let is_spliced = splice.is_some_and(|splice| cut.start < splice && splice <= time);
+            if role == Role::Entry && (elapsed >= shortest || is_spliced) || elapsed >= tier.target(target) + overrun {
                 *cut = Cut { number: cut.number + 1, start: time };
                 *opening = Opening::Forced;
             }
@@ -102,6 +113,14 @@ pub struct Stamper {
     last_seconds: f64,
     /// Of the last fragment that had timestamps: the first and the last, and its place on the timeline.
     timed: Option<((Micros, Micros), Micros)>,
+    annotator: Annotator,
+    attacher: Attacher,
+    /// What waits for the next item, each with how long ago it came.
+    inserts: Vec<(Insert, Micros)>,
+    /// When the next picture is shown that is later than all so far.
+    horizon: Micros,
+    lead_time: Option<Micros>,
+    splice: Option<Micros>,
 }
 
 impl Stamper {
@@ -116,6 +135,7 @@ impl Stamper {
             next_numbers_of: BTreeMap::new(),
             end: None,
             end_date: 0,
+            open_break: None,
         });
         past.discontinuity_sequence += u64::from(follows);
         // Dates name segments, and the earlier source may be going on where this node cannot see it.
@@ -132,8 +152,33 @@ impl Stamper {
             layers: rtp::Layers::default(),
             last_seconds: 0.0,
             timed: None,
+            annotator: Annotator::new(past.open_break.clone()),
+            attacher: Attacher::default(),
+            inserts: Vec::new(),
+            horizon: 0,
+            lead_time: None,
+            splice: None,
             past,
         }
+    }
+
+    /// It is stamped with the next item. `age` is how long ago it came.
+    pub fn insert(&mut self, insert: Insert, age: Micros) {
+        self.inserts.push((insert, age));
+    }
+
+    /// What the last fragment or batch is to carry. A fragment comes whole, so what came meanwhile lies inside it.
+    pub fn attached(&mut self) -> Vec<TimedInsert> {
+        let Some(stamp) = self.current else { return Vec::new() };
+        let length = (self.last_seconds.min(3600.0) * SECOND as f64) as Micros;
+        let time = |age: Micros| stamp.time + (length - age).max(0);
+        let new = self.inserts.drain(..).map(|(insert, age)| TimedInsert { insert, time: time(age), is_repeat: false });
+        self.attacher.attach(new.collect(), stamp.segment)
+    }
+
+    /// The frames that follow the last one: subtitles that are made of its captions, inserts, and what cues mean.
+    pub fn pop_added(&mut self) -> Option<(Sample, Stamp)> {
+        self.annotator.pop()
     }
 
     pub fn fragment(&mut self, data: &[u8], seconds: f64) -> Stamp {
@@ -167,6 +212,11 @@ impl Stamper {
     /// Also puts the frame on the stream's timeline.
     pub fn sample(&mut self, sample: Sample) -> Option<(Sample, Stamp)> {
         let sample = self.timeline.place(sample)?;
+        // Metadata may run ahead of the picture, and must not end a segment for that.
+        if let Some(current) = self.current.filter(|_| sample.track().kind() == Kind::Meta) {
+            let stamp = Stamp { time: sample.frame.dts, ..current };
+            return Some((self.annotator.push(sample, stamp)?, stamp));
+        }
         let has_changed = self.tracks.as_ref().is_some_and(|tracks| !tracks.has_same_media(&sample.tracks));
         if has_changed || self.tracks.is_none() {
             self.tracks = Some(sample.tracks.clone());
@@ -180,8 +230,21 @@ impl Stamper {
             (false, false) => Role::Follower,
         };
         let other = (is_video && !is_leading).then_some((frame.track, frame.is_key));
-        let stamp = self.stamp(frame.dts, role, has_changed, other);
-        Some((sample, stamp))
+        let (time, shown) = (frame.dts, frame.dts + frame.cts_offset);
+        if sample.leads() {
+            let step = self.lead_time.replace(time).map_or(frame.duration, |before| time - before);
+            self.horizon = self.horizon.max(shown + step.min(SECOND));
+            if frame.is_key && self.current.is_some_and(|current| self.annotator.is_splice(current.date_at(shown))) {
+                self.splice = Some(time);
+            }
+            for (insert, _) in self.inserts.drain(..) {
+                // An encoder can still make a keyframe of a picture that it has not been given.
+                let time = if insert.is_cue() { self.horizon } else { time };
+                self.annotator.insert(TimedInsert { insert, time, is_repeat: false });
+            }
+        }
+        let stamp = self.stamp(time, role, has_changed, other);
+        Some((self.annotator.push(sample, stamp)?, stamp))
     }
 
     /// `arrival` is on any clock that runs steadily.
@@ -197,6 +260,9 @@ impl Stamper {
             (true, false) => Role::Picture,
             (false, _) => Role::Follower,
         };
+        if role == Role::Entry && self.attacher.take_splice(time) {
+            self.splice = Some(time);
+        }
         self.stamp(time, role, has_changed, is_other.then(|| (rtp::track_of(batch.layer), batch.has_keyframe)))
     }
 
@@ -212,7 +278,7 @@ impl Stamper {
             let numbers = self.past.next_numbers_of.get(&track).copied().unwrap_or(self.announced_at);
             let fresh = Cutter::new(numbers, time, role, stamp.discontinuity_sequence);
             let cutter = self.others.entry(track).or_insert(fresh);
-            stamp.cuts = cutter.advance(time, role, stamp.discontinuity_sequence, self.target);
+            stamp.cuts = cutter.advance((time, role), stamp.discontinuity_sequence, self.target, self.splice);
         }
         stamp
     }
@@ -234,7 +300,8 @@ impl Stamper {
         let is_break = has_changed || time - last.start > self.target + ROUNDING;
         let discontinuity_sequence = last.discontinuity_sequence + u64::from(is_break);
         let fresh = Cutter::new(self.past.next_numbers, time, role, discontinuity_sequence);
-        let cuts = self.leading.get_or_insert(fresh).advance(time, role, discontinuity_sequence, self.target);
+        let cuts =
+            self.leading.get_or_insert(fresh).advance((time, role), discontinuity_sequence, self.target, self.splice);
         let Cut { number, start } = cuts[Tier::Short as usize];
         let segment = last.segment + (number - last.cut(Tier::Short).number);
         let date = last.date_at(start);

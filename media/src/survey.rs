@@ -31,6 +31,7 @@ pub struct Summary {
     pub burst_delay: Micros,
     /// The video and audio tracks that have sent a whole segment, each with its place among the tracks of its kind.
     pub measures: Vec<(usize, Measure)>,
+    pub subtitles: Vec<Track>,
 }
 
 struct Tally {
@@ -76,7 +77,10 @@ impl Survey {
         }
         let tallies = self.tallies.entry(sample.frame.track).or_default();
         tallies.has_captions = tallies.has_captions || sei::has_captions(sample);
-        let mut has_changed = false;
+        let mut has_changed = self.tracks != sample.tracks;
+        if has_changed {
+            self.tracks = sample.tracks.clone();
+        }
         for (tier, cut) in tallies.tiers.iter_mut().zip(stamp.cuts) {
             let is_next =
                 |open: &Tally| open.cut.number != cut.number && (stamp.time >= cut.start || sample.frame.is_key);
@@ -141,11 +145,17 @@ impl Survey {
         durations.sort_unstable();
         let burst_delay =
             durations.last().map_or(0, |longest| (2 * durations[(durations.len() - 1) / 2]).max(*longest));
-        is_ready.then(|| Summary { tier, has_independent_segments: independent.is_some(), burst_delay, measures })
+        let (has_independent_segments, subtitles) = (independent.is_some(), self.tracks.subtitles().cloned().collect());
+        is_ready.then_some(Summary { tier, has_independent_segments, burst_delay, measures, subtitles })
     }
 }
 
 impl Measure {
+    /// Text weighs nothing beside a picture.
+    pub fn of_subtitles(track: &Track) -> Self {
+        Self { track: track.clone(), peak_rate: 256, average_rate: 256, frame_rate: 0.0, has_captions: false }
+    }
+
     fn of(track: &Track, segments: &[(&Tally, Micros)], has_captions: bool) -> Option<Self> {
         let seconds = |duration: Micros| duration as f64 / SECOND as f64;
         let total = seconds(segments.iter().map(|(_, duration)| *duration).reduce(Micros::saturating_add)?);

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::{Kind, MILLISECOND, Micros, SECOND, Sample};
+use crate::{Frame, Kind, MILLISECOND, Micros, SECOND, Sample, timed::LONGEST_LINE};
 
 /// A longer step forward is a jump of the clock, and not elapsed time.
 const LONGEST_STEP: Micros = 10 * SECOND;
@@ -11,6 +11,8 @@ const LONGEST_STEP_BACK: Micros = SECOND / 2;
 const MAX_SKEW: Micros = 3 * SECOND;
 /// Audio this near to where its samples put it is there, so times in whole milliseconds cause no clicks.
 const AUDIO_SNAP: Micros = 3 * MILLISECOND;
+/// Tracks on unrelated clocks that begin within this of each other have begun together.
+const SAME_START: Micros = SECOND / 4;
 const USUAL_FRAME: Micros = 40 * MILLISECOND;
 
 #[derive(Clone)]
@@ -31,6 +33,8 @@ struct TrackClock {
 pub struct Timeline {
     clocks: BTreeMap<u8, TrackClock>,
     shift: Option<Micros>,
+    /// When the present source's first frame is shown.
+    first_shown: Micros,
     /// Where the newest frame ends. Unset if the source's own clock is to be kept.
     end: Option<Micros>,
     /// Whether a frame lasts as long as it says, however long that is.
@@ -62,7 +66,7 @@ impl Timeline {
         let id = sample.frame.track;
         let kind = sample.track().kind();
         let raw = sample.frame.dts;
-        let shift = self.shift_for(id, kind, raw);
+        let shift = self.shift_for(&sample.frame, kind);
         let mut time = raw + shift;
         let fresh = TrackClock { shift, last: -1, last_raw: None, step: 0, peak: USUAL_FRAME, run: (time, 0) };
         let clock = self.clocks.entry(id).or_insert(fresh);
@@ -84,7 +88,7 @@ impl Timeline {
                 clock.run.1 += i64::from(samples);
                 (placed.max(clock.last + 1), sample.track().duration_of(samples.into()))
             }
-            (Kind::Meta, _) => (time.max(clock.last).max(0), 0),
+            (Kind::Meta, _) => (time.max(clock.last).max(0), sample.frame.duration.clamp(0, LONGEST_LINE)),
             _ => {
                 let placed = if time > clock.last { time } else { clock.last + MILLISECOND };
                 sample.frame.cts_offset =
@@ -106,10 +110,12 @@ impl Timeline {
         Some(sample)
     }
 
-    fn shift_for(&mut self, id: u8, kind: Kind, raw: Micros) -> Micros {
+    fn shift_for(&mut self, frame: &Frame, kind: Kind) -> Micros {
+        let (id, raw) = (frame.track, frame.dts);
         let (Some(latest), Some(end)) = (self.shift, self.end) else {
             let shift = self.end.unwrap_or(raw.max(0)) - raw;
             self.clocks.values_mut().for_each(|clock| clock.shift = shift);
+            self.first_shown = raw + shift + frame.cts_offset;
             return *self.shift.insert(shift);
         };
         let clock = self.clocks.get(&id);
@@ -132,7 +138,8 @@ impl Timeline {
             Some(clock) if goes_on(clock, clock.shift) => clock.shift,
             None if (raw + latest - end).abs() <= LONGEST_STEP => latest,
             // A new track with a clock of its own must not move the others.
-            None => end - raw,
+            None if end - self.first_shown < SAME_START => (self.first_shown - frame.cts_offset).max(0) - raw,
+            None => self.clocks.values().map(|other| other.last).max().unwrap_or(end).min(end) - raw,
             Some(_) => *self.shift.insert(end - raw),
         }
     }

@@ -1,6 +1,5 @@
 //! What a stream's frames are coded as.
 
-use std::cmp::Reverse;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -44,6 +43,7 @@ pub enum Codec {
     Aac = 5,
     Opus = 6,
     Json = 7,
+    /// Plain text. A frame without a duration is shown until the next, and one that is no keyframe is a repeat.
     Subtitle = 8,
     /// Whole ID3v2 tags.
     Id3 = 9,
@@ -56,10 +56,14 @@ pub enum Codec {
     Ulaw = 15,
     /// Linear, in 16 bits with the low byte first.
     Pcm = 16,
+    /// Whole sections. A frame is shown at its splice point.
+    Scte35 = 17,
+    /// What cues mean for one segment: [`Marks`](crate::timed::Marks) as JSON.
+    Marks = 18,
 }
 
 impl Codec {
-    pub const ALL: [Self; 17] = [
+    pub const ALL: [Self; 19] = [
         Self::H264,
         Self::H265,
         Self::Vp8,
@@ -77,12 +81,14 @@ impl Codec {
         Self::Alaw,
         Self::Ulaw,
         Self::Pcm,
+        Self::Scte35,
+        Self::Marks,
     ];
 
     pub fn kind(self) -> Kind {
         match self {
             Self::H264 | Self::H265 | Self::Vp8 | Self::Vp9 | Self::Av1 => Kind::Video,
-            Self::Json | Self::Subtitle | Self::Id3 => Kind::Meta,
+            Self::Json | Self::Subtitle | Self::Id3 | Self::Scte35 | Self::Marks => Kind::Meta,
             _ => Kind::Audio,
         }
     }
@@ -107,6 +113,8 @@ impl Codec {
             Self::Alaw => "ALAW",
             Self::Ulaw => "ULAW",
             Self::Pcm => "PCM",
+            Self::Scte35 => "SCTE35",
+            Self::Marks => "marks",
         }
     }
 
@@ -126,6 +134,8 @@ impl Codec {
             "json" => Self::Json,
             "subtitle" => Self::Subtitle,
             "id3" => Self::Id3,
+            "scte35" => Self::Scte35,
+            "marks" => Self::Marks,
             "mp3" => Self::Mp3,
             "mp2" => Self::Mp2,
             "ac3" | "ac-3" => Self::Ac3,
@@ -209,13 +219,19 @@ impl Track {
                 track.sample_rate = 8000;
                 track.channels = 1;
             }
-            Codec::Vp8 | Codec::Vp9 | Codec::Json | Codec::Subtitle | Codec::Id3 => {}
+            Codec::Vp8 | Codec::Vp9 | Codec::Json | Codec::Subtitle | Codec::Id3 | Codec::Scte35 | Codec::Marks => {}
         }
         Ok(track)
     }
 
     pub fn kind(&self) -> Kind {
         self.codec.kind()
+    }
+
+    /// For subtitles that were made of captions in the video: their channel, such as `CC1`.
+    pub fn caption_channel(&self) -> Option<&str> {
+        let channels = crate::timed::CAPTION_CHANNELS.into_iter();
+        channels.filter(|_| self.codec == Codec::Subtitle).find(|name| self.init == name.as_bytes())
     }
 
     /// The init data as Matroska and WebCodecs have it.
@@ -236,7 +252,7 @@ impl Track {
             Codec::Ac3 => "ac-3".into(),
             Codec::Eac3 => "ec-3".into(),
             Codec::Mp3 | Codec::Mp2 | Codec::Alaw | Codec::Ulaw => self.codec.name().to_ascii_lowercase(),
-            Codec::Opus | Codec::Json | Codec::Subtitle | Codec::Id3 => self.codec.name().into(),
+            _ => self.codec.name().into(),
         }
     }
 
@@ -305,33 +321,7 @@ impl Tracks {
         self == other || self.all().iter().filter(is_media).eq(other.all().iter().filter(is_media))
     }
 
-    /// For a face with one video and one audio track: the first of each that is
-    /// supported, and common audio before any other. The notes then tell of the others.
-    pub fn pair(&self, why_unsupported: impl Fn(&Track) -> Option<&'static str>) -> Self {
-        self.choose(false, why_unsupported)
-    }
-
-    /// The same for a container that takes any number of audio tracks.
-    pub fn with_all_audio(&self, why_unsupported: impl Fn(&Track) -> Option<&'static str>) -> Self {
-        self.choose(true, why_unsupported)
-    }
-
-    fn choose(&self, takes_all_audio: bool, why_unsupported: impl Fn(&Track) -> Option<&'static str>) -> Self {
-        let mut chosen = Vec::<Track>::new();
-        let mut notes = self.notes().to_vec();
-        let mut tracks: Vec<_> = self.all().iter().filter(|track| track.kind() != Kind::Meta).collect();
-        tracks.sort_by_key(|track| {
-            (track.kind() == Kind::Audio && !track.codec.is_common_audio(), Reverse(track.pixels()))
-        });
-        for track in tracks {
-            let is_limited = track.kind() == Kind::Video || !takes_all_audio;
-            let is_second = is_limited && chosen.iter().any(|first| first.kind() == track.kind());
-            match why_unsupported(track).or(is_second.then_some("only one track of a kind fits")) {
-                Some(why) => notes.push(track.left_out(why)),
-                None => chosen.push(track.clone()),
-            }
-        }
-        chosen.sort_by_key(|track| self.all().iter().position(|listed| listed.id == track.id));
-        Self::new(chosen, notes)
+    pub fn subtitles(&self) -> impl Iterator<Item = &Track> + Clone {
+        self.all().iter().filter(|track| track.codec == Codec::Subtitle)
     }
 }

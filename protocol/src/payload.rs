@@ -2,12 +2,14 @@
 
 use std::time::Duration;
 
+use base64::prelude::*;
 use bytes::Bytes;
 use weir_media::{
     Sample, Stamp,
     codec::standalone::put_annex_b,
     matroska, mp4, raw,
     rtp::{self, Batch},
+    timed::TimedInsert,
 };
 
 use crate::{
@@ -101,14 +103,18 @@ impl Payload {
         Duration::try_from_secs_f64(fragment.duration.min(60.0)).unwrap_or_default()
     }
 
-    /// As the fragment protocol and relays carry it: a text message, and then a binary one.
-    pub fn native_head(&self, position: Position, stamp: Stamp) -> Head {
+    /// As the fragment protocol and relays carry it: a text message, and then a binary one. Any inserts go before.
+    pub fn native_head(&self, position: Position, stamp: Stamp, inserts: &[TimedInsert]) -> Head {
         let announcement = match self {
             Self::Fragment(fragment) => Message::Fragment { duration: fragment.duration, position: Some(position) },
             Self::Frame(_) => Message::Frame(position),
             Self::Rtp(_) => Message::Rtp(position),
         };
         let mut bytes = Vec::new();
+        for json in inserts.iter().filter_map(|insert| serde_json::to_vec(insert).ok()) {
+            let message = format!("INSERT:json={}", BASE64_URL_SAFE_NO_PAD.encode(json));
+            put_frame(&mut bytes, Opcode::Text, message.as_bytes(), None);
+        }
         put_frame(&mut bytes, Opcode::Text, format!("{announcement}&stamp={stamp}").as_bytes(), None);
         bytes.extend(binary_message(self.sample().map(Sample::relay_header).unwrap_or_default(), self.data()).bytes);
         Head { bytes: bytes.into(), is_all: false }

@@ -7,6 +7,7 @@ mod console;
 mod events;
 mod guard;
 pub mod health;
+mod inserts;
 mod inspect;
 mod jobs;
 mod lists;
@@ -115,6 +116,10 @@ fn routes(config: &mut web::ServiceConfig) {
         .service(resource("/api/v1/nodes/{id}/drain", "POST").post(actions::drain_node))
         .service(resource("/api/v1/nodes/{id}/recordings", "DELETE").delete(recordings::give_up))
         .service(resource("/api/v1/streams", "GET").get(lists::streams))
+        // A stream's own name may end like these, so other methods pass on.
+        .route("/api/v1/streams/{id:.+}/cues", web::post().to(inserts::cue))
+        .route("/api/v1/streams/{id:.+}/metadata", web::post().to(inserts::metadata))
+        .route("/api/v1/streams/{id:.+}/subtitles", web::post().to(inserts::subtitle))
         .service(resource("/api/v1/streams/{id:.+}", "GET, DELETE").get(lists::stream).delete(actions::end_stream))
         .service(resource("/api/v1/health/{id:.+}", "GET").get(inspect::health))
         .service(resource("/api/v1/pictures/{id:.+}", "GET").get(inspect::picture))

@@ -9,7 +9,9 @@ use utoipa::{
     },
 };
 
-use super::{actions, bans, channels, console, events, health, inspect, jobs, lists, recordings, rules, usage};
+use super::{
+    actions, bans, channels, console, events, health, inserts, inspect, jobs, lists, recordings, rules, usage,
+};
 use weir_core::http::{PROBLEM_TYPE, Problem};
 
 #[derive(OpenApi)]
@@ -18,6 +20,7 @@ use weir_core::http::{PROBLEM_TYPE, Problem};
     paths(
         lists::nodes, lists::streams, lists::stream, lists::sessions, inspect::health, inspect::picture,
         bans::list, bans::add, bans::lift, usage::json, usage::csv,
+        inserts::cue, inserts::metadata, inserts::subtitle,
         actions::end_stream, actions::kick_session, actions::drain_node,
         channels::channels, channels::servers, channels::encoders, jobs::jobs, channels::close,
         recordings::list, recordings::get, recordings::delete,

@@ -45,6 +45,7 @@ files!(
     recipes,
     signaling,
     simulcast,
+    timed,
     timing,
     transport,
     watch,

@@ -1,28 +1,46 @@
 //! Real media through real nodes, checked by decoding it.
 
 mod apple;
+mod beginnings;
 mod bitstream;
 mod controls;
+mod cues;
 mod dash;
 mod files;
 mod hls;
+mod languages;
 mod llhls;
 mod matrix;
 mod progressive;
 mod realtime;
 mod repacking;
 mod sound;
+mod subtitles;
 mod timing;
 mod untidy;
 mod webrtc_start;
 
 use std::{fs, path::PathBuf};
 
-use weir_testkit::ffmpeg::*;
+use weir_testkit::{ffmpeg::*, *};
 
 /// H.264 with B-frames, and AAC. `more` goes before the output's name.
 fn usual(suffix: &str, seconds: u32, more: &str) -> PathBuf {
     clip(suffix, &format!("{SOURCES} {USUAL} -t {seconds} {more}"))
+}
+
+/// What plain HTTP gives for each of these names, from when the viewers have joined until `publish` has ended the stream.
+fn bodies<const N: usize>(node: &Node, names: [&str; N], publish: impl FnOnce()) -> [Vec<u8>; N] {
+    std::thread::scope(|scope| {
+        let viewers = names.map(|name| {
+            let separator = if name.contains('?') { '&' } else { '?' };
+            let path = format!("/{name}{separator}tkn={}", token(SECRET, "PULL", name.split('.').next().unwrap()));
+            scope.spawn(move || request("GET", node.port, &path, &[]).bytes)
+        });
+        eventually("the viewers", || node.items("sessions?face=http").len() == N);
+        publish();
+        viewers.map(|viewer| viewer.join().unwrap())
+    })
 }
 
 /// A transport stream, cut before each keyframe that follows the tables.

@@ -168,10 +168,11 @@ fn a_media_route_opens_only_to_a_current_token_for_its_stream_and_action() {
 }
 
 #[test]
-fn no_stream_token_is_a_key_or_opens_the_control_routes_or_the_admin_api() {
+fn no_stream_token_opens_the_control_routes_or_the_admin_api() {
     let node = Node::start(&[("COMMANDS_API_AUTH", "Bearer"), ("COMMANDS_API_AUTH_TOKEN", "for commands")]);
     let document = node.api("openapi.json");
-    let mut routes = vec![("RTMP publish".to_owned(), rtmp(&node, true))];
+    assert!(wrong_tokens("PUSH").iter().all(|(_, token)| rtmp(&node, true)(token)));
+    let mut routes = Vec::new();
     for (path, operations) in document["paths"].as_object().unwrap() {
         for method in ["GET", "POST", "PUT", "DELETE"]
             .into_iter()

@@ -106,6 +106,8 @@ fn lose_the_recorder(signal: Signal) {
     first.process.signal(signal);
     let publisher = feed(&second, "show", &pieces[2]);
     await_job(&second, "record", |job| job["node"] == second.id);
+    // A dead node's job does not wait for the end of its lease.
+    assert!(signal == Signal::STOP || second.metric("cluster_nodes") == 2);
     // Without the other node's folder.
     let recording = await_duration(&second, "show", 12.0);
     assert!(Decoded::of(&download(&second, &signed(&recording, "mp4_path"))).pictures.len() >= 300);

@@ -7,6 +7,7 @@ use std::{
 };
 
 use memchr::memmem;
+use weir_protocol::conformance;
 use weir_testkit::*;
 
 use super::viewers::Visit;
@@ -22,9 +23,13 @@ impl Visit<'_> {
     }
 
     pub fn segments(&mut self, path: &str) {
-        let mut next = None;
+        let (mut next, mut before) = (None, None);
         while self.goes_on() {
             let playlist = self.playlist(path);
+            let [was, is] = [before.as_ref().unwrap_or(&playlist.text), &playlist.text]
+                .map(|text| conformance::playlist::Playlist::read(&conformance::playlist::lines(text).unwrap()));
+            assert_eq!(conformance::rules::of_change(&was, &is), [], "{before:?} became {}", playlist.text);
+            before = Some(playlist.text.clone());
             let first = playlist.numbers("#EXT-X-MEDIA-SEQUENCE")[0] as u64;
             let next = next.get_or_insert(first);
             // A player that the playlist has left behind starts again.

@@ -6,7 +6,7 @@ window.join = (url) =>
     const video = document.body.appendChild(Object.assign(document.createElement("video"), { muted: true }));
     const hls = new window.Hls();
     const started = performance.now();
-    const player = { video, errors: [], breaks: new Set(), metadata: "", leave: () => (hls.destroy(), video.remove()) };
+    const player = { video, errors: [], breaks: new Set(), metadata: "", showSubtitles: () => (hls.subtitleTrack = 0), leave: () => (hls.destroy(), video.remove()) };
     hls.on(window.Hls.Events.ERROR, (_, { details, fatal, response, error }) => {
       player.errors.push({ details, fatal, status: response?.code, message: error?.message });
       if (fatal) reject(new Error(details));

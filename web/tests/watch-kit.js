@@ -38,7 +38,7 @@ export async function watch(t, browser, url, { prepare, ...options } = {}) {
   Object.assign(page, { states: [], urls: [] }).setDefaultTimeout(PATIENCE);
   page.on("console", (message) => message.text().startsWith("state ") && page.states.push(message.text().slice(6)));
   page.on("request", (request) => page.urls.push(request.url()));
-  page.on("pageerror", (error) => errors.push(error.stack));
+  page.on("pageerror", (error) => errors.push(error.stack || `${error.name}: ${error.message}`));
   t.after(async () => (await page.close(), assert.deepEqual(errors, [])));
   await page.addInitScript(reportStates);
   await prepare?.(page);

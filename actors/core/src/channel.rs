@@ -45,6 +45,7 @@ pub enum Layout {
 #[derive(Debug, Clone)]
 pub struct Renditions {
     pub layout: Layout,
+    pub has_sound_rung: bool,
     /// The streams of this publish that have been announced so far.
     pub streams: Arc<[(Option<Resolution>, String)]>,
     /// Set if no encoder works on the publish. Its one rendition is then a view of the channel's own stream.

@@ -10,7 +10,7 @@ use futures_util::{
 };
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
-use tokio::time::timeout;
+use tokio::{net::TcpStream, time::timeout};
 use weir_cluster::{Cluster, Member};
 use weir_protocol::{Instance, auth::NodePass, fragments::NODE_PASS_HEADER};
 
@@ -187,6 +187,16 @@ impl Peers {
             crate::throttled!(debug, node = node.id, question = Q::NAME, %cause, "a node did not answer");
             Err(Unanswered::Silent { node: node.id.clone(), cause: cause.to_string() })
         })
+    }
+
+    /// Whether nothing listens at the node's address any more. That is so at once when its process dies, and never
+    /// when it hangs or its machine is out of reach.
+    pub async fn has_died(&self, node: Instance) -> bool {
+        let url = self.member(node).and_then(|member| url::Url::parse(&member.url).ok());
+        let Some(url) = url else { return false };
+        let address = format!("{}:{}", url.host_str().unwrap_or_default(), url.port_or_known_default().unwrap_or(0));
+        let connected = timeout(ANSWER_TIMEOUT, TcpStream::connect(address)).await;
+        connected.is_ok_and(|connected| connected.is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused))
     }
 
     /// Asks every node, this one included.

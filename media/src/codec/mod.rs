@@ -15,6 +15,7 @@ pub(crate) mod latm;
 pub(crate) mod mpeg_audio;
 pub mod nal;
 pub mod opus;
+pub(crate) mod orientation;
 mod parameter_sets;
 pub(crate) mod parsed;
 pub mod sei;

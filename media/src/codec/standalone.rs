@@ -5,6 +5,7 @@ use bytes::BufMut;
 use super::{
     h264, h265,
     nal::{Role, START_CODE, role, units},
+    orientation,
 };
 use crate::{Codec, MediaError, Sample, Track};
 
@@ -21,13 +22,20 @@ pub fn annex_b_init(track: &Track) -> Vec<u8> {
     parameter_sets_of(track).iter().flat_map(|set| [&START_CODE[..], set]).flatten().copied().collect()
 }
 
-/// The frame's units without a delimiter. A keyframe that lacks any parameter set gets them all.
+/// The frame's units without a delimiter. A keyframe that lacks any parameter set gets them all, and a picture that is
+/// to be turned says so.
 pub fn standalone_units(sample: &Sample) -> impl Iterator<Item = &[u8]> {
     let track = sample.track();
     let data = &sample.frame.data;
     let sets = sample.frame.is_key.then(|| parameter_sets_of(track));
     let sets = sets.filter(|sets| !sets.iter().all(|set| units(data).any(|unit| unit == *set)));
-    sets.into_iter().flatten().chain(units(data).filter(|unit| role(track.codec, unit) != Role::Delimiter))
+    let mut turn = orientation::missing_unit(sample);
+    let own = units(data).flat_map(move |unit| match role(track.codec, unit) {
+        Role::Delimiter => [None, None],
+        Role::Keyframe | Role::Picture => [turn.take(), Some(unit)],
+        _ => [None, Some(unit)],
+    });
+    sets.into_iter().flatten().chain(own.flatten())
 }
 
 pub fn put_annex_b(out: &mut Vec<u8>, sample: &Sample) {

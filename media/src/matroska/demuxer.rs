@@ -5,7 +5,9 @@ use super::{
     ebml::{self, child, children, unsigned},
     track_entry,
 };
-use crate::{CodedFrame, Demuxer, MAX_UNIT_BYTES, MILLISECOND, MediaError, Micros, TrackAssembler, rescale};
+use crate::{
+    CodedFrame, Demuxer, Frame, MAX_UNIT_BYTES, MILLISECOND, MediaError, Micros, TrackAssembler, rescale, timed::Markup,
+};
 
 /// For video whose headers do not say how far it reorders.
 const USUAL_REORDER: u8 = 2;
@@ -18,6 +20,7 @@ struct TrackState {
     stripped: Vec<u8>,
     /// The times of frames that are decoded and not shown yet. The container has no decode times of its own.
     unshown: Vec<Micros>,
+    markup: Option<Markup>,
 }
 
 /// Reads WebM or Matroska as it arrives, whether or not its clusters say how long they are.
@@ -53,10 +56,12 @@ impl MatroskaDemuxer {
             }
             ebml::TRACKS => self.read_tracks(content, assembler)?,
             ebml::TIMESTAMP => self.cluster = unsigned(content).min(1 << 60) as i64,
-            ebml::SIMPLE_BLOCK => self.read_block(Block::parse(content)?, assembler)?,
+            ebml::SIMPLE_BLOCK => self.read_block(Block::parse(content)?, 0, assembler)?,
             _ => {
                 let block = Block::parse(child(content, ebml::BLOCK).ok_or(MediaError::Truncated)?)?;
-                self.read_block(Block { is_key: child(content, ebml::REFERENCE_BLOCK).is_none(), ..block }, assembler)?;
+                let block = Block { is_key: child(content, ebml::REFERENCE_BLOCK).is_none(), ..block };
+                let ticks = child(content, ebml::BLOCK_DURATION).map_or(0, unsigned);
+                self.read_block(block, self.time_of(ticks.min(1 << 40) as i64), assembler)?;
             }
         }
         Ok(())
@@ -70,20 +75,35 @@ impl MatroskaDemuxer {
             }
             if let Some(stripped) = track_entry::declare(entry, self.states.len() as u8, assembler)? {
                 let number = child(entry, ebml::TRACK_NUMBER).map_or(0, unsigned);
-                self.states.push(TrackState { number, stripped, unshown: Vec::new() });
+                self.states.push(TrackState {
+                    number,
+                    stripped,
+                    unshown: Vec::new(),
+                    markup: track_entry::markup(entry),
+                });
             }
         }
         assembler.retain(|id| usize::from(id) < self.states.len());
         Ok(())
     }
 
-    fn read_block(&mut self, block: Block<'_>, assembler: &mut TrackAssembler) -> Result<(), MediaError> {
+    fn read_block(
+        &mut self,
+        block: Block<'_>,
+        duration: Micros,
+        assembler: &mut TrackAssembler,
+    ) -> Result<(), MediaError> {
         let mut shown = self.time_of(self.cluster + i64::from(block.ticks));
         let Some((id, state)) = (0..).zip(&mut self.states).find(|(_, state)| state.number == block.track) else {
             return Ok(());
         };
         for frame in block.frames {
             let data = Bytes::from([&state.stripped, frame].concat());
+            if let Some(markup) = state.markup {
+                let data = markup.plain(&data).into();
+                assembler.add_timed(Frame { track: id, dts: shown, duration, data, ..Frame::default() });
+                continue;
+            }
             let reorder = assembler.description_of(id).map_or(Some(0), |track| track.reorder);
             let time = state.decode_time(shown, reorder.unwrap_or(USUAL_REORDER));
             assembler.add(CodedFrame {

@@ -9,7 +9,7 @@ mod write;
 pub use demuxer::MatroskaDemuxer;
 pub use write::{frame_header, init, precise_frame_header, precise_init, why_not_in_webm, why_unsupported};
 
-use crate::Codec;
+use crate::{Codec, timed::Markup};
 
 const CODEC_IDS: [(Codec, &str); 12] = [
     (Codec::H264, "V_MPEG4/ISO/AVC"),
@@ -24,6 +24,14 @@ const CODEC_IDS: [(Codec, &str); 12] = [
     (Codec::Ac3, "A_AC3"),
     (Codec::Eac3, "A_EAC3"),
     (Codec::Pcm, "A_PCM/INT/LIT"),
+];
+const SUBTITLE_IDS: [(Markup, &str); 6] = [
+    (Markup::SubRip, "S_TEXT/UTF8"),
+    (Markup::WebVtt, "S_TEXT/WEBVTT"),
+    (Markup::WebmWebVtt, "D_WEBVTT/SUBTITLES"),
+    (Markup::WebmWebVtt, "D_WEBVTT/CAPTIONS"),
+    (Markup::SubStation, "S_TEXT/ASS"),
+    (Markup::SubStation, "S_TEXT/SSA"),
 ];
 /// Its init data is a WAVEFORMATEX, which begins with one of these tags.
 const WAVE_CODEC_ID: &str = "A_MS/ACM";

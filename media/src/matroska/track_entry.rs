@@ -1,10 +1,10 @@
 //! Reads what a TrackEntry says.
 
 use super::{
-    CODEC_IDS, WAVE_CODEC_ID, WAVE_TAGS,
+    CODEC_IDS, SUBTITLE_IDS, WAVE_CODEC_ID, WAVE_TAGS,
     ebml::{self, child, float, unsigned},
 };
-use crate::{Codec, Language, MediaError, TrackAssembler, codec::aac};
+use crate::{Codec, Language, MediaError, TrackAssembler, codec::aac, timed::Markup};
 
 const ENCODING: [u32; 2] = [0x6d80, 0x6240];
 const COMPRESSION: u32 = 0x5034;
@@ -12,6 +12,12 @@ const COMPRESSION_ALGORITHM: u32 = 0x4254;
 const COMPRESSION_SETTINGS: u32 = 0x4255;
 const HEADER_STRIPPING: u64 = 3;
 const MAX_STRIPPED_BYTES: usize = 256;
+
+/// `None` unless it is a track of subtitles.
+pub(super) fn markup(entry: &[u8]) -> Option<Markup> {
+    let name = child(entry, ebml::CODEC_ID)?;
+    SUBTITLE_IDS.iter().find(|(_, known)| name.starts_with(known.as_bytes())).map(|(markup, _)| *markup)
+}
 
 /// Returns the bytes that the muxer has stripped from the start of each frame, or `None` if the track is left out.
 pub(super) fn declare(entry: &[u8], id: u8, assembler: &mut TrackAssembler) -> Result<Option<Vec<u8>>, MediaError> {
@@ -23,7 +29,9 @@ pub(super) fn declare(entry: &[u8], id: u8, assembler: &mut TrackAssembler) -> R
         WAVE_TAGS.iter().find(|(_, tag)| name.starts_with(WAVE_CODEC_ID) && private.starts_with(&tag.to_le_bytes()));
     let is_readable =
         |codec: &Codec| *codec != Codec::Pcm || find(&[ebml::AUDIO, ebml::BIT_DEPTH]).map(unsigned) == Some(16);
-    let Some(codec) = named.filter(is_readable).or(tagged.map(|(codec, _)| *codec)) else {
+    let Some(codec) =
+        named.filter(is_readable).or(tagged.map(|(codec, _)| *codec)).or(markup(entry).map(|_| Codec::Subtitle))
+    else {
         assembler.reject(&name);
         return Ok(None);
     };
@@ -36,6 +44,7 @@ pub(super) fn declare(entry: &[u8], id: u8, assembler: &mut TrackAssembler) -> R
     match (codec, aac::config_for(sample_rate, channels)) {
         _ if codec.is_pcm() => assembler.declare_pcm(id, codec, sample_rate, channels)?,
         (Codec::Aac, Some(config)) if private.is_empty() => assembler.declare(id, codec, &config)?,
+        (Codec::Subtitle, _) => assembler.declare(id, codec, &[])?,
         _ => assembler.declare(id, codec, private)?,
     }
     assembler.set_language(id, find(&[ebml::LANGUAGE]).and_then(Language::new));

@@ -117,7 +117,6 @@ pub fn precise_frame_header(sample: &Sample) -> Vec<u8> {
 
 fn write_frame_header(sample: &Sample, tick: Micros) -> Vec<u8> {
     const INVISIBLE: u8 = 8;
-    const BLOCK_DURATION: u32 = 0x9b;
     let frame = &sample.frame;
     let size = sample.frame.data.len();
     let [shown, duration] =
@@ -125,6 +124,6 @@ fn write_frame_header(sample: &Sample, tick: Micros) -> Vec<u8> {
     let reference = if frame.is_key { Vec::new() } else { element(ebml::REFERENCE_BLOCK, &[&[0xff]]) };
     let flags = if frame.is_hidden { INVISIBLE } else { 0 };
     let block = open(ebml::BLOCK, &[&ebml::number(usize::from(frame.track) + 1), &[0, 0, flags]], size);
-    let group = open(ebml::BLOCK_GROUP, &[&uint(BLOCK_DURATION, duration), &reference, &block], size);
+    let group = open(ebml::BLOCK_GROUP, &[&uint(ebml::BLOCK_DURATION, duration), &reference, &block], size);
     open(ebml::CLUSTER, &[&uint(ebml::TIMESTAMP, shown), &group], size)
 }

@@ -22,7 +22,7 @@ pub(super) fn read(mut rest: &[u8], movie_scale: i64, timescale: i64) -> Result<
     let count = rest.try_get_u32()?;
     let read_edit = |_| {
         let duration = rescale(wide(&mut rest, version)?, movie_scale, SECOND).clamp(0, 1 << 40);
-        let start = Some(wide(&mut rest, version)?).filter(|start| *start >= 0 && *start != u32::MAX.into());
+        let start = Some(wide(&mut rest, version)?).filter(|start| *start >= 0 && *start != i64::from(u32::MAX));
         let _rate = rest.try_get_u32()?;
         Ok(Edit { start: start.map(|start| rescale(start, timescale, SECOND)), duration })
     };

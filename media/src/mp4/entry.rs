@@ -12,6 +12,7 @@ pub(crate) struct Entry {
     pub dts: Micros,
     pub size: u32,
     pub cts_offset: i32,
+    pub duration: u32,
     pub track: u8,
     /// Which of its track's sample entries it is coded by, from 0.
     pub coding: u8,

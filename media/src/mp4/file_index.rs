@@ -17,7 +17,8 @@ const MAX_SILENT_FRAMES: i64 = 30_000;
 /// The tracks that a file gets: one of video, and then all of audio. Players begin with the first, so the common
 /// codecs lead.
 pub fn file_tracks(tracks: &Tracks) -> Vec<Track> {
-    let chosen = tracks.with_all_audio(|track| why_unsupported(track).filter(|_| track.codec != Codec::Vp8));
+    let chosen =
+        tracks.choose(crate::Sounds::All, |track| why_unsupported(track).filter(|_| track.codec != Codec::Vp8));
     let mut chosen = chosen.all().to_vec();
     chosen.sort_by_key(|track| (track.kind() == Kind::Audio, !track.codec.is_common_audio()));
     chosen

@@ -58,7 +58,8 @@ impl Movie {
                     let size = field(0x200, size)?;
                     let kind = field(0x400, if index == 0 { first_kind } else { kind })?;
                     let offset = field(0x800, 0)?;
-                    let entry = track.entry(end, size, track.next_ticks, offset as i32, kind & NOT_A_KEYFRAME == 0);
+                    let entry =
+                        track.entry(end, size, (track.next_ticks, duration), offset as i32, kind & NOT_A_KEYFRAME == 0);
                     entries.push(Entry { coding, ..entry });
                     track.next_ticks = track.next_ticks.saturating_add(duration.into());
                     end = end.saturating_add(size.into());

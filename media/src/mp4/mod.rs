@@ -12,6 +12,7 @@ mod packager;
 mod part;
 mod sample_entry;
 mod table;
+mod text;
 mod track_index;
 mod write;
 
@@ -22,4 +23,5 @@ pub use file_index::{Chunk, FileIndex, file_tracks};
 pub(crate) use movie::Movie;
 pub use packager::{Packager, Part, PartEnd};
 pub use part::{ID3_SCHEME, segment};
+pub use text::{text_init, text_segment};
 pub use write::{frame_header, init, lead_in, why_unsupported};

@@ -9,7 +9,7 @@ use super::{
     movie_track::MovieTrack,
     sample_entry::SampleEntry,
 };
-use crate::{CodedFrame, Kind, Language, MediaError, TrackAssembler};
+use crate::{CodedFrame, Frame, Kind, Language, MediaError, TrackAssembler};
 
 #[derive(Clone)]
 pub(crate) struct Movie {
@@ -79,6 +79,7 @@ impl Movie {
     pub fn add(&mut self, entry: &Entry, data: Bytes, assembler: &mut TrackAssembler) -> Result<(), MediaError> {
         let Entry { track: id, dts, cts_offset, coding, is_key, .. } = *entry;
         let track = self.tracks.get_mut(usize::from(id)).ok_or(MediaError::UnknownTrack(id))?;
+        let is_metadata = assembler.codec_of(id).is_some_and(|codec| codec.kind() == Kind::Meta);
         match track.codings.get(usize::from(coding)) {
             Some(None) => return Ok(()),
             Some(Some(other)) if std::mem::replace(&mut track.declared, coding) != coding => {
@@ -86,7 +87,14 @@ impl Movie {
             }
             _ => {}
         }
-        assembler.add(CodedFrame { track: id, dts, cts_offset: cts_offset.into(), is_key, data })
+        let cts_offset = cts_offset.into();
+        let Some(Some(metadata)) = track.codings.first().filter(|_| is_metadata) else {
+            return assembler.add(CodedFrame { track: id, dts, cts_offset, is_key, data });
+        };
+        let data = metadata.markup.map_or_else(|| data.clone(), |markup| markup.plain(&data).into());
+        let duration = entry.duration.into();
+        assembler.add_timed(Frame { track: id, dts, cts_offset, duration, data, ..Frame::default() });
+        Ok(())
     }
 }
 

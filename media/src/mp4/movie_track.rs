@@ -1,7 +1,7 @@
 //! One track of a `moov` box, and its clock.
 
 use super::{entry::Entry, sample_entry::SampleEntry};
-use crate::{Micros, SECOND, rescale};
+use crate::{Kind, Micros, SECOND, rescale};
 
 #[derive(Clone)]
 pub(super) struct MovieTrack {
@@ -25,6 +25,9 @@ impl MovieTrack {
     /// MP4 allows negative offsets, and other containers do not. So decoding is moved forward, and showing stays.
     pub fn decode_before_showing(&mut self, frames: &mut [Entry]) {
         const MAX_LEAD: i32 = 2 * SECOND as i32;
+        if self.codings.iter().flatten().any(|coding| coding.codec.kind() == Kind::Meta) {
+            return;
+        }
         self.lead = frames.iter().map(|frame| -frame.cts_offset.max(-MAX_LEAD)).fold(self.lead, i32::max);
         for frame in frames {
             frame.dts -= Micros::from(self.lead);
@@ -32,7 +35,7 @@ impl MovieTrack {
         }
     }
 
-    pub fn entry(&self, at: u64, size: u32, ticks: i64, offset_ticks: i32, is_key: bool) -> Entry {
+    pub fn entry(&self, at: u64, size: u32, (ticks, step): (i64, u32), offset_ticks: i32, is_key: bool) -> Entry {
         let offset =
             rescale(offset_ticks.into(), self.timescale, SECOND).clamp(i32::MIN.into(), i32::MAX.into()) as i32;
         Entry {
@@ -40,6 +43,7 @@ impl MovieTrack {
             dts: rescale(ticks, self.timescale, SECOND) + self.shift,
             size,
             cts_offset: offset,
+            duration: rescale(step.into(), self.timescale, SECOND).try_into().unwrap_or(u32::MAX),
             track: self.id,
             coding: 0,
             is_key,

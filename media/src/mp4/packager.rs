@@ -35,6 +35,8 @@ pub struct Part {
     /// That of its segment's first frame, with the segment of the packager's tier.
     pub stamp: Stamp,
     pub index: u32,
+    /// The date of its first frame.
+    pub start: Micros,
     pub duration: Micros,
     pub is_independent: bool,
     pub end: PartEnd,
@@ -178,6 +180,7 @@ impl Packager {
         self.parts.push_back(Part {
             stamp: open.stamp,
             index: open.parts,
+            start: first.dts,
             duration: (until - first.dts).max(1),
             is_independent: first.is_key,
             end,

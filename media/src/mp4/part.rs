@@ -6,7 +6,7 @@ use super::{
     boxes::{boxed, words},
     write::timescale,
 };
-use crate::{Frame, Micros, SECOND, Sample, Track, checksum, rescale};
+use crate::{Frame, Kind, Micros, SECOND, Sample, Track, checksum, id3, rescale};
 
 pub const ID3_SCHEME: &str = "https://aomedia.org/emsg/ID3";
 const EVENT_TIMESCALE: u32 = 90_000;
@@ -54,9 +54,12 @@ fn event(time: Micros, tag: &[u8]) -> Vec<u8> {
 pub fn segment(track: &Track, samples: &[Sample], shift: Micros) -> Vec<u8> {
     let own = samples.iter().map(|sample| &sample.frame).filter(|frame| frame.track == track.id);
     let frames: Vec<_> = own.map(|frame| Frame { dts: (frame.dts + shift).max(0), ..frame.clone() }).collect();
+    let carries_tags = |sample: &&Sample| track.kind() == Kind::Video || sample.tracks.first(Kind::Video).is_none();
+    let tag = |sample: &Sample| Some((sample.frame.dts + shift, id3::tag(sample)?));
+    let tags: Vec<_> = samples.iter().filter(carries_tags).filter_map(tag).collect();
     match &frames[..] {
         [] => Vec::new(),
-        [only] => write(track, &frames, only.dts + only.duration, &[]),
-        [.., before, last] => write(track, &frames, 2 * last.dts - before.dts, &[]),
+        [only] => write(track, &frames, only.dts + only.duration, &tags),
+        [.., before, last] => write(track, &frames, 2 * last.dts - before.dts, &tags),
     }
 }

@@ -2,8 +2,11 @@
 
 use bytes::Buf;
 
-use super::boxes::{Name, find};
-use crate::{Codec, MediaError, TrackAssembler, codec::opus, take};
+use super::{
+    boxes::{Name, find},
+    write::METADATA_TYPE,
+};
+use crate::{Codec, Kind, MediaError, TrackAssembler, codec::opus, take, timed::Markup};
 
 #[derive(Clone)]
 pub(super) struct SampleEntry {
@@ -12,6 +15,7 @@ pub(super) struct SampleEntry {
     /// For G.711.
     sample_rate: u32,
     pub channels: u8,
+    pub markup: Option<Markup>,
 }
 
 impl SampleEntry {
@@ -33,6 +37,11 @@ impl SampleEntry {
             b"ec-3" => (Codec::Eac3, Vec::new()),
             b"alaw" => (Codec::Alaw, Vec::new()),
             b"ulaw" => (Codec::Ulaw, Vec::new()),
+            b"tx3g" => (Codec::Subtitle, Vec::new()),
+            b"mett" => {
+                let Some(described) = read_metadata_entry(entry) else { return Ok(None) };
+                described
+            }
             b"mp4a" => {
                 let found = find(audio, &[b"esds"]).or_else(|_| find(audio, &[b"wave", b"esds"]));
                 // Some muxers state a version and leave its fields out.
@@ -43,7 +52,8 @@ impl SampleEntry {
             _ => return Ok(None),
         };
         let number = |at: usize| entry.get(at..at + 2).map_or(0, |mut bytes| bytes.get_u16());
-        Ok(Some(Self { codec, init, sample_rate: number(24).into(), channels: number(16) as u8 }))
+        let markup = (name == *b"tx3g").then_some(Markup::TimedText);
+        Ok(Some(Self { codec, init, sample_rate: number(24).into(), channels: number(16) as u8, markup }))
     }
 
     pub fn is_pcm(&self) -> bool {
@@ -56,6 +66,13 @@ impl SampleEntry {
             false => assembler.declare(id, self.codec, &self.init),
         }
     }
+}
+
+/// `None` unless weir has written it.
+fn read_metadata_entry(entry: &[u8]) -> Option<(Codec, Vec<u8>)> {
+    let mut fields = entry.get(9..)?.strip_prefix(METADATA_TYPE.as_bytes())?.splitn(2, |byte| *byte == 0);
+    let codec = Codec::from_name(str::from_utf8(fields.next()?).ok()?).filter(|codec| codec.kind() == Kind::Meta)?;
+    Some((codec, fields.next()?.into()))
 }
 
 fn read_descriptor(mut rest: &[u8]) -> Result<(Codec, Vec<u8>), MediaError> {

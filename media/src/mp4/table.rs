@@ -69,7 +69,7 @@ pub(super) fn read(table: &[u8], track: &MovieTrack, most: usize) -> Result<Vec<
                 None => (sizes.next().ok_or(MediaError::Truncated)?, steps.next().unwrap_or(0)),
             };
             let is_key = all_are_keys || keys.next_if_eq(&[number]).is_some();
-            let entry = track.entry(at, size, ticks, offsets.next().unwrap_or(0) as i32, is_key);
+            let entry = track.entry(at, size, (ticks, step), offsets.next().unwrap_or(0) as i32, is_key);
             entries.push(Entry { coding: coding.saturating_sub(1) as u8, ..entry });
             at = at.saturating_add(size.into());
             // Muxers have written a step back as a number near 2^32.

@@ -160,7 +160,8 @@ impl TrackIndex {
         let mut edits = Vec::from_iter((delay > 0).then(|| edit(delay, -1)));
         edits.push(edit(millis(end - begin), (self.ticks(from) - self.first_dts).max(0)));
         let edits = boxed(b"edts", &[&boxed(b"elst", &[&words(&[VERSION_1, edits.len() as u32]), &edits.concat()])]);
-        let header = piece([track_header(track, id, millis(end - from), is_alternative), edits].concat());
+        let place = (track.kind() == Kind::Audio).then_some(is_alternative.into());
+        let header = piece([track_header(track, id, millis(end - from), place), edits].concat());
         let length = (self.last_dts + self.last_duration - self.first_dts).to_be_bytes();
         let language = words(&[u32::from(Language::packed(track.language)) << 16]);
         let clock = boxed(b"mdhd", &[&words(&[VERSION_1, 0, 0, 0, 0, timescale(track)]), &length, &language]);

@@ -5,13 +5,15 @@ use crate::{
     rescale,
 };
 
+/// With a codec's name, it is the MIME type of metadata that an encoder sends to a node.
+pub(super) const METADATA_TYPE: &str = "application/x-weir-";
 const UNIT_MATRIX: [u32; 9] = [0x1_0000, 0, 0, 0, 0x1_0000, 0, 0, 0, 0x4000_0000];
 
 /// Why a track cannot be carried, if it cannot.
 pub fn why_unsupported(track: &Track) -> Option<&'static str> {
     match track.codec {
         Codec::Vp8 => Some("players take VP8 only in WebM"),
-        Codec::Json | Codec::Subtitle | Codec::Id3 => Some("metadata travels only on .raw"),
+        _ if track.kind() == Kind::Meta => Some("players take no metadata in MP4"),
         Codec::Alaw | Codec::Ulaw => Some("players take no G.711 in MP4, and it cannot be converted here"),
         Codec::Pcm => Some("players take no PCM in MP4, and it cannot be converted here"),
         _ => None,
@@ -19,13 +21,20 @@ pub fn why_unsupported(track: &Track) -> Option<&'static str> {
 }
 
 pub(super) fn timescale(track: &Track) -> u32 {
-    if track.kind() == Kind::Video { 90_000 } else { track.sample_rate }
+    if track.kind() == Kind::Audio { track.sample_rate } else { 90_000 }
 }
 
 /// The init segment. The frames' own headers are the same for any choice of tracks.
 pub fn init(tracks: &[Track]) -> Vec<u8> {
+    init_with(tracks, |track| [handler(track), sample_entry(track)])
+}
+
+/// `describe` gives a track's `hdlr` box and its sample entry.
+pub(super) fn init_with(tracks: &[Track], describe: impl Fn(&Track) -> [Vec<u8>; 2]) -> Vec<u8> {
+    let sounds = tracks.iter().filter(|track| track.kind() == Kind::Audio);
+    let place = |track: &Track| sounds.clone().position(|sound| sound == track).filter(|_| sounds.clone().count() > 1);
     let defaults = |track: &Track| boxed(b"trex", &[&words(&[0, u32::from(track.id) + 1, 1, 0, 0, 0])]);
-    let described: Vec<u8> = tracks.iter().flat_map(trak).collect();
+    let described: Vec<u8> = tracks.iter().flat_map(|track| trak(track, describe(track), place(track))).collect();
     let extended = boxed(b"mvex", &[&tracks.iter().flat_map(defaults).collect::<Vec<_>>()]);
     let movie = boxed(b"moov", &[&movie_header(0), &described, &extended]);
     [boxed(b"ftyp", &[b"iso5", &[0; 4], b"iso5iso6mp41"]), movie].concat()
@@ -36,36 +45,38 @@ pub(super) fn movie_header(millis: u32) -> Vec<u8> {
     boxed(b"mvhd", &[&words(&[&start[..], &UNIT_MATRIX, &[0; 6], &[u32::MAX]].concat())])
 }
 
-/// An alternative is a further sound, which Apple's players would otherwise mix with the first.
-pub(super) fn track_header(track: &Track, id: u32, millis: u32, is_alternative: bool) -> Vec<u8> {
+/// `place` is that of a sound among several, which Apple's players would otherwise mix.
+pub(super) fn track_header(track: &Track, id: u32, millis: u32, place: Option<usize>) -> Vec<u8> {
     const IN_MOVIE: u32 = 2;
-    let flags = IN_MOVIE | u32::from(!is_alternative);
-    // Stored indexes hold the checksums of init segments, which have no duration.
-    let group = u32::from(track.kind() == Kind::Audio && millis > 0);
-    let volume = if track.kind() == Kind::Video { 0 } else { 0x100_0000 };
+    let flags = IN_MOVIE | u32::from(place.is_none_or(|place| place == 0));
+    let group = u32::from(place.is_some());
+    let volume = if track.kind() == Kind::Audio { 0x100_0000 } else { 0 };
     let size = [u32::from(track.width) << 16, u32::from(track.height) << 16];
     boxed(b"tkhd", &[&words(&[&[flags, 0, 0, id, 0, millis, 0, 0, group, volume][..], &matrix(track), &size].concat())])
 }
 
 pub(super) fn handler(track: &Track) -> Vec<u8> {
-    boxed(b"hdlr", &[&[0; 8], if track.kind() == Kind::Video { b"vide" } else { b"soun" }, &[0; 13]])
+    boxed(b"hdlr", &[&[0; 8], [b"vide", b"soun", b"meta"][track.kind() as usize], &[0; 13]])
 }
 
 /// What `minf` holds before the sample table.
 pub(super) fn media_information(track: &Track) -> Vec<u8> {
-    let is_video = track.kind() == Kind::Video;
-    let kind = if is_video { boxed(b"vmhd", &[&words(&[1, 0, 0])]) } else { boxed(b"smhd", &[&[0; 8]]) };
+    let kind = match track.kind() {
+        Kind::Video => boxed(b"vmhd", &[&words(&[1, 0, 0])]),
+        Kind::Audio => boxed(b"smhd", &[&[0; 8]]),
+        Kind::Meta => boxed(b"nmhd", &[&[0; 4]]),
+    };
     [kind, boxed(b"dinf", &[&boxed(b"dref", &[&words(&[0, 1]), &boxed(b"url ", &[&words(&[1])])])])].concat()
 }
 
-fn trak(track: &Track) -> Vec<u8> {
+fn trak(track: &Track, [handler, entry]: [Vec<u8>; 2], place: Option<usize>) -> Vec<u8> {
     let language = u32::from(Language::packed(track.language)) << 16;
     let clock = boxed(b"mdhd", &[&words(&[0, 0, 0, timescale(track), 0, language])]);
     let empty =
         [(b"stts", 8), (b"stsc", 8), (b"stsz", 12), (b"stco", 8)].map(|(name, size)| boxed(name, &[&vec![0; size]]));
-    let table = boxed(b"stbl", &[&boxed(b"stsd", &[&words(&[0, 1]), &sample_entry(track)]), &empty.concat()]);
-    let media = boxed(b"mdia", &[&clock, &handler(track), &boxed(b"minf", &[&media_information(track), &table])]);
-    boxed(b"trak", &[&track_header(track, u32::from(track.id) + 1, 0, false), &media])
+    let table = boxed(b"stbl", &[&boxed(b"stsd", &[&words(&[0, 1]), &entry]), &empty.concat()]);
+    let media = boxed(b"mdia", &[&clock, &handler, &boxed(b"minf", &[&media_information(track), &table])]);
+    boxed(b"trak", &[&track_header(track, u32::from(track.id) + 1, 0, place), &media])
 }
 
 /// Turns the picture, and moves it back to the origin.
@@ -82,6 +93,10 @@ fn matrix(track: &Track) -> [u32; 9] {
 
 pub(super) fn sample_entry(track: &Track) -> Vec<u8> {
     let (name, config) = match track.codec {
+        codec if codec.kind() == Kind::Meta => {
+            let mime_type = format!("\0{METADATA_TYPE}{}\0", codec.name());
+            return boxed(b"mett", &[&words(&[0, 1]), mime_type.as_bytes(), &track.init]);
+        }
         Codec::H264 => (b"avc1", boxed(b"avcC", &[&track.init])),
         Codec::H265 => (b"hvc1", boxed(b"hvcC", &[&track.init])),
         Codec::Av1 => (b"av01", boxed(b"av1C", &[&track.init])),

@@ -69,6 +69,8 @@ pub struct Batch {
     /// A decoder can start at this batch.
     pub has_keyframe: bool,
     pub sync: Option<SyncPoint>,
+    /// As a track has it. It is not relayed, since a browser turns its own picture before it sends it.
+    pub rotation: u16,
     bytes: Bytes,
 }
 
@@ -101,6 +103,7 @@ impl Batch {
             layers: Layers(flags >> 4),
             has_keyframe: flags & HAS_KEYFRAME != 0,
             sync: (flags & HAS_SYNC != 0).then_some(sync),
+            rotation: 0,
             bytes,
         })
     }
@@ -193,6 +196,7 @@ impl BatchWriter {
             layers,
             has_keyframe,
             sync,
+            rotation: 0,
             bytes: self.bytes.into_boxed_slice().into(),
         }
     }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::{Batch, BatchWriter, Codec, Kind, Layers, Packet, SyncPoint, Tracks, payload};
-use crate::{Micros, SECOND, Sample, Track, rescale};
+use crate::{Micros, SECOND, Sample, Sounds, Track, rescale};
 
 /// As many as one system call sends.
 pub const MAX_BATCH_PACKETS: usize = 24;
@@ -22,6 +22,7 @@ pub fn needs_transcoding(note: &str) -> bool {
 pub struct Packetizer {
     /// Whether the video tracks are renditions of one picture, and so become layers.
     is_ladder: bool,
+    sounds: Sounds,
     source: crate::Tracks,
     carried: crate::Tracks,
     /// The carried video tracks, by layer.
@@ -46,8 +47,8 @@ fn codec_of(track: &Track) -> Option<Codec> {
 }
 
 impl Packetizer {
-    pub fn new(is_ladder: bool) -> Self {
-        Self { is_ladder, ..Self::default() }
+    pub fn new(is_ladder: bool, sounds: Sounds) -> Self {
+        Self { is_ladder, sounds, ..Self::default() }
     }
 
     /// The tracks that batches now hold, and notes on the others.
@@ -100,7 +101,9 @@ impl Packetizer {
                     payload,
                 });
             }
-            writer.finish_layer(tracks, Some(SyncPoint { ntp, timestamp }), layer, layers)
+            let mut batch = writer.finish_layer(tracks, Some(SyncPoint { ntp, timestamp }), layer, layers);
+            batch.rotation = sample.track().rotation;
+            batch
         };
         payloads.chunks(MAX_BATCH_PACKETS).map(batch).collect()
     }
@@ -123,7 +126,7 @@ impl Packetizer {
         while rungs.len() > Layers::MAX {
             rungs.remove(1);
         }
-        self.carried = self.source.pair(why_unsupported);
+        self.carried = self.source.choose(self.sounds, why_unsupported);
         if !rungs.is_empty() {
             let tracks = rungs.into_iter().chain(self.carried.first(crate::Kind::Audio)).cloned().collect();
             self.carried = crate::Tracks::new(tracks, self.source.notes().into());

@@ -4,12 +4,13 @@ use std::mem;
 
 use super::{
     PACKET_SIZE,
+    cues::CueReader,
     elementary::Elementary,
     packet::Packet,
     sync::PacketFinder,
     tables::{self, Content, PAT_PID, Table},
 };
-use crate::{Demuxer, MAX_UNIT_BYTES, MediaError, Micros, TrackAssembler, assembler::MAX_TRACKS};
+use crate::{Codec, Demuxer, MAX_UNIT_BYTES, MediaError, Micros, TrackAssembler, assembler::MAX_TRACKS};
 
 /// Input that begins with this many bytes outside any packet is something else.
 const MAX_JUNK: usize = 4096;
@@ -29,6 +30,7 @@ pub struct TsDemuxer {
     pub(crate) takes_encrypted_samples: bool,
     program: Vec<u8>,
     streams: Vec<Elementary>,
+    cues: CueReader,
     /// The last timestamp, counted on past the wrap.
     ticks: Option<i64>,
 }
@@ -87,10 +89,15 @@ impl TsDemuxer {
                 self.read_program(assembler)?;
             }
         } else if let Some(stream) = self.streams.iter_mut().find(|stream| stream.pid == packet.pid) {
-            if self.expects_loss && stream.has_missed_before(packet) {
-                stream.lose(assembler)?;
+            if stream.codec == Codec::Scte35 {
+                self.cues.read(stream.id, bytes);
+            } else {
+                if self.expects_loss && stream.has_missed_before(packet) {
+                    stream.lose(assembler)?;
+                }
+                stream.read(packet, &mut self.ticks, assembler)?;
             }
-            stream.read(packet, &mut self.ticks, assembler)?;
+            self.ticks.into_iter().for_each(|now| self.cues.pass_on(now, assembler));
         }
         Ok(())
     }

@@ -1,5 +1,6 @@
 //! MPEG transport streams (ISO/IEC 13818-1).
 
+mod cues;
 mod cutter;
 mod demuxer;
 mod elementary;

@@ -8,13 +8,15 @@ use super::{
     tables::{PAT_PID, program, section},
 };
 use crate::{
-    Codec, Kind, Micros, SECOND, Sample, Track, Tracks, codec::aac, codec::standalone::put_annex_b, id3, rescale,
+    Codec, Kind, Micros, SECOND, Sample, Sounds, Track, Tracks, codec::aac, codec::standalone::put_annex_b, id3,
+    rescale, timed::scte35,
 };
 
 const PMT_PID: u16 = 0x1000;
 const FIRST_PID: u16 = 0x100;
 const METADATA_PID: u16 = 0x120;
-const PIDS: usize = (METADATA_PID - FIRST_PID) as usize + 1;
+const CUE_PID: u16 = 0x121;
+const PIDS: usize = (CUE_PID - FIRST_PID) as usize + 1;
 const TABLES_INTERVAL: Micros = SECOND / 10;
 const PAYLOAD_SIZE: usize = PACKET_SIZE - 4;
 const MAX_PES_HEADER: usize = 19;
@@ -25,6 +27,7 @@ const CLOCK_LAG: Micros = SECOND / 2;
 pub fn why_unsupported(track: &Track) -> Option<&'static str> {
     match track.codec {
         Codec::H264 | Codec::H265 | Codec::Mp3 | Codec::Mp2 | Codec::Ac3 | Codec::Eac3 => None,
+        Codec::Id3 | Codec::Json | Codec::Scte35 => None,
         Codec::Aac => (!aac::fits_adts(&track.init)).then_some("MPEG-TS has no header for this kind of AAC"),
         Codec::Opus if track.channels <= 2 => None,
         _ if track.kind() == Kind::Audio => {
@@ -34,15 +37,9 @@ pub fn why_unsupported(track: &Track) -> Option<&'static str> {
     }
 }
 
-/// The first video and audio track that fit, and any timed metadata. The notes tell of the others.
+/// The video, all sound and the timed metadata that fit. The notes tell of the others.
 pub fn carried(tracks: &Tracks) -> Tracks {
-    let pair = tracks.pair(why_unsupported);
-    let tagged = tracks.all().iter().filter(|track| is_tagged(track) && !pair.all().is_empty());
-    Tracks::new(pair.all().iter().chain(tagged).cloned().collect(), pair.notes().into())
-}
-
-fn is_tagged(track: &Track) -> bool {
-    matches!(track.codec, Codec::Id3 | Codec::Json)
+    tracks.choose(Sounds::All, why_unsupported)
 }
 
 struct Unit {
@@ -52,15 +49,17 @@ struct Unit {
     packets: usize,
 }
 
-/// `tracks` may have one track of video and any number of audio. Their ID3 and JSON tracks become one track of ID3.
-/// Frames of others are left out. The tables' version follows `discontinuity_sequence`, which a change of tracks raises.
+/// `tracks` may have one track of video and any number of audio. Their ID3 and JSON tracks become one track of ID3,
+/// and their SCTE-35 one of cues. Frames of others are left out. The tables' version follows `discontinuity_sequence`, which a change of tracks raises.
 pub fn mux(tracks: &Tracks, samples: &[Sample], number: u64, discontinuity_sequence: u64) -> Vec<u8> {
-    let pids = pids(tracks);
+    let clock_pid = pids(tracks).next().map(|(pid, _)| pid);
     let mut units = Vec::with_capacity(samples.len());
-    samples.iter().for_each(|sample| put_sample(&mut units, sample, &pids));
-    pids.iter().for_each(|(pid, _)| round_off(&mut units, *pid));
+    for (sample, pid) in samples.iter().filter_map(|sample| Some((sample, pid_of(sample, tracks)?))) {
+        put_units(&mut units, sample, pid, Some(pid) == clock_pid);
+    }
+    pids(tracks).for_each(|(pid, _)| round_off(&mut units, pid));
     let mut out = Vec::with_capacity((2 + units.iter().map(|unit| unit.packets).sum::<usize>()) * PACKET_SIZE);
-    put_tables(&mut out, pids, number, discontinuity_sequence);
+    put_tables(&mut out, tracks, number, discontinuity_sequence);
     let mut counters = [0; PIDS];
     units.iter().for_each(|unit| write(&mut out, unit, &mut counters[usize::from(unit.pid - FIRST_PID)]));
     out
@@ -89,66 +88,72 @@ impl ContinuousMuxer {
     }
 
     pub fn write(&mut self, sample: &Sample, out: &mut Vec<u8>) {
-        let mut units = Vec::new();
-        put_sample(&mut units, sample, &pids(&self.tracks));
-        self.put_tables_if_due(sample.frame.dts, out);
-        units.iter().for_each(|unit| write(out, unit, &mut self.counters[usize::from(unit.pid - FIRST_PID)]));
+        self.write_packets(sample, &frame_packets(sample), out);
     }
 
-    /// Writes a frame from its [`frame_packets`], which only need this stream's counters.
-    pub fn write_packets(&mut self, dts: Micros, packets: &[u8], out: &mut Vec<u8>) {
-        self.put_tables_if_due(dts, out);
+    /// Writes a frame from its [`frame_packets`], which only need this stream's PID and counter.
+    pub fn write_packets(&mut self, sample: &Sample, packets: &[u8], out: &mut Vec<u8>) {
+        let Some(pid) = pid_of(sample, &self.tracks) else { return };
+        self.put_tables_if_due(sample.frame.dts, out);
         let start = out.len();
         out.extend_from_slice(packets);
+        let counter = &mut self.counters[usize::from(pid - FIRST_PID)];
         for packet in out[start..].as_chunks_mut::<PACKET_SIZE>().0 {
-            let pid = u16::from_be_bytes([packet[1] & 0x1f, packet[2]]);
-            if let Some(counter) = self.counters.get_mut(usize::from(pid.wrapping_sub(FIRST_PID))) {
-                packet[3] = packet[3] & 0xf0 | *counter;
-                *counter = (*counter + 1) % 16;
-            }
+            packet[2] = pid as u8;
+            packet[3] = packet[3] & 0xf0 | *counter;
+            *counter = (*counter + 1) % 16;
         }
     }
 
     fn put_tables_if_due(&mut self, dts: Micros, out: &mut Vec<u8>) {
         if dts >= self.tables_due {
-            put_tables(out, pids(&self.tracks), self.tables_written, self.changes);
+            put_tables(out, &self.tracks, self.tables_written, self.changes);
             self.tables_written += 1;
             self.tables_due = dts + TABLES_INTERVAL;
         }
     }
 }
 
-/// A frame's packets, in a stream of its source's first video and audio track that fit. They are the same for everyone.
+/// A frame's packets, which are the same for everyone. Without a picture, any sound may be the one with the clock.
 pub fn frame_packets(sample: &Sample) -> Vec<u8> {
+    let has_clock = match sample.track().kind() {
+        Kind::Video => true,
+        Kind::Audio => sample.tracks.of_kind(Kind::Video).all(|video| why_unsupported(video).is_some()),
+        Kind::Meta => false,
+    };
     let mut units = Vec::new();
-    put_sample(&mut units, sample, &pids(&sample.tracks.pair(why_unsupported)));
+    put_units(&mut units, sample, FIRST_PID, has_clock);
     let mut out = Vec::with_capacity(units.iter().map(|unit| unit.packets * PACKET_SIZE).sum());
     units.iter().for_each(|unit| write(&mut out, unit, &mut 0));
     out
 }
 
 /// The first carries the stream's clock.
-fn pids(tracks: &Tracks) -> Vec<(u16, &Track)> {
-    let audio = tracks.of_kind(Kind::Audio);
-    let mut pids: Vec<_> = tracks.first(Kind::Video).map(|video| (FIRST_PID, video)).into_iter().collect();
-    pids.extend((FIRST_PID + 1..METADATA_PID).zip(audio));
-    pids.extend(tracks.all().iter().filter(|track| is_tagged(track)).map(|track| (METADATA_PID, track)));
-    pids
+fn pids(tracks: &Tracks) -> impl Iterator<Item = (u16, &Track)> {
+    let of = |pid, codecs: &'static [Codec]| {
+        tracks.all().iter().filter(move |track| codecs.contains(&track.codec)).map(move |track| (pid, track))
+    };
+    let video = tracks.first(Kind::Video).map(|video| (FIRST_PID, video));
+    let audio = (FIRST_PID + 1..METADATA_PID).zip(tracks.of_kind(Kind::Audio));
+    video
+        .into_iter()
+        .chain(audio)
+        .chain(of(METADATA_PID, &[Codec::Id3, Codec::Json]))
+        .chain(of(CUE_PID, &[Codec::Scte35]))
 }
 
-fn put_sample(units: &mut Vec<Unit>, sample: &Sample, pids: &[(u16, &Track)]) {
+fn pid_of(sample: &Sample, tracks: &Tracks) -> Option<u16> {
     let is_its_track = |track: &Track| track.id == sample.frame.track && track.codec == sample.track().codec;
-    if let Some((pid, _)) = pids.iter().find(|(_, track)| is_its_track(track)) {
-        put_units(units, sample, *pid, pids[0].0);
-    }
+    pids(tracks).find(|(_, track)| is_its_track(track)).map(|(pid, _)| pid)
 }
 
 /// `number` counts how often they have been written.
-fn put_tables(out: &mut Vec<u8>, mut pids: Vec<(u16, &Track)>, number: u64, changes: u64) {
+fn put_tables(out: &mut Vec<u8>, tracks: &Tracks, number: u64, changes: u64) {
+    let mut pids: Vec<_> = pids(tracks).collect();
     pids.dedup_by_key(|(pid, _)| *pid);
-    // Metadata may begin without a discontinuity.
-    let has_metadata = pids.last().is_some_and(|(pid, _)| *pid == METADATA_PID);
-    let version = (changes as u8) << 1 | u8::from(has_metadata);
+    // Metadata and cues may begin without a discontinuity.
+    let has = |wanted| u8::from(pids.iter().any(|(pid, _)| *pid == wanted));
+    let version = ((changes as u8) << 1 | has(METADATA_PID)) ^ has(CUE_PID) << 4;
     let pat = section(0, 0, &[[0, 1], (0xe000 | PMT_PID).to_be_bytes()].concat());
     let pmt = section(2, version, &program(pids.first().map_or(FIRST_PID, |(pid, _)| *pid), &pids));
     for (pid, mut pes) in [(PAT_PID, pat), (PMT_PID, pmt)] {
@@ -160,11 +165,18 @@ fn put_tables(out: &mut Vec<u8>, mut pids: Vec<(u16, &Track)>, number: u64, chan
 }
 
 /// Only video may leave its length open, so a large tag takes several PES packets.
-fn put_units(units: &mut Vec<Unit>, sample: &Sample, pid: u16, clock_pid: u16) {
+fn put_units(units: &mut Vec<Unit>, sample: &Sample, pid: u16, has_clock: bool) {
     const MAX_PART: usize = 65_000;
-    let Some(tag) = id3::tag(sample) else { return units.push(unit(sample, &sample.frame.data, pid, clock_pid)) };
+    let frame = &sample.frame;
+    if sample.track().codec == Codec::Scte35 {
+        let mut pes = [&[0], &scte35::on_clock(&frame.data, ticks(frame.dts + frame.cts_offset))[..]].concat();
+        // With stuffing to spare, which `round_off` may spread over further packets.
+        pes.resize((pes.len() + 16).next_multiple_of(PAYLOAD_SIZE), 0xff);
+        return units.push(Unit { pid, adaptation: Vec::new(), packets: pes.len() / PAYLOAD_SIZE, pes });
+    }
+    let Some(tag) = id3::tag(sample) else { return units.push(unit(sample, &frame.data, pid, has_clock)) };
     let mut parts = tag.chunks(MAX_PART);
-    units.extend(parts.next().map(|first| unit(sample, first, pid, clock_pid)));
+    units.extend(parts.next().map(|first| unit(sample, first, pid, has_clock)));
     for part in parts {
         let [high, low] = (part.len() as u16 + 3).to_be_bytes();
         let pes = [&[0, 0, 1, 0xbd, high, low, 0x80, 0, 0], part].concat();
@@ -176,7 +188,7 @@ fn ticks(time: Micros) -> u64 {
     rescale(time, SECOND, TICKS_PER_SECOND as i64) as u64 & TIMESTAMP_MASK
 }
 
-fn unit(sample: &Sample, data: &[u8], pid: u16, clock_pid: u16) -> Unit {
+fn unit(sample: &Sample, data: &[u8], pid: u16, has_clock: bool) -> Unit {
     let track = sample.track();
     let frame = &sample.frame;
     let stream = match track.codec {
@@ -217,7 +229,7 @@ fn unit(sample: &Sample, data: &[u8], pid: u16, clock_pid: u16) -> Unit {
         pes[4..6].copy_from_slice(&length.to_be_bytes());
     }
     let mut adaptation = Vec::new();
-    if pid == clock_pid {
+    if has_clock {
         adaptation.push(if frame.is_key { 0x50 } else { 0x10 });
         adaptation.put_uint(ticks((frame.dts - CLOCK_LAG).max(0)) << 15 | 0x7e00, 6);
     }

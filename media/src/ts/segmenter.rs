@@ -3,7 +3,10 @@
 use std::collections::VecDeque;
 
 use super::{Segment, carried, mux};
-use crate::{Kind, MILLISECOND, Micros, SECOND, Sample, Stamp, Tracks};
+use crate::{
+    Kind, MILLISECOND, Micros, SECOND, Sample, Stamp, Tracks,
+    timed::{MarkLog, Marks},
+};
 
 /// How long a segment waits for a track that lags.
 const MAX_TRACK_LAG: Micros = SECOND / 2;
@@ -21,12 +24,20 @@ pub struct Segmenter {
     has_begun: bool,
     tracks: Tracks,
     carried: Tracks,
+    log: MarkLog,
+    /// The date of the last segment, and its marks.
+    last: Option<(Micros, Option<Marks>)>,
 }
 
 impl Segmenter {
     /// The tracks that segments now hold, and notes on the others.
     pub fn carried(&self) -> &Tracks {
         &self.carried
+    }
+
+    /// What cues mean for the segment that was popped last.
+    pub fn marks(&self) -> Option<&Marks> {
+        self.last.as_ref()?.1.as_ref()
     }
 
     /// Whether no segment is open. After a `pop`, that one was the last.
@@ -47,6 +58,7 @@ impl Segmenter {
             self.tracks = sample.tracks.clone();
             self.carried = carried(&sample.tracks);
         }
+        self.log.push(sample);
         // Only a source whose clock stands still gets this far.
         if self.carried.get(sample.frame.track).is_some() && self.bytes < MAX_BYTES && self.samples.len() < MAX_FRAMES {
             let mut sample = sample.clone();
@@ -85,6 +97,8 @@ impl Segmenter {
             let last_end =
                 samples.iter().map(|sample| sample.frame.dts + sample.frame.duration.min(MAX_TRACK_LAG / 5)).max();
             let duration = (boundary.or(last_end).unwrap_or(first.start) - first.start).max(MILLISECOND);
+            let previous = self.last.take().map(|(date, _)| date);
+            self.last = Some((first.date, self.log.at(first.date, previous)));
             let data = mux(&tracks, &samples, first.segment, first.discontinuity_sequence).into();
             return Some((
                 Segment { duration: duration as f64 / SECOND as f64, data },

@@ -15,6 +15,7 @@ const STREAM_TYPE_MPEG_2_AUDIO: u8 = 0x04;
 const STREAM_TYPE_AC3: u8 = 0x81;
 const STREAM_TYPE_EAC3: u8 = 0x87;
 const STREAM_TYPE_METADATA: u8 = 0x15;
+const STREAM_TYPE_SCTE_35: u8 = 0x86;
 const REGISTRATION_DESCRIPTOR: u8 = 0x05;
 const DVB_AC3_DESCRIPTOR: u8 = 0x6a;
 const DVB_EAC3_DESCRIPTOR: u8 = 0x7a;
@@ -66,6 +67,12 @@ pub(super) struct Table {
 impl Table {
     /// Returns the section's entries, between its header and its checksum, once it is whole and sound.
     pub fn read(&mut self, bytes: &[u8; PACKET_SIZE], table_id: u8) -> Option<&[u8]> {
+        let section = self.read_section(bytes).filter(|section| section[0] == table_id)?;
+        section.get(8..section.len().checked_sub(4)?)
+    }
+
+    /// Returns all of the section, once it is whole and sound.
+    pub fn read_section(&mut self, bytes: &[u8; PACKET_SIZE]) -> Option<&[u8]> {
         let packet = Packet::parse(bytes);
         if packet.starts_unit {
             let (pointer, rest) = packet.payload.split_first()?;
@@ -77,11 +84,10 @@ impl Table {
             return None;
         }
         self.partial_packets.extend_from_slice(bytes);
-        let [id, high, low] = *self.partial.first_chunk()?;
-        let section =
-            self.partial.get(..3 + twelve_bits(high, low)).filter(|section| id == table_id && crc32(section) == 0)?;
+        let [_, high, low] = *self.partial.first_chunk()?;
+        let section = self.partial.get(..3 + twelve_bits(high, low)).filter(|section| crc32(section) == 0)?;
         self.packets = std::mem::take(&mut self.partial_packets);
-        section.get(8..section.len().checked_sub(4)?)
+        Some(section)
     }
 
     /// Of a PMT that has just been read, the number of its program.
@@ -149,7 +155,7 @@ pub(super) fn content(track: Track, descriptors: &[u8]) -> Content {
         (0x01 | 0x02 | 0x10, _) => return foreign("MPEG video"),
         (PRIVATE_TYPE, _) if has(0x56) => return foreign("teletext"),
         (PRIVATE_TYPE, _) if has(0x59) => return foreign("DVB subtitles"),
-        (0x86, _) => return foreign("SCTE-35"),
+        (STREAM_TYPE_SCTE_35, _) => Codec::Scte35,
         (0x05 | 0x0a..=0x0d, _) => return Content::Tables,
         (_, Some(name)) => return foreign(&String::from_utf8_lossy(name)),
         (other, None) => return Content::Foreign(format!("MPEG-TS stream type {other:#04x}")),
@@ -174,8 +180,12 @@ pub(super) fn language(descriptors: &[u8]) -> Option<Language> {
 
 /// The entries of a PMT.
 pub(super) fn program(clock_pid: u16, tracks: &[(u16, &crate::Track)]) -> Vec<u8> {
-    let has_metadata = tracks.iter().any(|(_, track)| track.kind() == crate::Kind::Meta);
-    let info = if has_metadata { ID3_POINTER_DESCRIPTOR } else { &[] };
+    let info = tracks.iter().flat_map(|(_, track)| match track.codec {
+        Codec::Id3 | Codec::Json => ID3_POINTER_DESCRIPTOR,
+        Codec::Scte35 => b"\x05\x04CUEI",
+        _ => &[],
+    });
+    let info = &Vec::from_iter(info.copied())[..];
     let mut entries = [&(0xe000 | clock_pid).to_be_bytes(), &[0xf0, info.len() as u8], info].concat();
     for (pid, track) in tracks {
         let (stream_type, mut descriptors) = match track.codec {
@@ -187,6 +197,7 @@ pub(super) fn program(clock_pid: u16, tracks: &[(u16, &crate::Track)]) -> Vec<u8
             Codec::Ac3 => (STREAM_TYPE_AC3, b"\x05\x04AC-3".into()),
             Codec::Eac3 => (STREAM_TYPE_EAC3, b"\x05\x04EAC3".into()),
             Codec::Id3 | Codec::Json => (STREAM_TYPE_METADATA, ID3_DESCRIPTOR.to_vec()),
+            Codec::Scte35 => (STREAM_TYPE_SCTE_35, Vec::new()),
             _ => (PRIVATE_TYPE, [&OPUS_DESCRIPTORS[..], &[track.channels]].concat()),
         };
         if let Some(language) = track.language {

@@ -4,6 +4,8 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+const ORIGINAL: &str = "ORIGINAL";
+const AUDIO: &str = "AUDIO";
 const MAX_RESOLUTIONS: usize = 8;
 const MAX_SIDE: u32 = 8192;
 const MAX_FPS: u32 = 240;
@@ -76,6 +78,9 @@ pub struct Previews {
 pub struct Profile {
     pub has_original: bool,
     pub resolutions: Vec<Resolution>,
+    /// Players are also offered the sound alone.
+    #[serde(default)]
+    pub has_sound_rung: bool,
     pub record: bool,
     pub previews: Option<Previews>,
 }
@@ -86,9 +91,10 @@ impl Profile {
         let listed: Vec<_> = resolutions.split(',').filter_map(Resolution::parse).take(MAX_RESOLUTIONS).collect();
         let previews =
             previews.split_once(',').and_then(|(picture, seconds)| size(picture).zip(number(seconds, 86_400)));
+        let has = |word| resolutions.split(',').any(|entry| entry.trim().eq_ignore_ascii_case(word));
         Self {
-            has_original: listed.is_empty()
-                || resolutions.split(',').any(|entry| entry.trim().eq_ignore_ascii_case("original")),
+            has_original: listed.is_empty() || has(ORIGINAL),
+            has_sound_rung: has(AUDIO),
             resolutions: listed,
             record: record.trim().eq_ignore_ascii_case("true"),
             previews: previews.map(|((width, height), seconds)| Previews { width, height, seconds }),
@@ -98,13 +104,15 @@ impl Profile {
     /// Whether [`Profile::parse`] leaves nothing out of these resolutions.
     pub fn takes_all(resolutions: &str) -> bool {
         let entries = resolutions.split(',').map(str::trim);
-        let sizes: Vec<_> = entries.filter(|entry| !entry.eq_ignore_ascii_case("original")).collect();
+        let sizes: Vec<_> =
+            entries.filter(|entry| ![ORIGINAL, AUDIO].contains(&&*entry.to_ascii_uppercase())).collect();
         sizes.len() <= MAX_RESOLUTIONS && sizes.into_iter().all(|size| Resolution::parse(size).is_some())
     }
 
     pub fn resolutions_text(&self) -> String {
-        let original = self.has_original.then(|| "ORIGINAL".into());
-        original.into_iter().chain(self.resolutions.iter().map(ToString::to_string)).collect::<Vec<_>>().join(",")
+        let original = self.has_original.then(|| ORIGINAL.into());
+        let sizes = self.resolutions.iter().map(ToString::to_string);
+        original.into_iter().chain(sizes).chain(self.has_sound_rung.then(|| AUDIO.into())).collect::<Vec<_>>().join(",")
     }
 
     pub fn previews_text(&self) -> String {

@@ -1,13 +1,11 @@
 //! Writes a manifest.
 
-use std::{
-    fmt::{self, Write},
-    time::{Duration, UNIX_EPOCH},
-};
+use std::fmt::{self, Write};
 
-use weir_media::{Kind, MILLISECOND, Micros, ROUNDING, SECOND, VideoRange, mp4};
+use weir_media::{Kind, MILLISECOND, Micros, ROUNDING, SECOND, VideoRange, checksum, mp4};
 
 use super::periods::{Period, Representation, Timeline, periods};
+use crate::hls::date_time as date;
 
 /// How far behind a low-latency player stays. It may hear of a segment a second after that began.
 const LOW_LATENCY: Micros = 1600 * MILLISECOND;
@@ -48,10 +46,6 @@ impl fmt::Display for Seconds {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "PT{}.{:03}S", self.0.max(0) / SECOND, self.0.max(0) % SECOND / MILLISECOND)
     }
-}
-
-fn date(time: Micros) -> impl fmt::Display {
-    humantime::format_rfc3339_millis(UNIX_EPOCH + Duration::from_micros(time.max(0).unsigned_abs()))
 }
 
 /// Without `live`, it is a finished recording's. `None` while no period has a whole segment.
@@ -132,6 +126,7 @@ impl Writer {
     fn period(&mut self, period: &Period<'_>) -> fmt::Result {
         let start = period.start.max(self.zero) / MILLISECOND * MILLISECOND;
         writeln!(self.text, r#"<Period id="{}" start="{}">"#, period.start, Seconds(start - self.zero))?;
+        self.cues(&period.timelines[0], start)?;
         // A player switches freely between the pictures of one codec and range, and never between sounds.
         let is_alike = |one: &Timeline<'_>, other: &Timeline<'_>| {
             let (one, other) = (&one.cmaf.track, &other.cmaf.track);
@@ -141,6 +136,10 @@ impl Writer {
         let mut last_kind = None;
         for (id, set) in period.timelines.chunk_by(is_alike).enumerate() {
             let kind = set[0].cmaf.track.kind();
+            // ffmpeg cannot show these, and stops when a manifest gains any.
+            if kind == Kind::Meta && self.live.is_some_and(|live| live.reader == Reader::Ffmpeg) {
+                break;
+            }
             self.open_set(id, set, last_kind.replace(kind) != Some(kind), kind == carries_tags)?;
             set.iter().try_for_each(|timeline| self.representation(timeline, start))?;
             self.text.push_str("</AdaptationSet>\n");
@@ -148,11 +147,32 @@ impl Writer {
         self.text.write_str("</Period>\n")
     }
 
+    fn cues(&mut self, timeline: &Timeline<'_>, start: Micros) -> fmt::Result {
+        if timeline.cues.is_empty() {
+            return Ok(());
+        }
+        let text = &mut self.text;
+        writeln!(text, r#"<EventStream schemeIdUri="urn:scte:scte35:2014:xml+bin" timescale="{SECOND}">"#)?;
+        for (time, cue) in &timeline.cues {
+            // Players drop an event whose id they have seen, and a break's two cues may have one.
+            let id = checksum(format!("{} {}", cue.date, cue.section).as_bytes());
+            let late = start.saturating_sub(*time).max(0);
+            write!(text, r#"<Event id="{id}" presentationTime="{}""#, time.saturating_sub(start).max(0))?;
+            cue.duration.iter().try_for_each(|planned| write!(text, r#" duration="{}""#, (planned - late).max(0)))?;
+            let binary = format_args!("<Binary>{}</Binary>", cue.section);
+            writeln!(text, r#"><Signal xmlns="http://www.scte.org/schemas/35/2016">{binary}</Signal></Event>"#)?;
+        }
+        text.write_str("</EventStream>\n")
+    }
+
     fn open_set(&mut self, id: usize, set: &[Timeline<'_>], is_main: bool, carries_tags: bool) -> fmt::Result {
         let (text, track) = (&mut self.text, &set[0].cmaf.track);
-        let kind = track.kind().name();
-        write!(text, r#"<AdaptationSet id="{id}" contentType="{kind}" mimeType="{kind}/mp4""#)?;
-        track.language.iter().try_for_each(|language| write!(text, r#" lang="{language}""#))?;
+        let is_text = track.kind() == Kind::Meta;
+        let (content, mime) =
+            if is_text { ("text", "application") } else { (track.kind().name(), track.kind().name()) };
+        write!(text, r#"<AdaptationSet id="{id}" contentType="{content}" mimeType="{mime}/mp4""#)?;
+        let language = track.language.as_ref().map(|language| if is_text { language.tag() } else { language.as_str() });
+        language.iter().try_for_each(|language| write!(text, r#" lang="{language}""#))?;
         text.extend(set.iter().all(|timeline| timeline.is_independent).then_some(r#" startWithSAP="1""#));
         text.push_str(">\n");
         let mut describe =
@@ -161,13 +181,19 @@ impl Writer {
             let transfer = (track.range as u8).to_string();
             describe("SupplementalProperty", "urn:mpeg:mpegB:cicp:TransferCharacteristics", &transfer)?;
         }
-        if carries_tags && self.live.is_some() {
+        if carries_tags {
             describe("InbandEventStream", mp4::ID3_SCHEME, "")?;
         }
         if set.iter().any(|timeline| timeline.of.measure.has_captions) {
             describe("Accessibility", "urn:scte:dash:cc:cea-608:2015", "CC1=und")?;
         }
-        describe("Role", "urn:mpeg:dash:role:2011", if is_main { "main" } else { "alternate" })
+        let role = match (is_text, track.caption_channel()) {
+            (true, Some(_)) => "caption",
+            (true, None) => "subtitle",
+            (false, _) if is_main => "main",
+            (false, _) => "alternate",
+        };
+        describe("Role", "urn:mpeg:dash:role:2011", role)
     }
 
     fn representation(&mut self, timeline: &Timeline<'_>, start: Micros) -> fmt::Result {
@@ -177,11 +203,14 @@ impl Writer {
         let (text, track) = (&mut self.text, &cmaf.track);
         // Rounded up, so that it seldom changes.
         let step = 1 << measure.peak_rate.max(8).ilog2().saturating_sub(2);
-        let (codecs, bandwidth) = (track.codec_string(), measure.peak_rate.next_multiple_of(step));
+        let codecs = if track.kind() == Kind::Meta { "wvtt".into() } else { track.codec_string() };
+        let bandwidth = measure.peak_rate.next_multiple_of(step);
         write!(text, r#"<Representation id="{rendition}" codecs="{codecs}" bandwidth="{bandwidth}""#)?;
         if track.kind() == Kind::Video {
             let rate = measure.frame_rate.round().max(1.0);
             writeln!(text, r#" width="{}" height="{}" frameRate="{rate}">"#, track.width, track.height)?;
+        } else if track.kind() == Kind::Meta {
+            text.push_str(">\n");
         } else {
             let scheme = "urn:mpeg:dash:23003:3:audio_channel_configuration:2011";
             writeln!(text, r#" audioSamplingRate="{}">"#, track.sample_rate)?;

@@ -2,7 +2,10 @@
 
 use std::collections::BTreeSet;
 
-use weir_media::{MILLISECOND, Measure, Micros, SECOND};
+use weir_media::{
+    Kind, MILLISECOND, Measure, Micros, SECOND,
+    timed::{Cue, Mark},
+};
 
 use crate::hls::{Cmaf, Entry, Rendition};
 
@@ -32,6 +35,8 @@ pub(super) struct Timeline<'a> {
     /// The start of the segment that is being made.
     pub open: Option<Micros>,
     pub is_independent: bool,
+    /// Each with its time.
+    pub cues: Vec<(Micros, &'a Cue)>,
 }
 
 pub(super) struct Period<'a> {
@@ -58,7 +63,7 @@ fn micros(seconds: f64) -> Micros {
 /// segment.
 pub(super) fn periods<'a>(representations: &'a [Representation<'a>], from: Micros) -> Vec<Period<'a>> {
     let mut starts = BTreeSet::new();
-    for representation in representations {
+    for representation in representations.iter().filter(|of| of.rendition.kind() != Kind::Meta) {
         let mut last = None::<&Cmaf>;
         for (_, cmaf) in representation.segments() {
             match last.replace(cmaf) {
@@ -71,8 +76,11 @@ pub(super) fn periods<'a>(representations: &'a [Representation<'a>], from: Micro
     }
     let ends = starts.iter().copied().skip(1).chain([Micros::MAX]);
     let period = |(&start, end): (&Micros, Micros)| {
-        let timelines = representations.iter().filter_map(|of| Timeline::new(of, start..end, from)).collect();
-        Period { start, timelines }
+        let timelines = representations.iter().filter_map(|of| Timeline::new(of, start..end, from));
+        // Subtitles may begin at any time, and must not hold the period back.
+        let counts =
+            |timeline: &Timeline<'_>| timeline.of.rendition.kind() != Kind::Meta || !timeline.segments.is_empty();
+        Period { start, timelines: timelines.filter(counts).collect() }
     };
     let is_listed = |period: &Period<'_>| {
         period.timelines.iter().all(|timeline| !timeline.segments.is_empty()) && period.end() > from
@@ -91,9 +99,14 @@ impl<'a> Timeline<'a> {
     fn new(of: &'a Representation<'a>, period: std::ops::Range<Micros>, from: Micros) -> Option<Self> {
         let own = of.segments().filter(|(_, cmaf)| period.contains(&cmaf.time.max(cmaf.since)));
         let mut own = own.peekable();
-        let mut timeline = Self { of, cmaf: own.peek()?.1, segments: Vec::new(), open: None, is_independent: true };
+        let (cmaf, segments, cues) = (own.peek()?.1, Vec::new(), Vec::new());
+        let mut timeline = Self { of, cmaf, segments, open: None, is_independent: true, cues };
         let next = of.next.filter(|_| period.end == Micros::MAX);
         while let Some((entry, cmaf)) = own.next() {
+            if timeline.segments.last().is_some_and(|(start, duration)| start.saturating_add(*duration) <= from) {
+                timeline.cues.clear();
+            }
+            timeline.note_cues(entry, cmaf.time);
             if entry.is_open() {
                 timeline.open = Some(cmaf.time);
                 break;
@@ -112,6 +125,18 @@ impl<'a> Timeline<'a> {
             timeline.open = next;
         }
         Some(timeline)
+    }
+
+    fn note_cues(&mut self, entry: &'a Entry, time: Micros) {
+        let Some(marks) = &entry.marks else { return };
+        for mark in &marks.marks {
+            let cue = match mark {
+                Mark::During(_) if !self.cues.is_empty() => None,
+                Mark::Out(cue) | Mark::During(cue) | Mark::Signal(cue) => Some(cue),
+                Mark::In { cue, .. } => cue.as_ref(),
+            };
+            self.cues.extend(cue.map(|cue| (time.saturating_add(cue.date.saturating_sub(marks.date)), cue)));
+        }
     }
 
     /// How long the open segment will last. Where a guess is too long, players skip media, and where it is too short,

@@ -1,5 +1,6 @@
+use base64::prelude::*;
 use bytes::Bytes;
-use weir_media::{Sample, SampleReader, Stamp, rtp::Batch};
+use weir_media::{Sample, SampleReader, Stamp, rtp::Batch, timed::TimedInsert};
 
 use super::{
     Accepted, Fault, Fragment,
@@ -23,6 +24,8 @@ pub enum Reply {
     Redirect(Instance),
     Path(Vec<Instance>),
     Terms(Epoch, Terms),
+    /// It goes with the next item.
+    Insert(TimedInsert),
 }
 
 /// The client's end of one connection.
@@ -63,6 +66,10 @@ impl Client {
                     previews: query.text("previews")?,
                 };
                 Some(Reply::Terms(query.required("epoch")?, terms))
+            }
+            "INSERT" => {
+                let json = query.text("json")?.and_then(|text| BASE64_URL_SAFE_NO_PAD.decode(text).ok());
+                json.and_then(|json| serde_json::from_slice(&json).ok()).filter(TimedInsert::is_sane).map(Reply::Insert)
             }
             "F" => {
                 self.announced = Some(Announced::Fragment(duration(&query)?, query.value("position")?));

@@ -5,7 +5,7 @@ use std::fmt::Write;
 use weir_media::{Codec, Kind, Measure, Summary, Track, VideoRange};
 
 use super::{
-    names::{FileName, Format, Rendition, Variant},
+    names::{FileName, Format, Variant},
     offer::Offered,
 };
 use crate::control::Resolution;
@@ -16,17 +16,23 @@ pub struct VariantSet {
     pub tracks: Vec<(Offered, String)>,
     /// A video's own segments hold the first sound.
     pub is_muxed: bool,
+    /// The sound alone is a variant too, for the narrowest links.
+    pub has_sound_rung: bool,
 }
 
-/// For a live stream. `folder` leads from the playlist to the stream's own. `None` if no track fits. A stream that
-/// `rewinds` is stored with AAC, so its live sound is that too.
-pub fn multivariant(
-    summary: &Summary,
-    is_low_latency: bool,
-    rewinds: bool,
-    can_convert: bool,
-    folder: &str,
-) -> Option<String> {
+/// How a live stream is offered.
+#[derive(Clone, Copy)]
+pub struct Offering {
+    pub is_low_latency: bool,
+    /// It is then stored with AAC, so its live sound is that too.
+    pub rewinds: bool,
+    pub can_convert: bool,
+    pub has_sound_rung: bool,
+}
+
+/// For a live stream. `folder` leads from the playlist to the stream's own. `None` if no track fits.
+pub fn multivariant(summary: &Summary, offering: Offering, folder: &str) -> Option<String> {
+    let Offering { is_low_latency, rewinds, can_convert, has_sound_rung } = offering;
     let mut formats = vec![if is_low_latency { Format::cmaf(summary, !rewinds) } else { Format::classic(summary) }];
     // Not all of Apple's players take Opus.
     formats.extend((is_low_latency && can_convert).then(|| Format::cmaf(summary, false)));
@@ -36,7 +42,7 @@ pub fn multivariant(
         let name = if is_low_latency || is_muxed { FileName::Playlist } else { FileName::WholePlaylist };
         let uri = |rendition| format!("{folder}{}", name(Variant { rendition, format }));
         let tracks = format.offer(summary).into_iter().map(|offered| (offered.clone(), uri(offered.rendition)));
-        VariantSet { tracks: tracks.collect(), is_muxed }
+        VariantSet { tracks: tracks.collect(), is_muxed, has_sound_rung }
     };
     let mut text = format!("#EXTM3U\n#EXT-X-VERSION:{}\n", if is_low_latency { 9 } else { 4 });
     if summary.has_independent_segments {
@@ -57,9 +63,10 @@ pub fn write_variants(sets: &[VariantSet]) -> Option<String> {
         text +=
             "#EXT-X-MEDIA:TYPE=CLOSED-CAPTIONS,GROUP-ID=\"captions\",NAME=\"CC1\",INSTREAM-ID=\"CC1\",AUTOSELECT=YES\n";
     }
+    let subtitles: Vec<_> = sets[0].of_kind(Kind::Meta).collect();
+    (0..subtitles.len()).for_each(|index| write_subtitles(&mut text, index, &subtitles));
     for (set, group) in sets.iter().zip(["audio", "audio-aac"]) {
-        let (videos, audios): (Vec<_>, Vec<_>) =
-            set.tracks.iter().partition(|(offered, _)| matches!(offered.rendition, Rendition::Video(_)));
+        let [videos, audios] = [Kind::Video, Kind::Audio].map(|kind| Vec::from_iter(set.of_kind(kind)));
         let sounds: Vec<_> = audios.iter().map(|(audio, _)| &audio.measure).collect();
         let holds_first_sound = set.is_muxed || videos.is_empty();
         let group = Some(group).filter(|_| audios.len() > usize::from(holds_first_sound));
@@ -68,13 +75,39 @@ pub fn write_variants(sets: &[VariantSet]) -> Option<String> {
                 write_audio(&mut text, group, index, &sounds, Some(uri).filter(|_| index > 0 || !holds_first_sound));
             }
         }
-        for (lead, uri) in if videos.is_empty() { audios.get(..1)? } else { &videos } {
-            write_variant(&mut text, Some(&lead.measure).filter(|_| !videos.is_empty()), &sounds);
+        videos.first().or(audios.first())?;
+        for (lead, uri) in videos.iter().chain(audios.first().filter(|_| videos.is_empty() || set.has_sound_rung)) {
+            write_variant(&mut text, Some(&lead.measure).filter(|_| lead.rendition.kind() == Kind::Video), &sounds);
             text.extend(group.map(|group| format!(",AUDIO=\"{group}\"")));
+            text.extend(subtitles.first().map(|_| ",SUBTITLES=\"subtitles\""));
             let _ = writeln!(text, "\n{uri}");
         }
     }
     Some(text)
+}
+
+impl VariantSet {
+    fn of_kind(&self, kind: Kind) -> impl Iterator<Item = &(Offered, String)> {
+        self.tracks.iter().filter(move |(offered, _)| offered.rendition.kind() == kind)
+    }
+}
+
+fn write_subtitles(text: &mut String, index: usize, all: &[&(Offered, String)]) {
+    const FOR_THE_DEAF: &str =
+        "public.accessibility.transcribes-spoken-dialog,public.accessibility.describes-music-and-sound";
+    let (Offered { measure: Measure { track, .. }, .. }, uri) = all[index];
+    let tag = |track: &Track| track.language.map(|language| language.tag().to_owned());
+    let is_first = all[..index].iter().all(|(earlier, _)| tag(&earlier.measure.track) != tag(track));
+    let name = match (track.caption_channel(), tag(track)) {
+        (Some(channel), _) => format!("Captions {channel}"),
+        (None, Some(tag)) if is_first => tag,
+        (None, tag) => format!("{} {}", tag.as_deref().unwrap_or("Subtitles"), index + 1),
+    };
+    let _ = write!(text, "#EXT-X-MEDIA:TYPE=SUBTITLES,GROUP-ID=\"subtitles\",NAME=\"{name}\",DEFAULT=NO");
+    text.extend(is_first.then_some(",AUTOSELECT=YES"));
+    let _ = write!(text, ",LANGUAGE=\"{}\"", tag(track).as_deref().unwrap_or("und"));
+    text.extend(track.caption_channel().map(|_| format!(",CHARACTERISTICS=\"{FOR_THE_DEAF}\"")));
+    let _ = writeln!(text, ",URI=\"{uri}\"");
 }
 
 fn write_audio(text: &mut String, group: &str, index: usize, sounds: &[&Measure], uri: Option<&String>) {

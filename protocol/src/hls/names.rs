@@ -4,13 +4,15 @@
 //! index.m3u8       {epoch}-{sequence}.ts
 //! live.m3u8        {sequence}.ts
 //! v0-ts1.m3u8      v0-ts1_{source}-{sequence}.ts
+//! s0-ts1.m3u8      s0-ts1_{source}-{sequence}.vtt
 //! a0-ll1x2.m3u8    a0-ll1x2_t{date}.m4s    a0-ll1x2_{source}-{sequence}.{part}.m4s    a0-ll1x2_init-{checksum}.mp4
 //! ```
 
 use std::{fmt, str::FromStr};
 
-use weir_media::{Kind, MILLISECOND, Micros, Tier, Track};
+use weir_media::{Codec, Kind, MILLISECOND, Micros, Tier, Track};
 
+use super::{MP4_TYPE, SEGMENT_TYPE, SUBTITLES_TYPE};
 use crate::{Epoch, IdError};
 
 const LAST: &str = "-last";
@@ -40,11 +42,15 @@ impl FromStr for SegmentName {
     }
 }
 
-/// A video or an audio track, by its place among those of its kind. Unlike its id, that stays when the face changes.
+/// A track, by its place among those of its kind. Unlike its id, that stays when the face changes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Rendition {
     Video(u8),
     Audio(u8),
+    /// In files of WebVTT, for HLS.
+    Subtitles(u8),
+    /// The same subtitles in CMAF, for DASH.
+    Text(u8),
 }
 
 impl Rendition {
@@ -57,18 +63,31 @@ impl Rendition {
     }
 
     pub fn kind(self) -> Kind {
-        if let Self::Video(_) = self { Kind::Video } else { Kind::Audio }
+        match self {
+            Self::Video(_) => Kind::Video,
+            Self::Audio(_) => Kind::Audio,
+            Self::Subtitles(_) | Self::Text(_) => Kind::Meta,
+        }
+    }
+
+    pub fn place(self) -> u8 {
+        let (Self::Video(place) | Self::Audio(place) | Self::Subtitles(place) | Self::Text(place)) = self;
+        place
     }
 
     pub fn find_in<'a>(self, tracks: impl IntoIterator<Item = &'a Track>) -> Option<&'a Track> {
-        let (Self::Video(place) | Self::Audio(place)) = self;
-        tracks.into_iter().filter(|track| track.kind() == self.kind()).nth(place.into())
+        let is_of_kind = |track: &&Track| {
+            track.kind() == self.kind() && (track.kind() != Kind::Meta || track.codec == Codec::Subtitle)
+        };
+        tracks.into_iter().filter(is_of_kind).nth(self.place().into())
     }
 
     pub fn parse(text: &str) -> Option<Self> {
         match text.split_at_checked(1)? {
             ("v", place) => place.parse().ok().map(Self::Video),
             ("a", place) => place.parse().ok().map(Self::Audio),
+            ("s", place) => place.parse().ok().map(Self::Subtitles),
+            ("t", place) => place.parse().ok().map(Self::Text),
             _ => None,
         }
     }
@@ -79,6 +98,8 @@ impl fmt::Display for Rendition {
         match self {
             Self::Video(place) => write!(f, "v{place}"),
             Self::Audio(place) => write!(f, "a{place}"),
+            Self::Subtitles(place) => write!(f, "s{place}"),
+            Self::Text(place) => write!(f, "t{place}"),
         }
     }
 }
@@ -184,6 +205,19 @@ impl Variant {
         Some(Self { rendition: Rendition::parse(rendition)?, format: Format::parse(format)? })
     }
 
+    pub fn is_cmaf(self) -> bool {
+        matches!(self.format, Format::Cmaf { .. }) && !matches!(self.rendition, Rendition::Subtitles(_))
+    }
+
+    /// The suffix of its segments, and their content type.
+    pub fn container(self) -> (&'static str, &'static str) {
+        match self.rendition {
+            Rendition::Subtitles(_) => ("vtt", SUBTITLES_TYPE),
+            _ if self.is_cmaf() => ("m4s", MP4_TYPE),
+            _ => ("ts", SEGMENT_TYPE),
+        }
+    }
+
     /// The names of its CMAF segments, as DASH writes them.
     pub fn template(self) -> String {
         format!("{self}_t$Time$.m4s")
@@ -218,7 +252,7 @@ impl DatedName {
     }
 }
 
-/// A segment of MPEG-TS, or a part of CMAF.
+/// A segment of MPEG-TS or WebVTT, or a part.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct MediaName {
     /// Tells one source of the stream from the next.
@@ -276,7 +310,7 @@ impl FileName {
                 let (variant, checksum) = stem.split_once("_init-")?;
                 Self::Init(Variant::parse(variant)?, u32::from_str_radix(checksum, 16).ok()?)
             }
-            (stem, "ts" | "m4s") => match stem.split_once('_') {
+            (stem, "ts" | "m4s" | "vtt") => match stem.split_once('_') {
                 Some((variant, media)) if let Some(name) = DatedName::parse(media) => {
                     Self::Dated(Variant::parse(variant)?, name)
                 }
@@ -312,7 +346,7 @@ impl fmt::Display for FileName {
                 write!(f, "{variant}_{source:08x}-{sequence}")?;
                 part.iter().try_for_each(|part| write!(f, ".{part}"))?;
                 cut_short.iter().try_for_each(|checksum| write!(f, "{LAST}{checksum:08x}"))?;
-                f.write_str(if matches!(variant.format, Format::Classic(_)) { ".ts" } else { ".m4s" })
+                write!(f, ".{}", variant.container().0)
             }
         }
     }

@@ -13,6 +13,14 @@ pub struct Offered {
     pub measure: Measure,
 }
 
+impl Offered {
+    pub fn subtitles<'a>(tracks: impl IntoIterator<Item = &'a Track>) -> impl Iterator<Item = Self> {
+        let offer =
+            |(place, track)| Self { rendition: Rendition::Subtitles(place), measure: Measure::of_subtitles(track) };
+        (0..=u8::MAX).zip(tracks).map(offer)
+    }
+}
+
 fn tracks_of(summary: &Summary, kind: Kind) -> impl Iterator<Item = &Measure> + Clone {
     summary.measures.iter().map(|(_, measure)| measure).filter(move |measure| measure.track.kind() == kind)
 }
@@ -61,7 +69,7 @@ impl Format {
             measure.average_rate = self.with_overhead(measure.average_rate, measure.frame_rate);
             Some(Offered { rendition, measure })
         };
-        summary.measures.iter().filter_map(offer).collect()
+        summary.measures.iter().filter_map(offer).chain(Offered::subtitles(&summary.subtitles)).collect()
     }
 
     /// MPEG-TS has a header in each packet, and a header and half a packet of stuffing for each frame.

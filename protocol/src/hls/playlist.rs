@@ -6,7 +6,9 @@ use std::{
     time::{Duration, UNIX_EPOCH},
 };
 
-use weir_media::{Micros, Track};
+use weir_media::{Micros, Track, timed::Marks};
+
+use super::cues;
 
 /// Target durations: how far from the end parts are listed, and from how far back a delta leaves segments out.
 const PARTS_LISTED: f64 = 3.0;
@@ -45,6 +47,7 @@ pub struct Entry {
     pub date: Option<Micros>,
     pub cmaf: Option<Cmaf>,
     pub parts: Vec<PartEntry>,
+    pub marks: Option<Marks>,
     /// It does not start with a keyframe.
     pub is_dependent: bool,
     /// The track sent nothing for it, and it only keeps the numbers in step.
@@ -166,12 +169,14 @@ impl Playlist<'_> {
         let mut map = None;
         let mut skipped = 0;
         let mut is_first = true;
-        for entry in entries {
+        for (index, entry) in entries.iter().enumerate() {
             to_end -= entry.seconds;
             let has_broken = std::mem::replace(&mut discontinuity_sequence, entry.discontinuity_sequence)
                 != entry.discontinuity_sequence;
             if self.low_latency.as_ref().is_some_and(|low| low.is_delta) && to_end > SKIP_BOUNDARY * target {
                 skipped += 1;
+                // A delta keeps the date ranges of the segments that it leaves out.
+                cues::write_ranges(text, entry, index == 0)?;
                 continue;
             }
             if skipped > 0 {
@@ -185,7 +190,12 @@ impl Playlist<'_> {
                 map = Some(uri);
             }
             let is_dated = std::mem::take(&mut is_first) || has_broken || !entry.is_stored;
-            self.write_entry(text, entry, is_dated, to_end < PARTS_LISTED * target)?;
+            if let Some(date) = entry.date.filter(|_| is_dated) {
+                writeln!(text, "#EXT-X-PROGRAM-DATE-TIME:{}", date_time(date))?;
+            }
+            cues::write_ranges(text, entry, index == 0)?;
+            cues::write_break(text, entry, entries[..index].iter().rfind(|before| !before.is_gap))?;
+            self.write_entry(text, entry, to_end < PARTS_LISTED * target)?;
         }
         if let Some(LowLatency { hint, breaks_next, reports, .. }) = self.low_latency.as_ref().filter(|_| !self.is_over)
         {
@@ -198,11 +208,7 @@ impl Playlist<'_> {
         text.write_str(if self.is_over { "#EXT-X-ENDLIST\n" } else { "" })
     }
 
-    fn write_entry(&self, text: &mut String, entry: &Entry, is_dated: bool, lists_parts: bool) -> fmt::Result {
-        if let Some(date) = entry.date.filter(|_| is_dated) {
-            let date = UNIX_EPOCH + Duration::from_micros(date.unsigned_abs());
-            writeln!(text, "#EXT-X-PROGRAM-DATE-TIME:{}", humantime::format_rfc3339_millis(date))?;
-        }
+    fn write_entry(&self, text: &mut String, entry: &Entry, lists_parts: bool) -> fmt::Result {
         if let Some(low) = self.low_latency.as_ref().filter(|_| lists_parts) {
             for PartEntry { uri, seconds, is_independent } in &entry.parts {
                 let independent = if *is_independent { ",INDEPENDENT=YES" } else { "" };
@@ -216,6 +222,10 @@ impl Playlist<'_> {
         let gap = if entry.is_gap { "#EXT-X-GAP\n" } else { "" };
         writeln!(text, "{gap}#EXTINF:{:.digits$},\n{}", self.seconds(entry), entry.uri)
     }
+}
+
+pub(crate) fn date_time(date: Micros) -> impl fmt::Display {
+    humantime::format_rfc3339_millis(UNIX_EPOCH + Duration::from_micros(date.max(0).unsigned_abs()))
 }
 
 /// Passes a token on to every URL of a playlist that has no query of its own. `query` must be URL-encoded.

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use weir_media::{Micros, Tier};
+use weir_media::{Micros, Tier, timed::Marks};
 
 use super::{Rendition, Variant};
 use crate::{Epoch, recordings::Segment};
@@ -18,6 +18,7 @@ pub struct Span {
     /// The date of the last discontinuity.
     pub since: Micros,
     pub is_dependent: bool,
+    pub marks: Option<Marks>,
     /// The checksum of its rendition's init segment.
     pub init: Option<u32>,
     /// The stored segments that may hold its frames.
@@ -38,23 +39,28 @@ pub fn spans(segments: &[&Segment], variant: Option<Variant>) -> Vec<Span> {
     let mut offset = 0;
     for run in segments.chunk_by(|earlier, later| later.follows(earlier)) {
         let starts = variant.map_or_else(|| index_starts(run), |variant| variant_starts(run, variant));
+        let marks: Vec<_> = run.iter().filter_map(|segment| segment.marks.clone()).collect();
+        let mut previous = None;
         for (place, &(sequence, start, index)) in starts.iter().enumerate() {
             let segment = run[index];
             let next = starts.get(place + 1);
             // Another track's cut may come later than the frames of its time.
             let first = run.partition_point(|segment| segment.start <= start).min(index + 1).saturating_sub(2);
             let end = next.map_or(run.len(), |(_, _, index)| index + 1);
+            let date = segment.date + start - segment.start;
             spans.push(Span {
                 epoch: segment.key.0,
                 sequence,
                 discontinuity_sequence: segment.discontinuity_sequence,
                 times: start..next.map_or(run[run.len() - 1].end(), |(_, start, _)| *start),
-                date: segment.date + start - segment.start,
+                date,
+                marks: Marks::at(&marks, date, previous.replace(date)),
                 since: segment.since.unwrap_or(run[0].date),
                 is_dependent: segment.is_dependent && start == segment.start,
                 init: variant.and_then(|variant| match variant.rendition {
                     Rendition::Video(place) => segment.inits[0].get(usize::from(place)).copied(),
                     Rendition::Audio(place) => segment.inits[1].get(usize::from(place)).copied(),
+                    Rendition::Subtitles(_) | Rendition::Text(_) => None,
                 }),
                 stored: offset + first..offset + end,
                 is_at_edge: (place == 0, next.is_none()),

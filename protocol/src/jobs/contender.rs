@@ -95,6 +95,10 @@ pub struct Contender {
 }
 
 impl Contender {
+    pub fn last_owner(&self) -> Option<Instance> {
+        self.last_owner
+    }
+
     /// What the directory is to hold in place of `held`.
     pub fn change(&self, outlook: &Outlook<'_>, held: Option<Claim>) -> Option<Claim> {
         match held {

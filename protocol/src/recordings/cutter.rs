@@ -2,7 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use weir_media::{Codec, Cut, Kind, MILLISECOND, Micros, SECOND, Sample, Stamp, Tracks, checksum, mp4, ts};
+use weir_media::{
+    Codec, Cut, Kind, MILLISECOND, Micros, SECOND, Sample, Stamp, Tracks, checksum, mp4, timed::Marks, ts,
+};
 
 use super::{Segment, SegmentKey};
 use crate::{Position, Shape};
@@ -85,8 +87,11 @@ impl Cutter {
         let picture = tracks
             .first(Kind::Video)
             .and_then(|video| open.samples.iter().find(|sample| sample.frame.track == video.id));
-        let end = open.samples.iter().map(|sample| sample.frame.dts + sample.frame.duration.min(LAST_FRAME)).max()?;
+        let media = open.samples.iter().filter(|sample| sample.track().kind() != Kind::Meta);
+        let end = media.map(|sample| sample.frame.dts + sample.frame.duration.min(LAST_FRAME)).max()?;
         open.index.is_dependent = picture.is_some_and(|sample| !sample.frame.is_key);
+        open.index.subtitles = tracks.subtitles().count() as u8;
+        open.index.marks = open.samples.iter().find_map(Marks::read);
         open.index.duration = (end - open.index.start).max(MILLISECOND);
         (_, open.index.inits, open.index.fits_ts) = self.described.clone();
         Some(open)
@@ -109,6 +114,8 @@ fn begin(key: SegmentKey, stamp: Stamp) -> Segment {
         fits_ts: false,
         inits: Default::default(),
         cuts: Vec::new(),
+        subtitles: 0,
+        marks: None,
     }
 }
 

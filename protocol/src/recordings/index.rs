@@ -1,7 +1,7 @@
 //! The index of a part, as it is stored. Readers ignore fields that they do not know.
 
 use serde::{Deserialize, Serialize};
-use weir_media::{Cut, Micros};
+use weir_media::{Cut, Micros, timed::Marks};
 
 use super::{PartId, Purpose, RecordingId};
 use crate::{Epoch, StreamId};
@@ -39,6 +39,15 @@ pub struct Segment {
     pub inits: [Vec<u32>; 2],
     /// The live HLS segments of each tier that a video track, by its place, has entered during this one.
     pub cuts: Vec<(u8, [Cut; 3])>,
+    /// How many tracks of subtitles it has.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub subtitles: u8,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub marks: Option<Marks>,
+}
+
+fn is_zero(count: &u8) -> bool {
+    *count == 0
 }
 
 impl Segment {

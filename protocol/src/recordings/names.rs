@@ -12,8 +12,8 @@ use crate::hls::Rendition;
 pub enum MediaName {
     /// By the numbers of its first stored segment.
     Ts(PartId, u64),
-    /// By its time on the recording's clock, as DASH asks for it.
-    Cmaf(Rendition, Micros),
+    /// One track, by its time on the recording's clock, as DASH asks for it.
+    Track(Rendition, Micros),
     Init(Rendition, Micros),
 }
 
@@ -28,7 +28,7 @@ impl MediaName {
         let (rendition, time) = stem.split_once("_t")?;
         let (rendition, time) = (Rendition::parse(rendition)?, time.parse().ok()?);
         match suffix {
-            "m4s" => Some(Self::Cmaf(rendition, time)),
+            "m4s" | "vtt" => Some(Self::Track(rendition, time)),
             "mp4" => Some(Self::Init(rendition, time)),
             _ => None,
         }
@@ -43,7 +43,8 @@ impl fmt::Display for MediaName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Ts(part, file) => write!(f, "{:x}-{:x}-{file:x}.ts", part.fence, part.number),
-            Self::Cmaf(rendition, time) => write!(f, "{rendition}_t{time}.m4s"),
+            Self::Track(rendition @ Rendition::Subtitles(_), time) => write!(f, "{rendition}_t{time}.vtt"),
+            Self::Track(rendition, time) => write!(f, "{rendition}_t{time}.m4s"),
             Self::Init(rendition, time) => write!(f, "{rendition}_t{time}.mp4"),
         }
     }

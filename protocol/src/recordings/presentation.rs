@@ -38,7 +38,8 @@ pub fn coding_of(frames: &[(Sample, usize)], duration: Micros) -> Coding {
         };
         Some(Offered { rendition: Rendition::new(track.kind(), place)?, measure })
     };
-    tracks.iter().enumerate().filter_map(offer).collect()
+    let subtitles = Offered::subtitles(frames.last().into_iter().flat_map(|(last, _)| last.tracks.subtitles()));
+    tracks.iter().enumerate().filter_map(offer).chain(subtitles).collect()
 }
 
 /// How many stored segments are played as one, since a player can begin only at a keyframe.
@@ -83,11 +84,12 @@ impl<'a> Presentation<'a> {
         self.groups.is_empty()
     }
 
-    /// Whether `index.m3u8` is a media playlist of MPEG-TS. Players take one sound from that, and Apple's no H.265.
+    /// Whether `index.m3u8` is a media playlist of MPEG-TS. Players take one sound and no subtitles from that, and
+    /// Apple's no H.265.
     pub fn is_ts(&self) -> bool {
         self.groups.iter().all(|group| {
             let tracks = group[0].coding.iter().map(|offered| &offered.measure.track);
-            let is_plain = tracks.clone().all(|track| track.codec != Codec::H265)
+            let is_plain = tracks.clone().all(|track| !matches!(track.codec, Codec::H265 | Codec::Subtitle))
                 && tracks.filter(|track| track.kind() == Kind::Audio).count() <= 1;
             group[0].segment.fits_ts && is_plain
         })
@@ -96,13 +98,18 @@ impl<'a> Presentation<'a> {
     /// `index.m3u8` if it is not MPEG-TS.
     pub fn multivariant(&self) -> Option<String> {
         let with_uri = |offered: Offered| (offered.clone(), format!("{}.m3u8", offered.rendition));
-        let set = VariantSet { tracks: self.renditions().into_iter().map(with_uri).collect(), is_muxed: false };
+        let tracks = self.renditions().into_iter().map(with_uri).collect();
+        let set = VariantSet { tracks, is_muxed: false, has_sound_rung: false };
         Some(format!("#EXTM3U\n#EXT-X-VERSION:4\n{}{}", self.offset_tags(), write_variants(&[set])?))
     }
 
     /// Of MPEG-TS without a rendition. `None` if there is no such track.
     pub fn playlist(&self, rendition: Option<Rendition>) -> Option<String> {
-        let entries = self.entries(rendition);
+        let mut entries = self.entries(rendition);
+        if let Some(subtitles @ Rendition::Subtitles(_)) = rendition {
+            self.renditions().iter().find(|offered| offered.rendition == subtitles)?;
+            entries.iter_mut().for_each(|entry| entry.is_gap = false);
+        }
         let kind = if self.is_over { Some(PlaylistType::Vod) } else { (!self.slides).then_some(PlaylistType::Event) };
         let target_seconds = (self.target / SECOND).unsigned_abs();
         let mut text = Playlist { target_seconds, kind, is_over: self.is_over, ..Playlist::default() }.write(&entries);
@@ -112,8 +119,8 @@ impl<'a> Presentation<'a> {
 
     /// `origin` is the date at which the recording began.
     pub fn manifest(&self, origin: Micros, reader: Reader) -> Option<String> {
-        let renditions = self.renditions();
-        let entries: Vec<_> = renditions.iter().map(|offered| self.entries(Some(offered.rendition))).collect();
+        let mut renditions = self.renditions();
+        let entries: Vec<_> = renditions.iter_mut().map(|offered| self.dash_entries(offered)).collect();
         let (first, last) = (self.groups.first()?, self.groups.last()?);
         let end = last[0].offset.saturating_add(duration_of(last));
         let representations = renditions.iter().zip(&entries).map(|(Offered { rendition, measure }, entries)| {
@@ -123,6 +130,19 @@ impl<'a> Presentation<'a> {
         let depth = (first[0].offset > 0).then(|| end.saturating_sub(first[0].offset));
         let live = Live { origin, depth, target: self.target, delay: Some(3 * self.target), is_over: false, reader };
         write_manifest(&representations.collect::<Vec<_>>(), (!self.is_over).then_some(live))
+    }
+
+    /// Subtitles go on through the segments that have none, so that they need no period of their own.
+    fn dash_entries(&self, offered: &mut Offered) -> Vec<Entry> {
+        let Rendition::Subtitles(place) = offered.rendition else { return self.entries(Some(offered.rendition)) };
+        offered.rendition = Rendition::Text(place);
+        let track = Arc::new(offered.measure.track.clone());
+        let init = self.groups.first().map(|first| MediaName::Init(offered.rendition, first[0].offset).to_string());
+        let mut entries = self.entries(None);
+        for (entry, group) in entries.iter_mut().zip(&self.groups) {
+            entry.cmaf = init.clone().map(|init| Cmaf { init, track: track.clone(), time: group[0].offset, since: 0 });
+        }
+        entries
     }
 
     /// A tag for each time in the playlist at which the recording's clock stands elsewhere than a player would count.
@@ -181,9 +201,9 @@ impl<'a> Presentation<'a> {
             // A break is left out of the recording's clock, so DASH needs a new period only where the tracks change.
             let cmaf = match last.filter(|_| is_same_coding) {
                 Some(last) => last.cmaf.clone().map(|cmaf| Cmaf { time: offset, ..cmaf }),
-                None => rendition.and_then(begin),
+                None => rendition.filter(|own| own.kind() != Kind::Meta).and_then(begin),
             };
-            let name = rendition.map_or(MediaName::Ts(part, segment.file), |own| MediaName::Cmaf(own, offset));
+            let name = rendition.map_or(MediaName::Ts(part, segment.file), |own| MediaName::Track(own, offset));
             entries.push(Entry {
                 uri: name.to_string(),
                 sequence: first_sequence.saturating_add(number),
@@ -192,6 +212,7 @@ impl<'a> Presentation<'a> {
                 date: (!follows).then_some(segment.date),
                 is_gap: rendition.is_some() && cmaf.is_none(),
                 cmaf,
+                marks: segment.marks.clone(),
                 ..Entry::default()
             });
             previous = group.last().map(|last| last.segment);

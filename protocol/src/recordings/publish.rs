@@ -34,6 +34,8 @@ pub fn read_publish_playlist(text: &str, number: u64, date: Micros) -> Vec<Segme
             fits_ts: true,
             inits: Default::default(),
             cuts: Vec::new(),
+            subtitles: 0,
+            marks: None,
         });
     }
     segments

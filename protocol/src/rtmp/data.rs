@@ -1,9 +1,15 @@
 //! Data messages, such as `onTextData` and `onCuePoint`, which become the frames of a JSON track.
+//! Those that are ad cues or subtitles also go into tracks of those kinds.
 
 use serde_json::json;
-use weir_media::{Bitrates, Codec, CodedFrame, Kind, MediaError, Micros, TrackAssembler, Tracks, flv};
+use weir_media::{
+    Bitrates, Codec, CodedFrame, Frame, Kind, MediaError, Micros, TrackAssembler, Tracks, flv, timed::Markup,
+};
 
-use super::amf::{self, Value};
+use super::{
+    amf::{self, Value},
+    cue_point,
+};
 
 /// These describe the connection or the stream as a whole, and no moment in it.
 const UNTIMED: [&str; 6] = ["", "onMetaData", "@clearDataFrame", "|RtmpSampleAccess", "onStatus", "onPlayStatus"];
@@ -20,8 +26,26 @@ pub(super) fn read(time: Micros, body: &[u8], assembler: &mut TrackAssembler) ->
     if assembler.codec_of(flv::DATA_TRACK).is_none() {
         assembler.declare(flv::DATA_TRACK, Codec::Json, &[])?;
     }
-    let data = json!({"name": values[0].text(), "data": values[1].to_json()}).to_string().into();
+    let message = values[1].to_json();
+    match values[0].text() {
+        "onTextData" => read_text(time, &message, assembler),
+        name => cue_point::read(name, time, &message, assembler),
+    }
+    let data = json!({"name": values[0].text(), "data": message}).to_string().into();
     assembler.add(CodedFrame { track: flv::DATA_TRACK, dts: time, cts_offset: 0, is_key: true, data })
+}
+
+/// Applications also send data of their own this way, so only what says that it is text counts as a subtitle.
+fn read_text(dts: Micros, message: &serde_json::Value, assembler: &mut TrackAssembler) {
+    let language = message["language"].as_str().or(message["lang"].as_str());
+    let Some(text) = message["text"].as_str().filter(|_| language.is_some() || message["type"] == "Text") else {
+        return;
+    };
+    if assembler.declare(flv::SUBTITLE_TRACK, Codec::Subtitle, &[]).is_ok() {
+        assembler.set_language(flv::SUBTITLE_TRACK, language.and_then(|code| code.parse().ok()));
+        let data = Markup::SubRip.plain(text.as_bytes()).into();
+        assembler.add_timed(Frame { track: flv::SUBTITLE_TRACK, dts, data, ..Frame::default() });
+    }
 }
 
 /// What has been measured of a stream. What has not is not declared.

@@ -3,6 +3,7 @@
 mod amf;
 mod chunk;
 mod client;
+mod cue_point;
 mod data;
 mod login;
 mod server;

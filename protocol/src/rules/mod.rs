@@ -4,7 +4,7 @@ mod rule;
 mod set;
 mod terms;
 
-pub use rule::{BadRule, Policy, Rule};
+pub use rule::{BadRule, Policy, Rule, split_destination};
 pub use set::{MAX_RULES, NamedRule, Origin, RuleSet, names_file};
 pub use terms::{Layer, Terms};
 

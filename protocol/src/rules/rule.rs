@@ -4,6 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use serde_json::{Map, Value};
 use url::Url;
+use weir_media::Sounds;
 
 use crate::{StreamId, control::Profile, pattern, rtmp, srt, udp};
 
@@ -105,11 +106,10 @@ impl Rule {
         let rule = Self::read(value)?;
         let Policy { source, restream, .. } = &rule.policy;
         source.iter().try_for_each(|url| check_options(url)).map_err(|fix| BadRule::new("source", fix))?;
-        restream
-            .iter()
-            .flatten()
-            .try_for_each(|url| check_options(url))
-            .map_err(|fix| BadRule::new("restream", fix))?;
+        for destination in restream.iter().flatten() {
+            let (url, _) = split_destination(destination).map_err(|fix| BadRule::new("restream", fix))?;
+            check_options(url).map_err(|fix| BadRule::new("restream", fix))?;
+        }
         Ok(rule)
     }
 
@@ -229,7 +229,7 @@ fn date(value: &Value) -> Result<SystemTime, String> {
 }
 
 fn renditions(value: &Value) -> Result<String, String> {
-    let fix = "write ORIGINAL and up to 8 sizes, such as ORIGINAL,854x480-30~1500, or off";
+    let fix = "write ORIGINAL, AUDIO and up to 8 sizes, such as ORIGINAL,854x480-30~1500, or off";
     text_or_off(value, Profile::takes_all).ok_or(fix.into())
 }
 
@@ -257,6 +257,13 @@ fn url(value: &Value, schemes: &[&str]) -> Result<String, String> {
     };
     let fix = || format!("write a URL with a host, and one of the schemes {}", schemes.join(", "));
     value.as_str().map(str::trim).filter(is_valid).map(Into::into).ok_or_else(fix)
+}
+
+/// A restream's URL, and the sound to send there. RTMP has room for one. `#audio=spa` after the URL chooses a language.
+pub fn split_destination(destination: &str) -> Result<(&str, Sounds), String> {
+    let (url, asked) = destination.rsplit_once("#audio=").map_or((destination, None), |(url, code)| (url, Some(code)));
+    let usual = if rtmp::Address::parse(url).is_some() { Sounds::First } else { Sounds::All };
+    Ok((url, usual.unless_asked(asked)?))
 }
 
 fn check_options(url: &str) -> Result<(), &'static str> {

@@ -45,6 +45,7 @@ fn a_bad_rule_is_refused_by_its_field_and_never_quoted() {
         ("loop", json!("hush")),
         ("silent_audio", json!(0)),
         ("source", json!("udp://host:9?program=hush")),
+        ("restream", json!("rtmp://host/app/hush#audio=spanish")),
         ("restream", json!("srt://host:9?passphrase=hush-hush-hush&pbkeylen=7")),
         ("recrod", json!(true)),
     ];

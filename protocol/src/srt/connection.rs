@@ -214,7 +214,7 @@ impl Connection {
         self.written_time = self.written_time.max(Some(time));
         self.sender.unsent_duration += Duration::from_micros(step as u64);
         let before = self.sender.unsent.len();
-        self.muxer.write_packets(time, packets, &mut self.sender.unsent);
+        self.muxer.write_packets(sample, packets, &mut self.sender.unsent);
         self.sender.unsent.len() - before
     }
 

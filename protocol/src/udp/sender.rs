@@ -59,7 +59,7 @@ impl Sender {
     pub fn write(&mut self, sample: &Sample, packets: &[u8]) -> usize {
         self.unsent.drain(..std::mem::take(&mut self.at));
         let before = self.unsent.len();
-        self.muxer.write_packets(sample.frame.dts, packets, &mut self.unsent);
+        self.muxer.write_packets(sample, packets, &mut self.unsent);
         let added = self.unsent.len() - before;
         let step = self.time.map_or(0, |time| (sample.frame.dts - time).clamp(0, MEMORY));
         self.time = self.time.max(Some(sample.frame.dts));

@@ -51,7 +51,7 @@ impl Egress {
     pub fn new(agreement: &Agreement, now: Instant) -> Self {
         let sender = |kind| {
             let format = agreement.formats.iter().find(|format| format.codec.kind() == kind)?;
-            Some(TrackSender::new(*format, agreement.transport_cc, now))
+            Some(TrackSender::new(*format, agreement, now))
         };
         let video = sender(Kind::Video).map(|sender| Video {
             sender,

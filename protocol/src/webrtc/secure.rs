@@ -108,6 +108,8 @@ pub struct Outgoing<'a> {
     pub ssrc: u32,
     /// For congestion control: the id of its header extension, and its number among all packets.
     pub transport_number: Option<(u8, u16)>,
+    /// The id of its header extension, and the quarter turns clockwise.
+    pub orientation: Option<(u8, u8)>,
     /// Goes before the payload.
     pub prefix: &'a [u8],
     pub padding: u8,
@@ -179,23 +181,32 @@ impl Secure {
     /// Returns the size of the datagram.
     pub fn send_rtp(&mut self, outgoing: Outgoing<'_>, packet: Packet<'_>) -> usize {
         let Some(keys) = &mut self.keys else { return 0 };
-        let Outgoing { payload_type, ssrc, transport_number, prefix, padding } = outgoing;
+        let Outgoing { payload_type, ssrc, transport_number, orientation, prefix, padding } = outgoing;
         let Packet { sequence, timestamp, marker, payload } = packet;
         let padding = padding.max((payload.is_empty() && prefix.is_empty()).into());
-        let flags = 0x80 | u8::from(padding > 0) << 5 | u8::from(transport_number.is_some()) << 4;
+        let words = u8::from(transport_number.is_some()) + u8::from(orientation.is_some());
+        let flags = 0x80 | u8::from(padding > 0) << 5 | u8::from(words > 0) << 4;
         self.plaintext.clear();
         self.plaintext.extend([flags, u8::from(marker) << 7 | payload_type]);
         for part in [&sequence.to_be_bytes()[..], &timestamp.to_be_bytes(), &ssrc.to_be_bytes()] {
             self.plaintext.extend_from_slice(part);
         }
+        if words > 0 {
+            self.plaintext.extend([0xbe, 0xde, 0, words]);
+            // The library goes only by its length.
+            self.header.extensions[0].payload = Bytes::from_static(&[0; 6][..4 * usize::from(words) - 2]);
+        }
         if let Some((id, number)) = transport_number {
             let [high, low] = number.to_be_bytes();
-            self.plaintext.extend([0xbe, 0xde, 0, 1, id << 4 | 1, high, low, 0]);
+            self.plaintext.extend([id << 4 | 1, high, low, 0]);
+        }
+        if let Some((id, quarters)) = orientation {
+            self.plaintext.extend([id << 4, quarters, 0, 0]);
         }
         self.plaintext.extend_from_slice(prefix);
         self.plaintext.extend_from_slice(payload);
         self.plaintext.extend(iter::repeat_n(padding, padding.into()));
-        self.header.extension = transport_number.is_some();
+        self.header.extension = words > 0;
         self.header.sequence_number = sequence;
         self.header.ssrc = ssrc;
         let Ok(sealed) = keys.outgoing.encrypt_rtp_with_header(&self.plaintext, &self.header) else { return 0 };

@@ -4,7 +4,7 @@ use std::{fmt, str::FromStr};
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use weir_media::rtp::Kind;
+use weir_media::{Sounds, rtp::Kind};
 
 use crate::StreamId;
 
@@ -67,6 +67,7 @@ pub enum ClientMessage {
     Play {
         stream: StreamId,
         auth: String,
+        sounds: Sounds,
     },
     Answer(String),
     Quality(Quality),
@@ -153,7 +154,10 @@ fn parse_ask<'a>(
             let has_simulcast = argument("simulcast").eq_ignore_ascii_case("true");
             Ok(ClientMessage::Publish { stream: stream()?, auth: argument("auth").into(), kinds, has_simulcast })
         }
-        "PLAY" => Ok(ClientMessage::Play { stream: stream()?, auth: argument("auth").into() }),
+        "PLAY" => {
+            let sounds = Sounds::First.unless_asked(Some(argument("audio"))).map_err(|fix| invalid(&fix))?;
+            Ok(ClientMessage::Play { stream: stream()?, auth: argument("auth").into(), sounds })
+        }
         "ANSWER" => serde_json::from_str(body)
             .map(|Description { sdp }| ClientMessage::Answer(sdp))
             .map_err(|_| invalid("the body must be a session description as JSON")),

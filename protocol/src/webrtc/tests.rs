@@ -31,6 +31,7 @@ pub(super) fn agreement(fingerprint: &[u8], is_dtls_client: bool) -> Agreement {
     Agreement {
         formats,
         transport_cc: Some(1),
+        orientation: None,
         simulcast: None,
         fingerprint: fingerprint.into(),
         is_dtls_client,

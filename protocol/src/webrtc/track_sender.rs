@@ -16,7 +16,7 @@ use super::{
     Outgoing, Rtcp, Secure,
     bandwidth::Estimator,
     extend, is_due,
-    sdp::{CNAME, Format, REPAIR_SSRC, ssrc_of},
+    sdp::{Agreement, CNAME, Format, REPAIR_SSRC, ssrc_of},
 };
 
 const REPORT_INTERVAL: Duration = Duration::from_secs(1);
@@ -47,6 +47,7 @@ pub(super) struct Feedback {
 pub(super) struct TrackSender {
     pub format: Format,
     pub feedback: Option<Box<Feedback>>,
+    orientation: Option<u8>,
     /// Unset while waiting for a keyframe.
     splice: Option<Splice>,
     /// Unset until the next packet, whose timestamp then follows the last by the time that has passed.
@@ -62,8 +63,8 @@ pub(super) struct TrackSender {
 }
 
 impl TrackSender {
-    pub fn new(format: Format, transport_cc: Option<u8>, now: Instant) -> Self {
-        let feedback = transport_cc.zip(format.rtx).map(|(extension, repair_type)| {
+    pub fn new(format: Format, agreement: &Agreement, now: Instant) -> Self {
+        let feedback = agreement.transport_cc.zip(format.rtx).map(|(extension, repair_type)| {
             Box::new(Feedback {
                 estimator: Estimator::new(now),
                 extension,
@@ -74,6 +75,7 @@ impl TrackSender {
         Self {
             format,
             feedback,
+            orientation: agreement.orientation,
             splice: None,
             timestamp_offset: None,
             highest: FIRST_SEQUENCE - 1,
@@ -189,7 +191,11 @@ impl TrackSender {
             packet.payload = data;
             end = 3;
         }
+        // A receiver reads it from a picture's last packet, and takes one without it for upright.
+        let is_turned = batch.rotation != 0 && packet.marker;
+        let orientation = self.orientation.filter(|_| is_turned).map(|id| (id, (batch.rotation / 90) as u8));
         let own = Outgoing {
+            orientation,
             payload_type: self.format.payload_type,
             ssrc: ssrc_of(batch.kind),
             prefix: &prefix[2..end],
@@ -199,7 +205,7 @@ impl TrackSender {
             Some(feedback) if is_repair => {
                 let (outgoing, sequence) = feedback.next_repair();
                 feedback.send(
-                    Outgoing { prefix: &prefix[..end], ..outgoing },
+                    Outgoing { prefix: &prefix[..end], orientation, ..outgoing },
                     Packet { sequence, ..packet },
                     secure,
                     now,

@@ -1,6 +1,7 @@
 //! Frames over websocket: JSON in text messages, and media in binary ones.
 
 mod description;
+mod metadata;
 mod pacer;
 mod player;
 mod request;

@@ -8,7 +8,7 @@ use std::{
 use serde_json::{Value, json};
 use weir_media::{GapFiller, Kind, Micros, SECOND, Sample, Track, Tracks, matroska, mp4};
 
-use super::{Container, Rate, Request, Selection, Target, Window, millis, pacer::Pacer};
+use super::{Container, Rate, Request, Selection, Target, Window, metadata, millis, pacer::Pacer};
 
 const REPORT_INTERVAL: Duration = Duration::from_millis(500);
 /// After a seek this much is sent at once, for the player's buffer.
@@ -57,6 +57,8 @@ pub struct Player {
     has_init: bool,
     is_placed: bool,
     awaiting_key: Vec<u8>,
+    /// It has gone to the start of a file, whose sound may begin before its picture.
+    is_at_start: bool,
     gaps: GapFiller,
     pace: Pacer,
     fast_forward_to: Option<Micros>,
@@ -80,6 +82,7 @@ impl Player {
             has_init: false,
             is_placed: false,
             awaiting_key: Vec::new(),
+            is_at_start: false,
             gaps: GapFiller::default(),
             pace: Pacer::new(),
             fast_forward_to: None,
@@ -185,7 +188,18 @@ impl Player {
             }
         }
         self.awaiting_key.retain(|track| !(frame.is_key && *track == frame.track));
-        let lacks_picture = is_first && self.leading_track().is_some_and(|track| self.awaiting_key.contains(&track));
+        if sample.track().kind() == Kind::Meta {
+            if frame.is_key && self.selection.tells(sample.track(), &self.source) {
+                metadata::messages(sample).into_iter().for_each(|message| self.say(message));
+            }
+            // A repeat is for those who read one segment alone.
+            if !frame.is_key {
+                return Verdict::Skip;
+            }
+        }
+        let lacks_picture = is_first
+            && !self.is_at_start
+            && self.leading_track().is_some_and(|track| self.awaiting_key.contains(&track));
         if self.chosen.get(frame.track).is_none() || self.awaiting_key.contains(&frame.track) || lacks_picture {
             return Verdict::Skip;
         }
@@ -309,6 +323,7 @@ impl Player {
         self.pace.restart(is_live);
         self.pace.rush_to = time + LEAD;
         self.is_placed = true;
+        self.is_at_start = !window.is_live && time <= window.begin;
         self.unreported = Some(None);
         self.awaiting_key = self.chosen.of_kind(Kind::Video).map(|track| track.id).collect();
         self.effects.push_back(Effect::Seek(self.leading_track(), time));

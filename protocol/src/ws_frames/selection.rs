@@ -1,6 +1,6 @@
 //! Which tracks a viewer gets.
 
-use weir_media::{Bitrates, Codec, Kind, Track, Tracks};
+use weir_media::{Bitrates, Codec, Kind, Language, Sounds, Track, Tracks};
 
 use super::{Container, Request, audio_codec};
 
@@ -80,13 +80,24 @@ impl Selection {
             let able: Vec<_> = all.iter().copied().filter(|track| self.why_unsupported(track).is_none()).collect();
             let selector = self.selectors[kind as usize].to_ascii_lowercase();
             let picked = select(&selector, kind, &able, &self.bitrates);
+            let language = selector.parse().ok().filter(|_| kind == Kind::Audio && selector != "all");
+            if let Some(language) = language.filter(|_| picked.is_empty() && Codec::from_name(&selector).is_none()) {
+                notes.extend(Sounds::In(language).why_missing(tracks));
+            }
             let missed = select(&selector, kind, &all, &self.bitrates)
                 .into_iter()
-                .filter(|_| picked.is_empty() || able.len() < all.len());
+                .filter(|_| kind != Kind::Meta && (picked.is_empty() || able.len() < all.len()));
             notes.extend(missed.filter_map(|track| Some(track.left_out(self.why_unsupported(track)?))));
             chosen.extend(picked.into_iter().cloned());
         }
         Tracks::new(chosen, notes)
+    }
+
+    /// Whether it is metadata that the viewer wants, and that its container has no place for.
+    pub(super) fn tells(&self, track: &Track, tracks: &Tracks) -> bool {
+        let selector = self.selectors[Kind::Meta as usize].to_ascii_lowercase();
+        let all: Vec<_> = tracks.of_kind(Kind::Meta).collect();
+        self.container != Container::Raw && select(&selector, Kind::Meta, &all, &self.bitrates).contains(&track)
     }
 
     fn why_unsupported(&self, track: &Track) -> Option<&'static str> {
@@ -146,6 +157,7 @@ fn matching<'a>(term: &str, kind: Kind, tracks: &[&'a Track], bitrates: &Bitrate
             let is_named = |track: &&Track| {
                 term.parse() == Ok(track.id)
                     || Codec::from_name(term) == Some(track.codec)
+                    || term.parse().is_ok_and(|wanted: Language| track.language.is_some_and(|own| own.is(wanted)))
                     || term == format!("{}x{}", track.width, track.height)
             };
             tracks.filter(is_named).collect()

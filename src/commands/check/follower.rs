@@ -7,13 +7,14 @@ use bytes::Bytes;
 use tokio::time::{Instant, sleep_until};
 use url::Url;
 use weir_media::{Micros, SECOND};
-
-use super::{
-    Breach, Report, fetch, media,
+use weir_protocol::conformance::{
+    Breach,
     playlist::{Playlist, Segment, lines},
     rules,
     variants::Declared,
 };
+
+use super::{Report, fetch, media};
 
 const RELOAD: Duration = Duration::from_millis(500);
 /// Of a playlist that reaches far back, only this many of the newest segments are fetched.
@@ -84,15 +85,20 @@ impl<'a> Follower<'a> {
             self.init = Some((map.clone(), fetch(&self.url.join(map)?).await?));
         }
         let data = fetch(&self.url.join(uri)?).await?;
-        let mut joined = Vec::new();
-        let parts = segment.parts.iter().filter(|part| !part.is_set("GAP") && part.text("BYTERANGE").is_none());
-        for uri in parts.filter_map(|part| part.text("URI")) {
-            joined.extend(fetch(&self.url.join(uri)?).await?);
+        let mut parts = Vec::new();
+        for part in segment.parts.iter().filter(|part| !part.is_set("GAP") && part.text("BYTERANGE").is_none()) {
+            let Some(uri) = part.text("URI") else { continue };
+            parts.push((part.number("DURATION").unwrap_or(0.0), fetch(&self.url.join(uri)?).await?));
         }
-        if !joined.is_empty() && joined != data {
+        if self.declared.is_subtitles && segment.map.is_none() || data.starts_with(b"WEBVTT") {
+            self.add(parts.iter().map(|(_, part)| part).chain([&data]).filter_map(|file| media::check_webvtt(file)));
+            return Ok(None);
+        }
+        if !parts.is_empty() && !parts.iter().flat_map(|(_, part)| part).eq(&data) {
             self.add([("a segment's media is that of its parts", segment.sequence.to_string())]);
         }
         let init = self.init.as_ref().filter(|_| segment.map.is_some()).map(|(_, init)| &init[..]);
+        self.add(init.and_then(|init| media::check_parts(init, &parts)));
         let samples = media::read(init, &data)?;
         let follows = |(last, _): &&(Segment, _)| {
             last.sequence + 1 == segment.sequence && last.discontinuity_sequence == segment.discontinuity_sequence

@@ -1,11 +1,11 @@
 //! Holds a segment's media to what its playlists say of it.
 
+use bytes::{Buf, Bytes};
 use weir_media::{
     Codec, Demuxer, Kind, MediaError, Micros, SECOND, Sample, TrackAssembler, VideoRange, mp4::Mp4Demuxer,
     ts::TsDemuxer,
 };
-
-use super::{
+use weir_protocol::conformance::{
     Breach,
     playlist::Segment,
     variants::{Declared, has_codec},
@@ -34,6 +34,29 @@ pub fn start(samples: &[Sample]) -> Option<Micros> {
     let has_video = samples[0].tracks.first(Kind::Video).is_some();
     let picture = samples.iter().find(|sample| sample.track().kind() == Kind::Video).map(|sample| sample.frame.dts);
     if has_video { picture.filter(|picture| picture - first < SECOND / 4) } else { Some(first) }
+}
+
+pub fn check_webvtt(file: &[u8]) -> Option<Breach> {
+    let text = String::from_utf8_lossy(file).replace("\r\n", "\n");
+    let head = text.trim_start_matches('\u{feff}').split("\n\n").next().unwrap_or_default();
+    let is_sound = head.starts_with("WEBVTT") && head.contains("\nX-TIMESTAMP-MAP=");
+    (!is_sound).then(|| ("WebVTT has its header and X-TIMESTAMP-MAP", head.chars().take(40).collect()))
+}
+
+/// Each part comes with its listed seconds. It lasts until the next one's first decode time.
+pub fn check_parts(init: &[u8], parts: &[(f64, Bytes)]) -> Option<Breach> {
+    let content = |data: &'_ [u8], name: &[u8; 4]| Some(data.windows(4).position(|own| own == name)? + 4);
+    let clock = init.get(content(init, b"mdhd")?..)?;
+    let timescale = clock.get(if clock.first()? == &1 { 20 } else { 12 }..)?.try_get_u32().ok()?;
+    let start = |part: &[u8]| {
+        let time = part.get(content(part, b"tfdt")?..)?;
+        time.get(4..)?.try_get_uint(if time[0] == 1 { 8 } else { 4 }).ok()
+    };
+    parts.windows(2).find_map(|pair| {
+        let seconds = start(&pair[1].1)?.wrapping_sub(start(&pair[0].1)?) as f64 / f64::from(timescale);
+        let case = format!("{seconds:.3} s are listed as {} s", pair[0].0);
+        ((seconds - pair[0].0).abs() > 0.01).then_some(("a part lasts as long as it is listed", case))
+    })
 }
 
 /// `expected` is where the segment before it ended by its playlist.

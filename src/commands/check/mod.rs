@@ -1,11 +1,7 @@
-//! `weir check`. It holds HLS to the second edition of RFC 8216 and to Apple's authoring rules, which Apple's players
-//! enforce and others forgive. It shares no code with what writes weir's playlists.
+//! `weir check`. It follows playlists over time, holds them to the rules of `conformance`, and their media to them.
 
 mod follower;
 mod media;
-mod playlist;
-mod rules;
-mod variants;
 
 use std::{cell::RefCell, collections::BTreeMap, time::Duration};
 
@@ -15,8 +11,12 @@ use futures_util::future::join_all;
 use tokio::time::Instant;
 use url::Url;
 use weir_core::socket::http_client;
+use weir_protocol::conformance::{
+    Breach, name_of, playlist,
+    variants::{self, Declared},
+};
 
-use self::{follower::Follower, variants::Declared};
+use self::follower::Follower;
 use super::terminal;
 
 const MAX_FILE_BYTES: usize = 256 << 20;
@@ -49,13 +49,6 @@ impl Report {
 
 /// By the playlist and the rule: the first case, and how many there were.
 type Breaches = BTreeMap<(String, &'static str), (String, usize)>;
-/// The rule, and how it was broken.
-type Breach = (&'static str, String);
-
-/// Without its query, which may hold a token.
-fn name_of(url: &Url) -> String {
-    url.path().rsplit('/').next().unwrap_or_default().into()
-}
 
 async fn fetch(url: &Url) -> Result<Bytes> {
     let failed = |error: &dyn std::fmt::Display| anyhow!("cannot fetch {}: {error}", name_of(url));

@@ -51,8 +51,19 @@ impl Process {
             .collect()
     }
 
+    /// After `STOP` it waits, since the threads of a process on a busy machine run on for a while.
     pub fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
+        let is_running = |thread: fs::DirEntry| {
+            let status = fs::read_to_string(thread.path().join("status")).unwrap_or_default();
+            status
+                .lines()
+                .any(|line| line.strip_prefix("State:\t").is_some_and(|state| state.starts_with(['R', 'S', 'D'])))
+        };
+        if signal == Signal::STOP {
+            let threads = || fs::read_dir(format!("/proc/{}/task", self.pid())).into_iter().flatten().flatten();
+            crate::eventually("the process to stop", || !threads().any(is_running));
+        }
     }
 
     /// While it is full, no write adds a byte to any file of the process, its log included.

@@ -108,7 +108,8 @@ impl Peer {
     async fn connect(&self, port: u16, face: &str, stream: &str) -> Response {
         self.0.set_local_description(self.0.create_offer(None).await.unwrap()).await.unwrap();
         self.1.gathered.subscribe().wait_for(|gathered| *gathered).await.unwrap();
-        let bearer = format!("Bearer {}", token(SECRET, if face == "whip" { "PUSH" } else { "PULL" }, stream));
+        let name = stream.split('?').next().unwrap();
+        let bearer = format!("Bearer {}", token(SECRET, if face == "whip" { "PUSH" } else { "PULL" }, name));
         let headers = [("authorization", bearer.as_str()), ("content-type", "application/sdp")];
         let response =
             send("POST", port, &format!("/{face}/{stream}"), &headers, &self.0.local_description().await.unwrap().sdp);

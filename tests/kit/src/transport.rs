@@ -2,6 +2,7 @@
 
 use serde_json::{Value, json};
 use tungstenite::{Error, Message};
+use weir_protocol::conformance::{Breach, playlist, rules, variants};
 
 use crate::{Client, Frames, Node, Response, SECRET, encode, request, token};
 
@@ -49,6 +50,16 @@ fn resolve(path: &str, uri: &str) -> String {
     url::Url::parse(&format!("http://node{path}")).unwrap().join(uri).unwrap()[url::Position::BeforePath..].into()
 }
 
+fn breaches_of(text: &str) -> Vec<Breach> {
+    let lines = playlist::lines(text).unwrap_or_default();
+    match text {
+        // A publish's own list is written before its codecs are known.
+        _ if text.contains("CODECS=") => variants::read(&lines, &"http://node/".parse().unwrap()).1,
+        _ if text.contains("#EXTINF") => rules::of_playlist(&playlist::Playlist::read(&lines)),
+        _ => Vec::new(),
+    }
+}
+
 #[derive(Clone)]
 pub struct Playlist {
     pub path: String,
@@ -57,7 +68,11 @@ pub struct Playlist {
 }
 
 impl Playlist {
+    /// Every playlist that a test reads is held to the rules of `weir check`.
+    #[track_caller]
     pub fn parse(path: &str, text: String) -> Self {
+        let breaches = breaches_of(&text);
+        assert!(breaches.is_empty(), "{breaches:?} in {text}");
         let uris = text.lines().filter(|line| !line.starts_with('#'));
         Self { paths: uris.map(|uri| resolve(path, uri)).collect(), text, path: path.into() }
     }

@@ -1,6 +1,7 @@
 // Plays `.mp4` or `.webm` over the transport face.
 
 import { describe } from "./attempts.js";
+import { schedule } from "./metadata.js";
 import { Refused, Unfit, errorOf } from "./refusals.js";
 import { get, urlOf } from "./requests.js";
 import { Sink, canPlay } from "./sink.js";
@@ -15,7 +16,8 @@ const REFUSALS = [1007, 1008];
  * @param {import("./attempts.js").Attempt} attempt
  * @param {import("./play.js").Screen} screen
  */
-export async function playFrames(attempt, { video, face, place, leftOut, start, attach }) {
+export async function playFrames(attempt, screen) {
+  const { video, face, place, leftOut, start, attach } = screen;
   const supported_codecs = Object.entries(CODECS).flatMap(([codec, string]) => (canPlay(`video/${face};codecs=${string}`) ? [codec] : []));
   if (supported_codecs.length === 0) throw new Unfit(`this browser cannot play ${face} through Media Source`);
   // A websocket does not tell why it was refused.
@@ -29,6 +31,7 @@ export async function playFrames(attempt, { video, face, place, leftOut, start, 
   let isHeld = false;
   let isWhole = false;
   let hasTracks = true;
+  const expect = schedule(screen, attempt.signal);
   const open = (/** @type {string[]} */ codecs) => {
     const { seconds } = place;
     sink = new Sink(video, `video/${face};codecs="${codecs}"`, isFile ? (description.meta?.buffer_window ?? 0) / 1000 : undefined);
@@ -58,6 +61,8 @@ export async function playFrames(attempt, { video, face, place, leftOut, start, 
     } else if (message.type === "on_time" && sink) {
       sink.slackSeconds = 2 + message.data.jitter / 500;
       if (isFile && !isHeld && (isHeld = sink.ahead > LEAD_SECONDS)) send('{"type":"hold"}');
+    } else if (message.type === "metadata" && ["json", "out", "in", "subtitle"].includes(message.data.kind)) {
+      expect(message.data.time / 1000, message.data);
     } else if (message.type === "seek") {
       sink?.clear();
     } else if (message.type === "on_stop" && isFile) {

@@ -18,7 +18,7 @@ const STALL_MS = 15_000;
 export async function playNatively(attempt, screen, path, offer) {
   const { video, place, chosen, recording } = screen;
   const { signal } = attempt;
-  const captions = followCaptions(screen, offer.hasCaptions, signal);
+  const captions = followCaptions(screen, offer, signal);
   const audioTracks = () => Array.from(/** @type {{ audioTracks?: ArrayLike<AudioTrack> }} */ (video).audioTracks ?? []);
   const apply = () => {
     captions.apply();

@@ -2,6 +2,7 @@
 
 import { ask, describe } from "./attempts.js";
 import { playNatively } from "./hls-native.js";
+import { followMetadata } from "./metadata.js";
 import { bestFirst, notesOf, playlistPath, qualities, readOffer } from "./playlist.js";
 import { recordingClock } from "./recording-clock.js";
 import { Unfit, errorOf } from "./refusals.js";
@@ -52,6 +53,7 @@ export async function playHls(attempt, screen) {
   if (text === undefined) return;
   const offer = readOffer(text);
   offer.notes.forEach(screen.leftOut);
+  followMetadata(screen, attempt.signal);
   const Hls = hasMediaSource ? await loadLibrary(attempt.base) : undefined;
   if (attempt.signal.aborted) return;
   const { place } = screen;
@@ -89,25 +91,6 @@ function bitrateOf(pieces) {
 }
 
 /**
- * hls.js 1.7 takes the next part of a segment for a jump, and resets its caption decoder. Every caption that is sent
- * over more than one part would be lost.
- * @param {any} Controller Its timeline controller, whose members are not public.
- * @returns {any}
- */
-const keepingCaptions = (Controller) =>
-  class extends Controller {
-    /**
-     * @param {string} event
-     * @param {import("hls.js").FragLoadingData} data
-     */
-    onFragLoading(event, data) {
-      const { frag, part } = data;
-      if (frag.type === "main" && frag.sn === this.lastSn && part && part.index > this.lastPartIndex) Object.assign(this, { lastPartIndex: part.index });
-      else super.onFragLoading(event, data);
-    }
-  };
-
-/**
  * @param {Library} Hls
  * @param {import("./attempts.js").Attempt} attempt
  * @param {import("./play.js").Screen} screen
@@ -119,9 +102,8 @@ async function playWith(Hls, attempt, screen, path, offer) {
   const { Events, DefaultConfig } = Hls;
   // After a few tries, another node is the better hope.
   const fragLoadPolicy = { default: { ...DefaultConfig.fragLoadPolicy.default, errorRetry: { maxNumRetry: 3, retryDelayMs: 500, maxRetryDelayMs: 2000 } } };
-  const timelineController = keepingCaptions(DefaultConfig.timelineController);
-  const hls = new Hls({ startPosition: recording ? place.seconds : -1, backBufferLength: KEPT_SECONDS, maxLiveSyncPlaybackRate: 1.1, preserveManualLevelOnError: true, fragLoadPolicy, timelineController });
-  const captions = followCaptions(screen, offer.hasCaptions, attempt.signal);
+  const hls = new Hls({ startPosition: recording ? place.seconds : -1, backBufferLength: KEPT_SECONDS, maxLiveSyncPlaybackRate: 1.1, preserveManualLevelOnError: true, fragLoadPolicy, enableCEA708Captions: offer.subtitles.length === 0 });
+  const captions = followCaptions(screen, offer, attempt.signal);
   const levels = () => hls.levels.filter(({ audioCodec }) => audioCodec === hls.levels[hls.firstLevel]?.audioCodec).sort(bestFirst);
   const liveEdge = () => (hls.latestLevelDetails?.live ? hls.liveSyncPosition : undefined) ?? hls.latestLevelDetails?.edge ?? 0;
   let bytes = 0;
@@ -161,6 +143,7 @@ async function playWith(Hls, attempt, screen, path, offer) {
   /** @type {Promise<void>} */
   const playing = new Promise((resolve, reject) => {
     hls.on(Events.MANIFEST_PARSED, appliers.quality);
+    hls.on(Events.SUBTITLE_TRACKS_UPDATED, appliers.captions);
     hls.on(Events.AUDIO_TRACKS_UPDATED, appliers.audio);
     hls.on(Events.FRAG_LOADED, (_, { frag, part }) => {
       const { stats, duration } = part ?? frag;
@@ -188,6 +171,11 @@ async function playWith(Hls, attempt, screen, path, offer) {
     // Where there is no rewinding, a stall or a pause does not leave the viewer behind.
     hls.on(Events.LEVEL_UPDATED, () => {
       if (!recording && !offer.rewinds && !video.paused && video.readyState > 0 && liveEdge() - video.currentTime > REWOUND_SECONDS) video.currentTime = liveEdge();
+    });
+    // The renditions have ended, and their stream may go on without them.
+    hls.on(Events.LEVEL_UPDATED, async (_, { details }) => {
+      const isAtEnd = !recording && !details.live && details.edge - video.currentTime < REWOUND_SECONDS;
+      if (isAtEnd && (await describe({ ...attempt, found() {} }).catch(() => false))) reject(new Error("the renditions have ended"));
     });
     hls.on(Events.MEDIA_ENDED, () => recording || resolve());
     hls.on(Events.ERROR, (_, data) => {

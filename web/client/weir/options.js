@@ -17,6 +17,7 @@
  * @property {string} [recording] A recording's id, in place of `stream`.
  * @property {Face[]} [faces] Those to try, in this order.
  * @property {boolean} [autoplay] If it is false, a file or a recording loads and waits.
+ * @property {(metadata: import("./metadata.js").Metadata) => void} [onMetadata] It is called when playback reaches data or an ad break.
  */
 
 /** @typedef {Connection & Playback} PlayOptions */
@@ -56,6 +57,7 @@ export const PLAY_OPTIONS = {
   recording: ["a recording's id", (value) => isText(value) && /^[\w.-]+$/.test(value)],
   faces: [`a list of one or more of ${FACES.join(", ")}`, (value) => Array.isArray(value) && value.length > 0 && value.every((face) => FACES.includes(face))],
   autoplay: FLAG,
+  onMetadata: CALLBACK,
 };
 
 /** @type {Rules} */

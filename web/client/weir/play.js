@@ -54,6 +54,7 @@ import { playWebrtc } from "./webrtc.js";
  * @property {Place} place
  * @property {Partial<Record<Setting, string>>} chosen
  * @property {(note: string) => void} leftOut
+ * @property {import("./options.js").Playback["onMetadata"]} onMetadata
  * @property {(mayWait?: boolean) => void} start Call it when the video has a source. With `mayWait`, a pause is kept.
  * @property {(controls: Controls) => void} attach
  */
@@ -64,8 +65,10 @@ const PLAYERS = { webrtc: playWebrtc, mp4: playFrames, webm: playFrames, fragmen
  * @param {import("./options.js").PlayOptions} options
  * @returns {Face[]}
  */
-export function usualFaces({ recording }) {
+export function usualFaces({ recording, onMetadata }) {
   if (recording) return ["hls", "mp4", "webm"];
+  // WebRTC and fragments bring no metadata.
+  if (onMetadata) return hasMediaSource ? ["mp4", "webm", "hls"] : ["hls"];
   return hasMediaSource ? ["webrtc", "mp4", "webm", "fragments"] : ["webrtc", "hls"];
 }
 
@@ -78,7 +81,7 @@ export function usualFaces({ recording }) {
 export function play(video, options) {
   checkArgument("play", "a video element", video, typeof video?.play === "function");
   checkOptions("play", options, PLAY_OPTIONS);
-  const { recording } = options;
+  const { recording, onMetadata } = options;
   const faces = options.faces ?? usualFaces(options);
   // If no face has every track, the first that has any will do.
   const candidates = [false, true].flatMap((takesPart) => faces.map((face) => ({ face, takesPart: takesPart || faces.length === 1 })));
@@ -124,7 +127,7 @@ export function play(video, options) {
       if (isShowing && attempt.state() === "live") report();
     };
     try {
-      await PLAYERS[face]({ ...attempt, signal }, { video, face, takesPart, recording, place, chosen, leftOut, start, attach: (fresh) => (controls = fresh) });
+      await PLAYERS[face]({ ...attempt, signal }, { video, face, takesPart, recording, place, chosen, leftOut, onMetadata, start, attach: (fresh) => (controls = fresh) });
     } finally {
       controls = undefined;
       over.abort();

@@ -3,7 +3,7 @@
 /**
  * @typedef {object} Offer
  * @property {boolean} rewinds
- * @property {boolean} hasCaptions
+ * @property {{ name: string, language?: string }[]} subtitles Captions are among them.
  * @property {boolean} needsHls It has choices that no other face gives.
  * @property {Size[]} layers Those of simulcast, from the best.
  * @property {string[]} notes The tracks that are left out.
@@ -34,10 +34,10 @@ export function readOffer(text) {
   // An encoder's renditions are another stream, in another folder. The stream's own sizes are layers, which WebRTC has too.
   const hasRenditions = sizes.length > 1 && variants[0][4].startsWith("../");
   const rewinds = text.includes('DATA-ID="weir.rewind"');
-  const hasCaptions = text.includes("TYPE=CLOSED-CAPTIONS");
+  const subtitles = [...text.matchAll(/TYPE=SUBTITLES,.*NAME="(.*?)".*LANGUAGE="(.*?)"/g)].map(([, name, language]) => ({ name, language: language === "und" ? undefined : language }));
   const hasLanguages = once.split("TYPE=AUDIO").length > 2;
   const layers = hasRenditions ? [] : sizes.sort(bestFirst);
-  return { rewinds, hasCaptions, needsHls: hasRenditions || rewinds || hasCaptions || hasLanguages, layers, notes: notesOf(text) };
+  return { rewinds, subtitles, needsHls: hasRenditions || rewinds || subtitles.length > 0 || hasLanguages, layers, notes: notesOf(text) };
 }
 
 /**

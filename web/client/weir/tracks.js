@@ -1,17 +1,29 @@
-// The captions and audio tracks of a video element, whether hls.js or the browser reads them.
+// The subtitles and audio tracks of a video element, whether hls.js or the browser reads them.
 
 /**
- * Shows or hides them as the viewer has chosen, also when their track comes later.
+ * Shows or hides them as the viewer has chosen, also when their track comes later. The first one's id is `on`.
  * @param {import("./play.js").Screen} screen
- * @param {boolean} areDeclared
+ * @param {import("./playlist.js").Offer} offer
  * @param {AbortSignal} signal
  */
-export function followCaptions({ video, chosen }, areDeclared, signal) {
-  const tracks = () => Array.from(video.textTracks).filter(({ kind }) => kind === "captions");
-  const apply = () => tracks().forEach((track, index) => (track.mode = chosen.captions === "on" && index === 0 ? "showing" : "hidden"));
+export function followCaptions({ video, chosen }, { subtitles }, signal) {
+  const all = () => Array.from(video.textTracks).filter(({ kind }) => kind === "captions" || kind === "subtitles");
+  // Only a recording of an encoder, or of an earlier version, has its captions in the video alone.
+  const tracks = () => all().filter(({ label }) => subtitles.length === 0 || subtitles.some(({ name }) => name === label));
+  const idOf = (/** @type {number} */ index) => (index ? String(index) : "on");
+  const apply = () => {
+    const wanted = subtitles.find((_, index) => idOf(index) === chosen.captions);
+    const shown = wanted ? all().find(({ label }) => label === wanted.name) : chosen.captions === "on" && tracks()[0];
+    // A player loads the subtitles of a hidden track.
+    for (const track of all()) track.mode = track === shown ? "showing" : subtitles.length ? "disabled" : "hidden";
+  };
   video.textTracks.addEventListener("addtrack", apply, { signal });
   apply();
-  const choices = () => (areDeclared || tracks().some(({ cues }) => cues?.length) ? [{ id: "off", label: "Off" }, { id: "on", label: "On" }] : []);
+  const choices = () => {
+    const labels = subtitles.length > 1 ? subtitles.map(({ language, name }) => trackLabel(language, name)) : ["On"];
+    const hasAny = subtitles.length > 0 || tracks().some(({ cues }) => cues?.length);
+    return hasAny ? [{ id: "off", label: "Off" }, ...labels.map((label, index) => ({ id: idOf(index), label }))] : [];
+  };
   return { apply, choices };
 }
 

@@ -45,6 +45,7 @@ pub(super) fn open(coordinator: &Arc<Coordinator>, state: &mut State, request: R
             job: None,
             renditions: Vec::new(),
             layout: Layout::Original,
+            has_sound_rung: false,
             contact: Some(coordinator.node.cluster.me()),
         };
         let is_stream = request.origin.node.is_some_and(|node| !coordinator.is_unlisted(node));
@@ -87,6 +88,7 @@ impl Publish {
         let Verified { channel, terms } =
             verify(&self.coordinator, &self.request, &self.stream.id, self.is_stream).await?;
         self.rename(channel);
+        self.claim.has_sound_rung = terms.profile().has_sound_rung;
         self.terms = terms;
         if !self.claim.acquire(&self.coordinator).await {
             return Err(Denial::Live);

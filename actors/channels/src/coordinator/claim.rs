@@ -46,6 +46,8 @@ pub(super) struct Claim {
     pub renditions: Vec<(String, String)>,
     #[serde(default)]
     pub layout: Layout,
+    #[serde(default)]
+    pub has_sound_rung: bool,
     /// For asking its node when the directory no longer lists that.
     #[serde(default)]
     pub contact: Option<Member>,
@@ -73,6 +75,7 @@ impl Claim {
     pub fn listed(&self) -> Renditions {
         Renditions {
             layout: if self.job.is_none() { Layout::Original } else { self.layout },
+            has_sound_rung: self.has_sound_rung,
             streams: self.renditions.iter().map(|(size, stream)| (Resolution::parse(size), stream.clone())).collect(),
             viewed: self.job.is_none().then(|| self.stream.clone()),
         }

@@ -89,7 +89,7 @@ impl Actor for Converter {
                 Form::Frames(None) => frames::convert(&mut io).await,
                 Form::Frames(Some(codec)) => audio::convert(&mut io, codec).await,
                 Form::Fragments => fragments::convert(&mut io).await,
-                Form::Rtp { is_ladder } => rtp::convert(&mut io, is_ladder).await,
+                Form::Rtp { is_ladder, sounds } => rtp::convert(&mut io, is_ladder, sounds).await,
             }
         };
         self.node.metrics.converters.inc();

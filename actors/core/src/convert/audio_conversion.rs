@@ -108,15 +108,20 @@ impl AudioConversion {
         })
     }
 
-    /// Faces that want AAC offer each language. The others take one track, so any that suits will do.
+    /// Faces that want AAC offer each track. For the others, one that suits will do for each language.
     pub fn tracks_to_convert<'a>(&self, tracks: &'a Tracks) -> impl Iterator<Item = &'a Track> + use<'a> {
         let wanted = self.wanted;
         let suits = move |track: &Track| match (wanted, track.codec) {
             (Codec::Mp3, Codec::Aac) => aac::fits_adts(&track.init),
             (wanted, codec) => wanted == codec,
         };
-        let most = if wanted == Codec::Aac { MAX_TRACKS } else { (!tracks.all().iter().any(suits)).into() };
-        tracks.all().iter().filter(move |track| track.kind() == Kind::Audio && !suits(track)).take(most)
+        let sounds = tracks.of_kind(Kind::Audio);
+        let all = sounds.clone();
+        let is_needed = move |track: &Track| {
+            let mut alike = all.clone().filter(|other| other.language == track.language);
+            wanted == Codec::Aac || alike.next().is_some_and(|first| first.id == track.id) && !alike.any(suits)
+        };
+        sounds.filter(move |track| !suits(track) && is_needed(track)).take(MAX_TRACKS)
     }
 
     /// The tracks as they come out.

@@ -59,6 +59,7 @@ fn write(
         let fragment = Fragment { duration, data };
         let mut item = io.item(origin, position, stamp, Payload::Fragment(fragment))?;
         item.is_last = segmenter.is_empty();
+        item.marks = segmenter.marks().cloned().map(Box::new);
         io.output.append(item)?;
     }
     Ok(())

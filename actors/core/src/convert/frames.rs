@@ -8,6 +8,7 @@ use std::{
 use weir_media::{
     Demuxer, Kind, MediaError, Micros, SECOND, Sample, Stamp, Timeline, TrackAssembler,
     rtp::{self, Batch, Depacketizer},
+    timed::Annotator,
     ts::{self, TsDemuxer},
 };
 use weir_protocol::{Payload, Shape};
@@ -33,6 +34,8 @@ struct Demuxing {
 struct Conversion {
     demuxing: Demuxing,
     timeline: Timeline,
+    /// For fragments and RTP. A source of frames has one of its own.
+    annotator: Annotator,
     /// From a source's own frames to this feed's clock.
     drift: Micros,
     end: Option<Micros>,
@@ -48,6 +51,7 @@ pub(super) async fn convert(io: &mut ConverterIo) -> Result<(), ConvertError> {
     let mut state = Conversion {
         demuxing: Demuxing::default(),
         timeline: Timeline::default(),
+        annotator: Annotator::default(),
         drift: 0,
         end: None,
         damaged: Vec::new(),
@@ -79,6 +83,10 @@ impl Conversion {
         if is_new {
             self.restart(io)?;
         }
+        if self.last.as_ref().is_some_and(|last| last.position.epoch != item.position.epoch) {
+            self.annotator = Annotator::default();
+        }
+        item.inserts.iter().for_each(|insert| self.annotator.insert(insert.clone()));
         let follows_gap =
             self.last.replace(item.clone()).is_some_and(|last| !is_new && last.position.next() != item.position);
         if let Some(sample) = item.sample().filter(|_| follows_gap) {
@@ -155,7 +163,10 @@ impl Conversion {
             let Some(sample) = self.timeline.place(sample) else { continue };
             self.end = self.timeline.end();
             self.demuxing.has_frames = true;
-            io.write(from.origin, from.position, stamp, Payload::Frame(sample))?;
+            let own = self.annotator.push(sample, stamp).map(|sample| (sample, stamp));
+            for (sample, stamp) in own.into_iter().chain(std::iter::from_fn(|| self.annotator.pop())) {
+                io.write(from.origin, from.position, stamp, Payload::Frame(sample))?;
+            }
         }
         Ok(())
     }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep_until};
-use weir_media::{Kind, Micros, SECOND, Tracks, rtp::Packetizer};
+use weir_media::{Kind, Micros, SECOND, Sounds, Tracks, rtp::Packetizer};
 use weir_protocol::{Payload, Shape};
 
 use super::io::{ConvertError, ConverterIo, Step};
@@ -13,8 +13,8 @@ const MAX_LAG: Micros = 15 * SECOND;
 /// Tracks are interleaved loosely, so a frame may be this late without being a sign of a late fragment.
 const SLACK: Duration = Duration::from_millis(700);
 
-pub(super) async fn convert(io: &mut ConverterIo, is_ladder: bool) -> Result<(), ConvertError> {
-    let mut packetizer = Packetizer::new(is_ladder);
+pub(super) async fn convert(io: &mut ConverterIo, is_ladder: bool, sounds: Sounds) -> Result<(), ConvertError> {
+    let mut packetizer = Packetizer::new(is_ladder, sounds);
     let mut tracks = Tracks::default();
     let mut anchor = None::<(Instant, Micros)>;
     loop {
@@ -50,6 +50,9 @@ pub(super) async fn convert(io: &mut ConverterIo, is_ladder: bool) -> Result<(),
                 }
             }
             Shape::Frames => {}
+        }
+        if let Some(why) = sounds.why_missing(&tracks).filter(|_| packetizer.carried().all().is_empty()) {
+            return Err(ConvertError::Media(why));
         }
         let batches = packetizer.packetize(sample);
         io.carry(packetizer.carried())?;

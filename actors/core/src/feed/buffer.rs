@@ -8,7 +8,7 @@ use std::{
 
 use futures_util::task::AtomicWaker;
 use parking_lot::Mutex;
-use weir_media::{Codec, Tracks, ts};
+use weir_media::{Codec, Sounds, Tracks, ts};
 use weir_protocol::{
     Epoch, Instance, Payload, Position, Shape,
     ownership::{Ending, Role},
@@ -16,6 +16,7 @@ use weir_protocol::{
 };
 
 use super::{
+    inserts::Inserts,
     state::{Reader, Slot, SourceInfo, State, wake},
     storage::Storage,
 };
@@ -31,6 +32,7 @@ pub enum Form {
     /// The video tracks of a ladder become layers.
     Rtp {
         is_ladder: bool,
+        sounds: Sounds,
     },
 }
 
@@ -57,6 +59,7 @@ pub(crate) struct Feed {
     budget_key: usize,
     pub(super) wants_keyframe: AtomicBool,
     pub(super) producer_waker: AtomicWaker,
+    pub inserts: Inserts,
     /// The feeds that converters make of this one.
     pub derived: Mutex<Vec<(Form, Weak<Feed>)>>,
 }
@@ -69,6 +72,7 @@ impl Feed {
             budget_key: storage.budget.register(feed.clone()),
             wants_keyframe: AtomicBool::new(false),
             producer_waker: AtomicWaker::new(),
+            inserts: Inserts::default(),
             derived: Mutex::default(),
         })
     }

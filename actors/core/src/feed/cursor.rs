@@ -82,6 +82,12 @@ pub(crate) struct Cursor {
 }
 
 impl Feed {
+    /// Requests merge until the producer takes them up.
+    pub fn request_keyframe(&self) {
+        self.wants_keyframe.store(true, Relaxed);
+        self.producer_waker.wake();
+    }
+
     pub fn cursor(self: &Arc<Self>, reader: Reader, start: Start) -> Cursor {
         let mut state = self.state.lock();
         let next = start.index(&state, &self.storage);
@@ -108,10 +114,8 @@ impl Feed {
 }
 
 impl Cursor {
-    /// Requests merge until the producer takes them up.
     pub fn request_keyframe(&self) {
-        self.feed.wants_keyframe.store(true, Relaxed);
-        self.feed.producer_waker.wake();
+        self.feed.request_keyframe();
     }
 
     /// Lets a frame wait for the next few, so that they take one wake-up and one system call.

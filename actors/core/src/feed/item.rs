@@ -5,7 +5,10 @@ use std::{
     time::Instant,
 };
 
-use weir_media::{Micros, SECOND, Sample, Stamp};
+use weir_media::{
+    Micros, SECOND, Sample, Stamp,
+    timed::{Marks, TimedInsert},
+};
 use weir_protocol::{Framing, Head, Payload, Position, Shape};
 
 use super::{
@@ -37,6 +40,10 @@ pub struct Item {
     pub is_last: bool,
     /// Its segment has converted audio from just after this node joined, which other nodes have other bytes for.
     pub is_provisional: bool,
+    /// What cues mean for a segment that a converter has made.
+    pub marks: Option<Box<Marks>>,
+    /// What an application has added to a fragment or a batch. Its converter makes frames of that.
+    pub(crate) inserts: Box<[TimedInsert]>,
     /// A copy for `sendfile`, in the native framing.
     pub(crate) file_range: Option<FileRange>,
     pub(super) arrived: Instant,
@@ -63,12 +70,22 @@ impl Item {
             origin,
             is_last: false,
             is_provisional: false,
+            marks: None,
+            inserts: Box::default(),
             file_range: None,
             arrived,
             native_head: OnceLock::new(),
             framed: OnceLock::new(),
             charge,
         })
+    }
+
+    pub(super) fn with_inserts(mut self, inserts: Vec<TimedInsert>) -> Result<Self, OverBudget> {
+        if !inserts.is_empty() {
+            self.charge.resize(OVERHEAD + self.len() + inserts.iter().map(|own| own.insert.bytes()).sum::<usize>())?;
+            self.inserts = inserts.into();
+        }
+        Ok(self)
     }
 
     /// Makes a copy for `sendfile` if enough readers can use one. The others are served from the heap.
@@ -82,7 +99,7 @@ impl Item {
     /// The bytes to send on the fragment protocol, in two parts.
     pub(crate) fn native(&self) -> [&[u8]; 2] {
         let (head, _) = self.native_head.get_or_init(|| {
-            let head = self.payload.native_head(self.position, self.stamp);
+            let head = self.payload.native_head(self.position, self.stamp, &self.inserts);
             let charge = self.charge.another(head.bytes.len().saturating_sub(OVERHEAD));
             (head, charge)
         });

@@ -3,6 +3,7 @@
 mod batch;
 mod buffer;
 mod cursor;
+mod inserts;
 mod item;
 mod memory_file;
 mod producer;

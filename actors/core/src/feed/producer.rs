@@ -7,10 +7,10 @@ use std::{
     time::Instant,
 };
 
-use weir_media::{Micros, Stamp};
+use weir_media::{Micros, Stamp, timed::TimedInsert};
 use weir_protocol::{Epoch, Payload, Position, fragments::Fragment, rules::Terms};
 
-use super::{buffer::Feed, item::Item, retention::MAX_ITEMS, state::wake, tail::Tail};
+use super::{buffer::Feed, inserts::Inserts, item::Item, retention::MAX_ITEMS, state::wake, tail::Tail};
 use crate::budget::OverBudget;
 
 #[derive(Debug, Clone, Copy, thiserror::Error)]
@@ -85,8 +85,22 @@ impl Producer {
 
     /// An item at or before the newest position is a repeat, and is dropped.
     pub fn write(&self, position: Position, stamp: Stamp, payload: Payload) -> Result<(), WriteError> {
-        let item = Item::new(position, stamp, payload, &self.feed.storage)?;
+        self.write_with(position, stamp, payload, Vec::new())
+    }
+
+    pub fn write_with(
+        &self,
+        position: Position,
+        stamp: Stamp,
+        payload: Payload,
+        inserts: Vec<TimedInsert>,
+    ) -> Result<(), WriteError> {
+        let item = Item::new(position, stamp, payload, &self.feed.storage)?.with_inserts(inserts)?;
         self.push(self.share(item), true)
+    }
+
+    pub fn inserts(&self) -> &Inserts {
+        &self.feed.inserts
     }
 
     /// For a converter, which may make many items of one, and so may repeat a position.

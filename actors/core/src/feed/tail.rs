@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
-use weir_media::{Kind, Micros, PreviousSource, Stamp};
+use weir_media::{Kind, Micros, PreviousSource, Stamp, timed::Marks};
 use weir_protocol::{Epoch, Payload};
 
 use super::{buffer::Feed, item::Item};
@@ -45,7 +45,10 @@ impl Feed {
         let parts =
             if let Payload::Fragment(fragment) = &newest.payload { Stamp::parts(fragment.duration, target) } else { 1 };
         let end = recent.map(|item| item.span().1).max()?;
+        let last_segment = state.items.iter().rev().take_while(|item| item.stamp.segment == newest.stamp.segment);
+        let marks = last_segment.filter_map(|item| item.sample()).find_map(Marks::read);
         let previous = PreviousSource {
+            open_break: marks.and_then(|marks| marks.open_break().cloned()),
             next_segment: newest.stamp.segment + parts,
             discontinuity_sequence: newest.stamp.discontinuity_sequence,
             next_numbers: next_numbers(leading),

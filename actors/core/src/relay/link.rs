@@ -4,7 +4,7 @@ use std::{mem, pin::pin, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep_until, timeout};
-use weir_media::{Stamp, Stamper};
+use weir_media::{Stamp, Stamper, timed::TimedInsert};
 use weir_protocol::{
     Epoch, Instance, Keepalive, Payload, Position, StreamId,
     auth::NodePass,
@@ -32,6 +32,8 @@ const UPSTREAM_TOKEN_SECONDS: u64 = 3600;
 const KEYFRAME_INTERVAL: Duration = Duration::from_millis(100);
 /// The largest relayed frame, with the description of its tracks.
 const MAX_FRAME_BYTES: usize = 2 * weir_media::MAX_UNIT_BYTES;
+/// More than a source puts on one item.
+const MAX_INSERTS: usize = 512;
 /// Even with a fan-out of two, this is deeper than any cluster.
 const MAX_DEPTH: usize = 64;
 
@@ -104,6 +106,7 @@ impl Link {
         let mut is_replaying = true;
         let mut keyframe_due = Instant::now();
         let mut stamper = None;
+        let mut inserts = Vec::new();
         loop {
             let keyframe_wanted = async {
                 if Instant::now() < keyframe_due {
@@ -121,12 +124,11 @@ impl Link {
                 reply = client.receive() => reply?,
             };
             let stamp = client.stamp();
+            let mut write = |position, stamp, payload| self.write(position, stamp, payload, mem::take(&mut inserts));
             match reply {
-                Reply::Rtp(batch, position) => self.write(position, stamp, Payload::Rtp(batch))?,
-                Reply::Frame(sample, position) => self.write(position, stamp, Payload::Frame(sample))?,
-                Reply::Fragment(fragment, Some(position)) => {
-                    self.write(position, stamp, Payload::Fragment(fragment))?
-                }
+                Reply::Rtp(batch, position) => write(position, stamp, Payload::Rtp(batch))?,
+                Reply::Frame(sample, position) => write(position, stamp, Payload::Frame(sample))?,
+                Reply::Fragment(fragment, Some(position)) => write(position, stamp, Payload::Fragment(fragment))?,
                 // A server without positions starts every connection with its buffer, which this node may have.
                 Reply::Fragment(fragment, None) if is_replaying && self.producer.holds(&fragment) => {}
                 Reply::Fragment(fragment, None) => {
@@ -134,18 +136,19 @@ impl Link {
                     let first = || Position::first(Epoch::mint(self.node.instance, clock::now().unix_micros, None));
                     let stamp =
                         stamper.get_or_insert_with(|| self.stamper()).fragment(&fragment.data, fragment.duration);
-                    self.write(
+                    write(
                         self.producer.newest().map_or_else(first, Position::next),
                         stamp,
                         Payload::Fragment(fragment),
                     )?;
                 }
+                Reply::Insert(insert) if inserts.len() < MAX_INSERTS => inserts.push(insert),
                 Reply::Terms(epoch, terms) => self.producer.set_terms(epoch, terms),
                 Reply::Path(path) => self.report_path(path)?,
                 Reply::Source(epoch) => return Err(self.moved(epoch)),
                 Reply::Ended => return Ok(()),
                 Reply::Refused(fault) => return Err(ClientError::Refused(fault).into()),
-                Reply::Accepted(_) | Reply::Redirect(_) | Reply::Note(_) => {}
+                Reply::Accepted(_) | Reply::Redirect(_) | Reply::Note(_) | Reply::Insert(_) => {}
             }
         }
     }
@@ -240,10 +243,16 @@ impl Link {
         Stamper::new(target, clock::unix_millis(), self.producer.tail(target).map(|tail| tail.previous)).into()
     }
 
-    fn write(&self, position: Position, stamp: Stamp, payload: Payload) -> Result<(), WriteError> {
+    fn write(
+        &self,
+        position: Position,
+        stamp: Stamp,
+        payload: Payload,
+        inserts: Vec<TimedInsert>,
+    ) -> Result<(), WriteError> {
         let missed = self.producer.newest().map_or(0, |newest| position.gap_since(newest));
         self.node.metrics.relay_missed.inc_by(missed);
         self.node.metrics.received_from_relays.inc_by(payload.data().len() as u64);
-        self.producer.write(position, stamp, payload)
+        self.producer.write_with(position, stamp, payload, inserts)
     }
 }

@@ -3,6 +3,7 @@
 mod actor;
 mod admission;
 mod backups;
+mod insert;
 mod messages;
 mod source_watch;
 mod streams;

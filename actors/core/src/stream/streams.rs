@@ -51,6 +51,7 @@ impl Streams {
             Ok(feed.and_then(|feed| feed.tail(target)).or_else(|| table.ended_tail(&id)))
         });
         node.peers.answer(&table, async |table, BackupOf(id)| Ok(table.backups.state(&id)));
+        super::insert::answer(&node.peers, &table);
         Self { node, table }
     }
 

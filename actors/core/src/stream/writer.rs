@@ -49,17 +49,23 @@ impl SourceWriter {
     }
 
     pub fn write(&mut self, payload: Payload) -> Result<(), WriteError> {
-        let (stamp, payload) = match payload {
-            Payload::Fragment(ref fragment) => (self.stamper.fragment(&fragment.data, fragment.duration), payload),
-            Payload::Rtp(ref batch) => {
-                (self.stamper.batch(batch, self.started.elapsed().as_micros() as Micros), payload)
+        for (insert, came) in self.producer.inserts().take() {
+            self.stamper.insert(insert, came.elapsed().as_micros() as Micros);
+        }
+        let stamp = match payload {
+            Payload::Fragment(ref fragment) => self.stamper.fragment(&fragment.data, fragment.duration),
+            Payload::Rtp(ref batch) => self.stamper.batch(batch, self.started.elapsed().as_micros() as Micros),
+            Payload::Frame(sample) => {
+                let mut next = self.stamper.sample(sample);
+                while let Some((sample, stamp)) = next {
+                    self.producer.write(self.next, stamp, Payload::Frame(sample))?;
+                    self.next = self.next.next();
+                    next = self.stamper.pop_added();
+                }
+                return Ok(());
             }
-            Payload::Frame(sample) => match self.stamper.sample(sample) {
-                Some((sample, stamp)) => (stamp, Payload::Frame(sample)),
-                None => return Ok(()),
-            },
         };
-        self.producer.write(self.next, stamp, payload)?;
+        self.producer.write_with(self.next, stamp, payload, self.stamper.attached())?;
         self.next = self.next.next();
         Ok(())
     }

@@ -7,7 +7,6 @@ use std::{
     time::Duration,
 };
 
-use weir_media::Micros;
 use weir_protocol::ownership::Ending;
 
 use super::{
@@ -69,7 +68,8 @@ impl LiveReader {
             view.cursor().take_batches();
         }
         let publish = publish.map(|publish| PublishFilter::new(*publish, source.epoch).into());
-        let filter = options.track_filter.map(|why_unsupported| Box::new(TrackFilter::new(why_unsupported)));
+        let filter =
+            options.track_filter.map(|why_unsupported| Box::new(TrackFilter::new(why_unsupported, options.sounds)));
         Ok(Self { view, source, held: None, lag: None, is_node, only_source, filter, publish })
     }
 
@@ -138,8 +138,8 @@ impl LiveReader {
         Ok(match filter.offer(sample)? {
             Verdict::Pass => Some(Event::Item(item)),
             Verdict::Drop => None,
-            Verdict::SeekToKeyframe(track) => {
-                self.view.seek(track, Micros::MAX);
+            Verdict::SeekToKeyframe(track, time) => {
+                self.view.seek(track, time);
                 None
             }
             Verdict::Announce(tracks) => {

@@ -1,6 +1,6 @@
 //! How a face wants to read a stream.
 
-use weir_media::Track;
+use weir_media::{Sounds, Track};
 use weir_protocol::{fragments::Edge, fragments::RelayRequest};
 
 use crate::feed::{Form, Start};
@@ -10,9 +10,11 @@ pub struct SubscribeOptions {
     /// Another node gets the source's own items, whatever this says.
     pub form: Form,
     pub start: Start,
-    /// For a face that carries one video and one audio track, from the last keyframe on. It says why the face cannot
-    /// carry a track, if it cannot.
+    /// For a face that carries one video track, from the last keyframe on. It says why the face cannot carry a track,
+    /// if it cannot.
     pub track_filter: Option<fn(&Track) -> Option<&'static str>>,
+    /// Which sounds pass the `track_filter`. A language that the stream lacks at the start is an error.
+    pub sounds: Sounds,
     /// A frame may wait for the next few, so that they take one write. A `track_filter` implies it.
     pub takes_batches: bool,
     /// If the stream is not live, play the stored file of its name.
@@ -36,6 +38,7 @@ impl SubscribeOptions {
             form,
             start: Start::NEWEST,
             track_filter: None,
+            sounds: Sounds::First,
             takes_batches: false,
             or_file: false,
             only_file: false,

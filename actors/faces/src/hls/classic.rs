@@ -1,4 +1,5 @@
-//! The variants of classic HLS, in MPEG-TS: each video track with the first audio track, and each audio track alone.
+//! The variants of classic HLS, in MPEG-TS: each video track with the first audio track, each audio track alone,
+//! and subtitles.
 
 use std::sync::Arc;
 
@@ -8,7 +9,7 @@ use weir_core::{
     http::SharedBody,
 };
 use weir_media::{
-    Codec, Kind, Sample, Track, Tracks, checksum,
+    Codec, Kind, Micros, SECOND, Sample, Track, Tracks, checksum,
     ts::{self, Segment, Segmenter},
 };
 use weir_protocol::{
@@ -20,6 +21,7 @@ use super::{
     listing::Files,
     muxer::Packaging,
     output::{Output, entry_of, source_of},
+    subtitles::Subtitles,
 };
 
 struct Stream {
@@ -34,6 +36,7 @@ struct Stream {
 pub(super) struct Classic {
     tracks: Tracks,
     streams: Vec<Stream>,
+    subtitles: Subtitles,
     /// The newest item's, and the name of its source.
     source: Option<(Position, u32)>,
 }
@@ -53,6 +56,7 @@ impl Packaging for Classic {
             self.choose_tracks(&sample.tracks, output);
         }
         let stamp = item.stamp.in_tier(output.tier);
+        self.subtitles.push(sample, stamp.time);
         for stream in self.streams.iter_mut().filter(|stream| stream.tracks.get(sample.frame.track).is_some()) {
             let own = Sample { tracks: stream.tracks.clone(), frame: sample.frame.clone() };
             let is_cut_alike = sample.frame.track == stream.leading || stream.rendition == Rendition::Video(0);
@@ -65,7 +69,8 @@ impl Packaging for Classic {
         if !has_lost_items {
             self.publish(true, output)?;
         }
-        *self = Self::default();
+        self.subtitles.forget_before(Micros::MAX);
+        *self = Self { subtitles: std::mem::take(&mut self.subtitles), ..Self::default() };
         Ok(())
     }
 }
@@ -74,7 +79,8 @@ impl Packaging for Classic {
 pub(super) fn variant_tracks(tracks: &Tracks, leading: &Track) -> Tracks {
     let has_video = tracks.of_kind(Kind::Video).any(|video| ts::why_unsupported(video).is_none());
     let audio = tracks.of_kind(Kind::Audio).take((leading.kind() == Kind::Video).into());
-    let metadata = tracks.of_kind(Kind::Meta).filter(|_| leading.kind() == Kind::Video || !has_video);
+    let is_carried = |track: &&Track| leading.kind() == Kind::Video || !has_video || track.codec == Codec::Marks;
+    let metadata = tracks.of_kind(Kind::Meta).filter(is_carried);
     Tracks::new([leading].into_iter().chain(audio).chain(metadata).cloned().collect(), Vec::new())
 }
 
@@ -83,8 +89,10 @@ impl Classic {
         self.tracks = tracks.clone();
         let fits = |(_, track): &(usize, &Track)| ts::why_unsupported(track).is_none();
         let has_video = tracks.of_kind(Kind::Video).enumerate().any(|video| fits(&video));
-        // The first audio track needs no playlist of its own beside video.
-        let audios = tracks.of_kind(Kind::Audio).enumerate().skip(has_video.into());
+        // Beside video, the first audio track needs a playlist of its own only as the rung of a ladder.
+        let is_ladder = output.grant.stream().ladder_source().is_some();
+        let audios = tracks.of_kind(Kind::Audio).enumerate().skip((has_video && !is_ladder).into());
+        (0..=u8::MAX).zip(tracks.subtitles()).for_each(|(place, _)| output.declare(Rendition::Subtitles(place)));
         for (place, leading) in tracks.of_kind(Kind::Video).enumerate().chain(audios).filter(fits) {
             let Some(rendition) = Rendition::new(leading.kind(), place) else { continue };
             let own = variant_tracks(tracks, leading);
@@ -98,17 +106,30 @@ impl Classic {
 
     fn publish(&mut self, is_over: bool, output: &Output) -> Result<(), CloseReason> {
         let Some((position, source)) = self.source else { return Ok(()) };
+        let lead = self.streams.iter().map(|stream| stream.rendition).min();
         for Stream { rendition, segmenter, .. } in &mut self.streams {
             while let Some((Segment { duration, data }, stamp)) = segmenter.pop(is_over) {
-                let cut_short = is_over.then(|| checksum(&data));
-                let variant = Variant { rendition: *rendition, format: Format::Classic(output.tier) };
-                let name =
-                    FileName::Media(variant, MediaName { source, sequence: stamp.segment, part: None, cut_short });
-                let is_dependent = !ts::starts_with_keyframe(&data);
-                let entry = Entry { uri: output.uri(name), seconds: duration, is_dependent, ..entry_of(stamp) };
-                let body = SharedBody::new(output.context.runtime.budget().hold(data)?, None);
-                let files = Files { segment: Some((name, body)), ..Files::none(position) };
-                output.edit(*rendition, |listing| listing.push(entry, files));
+                let list = |rendition, data: bytes::Bytes, is_dependent| {
+                    let cut_short = is_over.then(|| checksum(&data));
+                    let variant = Variant { rendition, format: Format::Classic(output.tier) };
+                    let name = MediaName { source, sequence: stamp.segment, part: None, cut_short };
+                    let name = FileName::Media(variant, name);
+                    let (uri, marks) = (output.uri(name), segmenter.marks().cloned());
+                    let entry = Entry { uri, seconds: duration, is_dependent, marks, ..entry_of(stamp) };
+                    let body = SharedBody::new(output.context.runtime.budget().hold(data)?, None);
+                    let files = Files { segment: Some((name, body)), ..Files::none(position) };
+                    output.edit(rendition, |listing| listing.push(entry, files));
+                    Result::<(), CloseReason>::Ok(())
+                };
+                list(*rendition, data.clone(), !ts::starts_with_keyframe(&data))?;
+                if Some(*rendition) == lead {
+                    let span = stamp.start..stamp.start + (duration * SECOND as f64).round() as Micros;
+                    for (place, _, screen) in self.subtitles.each() {
+                        let file = screen.webvtt(span.clone(), stamp.start - (stamp.date - stamp.since));
+                        list(Rendition::Subtitles(place), file.into(), false)?;
+                    }
+                    self.subtitles.forget_before(span.end);
+                }
             }
         }
         Ok(())

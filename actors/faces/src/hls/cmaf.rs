@@ -1,4 +1,5 @@
-//! The variants in CMAF, for low-latency HLS and DASH: one for each video and audio track.
+//! The variants in CMAF, for low-latency HLS and DASH: one for each video and audio track, and two for
+//! each track of subtitles.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -11,6 +12,7 @@ use weir_core::{
 use weir_media::{
     Codec, Kind, Micros, SECOND, Sample, checksum, id3,
     mp4::{self, Packager, Part, PartEnd},
+    timed::MarkLog,
 };
 use weir_protocol::{
     Position, Shape,
@@ -22,6 +24,7 @@ use super::{
     muxer::Packaging,
     output::{Output, entry_of, source_of},
     probe::Probe,
+    subtitles::Subtitles,
 };
 
 /// In part targets. The least that Apple's players take.
@@ -45,6 +48,12 @@ pub(super) struct CmafPackaging {
     /// Whether the last interruption was the end of a source.
     has_source_ended: bool,
     reports: Reports,
+    marks: MarkLog,
+    subtitles: Subtitles,
+    /// The parts so far of the open segment that subtitles are cut by, without their data.
+    lead_parts: Vec<Part>,
+    /// How many tracks of subtitles have had those.
+    subtitled: usize,
     /// Measures the tracks for a manifest, which outlasts the stream as the playlists do.
     probe: Probe,
 }
@@ -68,6 +77,8 @@ impl Packaging for CmafPackaging {
         let Some(sample) = item.sample().filter(|_| !item.is_provisional) else { return Ok(()) };
         self.follow_source(item, sample, output)?;
         self.probe.add(item, output)?;
+        self.marks.push(sample);
+        self.subtitles.push(sample, item.stamp.date_at(item.stamp.time));
         if let Some(tag) = id3::tag(sample) {
             let has_video = sample.tracks.first(Kind::Video).is_some();
             let carriers = self
@@ -106,6 +117,10 @@ impl CmafPackaging {
             is_whole: false,
             has_source_ended: false,
             reports: Reports::default(),
+            marks: MarkLog::default(),
+            subtitles: Subtitles::default(),
+            lead_parts: Vec::new(),
+            subtitled: 0,
             probe: Probe::default(),
         }
     }
@@ -131,6 +146,9 @@ impl CmafPackaging {
                         .filter_map(|(place, _)| Rendition::new(kind, place))
                         .for_each(|rendition| output.declare(rendition));
                 }
+                (0..=u8::MAX)
+                    .zip(sample.tracks.subtitles())
+                    .for_each(|(place, _)| output.declare(Rendition::Subtitles(place)));
                 source_of(item)
             }
         };
@@ -148,25 +166,70 @@ impl CmafPackaging {
     fn publish(&mut self, output: &Output) -> Result<(), CloseReason> {
         let pop = |(rendition, packager): (&Rendition, &mut Packager)| Some((*rendition, packager.pop()?));
         while let (Some((rendition, part)), Some(source)) = (self.packagers.iter_mut().find_map(pop), self.source) {
-            let part = Part { data: output.context.runtime.budget().hold(part.data)?, ..part };
-            let variant = Variant { rendition, format: self.format };
-            let uri = FileName::Playlist(variant).to_string();
-            self.reports
-                .lock()
-                .insert(rendition, Report { uri, sequence: part.stamp.segment, part: part.index as usize });
-            let mut listed = Ok(());
-            output.edit(rendition, |listing| listed = self.list(listing, variant, source, part, output));
-            listed?;
+            // Subtitles go first, so that a player which is woken for the picture finds them too.
+            if self.packagers.keys().next() == Some(&rendition) {
+                self.publish_subtitles(Part { data: Bytes::new(), ..part.clone() }, source, output)?;
+            }
+            self.publish_part(rendition, part, None, source, output)?;
         }
         Ok(())
     }
 
+    fn publish_subtitles(&mut self, lead: Part, source: Source, output: &Output) -> Result<(), CloseReason> {
+        if lead.index == 0 {
+            self.lead_parts.clear();
+            self.subtitles.forget_before(lead.start);
+        }
+        self.lead_parts.push(lead);
+        let mut made = Vec::new();
+        for (place, track, screen) in self.subtitles.each() {
+            // A track that has just begun gets the parts of this segment that it has missed.
+            let first = if usize::from(place) < self.subtitled { self.lead_parts.len() - 1 } else { 0 };
+            for lead in &self.lead_parts[first..] {
+                let (end, origin) = (lead.start + lead.duration, lead.stamp.since);
+                let init = mp4::text_init().into();
+                let part = Part { is_independent: true, track: track.clone(), init, ..lead.clone() };
+                let whole = (lead.end != PartEnd::Open).then(|| screen.webvtt(self.lead_parts[0].start..end, origin));
+                let data = screen.webvtt(lead.start..end, origin).into();
+                made.push((Rendition::Subtitles(place), Part { data, ..part.clone() }, whole));
+                let data = mp4::text_segment(screen, lead.start..end).into();
+                made.push((Rendition::Text(place), Part { data, ..part }, None));
+            }
+        }
+        self.subtitled = self.subtitles.each().count();
+        made.into_iter().try_for_each(|(rendition, part, whole)| {
+            output.declare(rendition);
+            self.publish_part(rendition, part, whole, source, output)
+        })
+    }
+
+    /// `whole` is the segment that the part ends, if that is not its parts in a row.
+    fn publish_part(
+        &mut self,
+        rendition: Rendition,
+        part: Part,
+        whole: Option<String>,
+        source: Source,
+        output: &Output,
+    ) -> Result<(), CloseReason> {
+        let part = Part { data: output.context.runtime.budget().hold(part.data)?, ..part };
+        let variant = Variant { rendition, format: self.format };
+        if !matches!(rendition, Rendition::Text(_)) {
+            let uri = FileName::Playlist(variant).to_string();
+            let report = Report { uri, sequence: part.stamp.segment, part: part.index as usize };
+            self.reports.lock().insert(rendition, report);
+        }
+        let mut listed = Ok(());
+        output.edit(rendition, |listing| listed = self.list(listing, variant, source, (part, whole), output));
+        listed
+    }
+
     fn list(
-        &self,
+        &mut self,
         listing: &mut Listing,
         variant: Variant,
         source: Source,
-        part: Part,
+        (part, text): (Part, Option<String>),
         output: &Output,
     ) -> Result<(), CloseReason> {
         let sequence = part.stamp.segment;
@@ -193,7 +256,9 @@ impl CmafPackaging {
             let init = FileName::Init(variant, checksum(&part.init));
             let cmaf =
                 Cmaf { init: output.uri(init), track: part.track, time: part.stamp.date, since: part.stamp.since };
-            let entry = Entry { cmaf: Some(cmaf), is_dependent: !part.is_independent, ..entry_of(part.stamp) };
+            let marks = self.marks.at(part.stamp.date, listing.entries.last().and_then(|last| last.date));
+            let cmaf = Some(cmaf).filter(|_| variant.is_cmaf());
+            let entry = Entry { cmaf, marks, is_dependent: !part.is_independent, ..entry_of(part.stamp) };
             listing.push(entry, Files { init: Some((init, part.init)), ..Files::none(source.position) });
         }
         let (Some(entry), Some(files)) = (listing.entries.last_mut(), listing.files.back_mut()) else { return Ok(()) };
@@ -206,7 +271,11 @@ impl CmafPackaging {
         if files.parts.iter().map(|(_, data)| data.len()).sum::<usize>() > output.context.runtime.budget().limit / 8 {
             return Err(CloseReason::Unplayable("one segment is larger than an eighth of the memory budget".into()));
         }
-        if part.end != PartEnd::Open {
+        if let Some(text) = text {
+            let name = name(sequence, None, cut_short.map(|_| checksum(text.as_bytes())));
+            entry.uri = output.uri(name);
+            files.segment = Some((name, SharedBody::new(output.context.runtime.budget().hold(text.into())?, None)));
+        } else if part.end != PartEnd::Open {
             let whole = output.context.runtime.budget().hold(join(&files.parts))?;
             // The parts become slices of their segment, so that its media is kept once.
             let mut rest = whole.clone();

@@ -9,7 +9,7 @@ use weir_core::{
     http::{Body, CHUNK_BYTES, Get, Problem, Reply, RequestAuth, stream_id},
     random,
 };
-use weir_media::{Micros, SECOND, Summary, Tier};
+use weir_media::{Kind, Micros, SECOND, Summary, Tier};
 use weir_protocol::{
     dash::{Live, MANIFEST_TYPE, Reader, Representation, personalize, write_manifest},
     hls::{DatedName, FileName, Format, Variant},
@@ -84,7 +84,7 @@ impl Hls {
         path: &str,
         auth: RequestAuth<'_>,
     ) -> Result<(String, Option<String>), Problem> {
-        let Offer::Tracks { grant, summary, path: other } = self.offer(asked, true, auth).await? else {
+        let Offer::Tracks { grant, summary, path: other, .. } = self.offer(asked, true, auth).await? else {
             return Err(unfit());
         };
         let format = Format::cmaf(&summary, !self.context.runtime.can_convert_audio());
@@ -113,7 +113,7 @@ impl Hls {
     ) -> Result<String, Problem> {
         let (purpose, target) = (Purpose::Variants(format), self.target(format.tier()));
         let offered = format.offer(summary);
-        for rendition in offered.iter().map(|offered| offered.rendition) {
+        for rendition in offered.iter().map(|offered| offered.rendition).filter(|own| own.kind() != Kind::Meta) {
             let has_segment = |listing: &Listing| listing.has_segment().then_some(Ok(()));
             let limit = 2 * target + Duration::from_secs(2);
             self.muxers.find(grant, (purpose, rendition), limit, has_segment).await.ok_or_else(late)??;

@@ -16,7 +16,10 @@ use weir_core::{
 };
 use weir_media::Tier;
 use weir_protocol::{
-    hls::{Directives, FileName, Format, MP4_TYPE, PLAYLIST_TYPE, Rendition, SEGMENT_TYPE, multivariant, with_query},
+    hls::{
+        Directives, FileName, Format, Offering, PLAYLIST_TYPE, Rendition, SEGMENT_TYPE, Variant, multivariant,
+        with_query,
+    },
     paths,
 };
 
@@ -181,11 +184,12 @@ impl Hls {
         let is_low_latency = file == FileName::LowLatencyMaster;
         let text = match self.offer(grant, is_low_latency, auth).await? {
             Offer::Named(text) => text,
-            Offer::Tracks { summary, path, .. } => {
+            Offer::Tracks { summary, path, has_sound_rung, .. } => {
                 let folder = path.map(|path| format!("{}{path}/", "../".repeat(depth))).unwrap_or_default();
                 let rewind = self.context.media.policy(grant.stream()).rewind();
                 let can_convert = self.context.runtime.can_convert_audio();
-                let text = multivariant(&summary, is_low_latency, rewind.is_some(), can_convert, &folder);
+                let offering = Offering { is_low_latency, rewinds: rewind.is_some(), can_convert, has_sound_rung };
+                let text = multivariant(&summary, offering, &folder);
                 // A player learns of it here, since asking for a media playlist would make it a viewer.
                 let data = rewind
                     .map(|time| format!("#EXT-X-SESSION-DATA:DATA-ID=\"{REWIND_ID}\",VALUE=\"{}\"\n", time.as_secs()));
@@ -269,7 +273,7 @@ impl Hls {
                 Body::Bytes(Box::pin(rewind::file(&self.context, grant, file, has_ended)).await?)
             }
         };
-        let is_cmaf = matches!(format, Some(Format::Cmaf { .. }));
-        Ok(Reply::new(if is_cmaf { MP4_TYPE } else { SEGMENT_TYPE }, cache_control, body))
+        let content_type = format.map_or(SEGMENT_TYPE, |format| Variant { rendition, format }.container().1);
+        Ok(Reply::new(content_type, cache_control, body))
     }
 }

@@ -58,6 +58,7 @@ impl Packaging for Index {
                 sequence,
                 seconds,
                 date: Some(item.stamp.date_at(item.stamp.start + offset)),
+                marks: item.marks.as_deref().cloned(),
                 is_dependent: !ts::starts_with_keyframe(&data),
                 ..entry_of(item.stamp)
             };

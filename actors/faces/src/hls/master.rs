@@ -11,7 +11,11 @@ use weir_core::{
     http::{Problem, RequestAuth, encode},
 };
 use weir_media::{Kind, Summary, ts};
-use weir_protocol::{StreamId, control::Name, hls};
+use weir_protocol::{
+    StreamId,
+    control::{Name, Profile},
+    hls,
+};
 
 use super::muxers::{Muxers, Purpose};
 
@@ -21,7 +25,7 @@ const JOB_START_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(super) enum Offer {
     /// `path` is set if it is another stream than the one asked for.
-    Tracks { grant: PlayGrant, summary: Arc<Summary>, path: Option<String> },
+    Tracks { grant: PlayGrant, summary: Arc<Summary>, path: Option<String>, has_sound_rung: bool },
     /// A multivariant playlist of streams that are known only by their names. Never for low latency.
     Named(String),
 }
@@ -46,7 +50,8 @@ impl Master<'_> {
             // Reading the stream brings its terms here. One that is not live has no ladder to wait for.
             let is_live = !self.summary(&self.grant).await.is_err_and(|why| why.status_code() == StatusCode::NOT_FOUND);
             if is_live && is_ruled() {
-                return self.of_ladder(ladder).await;
+                let rungs = self.media.policy(self.grant.stream()).renditions.unwrap_or_default();
+                return self.of_ladder(ladder, Profile::parse(&rungs, "", "").has_sound_rung).await;
             }
         }
         let mut renditions = self.renditions().await;
@@ -65,10 +70,10 @@ impl Master<'_> {
             }
         }
         match (renditions, self.grant.stream().as_str().parse::<Name>()) {
-            (Some(Renditions { layout: Layout::Ladder, .. }), Ok(_))
+            (Some(Renditions { layout: Layout::Ladder, has_sound_rung, .. }), Ok(_))
                 if let Some(ladder) = self.grant.stream().ladder() =>
             {
-                self.of_ladder(ladder).await
+                self.of_ladder(ladder, has_sound_rung).await
             }
             (Some(Renditions { streams, .. }), Ok(_)) => self.of_separate(&streams).await,
             _ => self.of_original(self.summary(&self.grant).await),
@@ -91,20 +96,22 @@ impl Master<'_> {
             Err(problem) if problem.status_code() == StatusCode::UNSUPPORTED_MEDIA_TYPE && !self.is_low_latency => {
                 Ok(Offer::Named(hls::master([(None, "index.m3u8".into())].into_iter())))
             }
-            summary => Ok(Offer::Tracks { grant: self.grant.clone(), summary: summary?, path: None }),
+            summary => {
+                Ok(Offer::Tracks { grant: self.grant.clone(), summary: summary?, path: None, has_sound_rung: false })
+            }
         }
     }
 
     /// While no encoder gets its job done, viewers are better off with the source than with nothing.
-    async fn of_ladder(&self, ladder: StreamId) -> Result<Offer, Problem> {
-        match self.of_stream(ladder).await {
+    async fn of_ladder(&self, ladder: StreamId, has_sound_rung: bool) -> Result<Offer, Problem> {
+        match self.of_stream(ladder, has_sound_rung).await {
             Err(problem) => self.of_original(self.summary(&self.grant).await).map_err(|_| problem),
             listed => listed,
         }
     }
 
     /// Waits for a stream that an encoder is about to begin.
-    async fn of_stream(&self, stream: StreamId) -> Result<Offer, Problem> {
+    async fn of_stream(&self, stream: StreamId, has_sound_rung: bool) -> Result<Offer, Problem> {
         let is_channel = self.grant.stream().as_str().parse::<Name>().is_ok();
         let path = if is_channel { stream.as_str().into() } else { encode(stream.as_str()) };
         let grant = self.auth.preview(self.access, stream).await?;
@@ -115,7 +122,7 @@ impl Master<'_> {
             timeout(JOB_START_TIMEOUT, source.wait()).await.map_err(|_| too_early())?;
             summary = self.summary(&grant).await;
         }
-        Ok(Offer::Tracks { grant, summary: summary?, path: Some(path) })
+        Ok(Offer::Tracks { grant, summary: summary?, path: Some(path), has_sound_rung })
     }
 
     async fn of_separate(
@@ -125,7 +132,7 @@ impl Master<'_> {
         let no_rendition = || Problem::new(StatusCode::NOT_FOUND, "the channel has no rendition yet");
         let (_, first) = streams.first().ok_or_else(no_rendition)?;
         if self.is_low_latency {
-            return self.of_stream(first.parse().map_err(|_| no_rendition())?).await;
+            return self.of_stream(first.parse().map_err(|_| no_rendition())?, false).await;
         }
         let named = streams.iter().map(|(resolution, stream)| (*resolution, format!("../{stream}/index.m3u8")));
         Ok(Offer::Named(hls::master(named)))

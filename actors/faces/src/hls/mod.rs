@@ -14,5 +14,6 @@ mod muxers;
 mod output;
 mod probe;
 mod rewind;
+mod subtitles;
 
 pub use face::{Hls, HlsSettings};

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use futures_util::future::try_join_all;
 use tokio::time::{Instant, sleep, timeout};
 use weir_core::{CloseReason, grant::PlayGrant, http::Problem, library::History};
-use weir_media::{SECOND, Sample, Track, Tracks, mp4, ts};
+use weir_media::{Kind, SECOND, Sample, Track, Tracks, mp4, timed::Screen, ts};
 use weir_protocol::{
     Position,
     hls::{Cmaf, DatedName, Entry, FileName, Format, MediaName, Rendition, SegmentName, Span, Variant, spans},
@@ -99,9 +99,7 @@ async fn load(output: &Output, format: Option<Format>, reach: Duration, renditio
 fn name_of(variant: Option<Variant>, span: &Span) -> FileName {
     let Span { epoch, sequence, .. } = *span;
     match variant {
-        Some(variant @ Variant { format: Format::Cmaf { .. }, .. }) => {
-            FileName::Dated(variant, DatedName { date: span.date, cut_short: None })
-        }
+        Some(variant) if variant.is_cmaf() => FileName::Dated(variant, DatedName { date: span.date, cut_short: None }),
         Some(variant) => {
             FileName::Media(variant, MediaName { source: source_name(epoch), sequence, part: None, cut_short: None })
         }
@@ -111,13 +109,15 @@ fn name_of(variant: Option<Variant>, span: &Span) -> FileName {
 
 /// Without the newest, which may not be whole.
 async fn entries(output: &Output, variant: Option<Variant>, history: &dyn History) -> Vec<Entry> {
-    let cmaf = variant.filter(|variant| matches!(variant.format, Format::Cmaf { .. }));
+    let cmaf = variant.filter(|variant| variant.is_cmaf());
     let mut tracks = cmaf.map(|variant| known_tracks(output, variant.rendition)).unwrap_or_default();
     let mut entries = Vec::new();
     for span in spans(&history.segments(), variant).iter().rev().skip(1) {
         let mut entry = entry(output, variant, span);
         if let Some(variant) = cmaf {
-            let Some(init) = span.init else { continue };
+            // All subtitles have one init segment.
+            let of_text = || tracks.keys().next().copied().filter(|_| variant.rendition.kind() == Kind::Meta);
+            let Some(init) = span.init.or_else(of_text) else { continue };
             if !tracks.contains_key(&init) && tracks.len() < MAX_CODINGS {
                 let last = frames(history, span).await.ok().and_then(|mut samples| samples.pop());
                 let track = last.and_then(|last| variant.rendition.find_in(last.tracks.all()).cloned());
@@ -154,6 +154,7 @@ fn entry(output: &Output, variant: Option<Variant>, span: &Span) -> Entry {
         seconds: (span.times.end - span.times.start) as f64 / SECOND as f64,
         date: (span.date > 0).then_some(span.date),
         is_dependent: span.is_dependent,
+        marks: span.marks.clone(),
         is_stored: true,
         ..Entry::default()
     }
@@ -186,6 +187,7 @@ pub(super) async fn file(
     let library = &context.library;
     let reach = context.media.policy(grant.stream()).rewind().ok_or_else(missing_file)?;
     let (variant, wanted) = match name {
+        FileName::Init(Variant { rendition: Rendition::Text(_), .. }, _) => return Ok(mp4::text_init().into()),
         FileName::IndexSegment(name) => (None, FileName::IndexSegment(SegmentName { is_last: false, ..name })),
         FileName::Media(variant, name @ MediaName { part: None, .. }) => {
             (Some(variant), FileName::Media(variant, MediaName { cut_short: None, ..name }))
@@ -210,6 +212,17 @@ pub(super) async fn file(
     let mux = |tracks: &Tracks| ts::mux(&ts::carried(tracks), &samples, span.sequence, span.discontinuity_sequence);
     let data = match variant {
         None => mux(&tracks),
+        Some(Variant { rendition, format }) if rendition.kind() == Kind::Meta => {
+            // CMAF is on the clock of dates.
+            let to_dates = span.date - span.times.start;
+            let shift = if let Format::Classic(_) = format { 0 } else { to_dates };
+            let screen = Screen::of(&samples, rendition.place().into(), shift);
+            let times = span.times.start + shift..span.times.end + shift;
+            match rendition {
+                Rendition::Text(_) => mp4::text_segment(&screen, times),
+                _ => screen.webvtt(times, span.since - to_dates + shift).into(),
+            }
+        }
         Some(Variant { rendition, format }) => {
             let track = rendition.find_in(tracks.all()).ok_or_else(missing_file)?;
             match (format, wanted) {

@@ -1,10 +1,11 @@
 //! The containers that a body can be in.
 
 use weir_core::feed::Item;
-use weir_media::{Micros, Track, Tracks, flv, mp4, ts};
+use weir_media::{Micros, Sounds, Track, Tracks, flv, mp4, ts};
 use weir_protocol::{
     Framing, Head,
     hls::{MP4_TYPE, SEGMENT_TYPE},
+    srt::TS_PACKETS,
 };
 
 static MP4_FRAGMENT: Framing = Framing(|sample| Head { bytes: mp4::frame_header(sample).into(), is_all: false });
@@ -41,6 +42,11 @@ impl Container {
         }
     }
 
+    /// For a viewer that asks for no language.
+    pub fn sounds(&self) -> Sounds {
+        if let Self::Flv = self { Sounds::First } else { Sounds::All }
+    }
+
     /// Returns false if the container cannot go on with other tracks than it began with.
     pub fn describe(&mut self, tracks: &Tracks, time: Micros, is_first: bool, out: &mut Vec<u8>) -> bool {
         match self {
@@ -59,7 +65,7 @@ impl Container {
         let Some(sample) = item.sample() else { return };
         match self {
             Self::Mp4 => item.framed(&MP4_FRAGMENT).into_iter().for_each(|part| out.extend_from_slice(part)),
-            Self::Ts(muxer) => muxer.write(sample, out),
+            Self::Ts(muxer) => muxer.write_packets(sample, item.framed(&TS_PACKETS)[0], out),
             Self::Flv => flv::put_tag(
                 out,
                 sample.track().kind(),

@@ -1,27 +1,29 @@
 //! The routes `/{stream}.mp4`, `.ts` and `.flv`.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use actix_web::{
     HttpRequest, HttpResponse, guard,
-    http::{Method, header},
+    http::{Method, StatusCode, header},
     web,
 };
+use tokio::time::timeout;
 use weir_config::Loaded;
 use weir_core::{
     Access, Clients, Face, Media, Runtime,
     face::{Handles, StartFace},
     feed::Form,
     http::{Problem, RequestAuth, admit_client, encode, open_resource, stream_id},
-    subscriber::SubscribeOptions,
+    subscriber::{Sink, SubscribeOptions},
 };
 
-use weir_media::Codec;
+use weir_media::{Codec, Sounds};
 use weir_protocol::{StreamId, paths};
 
 use super::{container::Container, viewer::Viewer};
 
 const FACE: &str = "http";
+const FIRST_FRAME_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Progressive {
     access: Access,
@@ -80,14 +82,24 @@ async fn play(request: HttpRequest, face: web::Data<Progressive>) -> Result<Http
         return Ok(to_hls(&request, &stream));
     }
     let client = admit_client(&face.clients, &request)?;
-    let grant = RequestAuth::of(request.head()).watch(&face.access, stream, FACE).await?;
+    let auth = RequestAuth::of(request.head());
+    let sounds = container.sounds().unless_asked(auth.parameter("audio").as_deref());
+    let sounds = sounds.map_err(|fix| Problem::new(StatusCode::BAD_REQUEST, fix))?;
+    let grant = auth.watch(&face.access, stream, FACE).await?;
     let form = Form::Frames(Some(Codec::Aac));
-    let options = SubscribeOptions { track_filter: Some(container.why_unsupported()), ..SubscribeOptions::new(form) };
+    let options =
+        SubscribeOptions { track_filter: Some(container.why_unsupported()), sounds, ..SubscribeOptions::new(form) };
     let mut subscriber = face.media.subscribe(grant, options).await?;
     let mut response = HttpResponse::Ok();
     // nginx would otherwise hold the body back.
     response.content_type(container.content_type()).insert_header(("x-accel-buffering", "no"));
     let (mut viewer, body) = Viewer::new(container, face.runtime.budget().clone());
+    // Only before the body can the viewer be told that the stream lacks its language.
+    while matches!(sounds, Sounds::In(_)) && !viewer.has_tracks() {
+        let silent = |_| Problem::new(StatusCode::SERVICE_UNAVAILABLE, "the stream has sent no frame yet");
+        let event = timeout(FIRST_FRAME_TIMEOUT, subscriber.next()).await.map_err(silent)??;
+        viewer.send(event, &mut subscriber)?;
+    }
     if request.method() != Method::HEAD {
         face.clients.start_session(FACE, client, async move |session| {
             session.end(&subscriber.play(&session, &mut viewer).await);

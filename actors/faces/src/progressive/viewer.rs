@@ -38,6 +38,10 @@ impl Viewer {
         (Self { container, tracks: None, budget, batch: Vec::new(), unsent: Bytes::new(), written: 0, body }, chunks)
     }
 
+    pub fn has_tracks(&self) -> bool {
+        self.tracks.is_some()
+    }
+
     /// Sends the last frames, if the client is taking them.
     pub fn finish(self) {
         for rest in [self.unsent, self.batch.into()].into_iter().filter(|rest| !rest.is_empty()) {
@@ -60,7 +64,7 @@ impl Sink for Viewer {
                 self.container.write(&item, &mut self.batch);
                 return Ok(item.len());
             }
-            Event::Tracks(tracks, _) if self.tracks.as_ref().is_some_and(|sent| sent.has_same_media(&tracks)) => {}
+            Event::Tracks(tracks, _) if self.tracks.as_ref().is_some_and(|sent| sent.all() == tracks.all()) => {}
             Event::Tracks(tracks, time) => {
                 if !self.container.describe(&tracks, time, self.tracks.is_none(), &mut self.batch) {
                     return Err(CloseReason::Unplayable(

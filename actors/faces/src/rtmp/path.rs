@@ -9,6 +9,7 @@ pub(super) struct Path {
     path: String,
     key: Option<String>,
     token: Option<String>,
+    pub audio: Option<String>,
 }
 
 impl Path {
@@ -19,7 +20,12 @@ impl Path {
                 [name_query, app_query].into_iter().flat_map(|query| url::form_urlencoded::parse(query.as_bytes()));
             pairs.find(|(name, _)| name == wanted).map(|(_, value)| value.into())
         };
-        Self { path: format!("{app}/{name}").trim_matches('/').into(), key: parameter("key"), token: parameter("tkn") }
+        Self {
+            path: format!("{app}/{name}").trim_matches('/').into(),
+            key: parameter("key"),
+            token: parameter("tkn"),
+            audio: parameter("audio"),
+        }
     }
 
     /// Reads it as `{any}/{channel}?key=…`, or else as `{stream}/{key}`.

@@ -13,7 +13,7 @@ use weir_core::{
     socket::SocketError,
     subscriber::SubscribeOptions,
 };
-use weir_media::{Codec, flv};
+use weir_media::{Codec, Sounds, flv};
 use weir_protocol::{StreamId, auth::Denied, ownership::Ending, rtmp::Event};
 
 use super::{
@@ -89,18 +89,25 @@ impl RtmpSession {
 
     async fn play(&mut self, session: &Session, app: &str, name: &str) -> Result<Infallible, CloseReason> {
         self.status = "NetStream.Play.StreamNotFound";
-        let mut subscriber = self.subscribe_to_first(session, Path::new(app, name).targets()).await?;
+        let path = Path::new(app, name);
+        let sounds = Sounds::First.unless_asked(path.audio.as_deref()).map_err(CloseReason::Refused)?;
+        let mut subscriber = self.subscribe_to_first(session, path.targets(), sounds).await?;
         self.status = FAILED;
         self.connection.server.accept_play();
         Err(subscriber.play(session, &mut self.connection).await)
     }
 
     /// If none plays, the reason is that of the first which the token is for.
-    async fn subscribe_to_first(&self, session: &Session, targets: Vec<Target>) -> Result<Subscriber, CloseReason> {
+    async fn subscribe_to_first(
+        &self,
+        session: &Session,
+        targets: Vec<Target>,
+        sounds: Sounds,
+    ) -> Result<Subscriber, CloseReason> {
         let mut reason = None;
         for target in targets {
             let tells_more = !target.1.is_empty() && matches!(reason, Some(CloseReason::Denied(Denied::Subject)));
-            match self.subscribe(session, target).await {
+            match self.subscribe(session, target, sounds).await {
                 Ok(subscriber) => return Ok(subscriber),
                 Err(next) if tells_more || reason.is_none() => reason = Some(next),
                 Err(_) => {}
@@ -109,10 +116,16 @@ impl RtmpSession {
         Err(reason.unwrap_or(Ending::Over.into()))
     }
 
-    async fn subscribe(&self, session: &Session, (stream, key): Target) -> Result<Subscriber, CloseReason> {
+    async fn subscribe(
+        &self,
+        session: &Session,
+        (stream, key): Target,
+        sounds: Sounds,
+    ) -> Result<Subscriber, CloseReason> {
         let grant = self.authorize_play(session, &stream, &key).await?;
         let form = Form::Frames(Some(Codec::Mp3));
-        let options = SubscribeOptions { track_filter: Some(flv::why_unsupported), ..SubscribeOptions::new(form) };
+        let options =
+            SubscribeOptions { track_filter: Some(flv::why_unsupported), sounds, ..SubscribeOptions::new(form) };
         self.context.media.subscribe(grant, options).await
     }
 

@@ -12,7 +12,7 @@ use weir_core::{
     socket::SocketError,
     subscriber::{self, Sink, SubscribeOptions},
 };
-use weir_media::{Codec, Micros, Track, Tracks, rtp::session::why_unsupported};
+use weir_media::{Codec, Kind, Micros, Sounds, Track, Tracks, rtp::session::why_unsupported};
 use weir_protocol::{
     StreamId,
     auth::Denied,
@@ -148,11 +148,13 @@ impl RtspSession {
     /// Audio stays as it is where RTSP carries it, so that a camera reaches its recorder without ffmpeg.
     async fn subscribe(&self, session: &Session, target: &Target) -> Result<(Subscriber, Tracks, Micros), CloseReason> {
         let grant = self.context.access.authorize_play(stream_of(target)?, &target.token, session.visitor()).await?;
-        let unchanged = self.read_tracks(grant.clone(), None, |_| None).await?;
+        let sounds = Sounds::First.unless_asked(target.parameter("audio").as_deref()).map_err(CloseReason::Refused)?;
+        let no_metadata = |track: &Track| why_unsupported(track).filter(|_| track.kind() == Kind::Meta);
+        let unchanged = self.read_tracks(grant.clone(), None, sounds, no_metadata).await?;
         if unchanged.1.all().iter().all(|track| why_unsupported(track).is_none()) {
             return Ok(unchanged);
         }
-        self.read_tracks(grant, Some(Codec::Aac), why_unsupported).await
+        self.read_tracks(grant, Some(Codec::Aac), sounds, why_unsupported).await
     }
 
     /// Subscribes, and reads up to the first frame.
@@ -160,9 +162,11 @@ impl RtspSession {
         &self,
         grant: PlayGrant,
         audio: Option<Codec>,
+        sounds: Sounds,
         filter: fn(&Track) -> Option<&'static str>,
     ) -> Result<(Subscriber, Tracks, Micros), CloseReason> {
-        let options = SubscribeOptions { track_filter: Some(filter), ..SubscribeOptions::new(Form::Frames(audio)) };
+        let options =
+            SubscribeOptions { track_filter: Some(filter), sounds, ..SubscribeOptions::new(Form::Frames(audio)) };
         let mut subscriber = self.context.media.subscribe(grant, options).await?;
         let deadline = Instant::now() + DESCRIBE_TIMEOUT;
         loop {

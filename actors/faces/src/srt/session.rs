@@ -12,7 +12,7 @@ use weir_core::{
     Access, Clients, CloseReason, Media, Runtime, Session, budget::Charge, feed::Form, grant::PublishGrant,
     ingest::Ingest, metrics::Refusal, subscriber::SubscribeOptions,
 };
-use weir_media::{Codec, ts};
+use weir_media::{Codec, Sounds, ts};
 use weir_protocol::{
     StreamId,
     auth::{Action, Denied},
@@ -97,7 +97,11 @@ async fn play(
 ) -> Result<Infallible, CloseReason> {
     let grant = context.access.authorize_play(stream_of(target)?, &target.token, session.visitor()).await?;
     let form = Form::Frames(Some(Codec::Mp3));
-    let options = SubscribeOptions { track_filter: Some(ts::why_unsupported), ..SubscribeOptions::new(form) };
+    let options = SubscribeOptions {
+        track_filter: Some(ts::why_unsupported),
+        sounds: Sounds::All,
+        ..SubscribeOptions::new(form)
+    };
     let mut subscribing = pin!(session.unless_closed(context.media.subscribe(grant, options)));
     let early = timeout(LONGEST_HANDSHAKE, &mut subscribing).await.ok().transpose()?;
     link.accept(session.info());

@@ -9,7 +9,7 @@ use weir_core::{
     grant::{PlayGrant, PublishGrant},
     session::SessionRole,
 };
-use weir_media::rtp::Kind;
+use weir_media::{Sounds, rtp::Kind};
 use weir_protocol::{
     ownership::Ending,
     webrtc::{
@@ -66,13 +66,13 @@ impl Negotiation {
     }
 
     /// A player keeps its request from one stream of this name to the next.
-    pub async fn play(mut self, call: &Call, grant: PlayGrant) -> Result<Infallible, CloseReason> {
+    pub async fn play(mut self, call: &Call, grant: PlayGrant, sounds: Sounds) -> Result<Infallible, CloseReason> {
         call.session.set_role(SessionRole::Viewer, grant.stream());
         call.session.set_admission(grant.admission(), grant.stream());
         (self.send)(ServerMessage::Ok);
         loop {
             let mut source = call.context.media.watch_source(&grant);
-            let Err(reason) = self.follow_sources(call, &grant).await;
+            let Err(reason) = self.follow_sources(call, &grant, sounds).await;
             let retry = match reason {
                 CloseReason::Ended(Ending::Unreachable) => RETRY_UNREACHABLE,
                 CloseReason::Ended(Ending::Over) if call.context.runtime.settings().relay_upstream.is_some() => {
@@ -87,9 +87,14 @@ impl Negotiation {
         }
     }
 
-    async fn follow_sources(&mut self, call: &Call, grant: &PlayGrant) -> Result<Infallible, CloseReason> {
+    async fn follow_sources(
+        &mut self,
+        call: &Call,
+        grant: &PlayGrant,
+        sounds: Sounds,
+    ) -> Result<Infallible, CloseReason> {
         let session = &call.session;
-        let mut viewer = session.unless_closed(Viewer::open(&call.context, grant)).await?;
+        let mut viewer = session.unless_closed(Viewer::open(&call.context, grant, sounds)).await?;
         loop {
             let source = match timeout(STANDBY_AFTER, viewer.source()).await {
                 Ok(source) => source?,

@@ -14,6 +14,7 @@ use weir_core::{
     http::{HANDSHAKE_TIMEOUT, Problem, RequestAuth, admit_client, bearer},
     peers::Unanswered,
 };
+use weir_media::Sounds;
 use weir_protocol::{
     StreamId,
     webrtc::{
@@ -69,11 +70,15 @@ async fn create(
     let stream: StreamId = stream.parse().map_err(|error| Problem::new(StatusCode::BAD_REQUEST, error))?;
     let client = admit_client(&calls.context.clients, &request)?;
     let quality = quality(&request)?.unwrap_or_default();
+    let sounds = Sounds::First.unless_asked(RequestAuth::of(request.head()).parameter("audio").as_deref());
+    let sounds = sounds.map_err(|fix| Problem::new(StatusCode::BAD_REQUEST, fix))?;
     let token = bearer(request.headers());
     let visitor = |face| Visitor { face, address: client.address };
     let grant = match face.as_str() {
         "whip" => access.authorize_publish(stream, token, visitor("whip")).await.map(Grant::Publish),
-        _ => access.authorize_play(stream, token, visitor("whep")).await.map(|grant| Grant::Play(grant, quality)),
+        _ => {
+            access.authorize_play(stream, token, visitor("whep")).await.map(|grant| Grant::Play(grant, quality, sounds))
+        }
     };
     let grant = grant.map_err(|denied| {
         weir_core::throttled!(info, address = %client.address, reason = %denied, "a client was refused");

@@ -101,10 +101,10 @@ impl SignalingSocket {
                     negotiation.publish(call, grant, kinds, has_simulcast).await
                 })?;
             }
-            ClientMessage::Play { stream, auth } => {
+            ClientMessage::Play { stream, auth, sounds } => {
                 self.start(id, ctx, async move |negotiation, call| {
                     let grant = call.context.access.authorize_play(stream, &auth, call.session.visitor()).await?;
-                    negotiation.play(call, grant).await
+                    negotiation.play(call, grant, sounds).await
                 })?;
             }
             ClientMessage::Answer(sdp) => {

@@ -10,7 +10,10 @@ use weir_core::{
     grant::PlayGrant,
     subscriber::{Event, SubscribeOptions},
 };
-use weir_media::rtp::{Codec, Tracks, needs_transcoding};
+use weir_media::{
+    Sounds,
+    rtp::{Codec, Tracks, needs_transcoding},
+};
 use weir_protocol::{StreamId, webrtc::sdp::Agreement};
 
 use super::{
@@ -36,6 +39,7 @@ pub(super) enum OnNewSource {
 pub(super) struct Viewer {
     context: Arc<Context>,
     grant: PlayGrant,
+    sounds: Sounds,
     reader: Reader,
     /// Whether the reader is on a stream that is made of the grant's.
     is_on_rendition: bool,
@@ -49,8 +53,8 @@ struct Reader {
 }
 
 impl Reader {
-    async fn open(context: &Context, grant: &PlayGrant) -> Result<Self, CloseReason> {
-        let form = Form::Rtp { is_ladder: grant.stream().ladder_source().is_some() };
+    async fn open(context: &Context, grant: &PlayGrant, sounds: Sounds) -> Result<Self, CloseReason> {
+        let form = Form::Rtp { is_ladder: grant.stream().ladder_source().is_some(), sounds };
         // One buffered item describes the tracks.
         Ok(Self {
             subscriber: context.media.subscribe(grant.clone(), SubscribeOptions::new(form)).await?,
@@ -81,9 +85,16 @@ impl Reader {
 }
 
 impl Viewer {
-    pub async fn open(context: &Arc<Context>, grant: &PlayGrant) -> Result<Self, CloseReason> {
-        let reader = Reader::open(context, grant).await?;
-        Ok(Self { context: context.clone(), grant: grant.clone(), reader, is_on_rendition: false, demand: None })
+    pub async fn open(context: &Arc<Context>, grant: &PlayGrant, sounds: Sounds) -> Result<Self, CloseReason> {
+        let reader = Reader::open(context, grant, sounds).await?;
+        Ok(Self {
+            context: context.clone(),
+            grant: grant.clone(),
+            sounds,
+            reader,
+            is_on_rendition: false,
+            demand: None,
+        })
     }
 
     /// Which tracks are left out, and why.
@@ -137,7 +148,7 @@ impl Viewer {
             }
             match reason {
                 CloseReason::Ended(_) | CloseReason::Unplayable(_) if self.is_on_rendition => {
-                    self.reader = Reader::open(&self.context, &self.grant).await?;
+                    self.reader = Reader::open(&self.context, &self.grant, self.sounds).await?;
                     self.is_on_rendition = false;
                 }
                 CloseReason::SourceChanged => {}
@@ -181,13 +192,13 @@ impl Viewer {
     }
 
     async fn await_realtime(&mut self) -> Option<Source> {
-        let context = &self.context;
+        let (context, sounds) = (&self.context, self.sounds);
         let grant = self.rendition(StreamId::realtime)?;
         let demand = self.demand.insert(context.media.demand_realtime(&self.grant)?);
         let mut watch = context.media.watch_source(&grant);
         let joining = async {
             loop {
-                if let Some(joined) = join(context, &grant).await {
+                if let Some(joined) = join(context, &grant, sounds).await {
                     return Some(joined);
                 }
                 tokio::select! {
@@ -206,7 +217,9 @@ impl Viewer {
     async fn move_to_ladder(&mut self, sink: &mut RtpSink<'_>) {
         let is_there = self.reader.subscriber.stream().ladder_source().is_some();
         let Some(grant) = self.rendition(StreamId::ladder).filter(|_| !is_there) else { return };
-        let Ok(Some((reader, source))) = timeout(LADDER_TIMEOUT, join(&self.context, &grant)).await else { return };
+        let Ok(Some((reader, source))) = timeout(LADDER_TIMEOUT, join(&self.context, &grant, self.sounds)).await else {
+            return;
+        };
         if source.tracks.video.is_some() && sink.egress.can_carry(source.tracks) {
             self.reader = reader;
             self.is_on_rendition = true;
@@ -216,8 +229,8 @@ impl Viewer {
     }
 }
 
-async fn join(context: &Context, grant: &PlayGrant) -> Option<(Reader, Source)> {
-    let mut reader = Reader::open(context, grant).await.ok()?;
+async fn join(context: &Context, grant: &PlayGrant, sounds: Sounds) -> Option<(Reader, Source)> {
+    let mut reader = Reader::open(context, grant, sounds).await.ok()?;
     let source = reader.source().await.ok()?;
     Some((reader, source))
 }

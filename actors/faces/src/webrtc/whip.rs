@@ -16,7 +16,7 @@ use weir_core::{
     random,
     session::{Client, SessionRole},
 };
-use weir_media::rtp::Kind;
+use weir_media::{Sounds, rtp::Kind};
 use weir_protocol::{
     Instance,
     ownership::Ending,
@@ -42,7 +42,7 @@ const FIRST_MEDIA_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(super) enum Grant {
     Publish(PublishGrant),
-    Play(PlayGrant, Quality),
+    Play(PlayGrant, Quality, Sounds),
 }
 
 pub(super) struct Created {
@@ -99,9 +99,9 @@ impl Resources {
         calls.start(face, client, async move |call| {
             let Err(reason) = match grant {
                 Grant::Publish(grant) => resource.publish(call, grant, &offer).await,
-                Grant::Play(grant, quality) => {
+                Grant::Play(grant, quality, sounds) => {
                     call.handle().pin(quality);
-                    resource.play(call, grant, &offer).await
+                    resource.play(call, grant, sounds, &offer).await
                 }
             };
             call.session.end(&reason);
@@ -151,11 +151,17 @@ impl Resource {
         Err(reason)
     }
 
-    async fn play(&mut self, call: &Call, grant: PlayGrant, offer: &str) -> Result<Infallible, CloseReason> {
+    async fn play(
+        &mut self,
+        call: &Call,
+        grant: PlayGrant,
+        sounds: Sounds,
+        offer: &str,
+    ) -> Result<Infallible, CloseReason> {
         call.session.set_role(SessionRole::Viewer, grant.stream());
         let endpoint = call.mux.endpoint();
         let remote = Remote::parse(offer).map_err(CloseReason::protocol)?;
-        let mut viewer = Viewer::open(&call.context, &grant).await?;
+        let mut viewer = Viewer::open(&call.context, &grant, sounds).await?;
         let source = timeout(FIRST_MEDIA_TIMEOUT, viewer.source()).await.map_err(|_| Ending::Unreachable)??;
         let (source, tracks) = viewer.find_picture(source, |codec| remote.takes(codec)).await?;
         let (answer, agreement) =

@@ -9,7 +9,7 @@ use weir_core::{
     stream::BackupState,
     subscriber::{Event, SubscribeOptions},
 };
-use weir_media::Sample;
+use weir_media::{Sample, Sounds};
 use weir_protocol::{StreamId, rules::names_file};
 
 use super::{prospects::Prospects, silence::SilenceWatch};
@@ -97,7 +97,11 @@ impl StandIn {
         if names_file(name) {
             return None;
         }
-        let options = SubscribeOptions { track_filter: Some(|_| None), ..SubscribeOptions::new(Form::Frames(None)) };
+        let options = SubscribeOptions {
+            track_filter: Some(|_| None),
+            sounds: Sounds::All,
+            ..SubscribeOptions::new(Form::Frames(None))
+        };
         let subscriber = env.media.subscribe(env.grant.watch(name.clone()), options).await.ok()?.into();
         // A stream whose own source is silent still has frames in its buffer.
         if SilenceWatch::since(env, name, Instant::now()).is_silent() {

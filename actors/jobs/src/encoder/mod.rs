@@ -16,6 +16,7 @@ mod realtime;
 mod rendition;
 mod restarts;
 mod source;
+mod splices;
 mod transcode;
 mod url_source;
 

@@ -14,7 +14,7 @@ use weir_core::{
     http::encode,
     socket::{PING, WebSocket, dial},
 };
-use weir_media::{Kind, Sample, Tracks, mp4};
+use weir_media::{Kind, Sample, Track, Tracks, mp4};
 use weir_protocol::{Payload, StreamId, websocket::Limits};
 
 use super::{
@@ -128,6 +128,11 @@ async fn publish(context: JobContext, mut frames: mpsc::Receiver<(Sample, bool)>
     }
 }
 
+/// A node takes metadata in MP4, though no player does.
+fn fits(track: &Track) -> bool {
+    track.kind() == Kind::Meta || mp4::why_unsupported(track).is_none()
+}
+
 impl Connection {
     async fn open(
         context: &JobContext,
@@ -152,12 +157,14 @@ impl Connection {
     async fn send(&mut self, sample: Sample) -> anyhow::Result<()> {
         match self {
             Self::Here(publisher) => publisher.write(Payload::Frame(sample))?,
-            Self::Remote(..) if mp4::why_unsupported(sample.track()).is_some() => {}
+            // The node repeats subtitles itself.
+            Self::Remote(..)
+                if !fits(sample.track()) || sample.track().kind() == Kind::Meta && !sample.frame.is_key => {}
             Self::Remote(socket, declared) => {
                 socket.receive().now_or_never().transpose()?;
-                if !declared.has_same_media(&sample.tracks) {
+                if declared.all() != sample.tracks.all() {
                     *declared = sample.tracks.clone();
-                    let carried = declared.all().iter().filter(|track| mp4::why_unsupported(track).is_none());
+                    let carried = declared.all().iter().filter(|track| fits(track));
                     socket.send_binary(&mp4::init(&carried.cloned().collect::<Vec<_>>()));
                 }
                 socket.send_binary(&[&mp4::frame_header(&sample)[..], &sample.frame.data].concat());

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use futures_util::{FutureExt, StreamExt};
 use tokio::time::timeout;
-use weir_media::{Kind, Sample, Tracks, matroska};
+use weir_media::{Kind, Sample, Sounds, Tracks, matroska};
 use weir_protocol::{
     control::{Failure, Message, Probe, Resolution},
     hls,
@@ -151,14 +151,18 @@ impl Pipeline {
     async fn take(&mut self, sample: Sample) -> Result<(), Failure> {
         if !self.source.has_same_media(&sample.tracks) {
             self.source = sample.tracks.clone();
-            self.carried = sample.tracks.pair(matroska::why_unsupported);
+            self.carried = sample.tracks.choose(Sounds::All, matroska::why_unsupported);
             let flushed = self.flush().await;
             self.survive(flushed)?;
         }
         if let Some(ladder) = &mut self.ladder {
             ladder.take_source(&sample);
         }
+        if let Some(original) = &mut self.original {
+            original.take(sample.clone(), None).await;
+        }
         if self.carried.get(sample.frame.track).is_none() {
+            self.transcoder.iter_mut().for_each(|transcoder| transcoder.note_cue(&sample));
             return Ok(());
         }
         if let Some(previewer) = &mut self.previewer {
@@ -185,13 +189,8 @@ impl Pipeline {
             let started = started.map(|transcoder| self.transcoder = Some(transcoder));
             self.survive(started)?;
         }
-        let is_media = sample.track().kind() != Kind::Meta;
-        let fed = self.transcoder.iter_mut().filter(|_| is_media).try_for_each(|transcoder| transcoder.feed(&sample));
-        self.survive(fed)?;
-        if let Some(original) = &mut self.original {
-            original.take(sample, None).await;
-        }
-        Ok(())
+        let fed = self.transcoder.iter_mut().try_for_each(|transcoder| transcoder.feed(&sample));
+        self.survive(fed)
     }
 
     /// After a failure of ffmpeg, the source plays on, and another is started at a later keyframe.
@@ -206,7 +205,7 @@ impl Pipeline {
         Ok(())
     }
 
-    /// ffmpeg's output has a video track for each rendition, and one audio track for all.
+    /// ffmpeg's output has a video track for each rendition, and the audio tracks once for all.
     async fn distribute(&mut self, made: Result<Option<Sample>, Failure>) -> Result<(), Failure> {
         let sample = made?.ok_or_else(|| Failure::new("ENCODER_ERROR", "ffmpeg ended before its source"))?;
         if let Some(ladder) = &mut self.ladder {

@@ -13,9 +13,10 @@ pub(super) struct Plan {
 
 impl Plan {
     pub fn of(profile: &Profile, tracks: &Tracks, picture: Resolution) -> Self {
-        let [video, audio] = [Kind::Video, Kind::Audio].map(|kind| tracks.first(kind).map(|track| track.codec));
+        let video = tracks.first(Kind::Video).map(|track| track.codec);
         let has_original = profile.has_original || video.is_none();
-        let is_fit = video.is_none_or(Codec::has_units) && audio.is_none_or(|codec| codec == Codec::Aac);
+        let is_fit = video.is_none_or(Codec::has_units)
+            && tracks.first(Kind::Audio).is_none_or(|first| first.codec == Codec::Aac);
         let ladder = if video.is_some() { profile.ladder(picture) } else { Vec::new() };
         let unfit = (has_original && !is_fit).then_some(Rung { resolution: picture, is_original: true });
         let scaled = ladder.into_iter().map(|resolution| Rung { resolution, is_original: false });

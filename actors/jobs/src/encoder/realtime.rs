@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep_until};
 use weir_config::Settings;
 use weir_core::ffmpeg::Priority;
-use weir_media::{Codec, Kind, Micros, SECOND, Sample, Tracks, matroska};
+use weir_media::{Codec, Kind, Micros, SECOND, Sample, Sounds, Tracks, matroska};
 use weir_protocol::control::{Failure, Resolution};
 
 use super::{
@@ -32,7 +32,7 @@ pub(super) async fn run(context: &JobContext, source: &mut Source, outlet: &Outl
     let backlog = read_backlog(source).await?;
     let (Some(first), Some(last)) = (backlog.first(), backlog.last()) else { return Ok(()) };
     let tracks = first.tracks.clone();
-    let carried = tracks.pair(matroska::why_unsupported);
+    let carried = tracks.choose(Sounds::All, matroska::why_unsupported);
     let (start, live_edge) = (first.frame.dts, last.frame.dts);
     let arguments = arguments(&context.encoder.settings, &carried, &backlog, START_TIME + live_edge - start);
     let mut transcoder =
@@ -119,10 +119,12 @@ fn arguments(settings: &Settings, tracks: &Tracks, backlog: &[Sample], live_edge
     if codec == "libx264" {
         text += &format!("-tune zerolatency -x264-params scenecut=0:force-cfr=0:fps={fps} ");
     }
-    text += match tracks.first(Kind::Audio) {
-        Some(audio) if audio.codec == Codec::Opus && audio.channels <= 2 => "-map 0:a:0 -c:a copy ",
-        Some(_) => "-map 0:a:0 -c:a libopus -compression_level 5 -b:a 128k -ac 2 -af aresample=48000:async=1 ",
-        None => "",
-    };
+    for (index, audio) in tracks.of_kind(Kind::Audio).enumerate() {
+        let encode = format!(
+            "libopus -compression_level:a:{index} 5 -b:a:{index} 128k -ac:a:{index} 2 -filter:a:{index} aresample=48000:async=1"
+        );
+        let is_fit = audio.codec == Codec::Opus && audio.channels <= 2;
+        text += &format!("-map 0:a:{index} -c:a:{index} {} ", if is_fit { "copy" } else { &encode });
+    }
     text + "-max_interleave_delta 50000"
 }

@@ -9,8 +9,10 @@ use tokio::{
     time::{Instant, sleep_until},
 };
 use weir_media::{Codec, Demuxer, Kind, Micros, SECOND, Sample, TrackAssembler, Tracks, matroska, ts::TsDemuxer};
+
 use weir_protocol::control::{Failure, Resolution};
 
+use super::splices::{IS_MARKED, Splices};
 use weir_config::Settings;
 use weir_core::ffmpeg::{Ffmpeg, Priority, Process};
 
@@ -40,30 +42,35 @@ pub(super) struct Transcoder {
     shift: Micros,
     /// Since its last output: when the first frame went in, that frame's time, and the last one's.
     unanswered: Option<(Instant, Micros, Micros)>,
+    /// Unset if its keyframes are the source's.
+    splices: Option<Splices>,
 }
 
 pub(super) fn failure(reason: impl ToString) -> Failure {
     Failure::new("ENCODER_ERROR", reason)
 }
 
+fn is_copied(rung: &Rung, tracks: &Tracks) -> bool {
+    rung.is_original && tracks.first(Kind::Video).is_some_and(|track| track.codec.has_units())
+}
+
 /// Every value in them is a number, or a word from the settings.
-fn arguments(settings: &Settings, tracks: &Tracks, rungs: &[Rung], has_original: bool) -> String {
+fn arguments(settings: &Settings, tracks: &Tracks, rungs: &[Rung], follows_source: bool) -> String {
     let video = tracks.first(Kind::Video);
-    let is_copied = |rung: &Rung| rung.is_original && video.is_some_and(|track| track.codec.has_units());
     let interval = (settings.hls_target_duration.as_secs_f64() / 2.0).min(2.0);
     // Beside an untouched original, a rendition has a keyframe wherever that has one, and more where those are far apart.
-    let follows_source = has_original || rungs.iter().any(is_copied);
-    let keyframes = if follows_source { "source".into() } else { format!("expr:gte(t,n_forced*{interval})") };
+    let own = format!("expr:isnan(prev_forced_t)+gt(floor(t/{interval}),floor(prev_forced_t/{interval}))+{IS_MARKED}");
+    let (keyframes, marked) = if follows_source { ("source", "0") } else { (own.as_str(), IS_MARKED) };
     let mut text = String::new();
     for (index, rung) in rungs.iter().enumerate().filter(|_| video.is_some()) {
         let Resolution { width, height, fps, kbps } = rung.resolution;
-        if is_copied(rung) {
+        if is_copied(rung, tracks) {
             text += &format!("-map 0:v:0 -c:v:{index} copy ");
             continue;
         }
         // Frames are dropped and never made up. One that the source has as a keyframe is always kept.
         let pick = fps.map_or(String::new(), |fps| {
-            format!("select='key+gt(floor(t*{fps}+0.1),floor(prev_selected_t*{fps}+0.1))',")
+            format!("select='key+{marked}+gt(floor(t*{fps}+0.1),floor(prev_selected_t*{fps}+0.1))',")
         });
         let codec = &settings.encoder_codec.0;
         let size = format!("{}:{}", width.next_multiple_of(2), height.next_multiple_of(2));
@@ -85,11 +92,10 @@ fn arguments(settings: &Settings, tracks: &Tracks, rungs: &[Rung], has_original:
         }
         text.extend(kbps.map(|kbps| format!("-maxrate:v:{index} {kbps}k -bufsize:v:{index} {}k ", 2 * kbps)));
     }
-    text += match tracks.first(Kind::Audio).map(|track| track.codec) {
-        Some(Codec::Aac) => "-map 0:a:0 -c:a copy ",
-        Some(_) => "-map 0:a:0 -c:a aac -b:a 128k -ac 2 -af aresample=async=1 ",
-        None => "",
-    };
+    for (index, track) in tracks.of_kind(Kind::Audio).enumerate() {
+        let encode = format!("aac -b:a:{index} 128k -ac:a:{index} 2 -filter:a:{index} aresample=async=1");
+        text += &format!("-map 0:a:{index} -c:a:{index} {} ", if track.codec == Codec::Aac { "copy" } else { &encode });
+    }
     text + "-max_interleave_delta 500000"
 }
 
@@ -102,13 +108,10 @@ impl Transcoder {
         has_original: bool,
         time: Micros,
     ) -> Result<Self, Failure> {
-        Self::with_arguments(
-            ffmpeg,
-            Priority::Background,
-            &arguments(settings, tracks, rungs, has_original),
-            tracks,
-            time,
-        )
+        let follows_source = has_original || rungs.iter().any(|rung| is_copied(rung, tracks));
+        let arguments = arguments(settings, tracks, rungs, follows_source);
+        let transcoder = Self::with_arguments(ffmpeg, Priority::Background, &arguments, tracks, time)?;
+        Ok(Self { splices: (!follows_source).then(Splices::default), ..transcoder })
     }
 
     /// On ffmpeg's clock, `time` is [`START_TIME`].
@@ -130,9 +133,10 @@ impl Transcoder {
             is_closed: false,
             output: Some(output),
             demuxer: TsDemuxer::default(),
-            assembler: TrackAssembler::default(),
+            assembler: TrackAssembler::turned(tracks.first(Kind::Video).map_or(0, |video| video.rotation)),
             shift: START_TIME - time,
             unanswered: None,
+            splices: None,
         })
     }
 
@@ -140,10 +144,15 @@ impl Transcoder {
         failure("ffmpeg has hung")
     }
 
+    pub fn note_cue(&mut self, sample: &Sample) {
+        self.splices.iter_mut().for_each(|splices| splices.note(sample, self.shift));
+    }
+
     pub fn feed(&mut self, sample: &Sample) -> Result<(), Failure> {
         let mut shifted = sample.clone();
         let time = sample.frame.dts;
         shifted.frame.dts += self.shift;
+        self.splices.iter_mut().for_each(|splices| splices.mark(&mut shifted));
         self.unwritten.extend_from_slice(&matroska::frame_header(&shifted));
         self.unwritten.extend_from_slice(&sample.frame.data);
         self.unanswered.get_or_insert((Instant::now(), time, time)).2 = time;

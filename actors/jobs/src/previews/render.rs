@@ -20,6 +20,13 @@ pub(super) async fn render(ffmpeg: &Ffmpeg, size: Option<(u32, u32)>, keyframe: 
             "scale={width}:{height}:force_original_aspect_ratio=decrease,format=yuvj444p,pad={width}:{height}:-1:-1"
         )
     });
+    let turn = match keyframe.track().rotation {
+        90 => "transpose=clock,",
+        180 => "hflip,vflip,",
+        270 => "transpose=cclock,",
+        _ => "",
+    };
+    let filter = format!("{turn}{filter}");
     let arguments = ["-vf", &filter].into_iter().chain("-frames:v 1 -c:v mjpeg -q:v 4 -f image2pipe".split(' '));
     let (mut process, mut input, output) =
         ffmpeg.spawn(Priority::Background, arguments).map_err(|error| error.to_string())?;

@@ -1,12 +1,15 @@
 //! Makes a recording's playlists, manifests and media files of its stored segments.
 
-use std::{collections::HashMap, io};
+use std::{
+    collections::{HashMap, hash_map::Entry},
+    io,
+};
 
 use bytes::Bytes;
 use futures_util::future::try_join_all;
-use weir_media::{Kind, Sample, mp4, stored, ts};
+use weir_media::{Kind, Micros, Sample, mp4, stored, timed::Screen, ts};
 use weir_protocol::{
-    hls::{MP4_TYPE, SEGMENT_TYPE},
+    hls::{MP4_TYPE, Rendition, SEGMENT_TYPE, SUBTITLES_TYPE},
     recordings::{Coding, MediaName, Part, Placed, Show, coding_of, group_length},
 };
 
@@ -18,22 +21,26 @@ use super::{
 /// Of the segments with the same tracks, this many may be lost before their tracks count as unknown.
 const MAX_LOST: usize = 4;
 
+fn tracks_of(located: &Located) -> (&[Vec<u32>; 2], u8) {
+    (&located.segment.inits, located.segment.subtitles)
+}
+
 impl Recordings {
     /// Adds to each segment what its tracks are.
     pub(super) async fn place<'a>(&self, segments: &'a [Located]) -> io::Result<Vec<Placed<'a>>> {
         let mut codings = HashMap::new();
         let mut placed = Vec::with_capacity(segments.len());
-        for run in segments.chunk_by(|one, next| one.segment.inits == next.segment.inits) {
-            let inits = &run[0].segment.inits;
-            if !codings.contains_key(inits) {
-                let key = (run[0].head.recording.clone(), inits.clone());
-                codings.insert(inits, self.codings.get(key, self.coding(run)).await?);
+        for run in segments.chunk_by(|one, next| tracks_of(one) == tracks_of(next)) {
+            let tracks @ (inits, subtitles) = tracks_of(&run[0]);
+            if let Entry::Vacant(unknown) = codings.entry(tracks) {
+                let key = (run[0].head.recording.clone(), inits.clone(), subtitles);
+                unknown.insert(self.codings.get(key, self.coding(run)).await?);
             }
             placed.extend(run.iter().map(|Located { head, segment, offset, .. }| Placed {
                 part: head.part,
                 segment,
                 offset: *offset,
-                coding: codings[inits].clone(),
+                coding: codings[&tracks].clone(),
             }));
         }
         Ok(placed)
@@ -69,11 +76,11 @@ impl Recordings {
         let missing = if show.lacking.is_empty() { io::ErrorKind::NotFound } else { io::ErrorKind::HostUnreachable };
         let holds = |part: &Part| match name {
             MediaName::Ts(id, _) => part.head.part == id,
-            MediaName::Cmaf(_, time) | MediaName::Init(_, time) => part.offset <= time,
+            MediaName::Track(_, time) | MediaName::Init(_, time) => part.offset <= time,
         };
         let is_first = |located: &Located| match name {
             MediaName::Ts(id, file) => (located.head.part, located.segment.file) == (id, file),
-            MediaName::Cmaf(_, time) | MediaName::Init(_, time) => located.offset == time,
+            MediaName::Track(_, time) | MediaName::Init(_, time) => located.offset == time,
         };
         // A part that another node began may go on with the last keyframe's pictures.
         let first = show.parts.iter().rposition(holds).ok_or(missing)?;
@@ -98,7 +105,16 @@ impl Recordings {
                 samples.sort_by_key(|sample| sample.frame.dts);
                 (SEGMENT_TYPE, ts::mux(&ts::carried(&tracks), &samples, file.saturating_sub(segment.dependents), 0))
             }
-            MediaName::Cmaf(rendition, _) | MediaName::Init(rendition, _) => {
+            MediaName::Init(Rendition::Text(_), _) => (MP4_TYPE, mp4::text_init()),
+            MediaName::Track(rendition, _) if rendition.kind() == Kind::Meta => {
+                let screen = Screen::of(&samples, rendition.place().into(), offset - segment.start);
+                let times = *offset..offset + group.iter().map(|located| located.segment.duration).sum::<Micros>();
+                match rendition {
+                    Rendition::Text(_) => (MP4_TYPE, mp4::text_segment(&screen, times)),
+                    _ => (SUBTITLES_TYPE, screen.webvtt(times, 0).into()),
+                }
+            }
+            MediaName::Track(rendition, _) | MediaName::Init(rendition, _) => {
                 let tracks = mp4::file_tracks(&tracks);
                 let track = rendition.find_in(&tracks).ok_or(io::ErrorKind::NotFound)?;
                 // An encoder's playlist does not say where a segment lies on the clock of its frames.

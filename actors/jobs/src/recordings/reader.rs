@@ -61,8 +61,8 @@ pub struct Recordings {
     pub(super) exports: Cache<(RecordingId, Clip), Arc<Export>>,
     /// Raising it makes this node's recorders close their parts, so that those can be deleted.
     pub(super) rotations: AtomicU64,
-    /// By the checksums of the tracks' init segments.
-    pub(super) codings: Cache<(RecordingId, [Vec<u32>; 2]), Coding>,
+    /// By the checksums of the tracks' init segments, and the number of subtitles.
+    pub(super) codings: Cache<(RecordingId, [Vec<u32>; 2], u8), Coding>,
     shows: Cache<RecordingId, Arc<Show>>,
     pages: Cache<(String, u64), Arc<[Segment]>>,
     max_break: Duration,
@@ -178,7 +178,7 @@ impl Recordings {
                     let segment = match detail {
                         Detail::Playlist => segment.clone(),
                         Detail::File | Detail::Export => {
-                            Segment { inits: Default::default(), cuts: Vec::new(), ..*segment }
+                            Segment { inits: Default::default(), cuts: Vec::new(), marks: None, ..*segment }
                         }
                     };
                     located.push(Located { head: part.head.clone(), holder: part.holder, segment, offset });

@@ -32,8 +32,8 @@ pub(super) struct Destination {
 }
 
 impl Destination {
-    pub async fn connect(job: &Job) -> Result<Self, String> {
-        let mut remote = Remote::connect_or_listen(&job.spec, Action::Publish, |error| job.set_error(error)).await?;
+    pub async fn connect(job: &Job, url: &str) -> Result<Self, String> {
+        let mut remote = Remote::connect_or_listen(url, Action::Publish, |error| job.set_error(error)).await?;
         let deadline = Instant::now() + START_TIMEOUT;
         while !remote.has_started() {
             let exchanged = timeout_at(deadline, remote.exchange(&mut TrackAssembler::default())).await;
@@ -41,7 +41,7 @@ impl Destination {
         }
         // Sound may lie a little before the first picture, and RTMP has no negative times.
         let timeline = Timeline::continuing(Some(SECOND));
-        Ok(Self { remote, is_rtmp: remote::is_rtmp(&job.spec), timeline, silence: None })
+        Ok(Self { remote, is_rtmp: remote::is_rtmp(url), timeline, silence: None })
     }
 
     /// Returns when the stream has ended.

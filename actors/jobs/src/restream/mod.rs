@@ -8,7 +8,12 @@ use async_trait::async_trait;
 use tokio::time::{sleep, timeout};
 use weir_core::{CloseReason, Subscriber, feed::Form, subscriber::SubscribeOptions};
 use weir_media::Codec;
-use weir_protocol::{StreamId, auth::Action, ownership::Ending, rules::Policy};
+use weir_protocol::{
+    StreamId,
+    auth::Action,
+    ownership::Ending,
+    rules::{Policy, split_destination},
+};
 
 use self::destination::Destination;
 use crate::{
@@ -36,6 +41,7 @@ impl JobKind for Restream {
     }
 
     async fn run(&self, job: &Job) -> Result<(), String> {
+        let (url, _) = split_destination(&job.spec)?;
         loop {
             let mut destination = None;
             let outcome = tokio::select! {
@@ -44,14 +50,14 @@ impl JobKind for Restream {
                     // Another node goes on, so the server is not told that the publish is over.
                     Stop::Moving => return Ok(()),
                 },
-                outcome = self.push(job, &mut destination) => outcome,
+                outcome = self.push(job, url, &mut destination) => outcome,
             };
             match (outcome, destination) {
                 (Ok(()), Some(destination)) => {
                     destination.finish().await;
                     return Ok(());
                 }
-                (Err(error), Some(_)) if remote::listens(&job.spec, Action::Publish) => job.set_error(error),
+                (Err(error), Some(_)) if remote::listens(url, Action::Publish) => job.set_error(error),
                 (outcome, _) => return outcome,
             }
             sleep(LISTENER_PAUSE).await;
@@ -60,13 +66,13 @@ impl JobKind for Restream {
 }
 
 impl Restream {
-    async fn push(&self, job: &Job, connected: &mut Option<Destination>) -> Result<(), String> {
+    async fn push(&self, job: &Job, url: &str, connected: &mut Option<Destination>) -> Result<(), String> {
         let Some(mut subscriber) = self.subscribe(job).await? else { return Ok(()) };
-        let destination = if remote::listens(&job.spec, Action::Publish) {
+        let destination = if remote::listens(url, Action::Publish) {
             job.set_state("listening");
             let stream_ends = async { while subscriber.next().await.is_ok() {} };
             let called = tokio::select! {
-                called = Destination::connect(job) => connected.insert(called?),
+                called = Destination::connect(job, url) => connected.insert(called?),
                 () = stream_ends => return Ok(()),
             };
             // The caller starts at the last keyframe.
@@ -75,7 +81,7 @@ impl Restream {
             called
         } else {
             job.set_state("connecting");
-            connected.insert(Destination::connect(job).await?)
+            connected.insert(Destination::connect(job, url).await?)
         };
         let may_add_silence = || self.0.node.rules.policy(&job.stream).silent_audio != Some(false);
         let meter = self.0.node.ledger.meter(&job.stream, self.name());
@@ -97,8 +103,10 @@ impl Restream {
 
     /// `None` if the stream is not live.
     async fn subscribe(&self, job: &Job) -> Result<Option<Subscriber>, String> {
+        let (url, sounds) = split_destination(&job.spec)?;
         let options = SubscribeOptions {
-            track_filter: Some(Remote::why_unsupported(&job.spec)),
+            sounds,
+            track_filter: Some(Remote::why_unsupported(url)),
             ..SubscribeOptions::new(Form::Frames(Some(Codec::Mp3)))
         };
         match self.0.media.subscribe(self.0.grant.play(job.stream.clone()), options).await {

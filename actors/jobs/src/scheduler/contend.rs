@@ -1,6 +1,8 @@
 //! Stands by for one job, and does what its [`Contender`] says.
 
 use std::{
+    convert::Infallible,
+    future::pending,
     sync::{Arc, atomic::Ordering::Relaxed},
     time::{Duration, Instant},
 };
@@ -8,7 +10,10 @@ use std::{
 use tokio::time::{sleep, timeout};
 use weir_cluster::Table;
 use weir_core::{clock, demands::Standing};
-use weir_protocol::jobs::{CHECK_EVERY, Claim, Contender, HEAD_START, Interest, Need, Outlook, Status, Step};
+use weir_protocol::{
+    Instance,
+    jobs::{CHECK_EVERY, Claim, Contender, HEAD_START, Interest, Need, Outlook, Status, Step},
+};
 
 use super::{
     job::Stop,
@@ -18,6 +23,7 @@ use super::{
 
 /// Nodes that all want a job wait for a part of this, so that each gets some.
 const SPREAD: Duration = Duration::from_millis(100);
+pub(super) const PROBE_EVERY: Duration = Duration::from_millis(500);
 
 pub(super) async fn run(scheduler: Arc<Scheduler>, scheduled: Arc<ScheduledJob>) {
     let spread = SPREAD.mul_f64(fastrand::f64());
@@ -58,7 +64,11 @@ pub(super) async fn run(scheduler: Arc<Scheduler>, scheduled: Arc<ScheduledJob>)
             }
             Step::Watch => {
                 scheduler.show_placed(&scheduled);
-                CHECK_EVERY
+                tokio::select! {
+                    _ = timeout(CHECK_EVERY, scheduled.wake.notified()) => {}
+                    () = scheduler.free_if_owner_dies(&scheduled, contender.last_owner()) => {}
+                }
+                continue;
             }
             Step::Wait(time) => time,
             Step::Leave if scheduler.withdraw(&scheduled) => return,
@@ -97,6 +107,21 @@ async fn look(scheduler: &Scheduler, scheduled: &ScheduledJob, contender: &mut C
 }
 
 impl Scheduler {
+    /// Viewers of what the job makes would otherwise wait until a dead node's lease has run out. Only the node that has
+    /// the job's stream looks, and only once for all jobs of an owner.
+    async fn free_if_owner_dies(&self, scheduled: &ScheduledJob, owner: Option<Instance>) {
+        let node = &self.env.node;
+        let Some(owner) = owner.filter(|_| self.is_local(scheduled)) else { return pending().await };
+        let probe = || self.deaths.get(owner, async { Ok::<_, Infallible>(node.peers.has_died(owner).await) });
+        while probe().await == Ok(false) {
+            sleep(PROBE_EVERY).await;
+        }
+        let free = |claim: Claim| Claim { owner: claim.owner.filter(|held| *held != owner), ..claim };
+        if node.cluster.update(Table::Jobs, &scheduled.key, |held: Option<Claim>| held.map(free)).await.is_err() {
+            pending().await
+        }
+    }
+
     fn show_placed(&self, scheduled: &ScheduledJob) {
         *scheduled.waiting.lock() = None;
         if let Some(demand) = self.demand(scheduled) {

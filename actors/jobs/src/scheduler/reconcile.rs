@@ -11,7 +11,7 @@ use tokio::{
     time::{MissedTickBehavior, interval, sleep},
 };
 use weir_cluster::{Event, Table};
-use weir_core::task;
+use weir_core::{cache::Cache, task};
 use weir_protocol::{
     StreamId,
     jobs::{Claim, Need},
@@ -24,6 +24,7 @@ use super::{
     state::{JobEnv, ListJobs, Released, ScheduledJob, Scheduler, key_of},
 };
 
+const MAX_NODES: usize = 4096;
 const TICK: Duration = Duration::from_secs(1);
 /// So that a storm of publishers is taken in batches.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(20);
@@ -32,7 +33,8 @@ impl Scheduler {
     /// Call it on the control thread.
     pub fn start(env: JobEnv, kinds: Vec<Arc<dyn JobKind>>) -> Arc<Self> {
         let events = env.node.cluster.events();
-        let scheduler = Arc::new(Self { env, kinds, jobs: Default::default(), uptime: Default::default() });
+        let deaths = Cache::start(contend::PROBE_EVERY, MAX_NODES);
+        let scheduler = Arc::new(Self { env, kinds, deaths, jobs: Default::default(), uptime: Default::default() });
         let peers = &scheduler.env.node.peers;
         peers.answer(&scheduler, async |scheduler, job| Ok(scheduler.room(&job)));
         peers.answer(&scheduler, async |scheduler, job| Ok(scheduler.take(job)));

@@ -14,8 +14,8 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 use weir_cluster::{Announcement, Table};
 use weir_core::{
-    Media, context::NodeContext, demands::Demand, encoders::Place, grant::JobGrant, outbox::Outbox, peers::Question,
-    stream::Streams,
+    Media, cache::Cache, context::NodeContext, demands::Demand, encoders::Place, grant::JobGrant, outbox::Outbox,
+    peers::Question, stream::Streams,
 };
 use weir_protocol::{
     Instance, StreamId, digest,
@@ -59,6 +59,8 @@ pub struct Scheduler {
     pub(super) kinds: Vec<Arc<dyn JobKind>>,
     pub(super) jobs: Mutex<BTreeMap<String, Arc<ScheduledJob>>>,
     pub(super) uptime: Mutex<DirectoryUptime>,
+    /// Whether the owners of other jobs have died.
+    pub(super) deaths: Cache<Instance, bool>,
 }
 
 /// A job that this node runs, or stands by for.

@@ -123,6 +123,7 @@ impl Remote {
         Ok(Agreement {
             formats: chosen.iter().flat_map(|(_, formats)| formats).copied().collect(),
             transport_cc: video.into_iter().chain(sections()).find_map(|section| section.transport_cc),
+            orientation: video.and_then(|section| section.orientation),
             simulcast: video.map(|section| purpose.simulcast(section)).transpose()?.flatten(),
             fingerprint: self.fingerprint.clone().ok_or(SdpError::Invalid("it has no sha-256 fingerprint"))?,
             is_dtls_client: self.is_passive,

@@ -3,7 +3,7 @@ use std::{io::Cursor, net::IpAddr};
 use rtc::sdp::{MediaDescription, SessionDescription, description::common::Attribute};
 use weir_media::rtp::{Codec, Kind, Layers};
 
-use super::terms::{Format, MID, REPAIRED_RID, RID, SdpError, Simulcast, TRANSPORT_CC, media_name};
+use super::terms::{Format, MID, ORIENTATION, REPAIRED_RID, RID, SdpError, Simulcast, TRANSPORT_CC, media_name};
 
 const MAX_SECTIONS: usize = 16;
 const MAX_FORMATS: usize = 128;
@@ -30,6 +30,7 @@ pub(super) struct Section {
     /// Only those that can be forwarded.
     pub formats: Vec<Format>,
     pub transport_cc: Option<u8>,
+    pub orientation: Option<u8>,
     pub simulcast: Result<Option<Simulcast>, SdpError>,
     /// The values of its `rtcp-fb` lines.
     feedback: Vec<String>,
@@ -108,6 +109,7 @@ impl Section {
             receives: direction.contains("recv"),
             formats: payload_types().filter_map(format).collect(),
             transport_cc: extension_id(media, TRANSPORT_CC),
+            orientation: extension_id(media, ORIENTATION),
             simulcast: read_simulcast(media),
             feedback: get("rtcp-fb").map(|value| value.trim().into()).collect(),
         })

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use weir_media::rtp::{Codec, Kind, Layers};
 
 pub(super) const TRANSPORT_CC: &str = "http://www.ietf.org/id/draft-holmer-rmcat-transport-wide-cc-extensions-01";
+pub(super) const ORIENTATION: &str = "urn:3gpp:video-orientation";
 pub(super) const MID: &str = "urn:ietf:params:rtp-hdrext:sdes:mid";
 pub(super) const RID: &str = "urn:ietf:params:rtp-hdrext:sdes:rtp-stream-id";
 pub(super) const REPAIRED_RID: &str = "urn:ietf:params:rtp-hdrext:sdes:repaired-rtp-stream-id";
@@ -60,6 +61,8 @@ pub struct Agreement {
     pub formats: Vec<Format>,
     /// The id of the header extension that numbers packets for congestion control.
     pub transport_cc: Option<u8>,
+    /// That of the one which says how a picture is turned. A publisher is not offered it, and so turns its own.
+    pub orientation: Option<u8>,
     pub simulcast: Option<Simulcast>,
     pub fingerprint: Vec<u8>,
     pub is_dtls_client: bool,

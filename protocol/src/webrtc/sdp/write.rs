@@ -3,9 +3,14 @@ use weir_media::rtp::{Codec, Kind};
 use super::{
     purpose::Purpose,
     read::Section,
-    terms::{CNAME, Format, MID, REPAIR_SSRC, REPAIRED_RID, RID, Simulcast, TRANSPORT_CC, media_name, ssrc_of},
+    terms::{
+        CNAME, Format, MID, ORIENTATION, REPAIR_SSRC, REPAIRED_RID, RID, Simulcast, TRANSPORT_CC, media_name, ssrc_of,
+    },
 };
 use crate::webrtc::ice::{Candidate, Credentials};
+
+/// The id in this end's own offers.
+const ORIENTATION_ID: u8 = 5;
 
 /// This end's transport.
 #[derive(Debug, Clone)]
@@ -49,6 +54,9 @@ impl Local {
                     let transport_cc = transport_cc.filter(|_| !is_sending || has_rtx);
                     self.open_section(&mut lines, *kind, mid, formats, setup);
                     lines.extend(transport_cc.map(|id| format!("a=extmap:{id} {TRANSPORT_CC}")));
+                    let orientation = offered.map_or(Some(ORIENTATION_ID), |section| section.orientation);
+                    let orientation = orientation.filter(|_| is_sending && *kind == Kind::Video);
+                    lines.extend(orientation.map(|id| format!("a=extmap:{id} {ORIENTATION}")));
                     lines.extend(formats.iter().flat_map(|format| feedback(*format, transport_cc.is_some(), *offered)));
                     lines.extend(if is_sending { sender(*kind, has_rtx) } else { vec!["a=recvonly".into()] });
                     lines.extend(simulcast.iter().flat_map(layers));

@@ -59,7 +59,7 @@ export function controlBar(root, session, menu) {
     if (timeline) renderTimeline(timeline);
     else setText(time, "");
     captions.hidden = session.choices("captions").length === 0;
-    captions.setAttribute("aria-pressed", String(session.chosen.captions === "on"));
+    captions.setAttribute("aria-pressed", String(session.showsCaptions));
     enlarge.hidden = !canEnlarge(video);
     relabel(enlarge, isLarge ? "shrink" : "enlarge", isLarge ? "Leave full screen" : "Full screen");
   }

@@ -125,8 +125,12 @@ export class Session {
     this.#changed();
   }
 
+  get showsCaptions() {
+    return (this.chosen.captions ?? "off") !== "off";
+  }
+
   toggleCaptions() {
-    if (this.choices("captions").length) this.choose("captions", this.chosen.captions === "on" ? "off" : "on");
+    if (this.choices("captions").length) this.choose("captions", this.showsCaptions ? "off" : "on");
   }
 
   togglePause() {
@@ -190,11 +194,11 @@ export class Session {
 
   #play() {
     if (this.#closed.signal.aborted) return;
-    const { stream, recording, url, token, autoplay } = this.#options;
+    const { stream, recording, url, token, autoplay, onMetadata } = this.#options;
     const usual = usualFaces(this.#options);
     const faces = this.#options.faces ?? (this.#prefersHls ? [...new Set(/** @type {typeof usual} */ (["hls", ...usual]))] : usual);
     this.#playback?.stop();
-    this.#playback = play(this.video, { stream, recording, url, token, faces, autoplay: recording ? autoplay : true, onStatus: (status) => queueMicrotask(() => this.#hear(status)) });
+    this.#playback = play(this.video, { stream, recording, url, token, faces, onMetadata, autoplay: recording ? autoplay : true, onStatus: (status) => queueMicrotask(() => this.#hear(status)) });
     for (const [setting, id] of Object.entries(this.chosen)) this.#playback.choose(/** @type {Setting} */ (setting), id);
   }
 

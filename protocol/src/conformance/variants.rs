@@ -15,6 +15,7 @@ pub struct Declared {
     /// Of a variant that plays it. Unset if there is no multivariant playlist.
     pub variant: Option<Attributes>,
     pub has_independent_segments: bool,
+    pub is_subtitles: bool,
 }
 
 /// Returns no playlist if it is a media playlist itself.
@@ -25,23 +26,33 @@ pub fn read(lines: &[Line<'_>], base: &Url) -> (Vec<(Url, Declared)>, Vec<Breach
     let has_independent_segments = tagged("EXT-X-INDEPENDENT-SEGMENTS").next().is_some();
     let (mut playlists, mut breaches) = (Vec::<(Url, Declared)>::new(), Vec::new());
     for (variant, uri) in &variants {
-        let sounds = renditions.iter().filter(|own| own.text("TYPE") == Some("AUDIO"));
-        let sounds: Vec<_> = sounds.filter(|own| own.text("GROUP-ID") == variant.text("AUDIO")).collect();
+        let [sounds, subtitles] = ["AUDIO", "SUBTITLES"].map(|kind| {
+            let of_kind = renditions.iter().filter(|own| own.text("TYPE") == Some(kind));
+            Vec::from_iter(of_kind.filter(|own| own.text("GROUP-ID") == variant.text(kind)))
+        });
         let is_video = variant.text("RESOLUTION").is_some();
         let rules = [
             ("a variant has its BANDWIDTH", variant.number("BANDWIDTH").is_some()),
             ("a variant has its CODECS", variant.text("CODECS").is_some()),
             ("a variant with video has its FRAME-RATE", !is_video || variant.number("FRAME-RATE").is_some()),
             ("a variant's group of sounds is listed", variant.text("AUDIO").is_none() || !sounds.is_empty()),
+            ("a variant's group of subtitles is listed", variant.text("SUBTITLES").is_none() || !subtitles.is_empty()),
+            (
+                "subtitles have a LANGUAGE and a URI",
+                subtitles.iter().all(|own| own.text("LANGUAGE").and(own.text("URI")).is_some()),
+            ),
             ("Opus is spelled Opus", !has_codec(variant, "opus")),
             ("H.265 is declared as hvc1", !has_codec(variant, "hev1")),
         ];
         let name = base.join(uri).map(|url| name_of(&url)).unwrap_or_default();
         breaches.extend(rules.into_iter().filter(|(_, holds)| !holds).map(|(rule, _)| (rule, name.clone())));
         let uris = [*uri].into_iter().chain(sounds.iter().filter_map(|sound| sound.text("URI")));
-        for url in uris.filter_map(|uri| base.join(uri).ok()) {
-            if playlists.len() < MAX_PLAYLISTS && playlists.iter().all(|(known, _)| *known != url) {
-                playlists.push((url, Declared { variant: Some(variant.clone()), has_independent_segments }));
+        let texts = subtitles.iter().filter_map(|own| own.text("URI")).map(|uri| (uri, true));
+        for (uri, is_subtitles) in uris.map(|uri| (uri, false)).chain(texts) {
+            let url = base.join(uri).ok().filter(|url| playlists.iter().all(|(known, _)| known != url));
+            if let Some(url) = url.filter(|_| playlists.len() < MAX_PLAYLISTS) {
+                playlists
+                    .push((url, Declared { variant: Some(variant.clone()), has_independent_segments, is_subtitles }));
             }
         }
     }
