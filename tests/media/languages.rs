@@ -26,7 +26,7 @@ fn languages(file: &Path) -> Vec<String> {
 #[test]
 fn containers_with_room_get_every_sound_and_other_faces_the_one_that_is_asked_for() {
     let redis = Redis::start();
-    let [a, b] = Node::cluster(&redis, &[]);
+    let [a, b] = [(); 2].map(|()| Node::start_rtsp(&[("WEIR_REDIS_URL", &redis.url())]));
     let _streamer = stream(&a);
     let tkn = token(SECRET, "PULL", "a");
     let http = |name: &str| format!("http://127.0.0.1:{}/{name}tkn={tkn}", b.port);
@@ -51,6 +51,12 @@ fn containers_with_room_get_every_sound_and_other_faces_the_one_that_is_asked_fo
             scope.spawn(move || Decoded::of_file(&record(10 + number, &url, "0:a")).expect_tone(1.0));
         }
     });
+    let over_rtsp = b.data.path().join("rtsp.wav");
+    let url = b.rtsp_url("PULL", "a") + "&audio=de";
+    run(command()
+        .args(["-rtsp_transport", "tcp", "-analyzeduration", "500000", "-i", &url, "-t", "2"])
+        .arg(&over_rtsp));
+    Decoded::of_file(&over_rtsp).expect_tone(1.0);
     Decoded::of(&rtc::watch(b.port, "a?audio=de", 60).0.to_matroska()).expect_tone(1.0);
     let mut viewer = b.watch("a.raw", "&audio=deu");
     assert_eq!(viewer.ask(json!({"type": "request_codec_data"}), "codec_data")["data"]["tracks"], json!([0, 2]));
