@@ -44,6 +44,22 @@ externalRedis:
   # A Secret with that URL under the key `url`.
   existingSecret: ""
 
+# Links this release to those in other regions. All need the same `existingSecret` above.
+site:
+  name: ""
+  # A URL of each other site, such as wss://us.example.com
+  peers: []
+  # A Secret with the key `secret`, which signs the links, and during a rotation `secret-previous`.
+  existingSecret: ""
+  # Lets a peer be ws://, on a private network.
+  allowPlain: false
+  # For /route/: the clients that are nearest to this site, and its latitude,longitude.
+  networks: []
+  location: ""
+  # Where /route/ sends clients, and what one pod can send, such as 2Gbit.
+  publicUrl: ""
+  bandwidth: ""
+
 tls:
   # A kubernetes.io/tls Secret. Nodes then serve wss and RTMPS too, and follow its renewals.
   existingSecret: ""

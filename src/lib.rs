@@ -8,6 +8,7 @@ pub mod faces;
 mod inspect;
 mod logging;
 mod pages;
+mod route;
 pub mod server;
 mod stream_events;
 mod usage;

@@ -93,6 +93,10 @@ impl StreamEvents {
                         own.remove(&stream);
                     }
                 }
+                // Each site tells of its own broadcasts, so one ends when its publisher moves to another.
+                Ok(Ok(Event::Abroad(stream, _))) if self.own.borrow().contains_key(&stream) => {
+                    sweep_at = sweep_at.min(after_grace());
+                }
                 Ok(Ok(Event::Left(_))) => sweep_at = sweep_at.min(after_grace()),
                 Ok(Ok(Event::Resynced) | Err(RecvError::Lagged(_))) => sweep_at = sweep_at.min(after_grace() + LEASE),
                 Ok(Ok(_)) => {}
@@ -111,7 +115,7 @@ impl StreamEvents {
         let mut is_done = true;
         for (name, entry) in entries.into_iter().filter(|(_, entry)| is_mine_to_mend(entry)) {
             let Ok(stream) = name.parse() else { continue };
-            match strays::lookup(&self.node, &stream).await {
+            match strays::lookup_at_home(&self.node, &stream).await {
                 Lookup::Found(record)
                     if record.state == SourceState::Live && cluster.member(record.epoch.node).is_some() => {}
                 Lookup::Found(_) | Lookup::Unavailable => is_done = false,

@@ -13,5 +13,6 @@ mod remote;
 mod rtsp;
 mod rules;
 mod scale;
+mod sites;
 mod soak;
 mod upgrade;

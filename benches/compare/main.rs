@@ -8,6 +8,7 @@ mod measure;
 mod recordings;
 mod requests;
 mod servers;
+mod sites;
 mod table;
 mod veth;
 mod works;
@@ -43,7 +44,7 @@ struct Args {
     nginx: Option<PathBuf>,
     #[arg(long, value_name = "PATH")]
     mediamtx: Option<PathBuf>,
-    /// Run only the load of this name, or else those that have it in their name, and only print the table. `Recordings` has its own, and rewrites it
+    /// Run only the load of this name, or else those that have it in their name, and only print the table. `Recordings` and `Sites` have their own, and rewrite them
     #[arg(long, value_name = "TEXT")]
     only: Option<String>,
     /// How often each server has its turn at each load
@@ -79,6 +80,9 @@ fn main() -> Result<()> {
         let peer = args.find(Peer::MediaMtx)?;
         let program = if let Some(Server::Peer(_, program)) = &peer { Some(program.as_path()) } else { None };
         return rewrite_page(recordings::MARK, &recordings::table(program, args.turns));
+    }
+    if args.only.as_deref() == Some(sites::NAME) {
+        return rewrite_page(sites::MARK, &sites::table(args.turns));
     }
     let names = [&WORKS.map(|work| work.name)[..], &INTAKES.map(|intake| intake.name), &[requests::NAME]].concat();
     let fits = |name: &str, text: &str| if names.contains(&text) { name == text } else { name.contains(text) };

@@ -18,7 +18,7 @@ use tokio::{
 };
 use weir_protocol::{Instance, Lookup, Record, SourceState, StreamId, Verdict};
 
-use crate::{Directory, Error, Member, NodeMessage, Notice, SharedSettings};
+use crate::{Directory, Error, Member, NodeMessage, Notice, SharedSettings, replicated::WeakTable};
 
 /// A directory that takes longer than this is treated as away, so that nobody waits on a hung one.
 const CALL_TIMEOUT: Duration = Duration::from_secs(2);
@@ -38,6 +38,10 @@ pub enum Event {
     Announced(Announced),
     /// The directory is back, and announcements may have been missed.
     Resynced,
+    /// A record of another site's directory.
+    Abroad(StreamId, Record),
+    /// The nodes of the other sites have changed.
+    Sites,
 }
 
 /// What a node tells all others through the directory, at most once. Its fields tell it from other kinds.
@@ -68,6 +72,7 @@ pub(crate) struct Shared {
     pub events: broadcast::Sender<Event>,
     /// Wakes the supervisor: a call failed, or this node's description changed.
     pub nudge: Notify,
+    pub replicated: Mutex<Vec<WeakTable>>,
     grace: Duration,
     calls: AtomicU64,
     failures: AtomicU64,
@@ -86,6 +91,7 @@ pub(crate) struct State {
     /// Members that a returning directory did not list. Most are about to join again.
     pub absent: BTreeSet<Instance>,
     strays: BTreeMap<Instance, Member>,
+    abroad: BTreeMap<Instance, Member>,
 }
 
 impl Cluster {
@@ -100,11 +106,13 @@ impl Cluster {
             has_left: false,
             absent: BTreeSet::new(),
             strays: BTreeMap::new(),
+            abroad: BTreeMap::new(),
         };
         Self(Arc::new(Shared {
             state: Mutex::new(state),
             events: broadcast::channel(EVENT_BACKLOG).0,
             nudge: Notify::new(),
+            replicated: Mutex::default(),
             grace,
             calls: AtomicU64::new(0),
             failures: AtomicU64::new(0),
@@ -145,6 +153,34 @@ impl Cluster {
 
     pub fn forget_stray(&self, instance: Instance) {
         self.0.state.lock().strays.remove(&instance);
+    }
+
+    /// A member or a stray.
+    pub fn at_home(&self, instance: Instance) -> Option<Member> {
+        self.member(instance).or_else(|| self.0.state.lock().strays.get(&instance).cloned())
+    }
+
+    /// The nodes of the other sites, as they were last heard of.
+    pub fn abroad(&self) -> Vec<Member> {
+        self.0.state.lock().abroad.values().cloned().collect()
+    }
+
+    pub fn member_abroad(&self, instance: Instance) -> Option<Member> {
+        self.0.state.lock().abroad.get(&instance).cloned()
+    }
+
+    pub fn set_abroad(&self, nodes: impl IntoIterator<Item = Member>) {
+        self.0.state.lock().abroad = nodes.into_iter().map(|node| (node.instance, node)).collect();
+        self.emit(Event::Sites);
+    }
+
+    /// Tells this node's parts of another site's record.
+    pub fn hear_abroad(&self, stream: StreamId, record: Record) {
+        self.emit(Event::Abroad(stream, record));
+    }
+
+    pub async fn records(&self) -> Result<Vec<(StreamId, Record)>, Error> {
+        self.call(|directory| async move { directory.records().await }).await
     }
 
     /// What this node would put back in the directory, unless the stream is over.

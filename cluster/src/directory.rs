@@ -30,6 +30,8 @@ pub struct Member {
     /// Unset if the node does not say.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub settings: Option<Arc<SharedSettings>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub site: Option<String>,
 }
 
 /// What a node tells the others of the settings in which they must agree.
@@ -87,6 +89,8 @@ pub enum Renewal {
 /// Named entries. The directory never expires them: what a lost node leaves is cleared by the others.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Table {
+    /// Holds each [`BorderClaim`](crate::BorderClaim).
+    Borders,
     Channels,
     Events,
     Jobs,
@@ -99,6 +103,7 @@ pub enum Table {
 impl Table {
     pub(crate) fn name(self) -> &'static str {
         match self {
+            Self::Borders => "borders",
             Self::Channels => "channels",
             Self::Events => "events",
             Self::StreamEvents => "stream-events",
@@ -128,6 +133,9 @@ pub trait Directory: Send + Sync {
 
     /// The record, if it is live on a node that is still listed, or lost within its grace.
     async fn lookup(&self, stream: &StreamId) -> Result<Option<Record>, Error>;
+
+    /// Every record that is held, also those that a lookup would not find.
+    async fn records(&self) -> Result<Vec<(StreamId, Record)>, Error>;
 
     /// Returns the entry as it was. If that is `expected`, it is `new` now.
     async fn swap(

@@ -3,6 +3,8 @@
 //! [`Directory`] is the store, in Redis or in memory. [`Cluster`] is one node's handle on it: it
 //! keeps the lease, reconnects, and repeats what the store has missed.
 
+mod atlas;
+mod border;
 pub mod clock;
 mod cluster;
 mod directory;
@@ -13,6 +15,8 @@ mod snapshot;
 mod supervisor;
 mod tables;
 
+pub use atlas::{Atlas, Bookmark, News, SITE_SILENCE, Summary};
+pub use border::BorderClaim;
 pub use cluster::{Announced, Announcement, Cluster, Event, Stats};
 pub use directory::{
     Connection, Connector, Directory, Error, LEASE, Member, NodeMessage, Notice, REMEMBER, Renewal, SharedSettings,
@@ -20,4 +24,4 @@ pub use directory::{
 };
 pub use memory::MemoryStore;
 pub use redis::RedisConnector;
-pub use replicated::{Excerpt, Replicated, TableFull};
+pub use replicated::{Checksums, Excerpt, Replicated, TableFull};

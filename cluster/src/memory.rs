@@ -139,6 +139,10 @@ impl Directory for MemoryStore {
         Ok(state.find(stream).or_else(|| state.records.get(stream).map(|stored| stored.record).filter(is_listed)))
     }
 
+    async fn records(&self) -> Result<Vec<(StreamId, Record)>, Error> {
+        Ok(self.0.lock().records.iter().map(|(stream, stored)| (stream.clone(), stored.record)).collect())
+    }
+
     async fn swap(
         &self,
         table: Table,

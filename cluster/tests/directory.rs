@@ -17,7 +17,7 @@ fn member(instance: u64) -> Member {
     let url = "ws://x/".into();
     let version = "1".into();
     let key = "key".into();
-    Member { instance: Instance(instance), id, url, version, draining: false, key, settings: None }
+    Member { instance: Instance(instance), id, url, version, draining: false, key, settings: None, site: None }
 }
 
 /// Large enough to show a number that lost digits on its way through a script.

@@ -12,6 +12,7 @@ mod load;
 mod redis;
 mod section;
 mod settings;
+mod sites;
 mod spec;
 mod text;
 mod validate;
@@ -23,6 +24,7 @@ pub use load::{Errors, Loaded, Reader, Sources};
 pub use redis::{RedisTopology, RedisUrl};
 pub use section::{Section, SettingsGroup};
 pub use settings::Settings;
+pub use sites::{Bandwidth, Location, ServerUrls, SiteName};
 pub use spec::{Kind, Spec, variable_name};
 pub use text::read_text;
 pub use values::{

@@ -7,8 +7,8 @@ use std::{
 };
 
 use crate::{
-    Capacity, Encoding, HttpUrl, Listen, LogFormat, LogLevel, Networks, RedisUrl, Retention, Secret, Size, Timeout,
-    WebsocketUrl, Word,
+    Bandwidth, Capacity, Encoding, HttpUrl, Listen, Location, LogFormat, LogLevel, Networks, RedisUrl, Retention,
+    Secret, ServerUrls, SiteName, Size, Timeout, WebsocketUrl, Word,
 };
 
 crate::settings!(Settings {
@@ -40,6 +40,25 @@ crate::settings!(Settings {
     public_rtmp_url: Option<String> = "public_rtmp_url", "";
     /// The URL at which other nodes reach this one; unset follows the listener
     advertise_url: Option<WebsocketUrl> = "advertise_url", "";
+    /// The URL at which clients reach this one node; without it, `/route/` sends nobody here
+    node_public_url: Option<HttpUrl> = "node.public_url", "";
+    /// What this node can send, such as 10Gbit; `/route/` passes it over from 85% of that
+    node_bandwidth: Option<Bandwidth> = "node.bandwidth", "";
+
+    /// The name of this cluster among the sites of a network
+    site_name: Option<SiteName> = "site.name", "";
+    /// URLs of nodes or balancers in the other sites
+    site_peers: ServerUrls = "site.peers", "";
+    /// Signs the links between sites; the same in all of them
+    site_secret: Option<Secret> = "site.secret", "";
+    /// Another value that is accepted too
+    site_secret_previous: Option<Secret> = "site.secret_previous", "";
+    /// Link to other sites without TLS, over a network that is private
+    site_allow_plain: bool = "site.allow_plain", "false";
+    /// Addresses and networks of the clients that are nearest to this site
+    site_networks: Networks = "site.networks", "";
+    /// Where this site is, as latitude,longitude
+    site_location: Option<Location> = "site.location", "";
 
     /// The cluster's Redis; unset runs the node alone
     redis_url: Option<RedisUrl> = "redis.url", "";
@@ -131,8 +150,8 @@ crate::settings!(Settings {
     max_converters: usize = "max_converters", "32";
     /// Memory that all stream buffers share
     memory_budget: Size = "memory_budget", "1GiB";
-    /// A node to ask for streams that this cluster lacks
-    relay_upstream: Option<WebsocketUrl> = "relay.upstream", "";
+    /// Servers to ask for streams that this cluster lacks; the next is asked when one fails
+    relay_upstream: ServerUrls = "relay.upstream", "";
     /// Relays of one stream that this node feeds before it sends others further down
     relay_fanout: NonZeroUsize = "relay.fanout", "16";
     /// How long a relay stays open without viewers
@@ -248,6 +267,10 @@ impl Settings {
 
     pub fn control_secrets(&self) -> Vec<String> {
         self.rotation(&self.control_secret, &self.control_secret_previous)
+    }
+
+    pub fn site_secrets(&self) -> Vec<String> {
+        exposed(&[&self.site_secret, &self.site_secret_previous])
     }
 
     pub fn admin_tokens(&self) -> Vec<String> {

@@ -107,7 +107,7 @@ fn an_hls_websocket_cdn_deployment_carries_over() {
     assert_eq!((settings.listen.0, settings.tls_listen.0), ("[::]:80".parse().ok(), None));
     assert_eq!(settings.redis_url, RedisUrl::parse("rediss://cache:6379"));
     assert_eq!(settings.redis_password.as_ref().unwrap().expose(), "p@ss/word");
-    assert_eq!(settings.relay_upstream.as_ref().unwrap().0.as_str(), "wss://origin/cdn");
+    assert_eq!(settings.relay_upstream.0[0].as_str(), "wss://origin/cdn");
     assert_eq!((settings.memory_budget, settings.fragments_max_size), (Size(256 << 20), Size(1000)));
     assert_eq!((settings.limit_connections, settings.fragments_buffer), (7, 4));
     assert_eq!(

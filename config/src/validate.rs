@@ -10,6 +10,7 @@ pub(crate) fn rotations(settings: &Settings) -> Vec<String> {
     let shared = settings.secret.is_some();
     [
         ("admin.token", &settings.admin_token_previous, settings.admin_token.is_some()),
+        ("site.secret", &settings.site_secret_previous, settings.site_secret.is_some()),
         ("secret", &settings.secret_previous, shared),
         ("push_secret", &settings.push_secret_previous, shared || settings.push_secret.is_some()),
         ("pull_secret", &settings.pull_secret_previous, shared || settings.pull_secret.is_some()),
@@ -83,6 +84,19 @@ impl Settings {
             (
                 self.usage_period.subsec_nanos() > 0 || 86_400u64.checked_rem(self.usage_period.as_secs()) != Some(0),
                 "usage.period must divide a day, such as 5m or 1h",
+            ),
+            (
+                self.site_name.is_none() && (self.site_secret.is_some() || !self.site_peers.0.is_empty()),
+                "a site needs a name; set WEIR_SITE_NAME",
+            ),
+            (
+                self.site_secret.is_none() && !self.site_peers.0.is_empty(),
+                "links between sites are signed; set WEIR_SITE_SECRET to the same in every site",
+            ),
+            (
+                self.site_peers.has_exposed_plain() && !self.site_allow_plain,
+                "site.peers has a URL that leaves this machine without TLS; use wss://, or set WEIR_SITE_ALLOW_PLAIN \
+                 if the network is private",
             ),
             (self.live_window.as_secs() > 86_400, "live.window must be at most 24h"),
             (

@@ -218,6 +218,17 @@ impl Networks {
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
+
+    /// The prefix length of the narrowest that has the address.
+    pub fn narrowest_with(&self, ip: IpAddr) -> Option<u8> {
+        self.0.iter().filter(|network| network.contains(&ip.to_canonical())).map(IpNet::prefix_len).max()
+    }
+}
+
+impl fmt::Display for Networks {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&Vec::from_iter(self.0.iter().map(IpNet::to_string)).join(","))
+    }
 }
 
 impl FromText for Networks {

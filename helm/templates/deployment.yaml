@@ -110,6 +110,22 @@ spec:
             - { name: WEIR_ENCODING, value: "{{ ternary "on" "auto" .Values.encoder.enabled }}" }
             {{- end }}
             {{- include "weir.storageEnv" . | nindent 12 }}
+            {{- with .Values.site }}
+            {{- if and .peers (not (and .name .existingSecret)) }}
+            {{- fail "site.peers needs site.name and site.existingSecret" }}
+            {{- end }}
+            {{- range $name, $value := dict "SITE_NAME" .name "SITE_PEERS" (join "," .peers) "SITE_ALLOW_PLAIN" .allowPlain "SITE_NETWORKS" (join "," .networks) "SITE_LOCATION" .location "NODE_PUBLIC_URL" .publicUrl "NODE_BANDWIDTH" .bandwidth }}
+            {{- if $value }}
+            - { name: WEIR_{{ $name }}, value: {{ quote $value }} }
+            {{- end }}
+            {{- end }}
+            {{- with .existingSecret }}
+            - name: WEIR_SITE_SECRET
+              valueFrom: { secretKeyRef: { name: {{ . }}, key: secret } }
+            - name: WEIR_SITE_SECRET_PREVIOUS
+              valueFrom: { secretKeyRef: { name: {{ . }}, key: secret-previous, optional: true } }
+            {{- end }}
+            {{- end }}
             - { name: WEIR_RTC_LISTEN, value: "{{ ternary (printf ":%v" $rtc.port) "off" $rtc.enabled }}" }
             {{- if and $rtc.enabled $rtc.tcp }}
             - { name: WEIR_RTC_TCP_LISTEN, value: ":{{ $rtc.port }}" }

@@ -1,6 +1,6 @@
 //! What an operator can do, through any node.
 
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
 use actix_web::{HttpResponse, http::StatusCode, web};
 use serde::Deserialize;
@@ -12,7 +12,7 @@ use weir_protocol::StreamId;
 use super::{
     Admin,
     bans::{impose, parse_address, parse_duration, parse_subject},
-    lists::find_stream,
+    lists::{find_stream, is_in},
     local::{Act, ListSessions, parse_session_id},
     views::SessionView,
 };
@@ -36,6 +36,13 @@ pub struct KickParams {
     /// What to ban; unless given, its token, or its address if it has none
     #[param(inline)]
     by: Option<BanBy>,
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct DrainParams {
+    /// The node's site, if several have a node of that name
+    site: Option<String>,
 }
 
 #[derive(Clone, Copy, Deserialize, ToSchema)]
@@ -134,7 +141,20 @@ pub async fn kick_session(
 /// Drain a node
 ///
 /// The same as sending it SIGTERM: it moves its clients away, and exits.
-#[utoipa::path(post, path = "/api/v1/nodes/{id}/drain", params(("id" = String, Path)), responses((status = 202, description = "It has begun")))]
-pub async fn drain_node(admin: web::Data<Admin>, id: web::Path<String>) -> Result<HttpResponse, Problem> {
-    act(&admin, "node", Act::Drain, |node| node.id == *id, StatusCode::ACCEPTED).await
+#[utoipa::path(post, path = "/api/v1/nodes/{id}/drain", params(("id" = String, Path), DrainParams), responses((status = 202, description = "It has begun")))]
+pub async fn drain_node(
+    admin: web::Data<Admin>,
+    id: web::Path<String>,
+    params: web::Query<DrainParams>,
+) -> Result<HttpResponse, Problem> {
+    let is_named = |node: &Member| node.id == *id && is_in(node, &params.site);
+    let nodes = admin.node.peers.others::<Act>().into_iter().chain([admin.node.cluster.me()]);
+    let sites: BTreeSet<_> = nodes.filter(is_named).filter_map(|node| node.site).collect();
+    if sites.len() > 1 {
+        return Err(Problem::new(
+            StatusCode::CONFLICT,
+            format!("the sites {sites:?} each have such a node; add ?site="),
+        ));
+    }
+    act(&admin, "node", Act::Drain, is_named, StatusCode::ACCEPTED).await
 }

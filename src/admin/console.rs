@@ -36,6 +36,8 @@ pub struct Demo {
 pub struct Site {
     /// The node that answers
     node: String,
+    /// That node's `site.name`
+    site_name: Option<String>,
     /// Null if it is not set: clients then use this node's own port
     public_url: Option<String>,
     port: u16,
@@ -65,6 +67,7 @@ pub async fn site(admin: web::Data<Admin>, access: web::ReqData<Access>) -> Json
     let Listeners { plain, tls, rtmp, srt, is_srt_encrypted } = admin.listeners;
     Json(Site {
         node: admin.node.cluster.me().id,
+        site_name: admin.own_site(),
         public_url: settings.public_url.as_ref().map(|url| url.0.to_string()),
         port: plain.or(tls).map_or(0, |address| address.port()),
         tls: plain.is_none(),

@@ -41,7 +41,7 @@ pub async fn follow(admin: web::Data<Admin>) -> HttpResponse {
 
 fn describe(admin: &Admin, event: Event) -> Option<EventView> {
     let (r#type, stream, node) = match event {
-        Event::Record(stream, record) => {
+        Event::Record(stream, record) | Event::Abroad(stream, record) => {
             let name = match record.state {
                 SourceState::Live => "stream.live",
                 SourceState::Lost => "stream.lost",
@@ -51,7 +51,7 @@ fn describe(admin: &Admin, event: Event) -> Option<EventView> {
         }
         Event::Member(member) => (if member.draining { "node.draining" } else { "node.joined" }, None, Some(member.id)),
         Event::Left(member) => ("node.left", None, Some(member.id)),
-        Event::Resynced => ("resync", None, None),
+        Event::Resynced | Event::Sites => ("resync", None, None),
         Event::Announced(_) => return None,
     };
     Some(EventView { r#type, stream, node, time: timestamp(clock::system_time()) })

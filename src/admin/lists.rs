@@ -1,6 +1,6 @@
 //! The paged lists.
 
-use std::cmp::Reverse;
+use std::{borrow::Cow, cmp::Reverse};
 
 use actix_web::{
     http::StatusCode,
@@ -9,6 +9,7 @@ use actix_web::{
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 use serde::Deserialize;
 use utoipa::IntoParams;
+use weir_cluster::Member;
 use weir_protocol::{Epoch, StreamId};
 
 use super::{
@@ -48,19 +49,30 @@ impl Paging {
 }
 
 pub(super) fn page<T>(admin: &Admin, gathered: Gathered<T>, window: &Window, id: fn(&T) -> &str) -> Json<Page<T>> {
+    page_by(admin, gathered, window, |item| id(item).into())
+}
+
+/// For items whose own id is not enough, as nodes of two sites may have the same.
+fn page_by<T>(admin: &Admin, gathered: Gathered<T>, window: &Window, id: impl Fn(&T) -> Cow<'_, str>) -> Json<Page<T>> {
     let Gathered { mut items, unreachable } = gathered;
-    items.retain(|item| window.includes(id(item)));
-    items.sort_by(|a, b| id(a).cmp(id(b)));
+    items.retain(|item| window.includes(&id(item)));
+    items.sort_by(|a, b| id(a).cmp(&id(b)));
     let has_more = items.len() >= window.most;
     items.truncate(window.most - 1);
-    let next = items.last().filter(|_| has_more).map(|last| BASE64_URL_SAFE_NO_PAD.encode(id(last)));
+    let next = items.last().filter(|_| has_more).map(|last| BASE64_URL_SAFE_NO_PAD.encode(&*id(last)));
     let partial = !unreachable.is_empty() || !admin.node.cluster.is_settled();
     Json(Page { items, next, unreachable, partial })
+}
+
+pub(super) fn is_in(node: &Member, site: &Option<String>) -> bool {
+    site.is_none() || *site == node.site
 }
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 pub struct NodeParams {
+    /// Only what the nodes of this site have
+    site: Option<String>,
     /// Only nodes whose id contains this, in upper or lower case
     search: Option<String>,
     draining: Option<bool>,
@@ -75,14 +87,18 @@ pub async fn nodes(
 ) -> Result<Json<Page<NodeView>>, Problem> {
     let window = paging.window()?;
     let is_named = |id: &str| params.search.as_ref().is_none_or(|part| has_part(id, part));
-    let mut gathered = admin.gather(&DescribeNode, |node| is_named(&node.id)).await;
+    let mut gathered = admin.gather(&DescribeNode, |node| is_in(node, &params.site) && is_named(&node.id)).await;
     gathered.items.retain(|node| params.draining.is_none_or(|draining| node.draining == draining));
-    Ok(page(&admin, gathered, &window, |node| &node.id))
+    Ok(page_by(&admin, gathered, &window, |node| {
+        node.site.iter().fold(node.id.clone(), |id, site| format!("{id}\0{site}")).into()
+    }))
 }
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 pub struct StreamParams {
+    /// Only what the nodes of this site have
+    site: Option<String>,
     /// Only streams whose id contains this, in upper or lower case
     search: Option<String>,
     /// Only streams that are published on this node
@@ -103,9 +119,9 @@ pub async fn streams(
     params: web::Query<StreamParams>,
 ) -> Result<Json<Page<StreamView>>, Problem> {
     let window = paging.window()?;
-    let StreamParams { search, source_node, id, renditions } = params.into_inner();
+    let StreamParams { site, search, source_node, id, renditions } = params.into_inner();
     let filter = StreamFilter { id, search, source_node, without_renditions: renditions == Some(false) };
-    Ok(page(&admin, gather_streams(&admin, &window, filter).await, &window, |stream| &stream.id))
+    Ok(page(&admin, gather_streams(&admin, &window, filter, site).await, &window, |stream| &stream.id))
 }
 
 /// One stream
@@ -117,12 +133,20 @@ pub async fn stream(admin: web::Data<Admin>, id: web::Path<StreamId>) -> Result<
 
 pub(super) async fn find_stream(admin: &Admin, id: &StreamId) -> Gathered<StreamView> {
     let filter = StreamFilter { id: Some(id.clone()), ..StreamFilter::default() };
-    gather_streams(admin, &Window { after: None, most: 1 }, filter).await
+    gather_streams(admin, &Window { after: None, most: 1 }, filter, None).await
 }
 
 /// Each node describes a stream as it sees it. The view nearest to the newest source speaks for all.
-async fn gather_streams(admin: &Admin, window: &Window, filter: StreamFilter) -> Gathered<StreamView> {
-    let mut gathered = admin.gather(&ListStreams { window: window.clone(), filter }, |_| true).await;
+async fn gather_streams(
+    admin: &Admin,
+    window: &Window,
+    filter: StreamFilter,
+    site: Option<String>,
+) -> Gathered<StreamView> {
+    let question = ListStreams { window: window.clone(), filter };
+    let (mut gathered, (indirect_viewers, silent)) =
+        tokio::join!(admin.gather(&question, |node| is_in(node, &site)), admin.indirect_viewers(site.as_ref()));
+    gathered.unreachable.extend(silent);
     gathered.items.sort_by_cached_key(|view| {
         let epoch = view.epoch.as_ref().and_then(|epoch| epoch.parse::<Epoch>().ok());
         let place = view.nodes.first().map(|node| (node.path.is_empty(), node.path.len(), node.id.clone()));
@@ -137,15 +161,14 @@ async fn gather_streams(admin: &Admin, window: &Window, filter: StreamFilter) ->
         }
         other.id == nearest.id
     });
-    let indirect_viewers = admin.usage.indirect_viewers();
     for stream in &mut gathered.items {
-        for (node, count) in indirect_viewers.get(stream.id.as_str()).into_iter().flatten() {
+        for (node, count) in indirect_viewers.iter().filter_map(|site| site.get(stream.id.as_str())).flatten() {
             stream.viewers += count;
-            let name = admin.node_name(*node);
+            let member = admin.node.peers.member(*node);
             stream
                 .nodes
                 .iter_mut()
-                .filter(|node| Some(&node.id) == name.as_ref())
+                .filter(|node| member.as_ref().is_some_and(|member| member.id == node.id && member.site == node.site))
                 .for_each(|node| node.viewers += count);
         }
     }
@@ -155,6 +178,8 @@ async fn gather_streams(admin: &Admin, window: &Window, filter: StreamFilter) ->
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 pub struct SessionParams {
+    /// Only what the nodes of this site have
+    site: Option<String>,
     /// Only sessions of this stream and of its renditions
     stream: Option<String>,
     /// Only sessions on this node
@@ -175,8 +200,9 @@ pub async fn sessions(
     params: web::Query<SessionParams>,
 ) -> Result<Json<Page<SessionView>>, Problem> {
     let window = paging.window()?;
-    let SessionParams { stream, node, role, face, search } = params.into_inner();
+    let SessionParams { site, stream, node, role, face, search } = params.into_inner();
     let query = ListSessions { window: window.clone(), filter: SessionFilter { stream, role, face, search } };
-    let gathered = admin.gather(&query, |member| node.as_ref().is_none_or(|id| *id == member.id)).await;
+    let gathered =
+        admin.gather(&query, |member| is_in(member, &site) && node.as_ref().is_none_or(|id| *id == member.id)).await;
     Ok(page(&admin, gathered, &window, |session| &session.id))
 }

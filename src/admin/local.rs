@@ -29,6 +29,7 @@ use super::{
 pub struct DescribeNode;
 
 impl Question for DescribeNode {
+    const SPANS_SITES: bool = true;
     const NAME: &'static str = "node";
     type Answer = Vec<NodeView>;
 }
@@ -40,6 +41,7 @@ pub struct ListStreams {
 }
 
 impl Question for ListStreams {
+    const SPANS_SITES: bool = true;
     const NAME: &'static str = "streams";
     type Answer = Vec<StreamView>;
 }
@@ -51,6 +53,7 @@ pub struct ListSessions {
 }
 
 impl Question for ListSessions {
+    const SPANS_SITES: bool = true;
     const NAME: &'static str = "sessions";
     type Answer = Vec<SessionView>;
 }
@@ -71,6 +74,7 @@ pub enum Act {
 }
 
 impl Question for Act {
+    const SPANS_SITES: bool = true;
     const NAME: &'static str = "act";
     /// The node's name, if it had what to act on.
     type Answer = Vec<String>;
@@ -147,6 +151,7 @@ pub fn timestamp(time: SystemTime) -> String {
 impl Admin {
     pub fn answer_nodes(self: &Arc<Self>) {
         self.take_shared_rows();
+        self.answer_sites();
         let peers = &self.node.peers;
         peers.answer(self, async |admin, DescribeNode| Ok(vec![admin.node_view()]));
         peers.answer(self, async |admin, ListStreams { window, filter }| Ok(admin.streams(&window, &filter)));
@@ -195,6 +200,7 @@ impl Admin {
         let started_at = timestamp(node.started);
         NodeView {
             id: me.id,
+            site: me.site,
             instance,
             url: me.url,
             version: me.version,
@@ -230,6 +236,7 @@ impl Admin {
         StreamView {
             id: id.as_str().into(),
             source_node: source_info.epoch.and_then(|epoch| self.node_name(epoch.node)),
+            site: source_info.epoch.and_then(|epoch| self.node.peers.member(epoch.node)?.site),
             state: if is_flowing { StreamState::Live } else { StreamState::Waiting },
             shape: snapshot.shape.map(|shape| shape.name().into()),
             epoch: source_info.epoch.map(String::from),
@@ -237,7 +244,13 @@ impl Admin {
             viewers,
             left_out: self.streams.left_out(id),
             rules: self.node.rules.current().matching(id).map(|named| named.name.to_string()).collect(),
-            nodes: vec![StreamOnNode { id: self.node.cluster.me().id, viewers, relays: *relays, path }],
+            nodes: vec![StreamOnNode {
+                id: self.node.cluster.me().id,
+                site: self.own_site(),
+                viewers,
+                relays: *relays,
+                path,
+            }],
         }
     }
 
@@ -246,6 +259,7 @@ impl Admin {
         let view = |(id, session): (String, Arc<SessionInfo>)| SessionView {
             id,
             node: name.clone(),
+            site: self.own_site(),
             face: session.face.into(),
             role: role_of(&session),
             stream: session.stream().map(|stream| stream.as_str().into()),

@@ -18,6 +18,7 @@ mod openapi;
 mod recordings;
 mod rules;
 mod sharing;
+mod sites;
 mod usage;
 pub mod views;
 
@@ -112,6 +113,7 @@ fn routes(config: &mut web::ServiceConfig) {
         .service(resource("/metrics", "GET").get(render_metrics))
         .service(resource("/api/v1/openapi.json", "GET").get(openapi::document))
         .service(resource("/api/v1/events", "GET").get(events::follow))
+        .service(resource("/api/v1/sites", "GET").get(sites::sites))
         .service(resource("/api/v1/nodes", "GET").get(lists::nodes))
         .service(resource("/api/v1/nodes/{id}/drain", "POST").post(actions::drain_node))
         .service(resource("/api/v1/nodes/{id}/recordings", "DELETE").delete(recordings::give_up))

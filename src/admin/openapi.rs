@@ -10,15 +10,15 @@ use utoipa::{
 };
 
 use super::{
-    actions, bans, channels, console, events, health, inserts, inspect, jobs, lists, recordings, rules, usage,
+    actions, bans, channels, console, events, health, inserts, inspect, jobs, lists, recordings, rules, sites, usage,
 };
 use weir_core::http::{PROBLEM_TYPE, Problem};
 
 #[derive(OpenApi)]
 #[openapi(
-    info(title = "weir admin API", description = "Any node answers for the whole cluster."),
+    info(title = "weir admin API", description = "Any node answers for the whole cluster, and for the sites that it is linked to."),
     paths(
-        lists::nodes, lists::streams, lists::stream, lists::sessions, inspect::health, inspect::picture,
+        sites::sites, lists::nodes, lists::streams, lists::stream, lists::sessions, inspect::health, inspect::picture,
         bans::list, bans::add, bans::lift, usage::json, usage::csv,
         inserts::cue, inserts::metadata, inserts::subtitle,
         actions::end_stream, actions::kick_session, actions::drain_node,

@@ -9,7 +9,7 @@ pub struct Page<T> {
     pub items: Vec<T>,
     /// Pass it as `cursor` for the next page. Null on the last.
     pub next: Option<String>,
-    /// Nodes that did not answer, so whatever only they hold is missing.
+    /// Nodes that did not answer, and `site NAME` for each site that is out of reach, so whatever only they hold is missing.
     pub unreachable: Vec<String>,
     /// Something may be missing: a node did not answer, or Redis does not, so that not even the nodes are known.
     pub partial: bool,
@@ -18,6 +18,8 @@ pub struct Page<T> {
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub struct NodeView {
     pub id: String,
+    /// Null without `site.name`.
+    pub site: Option<String>,
     /// Differs each time that the node starts.
     pub instance: String,
     pub url: String,
@@ -67,6 +69,8 @@ pub struct StreamView {
     pub id: String,
     /// Null if it comes from a fixed upstream, or its node has gone.
     pub source_node: Option<String>,
+    /// The site of that node.
+    pub site: Option<String>,
     pub state: StreamState,
     /// The form of the source's media: `fragments`, `frames` or `rtp`. Null until it has sent any.
     pub shape: Option<String>,
@@ -87,6 +91,7 @@ pub struct StreamView {
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub struct StreamOnNode {
     pub id: String,
+    pub site: Option<String>,
     pub viewers: usize,
     /// Nodes that this one feeds.
     pub relays: usize,
@@ -109,6 +114,7 @@ pub enum Role {
 pub struct SessionView {
     pub id: String,
     pub node: String,
+    pub site: Option<String>,
     /// The protocol that it speaks.
     pub face: String,
     pub role: Role,

@@ -13,12 +13,13 @@ use weir_core::{
 };
 
 use super::peer_calls;
-use crate::{admin::health, pages};
+use crate::{admin::health, pages, route::Router};
 
 pub struct Dispatch {
     pub node: Arc<NodeContext>,
     pub access: Access,
     pub faces: Arc<[Arc<dyn Face>]>,
+    pub router: Arc<Router>,
     pub limiter: Arc<ConnectionLimiter>,
 }
 
@@ -69,6 +70,7 @@ impl Dispatch {
             .app_data(web::Data::from(self.node.clone()))
             .app_data(web::Data::new(self.access.clone()))
             .app_data(web::Data::from(self.limiter.clone()))
+            .configure(|config| self.router.clone().routes(config))
             .service(media_resource(direct.get(through_service).head(through_service)))
             .configure(pages::public)
             .configure(health::routes)
@@ -85,6 +87,9 @@ impl Dispatch {
     }
 
     fn face_for<'a>(&'a self, get: Get<'a>) -> Option<LocalBoxFuture<'a, Result<Reply, Problem>>> {
+        if self.router.takes(get.path) {
+            return None;
+        }
         self.faces.iter().find_map(|face| face.direct_get(get))
     }
 }

@@ -15,7 +15,8 @@ pub async fn dispatch(mut events: Receiver<Event>, admin: Arc<Admin>) {
                 admin.streams.resync();
                 admin.coordinator.resync();
             }
-            Ok(Event::Announced(_)) => {}
+            Ok(Event::Abroad(stream, record)) => admin.streams.observe_abroad(&stream, record),
+            Ok(Event::Announced(_) | Event::Sites) => {}
             Ok(Event::Member(member)) => tracing::debug!(?member, member.draining, "a node joined or changed"),
             Ok(Event::Left(member)) => {
                 tracing::info!(?member, "a node left");

@@ -24,5 +24,6 @@ pub fn member(settings: &Settings, plain: Option<SocketAddr>, tls: Option<Socket
         draining: false,
         key: random::text(32),
         settings: Some(agreement::shared_settings(settings).into()),
+        site: settings.site_name.clone().map(|name| name.0),
     })
 }

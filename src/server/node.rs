@@ -27,6 +27,7 @@ use weir_core::{
     net,
     outbox::Outbox,
     session::Sessions,
+    sites,
     socket::prepare_dialer,
     strays,
     stream::Streams,
@@ -53,6 +54,7 @@ use crate::{
     admin::{self, Admin, Demo, Jobs, Listeners, Meter, Tokens},
     bans::BanList,
     inspect::Inspector,
+    route::Router,
     stream_events,
     usage::Usage,
 };
@@ -112,6 +114,7 @@ impl Server {
         [plain, secure, admin_listener]: [Option<TcpListener>; 3],
     ) -> Result<Self> {
         strays::start(&node);
+        sites::start(&node);
         let streams = Streams::new(node.clone());
         let sessions = Sessions::new(node.clone())?;
         let gate = Gate::start(node.clone())?;
@@ -201,9 +204,11 @@ impl Server {
             srt: face_address("srt"),
             is_srt_encrypted: config.group::<SrtSettings>()?.passphrase.is_some(),
         };
+        let meter = Meter::start(node.clone());
+        let router = Router::start(node.clone(), streams.clone(), sessions.clone(), meter.clone());
         let admin = Arc::new(Admin {
             tokens: ArcSwap::from_pointee(Tokens::of(&node.settings)),
-            meter: Meter::start(node.clone()),
+            meter: meter.clone(),
             node: node.clone(),
             streams,
             sessions,
@@ -225,6 +230,7 @@ impl Server {
             node: node.clone(),
             access: handles.access,
             faces: faces.clone(),
+            router,
             limiter: limiter.clone(),
         });
         let handler = ConnectionHandler { dispatch, tls };

@@ -14,7 +14,7 @@ use weir_core::{
     Access,
     context::NodeContext,
     http::{HANDSHAKE_TIMEOUT, Problem, peer_grant},
-    peers::{HANDLER_FAILED, MAX_QUESTION_BYTES, PATH},
+    peers::{ADDRESSEE_HEADER, HANDLER_FAILED, LINK_PREFIX, MAX_QUESTION_BYTES, PATH},
 };
 use weir_protocol::auth::Denied;
 
@@ -23,10 +23,13 @@ pub fn routes(config: &mut web::ServiceConfig) {
     config.service(resource.to(answer).wrap(from_fn(close_after)));
 }
 
-/// The connection may hold a spare slot, which is for one question.
+/// The connection may hold a spare slot, which is for one question. That of a link between sites stays.
 async fn close_after(request: ServiceRequest, next: Next<BoxBody>) -> actix_web::Result<ServiceResponse> {
     let mut response = next.call(request).await?;
-    response.response_mut().head_mut().set_connection_type(ConnectionType::Close);
+    let is_link = response.request().path().strip_prefix(PATH).is_some_and(|name| name.starts_with(LINK_PREFIX));
+    if !is_link || !response.status().is_success() {
+        response.response_mut().head_mut().set_connection_type(ConnectionType::Close);
+    }
     Ok(response)
 }
 
@@ -38,12 +41,26 @@ async fn answer(
     node: web::Data<NodeContext>,
 ) -> Result<HttpResponse, Problem> {
     let pass = peer_grant(&access, request.headers()).and_then(|pass| pass.ok_or(Denied::Missing));
-    pass.map_err(|denied| Problem::denied(&access, denied))?;
+    if let Err(denied) = pass {
+        if name.starts_with(LINK_PREFIX) {
+            let address = request.peer_addr().map(|address| address.ip().to_string());
+            weir_core::throttled!(warn, address, %denied, "a link from another site is refused; see site.secret");
+        }
+        return Err(Problem::denied(&access, denied));
+    }
     let unreadable = || Problem::new(StatusCode::BAD_REQUEST, "this node cannot read the question");
     let Ok(Ok(Ok(body))) = timeout(HANDSHAKE_TIMEOUT, body.to_bytes_limited(MAX_QUESTION_BYTES)).await else {
         return Err(unreadable());
     };
-    Ok(match node.peers.receive(&name, body).await.ok_or_else(unreadable)? {
+    let outcome = match request.headers().get(ADDRESSEE_HEADER) {
+        Some(addressee) => {
+            let addressee = addressee.to_str().ok().and_then(|text| text.parse().ok()).ok_or_else(unreadable)?;
+            let silent = || Problem::new(StatusCode::BAD_GATEWAY, "the node that was asked for does not answer");
+            node.peers.forward(addressee, &name, body).await.ok_or_else(silent)?
+        }
+        None => node.peers.receive(&name, body).await.ok_or_else(unreadable)?,
+    };
+    Ok(match outcome {
         Ok(answer) => HttpResponse::Ok().body(answer),
         Err(problem) => HttpResponse::build(HANDLER_FAILED).json(problem),
     })

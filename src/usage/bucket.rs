@@ -86,7 +86,8 @@ impl BucketCopy {
     /// Sends this node's sheets, and those of nodes that are gone.
     async fn upload(&self) {
         let mut stored = self.stored.lock().await;
-        let is_gone = |node| self.has_fetched() && self.node.cluster.member(node).is_none();
+        let is_gone =
+            |node| self.has_fetched() && self.node.cluster.member(node).is_none() && self.node.sites.of(node).is_none();
         for (id, version) in self.archive.with(Archive::versions).await {
             let held = stored.get(&id).copied();
             if version <= held.unwrap_or(DAMAGED) || id.node != self.node.instance && !is_gone(id.node) {

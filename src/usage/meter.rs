@@ -53,7 +53,8 @@ impl Draft {
 
 impl Usage {
     pub fn start(node: Arc<NodeContext>, sessions: Arc<Sessions>, store: Store) -> Arc<Self> {
-        let replication = Replication::new(Archive::open(node.clone()), node.cluster.clone(), node.peers.clone());
+        let replication =
+            Replication::new(Archive::open(node.clone()), node.cluster.clone(), node.peers.clone(), node.sites.clone());
         let bucket = BucketCopy::of(&node, store, replication.archive.clone());
         let usage = Arc::new(Self { node, sessions, replication, bucket, draft: Mutex::default() });
         let running = usage.clone();
@@ -69,6 +70,7 @@ impl Usage {
 
     /// The lines in order, and the nodes whose usage may be missing from them. The bucket counts as one.
     pub async fn report(&self, selection: Selection) -> io::Result<(Vec<Line>, Vec<String>)> {
+        let unheard_sites = self.replication.fetch_abroad(&selection.time).await;
         let lacks_bucket = self.bucket.as_ref().is_some_and(|bucket| !bucket.has_fetched());
         let replication = self.replication.clone();
         let add_up =
@@ -77,6 +79,7 @@ impl Usage {
         let (lines, is_whole) = lines?;
         missing.extend((!is_whole).then(|| self.node.cluster.me().id));
         missing.extend(lacks_bucket.then(|| "the bucket".into()));
+        missing.extend(unheard_sites);
         Ok((lines, missing))
     }
 

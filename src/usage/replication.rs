@@ -12,7 +12,10 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep};
 use weir_cluster::{Cluster, Member};
-use weir_core::peers::{Peers, Question};
+use weir_core::{
+    peers::{Peers, Question},
+    sites::Sites,
+};
 use weir_protocol::Instance;
 
 use super::{
@@ -70,14 +73,21 @@ pub(super) struct Replication {
     pub viewers: PeerViewers,
     cluster: Cluster,
     peers: Peers,
+    sites: Sites,
     /// The nodes whose sheets this one has had, each with those that it could not give.
     compared: Mutex<BTreeMap<Instance, Vec<SheetId>>>,
 }
 
 impl Replication {
-    pub fn new(archive: Arc<Archive>, cluster: Cluster, peers: Peers) -> Arc<Self> {
-        let own =
-            Arc::new(Self { archive, viewers: PeerViewers::default(), cluster, peers, compared: Mutex::default() });
+    pub fn new(archive: Arc<Archive>, cluster: Cluster, peers: Peers, sites: Sites) -> Arc<Self> {
+        let own = Arc::new(Self {
+            archive,
+            viewers: PeerViewers::default(),
+            cluster,
+            peers,
+            sites,
+            compared: Mutex::default(),
+        });
         own.peers.answer(&own, async |own, Update { from, viewers, sheet }| {
             own.viewers.note(from, viewers);
             own.archive.with(move |archive| sheet.iter().for_each(|sheet| archive.keep(sheet))).await;
@@ -131,6 +141,10 @@ impl Replication {
                     .map(|(node, _)| *node)
                     .collect();
                 fastrand::choice(&nodes).into_iter().for_each(|node| _ = tried.remove(node));
+                // So that usage outlives its site.
+                if let Some(node) = fastrand::choice(self.cluster.abroad()) {
+                    self.compare(node.instance).await;
+                }
             }
             for node in nodes {
                 if tried.insert(node)
@@ -143,9 +157,26 @@ impl Replication {
         }
     }
 
+    /// Takes the latest sheets of every other site. Returns the sites that did not give them all.
+    pub async fn fetch_abroad(&self, time: &Range<u64>) -> Vec<String> {
+        let fetch = async |site: String| {
+            let (node, versions) = self.peers.ask_site(&site, &Versions).await.ok()?;
+            let wanted = versions.into_iter().filter(|(id, _)| id.period < time.end).collect();
+            self.fetch(node, wanted).await.filter(|damaged| !damaged.iter().any(|id| time.contains(&id.period)))
+        };
+        let sites: Vec<_> = self.sites.states().into_iter().filter(|site| site.is_up).map(|site| site.name).collect();
+        let fetched = join_all(sites.iter().cloned().map(fetch)).await;
+        let failed = sites.iter().zip(fetched).filter(|(_, fetched)| fetched.is_none());
+        let out_of_reach = self.sites.stand_ins().into_iter().map(|site| site.id);
+        failed.map(|(site, _)| format!("site {site}")).chain(out_of_reach).collect()
+    }
+
     /// Returns the sheets that the node lists and cannot give.
     async fn compare(&self, node: Instance) -> Option<Vec<SheetId>> {
-        let mut theirs = self.peers.ask(node, &Versions).await.ok()?;
+        self.fetch(node, self.peers.ask(node, &Versions).await.ok()?).await
+    }
+
+    async fn fetch(&self, node: Instance, mut theirs: Vec<(SheetId, u64)>) -> Option<Vec<SheetId>> {
         let missing = self.archive.with(|archive| {
             theirs.retain(|(id, version)| archive.lacks(*id, *version));
             theirs

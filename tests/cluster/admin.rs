@@ -34,10 +34,10 @@ fn any_node_describes_the_whole_cluster() {
     let mut stream = c.items("streams").remove(0);
     assert!(stream["epoch"].take().is_string());
     let nodes = json!([
-        {"id": a.id, "viewers": 1, "relays": 1, "path": [a.id]},
-        {"id": b.id, "viewers": 2, "relays": 0, "path": [a.id, b.id]},
+        {"id": a.id, "site": null, "viewers": 1, "relays": 1, "path": [a.id]},
+        {"id": b.id, "site": null, "viewers": 2, "relays": 0, "path": [a.id, b.id]},
     ]);
-    let expected = json!({"id": id, "source_node": a.id, "state": "live", "shape": "fragments", "epoch": null, "bitrate": 80_000, "viewers": 3, "nodes": nodes, "left_out": [], "rules": []});
+    let expected = json!({"id": id, "source_node": a.id, "site": null, "state": "live", "shape": "fragments", "epoch": null, "bitrate": 80_000, "viewers": 3, "nodes": nodes, "left_out": [], "rules": []});
     assert_eq!(stream, expected);
     let nodes = c.items("nodes");
     assert_eq!(ids(&nodes), [&a.id, &b.id, &c.id]);

@@ -75,3 +75,19 @@ fn clusters_in_a_ring_of_upstreams_answer_a_miss_at_once_and_relay_what_one_has(
     publisher.put(1);
     viewer.expect_fragments([1]);
 }
+
+#[test]
+fn an_edge_goes_on_with_its_next_upstream_when_one_stops() {
+    let redis = Redis::start();
+    let [source, mut first] = Node::cluster(&redis, &[]);
+    let upstreams = format!("ws://127.0.0.1:{}/,{},{}", free_port(), first.url(), source.url());
+    let edge = Node::start(&[("WEIR_RELAY_UPSTREAM", &upstreams)]);
+    let mut publisher = source.push("a");
+    let mut viewer = edge.pull("a");
+    publisher.put(0);
+    viewer.expect_fragments([0]);
+    assert_eq!(first.metric(r#"relays{direction="out"}"#), 1);
+    first.process.kill();
+    (1..4).for_each(|number| publisher.put(number));
+    viewer.expect_fragments(1..4);
+}

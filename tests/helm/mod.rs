@@ -160,6 +160,7 @@ fn with_everything_switched_on(cluster: &Kubernetes) {
         "existingSecret": "mine",
         "externalRedis": {"url": redis.url()},
         "tls": {"existingSecret": "cert"},
+        "site": {"name": "eu", "existingSecret": "turn", "networks": ["10.0.0.0/8", "::1"], "location": "50.1,8.7", "publicUrl": "https://eu.example.com", "bandwidth": "2Gbit"},
         "config": {"fragments": {"max_size": 52_428_800}, "proxy": {"trusted": ["10.0.0.0/8"]}, "rules": [rule]},
         "service": {"type": "LoadBalancer", "externalTrafficPolicy": "Local"},
         "rtc": {"publicAddress": "127.0.0.1", "stun": "stun:127.0.0.1:9", "turn": {"url": "turn:127.0.0.1:9", "existingSecret": "turn", "existingSharedSecret": "turn"}},

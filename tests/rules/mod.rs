@@ -9,6 +9,7 @@ mod recordings;
 mod restarts;
 mod retention;
 mod rewind;
+mod sites;
 mod storage;
 
 use std::{

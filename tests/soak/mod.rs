@@ -10,6 +10,7 @@ mod mishaps;
 mod publishers;
 mod recordings;
 mod reel;
+mod sites;
 mod viewers;
 
 use std::{

@@ -1,9 +1,11 @@
 // The admin API, and its event feed. Every failure is an error whose message is a sentence for the operator.
 
 /** @typedef {{ viewers: number, publishers: number, bitrate_in: number, bitrate_out: number, bitrate_from_publishers: number, bitrate_to_viewers: number, cpu_cores: number, memory_bytes: number | null }} Load */
-/** @typedef {{ id: string, version: string, draining: boolean, started_at: string, load: Load, differences: Record<string, string[]> }} ClusterNode */
-/** @typedef {{ id: string, viewers: number, relays: number, path: string[] }} Carrier */
+/** @typedef {{ id: string, site: string | null, version: string, draining: boolean, started_at: string, load: Load, differences: Record<string, string[]> }} ClusterNode */
+/** @typedef {{ id: string, site: string | null, viewers: number, relays: number, path: string[] }} Carrier */
 /** @typedef {{ id: string, source_node: string | null, state: string, shape: string | null, epoch: string | null, bitrate: number, viewers: number, left_out: string[], rules: string[], nodes: Carrier[] }} Stream */
+/** @typedef {{ site: string | null, urls: string[], up: boolean, problems: Record<string, string>, round_trip_ms: number | null, streams_in: number, bytes_in: number, bytes_out: number | null }} SiteLink */
+/** @typedef {{ id: string, local: boolean, reachable: boolean, nodes: string[], links: SiteLink[], differences: string[] }} LinkedSite */
 /** @typedef {{ kind: string, codec: string, width: number, height: number, sample_rate: number, channels: number }} Track */
 /** @typedef {{ tracks: Track[], seconds: { time: number, bits: number, frames: number }[], keyframes: number[], has_b_frames: boolean, silence: number }} Health */
 /** @typedef {{ round_trip_ms: number | null, lost: number, dropped: number }} Link */
@@ -18,6 +20,7 @@
 /**
  * @typedef {object} Site
  * @property {string} node
+ * @property {string | null} site_name
  * @property {string | null} public_url
  * @property {number} port
  * @property {boolean} tls

@@ -16,7 +16,7 @@ export function tree({ nodes, source_node, viewers }) {
   const box = (/** @type {Carrier} */ node) => {
     const kind = node.path.length === 0 ? "cut" : node.id === source_node ? "source" : "relay";
     const parent = node.path.length > 1 && !parentOf(node) ? ` from ${node.path.at(-2)}` : "";
-    return h("div", { class: kind }, h("strong", {}, node.id), " ", h("small", {}, `${kind === "cut" ? "no link" : kind}${parent} · ${counted(node.viewers, "viewer")}`));
+    return h("div", { class: kind }, h("strong", {}, node.id), " ", h("small", {}, `${kind === "cut" ? "no link" : kind}${node.site ? ` in ${node.site}` : ""}${parent} · ${counted(node.viewers, "viewer")}`));
   };
   // Any node may list an HLS viewer, also one that does not carry the stream.
   const elsewhere = viewers - nodes.reduce((sum, node) => sum + node.viewers, 0);

@@ -3,7 +3,8 @@ import { execFileSync } from "node:child_process";
 import { test } from "node:test";
 
 import { cluster, filter, openPage, token } from "./cluster.js";
-import { eventually, folder } from "./kit.js";
+import { TINY, pushLoop } from "./console-kit.js";
+import { eventually, folder, freePort } from "./kit.js";
 import { H264, VP9, WITH_B_FRAMES, advances, clip, loop, push, pushFile } from "./media.js";
 
 /** Plays or publishes with the module that `from` serves, on a page of another origin. */
@@ -191,4 +192,22 @@ test("a wrong option is an error that names it", async (t) => {
 test("the client packs for npm with its types", () => {
   const [{ files }] = JSON.parse(execFileSync("npm", ["pack", "--dry-run", "--json", "--silent"], { cwd: new URL("../client", import.meta.url) }));
   for (const path of ["weir.js", "weir/webrtc.js", "weir/player.css", "types/weir.d.ts", "types/weir/player.d.ts"]) assert.ok(files.some((file) => file.path === path), path);
+});
+
+test("a player asks the route for its node, and asks again when that goes", async (t) => {
+  const ports = [await freePort(), await freePort()];
+  const reachable = (port) => ({ WEIR_LISTEN: `127.0.0.1:${port}`, WEIR_NODE_PUBLIC_URL: `http://127.0.0.1:${port}` });
+  const [[source, ...edges], { page }] = [await cluster(t, { WEIR_SITE_NAME: "eu", WEIR_SITE_SECRET: "links" }, ...ports.map(reachable)), await openPage(t)];
+  await pushLoop(t, source, "a", TINY);
+  await run(page, source, "play", { url: `${source.http}/route/`, faces: ["mp4"] });
+  await reaches(page, "play", "live");
+  const viewers = await Promise.all(edges.map((edge) => edge.metric("viewers")));
+  assert.deepEqual(viewers.toSorted(), [0, 1]);
+  edges[viewers.indexOf(1)].process.kill("SIGKILL");
+  await eventually("the other node to get the viewer", async () => (await edges[viewers.indexOf(0)].metric("viewers")) === 1);
+  await reaches(page, "play", "live");
+  await advances(page);
+
+  await page.goto(source.admin);
+  await page.getByRole("heading", { name: /eu Up \d nodes?, serves this page/ }).waitFor();
 });

@@ -20,6 +20,8 @@ use crate::task;
 pub const BUCKET: &str = "s3.bucket";
 const PLAY_VERIFICATION: &str = "play_verification.url";
 const KEY_VERIFICATION: &str = "key_verification.url";
+/// These must agree within a site only.
+const OF_ONE_SITE: [&str; 2] = ["site.name", "site.peers"];
 /// Enough to notice another secret, and too few to check a guess against.
 const SECRET_DIGITS: usize = 4;
 const VALUE_DIGITS: usize = 12;
@@ -39,6 +41,12 @@ pub fn shared_settings(settings: &Settings) -> SharedSettings {
         (BUCKET, settings.s3_bucket.as_ref().map(|name| url(&settings.s3_endpoint).unwrap_or_default() + name)),
         ("rules", settings.rules.as_ref().map(|rules| canonical_json(rules.expose()))),
         ("hls.target_duration", Some(settings.hls_target_duration.as_secs().to_string())),
+        ("site.name", settings.site_name.clone().map(|name| name.0)),
+        (
+            "site.peers",
+            Some(settings.site_peers.0.iter().map(|url| url.as_str()).collect())
+                .filter(|urls: &String| !urls.is_empty()),
+        ),
         ("usage.period", Some(settings.usage_period.as_secs().to_string())),
         ("usage.retention", Some(settings.usage_retention.0.as_secs().to_string())),
     ];
@@ -71,6 +79,8 @@ fn canonical_json(text: &str) -> String {
 pub struct Comparison {
     /// Each setting that differs, with the nodes that have another value.
     pub differences: BTreeMap<String, Vec<Member>>,
+    /// The nodes of other sites that store elsewhere, as each site may.
+    other_buckets: BTreeSet<Instance>,
     /// The nodes that ask for a token where this one would not.
     play_guards: Vec<Instance>,
     publish_guards: Vec<Instance>,
@@ -83,12 +93,18 @@ impl Comparison {
         let own = me.settings.clone().unwrap_or_default();
         let mut comparison = Self::default();
         // A restarted node's earlier run holds its lease for a few seconds more.
-        peers.retain(|peer| peer.id != me.id);
-        peers.sort_by_key(|peer| peer.draining);
+        peers.retain(|peer| peer.id != me.id || peer.url.is_empty());
+        // A node of another site has no URL.
+        peers.sort_by_key(|peer| (peer.url.is_empty(), peer.draining));
         for peer in &peers {
             let Some(theirs) = &peer.settings else { continue };
             for name in BTreeSet::from_iter(own.fingerprints.keys().chain(theirs.fingerprints.keys())) {
-                if !agree(&own, theirs, name) {
+                if agree(&own, theirs, name) || peer.url.is_empty() && OF_ONE_SITE.contains(&name.as_str()) {
+                    continue;
+                }
+                if peer.url.is_empty() && name == BUCKET {
+                    comparison.other_buckets.insert(peer.instance);
+                } else {
                     comparison.differences.entry(name.clone()).or_default().push(peer.clone());
                 }
             }
@@ -138,7 +154,7 @@ impl Agreement {
         task::spawn(async move {
             loop {
                 match events.recv().await {
-                    Ok(Event::Member(_) | Event::Left(_)) | Err(RecvError::Lagged(_)) => {
+                    Ok(Event::Member(_) | Event::Left(_) | Event::Sites) | Err(RecvError::Lagged(_)) => {
                         following.compare(&cluster, &keys)
                     }
                     Ok(_) => {}
@@ -158,15 +174,17 @@ impl Agreement {
     }
 
     pub fn differs_from(&self, node: &Member, setting: &str) -> bool {
-        self.current()
-            .differences
-            .get(setting)
-            .is_some_and(|nodes| nodes.iter().any(|other| other.instance == node.instance))
+        let current = self.current();
+        setting == BUCKET && current.other_buckets.contains(&node.instance)
+            || current
+                .differences
+                .get(setting)
+                .is_some_and(|nodes| nodes.iter().any(|other| other.instance == node.instance))
     }
 
     fn compare(&self, cluster: &Cluster, keys: &ArcSwap<Keyring>) {
         let me = cluster.me();
-        let comparison = Arc::new(Comparison::of(&me, cluster.peers()));
+        let comparison = Arc::new(Comparison::of(&me, [cluster.peers(), cluster.abroad()].concat()));
         let has_key_check = me.settings.is_some_and(|own| own.fingerprints.contains_key(KEY_VERIFICATION));
         let elsewhere = Elsewhere {
             guards_play: !comparison.play_guards.is_empty(),

@@ -20,7 +20,7 @@ use weir_protocol::{
 
 use crate::{
     agreement::Agreement, budget::Budget, clock, demands::Demands, drain::Drain, encoders::Encoders, feed::Storage,
-    ffmpeg::Ffmpeg, ledger::Ledger, metrics::Metrics, peers::Peers, rules::Rules, subscriber::OpenFiles,
+    ffmpeg::Ffmpeg, ledger::Ledger, metrics::Metrics, peers::Peers, rules::Rules, sites::Sites, subscriber::OpenFiles,
 };
 
 /// The current keys. They are replaced when a secret is rotated.
@@ -32,6 +32,7 @@ pub struct NodeContext {
     pub started: SystemTime,
     pub cluster: Cluster,
     pub peers: Peers,
+    pub sites: Sites,
     pub keys: Keys,
     pub agreement: Agreement,
     pub rules: Rules,
@@ -54,6 +55,7 @@ pub struct NodeContext {
 impl NodeContext {
     pub fn new(settings: Settings, cluster: Cluster, workers: Workers) -> Arc<Self> {
         let keys = Arc::new(ArcSwap::from_pointee(keyring(&settings)));
+        let sites = Sites::new(&settings, &cluster);
         Arc::new(Self {
             instance: cluster.me().instance,
             started: clock::system_time(),
@@ -61,7 +63,8 @@ impl NodeContext {
             keys,
             rules: Rules::start(&settings, &cluster),
             informed: SetOnce::new(),
-            peers: Peers::new(cluster.clone()),
+            peers: Peers::new(cluster.clone(), sites.clone()),
+            sites,
             metrics: Metrics::default(),
             ledger: Ledger::default(),
             demands: Demands::default(),

@@ -39,6 +39,7 @@ pub mod random;
 pub mod relay;
 pub mod rules;
 pub mod session;
+pub mod sites;
 pub mod socket;
 mod standby;
 pub mod strays;

@@ -9,7 +9,7 @@ use tokio::{
     time::{Instant, timeout_at},
 };
 use weir_cluster::{Event, Member};
-use weir_protocol::{Lookup, Record, StreamId};
+use weir_protocol::{Lookup, Record, StreamId, auth::origin_of};
 
 use crate::{
     context::NodeContext,
@@ -42,8 +42,22 @@ pub fn start(node: &Arc<NodeContext>) {
     task::spawn(keep_probing(node.clone(), node.cluster.events()));
 }
 
-/// Finds a stream's source: in the directory, or else on a node that has dropped out of it.
+/// Finds a stream's source, in any site.
 pub async fn lookup(node: &NodeContext, stream: &StreamId) -> Lookup {
+    let at_home = lookup_at_home(node, stream).await;
+    let found = node.sites.resolve(stream, at_home);
+    if found != Lookup::Unavailable || at_home != Lookup::Missing {
+        return found;
+    }
+    // Renditions are made where their stream is, so a site that is out of reach has none of a stream that is not.
+    let origin = origin_of(stream);
+    let has_origin = origin != *stream
+        && matches!(node.sites.resolve(&origin, lookup_at_home(node, &origin).await), Lookup::Found(_));
+    if has_origin { Lookup::Missing } else { found }
+}
+
+/// Looks in the directory, or else on a node that has dropped out of it.
+pub async fn lookup_at_home(node: &NodeContext, stream: &StreamId) -> Lookup {
     let listed = node.cluster.lookup(stream).await;
     if listed != Lookup::Missing {
         return listed;

@@ -65,6 +65,10 @@ impl Names {
         &self.keys[0]
     }
 
+    fn records(&self) -> &str {
+        &self.keys[2]
+    }
+
     fn table(&self, table: Table) -> String {
         format!("{}{}", self.key_prefix, table.name())
     }
@@ -155,6 +159,12 @@ impl Directory for RedisDirectory {
 
     async fn lookup(&self, stream: &StreamId) -> Result<Option<Record>, Error> {
         self.run::<Option<String>>(&LOOKUP, stream.as_str()).await?.as_deref().map(decode).transpose()
+    }
+
+    async fn records(&self) -> Result<Vec<(StreamId, Record)>, Error> {
+        let all: Vec<(String, String)> =
+            redis::cmd("HGETALL").arg(self.names.records()).query_async(&mut self.commands.clone()).await?;
+        Ok(all.iter().filter_map(|(stream, record)| stream.parse().ok().zip(decode(record).ok())).collect())
     }
 
     async fn swap(

@@ -9,7 +9,7 @@ mod rows;
 use std::{
     path::Path,
     sync::{
-        Arc,
+        Arc, Weak,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
     time::{Duration, SystemTime},
@@ -27,6 +27,7 @@ use tokio::{
     time::{Instant, sleep, timeout_at},
 };
 
+pub use self::rows::Checksums;
 use self::{
     journal::Journal,
     rows::{Row, Rows, now_micros, unix_micros},
@@ -36,6 +37,8 @@ use crate::{Announcement, Cluster, Error, Event, Table, clock};
 const PURGE_EVERY: Duration = Duration::from_secs(60);
 const SAVE_AGAIN_AFTER: Duration = Duration::from_secs(1);
 const CONCURRENT_WRITES: usize = 64;
+/// More rows than this from another site are not announced one by one.
+const FEW_ROWS: usize = 64;
 
 #[derive(Debug, Clone, Copy, thiserror::Error)]
 #[error("there may be no more than {0}")]
@@ -57,6 +60,15 @@ pub struct Excerpt(Vec<(String, Row)>);
 /// A handle on one table.
 #[derive(Clone)]
 pub struct Replicated(Arc<Shared>);
+
+pub(crate) struct WeakTable(Weak<Shared>);
+
+impl Cluster {
+    /// Every replicated table that this node has started.
+    pub fn replicated(&self) -> Vec<Replicated> {
+        self.0.replicated.lock().iter().filter_map(|table| table.0.upgrade().map(Replicated)).collect()
+    }
+}
 
 struct Shared {
     cluster: Cluster,
@@ -84,6 +96,7 @@ impl Replicated {
             is_synced: false.into(),
             owes_announcement: false.into(),
         }));
+        cluster.0.replicated.lock().push(WeakTable(Arc::downgrade(&table.0)));
         tokio::spawn(table.clone().follow(cluster.events()));
         tokio::spawn(table.clone().keep_saved());
         table
@@ -115,6 +128,32 @@ impl Replicated {
     /// Takes rows that did not come through the directory.
     pub async fn take(&self, excerpt: Excerpt) {
         self.merge(excerpt.0).await;
+    }
+
+    pub fn name(&self) -> &'static str {
+        self.0.table.name()
+    }
+
+    pub fn checksums(&self) -> Checksums {
+        self.0.rows.read().checksums()
+    }
+
+    /// The rows that a copy with these checksums may lack, and some that it has.
+    pub fn beyond(&self, theirs: &Checksums) -> Excerpt {
+        Excerpt(self.0.rows.read().beyond(theirs, now_micros()))
+    }
+
+    /// Takes rows of another site, and passes them on to this one's directory and nodes.
+    pub async fn import(&self, excerpt: Excerpt) {
+        let news = self.merge(excerpt.0).await;
+        if news.len() > FEW_ROWS {
+            // If this fails, the directory's return brings another try.
+            let _ = self.sync().await;
+            return;
+        }
+        for (name, row) in news {
+            self.spread(name, row).await;
+        }
     }
 
     /// Whether the directory has every change that was made here, and has told the other nodes.
@@ -151,18 +190,24 @@ impl Replicated {
     async fn write(&self, name: &str, value: Option<Value>, expires: Option<u64>) {
         let row = Row::after(self.0.rows.read().get(name), self.0.cluster.me().instance, value, expires);
         self.merge(vec![(name.into(), row.clone())]).await;
-        if self.store(name, &row).await.is_err() || self.announce(Some((name.into(), row))).await.is_err() {
+        self.spread(name.into(), row).await;
+    }
+
+    async fn spread(&self, name: String, row: Row) {
+        if self.store(&name, &row).await.is_err() || self.announce(Some((name, row))).await.is_err() {
             self.0.owes_announcement.store(true, Relaxed);
         }
     }
 
-    async fn merge(&self, mut news: Vec<(String, Row)>) {
+    /// Returns those that were news.
+    async fn merge(&self, mut news: Vec<(String, Row)>) -> Vec<(String, Row)> {
         let Shared { rows, journal, changes, .. } = &*self.0;
         news.retain(|(name, row)| rows.write().merge(name, row));
         if !news.is_empty() {
             changes.send_replace(());
-            journal.append(news, rows).await;
+            journal.append(news.clone(), rows).await;
         }
+        news
     }
 
     async fn store(&self, name: &str, row: &Row) -> Result<(), Error> {

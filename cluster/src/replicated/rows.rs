@@ -51,7 +51,36 @@ impl Row {
     }
 }
 
+/// A checksum of the versions in each of some groups of rows, so that two copies can find where they differ.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Checksums([u64; 32]);
+
+impl Checksums {
+    /// Changes with any row.
+    pub fn total(&self) -> u64 {
+        self.0.iter().fold(0, |total, sum| total ^ sum)
+    }
+
+    /// FNV-1a, which is the same in every build.
+    fn hash(bytes: impl IntoIterator<Item = u8>) -> u64 {
+        bytes
+            .into_iter()
+            .fold(0xcbf2_9ce4_8422_2325, |hash, byte| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3))
+    }
+
+    fn group(&self, name: &str) -> usize {
+        (Self::hash(name.bytes()) % self.0.len() as u64) as usize
+    }
+
+    /// Adds a row, or takes it out again.
+    fn toggle(&mut self, name: &str, row: &Row) {
+        let version = [row.version.micros, row.version.node.0].into_iter().flat_map(u64::to_le_bytes);
+        self.0[self.group(name)] ^= Self::hash(version.chain(name.bytes()));
+    }
+}
+
 pub(super) struct Rows {
+    checksums: Checksums,
     rows: BTreeMap<String, Row>,
     capacity: usize,
     /// No row is to be forgotten before this.
@@ -60,7 +89,7 @@ pub(super) struct Rows {
 
 impl Rows {
     pub fn new(capacity: usize) -> Self {
-        Self { rows: BTreeMap::new(), capacity, next_forget_at: NEVER }
+        Self { checksums: Checksums::default(), rows: BTreeMap::new(), capacity, next_forget_at: NEVER }
     }
 
     pub fn get(&self, name: &str) -> Option<&Row> {
@@ -80,7 +109,10 @@ impl Rows {
         let is_later = self.rows.get(name).is_none_or(|held| held.version < row.version);
         if is_later {
             self.next_forget_at = self.next_forget_at.min(row.forget_at);
-            self.rows.insert(name.into(), row.clone());
+            self.checksums.toggle(name, row);
+            if let Some(earlier) = self.rows.insert(name.into(), row.clone()) {
+                self.checksums.toggle(name, &earlier);
+            }
         }
         is_later
     }
@@ -101,6 +133,17 @@ impl Rows {
         self.rows.iter().filter(is_later).map(|(name, row)| (name.clone(), row.clone())).collect()
     }
 
+    pub fn checksums(&self) -> Checksums {
+        self.checksums.clone()
+    }
+
+    /// The rows of the groups in which another copy differs.
+    pub fn beyond(&self, theirs: &Checksums, now: u64) -> Vec<(String, Row)> {
+        let differs = |group: usize| theirs.0[group] != self.checksums.0[group];
+        let rows = self.rows.iter().filter(|(name, row)| row.forget_at > now && differs(theirs.group(name)));
+        rows.map(|(name, row)| (name.clone(), row.clone())).collect()
+    }
+
     pub fn has_surplus(&self, now: u64) -> bool {
         self.next_forget_at <= now || self.rows.len() > self.bound()
     }
@@ -114,6 +157,7 @@ impl Rows {
         tombstones.truncate(self.rows.len().saturating_sub(self.bound()));
         purged.extend(tombstones.into_iter().filter_map(|(_, name)| self.rows.remove_entry(&name)));
         self.next_forget_at = self.rows.values().map(|row| row.forget_at).min().unwrap_or(NEVER);
+        purged.iter().for_each(|(name, row)| self.checksums.toggle(name, row));
         purged
     }
 
@@ -143,6 +187,22 @@ mod tests {
         assert!(rows.purge(50).is_empty() && !rows.merge("a", &long));
         assert!(rows.get("a").unwrap().value_at(50).is_none());
         assert!(rows.has_surplus(100) && rows.purge(100).len() == 1 && !rows.has_surplus(100));
+    }
+
+    #[test]
+    fn two_copies_exchange_little_more_than_the_rows_in_which_they_differ() {
+        let (mut ours, mut theirs) = (Rows::new(1000), Rows::new(1000));
+        for name in (0..640).map(|number| number.to_string()) {
+            theirs.merge(&name, &write(&mut ours, &name, Some(1.into()), None));
+        }
+        assert!(ours.beyond(&theirs.checksums(), 0).is_empty());
+        write(&mut ours, "7", None, Some(0));
+        write(&mut ours, "brief", Some(1.into()), Some(10));
+        ours.purge(10);
+        let sent = ours.beyond(&theirs.checksums(), 10);
+        assert!(sent.len() < 64);
+        assert_eq!(sent.iter().filter(|(name, row)| theirs.merge(name, row)).count(), 1);
+        assert_eq!(ours.checksums(), theirs.checksums());
     }
 
     #[test]

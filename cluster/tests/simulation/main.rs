@@ -6,6 +6,7 @@
 
 mod network;
 mod node;
+mod sites;
 
 use std::{collections::BTreeMap, time::Duration};
 

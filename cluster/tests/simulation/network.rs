@@ -157,6 +157,10 @@ impl Directory for Route {
         self.call(async move { store.lookup(&stream).await }).await
     }
 
+    async fn records(&self) -> Result<Vec<(StreamId, Record)>, Error> {
+        self.store.records().await
+    }
+
     async fn swap(
         &self,
         table: Table,

@@ -88,6 +88,7 @@ async fn run(
         version: String::new(),
         draining: false,
         settings: None,
+        site: None,
         key: String::new(),
     };
     let (cluster, supervisor) = Cluster::join(Arc::new(Dialer(network.clone())), member, GRACE).await;

@@ -64,6 +64,18 @@ impl Ownership {
         }
     }
 
+    /// A record from another site. What is over there ends nothing but itself, since a site that was cut off may have
+    /// had a publisher of its own meanwhile.
+    pub fn observe_abroad(&mut self, record: Record) {
+        let is_current = self.role.epoch() == Some(record.epoch);
+        if is_current && self.role.is_local() && record.state == SourceState::Ended {
+            self.offer(record);
+        }
+        if is_current || record.state == SourceState::Live {
+            self.observe(record);
+        }
+    }
+
     fn source_ended(&mut self, is_current: bool) {
         match self.role {
             Role::Vacant | Role::Relay { epoch: None, .. } => {}

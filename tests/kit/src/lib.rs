@@ -17,6 +17,7 @@ pub mod rtc;
 mod s3;
 mod signaling;
 mod signing_key;
+mod site;
 mod transport;
 mod web_server;
 
@@ -45,6 +46,7 @@ pub use rustix::process::Signal;
 pub use s3::S3;
 pub use signaling::{OFFER, Signaling};
 pub use signing_key::{SigningKey, expiring, unix_seconds};
+pub use site::{SITE_DELAY, SITE_SECRET, Site};
 pub use transport::{Playlist, Transport};
 pub use web_server::{Call, WebServer};
 

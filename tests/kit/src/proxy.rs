@@ -3,10 +3,11 @@ use std::{
     net::{Shutdown, TcpListener, TcpStream},
     sync::{
         Arc, Mutex,
-        atomic::{AtomicBool, Ordering::SeqCst},
+        atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst},
+        mpsc,
     },
     thread,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use crate::free_port;
@@ -23,9 +24,11 @@ struct State {
     backends: Vec<u16>,
     turn: usize,
     delay: Duration,
+    round_trip: Duration,
     links: Vec<Arc<Link>>,
     recording: Option<Arc<Mutex<Vec<u8>>>>,
     records_clients: bool,
+    sent: Arc<AtomicUsize>,
 }
 
 struct Link {
@@ -62,6 +65,11 @@ impl Proxy {
         self.state.lock().unwrap().recording.as_ref().unwrap().lock().unwrap().clone()
     }
 
+    /// How many bytes the backends have sent over a [long](Self::lengthen) line.
+    pub fn sent(&self) -> usize {
+        self.state.lock().unwrap().sent.load(SeqCst)
+    }
+
     pub fn url(&self) -> String {
         format!("ws://127.0.0.1:{}/", self.port)
     }
@@ -74,6 +82,11 @@ impl Proxy {
     /// On new connections, whatever the backend sends is this late.
     pub fn delay(&self, delay: Duration) {
         self.state.lock().unwrap().delay = delay;
+    }
+
+    /// New connections are as over a long line that is not narrow: each way takes half of this, and the handshake all of it.
+    pub fn lengthen(&self, round_trip: Duration) {
+        self.state.lock().unwrap().round_trip = round_trip;
     }
 
     pub fn cut(&self) {
@@ -92,11 +105,17 @@ fn forward(client: TcpStream, state: &mut State) {
     let backend = state.turn.checked_rem(state.backends.len()).map(|turn| state.backends[turn]);
     let Some(server) = backend.and_then(|port| TcpStream::connect(("127.0.0.1", port)).ok()) else { return };
     let link = Arc::new(Link { ends: [client, server], is_silent: AtomicBool::new(false) });
+    // A link whose threads have ended holds only descriptors.
+    state.links.retain(|link| Arc::strong_count(link) > 1 || link.is_silent.load(SeqCst));
     state.links.push(link.clone());
     for from in 0..2 {
         let link = link.clone();
         let recording = state.recording.clone().filter(|_| (from == 0) == state.records_clients);
         let delay = if from == 1 { state.delay } else { Duration::ZERO };
+        if !state.round_trip.is_zero() {
+            carry_far(link, from, state);
+            continue;
+        }
         thread::spawn(move || {
             let (mut reader, mut writer, mut buffer) = (&link.ends[from], &link.ends[1 - from], [0; 32 * 1024]);
             drop(writer.set_nodelay(true));
@@ -120,4 +139,32 @@ fn forward(client: TcpStream, state: &mut State) {
             }
         });
     }
+}
+
+fn carry_far(link: Arc<Link>, from: usize, state: &State) {
+    let (on_the_way, arriving) = mpsc::sync_channel::<(Instant, Vec<u8>)>(1024);
+    let (near, sent, round_trip) = (link.clone(), state.sent.clone(), state.round_trip);
+    let connected = Instant::now() + round_trip;
+    thread::spawn(move || {
+        let mut buffer = [0; 32 * 1024];
+        while let Ok(read @ 1..) = (&near.ends[from]).read(&mut buffer) {
+            sent.fetch_add(from * read, SeqCst);
+            if on_the_way.send((connected.max(Instant::now()) + round_trip / 2, buffer[..read].into())).is_err() {
+                break;
+            }
+        }
+    });
+    thread::spawn(move || {
+        let mut writer = &link.ends[1 - from];
+        drop(writer.set_nodelay(true));
+        for (due, bytes) in arriving {
+            thread::sleep(due.saturating_duration_since(Instant::now()));
+            if !link.is_silent.load(SeqCst) && writer.write_all(&bytes).is_err() {
+                break;
+            }
+        }
+        if !link.is_silent.load(SeqCst) {
+            drop(writer.shutdown(Shutdown::Write));
+        }
+    });
 }

@@ -1,7 +1,7 @@
 // Connects again and again, and keeps the status.
 
 import { Refused, errorOf, refusalOf } from "./refusals.js";
-import { get, nodesOf, sleep, tokenOf } from "./requests.js";
+import { get, nodesOf, routed, sleep, tokenOf } from "./requests.js";
 
 const FIRST_RETRY_MS = 250;
 const WAITING_MS = 2000;
@@ -60,8 +60,9 @@ export function keepTrying(options, run) {
     while (!stopper.signal.aborted) {
       try {
         const token = await tokenOf(options);
+        const base = await routed(nodes[turn % nodes.length], String(options.stream), stopper.signal);
         if (stopper.signal.aborted) return;
-        await run({ base: nodes[turn % nodes.length], stream: String(options.stream), token, signal: stopper.signal, state: () => state, report, found });
+        await run({ base, stream: String(options.stream), token, signal: stopper.signal, state: () => state, report, found });
         report({ state: "waiting" });
         pause = WAITING_MS;
       } catch (error) {

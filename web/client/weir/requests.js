@@ -10,6 +10,20 @@ const TIMEOUT_MS = 30_000;
  */
 export const nodesOf = ({ url }) => [url ?? HOME].flat().map((text) => new URL(text.replace(/^ws/, "http").replace(/\/?$/, "/"), location.href));
 
+/**
+ * The node to connect to. A websocket follows no redirect, so a URL that ends in `/route/` is asked for a small file first.
+ * @param {URL} base
+ * @param {string} stream
+ * @param {AbortSignal} signal
+ */
+export async function routed(base, stream, signal) {
+  if (!base.pathname.endsWith("/route/")) return base;
+  const response = await get({ base, token: "", signal }, `weir.js?stream=${encodeURIComponent(stream)}`);
+  await response.text();
+  if (!response.ok || !response.redirected) throw new Error(`the route named no node, and answered with status ${response.status}`);
+  return new URL(".", response.url);
+}
+
 /** @param {import("./options.js").Connection} options */
 export const tokenOf = async ({ token }) => (typeof token === "function" ? await token() : token) ?? "";
 

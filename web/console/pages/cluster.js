@@ -8,6 +8,7 @@ import { age, bitrate, bytes, count } from "../format.js";
 import { NONE_KNOWN, gapNotice, panel } from "../panel.js";
 import { badge, card, figures, heading, listed, noted, streamLink, table } from "../parts.js";
 import { player } from "../player.js";
+import { sitesPanel } from "../sites.js";
 import { streamList } from "./streams.js";
 
 /** @typedef {import("../api.js").ClusterNode} ClusterNode */
@@ -59,10 +60,11 @@ export function clusterPage(site) {
     return [gapNotice(page), table(["Node", "State", "Viewers", "In", "Out", "Relays", "CPU", "Memory", "Up", ""], [...page.items.map((node) => nodeRow(site, node)), ...silent])];
   });
   const encoders = encoderPanel();
+  const sites = site.site_name ? sitesPanel() : undefined;
   return {
     title: "Cluster",
-    content: [heading("Cluster"), totals, demo ? h("div", { class: "columns" }, demo.element, charts) : charts, card("Nodes", invitation, nodes.element), card("Streams", ...streams.elements), card("Encoders", encoders.element)],
-    panels: [nodes, streams.list, encoders],
+    content: [heading("Cluster"), totals, demo ? h("div", { class: "columns" }, demo.element, charts) : charts, ...(sites ? [card("Sites", sites.element)] : []), card("Nodes", invitation, nodes.element), card("Streams", ...streams.elements), card("Encoders", encoders.element)],
+    panels: [nodes, streams.list, encoders, ...(sites ? [sites] : [])],
     close: () => (demo?.close(), streams.close()),
   };
 }
@@ -103,15 +105,15 @@ function drawCharts() {
  * @param {Site} site
  * @param {ClusterNode} node
  */
-function nodeRow(site, { id, version, draining, started_at, load, differences }) {
+function nodeRow(site, { id, site: siteName, version, draining, started_at, load, differences }) {
   /** @type {(verb: string, consequence: string, done: string) => HTMLElement | false} */
-  const action = (verb, consequence, done) => guarded(site, { verb, what: id, consequence, act: () => call(`nodes/${encodeURIComponent(id)}/${verb.toLowerCase()}`, "POST").then(() => done) });
+  const action = (verb, consequence, done) => guarded(site, { verb, what: id, consequence, act: () => call(`nodes/${encodeURIComponent(id)}/${verb.toLowerCase()}${siteName ? `?site=${siteName}` : ""}`, "POST").then(() => done) });
   const mayStop = !site.read_only && !draining && !(site.demo_stream && id === site.node);
-  const isOwn = id === site.node;
+  const isOwn = id === site.node && siteName === site.site_name;
   const differing = Object.keys(differences).join(", ");
   const drain = action("Drain", `Its clients move to other nodes, and then it exits.${isOwn ? " It serves this console, which then stops working." : ""}`, `Draining has begun on ${id}.`);
   return [
-    noted(id, `version ${version}${isOwn ? ", serves this page" : ""}${differing ? `, differs from others in ${differing}` : ""}`),
+    noted(id, `${siteName ? `in ${siteName}, ` : ""}version ${version}${isOwn ? ", serves this page" : ""}${differing ? `, differs from others in ${differing}` : ""}`),
     draining ? badge("Draining", "warn") : badge("Ready", "good"),
     count(load.viewers),
     bitrate(load.bitrate_from_publishers),

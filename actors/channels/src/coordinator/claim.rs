@@ -34,6 +34,15 @@ impl Question for MakeWay {
     type Answer = bool;
 }
 
+/// Asks a node of another site for a channel's entry in that site's directory.
+#[derive(Serialize, Deserialize)]
+pub(super) struct ClaimOf(pub Name);
+
+impl Question for ClaimOf {
+    const NAME: &'static str = "channel-claim";
+    type Answer = Option<Claim>;
+}
+
 /// A channel's entry in the directory. It is void once its node is dead.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(super) struct Claim {
@@ -165,7 +174,7 @@ impl Coordinator {
         {
             return Ok(renditions.clone());
         }
-        let renditions = match self.node.cluster.entry::<Claim>(Table::Channels, channel.as_str()).await {
+        let renditions = match self.claim_in_any_site(channel).await {
             Ok(claim) => claim.as_ref().map(Claim::listed),
             Err(error) => return cached.map(|(_, renditions)| renditions).ok_or(error),
         };
@@ -175,6 +184,14 @@ impl Coordinator {
         }
         cache.insert(channel.clone(), (Instant::now(), renditions.clone()));
         Ok(renditions)
+    }
+
+    async fn claim_in_any_site(&self, channel: &Name) -> Result<Option<Claim>, weir_cluster::Error> {
+        let at_home = self.node.cluster.entry::<Claim>(Table::Channels, channel.as_str()).await;
+        let source = channel.as_str().parse().ok().and_then(|stream| self.node.sites.source(&stream));
+        let Some(source) = source.filter(|_| !matches!(at_home, Ok(Some(_)))) else { return at_home };
+        let answer = self.node.peers.ask(source.epoch.node, &ClaimOf(channel.clone())).await;
+        answer.map_err(|why| weir_cluster::Error(why.to_string()))
     }
 
     fn own_renditions(&self, channel: &Name) -> Option<Renditions> {

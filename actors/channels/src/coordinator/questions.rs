@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
+use weir_cluster::Table;
 use weir_core::{
+    http::Problem,
     outbox::Event,
     peers::Question,
     publish_job::{self, Begin, Order, Verdict},
@@ -14,7 +16,7 @@ use weir_protocol::{
 };
 
 use super::{
-    claim::MakeWay,
+    claim::{Claim, ClaimOf, MakeWay},
     report::{EncoderView, Report, ServerView},
     state::{Channel, ChannelEvent, Coordinator},
 };
@@ -27,6 +29,7 @@ struct CloseChannel {
 }
 
 impl Question for CloseChannel {
+    const SPANS_SITES: bool = true;
     const NAME: &'static str = "close-channel";
     type Answer = bool;
 }
@@ -35,6 +38,7 @@ impl Question for CloseChannel {
 struct ListChannels;
 
 impl Question for ListChannels {
+    const SPANS_SITES: bool = true;
     const NAME: &'static str = "list-channels";
     type Answer = Report;
 }
@@ -53,6 +57,12 @@ impl Coordinator {
         let peers = &self.node.peers;
         peers.answer(self, async |this, MakeWay(stream)| {
             Ok(this.state.lock().channels.get(&stream).is_none_or(Channel::make_way))
+        });
+        peers.answer(self, async |this, ClaimOf(channel)| {
+            let claim = this.node.cluster.entry::<Claim>(Table::Channels, channel.as_str()).await;
+            let claim = claim.map_err(|_| Problem::missing("channel", &["Redis".into()]))?;
+            // A node's key stays in its site.
+            Ok(claim.map(|claim| Claim { contact: None, ..claim }))
         });
         peers.answer(self, async |this, close| Ok(this.close_own(&close)));
         peers.answer(self, async |this, ListChannels| Ok(this.local_report()));

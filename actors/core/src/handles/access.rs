@@ -73,7 +73,9 @@ impl Access {
     }
 
     pub(crate) fn authorize_peer(&self, pass: &str) -> Result<PeerGrant, Denied> {
-        NodePass::verify(&self.0.node.cluster.me().key, pass, clock::unix_seconds()).map(PeerGrant)
+        let node = &self.0.node;
+        let of_this_site = NodePass::verify(&node.cluster.me().key, pass, clock::unix_seconds());
+        of_this_site.or_else(|denied| node.sites.verify(pass).or(Err(denied))).map(PeerGrant)
     }
 
     pub(crate) async fn authorize_download(

@@ -14,6 +14,7 @@ use weir_protocol::{
 };
 
 use super::{
+    border::Border,
     client::{ClientError, FragmentClient},
     predecessor::longest_tail,
 };
@@ -24,7 +25,7 @@ use crate::{
     socket::SocketError,
 };
 
-const NODE_TIMEOUT: Duration = Duration::from_secs(2);
+pub(super) const NODE_TIMEOUT: Duration = Duration::from_secs(2);
 const PREDECESSOR_TIMEOUT: Duration = Duration::from_millis(150);
 const UPSTREAM_TIMEOUT: Duration = Duration::from_secs(5);
 const UPSTREAM_TOKEN_SECONDS: u64 = 3600;
@@ -45,6 +46,8 @@ pub(super) enum LinkError {
     NoAnswer,
     #[error("the relay tree has a loop or is too deep")]
     Loop,
+    #[error("another node of this site fetches the stream")]
+    NotRoot,
     #[error("the stream has a newer source")]
     Moved,
     #[error(transparent)]
@@ -60,6 +63,7 @@ impl LinkError {
         matches!(
             self,
             Self::Moved
+                | Self::NotRoot
                 | Self::Write(WriteError::Revoked)
                 | Self::Client(ClientError::Socket(SocketError::Closed(Some(RESTARTING | TRY_AGAIN))))
         )
@@ -81,6 +85,7 @@ pub(crate) struct Link {
     pub node: Arc<NodeContext>,
     pub id: StreamId,
     pub route: Route,
+    pub border: Border,
     pub waiting_edges: Arc<Mutex<Vec<Instance>>>,
     pub producer: Producer,
     pub on_event: Box<dyn Fn(LinkEvent) + Send>,
@@ -93,11 +98,25 @@ impl Link {
 
     /// Returns `Ok` when the other end says that the stream is over.
     pub(super) async fn run(&self, was_up: &mut bool) -> Result<(), LinkError> {
-        let (mut client, accepted) = match self.route {
+        let opened = match self.route {
+            Route::Follow(epoch) if self.node.sites.of(epoch.node).is_some() => {
+                return self.import(epoch, was_up).await;
+            }
+            Route::Handover { from, epoch } if self.node.sites.of(from).is_some() => {
+                self.take_over_abroad(from, epoch).await?
+            }
             Route::Follow(epoch) => self.descend(epoch.node, epoch, false).await?,
             Route::Handover { from, epoch } => self.take_over(from, epoch).await?,
             Route::Upstream => self.ask_upstream().await?,
         };
+        self.copy(opened, was_up).await
+    }
+
+    pub(super) async fn copy(
+        &self,
+        (mut client, accepted): (FragmentClient, Accepted),
+        was_up: &mut bool,
+    ) -> Result<(), LinkError> {
         client.socket.charge_to(&self.node.storage.budget);
         self.producer.promise_backlog(accepted.backlog.unwrap_or(0));
         self.report_path(accepted.path)?;
@@ -173,7 +192,7 @@ impl Link {
     }
 
     /// Asks `parent`, and then whichever node that passes the request on to.
-    async fn descend(
+    pub(super) async fn descend(
         &self,
         mut parent: Instance,
         epoch: Epoch,
@@ -198,18 +217,18 @@ impl Link {
     }
 
     async fn ask_upstream(&self) -> Result<(FragmentClient, Accepted), LinkError> {
-        let url = self.node.settings.relay_upstream.as_ref().ok_or(LinkError::NoAnswer)?;
         let token = self.node.keys.load().sign_as_edge(&self.id, clock::unix_seconds() + UPSTREAM_TOKEN_SECONDS);
         let edge = Edge::new(self.node.instance, mem::take(&mut *self.waiting_edges.lock()));
         let pull = Pull { edge: Some(edge), ..Pull::new(self.id.clone(), token.unwrap_or_default()) };
-        match self.request(url.0.as_str(), None, pull, UPSTREAM_TIMEOUT).await? {
+        let ask = async |url: &str| match self.request(url, None, pull.clone(), UPSTREAM_TIMEOUT).await? {
             // An upstream's nodes are not this cluster's, so they have no place in its paths.
             (client, Reply::Accepted(accepted)) => Ok((client, Accepted { path: Vec::new(), ..accepted })),
             _ => Err(LinkError::NoAnswer),
-        }
+        };
+        self.border.first_that_answers(&self.node.settings.relay_upstream.0, ask).await
     }
 
-    async fn request(
+    pub(super) async fn request(
         &self,
         url: &str,
         pass: Option<&str>,
@@ -233,7 +252,7 @@ impl Link {
         Ok(())
     }
 
-    fn moved(&self, epoch: Epoch) -> LinkError {
+    pub(super) fn moved(&self, epoch: Epoch) -> LinkError {
         self.report(LinkEvent::Source(epoch));
         LinkError::Moved
     }
@@ -250,6 +269,7 @@ impl Link {
         payload: Payload,
         inserts: Vec<TimedInsert>,
     ) -> Result<(), WriteError> {
+        self.border.count(payload.data().len());
         let missed = self.producer.newest().map_or(0, |newest| position.gap_since(newest));
         self.node.metrics.relay_missed.inc_by(missed);
         self.node.metrics.received_from_relays.inc_by(payload.data().len() as u64);

@@ -1,6 +1,7 @@
 //! Relays: how a node gets a stream from another, over the fragment protocol.
 
 mod actor;
+mod border;
 mod client;
 mod link;
 mod predecessor;

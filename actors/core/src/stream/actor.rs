@@ -72,7 +72,7 @@ impl StreamActor {
         let config = Config {
             me: node.instance,
             grace: node.settings.grace,
-            has_upstream: node.settings.relay_upstream.is_some(),
+            has_upstream: !node.settings.relay_upstream.0.is_empty(),
         };
         Self {
             ownership: Ownership::new(config),
@@ -177,9 +177,10 @@ impl StreamActor {
         });
         let verdict = verdict.into_actor(self);
         ctx.spawn(verdict.map(move |verdict, actor, ctx| {
-            verdict
-                .into_iter()
-                .for_each(|verdict| actor.step(ctx, |ownership, now| ownership.offered(record, verdict, now)));
+            if let Ok(at_home) = verdict {
+                let verdict = actor.node.sites.judge(&actor.id, record, at_home);
+                actor.step(ctx, |ownership, now| ownership.offered(record, verdict, now));
+            }
         }));
     }
 
@@ -242,6 +243,7 @@ impl StreamActor {
             node: self.node.clone(),
             id: self.id.clone(),
             route,
+            border: Default::default(),
             waiting_edges: self.waiting_edges.clone(),
             producer: self.feed.producer(),
             on_event: Box::new(move |event| stream.do_send(StreamMessage::Link { number, event })),
@@ -330,7 +332,7 @@ impl StreamActor {
             }
             LinkEvent::Down => self.step(ctx, Ownership::link_down),
             LinkEvent::Ended => self.step(ctx, Ownership::link_ended),
-            LinkEvent::Tail(tail) => self.reported_tail = Some(*tail),
+            LinkEvent::Tail(tail) => self.reported_tail = Tail::later(self.reported_tail.take(), Some(*tail)),
             LinkEvent::Source(epoch) => self.step(ctx, |ownership, _| ownership.observe(Record::live(epoch))),
         }
     }
@@ -380,6 +382,7 @@ impl Handler<StreamMessage> for StreamActor {
             }
             StreamMessage::PublisherLeft { ticket, finished } => self.publisher_left(ticket, finished, ctx),
             StreamMessage::Record(record) => self.step(ctx, |ownership, _| ownership.observe(record)),
+            StreamMessage::Abroad(record) => self.step(ctx, |ownership, _| ownership.observe_abroad(record)),
             StreamMessage::Resync => self.step(ctx, |ownership, _| ownership.resync()),
             StreamMessage::Terminate => self.step(ctx, |ownership, _| ownership.terminate()),
             StreamMessage::Link { number, event } => {

@@ -23,7 +23,9 @@ impl StreamActor {
                 None
             }
             // Only a viewer starts a relay. A node must find its way down from the source, so no loop can form.
-            Reader::Relay(_) if is_looked_for => Some(Joined::Ended(Ending::Unreachable)),
+            Reader::Relay(request) if is_looked_for && !self.is_export(request) => {
+                Some(Joined::Ended(Ending::Unreachable))
+            }
             Reader::Viewer { .. } if options.only_source && !role.is_local() && !self.ownership.is_claiming() => {
                 Some(Joined::Ended(Ending::Over))
             }
@@ -41,6 +43,11 @@ impl StreamActor {
                 Joined::Watching(self.feed.cursor(options.reader, options.start), self.source_info())
             }),
         )
+    }
+
+    /// Whether another site asks for a stream of this one. It cannot choose its node, so any starts a relay for it.
+    fn is_export(&self, request: RelayRequest) -> bool {
+        self.node.sites.is_stranger(request.node) && !self.node.sites.is_stranger(request.epoch.node)
     }
 
     /// Whether an edge asks for what this cluster has asked of it, and lacks. If not, its nodes go into the next request.
@@ -74,7 +81,8 @@ impl StreamActor {
     fn choose_child(&mut self, request: RelayRequest) -> Option<Instance> {
         let mut children = self.feed.relays(request.epoch);
         // A child that reconnects keeps its place, although its old link may not have timed out yet.
-        if children.contains(&request.node) {
+        // Nodes of different sites cannot be sent to each other.
+        if children.contains(&request.node) || self.node.sites.is_stranger(request.node) {
             return None;
         }
         children.sort();
@@ -83,6 +91,7 @@ impl StreamActor {
             return None;
         }
         children.retain(|child| self.node.cluster.member(*child).is_none_or(|member| !member.draining));
+        children.retain(|child| !self.node.sites.is_stranger(*child));
         self.redirects += 1;
         self.redirects.checked_rem(children.len()).map(|turn| children[turn])
     }

@@ -27,6 +27,8 @@ pub(super) enum StreamMessage {
     },
     /// The directory has announced this.
     Record(Record),
+    /// The directory of another site has.
+    Abroad(Record),
     /// Announcements may have been missed.
     Resync,
     Terminate,

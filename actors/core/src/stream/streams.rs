@@ -127,6 +127,13 @@ impl Streams {
         }
     }
 
+    pub fn observe_abroad(&self, id: &StreamId, record: Record) {
+        self.send(id, StreamMessage::Abroad(record));
+        if record.state == SourceState::Live {
+            self.table.watches.announce(id);
+        }
+    }
+
     /// Announcements may have been missed.
     pub fn resync(&self) {
         self.table.entries.lock().values().for_each(|entry| entry.actor.do_send(StreamMessage::Resync));

@@ -36,6 +36,7 @@ async fn watch(streams: &Streams, id: &StreamId) -> Cursor {
 fn a_stream_whose_actor_panics_ends_cleanly_and_can_be_published_again() {
     let test = async {
         let me = Member {
+            site: None,
             instance: Instance(1),
             id: "a".into(),
             url: String::new(),

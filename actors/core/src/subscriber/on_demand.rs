@@ -17,7 +17,12 @@ const START_TIMEOUT: Duration = Duration::from_secs(15);
 pub(super) async fn join(streams: &Streams, id: &StreamId, options: JoinOptions) -> Joined {
     let joined = streams.join(id, options).await;
     let may_start = matches!(options.reader, Reader::Viewer { .. }) && !options.only_source;
-    if !may_start || !matches!(joined, Joined::Ended(Ending::Over)) || !streams.node().rules.policy(id).is_on_demand() {
+    // A site that is cut off pulls for itself.
+    let is_absent = |joined: &Joined| match joined {
+        Joined::Ended(ending) => *ending == Ending::Over || streams.node().sites.has_gaps(),
+        _ => false,
+    };
+    if !may_start || !is_absent(&joined) || !streams.node().rules.policy(id).is_on_demand() {
         return joined;
     }
     // The scheduler takes the watch for demand.
@@ -26,7 +31,7 @@ pub(super) async fn join(streams: &Streams, id: &StreamId, options: JoinOptions)
     let started = async {
         loop {
             match streams.join(id, options).await {
-                Joined::Ended(Ending::Over) => source.wait().await,
+                joined if is_absent(&joined) => source.wait().await,
                 joined => return joined,
             }
         }

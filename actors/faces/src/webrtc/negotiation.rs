@@ -75,7 +75,7 @@ impl Negotiation {
             let Err(reason) = self.follow_sources(call, &grant, sounds).await;
             let retry = match reason {
                 CloseReason::Ended(Ending::Unreachable) => RETRY_UNREACHABLE,
-                CloseReason::Ended(Ending::Over) if call.context.runtime.settings().relay_upstream.is_some() => {
+                CloseReason::Ended(Ending::Over) if !call.context.runtime.settings().relay_upstream.0.is_empty() => {
                     RETRY_UPSTREAM
                 }
                 CloseReason::Ended(Ending::Over) => Duration::MAX,

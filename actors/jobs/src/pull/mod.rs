@@ -52,6 +52,10 @@ impl JobKind for Pull {
         pulled.flat_map(|rule| rule.pattern.parse()).filter(is_wanted).collect()
     }
 
+    fn is_wanted_in_any_site(&self, spec: &str) -> bool {
+        self.source_of(spec) == spec
+    }
+
     fn is_source(&self) -> bool {
         true
     }

@@ -23,6 +23,7 @@ const IDLE_CHECKS: usize = 3;
 struct NeedsRealtime(StreamId);
 
 impl Question for NeedsRealtime {
+    const SPANS_SITES: bool = true;
     const NAME: &'static str = "needs-realtime";
     type Answer = bool;
 }
@@ -67,6 +68,10 @@ impl JobKind for Realtime {
     }
 
     fn is_demanded(&self) -> bool {
+        true
+    }
+
+    fn is_wanted_in_any_site(&self, _: &str) -> bool {
         true
     }
 

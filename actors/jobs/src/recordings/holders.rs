@@ -158,7 +158,7 @@ impl Recordings {
             heads.retain(|head| !self.folders.is_to_be_deleted(folder.as_deref(), &head.recording));
             survey.parts.extend(heads.into_iter().map(|head| Part::new(head, holder)));
             survey.up_to_date.extend(growing.into_iter().chain(ended));
-            let name = || self.cluster.member(holder.unwrap_or(self.me)).map(|node| node.id).unwrap_or_default();
+            let name = || self.peers.member(holder.unwrap_or(self.me)).map(|node| node.id).unwrap_or_default();
             survey.damaged.extend(damaged.into_iter().map(|id| (id, name())));
             survey.present.extend(folder);
         }

@@ -23,6 +23,7 @@ pub struct Held {
 }
 
 impl Question for Query {
+    const SPANS_SITES: bool = true;
     const NAME: &'static str = "heads";
     type Answer = Held;
 
@@ -35,6 +36,7 @@ impl Question for Query {
 pub(super) struct Delete(pub RecordingId);
 
 impl Question for Delete {
+    const SPANS_SITES: bool = true;
     const NAME: &'static str = "delete-recording";
     /// The id of the node's data folder.
     type Answer = Option<String>;

@@ -11,7 +11,7 @@ use actix::ArbiterHandle;
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
-use weir_cluster::{Cluster, Member};
+use weir_cluster::Member;
 use weir_core::{
     agreement::Agreement,
     cache::Cache,
@@ -53,7 +53,6 @@ pub struct Recordings {
     pub(super) agreement: Agreement,
     /// The recordings that this node is writing.
     pub(super) written: Mutex<Vec<Weak<RecordingId>>>,
-    pub(super) cluster: Cluster,
     pub(super) me: Instance,
     pub(super) budget: FileBudget,
     /// Reads for those who block.
@@ -98,7 +97,6 @@ impl Recordings {
             folders: Folders::start(node),
             agreement: node.agreement.clone(),
             written: Mutex::default(),
-            cluster: node.cluster.clone(),
             me: node.instance,
             budget: store.budget(node.budget()),
             store,

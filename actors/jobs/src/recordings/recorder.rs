@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use serde_json::json;
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep, timeout};
 use weir_core::clock;
 use weir_protocol::{
     digest,
@@ -19,6 +19,8 @@ use super::{
 use crate::scheduler::{Job, JobEnv};
 
 const STORAGE_TIMEOUT: Duration = Duration::from_secs(3);
+const HANDOVER_TIMEOUT: Duration = Duration::from_secs(5);
+const HANDOVER_CHECK: Duration = Duration::from_millis(250);
 const LONGEST_PART: Duration = Duration::from_secs(3600);
 /// Parts are what is deleted, so each is at most this share of the time, and of the size, that is kept.
 const PARTS_PER_RETENTION: u32 = 4;
@@ -50,9 +52,22 @@ impl<'a> Recorder<'a> {
     pub async fn resume(env: &'a JobEnv, recordings: &'a Recordings, job: &'a Job) -> Self {
         let purpose = if job.spec == Purpose::Rewind.folder() { Purpose::Rewind } else { Purpose::Recording };
         let query = Query { purpose, stream: Some(job.stream.clone()), newest_parts: Some(1), ..Query::default() };
-        let parts = timeout(STORAGE_TIMEOUT, recordings.survey(&query)).await.ok().and_then(Result::ok);
-        let heads = parts.into_iter().flat_map(|survey| survey.parts).map(|part| part.head);
-        let newest = heads.max_by_key(|head| (head.recording.to_string(), head.part));
+        let read_newest = async || {
+            let parts = timeout(STORAGE_TIMEOUT, recordings.survey(&query)).await.ok().and_then(Result::ok);
+            let heads = parts.into_iter().flat_map(|survey| survey.parts).map(|part| part.head);
+            heads.max_by_key(|head| (head.recording.to_string(), head.part))
+        };
+        let mut newest = read_newest().await;
+        // No claim tells when the job of another site has handed over, but its last part does.
+        let deadline = Instant::now() + HANDOVER_TIMEOUT;
+        while env.node.sites.is_linked()
+            && job.checkpoint().is_null()
+            && newest.as_ref().is_some_and(|head| !head.is_closed && !recordings.is_abandoned(head))
+            && Instant::now() < deadline
+        {
+            sleep(HANDOVER_CHECK).await;
+            newest = read_newest().await.or(newest);
+        }
         let stored = newest.as_ref().filter(|head| !head.is_last).and_then(|head| Progress::after(head));
         let saved = serde_json::from_value::<Progress>(job.checkpoint()).ok();
         let is_finished =

@@ -75,7 +75,7 @@ impl Recordings {
             }
         };
         // With nobody to ask, a miss must not use up the allowance for searches.
-        let has_others = !self.store.is_local() || !self.cluster.peers().is_empty();
+        let has_others = !self.store.is_local() || !self.finder.others().is_empty();
         let Some(name) = names.first().filter(|name| has_others && is_plain_name(name)) else { return Ok(None) };
         let Some((holder, (size, name))) = self.finder.search(name, search).await? else { return Ok(None) };
         for (playlist, size) in withheld.iter().zip(self.sizes_at(holder, withheld).await?) {

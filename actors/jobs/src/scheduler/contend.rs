@@ -83,6 +83,7 @@ async fn look(scheduler: &Scheduler, scheduled: &ScheduledJob, contender: &mut C
     let needs_room = scheduled.kind.need(&scheduled.spec) != Need::Nothing;
     let interest = match scheduler.why_stop(scheduled) {
         Some(Stop::Unwanted) => Interest::Unwanted,
+        Some(Stop::Moving) if scheduler.has_gone_abroad(scheduled) => Interest::Unwanted,
         // A draining node still finds room elsewhere for what it wants.
         Some(Stop::Moving) if !needs_room => Interest::Leaves,
         _ if scheduler.is_wanted(scheduled) => Interest::Wants,

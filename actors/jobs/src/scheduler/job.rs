@@ -45,6 +45,11 @@ pub trait JobKind: Send + Sync + 'static {
         false
     }
 
+    /// Whether several sites may want the job at once, since its stream's source does not say where it belongs.
+    fn is_wanted_in_any_site(&self, _spec: &str) -> bool {
+        false
+    }
+
     /// Whether a job that runs passes over a source whose terms do not call for it, and is not stopped.
     fn outlasts_terms(&self) -> bool {
         false
@@ -64,7 +69,7 @@ pub trait JobKind: Send + Sync + 'static {
 pub enum Stop {
     /// No policy asks for it any more.
     Unwanted,
-    /// This node drains, and another will go on.
+    /// This node drains, or the job is another site's now. Another node will go on.
     Moving,
 }
 

@@ -3,6 +3,7 @@
 //! A job belongs to a stream. The node with the stream's source claims it in the directory, or hands it to a node with
 //! room, and it stays there wherever the source moves. When that node drains or dies, another takes the job over.
 
+mod abroad;
 mod contend;
 mod job;
 mod owner;

@@ -29,6 +29,7 @@ pub(super) async fn run(scheduler: &Scheduler, scheduled: &ScheduledJob, claim: 
     let job = Arc::new(Job::new(scheduled.spec.clone(), claim, room.and_then(|room| room.place)));
     *scheduled.running.lock() = Some(job.clone());
     weir_core::throttled!(info, kind = scheduled.kind.name(), stream = ?job.stream, "a job began");
+    scheduler.claim_among_sites(scheduled).await;
     let overdue = async {
         job.stopped().await;
         sleep(STOP_TIMEOUT).await;
@@ -43,12 +44,13 @@ pub(super) async fn run(scheduler: &Scheduler, scheduled: &ScheduledJob, claim: 
     *scheduled.running.lock() = None;
     scheduled.reservation.lock().take();
     weir_core::throttled!(info, kind = scheduled.kind.name(), stream = ?job.stream, is_fenced, "a job ended");
+    scheduler.release_among_sites(&scheduled.key).await;
     if is_fenced {
         return;
     }
     job.set_state("waiting");
     let own = job.claim.lock().clone();
-    let goes_on = worker.is_none() && *job.stop.borrow() == Some(Stop::Moving);
+    let goes_on = worker.is_none() && *job.stop.borrow() == Some(Stop::Moving) && !scheduler.has_gone_abroad(scheduled);
     // A claim that stayed would keep the job from every other node. One that wants the job looks at it again anyway.
     while node.cluster.update(Table::Jobs, &scheduled.key, |held| own.released_from(held, goes_on)).await.is_err()
         && !node.drain.has_begun()
@@ -96,5 +98,6 @@ async fn keep_claim(scheduler: &Scheduler, scheduled: &ScheduledJob, job: &Job) 
         if matches!(held, Ok(Some(held)) if held.outranks(&own)) {
             return;
         }
+        scheduler.claim_among_sites(scheduled).await;
     }
 }

@@ -11,6 +11,7 @@ use tokio::{
     time::{MissedTickBehavior, interval, sleep},
 };
 use weir_cluster::{Event, Table};
+use weir_core::demands::Standing;
 use weir_core::{cache::Cache, task};
 use weir_protocol::{
     StreamId,
@@ -19,7 +20,7 @@ use weir_protocol::{
 };
 
 use super::{
-    contend,
+    abroad, contend,
     job::JobKind,
     state::{JobEnv, ListJobs, Released, ScheduledJob, Scheduler, key_of},
 };
@@ -34,7 +35,14 @@ impl Scheduler {
     pub fn start(env: JobEnv, kinds: Vec<Arc<dyn JobKind>>) -> Arc<Self> {
         let events = env.node.cluster.events();
         let deaths = Cache::start(contend::PROBE_EVERY, MAX_NODES);
-        let scheduler = Arc::new(Self { env, kinds, deaths, jobs: Default::default(), uptime: Default::default() });
+        let scheduler = Arc::new(Self {
+            runners: abroad::start_table(&env.node),
+            env,
+            kinds,
+            deaths,
+            jobs: Default::default(),
+            uptime: Default::default(),
+        });
         let peers = &scheduler.env.node.peers;
         peers.answer(&scheduler, async |scheduler, job| Ok(scheduler.room(&job)));
         peers.answer(&scheduler, async |scheduler, job| Ok(scheduler.take(job)));
@@ -97,6 +105,12 @@ impl Scheduler {
             }
         };
         for (kind, stream, spec) in wanted.values() {
+            if self.belongs_abroad(&***kind, stream, spec) {
+                if let Some(demand) = node.demands.get(kind.name(), stream, spec) {
+                    demand.set_standing(Standing::Placed);
+                }
+                continue;
+            }
             let is_leaving = node.drain.has_begun() && (kind.is_source() || !published.contains(stream));
             if !is_leaving || kind.need(spec) != Need::Nothing {
                 self.stand_by(kind, stream, spec, update);
@@ -135,6 +149,7 @@ impl Scheduler {
         loop {
             match events.recv().await {
                 Ok(Event::Record(_, record)) if record.epoch.node == node.instance => node.demands.changed.notify_one(),
+                Ok(Event::Abroad(..)) if !self.jobs.lock().is_empty() => node.demands.changed.notify_one(),
                 Ok(Event::Announced(announced)) => {
                     if let Some(released) = announced.read() {
                         self.note_release(released).await;

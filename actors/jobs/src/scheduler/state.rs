@@ -12,7 +12,7 @@ use std::{
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
-use weir_cluster::{Announcement, Table};
+use weir_cluster::{Announcement, Replicated, Table};
 use weir_core::{
     Media, cache::Cache, context::NodeContext, demands::Demand, encoders::Place, grant::JobGrant, outbox::Outbox,
     peers::Question, stream::Streams,
@@ -39,6 +39,7 @@ impl Announcement for Released {}
 pub(super) struct ListJobs;
 
 impl Question for ListJobs {
+    const SPANS_SITES: bool = true;
     const NAME: &'static str = "list-jobs";
     type Answer = Vec<(String, Claim)>;
 }
@@ -56,6 +57,8 @@ pub struct JobEnv {
 
 pub struct Scheduler {
     pub(super) env: JobEnv,
+    /// Which node of which site runs each job that any site may want.
+    pub(super) runners: Option<Replicated>,
     pub(super) kinds: Vec<Arc<dyn JobKind>>,
     pub(super) jobs: Mutex<BTreeMap<String, Arc<ScheduledJob>>>,
     pub(super) uptime: Mutex<DirectoryUptime>,
@@ -129,7 +132,10 @@ impl Scheduler {
         let mut jobs: BTreeMap<_, _> =
             listed.unwrap_or_default().into_iter().filter(|(_, claim)| is_untold(claim)).collect();
         for (key, claim) in answers.into_iter().flat_map(|(_, own)| own) {
-            let is_run = |known: &Claim| !known.is_abandoned(|owner| self.is_member(owner)) && !claim.outranks(known);
+            let is_run = |known: &Claim| {
+                !known.is_abandoned(|owner| self.is_member(owner) || node.sites.of(owner).is_some())
+                    && !claim.outranks(known)
+            };
             if !jobs.get(&key).is_some_and(is_run) {
                 jobs.insert(key, claim);
             }
@@ -174,6 +180,9 @@ impl Scheduler {
         let policy = if kind.outlasts_terms() { node.rules.policy(stream) } else { self.env.streams.policy(stream) };
         if !kind.is_demanded() && !kind.specs(stream, &policy).contains(spec) {
             return Some(Stop::Unwanted);
+        }
+        if self.has_gone_abroad(scheduled) {
+            return Some(Stop::Moving);
         }
         let is_needed = scheduled.has_local_publisher.load(Relaxed) && !kind.is_source();
         (node.drain.has_begun() && !is_needed).then_some(Stop::Moving)

@@ -35,6 +35,7 @@ const MISS_ALLOWANCE: Duration = Duration::from_secs(10);
 pub(crate) struct FileSizes(pub Vec<String>);
 
 impl Question for FileSizes {
+    const SPANS_SITES: bool = true;
     const NAME: &'static str = "file-sizes";
     type Answer = Vec<Option<u64>>;
 
@@ -78,6 +79,11 @@ impl Finder {
         }
     }
 
+    /// The nodes of every site that may have a file.
+    pub fn others(&self) -> Vec<Member> {
+        self.peers.others::<FileSizes>()
+    }
+
     /// `reserve` is told the file's size before it is read, and may refuse it.
     pub async fn get(
         &self,
@@ -87,7 +93,7 @@ impl Finder {
         let folder = name.rsplit_once('/').unwrap_or_default().0;
         let holder = self.holders.lock().get(folder).copied();
         let (first, others): (Vec<_>, Vec<_>) =
-            self.cluster.peers().into_iter().partition(|peer| Some(peer.instance) == holder);
+            self.others().into_iter().partition(|peer| Some(peer.instance) == holder);
         let found = match self.find(first, name).await {
             from_first @ (Ok(None) | Err(_)) if !others.is_empty() => {
                 self.search(name, async { self.find(others, name).await?.map_or(from_first, |found| Ok(Some(found))) })
