@@ -56,7 +56,7 @@ pub async fn run(args: Args, settings: &Settings) -> Result<()> {
 fn node_row(node: &NodeView) -> Vec<String> {
     let load = &node.load;
     vec![
-        node.id.clone(),
+        node.site.as_ref().map_or_else(|| node.id.clone(), |site| format!("{} in {site}", node.id)),
         if node.draining { "draining" } else { "ready" }.into(),
         node.version.clone(),
         load.publishers.to_string(),

@@ -235,3 +235,24 @@ fn dead_cameras_without_a_backup_are_not_live_and_cost_redis_little() {
     let _spare = publish(&spare, &format!("-f flv {}", b.rtmp_url("spare0")));
     eventually("the spare to stand in", || has_media(&a, "cam0"));
 }
+
+#[test]
+fn a_backup_may_be_in_another_site() {
+    let clips = Clips::make();
+    let [eu, us] =
+        Site::network([("eu", 1), ("us", 1)], &[("WEIR_BACKUP_SILENCE", "3s"), ("WEIR_BACKUP_STEADY", "1s")]);
+    let (here, there) = (&eu.nodes[0], &us.nodes[0]);
+    here.put_rule("main", json!({"match": "main", "backup": ["spare"]}));
+    let _spare = clips.publish(SPARE, there, "spare");
+    let source = clips.publish(MAIN, here, "main");
+    let mut viewers = [http_url(there, "{}.ts", "main"), there.srt_url("read", "main")].map(|url| {
+        eventually("the stream", || there.admin("GET", "/api/v1/health/main").status == 200);
+        Viewer::start(&url)
+    });
+    let mut expect = |clip: usize| viewers.iter_mut().for_each(|viewer| viewer.expect_more_of(&clips.pictures[clip]));
+    expect(MAIN);
+    drop(source);
+    expect(SPARE);
+    let _source = clips.publish(MAIN, there, "main");
+    expect(MAIN);
+}

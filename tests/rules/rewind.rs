@@ -95,3 +95,26 @@ fn the_past_stays_when_the_streamer_moves_to_another_node() {
     let played = play(&late, &playlist).pictures;
     assert!(played.len() >= 825 && pictures(&pieces).starts_with(&played), "{} pictures", played.len());
 }
+
+#[test]
+fn a_stream_is_rewound_in_another_site_and_in_its_own_while_that_is_cut_off() {
+    let [eu, us] = Site::network([("eu", 1), ("us", 1)], &[("WEIR_LIVE_WINDOW", "10s")]);
+    let (here, there) = (&eu.nodes[0], &us.nodes[0]);
+    here.put_rule("all", json!({"match": "*", "dvr": "2h"}));
+    eventually("the rule", || there.items("rules").len() == 1);
+    let source = clip("flv", &format!("{SOURCES} {USUAL} -t 200"));
+    let expected = Decoded::of_file(&source).pictures;
+    let _streamer = stream(here, &source);
+    let path = format!("/hls/show/index.m3u8?tkn={}", token(SECRET, "PULL", "show"));
+    await_playlist(here, &path, 24.0);
+    let expect_start = |node: &Node| {
+        let playlist = await_playlist(node, &path, 24.0);
+        let start = Playlist { paths: playlist.paths[..4].into(), ..playlist };
+        assert!(play(node, &start).pictures == expected[..200]);
+    };
+    expect_start(there);
+    eu.close();
+    us.close();
+    eventually("the other site to be missed", || here.api("nodes")["unreachable"].to_string().contains("site us"));
+    expect_start(here);
+}

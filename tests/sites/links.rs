@@ -52,3 +52,16 @@ fn a_link_without_tls_is_refused_unless_it_stays_on_the_machine() {
     assert!(!node.exit_within(PATIENCE).success());
     eventually("the reason", || node.output().contains("WEIR_SITE_ALLOW_PLAIN"));
 }
+
+#[test]
+fn a_link_over_tls_is_made_only_to_a_trusted_certificate() {
+    let (certificate, port) = (Certificate::issue(), free_port());
+    let eu = Node::start_tls(&certificate, port, &[("WEIR_SITE_NAME", "eu"), ("WEIR_SITE_SECRET", "s")]);
+    let mut publisher = eu.push("a");
+    publisher.put(0);
+    let peer = ("WEIR_SITE_PEERS", &*format!("https://127.0.0.1:{port}"));
+    let trusting = site("us", "s", &eu, &[peer, ("SSL_CERT_FILE", &certificate.authority_file)]);
+    await_stream(&trusting, "a");
+    trusting.pull("a").expect_fragments([0]);
+    expect_named(&site("asia", "s", &eu, &[peer]), "certificate");
+}

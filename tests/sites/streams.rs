@@ -141,6 +141,29 @@ fn a_channel_has_its_ladder_and_the_same_bytes_in_another_site() {
     assert_eq!(Decoded::of(&abroad.get(&format!("/one.jpg{tkn}")).bytes).codecs, ["mjpeg"]);
     let played = command().args(["-i", &abroad.rtmp_play_url("one")]).args("-t 1 -c copy -f flv -".split(' ')).output();
     Decoded::of(&played.unwrap().stdout).expect_part_of(&Decoded::of_file(&source), 10);
+    // The source has B-frames, so an encoder makes a rendition for WebRTC, which must serve both sites.
+    for node in [abroad, home] {
+        assert_eq!(Decoded::of(&rtc::watch(node.port, "one", 30).0.to_matroska()).codecs, ["h264", "opus"]);
+    }
     assert_eq!(abroad.items("channels").len(), 1);
-    assert!(abroad.items("jobs").iter().all(|job| job["node"] == home.id));
+    let [job] = abroad.items("jobs?kind=channel").try_into().unwrap();
+    assert_eq!(job["node"], home.id);
+}
+
+#[test]
+fn a_root_that_hangs_is_replaced_and_crosses_no_more_when_it_wakes() {
+    let [eu, us] = Site::network([("eu", 1), ("us", 2)], &[]);
+    let mut publisher = eu.nodes[0].push("a");
+    us.nodes.iter().for_each(|node| await_stream(node, "a"));
+    let mut viewers = [us.nodes[0].pull("a"), us.nodes[1].pull("a")];
+    publisher.put(0);
+    viewers.iter_mut().for_each(|viewer| viewer.expect_fragments([0]));
+    us.nodes[0].process.signal(Signal::STOP);
+    publisher.put(1);
+    viewers[1].expect_fragments([1]);
+    us.nodes[0].process.signal(Signal::CONT);
+    eventually("one root", || eu.nodes[0].metric(r#"relays{direction="out"}"#) == 1);
+    publisher.put(2);
+    viewers[0].expect_fragments(1..3);
+    viewers[1].expect_fragments([2]);
 }

@@ -5,17 +5,21 @@ use std::{
     sync::{Arc, atomic::Ordering::Relaxed},
 };
 
+use weir_cluster::BorderClaim;
 use weir_protocol::{
     Epoch, Instance, Keepalive,
     fragments::{Accepted, Pull, RelayRequest, Reply},
 };
 
 use super::{
-    client::FragmentClient,
+    client::{ClientError, FragmentClient},
     link::{Link, LinkError, LinkEvent, NODE_TIMEOUT},
     predecessor::{TailOf, longest_tail},
 };
-use crate::sites::{Contest, Crossing, Traffic};
+use crate::{
+    sites::{Contest, Crossing, Traffic},
+    socket::SocketError,
+};
 
 type Opened = (FragmentClient, Accepted);
 
@@ -24,6 +28,8 @@ type Opened = (FragmentClient, Accepted);
 pub(crate) struct Border {
     /// Which of their URLs is tried next.
     turn: Cell<usize>,
+    /// The root whose tree has just gone silent. Asking it again would only cost a timeout.
+    silent_root: Cell<Option<BorderClaim>>,
     /// Set while the link is one to another site.
     traffic: RefCell<Option<Arc<Traffic>>>,
 }
@@ -74,10 +80,15 @@ impl Link {
     /// Relays a source of another site: from this site's root, or as that root.
     pub(super) async fn import(&self, epoch: Epoch, was_up: &mut bool) -> Result<(), LinkError> {
         let key = format!("stream/{}", self.id.as_str());
-        let crossing = match Crossing::contest(&self.node, &key, None).await {
+        let crossing = match Crossing::contest(&self.node, &key, self.border.silent_root.take()).await {
             Contest::Won(crossing) => crossing,
             Contest::Lost(root) => match self.descend(root.node, epoch, false).await {
-                Ok(opened) => return self.copy(opened, was_up).await,
+                Ok(opened) => {
+                    let ended = self.copy(opened, was_up).await;
+                    let is_silent = matches!(ended, Err(LinkError::Client(ClientError::Socket(SocketError::Silent))));
+                    self.border.silent_root.set(is_silent.then_some(root));
+                    return ended;
+                }
                 Err(LinkError::Moved) => return Err(LinkError::Moved),
                 Err(_) => match Crossing::contest(&self.node, &key, Some(root)).await {
                     Contest::Won(crossing) => crossing,
