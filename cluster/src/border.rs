@@ -22,3 +22,21 @@ impl BorderClaim {
         held.filter(|held| held.node != self.node && is_fit(held.node) && !has_failed(held)).unwrap_or(self)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn of_the_nodes_that_a_holder_has_failed_only_the_first_takes_over() {
+        let claim = |node, seconds: u64| BorderClaim { node: Instance(node), since: seconds * 1_000_000 };
+        let (old, all_fit) = (claim(1, 0), |_| true);
+        assert_eq!(claim(2, 9).contest(Some(old), None, all_fit), old);
+        assert_eq!(claim(2, 1).contest(Some(old), Some(old), all_fit), old, "it may still be connecting");
+        assert_eq!(claim(2, 1).contest(Some(old), None, |_| false), claim(2, 1));
+        let new = claim(2, 9).contest(Some(old), Some(old), all_fit);
+        assert_eq!(new, claim(2, 9));
+        assert_eq!(claim(3, 20).contest(Some(new), Some(old), all_fit), new);
+        assert_eq!(old.contest(Some(new), None, all_fit), new);
+    }
+}

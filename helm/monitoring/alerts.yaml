@@ -19,6 +19,12 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: Nodes differ in a setting in which they must agree. Their logs name it.
+      - alert: WeirSiteOutOfReach
+        expr: weir_unreachable_sites{job=~".*weir.*"} > 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: Another site does not answer, so its streams do not play here. /api/v1/sites says why.
       - alert: WeirRelaysFailing
         expr: rate(weir_relay_failures_total{job=~".*weir.*"}[5m]) > 0.5
         for: 5m

@@ -59,6 +59,7 @@ pub fn render(admin: &Admin) -> Result<String, fmt::Error> {
         "Settings in which this node must agree with others, and does not",
         gauge(differing),
     );
+    registry.register("unreachable_sites", "Other sites that are out of reach", gauge(node.sites.stand_ins().len()));
     let offset = ConstGauge::new(clock::offset_seconds());
     registry.register("clock_offset_seconds", "How far this machine's clock is ahead of Redis's", offset);
     registry.register("redis_up", "Whether the directory answers", gauge(cluster.connected.into()));

@@ -6,7 +6,7 @@ use std::{convert::Infallible, net::IpAddr, sync::Arc, time::Duration};
 
 use actix_web::{
     HttpRequest, HttpResponse,
-    http::{StatusCode, header},
+    http::{Method, StatusCode, header},
     web,
 };
 use serde::{Deserialize, Serialize};
@@ -85,6 +85,11 @@ impl Router {
     pub fn routes(self: Arc<Self>, config: &mut web::ServiceConfig) {
         if self.is_on() {
             let resource = web::resource(format!("{PREFIX}{{path:.*}}")).app_data(web::Data::from(self));
+            // WHIP and WHEP post a type that browsers ask about first.
+            let allowed = (header::ACCESS_CONTROL_ALLOW_HEADERS, "authorization, content-type, range");
+            let preflight =
+                move || std::future::ready(HttpResponse::NoContent().insert_header(allowed.clone()).finish());
+            let resource = resource.route(web::method(Method::OPTIONS).to(preflight));
             config.service(media_resource(resource.get(redirect).head(redirect).post(redirect)));
         }
     }

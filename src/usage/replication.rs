@@ -7,10 +7,10 @@ use std::{
     time::Duration,
 };
 
-use futures_util::future::join_all;
+use futures_util::{StreamExt, future::join_all, stream};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 use weir_cluster::{Cluster, Member};
 use weir_core::{
     peers::{Peers, Question},
@@ -28,6 +28,9 @@ const FETCH_TIMEOUT: Duration = Duration::from_secs(10);
 /// A larger sheet goes at once to only this many nodes. The others fetch it when they next compare.
 const LARGE_SHEET_BYTES: usize = 128 << 10;
 const LARGE_SHEET_COPIES: usize = 2;
+/// A report waits this long for another site's sheets. Those that have come by then are kept for the next.
+const REPORT_WAIT: Duration = Duration::from_secs(8);
+const CONCURRENT_FETCHES: usize = 8;
 const COMPARE_INTERVAL: Duration = Duration::from_secs(30);
 const NEWCOMER_INTERVAL: Duration = Duration::from_millis(500);
 
@@ -123,8 +126,22 @@ impl Replication {
         self.cluster.peers().into_iter().filter(is_unheard).map(|node| node.id).collect()
     }
 
-    /// With each node that joins, and now and then with any.
     pub async fn keep_comparing(&self) {
+        tokio::join!(self.keep_comparing_at_home(), self.keep_comparing_abroad());
+    }
+
+    /// So that usage outlives its site. It is apart, since a slow link must hold nothing up at home.
+    async fn keep_comparing_abroad(&self) {
+        while self.sites.is_linked() {
+            sleep(COMPARE_INTERVAL).await;
+            if let Some(node) = fastrand::choice(self.cluster.abroad()) {
+                self.compare(node.instance).await;
+            }
+        }
+    }
+
+    /// With each node that joins, and now and then with any.
+    async fn keep_comparing_at_home(&self) {
         let mut tried = BTreeSet::new();
         let mut due = Instant::now() + COMPARE_INTERVAL;
         loop {
@@ -141,10 +158,6 @@ impl Replication {
                     .map(|(node, _)| *node)
                     .collect();
                 fastrand::choice(&nodes).into_iter().for_each(|node| _ = tried.remove(node));
-                // So that usage outlives its site.
-                if let Some(node) = fastrand::choice(self.cluster.abroad()) {
-                    self.compare(node.instance).await;
-                }
             }
             for node in nodes {
                 if tried.insert(node)
@@ -161,12 +174,12 @@ impl Replication {
     pub async fn fetch_abroad(&self, time: &Range<u64>) -> Vec<String> {
         let fetch = async |site: String| {
             let (node, versions) = self.peers.ask_site(&site, &Versions).await.ok()?;
-            let wanted = versions.into_iter().filter(|(id, _)| id.period < time.end).collect();
-            self.fetch(node, wanted).await.filter(|damaged| !damaged.iter().any(|id| time.contains(&id.period)))
+            let wanted = versions.into_iter().filter(|(id, _)| time.contains(&id.period)).collect();
+            self.fetch(node, wanted).await.filter(Vec::is_empty)
         };
         let sites: Vec<_> = self.sites.states().into_iter().filter(|site| site.is_up).map(|site| site.name).collect();
-        let fetched = join_all(sites.iter().cloned().map(fetch)).await;
-        let failed = sites.iter().zip(fetched).filter(|(_, fetched)| fetched.is_none());
+        let fetched = join_all(sites.iter().map(|site| timeout(REPORT_WAIT, fetch(site.clone())))).await;
+        let failed = sites.iter().zip(fetched).filter(|(_, fetched)| !matches!(fetched, Ok(Some(_))));
         let out_of_reach = self.sites.stand_ins().into_iter().map(|site| site.id);
         failed.map(|(site, _)| format!("site {site}")).chain(out_of_reach).collect()
     }
@@ -182,8 +195,10 @@ impl Replication {
             theirs
         });
         let mut damaged = Vec::new();
-        for (id, _) in missing.await.into_iter().rev() {
-            match self.peers.ask(node, &Fetch(id)).await.ok()? {
+        let ask = async |(id, _)| (id, self.peers.ask(node, &Fetch(id)).await);
+        let mut answers = stream::iter(missing.await.into_iter().rev()).map(ask).buffered(CONCURRENT_FETCHES);
+        while let Some((id, answer)) = answers.next().await {
+            match answer.ok()? {
                 Some(sheet) => self.archive.with(move |archive| archive.keep(&sheet)).await,
                 None => damaged.push(id),
             }

@@ -29,6 +29,7 @@ fn a_site_stands_alone_and_all_merges_when_the_link_returns() {
             node.api("nodes")["unreachable"].as_array().unwrap().contains(&lost.into())
         });
         assert_eq!(miss(node, "nothing"), Some(1013));
+        assert_eq!(node.metric("unreachable_sites"), 1);
     }
     assert_eq!(there.get(&format!("/hls/both/index.m3u8?tkn={}", token(SECRET, "PULL", "both"))).status, 503);
     assert_eq!(there.api("nodes?site=us")["partial"], false);

@@ -39,6 +39,9 @@ fn a_client_goes_to_the_nearest_site_that_is_up_and_there_to_a_node_with_its_str
     expect("192.0.2.1", "/other.invalid/@x", asked);
     expect("10.2.0.1", playlist, &us.nodes[1]);
 
+    let preflight = request("OPTIONS", asked.port, "/route/whep/a", &[]);
+    assert!(preflight.headers["access-control-allow-headers"].contains("content-type"));
+
     let mut viewer = us.nodes[1].pull("a");
     let with_room = format!("http://127.0.0.1:{}/{playlist}", us.nodes[0].port);
     eventually("the full node to be passed over", || {

@@ -167,3 +167,22 @@ fn a_root_that_hangs_is_replaced_and_crosses_no_more_when_it_wakes() {
     viewers[0].expect_fragments(1..3);
     viewers[1].expect_fragments([2]);
 }
+
+#[test]
+fn each_broadcast_that_the_application_hears_of_ends_when_a_publisher_moves() {
+    let application = WebServer::start(|_| (200, String::new()));
+    let hook = [("WEIR_STREAM_EVENTS_URL", &*application.url), ("WEIR_WEBHOOK_SECRET", "s"), ("WEIR_GRACE", "1s")];
+    let [eu, us] = Site::network([("eu", 1), ("us", 1)], &hook);
+    let broadcasts = |kind: &str| {
+        let events = application.calls().into_iter().map(|call| call.json()).filter(|event| event["type"] == kind);
+        std::collections::BTreeSet::from_iter(events.map(|event| event["data"]["broadcast"].to_string()))
+    };
+    let _first = eu.nodes[0].push("a");
+    eventually("the start", || broadcasts("stream.started").len() == 1);
+    let first = broadcasts("stream.started");
+    let mut second = us.nodes[0].push("a");
+    second.put(0);
+    eventually("the move", || broadcasts("stream.started").len() == 2 && broadcasts("stream.ended") == first);
+    second.say("CLOSE");
+    eventually("the end", || broadcasts("stream.ended") == broadcasts("stream.started"));
+}
