@@ -54,7 +54,31 @@ fn turn() -> [[f64; 4]; 2] {
     })
 }
 
-/// Each figure is the median of the turns.
+/// How many milliseconds a fragment takes that is sent as the node at the watching or the source's end of its link dies.
+fn takeovers() -> [f64; 2] {
+    let [mut eu, mut us] = Site::network([("eu", 2), ("us", 2)], &[]);
+    eu.door.route_to(&[eu.nodes[1].port]);
+    let mut publisher = eu.nodes[0].push("a");
+    thread::sleep(seconds(1));
+    let (_at_root, mut viewer) = (us.nodes[0].pull("a"), us.nodes[1].pull("a"));
+    let mut numbers = 0..;
+    let mut take_over = |kill: &mut dyn FnMut()| {
+        thread::sleep(seconds(3));
+        let (start, number) = (Instant::now(), numbers.next().unwrap());
+        kill();
+        publisher.put(number);
+        viewer.expect_fragments([number]);
+        start.elapsed().as_secs_f64() * 1000.0
+    };
+    let near = take_over(&mut || us.nodes[0].process.kill());
+    let far = take_over(&mut || {
+        eu.door.route_to(&[eu.nodes[0].port]);
+        eu.nodes[1].process.kill();
+    });
+    [near, far]
+}
+
+/// Each figure in the table is the median of the turns.
 pub fn table(turns: u8) -> String {
     let turns: Vec<_> = (0..turns).map(|_| turn()).collect();
     let row = |(place, name): (usize, &str)| {
@@ -67,5 +91,9 @@ pub fn table(turns: u8) -> String {
     };
     let rows: String = ["Another node of the source's site", "Another site"].into_iter().enumerate().map(row).collect();
     let head = "| Viewer on | First fragment, ms | Delay p50, ms | Delay p99, ms | Delay after 20 s, ms |";
-    format!("\n{head}\n|---|--:|--:|--:|--:|\n{rows}\n")
+    let [near, far] = takeovers();
+    let killed = format!(
+        "Viewers wait {near:.0} ms when their site's root is killed, and {far:.0} ms when the node that feeds it is."
+    );
+    format!("\n{head}\n|---|--:|--:|--:|--:|\n{rows}\n{killed}\n\n")
 }
