@@ -3,6 +3,8 @@
 
 conda_prefix="${XDG_CACHE_HOME:-$HOME/.cache}/weir/tools"
 PATH="$PATH:$conda_prefix/bin:/usr/sbin"
+python_packages="${conda_prefix%/*}/python"
+export PYTHONPATH="$python_packages${PYTHONPATH:+:$PYTHONPATH}"
 
 give_up() {
   echo "$1" >&2
@@ -31,6 +33,10 @@ has_nginx_rtmp() {
   has nginx && [[ -e /usr/lib/nginx/modules/ngx_rtmp_module.so ]]
 }
 
+has_cpix() {
+  has python3 && python3 -W ignore -c 'import cpix' 2>/dev/null
+}
+
 has_node_modules() {
   [[ web/node_modules/.package-lock.json -nt web/package-lock.json ]]
 }
@@ -47,6 +53,7 @@ missing_from_apt() {
   missing cc:gcc redis-server:redis-server ffmpeg:ffmpeg curl:curl chromium:chromium node:nodejs npm:npm python3:python3 \
     script:bsdutils nginx:nginx-light ip:iproute2 nft:nftables turnserver:coturn shellcheck:shellcheck luacheck:lua-check \
     srt-live-transmit:srt-tools openssl:openssl haproxy:haproxy faketime:faketime
+  { has python3 && python3 -m pip --version &>/dev/null; } || echo python3-pip
   has_nginx_rtmp || echo libnginx-mod-rtmp
   has_gstreamer || printf '%s\n' gstreamer1.0-{tools,libav,rtsp,plugins-{base,good,bad,ugly}} glib-networking
 }
@@ -63,6 +70,7 @@ how_to_install() {
   mapfile -t packages < <(missing_from_apt)
   ((${#packages[@]} == 0)) || echo "  sudo apt-get install ${packages[*]}"
   has_node_modules || echo "  npm --prefix web ci"
+  has_cpix || echo "  python3 -m pip install --upgrade --target ${python_packages@Q} cpix==1.4.1"
   mapfile -t packages < <(missing_from_conda)
   if ((${#packages[@]})); then
     echo "  micromamba $(conda_action) --prefix ${conda_prefix@Q} --channel conda-forge ${packages[*]@Q}"
@@ -101,4 +109,5 @@ install_tools() {
   install_from_apt || echo "apt-get failed" >&2
   install_from_conda || echo "conda failed" >&2
   has_node_modules || ! has npm || npm --prefix web ci --no-audit --no-fund || echo "npm failed" >&2
+  has_cpix || python3 -m pip install --quiet --upgrade --target "$python_packages" cpix==1.4.1 || echo "pip failed" >&2
 }

@@ -149,7 +149,11 @@ impl BanList {
 
     async fn follow(self, node: Arc<NodeContext>) {
         // A directory that has come back empty has the bans and the other nodes only once it is settled.
-        while !(self.table.is_synced() && node.rules.is_synced() && node.cluster.is_settled()) {
+        while !(self.table.is_synced()
+            && node.rules.is_synced()
+            && node.key_salts.table().is_synced()
+            && node.cluster.is_settled())
+        {
             sleep(SYNC_CHECK_INTERVAL).await;
         }
         let mut changes = self.table.changes();

@@ -123,6 +123,16 @@ crate::settings!(Settings {
     stream_events_url: Option<HttpUrl> = "stream_events.url", "";
     /// Signs the calls to both of these
     webhook_secret: Option<Secret> = "webhook.secret", "";
+    /// A database of countries in MaxMind's format, for rules with `countries`; read again when it changes
+    geoip_file: Option<PathBuf> = "geoip.file", "";
+    /// How long an encrypted stream keeps one key; the same on every node
+    drm_key_period: Duration = "drm.key_period", "1h";
+    /// The CPIX server that has the keys for `cbcs`; unset, the nodes make them and serve ClearKey
+    drm_cpix_url: Option<HttpUrl> = "drm.cpix_url", "";
+    /// The Authorization header to send to it
+    drm_cpix_authorization: Option<Secret> = "drm.cpix_authorization", "";
+    /// The DRM systems that it is asked for
+    drm_systems: String = "drm.systems", "widevine,playready,fairplay";
     /// How long usage is kept; 0s keeps none
     usage_retention: Retention = "usage.retention", "35d";
     /// The finest step of usage in time; the same on every node

@@ -66,6 +66,10 @@ impl Settings {
                 self.admin_read_token.is_some() && self.admin_token.is_none(),
                 "admin.read_token limits nobody while the API is open; set WEIR_ADMIN_TOKEN too",
             ),
+            (
+                self.drm_key_period.as_secs() == 0 || self.drm_key_period.subsec_nanos() > 0,
+                "drm.key_period must be whole seconds, such as 1h",
+            ),
             (self.jwks_refresh.as_secs() == 0, "jwks.refresh must be at least 1s"),
             (self.jwks_url.is_some() && self.jwks_file.is_some(), "set jwks.url or jwks.file, not both"),
             (

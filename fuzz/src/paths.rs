@@ -12,6 +12,7 @@ pub fn paths(input: &[u8]) -> bool {
     let is_understood = |path: &str| {
         let streams = [
             paths::hls(path).map(|(stream, _)| stream),
+            paths::license(path),
             paths::dash(path).map(|(stream, _)| stream),
             paths::recorder(path).map(|(channel, ..)| channel),
             paths::frames(path).map(|(FramesRoute::Description(stream) | FramesRoute::Media(stream, _))| stream),

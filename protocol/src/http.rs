@@ -12,13 +12,20 @@ pub struct Sender<'a> {
     pub playback_id: &'a [u8],
     /// The last lines of `X-Forwarded-For`, after empty ones if there are fewer.
     pub forwarded: [&'a [u8]; 4],
+    /// The name by which it knows the node.
+    pub host: &'a [u8],
 }
 
 impl<'a> Sender<'a> {
     pub fn read<I: Iterator<Item = &'a [u8]>>(values: impl Fn(&'static str) -> I) -> Self {
         let first = |name| values(name).next().unwrap_or_default();
         let forwarded = values("x-forwarded-for").fold([&[][..]; 4], |[_, a, b, c], line| [a, b, c, line]);
-        Self { user_agent: first("user-agent"), playback_id: first("x-playback-session-id"), forwarded }
+        Self {
+            user_agent: first("user-agent"),
+            playback_id: first("x-playback-session-id"),
+            forwarded,
+            host: first("host"),
+        }
     }
 }
 

@@ -8,6 +8,7 @@ pub mod control;
 pub mod dash;
 mod datagrams;
 mod digest;
+pub mod encryption;
 pub mod files;
 pub mod fragments;
 pub mod hls;

@@ -3,14 +3,26 @@
 use crate::{
     control::Name,
     dash::Reader,
-    hls::{DatedName, FileName, Format, Rendition, Variant},
+    encryption::{ContentKey, KeyId, Scheme},
+    hls::{DatedName, FileName, Format, Prefix, Rendition, Variant},
     recordings::{MediaName, RecordingId},
     ws_frames::Container,
 };
 
+#[derive(Clone, Copy)]
+pub enum HlsFile {
+    /// With the key that it is encrypted with.
+    Named(Option<KeyId>, FileName),
+    Key(KeyId),
+}
+
 /// The stream and the file.
-pub fn hls(path: &str) -> Option<(&str, FileName)> {
+pub fn hls(path: &str) -> Option<(&str, HlsFile)> {
     let (stream, name) = path.strip_prefix("/hls/")?.rsplit_once('/')?;
+    let (key, name) = match KeyId::split(name) {
+        (Some(key), ContentKey::SUFFIX) => return Some((stream, HlsFile::Key(key))),
+        other => other,
+    };
     // `{channel}/{id}/master.m3u8` may be a stored file.
     let is_publish = || {
         stream
@@ -23,7 +35,9 @@ pub fn hls(path: &str) -> Option<(&str, FileName)> {
         FileName::Live | FileName::LiveSegment(_) => !stream.ends_with("%2Flive.m3u8"),
         _ => false,
     };
-    FileName::parse(name).filter(|file| !is_stored(file)).map(|file| (stream, file))
+    let file = FileName::parse(name)
+        .filter(|file| !is_stored(file) && (key.is_none() || file.is_media() && !file.is_text()))?;
+    Some((stream, HlsFile::Named(key, file)))
 }
 
 #[derive(Clone, Copy)]
@@ -32,21 +46,27 @@ pub enum DashFile {
     First,
     Manifest(Format),
     /// With shared URLs. A template has no room for each segment's signature, so the player is sent on to that.
-    Segment(Variant, DatedName),
+    Segment(Prefix, Variant, DatedName),
 }
 
 /// The stream and the file.
 pub fn dash(path: &str) -> Option<(&str, DashFile)> {
     let (stream, name) = path.strip_prefix("/dash/")?.rsplit_once('/')?;
+    let (key, name) = KeyId::split(name);
     let file = match (name.strip_suffix(".mpd"), FileName::parse(name)) {
         (Some("manifest"), _) => DashFile::First,
         (Some(format), _) => {
             DashFile::Manifest(Format::parse(format).filter(|own| matches!(own, Format::Cmaf { .. }))?)
         }
-        (_, Some(FileName::Dated(variant, name))) => DashFile::Segment(variant, name),
+        (_, Some(FileName::Dated(variant, name))) => DashFile::Segment(Prefix(key), variant, name),
         _ => return None,
     };
     Some((stream, file))
+}
+
+/// The stream whose ClearKey licenses are asked for.
+pub fn license(path: &str) -> Option<&str> {
+    path.strip_prefix("/dash/")?.strip_suffix("/license")
 }
 
 /// A file that lists others.
@@ -63,8 +83,20 @@ pub enum RecordingList {
 pub enum RecordingFile {
     List(RecordingList),
     Manifest,
-    Media(MediaName),
+    Media(Option<KeyId>, MediaName),
+    Key(KeyId),
     Mp4,
+}
+
+impl RecordingFile {
+    /// Whether a recording has this file while it is encrypted.
+    pub fn goes_with(&self, scheme: Scheme) -> bool {
+        match self {
+            Self::Manifest => scheme == Scheme::Cbcs,
+            Self::Media(_, MediaName::Ts(..)) => scheme == Scheme::Aes128,
+            _ => true,
+        }
+    }
 }
 
 pub fn recording(path: &str) -> Option<(RecordingId, RecordingFile)> {
@@ -75,7 +107,10 @@ pub fn recording(path: &str) -> Option<(RecordingId, RecordingFile)> {
         Some((id, name)) if let Some(stem) = name.strip_suffix(".m3u8") => {
             (id, RecordingFile::List(RecordingList::Playlist(Some(Rendition::parse(stem)?))))
         }
-        Some((id, name)) => (id, RecordingFile::Media(MediaName::parse(name)?)),
+        Some((id, name)) => match KeyId::split(name) {
+            (Some(key), ContentKey::SUFFIX) => (id, RecordingFile::Key(key)),
+            (key, name) => (id, RecordingFile::Media(key, MediaName::parse(name)?)),
+        },
         None => (path.strip_suffix(".mp4")?, RecordingFile::Mp4),
     };
     Some((id.parse().ok()?, file))

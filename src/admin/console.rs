@@ -89,7 +89,7 @@ pub async fn site(admin: web::Data<Admin>, access: web::ReqData<Access>) -> Json
 enum Purpose {
     Play,
     Publish,
-    /// A channel's key, which does not expire
+    /// A channel's current key, which does not expire
     Key,
 }
 
@@ -120,7 +120,13 @@ pub async fn sign(admin: web::Data<Admin>, Json(request): Json<TokenRequest>) ->
         Purpose::Play if keys.is_open(Action::Play) => None,
         Purpose::Play => keys.sign(Action::Play, &request.stream, expires),
         Purpose::Publish => keys.sign(Action::Publish, &request.stream, expires),
-        Purpose::Key => keys.channel_key(&channel()?),
+        Purpose::Key => {
+            let channel = channel()?;
+            if !admin.node.informed.initialized() {
+                return Err(weir_core::CloseReason::from(weir_protocol::auth::Denied::Uninformed).into());
+            }
+            keys.channel_key(&channel, &admin.node.key_salts.of(&channel))
+        }
     };
     Ok(Json(Token { token }))
 }

@@ -10,6 +10,7 @@ pub mod health;
 mod inserts;
 mod inspect;
 mod jobs;
+mod keys;
 mod lists;
 mod load;
 mod local;
@@ -132,6 +133,7 @@ fn routes(config: &mut web::ServiceConfig) {
         .service(resource("/api/v1/nodes/{id}/kill", "POST").post(console::kill))
         .service(resource("/api/v1/channels", "GET").get(channels::channels))
         .service(resource("/api/v1/channels/{id}", "DELETE").delete(channels::close))
+        .service(resource("/api/v1/channels/{id}/key", "POST").post(keys::replace))
         .service(resource("/api/v1/servers", "GET").get(channels::servers))
         .service(resource("/api/v1/encoders", "GET").get(channels::encoders))
         .service(resource("/api/v1/jobs", "GET").get(jobs::jobs))

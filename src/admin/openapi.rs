@@ -10,7 +10,8 @@ use utoipa::{
 };
 
 use super::{
-    actions, bans, channels, console, events, health, inserts, inspect, jobs, lists, recordings, rules, sites, usage,
+    actions, bans, channels, console, events, health, inserts, inspect, jobs, keys, lists, recordings, rules, sites,
+    usage,
 };
 use weir_core::http::{PROBLEM_TYPE, Problem};
 
@@ -22,7 +23,7 @@ use weir_core::http::{PROBLEM_TYPE, Problem};
         bans::list, bans::add, bans::lift, usage::json, usage::csv,
         inserts::cue, inserts::metadata, inserts::subtitle,
         actions::end_stream, actions::kick_session, actions::drain_node,
-        channels::channels, channels::servers, channels::encoders, jobs::jobs, channels::close,
+        channels::channels, channels::servers, channels::encoders, jobs::jobs, channels::close, keys::replace,
         recordings::list, recordings::get, recordings::delete,
         recordings::give_up,
         rules::list, rules::get, rules::put, rules::delete,

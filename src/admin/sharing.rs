@@ -1,4 +1,4 @@
-//! Gets a change of the rules or the bans to the other nodes while Redis is away, or says that it could not.
+//! Gets a change of the rules, the bans or the keys to the other nodes while Redis is away, or says that it could not.
 
 use std::sync::Arc;
 
@@ -13,6 +13,7 @@ use super::Admin;
 pub(super) enum Shared {
     Rules,
     Bans,
+    KeySalts,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -51,6 +52,7 @@ impl Admin {
         match shared {
             Shared::Rules => self.node.rules.table(),
             Shared::Bans => self.bans.table(),
+            Shared::KeySalts => self.node.key_salts.table(),
         }
     }
 }

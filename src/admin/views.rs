@@ -182,7 +182,7 @@ pub struct RuleView {
     #[schema(read_only)]
     pub origin: String,
     /// `match`, and any of `record`, `retention`, `dvr`, `renditions`, `previews`, `source`, `on_demand`, `loop`,
-    /// `restream`, `silent_audio`, `backup`, and `start` and `end` in RFC 3339.
+    /// `restream`, `silent_audio`, `backup`, `encryption`, `clear_pictures`, `countries`, and `start` and `end` in RFC 3339.
     #[serde(flatten)]
     pub fields: std::collections::BTreeMap<String, serde_json::Value>,
 }

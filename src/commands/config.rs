@@ -4,7 +4,11 @@ use std::path;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use weir_config::{Capacity, Loaded, Origin, Settings, Sources};
-use weir_core::{access::jwks, ffmpeg::Ffmpeg};
+use weir_core::{
+    access::{countries, jwks},
+    content_keys,
+    ffmpeg::Ffmpeg,
+};
 use weir_protocol::control::{Profile, Resolution};
 
 use super::terminal::print;
@@ -28,6 +32,8 @@ pub fn run(sources: &Sources) -> Result<()> {
         check_certificate(settings),
         check_ffmpeg(&loaded),
         jwks::check_file(settings),
+        countries::check_file(settings),
+        content_keys::check_settings(settings),
         check_data_dir(settings),
     ];
     let faults: Vec<_> = checks.into_iter().filter_map(Result::err).map(|error| format!("{error:#}")).collect();

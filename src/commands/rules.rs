@@ -79,6 +79,15 @@ struct Fields {
     /// A stream or a stored file that stands in; may be repeated
     #[arg(long, value_name = "NAME")]
     backup: Option<Vec<String>>,
+    /// aes-128 or cbcs
+    #[arg(long, value_name = "SCHEME")]
+    encryption: Option<String>,
+    /// Give out an encrypted stream's pictures
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
+    clear_pictures: Option<bool>,
+    /// Where viewers may be, such as DE,AT
+    #[arg(long, value_name = "CODES")]
+    countries: Option<String>,
     /// The rule holds from then on, such as 2030-05-01T20:00:00Z
     #[arg(long, value_name = "DATE")]
     start: Option<String>,

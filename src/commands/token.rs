@@ -33,7 +33,7 @@ enum TokenAction {
     Publish,
     #[value(alias = "pull")]
     Play,
-    /// The key with which OBS or a browser publishes on a channel; it does not expire
+    /// The key with which OBS or a browser publishes on a channel, until the admin API replaces it
     Key,
 }
 
@@ -50,7 +50,7 @@ pub fn run(args: &Args, settings: &Settings) -> Result<()> {
         TokenAction::Publish => (Action::Publish, "PUSH_SECRET"),
         TokenAction::Play => (Action::Play, "PULL_SECRET"),
         TokenAction::Key => {
-            let key = keyring(settings).channel_key(&args.stream.as_str().parse()?);
+            let key = keyring(settings).channel_key(&args.stream.as_str().parse()?, "");
             return print(&key.context("there is no secret to derive it from; set WEIR_SECRET or PUSH_SECRET")?);
         }
     };

@@ -149,6 +149,7 @@ impl Server {
             access: Access::new(node.clone(), gate.clone()),
             clients: Clients::new(node.clone(), sessions.clone(), limiter.clone()),
             downloads: Downloads::new(gate.clone(), audience, sessions.clone()),
+            keys: weir_core::content_keys::ContentKeys::start(node.clone(), gate.homes.clone())?,
             media: media.clone(),
             runtime: Runtime::new(node.clone()),
             peers: node.peers.clone(),

@@ -5,6 +5,7 @@ mod agreement;
 mod application;
 mod bans;
 mod billing;
+mod restrictions;
 mod tokens;
 mod usage;
 mod viewers;

@@ -39,6 +39,7 @@ files!(
     console_truth,
     dash,
     demo,
+    encryption,
     hls,
     live,
     manual,

@@ -5,6 +5,7 @@ mod coordinator;
 mod encoder;
 mod events;
 mod faults;
+mod keys;
 mod ladder;
 mod limits;
 mod ordinary;

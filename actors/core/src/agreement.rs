@@ -18,6 +18,7 @@ use weir_protocol::{
 use crate::task;
 
 pub const BUCKET: &str = "s3.bucket";
+pub(crate) const KEY_SERVER: &str = "drm.cpix_url";
 const PLAY_VERIFICATION: &str = "play_verification.url";
 const KEY_VERIFICATION: &str = "key_verification.url";
 /// These must agree within a site only.
@@ -46,6 +47,13 @@ pub fn shared_settings(settings: &Settings) -> SharedSettings {
             "site.peers",
             Some(settings.site_peers.0.iter().map(|url| url.as_str()).collect())
                 .filter(|urls: &String| !urls.is_empty()),
+        ),
+        (KEY_SERVER, url(&settings.drm_cpix_url)),
+        ("geoip.file", flag(settings.geoip_file.is_some())),
+        // Left out at its default, which nodes that cannot encrypt then agree with.
+        (
+            "drm.key_period",
+            Some(settings.drm_key_period.as_secs()).filter(|own| *own != 3600).map(|own| own.to_string()),
         ),
         ("usage.period", Some(settings.usage_period.as_secs().to_string())),
         ("usage.retention", Some(settings.usage_retention.0.as_secs().to_string())),

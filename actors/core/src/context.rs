@@ -20,7 +20,8 @@ use weir_protocol::{
 
 use crate::{
     agreement::Agreement, budget::Budget, clock, demands::Demands, drain::Drain, encoders::Encoders, feed::Storage,
-    ffmpeg::Ffmpeg, ledger::Ledger, metrics::Metrics, peers::Peers, rules::Rules, sites::Sites, subscriber::OpenFiles,
+    ffmpeg::Ffmpeg, key_salts::KeySalts, ledger::Ledger, metrics::Metrics, peers::Peers, rules::Rules, sites::Sites,
+    subscriber::OpenFiles,
 };
 
 /// The current keys. They are replaced when a secret is rotated.
@@ -36,6 +37,7 @@ pub struct NodeContext {
     pub keys: Keys,
     pub agreement: Agreement,
     pub rules: Rules,
+    pub key_salts: KeySalts,
     /// Set once the node knows its cluster's bans, rules and guards. Until then it lets nobody in.
     pub informed: SetOnce<()>,
     pub metrics: Metrics,
@@ -62,6 +64,7 @@ impl NodeContext {
             agreement: Agreement::start(&cluster, keys.clone()),
             keys,
             rules: Rules::start(&settings, &cluster),
+            key_salts: KeySalts::start(&settings, &cluster),
             informed: SetOnce::new(),
             peers: Peers::new(cluster.clone(), sites.clone()),
             sites,

@@ -14,6 +14,7 @@ use prometheus_client::registry::Registry;
 use weir_config::{Loaded, Section, SettingsGroup};
 
 use crate::{
+    content_keys::ContentKeys,
     handles::{Access, Clients, Downloads, Media, Runtime},
     http::{Get, Problem, Reply},
     ingest::StreamingServers,
@@ -68,6 +69,7 @@ pub struct Handles {
     pub access: Access,
     pub clients: Clients,
     pub downloads: Downloads,
+    pub keys: ContentKeys,
     pub media: Media,
     pub runtime: Runtime,
     pub peers: Peers,

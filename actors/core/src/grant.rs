@@ -1,6 +1,8 @@
 //! Proofs that a check has passed. No other crate can make one, so no face can forget to ask.
 
-use weir_protocol::{StreamId, auth::origin_of, control::Name, recordings::RecordingId, rules::Terms};
+use weir_protocol::{
+    StreamId, auth::origin_of, control::Name, encryption::Scheme, recordings::RecordingId, rules::Terms,
+};
 
 use crate::{
     access::{Admission, Player},
@@ -80,6 +82,16 @@ impl PlayGrant {
     /// Opens only the publish with this id, and ends with that.
     pub fn for_publish(self, id: Name) -> Self {
         Self { publish: Some(OnePublish::Named(id).into()), ..self }
+    }
+
+    /// How the stream's media must be encrypted for this viewer.
+    pub fn encryption(&self) -> Option<Scheme> {
+        self.admission.encryption
+    }
+
+    /// Whether no cache may give its answers to anyone else.
+    pub fn is_personal(&self) -> bool {
+        self.admission.is_personal
     }
 
     pub fn admission(&self) -> &Admission {

@@ -57,6 +57,7 @@ pub struct Metrics {
     pub(crate) converters: Gauge,
     pub(crate) conversion_failures: Counter,
     pub(crate) jwks_failures: Counter,
+    pub(crate) key_server_failures: Counter,
     pub(crate) play_verification_failures: Counter,
     pub(crate) stream_event_failures: Counter,
     pub webhook_failures: Counter,
@@ -92,6 +93,7 @@ impl Metrics {
             ("takeovers", "Publishers replaced by another", &self.takeovers),
             ("conversion_failures", "Converters that gave up, or lost their ffmpeg", &self.conversion_failures),
             ("jwks_failures", "Times that the public keys could not be fetched or read", &self.jwks_failures),
+            ("key_server_failures", "Times that the CPIX server gave no usable key", &self.key_server_failures),
             (
                 "play_verification_failures",
                 "Viewers on whom the application gave no verdict",

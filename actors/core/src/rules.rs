@@ -17,7 +17,7 @@ use weir_protocol::{
     rules::{BadRule, MAX_RULES, NamedRule, Origin, Policy, Rule, RuleSet},
 };
 
-use crate::clock;
+use crate::{clock, context::keyring};
 
 /// The cluster's time may be set while a rule's start is waited for.
 const LONGEST_WAIT: Duration = Duration::from_secs(1);
@@ -29,8 +29,8 @@ pub enum RuleError {
     InFile,
     #[error(transparent)]
     Bad(#[from] BadRule),
-    #[error("record: {0}")]
-    WouldBeLost(&'static str),
+    #[error("{0}")]
+    Lacking(String),
     #[error("too many rules: {0}")]
     Full(#[from] TableFull),
 }
@@ -38,7 +38,7 @@ pub enum RuleError {
 pub struct Rules {
     table: Replicated,
     from_settings: RuleSet,
-    may_record: Result<(), &'static str>,
+    lacks: Lacks,
     current: Mutex<Current>,
 }
 
@@ -50,11 +50,42 @@ struct Current {
     valid: Range<SystemTime>,
 }
 
+/// What a node's settings lack for some of a rule's fields.
+struct Lacks {
+    storage: Option<&'static str>,
+    database: bool,
+    secret: bool,
+}
+
+impl Lacks {
+    fn of(settings: &Settings) -> Self {
+        Self {
+            storage: settings.may_record().err(),
+            database: settings.geoip_file.is_none(),
+            secret: settings.redis_url.is_some() && keyring(settings).content_secrets().is_empty(),
+        }
+    }
+
+    /// The error names the field and the remedy.
+    fn check(&self, policy: &Policy) -> Result<(), String> {
+        match self.storage {
+            Some(remedy) if policy.record == Some(true) => Err(format!("record: {remedy}")),
+            _ if self.database && policy.has_countries() => {
+                Err("countries: there is no database to tell them by; set WEIR_GEOIP_FILE".into())
+            }
+            _ if self.secret && policy.encrypts() => {
+                Err("encryption: the nodes share no secret to make keys from; set WEIR_SECRET or CONTROL_SECRET".into())
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
 /// The error names the rule and its field.
 pub fn from_settings(settings: &Settings) -> Result<RuleSet, String> {
     let rules = settings.rules.as_ref().map_or(Ok(RuleSet::default()), |text| RuleSet::of_setting(text.expose()))?;
-    if let Some(named) = rules.all().iter().find(|named| named.rule.policy.record == Some(true)) {
-        settings.may_record().map_err(|remedy| format!("rules, {}: record: {remedy}", named.name))?;
+    for named in rules.all() {
+        Lacks::of(settings).check(&named.rule.policy).map_err(|remedy| format!("rules, {}: {remedy}", named.name))?;
     }
     Ok(rules)
 }
@@ -67,7 +98,7 @@ impl Rules {
         changes.mark_changed();
         let from_settings = from_settings(settings).unwrap_or_default();
         let current = Current { changes, rules: Arc::default(), valid: SystemTime::UNIX_EPOCH..SystemTime::UNIX_EPOCH };
-        Self { table, from_settings, may_record: settings.may_record(), current: current.into() }
+        Self { table, from_settings, lacks: Lacks::of(settings), current: current.into() }
     }
 
     pub fn current(&self) -> Arc<RuleSet> {
@@ -129,9 +160,7 @@ impl Rules {
     pub async fn put(&self, name: Name, value: &Value) -> Result<NamedRule, RuleError> {
         self.check_origin(name.as_str())?;
         let named = NamedRule { name, origin: Origin::Api, rule: Rule::parse(value)? };
-        if named.rule.policy.record == Some(true) {
-            self.may_record.map_err(RuleError::WouldBeLost)?;
-        }
+        self.lacks.check(&named.rule.policy).map_err(RuleError::Lacking)?;
         self.check_with(named.name.as_str(), Some(&named))?;
         self.table.put(named.name.as_str(), named.rule.fields.clone().into(), None).await?;
         Ok(named)

@@ -20,6 +20,7 @@ mod parameter_sets;
 pub(crate) mod parsed;
 pub mod sei;
 pub(crate) mod slice;
+pub(crate) mod slice_data;
 pub mod standalone;
 pub(crate) mod sync_frame;
 pub(crate) mod vpx;

@@ -1,6 +1,7 @@
 //! MP4 (ISO/IEC 14496-12). It is written in fragments of one frame, in CMAF parts or as one file, and read in any form.
 
 mod boxes;
+mod cbcs;
 mod demuxer;
 mod edits;
 mod entry;
@@ -17,6 +18,7 @@ mod track_index;
 mod write;
 
 pub(crate) use boxes::header;
+pub use cbcs::Cbcs;
 pub use demuxer::Mp4Demuxer;
 pub(crate) use entry::{Entry, MAX_ENTRIES};
 pub use file_index::{Chunk, FileIndex, file_tracks};

@@ -46,6 +46,9 @@ pub struct Identity {
     /// An edge has signed it for itself.
     #[serde(default)]
     pub is_edge: bool,
+    /// It holds only for some addresses.
+    #[serde(default)]
+    pub is_bound: bool,
 }
 
 /// Tokens of one stream may carry other claims of any type under the names that are values here.
@@ -112,6 +115,7 @@ impl Claims {
                 expires: written.exp,
                 max_viewers: written.max_viewers,
                 is_edge: written.weir_edge == Some(Value::Bool(true)),
+                is_bound: written.bound_address.is_some(),
             }
             .into(),
             issuers: texts(written.iss),

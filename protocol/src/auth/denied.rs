@@ -39,6 +39,14 @@ pub enum Denied {
     TooManyViewers,
     #[error("the application has refused this viewer")]
     ByApplication,
+    #[error("the stream is encrypted, and plays only as HLS or DASH")]
+    Encrypted,
+    #[error("the stream is not available in this country")]
+    Country,
+    #[error("the stream is available only in some countries, and that of this address is not known")]
+    UnknownCountry,
+    #[error("this node has no database of countries, which the stream's rule needs; try again")]
+    Unlocated,
     #[error("the application did not answer; try again")]
     Unverified,
     #[error("the identity provider's keys are not known yet; try again")]
@@ -54,11 +62,23 @@ pub enum Denied {
 impl Denied {
     /// Whether the same request may pass a moment later.
     pub fn is_temporary(self) -> bool {
-        matches!(self, Self::Unverified | Self::NoKeys | Self::Unguarded | Self::Uncounted | Self::Uninformed)
+        matches!(
+            self,
+            Self::Unverified | Self::NoKeys | Self::Unguarded | Self::Uncounted | Self::Uninformed | Self::Unlocated
+        )
     }
 
     /// Whether the client is refused for something else than what its token says.
     pub fn is_forbidden(self) -> bool {
-        matches!(self, Self::PublishingOff | Self::Banned | Self::TooManyViewers | Self::ByApplication)
+        matches!(
+            self,
+            Self::PublishingOff
+                | Self::Banned
+                | Self::TooManyViewers
+                | Self::ByApplication
+                | Self::Encrypted
+                | Self::Country
+                | Self::UnknownCountry
+        )
     }
 }

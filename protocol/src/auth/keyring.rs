@@ -81,20 +81,36 @@ impl Keyring {
         self.public.iter().for_each(|keys| keys.forget_verified());
     }
 
-    /// The key with which a streamer publishes on a channel. It lasts as long as the publish secret.
-    pub fn channel_key(&self, channel: &Name) -> Option<String> {
-        self.channel_keys(channel).next()
+    /// The key with which a streamer publishes on a channel. It lasts as long as the publish secret and the salt, which
+    /// is empty until the key is first replaced.
+    pub fn channel_key(&self, channel: &Name, salt: &str) -> Option<String> {
+        self.channel_keys(channel, salt).next()
     }
 
     /// For a coordinator that has no application to ask.
-    pub fn check_key(&self, channel: &Name, key: &Name) -> Result<(), Denied> {
-        let is_valid = self.channel_keys(channel).any(|valid| valid.as_bytes().ct_eq(key.as_str().as_bytes()).into());
+    pub fn check_key(&self, channel: &Name, salt: &str, key: &Name) -> Result<(), Denied> {
+        let is_valid =
+            self.channel_keys(channel, salt).any(|valid| valid.as_bytes().ct_eq(key.as_str().as_bytes()).into());
         let is_open = self.is_open(Action::Publish) && !self.elsewhere.checks_keys;
         if is_valid || is_open { Ok(()) } else { Err(Denied::Signature) }
     }
 
-    fn channel_keys(&self, channel: &Name) -> impl Iterator<Item = String> {
-        self.push.iter().chain(&self.jwt).filter_map(move |secret| mac(secret, &format!("channel:{channel}")))
+    fn channel_keys(&self, channel: &Name, salt: &str) -> impl Iterator<Item = String> {
+        let text = format!("channel{salt}:{channel}");
+        self.push.iter().chain(&self.jwt).filter_map(move |secret| mac(secret, &text))
+    }
+
+    /// Those that the keys of encrypted streams are derived from. The first makes new ones.
+    pub fn content_secrets(&self) -> &[String] {
+        [&self.pull, &self.jwt, &self.control, &self.push]
+            .into_iter()
+            .find(|set| !set.is_empty())
+            .map_or(&[], Vec::as_slice)
+    }
+
+    /// Whether an edge has signed the token for itself. It is read also where playing needs none.
+    pub fn is_edge(&self, stream: &StreamId, shown: Shown<'_>) -> bool {
+        self.opens(Action::Play, stream, shown).is_ok_and(|identity| identity.is_edge)
     }
 
     /// What opens one file of a stream for anyone. `None` if playing needs no token.

@@ -5,7 +5,10 @@ use std::fmt::{self, Write};
 use weir_media::{Kind, MILLISECOND, Micros, ROUNDING, SECOND, VideoRange, checksum, mp4};
 
 use super::periods::{Period, Representation, Timeline, periods};
-use crate::hls::date_time as date;
+use crate::{
+    encryption::{ContentKey, Schedule, clear_key, cpix},
+    hls::{Prefix, date_time as date},
+};
 
 /// How far behind a low-latency player stays. It may hear of a segment a second after that began.
 const LOW_LATENCY: Micros = 1600 * MILLISECOND;
@@ -49,18 +52,23 @@ impl fmt::Display for Seconds {
 }
 
 /// Without `live`, it is a finished recording's. `None` while no period has a whole segment.
-pub fn write_manifest(representations: &[Representation<'_>], live: Option<Live>) -> Option<String> {
+pub fn write_manifest(
+    representations: &[Representation<'_>],
+    live: Option<Live>,
+    keys: Option<&Schedule>,
+) -> Option<String> {
     let end = representations.iter().filter_map(Representation::end).max()?;
     let from = live.and_then(|live| live.depth).map_or(Micros::MIN, |depth| end.saturating_sub(depth));
-    let periods = periods(representations, from);
+    let periods = periods(representations, from, keys, live.is_some_and(|live| live.delay.is_none()));
     let first = periods.first()?.timelines.iter().filter_map(|timeline| timeline.segments.first()).min()?.0;
-    let mut writer = Writer { text: String::new(), live, zero: if live.is_some() { 0 } else { first }, end };
+    let mut writer = Writer { text: String::new(), live, keys, zero: if live.is_some() { 0 } else { first }, end };
     // Only a date beyond the year 9999 fails.
     writer.manifest(&periods).ok().map(|()| writer.text)
 }
 
-/// Passes a token on to each URL without a query, and tells the player where to ask from now on. Both are URL-encoded.
-pub fn personalize(manifest: &str, query: Option<&str>, location: Option<&str>) -> String {
+/// Passes a token on to each URL without a query, and tells the player where to ask from now on, and where for ClearKey's
+/// licenses. All are URL-encoded.
+pub fn personalize(manifest: &str, query: Option<&str>, location: Option<&str>, licenses: Option<&str>) -> String {
     let mut text = match query {
         Some(query) => {
             manifest.replace(".m4s\"", &format!(".m4s?{query}\"")).replace(".mp4\"", &format!(".mp4?{query}\""))
@@ -70,18 +78,22 @@ pub fn personalize(manifest: &str, query: Option<&str>, location: Option<&str>) 
     if let Some((location, (head_end, _))) = location.zip(text.match_indices('\n').nth(1)) {
         text.insert_str(head_end, &format!("\n<Location>{}</Location>", location.replace('&', "&amp;")));
     }
-    text
+    match licenses {
+        Some(url) => text.replace(clear_key::NO_URL, &format!("<dashif:Laurl>{url}</dashif:Laurl>")),
+        None => text,
+    }
 }
 
-struct Writer {
+struct Writer<'a> {
     text: String,
     live: Option<Live>,
+    keys: Option<&'a Schedule>,
     /// Where the presentation begins and ends on the clock of the frames.
     zero: Micros,
     end: Micros,
 }
 
-impl Writer {
+impl<'a> Writer<'a> {
     fn manifest(&mut self, periods: &[Period<'_>]) -> fmt::Result {
         let timelines = periods.iter().flat_map(|period| &period.timelines);
         let expected = timelines.clone().next_back().map_or(SECOND, Timeline::expected);
@@ -89,6 +101,7 @@ impl Writer {
         let longest = longest.max(self.live.map(|live| live.target + ROUNDING)).unwrap_or(SECOND);
         let text = &mut self.text;
         text.push_str("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<MPD xmlns=\"urn:mpeg:dash:schema:mpd:2011\"");
+        text.extend(self.keys.map(|_| cpix::NAMESPACES));
         text.push_str(r#" profiles="urn:mpeg:dash:profile:isoff-live:2011""#);
         write!(text, r#" minBufferTime="PT1S" maxSegmentDuration="{}""#, Seconds(longest + MILLISECOND))?;
         match self.live {
@@ -125,7 +138,7 @@ impl Writer {
 
     fn period(&mut self, period: &Period<'_>) -> fmt::Result {
         let start = period.start.max(self.zero) / MILLISECOND * MILLISECOND;
-        writeln!(self.text, r#"<Period id="{}" start="{}">"#, period.start, Seconds(start - self.zero))?;
+        writeln!(self.text, r#"<Period id="{}" start="{}">"#, period.id, Seconds(start - self.zero))?;
         self.cues(&period.timelines[0], start)?;
         // A player switches freely between the pictures of one codec and range, and never between sounds.
         let is_alike = |one: &Timeline<'_>, other: &Timeline<'_>| {
@@ -165,7 +178,13 @@ impl Writer {
         text.write_str("</EventStream>\n")
     }
 
+    /// Subtitles have none.
+    fn key_of(&self, timeline: &Timeline<'_>) -> Option<&'a ContentKey> {
+        self.keys.filter(|_| timeline.cmaf.track.kind() != Kind::Meta)?.at(Some(timeline.cmaf.time))
+    }
+
     fn open_set(&mut self, id: usize, set: &[Timeline<'_>], is_main: bool, carries_tags: bool) -> fmt::Result {
+        let key = self.key_of(&set[0]);
         let (text, track) = (&mut self.text, &set[0].cmaf.track);
         let is_text = track.kind() == Kind::Meta;
         let (content, mime) =
@@ -175,6 +194,11 @@ impl Writer {
         language.iter().try_for_each(|language| write!(text, r#" lang="{language}""#))?;
         text.extend(set.iter().all(|timeline| timeline.is_independent).then_some(r#" startWithSAP="1""#));
         text.push_str(">\n");
+        if let Some(key) = key {
+            let scheme = r#"schemeIdUri="urn:mpeg:dash:mp4protection:2011" value="cbcs""#;
+            writeln!(text, r#"<ContentProtection {scheme} cenc:default_KID="{}"/>"#, key.id.uuid())?;
+            text.extend(key.systems.iter().map(|system| system.dash.as_str()));
+        }
         let mut describe =
             |name, scheme, value: &str| writeln!(text, r#"<{name} schemeIdUri="{scheme}" value="{value}"/>"#);
         if track.range != VideoRange::Sdr {
@@ -199,7 +223,9 @@ impl Writer {
     fn representation(&mut self, timeline: &Timeline<'_>, start: Micros) -> fmt::Result {
         let is_low_latency = self.live.is_some_and(|live| live.delay.is_none());
         let reader = self.live.map_or(Reader::Standard, |live| live.reader);
-        let Timeline { of: Representation { rendition, measure, folder, template, .. }, cmaf, .. } = timeline;
+        let Timeline { of: Representation { rendition, measure, folder, template: (media, name), .. }, cmaf, .. } =
+            timeline;
+        let key = Prefix(self.key_of(timeline).map(|key| key.id));
         let (text, track) = (&mut self.text, &cmaf.track);
         // Rounded up, so that it seldom changes.
         let step = 1 << measure.peak_rate.max(8).ilog2().saturating_sub(2);
@@ -217,7 +243,7 @@ impl Writer {
             writeln!(text, r#"<AudioChannelConfiguration schemeIdUri="{scheme}" value="{}"/>"#, track.channels)?;
         }
         write!(text, r#"<SegmentTemplate timescale="{SECOND}" presentationTimeOffset="{start}""#)?;
-        write!(text, r#" initialization="{folder}{}" media="{template}""#, cmaf.init)?;
+        write!(text, r#" initialization="{folder}{key}{}" media="{media}{key}{name}""#, cmaf.init)?;
         if is_low_latency {
             let offset = (timeline.expected() / (SECOND / 10)) as f64 / 10.0;
             write!(text, r#" availabilityTimeOffset="{offset}" availabilityTimeComplete="false""#)?;

@@ -1,13 +1,16 @@
 //! Divides the renditions' segments into periods, and puts those of each period on a timeline.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 
 use weir_media::{
     Kind, MILLISECOND, Measure, Micros, SECOND,
     timed::{Cue, Mark},
 };
 
-use crate::hls::{Cmaf, Entry, Rendition};
+use crate::{
+    encryption::Schedule,
+    hls::{Cmaf, Entry, Rendition},
+};
 
 /// How many segments say how long the next will be, and by how much they may differ and still be steady.
 const RECENT: usize = 8;
@@ -19,8 +22,8 @@ pub struct Representation<'a> {
     pub measure: &'a Measure,
     /// Leads from the manifest to the init segments.
     pub folder: &'a str,
-    /// The URL of its segments, with `$Time$`.
-    pub template: String,
+    /// The URL of its segments: what leads to their folder, and their name with `$Time$`.
+    pub template: (&'a str, String),
     pub entries: &'a [Entry],
     /// When the segment after the last entry begins, if that is known.
     pub next: Option<Micros>,
@@ -40,6 +43,7 @@ pub(super) struct Timeline<'a> {
 }
 
 pub(super) struct Period<'a> {
+    pub id: Micros,
     pub start: Micros,
     pub timelines: Vec<Timeline<'a>>,
 }
@@ -60,32 +64,51 @@ fn micros(seconds: f64) -> Micros {
 }
 
 /// Those that have media after `from`. A period's tracks must never change, so it is left out until each has a whole
-/// segment.
-pub(super) fn periods<'a>(representations: &'a [Representation<'a>], from: Micros) -> Vec<Period<'a>> {
-    let mut starts = BTreeSet::new();
+/// segment. One that only changes the key has the tracks of the last, so with `lists_open` it need not wait for that.
+pub(super) fn periods<'a>(
+    representations: &'a [Representation<'a>],
+    from: Micros,
+    keys: Option<&Schedule>,
+    lists_open: bool,
+) -> Vec<Period<'a>> {
+    // By each period's id.
+    let mut starts = BTreeMap::new();
     for representation in representations.iter().filter(|of| of.rendition.kind() != Kind::Meta) {
-        let mut last = None::<&Cmaf>;
+        let mut last = None::<(&Cmaf, Micros)>;
         for (_, cmaf) in representation.segments() {
-            match last.replace(cmaf) {
-                Some(last) if last.since == cmaf.since => {
-                    starts.extend((last.track != cmaf.track).then_some(cmaf.time))
-                }
-                _ => _ = starts.insert(cmaf.since),
-            }
+            let since = cmaf.since.max(keys.map_or(Micros::MIN, |keys| keys.since(cmaf.time)));
+            let (id, start) = match last.replace((cmaf, since)) {
+                Some((last, its)) if its == since && last.track == cmaf.track => continue,
+                Some((_, its)) if its == since => (cmaf.time, cmaf.time),
+                // Players cut off what lies beyond a period's end, so a key's period begins with its first segment.
+                Some(_) if since > cmaf.since => (since, cmaf.time),
+                _ => (since, since),
+            };
+            starts.entry(id).and_modify(|known: &mut Micros| *known = start.min(*known)).or_insert(start);
         }
     }
-    let ends = starts.iter().copied().skip(1).chain([Micros::MAX]);
-    let period = |(&start, end): (&Micros, Micros)| {
-        let timelines = representations.iter().filter_map(|of| Timeline::new(of, start..end, from));
+    let ends = starts.values().copied().skip(1).chain([Micros::MAX]);
+    let mut periods = Vec::<Period<'_>>::new();
+    for ((&id, &start), end) in starts.iter().zip(ends) {
+        let mut timelines = Vec::from_iter(representations.iter().filter_map(|of| Timeline::new(of, start..end, from)));
+        // A segment that is announced before its first part may be the first of the next key.
+        for timeline in &mut timelines {
+            timeline.open.take_if(|open| keys.is_some_and(|keys| keys.since(*open) > start));
+        }
+        let goes_on = |last: &Period<'_>| {
+            let clocks = |timelines: &[Timeline<'_>]| Vec::from_iter(timelines.iter().map(|own| own.cmaf.since));
+            clocks(&last.timelines) == clocks(&timelines)
+        };
+        let is_early = lists_open && keys.is_some() && periods.last().is_some_and(goes_on);
+        let has_media = |timeline: &Timeline<'_>| !timeline.segments.is_empty() || is_early && timeline.open.is_some();
         // Subtitles may begin at any time, and must not hold the period back.
-        let counts =
-            |timeline: &Timeline<'_>| timeline.of.rendition.kind() != Kind::Meta || !timeline.segments.is_empty();
-        Period { start, timelines: timelines.filter(counts).collect() }
-    };
-    let is_listed = |period: &Period<'_>| {
-        period.timelines.iter().all(|timeline| !timeline.segments.is_empty()) && period.end() > from
-    };
-    starts.iter().zip(ends).map(period).filter(is_listed).collect()
+        timelines.retain(|timeline| timeline.of.rendition.kind() != Kind::Meta || has_media(timeline));
+        let period = Period { id, start, timelines };
+        if period.timelines.iter().all(has_media) && (is_early || period.end() > from) {
+            periods.push(period);
+        }
+    }
+    periods
 }
 
 impl Period<'_> {
@@ -142,7 +165,9 @@ impl<'a> Timeline<'a> {
     /// How long the open segment will last. Where a guess is too long, players skip media, and where it is too short,
     /// they fetch the segment twice.
     pub fn expected(&self) -> Micros {
-        let recent = self.segments.iter().rev().take(RECENT).map(|(_, duration)| *duration);
+        let run = self.of.segments().filter(|(_, cmaf)| cmaf.since == self.cmaf.since).map(|(_, cmaf)| cmaf.time);
+        let starts = Vec::from_iter(run.chain(self.of.next).rev().take(RECENT + 1));
+        let recent = starts.windows(2).map(|pair| pair[0].saturating_sub(pair[1]));
         let (shortest, longest) = (recent.clone().min().unwrap_or(SECOND), recent.max().unwrap_or(SECOND));
         if longest - shortest < JITTER { longest } else { shortest }.max(SECOND)
     }

@@ -1,7 +1,10 @@
 use weir_media::{Codec, Measure, Micros, SECOND, Track};
 
 use super::*;
-use crate::hls::{Cmaf, Entry, Rendition};
+use crate::{
+    encryption::{ContentKey, Schedule, Scheme},
+    hls::{Cmaf, Entry, Rendition},
+};
 
 const LIVE: Live = Live {
     origin: 0,
@@ -34,10 +37,18 @@ fn run(since: Micros, count: i64) -> Vec<Entry> {
 }
 
 fn write(entries: &[Entry], live: Option<Live>) -> Option<String> {
+    write_with(entries, live, None)
+}
+
+fn write_with(entries: &[Entry], live: Option<Live>, keys: Option<&Schedule>) -> Option<String> {
     let measure = Measure { track: track(), peak_rate: 1, average_rate: 1, frame_rate: 1.0, has_captions: false };
     let template = "$Time$.m4s".into();
     let rendition = Rendition::Audio(0);
-    write_manifest(&[Representation { rendition, measure: &measure, folder: "", template, entries, next: None }], live)
+    write_manifest(
+        &[Representation { rendition, measure: &measure, folder: "", template: ("", template), entries, next: None }],
+        live,
+        keys,
+    )
 }
 
 #[test]
@@ -63,8 +74,19 @@ fn a_discontinuity_begins_a_period_once_that_has_a_whole_segment() {
 }
 
 #[test]
+fn a_key_begins_a_period_with_its_first_segment_while_that_is_still_open() {
+    let key = |period| (period, ContentKey::derive("", Scheme::Cbcs, &"a".parse().unwrap(), period).into());
+    let keys = Schedule::Changing { length: std::time::Duration::from_secs(15), keys: [90, 105].map(key).into() };
+    let text = write_with(&run(100, 4), Some(LIVE), Some(&keys)).unwrap();
+    let (old, new) = text.split_once(r#"<Period id="105000000" start="PT106.000S">"#).expect(&text);
+    assert!(old.contains(r#"media="0000005a"#) && old.contains(r#"<S t="100000000" d="2000000" r="2"/>"#), "{text}");
+    assert!(new.contains(r#"media="00000069"#) && new.contains(r#"<S t="106000000" d="2000000"/>"#), "{text}");
+}
+
+#[test]
 fn a_finished_recording_begins_at_zero_and_a_token_reaches_its_urls() {
-    let text = personalize(&write(&run(100, 5)[1..4], None).unwrap(), Some("tkn=a"), Some("next.mpd?tkn=a&vid=b"));
+    let text =
+        personalize(&write(&run(100, 5)[1..4], None).unwrap(), Some("tkn=a"), Some("next.mpd?tkn=a&vid=b"), None);
     for expected in [
         "mediaPresentationDuration=\"PT6.000S\">\n<Location>next.mpd?tkn=a&amp;vid=b</Location>\n",
         r#"start="PT0.000S""#,

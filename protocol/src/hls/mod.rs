@@ -14,7 +14,7 @@ pub use multivariant::{Offering, VariantSet, master, master_of_publish, multivar
 pub use names::{BurstDelay, DatedName, FileName, Format, MediaName, PartLength, Rendition, SegmentName, Variant};
 pub use offer::Offered;
 pub(crate) use playlist::date_time;
-pub use playlist::{Cmaf, Entry, LowLatency, PartEntry, Playlist, PlaylistType, Report, with_query};
+pub use playlist::{Cmaf, Entry, LowLatency, PartEntry, Playlist, PlaylistType, Prefix, Report, with_query};
 pub use rewind::{Span, spans};
 
 pub const PLAYLIST_TYPE: &str = "application/vnd.apple.mpegurl";

@@ -27,13 +27,17 @@ pub struct Offering {
     /// It is then stored with AAC, so its live sound is that too.
     pub rewinds: bool,
     pub can_convert: bool,
+    /// Its encryption rules out MPEG-TS.
+    pub needs_cmaf: bool,
     pub has_sound_rung: bool,
 }
 
 /// For a live stream. `folder` leads from the playlist to the stream's own. `None` if no track fits.
 pub fn multivariant(summary: &Summary, offering: Offering, folder: &str) -> Option<String> {
-    let Offering { is_low_latency, rewinds, can_convert, has_sound_rung } = offering;
-    let mut formats = vec![if is_low_latency { Format::cmaf(summary, !rewinds) } else { Format::classic(summary) }];
+    let Offering { is_low_latency, rewinds, can_convert, needs_cmaf, has_sound_rung } = offering;
+    let is_cmaf = is_low_latency || needs_cmaf;
+    let mut formats =
+        vec![if is_cmaf { Format::cmaf(summary, is_low_latency && !rewinds) } else { Format::classic(summary) }];
     // Not all of Apple's players take Opus.
     formats.extend((is_low_latency && can_convert).then(|| Format::cmaf(summary, false)));
     formats.dedup();

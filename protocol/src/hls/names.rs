@@ -13,12 +13,12 @@ use std::{fmt, str::FromStr};
 use weir_media::{Codec, Kind, MILLISECOND, Micros, Tier, Track};
 
 use super::{MP4_TYPE, SEGMENT_TYPE, SUBTITLES_TYPE};
-use crate::{Epoch, IdError};
+use crate::{Epoch, IdError, encryption::Scheme};
 
 const LAST: &str = "-last";
 
 /// A segment of `index.m3u8`.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct SegmentName {
     pub epoch: Epoch,
     pub sequence: u64,
@@ -187,7 +187,7 @@ impl fmt::Display for Format {
 }
 
 /// One media playlist.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Variant {
     pub rendition: Rendition,
     pub format: Format,
@@ -231,7 +231,7 @@ fn split_checksum(text: &str) -> Option<(&str, Option<u32>)> {
 }
 
 /// A whole CMAF segment. DASH asks for it by its time alone, and HLS does the same so that a cache holds it once.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct DatedName {
     pub date: Micros,
     /// As in [`MediaName`]. Without it, the name stands for as much of the segment as the node has got.
@@ -253,7 +253,7 @@ impl DatedName {
 }
 
 /// A segment of MPEG-TS or WebVTT, or a part.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct MediaName {
     /// Tells one source of the stream from the next.
     pub source: u32,
@@ -277,7 +277,7 @@ impl MediaName {
     }
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum FileName {
     Master,
     LowLatencyMaster,
@@ -296,6 +296,41 @@ pub enum FileName {
 }
 
 impl FileName {
+    /// Whether it is a segment, a part or an init segment.
+    pub fn is_media(self) -> bool {
+        matches!(
+            self,
+            Self::IndexSegment(_) | Self::LiveSegment(_) | Self::Media(..) | Self::Dated(..) | Self::Init(..)
+        )
+    }
+
+    pub fn variant(self) -> Option<Variant> {
+        match self {
+            Self::Playlist(variant)
+            | Self::WholePlaylist(variant)
+            | Self::Media(variant, _)
+            | Self::Dated(variant, _)
+            | Self::Init(variant, _) => Some(variant),
+            _ => None,
+        }
+    }
+
+    /// Subtitles are never encrypted.
+    pub fn is_text(self) -> bool {
+        self.variant().is_some_and(|variant| variant.rendition.kind() == Kind::Meta)
+    }
+
+    /// Whether a stream has this file while it is encrypted.
+    pub fn goes_with(self, scheme: Scheme) -> bool {
+        let is_cmaf = self.variant().is_some_and(|variant| matches!(variant.format, Format::Cmaf { .. }));
+        match self {
+            Self::Master => true,
+            Self::LowLatencyMaster | Self::Media(_, MediaName { part: Some(_), .. }) => scheme == Scheme::Cbcs,
+            Self::Playlist(_) if is_cmaf => scheme == Scheme::Cbcs,
+            _ => is_cmaf || scheme == Scheme::Aes128,
+        }
+    }
+
     pub fn parse(name: &str) -> Option<Self> {
         Some(match name.rsplit_once('.')? {
             ("master", "m3u8") => Self::Master,

@@ -9,6 +9,7 @@ use std::{
 use weir_media::{Micros, Track, timed::Marks};
 
 use super::cues;
+use crate::encryption::{KeyId, Schedule};
 
 /// Target durations: how far from the end parts are listed, and from how far back a delta leaves segments out.
 const PARTS_LISTED: f64 = 3.0;
@@ -76,6 +77,8 @@ pub struct LowLatency<'a> {
     pub hold_back_seconds: f64,
     /// The URI of the next part.
     pub hint: Option<&'a str>,
+    /// The date of that part's segment, if it is known.
+    pub hint_date: Option<Micros>,
     /// A discontinuity comes before that part. hls.js gives up if it hears of that only later.
     pub breaks_next: bool,
     pub reports: &'a [Report],
@@ -89,7 +92,7 @@ pub enum PlaylistType {
     Vod,
 }
 
-#[derive(Debug, Default)]
+#[derive(Default)]
 pub struct Playlist<'a> {
     pub target_seconds: u64,
     pub kind: Option<PlaylistType>,
@@ -97,6 +100,8 @@ pub struct Playlist<'a> {
     /// Written as comments.
     pub notes: &'a [String],
     pub low_latency: Option<LowLatency<'a>>,
+    /// Set if its files are encrypted.
+    pub keys: Option<&'a Schedule>,
 }
 
 impl Playlist<'_> {
@@ -167,6 +172,7 @@ impl Playlist<'_> {
         let mut to_end: f64 = entries.iter().map(|entry| entry.seconds).sum();
         let mut discontinuity_sequence = entries.first().map_or(0, |first| first.discontinuity_sequence);
         let mut map = None;
+        let mut key = None;
         let mut skipped = 0;
         let mut is_first = true;
         for (index, entry) in entries.iter().enumerate() {
@@ -185,8 +191,12 @@ impl Playlist<'_> {
             if has_broken {
                 text.push_str("#EXT-X-DISCONTINUITY\n");
             }
+            if let Some(next) = self.keys.and_then(|keys| keys.at(entry.date)).filter(|next| Some(next.id) != key) {
+                text.extend(next.systems.iter().map(|system| system.hls.as_str()));
+                (key, map) = (Some(next.id), None);
+            }
             if let Some(uri) = entry.cmaf.as_ref().map(|cmaf| &cmaf.init).filter(|uri| Some(*uri) != map) {
-                writeln!(text, "#EXT-X-MAP:URI=\"{uri}\"")?;
+                writeln!(text, "#EXT-X-MAP:URI=\"{}{uri}\"", Prefix(key))?;
                 map = Some(uri);
             }
             let is_dated = std::mem::take(&mut is_first) || has_broken || !entry.is_stored;
@@ -195,12 +205,18 @@ impl Playlist<'_> {
             }
             cues::write_ranges(text, entry, index == 0)?;
             cues::write_break(text, entry, entries[..index].iter().rfind(|before| !before.is_gap))?;
-            self.write_entry(text, entry, to_end < PARTS_LISTED * target)?;
+            self.write_entry(text, entry, Prefix(key), to_end < PARTS_LISTED * target)?;
         }
-        if let Some(LowLatency { hint, breaks_next, reports, .. }) = self.low_latency.as_ref().filter(|_| !self.is_over)
+        if let Some(LowLatency { hint, hint_date, breaks_next, reports, .. }) =
+            self.low_latency.as_ref().filter(|_| !self.is_over)
         {
             text.extend(breaks_next.then_some("#EXT-X-DISCONTINUITY\n"));
-            hint.iter().try_for_each(|uri| writeln!(text, "#EXT-X-PRELOAD-HINT:TYPE=PART,URI=\"{uri}\""))?;
+            // A part under another key needs tags before it, so it gets no hint.
+            if let Some(uri) =
+                hint.filter(|_| self.keys.and_then(|keys| keys.at(*hint_date)).map(|next| next.id) == key)
+            {
+                writeln!(text, "#EXT-X-PRELOAD-HINT:TYPE=PART,URI=\"{}{uri}\"", Prefix(key))?;
+            }
             for Report { uri, sequence, part } in *reports {
                 writeln!(text, "#EXT-X-RENDITION-REPORT:URI=\"{uri}\",LAST-MSN={sequence},LAST-PART={part}")?;
             }
@@ -208,11 +224,15 @@ impl Playlist<'_> {
         text.write_str(if self.is_over { "#EXT-X-ENDLIST\n" } else { "" })
     }
 
-    fn write_entry(&self, text: &mut String, entry: &Entry, lists_parts: bool) -> fmt::Result {
+    fn write_entry(&self, text: &mut String, entry: &Entry, key: Prefix, lists_parts: bool) -> fmt::Result {
         if let Some(low) = self.low_latency.as_ref().filter(|_| lists_parts) {
             for PartEntry { uri, seconds, is_independent } in &entry.parts {
                 let independent = if *is_independent { ",INDEPENDENT=YES" } else { "" };
-                writeln!(text, "#EXT-X-PART:DURATION={:.5},URI=\"{uri}\"{independent}", seconds.min(low.part_seconds))?;
+                writeln!(
+                    text,
+                    "#EXT-X-PART:DURATION={:.5},URI=\"{key}{uri}\"{independent}",
+                    seconds.min(low.part_seconds)
+                )?;
             }
         }
         if entry.is_open() {
@@ -220,7 +240,17 @@ impl Playlist<'_> {
         }
         let digits = if self.low_latency.is_some() { 5 } else { 3 };
         let gap = if entry.is_gap { "#EXT-X-GAP\n" } else { "" };
-        writeln!(text, "{gap}#EXTINF:{:.digits$},\n{}", self.seconds(entry), entry.uri)
+        writeln!(text, "{gap}#EXTINF:{:.digits$},\n{key}{}", self.seconds(entry), entry.uri)
+    }
+}
+
+/// What stands before the name of a file that is encrypted with this key.
+#[derive(Clone, Copy)]
+pub struct Prefix(pub Option<KeyId>);
+
+impl fmt::Display for Prefix {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.iter().try_for_each(|id| write!(f, "{id}."))
     }
 }
 
@@ -228,7 +258,8 @@ pub(crate) fn date_time(date: Micros) -> impl fmt::Display {
     humantime::format_rfc3339_millis(UNIX_EPOCH + Duration::from_micros(date.max(0).unsigned_abs()))
 }
 
-/// Passes a token on to every URL of a playlist that has no query of its own. `query` must be URL-encoded.
+/// Passes a token on to every URL of a playlist that has no query of its own, and no scheme as those of DRM systems
+/// have. `query` must be URL-encoded.
 pub fn with_query(playlist: &str, query: &str) -> String {
     const ATTRIBUTE: &str = "URI=\"";
     let mut text = String::with_capacity(2 * playlist.len());
@@ -240,7 +271,7 @@ pub fn with_query(playlist: &str, query: &str) -> String {
                 Some(start..start + line[start..].find('"')?)
             }),
         };
-        match uri.filter(|uri| !uri.is_empty() && !line[uri.clone()].contains('?')) {
+        match uri.filter(|uri| !uri.is_empty() && !line[uri.clone()].contains(['?', ':'])) {
             Some(uri) => text.extend([&line[..uri.end], "?", query, &line[uri.end..], "\n"]),
             None => text.extend([line, "\n"]),
         }

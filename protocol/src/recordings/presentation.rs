@@ -7,6 +7,7 @@ use weir_media::{Codec, Kind, MILLISECOND, Measure, Micros, ROUNDING, SECOND, Sa
 use super::{MediaName, PartId, Segment};
 use crate::{
     dash::{Live, Reader, Representation, write_manifest},
+    encryption::Schedule,
     hls::{Cmaf, Entry, Offered, Playlist, PlaylistType, Rendition, VariantSet, write_variants},
 };
 
@@ -59,6 +60,7 @@ pub struct Presentation<'a> {
     slides: bool,
     is_over: bool,
     target: Micros,
+    keys: Option<Schedule>,
 }
 
 fn duration_of(group: &[Placed<'_>]) -> Micros {
@@ -77,7 +79,11 @@ impl<'a> Presentation<'a> {
         // As in live playlists, it has few values, so that it seldom changes while the recording grows.
         let fitting = Tier::ALL.map(|tier| tier.target(least_target)).into_iter().find(|to| longest <= to + ROUNDING);
         groups.truncate(groups.len() - usize::from(may_grow));
-        Self { groups, slides, is_over, target: fitting.unwrap_or(longest.saturating_add(SECOND / 2)) }
+        Self { groups, slides, is_over, target: fitting.unwrap_or(longest.saturating_add(SECOND / 2)), keys: None }
+    }
+
+    pub fn encrypted(self, keys: Option<Schedule>) -> Self {
+        Self { keys, ..self }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -112,7 +118,9 @@ impl<'a> Presentation<'a> {
         }
         let kind = if self.is_over { Some(PlaylistType::Vod) } else { (!self.slides).then_some(PlaylistType::Event) };
         let target_seconds = (self.target / SECOND).unsigned_abs();
-        let mut text = Playlist { target_seconds, kind, is_over: self.is_over, ..Playlist::default() }.write(&entries);
+        let keys = self.keys.as_ref().filter(|_| rendition.is_none_or(|own| own.kind() != Kind::Meta));
+        let mut text =
+            Playlist { target_seconds, kind, is_over: self.is_over, keys, ..Playlist::default() }.write(&entries);
         text.insert_str(text.find("#EXT-X-MEDIA-SEQUENCE")?, &self.offset_tags());
         entries.iter().any(|entry| !entry.is_gap).then_some(text)
     }
@@ -124,12 +132,12 @@ impl<'a> Presentation<'a> {
         let (first, last) = (self.groups.first()?, self.groups.last()?);
         let end = last[0].offset.saturating_add(duration_of(last));
         let representations = renditions.iter().zip(&entries).map(|(Offered { rendition, measure }, entries)| {
-            let (template, next) = (MediaName::template(*rendition), (!self.is_over).then_some(end));
+            let (template, next) = (("", MediaName::template(*rendition)), (!self.is_over).then_some(end));
             Representation { rendition: *rendition, measure, folder: "", template, entries, next }
         });
         let depth = (first[0].offset > 0).then(|| end.saturating_sub(first[0].offset));
         let live = Live { origin, depth, target: self.target, delay: Some(3 * self.target), is_over: false, reader };
-        write_manifest(&representations.collect::<Vec<_>>(), (!self.is_over).then_some(live))
+        write_manifest(&representations.collect::<Vec<_>>(), (!self.is_over).then_some(live), self.keys.as_ref())
     }
 
     /// Subtitles go on through the segments that have none, so that they need no period of their own.

@@ -1,9 +1,11 @@
 //! Rules say what happens to the streams whose names match them.
 
+mod restrictions;
 mod rule;
 mod set;
 mod terms;
 
+pub use restrictions::{Country, Gives, Restrictions};
 pub use rule::{BadRule, Policy, Rule, split_destination};
 pub use set::{MAX_RULES, NamedRule, Origin, RuleSet, names_file};
 pub use terms::{Layer, Terms};

@@ -1,15 +1,19 @@
 //! One rule, as it is written in JSON or TOML.
 
-use std::time::{Duration, SystemTime};
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
 
 use serde_json::{Map, Value};
 use url::Url;
 use weir_media::Sounds;
 
-use crate::{StreamId, control::Profile, pattern, rtmp, srt, udp};
+use super::restrictions::{self, Country};
+use crate::{StreamId, control::Profile, encryption::Scheme, pattern, rtmp, srt, udp};
 
 const FIELDS: &str = "match, record, retention, dvr, renditions, previews, source, on_demand, loop, restream, \
-    silent_audio, backup, start and end";
+    silent_audio, backup, encryption, clear_pictures, countries, start and end";
 const SOURCE_SCHEMES: [&str; 10] = ["rtsp", "rtsp+udp", "rtsps", "rtmp", "rtmps", "srt", "udp", "rtp", "http", "https"];
 const RESTREAM_SCHEMES: [&str; 5] = ["rtmp", "rtmps", "srt", "udp", "rtp"];
 const MAX_ITEMS: usize = 16;
@@ -49,6 +53,9 @@ pub struct Policy {
     pub restream: Option<Vec<String>>,
     pub silent_audio: Option<bool>,
     pub backup: Option<Vec<String>>,
+    pub encryption: Option<Option<Scheme>>,
+    pub clear_pictures: Option<bool>,
+    pub countries: Option<Arc<[Country]>>,
 }
 
 impl Policy {
@@ -67,6 +74,9 @@ impl Policy {
             silent_audio: self.silent_audio.or(weaker.silent_audio),
             restream: self.restream.or_else(|| weaker.restream.clone()),
             backup: self.backup.or_else(|| weaker.backup.clone()),
+            encryption: self.encryption.or(weaker.encryption),
+            clear_pictures: self.clear_pictures.or(weaker.clear_pictures),
+            countries: self.countries.or_else(|| weaker.countries.clone()),
         }
     }
 
@@ -78,6 +88,14 @@ impl Policy {
     /// Whether it has a source that is pulled only while the stream is watched.
     pub fn is_on_demand(&self) -> bool {
         self.source.is_some() && self.on_demand == Some(true)
+    }
+
+    pub fn encrypts(&self) -> bool {
+        self.encryption.flatten().is_some()
+    }
+
+    pub fn has_countries(&self) -> bool {
+        self.countries.as_ref().is_some_and(|countries| !countries.is_empty())
     }
 
     pub fn has_backup(&self) -> bool {
@@ -137,6 +155,9 @@ impl Rule {
                 "start" => date(value).map(|time| start = Some(time)),
                 "end" => date(value).map(|time| end = Some(time)),
                 "backup" => list(value, backup).map(|names| policy.backup = Some(names)),
+                "encryption" => restrictions::encryption(value).map(|scheme| policy.encryption = Some(scheme)),
+                "clear_pictures" => switch(value).map(|is_on| policy.clear_pictures = Some(is_on)),
+                "countries" => restrictions::countries(value).map(|codes| policy.countries = Some(codes)),
                 _ => Err(format!("a rule has no such field; it has {FIELDS}")),
             };
             read.map_err(|fix| BadRule::new(field, fix))?;
@@ -190,7 +211,7 @@ impl Rule {
     }
 }
 
-fn is_off(value: &Value) -> bool {
+pub(super) fn is_off(value: &Value) -> bool {
     *value == false || value.as_str().is_some_and(|text| ["", "off"].contains(&text.trim()))
 }
 

@@ -9,8 +9,8 @@ use std::{
 
 use serde_json::Value;
 
-use super::{BadRule, Policy, Rule};
-use crate::{StreamId, control::Name};
+use super::{BadRule, Policy, Restrictions, Rule};
+use crate::{StreamId, auth::origin_of, control::Name};
 
 /// Of those that come through the API.
 pub const MAX_RULES: usize = 1000;
@@ -44,6 +44,7 @@ pub struct RuleSet {
     by_stream: Arc<BTreeMap<String, Vec<usize>>>,
     /// The places of the others. None of them is stronger than a rule that names the stream.
     with_wildcard: Vec<usize>,
+    restricts: bool,
     now: SystemTime,
 }
 
@@ -71,7 +72,8 @@ impl RuleSet {
                 false => by_stream.entry(rule.pattern.clone()).or_default().push(place),
             }
         }
-        Self { rules: rules.into(), by_stream: by_stream.into(), with_wildcard, now: SystemTime::UNIX_EPOCH }
+        let restricts = rules.iter().any(|named| named.rule.policy.encrypts() || named.rule.policy.has_countries());
+        Self { rules: rules.into(), by_stream: by_stream.into(), with_wildcard, restricts, now: SystemTime::UNIX_EPOCH }
     }
 
     pub fn at(&self, now: SystemTime) -> Self {
@@ -136,6 +138,21 @@ impl RuleSet {
                 }
             }),
         }
+    }
+
+    /// Those of a stream also hold for all that is made of it.
+    pub fn restrictions(&self, stream: &StreamId) -> Restrictions {
+        if !self.restricts {
+            return Restrictions::default();
+        }
+        let origin = origin_of(stream);
+        let own = self.matching(stream).take(if origin == *stream { 0 } else { usize::MAX });
+        Restrictions::of(self.matching(&origin).chain(own).map(|named| &named.rule.policy))
+    }
+
+    /// Whether any rule has encryption or countries.
+    pub fn restricts(&self) -> bool {
+        self.restricts
     }
 
     /// The streams and files that stand in for a stream, in order. A `*` does not make a stream its own backup.

@@ -69,7 +69,7 @@ pub async fn run(args: &Args, settings: &Settings, mut meter: Meter) -> Result<R
         match (args.face, action) {
             (Face::Rtmp | Face::Llhls, _) if base.contains("{stream}") => base.replace("{stream}", name.as_str()),
             (Face::Rtmp | Face::Llhls, Action::Publish) => {
-                format!("{base}/{name}/{}", keys.channel_key(name).unwrap_or("any".into()))
+                format!("{base}/{name}/{}", keys.channel_key(name, "").unwrap_or("any".into()))
             }
             (Face::Rtmp, Action::Play) => format!("{base}/{name}/{}", token.unwrap_or("other".into())),
             (Face::Llhls, Action::Play) => format!(

@@ -66,6 +66,7 @@ impl<'a> Follower<'a> {
             self.add([("EXT-X-SERVER-CONTROL is the same everywhere and always", format!("{first} and {control}"))]);
         }
         let is_encrypted = playlist.attributes("EXT-X-KEY").text("METHOD").is_some_and(|method| method != "NONE");
+        self.report.has_unread.set(self.report.has_unread.get() || is_encrypted);
         for segment in &playlist.segments[playlist.segments.len().saturating_sub(MAX_SEGMENTS)..] {
             let is_new = self.last.as_ref().is_none_or(|(last, _)| segment.sequence > last.sequence);
             if let Some(uri) = segment.uri.as_ref().filter(|_| is_new && !segment.is_gap) {

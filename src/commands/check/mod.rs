@@ -3,7 +3,11 @@
 mod follower;
 mod media;
 
-use std::{cell::RefCell, collections::BTreeMap, time::Duration};
+use std::{
+    cell::{Cell, RefCell},
+    collections::BTreeMap,
+    time::Duration,
+};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use bytes::Bytes;
@@ -39,6 +43,8 @@ struct Report {
     breaches: RefCell<Breaches>,
     /// The first `EXT-X-SERVER-CONTROL` of any playlist.
     server_control: RefCell<Option<String>>,
+    /// Some segments are encrypted.
+    has_unread: Cell<bool>,
 }
 
 impl Report {
@@ -76,5 +82,6 @@ pub async fn run(Args { url, time }: Args) -> Result<()> {
     }
     ensure!(breaches.is_empty(), "rules were broken in {} ways", breaches.len());
     ensure!(segments > 0, "no segment was listed");
-    terminal::print(&format!("No breach in {count} media playlists and {segments} segments"))
+    let unread = if report.has_unread.get() { "; the media of those that are encrypted was not read" } else { "" };
+    terminal::print(&format!("No breach in {count} media playlists and {segments} segments{unread}"))
 }

@@ -1,6 +1,7 @@
 // Plays HLS: through hls.js, which is loaded from the node when it is first needed, or else natively.
 
 import { ask, describe } from "./attempts.js";
+import { followKeys } from "./clear-key.js";
 import { playNatively } from "./hls-native.js";
 import { followMetadata } from "./metadata.js";
 import { bestFirst, notesOf, playlistPath, qualities, readOffer } from "./playlist.js";
@@ -48,8 +49,11 @@ export async function playHls(attempt, screen) {
   if (!hasMediaSource && !isNative) throw new Unfit("this browser cannot play HLS");
   // An encoder's renditions outlast their stream for a while.
   if (attempt.state() === "waiting" && !(await describe(attempt))) return;
-  const path = recording ? `recordings/${recording}/index.m3u8` : playlistPath(attempt.stream);
-  const text = await ask(attempt, path);
+  let path = recording ? `recordings/${recording}/index.m3u8` : playlistPath(attempt.stream);
+  const text = await ask(attempt, path).catch((error) => {
+    if (!error.message.includes("only classic HLS")) throw error;
+    return ask(attempt, (path = path.replace(/llhls\.m3u8$/, "master.m3u8")));
+  });
   if (text === undefined) return;
   const offer = readOffer(text);
   offer.notes.forEach(screen.leftOut);
@@ -142,6 +146,7 @@ async function playWith(Hls, attempt, screen, path, offer) {
 
   /** @type {Promise<void>} */
   const playing = new Promise((resolve, reject) => {
+    hls.config.pLoader = followKeys(Hls, attempt, video, reject);
     hls.on(Events.MANIFEST_PARSED, appliers.quality);
     hls.on(Events.SUBTITLE_TRACKS_UPDATED, appliers.captions);
     hls.on(Events.AUDIO_TRACKS_UPDATED, appliers.audio);
@@ -181,7 +186,10 @@ async function playWith(Hls, attempt, screen, path, offer) {
     hls.on(Events.ERROR, (_, data) => {
       const status = data.response?.code;
       // After a 401 the next attempt gets a new token, or the cause. After a 403 it would be a new viewer, and undo a kick.
-      if (status === 403) reject(errorOf(status, bodyOf(data.networkDetails) || '{"detail":"an operator closed this session"}'));
+      const body = status === 403 ? bodyOf(data.networkDetails) : "";
+      // A rule has changed the stream's encryption, and with that its playlists.
+      if (body.includes("is encrypted")) reject(new Error("the stream's encryption has changed"));
+      else if (status === 403) reject(errorOf(status, body || '{"detail":"an operator closed this session"}'));
       else if (status === 401 || (data.fatal && (video.played.length > 0 || data.type === Hls.ErrorTypes.NETWORK_ERROR))) reject(new Error("the connection was lost"));
       else if (data.fatal) reject(new Unfit(`this browser cannot play the stream as HLS: ${data.error.message}`));
     });

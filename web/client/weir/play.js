@@ -59,6 +59,7 @@ import { playWebrtc } from "./webrtc.js";
  * @property {(controls: Controls) => void} attach
  */
 
+const ONLY_HLS = /encrypted, and plays only as HLS/;
 const PLAYERS = { webrtc: playWebrtc, mp4: playFrames, webm: playFrames, fragments: playFragments, hls: playHls };
 
 /**
@@ -92,6 +93,7 @@ export function play(video, options) {
   /** @type {Controls | undefined} */
   let controls;
   let index = 0;
+  let isEncrypted = false;
   let isSoundBlocked = false;
 
   /** Browsers allow sound only after a click, so the picture starts without if it must. */
@@ -137,15 +139,18 @@ export function play(video, options) {
   const trying = keepTrying({ ...options, stream: recording ? `recordings/${recording}` : String(options.stream) }, async (attempt) => {
     for (; ; index++) {
       try {
-        await playOn(attempt, candidates[index]);
+        await playOn(attempt, isEncrypted ? { face: "hls", takesPart: true } : candidates[index]);
         break;
       } catch (error) {
-        if (!(error instanceof Unfit) || index + 1 === candidates.length || faces.length === 1) throw error;
+        // The page's own list of faces is kept to.
+        if (!isEncrypted && error instanceof Error && ONLY_HLS.test(error.message) && (!options.faces || faces.includes("hls"))) isEncrypted = true;
+        else if (isEncrypted || !(error instanceof Unfit) || index + 1 === candidates.length || faces.length === 1) throw error;
       }
     }
     if (recording) throw new Refused("no such recording");
     // The next stream of this name may be of another kind.
     index = 0;
+    isEncrypted = false;
   });
 
   return {

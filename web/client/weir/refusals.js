@@ -8,7 +8,7 @@ export class Unfit extends Refused {}
 
 /**
  * @typedef {"token-missing" | "token-expired" | "token-early" | "token-address" | "token-invalid" | "too-many-viewers"
- *   | "forbidden" | "closed" | "replaced" | "not-found" | "bad-name" | "no-hls" | "unplayable" | "other"} Refusal
+ *   | "forbidden" | "country" | "drm" | "closed" | "replaced" | "not-found" | "bad-name" | "no-hls" | "unplayable" | "other"} Refusal
  */
 
 /**
@@ -22,6 +22,8 @@ const CAUSES = [
   ["token-address", /the token is bound to another address/],
   ["too-many-viewers", /as many viewers as it allows/],
   ["forbidden", /an operator has banned|the application has refused|takes no publishers/],
+  ["country", /not available in this country|available only in some countries/],
+  ["drm", /a player with DRM|DRM license server|encrypted, and plays only/],
   ["token-invalid", /the token (is|was|has) /],
   ["closed", /an operator (closed|ended)/],
   ["replaced", /another publisher took over/],

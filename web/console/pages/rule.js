@@ -13,7 +13,7 @@ import { RULE_FIELDS, deleteRuleButton, effectsOf, itemsOf } from "./rules.js";
 /** @typedef {import("../api.js").Rule} Rule */
 /** @typedef {import("./rules.js").RuleField} RuleField */
 
-const GROUPS = { Recording: ["record", "retention", "dvr"], Encoding: ["renditions", "previews"], "Sources and destinations": ["source", "on_demand", "loop", "restream", "silent_audio", "backup"], Schedule: ["start", "end"] };
+const GROUPS = { Recording: ["record", "retention", "dvr"], Encoding: ["renditions", "previews"], "Sources and destinations": ["source", "on_demand", "loop", "restream", "silent_audio", "backup"], Protection: ["encryption", "clear_pictures", "countries"], Schedule: ["start", "end"] };
 
 const toList = () => void (location.hash = "#/rules");
 

@@ -25,6 +25,9 @@ export const RULE_FIELDS = {
   restream: { label: "Destinations", kind: "list", isUrl: true, hint: "Push the stream to these RTMP, SRT, UDP or RTP URLs, one on each line." },
   silent_audio: { label: "Silent track", kind: "switch", hint: "RTMP destinations get one for a stream without sound, unless this is No." },
   backup: { label: "Backups", kind: "list", hint: "Streams or stored files that stand in, one on each line, the best first." },
+  encryption: { label: "Encryption", kind: "text", hint: "aes-128 or cbcs. The stream then plays only as HLS or DASH." },
+  clear_pictures: { label: "Clear pictures", kind: "switch", hint: "An encrypted stream has no poster or previews, unless this is Yes." },
+  countries: { label: "Countries", kind: "list", hint: "Only viewers there may watch. One code on each line, such as DE or GB." },
   start: { label: "Start", kind: "text", hint: "The rule holds from then on. Such as 2030-05-01T20:00:00+02:00." },
   end: { label: "End", kind: "text", hint: "The rule holds until then. Such as 2030-05-01T20:00:00Z." },
 };

@@ -57,7 +57,7 @@ pub(super) fn open(coordinator: &Arc<Coordinator>, state: &mut State, request: R
         };
         drop(place);
         match admitted {
-            Ok(()) => run.follow(news).await,
+            Ok(salt) => run.follow(news, salt).await,
             Err(denial) => {
                 run.drop_job();
                 deny(&run.coordinator, &run.request, denial);
@@ -84,8 +84,9 @@ fn deny(coordinator: &Coordinator, request: &Request, denial: Denial) {
 }
 
 impl Publish {
-    async fn admit(&mut self) -> Result<(), Denial> {
-        let Verified { channel, terms } =
+    /// Returns the salt of its key.
+    async fn admit(&mut self) -> Result<Option<String>, Denial> {
+        let Verified { channel, terms, salt } =
             verify(&self.coordinator, &self.request, &self.stream.id, self.is_stream).await?;
         self.rename(channel);
         self.claim.has_sound_rung = terms.profile().has_sound_rung;
@@ -98,7 +99,7 @@ impl Publish {
         let (request, stream, terms) = (self.request.request.clone(), self.stream.clone(), self.terms.clone());
         (self.request.tell)(Message::Accept { request, stream, terms });
         weir_core::throttled!(info, stream = %self.stream, has_job = self.demand.is_some(), "a channel went live");
-        Ok(())
+        Ok(salt)
     }
 
     /// Moves the publish to the channel that the application has named.
@@ -110,13 +111,17 @@ impl Publish {
         channels.extend(entry.map(|entry| (self.stream.clone(), entry)));
     }
 
-    async fn follow(&mut self, mut inbox: mpsc::Receiver<ChannelEvent>) {
+    async fn follow(&mut self, mut inbox: mpsc::Receiver<ChannelEvent>, salt: Option<String>) {
+        let (node, channel) = (self.coordinator.node.clone(), self.stream.channel.clone());
         let mut grace_seconds = GRACE_SECONDS;
         let mut is_replaced = false;
         let reason = loop {
             let news = tokio::select! {
                 news = inbox.recv() => news,
                 () = self.job_news() => None,
+                () = node.key_salts.changed_from(&channel, salt.as_deref().unwrap_or_default()), if salt.is_some() => {
+                    break Some("the channel's key was replaced".into());
+                }
             };
             match news {
                 Some(ChannelEvent::End) => break None,

@@ -16,6 +16,8 @@ pub(super) struct Verified {
     /// The application may name another than was asked for.
     pub channel: Name,
     pub terms: Terms,
+    /// What the key was derived with. Unset if the application has judged it.
+    pub salt: Option<String>,
 }
 
 pub(super) async fn verify(
@@ -32,14 +34,18 @@ pub(super) async fn verify(
         if request.origin.ingest == IngestProtocol::Websocket && !rules.has_renditions() {
             terms.renditions.get_or_insert("ORIGINAL".into());
         }
-        Verified { channel, terms }
+        Verified { channel, terms, salt: None }
     };
     let Some(url) = &settings.key_verification_url else {
-        coordinator.node.keys.load().check_key(&request.channel, &request.key).map_err(|_| Denial::Key)?;
+        if !coordinator.node.informed.initialized() {
+            return Err(Denial::Unverified);
+        }
+        let salt = coordinator.node.key_salts.of(&request.channel);
+        coordinator.node.keys.load().check_key(&request.channel, &salt, &request.key).map_err(|_| Denial::Key)?;
         let record = &settings.channel_record.to_string();
         let defaults =
             Layer { resolutions: &settings.channel_resolutions, record, previews: &settings.channel_previews };
-        return Ok(decide(request.channel.clone(), Layer::default(), defaults));
+        return Ok(Verified { salt: Some(salt), ..decide(request.channel.clone(), Layer::default(), defaults) });
     };
     let headers = [
         ("x-streaming-channel", request.channel.as_str()),

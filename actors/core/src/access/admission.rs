@@ -2,7 +2,7 @@
 
 use std::{net::IpAddr, sync::Arc};
 
-use weir_protocol::{Digest, StreamId, auth::Identity, http::Sender};
+use weir_protocol::{Digest, StreamId, auth::Identity, encryption::Scheme, http::Sender, rules::Gives};
 
 use super::seats::Seat;
 
@@ -21,6 +21,11 @@ pub struct Admission {
     /// Set for an HLS viewer, which has no connection to close.
     pub viewer: Option<Digest>,
     pub(crate) seat: Option<Arc<Seat>>,
+    /// Set for a viewer, whom the stream's rules restrict.
+    pub(crate) gets: Option<Gives>,
+    pub(crate) encryption: Option<Scheme>,
+    /// Whether it was let in by its address or the application's word, so that no cache may share what it gets.
+    pub(crate) is_personal: bool,
 }
 
 impl Admission {
@@ -44,6 +49,7 @@ pub(crate) struct Download<'a> {
     pub visitor: Visitor,
     /// Whether it counts against its token's `max_viewers`.
     pub takes_seat: bool,
+    pub gives: Gives,
 }
 
 impl Download<'_> {

@@ -9,12 +9,14 @@ use tokio::time::sleep;
 use weir_protocol::{
     Digest, Instance, Lookup, StreamId,
     auth::{Action, Denied, Identity, Shown, origin_of},
+    rules::Gives,
 };
 
 use super::{
     admission::{Admission, Download, Player, Visitor},
     approvals::{Application, Verdicts, Viewing},
     bans::Bans,
+    countries::Countries,
     guards::{CheckToken, Guards},
     jwks::Jwks,
     seats::{Changes, Seat, Seats},
@@ -52,6 +54,7 @@ pub struct Gate {
     node: Arc<NodeContext>,
     jwks: Arc<Jwks>,
     guards: Guards,
+    countries: Countries,
     seats: Arc<Seats>,
     application: Application,
     /// Of the players that come to this node.
@@ -66,6 +69,7 @@ impl Gate {
         let gate = Arc::new(Self {
             bans: RwLock::default(),
             jwks: Jwks::start(node.clone())?,
+            countries: Countries::start(&node.settings)?,
             guards: Guards::start(node.clone()),
             seats: Seats::new(node.instance, homes.clone()),
             application: Application::new(node.clone()),
@@ -94,9 +98,26 @@ impl Gate {
         if self.bans.read().forbid(address, stream, admission, now) {
             return Err(Denied::Banned);
         }
+        if let Some(gives) = admission.gets {
+            self.restrict(Admission::default(), stream, address, gives)?;
+        }
         let expires = admission.identity.as_ref().and_then(|identity| identity.expires);
         let is_expired = expires.is_some_and(|expires| expires <= (now / 1000) as f64);
         if is_expired && self.node.settings.end_expired_sessions { Err(Denied::Expired) } else { Ok(()) }
+    }
+
+    /// Holds a viewer to the encryption and the countries of the stream's rules.
+    pub(crate) fn restrict(
+        &self,
+        admission: Admission,
+        stream: &StreamId,
+        address: IpAddr,
+        gives: Gives,
+    ) -> Result<Admission, Denied> {
+        let restrictions = self.node.rules.current().restrictions(stream);
+        restrictions.check(gives, || self.countries.of(address))?;
+        let is_personal = restrictions.countries.is_some();
+        Ok(Admission { gets: Some(gives), encryption: restrictions.encryption, is_personal, ..admission })
     }
 
     pub(crate) fn check_stream(&self, stream: &StreamId) -> Result<(), Denied> {
@@ -147,6 +168,12 @@ impl Gate {
     /// For a viewer that has a session.
     pub(crate) async fn admit(&self, stream: &StreamId, token: &str, visitor: Visitor) -> Result<Admission, Denied> {
         let mut admission = self.check(Action::Play, stream, token, visitor.address).await?;
+        let shown = Shown { token, address: visitor.address, unix_now: clock::unix_seconds() };
+        let is_edge = || !token.is_empty() && self.node.keys.load().is_edge(stream, shown);
+        // An edge holds its viewers to rules of its own.
+        if !admission.identity.as_ref().map_or_else(is_edge, |identity| identity.is_edge) {
+            admission = self.restrict(admission, stream, visitor.address, Gives::ClearMedia)?;
+        }
         let identity = admission.identity.as_deref();
         if self.has_conditions(identity) {
             admission.seat = self.take_seat(identity, Digest(random::number().into())).await?;
@@ -167,9 +194,11 @@ impl Gate {
     ) -> Result<(Admission, Player), Denied> {
         let Download { token, visitor, .. } = download;
         let admission = self.check(Action::Play, stream, token, visitor.address).await?;
+        let mut admission = self.restrict(admission, stream, visitor.address, download.gives)?;
         let origin = origin_of(stream);
         let player = download.player(&origin);
         let identity = admission.identity.as_deref();
+        admission.is_personal |= self.has_conditions(identity) || identity.is_some_and(|identity| identity.is_bound);
         if self.has_conditions(identity) {
             let approve = || self.approve_at_home(player.fingerprint, viewing(&origin, token, visitor, identity));
             let decide = async || {

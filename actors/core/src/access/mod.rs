@@ -1,8 +1,9 @@
-//! Who is let in: tokens, bans, a token's limit on viewers, and the application's word.
+//! Who is let in: tokens, bans, a token's limit on viewers, what rules demand, and the application's word.
 
 mod admission;
 mod approvals;
 pub mod bans;
+pub mod countries;
 mod gate;
 mod guards;
 pub mod jwks;

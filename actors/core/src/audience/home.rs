@@ -40,7 +40,7 @@ impl Home {
         let mut viewers = self.viewers.lock();
         for Sighting { viewer, stream, address, identity, started, idle, idle_timeout, bytes } in sightings {
             let Some(seen_at) = now.checked_sub(idle) else { continue };
-            let admission = Admission { identity, viewer: Some(viewer), seat: None };
+            let admission = Admission { identity, viewer: Some(viewer), ..Admission::default() };
             let has_room = viewers.len() < MAX_VIEWERS;
             let viewer = match viewers.entry(viewer) {
                 Entry::Occupied(known) => known.into_mut(),

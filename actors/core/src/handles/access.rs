@@ -3,6 +3,7 @@ use std::{net::IpAddr, sync::Arc};
 use weir_protocol::{
     StreamId,
     auth::{Action, Denied, NodePass},
+    rules::Gives,
 };
 
 use crate::{
@@ -69,7 +70,9 @@ impl Access {
         address: IpAddr,
     ) -> Result<PlayGrant, Denied> {
         self.0.gate.recheck(address, &stream, &Admission::default())?;
-        self.0.node.keys.load().check_file(&stream, file, signature).map(|()| PlayGrant::new(stream))
+        self.0.node.keys.load().check_file(&stream, file, signature)?;
+        let admission = self.0.gate.restrict(Admission::default(), &stream, address, Gives::NothingClear)?;
+        Ok(PlayGrant { admission, ..PlayGrant::new(stream) })
     }
 
     pub(crate) fn authorize_peer(&self, pass: &str) -> Result<PeerGrant, Denied> {

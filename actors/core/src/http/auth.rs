@@ -11,7 +11,7 @@ use actix_http::{
     header::{AUTHORIZATION, HeaderMap},
 };
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
-use weir_protocol::{StreamId, auth::Denied, fragments::NODE_PASS_HEADER, http::Sender};
+use weir_protocol::{StreamId, auth::Denied, fragments::NODE_PASS_HEADER, http::Sender, rules::Gives};
 
 use super::problem::Problem;
 use crate::{
@@ -98,9 +98,13 @@ impl<'a> RequestAuth<'a> {
         self.query_token().map(|token| format!("tkn={}", encode(&token))).filter(|query| query.len() <= MAX_QUERY_BYTES)
     }
 
-    /// A token in the URL is part of a cache's key. One in a header is not, so the answer is then for that client alone.
-    pub fn cache_control(self, is_final: bool) -> &'static str {
-        match (is_final, self.bearer.is_empty()) {
+    /// A token in the URL is part of a cache's key, and one in a header is not. Nor is the client's address.
+    fn is_shared(self, grant: &PlayGrant) -> bool {
+        self.bearer.is_empty() && !grant.is_personal()
+    }
+
+    pub fn cache_control(self, grant: &PlayGrant, is_final: bool) -> &'static str {
+        match (is_final, self.is_shared(grant)) {
             (true, true) => "public, max-age=3600, immutable",
             (true, false) => "private, max-age=3600, immutable",
             (false, true) => "public, max-age=1",
@@ -109,24 +113,30 @@ impl<'a> RequestAuth<'a> {
     }
 
     /// The same for an answer that stays true for a limited time.
-    pub fn cache_for(self, lifetime: Duration) -> String {
-        format!("{}, max-age={}", if self.bearer.is_empty() { "public" } else { "private" }, lifetime.as_secs())
+    pub fn cache_for(self, grant: &PlayGrant, lifetime: Duration) -> String {
+        format!("{}, max-age={}", if self.is_shared(grant) { "public" } else { "private" }, lifetime.as_secs())
     }
 
     /// For one of the many requests of a player, such as for a playlist or a file.
-    pub async fn play(self, access: &Access, stream: StreamId) -> Result<PlayGrant, Problem> {
-        self.download(access, stream, true).await
+    pub async fn play(self, access: &Access, stream: StreamId, gives: Gives) -> Result<PlayGrant, Problem> {
+        self.download(access, stream, true, gives).await
     }
 
     /// For what a player asks before it chooses a face, such as a description or a poster. It takes none of the token's
     /// seats, or else the session that follows would be a second viewer.
-    pub async fn preview(self, access: &Access, stream: StreamId) -> Result<PlayGrant, Problem> {
-        self.download(access, stream, false).await
+    pub async fn preview(self, access: &Access, stream: StreamId, gives: Gives) -> Result<PlayGrant, Problem> {
+        self.download(access, stream, false, gives).await
     }
 
-    async fn download(self, access: &Access, stream: StreamId, takes_seat: bool) -> Result<PlayGrant, Problem> {
+    async fn download(
+        self,
+        access: &Access,
+        stream: StreamId,
+        takes_seat: bool,
+        gives: Gives,
+    ) -> Result<PlayGrant, Problem> {
         let visitor = self.visitor(access, audience::FACE);
-        let download = Download { token: &self.token(), sender: self.sender, visitor, takes_seat };
+        let download = Download { token: &self.token(), sender: self.sender, visitor, takes_seat, gives };
         access.authorize_download(stream, download).await.map_err(|why| Problem::denied(access, why))
     }
 

@@ -67,6 +67,11 @@ impl Problem {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, reason)
     }
 
+    /// A file of an encrypted stream was asked for without a key in its name.
+    pub fn not_clear() -> Self {
+        Self::new(StatusCode::FORBIDDEN, "the stream is encrypted, so its files have the names that its playlists give")
+    }
+
     pub fn no_websocket() -> Self {
         Self::new(StatusCode::NOT_FOUND, "no websocket is served at this path")
     }

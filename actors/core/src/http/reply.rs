@@ -33,6 +33,7 @@ use super::auth::RequestAuth;
 use crate::{
     context::NodeContext,
     feed::{FileRange, Item, is_worth_sendfile},
+    grant::PlayGrant,
     handles::Bill,
 };
 
@@ -86,9 +87,9 @@ impl Reply {
     }
 
     /// Passes the request's token on to the URLs in it.
-    pub fn playlist(text: Bytes, auth: RequestAuth<'_>) -> Self {
+    pub fn playlist(text: Bytes, auth: RequestAuth<'_>, grant: &PlayGrant) -> Self {
         let with_token = auth.token_query().map(|query| with_query(&String::from_utf8_lossy(&text), &query).into());
-        Self::new(PLAYLIST_TYPE, auth.cache_control(false), Body::Bytes(with_token.unwrap_or(text)))
+        Self::new(PLAYLIST_TYPE, auth.cache_control(grant, false), Body::Bytes(with_token.unwrap_or(text)))
     }
 
     pub fn billed(self, bill: Option<Bill>) -> Self {

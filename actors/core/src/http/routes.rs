@@ -66,7 +66,7 @@ fn with_methods(resource: Resource) -> Resource {
 fn cors() -> DefaultHeaders {
     DefaultHeaders::new()
         .add((header::ACCESS_CONTROL_ALLOW_ORIGIN, "*"))
-        .add((header::ACCESS_CONTROL_ALLOW_HEADERS, "authorization, range"))
+        .add((header::ACCESS_CONTROL_ALLOW_HEADERS, "authorization, content-type, range"))
         .add((header::CACHE_CONTROL, "no-store"))
 }
 

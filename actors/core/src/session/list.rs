@@ -86,11 +86,12 @@ impl Sessions {
         self.all().iter().for_each(|session| self.bill(session));
     }
 
-    /// Closes the sessions that have been banned, or whose tokens have expired.
+    /// Closes the sessions that have been banned, whose tokens have expired, or that a rule no longer allows.
     pub async fn keep_rechecking(self: Arc<Self>, gate: Arc<Gate>) {
         loop {
             sleep(RECHECK_INTERVAL).await;
-            if gate.bans.read().is_empty() && !self.node.settings.end_expired_sessions {
+            let is_restricted = self.node.settings.end_expired_sessions || self.node.rules.current().restricts();
+            if gate.bans.read().is_empty() && !is_restricted {
                 continue;
             }
             for session in self.all().iter().filter(|session| session.role() != SessionRole::Relay) {

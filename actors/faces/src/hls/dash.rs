@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use actix_web::http::StatusCode;
 use weir_core::{
     CloseReason,
     audience::FACE,
@@ -12,8 +13,10 @@ use weir_core::{
 use weir_media::{Kind, Micros, SECOND, Summary, Tier};
 use weir_protocol::{
     dash::{Live, MANIFEST_TYPE, Reader, Representation, personalize, write_manifest},
-    hls::{DatedName, FileName, Format, Variant},
+    encryption::{Schedule, Scheme},
+    hls::{DatedName, FileName, Format, Prefix, Variant},
     paths::DashFile,
+    rules::Gives,
 };
 
 use super::{
@@ -49,9 +52,14 @@ impl Hls {
     pub(super) async fn dash(&self, path: &str, file: DashFile, request: Get<'_>) -> Result<Reply, Problem> {
         self.requests.inc();
         let auth = request.auth;
-        let grant = auth.play(&self.context.access, stream_id(path)?).await?;
+        let grant = auth.play(&self.context.access, stream_id(path)?, Gives::NothingClear).await?;
+        if grant.encryption() == Some(Scheme::Aes128) {
+            return Err(Problem::new(StatusCode::FORBIDDEN, Scheme::Aes128.refusal()));
+        }
         let (text, location) = match file {
-            DashFile::Segment(variant, name) => return self.send_on(&grant, variant, name, path, auth).await,
+            DashFile::Segment(key, variant, name) => {
+                return self.send_on(&grant, (key, variant), name, path, auth).await;
+            }
             DashFile::First => Box::pin(self.first_manifest(&grant, path, auth)).await?,
             DashFile::Manifest(format) => {
                 let summary = self
@@ -64,14 +72,15 @@ impl Hls {
                 (text, None)
             }
         };
-        let text = personalize(&text, auth.token_query().as_deref(), location.as_deref());
+        let licenses = self.encrypted.keys.license_url(&grant, auth);
+        let text = personalize(&text, auth.token_query().as_deref(), location.as_deref(), licenses.as_deref());
         let is_gzipped = (text.len() > LONG_MANIFEST_BYTES).then_some(request.takes_gzip);
         let mut text = if is_gzipped == Some(true) { gzip(&text).into() } else { bytes::Bytes::from(text) };
         if text.len() > CHUNK_BYTES {
             text = self.context.runtime.budget().hold(text).map_err(CloseReason::from)?;
         }
         // The first depends on its reader, and may hold its id.
-        let cache_control = if location.is_some() { "no-store" } else { auth.cache_control(false) };
+        let cache_control = if location.is_some() { "no-store" } else { auth.cache_control(&grant, false) };
         let mut reply = Reply::new(MANIFEST_TYPE, cache_control, Body::Bytes(text));
         reply.is_gzipped = is_gzipped;
         Ok(reply.billed(self.downloads.bill(&grant, FACE, request.is_head)))
@@ -119,7 +128,18 @@ impl Hls {
             self.muxers.find(grant, (purpose, rendition), limit, has_segment).await.ok_or_else(late)??;
         }
         let listings = self.muxers.listings(grant, purpose);
-        let listings: Vec<_> = listings.iter().map(|(rendition, listing)| (*rendition, listing.borrow())).collect();
+        let mut keys = None::<Schedule>;
+        let listings = loop {
+            let dates = {
+                let now: Vec<_> = listings.iter().map(|(rendition, listing)| (*rendition, listing.borrow())).collect();
+                let dates = || now.iter().flat_map(|(_, listing)| listing.dates());
+                if grant.encryption().is_none() || keys.as_ref().is_some_and(|keys| keys.covers(dates())) {
+                    break now;
+                }
+                dates().collect()
+            };
+            keys = self.encrypted.keys.schedule(grant, dates).await?;
+        };
         let representations = listings.iter().filter_map(|(rendition, listing)| {
             // A track that only an earlier source had is not measured any more.
             let of_kind = offered.iter().filter(|offered| offered.rendition.kind() == rendition.kind());
@@ -129,20 +149,20 @@ impl Hls {
                 rendition: *rendition,
                 measure,
                 folder: &folders.hls,
-                template: format!("{segments}{}", Variant { rendition: *rendition, format }.template()),
+                template: (segments, Variant { rendition: *rendition, format }.template()),
                 entries: listing.listed(),
                 next: listing.parts.as_ref().and_then(|parts| parts.next_date),
             })
         });
         let (_, first) = listings.first().ok_or_else(unfit)?;
-        write_manifest(&representations.collect::<Vec<_>>(), Some(timing(first, format, target, reader)))
+        write_manifest(&representations.collect::<Vec<_>>(), Some(timing(first, format, target, reader)), keys.as_ref())
             .ok_or_else(late)
     }
 
     async fn send_on(
         &self,
         grant: &PlayGrant,
-        variant: Variant,
+        (key, variant): (Prefix, Variant),
         name: DatedName,
         path: &str,
         auth: RequestAuth<'_>,
@@ -158,7 +178,7 @@ impl Hls {
         let signature = self.takes_signatures.then(|| self.context.access.sign_file(grant, &file)).flatten();
         let query = signature.map(|signature| format!("sig={signature}")).or_else(|| auth.token_query());
         let query = query.map(|query| format!("?{query}")).unwrap_or_default();
-        Ok(Reply::redirect(format!("{}{file}{query}", Folders::new(path, path).hls)))
+        Ok(Reply::redirect(format!("{}{key}{file}{query}", Folders::new(path, path).hls)))
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::{num::NonZeroU32, sync::Arc, time::Duration};
 
-use actix_web::{ResponseError, http::StatusCode};
+use actix_web::{ResponseError, http::StatusCode, web};
 use futures_util::{FutureExt, future::LocalBoxFuture};
 use prometheus_client::{metrics::counter::Counter, registry::Registry};
 use weir_config::Loaded;
@@ -16,17 +16,21 @@ use weir_core::{
 };
 use weir_media::Tier;
 use weir_protocol::{
+    encryption::{KeyId, Scheme},
     hls::{
         Directives, FileName, Format, Offering, PLAYLIST_TYPE, Rendition, SEGMENT_TYPE, Variant, multivariant,
         with_query,
     },
-    paths,
+    paths::{self, HlsFile as File},
+    rules::Gives,
 };
 
 use super::{
+    encrypted::Encrypted,
     growing,
     index::ONLY_RENDITION,
-    listing::{Form, Found, Listing, PlaylistOptions},
+    license,
+    listing::{Form, Found, Listing, PlaylistOptions, Served},
     master::{Master, Offer},
     muxers::{Muxers, Purpose},
     output::Context,
@@ -37,6 +41,7 @@ use super::{
 pub(super) const FILE_TIMEOUT: Duration = Duration::from_secs(5);
 /// A signature stops working when its file leaves the live window, and a cache must not outlast that by much.
 const SIGNED_CACHE_CONTROL: &str = "public, max-age=120, immutable";
+const PRIVATE_SIGNED_CACHE_CONTROL: &str = "private, max-age=120, immutable";
 /// The query parameter that tells one viewer from another.
 pub(super) const VIEWER_ID: &str = "vid";
 /// The session data that says how many seconds a stream can be rewound.
@@ -55,6 +60,7 @@ pub struct Hls {
     pub(super) context: Arc<Context>,
     pub(super) downloads: Downloads,
     pub(super) muxers: Muxers,
+    pub(super) encrypted: Arc<Encrypted>,
     pub(super) takes_signatures: bool,
     viewer_ids: Option<bool>,
     pub(super) requests: Counter,
@@ -62,11 +68,7 @@ pub struct Hls {
 
 fn muxer_of(file: FileName) -> (Purpose, Rendition) {
     match file {
-        FileName::Playlist(variant)
-        | FileName::WholePlaylist(variant)
-        | FileName::Media(variant, _)
-        | FileName::Dated(variant, _)
-        | FileName::Init(variant, _) => (Purpose::Variants(variant.format), variant.rendition),
+        _ if let Some(variant) = file.variant() => (Purpose::Variants(variant.format), variant.rendition),
         FileName::Live | FileName::LiveSegment(_) => (Purpose::Live, ONLY_RENDITION),
         _ => (Purpose::Index, ONLY_RENDITION),
     }
@@ -87,6 +89,7 @@ impl StartFace for Hls {
             downloads: handles.downloads.clone(),
             context,
             muxers,
+            encrypted: Encrypted::start(handles.keys.clone()),
             takes_signatures: settings.shared_urls,
             viewer_ids: settings.viewer_ids,
             requests: Counter::default(),
@@ -97,6 +100,10 @@ impl StartFace for Hls {
 impl Face for Hls {
     fn name(&self) -> &'static str {
         FACE
+    }
+
+    fn routes(self: Arc<Self>, config: &mut web::ServiceConfig) {
+        license::routes(self.into(), config);
     }
 
     fn direct_get<'a>(&'a self, request: Get<'a>) -> Option<LocalBoxFuture<'a, Result<Reply, Problem>>> {
@@ -136,17 +143,17 @@ impl Hls {
         Master { access, media, muxers: &self.muxers, auth, grant: grant.clone(), is_low_latency }.offer().await
     }
 
-    async fn reply(&self, stream: &str, file: FileName, request: Get<'_>) -> Result<Reply, Problem> {
+    async fn reply(&self, stream: &str, file: File, request: Get<'_>) -> Result<Reply, Problem> {
         let depth = stream.split('/').count();
         let stream = stream_id(stream)?;
-        let is_media = matches!(
-            file,
-            FileName::IndexSegment(_)
-                | FileName::LiveSegment(_)
-                | FileName::Media(..)
-                | FileName::Dated(..)
-                | FileName::Init(..)
-        );
+        let (key, file) = match file {
+            File::Named(key, file) => (key, file),
+            File::Key(key) => {
+                let grant = Box::pin(request.auth.play(&self.context.access, stream, Gives::NothingClear)).await?;
+                return self.encrypted.keys.key_file(&grant, key);
+            }
+        };
+        let is_media = file.is_media();
         let signature = request.auth.parameter("sig").filter(|_| is_media && self.takes_signatures);
         let grant = match &signature {
             Some(signature) => {
@@ -159,16 +166,29 @@ impl Hls {
                 granted.map_err(|why| Problem::denied(&self.context.access, why))?
             }
             None if matches!(file, FileName::Master | FileName::LowLatencyMaster) => {
-                Box::pin(request.auth.preview(&self.context.access, stream)).await?
+                Box::pin(request.auth.preview(&self.context.access, stream, Gives::NothingClear)).await?
             }
-            None => request.auth.play(&self.context.access, stream).await?,
+            None => request.auth.play(&self.context.access, stream, Gives::NothingClear).await?,
         };
+        match grant.encryption() {
+            Some(scheme) if !file.goes_with(scheme) => {
+                return Err(Problem::new(StatusCode::FORBIDDEN, scheme.refusal()));
+            }
+            Some(_) if is_media && key.is_none() && !file.is_text() => return Err(Problem::not_clear()),
+            _ => {}
+        }
         let reply = match file {
             FileName::Master | FileName::LowLatencyMaster => {
                 Box::pin(self.master(&grant, file, depth, request.auth)).await
             }
-            _ if signature.is_some() => self.file(&grant, file, SIGNED_CACHE_CONTROL, request).await,
-            _ if is_media => self.file(&grant, file, request.auth.cache_control(true), request).await,
+            _ if is_media => {
+                let cache_control = match (signature, grant.is_personal()) {
+                    (Some(_), false) => SIGNED_CACHE_CONTROL,
+                    (Some(_), true) => PRIVATE_SIGNED_CACHE_CONTROL,
+                    (None, _) => request.auth.cache_control(&grant, true),
+                };
+                self.file(&grant, (key, file), cache_control, request).await
+            }
             _ => self.playlist(&grant, file, request).await,
         }?;
         Ok(reply.billed(self.downloads.bill(&grant, FACE, request.is_head)))
@@ -188,7 +208,9 @@ impl Hls {
                 let folder = path.map(|path| format!("{}{path}/", "../".repeat(depth))).unwrap_or_default();
                 let rewind = self.context.media.policy(grant.stream()).rewind();
                 let can_convert = self.context.runtime.can_convert_audio();
-                let offering = Offering { is_low_latency, rewinds: rewind.is_some(), can_convert, has_sound_rung };
+                let needs_cmaf = grant.encryption() == Some(Scheme::Cbcs);
+                let offering =
+                    Offering { is_low_latency, rewinds: rewind.is_some(), can_convert, needs_cmaf, has_sound_rung };
                 let text = multivariant(&summary, offering, &folder);
                 // A player learns of it here, since asking for a media playlist would make it a viewer.
                 let data = rewind
@@ -197,7 +219,7 @@ impl Hls {
             }
         };
         if !self.gives_viewer_ids() {
-            return Ok(Reply::playlist(text.into(), auth));
+            return Ok(Reply::playlist(text.into(), auth, grant));
         }
         let query: Vec<_> =
             auth.token_query().into_iter().chain([format!("{VIEWER_ID}={}", random::text(8))]).collect();
@@ -212,8 +234,9 @@ impl Hls {
         let is_low_latency = matches!(format, Format::Cmaf { .. }) && !is_whole;
         let directives = Directives::parse(if is_low_latency { auth.query } else { "" });
         let directives = directives.map_err(|bad| Problem::new(StatusCode::BAD_REQUEST, bad))?;
-        // With signatures, a classic playlist has no URL that takes the token.
-        let query = auth.token_query().filter(|_| is_low_latency || !self.takes_signatures);
+        let encryption = grant.encryption().filter(|_| !file.is_text());
+        // With signatures, only a key in a classic playlist takes the token.
+        let query = auth.token_query().filter(|_| is_low_latency || !self.takes_signatures || encryption.is_some());
         let form = if directives.is_delta {
             Form::Delta
         } else if is_whole {
@@ -221,24 +244,29 @@ impl Hls {
         } else {
             Form::Full
         };
-        let options = PlaylistOptions { form, takes_gzip, query };
+        let options = PlaylistOptions { form, encryption, takes_gzip, query };
         let target = self.target(format.tier());
         let limit = if is_low_latency { 3 * target } else { 2 * target + Duration::from_secs(2) };
-        let find = |listing: &Listing| {
-            Some(listing.playlist(directives, &options)?.map(|text| (text, listing.is_compressed())))
+        let mut keys = None;
+        let (mut text, is_compressed) = loop {
+            let find = |listing: &Listing| {
+                Some(listing.playlist(directives, &options, keys.as_ref())?.map(|text| (text, listing.is_compressed())))
+            };
+            match self.muxers.find(grant, muxer_of(file), limit, find).await.ok_or_else(late)?? {
+                (Served::Text(text), is_compressed) => break (text, is_compressed),
+                (Served::NeedsKeys(dates), _) => keys = Box::pin(self.encrypted.keys.schedule(grant, dates)).await?,
+            }
         };
-        let found = self.muxers.find(grant, muxer_of(file), limit, find).await;
-        let (mut text, is_compressed) = found.ok_or_else(late)??;
         let noted = self.downloads.note_viewer(grant, auth.parameter(VIEWER_ID).as_deref(), target);
         noted.map_err(|why| Problem::denied(&self.context.access, why))?;
         // With its token in every line, it is this viewer's own copy.
         if options.query.is_some() && text.len() > CHUNK_BYTES {
             text = self.context.runtime.budget().hold(text).map_err(CloseReason::from)?;
         }
-        let mut reply = Reply::new(PLAYLIST_TYPE, auth.cache_control(false), Body::Bytes(text));
+        let mut reply = Reply::new(PLAYLIST_TYPE, auth.cache_control(grant, false), Body::Bytes(text));
         reply.is_gzipped = is_compressed.then_some(takes_gzip);
         if directives.wanted.is_some() {
-            reply.cache_control = auth.cache_for(6 * target).into();
+            reply.cache_control = auth.cache_for(grant, 6 * target).into();
         }
         Ok(reply)
     }
@@ -246,7 +274,7 @@ impl Hls {
     async fn file(
         &self,
         grant: &PlayGrant,
-        file: FileName,
+        (key, file): (Option<KeyId>, FileName),
         mut cache_control: &'static str,
         request: Get<'_>,
     ) -> Result<Reply, Problem> {
@@ -254,23 +282,37 @@ impl Hls {
         let muxer @ (purpose, rendition) = muxer_of(file);
         let format = purpose.format();
         let target = self.target(format.map_or(Tier::Short, Format::tier));
-        let is_ready = |found: &Found| request.takes_chunks || !matches!(found, Found::Open(_));
-        let limit = if request.takes_chunks { FILE_TIMEOUT } else { FILE_TIMEOUT + target };
+        let may_grow = request.takes_chunks && grant.encryption() != Some(Scheme::Aes128);
+        let is_ready = |found: &Found| may_grow || !matches!(found, Found::Open(_));
+        let limit = if may_grow { FILE_TIMEOUT } else { FILE_TIMEOUT + target };
         let found = self.muxers.find(grant, muxer, limit, |listing| listing.file(file).filter(is_ready).map(Ok)).await;
+        if matches!(found, Some(Ok(Found::CutShort(..)))) {
+            cache_control = "no-store";
+        }
         let body = match found {
-            Some(Ok(Found::Whole(body))) => body,
-            Some(Ok(Found::CutShort(body))) => {
-                cache_control = "no-store";
-                body
-            }
+            Some(Ok(Found::Whole(body, subject) | Found::CutShort(body, subject))) => match key {
+                Some(key) => {
+                    Body::Shared(self.encrypted.shared(grant, key, &subject, body.whole().ok_or_else(late)?).await?)
+                }
+                None => body,
+            },
             Some(Ok(Found::Open(sequence))) => {
                 let listing = self.muxers.listings(grant, purpose).remove(&rendition).ok_or_else(late)?;
-                growing::body(listing, sequence, 3 * target)
+                growing::body(
+                    listing,
+                    sequence,
+                    3 * target,
+                    key.map(|key| (self.encrypted.clone(), grant.clone(), key)),
+                )
             }
             Some(Err(problem)) if problem.status_code() != StatusCode::NOT_FOUND => return Err(problem),
             missing => {
                 let has_ended = matches!(missing, Some(Err(_)));
-                Body::Bytes(Box::pin(rewind::file(&self.context, grant, file, has_ended)).await?)
+                let (data, subject) = Box::pin(rewind::file(&self.context, grant, file, has_ended)).await?;
+                match key {
+                    Some(key) => Body::Bytes(Box::pin(self.encrypted.once(grant, key, &subject, &data)).await?),
+                    None => Body::Bytes(data),
+                }
             }
         };
         let content_type = format.map_or(SEGMENT_TYPE, |format| Variant { rendition, format }.container().1);

@@ -11,9 +11,10 @@ use bytes::Bytes;
 use flate2::{Compression, write::GzEncoder};
 use parking_lot::Mutex;
 use weir_core::http::{Body, Problem, SharedBody};
-use weir_media::Micros;
+use weir_media::{Micros, Track};
 use weir_protocol::{
     Position,
+    encryption::{Schedule, Scheme},
     hls::{DatedName, Directives, Entry, FileName, LowLatency, Playlist, Rendition, Report, with_query},
 };
 
@@ -57,10 +58,31 @@ impl Files {
     }
 }
 
+/// What a file is, as far as its encryption depends on that.
+pub(super) struct Subject {
+    /// Its own, where several lead to it.
+    pub name: FileName,
+    /// That of its segment.
+    pub date: Micros,
+    pub track: Option<Arc<Track>>,
+}
+
+impl Subject {
+    pub fn of(name: FileName, entry: &Entry) -> Self {
+        Self { name, date: entry.date.unwrap_or_default(), track: entry.cmaf.as_ref().map(|cmaf| cmaf.track.clone()) }
+    }
+}
+
+pub(super) enum Served {
+    Text(Bytes),
+    /// It is not written yet, and needs the keys of these dates.
+    NeedsKeys(Vec<Micros>),
+}
+
 pub(super) enum Found {
-    Whole(Body),
+    Whole(Body, Subject),
     /// As much of a segment as its source sent, where the name does not say so. Another node may have more.
-    CutShort(Body),
+    CutShort(Body, Subject),
     /// The segment of this number is still being made.
     Open(u64),
     Missing,
@@ -77,6 +99,7 @@ pub(super) enum Form {
 #[derive(Clone, PartialEq, Eq)]
 pub(super) struct PlaylistOptions {
     pub form: Form,
+    pub encryption: Option<Scheme>,
     pub takes_gzip: bool,
     pub query: Option<String>,
 }
@@ -103,8 +126,8 @@ pub(super) struct Listing {
     pub is_over: bool,
     /// Set once the muxer has stopped.
     pub failure: Option<Problem>,
-    /// By [`Form`]. Each is written when it is first asked for after a change.
-    texts: [OnceLock<String>; 3],
+    /// By [`Form`], and by their encryption. Each is written when it is first asked for after a change.
+    texts: [[OnceLock<String>; 3]; 3],
     served: Mutex<Vec<(PlaylistOptions, Bytes)>>,
 }
 
@@ -142,12 +165,17 @@ impl Listing {
     }
 
     /// `None` while the request must wait.
-    pub fn playlist(&self, directives: Directives, options: &PlaylistOptions) -> Option<Result<Bytes, Problem>> {
+    pub fn playlist(
+        &self,
+        directives: Directives,
+        options: &PlaylistOptions,
+        keys: Option<&Schedule>,
+    ) -> Option<Result<Served, Problem>> {
         let last = self.entries.last().filter(|_| self.has_segment())?;
         match self.parts.as_ref().filter(|_| !self.is_over).map(|parts| directives.are_met(last, parts.seconds)) {
             Some(Ok(false)) => None,
             Some(Err(bad)) => Some(Err(Problem::new(StatusCode::BAD_REQUEST, bad))),
-            Some(Ok(true)) | None => Some(Ok(self.serve(options))),
+            Some(Ok(true)) | None => Some(Ok(self.serve(options, keys))),
         }
     }
 
@@ -162,8 +190,8 @@ impl Listing {
         };
         let all = self.entries[self.stored()..].iter().zip(&self.files).rev();
         let mut candidates = all.filter(|(entry, _)| sequence.is_none_or(|sequence| entry.sequence == sequence));
-        if let Some(body) = candidates.find_map(|(_, files)| files.get(name)) {
-            return Some(Found::Whole(body));
+        if let Some((body, entry)) = candidates.find_map(|(entry, files)| Some((files.get(name)?, entry))) {
+            return Some(Found::Whole(body, Subject::of(name, entry)));
         }
         let may_come = match (self.entries.last(), sequence) {
             (Some(last), Some(sequence)) if sequence == last.sequence => {
@@ -190,12 +218,12 @@ impl Listing {
             return (self.is_ready && !self.files.is_empty()).then_some(Found::Missing);
         };
         entry.date.filter(|date| wanted.is_of(*date))?;
-        let Some((FileName::Dated(_, own), body)) = &files.segment else {
+        let Some((name @ FileName::Dated(_, own), body)) = &files.segment else {
             return wanted.cut_short.is_none().then_some(Found::Open(entry.sequence));
         };
         Some(match wanted.cut_short {
-            same if same == own.cut_short => Found::Whole(Body::Shared(body.clone())),
-            None => Found::CutShort(Body::Shared(body.clone())),
+            same if same == own.cut_short => Found::Whole(Body::Shared(body.clone()), Subject::of(*name, entry)),
+            None => Found::CutShort(Body::Shared(body.clone()), Subject::of(*name, entry)),
             Some(_) => Found::Missing,
         })
     }
@@ -209,21 +237,30 @@ impl Listing {
         &self.entries[self.entries.partition_point(|entry| Some(entry.sequence) <= self.ended_at)..]
     }
 
-    fn serve(&self, options: &PlaylistOptions) -> Bytes {
+    /// Those of its segments.
+    pub fn dates(&self) -> impl Iterator<Item = Micros> {
+        self.listed().iter().filter_map(|entry| entry.date)
+    }
+
+    fn serve(&self, options: &PlaylistOptions, keys: Option<&Schedule>) -> Served {
         if let Some((_, body)) = self.served.lock().iter().find(|(served, _)| served == options) {
-            return body.clone();
+            return Served::Text(body.clone());
         }
-        let text = self.texts[options.form as usize].get_or_init(|| self.write(options.form));
+        let text = &self.texts[options.form as usize][options.encryption.map_or(0, |scheme| scheme as usize + 1)];
+        if options.encryption.is_some() && text.get().is_none() && !keys.is_some_and(|keys| keys.covers(self.dates())) {
+            return Served::NeedsKeys(self.dates().collect());
+        }
+        let text = text.get_or_init(|| self.write(options.form, keys));
         let text = options.query.as_ref().map_or_else(|| text.clone(), |query| with_query(text, query));
         let body = Bytes::from(if options.takes_gzip && self.is_compressed() { gzip(&text) } else { text.into() });
         let mut served = self.served.lock();
         if served.len() < MAX_SERVED {
             served.push((options.clone(), body.clone()));
         }
-        body
+        Served::Text(body)
     }
 
-    fn write(&self, form: Form) -> String {
+    fn write(&self, form: Form, keys: Option<&Schedule>) -> String {
         let others = |parts: &PartRules| -> Vec<Report> {
             let reports = parts.reports.lock();
             reports
@@ -237,6 +274,7 @@ impl Listing {
             part_seconds: parts.seconds,
             hold_back_seconds: parts.hold_back_seconds,
             hint: parts.hint.as_deref(),
+            hint_date: self.entries.last().filter(|last| last.is_open()).map_or(parts.next_date, |open| open.date),
             breaks_next: parts.breaks_next,
             reports: &reports,
             is_delta: form == Form::Delta,
@@ -247,6 +285,7 @@ impl Listing {
             is_over: self.is_over,
             notes: &self.notes,
             low_latency,
+            keys,
         };
         let listed = match self.listed() {
             [whole @ .., last] if form == Form::WithoutParts && last.is_open() => whole,

@@ -10,11 +10,13 @@ use weir_core::{
     grant::PlayGrant,
     http::{Problem, RequestAuth, encode},
 };
-use weir_media::{Kind, Summary, ts};
+use weir_media::{Kind, Summary, mp4::Cbcs, ts};
 use weir_protocol::{
     StreamId,
     control::{Name, Profile},
+    encryption::Scheme,
     hls,
+    rules::Gives,
 };
 
 use super::muxers::{Muxers, Purpose};
@@ -45,6 +47,16 @@ pub(super) fn too_early() -> Problem {
 
 impl Master<'_> {
     pub async fn offer(&self) -> Result<Offer, Problem> {
+        let offer = self.find().await?;
+        if let (Offer::Tracks { summary, .. }, Some(Scheme::Cbcs)) = (&offer, self.grant.encryption())
+            && let Some(why) = summary.measures.iter().find_map(|(_, measure)| Cbcs::why_unsupported(&measure.track))
+        {
+            return Err(Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, format!("{why}; give the stream renditions")));
+        }
+        Ok(offer)
+    }
+
+    async fn find(&self) -> Result<Offer, Problem> {
         let is_ruled = || self.media.policy(self.grant.stream()).has_renditions();
         if let Some(ladder) = self.grant.stream().ladder().filter(|_| is_ruled()) {
             // Reading the stream brings its terms here. One that is not live has no ladder to wait for.
@@ -114,7 +126,7 @@ impl Master<'_> {
     async fn of_stream(&self, stream: StreamId, has_sound_rung: bool) -> Result<Offer, Problem> {
         let is_channel = self.grant.stream().as_str().parse::<Name>().is_ok();
         let path = if is_channel { stream.as_str().into() } else { encode(stream.as_str()) };
-        let grant = self.auth.preview(self.access, stream).await?;
+        let grant = self.auth.preview(self.access, stream, Gives::NothingClear).await?;
         let mut source = self.media.watch_source(&grant);
         let mut summary = self.summary(&grant).await;
         if summary.as_ref().is_err_and(|problem| problem.status_code() == StatusCode::NOT_FOUND) {

@@ -4,9 +4,11 @@
 mod classic;
 mod cmaf;
 mod dash;
+mod encrypted;
 mod face;
 mod growing;
 mod index;
+mod license;
 mod listing;
 mod master;
 mod muxer;

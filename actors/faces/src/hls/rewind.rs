@@ -15,7 +15,7 @@ use weir_protocol::{
 
 use super::{
     classic::variant_tracks,
-    listing::{Files, Listing, missing_file},
+    listing::{Files, Listing, Subject, missing_file},
     output::Context,
     output::{Output, source_name},
 };
@@ -183,11 +183,13 @@ pub(super) async fn file(
     grant: &PlayGrant,
     name: FileName,
     has_ended: bool,
-) -> Result<Bytes, Problem> {
+) -> Result<(Bytes, Subject), Problem> {
     let library = &context.library;
     let reach = context.media.policy(grant.stream()).rewind().ok_or_else(missing_file)?;
     let (variant, wanted) = match name {
-        FileName::Init(Variant { rendition: Rendition::Text(_), .. }, _) => return Ok(mp4::text_init().into()),
+        FileName::Init(Variant { rendition: Rendition::Text(_), .. }, _) => {
+            return Ok((mp4::text_init().into(), Subject { name, date: 0, track: None }));
+        }
         FileName::IndexSegment(name) => (None, FileName::IndexSegment(SegmentName { is_last: false, ..name })),
         FileName::Media(variant, name @ MediaName { part: None, .. }) => {
             (Some(variant), FileName::Media(variant, MediaName { cut_short: None, ..name }))
@@ -232,7 +234,9 @@ pub(super) async fn file(
             }
         }
     };
-    Ok(context.runtime.budget().hold(data.into()).map_err(CloseReason::from)?)
+    let track = variant.and_then(|variant| variant.rendition.find_in(tracks.all())).map(|track| track.clone().into());
+    let data = context.runtime.budget().hold(data.into()).map_err(CloseReason::from)?;
+    Ok((data, Subject { name, date: span.date, track }))
 }
 
 async fn frames(history: &dyn History, span: &Span) -> io::Result<Vec<Sample>> {

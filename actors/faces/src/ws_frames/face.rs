@@ -116,7 +116,7 @@ async fn resolve(context: &Context, name: &str) -> Result<(StreamId, Option<Reco
 
 async fn play_grant(context: &Context, auth: RequestAuth<'_>, name: &str) -> Result<PlayGrant, Problem> {
     let (stream, recording) = resolve(context, name).await?;
-    Ok(auth.preview(&context.access, stream).await?.for_recording(recording))
+    Ok(auth.preview(&context.access, stream, weir_protocol::rules::Gives::NothingClear).await?.for_recording(recording))
 }
 
 async fn describe(request: HttpRequest, context: web::Data<Context>) -> Result<HttpResponse, Problem> {

@@ -19,7 +19,7 @@ use weir_core::{
     task,
 };
 use weir_media::{Kind, Sample};
-use weir_protocol::{StreamId, ownership::Ending, paths};
+use weir_protocol::{StreamId, ownership::Ending, paths, rules::Gives};
 
 use super::render::render;
 use crate::frames::Frames;
@@ -56,11 +56,11 @@ impl Face for Snapshots {
 
 async fn fetch(request: HttpRequest, face: web::Data<Snapshots>) -> Result<HttpResponse, Problem> {
     let auth = RequestAuth::of(request.head());
-    let grant =
-        auth.preview(&face.access, stream_id(paths::picture(request.uri().path()).unwrap_or_default())?).await?;
+    let stream = stream_id(paths::picture(request.uri().path()).unwrap_or_default())?;
+    let grant = auth.preview(&face.access, stream, Gives::Pictures).await?;
     let picture = face.clone().into_inner().picture(grant.clone()).await?;
     let bill = face.downloads.bill(&grant, face.name(), request.method() == Method::HEAD);
-    Ok(Reply::new("image/jpeg", auth.cache_for(LIFETIME), Body::Bytes(picture)).billed(bill).into())
+    Ok(Reply::new("image/jpeg", auth.cache_for(&grant, LIFETIME), Body::Bytes(picture)).billed(bill).into())
 }
 
 impl Snapshots {

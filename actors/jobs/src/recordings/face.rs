@@ -17,18 +17,25 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use weir_core::{
     Access, Bill, Downloads, Face, Media, Runtime,
     cache::Cache,
+    content_keys::ContentKeys,
     face::Handles,
+    grant::PlayGrant,
     http::{Body, CHUNK_BYTES, Problem, Reply, RequestAuth, encode, media_resource},
 };
-use weir_media::MILLISECOND;
+use weir_media::{Kind, MILLISECOND, Micros};
 use weir_protocol::{
     dash::{self, MANIFEST_TYPE, Reader},
+    encryption::{ContentKey, KeyId, Plain, Schedule, Scheme},
     hls::{MP4_TYPE, PLAYLIST_TYPE, with_query},
     paths::{self, RecordingFile as File, RecordingList as List},
-    recordings::{Clip, ClipTime, LONGEST_CLIP, Presentation, RecordingId, Show},
+    recordings::{Clip, ClipTime, LONGEST_CLIP, MediaName, Presentation, RecordingId, Show},
+    rules::Gives,
 };
 
-use super::reader::{Detail, MAX_OPEN, Recordings, SHOW_LIFETIME};
+use super::{
+    packaging::Made,
+    reader::{Detail, MAX_OPEN, Recordings, SHOW_LIFETIME},
+};
 use crate::store;
 
 const FACE: &str = "files";
@@ -36,11 +43,15 @@ const FACE: &str = "files";
 pub struct RecordingsFace {
     access: Access,
     downloads: Downloads,
+    keys: ContentKeys,
     media: Media,
     runtime: Runtime,
     recordings: Arc<Recordings>,
-    lists: Cache<(RecordingId, Clip, List, bool), (List, Bytes)>,
+    lists: Cache<ListName, (List, Bytes)>,
 }
+
+/// With whether the recording is finished, and the key that it is encrypted with.
+type ListName = (RecordingId, Clip, List, bool, Option<KeyId>);
 
 impl Face for RecordingsFace {
     fn name(&self) -> &'static str {
@@ -60,28 +71,46 @@ async fn fetch(request: HttpRequest, face: web::Data<RecordingsFace>) -> Result<
     let (id, file) = paths::recording(request.uri().path()).ok_or_else(|| Problem::missing("recording", &[]))?;
     let auth = RequestAuth::of(request.head());
     let show = face.recordings.show(&id).await.map_err(Problem::unreadable)?;
-    let grant = auth.play(&face.access, show.newest.stream.clone()).await?;
+    let gives = if matches!(file, File::Mp4) { Gives::ClearMedia } else { Gives::NothingClear };
+    let grant = auth.play(&face.access, show.newest.stream.clone(), gives).await?;
+    if let Some(scheme) = grant.encryption().filter(|scheme| !file.goes_with(*scheme)) {
+        return Err(Problem::new(StatusCode::FORBIDDEN, scheme.refusal()));
+    }
     let clip = Clip::parse(|name| auth.parameter(name).map(Into::into)).map_err(Problem::unreadable)?;
     let bill = face.downloads.bill(&grant, FACE, request.method() == Method::HEAD);
-    let served = match file {
-        File::List(list) => face.list(&show, clip, list).await.map(|(list, text)| respond(list, text, auth, bill)),
-        File::Manifest => {
-            let manifest = face.list(&show, clip, List::Manifest(Reader::of(auth.sender.user_agent))).await;
-            manifest.map(|(list, text)| respond(list, text, auth, bill))
-        }
-        File::Media(name) => face.recordings.media(&show, name).await.map(|(content_type, data)| {
-            Reply::new(content_type, auth.cache_control(true), Body::Bytes(data)).billed(bill).into()
-        }),
-        File::Mp4 => face.mp4(&request, bill, &show, clip).await,
+    let list = match file {
+        File::List(list) => list,
+        File::Manifest => List::Manifest(Reader::of(auth.sender.user_agent)),
+        File::Media(key, name) => return Ok(face.media(&grant, &show, key, name, auth).await?.billed(bill).into()),
+        File::Key(key) => return face.keys.key_file(&grant, key).map(Into::into),
+        File::Mp4 => return face.mp4(&request, bill, &show, clip).await.map_err(Problem::unreadable),
     };
-    served.map_err(Problem::unreadable)
+    let key = face.keys.of_recording(&grant, beginning(&show)).await?;
+    let (list, text) = face.list(&show, clip, list, key).await.map_err(Problem::unreadable)?;
+    Ok(respond(&face.keys, list, text, auth, &grant, bill))
 }
 
-fn respond(list: List, text: Bytes, auth: RequestAuth<'_>, bill: Option<Bill>) -> HttpResponse {
+/// The date at which its clock stands at 0.
+fn beginning(show: &Show) -> Micros {
+    match show.newest.recording {
+        RecordingId::Show { unix_millis, .. } => (unix_millis as i64).saturating_mul(MILLISECOND),
+        _ => show.dates().0,
+    }
+}
+
+fn respond(
+    keys: &ContentKeys,
+    list: List,
+    text: Bytes,
+    auth: RequestAuth<'_>,
+    grant: &PlayGrant,
+    bill: Option<Bill>,
+) -> HttpResponse {
     let (content_type, cache_control, text) = match list {
         // It depends on its reader.
         List::Manifest(_) => {
-            let text = dash::personalize(&String::from_utf8_lossy(&text), auth.token_query().as_deref(), None);
+            let (query, licenses) = (auth.token_query(), keys.license_url(grant, auth));
+            let text = dash::personalize(&String::from_utf8_lossy(&text), query.as_deref(), None, licenses.as_deref());
             (MANIFEST_TYPE, "no-store", text)
         }
         List::Multivariant => {
@@ -90,11 +119,11 @@ fn respond(list: List, text: Bytes, auth: RequestAuth<'_>, bill: Option<Bill>) -
             let text = String::from_utf8_lossy(&text);
             (
                 PLAYLIST_TYPE,
-                auth.cache_control(false),
+                auth.cache_control(grant, false),
                 if query.is_empty() { text.into() } else { with_query(&text, &query.join("&")) },
             )
         }
-        _ => return store::playlist_response(text, auth, bill),
+        _ => return store::playlist_response(text, auth, grant, bill),
     };
     Reply::new(content_type, cache_control, Body::Bytes(text.into())).billed(bill).into()
 }
@@ -104,6 +133,7 @@ impl RecordingsFace {
         Self {
             access: handles.access.clone(),
             downloads: handles.downloads.clone(),
+            keys: handles.keys.clone(),
             media: handles.media.clone(),
             runtime: handles.runtime.clone(),
             recordings,
@@ -111,9 +141,40 @@ impl RecordingsFace {
         }
     }
 
+    async fn media(
+        &self,
+        grant: &PlayGrant,
+        show: &Show,
+        key: Option<KeyId>,
+        name: MediaName,
+        auth: RequestAuth<'_>,
+    ) -> Result<Reply, Problem> {
+        let is_text = matches!(name, MediaName::Track(own, _) | MediaName::Init(own, _) if own.kind() == Kind::Meta);
+        let key = match key.filter(|_| !is_text) {
+            Some(id) => Some(self.keys.of_file(grant, id, Some(beginning(show))).await?),
+            None if grant.encryption().is_some() && !is_text => return Err(Problem::not_clear()),
+            None => None,
+        };
+        let Made { content_type, mut data, track } =
+            self.recordings.media(show, name).await.map_err(Problem::unreadable)?;
+        if let Some(key) = key {
+            let is_init = matches!(name, MediaName::Init(..));
+            data = self.keys.encrypt(&key, Plain { data: &data, track: track.as_ref(), is_init })?;
+        }
+        Ok(Reply::new(content_type, auth.cache_control(grant, true), Body::Bytes(data)))
+    }
+
     /// Of a very long recording, it has the last day. Returns what kind of list it is.
-    async fn list(&self, show: &Show, clip: Clip, list: List) -> io::Result<(List, Bytes)> {
+    async fn list(
+        &self,
+        show: &Show,
+        clip: Clip,
+        list: List,
+        key: Option<Arc<ContentKey>>,
+    ) -> io::Result<(List, Bytes)> {
         let is_finished = self.recordings.is_finished(show);
+        let name = (show.newest.recording.clone(), clip, list, is_finished, key.as_ref().map(|key| key.id));
+        let needs_cmaf = key.as_ref().is_some_and(|key| key.scheme == Scheme::Cbcs);
         let write = async {
             let surplus =
                 Some(show.end() - LONGEST_CLIP).filter(|from| *from > show.offset() && clip == Clip::default());
@@ -128,18 +189,16 @@ impl RecordingsFace {
             // An encoder's files are played as they are, and each of them is whole.
             let is_publish = show.newest.playlist.is_some();
             let presentation =
-                Presentation::new(&segments, slides, is_over, self.runtime.settings().hls_target_micros());
+                Presentation::new(&segments, slides, is_over, self.runtime.settings().hls_target_micros())
+                    .encrypted(key.map(Schedule::One));
             let list = match list {
-                List::Index if is_publish || presentation.is_ts() => List::Playlist(None),
+                List::Index if !needs_cmaf && (is_publish || presentation.is_ts()) => List::Playlist(None),
                 List::Index => List::Multivariant,
                 other => other,
             };
-            let text = match (list, &show.newest.recording) {
-                (List::Playlist(rendition), _) => presentation.playlist(rendition),
-                (List::Manifest(reader), RecordingId::Show { unix_millis, .. }) => {
-                    presentation.manifest((*unix_millis as i64).saturating_mul(MILLISECOND), reader)
-                }
-                (List::Manifest(reader), _) => presentation.manifest(show.dates().0, reader),
+            let text = match list {
+                List::Playlist(rendition) => presentation.playlist(rendition),
+                List::Manifest(reader) => presentation.manifest(beginning(show), reader),
                 _ => presentation.multivariant(),
             };
             let missing = || match presentation.is_empty() {
@@ -148,7 +207,7 @@ impl RecordingsFace {
             };
             io::Result::Ok((list, self.recordings.budget.hold(text.ok_or_else(missing)?.into())?))
         };
-        self.lists.get((show.newest.recording.clone(), clip, list, is_finished), write).await
+        self.lists.get(name, write).await
     }
 
     async fn mp4(

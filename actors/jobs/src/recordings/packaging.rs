@@ -7,7 +7,7 @@ use std::{
 
 use bytes::Bytes;
 use futures_util::future::try_join_all;
-use weir_media::{Kind, Micros, Sample, mp4, stored, timed::Screen, ts};
+use weir_media::{Kind, Micros, Sample, Track, mp4, stored, timed::Screen, ts};
 use weir_protocol::{
     hls::{MP4_TYPE, Rendition, SEGMENT_TYPE, SUBTITLES_TYPE},
     recordings::{Coding, MediaName, Part, Placed, Show, coding_of, group_length},
@@ -20,6 +20,13 @@ use super::{
 
 /// Of the segments with the same tracks, this many may be lost before their tracks count as unknown.
 const MAX_LOST: usize = 4;
+
+pub(super) struct Made {
+    pub content_type: &'static str,
+    pub data: Bytes,
+    /// Set if it is video or sound in CMAF.
+    pub track: Option<Track>,
+}
 
 fn tracks_of(located: &Located) -> (&[Vec<u32>; 2], u8) {
     (&located.segment.inits, located.segment.subtitles)
@@ -91,15 +98,16 @@ impl Recordings {
         Ok(segments)
     }
 
-    /// Returns its content type too.
-    pub(super) async fn media(&self, show: &Show, name: MediaName) -> io::Result<(&'static str, Bytes)> {
+    pub(super) async fn media(&self, show: &Show, name: MediaName) -> io::Result<Made> {
         let group = self.group(show, name).await?;
         let Located { head, segment, offset, .. } = &group[0];
         if head.playlist.is_some() && matches!(name, MediaName::Ts(..)) {
-            return Ok((SEGMENT_TYPE, self.read(group[0].holder, head.segment_file(segment.file), None).await?));
+            let data = self.read(group[0].holder, head.segment_file(segment.file), None).await?;
+            return Ok(Made { content_type: SEGMENT_TYPE, data, track: None });
         }
         let mut samples = self.samples(&group).await?;
         let tracks = samples.last().map(|last| last.tracks.clone()).unwrap_or_default();
+        let mut own = None;
         let (content_type, made) = match name {
             MediaName::Ts(_, file) => {
                 samples.sort_by_key(|sample| sample.frame.dts);
@@ -116,7 +124,7 @@ impl Recordings {
             }
             MediaName::Track(rendition, _) | MediaName::Init(rendition, _) => {
                 let tracks = mp4::file_tracks(&tracks);
-                let track = rendition.find_in(&tracks).ok_or(io::ErrorKind::NotFound)?;
+                let track = &*own.insert(rendition.find_in(&tracks).ok_or(io::ErrorKind::NotFound)?.clone());
                 // An encoder's playlist does not say where a segment lies on the clock of its frames.
                 let lead = samples.iter().find(|sample| sample.track().kind() == Kind::Video).or(samples.first());
                 let start = lead.filter(|_| head.playlist.is_some()).map_or(segment.start, |lead| lead.frame.dts);
@@ -126,6 +134,6 @@ impl Recordings {
                 }
             }
         };
-        Ok((content_type, self.budget.hold(made.into())?))
+        Ok(Made { content_type, data: self.budget.hold(made.into())?, track: own })
     }
 }

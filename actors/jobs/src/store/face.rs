@@ -14,6 +14,7 @@ use weir_core::{
     Access, Bill, Downloads, Face, Runtime,
     context::NodeContext,
     face::Handles,
+    grant::PlayGrant,
     http::{Body, Problem, Reply, RequestAuth, encode, media_resource, stream_id},
     library::{Holding, Library},
 };
@@ -22,6 +23,7 @@ use weir_protocol::{
     control::Name,
     files::{content_type, is_final},
     hls::{PLAYLIST_TYPE, with_query},
+    rules::Gives,
 };
 
 use super::{
@@ -101,7 +103,7 @@ async fn fetch(request: HttpRequest, files: web::Data<StoredFiles>) -> Result<Ht
 async fn to_live_stream(request: &HttpRequest, access: &Access) -> Option<HttpResponse> {
     let stream = stream_id(request.uri().path().strip_prefix("/hls/")?.strip_suffix("/master.m3u8")?).ok()?;
     let location = format!("../../{}/master.m3u8?{}", encode(stream.as_str()), request.query_string());
-    let is_allowed = RequestAuth::of(request.head()).play(access, stream).await.is_ok();
+    let is_allowed = RequestAuth::of(request.head()).play(access, stream, Gives::NothingClear).await.is_ok();
     is_allowed.then(|| HttpResponse::TemporaryRedirect().insert_header((header::LOCATION, location)).finish())
 }
 
@@ -118,14 +120,15 @@ async fn fetch_stored(request: &HttpRequest, files: &StoredFiles) -> Result<Http
     let rendition: StreamId =
         rendition[..rendition.floor_char_boundary(StreamId::MAX_CHARS)].parse().map_err(|_| missing())?;
     let (name, rendition) = of_any_stream(request.uri().path()).unwrap_or((name.into_owned(), rendition));
-    let grant = auth.play(access, rendition).await?;
+    let is_preview = name.starts_with("img-preview/");
+    let grant = auth.play(access, rendition, if is_preview { Gives::Pictures } else { Gives::ClearMedia }).await?;
     let is_view = files.views.has(&grant, &name).await;
     let stored = if is_view { None } else { files.read(&name).await.map_err(Problem::unreadable)? };
     let Some(data) = stored else {
-        let viewed = files.views.get(request).await.unwrap_or_else(|| Err(missing()));
+        let viewed = files.views.get(request, &grant).await.unwrap_or_else(|| Err(missing()));
         let is_missing =
             !is_view && viewed.as_ref().is_err_and(|problem| problem.status_code() == StatusCode::NOT_FOUND);
-        let holding = if name.starts_with("img-preview/") { Holding::Previews } else { Holding::Recordings };
+        let holding = if is_preview { Holding::Previews } else { Holding::Recordings };
         // A `master.m3u8` that is not found may yet be a live stream's.
         if is_missing && !name.ends_with("/master.m3u8") && files.library.misses_a_folder(holding).await {
             return Err(Problem::unreadable(io::ErrorKind::HostUnreachable.into()));
@@ -138,9 +141,9 @@ async fn fetch_stored(request: &HttpRequest, files: &StoredFiles) -> Result<Http
         noted.map_err(|denied| Problem::denied(access, denied))?;
     }
     if content_type == PLAYLIST_TYPE {
-        return Ok(playlist_response(data, auth, bill));
+        return Ok(playlist_response(data, auth, &grant, bill));
     }
-    let cache_control = auth.cache_control(is_final(&name));
+    let cache_control = auth.cache_control(&grant, is_final(&name));
     Ok(Reply::new(content_type, cache_control, Body::Bytes(data)).billed(bill).into())
 }
 
@@ -152,9 +155,14 @@ fn of_any_stream(path: &str) -> Option<(String, StreamId)> {
 }
 
 /// The token goes on every line, so the whole answer may be thousands of times as large as the file.
-pub(crate) fn playlist_response(mut text: Bytes, auth: RequestAuth<'_>, bill: Option<Bill>) -> HttpResponse {
+pub(crate) fn playlist_response(
+    mut text: Bytes,
+    auth: RequestAuth<'_>,
+    grant: &PlayGrant,
+    bill: Option<Bill>,
+) -> HttpResponse {
     let Some(query) = auth.token_query().filter(|_| text.len() > PLAYLIST_PIECE) else {
-        return Reply::playlist(text, auth).billed(bill).into();
+        return Reply::playlist(text, auth, grant).billed(bill).into();
     };
     let bill = bill.map(Bill::for_playlist);
     let next_piece = move || {
@@ -168,6 +176,6 @@ pub(crate) fn playlist_response(mut text: Bytes, auth: RequestAuth<'_>, bill: Op
     };
     HttpResponse::Ok()
         .content_type(PLAYLIST_TYPE)
-        .insert_header((header::CACHE_CONTROL, auth.cache_control(false)))
+        .insert_header((header::CACHE_CONTROL, auth.cache_control(grant, false)))
         .streaming(stream::iter(iter::from_fn(next_piece)))
 }

@@ -23,13 +23,13 @@ impl Views {
     }
 
     /// `None` if the path is not that of a publish's playlist or segment. The request's token has been checked.
-    pub async fn get(&self, request: &HttpRequest) -> Option<Result<Reply, Problem>> {
+    pub async fn get(&self, request: &HttpRequest, grant: &PlayGrant) -> Option<Result<Reply, Problem>> {
         let get = Get::of(request.head());
         let (publish, rest) = Publication::of_path(get.path.strip_prefix('/')?)?;
         if rest == "master.m3u8" {
             let renditions = self.media.view_at(&format!("hls/{publish}/")).await?;
             let text = master_of_publish(renditions.streams.iter().map(|(size, _)| size.unwrap_or_default()));
-            return Some(Ok(Reply::playlist(text.into(), get.auth)));
+            return Some(Ok(Reply::playlist(text.into(), get.auth, grant)));
         }
         let (folder, file) = rest.split_once('/')?;
         let path = format!("/hls/{}/{file}", encode(&format!("hls/{publish}/{folder}/live.m3u8")));

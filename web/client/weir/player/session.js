@@ -196,7 +196,7 @@ export class Session {
     if (this.#closed.signal.aborted) return;
     const { stream, recording, url, token, autoplay, onMetadata } = this.#options;
     const usual = usualFaces(this.#options);
-    const faces = this.#options.faces ?? (this.#prefersHls ? [...new Set(/** @type {typeof usual} */ (["hls", ...usual]))] : usual);
+    const faces = this.#options.faces ?? (this.#prefersHls ? [...new Set(/** @type {typeof usual} */ (["hls", ...usual]))] : undefined);
     this.#playback?.stop();
     this.#playback = play(this.video, { stream, recording, url, token, faces, onMetadata, autoplay: recording ? autoplay : true, onStatus: (status) => queueMicrotask(() => this.#hear(status)) });
     for (const [setting, id] of Object.entries(this.chosen)) this.#playback.choose(/** @type {Setting} */ (setting), id);

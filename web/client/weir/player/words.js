@@ -11,6 +11,8 @@ const REFUSALS = {
   "token-invalid": ["This link is not valid for this stream", "Check that you copied all of it, or ask whoever shared it for a new link."],
   "too-many-viewers": ["This link is already in use", "It allows only so many viewers at once. Close the stream elsewhere, and try again in half a minute."],
   forbidden: ["You do not have access to this stream", "If that is a mistake, contact whoever runs it."],
+  country: ["This stream is not available where you are", "It may be shown only in some countries. If you use a VPN or a proxy, try without it."],
+  drm: ["This stream is protected", "It cannot be played here. Use the site or the app of whoever runs it."],
   closed: ["You were disconnected", "Whoever runs this stream closed your connection."],
   replaced: ["You were disconnected", "The stream was taken over."],
   "not-found": ["This recording is not there", "It may have been deleted. Check the link."],

@@ -1,0 +1,34 @@
+//! Writes a database of countries in MaxMind's format.
+
+use std::{fs, net::Ipv4Addr, path::Path};
+
+/// It knows one address.
+pub fn write_countries(file: &Path, address: Ipv4Addr, country: &str) {
+    const NODES: u32 = 32;
+    let text = |text: &str| [&[0x40 | text.len() as u8], text.as_bytes()].concat();
+    let map = |fields: &[(&str, Vec<u8>)]| {
+        let content = fields.iter().flat_map(|(name, value)| [text(name), value.clone()].concat());
+        Vec::from_iter([0xe0 | fields.len() as u8].into_iter().chain(content))
+    };
+    let mut bytes = Vec::new();
+    for node in 0..NODES {
+        let mut records = [NODES; 2];
+        records[(address.to_bits() >> (31 - node) & 1) as usize] = if node + 1 < NODES { node + 1 } else { NODES + 16 };
+        bytes.extend(records.iter().flat_map(|record| record.to_be_bytes()[1..].to_vec()));
+    }
+    bytes.extend([0; 16]);
+    bytes.extend(map(&[("country", map(&[("iso_code", text(country))]))]));
+    bytes.extend(b"\xab\xcd\xefMaxMind.com");
+    bytes.extend(map(&[
+        ("binary_format_major_version", vec![0xa1, 2]),
+        ("binary_format_minor_version", vec![0xa0]),
+        ("build_epoch", vec![1, 2, 1]),
+        ("database_type", text("Country")),
+        ("description", map(&[("en", text("One address"))])),
+        ("ip_version", vec![0xa1, 4]),
+        ("languages", vec![0, 4]),
+        ("node_count", vec![0xc1, NODES as u8]),
+        ("record_size", vec![0xa1, 24]),
+    ]));
+    fs::write(file, bytes).unwrap();
+}
