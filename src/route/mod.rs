@@ -12,6 +12,7 @@ use actix_web::{
 use serde::{Deserialize, Serialize};
 use weir_config::{FromText, Location, Networks};
 use weir_core::{
+    access::Gate,
     cache::Cache,
     context::NodeContext,
     http::{Problem, media_resource},
@@ -56,6 +57,7 @@ impl Question for SiteHasRoom {
 
 pub struct Router {
     node: Arc<NodeContext>,
+    gate: Arc<Gate>,
     streams: Streams,
     sessions: Arc<Sessions>,
     meter: Arc<Meter>,
@@ -64,9 +66,15 @@ pub struct Router {
 }
 
 impl Router {
-    pub fn start(node: Arc<NodeContext>, streams: Streams, sessions: Arc<Sessions>, meter: Arc<Meter>) -> Arc<Self> {
+    pub fn start(
+        node: Arc<NodeContext>,
+        gate: Arc<Gate>,
+        streams: Streams,
+        sessions: Arc<Sessions>,
+        meter: Arc<Meter>,
+    ) -> Arc<Self> {
         let router =
-            Arc::new(Self { node, streams, sessions, meter, vacancies: Cache::start(LOAD_LIFETIME, MAX_SITES) });
+            Arc::new(Self { node, gate, streams, sessions, meter, vacancies: Cache::start(LOAD_LIFETIME, MAX_SITES) });
         let peers = &router.node.peers;
         peers.answer(&router, async |router, HasRoom| Ok(router.own_vacancy()));
         peers.answer(&router, async |router, SiteHasRoom| Ok(router.vacancies(None).await.to_vec()));
@@ -145,7 +153,7 @@ impl Router {
             location: site.location.map(|(latitude, longitude)| Location { latitude, longitude }),
             round_trip: site.round_trip.unwrap_or(Duration::MAX),
         });
-        by_nearness([home].into_iter().chain(abroad).collect(), None)
+        by_nearness([home].into_iter().chain(abroad).collect(), self.gate.place_of(client))
     }
 
     /// The base URL of the best node. If all are full, that is the least full.

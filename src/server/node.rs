@@ -153,7 +153,7 @@ impl Server {
             media: media.clone(),
             runtime: Runtime::new(node.clone()),
             peers: node.peers.clone(),
-            servers: StreamingServers::new(channels, gate, &node.settings),
+            servers: StreamingServers::new(channels, gate.clone(), &node.settings),
             library,
         };
 
@@ -206,7 +206,7 @@ impl Server {
             is_srt_encrypted: config.group::<SrtSettings>()?.passphrase.is_some(),
         };
         let meter = Meter::start(node.clone());
-        let router = Router::start(node.clone(), streams.clone(), sessions.clone(), meter.clone());
+        let router = Router::start(node.clone(), gate, streams.clone(), sessions.clone(), meter.clone());
         let admin = Arc::new(Admin {
             tokens: ArcSwap::from_pointee(Tokens::of(&node.settings)),
             meter: meter.clone(),

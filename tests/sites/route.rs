@@ -20,10 +20,14 @@ fn route(node: &Node, client: &str, target: &str) -> String {
 
 #[test]
 fn a_client_goes_to_the_nearest_site_that_is_up_and_there_to_a_node_with_its_stream_and_room() {
+    let places = tempfile::NamedTempFile::new().unwrap();
+    write_places(places.path(), [198, 51, 100, 1].into(), 45.5, -73.6);
     let [eu, us] = Site::network_with([("eu", 1), ("us", 2)], |site, port| {
         vec![
             ("WEIR_NODE_PUBLIC_URL", format!("http://127.0.0.1:{port}")),
             ("WEIR_NODE_BANDWIDTH", "8kbit".into()),
+            ("WEIR_GEOIP_FILE", places.path().to_str().unwrap().into()),
+            ("WEIR_SITE_LOCATION", if site == "eu" { "50.1,8.7" } else { "39.0,-77.5" }.into()),
             ("WEIR_PROXY_TRUSTED", "127.0.0.1".into()),
             ("WEIR_SITE_NETWORKS", if site == "eu" { "10.0.0.0/8" } else { "10.2.0.0/16" }.into()),
         ]
@@ -38,6 +42,7 @@ fn a_client_goes_to_the_nearest_site_that_is_up_and_there_to_a_node_with_its_str
     expect("10.1.0.1", playlist, asked);
     expect("192.0.2.1", "/other.invalid/@x", asked);
     expect("10.2.0.1", playlist, &us.nodes[1]);
+    expect("198.51.100.1", playlist, &us.nodes[1]);
 
     let preflight = request("OPTIONS", asked.port, "/route/whep/a", &[]);
     assert!(preflight.headers["access-control-allow-headers"].contains("content-type"));

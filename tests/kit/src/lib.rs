@@ -38,7 +38,7 @@ pub use client::{Client, Heard, Raw, encode, number_of, numbered, sign, token};
 pub use clock::Clock;
 pub use control::Control;
 pub use frames::{Frame, Frames};
-pub use geoip::write_countries;
+pub use geoip::{write_countries, write_places};
 pub use lossy_link::LossyLink;
 pub use node::{ADMIN_TOKEN, NO_ENCODER, Node, Response, SECRET, channel_key, request, send, weir, weir_at};
 pub use process::{Process, run};

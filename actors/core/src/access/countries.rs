@@ -12,7 +12,7 @@ use anyhow::{Context, Result};
 use arc_swap::ArcSwapOption;
 use maxminddb::{Reader, path};
 use tokio::{task::spawn_blocking, time::sleep};
-use weir_config::Settings;
+use weir_config::{Location, Settings};
 use weir_protocol::{auth::Denied, rules::Country};
 
 use crate::task;
@@ -43,6 +43,14 @@ impl Countries {
         let places = [&path!["country", "iso_code"][..], &path!["country_code"], &path!["country"]];
         let code = places.into_iter().find_map(|place| found.as_ref()?.decode_path::<&str>(place).ok()?);
         code.and_then(|code| code.as_bytes().try_into().ok()).ok_or(Denied::UnknownCountry)
+    }
+
+    /// `None` unless the database is one of cities.
+    pub fn place_of(&self, address: IpAddr) -> Option<Location> {
+        let database = self.0.load();
+        let found = database.as_ref()?.lookup(address.to_canonical()).ok()?;
+        let degrees = |name: &str| found.decode_path::<f64>(&path!["location", name]).ok()?;
+        Some(Location { latitude: degrees("latitude")?, longitude: degrees("longitude")? })
     }
 
     async fn follow(self, path: PathBuf, mut version: Version) {

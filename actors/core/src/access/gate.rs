@@ -106,6 +106,10 @@ impl Gate {
         if is_expired && self.node.settings.end_expired_sessions { Err(Denied::Expired) } else { Ok(()) }
     }
 
+    pub fn place_of(&self, address: IpAddr) -> Option<weir_config::Location> {
+        self.countries.place_of(address)
+    }
+
     /// Holds a viewer to the encryption and the countries of the stream's rules.
     pub(crate) fn restrict(
         &self,
