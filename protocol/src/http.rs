@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 const MAX_HEADERS: usize = 32;
 
-/// The headers that tell one client from another.
+/// The headers in which a client tells of itself.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Sender<'a> {
     pub user_agent: &'a [u8],
@@ -12,6 +12,7 @@ pub struct Sender<'a> {
     pub playback_id: &'a [u8],
     /// The last lines of `X-Forwarded-For`, after empty ones if there are fewer.
     pub forwarded: [&'a [u8]; 4],
+    pub cmcd: [&'a [u8]; 4],
     /// The name by which it knows the node.
     pub host: &'a [u8],
 }
@@ -24,6 +25,7 @@ impl<'a> Sender<'a> {
             user_agent: first("user-agent"),
             playback_id: first("x-playback-session-id"),
             forwarded,
+            cmcd: crate::cmcd::HEADERS.map(first),
             host: first("host"),
         }
     }

@@ -3,6 +3,7 @@
 
 pub mod auth;
 mod backoff;
+pub mod cmcd;
 pub mod conformance;
 pub mod control;
 pub mod dash;

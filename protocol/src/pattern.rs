@@ -7,6 +7,19 @@ pub fn matches(pattern: &str, name: &str) -> bool {
     between.and_then(|text| middle.split('*').try_fold(text, |text, part| Some(text.split_once(part)?.1))).is_some()
 }
 
+/// Whether some name matches both.
+pub fn overlap(one: &str, other: &str) -> bool {
+    let ends = |pattern| Some((str::split_once(pattern, '*')?.0, str::rsplit_once(pattern, '*')?.1));
+    match ends(one).zip(ends(other)) {
+        // The stars between the ends take in whatever the other pattern has there.
+        Some(((head, tail), (other_head, other_tail))) => {
+            (head.starts_with(other_head) || other_head.starts_with(head))
+                && (tail.ends_with(other_tail) || other_tail.ends_with(tail))
+        }
+        None => matches(one, other) || matches(other, one),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -16,6 +29,23 @@ mod tests {
             [] => name.is_empty(),
             [b'*', rest @ ..] => (0..=name.len()).any(|skipped| by_definition(rest, &name[skipped..])),
             [first, rest @ ..] => name.first() == Some(first) && by_definition(rest, &name[1..]),
+        }
+    }
+
+    #[test]
+    fn two_patterns_overlap_if_a_name_matches_both() {
+        let texts = |letters: &[char], longest: usize| {
+            let longer = |texts: &Vec<String>| {
+                Some(
+                    texts.iter().flat_map(|text| letters.iter().map(move |letter| format!("{text}{letter}"))).collect(),
+                )
+            };
+            Vec::from_iter(std::iter::successors(Some(vec![String::new()]), longer).take(longest + 1).flatten())
+        };
+        let (patterns, names) = (texts(&['a', 'b', '*'], 3), texts(&['a', 'b'], 5));
+        for (one, other) in patterns.iter().flat_map(|one| patterns.iter().map(move |other| (one, other))) {
+            let has_name = names.iter().any(|name| matches(one, name) && matches(other, name));
+            assert_eq!(overlap(one, other), has_name, "{one} {other}");
         }
     }
 

@@ -1,6 +1,9 @@
 //! The cluster's jobs.
 
+use std::time::{Duration, UNIX_EPOCH};
+
 use actix_web::web::{self, Json};
+use futures_util::{StreamExt, stream};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 use weir_core::{http::Problem, publish_job::PUBLISH_JOB};
@@ -9,9 +12,11 @@ use weir_protocol::jobs::{Claim, Status};
 use super::{
     Admin, Gathered,
     lists::{Paging, page},
-    local::has_part,
+    local::{has_part, timestamp},
     views::Page,
 };
+
+const CONCURRENT_CHECKS: usize = 16;
 
 #[derive(Debug, Default, Serialize, ToSchema)]
 pub struct JobView {
@@ -23,7 +28,7 @@ pub struct JobView {
     pub encoder: String,
     /// It has been told to stop, and is finishing its files
     pub stopping: bool,
-    /// Why it waits to be tried again. Null while it runs
+    /// Why it waits to be tried again, or why no backup could stand in. Otherwise null
     pub reason: Option<String>,
     /// What a rule has asked for, such as `record`. Null for a channel's job, as the fields below are but for `node`
     pub kind: Option<String>,
@@ -35,6 +40,8 @@ pub struct JobView {
     /// What it reads, writes or makes, without passwords and keys
     pub target: Option<String>,
     pub last_error: Option<String>,
+    /// RFC 3339, of when that error came
+    pub last_error_at: Option<String>,
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -67,19 +74,28 @@ pub async fn jobs(
     let (claims, unreachable) = admin.jobs.scheduler.jobs().await;
     let wanted = claims.into_iter().filter(|(_, claim)| params.takes(claim));
     let items = wanted.map(|(key, claim)| job_view(&admin, key, claim)).collect();
-    Ok(page(&admin, Gathered { items, unreachable }, &window, |job| &job.id))
+    let mut page = page(&admin, Gathered { items, unreachable }, &window, |job| &job.id);
+    let standing_by = page.items.iter_mut().filter(|job| job.state.as_deref() == Some("watching"));
+    let check = async |job: &mut JobView| {
+        if let Ok(stream) = job.channel.parse() {
+            job.reason = admin.inspector.lack_of_backups(&stream).await;
+        }
+    };
+    stream::iter(standing_by).for_each_concurrent(CONCURRENT_CHECKS, check).await;
+    Ok(page)
 }
 
 fn job_view(admin: &Admin, key: String, claim: Claim) -> JobView {
     let node = claim.owner.and_then(|owner| admin.node_name(owner));
-    let Status { state, target, last_error, encoder, shortage } = claim.status;
+    let Status { state, target, last_error, last_error_at, encoder, shortage } = claim.status;
     let has_lost_node = claim.owner.is_some() && node.is_none();
     let state = if has_lost_node { "waiting".into() } else { state };
     let reason = match state.as_str() {
         "waiting" => shortage.or_else(|| Some("no node has taken it over yet".into())),
-        "retrying" => last_error.clone(),
+        "retrying" | "unavailable" => last_error.clone(),
         _ => None,
     };
+    let last_error_at = last_error_at.map(|seconds| timestamp(UNIX_EPOCH + Duration::from_secs(seconds.into())));
     let stream = claim.stream.as_str().to_owned();
     let job = JobView {
         id: key,
@@ -92,8 +108,14 @@ fn job_view(admin: &Admin, key: String, claim: Claim) -> JobView {
     };
     match claim.kind == PUBLISH_JOB {
         true => JobView { id: target.unwrap_or(job.id), ..job },
-        false => {
-            JobView { kind: Some(claim.kind), stream: Some(stream), state: Some(state), target, last_error, ..job }
-        }
+        false => JobView {
+            kind: Some(claim.kind),
+            stream: Some(stream),
+            state: Some(state),
+            target,
+            last_error,
+            last_error_at,
+            ..job
+        },
     }
 }

@@ -190,6 +190,8 @@ pub struct SessionParams {
     face: Option<String>,
     /// Only sessions whose stream, address, subject or token id contains this
     search: Option<String>,
+    /// Only viewers whose players have reported a stall within the last minute, or only the others
+    stalling: Option<bool>,
 }
 
 /// The connected publishers, viewers and relays
@@ -200,8 +202,8 @@ pub async fn sessions(
     params: web::Query<SessionParams>,
 ) -> Result<Json<Page<SessionView>>, Problem> {
     let window = paging.window()?;
-    let SessionParams { site, stream, node, role, face, search } = params.into_inner();
-    let query = ListSessions { window: window.clone(), filter: SessionFilter { stream, role, face, search } };
+    let SessionParams { site, stream, node, role, face, search, stalling } = params.into_inner();
+    let query = ListSessions { window: window.clone(), filter: SessionFilter { stream, role, face, search, stalling } };
     let gathered =
         admin.gather(&query, |member| is_in(member, &site) && node.as_ref().is_none_or(|id| *id == member.id)).await;
     Ok(page(&admin, gathered, &window, |session| &session.id))

@@ -116,6 +116,7 @@ pub struct SessionFilter {
     pub face: Option<String>,
     /// A part of its stream, address, subject or token id.
     pub search: Option<String>,
+    pub stalling: Option<bool>,
 }
 
 impl SessionFilter {
@@ -123,15 +124,16 @@ impl SessionFilter {
         let texts = [&session.stream, &session.sub, &session.jti].into_iter().flatten().chain([&session.address]);
         let origin = || Some(origin_of(&session.stream.as_ref()?.parse().ok()?).as_str().to_owned());
         (self.stream.is_none() || self.stream == session.stream || self.stream == origin())
+            && self.stalling.is_none_or(|wanted| wanted == session.playback.as_ref().is_some_and(|one| one.stalling))
             && self.role.is_none_or(|role| role == session.role)
             && self.face.as_ref().is_none_or(|face| *face == session.face)
             && self.search.as_ref().is_none_or(|part| texts.clone().any(|text| has_part(text, part)))
     }
 }
 
-/// In upper or lower case.
+/// In upper or lower case, and without the spaces around `part`.
 pub fn has_part(text: &str, part: &str) -> bool {
-    text.to_lowercase().contains(&part.to_lowercase())
+    text.to_lowercase().contains(&part.trim().to_lowercase())
 }
 
 /// The padding makes ids sort by age, and the instance says which node to ask.
@@ -152,6 +154,7 @@ impl Admin {
     pub fn answer_nodes(self: &Arc<Self>) {
         self.take_shared_rows();
         self.answer_sites();
+        self.answer_playback();
         let peers = &self.node.peers;
         peers.answer(self, async |admin, DescribeNode| Ok(vec![admin.node_view()]));
         peers.answer(self, async |admin, ListStreams { window, filter }| Ok(admin.streams(&window, &filter)));
@@ -271,6 +274,7 @@ impl Admin {
             viewer: session.admission().and_then(|admission| admission.viewer).map(String::from),
             skipped: session.skipped.load(Relaxed),
             link: session.link.lock().as_deref().map(Into::into),
+            playback: session.playback.lock().as_deref().map(Into::into),
         };
         let numbered =
             self.sessions.all().into_iter().map(|session| (session_id(self.node.instance, session.number), session));

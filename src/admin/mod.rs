@@ -4,6 +4,7 @@ mod actions;
 mod bans;
 mod channels;
 mod console;
+mod dry_run;
 mod events;
 mod guard;
 pub mod health;
@@ -15,8 +16,11 @@ mod lists;
 mod load;
 mod local;
 mod metrics;
+mod nodes;
 mod openapi;
+mod playback;
 mod recordings;
+mod rule_fields;
 mod rules;
 mod sharing;
 mod sites;
@@ -34,8 +38,11 @@ use weir_jobs::{recordings::Recordings, scheduler::Scheduler};
 
 pub use self::{
     console::{Demo, Listeners},
+    dry_run::{DryRun, Kind as EffectKind},
     guard::Tokens,
     load::{Meter, cpu_seconds, resident_bytes},
+    nodes::LostNodes,
+    rule_fields::RuleFields,
 };
 use crate::{bans::BanList, inspect::Inspector, usage::Usage};
 use weir_core::http::Problem;
@@ -58,6 +65,7 @@ pub struct Admin {
     pub listeners: Listeners,
     pub demo: Option<Demo>,
     pub meter: Arc<Meter>,
+    pub lost_nodes: LostNodes,
 }
 
 pub struct Jobs {
@@ -116,7 +124,9 @@ fn routes(config: &mut web::ServiceConfig) {
         .service(resource("/api/v1/events", "GET").get(events::follow))
         .service(resource("/api/v1/sites", "GET").get(sites::sites))
         .service(resource("/api/v1/nodes", "GET").get(lists::nodes))
-        .service(resource("/api/v1/nodes/{id}/drain", "POST").post(actions::drain_node))
+        .service(resource("/api/v1/nodes/{id}/drain", "GET, POST").get(nodes::drain_effects).post(actions::drain_node))
+        .service(resource("/api/v1/lost-nodes", "GET").get(nodes::lost))
+        .service(resource("/api/v1/playback", "GET").get(playback::list))
         .service(resource("/api/v1/nodes/{id}/recordings", "DELETE").delete(recordings::give_up))
         .service(resource("/api/v1/streams", "GET").get(lists::streams))
         // A stream's own name may end like these, so other methods pass on.
@@ -143,7 +153,11 @@ fn routes(config: &mut web::ServiceConfig) {
         .service(resource("/api/v1/usage.csv", "GET").get(usage::csv))
         .service(resource("/api/v1/recordings", "GET").get(recordings::list))
         .service(resource("/api/v1/recordings/{id}", "GET, DELETE").get(recordings::get).delete(recordings::delete))
-        .service(resource("/api/v1/rules", "GET").get(rules::list))
+        .service(
+            resource("/api/v1/rules", "GET, PATCH").app_data(rules::body_limit()).get(rules::list).patch(rules::change),
+        )
+        // A parameter would not do: a node that does not know it would make the change.
+        .service(resource("/api/v1/dry-run", "POST").app_data(rules::body_limit()).post(dry_run::rules))
         .service(
             resource("/api/v1/rules/{id}", "GET, PUT, DELETE").get(rules::get).put(rules::put).delete(rules::delete),
         )

@@ -10,8 +10,8 @@ use utoipa::{
 };
 
 use super::{
-    actions, bans, channels, console, events, health, inserts, inspect, jobs, keys, lists, recordings, rules, sites,
-    usage,
+    actions, bans, channels, console, dry_run, events, health, inserts, inspect, jobs, keys, lists, nodes, playback,
+    recordings, rules, sites, usage,
 };
 use weir_core::http::{PROBLEM_TYPE, Problem};
 
@@ -26,7 +26,8 @@ use weir_core::http::{PROBLEM_TYPE, Problem};
         channels::channels, channels::servers, channels::encoders, jobs::jobs, channels::close, keys::replace,
         recordings::list, recordings::get, recordings::delete,
         recordings::give_up,
-        rules::list, rules::get, rules::put, rules::delete,
+        rules::list, rules::get, rules::put, rules::delete, rules::change, dry_run::rules,
+        nodes::lost, nodes::drain_effects, playback::list,
         console::site, console::sign, events::follow, super::render_metrics, health::alive, health::ready, document,
     ),
     components(schemas(Problem)),
@@ -48,7 +49,7 @@ impl Modify for Common {
             .paths
             .paths
             .values_mut()
-            .flat_map(|path| [&mut path.get, &mut path.post, &mut path.put, &mut path.delete])
+            .flat_map(|path| [&mut path.get, &mut path.post, &mut path.put, &mut path.patch, &mut path.delete])
             .flatten()
         {
             operation.responses.responses.insert("default".into(), error.clone().into());

@@ -34,6 +34,10 @@ pub struct RecordingParams {
     from: Option<String>,
     /// Only those that began before this time
     to: Option<String>,
+    /// Only those whose stream's name contains this, in upper or lower case
+    search: Option<String>,
+    /// The newest first, of whichever stream. This and `search` go through the whole index, and so cost more
+    newest: Option<bool>,
 }
 
 fn wrong(detail: impl ToString) -> Problem {
@@ -69,24 +73,26 @@ fn view(admin: &Admin, show: &Show) -> RecordingView {
 }
 
 /// The recordings
-#[utoipa::path(get, path = "/api/v1/recordings", operation_id = "recordings", params(Paging, RecordingParams), responses((status = 200, description = "By stream, oldest first", body = Page<RecordingView>)))]
+#[utoipa::path(get, path = "/api/v1/recordings", operation_id = "recordings", params(Paging, RecordingParams), responses((status = 200, description = "By stream and oldest first, unless `newest` is set", body = Page<RecordingView>)))]
 pub async fn list(
     admin: web::Data<Admin>,
     paging: web::Query<Paging>,
     params: web::Query<RecordingParams>,
 ) -> Result<Json<Page<RecordingView>>, Problem> {
     let window = paging.window()?;
-    let after = window.after.as_deref().filter(|id| !id.is_empty()).map(str::parse).transpose();
+    let after = window.after.as_deref().and_then(|place| place.split_whitespace().last()).map(str::parse).transpose();
     let query = Query {
         stream: params.stream.clone(),
         after: after.map_err(|_| wrong("cursor is not the next of a page"))?,
         from: unix_millis("from", params.from.as_deref())?,
         to: unix_millis("to", params.to.as_deref())?,
         limit: Some(window.most),
+        search: params.search.clone(),
+        is_newest_first: params.newest == Some(true),
         ..Query::default()
     };
     let Found { items, unreachable } = admin.jobs.recordings.find(&query).await.map_err(Problem::unreadable)?;
-    let items = items.into_iter().map(|(id, show)| (id.to_string(), show)).collect();
+    let items = items.into_iter().map(|(id, show)| (query.place(&id), show)).collect();
     let Json(Page { items, next, unreachable, partial }) =
         page(&admin, Gathered { items, unreachable }, &window, |(id, _)| id);
     let items = items.iter().filter_map(|(_, show)| Some(view(&admin, show.as_ref()?))).collect();

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 use weir_core::session::LinkQuality;
+use weir_protocol::cmcd::Playback;
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub struct Page<T> {
@@ -133,6 +134,36 @@ pub struct SessionView {
     pub skipped: u64,
     /// Null unless it speaks SRT.
     pub link: Option<LinkView>,
+    /// Null unless its player sends CMCD.
+    pub playback: Option<PlaybackView>,
+}
+
+/// What a viewer's player has last reported. A figure that it does not send is null.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct PlaybackView {
+    /// Bits per second that it gets through its link.
+    pub throughput: Option<u64>,
+    /// Bits per second of the rendition that it plays.
+    pub bitrate: Option<u64>,
+    pub buffer_ms: Option<u32>,
+    pub first_picture_ms: Option<u32>,
+    pub stalls: u32,
+    /// It has stalled within the last minute.
+    pub stalling: bool,
+}
+
+impl From<&Playback> for PlaybackView {
+    fn from(playback: &Playback) -> Self {
+        let bits = |kilobits| u64::from(kilobits) * 1000;
+        Self {
+            throughput: playback.figures.throughput.map(bits),
+            bitrate: playback.figures.bitrate.map(bits),
+            buffer_ms: playback.figures.buffer,
+            first_picture_ms: playback.figures.start_delay,
+            stalls: playback.stalls(),
+            stalling: playback.is_stalling(std::time::Instant::now()),
+        }
+    }
 }
 
 /// The connection of a session. The counts are of packets, in the direction of the media.
@@ -181,9 +212,12 @@ pub struct RuleView {
     /// `api`, or `file` for one from the settings.
     #[schema(read_only)]
     pub origin: String,
-    /// `match`, and any of `record`, `retention`, `dvr`, `renditions`, `previews`, `source`, `on_demand`, `loop`,
-    /// `restream`, `silent_audio`, `backup`, `encryption`, `clear_pictures`, `countries`, and `start` and `end` in RFC 3339.
+    /// The fields that count for none of its streams now, each with the rule that decides it. Left out if there are none.
+    #[serde(default, skip_serializing_if = "std::collections::BTreeMap::is_empty")]
+    #[schema(read_only)]
+    pub overridden_by: std::collections::BTreeMap<String, String>,
     #[serde(flatten)]
+    #[schema(value_type = super::RuleFields)]
     pub fields: std::collections::BTreeMap<String, serde_json::Value>,
 }
 

@@ -11,6 +11,7 @@ use url::Url;
 use weir_config::Settings;
 use weir_core::{http::encode, socket::http_client};
 
+use super::terminal::printable;
 use crate::admin::views::Page;
 
 const PAGE_SIZE: usize = 1000;
@@ -63,6 +64,11 @@ impl Api {
         self.send(method, &self.base.join(&format!("api/v1/{list}/{}", encode(id)))?, body).await
     }
 
+    /// For a route that is no item of a list.
+    pub async fn call(&self, method: Method, route: &str, body: &Value) -> Result<Bytes> {
+        self.send(method, &self.base.join(&format!("api/v1/{route}"))?, body.to_string()).await
+    }
+
     async fn send(&self, method: Method, url: &Url, body: String) -> Result<Bytes> {
         let limit = if method == Method::GET { READ_TIMEOUT } else { WRITE_TIMEOUT };
         let request = http_client().request(method, url.as_str()).timeout(limit);
@@ -70,15 +76,25 @@ impl Api {
         let failed = || format!("cannot ask {}", self.base);
         let mut response = request.send_body(body).await.map_err(|error| anyhow!("{error}")).with_context(failed)?;
         let body = response.body().limit(MAX_PAGE_BYTES).await?;
-        let problem = || Some(serde_json::from_slice::<Value>(&body).ok()?["detail"].as_str()?.to_owned());
+        let problem = || describe(&serde_json::from_slice(&body).ok()?);
         let fault = match response.status().as_u16() {
             200 | 204 => return Ok(body),
             401 => anyhow!("it wants its admin token; set WEIR_ADMIN_TOKEN to it"),
             status => match problem().filter(|_| status != 404 || url.query().is_none()) {
-                Some(detail) => bail!("{}", super::terminal::printable(&detail)),
+                Some(detail) => bail!("{detail}"),
                 None => anyhow!("it answered with HTTP status {status}; is this the admin listener?"),
             },
         };
         Err(fault.context(failed()))
     }
+}
+
+/// A problem's detail, or each of its mistakes on a line of its own.
+fn describe(problem: &Value) -> Option<String> {
+    let line = |mistake: &Value| {
+        let rule = mistake["rule"].as_str().map(|name| format!("rule {name}, ")).unwrap_or_default();
+        Some(printable(&format!("{rule}{}: {}", mistake["field"].as_str()?, mistake["fix"].as_str()?)))
+    };
+    let lines = Vec::from_iter(problem["mistakes"].as_array().into_iter().flatten().filter_map(line));
+    if lines.is_empty() { problem["detail"].as_str().map(printable) } else { Some(lines.join("\n")) }
 }

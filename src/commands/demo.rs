@@ -121,7 +121,7 @@ async fn set_rules(host: &NodeContext, can_encode: bool, rtmp: SocketAddr, srt: 
     let encoded = json!({"match": STREAM, "renditions": "ORIGINAL,320x180-25", "previews": "256x144,10"});
     let rules = [("record", kept), ("restream", restream), ("pull", pull)];
     for (name, rule) in rules.into_iter().chain(can_encode.then_some(("encode", encoded))) {
-        host.rules.put(name.parse()?, &rule).await?;
+        host.rules.apply(&host.rules.propose(&[(name.parse()?, rule)], &[])?).await?;
     }
     Ok(())
 }

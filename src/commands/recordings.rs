@@ -51,6 +51,12 @@ struct Filter {
     /// Only those that began before then
     #[arg(long, value_name = "TIME")]
     to: Option<String>,
+    /// Only those whose stream's name contains this
+    #[arg(long, value_name = "TEXT")]
+    search: Option<String>,
+    /// The newest first, and not by stream
+    #[arg(long)]
+    newest: bool,
     /// The most to print
     #[arg(long, default_value_t = USUAL_LIMIT, value_name = "COUNT")]
     limit: usize,
@@ -74,7 +80,9 @@ pub async fn run(args: Args, settings: &Settings) -> Result<()> {
 }
 
 async fn list(api: &Api, filter: &Filter) -> Result<()> {
-    let given = [("stream", &filter.stream), ("from", &filter.from), ("to", &filter.to)];
+    let newest = filter.newest.then(|| "true".to_owned());
+    let Filter { stream, from, to, search, .. } = filter;
+    let given = [("stream", stream), ("from", from), ("to", to), ("search", search), ("newest", &newest)];
     let given: Vec<_> = given.into_iter().filter_map(|(name, value)| Some((name, value.as_deref()?))).collect();
     let page = api.list("recordings", &given, filter.limit).await?;
     let header = ["ID", "STREAM", "STARTED", "DURATION", "SIZE", "STATE"];

@@ -1,8 +1,14 @@
 //! `weir rules`
 
-use anyhow::Result;
+use std::{
+    fs,
+    io::{self, IsTerminal},
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result, bail, ensure};
 use awc::http::Method;
-use serde::Serialize;
+use serde_json::{Value, json};
 use url::Url;
 use weir_config::Settings;
 
@@ -10,7 +16,7 @@ use super::{
     api::Api,
     terminal::{print, table},
 };
-use crate::admin::views::RuleView;
+use crate::admin::{DryRun, EffectKind, RuleFields, views::RuleView};
 
 /// List, set and delete the rules that say what happens to streams
 #[derive(clap::Args)]
@@ -35,69 +41,44 @@ enum Action {
     Set {
         name: String,
         #[command(flatten)]
-        fields: Box<Fields>,
+        fields: Box<RuleFields>,
+        #[command(flatten)]
+        care: Care,
     },
     /// Delete a rule
-    Delete { name: String },
+    Delete {
+        name: String,
+        #[command(flatten)]
+        care: Care,
+    },
+    /// Print the rules that were set through the API as JSON, with their passwords and keys
+    Export,
+    /// Set the rules of an export: all of them, or none if one is refused
+    Import {
+        /// The file, or - for standard input
+        file: PathBuf,
+        /// Also delete the rules from the API that the file does not have
+        #[arg(long)]
+        prune: bool,
+        #[command(flatten)]
+        care: Care,
+    },
 }
 
-#[derive(clap::Args, Serialize)]
-struct Fields {
-    /// Which streams; * stands for any characters
-    #[arg(long, value_name = "PATTERN")]
-    r#match: String,
-    /// Record them
-    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
-    record: Option<bool>,
-    /// Delete what is older, such as 30d
-    #[arg(long, value_name = "TIME")]
-    retention: Option<String>,
-    /// How far back live HLS reaches, such as 2h
-    #[arg(long, value_name = "TIME")]
-    dvr: Option<String>,
-    /// Such as ORIGINAL,854x480-30
-    #[arg(long, value_name = "SIZES")]
-    renditions: Option<String>,
-    /// A size and seconds, such as 256x144,3
-    #[arg(long, value_name = "SIZE,SECONDS")]
-    previews: Option<String>,
-    /// Pull the stream from there
-    #[arg(long, value_name = "URL")]
-    source: Option<String>,
-    /// Pull it only while it is watched
-    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
-    on_demand: Option<bool>,
-    /// With false, a stored file plays once
-    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
-    r#loop: Option<bool>,
-    /// Push them there; may be repeated
-    #[arg(long, value_name = "URL")]
-    restream: Option<Vec<String>>,
-    /// With false, a stream without sound gets no silent track when it is pushed over RTMP
-    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
-    silent_audio: Option<bool>,
-    /// A stream or a stored file that stands in; may be repeated
-    #[arg(long, value_name = "NAME")]
-    backup: Option<Vec<String>>,
-    /// aes-128 or cbcs
-    #[arg(long, value_name = "SCHEME")]
-    encryption: Option<String>,
-    /// Give out an encrypted stream's pictures
-    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
-    clear_pictures: Option<bool>,
-    /// Where viewers may be, such as DE,AT
-    #[arg(long, value_name = "CODES")]
-    countries: Option<String>,
-    /// The rule holds from then on, such as 2030-05-01T20:00:00Z
-    #[arg(long, value_name = "DATE")]
-    start: Option<String>,
-    /// The rule holds until then
-    #[arg(long, value_name = "DATE")]
-    end: Option<String>,
+#[derive(clap::Args)]
+struct Care {
+    /// Change nothing, and print what the change would start, stop, override and delete
+    #[arg(long)]
+    dry_run: bool,
+    /// Do not ask before recordings are kept for less long
+    #[arg(long)]
+    yes: bool,
 }
 
 pub async fn run(args: Args, settings: &Settings) -> Result<()> {
     let api = Api::new(args.url, settings)?;
+    // Scripts have always set and deleted rules without being asked.
+    let is_unasked = |care: &Care| !care.dry_run && !io::stdin().is_terminal();
     match args.action.unwrap_or(Action::List { stream: None }) {
         Action::List { stream } => {
             let filter = stream.as_deref().map(|stream| ("stream", stream));
@@ -108,15 +89,86 @@ pub async fn run(args: Args, settings: &Settings) -> Result<()> {
                 table(&["RULE", "FROM", "MATCH", "SAYS"], rules.into_iter().map(row))
             })
         }
-        Action::Set { name, fields } => {
-            api.item(Method::PUT, "rules", &name, serde_json::to_string(&fields)?).await.map(drop)
+        Action::Set { name, fields, care } => {
+            let mut rule = json!(fields);
+            rule["name"] = name.as_str().into();
+            if is_unasked(&care) || care.allows(&api, &json!({"set": [rule]})).await? {
+                api.item(Method::PUT, "rules", &name, rule.to_string()).await?;
+            }
+            Ok(())
         }
-        Action::Delete { name } => api.item(Method::DELETE, "rules", &name, String::new()).await.map(drop),
+        Action::Delete { name, care } => {
+            if is_unasked(&care) || care.allows(&api, &json!({"delete": [name]})).await? {
+                api.item(Method::DELETE, "rules", &name, String::new()).await?;
+            }
+            Ok(())
+        }
+        Action::Export => print(&serde_json::to_string_pretty(&export(&api).await?)?),
+        Action::Import { file, prune, care } => {
+            let set = read_export(&file).with_context(|| format!("cannot read {}", file.display()))?;
+            let present = if prune { export(&api).await? } else { Vec::new() };
+            let names = present.iter().map(|rule| &rule["name"]);
+            let delete = Vec::from_iter(names.filter(|name| set.iter().all(|rule| rule["name"] != **name)));
+            let change = json!({"set": set, "delete": delete});
+            if care.allows(&api, &change).await? {
+                api.call(Method::PATCH, "rules", &change).await?;
+            }
+            Ok(())
+        }
     }
+}
+
+impl Care {
+    /// Prints what the change would do, and returns whether to make it.
+    async fn allows(&self, api: &Api, change: &Value) -> Result<bool> {
+        if self.yes && !self.dry_run {
+            return Ok(true);
+        }
+        let DryRun { effects, omitted, .. } =
+            serde_json::from_slice(&api.call(Method::POST, "dry-run", change).await?)?;
+        let rows = effects.iter().map(|effect| vec![format!("{:?}", effect.kind).to_lowercase(), effect.text.clone()]);
+        let mut text =
+            if effects.is_empty() { "No stream is affected.".into() } else { table(&["KIND", "EFFECT"], rows) };
+        text.extend((omitted > 0).then(|| format!("\nAnd {omitted} more.")));
+        print(&text)?;
+        if self.dry_run || effects.iter().all(|effect| effect.kind != EffectKind::Delete) {
+            return Ok(!self.dry_run);
+        }
+        ensure!(
+            io::stdin().is_terminal(),
+            "nothing was changed, since recordings would be kept for less long; add --yes"
+        );
+        print("Go on? Type yes.")?;
+        match io::stdin().lines().next().transpose()? {
+            Some(answer) if ["y", "yes"].contains(&answer.trim()) => Ok(true),
+            _ => bail!("nothing was changed"),
+        }
+    }
+}
+
+async fn export(api: &Api) -> Result<Vec<Value>> {
+    let page = api.list::<RuleView>("rules", &[], usize::MAX).await?;
+    ensure!(!page.partial, "Redis does not answer, so this node may not have all rules; try again");
+    let named = |mut rule: RuleView| {
+        rule.fields.insert("name".into(), rule.name.into());
+        json!(rule.fields)
+    };
+    Ok(page.items.into_iter().filter(|rule| rule.origin == "api").map(named).collect())
+}
+
+fn read_export(file: &Path) -> Result<Vec<Value>> {
+    let text = if file == "-" { io::read_to_string(io::stdin()) } else { fs::read_to_string(file) }?;
+    let rules = serde_json::from_str::<Value>(&text)?;
+    let is_list = |rules: &&Vec<Value>| rules.iter().all(Value::is_object);
+    rules.as_array().filter(is_list).cloned().context("write a JSON list of rules, as `weir rules export` does")
 }
 
 fn row(mut rule: RuleView) -> Vec<String> {
     let pattern = rule.fields.remove("match").unwrap_or_default();
-    let said: Vec<_> = rule.fields.iter().map(|(field, value)| format!("{field}={value}")).collect();
-    vec![rule.name, rule.origin, pattern.as_str().unwrap_or_default().into(), said.join(" ")]
+    let said = rule.fields.iter().map(|(field, value)| match rule.overridden_by.get(field) {
+        Some(winner) => format!("{field}={value} (overridden by {winner})"),
+        None => format!("{field}={value}"),
+    });
+    let said = Vec::from_iter(said).join(" ");
+    vec![rule.name, rule.origin, pattern.as_str().unwrap_or_default().into(), said]
 }

@@ -3,6 +3,7 @@
 //! The node with the stream's source does the looking. So a look starts no relay, wakes no source that is pulled on
 //! demand, and is billed to nobody.
 
+mod backups;
 mod health;
 
 use std::{sync::Arc, time::Duration};
@@ -13,6 +14,7 @@ use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 use weir_core::{
     Media,
+    cache::Cache,
     context::NodeContext,
     grant::JobGrant,
     http::Problem,
@@ -59,6 +61,8 @@ pub struct Inspector {
     pub grant: JobGrant,
     pub streams: Streams,
     pub snapshots: Arc<Snapshots>,
+    /// Why the file of a name does not play, if it does not.
+    pub lacks: Cache<StreamId, Option<String>>,
 }
 
 impl Inspector {

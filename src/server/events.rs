@@ -17,9 +17,13 @@ pub async fn dispatch(mut events: Receiver<Event>, admin: Arc<Admin>) {
             }
             Ok(Event::Abroad(stream, record)) => admin.streams.observe_abroad(&stream, record),
             Ok(Event::Announced(_) | Event::Sites) => {}
-            Ok(Event::Member(member)) => tracing::debug!(?member, member.draining, "a node joined or changed"),
+            Ok(Event::Member(member)) => {
+                tracing::debug!(?member, member.draining, "a node joined or changed");
+                admin.lost_nodes.forget(&member);
+            }
             Ok(Event::Left(member)) => {
                 tracing::info!(?member, "a node left");
+                admin.lost_nodes.note(&member, &admin.node.cluster);
                 admin.coordinator.node_left();
             }
             Err(RecvError::Closed) => return,

@@ -184,6 +184,7 @@ impl Server {
         faces.push(Arc::new(StoredFiles::new(&handles, &node, store, faces.clone())));
         let snapshots = Arc::new(Snapshots::start(&handles, node.clone()));
         let inspector = Arc::new(Inspector {
+            lacks: Inspector::start_cache(),
             node: node.clone(),
             media: media.clone(),
             grant: job_grant,
@@ -210,6 +211,7 @@ impl Server {
         let admin = Arc::new(Admin {
             tokens: ArcSwap::from_pointee(Tokens::of(&node.settings)),
             meter: meter.clone(),
+            lost_nodes: Default::default(),
             node: node.clone(),
             streams,
             sessions,

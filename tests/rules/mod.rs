@@ -3,6 +3,7 @@
 mod absent;
 mod any_stream;
 mod api;
+mod dry_run;
 mod files;
 mod packaging;
 mod recordings;

@@ -146,7 +146,11 @@ impl Cluster {
 
     pub fn note_jobs(&self, asked: usize) {
         for job in attempt(|| self.node(asked).items("jobs")).into_iter().flatten() {
-            if let Some(node) = self.ids.iter().position(|id| job["node"] == *id && job["state"] != "watching") {
+            if let Some(node) = self
+                .ids
+                .iter()
+                .position(|id| job["node"] == *id && job["state"] != "watching" && job["state"] != "unavailable")
+            {
                 let kind = job["kind"].as_str().unwrap_or("channel");
                 self.history.note_job(kind, job["channel"].as_str().unwrap(), node);
             }

@@ -25,14 +25,27 @@ const FOR_EVER: Duration = Duration::from_secs(1 << 40);
 
 #[derive(Debug, thiserror::Error)]
 pub enum RuleError {
-    #[error("this rule comes from the settings file, and cannot be changed through the API")]
-    InFile,
-    #[error(transparent)]
-    Bad(#[from] BadRule),
+    #[error("the rule {0} comes from the settings file, and cannot be changed through the API")]
+    InFile(Name),
+    #[error("no such rule")]
+    Missing,
+    /// Each with its rule, unless it is of the rules together.
+    #[error("{}", Vec::from_iter(.0.iter().map(|(_, bad)| bad.to_string())).join("; "))]
+    Bad(Vec<(Option<Name>, BadRule)>),
+    #[error("too many rules: the limit is {MAX_RULES}")]
+    TooMany,
     #[error("{0}")]
     Lacking(String),
     #[error("too many rules: {0}")]
     Full(#[from] TableFull),
+}
+
+/// A change that has been checked as a whole, and not yet made.
+pub struct Proposal {
+    pub before: Arc<RuleSet>,
+    pub after: RuleSet,
+    /// Of the rules that it adds, changes or deletes.
+    pub names: Vec<Name>,
 }
 
 pub struct Rules {
@@ -157,33 +170,51 @@ impl Rules {
         self.table.is_synced()
     }
 
-    pub async fn put(&self, name: Name, value: &Value) -> Result<NamedRule, RuleError> {
-        self.check_origin(name.as_str())?;
-        let named = NamedRule { name, origin: Origin::Api, rule: Rule::parse(value)? };
-        self.lacks.check(&named.rule.policy).map_err(RuleError::Lacking)?;
-        self.check_with(named.name.as_str(), Some(&named))?;
-        self.table.put(named.name.as_str(), named.rule.fields.clone().into(), None).await?;
-        Ok(named)
+    pub fn propose(&self, set: &[(Name, Value)], delete: &[Name]) -> Result<Proposal, RuleError> {
+        let before = self.current();
+        let names = Vec::from_iter(set.iter().map(|(name, _)| name).chain(delete).cloned());
+        if let Some(name) = names.iter().find(|name| self.from_settings.get(name.as_str()).is_some()) {
+            return Err(RuleError::InFile(name.clone()));
+        } else if delete.iter().any(|name| self.table.get(name.as_str()).is_none()) {
+            return Err(RuleError::Missing);
+        }
+        let added = set.iter().filter(|(name, _)| before.get(name.as_str()).is_none()).count();
+        let stored = before.all().iter().filter(|named| named.origin == Origin::Api).count();
+        if added > 0 && stored + added > MAX_RULES {
+            return Err(RuleError::TooMany);
+        }
+        let (mut rules, mut mistakes) = (Vec::new(), Vec::new());
+        for (name, value) in set {
+            if names.iter().filter(|other| *other == name).count() > 1 {
+                mistakes.push((Some(name.clone()), BadRule::new("name", "the change has it twice")));
+            }
+            match Rule::parse_new(value) {
+                Ok(rule) => rules.push(NamedRule { name: name.clone(), origin: Origin::Api, rule }),
+                Err(bad) => mistakes.extend(bad.into_iter().map(|bad| (Some(name.clone()), bad))),
+            }
+        }
+        if !mistakes.is_empty() {
+            return Err(RuleError::Bad(mistakes));
+        }
+        rules.iter().try_for_each(|named| self.lacks.check(&named.rule.policy)).map_err(RuleError::Lacking)?;
+        rules.extend(before.all().iter().filter(|named| !names.contains(&named.name)).cloned());
+        let after = RuleSet::new(rules).at(clock::system_time());
+        // A deleted rule may have been the exception that kept a wider one from forming a loop. And two nodes may have
+        // taken the halves of a loop at once, which it must be possible to mend.
+        match after.check_backups() {
+            Err(bad) if before.check_backups().is_ok() => Err(RuleError::Bad(vec![(None, bad)])),
+            _ => Ok(Proposal { before, after, names }),
+        }
     }
 
-    /// Returns whether there was such a rule.
-    pub async fn delete(&self, name: &str) -> Result<bool, RuleError> {
-        self.check_origin(name)?;
-        // The rule may be the exception that keeps a wider one from forming a loop.
-        self.check_with(name, None)?;
-        Ok(self.table.delete(name).await)
-    }
-
-    /// Checks the rules as they would be if this one were replaced.
-    fn check_with(&self, name: &str, replacement: Option<&NamedRule>) -> Result<(), BadRule> {
-        let current = self.current();
-        let others = current.all().iter().filter(|named| named.name.as_str() != name);
-        let checked = RuleSet::new(others.chain(replacement).cloned().collect()).check_backups();
-        // Two nodes may have taken the halves of a loop at once, and it must be possible to mend that.
-        checked.or_else(|bad| if current.check_backups().is_ok() { Err(bad) } else { Ok(()) })
-    }
-
-    fn check_origin(&self, name: &str) -> Result<(), RuleError> {
-        self.from_settings.get(name).map_or(Ok(()), |_| Err(RuleError::InFile))
+    /// It writes the strongest rules first and deletes last, so that an exception is there before what it is one to.
+    pub async fn apply(&self, Proposal { after, names, .. }: &Proposal) -> Result<(), RuleError> {
+        for NamedRule { name, rule, .. } in after.all().iter().filter(|named| names.contains(&named.name)) {
+            self.table.put(name.as_str(), rule.fields.clone().into(), None).await?;
+        }
+        for name in names.iter().filter(|name| after.get(name.as_str()).is_none()) {
+            self.table.delete(name.as_str()).await;
+        }
+        Ok(())
     }
 }

@@ -16,6 +16,8 @@ pub struct Status {
     pub state: String,
     pub target: Option<String>,
     pub last_error: Option<String>,
+    /// In seconds since 1970.
+    pub last_error_at: Option<u32>,
     pub encoder: Option<WorkerId>,
     /// Why it has no room.
     pub shortage: Option<String>,

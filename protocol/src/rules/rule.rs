@@ -9,7 +9,10 @@ use serde_json::{Map, Value};
 use url::Url;
 use weir_media::Sounds;
 
-use super::restrictions::{self, Country};
+use super::{
+    restrictions::{self, Country},
+    typing,
+};
 use crate::{StreamId, control::Profile, encryption::Scheme, pattern, rtmp, srt, udp};
 
 const FIELDS: &str = "match, record, retention, dvr, renditions, previews, source, on_demand, loop, restream, \
@@ -17,6 +20,7 @@ const FIELDS: &str = "match, record, retention, dvr, renditions, previews, sourc
 const SOURCE_SCHEMES: [&str; 10] = ["rtsp", "rtsp+udp", "rtsps", "rtmp", "rtmps", "srt", "udp", "rtp", "http", "https"];
 const RESTREAM_SCHEMES: [&str; 5] = ["rtmp", "rtmps", "srt", "udp", "rtp"];
 const MAX_ITEMS: usize = 16;
+const MAX_MISTAKES: usize = 32;
 const MAX_URL_BYTES: usize = 2048;
 const DAY: Duration = Duration::from_secs(86_400);
 const LONGEST_RETENTION: Duration = Duration::from_secs(100 * 366 * 86_400);
@@ -120,22 +124,24 @@ pub struct Rule {
 }
 
 impl Rule {
+    /// For a rule in the settings. The error is its first mistake.
     pub fn parse(value: &Value) -> Result<Self, BadRule> {
-        let rule = Self::read(value)?;
-        let Policy { source, restream, .. } = &rule.policy;
-        source.iter().try_for_each(|url| check_options(url)).map_err(|fix| BadRule::new("source", fix))?;
-        for destination in restream.iter().flatten() {
-            let (url, _) = split_destination(destination).map_err(|fix| BadRule::new("restream", fix))?;
-            check_options(url).map_err(|fix| BadRule::new("restream", fix))?;
-        }
-        Ok(rule)
+        Self::read(&typing::tidy(value), wrong_options).map_err(|mut mistakes| mistakes.remove(0))
     }
 
-    fn read(value: &Value) -> Result<Self, BadRule> {
-        let object = || BadRule::new("rule", r#"write an object such as {"match": "sport/*", "record": true}"#);
+    /// For a rule that comes through the API. The error has every mistake, and is never empty.
+    pub fn parse_new(value: &Value) -> Result<Self, Vec<BadRule>> {
+        Self::read(&typing::tidy(value), |policy| [wrong_options(policy), typing::slips(policy)].concat())
+    }
+
+    /// `check` finds further mistakes in the fields that could be read.
+    fn read(value: &Value, check: fn(&Policy) -> Vec<BadRule>) -> Result<Self, Vec<BadRule>> {
+        let object = || vec![BadRule::new("rule", r#"write an object such as {"match": "sport/*", "record": true}"#)];
         let mut fields = value.as_object().ok_or_else(object)?.clone();
-        // The API adds these two, and takes back what it has shown.
-        fields.retain(|field, value| !value.is_null() && field != "name" && field != "origin");
+        // The API adds these, and takes back what it has shown.
+        fields
+            .retain(|field, value| !value.is_null() && !["name", "origin", "overridden_by"].contains(&field.as_str()));
+        let mut mistakes = Vec::new();
         let mut pattern = None;
         let mut policy = Policy::default();
         let (mut start, mut end) = (None, None);
@@ -160,14 +166,21 @@ impl Rule {
                 "countries" => restrictions::countries(value).map(|codes| policy.countries = Some(codes)),
                 _ => Err(format!("a rule has no such field; it has {FIELDS}")),
             };
-            read.map_err(|fix| BadRule::new(field, fix))?;
+            mistakes.extend(read.err().filter(|_| mistakes.len() < MAX_MISTAKES).map(|fix| BadRule::new(field, fix)));
         }
-        let pattern = pattern.ok_or_else(|| BadRule::new("match", "say which streams, such as sport/* or *"))?;
-        if policy.source.is_some() && pattern.contains('*') {
-            return Err(BadRule::new("source", "it feeds one stream, so match must be a name without *"));
+        if !fields.contains_key("match") {
+            mistakes.push(BadRule::new("match", "say which streams, such as sport/* or *"));
+        }
+        let pattern = pattern.unwrap_or_default();
+        if policy.source.as_ref().is_some_and(|source| !source.is_empty()) && pattern.contains('*') {
+            mistakes.push(BadRule::new("source", "it feeds one stream, so match must be a name without *"));
         }
         if start.zip(end).is_some_and(|(start, end)| end <= start) {
-            return Err(BadRule::new("end", "write a time after the start"));
+            mistakes.push(BadRule::new("end", "write a time after the start"));
+        }
+        mistakes.extend(check(&policy));
+        if !mistakes.is_empty() {
+            return Err(mistakes);
         }
         policy.source_start = start.filter(|_| policy.source.is_some());
         Ok(Self { pattern, policy, start, end, fields })
@@ -182,7 +195,7 @@ impl Rule {
             Some(only) if is_url(only) => *only = Value::Array(Vec::new()),
             _ => {}
         }
-        Self::read(&value)
+        Self::read(&value, |_| Vec::new()).map_err(|mut mistakes| mistakes.remove(0))
     }
 
     pub fn has_begun(&self, now: SystemTime) -> bool {
@@ -195,7 +208,12 @@ impl Rule {
 
     /// The names that its source and its backups may find a stored file under.
     pub fn file_names(&self) -> impl Iterator<Item = &str> {
-        self.policy.source.iter().chain(self.policy.backup.iter().flatten()).map(String::as_str)
+        self.policy
+            .source
+            .iter()
+            .chain(self.policy.backup.iter().flatten())
+            .map(String::as_str)
+            .filter(|name| !name.is_empty())
     }
 
     pub fn matches(&self, stream: &StreamId) -> bool {
@@ -204,6 +222,11 @@ impl Rule {
             return false;
         }
         pattern::matches(&self.pattern, stream.as_str())
+    }
+
+    /// The names of the fields that it has, without those that say for what and when it holds.
+    pub(super) fn policy_fields(&self) -> impl Iterator<Item = &str> {
+        self.fields.keys().map(String::as_str).filter(|field| !["match", "start", "end"].contains(field))
     }
 
     pub(super) fn literal_characters(&self) -> usize {
@@ -264,7 +287,9 @@ fn text_or_off(value: &Value, is_valid: impl Fn(&str) -> bool) -> Option<String>
 }
 
 fn source(value: &Value) -> Result<String, String> {
-    if value.as_str().is_some_and(|text| !text.contains(':')) {
+    if is_off(value) {
+        Ok(String::new())
+    } else if value.as_str().is_some_and(|text| !text.contains(':')) {
         stream_name(value)
     } else {
         url(value, &SOURCE_SCHEMES)
@@ -285,6 +310,13 @@ pub fn split_destination(destination: &str) -> Result<(&str, Sounds), String> {
     let (url, asked) = destination.rsplit_once("#audio=").map_or((destination, None), |(url, code)| (url, Some(code)));
     let usual = if rtmp::Address::parse(url).is_some() { Sounds::First } else { Sounds::All };
     Ok((url, usual.unless_asked(asked)?))
+}
+
+fn wrong_options(policy: &Policy) -> Vec<BadRule> {
+    let source = policy.source.iter().find_map(|url| check_options(url).err()).map(|fix| BadRule::new("source", fix));
+    let check = |destination: &String| Ok::<_, String>(check_options(split_destination(destination)?.0)?);
+    let restream = policy.restream.iter().flatten().find_map(|destination| check(destination).err());
+    source.into_iter().chain(restream.map(|fix| BadRule::new("restream", fix))).collect()
 }
 
 fn check_options(url: &str) -> Result<(), &'static str> {

@@ -130,14 +130,27 @@ impl RuleSet {
         match stream.ladder_source() {
             Some(source) => Policy { dvr: self.policy(&source).dvr, ..Policy::default() },
             None if stream.realtime_source().is_some() => Policy::default(),
-            None => self.begun(stream).fold(Policy::default(), |policy, NamedRule { rule, .. }| {
-                match rule.has_ended(self.now) {
-                    // What a rule has recorded is kept for as long as it said.
-                    true => Policy { retention: policy.retention.or(rule.policy.retention), ..policy },
-                    false => policy.or(&rule.policy),
-                }
-            }),
+            None => {
+                let policy = self.begun(stream).fold(Policy::default(), |policy, NamedRule { rule, .. }| {
+                    match rule.has_ended(self.now) {
+                        // What a rule has recorded is kept for as long as it said.
+                        true => Policy { retention: policy.retention.or(rule.policy.retention), ..policy },
+                        false => policy.or(&rule.policy),
+                    }
+                });
+                Policy { source: policy.source.filter(|source| !source.is_empty()), ..policy }
+            }
         }
+    }
+
+    /// The fields of a rule that count for none of its streams now, each with the rule that decides it.
+    pub fn overriders<'a>(&'a self, named: &'a NamedRule) -> BTreeMap<&'a str, &'a Name> {
+        let holds = named.rule.has_begun(self.now) && !named.rule.has_ended(self.now);
+        // Read as a name, a pattern is matched by those that match all that it does.
+        let Some(streams) = named.rule.pattern.parse().ok().filter(|_| holds) else { return BTreeMap::new() };
+        let stronger: Vec<_> = self.matching(&streams).take_while(|other| other.name != named.name).collect();
+        let overrider = |field: &str| stronger.iter().find(|other| other.rule.fields.contains_key(field));
+        named.rule.policy_fields().filter_map(|field| Some((field, &overrider(field)?.name))).collect()
     }
 
     /// Those of a stream also hold for all that is made of it.

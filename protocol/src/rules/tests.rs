@@ -125,3 +125,60 @@ fn a_stored_rule_opens_with_an_option_that_its_release_did_not_read() {
     assert!(Rule::parse(&rule).is_err());
     assert_eq!(Rule::parse_stored(&rule).unwrap().policy.record, Some(true));
 }
+
+#[test]
+fn slips_of_typing_are_taken_as_meant_or_refused_all_at_once() {
+    let typed = json!({"match": " a ", "backup": ["b, c.mp4 ", "d"], "source": "off"});
+    let rule = Rule::parse_new(&typed).ok().unwrap();
+    assert_eq!(Value::from(rule.fields), json!({"match": "a", "backup": ["b", "c.mp4", "d"], "source": "off"}));
+    let rules = json!([{"match": "a", "source": "film.mp4"}, {"name": "b", "match": "a", "source": "off"}]);
+    assert_eq!(RuleSet::of_setting(&rules.to_string()).unwrap().policy(&stream("a")).source, None);
+
+    let is_taken = |source| Rule::parse_new(&json!({"match": "a", "source": source})).is_ok();
+    assert!(
+        ["film.mp4", "films/talk", "my.films/a.mp4", "v1.2/list.m3u8", "http://a/b?c=1,2"].into_iter().all(is_taken)
+    );
+    assert!(
+        !["10.0.0.5", "10.0.0.5/1", "cdn.example.com/a.m3u8", "cam:554/1", "rtsp://cam/…"].into_iter().any(is_taken)
+    );
+
+    let wrong = json!({"dvr": "25h", "record": 1, "restream": "rtmp://a/b/c, rtmp://d/e/f"});
+    let fields = Vec::from_iter(Rule::parse_new(&wrong).err().unwrap().into_iter().map(|bad| bad.field));
+    assert_eq!(fields, ["dvr", "record", "match", "restream"]);
+}
+
+#[test]
+fn a_comparison_tells_what_starts_stops_loses_and_is_kept_less_long_also_later() {
+    let told = |before: Value, after: Value, live: &[StreamId]| {
+        let [before, after] = [before, after].map(|rules| RuleSet::of_setting(&rules.to_string()).unwrap());
+        let names = ["x".parse().unwrap()];
+        let effects = Comparison::new(&before, &after, &names, std::time::UNIX_EPOCH).effects(live);
+        Vec::from_iter(effects.into_iter().map(|effect| format!("{:?} {}", effect.kind, effect.text)))
+    };
+    let all = json!({"name": "all", "match": "*", "record": true, "retention": "6m"});
+    let exempt = json!({"name": "x", "match": "a*", "retention": "off", "restream": "rtmp://host/app/hush"});
+    assert_eq!(
+        told(json!([all, exempt]), json!([all]), &[stream("ab"), stream("b")]),
+        [
+            "Delete a*: keeps recordings and previews for 6 minutes, and no longer for ever",
+            "Stop ab (live): stops restreaming (rtmp://host)",
+            "Stop a*: stops restreaming (rtmp://host)",
+        ]
+    );
+    let later = json!({"name": "x", "match": "a", "retention": "90s", "dvr": "1m", "start": "2030-01-01T00:00:00Z"});
+    assert_eq!(
+        told(json!([all]), json!([all, later]), &[]),
+        [
+            "Delete a: keeps recordings and previews for 1 minute 30 seconds, and no longer for 6 minutes, \
+             from 2030-01-01T00:00:00Z on",
+            "Override the rule x wins over all in retention where both match, since it names the streams more exactly",
+            "Start a: starts rewind (1 minute), from 2030-01-01T00:00:00Z on",
+        ]
+    );
+    assert_eq!(
+        told(json!([all]), json!([all, {"name": "x", "match": "*", "record": false}]), &[stream("a")]),
+        [
+            "Override the rule all wins over x in record where both match, since they are equals and its name sorts first"
+        ]
+    );
+}

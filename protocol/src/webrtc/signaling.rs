@@ -71,6 +71,8 @@ pub enum ClientMessage {
     },
     Answer(String),
     Quality(Quality),
+    /// Unset if it has nothing of use.
+    Report(Option<crate::cmcd::Report>),
     /// Empty at the end of the candidates.
     Candidate(String),
     Close,
@@ -165,6 +167,7 @@ fn parse_ask<'a>(
         "CANDIDATE" => serde_json::from_str(body)
             .map(|Candidate { candidate }| ClientMessage::Candidate(candidate))
             .map_err(|_| invalid("the body must be an ICE candidate as JSON")),
+        "CMCD" => Ok(ClientMessage::Report(crate::cmcd::Report::parse([argument("data")]))),
         "QUALITY" => argument("quality").parse().map(ClientMessage::Quality).map_err(invalid),
         "CLOSE" => Ok(ClientMessage::Close),
         _ => Ok(ClientMessage::Unknown),

@@ -156,7 +156,7 @@ impl Player {
                 self.inform("play_rate must be a number from 0.01 to 1000, auto or fast-forward")
             }
             Request::AskCodecs(_) => _ = self.choose("codec_data"),
-            Request::Codecs(_) => {}
+            Request::Codecs(_) | Request::Report(_) => {}
         }
     }
 

@@ -36,6 +36,7 @@ pub enum Request {
     Play(Option<Target>),
     Pause,
     Hold,
+    Report(crate::cmcd::Report),
     Stop,
     Tracks(Vec<(Kind, String)>, Option<Target>),
     Seek(Target),
@@ -60,6 +61,7 @@ impl Request {
         Some(match message.get("type")?.as_str()? {
             "play" => Self::Play(target),
             "pause" if message.get("paused").is_none() => Self::Pause,
+            "cmcd" => Self::Report(crate::cmcd::Report::parse(message["data"].as_str())?),
             "hold" => Self::Hold,
             "stop" | "on_stop" => Self::Stop,
             "tracks" | "codec_data" if message.get("data").is_some() => Self::Codecs(codecs(&message["data"])?),

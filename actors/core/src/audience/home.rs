@@ -38,7 +38,7 @@ impl Home {
     pub fn receive(&self, sightings: Vec<Sighting>) {
         let now = Instant::now();
         let mut viewers = self.viewers.lock();
-        for Sighting { viewer, stream, address, identity, started, idle, idle_timeout, bytes } in sightings {
+        for Sighting { viewer, stream, address, identity, started, idle, idle_timeout, bytes, playback } in sightings {
             let Some(seen_at) = now.checked_sub(idle) else { continue };
             let admission = Admission { identity, viewer: Some(viewer), ..Admission::default() };
             let has_room = viewers.len() < MAX_VIEWERS;
@@ -55,6 +55,9 @@ impl Home {
             viewer.seen_at = viewer.seen_at.max(seen_at);
             viewer.session.bytes.fetch_add(bytes, Relaxed);
             viewer.session.traffic.fetch_add(bytes, Relaxed);
+            if let Some(news) = playback {
+                viewer.session.playback.lock().get_or_insert_default().add(*news, now);
+            }
         }
     }
 

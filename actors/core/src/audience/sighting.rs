@@ -7,7 +7,7 @@ use std::{
 };
 
 use serde::{Deserialize, Serialize};
-use weir_protocol::{Digest, StreamId, auth::Identity};
+use weir_protocol::{Digest, StreamId, auth::Identity, cmcd::Figures};
 
 /// Further viewers are served, but neither counted nor listed.
 pub(super) const MAX_VIEWERS: usize = 100_000;
@@ -25,4 +25,6 @@ pub(super) struct Sighting {
     pub idle_timeout: Duration,
     /// Since the last report.
     pub bytes: u64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub playback: Option<Box<Figures>>,
 }

@@ -7,7 +7,10 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use weir_protocol::{Digest, StreamId};
+use weir_protocol::{
+    Digest, StreamId,
+    cmcd::{Playback, Report},
+};
 
 use super::sighting::{MAX_VIEWERS, Sighting};
 use crate::{
@@ -32,6 +35,7 @@ struct Visit {
     sighting: Sighting,
     seen_at: Instant,
     reported_at: Option<Instant>,
+    playback: Option<Box<Playback>>,
 }
 
 impl Visits {
@@ -63,8 +67,9 @@ impl Visits {
                 idle: Duration::ZERO,
                 idle_timeout: 2 * reload + 2 * REPEAT_INTERVAL,
                 bytes: 0,
+                playback: None,
             };
-            Visit { sighting, seen_at: now, reported_at: None }
+            Visit { sighting, seen_at: now, reported_at: None, playback: None }
         };
         state.viewers.entry(viewer).or_insert_with(first_visit).seen_at = now;
         is_known
@@ -74,6 +79,13 @@ impl Visits {
         let State { viewers, by_fingerprint } = &mut *self.0.lock();
         if let Some(visit) = by_fingerprint.get(&player.fingerprint).and_then(|viewer| viewers.get_mut(viewer)) {
             visit.sighting.bytes += bytes;
+        }
+    }
+
+    pub fn hear(&self, player: Player, report: Report) {
+        let State { viewers, by_fingerprint } = &mut *self.0.lock();
+        if let Some(visit) = by_fingerprint.get(&player.fingerprint).and_then(|viewer| viewers.get_mut(viewer)) {
+            visit.playback.get_or_insert_default().hear(report, Instant::now());
         }
     }
 
@@ -91,7 +103,8 @@ impl Visits {
         let report = |visit: &mut Visit| {
             visit.reported_at = Some(now);
             let bytes = mem::take(&mut visit.sighting.bytes);
-            Sighting { idle: now - visit.seen_at, bytes, ..visit.sighting.clone() }
+            let playback = visit.playback.as_mut().map(|playback| playback.take_news().into());
+            Sighting { idle: now - visit.seen_at, bytes, playback, ..visit.sighting.clone() }
         };
         viewers.values_mut().filter(is_due).map(report).collect()
     }

@@ -9,6 +9,7 @@ use crate::{
     access::{Admission, Gate, Player},
     audience::Audience,
     grant::PlayGrant,
+    http::RequestAuth,
     ledger::{Account, Tally},
     session::Sessions,
 };
@@ -39,6 +40,13 @@ impl Downloads {
             id.map_or(player.fingerprint, |id| Digest::of(&[stream.as_str(), token_id, id].map(str::as_bytes)));
         self.0.gate.recheck(player.address, &stream, &Admission { viewer: Some(viewer), ..Admission::default() })?;
         Ok(self.0.audience.visits.note(viewer, &stream, player, &grant.admission, reload))
+    }
+
+    /// Takes what a request says of its viewer's playback, if that viewer is counted here.
+    pub fn hear(&self, grant: &PlayGrant, auth: RequestAuth<'_>) {
+        if let Some((player, report)) = grant.player.zip(auth.report()) {
+            self.0.audience.visits.hear(player, report);
+        }
     }
 
     /// What an answer's body is billed by, as far as it is sent. `None` for `HEAD`, which sends none.

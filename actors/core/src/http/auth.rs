@@ -11,7 +11,14 @@ use actix_http::{
     header::{AUTHORIZATION, HeaderMap},
 };
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
-use weir_protocol::{StreamId, auth::Denied, fragments::NODE_PASS_HEADER, http::Sender, rules::Gives};
+use weir_protocol::{
+    StreamId,
+    auth::Denied,
+    cmcd::{self, Report},
+    fragments::NODE_PASS_HEADER,
+    http::Sender,
+    rules::Gives,
+};
 
 use super::problem::Problem;
 use crate::{
@@ -91,6 +98,16 @@ impl<'a> RequestAuth<'a> {
         let is_wanted =
             |pair: &&'a str| pair.split('=').next().and_then(decode).is_some_and(|(name, _)| name == wanted);
         self.query.split('&').find(is_wanted).and_then(decode).map(|(_, value)| value)
+    }
+
+    /// What the player says of its playback, in the query or in headers.
+    pub fn report(self) -> Option<Report> {
+        match self.query.contains(cmcd::PARAMETER) {
+            true => Report::parse(self.parameter(cmcd::PARAMETER).as_deref()),
+            false => {
+                Report::parse(self.sender.cmcd.into_iter().filter(|value| !value.is_empty()).flat_map(str::from_utf8))
+            }
+        }
     }
 
     /// The token as a query, to pass it on to other URLs. A header's is not passed on, since its client can send it again.

@@ -27,6 +27,9 @@ use crate::{
 /// For the PROXY header and TLS together, again for an HTTP request, and again for its body.
 pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
+const ALLOWED_HEADERS: &str =
+    "authorization, content-type, range, cmcd-request, cmcd-object, cmcd-status, cmcd-session";
+
 /// Whether a connection came over TLS. It is in the data of every public connection.
 #[derive(Clone, Copy)]
 pub struct IsTls(pub bool);
@@ -66,7 +69,7 @@ fn with_methods(resource: Resource) -> Resource {
 fn cors() -> DefaultHeaders {
     DefaultHeaders::new()
         .add((header::ACCESS_CONTROL_ALLOW_ORIGIN, "*"))
-        .add((header::ACCESS_CONTROL_ALLOW_HEADERS, "authorization, content-type, range"))
+        .add((header::ACCESS_CONTROL_ALLOW_HEADERS, ALLOWED_HEADERS))
         .add((header::CACHE_CONTROL, "no-store"))
 }
 

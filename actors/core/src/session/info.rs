@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 use weir_protocol::{
     StreamId,
     auth::{Identity, origin_of},
+    cmcd::{Playback, Report},
 };
 
 use super::close_reason::CloseReason;
@@ -75,6 +76,8 @@ pub struct SessionInfo {
     pub traffic: AtomicU64,
     pub skipped: AtomicU64,
     pub link: Mutex<Option<Box<LinkQuality>>>,
+    /// Unset unless its player reports.
+    pub playback: Mutex<Option<Box<Playback>>>,
     pub(super) role: OnceLock<(SessionRole, StreamId)>,
     /// Set once media flows, with the stream that it was given for.
     pub(super) admission: OnceLock<(Admission, StreamId)>,
@@ -116,6 +119,10 @@ impl SessionInfo {
     /// Whether it publishes what an encoder has made of another stream.
     pub fn pushes_rendition(&self) -> bool {
         self.role() == SessionRole::Publisher && self.stream().is_some_and(|stream| origin_of(stream) != *stream)
+    }
+
+    pub fn hear(&self, report: Report) {
+        self.playback.lock().get_or_insert_default().hear(report, Instant::now());
     }
 
     /// Asks the session to end. Of several reasons, the first counts.

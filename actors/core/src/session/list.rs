@@ -122,6 +122,7 @@ impl Sessions {
             traffic: AtomicU64::new(0),
             skipped: AtomicU64::new(0),
             link: Mutex::default(),
+            playback: Mutex::default(),
             role: OnceLock::new(),
             admission: OnceLock::new(),
             billed: Mutex::default(),

@@ -58,6 +58,7 @@ impl Hls {
         }
         let (text, location) = match file {
             DashFile::Segment(key, variant, name) => {
+                self.downloads.hear(&grant, auth);
                 return self.send_on(&grant, (key, variant), name, path, auth).await;
             }
             DashFile::First => Box::pin(self.first_manifest(&grant, path, auth)).await?,
@@ -72,6 +73,7 @@ impl Hls {
                 (text, None)
             }
         };
+        self.downloads.hear(&grant, auth);
         let licenses = self.encrypted.keys.license_url(&grant, auth);
         let text = personalize(&text, auth.token_query().as_deref(), location.as_deref(), licenses.as_deref());
         let is_gzipped = (text.len() > LONG_MANIFEST_BYTES).then_some(request.takes_gzip);

@@ -182,6 +182,7 @@ impl Hls {
                 Box::pin(self.master(&grant, file, depth, request.auth)).await
             }
             _ if is_media => {
+                self.downloads.hear(&grant, request.auth);
                 let cache_control = match (signature, grant.is_personal()) {
                     (Some(_), false) => SIGNED_CACHE_CONTROL,
                     (Some(_), true) => PRIVATE_SIGNED_CACHE_CONTROL,
@@ -259,6 +260,7 @@ impl Hls {
         };
         let noted = self.downloads.note_viewer(grant, auth.parameter(VIEWER_ID).as_deref(), target);
         noted.map_err(|why| Problem::denied(&self.context.access, why))?;
+        self.downloads.hear(grant, auth);
         // With its token in every line, it is this viewer's own copy.
         if options.query.is_some() && text.len() > CHUNK_BYTES {
             text = self.context.runtime.budget().hold(text).map_err(CloseReason::from)?;

@@ -10,6 +10,7 @@ use weir_core::{Access, Clients, CloseReason, Media, Runtime, Session, peers::Pe
 use weir_media::rtp::Kind;
 use weir_protocol::{
     Backoff,
+    cmcd::Report,
     webrtc::{
         sdp::{Agreement, Purpose},
         signaling::Quality,
@@ -113,6 +114,10 @@ pub(super) struct CallHandle {
 impl CallHandle {
     pub fn hang_up(&self, reason: CloseReason) {
         self.session.close(reason);
+    }
+
+    pub fn hear(&self, report: Report) {
+        self.session.hear(report);
     }
 
     pub fn pin(&self, quality: Quality) {

@@ -114,6 +114,12 @@ impl SignalingSocket {
                     .map_err(|_| ServerMessage::error(Code::Protocol, "no offer is waiting for an answer"))?;
             }
             ClientMessage::Quality(quality) => open(self).ok_or_else(unknown)?.0.pin(quality),
+            // It may cross the node's CLOSE.
+            ClientMessage::Report(report) => {
+                if let Some(((call, _), report)) = open(self).zip(report) {
+                    call.hear(report);
+                }
+            }
             ClientMessage::Candidate(candidate) => {
                 let (call, _) = open(self).ok_or_else(unknown)?;
                 call.expect_from(

@@ -12,7 +12,7 @@ use tokio::time::{Sleep, sleep_until};
 use weir_core::{
     CloseReason, Subscriber,
     feed::Item,
-    session::Connection,
+    session::{Connection, SessionInfo},
     socket::{Incoming, WebSocket},
     subscriber::{Event, Sink, Starved},
 };
@@ -39,6 +39,7 @@ pub(super) fn start(
     let now = Instant::now();
     let mut viewer = Viewer {
         socket,
+        session: None,
         audio: selection.audio(),
         player: Player::new(selection, buffer, now),
         state: State::AwaitingTracks(None),
@@ -46,6 +47,7 @@ pub(super) fn start(
         timer: Box::pin(sleep_until(now.into())),
     };
     context.clients.start_session(FACE, client, async move |session| {
+        viewer.session = Some(session.info().clone());
         let reason = subscriber.play(&session, &mut viewer).await;
         match &reason {
             CloseReason::Ended(Ending::Over) => viewer.player.ended(subscriber.window()),
@@ -62,6 +64,8 @@ pub(super) fn start(
 
 struct Viewer {
     socket: WebSocket,
+    /// Set once it has started.
+    session: Option<Arc<SessionInfo>>,
     /// What the subscriber was last asked to convert audio to.
     audio: Option<Codec>,
     player: Player,
@@ -97,6 +101,10 @@ impl Viewer {
     }
 
     fn handle(&mut self, request: Request, subscriber: &mut Subscriber) -> Result<(), CloseReason> {
+        if let (Request::Report(report), Some(session)) = (&request, &self.session) {
+            session.hear(*report);
+            return Ok(());
+        }
         self.player.selection.apply(&request);
         if self.changes_audio(subscriber) {
             self.state = State::AwaitingTracks(Some(request));

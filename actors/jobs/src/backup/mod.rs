@@ -91,7 +91,10 @@ impl Backup {
         loop {
             match StandIn::first_available(&self.0, &job.stream).await {
                 Ok(stand_in) => return Some(stand_in),
-                Err(error) => job.set_error(error),
+                Err(error) => {
+                    job.set_error(error);
+                    job.set_state("unavailable");
+                }
             }
             let silence_ends = async {
                 while watch.is_silent() {

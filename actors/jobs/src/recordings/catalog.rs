@@ -1,16 +1,24 @@
 //! Finds the heads of recordings in one storage: this node's folder, or the bucket.
 
-use std::{collections::BTreeSet, io, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    future::ready,
+    io,
+    sync::Arc,
+    time::Duration,
+};
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 use weir_core::cache::Cache;
+use weir_media::MILLISECOND;
 use weir_protocol::recordings::{Head, Purpose, RecordingId};
 
 use super::{publishes::Publishes, query::Query};
 use crate::store::{Pick, Store};
 
 pub(super) const CONCURRENT_READS: usize = 32;
+const CONCURRENT_RECORDINGS: usize = 8;
 const CACHE_LIFETIME: Duration = Duration::from_secs(600);
 const MAX_CACHED: usize = 100_000;
 const MAX_DAMAGED: usize = 1000;
@@ -33,24 +41,63 @@ impl Catalog {
         }
     }
 
-    /// In the order of their recordings' ids.
+    /// In the query's order.
     pub async fn heads(&self, query: &Query) -> io::Result<Vec<Arc<Head>>> {
-        let is_publish = |id: &Option<RecordingId>| matches!(id, Some(RecordingId::Publish(_)));
-        let names =
-            if is_publish(&query.id) || is_publish(&query.after) { Vec::new() } else { self.names(query).await? };
         // One that was damaged may have been deleted or mended since.
         let damaged = self.damaged.lock().clone();
         for name in damaged {
             self.head(name).await?;
         }
-        let heads = stream::iter(names).map(|name| self.head(name)).buffered(CONCURRENT_READS);
-        let mut heads: Vec<_> = heads.try_collect::<Vec<_>>().await?.into_iter().flatten().collect();
+        if query.is_newest_first || query.search.is_some() {
+            return Box::pin(self.sorted_heads(query)).await;
+        }
+        let is_publish = |id: &Option<RecordingId>| matches!(id, Some(RecordingId::Publish(_)));
+        let names =
+            if is_publish(&query.id) || is_publish(&query.after) { Vec::new() } else { self.names(query).await? };
+        let mut heads = self.read(names).await?;
         let shows = heads.chunk_by(|a, b| a.recording == b.recording).count();
         let room = query.limit.unwrap_or(usize::MAX).saturating_sub(shows);
         if query.purpose == Purpose::Recording && query.newest_parts.is_none() && room > 0 {
             heads.extend(self.publishes.heads(query, room).await?);
         }
         Ok(heads)
+    }
+
+    async fn read(&self, names: Vec<String>) -> io::Result<Vec<Arc<Head>>> {
+        let heads = stream::iter(names).map(|name| self.head(name)).buffered(CONCURRENT_READS);
+        Ok(heads.try_collect::<Vec<_>>().await?.into_iter().flatten().collect())
+    }
+
+    /// It lists the whole index, and reads only the heads that it returns, and one of each stream for a search.
+    async fn sorted_heads(&self, query: &Query) -> io::Result<Vec<Arc<Head>>> {
+        let mut names = self.names(&Query { after: None, limit: None, ..query.clone() }).await?;
+        if query.search.is_some() {
+            let folder = |name: &str| name.rsplit_once('/').map(|(folder, _)| folder.to_owned());
+            let oldest = names.chunk_by(|a, b| folder(a) == folder(b)).map(|of_stream| of_stream[0].clone()).collect();
+            let others = self.read(oldest).await?.into_iter().filter(|head| !query.takes_name(head.stream.as_str()));
+            let others: BTreeSet<_> = others.map(|head| folder(&head.file())).collect();
+            names.retain(|name| !others.contains(&folder(name)));
+        }
+        let mut sorted = BTreeMap::new();
+        for (id, name) in names.into_iter().filter_map(|name| Some((RecordingId::of_head_file(&name)?, name))) {
+            sorted.entry(query.place(&id)).or_insert((id, Vec::new())).1.push(name);
+        }
+        for id in self.publishes.ids(query).await? {
+            sorted.insert(query.place(&id), (id, Vec::new()));
+        }
+        let after = query.after.as_ref().map(|id| query.place(id));
+        let later = sorted.into_iter().filter(|(place, _)| Some(place) > after.as_ref());
+        let read = async |(_, (id, names))| match id {
+            RecordingId::Publish(publish) => self.publishes.cached(publish).await,
+            RecordingId::Show { .. } => self.read(names).await,
+        };
+        let is_wanted = |first: &Arc<Head>| {
+            let is_in_time = first.playlist.is_none() || query.takes_start((first.dates.0 / MILLISECOND) as u64);
+            is_in_time && query.takes_name(first.stream.as_str())
+        };
+        let found = stream::iter(later).map(read).buffered(CONCURRENT_RECORDINGS);
+        let found = found.try_filter(|heads| ready(heads.first().is_some_and(is_wanted)));
+        found.take(query.limit.unwrap_or(usize::MAX)).try_concat().await
     }
 
     /// `None` if it is gone, or cannot be made sense of.

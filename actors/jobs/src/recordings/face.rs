@@ -1,6 +1,10 @@
 //! Serves recordings as HLS, as DASH and as MP4.
 
-use std::{io, sync::Arc};
+use std::{
+    io,
+    sync::Arc,
+    time::{Duration, UNIX_EPOCH},
+};
 
 use actix_web::{
     HttpRequest, HttpResponse,
@@ -22,7 +26,7 @@ use weir_core::{
     grant::PlayGrant,
     http::{Body, CHUNK_BYTES, Problem, Reply, RequestAuth, encode, media_resource},
 };
-use weir_media::{Kind, MILLISECOND, Micros};
+use weir_media::{Kind, MILLISECOND, Micros, SECOND};
 use weir_protocol::{
     dash::{self, MANIFEST_TYPE, Reader},
     encryption::{ContentKey, KeyId, Plain, Schedule, Scheme},
@@ -39,6 +43,8 @@ use super::{
 use crate::store;
 
 const FACE: &str = "files";
+/// Of a stream's name, in that of a download.
+const MAX_NAME_CHARS: usize = 120;
 
 pub struct RecordingsFace {
     access: Access,
@@ -126,6 +132,25 @@ fn respond(
         _ => return store::playlist_response(text, auth, grant, bill),
     };
     Reply::new(content_type, cache_control, Body::Bytes(text.into())).billed(bill).into()
+}
+
+/// Such as `sport-final_2030-05-01T20-00-00Z_90s-120s.mp4`: the stream, when the recording began, and the piece.
+fn download_name(show: &Show, clip: Clip) -> String {
+    /// The year 9999, past which no time can be written.
+    const LATEST: Micros = 253_402_300_799 * SECOND;
+    let date = |time: Micros| {
+        let time = UNIX_EPOCH + Duration::from_micros(time.clamp(0, LATEST) as u64);
+        humantime::format_rfc3339_seconds(time).to_string()
+    };
+    let time = |time, unset: &str| match time {
+        Some(ClipTime::Offset(offset)) => format!("{}s", (offset / MILLISECOND) as f64 / 1000.0),
+        Some(ClipTime::Date(time)) => date(time),
+        None => unset.into(),
+    };
+    let piece = (clip != Clip::default()).then(|| format!("_{}-{}", time(clip.from, "start"), time(clip.to, "end")));
+    let stream: String = show.newest.stream.as_str().chars().take(MAX_NAME_CHARS).collect();
+    let name = format!("{stream}_{}{}.mp4", date(show.dates().0), piece.unwrap_or_default());
+    name.replace(|letter: char| !letter.is_ascii_alphanumeric() && !"._".contains(letter), "-")
 }
 
 impl RecordingsFace {
@@ -231,7 +256,7 @@ impl RecordingsFace {
         response.insert_header((header::ACCEPT_RANGES, "bytes")).insert_header((header::ETAG, tag));
         // A link's own `download` does not count on a page of another origin.
         if RequestAuth::of(request.head()).parameter("download").is_some() {
-            response.insert_header(header::ContentDisposition::attachment(format!("{}.mp4", show.newest.recording)));
+            response.insert_header(header::ContentDisposition::attachment(download_name(show, clip)));
         }
         let range = match wanted.filter(|_| is_same_file).map(|range| range.to_satisfiable_range(length)) {
             None => 0..length,

@@ -53,14 +53,14 @@ impl Survey {
 }
 
 impl Recordings {
-    /// By id. The ids of those without media come too, so that a page can end at one.
+    /// In the query's order. The ids of those without media come too, so that a page can end at one.
     pub async fn find(&self, query: &Query) -> io::Result<Found<(RecordingId, Option<Show>)>> {
         let survey = self.survey(query).await?;
         let unreachable = survey.unreachable();
         let is_complete = survey.silent.is_empty() && survey.absent.is_empty() && self.folders.are_known();
         let mut by_id = BTreeMap::<String, Vec<Part>>::new();
         for part in survey.parts {
-            by_id.entry(part.head.recording.to_string()).or_default().push(part);
+            by_id.entry(query.place(&part.head.recording)).or_default().push(part);
         }
         let with_holes = |show: Show| {
             let newest = &show.newest;

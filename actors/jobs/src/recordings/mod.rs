@@ -3,6 +3,7 @@
 //! [`weir_protocol::recordings`] says what their files are.
 
 mod catalog;
+mod departure;
 mod export;
 mod exporter;
 mod face;
@@ -22,10 +23,11 @@ mod selection;
 mod tending;
 mod writer;
 
+pub use departure::Departure;
 pub use face::RecordingsFace;
 pub use holders::Deletion;
 pub use job::Record;
 pub(crate) use publishes::mark_end;
 pub use query::{Found, Query};
 pub use reader::Recordings;
-pub use retention::start_retention;
+pub use retention::{kept_for, start_retention};

@@ -70,6 +70,22 @@ impl Publishes {
         Ok(heads)
     }
 
+    /// Of every publish on the channels that the query is for, whether or not it was recorded.
+    pub async fn ids(&self, query: &Query) -> io::Result<Vec<RecordingId>> {
+        let channels = match &query.stream {
+            Some(stream) => vec![stream.as_str().to_owned()],
+            None => self.store.folders("hls").await?,
+        };
+        let mut ids = Vec::new();
+        for channel in channels.iter().filter(|name| query.takes_name(name)).flat_map(|name| name.parse::<Name>()) {
+            let folders = self.store.folders(&format!("hls/{channel}")).await?;
+            let publishes =
+                folders.iter().flat_map(|id| id.parse()).map(|id| Publication { channel: channel.clone(), id });
+            ids.extend(publishes.map(RecordingId::Publish));
+        }
+        Ok(ids)
+    }
+
     /// The publishes among these heads that are over, and whose last playlist is one of them.
     pub async fn ended(&self, heads: &[Arc<Head>]) -> io::Result<Vec<RecordingId>> {
         let if_ended = async |last: &Arc<Head>| {
@@ -84,7 +100,7 @@ impl Publishes {
         Ok(ended?.into_iter().flatten().collect())
     }
 
-    async fn cached(&self, publish: Publication) -> io::Result<Vec<Arc<Head>>> {
+    pub async fn cached(&self, publish: Publication) -> io::Result<Vec<Arc<Head>>> {
         let read = async {
             let heads = self.of_publish(publish.clone()).await.map_err(Err)?;
             if heads.last().is_some_and(|last| last.is_last) { Ok(heads) } else { Err(Ok(heads)) }

@@ -1,6 +1,7 @@
 //! Which recordings are asked for.
 
 use serde::{Deserialize, Serialize};
+use weir_core::channel::minted_at;
 use weir_protocol::{
     StreamId, digest,
     recordings::{Purpose, RecordingId},
@@ -20,6 +21,11 @@ pub struct Query {
     pub limit: Option<usize>,
     /// Only this many parts of the stream's shows, the newest.
     pub newest_parts: Option<usize>,
+    /// A part of the stream's name, in upper or lower case.
+    pub search: Option<String>,
+    /// Otherwise they come in the order of their ids.
+    #[serde(default)]
+    pub is_newest_first: bool,
 }
 
 impl Query {
@@ -30,6 +36,20 @@ impl Query {
             (None, Some(stream)) => digest(stream.as_str()),
             (None, None) => String::new(),
         }
+    }
+
+    /// A text by which a recording sorts among those that are asked for. It ends with the id, after a space if any.
+    pub fn place(&self, id: &RecordingId) -> String {
+        let began = match id {
+            _ if !self.is_newest_first => return id.to_string(),
+            RecordingId::Show { unix_millis, .. } => *unix_millis,
+            RecordingId::Publish(publish) => minted_at(&publish.id).unwrap_or(0),
+        };
+        format!("{:016x} {id}", u64::MAX - began)
+    }
+
+    pub(super) fn takes_name(&self, stream: &str) -> bool {
+        self.search.as_ref().is_none_or(|part| stream.to_lowercase().contains(&part.trim().to_lowercase()))
     }
 
     pub(super) fn takes_start(&self, unix_millis: u64) -> bool {

@@ -24,10 +24,14 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(600);
 const REWIND_MARGIN: Duration = Duration::from_secs(30);
 /// Sweeping takes at most this share of the time.
 const REST_PER_SWEEP: u32 = 10;
+/// A change of several rules arrives row by row, and half of it may keep less than all of it. So the rules must have
+/// stood for this long, or else have kept changing for the longer time.
+const RULES_SETTLE: Duration = Duration::from_secs(2);
+const LONGEST_SETTLING: Duration = Duration::from_secs(60);
 const RECORDINGS_PER_READ: usize = 10_000;
 
 /// `None` is for ever.
-pub(super) fn kept_for(purpose: Purpose, policy: &Policy) -> Option<Duration> {
+pub fn kept_for(purpose: Purpose, policy: &Policy) -> Option<Duration> {
     let rewind = policy.rewind().map(|reach| reach + REWIND_MARGIN).unwrap_or_default();
     match purpose {
         Purpose::Recording => {
@@ -55,6 +59,8 @@ impl Retention {
         let mut swept_at = None::<Instant>;
         let mut rest = TICK;
         let mut has_had_rules = false;
+        let mut seen = swept_by.clone();
+        let (mut changed_at, mut settled_at) = (Instant::now(), Instant::now());
         loop {
             sleep(rest).await;
             let began = Instant::now();
@@ -68,11 +74,16 @@ impl Retention {
                 .min();
             let pause = shortest.map_or(LONGEST_PAUSE, |shortest| LONGEST_PAUSE.min(shortest / 4));
             let is_due = swept_at.is_none_or(|at| at.elapsed() >= pause) || !Arc::ptr_eq(&rules, &swept_by);
+            if !Arc::ptr_eq(&std::mem::replace(&mut seen, rules.clone()), &rules) {
+                changed_at = began;
+            }
+            let is_settled = began - changed_at >= RULES_SETTLE || began - settled_at >= LONGEST_SETTLING + rest;
+            settled_at = if is_settled { began } else { settled_at };
             let mut outcome = Ok(());
             // Rules that only this node's disk held may have been lengthened since, and another node's may be longer.
             let are_rules_sure = self.node.rules.is_synced() && !self.node.agreement.differs_in("rules");
-            if is_due && are_rules_sure && self.has_turn(has_had_rules) {
-                swept_by = self.node.rules.current();
+            if is_due && is_settled && are_rules_sure && self.has_turn(has_had_rules) {
+                swept_by = rules.clone();
                 swept_at = Some(began);
                 outcome = self.sweep(&swept_by).await;
             }

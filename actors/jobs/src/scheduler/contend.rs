@@ -133,7 +133,12 @@ impl Scheduler {
     fn show_waiting(&self, scheduled: &ScheduledJob, standing: Standing, reason: String) {
         let blank = scheduled.blank_claim();
         let status = match standing {
-            Standing::Failed => Status { state: "retrying".into(), last_error: Some(reason), ..blank.status },
+            Standing::Failed => Status {
+                state: "retrying".into(),
+                last_error: Some(reason),
+                last_error_at: weir_core::clock::unix_seconds().try_into().ok(),
+                ..blank.status
+            },
             _ => Status { shortage: Some(reason), ..blank.status },
         };
         *scheduled.waiting.lock() = Some(Claim { status, ..blank });

@@ -156,7 +156,9 @@ impl Job {
 
     /// Shows an error that the job goes on after.
     pub fn set_error(&self, error: String) {
-        if self.claim.lock().status.last_error.replace(error.clone()) != Some(error) {
+        let status = &mut self.claim.lock().status;
+        if status.last_error.replace(error.clone()) != Some(error) {
+            status.last_error_at = weir_core::clock::unix_seconds().try_into().ok();
             self.changed.notify_one();
         }
     }
