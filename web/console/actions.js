@@ -1,7 +1,9 @@
 // What changes the cluster: buttons that ask first, and the word that it was done.
 
+import { explain } from "./api.js";
 import { h } from "./dom.js";
 import { field, select, submitter } from "./form.js";
+import { notice } from "./parts.js";
 
 /** @typedef {import("./api.js").Site} Site */
 /**
@@ -9,7 +11,8 @@ import { field, select, submitter } from "./form.js";
  * @property {string} verb
  * @property {string} what
  * @property {string} consequence
- * @property {(choices: Record<string, string>) => Promise<string>} act Returns a sentence that says what was done.
+ * @property {() => Promise<(Node | false)[]>} [foresee] Finds out what exactly it would do. The button waits for that.
+ * @property {(choices: Record<string, string>) => Promise<string>} act Returns a sentence that says what was done, if that needs saying.
  * @property {Record<string, [label: string, options: Record<string, string>]>} [choices] Menus in the dialog.
  * @property {string} [key] What it acts on, if `what` does not tell it apart.
  */
@@ -34,7 +37,7 @@ export function guarded(site, action) {
 }
 
 /** @param {Action} action */
-function ask({ verb, what, consequence, act, choices = {} }) {
+export function ask({ verb, what, consequence, foresee, act, choices = {} }) {
   const fields = Object.entries(choices).map(([name, [label, options]]) => ({ name, ...field(label, select(options)) }));
   const { trouble, handler } = submitter({});
   const confirm = handler(async () => {
@@ -44,11 +47,21 @@ function ask({ verb, what, consequence, act, choices = {} }) {
       throw error;
     });
     dialog.close();
-    announce(done);
+    if (done) announce(done);
   });
   const buttons = [h("button", { type: "button", autofocus: true, onclick: () => dialog.close() }, "Cancel"), h("button", { class: "danger" }, verb)];
+  const foreseen = h("div", { class: "stack", role: "status" }, foresee && h("p", { class: "dim" }, "Finding out what this would do…"));
+  if (foresee) {
+    buttons[1].disabled = true;
+    const unknown = (/** @type {unknown} */ error) => [notice("warn", `What this would do is not known. ${explain(error)}`)];
+    const tell = (/** @type {(Node | false)[]} */ found) => {
+      foreseen.replaceChildren(...found.filter((child) => child instanceof Node));
+      buttons[1].disabled = false;
+    };
+    foresee().catch(unknown).then(tell);
+  }
   const question = `${verb} ${what}?`;
-  const form = h("form", { class: "stack", onsubmit: confirm }, h("h2", {}, question), h("p", {}, consequence), ...fields.map(({ element }) => element), trouble, h("div", { class: "row" }, ...buttons));
+  const form = h("form", { class: "stack", onsubmit: confirm }, h("h2", {}, question), h("p", {}, consequence), foreseen, ...fields.map(({ element }) => element), trouble, h("div", { class: "row" }, ...buttons));
   /** @type {HTMLDialogElement} */
   const dialog = h("dialog", { class: "card", "aria-label": question, onclose: () => dialog.open || dialog.remove() }, form);
   document.body.appendChild(dialog).showModal();

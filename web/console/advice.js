@@ -9,6 +9,7 @@ import { bitrate, count, span } from "./format.js";
 export const LEAST_SECONDS = 4;
 /** The figures are those of this many seconds, so that a mended encoder soon shows. */
 const RECENT_SECONDS = 20;
+const KEYFRAME_SECONDS = 60;
 const SILENCE_SECONDS = 3;
 const LONGEST_KEYFRAME_INTERVAL = 4.1;
 const SHORTEST_KEYFRAME_INTERVAL = 0.45;
@@ -36,8 +37,8 @@ export function summarize(health) {
   const { seconds, keyframes, tracks } = health;
   const recent = seconds.slice(-RECENT_SECONDS);
   const end = (seconds.at(-1)?.time ?? 0) + 1;
-  // The last two, since one alone may have been cut short by a change of scene.
-  const closed = Math.max(0, ...keyframeIntervals(health).slice(-2).map(([, interval]) => interval));
+  // The longest, since each change of scene cuts one short.
+  const closed = Math.max(0, ...keyframeIntervals(health).flatMap(([time, interval]) => (time > end - KEYFRAME_SECONDS ? [interval] : [])));
   const open = end - (keyframes.at(-1) ?? seconds[0]?.time ?? end);
   return {
     recent,
@@ -86,3 +87,10 @@ export function advise(health, { isWebrtc, hasRenditions, speed = 1 }) {
   ];
   return checks.filter(([applies]) => applies).map(([, tone, finding, remedy]) => ({ tone, finding, remedy }));
 }
+
+/**
+ * What to say when there is no advice. The speed is the last figure to be known.
+ * @param {{ speed?: number }} stream
+ * @returns {["dim" | "good", string]}
+ */
+export const allClear = ({ speed }) => (speed === undefined ? ["dim", "Still measuring. It takes 40 s to tell whether the stream keeps up."] : ["good", "Nothing in the encoder's settings hurts viewers."]);

@@ -1,7 +1,7 @@
-// The admin API, and its event feed. Every failure is an error whose message is a sentence for the operator.
+// The admin API. Every failure is an error whose message is a sentence for the operator.
 
 /** @typedef {{ viewers: number, publishers: number, bitrate_in: number, bitrate_out: number, bitrate_from_publishers: number, bitrate_to_viewers: number, cpu_cores: number, memory_bytes: number | null }} Load */
-/** @typedef {{ id: string, site: string | null, version: string, draining: boolean, started_at: string, load: Load, differences: Record<string, string[]> }} ClusterNode */
+/** @typedef {{ id: string, instance: string, site: string | null, version: string, draining: boolean, started_at: string, load: Load, differences: Record<string, string[]> }} ClusterNode */
 /** @typedef {{ id: string, site: string | null, viewers: number, relays: number, path: string[] }} Carrier */
 /** @typedef {{ id: string, source_node: string | null, state: string, shape: string | null, epoch: string | null, bitrate: number, viewers: number, left_out: string[], rules: string[], nodes: Carrier[] }} Stream */
 /** @typedef {{ site: string | null, urls: string[], up: boolean, problems: Record<string, string>, round_trip_ms: number | null, streams_in: number, bytes_in: number, bytes_out: number | null }} SiteLink */
@@ -9,11 +9,14 @@
 /** @typedef {{ kind: string, codec: string, width: number, height: number, sample_rate: number, channels: number }} Track */
 /** @typedef {{ tracks: Track[], seconds: { time: number, bits: number, frames: number }[], keyframes: number[], has_b_frames: boolean, silence: number }} Health */
 /** @typedef {{ round_trip_ms: number | null, lost: number, dropped: number }} Link */
-/** @typedef {{ id: string, node: string, face: string, role: string, stream: string | null, address: string, started_at: string, bytes: number, skipped: number, sub: string | null, jti: string | null, link: Link | null }} Session */
+/** @typedef {{ id: string, node: string, face: string, role: string, stream: string | null, address: string, started_at: string, bytes: number, skipped: number, sub: string | null, jti: string | null, link: Link | null, playback: Playback | null }} Session */
+/** @typedef {Record<"throughput" | "bitrate" | "buffer_ms" | "first_picture_ms", number | null> & { stalls: number, stalling: boolean }} Playback */
+/** @typedef {{ instance: string, reporting: number, stalling: number, timed: number, first_picture_ms: number | null }} NodePlayback */
+/** @typedef {{ effects: { kind: string, live: boolean, text: string }[], omitted: number }} DryRun */
 /** @typedef {{ id: string, stream_id: string, node: string, address: string, encoder: string | null, renditions: string[] }} Channel */
 /** @typedef {{ id: string, node: string, address: string, capacity: number | null, load: number }} Encoder */
-/** @typedef {{ id: string, channel: string, encoder: string, stopping: boolean, reason: string | null, kind: string | null, node: string | null, state: string | null, target: string | null, last_error: string | null }} Job */
-/** @typedef {{ name: string, origin: string, match: string } & Record<string, string | boolean | string[] | undefined>} Rule */
+/** @typedef {{ id: string, channel: string, encoder: string, stopping: boolean, reason: string | null, kind: string | null, node: string | null, state: string | null, target: string | null, last_error: string | null, last_error_at: string | null }} Job */
+/** @typedef {{ name: string, origin: string, match: string, overridden_by?: Record<string, string> } & Record<string, string | boolean | string[] | undefined>} Rule */
 /** @typedef {{ id: string, stream: string, started_at: string, ended_at: string, offset: number, end_offset: number, duration: number, bytes: number, finished: boolean, partial: boolean, hls_path: string, mp4_path: string }} Recording */
 /** @typedef {{ id: string, reason: string | null, created_at: string, expires_at: string } & Record<"address" | "jti" | "sub" | "stream" | "viewer", string | null>} Ban */
 /** @typedef {{ stream: string | null, face: string | null, period: string | null, sent_bytes: number, received_bytes: number, relay_bytes: number, viewer_seconds: number, peak_viewers: number }} Usage */
@@ -44,8 +47,8 @@ import { names, sentence } from "./format.js";
 const TIMEOUT_MS = 10_000;
 /** A picture waits for ffmpeg, and a file of usage may be long. */
 const FILE_TIMEOUT_MS = 30_000;
-/** The feed sends something every 15 s. */
-const FEED_SILENCE_MS = 35_000;
+/** A dry run may go through every recording. */
+const DRY_RUN_TIMEOUT_MS = 120_000;
 const MOST_ON_A_PAGE = 1000;
 const MOST_PAGES = 10;
 
@@ -54,11 +57,13 @@ export class ApiError extends Error {
    * @param {number} status 0 if no answer came.
    * @param {string} message
    * @param {string} [detail] The node's own words.
+   * @param {{ field: string, fix: string }[]} [mistakes]
    */
-  constructor(status, message, detail = "") {
+  constructor(status, message, detail = "", mistakes = []) {
     super(message);
     this.status = status;
     this.detail = detail;
+    this.mistakes = mistakes;
   }
 }
 
@@ -71,10 +76,10 @@ export const credentials = {
 /** @param {Response} response One that is not OK. */
 export async function refusal(response) {
   const { status } = response;
-  const detail = (await response.json().catch(() => undefined))?.detail;
+  const { detail, mistakes } = (await response.json().catch(() => undefined)) ?? {};
   if (typeof detail !== "string") return new ApiError(status, `The node, or a proxy in front of it, answered with status ${status}.`);
   const readable = detail.replace(/^no such (\w+)$/, "that $1 does not exist, or no longer does").replace(/\["(.*?)"\]/g, (_, list) => names(list.split('", "')));
-  return new ApiError(status, sentence(readable), detail);
+  return new ApiError(status, sentence(readable), detail, mistakes);
 }
 
 /** What to tell the operator of anything that was thrown. */
@@ -99,7 +104,7 @@ async function send(path, init, read) {
   } catch (error) {
     if (error instanceof ApiError) throw error;
     if (error instanceof SyntaxError) throw new ApiError(502, "The answer cannot be read. A proxy may have sent its own page.");
-    throw new ApiError(0, init.method ? "The node did not answer, so it is not known whether this was done." : "The node does not answer.");
+    throw new ApiError(0, init.method && path !== "dry-run" ? "The node did not answer, so it is not known whether this was done." : "The node does not answer.");
   }
 }
 
@@ -120,6 +125,13 @@ export const call = (path, method, body) => send(path, { method, body: body && J
  * @returns {Promise<T | undefined>}
  */
 export const find = (list, id) => call(`${list}/${encodeURIComponent(id)}`).catch((error) => (error.status === 404 && error.detail ? undefined : Promise.reject(error)));
+
+/**
+ * What a change of the rules would do.
+ * @param {{ set?: object[], delete?: string[] }} change
+ * @returns {Promise<DryRun>}
+ */
+export const dryRun = (change) => send("dry-run", { method: "POST", body: JSON.stringify(change), signal: AbortSignal.timeout(DRY_RUN_TIMEOUT_MS) }, (response) => response.json());
 
 /** @param {string} path */
 export const fetchFile = (path) => send(path, { signal: AbortSignal.timeout(FILE_TIMEOUT_MS) }, (response) => response.blob());
@@ -175,22 +187,3 @@ export const mediaUrl = (site) => (site.public_url ?? `${site.tls ? "https" : "h
 
 /** The read-only token signs nothing, so it sees only the media that anyone may. */
 export const mayWatch = (/** @type {Site} */ site) => !site.read_only || site.public_play;
-
-/**
- * Calls `news` when the feed opens and at each event, and returns or throws when it ends.
- * @param {AbortSignal} signal
- * @param {() => void} news
- */
-export function follow(signal, news) {
-  const silence = new AbortController();
-  return send("events", { signal: AbortSignal.any([signal, silence.signal]) }, async (response) => {
-    const reader = response.body?.pipeThrough(new TextDecoderStream()).getReader();
-    for (let text = "event:"; reader; ) {
-      if (text.includes("event:")) news();
-      const watchdog = setTimeout(() => silence.abort(), FEED_SILENCE_MS);
-      const { value } = await reader.read().finally(() => clearTimeout(watchdog));
-      if (value === undefined) return;
-      text = value;
-    }
-  });
-}

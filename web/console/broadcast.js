@@ -17,7 +17,7 @@ import { mediaUrl, token } from "./api.js";
 /** @type {Record<string, string>} */
 const CAPTURE_ERRORS = {
   NotAllowedError: "The browser was not allowed to use the camera. Allow it in this site's settings, and try again.",
-  NotFoundError: "No camera or microphone was found.",
+  NotFoundError: "No camera was found.",
   NotReadableError: "The camera is in use by another program.",
 };
 
@@ -25,16 +25,20 @@ const CAPTURE_ERRORS = {
 let current;
 /**
  * Stands for the capture that the user is being asked about. One that is granted when this has changed is not wanted any more.
- * @type {object | undefined}
+ * @type {{ stream: string } | undefined}
  */
 let request;
 let problem = "";
-let changed = () => {};
+const changes = new EventTarget();
+const changed = () => changes.dispatchEvent(new Event("change"));
 
-export const broadcastState = () => ({ broadcast: current, isAsking: Boolean(request), problem });
+export const broadcastState = () => ({ broadcast: current, isAsking: Boolean(request), stream: (request ?? current)?.stream, problem });
 
-/** @param {() => void} listener */
-export const onBroadcastChange = (listener) => void (changed = listener);
+/**
+ * @param {() => void} listener
+ * @param {AbortSignal} [signal]
+ */
+export const onBroadcastChange = (listener, signal) => changes.addEventListener("change", listener, { signal });
 
 /** @param {MediaStream} media */
 const release = (media) => media.getTracks().forEach((track) => track.stop());
@@ -59,7 +63,9 @@ async function capture(source) {
   if (!isSecureContext) throw new Error(`Browsers allow the ${source} only on localhost or over HTTPS.`);
   if (!navigator.mediaDevices?.[method]) throw new Error(`This browser cannot capture the ${source}.`);
   try {
-    return await navigator.mediaDevices[method]({ video: true, audio: true });
+    // The browser does not say which of the two devices it lacks.
+    const withoutSound = (/** @type {Error} */ error) => (source === "camera" && error.name in CAPTURE_ERRORS ? navigator.mediaDevices.getUserMedia({ video: true }) : Promise.reject(error));
+    return await navigator.mediaDevices[method]({ video: true, audio: true }).catch(withoutSound);
   } catch (error) {
     const { name, message } = /** @type {Error} */ (error);
     // That is how a picker says that it was cancelled.
@@ -76,7 +82,7 @@ async function capture(source) {
  */
 export async function beginBroadcast(site, stream, source) {
   if (request || (source === "camera" && current?.source === source)) return;
-  const own = (request = {});
+  const own = (request = { stream });
   problem = "";
   changed();
   const media = await capture(source).catch((error) => void (request === own && (problem = error.message)));

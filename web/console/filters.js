@@ -38,9 +38,9 @@ export function filters(wanted, onChange) {
     control.oninput = () => (clearTimeout(typing), (typing = setTimeout(changed, options ? 0 : TYPING_PAUSE_MS)));
     return { name, control, id: `filter-${name}`, label };
   });
-  const values = () => /** @type {Record<K, string>} */ (Object.fromEntries(controls.map(({ name, control }) => [name, control.value])));
+  const values = () => /** @type {Record<K, string>} */ (Object.fromEntries(controls.map(({ name, control }) => [name, control.value.trim()])));
   const labelled = controls.map(({ control, id, label }) => h("div", { class: "field" }, h("label", { for: id }, label), Object.assign(control, { id })));
   /** @type {HTMLElement} */
   const element = h("div", { class: "filters" }, ...labelled);
-  return { element, values, areSet: () => controls.some(({ control }) => control.value) };
+  return { element, values, areSet: () => controls.some(({ control }) => control.value.trim()) };
 }

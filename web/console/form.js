@@ -3,6 +3,7 @@
 import { ApiError, explain } from "./api.js";
 import { h } from "./dom.js";
 import { sentence } from "./format.js";
+import { showFailure } from "./parts.js";
 
 /** @typedef {HTMLInputElement | HTMLSelectElement | HTMLTextAreaElement} Control */
 /** @typedef {{ element: HTMLElement, control: Control, mark(mistake: string): void }} Field */
@@ -24,6 +25,15 @@ export class Mistakes extends Error {
     if (byField.length > 0) throw new Mistakes(Object.fromEntries(byField));
   }
 }
+
+/** @type {WeakMap<Element, string>} What each guarded form held when it was last saved. */
+const saved = new WeakMap();
+const contentsOf = (/** @type {HTMLFormElement} */ form) => JSON.stringify([...form.elements].map((control) => /** @type {Control} */ (control).value));
+
+/** From now on, leaving the page asks first if the form has changed. */
+export const markSaved = (/** @type {HTMLFormElement} */ form) => (saved.set(form, contentsOf(form)), form);
+
+export const hasUnsavedWork = () => [...document.forms].some((form) => saved.has(form) && saved.get(form) !== contentsOf(form));
 
 let lastId = 0;
 
@@ -52,8 +62,9 @@ export function field(label, control, hint = "") {
 }
 
 /** The node begins a mistake with its field's name. */
-function mistakesOf(/** @type {unknown} */ error) {
+export function mistakesOf(/** @type {unknown} */ error) {
   if (error instanceof Mistakes) return error.byField;
+  if (error instanceof ApiError && error.mistakes.length > 0) return Object.fromEntries(error.mistakes.map(({ field, fix }) => [field, sentence(fix)]));
   const [, name, fix] = (error instanceof ApiError && error.detail.match(/^(\w+): (.*)/s)) || [];
   return name ? { [name]: sentence(fix) } : {};
 }
@@ -81,7 +92,7 @@ export function submitter(fields) {
       const wrong = Object.keys(fields).filter((name) => Object.hasOwn(mistakes, name));
       for (const name of wrong) fields[name].mark(mistakes[name]);
       if (wrong.length > 0) fields[wrong[0]].control.focus();
-      else trouble.textContent = explain(error);
+      else showFailure(trouble, explain(error));
     } finally {
       isBusy = false;
       origin.ariaBusy = null;

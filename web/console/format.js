@@ -51,6 +51,11 @@ export function parseTimecode(/** @type {string} */ text) {
 /** In the browser's time zone, which it names. */
 export const dateTime = (/** @type {string} */ time) => new Date(time).toLocaleString("en-GB", { day: "numeric", month: "short", year: "numeric", hour: "2-digit", minute: "2-digit", second: "2-digit", timeZoneName: "short" });
 
+export const timeOfDay = (time = new Date()) => time.toLocaleTimeString("en-GB");
+
+/** A short wait, such as 0.8 s. */
+export const millis = (/** @type {number} */ value) => `${count(value / 1000)} s`;
+
 /** The node writes its reasons without a capital or a full stop. */
 export const sentence = (/** @type {string} */ text) => text.replace(/ \(os error \d+\)/, "").replace(/^(?!ffmpeg)./, (first) => first.toUpperCase()).replace(/[^.!?…]$/, "$&.");
 

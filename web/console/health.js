@@ -1,6 +1,6 @@
 // A stream's bitrate, frame rate and keyframe interval over time, with advice.
 
-import { LEAST_SECONDS, advise, keyframeIntervals, summarize } from "./advice.js";
+import { LEAST_SECONDS, advise, allClear, keyframeIntervals, summarize } from "./advice.js";
 import { lineChart } from "./chart.js";
 import { h } from "./dom.js";
 import { bitrate, count, describeTracks } from "./format.js";
@@ -47,7 +47,7 @@ export function drawHealth(health, stream) {
   const { hasVideo, bits, frameRate, keyframeInterval, isIntervalOpen } = summarize(health);
   const advice = advise(health, stream).map(({ tone, finding, remedy }) => notice(tone, h("strong", {}, finding), ` ${remedy}`));
   const tracks = facts({ Tracks: describeTracks(health.tracks) });
-  if (health.seconds.length < LEAST_SECONDS) return [tracks, ...advice, empty("Measuring…")];
+  if (health.seconds.length < LEAST_SECONDS) return [tracks, ...advice, empty("Still measuring…")];
 
   const end = health.seconds[health.seconds.length - 1].time;
   const reach = Math.max(60, health.seconds.length);
@@ -62,5 +62,5 @@ export function drawHealth(health, stream) {
     hasVideo && measure("Frame rate", perSecond(frameRate), health.seconds.map(({ time, frames }) => [time, frames]), perSecond),
     hasVideo && measure("Keyframe interval", interval, keyframeIntervals(health).flatMap(([time, length]) => [[time - length, length], [time, length]]).map(([time, length]) => [Math.max(time, end - reach), length]), seconds),
   ];
-  return [tracks, h("div", { class: "measures" }, ...charts), ...(advice.length > 0 ? advice : [notice("good", "Nothing in the encoder's settings hurts viewers.")])];
+  return [tracks, h("div", { class: "measures" }, ...charts), ...(advice.length > 0 ? advice : [notice(...allClear(stream))])];
 }

@@ -1,6 +1,6 @@
 // Jobs in the operator's words.
 
-import { sentence } from "./format.js";
+import { dateTime, sentence } from "./format.js";
 import { badge, noted, streamLink, table } from "./parts.js";
 
 /** @typedef {import("./api.js").Job} Job */
@@ -26,6 +26,7 @@ const STATES = {
   waiting: ["Waiting", "warn"],
   on_air: ["On air", "warn"],
   retrying: ["Failing", "bad"],
+  unavailable: ["Needed, and none plays", "bad"],
   idle: ["Idle", "dim"],
   finishing: ["Finishing", "dim"],
 };
@@ -35,9 +36,11 @@ const stateOf = (/** @type {Job} */ job) => job.state ?? (job.stopping ? "finish
 
 /** Its state, with the reason or its last error below. */
 export function jobState(/** @type {Job} */ job) {
-  const [text, tone] = STATES[stateOf(job)] ?? [stateOf(job), "dim"];
+  /** @type {typeof STATES[string]} */
+  const [text, tone] = job.state === "watching" && job.reason ? ["None could stand in", "warn"] : STATES[stateOf(job)] ?? [stateOf(job), "dim"];
   const why = job.reason ?? (job.last_error && `last error: ${job.last_error}`);
-  return noted(badge(text, tone), why && sentence(why));
+  const time = job.last_error_at && (!job.reason || job.reason === job.last_error) ? ` (${dateTime(job.last_error_at)})` : "";
+  return noted(badge(text, tone), why && `${sentence(why)}${time}`);
 }
 
 /**

@@ -1,9 +1,11 @@
 // Signs in, shows the page that the address names, and keeps it fresh.
 
-import { ApiError, call, credentials, explain, follow } from "./api.js";
-import { endBroadcast } from "./live.js";
+import { ask } from "./actions.js";
+import { ApiError, call, credentials, explain } from "./api.js";
+import { broadcastState, endBroadcast, onBroadcastChange } from "./broadcast.js";
+import { hasUnsavedWork } from "./form.js";
 import { signInPage } from "./pages/sign-in.js";
-import { badge } from "./parts.js";
+import { badge, showFailure } from "./parts.js";
 import { currentView, navigation } from "./routes.js";
 
 /** @typedef {import("./api.js").Site} Site */
@@ -16,7 +18,7 @@ import { currentView, navigation } from "./routes.js";
  * @property {() => void} [close]
  */
 
-/** Load changes without an event. */
+/** The console does not follow the event feed: a browser has only six connections to a node, for all its tabs. */
 const REFRESH_MS = 2000;
 const LEAST_PAUSE_MS = 300;
 const NEWS_MS = 8000;
@@ -56,7 +58,7 @@ function showState(state, trouble = "") {
   document.body.classList.toggle("stale", state?.[0] === "Disconnected");
   // Each change is read aloud.
   if (find("#link").textContent !== state?.[0]) find("#link").replaceChildren(state ? badge(...state) : "");
-  if (find("#trouble").textContent !== trouble) find("#trouble").textContent = trouble;
+  showFailure(find("#trouble"), trouble);
 }
 
 /** @param {Site} site */
@@ -66,7 +68,7 @@ function showHealthy(site) {
 }
 
 /** @param {unknown} error */
-function showFailure(error) {
+function showOutage(error) {
   if (error instanceof ApiError && error.status === 401) askForToken(credentials.get() && "That token was not accepted.");
   else showState(["Disconnected", "bad"], `${explain(error)} ${view?.panels ? "This page is out of date. " : ""}Trying again…`);
 }
@@ -85,16 +87,24 @@ function askForToken(complaint) {
  * @param {Site} site
  * @param {AbortSignal} signal Tells of the sign-out.
  */
-async function enter(site, signal) {
+function enter(site, signal) {
   find("#sign-out").hidden = !credentials.get();
   find("#read-only").hidden = !site.read_only;
-  addEventListener("hashchange", () => (route(site), main.focus({ preventScroll: true }), scrollTo(0, 0)), { signal });
+  let isDiscarding = false;
+  /** @param {HashChangeEvent} event */
+  const move = ({ oldURL, newURL }) => {
+    if (hasUnsavedWork() && !isDiscarding) {
+      history.replaceState(null, "", oldURL);
+      const act = async () => ((isDiscarding = true), location.replace(newURL), "");
+      return ask({ verb: "Discard", what: "what you have typed", consequence: "This page has changes that are not saved.", act });
+    }
+    isDiscarding = false;
+    route(site);
+    main.focus({ preventScroll: true });
+    scrollTo(0, 0);
+  };
+  addEventListener("hashchange", move, { signal });
   route(site);
-  for (; !signal.aborted; await pause(REFRESH_MS)) {
-    // The next look at the node tells why the feed has ended.
-    await follow(signal, () => wake()).catch(() => {});
-    wake();
-  }
 }
 
 async function begin() {
@@ -114,7 +124,7 @@ async function begin() {
         else enter((site = fresh), signal);
         showHealthy(site);
       } catch (error) {
-        if (!signal.aborted) showFailure(error);
+        if (!signal.aborted) showOutage(error);
       }
     }
     await Promise.all([pause(LEAST_PAUSE_MS), Promise.race([woken, pause(REFRESH_MS)])]);
@@ -126,6 +136,11 @@ addEventListener("done", (event) => {
   clearTimeout(newsTimer);
   newsTimer = setTimeout(() => (find("#news").textContent = ""), NEWS_MS);
   refresh(true);
+});
+addEventListener("beforeunload", (event) => hasUnsavedWork() && event.preventDefault());
+onBroadcastChange(() => {
+  const { broadcast } = broadcastState();
+  Object.assign(find("#on-air"), { hidden: !broadcast, textContent: broadcast ? `Your ${broadcast.source} is on air` : "" });
 });
 document.addEventListener("visibilitychange", () => wake());
 find("#sign-out").onclick = () => (credentials.set(""), askForToken(""));

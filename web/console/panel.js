@@ -2,8 +2,8 @@
 
 import { explain } from "./api.js";
 import { h, show } from "./dom.js";
-import { names } from "./format.js";
-import { notice } from "./parts.js";
+import { names, timeOfDay } from "./format.js";
+import { notice, showFailure } from "./parts.js";
 
 /** @typedef {import("./dom.js").Child} Child */
 /** @typedef {import("./api.js").Page<unknown>} Page */
@@ -13,6 +13,9 @@ import { notice } from "./parts.js";
  * @property {(isUrgent?: boolean) => void} refresh
  * @property {() => void} restart Loads at once, after the question has changed.
  */
+
+/** What is costly keeps the node busy for at most this share of the time. */
+const REST_PER_LOAD = 5;
 
 /**
  * @template T
@@ -24,6 +27,7 @@ import { notice } from "./parts.js";
 export function panel(load, draw, restMs = 0) {
   const trouble = h("p", { class: "notice bad failure", role: "alert" });
   const body = h("div", { class: "stack" }, h("p", { class: "empty loading" }, "Loading…"));
+  let rest = restMs;
   let question = 0;
   let isLoading = false;
   /** @type {Date | undefined} When the present question was last answered. */
@@ -33,21 +37,23 @@ export function panel(load, draw, restMs = 0) {
     const asked = ++question;
     isLoading = true;
     let failure = "";
+    const began = Date.now();
     try {
       const loaded = await load();
       if (asked !== question) return;
       show(body, ...draw(loaded).filter((child) => child instanceof Node));
       answeredAt = new Date();
+      rest = restMs && Math.max(restMs, REST_PER_LOAD * (Date.now() - began));
     } catch (error) {
       if (asked !== question) return;
-      failure = explain(error) + (answeredAt ? ` What is shown is from ${answeredAt.toLocaleTimeString("en-GB")}.` : "");
+      failure = explain(error) + (answeredAt ? ` What is shown is from ${timeOfDay(answeredAt)}.` : "");
       // What is there answers another question.
       if (!answeredAt) body.replaceChildren();
     }
     isLoading = false;
-    if (trouble.textContent !== failure) trouble.textContent = failure;
+    showFailure(trouble, failure);
   };
-  const isDue = () => !isLoading && (!answeredAt || Date.now() - answeredAt.getTime() >= restMs);
+  const isDue = () => !isLoading && (!answeredAt || Date.now() - answeredAt.getTime() >= rest);
   return {
     element: h("div", { class: "stack" }, trouble, body),
     refresh: (isUrgent) => void ((isUrgent || isDue()) && run()),

@@ -1,6 +1,7 @@
 // The pieces that every page is made of.
 
 import { h } from "./dom.js";
+import { timeOfDay } from "./format.js";
 
 /** @typedef {import("./dom.js").Child} Child */
 /** @typedef {"good" | "warn" | "bad" | "dim"} Tone */
@@ -36,6 +37,16 @@ export const badge = (text, tone) => h("span", { class: `badge ${tone}` }, text)
  * @param {Child[]} content
  */
 export const notice = (tone, ...content) => h("p", { class: `notice ${tone}` }, ...content);
+
+/**
+ * Shows a failure with the time at which it first came, or with no text takes it away.
+ * @param {HTMLElement} element
+ * @param {string} text
+ */
+export function showFailure(element, text) {
+  // Each change is read aloud.
+  if (text !== (element.firstChild?.textContent ?? "")) element.replaceChildren(...(text ? [h("span", {}, text), " ", h("time", {}, timeOfDay())] : []));
+}
 
 export const empty = (/** @type {Child[]} */ ...content) => h("p", { class: "empty" }, ...content);
 

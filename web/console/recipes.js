@@ -9,7 +9,7 @@ import { empty, snippet } from "./parts.js";
 const DAY_SECONDS = 86_400;
 const TEST_PICTURE = "ffmpeg -re -f lavfi -i testsrc2=size=640x360:rate=30 -f lavfi -i sine -c:v libx264 -preset veryfast -g 60 -bf 0 -c:a aac";
 
-const isChannel = (/** @type {string} */ stream) => /^[\w-]{1,128}$/.test(stream);
+export const isChannel = (/** @type {string} */ stream) => /^[\w-]{1,128}$/.test(stream);
 const hint = (/** @type {string} */ text) => h("p", { class: "dim" }, text);
 
 /**
@@ -60,7 +60,7 @@ function forViewers(site, stream, playToken) {
   const query = playToken && `?tkn=${playToken}`;
   return [
     snippet("Link", `${base}watch/${path}${query}`),
-    snippet("Embed snippet", `<iframe src="${base}watch/${path}${query}" title="Live stream" width="640" height="360" allow="autoplay; fullscreen"></iframe>`),
+    snippet("Embed snippet", `<iframe src="${base}watch/${path}${query}" title="Live stream" style="width: 100%; max-width: 640px; aspect-ratio: 16 / 9; border: 0" allow="autoplay; fullscreen"></iframe>`),
     snippet("HLS playlist", `${base}hls/${path}/master.m3u8${query}`),
   ];
 }

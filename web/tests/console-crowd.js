@@ -51,7 +51,9 @@ const load = { viewers: 137_000, publishers: 1200, bitrate_in: 9.1e9, bitrate_ou
 
 /** Each route's answer to its query. Lists are arrays. */
 export const crowd = (rows) => ({
-  nodes: () => many(rows, (index) => ({ id: node(index), version: "0.2.0", draining: index === 2, started_at: ago(4e5), clock_offset: 0, differences: index === 1 ? { public_play: [node(0)] } : {}, load })),
+  nodes: () => many(rows, (index) => ({ id: node(index), instance: `${index}`, version: "0.2.0", draining: index === 2, started_at: ago(4e5), clock_offset: 0, differences: index === 1 ? { public_play: [node(0)] } : {}, load })),
+  "lost-nodes": () => [{ id: node(rows), lost_at: ago(600) }],
+  playback: () => many(rows, (index) => ({ instance: `${index}`, reporting: 120_000, stalling: 900 * index, timed: 1000, first_picture_ms: 1200 })),
   encoders: () => many(3, (index) => ({ id: `${index}`, node: node(index), address: address(index), capacity: 64, load: 25 })),
   streams: ({ id, search }) => (id ? [stream(0, id)] : many(search ? 4 : rows, (index) => stream(index, search && `${search}id/${1920 / (index + 1)}x${1080 / (index + 1)}-30~900/live.m3u8`))),
   channels: () => many(rows, (index) => ({ id: pick(index, `alice-${index}`, `${"channel_".repeat(12)}${index}`), stream_id: "5f".repeat(16), node: node(index), address: address(index), encoder: index % 3 === 2 ? null : "0", renditions: index % 3 === 2 ? [] : ["1920x1080", "1280x720", "854x480"].map((size) => `hls/a/id/${size}-30/live.m3u8`) })),
@@ -68,6 +70,7 @@ export const crowd = (rows) => ({
       bytes: 4e9,
       skipped: index % 3 ? 0 : 1200,
       sub: pick(index, null, "auth0|5f7c8ec7c33c6c004bbafe82"),
+      playback: pick(index, null, { throughput: 9e5, bitrate: 3e6, buffer_ms: 200, first_picture_ms: 900, stalls: 12, stalling: index % 4 === 1 }),
       link: index % 4 ? null : { round_trip_ms: 48.2, lost: 1800, dropped: 12 },
     })),
   rules: () => many(rows, rule),

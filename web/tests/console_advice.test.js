@@ -3,7 +3,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 
-import { advise } from "../console/advice.js";
+import { advise, allClear } from "../console/advice.js";
 import { parseTimecode, timecode, withoutSecrets } from "../console/format.js";
 import { healthHistory } from "../console/health.js";
 
@@ -21,6 +21,7 @@ test("each setting that hurts gets its advice, and only that", () => {
     [{}, {}],
     [{ gop: 4 }, {}],
     [{ gop: 8.3 }, {}, "Keyframes are 8.3 s apart."],
+    [{ keyframes: [0, 10, 20, 30, 40, 50, 53, 55, 58] }, {}, "Keyframes are 10 s apart."],
     [{ keyframes: [] }, {}, "Keyframes are more than 60 s apart."],
     [{ keyframes: [] }, { isWebrtc: true }],
     [{ gop: 0.25 }, {}, "Keyframes come several times a second."],
@@ -49,6 +50,7 @@ test("health is kept for five minutes of one publisher, and its speed is measure
   assert.deepEqual([last.health.keyframes.length, last.speed], [150, 0.5]);
   last = remember(minute({ end: 610 }), "second");
   assert.deepEqual([last.health.seconds.length, last.speed], [60, undefined]);
+  assert.deepEqual([allClear(last)[0], allClear({ speed: 1 })[0]], ["dim", "good"]);
 });
 
 test("timecodes are read as they are written, and URLs lose their secrets", () => {

@@ -12,7 +12,7 @@ import { WEIR, eventually, folder, freePort } from "./kit.js";
 import { WITH_B_FRAMES, clip } from "./media.js";
 import { capture, cardOf, confirm, figure, openConsole, row, visit } from "./screens.js";
 
-const ACTIONS = /^(Drain|End|Close|Kick|Delete|Lift|Ban|Save|New rule|Add a rule|Go live)( |$)/;
+const ACTIONS = /^(Drain|End|Close|Kick|Replace|Begin|Delete|Lift|Ban|Save|New rule|Add a rule|Go live)( |$)/;
 
 test("the console's pages", async (t) => {
   const [rtmp, closedPort, data] = [await freePort(), await freePort(), folder()];
@@ -70,9 +70,10 @@ test("the console's pages", async (t) => {
     await b.get("/api/v1/rules/keep", "PUT", { match: "go*", record: true, ...others });
     await save();
     await page.getByText("Someone has changed or deleted this rule").waitFor();
+    await field("Keep for").fill("");
     await page.reload();
     await field("Keep for").fill("7d");
-    await save();
+    await confirm(page, "Save");
     await page.getByText("The rule keep is saved.").waitFor();
     assert.deepEqual(await api(b, "rules/keep"), { name: "keep", origin: "api", match: "go*", record: true, retention: "7d", ...others });
     await page.getByRole("link", { name: "fixed" }).click();
@@ -93,7 +94,7 @@ test("the console's pages", async (t) => {
     for (const finding of ["Keyframes are 6 s apart.", "The video has B-frames.", "The video has only 10 frames a second."]) await health.getByText(finding).waitFor();
     await capture(page, "poor-health");
     await go("streams/good");
-    await health.getByText("Nothing in the encoder's settings hurts viewers.").waitFor();
+    await health.getByText(/^Still measuring\. |^Nothing in the encoder's settings hurts/).waitFor();
     assert.ok(Math.abs(parseFloat(await value("Frame rate")) - 25) < 1 && Math.abs(parseFloat(await value("Keyframe interval")) - 1) < 0.2);
     const ratio = (1000 * parseFloat(await value("Bitrate"))) / (await api(b, "streams/good")).bitrate;
     assert.ok(ratio > 0.7 && ratio < 1.3, `${ratio}`);
@@ -217,9 +218,9 @@ test("the console's pages", async (t) => {
   });
 
   await t.test("a recording plays, is trimmed, downloaded and deleted", async () => {
-    await go("recordings?stream=poor");
+    await go("recordings?search=poor");
     await page.getByText("No recording matches these filters.").waitFor();
-    await field("Stream").fill("good");
+    await field("Search by stream").fill("goo");
     await row(page, "Finished").getByRole("link").first().click();
     const video = page.locator("video");
     await eventually("its length", () => video.evaluate((video) => video.duration > 8));

@@ -25,7 +25,7 @@ const SCREENS = {
 };
 /** Enough for every kind of row. Axe takes its time over each. */
 const ROWS = 6;
-const LISTS = /\/api\/v1\/(?!console|events|tokens)/;
+const LISTS = /\/api\/v1\/(?!console|tokens)/;
 
 test("every screen in every state", async (t) => {
   const [node] = await cluster(t, {});
@@ -53,7 +53,7 @@ test("every screen in every state", async (t) => {
   const answers = crowd(ROWS);
   const crowded = (route) => {
     const { pathname, searchParams } = new URL(route.request().url());
-    const answer = answers[pathname.match(/v1\/(\w+\/?)/)[1]]?.(Object.fromEntries(searchParams));
+    const answer = answers[pathname.match(/v1\/([\w-]+\/?)/)[1]]?.(Object.fromEntries(searchParams));
     if (!answer) return route.continue();
     return route.fulfill({ json: Array.isArray(answer) ? { items: answer, next: searchParams.get("limit") === "25" ? "more" : null, unreachable: [], partial: false } : answer });
   };

@@ -144,6 +144,8 @@ test("the console tells the truth", async (t) => {
     await capture(page, "no-redis");
     await go("streams/elsewhere");
     await page.getByText("No node that answered has this stream.").waitFor();
+    await cardOf(page, "Renditions").getByText("The nodes that answered have none.").waitFor();
+    await cardOf(page, "Health").getByText(/does not answer/).waitFor();
 
     await b.redis.restart();
     await page.getByText("Connected", { exact: true }).waitFor();

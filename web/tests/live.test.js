@@ -54,6 +54,7 @@ test("going live", async (t) => {
     await page.evaluate(() => ((window.tracks = []), (window.picker = () => new Promise((resolve) => (window.grant = resolve)))));
     await button("Publish camera").click();
     await page.getByText("Waiting for your permission").waitFor();
+    assert.ok(!(await name.isEditable()));
     await button("Stop").click();
     await page.evaluate(() => window.grant());
     await eventually("the camera", () => page.evaluate(() => window.tracks.length > 0));
@@ -88,6 +89,7 @@ test("going live", async (t) => {
     page.once("dialog", (dialog) => dialog.accept());
     await page.reload();
     assert.equal(await name.inputValue(), "show");
+    await eventually("the node to miss the publisher", async () => (await (await api("streams/show")).json()).state !== "live", PATIENCE);
   });
 
   await t.test("signing out turns the camera off, and the read-only token is offered nothing", async () => {

@@ -3,6 +3,7 @@
 import assert from "node:assert/strict";
 import { createHmac } from "node:crypto";
 import { connect, createServer } from "node:net";
+import { Transform } from "node:stream";
 
 import { assertAccessible } from "./accessibility.js";
 import { SECRET, token } from "./cluster.js";
@@ -77,19 +78,25 @@ export async function inspect(page, name) {
   await page.setViewportSize(original);
 }
 
-/** A way to the node that can be cut and mended. */
+/** A way to the node that can be cut, mended, and narrowed to some bytes a second. */
 export async function cable(t, node) {
   const sockets = new Set();
   let isCut = false;
+  let [rate, freeAt] = [Infinity, 0];
   const server = createServer((near) => {
     if (isCut) return near.destroy();
     const far = connect(node.port, "127.0.0.1");
     for (const socket of [near, far]) sockets.add(socket.on("error", () => {}).on("close", () => [near, far].forEach((end) => (end.destroy(), sockets.delete(end)))));
-    near.pipe(far).pipe(near);
+    const transform = (data, _, done) => {
+      freeAt = Math.max(freeAt, Date.now()) + (1000 * data.length) / rate;
+      if (rate === Infinity) done(null, data);
+      else setTimeout(done, freeAt - Date.now(), null, data);
+    };
+    near.pipe(far).pipe(new Transform({ transform })).pipe(near);
   });
   const port = await freePort();
   await new Promise((resolve) => server.listen(port, "127.0.0.1", resolve));
   const cut = () => ((isCut = true), sockets.forEach((socket) => socket.destroy()));
   t.after(() => (cut(), server.close()));
-  return { http: `http://127.0.0.1:${port}`, cut, mend: () => (isCut = false) };
+  return { http: `http://127.0.0.1:${port}`, cut, mend: () => (isCut = false), narrow: (bytes) => (rate = bytes) };
 }

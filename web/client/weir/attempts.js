@@ -1,6 +1,6 @@
 // Connects again and again, and keeps the status.
 
-import { Refused, errorOf, refusalOf } from "./refusals.js";
+import { Damaged, Refused, Unfit, errorOf, refusalOf } from "./refusals.js";
 import { get, nodesOf, routed, sleep, tokenOf } from "./requests.js";
 
 const FIRST_RETRY_MS = 250;
@@ -8,6 +8,7 @@ const WAITING_MS = 2000;
 const SLOWEST_RETRY_MS = 5000;
 /** A node says at once that a stream is not live. It takes longer only while it waits for the stream's media. */
 const SLOW_ANSWER_MS = 1500;
+const FILE_NAME = /\.(mp4|webm|mkv|ts|m3u8)$/i;
 /** The detail of `reconnecting` when the connection is sound, and the stream has changed or gone silent. */
 export const INTERRUPTED = "the stream was interrupted";
 
@@ -16,7 +17,7 @@ export const INTERRUPTED = "the stream was interrupted";
  * @property {"connecting" | "live" | "waiting" | "reconnecting" | "failed" | "stopped"} state `failed` is final.
  * @property {string} [face]
  * @property {string} [detail] The cause in the node's words, or the tracks that are left out.
- * @property {"not-started" | "ended" | import("./refusals.js").Refusal} [reason] Why it is waiting, or has failed.
+ * @property {"not-started" | "no-file" | "ended" | import("./refusals.js").Refusal} [reason] Why it is waiting, or has failed.
  * @property {boolean} [isSoundBlocked] The browser allowed no sound, so the video was muted.
  */
 
@@ -49,7 +50,7 @@ export function keepTrying(options, run) {
       pause = FIRST_RETRY_MS;
       hasBeenLive = true;
     }
-    if (!stopper.signal.aborted) options.onStatus?.(state === "waiting" ? { state, reason: hasBeenLive ? "ended" : "not-started" } : status);
+    if (!stopper.signal.aborted) options.onStatus?.(state === "waiting" ? { state, reason: hasBeenLive ? "ended" : FILE_NAME.test(String(options.stream)) ? "no-file" : "not-started" } : status);
   };
   const found = () => {
     if (state === "waiting") report({ state: "connecting" });
@@ -102,6 +103,8 @@ export async function ask(attempt, path) {
  * @returns {Promise<{ type?: string, meta?: { buffer_window: number } } | undefined>}
  */
 export async function describe(attempt) {
-  const text = await ask(attempt, `json_${encodeURIComponent(attempt.stream)}.js`);
+  const text = await ask(attempt, `json_${encodeURIComponent(attempt.stream)}.js`).catch((error) => {
+    throw error instanceof Unfit ? new Damaged(error.message) : error;
+  });
   return text ? JSON.parse(text) : undefined;
 }

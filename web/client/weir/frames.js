@@ -32,17 +32,25 @@ export async function playFrames(attempt, screen) {
   let isWhole = false;
   let hasTracks = true;
   const expect = schedule(screen, attempt.signal);
-  const open = (/** @type {string[]} */ codecs) => {
+  /** @type {(codecs: string[], send: (text: string) => void) => void} */
+  const open = (codecs, send) => {
     const { seconds } = place;
     sink = new Sink(video, `video/${face};codecs="${codecs}"`, isFile ? (description.meta?.buffer_window ?? 0) / 1000 : undefined);
     // The browser seeks there as soon as it knows the tracks.
     if (isFile && seconds > 0) video.currentTime = seconds;
-    attach(sink.controls);
+    attach({ ...sink.controls, report: (data) => send(JSON.stringify({ type: "cmcd", data })) });
     start(isFile);
   };
   /** A file follows its player: it goes on when what was read ahead runs low, and from wherever the player seeks. */
   const followPlayer = (/** @type {(text: string) => void} */ send) => {
-    const play = (/** @type {number | undefined} */ seek_time) => ((isHeld = isWhole = false), send(JSON.stringify({ type: "play", seek_time })));
+    // The node sends at the file's own pace, unless it is asked for more.
+    const readAhead = () => send(JSON.stringify({ type: "fast_forward", ff_to: (video.currentTime + LEAD_SECONDS) * 1000 }));
+    const play = (/** @type {number | undefined} */ seek_time) => {
+      isHeld = isWhole = false;
+      send(JSON.stringify({ type: "play", seek_time }));
+      readAhead();
+    };
+    readAhead();
     video.addEventListener("timeupdate", () => isHeld && sink && sink.ahead < LEAD_SECONDS / 2 && play(undefined), { signal: attempt.signal });
     video.addEventListener("seeking", () => sink?.hasPresent || play(video.currentTime * 1000), { signal: attempt.signal });
   };
@@ -52,7 +60,7 @@ export async function playFrames(attempt, screen) {
     const message = JSON.parse(data);
     if (message.type === "codec_data" || message.type === "tracks") {
       hasTracks = message.data.codecs.length > 0;
-      if (hasTracks) open(message.data.codecs);
+      if (hasTracks) open(message.data.codecs, send);
       if (message.type === "codec_data") send('{"type":"play"}');
       if (message.type === "codec_data" && isFile) followPlayer(send);
     } else if (message.type === "info" && message.msg.includes("left out")) {
@@ -60,7 +68,7 @@ export async function playFrames(attempt, screen) {
       leftOut(message.msg);
     } else if (message.type === "on_time" && sink) {
       sink.slackSeconds = 2 + message.data.jitter / 500;
-      if (isFile && !isHeld && (isHeld = sink.ahead > LEAD_SECONDS)) send('{"type":"hold"}');
+      if (isFile && !isHeld && !isWhole && sink.hasPresent && (isHeld = sink.ahead > LEAD_SECONDS)) send('{"type":"hold"}');
     } else if (message.type === "metadata" && ["json", "out", "in", "subtitle"].includes(message.data.kind)) {
       expect(message.data.time / 1000, message.data);
     } else if (message.type === "seek") {

@@ -119,9 +119,9 @@ async function playWith(Hls, attempt, screen, path, offer) {
   const appliers = {
     quality() {
       const level = hls.levels.indexOf(levels()[Number(chosen.quality)]);
-      // Auto keeps what is buffered. A size is to show at once.
+      // Auto keeps what is buffered. A size shows from the next segment on, which is as soon as it can without a freeze.
       if (level < 0 || !isPlaced) hls.loadLevel = level;
-      else hls.currentLevel = level;
+      else hls.nextLevel = level;
     },
     audio() {
       if (hls.audioTracks[Number(chosen.audio)]) hls.audioTrack = Number(chosen.audio);
@@ -129,7 +129,7 @@ async function playWith(Hls, attempt, screen, path, offer) {
     captions: captions.apply,
   };
   screen.attach({
-    stats: () => ({ bytes, bitrate: bitrateOf(pieces), delay: recording || !hls.latency ? undefined : hls.latency, hasSound: hls.audioTracks.length > 0 || hls.levels.some((level) => level.audioCodec || !level.videoCodec) }),
+    stats: () => ({ bytes, bitrate: bitrateOf(pieces), throughput: hls.bandwidthEstimate, delay: recording || !hls.latency ? undefined : hls.latency, hasSound: hls.audioTracks.length > 0 || hls.levels.some((level) => level.audioCodec || !level.videoCodec) }),
     choices: () => ({
       quality: qualities(levels()),
       audio: hls.audioTracks.length > 1 ? hls.audioTracks.map(({ lang, name }, index) => ({ id: String(index), label: trackLabel(lang, name) })) : [],
@@ -142,6 +142,13 @@ async function playWith(Hls, attempt, screen, path, offer) {
       return { start: details.fragmentStart, end: recording ? details.edge : liveEdge(), isLive: !recording };
     },
     goLive: () => void (video.currentTime = liveEdge()),
+    // In a request of its own, so that caches go on sharing playlists and segments.
+    report(cmcd) {
+      const playlist = hls.levels[hls.loadLevel]?.uri;
+      if (!playlist || recording) return;
+      const url = `${playlist}${playlist.includes("?") ? "&" : "?"}CMCD=${encodeURIComponent(cmcd)}`;
+      fetch(url, { method: "HEAD", cache: "no-store", signal: attempt.signal }).catch(() => {});
+    },
   });
 
   /** @type {Promise<void>} */

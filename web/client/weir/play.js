@@ -1,6 +1,7 @@
 // Plays a stream, a file or a recording in a video element, on the first face that fits.
 
 import { keepTrying } from "./attempts.js";
+import { reportPlayback } from "./cmcd.js";
 import { playFragments } from "./fragments.js";
 import { playFrames } from "./frames.js";
 import { playHls } from "./hls.js";
@@ -21,6 +22,8 @@ import { playWebrtc } from "./webrtc.js";
  * @property {number} bytes Received on this connection.
  * @property {number} [bitrate] Of the media, if that does not come at its own pace.
  * @property {number} [delay] Seconds that the picture is behind the node. A file has none.
+ * @property {number} [throughput] Of the link, if the face knows better than the bytes tell.
+ * @property {number} [freezes] Stalls that the video element does not tell of.
  * @property {boolean} hasSound
  */
 
@@ -32,6 +35,7 @@ import { playWebrtc } from "./webrtc.js";
  * @property {(setting: Setting) => void} [apply] Follows a change of `Screen.chosen`.
  * @property {() => Timeline | undefined} [timeline]
  * @property {() => void} [goLive]
+ * @property {(cmcd: string) => void} [report]
  */
 
 /**
@@ -41,6 +45,7 @@ import { playWebrtc } from "./webrtc.js";
  * @property {number} seconds
  * @property {import("./recording-clock.js").RecordingClock} clock
  * @property {boolean} isPaused
+ * @property {boolean} wasStopped Somebody has paused it, as against its not having begun, or having ended.
  * @property {number} [date] In a live stream that was rewound.
  */
 
@@ -55,7 +60,7 @@ import { playWebrtc } from "./webrtc.js";
  * @property {Partial<Record<Setting, string>>} chosen
  * @property {(note: string) => void} leftOut
  * @property {import("./options.js").Playback["onMetadata"]} onMetadata
- * @property {(mayWait?: boolean) => void} start Call it when the video has a source. With `mayWait`, a pause is kept.
+ * @property {(mayWait?: boolean) => void} start Call it when the video has a source. A viewer's pause is kept, and with `mayWait` also `autoplay: false`.
  * @property {(controls: Controls) => void} attach
  */
 
@@ -95,10 +100,14 @@ export function play(video, options) {
   let index = 0;
   let isEncrypted = false;
   let isSoundBlocked = false;
+  // The time that a stream is not live, or is paused, is no wait for its first picture.
+  let startedAt = performance.now();
+  const startOver = () => void (startedAt = performance.now());
+  video.addEventListener("play", () => place.isPaused && startOver(), { signal: stopped.signal, capture: true });
 
   /** Browsers allow sound only after a click, so the picture starts without if it must. */
   const start = (mayWait = false) => {
-    if (mayWait && place.isPaused) return;
+    if (place.wasStopped || (mayWait && place.isPaused)) return video.pause();
     video.play().catch((error) => {
       if (error.name !== "NotAllowedError" || video.muted || stopped.signal.aborted) return;
       video.muted = isSoundBlocked = true;
@@ -128,8 +137,10 @@ export function play(video, options) {
       notes.add(note);
       if (isShowing && attempt.state() === "live") report();
     };
+    const found = () => (attempt.state() === "connecting" || startOver(), attempt.found());
+    reportPlayback(video, () => controls, () => startedAt, signal);
     try {
-      await PLAYERS[face]({ ...attempt, signal }, { video, face, takesPart, recording, place, chosen, leftOut, onMetadata, start, attach: (fresh) => (controls = fresh) });
+      await PLAYERS[face]({ ...attempt, signal, found }, { video, face, takesPart, recording, place, chosen, leftOut, onMetadata, start, attach: (fresh) => (controls = fresh) });
     } finally {
       controls = undefined;
       over.abort();
@@ -175,6 +186,7 @@ export function play(video, options) {
     clock: () => place.clock,
     goLive() {
       controls?.goLive?.();
+      place.wasStopped = false;
       start();
     },
     stats: async () => controls?.stats(),
@@ -188,9 +200,9 @@ export function play(video, options) {
  */
 function trackPlace(video, isPaused, signal) {
   /** @type {Place} */
-  const place = { seconds: 0, clock: recordingClock(), isPaused, isFile: false };
-  video.addEventListener("play", () => (place.isPaused = false), { signal });
-  video.addEventListener("pause", () => (place.isPaused = !video.error), { signal });
+  const place = { seconds: 0, clock: recordingClock(), isPaused, wasStopped: false, isFile: false };
+  video.addEventListener("play", () => (place.isPaused = place.wasStopped = false), { signal });
+  video.addEventListener("pause", () => ((place.isPaused = !video.error), (place.wasStopped = !video.error && !video.ended)), { signal });
   // A video that has lost its source says that it is at 0.
   const note = () => place.isFile && video.readyState > 0 && (place.seconds = video.currentTime);
   for (const event of ["timeupdate", "seeking"]) video.addEventListener(event, note, { signal });

@@ -6,9 +6,12 @@ export class Refused extends Error {}
 /** Another face might do better. */
 export class Unfit extends Refused {}
 
+/** The node cannot read the file, so no face would do better. */
+export class Damaged extends Refused {}
+
 /**
  * @typedef {"token-missing" | "token-expired" | "token-early" | "token-address" | "token-invalid" | "too-many-viewers"
- *   | "forbidden" | "country" | "drm" | "closed" | "replaced" | "not-found" | "bad-name" | "no-hls" | "unplayable" | "other"} Refusal
+ *   | "forbidden" | "country" | "drm" | "closed" | "replaced" | "not-found" | "damaged" | "bad-name" | "no-hls" | "unplayable" | "other"} Refusal
  */
 
 /**
@@ -36,7 +39,7 @@ const CAUSES = [
  * @param {Refused} error
  * @returns {Refusal}
  */
-export const refusalOf = (error) => CAUSES.find(([, words]) => words.test(error.message))?.[0] ?? (error instanceof Unfit ? "unplayable" : "other");
+export const refusalOf = (error) => (error instanceof Damaged ? "damaged" : CAUSES.find(([, words]) => words.test(error.message))?.[0] ?? (error instanceof Unfit ? "unplayable" : "other"));
 
 /**
  * What an answer other than 200 and 404 means.

@@ -26,14 +26,17 @@ export function converse({ signal }, { url, hello, heartbeat, silenceMs, goodbye
   const write = (/** @type {string} */ text) => void (socket.readyState === WebSocket.OPEN && socket.send(text));
   const beats = setInterval(() => write(heartbeat), HEARTBEAT_MS);
   let watchdog = 0;
+  let limit = CONNECT_MS;
   let wasOpen = false;
   /** @type {Promise<void>} */
   const talking = new Promise((resolve, reject) => {
     const expect = (/** @type {number} */ milliseconds) => {
       clearTimeout(watchdog);
+      limit = milliseconds;
       if (milliseconds < Infinity && !over.signal.aborted) watchdog = setTimeout(() => reject(new Error("the node went silent")), milliseconds);
     };
-    const send = (/** @type {string} */ text) => (write(text), expect(silenceMs()));
+    // What is sent may change how long a silence can last, and is itself no sign of life.
+    const send = (/** @type {string} */ text) => (write(text), silenceMs() === limit || expect(silenceMs()));
     // Messages are taken one after the other, also where one needs time.
     let queue = Promise.resolve();
     const then = (/** @type {() => void | Promise<void>} */ step) => (queue = queue.then(() => (over.signal.aborted ? undefined : step())).catch(reject));

@@ -1,7 +1,7 @@
 // Plays and publishes over WebRTC, through the signaling socket.
 
 import { describe } from "./attempts.js";
-import { Refused, Unfit } from "./refusals.js";
+import { Damaged, Refused, Unfit } from "./refusals.js";
 import { sleep, within } from "./requests.js";
 import { converse } from "./socket.js";
 
@@ -23,7 +23,7 @@ export function playWebrtc(attempt, { video, takesPart, place, chosen, leftOut, 
     place.isFile = false;
     video.srcObject = new MediaStream(peer.getReceivers().map((receiver) => receiver.track));
     const apply = () => chosen.quality && send(`QUALITY\nRequest-ID: 1\nQuality: ${chosen.quality}`);
-    attach({ stats: meter(peer), apply });
+    attach({ stats: meter(peer), apply, report: (cmcd) => send(`CMCD\nRequest-ID: 1\nData: ${cmcd}`) });
     apply();
     start();
   };
@@ -33,7 +33,10 @@ export function playWebrtc(attempt, { video, takesPart, place, chosen, leftOut, 
     standby = within(attempt.signal);
     const { signal } = standby;
     for (let livePolls = 0; !signal.aborted; await sleep(STANDBY_POLL_MS)) {
-      const description = await describe({ ...attempt, signal }).catch((error) => (error instanceof Refused || error instanceof TypeError ? undefined : { type: "unknown" }));
+      const description = await describe({ ...attempt, signal }).catch((error) => {
+        if (error instanceof Damaged) throw error;
+        return error instanceof Refused || error instanceof TypeError ? undefined : { type: "unknown" };
+      });
       if (signal.aborted) return;
       if (description?.type === "vod" && !takesPart) throw new Unfit("a file does not play over WebRTC");
       livePolls = description?.type === "live" ? livePolls + 1 : 0;
@@ -63,7 +66,7 @@ function meter(peer) {
     const delay = frames > 0 ? (lead.jitterBufferDelay - before.jitterBufferDelay) / frames + roundTrip / 2 : undefined;
     before = lead;
     const hasSound = peer.getReceivers().some(({ track }) => track.kind === "audio");
-    return { bytes: tracks.reduce((sum, { bytesReceived }) => sum + bytesReceived, 0), delay, hasSound };
+    return { bytes: tracks.reduce((sum, { bytesReceived }) => sum + bytesReceived, 0), delay, freezes: lead.freezeCount, hasSound };
   };
 }
 

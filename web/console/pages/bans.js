@@ -3,7 +3,7 @@
 import { announce, guarded, reach } from "../actions.js";
 import { ApiError, call } from "../api.js";
 import { h } from "../dom.js";
-import { Mistakes, field, select, submitter, textInput } from "../form.js";
+import { Mistakes, field, markSaved, select, submitter, textInput } from "../form.js";
 import { dateTime, span } from "../format.js";
 import { pagedList } from "../list.js";
 import { card, heading, noted, table } from "../parts.js";
@@ -47,11 +47,14 @@ function banForm(site) {
       throw error instanceof ApiError && error.detail.startsWith("a ban lasts") ? new Mistakes({ duration: error.message }) : error;
     });
     fields.target.control.value = fields.reason.control.value = "";
+    markSaved(form);
     announce(`The ban of ${target} is in force.${reach(site)}`);
   });
   const grid = h("div", { class: "fields" }, kind.element, ...Object.values(fields).map(({ element }) => element));
   const submit = h("div", { class: "row" }, h("button", { class: "primary" }, "Ban"), h("span", { class: "dim" }, "Matching viewers and publishers are disconnected at once."));
-  return h("form", { class: "stack", onsubmit: add }, grid, trouble, submit);
+  /** @type {HTMLFormElement} */
+  const form = h("form", { class: "stack", onsubmit: add }, grid, trouble, submit);
+  return markSaved(form);
 }
 
 /**

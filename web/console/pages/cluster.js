@@ -4,9 +4,10 @@ import { guarded } from "../actions.js";
 import { call, wholeList } from "../api.js";
 import { lineChart } from "../chart.js";
 import { h, show } from "../dom.js";
-import { age, bitrate, bytes, count } from "../format.js";
+import { age, bitrate, bytes, count, counted, dateTime } from "../format.js";
 import { NONE_KNOWN, gapNotice, panel } from "../panel.js";
-import { badge, card, figures, heading, listed, noted, streamLink, table } from "../parts.js";
+import { badge, card, figures, heading, listed, noted, notice, streamLink, table } from "../parts.js";
+import { summarize } from "../playback.js";
 import { player } from "../player.js";
 import { sitesPanel } from "../sites.js";
 import { streamList } from "./streams.js";
@@ -46,18 +47,19 @@ export function clusterPage(site) {
   const streams = streamList(site);
   const demo = site.demo_stream ? player(site, site.demo_stream, "MP4") : undefined;
   const invitation = demo && h("p", { class: "dim" }, `This picture comes through ${site.node}. Kill the node that is its source, and watch it carry on. A killed node starts again by itself.`);
-  /** @type {() => Promise<Page<ClusterNode>>} */
+  /** @type {() => Promise<[Page<ClusterNode>, Page<{ id: string, lost_at: string }>, Page<import("../api.js").NodePlayback>]>} */
   const loadNodes = () =>
-    wholeList("nodes").catch((error) => {
+    Promise.all([wholeList("nodes"), wholeList("lost-nodes"), wholeList("playback")]).catch((error) => {
       show(totals, blankTotals("not known"));
       throw error;
     });
-  const nodes = panel(loadNodes, (page) => {
+  const nodes = panel(loadNodes, ([page, lost, playback]) => {
     remember(page);
     show(totals, drawTotals(page));
     show(charts, ...drawCharts());
     const silent = page.unreachable.map((id) => [id, badge("No answer", "bad"), ...Array(7).fill("–")]);
-    return [gapNotice(page), table(["Node", "State", "Viewers", "In", "Out", "Relays", "CPU", "Memory", "Up", ""], [...page.items.map((node) => nodeRow(site, node)), ...silent])];
+    const gone = lost.items.filter(({ id }) => !page.unreachable.includes(id)).map(({ id, lost_at }) => [id, noted(badge("Lost", "bad"), dateTime(lost_at)), ...Array(7).fill("–")]);
+    return [gapNotice(page), table(["Node", "State", "Viewers", "In", "Out", "Relays", "CPU", "Memory", "Up", ""], [...page.items.map((node) => nodeRow(site, node, playback.items)), ...silent, ...gone])];
   });
   const encoders = encoderPanel();
   const sites = site.site_name ? sitesPanel() : undefined;
@@ -104,18 +106,20 @@ function drawCharts() {
 /**
  * @param {Site} site
  * @param {ClusterNode} node
+ * @param {import("../api.js").NodePlayback[]} playback
  */
-function nodeRow(site, { id, site: siteName, version, draining, started_at, load, differences }) {
+function nodeRow(site, { id, instance, site: siteName, version, draining, started_at, load, differences }, playback) {
+  const { reporting, share, firstPicture } = summarize(playback.filter((node) => node.instance === instance));
   /** @type {(verb: string, consequence: string, done: string) => HTMLElement | false} */
-  const action = (verb, consequence, done) => guarded(site, { verb, what: id, consequence, act: () => call(`nodes/${encodeURIComponent(id)}/${verb.toLowerCase()}${siteName ? `?site=${siteName}` : ""}`, "POST").then(() => done) });
+  const action = (verb, consequence, done) => guarded(site, { verb, what: id, key: instance, consequence, foresee: () => withoutNode(instance), act: () => call(`nodes/${encodeURIComponent(id)}/${verb.toLowerCase()}${siteName ? `?site=${siteName}` : ""}`, "POST").then(() => done) });
   const mayStop = !site.read_only && !draining && !(site.demo_stream && id === site.node);
   const isOwn = id === site.node && siteName === site.site_name;
   const differing = Object.keys(differences).join(", ");
-  const drain = action("Drain", `Its clients move to other nodes, and then it exits.${isOwn ? " It serves this console, which then stops working." : ""}`, `Draining has begun on ${id}.`);
+  const drain = action("Drain", `It closes its clients one by one, and then exits.${isOwn ? " It serves this console, which then stops working." : ""}`, `Draining has begun on ${id}.`);
   return [
     noted(id, `${siteName ? `in ${siteName}, ` : ""}version ${version}${isOwn ? ", serves this page" : ""}${differing ? `, differs from others in ${differing}` : ""}`),
     draining ? badge("Draining", "warn") : badge("Ready", "good"),
-    count(load.viewers),
+    noted(count(load.viewers), reporting > 0 && `${share} stall${firstPicture ? `, first picture in ${firstPicture}` : ""}`),
     bitrate(load.bitrate_from_publishers),
     bitrate(load.bitrate_to_viewers),
     h("span", { class: "lines" }, h("span", {}, `${bitrate(relayedIn(load))} in`), " ", h("span", {}, `${bitrate(relayedOut(load))} out`)),
@@ -123,6 +127,16 @@ function nodeRow(site, { id, site: siteName, version, draining, started_at, load
     load.memory_bytes ? bytes(load.memory_bytes) : "–",
     age(started_at),
     mayStop && h("span", { class: "row" }, drain, site.demo_stream && action("Kill", "It stops at once, as in a crash.", `You have killed ${id}.`)),
+  ];
+}
+
+/** What is out of reach once a node has gone. */
+async function withoutNode(/** @type {string} */ instance) {
+  /** @type {{ other_nodes: number, recordings: number, bytes: number }} */
+  const { other_nodes: others, recordings, bytes: size } = await call(`nodes/${instance}/drain`);
+  return [
+    others > 0 ? notice("dim", `Its clients can move to ${counted(others, "other node")}.`) : notice("bad", "No other node is ready. Every stream ends, and nobody can publish or watch until a node starts."),
+    recordings > 0 && notice("warn", `Only this node holds ${counted(recordings, "recording")} (${bytes(size)}), wholly or in part. That is out of reach until it returns with its data folder.`),
   ];
 }
 

@@ -85,7 +85,11 @@ function trimmer(site, { video, clock }, latest) {
   video.addEventListener("timeupdate", () => stopAt !== undefined && position() >= stopAt && video.pause());
   const preview = handler(() => {
     const { from, to } = piece();
-    video.currentTime = clock().timeAt(from ?? 0);
+    const time = clock().timeAt(from ?? 0);
+    // Of a very long recording, the player has only the last day.
+    const reached = clock().clockAt(time);
+    Mistakes.check({ from: reached > (from ?? latest().offset) + 1 && `The player has nothing from there until ${timecode(reached)}.` });
+    video.currentTime = time;
     stopAt = to;
     // The player says why, if it cannot play.
     video.play().catch(() => {});

@@ -48,10 +48,10 @@ function midnight(day, daysLater) {
  * @returns {import("../main.js").View}
  */
 export function recordingsPage(site) {
-  const filter = filters({ stream: { label: "Stream", placeholder: "Its whole name" }, from: { label: "First day", type: "date" }, to: { label: "Last day", type: "date" } }, () => list.restart());
+  const filter = filters({ search: { label: "Search by stream", placeholder: "A part of the name" }, from: { label: "First day", type: "date" }, to: { label: "Last day", type: "date" } }, () => list.restart());
   const query = () => {
-    const { stream, from, to } = filter.values();
-    return { stream, from: midnight(from, 0), to: midnight(to, 1) };
+    const { search, from, to } = filter.values();
+    return { search, newest: "true", from: midnight(from, 0), to: midnight(to, 1) };
   };
   const row = (/** @type {Recording} */ recording) => [
     h("a", { href: pathOf("recordings", recording.id) }, dateTime(recording.started_at)),

@@ -5,6 +5,7 @@ import { call, withQuery } from "../api.js";
 import { filters } from "../filters.js";
 import { age, bytes, count } from "../format.js";
 import { pagedList } from "../list.js";
+import { playbackOf } from "../playback.js";
 import { badge, heading, noted, sheet, streamLink, table } from "../parts.js";
 
 /** @typedef {import("../api.js").Site} Site */
@@ -39,6 +40,7 @@ export function sessionList(site, stream) {
       search: { label: "Search sessions", placeholder: stream ? "Address or token" : "Stream, address or token" },
       role: { label: "Role", options: { "": "Any", ...ROLES } },
       face: { label: "Face", options: { "": "Any", ...FACES } },
+      stalling: { label: "Playback", options: { "": "Any", true: "Stalling" } },
       node: { label: "Node", placeholder: "Its whole name" },
     },
     () => list.restart(),
@@ -51,9 +53,10 @@ export function sessionList(site, stream) {
     session.node,
     age(session.started_at),
     noted(bytes(session.bytes), losses(session)),
+    playbackOf(session),
     kickButton(site, session),
   ];
-  const columns = ["Client", ...(stream ? [] : ["Stream"]), "Role", "Face", "Node", "For", "Media", ""];
+  const columns = ["Client", ...(stream ? [] : ["Stream"]), "Role", "Face", "Node", "For", "Media", "Playback", ""];
   const draw = (/** @type {Session[]} */ sessions) => table(columns, sessions.map(row), filter.areSet() ? "No session matches these filters." : "Nobody is connected.");
   /** @type {import("../panel.js").Panel} */
   const list = pagedList("sessions", () => ({ ...filter.values(), stream }), draw);

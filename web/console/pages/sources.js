@@ -7,7 +7,7 @@ import { count, withoutSecrets } from "../format.js";
 import { jobState } from "../jobs.js";
 import { gapNotice, panel } from "../panel.js";
 import { badge, card, heading, listed, noted, ruleLink, streamLink, table } from "../parts.js";
-import { itemsOf } from "./rules.js";
+import { itemsOf, scheduleOf } from "./rules.js";
 
 /** @typedef {import("../api.js").Job} Job */
 /** @typedef {import("../api.js").Rule} Rule */
@@ -21,7 +21,7 @@ const SECTIONS = [
 ];
 const MOST_ROWS = 50;
 /** What needs the operator comes first. */
-const URGENCY = ["connecting", "waiting", "on_air", "retrying"];
+const URGENCY = ["connecting", "waiting", "on_air", "retrying", "unavailable"];
 
 /**
  * @param {string} pattern
@@ -48,11 +48,12 @@ function sectionPanel({ kind, field, column, none }, search) {
   const targets = (/** @type {Rule | undefined} */ rule) => listed(itemsOf(rule?.[field]).map(withoutSecrets));
   return panel(load, ([jobs, allRules]) => {
     const rules = allRules.items.filter((rule) => field in rule).sort((one, other) => strength(other) - strength(one));
-    const urgency = (/** @type {Job} */ job) => URGENCY.indexOf(job.state ?? "") + (job.last_error ? 0.5 : 0);
+    const isInForce = (/** @type {Rule} */ rule) => !rule.overridden_by?.[field] && !scheduleOf(rule)?.isOff;
+    const urgency = (/** @type {Job} */ job) => URGENCY.indexOf(job.state ?? "") + (job.last_error || job.reason ? 0.5 : 0);
     const ordered = jobs.items.toSorted((one, other) => urgency(other) - urgency(one));
     // Each node that carries a stream has a backup job for it. The most urgent speaks for all.
     const speakers = new Map(ordered.toReversed().map((job) => [job.channel, job]));
-    const running = ordered.filter((job) => kind !== "backup" || speakers.get(job.channel) === job).map((job) => ({ job, rule: rules.find((rule) => matches(rule.match, job.channel)) }));
+    const running = ordered.filter((job) => kind !== "backup" || speakers.get(job.channel) === job).map((job) => ({ job, rule: rules.find((rule) => isInForce(rule) && matches(rule.match, job.channel)) }));
     const used = new Set(running.map(({ rule }) => rule));
     const unused = rules.filter((rule) => !used.has(rule) && itemsOf(rule[field]).length > 0 && rule.match.toLowerCase().includes(search().toLowerCase()));
 
@@ -62,7 +63,9 @@ function sectionPanel({ kind, field, column, none }, search) {
     };
     const idleRow = (/** @type {Rule} */ rule) => {
       const why = kind !== "pull" ? "No live stream uses it." : rule.on_demand ? "It is pulled when someone watches." : "No node pulls it.";
-      const state = jobs.partial ? badge("Not known", "warn") : noted(badge("Idle", "dim"), why);
+      const [winner, schedule] = [rule.overridden_by?.[field], scheduleOf(rule)];
+      const idle = jobs.partial ? badge("Not known", "warn") : noted(badge("Idle", "dim"), why);
+      const state = winner ? noted(badge("Overridden", "warn"), `The rule ${winner} wins.`) : schedule?.isOff ? schedule.element : idle;
       return [rule.match.includes("*") ? rule.match : streamLink(rule.match), targets(rule), state, "–", ruleLink(rule.name)];
     };
     const rows = [...running.slice(0, MOST_ROWS).map(jobRow), ...unused.slice(0, MOST_ROWS).map(idleRow)].slice(0, MOST_ROWS);

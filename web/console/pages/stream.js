@@ -2,15 +2,19 @@
 
 import { BAN_DURATIONS, guarded } from "../actions.js";
 import { call, find, mayWatch, wholeList, withQuery } from "../api.js";
+import { streamControls } from "../controls.js";
 import { h, show } from "../dom.js";
-import { bitrate, count, counted, describeTracks, sentence } from "../format.js";
+import { bitrate, count, counted, dateTime, describeTracks, sentence } from "../format.js";
 import { drawHealth, healthHistory } from "../health.js";
 import { jobTable } from "../jobs.js";
 import { pagedList } from "../list.js";
-import { gapNotice, panel, partialNotice } from "../panel.js";
+import { NONE_KNOWN, gapNotice, panel, partialNotice } from "../panel.js";
 import { badge, card, empty, facts, listed, noted, notice, pathOf, ruleLink, sheet, table } from "../parts.js";
+import { playbackPanel } from "../playback.js";
 import { player } from "../player.js";
 import { tree } from "../tree.js";
+import { RECORDINGS_REST_MS } from "./recordings.js";
+import { itemsOf } from "./rules.js";
 import { sessionList } from "./sessions.js";
 import { stateBadge } from "./streams.js";
 
@@ -25,6 +29,9 @@ import { stateBadge } from "./streams.js";
 
 /** @type {Record<string, string>} */
 const SHAPES = { frames: "Frames", fragments: "MPEG-TS fragments", rtp: "WebRTC packets" };
+
+/** An open recording whose last frame is older than this has stopped growing. */
+const STALE_RECORDING_MS = 60_000;
 
 /** @type {(stream: string) => Promise<Health | undefined>} */
 const healthOf = (stream) => find("health", stream);
@@ -55,9 +62,11 @@ export function streamPage(site, id) {
   });
 
   const remember = healthHistory();
+  /** @type {() => Promise<Health | Page<Stream>>} Without a measure, the list tells whether every node was asked. */
+  const loadHealth = async () => (await healthOf(id)) ?? call(withQuery("streams", { id }));
   /** @type {import("../panel.js").Panel} */
-  const health = panel(() => healthOf(id), (fresh) => {
-    if (!fresh) return [empty("There is nothing to measure.")];
+  const health = panel(loadHealth, (fresh) => {
+    if ("items" in fresh) return [empty(fresh.partial ? "Not known, since a part of the cluster does not answer." : "There is nothing to measure.")];
     const { health, speed } = remember(fresh, stream?.epoch ?? null);
     return drawHealth(health, { speed, hasRenditions, isWebrtc: stream?.shape === "rtp" });
   });
@@ -72,10 +81,11 @@ export function streamPage(site, id) {
   const renditions = panel(loadRenditions, ([page, ladder]) => {
     const own = page.items.filter((rendition) => rendition.id.startsWith(prefix));
     hasRenditions = own.some((rendition) => rendition.id !== `${prefix}realtime`);
-    return [gapNotice(page), renditionTable(own, prefix, ladder?.tracks ?? [])];
+    return [gapNotice(page), own.length === 0 && page.partial ? empty(NONE_KNOWN) : renditionTable(own, prefix, ladder?.tracks ?? [])];
   });
 
   const jobs = pagedList("jobs", () => ({ stream: id }), (/** @type {import("../api.js").Job[]} */ items) => jobTable(items, false, "No job runs for this stream."));
+  const [keeping, playback] = [keepingPanel(id), playbackPanel(id)];
   const sessions = sessionList(site, id);
   const noPlayer = sheet(empty("The read-only token does not open streams. Sign in with the admin token to watch."));
   return {
@@ -83,14 +93,36 @@ export function streamPage(site, id) {
     content: [
       title,
       h("div", { class: "columns" }, screen?.element ?? noPlayer, card("Details", details.element)),
+      h("div", { class: "columns" }, card("Viewers", playback.element), card("Recording and protection", keeping.element)),
       card("Health", health.element),
+      streamControls(site, id),
       card("Renditions", renditions.element),
       card("Jobs", jobs.element),
       card("Sessions", ...sessions.elements),
     ],
-    panels: [details, health, renditions, jobs, sessions.list],
+    panels: [details, playback, keeping, health, renditions, jobs, sessions.list],
     close: screen?.close,
   };
+}
+
+/**
+ * It goes by the recordings themselves, since a key check's answer can ask for one or forbid it, whatever the rules say.
+ * @param {string} id
+ */
+function keepingPanel(id) {
+  /** @type {() => Promise<[Page<import("../api.js").Recording>, Page<Stream>, Page<import("../api.js").Rule>]>} */
+  const load = () => Promise.all([call(withQuery("recordings", { stream: id, newest: "true", limit: "1" })), call(withQuery("streams", { id })), wholeList("rules", { stream: id })]);
+  /** @type {(loaded: Awaited<ReturnType<typeof load>>) => import("../dom.js").Child[]} */
+  const draw = ([{ items: [newest], partial }, { items: [stream] }, rules]) => {
+    const isOpen = newest && !newest.finished;
+    const link = (/** @type {string} */ text) => h("a", { href: pathOf("recordings", newest.id) }, text);
+    const isGrowing = isOpen && Date.now() - Date.parse(newest.ended_at) < STALE_RECORDING_MS;
+    const recording = isGrowing ? link(`Being recorded, since ${dateTime(newest.started_at)}`) : isOpen ? link(`Nothing recorded since ${dateTime(newest.ended_at)}`) : partial ? "Not known" : "Not being recorded";
+    // A live stream names its rules, the strongest first.
+    const valueOf = (/** @type {string} */ field) => itemsOf(stream.rules.map((name) => rules.items.find((rule) => rule.name === name)?.[field]).find((value) => value !== undefined)).join(", ");
+    return [facts({ Recording: recording, Encryption: stream && (valueOf("encryption") || "None"), Countries: stream && (valueOf("countries") || "All") })];
+  };
+  return panel(load, draw, RECORDINGS_REST_MS);
 }
 
 /**
@@ -135,7 +167,7 @@ function drawDetails(stream, channel) {
 function drawLinks(site, id) {
   const link = (/** @type {string} */ href, /** @type {string} */ text) => h("a", { href }, text);
   const rule = !site.read_only && link(withQuery("#/new-rule", { match: id }), "Add a rule");
-  return h("div", { class: "row" }, link(withQuery("#/recordings", { stream: id }), "Its recordings"), link(withQuery("#/usage", { stream: id }), "Its usage"), rule);
+  return h("div", { class: "row" }, link(withQuery("#/recordings", { search: id }), "Its recordings"), link(withQuery("#/usage", { stream: id }), "Its usage"), rule);
 }
 
 /**

@@ -108,9 +108,10 @@ export function usagePage(site) {
   /** @type {(text: string, by: string) => HTMLElement} */
   const downloadButton = (text, by) => {
     const save = async () => {
-      const { from, to } = filter.values();
+      const { from, to, stream } = filter.values();
+      const name = ["usage", stream, from, "to", to, by.includes(",") ? "detail" : "totals"].filter(Boolean).join("-");
       const href = URL.createObjectURL(await fetchFile(withQuery("usage.csv", query(by))));
-      h("a", { href, download: `usage-${from}-to-${to}.csv` }).click();
+      h("a", { href, download: `${name}.csv` }).click();
       setTimeout(() => URL.revokeObjectURL(href), REST_MS);
     };
     return h("button", { onclick: handler(save) }, text);

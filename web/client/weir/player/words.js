@@ -16,6 +16,7 @@ const REFUSALS = {
   closed: ["You were disconnected", "Whoever runs this stream closed your connection."],
   replaced: ["You were disconnected", "The stream was taken over."],
   "not-found": ["This recording is not there", "It may have been deleted. Check the link."],
+  damaged: ["This file cannot be played", "It is damaged, or in a format that the server does not read. Tell whoever shared it."],
   "bad-name": ["This link is broken", "It does not name a stream. Check that you copied all of it."],
   "no-hls": ["This stream cannot be played here", "It needs HLS, and this server lacks the player for that (hls.js). Try Safari, or tell whoever runs the server."],
   unplayable: ["This browser cannot play the stream", "Try another browser."],
@@ -34,12 +35,13 @@ export function wordsFor(state, status) {
     case "reconnecting":
       return ["Reconnecting…"];
     case "not-started":
+      if (status?.reason === "no-file") return ["This file is not there", "It may have been moved or deleted. Check the link."];
       return ["Not started", "The stream is not live right now. It will play here as soon as it begins."];
     case "ended":
       return status?.state === "live" ? [] : ["Ended", "The stream is over. It will play here if it begins again."];
     case "refused": {
       const reason = /** @type {import("../refusals.js").Refusal} */ (status?.reason);
-      return [...REFUSALS[reason], reason === "unplayable" || reason === "other" ? (status?.detail ?? "") : ""];
+      return [...REFUSALS[reason], ["unplayable", "damaged", "other"].includes(reason) ? (status?.detail ?? "") : ""];
     }
     default:
       return [];
