@@ -76,7 +76,7 @@ fn lists_are_paged_and_filtered_across_nodes() {
     assert_eq!(ids(&streams), names);
     assert!(streams.iter().all(|stream| stream["viewers"] == 1 && stream["nodes"].as_array().unwrap().len() == 2));
     assert_eq!(
-        ids(&all_pages(&nodes[0], &format!("streams?limit=2&search=%202&source_node={}", nodes[0].id))),
+        ids(&all_pages(&nodes[0], &format!("streams?limit=2&search=%20%C3%A9%202%20&source_node={}", nodes[0].id))),
         ["é 20", "é 22", "é 24"]
     );
     assert_eq!(all_pages(&nodes[0], "sessions?limit=7").len(), 75);
