@@ -10,7 +10,7 @@ import { badge, empty, facts, noted } from "./parts.js";
 
 /** @param {import("./api.js").Session} session */
 export function playbackOf({ playback }) {
-  if (!playback) return false;
+  if (!playback) return undefined;
   const { stalling, stalls, throughput, bitrate: rendition, buffer_ms: buffer } = playback;
   const figures = [throughput !== null && `gets ${bitrate(throughput)}`, rendition !== null && `plays ${bitrate(rendition)}`, buffer !== null && `${millis(buffer)} buffered`, stalls > 0 && counted(stalls, "stall")];
   return noted(stalling ? badge("Stalling", "bad") : badge("Smooth", "good"), figures.filter(Boolean).join(", "));

@@ -73,6 +73,7 @@ test("beginnings and ends", async (t) => {
       const page = await watch(t, browser, link(node, name));
       await videoHas(page, (video) => video.played.length > 0 && video.currentTime > 0.5);
       assert.ok(await page.$eval("video", (video) => video.played.start(0) < 0.2), name);
+      await advances(page, name !== "mute");
       await page.close();
     }
   });

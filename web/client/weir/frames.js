@@ -3,13 +3,16 @@
 import { describe } from "./attempts.js";
 import { schedule } from "./metadata.js";
 import { Refused, Unfit, errorOf } from "./refusals.js";
-import { get, urlOf } from "./requests.js";
+import { get, sleep, urlOf } from "./requests.js";
 import { Sink, canPlay } from "./sink.js";
 import { converse } from "./socket.js";
 
 const CODECS = { H264: "avc1.42e01f", HEVC: "hvc1.1.6.L93.B0", VP8: "vp8", VP9: "vp09.00.31.08", AV1: "av01.0.04M.08", AAC: "mp4a.40.2", opus: "opus" };
 /** A file is read this far ahead. */
 const LEAD_SECONDS = 20;
+/** A browser stops a little before the end of what it has. */
+const DRY_SECONDS = 0.5;
+const DRY_CHECK_MS = 50;
 const REFUSALS = [1007, 1008];
 
 /**
@@ -30,16 +33,34 @@ export async function playFrames(attempt, screen) {
   let sink;
   let isHeld = false;
   let isWhole = false;
+  let isPlayingOut = false;
   let hasTracks = true;
   const expect = schedule(screen, attempt.signal);
-  /** @type {(codecs: string[], send: (text: string) => void) => void} */
-  const open = (codecs, send) => {
-    const { seconds } = place;
+  /** @type {(codecs: string[], send: (text: string) => void, seconds: number) => void} */
+  const open = (codecs, send, seconds) => {
     sink = new Sink(video, `video/${face};codecs="${codecs}"`, isFile ? (description.meta?.buffer_window ?? 0) / 1000 : undefined);
     // The browser seeks there as soon as it knows the tracks.
     if (isFile && seconds > 0) video.currentTime = seconds;
     attach({ ...sink.controls, report: (data) => send(JSON.stringify({ type: "cmcd", data })) });
     start(isFile);
+  };
+  /**
+   * Other tracks need another sink, so what was read ahead of them plays first. Returns where the new sink is to seek:
+   * nowhere if it only goes on, since it finds its first media by itself.
+   * @param {Sink} last
+   * @param {(text: string) => void} send
+   */
+  const playOut = async (last, send) => {
+    isHeld = isPlayingOut = true;
+    send('{"type":"hold"}');
+    // A seek to elsewhere ends the hold.
+    while (isHeld && !attempt.signal.aborted && !video.error && (last.isAppending || (last.hasPresent && last.ahead > DRY_SECONDS))) await sleep(DRY_CHECK_MS);
+    isPlayingOut = false;
+    if (!isHeld) return place.seconds;
+    isHeld = false;
+    send('{"type":"play"}');
+    send(JSON.stringify({ type: "fast_forward", ff_to: (video.currentTime + LEAD_SECONDS) * 1000 }));
+    return 0;
   };
   /** A file follows its player: it goes on when what was read ahead runs low, and from wherever the player seeks. */
   const followPlayer = (/** @type {(text: string) => void} */ send) => {
@@ -51,16 +72,18 @@ export async function playFrames(attempt, screen) {
       readAhead();
     };
     readAhead();
-    video.addEventListener("timeupdate", () => isHeld && sink && sink.ahead < LEAD_SECONDS / 2 && play(undefined), { signal: attempt.signal });
+    video.addEventListener("timeupdate", () => isHeld && !isPlayingOut && sink && sink.ahead < LEAD_SECONDS / 2 && play(undefined), { signal: attempt.signal });
     video.addEventListener("seeking", () => sink?.hasPresent || play(video.currentTime * 1000), { signal: attempt.signal });
   };
   /** @type {import("./socket.js").Talk["hear"]} */
-  const hear = (data, send) => {
+  const hear = async (data, send) => {
     if (typeof data !== "string") return sink?.append(new Uint8Array(data));
     const message = JSON.parse(data);
     if (message.type === "codec_data" || message.type === "tracks") {
       hasTracks = message.data.codecs.length > 0;
-      if (hasTracks) open(message.data.codecs, send);
+      const seconds = isFile && sink ? await playOut(sink, send) : place.seconds;
+      if (attempt.signal.aborted) return;
+      if (hasTracks) open(message.data.codecs, send, seconds);
       if (message.type === "codec_data") send('{"type":"play"}');
       if (message.type === "codec_data" && isFile) followPlayer(send);
     } else if (message.type === "info" && message.msg.includes("left out")) {

@@ -40,6 +40,8 @@ export class Sink {
     this.#isLive = seconds === undefined;
     this.#hasSound = /mp4a|opus/i.test(type);
     const open = () => {
+      // The video may have been given another source while this event waited.
+      if (this.#source.readyState !== "open") return;
       URL.revokeObjectURL(video.src);
       if (seconds) this.#source.duration = seconds;
       this.#buffer = this.#source.addSourceBuffer(type);
@@ -69,6 +71,10 @@ export class Sink {
   end() {
     this.#isWhole = true;
     this.#advance();
+  }
+
+  get isAppending() {
+    return this.#queue.length > 0 || Boolean(this.#buffer?.updating);
   }
 
   /** Whether the video has media for the time that it is at. */
