@@ -24,7 +24,8 @@ enum Parser {
 
 pub(crate) struct SliceHeaders {
     codec: Codec,
-    parser: Parser,
+    /// Unset once it has failed.
+    parser: Option<Parser>,
 }
 
 impl SliceHeaders {
@@ -34,7 +35,7 @@ impl SliceHeaders {
             Codec::H264 => (Parser::H264(Box::default()), h264::read_config(&track.init)),
             _ => (Parser::H265(Box::default()), h265::read_config(&track.init)),
         };
-        let mut headers = Self { codec: track.codec, parser };
+        let mut headers = Self { codec: track.codec, parser: Some(parser) };
         config.into_iter().flat_map(|(_, sets)| sets).for_each(|set| _ = headers.read(set));
         headers
     }
@@ -53,7 +54,7 @@ impl SliceHeaders {
     fn read(&mut self, unit: &[u8]) -> Option<usize> {
         let (role, framed) = (role(self.codec, unit), [&START_CODE, unit].concat());
         let cursor = &mut Cursor::new(&framed[..]);
-        let read = || match &mut self.parser {
+        let read = || match self.parser.as_mut()? {
             Parser::H264(parser) => match (role, avc::Nalu::next(cursor).ok()?) {
                 (Role::SequenceSet, unit) => parser.parse_sps(&unit).ok().and(None),
                 (Role::PictureSet, unit) => parser.parse_pps(&unit).ok().and(None),
@@ -73,6 +74,6 @@ impl SliceHeaders {
             },
         };
         // The library indexes its tables by what a damaged stream says.
-        catch_unwind(AssertUnwindSafe(read)).ok().flatten()
+        catch_unwind(AssertUnwindSafe(read)).inspect_err(|_| self.parser = None).ok().flatten()
     }
 }

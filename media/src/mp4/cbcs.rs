@@ -159,3 +159,27 @@ fn ranges_of(sample: &[u8], headers: &mut SliceHeaders) -> Vec<(u16, usize)> {
     }
     ranges
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Sample, mp4::segment, picture::TestPicture};
+
+    #[test]
+    fn damaged_pictures_are_encrypted_all_the_same_and_keep_their_sizes() {
+        let pictures = TestPicture::default().samples();
+        let cbcs = Cbcs { key_id: [1; 16], key: [2; 16], iv: [3; 16], track: pictures[0].track() };
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..300 {
+            let mut slice = vec![0x65; random.usize(200..400)];
+            random.fill(&mut slice[1..]);
+            slice[1..].iter_mut().take(random.usize(..20)).for_each(|byte| *byte &= random.u8(..) | 0x80);
+            let mut sample: Sample = pictures[0].clone();
+            sample.frame.data = [&(slice.len() as u32).to_be_bytes(), &slice[..]].concat().into();
+            let clear = segment(cbcs.track, &[sample], 0);
+            let encrypted = cbcs.encrypt(&clear).unwrap();
+            let [before, after] = [&clear, &encrypted].map(|file| find(file, &[b"mdat"]).unwrap());
+            assert!(before.len() == after.len() && before[..5] == after[..5] && before != after);
+        }
+    }
+}

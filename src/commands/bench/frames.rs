@@ -1,4 +1,4 @@
-//! Load on `.mp4`, RTMP, SRT and low-latency HLS: frames with the sizes and pace of H.264 and AAC.
+//! Load on `.mp4`, RTMP, SRT, and low-latency HLS and DASH: frames with the sizes and pace of H.264 and AAC.
 
 use std::{
     cell::Cell,
@@ -29,7 +29,7 @@ use weir_protocol::{
 };
 
 use super::{
-    Args, CONCURRENT_CONNECTS, FRAME, Face, MARGIN, REQUEST_TIMEOUT, llhls,
+    Args, CONCURRENT_CONNECTS, FRAME, Face, MARGIN, REQUEST_TIMEOUT, dash, llhls,
     meter::{Meter, Report, delay, time_joins},
 };
 use crate::commands::target::own_token;
@@ -66,16 +66,17 @@ pub async fn run(args: &Args, settings: &Settings, mut meter: Meter) -> Result<R
     let url = |base: &str, action, name: &Name| {
         let base = base.trim_end_matches('/');
         let token = own_token(&keys, action, &name.to_stream());
+        let query = token.as_ref().map(|token| format!("?tkn={token}")).unwrap_or_default();
         match (args.face, action) {
-            (Face::Rtmp | Face::Llhls, _) if base.contains("{stream}") => base.replace("{stream}", name.as_str()),
-            (Face::Rtmp | Face::Llhls, Action::Publish) => {
+            (Face::Rtmp | Face::Llhls | Face::Dash, _) if base.contains("{stream}") => {
+                base.replace("{stream}", name.as_str())
+            }
+            (Face::Rtmp | Face::Llhls | Face::Dash, Action::Publish) => {
                 format!("{base}/{name}/{}", keys.channel_key(name, "").unwrap_or("any".into()))
             }
             (Face::Rtmp, Action::Play) => format!("{base}/{name}/{}", token.unwrap_or("other".into())),
-            (Face::Llhls, Action::Play) => format!(
-                "{base}/hls/{name}/llhls.m3u8{}",
-                token.map(|token| format!("?tkn={token}")).unwrap_or_default()
-            ),
+            (Face::Llhls, Action::Play) => format!("{base}/hls/{name}/llhls.m3u8{query}"),
+            (Face::Dash, Action::Play) => format!("{base}/dash/{name}/manifest.mpd{query}"),
             (Face::Srt, _) => {
                 let mode = if action == Action::Publish { "publish" } else { "request" };
                 format!("{base}?streamid=#!::r={name},m={mode},s={}", token.unwrap_or_default())
@@ -91,7 +92,11 @@ pub async fn run(args: &Args, settings: &Settings, mut meter: Meter) -> Result<R
     let run = Run { args, origin: Instant::now(), window: Cell::new((0, 0)), progress: meter.progress.clone() };
     let measure = async {
         // Some servers list a stream only once they have looked at two seconds of it.
-        let margin = if args.face == Face::Llhls || args.url.contains("{stream}") { 3 * MARGIN } else { MARGIN };
+        let margin = if matches!(args.face, Face::Llhls | Face::Dash) || args.url.contains("{stream}") {
+            3 * MARGIN
+        } else {
+            MARGIN
+        };
         sleep_until((run.origin + margin).into()).await;
         let open = |name| Wire::open(args, url(&args.url, Action::Play, name), Action::Play);
         let opened = stream::iter(args.watched(&names)).map(open);
@@ -191,6 +196,9 @@ impl Wire {
         let face = args.face;
         if face == Face::Llhls && action == Action::Play {
             return Ok(Self::Hls(llhls::open(url.parse()?, args.deltas).await?.boxed_local(), Bytes::new()));
+        }
+        if face == Face::Dash && action == Action::Play {
+            return Ok(Self::Hls(dash::open(url.parse()?).await?.boxed_local(), Bytes::new()));
         }
         if face == Face::Srt {
             return Ok(Self::Srt(Remote::connect(&url, action).await.map_err(Error::msg)?, Box::default()));

@@ -1,5 +1,6 @@
 //! `weir bench`
 
+mod dash;
 mod fragments;
 mod frames;
 mod hls;
@@ -97,6 +98,8 @@ enum Face {
     Srt,
     /// Low-latency HLS of an RTMP publish
     Llhls,
+    /// Low-latency DASH of an RTMP publish
+    Dash,
 }
 
 impl Args {
@@ -134,7 +137,7 @@ pub async fn run(args: Args, settings: &Settings) -> Result<()> {
     let report = match args.face {
         Face::Fragments => fragments::run(&args, settings, &ids, meter).await?,
         Face::Hls => hls::run(&args, settings, &ids, meter).await?,
-        Face::Mp4 | Face::Rtmp | Face::Srt | Face::Llhls => frames::run(&args, settings, meter).await?,
+        Face::Mp4 | Face::Rtmp | Face::Srt | Face::Llhls | Face::Dash => frames::run(&args, settings, meter).await?,
         Face::Webrtc => webrtc::run(&args, settings, &ids, meter).await?,
     }
     .expecting(expected);
