@@ -1,12 +1,12 @@
 //! Takes hls.js from npm, at the version in `web/package-lock.json`, for the node to serve to its player.
 //!
-//! Without npm the build goes on with a warning, unless `REQUIRE_HLS_JS` is set. The player then does without hls.js.
+//! The build fails if that does not work, unless `WITHOUT_HLS_JS=1` asks for a player that does without it.
 
 use std::{
     env, fs,
     io::{self, Write},
     path::{Path, PathBuf},
-    process::Command,
+    process::{self, Command},
 };
 
 use flate2::{Compression, write::GzEncoder};
@@ -17,7 +17,7 @@ const EMBEDDED: [&str; 3] = ["client", "console", "watch"];
 
 fn main() -> io::Result<()> {
     let watch = |name: &str| println!("cargo::rerun-if-changed=web/{name}");
-    println!("cargo::rerun-if-env-changed=REQUIRE_HLS_JS");
+    println!("cargo::rerun-if-env-changed=WITHOUT_HLS_JS");
     MANIFESTS.into_iter().for_each(watch);
     // The compiler notices a changed file, but not a new one. A debug build reads them from the disk.
     if env::var_os("CARGO_CFG_DEBUG_ASSERTIONS").is_none() {
@@ -25,20 +25,14 @@ fn main() -> io::Result<()> {
     }
 
     let out = PathBuf::from(env::var_os("OUT_DIR").expect("cargo sets it"));
-    let script = match install_hls_js(&out.join("npm")) {
-        Ok(script) => script,
-        Err(error) if env::var_os("REQUIRE_HLS_JS").is_some() => {
-            println!("cargo::error=npm did not install hls.js: {error}");
-            return Ok(());
-        }
-        Err(error) => {
-            println!("cargo::warning=npm did not install hls.js: {error}");
-            println!("cargo::warning=This build's player has no rewind and no choice of renditions in most browsers.");
-            // So that `npm ci` in that folder brings another try.
-            watch("");
-            String::new()
-        }
-    };
+    let is_left_out = env::var_os("WITHOUT_HLS_JS").is_some_and(|value| value == "1");
+    let script = if is_left_out { Ok(String::new()) } else { install_hls_js(&out.join("npm")) };
+    let script = script.unwrap_or_else(|error| {
+        eprintln!("weir's player needs hls.js, which the build takes from npm, but {error}");
+        eprintln!("Install npm, which comes with Node.js, let it reach its registry, and build again.");
+        eprintln!("Or set WITHOUT_HLS_JS=1, for a player without rewind, renditions, subtitles and encrypted streams.");
+        process::exit(1)
+    });
     let mut compressed = GzEncoder::new(Vec::new(), Compression::best());
     compressed.write_all(script.as_bytes())?;
     fs::write(out.join("hls.js.gz"), compressed.finish()?)?;
@@ -53,10 +47,11 @@ fn install_hls_js(folder: &Path) -> io::Result<String> {
     }
     let options =
         ["--omit=dev", "--ignore-scripts", "--prefer-offline", "--fetch-retries=1", "--no-audit", "--no-fund"];
-    let output = Command::new("npm").arg("ci").args(options).current_dir(folder).output()?;
+    let output = Command::new("npm").arg("ci").args(options).current_dir(folder).output();
+    let output = output.map_err(|error| io::Error::other(format!("npm cannot be run: {error}")))?;
     if !output.status.success() {
         let complaint = String::from_utf8_lossy(&output.stderr);
-        return Err(io::Error::other(complaint.lines().take(3).collect::<Vec<_>>().join(" ")));
+        return Err(io::Error::other(format!("npm failed: {}", Vec::from_iter(complaint.lines().take(3)).join(" "))));
     }
     let read = |name| fs::read_to_string(folder.join("node_modules/hls.js").join(name));
     let script = read("dist/hls.min.mjs")?;

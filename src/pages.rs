@@ -27,7 +27,7 @@ struct Watch;
 struct Console;
 
 const PAGE: &str = "index.html";
-/// `build.rs` leaves it empty where there is no npm.
+/// `build.rs` leaves it empty under `WITHOUT_HLS_JS`.
 const HLS_JS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/hls.js"));
 const HLS_JS_GZIP: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/hls.js.gz"));
 /// The console's only other origin is the cluster's public address, which it is told at run time.
@@ -80,7 +80,7 @@ fn file<Folder: Embed>(request: &HttpRequest, name: &str) -> HttpResponse {
 
 async fn hls_js(request: HttpRequest) -> Result<HttpResponse, Problem> {
     if HLS_JS.is_empty() {
-        return Err(Problem::new(StatusCode::NOT_FOUND, "this node was built without npm, and so without hls.js"));
+        return Err(Problem::new(StatusCode::NOT_FOUND, "this node was built without hls.js"));
     }
     let takes_gzip = weir_core::http::Get::of(request.head()).takes_gzip;
     // A gzip file ends with the checksum and the length of its content.
