@@ -34,6 +34,18 @@ pub struct Member {
     pub site: Option<String>,
 }
 
+impl Member {
+    /// Whether it is of another site, whose nodes have no address here.
+    pub fn is_abroad(&self) -> bool {
+        self.url.is_empty()
+    }
+
+    /// Whether a filter for a site lets it through. Without one, every node passes.
+    pub fn is_in(&self, site: Option<&str>) -> bool {
+        site.is_none() || site == self.site.as_deref()
+    }
+}
+
 /// What a node tells the others of the settings in which they must agree.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]

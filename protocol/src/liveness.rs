@@ -14,7 +14,9 @@ impl Keepalive {
     pub const CLIENT: Self = Self::seconds(30, 60);
     /// A relay must notice a dead link while the other end's buffer still covers the gap.
     pub const RELAY_CHILD: Self = Self::seconds(3, 3);
-    pub const RELAY_PARENT: Self = Self::seconds(1, 10);
+    /// For a stream from another site. It leaves a second to cross again, so that a node which hangs is replaced within 3 s.
+    pub const RELAY_IMPORTER: Self = Self::seconds(3, 2);
+    pub const RELAY_PARENT: Self = Self { heartbeat: Duration::from_millis(500), silence: Duration::from_secs(10) };
 
     /// For a client that may be silent for this long.
     pub fn client(silence: Duration) -> Self {

@@ -12,7 +12,7 @@ use weir_protocol::StreamId;
 use super::{
     Admin,
     bans::{impose, parse_address, parse_duration, parse_subject},
-    lists::{find_stream, is_in},
+    lists::find_stream,
     local::{Act, ListSessions, parse_session_id},
     views::SessionView,
 };
@@ -147,7 +147,7 @@ pub async fn drain_node(
     id: web::Path<String>,
     params: web::Query<DrainParams>,
 ) -> Result<HttpResponse, Problem> {
-    let is_named = |node: &Member| node.id == *id && is_in(node, &params.site);
+    let is_named = |node: &Member| node.id == *id && node.is_in(params.site.as_deref());
     let nodes = admin.node.peers.others::<Act>().into_iter().chain([admin.node.cluster.me()]);
     let sites: BTreeSet<_> = nodes.filter(is_named).filter_map(|node| node.site).collect();
     if sites.len() > 1 {

@@ -11,7 +11,7 @@ use weir_protocol::jobs::{Claim, Status};
 
 use super::{
     Admin, Gathered,
-    lists::{Paging, page},
+    lists::{Paging, SiteFilter, page},
     local::{has_part, timestamp},
     views::Page,
 };
@@ -64,14 +64,15 @@ impl JobParams {
 }
 
 /// The jobs of channels, and those that rules ask for
-#[utoipa::path(get, path = "/api/v1/jobs", params(Paging, JobParams), responses((status = 200, description = "By id", body = Page<JobView>)))]
+#[utoipa::path(get, path = "/api/v1/jobs", params(Paging, SiteFilter, JobParams), responses((status = 200, description = "By id", body = Page<JobView>)))]
 pub async fn jobs(
     admin: web::Data<Admin>,
     paging: web::Query<Paging>,
+    filter: web::Query<SiteFilter>,
     params: web::Query<JobParams>,
 ) -> Result<Json<Page<JobView>>, Problem> {
     let window = paging.window()?;
-    let (claims, unreachable) = admin.jobs.scheduler.jobs().await;
+    let (claims, unreachable) = admin.jobs.scheduler.jobs(filter.site.as_deref()).await;
     let wanted = claims.into_iter().filter(|(_, claim)| params.takes(claim));
     let items = wanted.map(|(key, claim)| job_view(&admin, key, claim)).collect();
     let mut page = page(&admin, Gathered { items, unreachable }, &window, |job| &job.id);

@@ -9,7 +9,6 @@ use actix_web::{
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 use serde::Deserialize;
 use utoipa::IntoParams;
-use weir_cluster::Member;
 use weir_protocol::{Epoch, StreamId};
 
 use super::{
@@ -64,8 +63,11 @@ fn page_by<T>(admin: &Admin, gathered: Gathered<T>, window: &Window, id: impl Fn
     Json(Page { items, next, unreachable, partial })
 }
 
-pub(super) fn is_in(node: &Member, site: &Option<String>) -> bool {
-    site.is_none() || *site == node.site
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct SiteFilter {
+    /// Only what the nodes of this site have
+    pub(super) site: Option<String>,
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -87,7 +89,8 @@ pub async fn nodes(
 ) -> Result<Json<Page<NodeView>>, Problem> {
     let window = paging.window()?;
     let is_named = |id: &str| params.search.as_ref().is_none_or(|part| has_part(id, part));
-    let mut gathered = admin.gather(&DescribeNode, |node| is_in(node, &params.site) && is_named(&node.id)).await;
+    let mut gathered =
+        admin.gather(&DescribeNode, |node| node.is_in(params.site.as_deref()) && is_named(&node.id)).await;
     gathered.items.retain(|node| params.draining.is_none_or(|draining| node.draining == draining));
     Ok(page_by(&admin, gathered, &window, |node| {
         node.site.iter().fold(node.id.clone(), |id, site| format!("{id}\0{site}")).into()
@@ -144,8 +147,10 @@ async fn gather_streams(
     site: Option<String>,
 ) -> Gathered<StreamView> {
     let question = ListStreams { window: window.clone(), filter };
-    let (mut gathered, (indirect_viewers, silent)) =
-        tokio::join!(admin.gather(&question, |node| is_in(node, &site)), admin.indirect_viewers(site.as_ref()));
+    let (mut gathered, (indirect_viewers, silent)) = tokio::join!(
+        admin.gather(&question, |node| node.is_in(site.as_deref())),
+        admin.indirect_viewers(site.as_ref())
+    );
     gathered.unreachable.extend(silent);
     gathered.items.sort_by_cached_key(|view| {
         let epoch = view.epoch.as_ref().and_then(|epoch| epoch.parse::<Epoch>().ok());
@@ -204,7 +209,8 @@ pub async fn sessions(
     let window = paging.window()?;
     let SessionParams { site, stream, node, role, face, search, stalling } = params.into_inner();
     let query = ListSessions { window: window.clone(), filter: SessionFilter { stream, role, face, search, stalling } };
-    let gathered =
-        admin.gather(&query, |member| is_in(member, &site) && node.as_ref().is_none_or(|id| *id == member.id)).await;
+    let gathered = admin
+        .gather(&query, |member| member.is_in(site.as_deref()) && node.as_ref().is_none_or(|id| *id == member.id))
+        .await;
     Ok(page(&admin, gathered, &window, |session| &session.id))
 }

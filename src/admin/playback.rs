@@ -10,7 +10,7 @@ use weir_protocol::{StreamId, auth::origin_of};
 
 use super::{
     Admin,
-    lists::{Paging, page},
+    lists::{Paging, SiteFilter, page},
     views::Page,
 };
 
@@ -67,12 +67,15 @@ impl Admin {
 }
 
 /// How many viewers stall, and how long they waited for the first picture
-#[utoipa::path(get, path = "/api/v1/playback", operation_id = "playback", params(Paging, PlaybackParams), responses((status = 200, description = "For each node", body = Page<NodePlayback>)))]
+#[utoipa::path(get, path = "/api/v1/playback", operation_id = "playback", params(Paging, SiteFilter, PlaybackParams), responses((status = 200, description = "For each node", body = Page<NodePlayback>)))]
 pub async fn list(
     admin: web::Data<Admin>,
     paging: web::Query<Paging>,
+    filter: web::Query<SiteFilter>,
     params: web::Query<PlaybackParams>,
 ) -> Result<Json<Page<NodePlayback>>, Problem> {
     let window = paging.window()?;
-    Ok(page(&admin, admin.gather(&*params, |_| true).await, &window, |node| &node.instance))
+    Ok(page(&admin, admin.gather(&*params, |node| node.is_in(filter.site.as_deref())).await, &window, |node| {
+        &node.instance
+    }))
 }

@@ -27,6 +27,8 @@ use super::{
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 pub struct RecordingParams {
+    /// Only the parts that are in this site's data folders or bucket
+    site: Option<String>,
     /// Only those of this stream
     #[param(value_type = Option<String>)]
     stream: Option<StreamId>,
@@ -88,6 +90,7 @@ pub async fn list(
         to: unix_millis("to", params.to.as_deref())?,
         limit: Some(window.most),
         search: params.search.clone(),
+        site: params.site.clone(),
         is_newest_first: params.newest == Some(true),
         ..Query::default()
     };

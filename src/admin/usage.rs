@@ -27,6 +27,8 @@ const COLUMNS: [&str; 8] =
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 pub struct UsageParams {
+    /// Only what the nodes of this site have counted
+    site: Option<String>,
     /// Only this stream
     stream: Option<String>,
     /// From the period that this time is in: RFC 3339, or a date in UTC
@@ -98,8 +100,11 @@ async fn gather(admin: &Admin, params: UsageParams) -> Result<Gathered<UsageView
     let from = params.from.map_or(Ok(0), |text| parse_time("from", &text))?;
     let to = params.to.map_or(Ok(u64::MAX), |text| parse_time("to", &text))?;
     let time = from - from % admin.node.settings.usage_period.as_secs()..to;
-    let (lines, unreachable) =
-        admin.usage.report(Selection { time, stream: params.stream, grouping }).await.map_err(failure)?;
+    let (lines, unreachable) = admin
+        .usage
+        .report(Selection { time, stream: params.stream, site: params.site, grouping })
+        .await
+        .map_err(failure)?;
     Ok(Gathered { items: lines.into_iter().map(UsageView::from).collect(), unreachable })
 }
 

@@ -33,6 +33,7 @@ pub struct Usage {
 
 #[derive(Default)]
 struct Draft {
+    site: Option<String>,
     period: u64,
     version: u64,
     rows: HashMap<(Option<StreamId>, &'static str), Row>,
@@ -46,6 +47,7 @@ impl Draft {
         self.rows.entry(key).or_insert_with_key(|(stream, face)| Row {
             stream: stream.as_ref().map_or("", StreamId::as_str).into(),
             face: (*face).into(),
+            site: self.site.clone(),
             ..Row::default()
         })
     }
@@ -70,7 +72,7 @@ impl Usage {
 
     /// The lines in order, and the nodes whose usage may be missing from them. The bucket counts as one.
     pub async fn report(&self, selection: Selection) -> io::Result<(Vec<Line>, Vec<String>)> {
-        let unheard_sites = self.replication.fetch_abroad(&selection.time).await;
+        let unheard_sites = self.replication.fetch_abroad(&selection.time, selection.site.as_deref()).await;
         let lacks_bucket = self.bucket.as_ref().is_some_and(|bucket| !bucket.has_fetched());
         let replication = self.replication.clone();
         let add_up =
@@ -116,7 +118,8 @@ impl Usage {
         // A clock that is set back must not begin an earlier sheet afresh.
         let period = draft.period.max(now - now % settings.usage_period.as_secs());
         if period != draft.period {
-            *draft = Draft { period, had_viewers: draft.had_viewers, ..Draft::default() };
+            *draft =
+                Draft { site: self.node.cluster.me().site, period, had_viewers: draft.had_viewers, ..Draft::default() };
         }
         self.sessions.bill_all();
         let used = self.node.ledger.take();

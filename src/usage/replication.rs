@@ -14,7 +14,7 @@ use tokio::time::{Instant, sleep, timeout};
 use weir_cluster::{Cluster, Member};
 use weir_core::{
     peers::{Peers, Question},
-    sites::Sites,
+    sites::{SiteState, Sites},
 };
 use weir_protocol::Instance;
 
@@ -170,17 +170,18 @@ impl Replication {
         }
     }
 
-    /// Takes the latest sheets of every other site. Returns the sites that did not give them all.
-    pub async fn fetch_abroad(&self, time: &Range<u64>) -> Vec<String> {
+    /// Takes the latest sheets of the other sites, or of `only` one. Returns the sites that did not give them all.
+    pub async fn fetch_abroad(&self, time: &Range<u64>, only: Option<&str>) -> Vec<String> {
         let fetch = async |site: String| {
             let (node, versions) = self.peers.ask_site(&site, &Versions).await.ok()?;
             let wanted = versions.into_iter().filter(|(id, _)| time.contains(&id.period)).collect();
             self.fetch(node, wanted).await.filter(Vec::is_empty)
         };
-        let sites: Vec<_> = self.sites.states().into_iter().filter(|site| site.is_up).map(|site| site.name).collect();
+        let is_asked = |site: &SiteState| site.is_up && only.is_none_or(|only| only == site.name);
+        let sites: Vec<_> = self.sites.states().into_iter().filter(is_asked).map(|site| site.name).collect();
         let fetched = join_all(sites.iter().map(|site| timeout(REPORT_WAIT, fetch(site.clone())))).await;
         let failed = sites.iter().zip(fetched).filter(|(_, fetched)| !matches!(fetched, Ok(Some(_))));
-        let out_of_reach = self.sites.stand_ins().into_iter().map(|site| site.id);
+        let out_of_reach = self.sites.stand_ins().into_iter().filter(|site| site.is_in(only)).map(|site| site.id);
         failed.map(|(site, _)| format!("site {site}")).chain(out_of_reach).collect()
     }
 

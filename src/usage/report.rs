@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, io, ops::Range};
 
 use weir_core::ledger::Tally;
 
-use super::archive::Archive;
+use super::{archive::Archive, sheet::Row};
 
 const MAX_LINES: usize = 250_000;
 
@@ -24,7 +24,15 @@ pub struct Selection {
     /// The periods that begin in it, in seconds since 1970.
     pub time: Range<u64>,
     pub stream: Option<String>,
+    pub site: Option<String>,
     pub grouping: Grouping,
+}
+
+impl Selection {
+    fn takes(&self, row: &Row) -> bool {
+        self.stream.as_ref().is_none_or(|wanted| *wanted == row.stream)
+            && (self.site.is_none() || self.site == row.site)
+    }
 }
 
 /// What it is not grouped by is unset.
@@ -51,7 +59,7 @@ pub(super) fn lines(archive: &Archive, selection: &Selection) -> io::Result<(Vec
             }
             read => read?.map(|(_, rows)| rows).unwrap_or_default(),
         };
-        for row in rows.into_iter().filter(|row| selection.stream.as_ref().is_none_or(|wanted| *wanted == row.stream)) {
+        for row in rows.into_iter().filter(|row| selection.takes(row)) {
             let key = (by.stream.then_some(row.stream), by.face.then_some(row.face), by.period.then_some(id.period));
             let (tally, peak) = groups.entry(key).or_default();
             *tally += row.tally;

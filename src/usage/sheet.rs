@@ -23,6 +23,8 @@ pub(super) struct Sheet {
 pub(super) struct Row {
     pub stream: String,
     pub face: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub site: Option<String>,
     #[serde(flatten)]
     pub tally: Tally,
     /// The most viewers at once in the whole cluster, on this face and on all faces.

@@ -23,12 +23,12 @@ fn live(node: &Node, stream: &str) -> Transport {
     publisher
 }
 
-fn token_with(claims: Value) -> String {
+pub fn token_with(claims: Value) -> String {
     sign(SECRET, &expiring(claims))
 }
 
 /// A fragment client, or the error that it was refused with.
-fn ask(node: &Node, action: &str, stream: &str, token: &str) -> Result<Client, String> {
+pub fn ask(node: &Node, action: &str, stream: &str, token: &str) -> Result<Client, String> {
     let mut client = node.connect();
     client.say(&format!("{action}:stream={}&auth={token}", encode(stream)));
     match client.hear() {

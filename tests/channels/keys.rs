@@ -4,7 +4,7 @@ use serde_json::json;
 use weir_testkit::*;
 
 /// A browser's publish, and whether the channel went live with it.
-fn publish(node: &Node, channel: &str, key: &str) -> (Transport, bool) {
+pub fn publish(node: &Node, channel: &str, key: &str) -> (Transport, bool) {
     let refusals = || node.metric("publishes_denied_total");
     let before = refusals();
     let client = Transport::open(node, &format!("/{channel}/{key}/publish")).unwrap();

@@ -5,7 +5,7 @@ mod coordinator;
 mod encoder;
 mod events;
 mod faults;
-mod keys;
+pub mod keys;
 mod ladder;
 mod limits;
 mod ordinary;

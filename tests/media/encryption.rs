@@ -57,6 +57,32 @@ fn recording(node: &Node, stream: &str, seconds: f64) -> String {
 }
 
 #[test]
+fn the_nodes_own_keys_give_the_same_bytes_in_two_sites() {
+    let [eu, us] = Site::network([("eu", 1), ("us", 1)], &[SHORT_KEYS]);
+    let nodes = [&eu.nodes[0], &us.nodes[0]];
+    let frames = Frames::read(&usual("mp4", 11, ""), false);
+    for scheme in ["aes-128", "cbcs"] {
+        nodes[0].put_rule(scheme, json!({"match": scheme, "encryption": scheme}));
+        let mut publisher = nodes[0].publish(&format!("{scheme}.raw"));
+        publisher.send_frames(&frames);
+        let master = signed(scheme, "master.m3u8");
+        eventually("the rule and the stream", || {
+            nodes[1].admin("GET", &format!("/api/v1/rules/{scheme}")).status == 200
+                && nodes[1].get(&master).status == 200
+        });
+        let variant = nodes[1].playlist_at(&master).paths.remove(0);
+        let [here, there] = nodes.map(|node| {
+            let list = with_segments(node, &variant, 5);
+            let keys = Vec::from_iter(list.paths.iter().map(|path| own_key(node, scheme, key_id(path))));
+            assert!(keys[0].len() == 32 && keys[0] != keys[4], "{}", list.text);
+            let files = Playlist { paths: [list.uris("#EXT-X-MAP"), list.paths.clone()].concat(), ..list };
+            (files.download(&[node]), files.paths, keys)
+        });
+        assert!(here == there, "{scheme}");
+    }
+}
+
+#[test]
 fn aes_128_is_the_same_on_every_node_changes_its_key_and_gives_that_only_to_who_may_play() {
     let redis = Redis::start();
     let [a, b] =

@@ -48,23 +48,23 @@ fn key_of(id: &str) -> String {
 }
 
 #[test]
-fn cpix_gives_each_key_once_to_the_cluster_and_nothing_goes_out_clear_while_it_is_away() {
+fn cpix_gives_each_key_once_to_all_sites_and_nothing_goes_out_clear_while_it_is_away() {
     let is_up = Arc::new(AtomicBool::new(false));
     let answers = is_up.clone();
     let server = WebServer::start(move |request| match answers.load(Relaxed) {
         true => (200, run(Command::new("python3").args(["-W", "ignore", "-c", ANSWER, request]))),
         false => (500, String::new()),
     });
-    let redis = Redis::start();
     let settings = [SHORT_KEYS, ("WEIR_DRM_CPIX_URL", &server.url), ("WEIR_DRM_CPIX_AUTHORIZATION", "Basic h1dden")];
-    let [a, b] = Node::cluster(&redis, &settings);
-    let [lacking] = Node::cluster(&redis, &[SHORT_KEYS]);
-    put_rule(&[&a, &b, &lacking], json!({"match": "*", "encryption": "cbcs"}));
+    let [eu, us] = Site::network([("eu", 2), ("us", 1)], &settings);
+    let (a, b, abroad) = (&eu.nodes[0], &eu.nodes[1], &us.nodes[0]);
+    let [lacking] = Node::cluster(&eu.redis, &[SHORT_KEYS]);
+    put_rule(&[a, b, abroad, &lacking], json!({"match": "*", "encryption": "cbcs"}));
     let path = usual("mp4", 25, "");
     let (frames, source) = (Frames::read(&path, false), Decoded::of_file(&path));
     let mut publisher = a.publish("a.raw");
     publisher.send_frames(&first(&frames, 200));
-    let [video, _] = variants(&b, "a");
+    let [video, _] = variants(b, "a");
     let waiting = b.get(&video);
     assert!(
         waiting.status == 503 && waiting.body.contains("waits for its key server: it answered 500"),
@@ -74,7 +74,7 @@ fn cpix_gives_each_key_once_to_the_cluster_and_nothing_goes_out_clear_while_it_i
 
     is_up.store(true, Relaxed);
     eventually("a key", || b.get(&video).status == 200);
-    let list = with_segments(&b, &video, 1);
+    let list = with_segments(b, &video, 1);
     let tags = Vec::from_iter(list.text.lines().filter(|line| line.starts_with("#EXT-X-KEY")));
     assert!(
         tags.len() % 3 == 0 && tags[2].contains("skd://") && tags.iter().all(|tag| !tag.contains("tkn")),
@@ -93,9 +93,12 @@ fn cpix_gives_each_key_once_to_the_cluster_and_nothing_goes_out_clear_while_it_i
 
     is_up.store(false, Relaxed);
     frames.frames[200..].iter().for_each(|frame| publisher.send(&frame.message()));
-    let [list, other] = [&b, &a].map(|node| with_segments(node, &video, 12));
+    // The other site has had no key, so it must be told which one is kept.
+    let [far, list, other] = [abroad, b, a].map(|node| with_segments(node, &video, 12));
+    let files = Playlist { paths: [list.uris("#EXT-X-MAP"), list.paths.clone()].concat(), ..list.clone() };
+    assert!(far.paths == list.paths && files.download(&[abroad]) == files.download(&[a]), "{}", far.text);
     assert!(list.paths == other.paths && key_id(&list.paths[7]) == key_id(&list.paths[11]), "{}", list.text);
-    assert!(decrypt(&list, &[&a, &b], key_of).pictures == source.pictures[..600]);
+    assert!(decrypt(&list, &[a, b], key_of).pictures == source.pictures[..600]);
 
     let mut answered = Vec::from_iter(server.calls().into_iter().filter(|call| call.status == 200));
     let count = answered.len();
@@ -103,6 +106,6 @@ fn cpix_gives_each_key_once_to_the_cluster_and_nothing_goes_out_clear_while_it_i
     answered.dedup_by(|one, other| one.body == other.body);
     assert!(answered.len() == count && answered[0].headers["authorization"] == "Basic h1dden");
     assert!(a.metric("key_server_failures_total") + b.metric("key_server_failures_total") > 0);
-    let logs = a.process.output() + &b.process.output();
+    let logs = a.process.output() + &b.process.output() + &abroad.process.output();
     assert!(!logs.contains("h1dden") && !logs.contains(&key_of(key_id(&list.paths[0]))));
 }

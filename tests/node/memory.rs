@@ -10,12 +10,6 @@ use weir_testkit::{ffmpeg::*, *};
 
 const MIB: u64 = 1 << 20;
 
-fn peak_bytes(node: &Node) -> u64 {
-    let status = fs::read_to_string(format!("/proc/{}/status", node.process.pid())).unwrap();
-    let line = status.lines().find(|line| line.starts_with("VmHWM")).unwrap();
-    line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() << 10
-}
-
 fn store(node: &Node, name: &str) -> fs::File {
     let path = node.data.path().join(name);
     fs::create_dir_all(path.parent().unwrap()).and_then(|()| fs::File::create(path)).unwrap()
@@ -30,20 +24,20 @@ fn a_long_playlist_gets_a_long_token_as_it_is_read() {
     let path = |token: &str| format!("/hls/a/1/2x2/vod-0.m3u8?tkn={token}");
     assert_eq!(node.get(&path("x")).body, playlist.replace(".ts\n", ".ts?tkn=x\n"));
     assert_eq!(node.get(&path(&"x".repeat(8192))).body, playlist);
-    let before = peak_bytes(&node);
+    let before = node.process.peak_bytes();
     let mut socket = TcpStream::connect(("127.0.0.1", node.port)).unwrap();
     write!(socket, "GET {} HTTP/1.1\r\nhost: a\r\n\r\n", path(&"x".repeat(8000))).unwrap();
     socket.read_exact(&mut vec![0; 1 << 20]).unwrap();
-    assert!(peak_bytes(&node) < before + 40 * MIB, "the answer has 82 MiB");
+    assert!(node.process.peak_bytes() < before + 40 * MIB, "the answer has 82 MiB");
 }
 
 #[test]
 fn a_stored_file_that_does_not_fit_is_not_read() {
     let node = Node::start(&[("WEIR_PUBLIC_PLAY", "true"), ("WEIR_MEMORY_BUDGET", "64MiB")]);
     store(&node, "hls/a/1/2x2/0.ts").set_len(120 * MIB).unwrap();
-    let before = peak_bytes(&node);
+    let before = node.process.peak_bytes();
     assert_eq!(node.get("/hls/a/1/2x2/0.ts").status, 503);
-    assert!(peak_bytes(&node) < before + 60 * MIB);
+    assert!(node.process.peak_bytes() < before + 60 * MIB);
 }
 
 #[test]
@@ -169,5 +163,5 @@ fn clients_that_stop_reading_on_every_face_leave_a_node_within_its_stated_memory
         })
         .collect();
     let stated = (128 + 96) * MIB + CLIENTS * requests.len() as u64 * MIB / 4;
-    assert!(peak_bytes(&node) < stated, "{} MiB", peak_bytes(&node) / MIB);
+    assert!(node.process.peak_bytes() < stated, "{} MiB", node.process.peak_bytes() / MIB);
 }

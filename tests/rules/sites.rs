@@ -20,6 +20,9 @@ fn a_recording_follows_its_publisher_to_another_site_and_plays_whole_in_both() {
     let _first = feed(here, "show", &pieces[0]);
     await_duration(there, "show", 3.0);
     assert!(running(there, "record", &eu));
+    for (node, list) in [here, there].into_iter().flat_map(|node| [(node, "jobs"), (node, "recordings")]) {
+        assert_eq!(["eu", "us"].map(|site| node.items(&format!("{list}?site={site}")).len()), [1, 0], "{list}");
+    }
 
     let _second = feed(there, "show", &pieces[1]);
     eventually("the job to move", || {
@@ -34,6 +37,35 @@ fn a_recording_follows_its_publisher_to_another_site_and_plays_whole_in_both() {
             Decoded::of(&download(node, &signed(&recording, "mp4_path"))).pictures == pictures(&pieces)
         });
     }
+}
+
+#[test]
+fn what_is_stored_at_home_plays_and_rewinds_without_a_question_to_another_site() {
+    let [eu, us] = Site::network([("eu", 2), ("us", 1)], &[LONG_BREAK, ("WEIR_LIVE_WINDOW", "10s")]);
+    eu.nodes[0].put_rule("all", json!({"match": "*", "record": true, "dvr": "1h"}));
+    let frames = Frames::read(&piece(0, 60), false);
+    let mut publisher = eu.nodes[0].publish("show.raw");
+    publisher.say(frames.codec_data());
+    // No faster than it is recorded, since the window is short.
+    let mut recording = Value::Null;
+    for frames in frames.frames.chunk_by(|a, b| a.millis / 8000 == b.millis / 8000) {
+        frames.iter().for_each(|frame| publisher.send(&frame.message()));
+        recording = await_duration(&eu.nodes[0], "show", frames[frames.len() - 1].millis as f64 / 1000.0 - 5.0);
+    }
+    // What a node plays, and whether it has asked through that door for this recording, and for the stream's past.
+    let play = |node: &Node, door: &Proxy| {
+        door.record_clients();
+        eventually("the past", || node.playlist("show").numbers("#EXTINF").iter().sum::<f64>() > 50.0);
+        let oldest = download(node, &node.playlist("show").paths[0]);
+        let piece = download(node, &format!("{}&to=10", signed(&recording, "mp4_path")));
+        let asked = String::from_utf8_lossy(&door.recorded()).into_owned();
+        let signs = [format!(r#""id":{}"#, recording["id"]), r#""newest_parts":256"#.into()];
+        ((oldest, piece), signs.map(|sign| asked.contains(&sign)))
+    };
+    let (at_home, asked) = play(&eu.nodes[1], &us.door);
+    assert_eq!(asked, [false, false]);
+    let (abroad, asked) = play(&us.nodes[0], &eu.door);
+    assert!(asked == [true, true] && abroad == at_home);
 }
 
 #[test]

@@ -65,3 +65,36 @@ fn a_link_over_tls_is_made_only_to_a_trusted_certificate() {
     trusting.pull("a").expect_fragments([0]);
     expect_named(&site("asia", "s", &eu, &[peer]), "certificate");
 }
+
+#[test]
+fn a_slow_link_costs_bounded_memory_and_holds_up_nobody_at_home() {
+    const MIB: usize = 1 << 20;
+    const COUNT: u64 = 300;
+    let [eu, us] = Site::network([("eu", 2), ("us", 1)], &[("WEIR_MEMORY_BUDGET", "64MiB")]);
+    let mut publisher = eu.nodes[0].push("a");
+    await_stream(&us.nodes[0], "a");
+    let (mut at_home, mut abroad) = (Vec::from_iter(eu.nodes.iter().map(|node| node.pull("a"))), us.nodes[0].pull("a"));
+    publisher.put(0);
+    at_home.iter_mut().chain([&mut abroad]).for_each(|viewer| viewer.expect_fragments([0]));
+
+    eu.door.narrow(Some(100_000));
+    let peaks = || eu.nodes.iter().chain(&us.nodes).map(|node| node.process.peak_bytes() as usize);
+    let (before, sent) = (Vec::from_iter(peaks()), eu.door.sent());
+    // If the link held anyone up, these would take most of an hour.
+    for number in 1..=COUNT {
+        publisher.put_bytes(&numbered(number, MIB));
+        at_home.iter_mut().for_each(|viewer| viewer.expect_fragments([number]));
+    }
+    assert!(eu.door.sent() - sent < 30 * MIB, "the link was not slow");
+    for (before, after) in before.into_iter().zip(peaks()) {
+        assert!(after - before < 64 * MIB, "a node grew from {before} to {after} bytes");
+    }
+
+    eu.door.narrow(None);
+    let mut seen = vec![0];
+    while seen.last() != Some(&COUNT) {
+        seen.push(abroad.take());
+    }
+    assert!(seen.is_sorted_by(|a, b| a < b) && seen.len() < 100, "{seen:?}");
+    assert!(us.nodes[0].metric("relay_missed_items_total") > 0);
+}

@@ -1,5 +1,8 @@
 //! Sites that are 80 ms apart, each with a Redis of its own.
 
+mod access;
+mod audience;
+mod faces;
 mod links;
 mod partition;
 mod route;

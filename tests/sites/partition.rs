@@ -49,7 +49,10 @@ fn a_site_stands_alone_and_all_merges_when_the_link_returns() {
     for (node, user) in [(here, "one"), (there, "two")] {
         assert_eq!(node.post("bans", &json!({"sub": user, "duration": "1h"})).status, 201);
     }
-    assert_eq!(there.api("usage")["partial"], true);
+    for list in ["usage", "jobs", "channels", "encoders", "playback", "recordings"] {
+        assert_eq!(there.api(list)["partial"], true, "{list}");
+        assert_eq!(there.api(&format!("{list}?site=us"))["partial"], false, "{list}");
+    }
 
     eu.open();
     us.open();
@@ -67,5 +70,8 @@ fn a_site_stands_alone_and_all_merges_when_the_link_returns() {
     let received = |line: &Value| line["received_bytes"].as_u64().unwrap();
     for node in [here, there] {
         eventually("the usage", || node.items("usage?stream=both").iter().map(received).sum::<u64>() == 20_000);
+        for site in ["eu", "us"] {
+            assert_eq!(node.items(&format!("usage?stream=both&site={site}")).iter().map(received).sum::<u64>(), 10_000);
+        }
     }
 }

@@ -169,6 +169,21 @@ fn a_root_that_hangs_is_replaced_and_crosses_no_more_when_it_wakes() {
 }
 
 #[test]
+fn a_node_that_hangs_at_the_far_end_of_a_link_is_replaced() {
+    let [eu, us] = Site::network([("eu", 2), ("us", 1)], &[]);
+    eu.door.route_to(&[eu.nodes[1].port]);
+    let mut publisher = eu.nodes[0].push("a");
+    await_stream(&us.nodes[0], "a");
+    let mut viewer = us.nodes[0].pull("a");
+    publisher.put(0);
+    viewer.expect_fragments([0]);
+    eu.nodes[1].process.signal(Signal::STOP);
+    eu.door.route_to(&[eu.nodes[0].port]);
+    publisher.put(1);
+    viewer.expect_fragments([1]);
+}
+
+#[test]
 fn each_broadcast_that_the_application_hears_of_ends_when_a_publisher_moves() {
     let application = WebServer::start(|_| (200, String::new()));
     let hook = [("WEIR_STREAM_EVENTS_URL", &*application.url), ("WEIR_WEBHOOK_SECRET", "s"), ("WEIR_GRACE", "1s")];

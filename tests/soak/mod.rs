@@ -9,7 +9,7 @@ mod lists;
 mod mishaps;
 mod publishers;
 mod recordings;
-mod reel;
+pub mod reel;
 mod sites;
 mod viewers;
 
@@ -65,7 +65,7 @@ fn setting(name: &str, default: u64) -> u64 {
 }
 
 /// Also after a panic, so that the scope's threads end.
-struct EndOnDrop<'a>(&'a AtomicBool);
+pub struct EndOnDrop<'a>(pub &'a AtomicBool);
 
 impl Drop for EndOnDrop<'_> {
     fn drop(&mut self) {

@@ -46,7 +46,7 @@ fn check(request: &HttpRequest, coordinator: &Coordinator) -> Result<(), Problem
 
 async fn capacity(request: HttpRequest, coordinator: web::Data<Coordinator>) -> Result<web::Json<Value>, Problem> {
     check(&request, &coordinator)?;
-    let (report, _) = coordinator.into_inner().report().await;
+    let (report, _) = coordinator.into_inner().report(None).await;
     let load: usize = report.encoders.iter().map(|encoder| encoder.load).sum();
     let capacity = report.encoders.iter().map(|encoder| encoder.capacity.map(i64::from)).sum::<Option<i64>>();
     Ok(web::Json(json!({"load": load, "capacity": capacity.unwrap_or(-1), "encoderCount": report.encoders.len()})))
@@ -54,7 +54,7 @@ async fn capacity(request: HttpRequest, coordinator: web::Data<Coordinator>) -> 
 
 async fn report(request: HttpRequest, coordinator: web::Data<Coordinator>) -> Result<web::Json<Value>, Problem> {
     check(&request, &coordinator)?;
-    let (report, _) = coordinator.into_inner().report().await;
+    let (report, _) = coordinator.into_inner().report(None).await;
     let streams = report.channels.iter().map(|channel| {
         let encoder = channel.encoder.as_deref().map_or(0, number);
         json!({"channel": channel.id, "streamId": channel.stream_id, "streamServer": number(&channel.server), "encoder": encoder})

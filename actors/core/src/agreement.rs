@@ -101,16 +101,15 @@ impl Comparison {
         let own = me.settings.clone().unwrap_or_default();
         let mut comparison = Self::default();
         // A restarted node's earlier run holds its lease for a few seconds more.
-        peers.retain(|peer| peer.id != me.id || peer.url.is_empty());
-        // A node of another site has no URL.
-        peers.sort_by_key(|peer| (peer.url.is_empty(), peer.draining));
+        peers.retain(|peer| peer.id != me.id || peer.is_abroad());
+        peers.sort_by_key(|peer| (peer.is_abroad(), peer.draining));
         for peer in &peers {
             let Some(theirs) = &peer.settings else { continue };
             for name in BTreeSet::from_iter(own.fingerprints.keys().chain(theirs.fingerprints.keys())) {
-                if agree(&own, theirs, name) || peer.url.is_empty() && OF_ONE_SITE.contains(&name.as_str()) {
+                if agree(&own, theirs, name) || peer.is_abroad() && OF_ONE_SITE.contains(&name.as_str()) {
                     continue;
                 }
-                if peer.url.is_empty() && name == BUCKET {
+                if peer.is_abroad() && name == BUCKET {
                     comparison.other_buckets.insert(peer.instance);
                 } else {
                     comparison.differences.entry(name.clone()).or_default().push(peer.clone());

@@ -9,13 +9,20 @@ use parking_lot::Mutex;
 use weir_cluster::{Cluster, Member};
 use weir_protocol::{Digest, Instance};
 
-use crate::peers::{Peers, Question, Unanswered};
+use crate::{
+    peers::{Peers, Question, Unanswered},
+    sites::Sites,
+};
 
 /// How long a node that did not answer is nobody's home.
 const PASS_OVER: Duration = Duration::from_secs(10);
 
+/// This many nodes of each site keep the network's counts. With few, other nodes come and go without moving any.
+const HOMES_PER_SITE: usize = 4;
+
 pub struct Homes {
     cluster: Cluster,
+    sites: Sites,
     peers: Peers,
     failed_at: Mutex<HashMap<Instance, Instant>>,
 }
@@ -35,11 +42,16 @@ impl HomeMap {
     }
 }
 
+fn is_fit(node: &Member) -> bool {
+    !node.draining && node.settings.is_some()
+}
+
 impl Homes {
-    pub fn new(cluster: Cluster, peers: Peers) -> Self {
-        Self { cluster, peers, failed_at: Mutex::default() }
+    pub fn new(cluster: Cluster, sites: Sites, peers: Peers) -> Self {
+        Self { cluster, sites, peers, failed_at: Mutex::default() }
     }
 
+    /// Those of this site.
     pub fn current(&self) -> HomeMap {
         let mut homes = self.listed();
         let mut failed_at = self.failed_at.lock();
@@ -48,14 +60,36 @@ impl Homes {
         homes
     }
 
-    /// With the nodes that this one cannot reach. A limit needs these, since other nodes may still be counting there.
-    pub fn listed(&self) -> HomeMap {
-        let me = self.cluster.me();
-        let is_fit = |node: &Member| !node.draining && node.settings.is_some();
-        let mut homes = HomeMap { me: me.instance, nodes: Vec::new() };
-        homes.nodes.extend(self.cluster.peers().into_iter().chain([me]).filter(is_fit).map(|node| node.instance));
-        homes.nodes.sort();
-        homes
+    /// Those of every site that is within reach, for a limit. The nodes that this one cannot reach are among them, since
+    /// other nodes may still be counting there.
+    pub fn for_limits(&self) -> HomeMap {
+        if !self.spans_sites() {
+            return self.listed();
+        }
+        let mut nodes = [self.at_home(), self.cluster.abroad()].concat();
+        nodes.retain(is_fit);
+        nodes.sort_by(|a, b| (&a.site, a.instance).cmp(&(&b.site, b.instance)));
+        let is_heard = |node: &Member| !node.is_abroad() || node.site.iter().any(|site| self.sites.is_up(site));
+        let sites = nodes.chunk_by(|a, b| a.site == b.site).filter(|site| is_heard(&site[0]));
+        self.map(sites.flat_map(|site| site.iter().take(HOMES_PER_SITE)))
+    }
+
+    pub fn spans_sites(&self) -> bool {
+        self.sites.is_linked()
+    }
+
+    fn listed(&self) -> HomeMap {
+        self.map(self.at_home().iter().filter(|node| is_fit(node)))
+    }
+
+    fn at_home(&self) -> Vec<Member> {
+        self.cluster.peers().into_iter().chain([self.cluster.me()]).collect()
+    }
+
+    fn map<'a>(&self, nodes: impl Iterator<Item = &'a Member>) -> HomeMap {
+        let mut nodes: Vec<_> = nodes.map(|node| node.instance).collect();
+        nodes.sort();
+        HomeMap { me: self.cluster.me().instance, nodes }
     }
 
     /// The keys of a home that does not answer move to other nodes for a while.

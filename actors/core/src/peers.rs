@@ -10,7 +10,10 @@ use futures_util::{
 };
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
-use tokio::{net::TcpStream, time::timeout};
+use tokio::{
+    net::TcpStream,
+    time::{sleep, timeout},
+};
 use weir_cluster::{Cluster, Member};
 use weir_protocol::{Instance, auth::NodePass, fragments::NODE_PASS_HEADER};
 
@@ -29,6 +32,7 @@ const MAX_ANSWER_BYTES: usize = 128 << 20;
 pub const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
 /// What a question gets beyond its own time when it crosses a border.
 const BORDER_ALLOWANCE: Duration = Duration::from_secs(1);
+const REACH_CHECK_EVERY: Duration = Duration::from_millis(250);
 /// The longest that a question is waited for on another site's behalf.
 const FORWARD_TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -200,7 +204,7 @@ impl Peers {
                 Err(problem) => Err(Unanswered::Failed(problem)),
             })
         };
-        let limit = question.timeout() + if node.url.is_empty() { BORDER_ALLOWANCE } else { Duration::ZERO };
+        let limit = question.timeout() + if node.is_abroad() { BORDER_ALLOWANCE } else { Duration::ZERO };
         timeout(limit, asking).await.map_err(Into::into).flatten().unwrap_or_else(|cause| {
             crate::throttled!(debug, node = node.id, question = Q::NAME, %cause, "a node did not answer");
             Err(Unanswered::Silent { node: node.id.clone(), cause: cause.to_string() })
@@ -221,15 +225,25 @@ impl Peers {
         if node.instance == self.0.cluster.me().instance {
             return self.receive(name, body).await.ok_or_else(|| anyhow::anyhow!("it has no handler"));
         }
-        if !node.url.is_empty() {
+        if !node.is_abroad() {
             let pass = NodePass::sign(&node.key, clock::unix_seconds()).unwrap_or_default();
             return Box::pin(post(&node.url, &pass, None, name, body)).await;
         }
         let sites = &self.0.sites;
-        let urls = node.site.iter().filter(|site| sites.is_up(site)).flat_map(|site| sites.urls(site));
-        let url =
-            fastrand::choice(urls.collect::<Vec<_>>()).ok_or_else(|| anyhow::anyhow!("its site is out of reach"))?;
-        Box::pin(post(&url, &sites.pass(), Some(node.instance), name, body)).await
+        let site = node.site.as_deref().unwrap_or_default();
+        let out_of_reach = || anyhow::anyhow!("its site is out of reach");
+        let url = fastrand::choice(sites.urls(site)).filter(|_| sites.is_up(site)).ok_or_else(out_of_reach)?;
+        let pass = sites.pass();
+        let lost = async {
+            while sites.is_up(site) {
+                sleep(REACH_CHECK_EVERY).await;
+            }
+        };
+        // A question that may take long is not waited for once its site has gone silent.
+        tokio::select! {
+            answer = Box::pin(post(&url, &pass, Some(node.instance), name, body)) => answer,
+            () = lost => Err(out_of_reach()),
+        }
     }
 
     /// Puts a question to another site as a whole. If one of its nodes does not answer, a second is asked.

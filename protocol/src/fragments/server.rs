@@ -4,6 +4,7 @@ use super::{
     Fault, Fragment, Pull, Push,
     message::{duration, split},
 };
+use crate::cmcd::Report;
 
 /// What a client has asked of the server.
 #[derive(Debug, Clone, PartialEq)]
@@ -16,6 +17,8 @@ pub enum Request {
     /// `E`: the client gives up.
     Abort,
     Keyframe,
+    /// `CMCD`: how a viewer's playback goes.
+    Report(Report),
 }
 
 /// The server's end of one connection.
@@ -49,6 +52,7 @@ impl Server {
             (Self::Pushing, "F") => (Self::Announced(duration(&query)?), None),
             (Self::Pulling, "F") => return Err(Fault::protocol("a viewer cannot send fragments")),
             (Self::Pulling, "KEYFRAME") => (*self, Some(Request::Keyframe)),
+            (Self::Pulling, "CMCD") => (*self, Report::parse(query.text("data")?.as_deref()).map(Request::Report)),
             (_, "CLOSE") => (*self, Some(Request::Finish)),
             _ => return Ok(None),
         };

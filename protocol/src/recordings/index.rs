@@ -51,6 +51,11 @@ fn is_zero(count: &u8) -> bool {
 }
 
 impl Segment {
+    /// Whether no source came before it. A stream's segments and discontinuities are counted from the same number.
+    pub fn begins_stream(&self) -> bool {
+        self.key.1 == self.discontinuity_sequence
+    }
+
     pub fn end(&self) -> Micros {
         self.start.saturating_add(self.duration)
     }

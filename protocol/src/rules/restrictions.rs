@@ -72,7 +72,7 @@ pub(super) fn encryption(value: &Value) -> Result<Option<Scheme>, String> {
 
 /// A list, or a text with commas. Empty for `off`.
 pub(super) fn countries(value: &Value) -> Result<Arc<[Country]>, String> {
-    const FIX: &str = r#"write one or more ISO codes of two letters, such as ["DE", "GB"], or off"#;
+    const FIX: &str = "write a list of ISO codes of two letters, such as DE or GB, or write off";
     let codes: Option<Vec<_>> = match value {
         _ if is_off(value) => return Ok(Arc::default()),
         Value::String(text) => Some(vec![text.as_str()]),

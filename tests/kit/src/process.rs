@@ -38,6 +38,13 @@ impl Process {
         self.child.id()
     }
 
+    /// The most memory that it has had resident.
+    pub fn peak_bytes(&self) -> u64 {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
+        let line = status.lines().find(|line| line.starts_with("VmHWM")).unwrap();
+        line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() << 10
+    }
+
     /// The ids of the processes that it has started.
     pub fn children(&self) -> Vec<u32> {
         let is_child = |id: &u32| {

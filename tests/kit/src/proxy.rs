@@ -29,6 +29,8 @@ struct State {
     recording: Option<Arc<Mutex<Vec<u8>>>>,
     records_clients: bool,
     sent: Arc<AtomicUsize>,
+    /// 0 is no limit.
+    bytes_per_second: Arc<AtomicUsize>,
 }
 
 struct Link {
@@ -56,9 +58,15 @@ impl Proxy {
 
     /// Keeps what clients send.
     pub fn recording_clients(backend: u16) -> Self {
-        let proxy = Self::recording(backend);
-        proxy.state.lock().unwrap().records_clients = true;
+        let proxy = Self::start(&[backend]);
+        proxy.record_clients();
         proxy
+    }
+
+    /// The same from now on, for new connections.
+    pub fn record_clients(&self) {
+        let mut state = self.state.lock().unwrap();
+        (state.recording, state.records_clients) = (Some(Arc::default()), true);
     }
 
     pub fn recorded(&self) -> Vec<u8> {
@@ -89,6 +97,11 @@ impl Proxy {
         self.state.lock().unwrap().round_trip = round_trip;
     }
 
+    /// Each connection of a [long](Self::lengthen) line takes no more than this from its backend. `None` widens it again.
+    pub fn narrow(&self, bytes_per_second: Option<usize>) {
+        self.state.lock().unwrap().bytes_per_second.store(bytes_per_second.unwrap_or(0), SeqCst);
+    }
+
     pub fn cut(&self) {
         let links = std::mem::take(&mut self.state.lock().unwrap().links);
         links.iter().flat_map(|link| &link.ends).for_each(|end| drop(end.shutdown(Shutdown::Both)));
@@ -113,7 +126,7 @@ fn forward(client: TcpStream, state: &mut State) {
         let recording = state.recording.clone().filter(|_| (from == 0) == state.records_clients);
         let delay = if from == 1 { state.delay } else { Duration::ZERO };
         if !state.round_trip.is_zero() {
-            carry_far(link, from, state);
+            carry_far(link, from, recording, state);
             continue;
         }
         thread::spawn(move || {
@@ -141,9 +154,10 @@ fn forward(client: TcpStream, state: &mut State) {
     }
 }
 
-fn carry_far(link: Arc<Link>, from: usize, state: &State) {
+fn carry_far(link: Arc<Link>, from: usize, recording: Option<Arc<Mutex<Vec<u8>>>>, state: &State) {
     let (on_the_way, arriving) = mpsc::sync_channel::<(Instant, Vec<u8>)>(1024);
     let (near, sent, round_trip) = (link.clone(), state.sent.clone(), state.round_trip);
+    let bytes_per_second = state.bytes_per_second.clone();
     let connected = Instant::now() + round_trip;
     thread::spawn(move || {
         let mut buffer = [0; 32 * 1024];
@@ -152,6 +166,11 @@ fn carry_far(link: Arc<Link>, from: usize, state: &State) {
             if on_the_way.send((connected.max(Instant::now()) + round_trip / 2, buffer[..read].into())).is_err() {
                 break;
             }
+            if let Some(recording) = &recording {
+                recording.lock().unwrap().extend(&buffer[..read]);
+            }
+            let micros = (from * read * 1_000_000).checked_div(bytes_per_second.load(SeqCst));
+            thread::sleep(Duration::from_micros(micros.unwrap_or(0) as u64));
         }
     });
     thread::spawn(move || {

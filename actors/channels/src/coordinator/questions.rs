@@ -70,9 +70,10 @@ impl Coordinator {
         peers.answer(self, async |this, report| Ok(this.take_report(&report)));
     }
 
-    /// The whole cluster's channels and workers, and the names of the nodes that did not answer.
-    pub async fn report(&self) -> (Report, Vec<String>) {
-        let (reports, unreachable) = self.node.peers.ask_all(&ListChannels).await.into_parts();
+    /// The channels and workers of one site or of all, and the names of the nodes that did not answer.
+    pub async fn report(&self, site: Option<&str>) -> (Report, Vec<String>) {
+        let (reports, unreachable) =
+            self.node.peers.ask_those(|node| node.is_in(site), &ListChannels).await.into_parts();
         (reports.into_iter().map(|(_, report)| report).fold(Report::default(), Report::merge), unreachable)
     }
 

@@ -65,7 +65,7 @@ pub struct Gate {
 
 impl Gate {
     pub fn start(node: Arc<NodeContext>) -> Result<Arc<Self>> {
-        let homes = Arc::new(Homes::new(node.cluster.clone(), node.peers.clone()));
+        let homes = Arc::new(Homes::new(node.cluster.clone(), node.sites.clone(), node.peers.clone()));
         let gate = Arc::new(Self {
             bans: RwLock::default(),
             jwks: Jwks::start(node.clone())?,

@@ -1,4 +1,4 @@
-//! Counts the viewers of a token that limits them. The token's home node keeps the count for the cluster.
+//! Counts the viewers of a token that limits them. The token's home node keeps the count for all sites.
 
 use std::{
     collections::{BTreeMap, HashMap},
@@ -18,13 +18,19 @@ use tokio::{
 };
 use weir_protocol::{Digest, Instance, auth::Denied};
 
-use crate::{homes::Homes, peers::Question, task};
+use crate::{
+    homes::Homes,
+    peers::{ANSWER_TIMEOUT, Question},
+    task,
+};
 
 const RENEW_INTERVAL: Duration = Duration::from_secs(2);
 /// How often a node looks whether the homes have moved, and if so renews its seats at once.
 const WATCH_INTERVAL: Duration = Duration::from_millis(250);
 /// After the homes have moved, a home grants no seat for this long, so that it first hears of those that are taken.
 const SETTLE: Duration = Duration::from_millis(750);
+/// Other sites hear of a move up to a second later, and their seats must then cross.
+const SETTLE_ACROSS_SITES: Duration = Duration::from_millis(2500);
 /// The seats of a node that dies are free after this long.
 const LEASE: Duration = Duration::from_secs(7);
 
@@ -49,6 +55,10 @@ impl Question for Changes {
     const NAME: &'static str = "seats";
     /// Whether the seat that is wanted was free.
     type Answer = bool;
+
+    fn timeout(&self) -> Duration {
+        ANSWER_TIMEOUT + if self.wanted.is_some() { SETTLE_ACROSS_SITES - SETTLE } else { Duration::ZERO }
+    }
 }
 
 /// For each viewer of one token, the nodes that hold its seat and when each last said so.
@@ -112,7 +122,7 @@ impl Seats {
     pub async fn take(self: &Arc<Self>, token_id: &str, viewer: Digest, most: u32) -> Result<Arc<Seat>, Denied> {
         let place = Place { token: Digest::of(&[token_id.as_bytes()]), viewer };
         let changes = Changes { from: self.me.0, wanted: Some((place, most)), ..Changes::default() };
-        if !self.tell(self.homes.listed().of(place.token), changes).await? {
+        if !self.tell(self.homes.for_limits().of(place.token), changes).await? {
             return Err(Denied::TooManyViewers);
         }
         *self.own.lock().held.entry(place).or_default() += 1;
@@ -131,10 +141,10 @@ impl Seats {
     }
 
     fn settled_at(&self) -> Instant {
-        let nodes = self.homes.listed().nodes;
+        let nodes = self.homes.for_limits().nodes;
         let mut seen = self.seen.lock();
         if seen.0 != nodes {
-            *seen = (nodes, Instant::now() + SETTLE);
+            *seen = (nodes, Instant::now() + if self.homes.spans_sites() { SETTLE_ACROSS_SITES } else { SETTLE });
         }
         seen.1
     }
@@ -184,7 +194,7 @@ impl Seats {
             released.retain(|place| !own.held.contains_key(place));
             (released, if renews { own.held.keys().copied().collect() } else { Vec::new() })
         };
-        let homes = self.homes.listed();
+        let homes = self.homes.for_limits();
         let mut all = BTreeMap::new();
         let fresh = || Changes { from: self.me.0, ..Changes::default() };
         released

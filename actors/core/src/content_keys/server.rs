@@ -1,5 +1,5 @@
-//! Gets keys from a CPIX server. One node decides on each key of a stream, so that all keep the last one together
-//! while the server is away. Keys are held in memory alone.
+//! Gets keys from a CPIX server. One node of its source's site decides on each key of a stream, so that all keep the last
+//! one together while the server is away. Keys are held in memory alone.
 
 use std::{
     collections::BTreeMap,
@@ -11,6 +11,7 @@ use anyhow::{Result, anyhow};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
+use weir_cluster::Member;
 use weir_config::{HttpUrl, Settings};
 use weir_protocol::{
     Digest, StreamId,
@@ -50,7 +51,20 @@ impl Question for Decide {
     type Answer = Outcome;
 
     fn timeout(&self) -> Duration {
-        TIMEOUT + 2 * ANSWER_TIMEOUT
+        TIMEOUT + 4 * ANSWER_TIMEOUT
+    }
+}
+
+/// Asks a node of another site for the key that its site has decided on.
+#[derive(Serialize, Deserialize)]
+struct SiteKey(Slot);
+
+impl Question for SiteKey {
+    const NAME: &'static str = "content-key-of-site";
+    type Answer = Outcome;
+
+    fn timeout(&self) -> Duration {
+        TIMEOUT + 5 * ANSWER_TIMEOUT
     }
 }
 
@@ -59,6 +73,7 @@ impl Question for Decide {
 struct Nearest(Slot);
 
 impl Question for Nearest {
+    const SPANS_SITES: bool = true;
     const NAME: &'static str = "held-key";
     type Answer = Option<(u32, Arc<ContentKey>)>;
 }
@@ -94,6 +109,7 @@ impl KeyServer {
         let [asked, decided] = [(); 2].map(|()| Cache::start(RETRY_AFTER, MAX_HELD));
         let server = Arc::new(Self { node: node.clone(), homes, url, systems, held: Mutex::default(), asked, decided });
         node.peers.answer(&server, async |server, Decide(slot)| Ok(server.decide(slot).await));
+        node.peers.answer(&server, async |server, SiteKey(slot)| Ok(server.ask_home(slot).await));
         node.peers.answer(&server, async |server, Nearest(slot)| Ok(server.nearest(slot)));
         Ok(Some(server))
     }
@@ -117,29 +133,43 @@ impl KeyServer {
         }
         let slot = (stream.clone(), period);
         let ask = async {
-            if let Some(home) = self.homes.current().of(Digest::of(&[stream.as_str().as_bytes()]))
-                && let Ok(outcome) = self.homes.ask(home, &Decide(slot.clone())).await
+            if let Some(source) = self.node.sites.source(stream)
+                && let Ok(outcome) = self.node.peers.ask(source.epoch.node, &SiteKey(slot.clone())).await
             {
                 return Ok(outcome.map(|key| self.keep(slot.clone(), key)));
             }
-            Ok::<_, String>(self.decide(slot.clone()).await)
+            Ok::<_, String>(self.ask_home(slot.clone()).await)
         };
         Box::pin(self.asked.get(slot.clone(), ask)).await?
+    }
+
+    async fn ask_home(&self, slot: Slot) -> Outcome {
+        if let Some(home) = self.homes.current().of(Digest::of(&[slot.0.as_str().as_bytes()]))
+            && let Ok(outcome) = self.homes.ask(home, &Decide(slot.clone())).await
+        {
+            return outcome.map(|key| self.keep(slot, key));
+        }
+        Box::pin(self.decide(slot)).await
+    }
+
+    async fn nearest_of(&self, is_asked: impl Fn(&Member) -> bool, slot: &Slot) -> Option<(u32, Arc<ContentKey>)> {
+        let (answers, _) = self.node.peers.ask_those(is_asked, &Nearest(slot.clone())).await.into_parts();
+        answers.into_iter().filter_map(|(_, held)| held).min_by_key(|(own, _)| distance(*own, slot.1))
     }
 
     async fn decide(&self, slot: Slot) -> Outcome {
         let period = slot.1;
         let decide = async {
             // The stream's home may have been another node.
-            let (answers, _) = self.node.peers.ask_all(&Nearest(slot.clone())).await.into_parts();
-            let nearest =
-                answers.into_iter().filter_map(|(_, held)| held).min_by_key(|(own, _)| distance(*own, period));
-            let key = match nearest {
+            let key = match self.nearest_of(|node| !node.is_abroad(), &slot).await {
                 Some((own, key)) if own == period => key,
                 nearest => match self.fetch(&slot).await {
                     Ok(key) => key.into(),
                     Err(error) => {
                         self.node.metrics.key_server_failures.inc();
+                        // Its source may have been in another site. Those are asked only now, since one may be silent.
+                        let abroad = self.nearest_of(Member::is_abroad, &slot).await;
+                        let nearest = nearest.into_iter().chain(abroad).min_by_key(|(own, _)| distance(*own, period));
                         let keeps_last = nearest.is_some();
                         crate::throttled!(warn, stream = ?slot.0.as_str(), error, keeps_last, "the key server gave no key");
                         nearest.ok_or(format!("the stream waits for its key server: {error}"))?.1

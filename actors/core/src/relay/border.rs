@@ -83,7 +83,8 @@ impl Link {
         let crossing = match Crossing::contest(&self.node, &key, self.border.silent_root.take()).await {
             Contest::Won(crossing) => crossing,
             Contest::Lost(root) => match self.descend(root.node, epoch, false).await {
-                Ok(opened) => {
+                Ok(mut opened) => {
+                    opened.0.socket.set_keepalive(Keepalive::RELAY_IMPORTER);
                     let ended = self.copy(opened, was_up).await;
                     let is_silent = matches!(ended, Err(LinkError::Client(ClientError::Socket(SocketError::Silent))));
                     self.border.silent_root.set(is_silent.then_some(root));
@@ -143,7 +144,7 @@ impl Link {
         let pull = Pull { relay: Some(request), ..Pull::new(self.id.clone(), String::new()) };
         let ask = async |url: &str| match self.request(url, Some(&pass), pull.clone(), NODE_TIMEOUT).await? {
             (mut client, Reply::Accepted(accepted)) => {
-                client.socket.set_keepalive(Keepalive::RELAY_CHILD);
+                client.socket.set_keepalive(Keepalive::RELAY_IMPORTER);
                 Ok((client, accepted))
             }
             (_, Reply::Source(epoch)) => Err(self.moved(epoch)),

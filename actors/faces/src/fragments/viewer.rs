@@ -67,11 +67,14 @@ impl Viewer {
     }
 
     pub async fn play(&mut self, session: &Session, requests: &mut Requests) -> CloseReason {
-        self.subscriber.play(session, &mut FragmentSink { requests, is_relay: self.is_relay, epoch: None }).await
+        self.subscriber
+            .play(session, &mut FragmentSink { session, requests, is_relay: self.is_relay, epoch: None })
+            .await
     }
 }
 
 struct FragmentSink<'a> {
+    session: &'a Session,
     requests: &'a mut Requests,
     is_relay: bool,
     /// That of the last item that a relay was sent.
@@ -85,6 +88,7 @@ impl Sink for FragmentSink<'_> {
         while let Poll::Ready(request) = self.requests.poll_next(cx)? {
             match request {
                 Request::Keyframe => subscriber.request_keyframe(),
+                Request::Report(report) => self.session.info().hear(report),
                 _ => return Err(CloseReason::Finished),
             }
         }

@@ -6,6 +6,7 @@ use std::{
     sync::{Arc, Weak},
 };
 
+use weir_cluster::Member;
 use weir_core::{agreement, clock, library::Holding, peers::Question};
 use weir_protocol::{
     Instance,
@@ -55,9 +56,27 @@ impl Survey {
 impl Recordings {
     /// In the query's order. The ids of those without media come too, so that a page can end at one.
     pub async fn find(&self, query: &Query) -> io::Result<Found<(RecordingId, Option<Show>)>> {
+        // A recording that is whole in this site waits for no other.
+        if let Some(at_home) = self.at_home(query).filter(|_| query.id.is_some()) {
+            let found = self.find_shows(&at_home).await?;
+            if found.items.iter().any(|(_, show)| show.as_ref().is_some_and(|show| show.lacking.is_empty())) {
+                return Ok(found);
+            }
+        }
+        self.find_shows(query).await
+    }
+
+    /// The same query for this site alone, if there are others.
+    pub(super) fn at_home(&self, query: &Query) -> Option<Query> {
+        let site = self.peers.member(self.me)?.site;
+        (query.site.is_none() && self.sites.is_linked()).then(|| Query { site, ..query.clone() })
+    }
+
+    async fn find_shows(&self, query: &Query) -> io::Result<Found<(RecordingId, Option<Show>)>> {
         let survey = self.survey(query).await?;
         let unreachable = survey.unreachable();
-        let is_complete = survey.silent.is_empty() && survey.absent.is_empty() && self.folders.are_known();
+        let is_complete =
+            query.site.is_none() && survey.silent.is_empty() && survey.absent.is_empty() && self.folders.are_known();
         let mut by_id = BTreeMap::<String, Vec<Part>>::new();
         for part in survey.parts {
             by_id.entry(query.place(&part.head.recording)).or_default().push(part);
@@ -77,7 +96,7 @@ impl Recordings {
 
     pub async fn delete(&self, id: &RecordingId) -> io::Result<Deletion> {
         let question = Delete(id.clone());
-        let (own, others) = tokio::join!(self.delete_here(id), self.ask_holders(&question));
+        let (own, others) = tokio::join!(self.delete_here(id), self.ask_holders(None, &question));
         let present = others.items.into_iter().map(|(_, folder)| folder).chain([own?]).flatten().collect();
         let absent = self.absent_with_recordings(&present);
         for folder in &absent {
@@ -151,7 +170,16 @@ impl Recordings {
     }
 
     pub(super) async fn survey(&self, query: &Query) -> io::Result<Survey> {
-        let (own, others) = tokio::join!(self.held_here(query), self.ask_holders(query));
+        let site = query.site.as_deref();
+        let nodes = Vec::from_iter(self.finder.others().into_iter().chain(self.peers.member(self.me)));
+        let stores_here = |node: &Member| node.instance == self.me || !self.stores_apart_from(node);
+        let own = async {
+            match site.is_none() || nodes.iter().any(|node| node.is_in(site) && stores_here(node)) {
+                true => self.held_here(query).await,
+                false => Ok(Held::default()),
+            }
+        };
+        let (own, others) = tokio::join!(own, self.ask_holders(site, query));
         let mut survey = Survey { silent: others.unreachable, ..Survey::default() };
         let others = others.items.into_iter().map(|(node, held)| (Some(node), held));
         for (holder, Held { folder, mut heads, growing, ended, damaged }) in [(None, own?)].into_iter().chain(others) {
@@ -163,12 +191,19 @@ impl Recordings {
             survey.present.extend(folder);
         }
         survey.absent = self.absent_with_recordings(&survey.present);
+        survey.absent.retain(|folder| {
+            let mut namesakes = nodes.iter().filter(|node| node.id == folder.node).peekable();
+            namesakes.peek().is_none() || namesakes.any(|node| node.is_in(site))
+        });
         Ok(survey)
     }
 
     /// A node with the same bucket has no recordings of its own.
-    async fn ask_holders<Q: Question>(&self, question: &Q) -> Found<(Instance, Q::Answer)> {
-        self.ask_others(|node| self.store.is_local() || self.agreement.differs_from(node, agreement::BUCKET), question)
-            .await
+    fn stores_apart_from(&self, node: &Member) -> bool {
+        self.store.is_local() || self.agreement.differs_from(node, agreement::BUCKET)
+    }
+
+    async fn ask_holders<Q: Question>(&self, site: Option<&str>, question: &Q) -> Found<(Instance, Q::Answer)> {
+        self.ask_others(|node| node.is_in(site) && self.stores_apart_from(node), question).await
     }
 }

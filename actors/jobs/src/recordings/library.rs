@@ -29,6 +29,12 @@ const FILE_LIFETIME: Duration = Duration::from_secs(5);
 
 type Files = Cache<String, Bytes>;
 
+/// Whether the nodes that were asked have all that a live stream can be rewound to.
+enum Past {
+    Whole,
+    MayLack,
+}
+
 struct Stored {
     recordings: Arc<Recordings>,
     histories: Cache<StreamId, Arc<StoredHistory>>,
@@ -50,27 +56,36 @@ impl Recordings {
     }
 
     async fn recent_segments(&self, stream: &StreamId, reach: Duration) -> io::Result<Vec<Located>> {
-        let find = async |purpose| {
-            self.find(&Query {
-                purpose,
-                stream: Some(stream.clone()),
-                newest_parts: Some(MAX_PARTS),
-                ..Query::default()
-            })
-            .await
-        };
+        let query = Query { stream: Some(stream.clone()), newest_parts: Some(MAX_PARTS), ..Query::default() };
+        if let Some(at_home) = self.at_home(&query)
+            && let (segments, Past::Whole) = self.segments_within(&at_home, reach).await?
+        {
+            return Ok(segments);
+        }
+        Ok(self.segments_within(&query, reach).await?.0)
+    }
+
+    async fn segments_within(&self, query: &Query, reach: Duration) -> io::Result<(Vec<Located>, Past)> {
+        let find = async |purpose| self.find(&Query { purpose, ..query.clone() }).await;
         let (recorded, kept) = tokio::try_join!(find(Purpose::Recording), find(Purpose::Rewind))?;
         let shows: Vec<Show> = recorded.items.into_iter().chain(kept.items).filter_map(|(_, show)| show).collect();
         let since = shows.iter().map(|show| show.dates().1).max().unwrap_or(0) - reach.as_micros() as Micros;
         let mut segments = Vec::new();
+        let mut past = Past::MayLack;
         for mut show in shows {
             show.parts.retain(|part| part.head.dates.1 > since);
-            segments.extend(self.segments(&show.parts, Detail::Playlist).await?);
+            let own = self.segments(&show.parts, Detail::Playlist).await?;
+            let begins = |first: &Located| first.segment.date <= since || first.segment.begins_stream();
+            let is_unbroken = show.lacking.iter().all(|hole| hole.dates.1 <= since);
+            if !self.is_finished(&show) && is_unbroken && own.first().is_some_and(begins) {
+                past = Past::Whole;
+            }
+            segments.extend(own);
         }
         // Where a recording was begun or ended, both have a segment, and one may have only its start.
         segments.sort_by_key(|located| (located.segment.key, -located.segment.duration));
         segments.dedup_by_key(|located| located.segment.key);
-        Ok(segments)
+        Ok((segments, past))
     }
 }
 

@@ -9,7 +9,7 @@ use weir_protocol::recordings::{Head, RecordingId};
 use super::query::Query;
 use crate::store::WORK_TIMEOUT;
 
-#[derive(Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct Held {
     /// The id of the data folder that has them.
     pub(super) folder: Option<String>,

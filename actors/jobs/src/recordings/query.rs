@@ -26,6 +26,9 @@ pub struct Query {
     /// Otherwise they come in the order of their ids.
     #[serde(default)]
     pub is_newest_first: bool,
+    /// Only the nodes of this site are asked.
+    #[serde(skip)]
+    pub site: Option<String>,
 }
 
 impl Query {

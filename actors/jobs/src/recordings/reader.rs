@@ -19,6 +19,7 @@ use weir_core::{
     context::NodeContext,
     http::Problem,
     peers::{Blob, Peers, Question},
+    sites::Sites,
     task,
 };
 use weir_media::Micros;
@@ -48,6 +49,7 @@ pub struct Recordings {
     pub(super) store: Store,
     pub(super) catalog: Catalog,
     pub(super) peers: Peers,
+    pub(super) sites: Sites,
     pub(super) finder: Finder,
     pub(super) folders: Folders,
     pub(super) agreement: Agreement,
@@ -93,6 +95,7 @@ impl Recordings {
         let recordings = Arc::new(Self {
             catalog: Catalog::start(store.clone()),
             peers: node.peers.clone(),
+            sites: node.sites.clone(),
             finder: Finder::new(node),
             folders: Folders::start(node),
             agreement: node.agreement.clone(),

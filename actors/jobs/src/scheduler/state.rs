@@ -122,10 +122,12 @@ impl ScheduledJob {
 }
 
 impl Scheduler {
-    /// The cluster's jobs by their keys, and the names of the nodes that did not answer.
-    pub async fn jobs(&self) -> (BTreeMap<String, Claim>, Vec<String>) {
+    /// The jobs of one site or of all by their keys, and the names of the nodes that did not answer.
+    pub async fn jobs(&self, site: Option<&str>) -> (BTreeMap<String, Claim>, Vec<String>) {
         let node = &self.env.node;
-        let (listed, answers) = tokio::join!(node.cluster.entries::<Claim>(Table::Jobs), node.peers.ask_all(&ListJobs));
+        let asking = node.peers.ask_those(|member| member.is_in(site), &ListJobs);
+        let (listed, answers) = tokio::join!(node.cluster.entries::<Claim>(Table::Jobs), asking);
+        let listed = listed.ok().filter(|_| node.cluster.me().is_in(site));
         let (answers, unreachable) = answers.into_parts();
         // The directory adds the jobs that are between owners, and those of nodes that did not answer.
         let is_untold = |claim: &Claim| answers.iter().all(|(member, _)| claim.owner != Some(member.instance));
