@@ -10,6 +10,7 @@ import { isChannel } from "./recipes.js";
 /** @param {string} stream */
 function breakForm(stream) {
   const duration = field("Length of the break", textInput("30s"), "Such as 30s or 2m. If it is empty, the break lasts until you end it.");
+  duration.element.classList.add("narrow");
   const { trouble, handler } = submitter({ duration });
   /** @type {(cue: () => object, done: string) => (event: Event) => Promise<void>} */
   const sender = (cue, done) => handler(() => call(`streams/${encodeURIComponent(stream)}/cues`, "POST", cue()).then(() => announce(done)));
@@ -35,9 +36,19 @@ function keyCard(site, channel) {
 }
 
 /**
+ * A key can be replaced at any time, and an ad break is offered only after `setLive(true)`.
  * @param {import("./api.js").Site} site
  * @param {string} stream
  */
 export function streamControls(site, stream) {
-  return !site.read_only && h("div", { class: "columns" }, card("Ad break", breakForm(stream)), isChannel(stream) && !site.verifies_keys && keyCard(site, stream));
+  const adBreak = card("Ad break", breakForm(stream));
+  const key = isChannel(stream) && !site.verifies_keys && keyCard(site, stream);
+  const element = h("div", { class: "columns" }, adBreak, key);
+  /** @param {boolean} isLive */
+  const setLive = (isLive) => {
+    adBreak.hidden = !isLive;
+    element.hidden = !isLive && !key;
+  };
+  setLive(false);
+  return { element: !site.read_only && element, setLive };
 }

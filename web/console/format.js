@@ -67,10 +67,13 @@ export function names(/** @type {string[]} */ all, most = 4) {
 /** A URL may have a password or a key anywhere but in its host. Anything else is a file's name. */
 export const withoutSecrets = (/** @type {string} */ url) => url.trim().replace(/^([\w+]+:\/\/)(?:[^/?#]*@)?([^/?#]*).*/s, "$1$2");
 
+/** @type {Record<string, string>} */
+const TIMED_TRACKS = { SCTE35: "SCTE-35 cues", marks: "ad breaks" };
+
 /** @param {import("./api.js").Track} track */
 function describeTrack({ codec, width, height, sample_rate, channels }) {
   if (width) return `${codec} ${width}×${height}`;
-  return sample_rate ? `${codec} ${sample_rate / 1000} kHz ${["mono", "stereo"][channels - 1] ?? `×${channels}`}` : codec;
+  return sample_rate ? `${codec} ${sample_rate / 1000} kHz ${["mono", "stereo"][channels - 1] ?? `${channels} channels`}` : (TIMED_TRACKS[codec] ?? codec);
 }
 
 /** The widest first. */

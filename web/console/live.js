@@ -5,7 +5,7 @@ import { call, withQuery } from "./api.js";
 import { beginBroadcast, broadcastState, endBroadcast, onBroadcastChange } from "./broadcast.js";
 import { h } from "./dom.js";
 import { counted } from "./format.js";
-import { card, empty, streamLink } from "./parts.js";
+import { card, empty, notice, streamLink } from "./parts.js";
 import { recipes } from "./recipes.js";
 
 const NAME_KEY = "stream-name";
@@ -89,7 +89,7 @@ export function livePage(site) {
     sessionStorage.setItem(NAME_KEY, stream);
     const contents = stream ? await recipes(site, stream).catch((/** @type {Error} */ error) => error) : new Error("Give the stream a name.");
     if (stream !== name.value.trim()) return;
-    for (const { key, body } of cards) body.replaceChildren(...(contents instanceof Error ? [empty(contents.message)] : contents[key]));
+    for (const { key, body } of cards) body.replaceChildren(...(contents instanceof Error ? [notice("bad", contents.message)] : contents[key]));
     if (stream && contents instanceof Error) retry = setTimeout(() => name.isConnected && update(), RETRY_MS);
   };
   name.oninput = update;

@@ -30,7 +30,7 @@ export function playbackPanel(stream) {
   const load = () => wholeList("playback", { stream });
   return panel(load, (page) => {
     const { reporting, stalling, share, firstPicture } = summarize(page.items);
-    if (reporting === 0) return [gapNotice(page), empty(page.partial ? NONE_KNOWN : "No viewer's player reports. weir's own does, and others do with CMCD turned on.")];
+    if (reporting === 0) return [gapNotice(page), empty(page.partial ? NONE_KNOWN : "No player has said how its playback goes. weir's own player does, and so do others with CMCD turned on.")];
     const find = stalling > 0 && h("a", { href: withQuery("#/sessions", { search: stream, stalling: "true" }) }, "Show the viewers who stall");
     return [gapNotice(page), facts({ Stalling: `${share} in the last minute: ${count(stalling)} of the ${count(reporting)} whose players report`, "First picture": firstPicture && `After ${firstPicture} on average` }), find];
   });

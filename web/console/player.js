@@ -56,7 +56,7 @@ export function player(site, stream, first = "Auto") {
 }
 
 /**
- * It starts paused. `clock()` converts between the video's time and the recording's.
+ * It starts paused. `clock()` converts between the video's time and the recording's, and `open` loads another piece.
  * @param {import("./api.js").Site} site
  * @param {{ id: string, stream: string }} recording
  */
@@ -69,6 +69,14 @@ export function recordingPlayer(site, { id, stream }) {
     onStatus(status);
     line.hidden = status.state !== "failed" && status.state !== "reconnecting";
   };
-  const { video, clock, stop } = createPlayer(screen, { ...connection(site, stream), recording: id, autoplay: false, onStatus: tellTrouble });
-  return { element: h("div", { class: "stack" }, screen, line), video, clock, close: stop };
+  /** @type {(piece: { from?: number, to?: number }, onReady?: () => void) => ReturnType<typeof createPlayer>} */
+  const create = (piece, onReady) => {
+    const created = createPlayer(screen, { ...connection(site, stream), recording: id, ...piece, autoplay: false, onStatus: tellTrouble });
+    if (onReady) created.video.addEventListener("canplay", onReady, { once: true });
+    return created;
+  };
+  let playing = create({});
+  /** @type {(...how: Parameters<typeof create>) => void} */
+  const open = (...how) => (playing.stop(), void (playing = create(...how)));
+  return { element: h("div", { class: "stack" }, screen, line), video: () => playing.video, clock: () => playing.clock(), open, close: () => playing.stop() };
 }

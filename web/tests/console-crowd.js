@@ -47,11 +47,16 @@ const recording = (index) => ({ id: `${"5f".repeat(16)}-${index}`, stream: name(
 
 const used = (scale) => ({ sent_bytes: 9e13 * scale, received_bytes: 3e11 * scale, relay_bytes: 2e12 * scale, viewer_seconds: 4e8 * scale, peak_viewers: Math.round(1e6 * scale) });
 
+const site = (index) => `${pick(index, "eu-central-frankfurt", "us", "asia-pacific-southeast-singapore")}-${index}`;
+const door = (index) => `wss://links.${site(index)}.live-video.example.com/`;
+const siteLink = (index) => ({ site: site(index), urls: [door(index)], up: index !== 3, problems: index !== 3 ? {} : { [door(index)]: "it does not answer in time" }, round_trip_ms: index !== 3 ? 84.2 : null, streams_in: 1200, bytes_in: 9e13, bytes_out: index !== 3 ? 4e12 : null });
+
 const load = { viewers: 137_000, publishers: 1200, bitrate_in: 9.1e9, bitrate_out: 4.12e11, bitrate_from_publishers: 7e9, bitrate_to_viewers: 4e11, cpu_cores: 12.5, memory_bytes: 3e10 };
 
 /** Each route's answer to its query. Lists are arrays. */
 export const crowd = (rows) => ({
   nodes: () => many(rows, (index) => ({ id: node(index), instance: `${index}`, version: "0.2.0", draining: index === 2, started_at: ago(4e5), clock_offset: 0, differences: index === 1 ? { public_play: [node(0)] } : {}, load })),
+  sites: () => many(rows, (index) => ({ id: site(index), local: index === 0, reachable: index !== 3, nodes: many(200, node), differences: index === 1 ? ["public_play", "hls.target_duration"] : [], links: many(rows, Number).filter((other) => other !== index).map(siteLink) })),
   "lost-nodes": () => [{ id: node(rows), lost_at: ago(600) }],
   playback: () => many(rows, (index) => ({ instance: `${index}`, reporting: 120_000, stalling: 900 * index, timed: 1000, first_picture_ms: 1200 })),
   encoders: () => many(3, (index) => ({ id: `${index}`, node: node(index), address: address(index), capacity: 64, load: 25 })),

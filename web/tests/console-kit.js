@@ -25,9 +25,9 @@ export function silentStreams(page, node, streams) {
   return page.evaluate(publishAll, [node.ws.replace(/ws$/, ""), requests]);
 }
 
-/** Loops a file into a channel over RTMP. */
-export function streamer(t, port, channel, file) {
-  return start(t, "ffmpeg", ["-re", "-stream_loop", "-1", "-i", file, "-c", "copy", "-f", "flv", keyedUrl(port, channel)], "Output #0");
+/** Loops a file into a channel over RTMP, at this share of real time. */
+export function streamer(t, port, channel, file, speed = 1) {
+  return start(t, "ffmpeg", ["-readrate", speed, "-stream_loop", "-1", "-i", file, "-c", "copy", "-f", "flv", keyedUrl(port, channel)], "Output #0");
 }
 
 /** Reads a channel with its key, as an encoder of another maker does. */

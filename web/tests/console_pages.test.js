@@ -2,7 +2,8 @@
 
 import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
-import { readFileSync } from "node:fs";
+import { mkdirSync, readFileSync } from "node:fs";
+import { join } from "node:path";
 import { test } from "node:test";
 
 import { recordingClock } from "../client/weir/recording-clock.js";
@@ -274,4 +275,40 @@ test("a piece is cut where the player is, also once the recording's start is del
   const [file] = await Promise.all([page.waitForEvent("download"), page.getByRole("button", { name: "Download MP4" }).click()]);
   const seconds = Number(execFileSync("ffprobe", ["-v", "error", "-show_entries", "format=duration", "-of", "csv=p=0", await file.path()]));
   assert.ok(Math.abs(seconds - 3) < 0.3, `the piece lasts ${seconds} s`);
+});
+
+test("a piece is marked and played in any hour of a recording of 26", async (t) => {
+  const data = folder();
+  const files = join(data, "hls/long/id/64x36-1");
+  mkdirSync(files, { recursive: true });
+  // A picture every 10 s, in segments of ten minutes.
+  const footage = "-v error -f lavfi -i testsrc=size=64x36:rate=1/10 -t 93600 -pix_fmt yuv420p -c:v libx264 -preset ultrafast -g 6 -hls_time 600 -hls_playlist_type vod -hls_segment_filename %d.ts vod-0.m3u8";
+  execFileSync("ffmpeg", footage.split(" "), { cwd: files });
+  const [node] = await cluster(t, { WEIR_DATA_DIR: data });
+  const [{ id }] = (await api(node, "recordings")).items;
+  const page = await openConsole(t, `${node.admin}/#/recordings/${id}`);
+  const field = (label) => page.getByLabel(label, { exact: true });
+  const press = (name) => page.getByRole("button", { name }).click();
+  const shows = (pattern) => eventually(`${pattern}`, async () => pattern.test(await page.getByLabel("Position").getAttribute("aria-valuetext")));
+  await shows(/^2:00:00 of 26:00:00$/);
+
+  await field("The player shows").selectOption("0:00 to 24:00:00");
+  await shows(/^0:00 of 24:00:00$/);
+  await page.getByLabel("Position").fill("3600");
+  await press("Start here");
+  assert.equal(await field("Start time").inputValue(), "1:00:00");
+  await field("End time").fill("1:01:00");
+  await capture(page, "long-recording");
+  const [file] = await Promise.all([page.waitForEvent("download"), press("Download MP4")]);
+  const pictures = (input) => execFileSync("ffmpeg", ["-v", "error", "-i", input, "-fps_mode", "passthrough", "-f", "framemd5", "-"]).toString().match(/\w{32}$/gm);
+  assert.deepEqual(pictures(await file.path()), pictures(join(files, "6.ts")).slice(0, 6));
+
+  // Each piece is in a day that the player does not have.
+  for (const [from, to] of [["25:00:00", "25:00:01"], ["30:00", "30:01"]]) {
+    await field("Start time").fill(from);
+    await field("End time").fill(to);
+    await press("Play the piece");
+    await shows(new RegExp(`^${to.slice(0, -1)}[1-9] of`));
+    await eventually("it to stop", () => page.$eval("video", (video) => video.paused));
+  }
 });

@@ -28,7 +28,7 @@ const ROWS = 6;
 const LISTS = /\/api\/v1\/(?!console|tokens)/;
 
 test("every screen in every state", async (t) => {
-  const [node] = await cluster(t, {});
+  const [node] = await cluster(t, { WEIR_SITE_NAME: "eu", WEIR_SITE_SECRET: "another secret" });
   const page = await openConsole(t, node.admin);
   const count = (selector) => page.locator(`main ${selector}:visible`).count();
   const inState = (state, answer, check) =>

@@ -7,7 +7,7 @@ import { FAKE_MEDIA, cluster } from "./cluster.js";
 import { eventually, freePort, openBrowser, start } from "./kit.js";
 import { advances } from "./media.js";
 import { capture } from "./screens.js";
-import { PATIENCE, watch } from "./watch-kit.js";
+import { PHONE, PATIENCE, watch } from "./watch-kit.js";
 
 /** Keeps each track that the page is given. `window.picker` may delay or refuse a capture. */
 function watchDevices() {
@@ -135,9 +135,15 @@ test("going live", async (t) => {
     await start(t, "sh", ["-c", `exec ${overSrt}`], "Output #0");
     await isLive("field/1");
     const embed = await copy("Embed snippet");
-    const other = await watch(t, browser, `${node.http}/`);
-    await other.setContent(embed);
+    const other = await watch(t, browser, `${node.http}/`, { viewport: PHONE, isMobile: true });
+    await other.setContent(`<meta name="viewport" content="width=device-width">${embed}`);
     await other.frameLocator("iframe").locator('.weir-player[data-state="live"]').waitFor();
-    await advances(other.mainFrame().childFrames()[0]);
+    const [frame] = other.mainFrame().childFrames();
+    await advances(frame);
+    // The page has the browser's margins of 8 pixels.
+    const { width, height } = await frame.locator("video").boundingBox();
+    assert.deepEqual([width, Math.round(height)], [PHONE.width - 16, Math.round(((PHONE.width - 16) * 9) / 16)]);
+    for (const part of [other, frame]) assert.ok(await part.evaluate(() => document.documentElement.scrollWidth <= innerWidth));
+    if (process.env.SCREENSHOTS) await other.screenshot({ path: `${process.env.SCREENSHOTS}/embedded-phone.png` });
   });
 });

@@ -30,11 +30,12 @@ test("playback", async (t) => {
     await pushFile(t, a, "show", footage);
     const way = await cable(t, a);
     const pages = [await watch(t, browser, link(a, "show", "&faces=webrtc")), await watch(t, browser, link(way, "show", "&faces=mp4")), await watch(t, browser, link(way, "show", "&faces=hls"))];
-    await eventually("a report on each face", async () => (await reports("show")).filter((report) => report.first_picture_ms > 0 && report.throughput > 0).length === 3, PATIENCE);
+    pages.push(await watch(t, browser, link(a, "show", "&faces=fragments")));
+    await eventually("a report on each face", async () => (await reports("show")).filter((report) => report.first_picture_ms > 0 && report.throughput > 0).length === 4, PATIENCE);
     // Nothing that a cache could share has the report in its URL.
     const asked = pages[2].urls.filter((url) => url.includes("CMCD"));
     assert.ok(asked.length > 0 && asked.every((url) => url.includes(".m3u8") && !url.includes("_HLS_")), `${asked}`);
-    await pages[0].close();
+    for (const page of [pages[0], pages[3]]) await page.close();
     way.narrow((await api(a, "streams/show")).bitrate / 8 / 2);
     for (const face of ["transport", "hls"]) await eventually(`${face} to stall`, async () => (await api(b, `sessions?face=${face}&stalling=true`)).items.length > 0, PATIENCE);
     const page = await openConsole(t, `${b.admin}/#/streams/show`);
@@ -77,10 +78,18 @@ test("playback", async (t) => {
   await t.test("a viewer who has paused stays paused when the streamer comes back", async (t) => {
     const first = await pushFile(t, a, "talk", footage);
     const pages = [];
-    for (const face of ["webrtc", "mp4"]) pages.push(await watch(t, browser, link(a, "talk", `&faces=${face}`)));
+    for (const face of ["webrtc", "mp4", "hls"]) pages.push(await watch(t, browser, link(a, "talk", `&faces=${face}`)));
     for (const page of pages) await becomes(page, "live").then(() => page.$eval("video", (video) => video.pause()));
-    first.kill("SIGINT");
-    for (const page of pages) await eventually("the end", () => page.states.at(-1) !== "live", PATIENCE);
+    // First it only loses its connection, and the next takes over. Then it ends the stream, and begins again.
+    const { epoch } = await api(a, "streams/talk");
+    first.kill("SIGKILL");
+    const second = await pushFile(t, a, "talk", footage);
+    await eventually("the takeover", async () => (await api(a, "streams/talk")).epoch !== epoch);
+    const asked = pages[2].urls.length;
+    await eventually("HLS to follow it", () => pages[2].urls.length > asked + 10, PATIENCE);
+    for (const page of pages) assert.ok(await page.$eval("video", (video) => video.paused));
+    second.kill("SIGINT");
+    for (const page of pages) await becomes(page, "ended");
     await pushFile(t, a, "talk", footage);
     for (const page of pages) {
       await becomes(page, "live");

@@ -57,6 +57,17 @@ test("a cluster behind HAProxy", async (t) => {
   decodes(`http://127.0.0.1:8080/hls/show/master.m3u8?tkn=${token("play", "show")}`);
 });
 
+test("two regions", async (t) => {
+  const { next } = recipe(t, "Two regions");
+  await next(/(weir is up[^]*){2}/);
+  for (const port of [8081, 8082]) await answers(`http://127.0.0.1:${port}/readyz`);
+  await loop(t, plain, `rtmp://127.0.0.1:1941/live/show?key=${token("key", "show")}`);
+  const [link] = await next(/http\S+watch\S+(?=\n)/);
+  await answers(link);
+  assert.equal((await watch(t, link)).url(), link.replace("/route", ""));
+  await next(/"site":"eu"[^\n]*"streams_in":1/);
+});
+
 test("a CDN in front", async (t) => {
   const { next, prints } = recipe(t, "A CDN");
   const [first] = await next(/http\S+m3u8\S+(?=\n)/);

@@ -16,7 +16,8 @@ export function playFragments(attempt, { video, leftOut, start, attach }) {
   /** @type {Sink | undefined} */
   let sink;
   let [setup, seconds, shift, end] = ["", 0, 0, 0];
-  const show = (/** @type {Uint8Array} */ fragment) => {
+  /** @type {(fragment: Uint8Array, send: (text: string) => void) => void} */
+  const show = (fragment, send) => {
     const { tracks, foreign } = demux(fragment);
     if (!sink) foreign.forEach((kind) => leftOut(`${kind} track is left out: this player reads only H.264 and AAC from fragments`));
     // Only a fragment with a keyframe says how its video is coded.
@@ -24,7 +25,7 @@ export function playFragments(attempt, { video, leftOut, start, attach }) {
     if (isWhole && setup !== (setup = tracks.map((track) => track.config).join())) {
       sink = new Sink(video, `video/mp4;codecs="${tracks.map((track) => track.codec)}"`);
       sink.append(header(tracks));
-      attach(sink.controls);
+      attach({ ...sink.controls, report: (data) => send(`CMCD:${new URLSearchParams({ data })}`) });
       start();
     }
     if (!sink && tracks.length === 0) throw new Unfit("the fragments have no H.264 or AAC");
@@ -37,8 +38,8 @@ export function playFragments(attempt, { video, leftOut, start, attach }) {
     for (const track of tracks) sink.append(segment(track, shift));
   };
   /** @type {import("./socket.js").Talk["hear"]} */
-  const hear = (data) => {
-    if (typeof data !== "string") return show(new Uint8Array(data));
+  const hear = (data, send) => {
+    if (typeof data !== "string") return show(new Uint8Array(data), send);
     const [type] = data.split(":");
     const parameters = new URLSearchParams(data.slice(type.length + 1));
     const message = parameters.get("message") ?? "";

@@ -3,6 +3,7 @@
 import { ask, describe } from "./attempts.js";
 import { followKeys } from "./clear-key.js";
 import { playNatively } from "./hls-native.js";
+import { qualitySwitch } from "./hls-quality.js";
 import { followMetadata } from "./metadata.js";
 import { bestFirst, notesOf, playlistPath, qualities, readOffer } from "./playlist.js";
 import { recordingClock } from "./recording-clock.js";
@@ -44,12 +45,12 @@ async function loadLibrary(base) {
  * @param {import("./play.js").Screen} screen
  */
 export async function playHls(attempt, screen) {
-  const { video, recording } = screen;
+  const { video, recording, piece } = screen;
   const isNative = video.canPlayType("application/vnd.apple.mpegurl") !== "";
   if (!hasMediaSource && !isNative) throw new Unfit("this browser cannot play HLS");
   // An encoder's renditions outlast their stream for a while.
   if (attempt.state() === "waiting" && !(await describe(attempt))) return;
-  let path = recording ? `recordings/${recording}/index.m3u8` : playlistPath(attempt.stream);
+  let path = recording ? `recordings/${recording}/index.m3u8${piece && `?${piece}`}` : playlistPath(attempt.stream);
   const text = await ask(attempt, path).catch((error) => {
     if (!error.message.includes("only classic HLS")) throw error;
     return ask(attempt, (path = path.replace(/llhls\.m3u8$/, "master.m3u8")));
@@ -64,7 +65,7 @@ export async function playHls(attempt, screen) {
   // The viewer keeps its place in a recording, also if the playlist now begins later.
   const clock = recordingClock(text);
   Object.assign(place, { isFile: Boolean(recording), seconds: clock.timeAt(place.clock.clockAt(place.seconds)), clock });
-  const orEnd = (/** @type {Promise<void>} */ playing) => (recording ? playing : Promise.race([playing, streamEnd(attempt, video)]));
+  const orEnd = (/** @type {Promise<void>} */ playing) => (recording ? playing : Promise.race([playing, streamEnd(attempt, video, offer)]));
   if (Hls?.isSupported()) return orEnd(playWith(Hls, attempt, screen, path, offer));
   // With Media Source, the other faces do better than a browser's own HLS.
   if (isNative && (!hasMediaSource || screen.takesPart)) return orEnd(playNatively(attempt, screen, path, offer));
@@ -72,15 +73,17 @@ export async function playHls(attempt, screen) {
 }
 
 /**
- * The playlist of renditions is slow to tell of the stream's end, so this asks when the video has run dry.
+ * The playlist of renditions is slow to tell of the stream's end, so this asks when the video stands still. A viewer who has
+ * paused is left alone only where there is a past to go on with.
  * @param {import("./attempts.js").Attempt} attempt
  * @param {HTMLVideoElement} video
+ * @param {import("./playlist.js").Offer} offer
  */
-async function streamEnd(attempt, video) {
+async function streamEnd(attempt, video, { rewinds }) {
   while (!attempt.signal.aborted) {
     const before = video.currentTime;
     await sleep(STALL_CHECK_MS);
-    if (video.paused || video.currentTime !== before) continue;
+    if ((video.paused && rewinds) || video.currentTime !== before) continue;
     if (!(await describe({ ...attempt, found() {} }).catch(() => true))) return;
   }
 }
@@ -108,6 +111,7 @@ async function playWith(Hls, attempt, screen, path, offer) {
   const fragLoadPolicy = { default: { ...DefaultConfig.fragLoadPolicy.default, errorRetry: { maxNumRetry: 3, retryDelayMs: 500, maxRetryDelayMs: 2000 } } };
   const hls = new Hls({ startPosition: recording ? place.seconds : -1, backBufferLength: KEPT_SECONDS, maxLiveSyncPlaybackRate: 1.1, preserveManualLevelOnError: true, fragLoadPolicy, enableCEA708Captions: offer.subtitles.length === 0 });
   const captions = followCaptions(screen, offer, attempt.signal);
+  const changeLevel = qualitySwitch(Hls, hls, video);
   const levels = () => hls.levels.filter(({ audioCodec }) => audioCodec === hls.levels[hls.firstLevel]?.audioCodec).sort(bestFirst);
   const liveEdge = () => (hls.latestLevelDetails?.live ? hls.liveSyncPosition : undefined) ?? hls.latestLevelDetails?.edge ?? 0;
   let bytes = 0;
@@ -117,12 +121,7 @@ async function playWith(Hls, attempt, screen, path, offer) {
 
   /** @type {Record<import("./play.js").Setting, () => void>} */
   const appliers = {
-    quality() {
-      const level = hls.levels.indexOf(levels()[Number(chosen.quality)]);
-      // Auto keeps what is buffered. A size shows from the next segment on, which is as soon as it can without a freeze.
-      if (level < 0 || !isPlaced) hls.loadLevel = level;
-      else hls.nextLevel = level;
-    },
+    quality: () => changeLevel(hls.levels.indexOf(levels()[Number(chosen.quality)])),
     audio() {
       if (hls.audioTracks[Number(chosen.audio)]) hls.audioTrack = Number(chosen.audio);
     },

@@ -15,6 +15,8 @@
  * @typedef {object} Playback
  * @property {string} [stream]
  * @property {string} [recording] A recording's id, in place of `stream`.
+ * @property {number} [from] With `to`, the piece of the recording to play, in seconds on its own clock.
+ * @property {number} [to]
  * @property {Face[]} [faces] Those to try, in this order.
  * @property {boolean} [autoplay] If it is false, a file or a recording loads and waits.
  * @property {(metadata: import("./metadata.js").Metadata) => void} [onMetadata] It is called when playback reaches data or an ad break.
@@ -39,6 +41,9 @@ const FLAG = ["true or false", (value) => typeof value === "boolean"];
 /** @type {Rules[string]} */
 const CALLBACK = ["a function", (value) => typeof value === "function"];
 
+/** @type {Rules[string]} */
+const SECONDS = ["a number of seconds", (value) => Number.isFinite(value) && value >= 0];
+
 /** @type {Rules} */
 const COMMON = {
   // A number has always been taken as its digits.
@@ -55,6 +60,8 @@ export const PUBLISH_OPTIONS = { ...COMMON, simulcast: FLAG };
 export const PLAY_OPTIONS = {
   ...COMMON,
   recording: ["a recording's id", (value) => isText(value) && /^[\w.-]+$/.test(value)],
+  from: SECONDS,
+  to: SECONDS,
   faces: [`a list of one or more of ${FACES.join(", ")}`, (value) => Array.isArray(value) && value.length > 0 && value.every((face) => FACES.includes(face))],
   autoplay: FLAG,
   onMetadata: CALLBACK,
@@ -96,6 +103,8 @@ export function checkOptions(caller, options, rules) {
   for (const [name, [expected, fits]] of Object.entries(rules)) {
     if (options[name] != null && !fits(options[name])) throw new TypeError(`weir: the option "${name}" of ${caller}() must be ${expected}, not ${shown(options[name])}`);
   }
+  const isPiece = "from" in rules && options.recording != null && (options.from ?? options.to) != null;
+  if (isPiece && options.faces?.some((/** @type {Face} */ face) => face !== "hls")) throw new TypeError(`weir: ${caller}() plays a piece of a recording only on the face "hls"`);
   // Pages pass objects that also hold fields of their own, so this is no error.
   if (unknown.length) console.warn(`weir: ${complaint}`);
 }

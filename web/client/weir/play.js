@@ -56,6 +56,7 @@ import { playWebrtc } from "./webrtc.js";
  * @property {Face} face
  * @property {boolean} takesPart No other face is left to try.
  * @property {string} [recording]
+ * @property {string} piece The query that chooses a piece of it, or nothing.
  * @property {Place} place
  * @property {Partial<Record<Setting, string>>} chosen
  * @property {(note: string) => void} leftOut
@@ -71,8 +72,8 @@ const PLAYERS = { webrtc: playWebrtc, mp4: playFrames, webm: playFrames, fragmen
  * @param {import("./options.js").PlayOptions} options
  * @returns {Face[]}
  */
-export function usualFaces({ recording, onMetadata }) {
-  if (recording) return ["hls", "mp4", "webm"];
+export function usualFaces({ recording, from, to, onMetadata }) {
+  if (recording) return (from ?? to) == null ? ["hls", "mp4", "webm"] : ["hls"];
   // WebRTC and fragments bring no metadata.
   if (onMetadata) return hasMediaSource ? ["mp4", "webm", "hls"] : ["hls"];
   return hasMediaSource ? ["webrtc", "mp4", "webm", "fragments"] : ["webrtc", "hls"];
@@ -87,7 +88,8 @@ export function usualFaces({ recording, onMetadata }) {
 export function play(video, options) {
   checkArgument("play", "a video element", video, typeof video?.play === "function");
   checkOptions("play", options, PLAY_OPTIONS);
-  const { recording, onMetadata } = options;
+  const { recording, from, to, onMetadata } = options;
+  const piece = Object.entries({ from, to }).flatMap(([name, seconds]) => (seconds == null ? [] : `${name}=${seconds}`)).join("&");
   const faces = options.faces ?? usualFaces(options);
   // If no face has every track, the first that has any will do.
   const candidates = [false, true].flatMap((takesPart) => faces.map((face) => ({ face, takesPart: takesPart || faces.length === 1 })));
@@ -140,7 +142,7 @@ export function play(video, options) {
     const found = () => (attempt.state() === "connecting" || startOver(), attempt.found());
     reportPlayback(video, () => controls, () => startedAt, signal);
     try {
-      await PLAYERS[face]({ ...attempt, signal, found }, { video, face, takesPart, recording, place, chosen, leftOut, onMetadata, start, attach: (fresh) => (controls = fresh) });
+      await PLAYERS[face]({ ...attempt, signal, found }, { video, face, takesPart, recording, piece, place, chosen, leftOut, onMetadata, start, attach: (fresh) => (controls = fresh) });
     } finally {
       controls = undefined;
       over.abort();

@@ -31,7 +31,7 @@ export const tokenOf = async ({ token }) => (typeof token === "function" ? await
  * @param {{ base: URL, token: string }} node
  * @param {string} path
  */
-export const urlOf = ({ base, token }, path) => new URL(`./${path}${token && `?tkn=${encodeURIComponent(token)}`}`, base);
+export const urlOf = ({ base, token }, path) => new URL(`./${path}${token && `${path.includes("?") ? "&" : "?"}tkn=${encodeURIComponent(token)}`}`, base);
 
 /**
  * A controller that is aborted with `parent` too. Safari has `AbortSignal.any` only from 17.4 on.
@@ -51,7 +51,10 @@ export function within(parent) {
 export function get(node, path) {
   const request = within(node.signal);
   setTimeout(() => request.abort(new DOMException("the node did not answer in time", "TimeoutError")), TIMEOUT_MS);
-  return fetch(urlOf(node, path), { signal: request.signal });
+  return fetch(urlOf(node, path), { signal: request.signal }).catch((error) => {
+    // Each browser has words of its own for this, such as "Load failed".
+    throw error instanceof TypeError ? new TypeError("the node cannot be reached") : error;
+  });
 }
 
 /**

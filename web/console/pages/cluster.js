@@ -57,8 +57,8 @@ export function clusterPage(site) {
     remember(page);
     show(totals, drawTotals(page));
     show(charts, ...drawCharts());
-    const silent = page.unreachable.map((id) => [id, badge("No answer", "bad"), ...Array(7).fill("–")]);
-    const gone = lost.items.filter(({ id }) => !page.unreachable.includes(id)).map(({ id, lost_at }) => [id, noted(badge("Lost", "bad"), dateTime(lost_at)), ...Array(7).fill("–")]);
+    const silent = page.unreachable.map((id) => [id, badge("No answer", "bad"), ...Array(7)]);
+    const gone = lost.items.filter(({ id }) => !page.unreachable.includes(id)).map(({ id, lost_at }) => [id, noted(badge("Lost", "bad"), dateTime(lost_at)), ...Array(7)]);
     return [gapNotice(page), table(["Node", "State", "Viewers", "In", "Out", "Relays", "CPU", "Memory", "Up", ""], [...page.items.map((node) => nodeRow(site, node, playback.items)), ...silent, ...gone])];
   });
   const encoders = encoderPanel();

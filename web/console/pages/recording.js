@@ -1,6 +1,7 @@
 // One recording: to play, to trim and download, and to delete.
 
 import { ApiError, find, mayWatch, mediaUrl, refusal, token, withQuery } from "../api.js";
+import { dayChooser } from "../days.js";
 import { h, show } from "../dom.js";
 import { Mistakes, field, submitter, textInput } from "../form.js";
 import { bytes, dateTime, parseTimecode, timecode } from "../format.js";
@@ -25,6 +26,8 @@ export function recordingPage(site, id) {
   const media = h("div", { class: "stack" });
   /** @type {ReturnType<typeof recordingPlayer> | undefined} */
   let screen;
+  /** @type {ReturnType<typeof dayChooser> | undefined} */
+  let days;
   /** @type {Recording} */
   let latest;
   let isClosed = false;
@@ -40,8 +43,10 @@ export function recordingPage(site, id) {
       show(media, sheet(empty("The read-only token does not open recordings. Sign in with the admin token to watch or download.")));
     } else if (!screen && !isClosed) {
       screen = recordingPlayer(site, recording);
-      media.replaceChildren(h("div", { class: "columns wide-first" }, sheet(screen.element), card("Trim and download", trimmer(site, screen, () => latest))));
+      days = dayChooser(screen, () => latest);
+      media.replaceChildren(h("div", { class: "columns wide-first" }, sheet(h("div", { class: "stack" }, screen.element, days.element)), card("Trim and download", trimmer(site, screen, days, () => latest))));
     }
+    days?.refresh();
   };
   const draw = (/** @type {Recording | undefined} */ recording) => {
     latest = recording ?? latest;
@@ -59,11 +64,12 @@ export function recordingPage(site, id) {
 /**
  * @param {Site} site
  * @param {ReturnType<typeof recordingPlayer>} screen
+ * @param {ReturnType<typeof dayChooser>} days
  * @param {() => Recording} latest It grows until it is finished, and retention may delete its start.
  */
-function trimmer(site, { video, clock }, latest) {
+function trimmer(site, { element, video, clock }, days, latest) {
   const recording = latest();
-  const position = () => clock().clockAt(video.currentTime);
+  const position = () => clock().clockAt(video().currentTime);
   const fields = { from: field("Start time", textInput(), "Empty for the beginning."), to: field("End time", textInput(), "Empty for the end.") };
   const { trouble, handler } = submitter(fields);
   const piece = () => {
@@ -81,18 +87,20 @@ function trimmer(site, { video, clock }, latest) {
 
   /** @type {number | undefined} */
   let stopAt;
-  video.addEventListener("pause", () => (stopAt = undefined));
-  video.addEventListener("timeupdate", () => stopAt !== undefined && position() >= stopAt && video.pause());
+  // Each day has a video of its own, whose events do not bubble.
+  for (const event of ["pause", "loadstart"]) element.addEventListener(event, () => (stopAt = undefined), { capture: true });
+  element.addEventListener("timeupdate", () => stopAt !== undefined && position() >= stopAt && video().pause(), { capture: true });
   const preview = handler(() => {
-    const { from, to } = piece();
-    const time = clock().timeAt(from ?? 0);
-    // Of a very long recording, the player has only the last day.
-    const reached = clock().clockAt(time);
-    Mistakes.check({ from: reached > (from ?? latest().offset) + 1 && `The player has nothing from there until ${timecode(reached)}.` });
-    video.currentTime = time;
-    stopAt = to;
-    // The player says why, if it cannot play.
-    video.play().catch(() => {});
+    const { from = latest().offset, to } = piece();
+    days.reach(from, to ?? latest().end_offset, () => {
+      const time = clock().timeAt(from);
+      const reached = clock().clockAt(time);
+      if (reached > from + 1) return fields.from.mark(`The recording has nothing from there until ${timecode(reached)}.`);
+      video().currentTime = time;
+      stopAt = to;
+      // The player says why, if it cannot play.
+      video().play().catch(() => {});
+    });
   });
   const save = handler(async () => {
     const { from, to } = piece();

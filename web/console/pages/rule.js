@@ -13,7 +13,7 @@ import { RULE_FIELDS, deleteRuleButton, drawDryRun, effectsOf, itemsOf } from ".
 /** @typedef {import("../api.js").Rule} Rule */
 /** @typedef {import("./rules.js").RuleField} RuleField */
 
-const GROUPS = { Recording: ["record", "retention", "dvr"], Encoding: ["renditions", "previews"], "Sources and destinations": ["source", "on_demand", "loop", "restream", "silent_audio", "backup"], Protection: ["encryption", "clear_pictures", "countries"], Schedule: ["start", "end"] };
+const GROUPS = { Recording: ["record", "retention", "dvr"], Encoding: ["renditions", "previews"], Pulling: ["source", "on_demand", "loop"], "Restreaming and staying on air": ["restream", "backup", "silent_audio"], Protection: ["encryption", "clear_pictures", "countries"], Schedule: ["start", "end"] };
 
 /** As a control for a date and a time takes it. */
 const localTime = (/** @type {Date} */ time) => new Date(time.getTime() - time.getTimezoneOffset() * 60_000).toISOString().slice(0, 19);

@@ -41,7 +41,7 @@ export function sessionList(site, stream) {
       role: { label: "Role", options: { "": "Any", ...ROLES } },
       face: { label: "Face", options: { "": "Any", ...FACES } },
       stalling: { label: "Playback", options: { "": "Any", true: "Stalling" } },
-      node: { label: "Node", placeholder: "Its whole name" },
+      node: { label: "Node", placeholder: "Full name" },
     },
     () => list.restart(),
   );
@@ -69,7 +69,7 @@ const holderOf = (/** @type {Session} */ { sub }) => sub !== null && !/^(stream_
 /** @param {Session} session */
 function losses({ skipped, link }) {
   const roundTrip = typeof link?.round_trip_ms === "number" && `${count(link.round_trip_ms)} ms round trip`;
-  return [skipped > 0 && `${count(skipped)} skipped`, roundTrip, link && `${count(link.lost)} packets lost, ${count(link.dropped)} for good`].filter(Boolean).join(", ");
+  return [skipped > 0 && `${count(skipped)} skipped`, roundTrip, link && `${count(link.lost)} packets lost, ${count(link.dropped)} never recovered`].filter(Boolean).join(", ");
 }
 
 /**

@@ -47,6 +47,7 @@ export function streamPage(site, id) {
   /** @type {Stream | undefined} */
   let stream;
   let hasRenditions = false;
+  const controls = streamControls(site, id);
 
   /** @type {() => Promise<[Page<Stream>, Page<Channel>]>} */
   const load = () => Promise.all([call(withQuery("streams", { id })), call(withQuery("channels", { id }))]);
@@ -55,6 +56,7 @@ export function streamPage(site, id) {
     const [channel] = channels.items;
     [stream] = streams.items;
     if (stream?.epoch !== epoch) health.restart();
+    controls.setLive(Boolean(stream));
     const absent = streams.partial ? badge("Not known", "warn") : badge("Not live", "dim");
     show(title, ...[h("h1", {}, id), stream ? stateBadge(stream.state) : absent, (stream || channel) && endButton(site, id, !stream)].filter((child) => child instanceof Node));
     const none = streams.partial ? "No node that answered has this stream. It may be live on another." : "Nobody is publishing this stream. It will appear here when somebody does.";
@@ -95,7 +97,7 @@ export function streamPage(site, id) {
       h("div", { class: "columns" }, screen?.element ?? noPlayer, card("Details", details.element)),
       h("div", { class: "columns" }, card("Viewers", playback.element), card("Recording and protection", keeping.element)),
       card("Health", health.element),
-      streamControls(site, id),
+      controls.element,
       card("Renditions", renditions.element),
       card("Jobs", jobs.element),
       card("Sessions", ...sessions.elements),

@@ -194,11 +194,11 @@ export class Session {
 
   #play() {
     if (this.#closed.signal.aborted) return;
-    const { stream, recording, url, token, autoplay, onMetadata } = this.#options;
+    const { stream, recording, from, to, url, token, autoplay, onMetadata } = this.#options;
     const usual = usualFaces(this.#options);
     const faces = this.#options.faces ?? (this.#prefersHls ? [...new Set(/** @type {typeof usual} */ (["hls", ...usual]))] : undefined);
     this.#playback?.stop();
-    this.#playback = play(this.video, { stream, recording, url, token, faces, onMetadata, autoplay: recording ? autoplay : true, onStatus: (status) => queueMicrotask(() => this.#hear(status)) });
+    this.#playback = play(this.video, { stream, recording, from, to, url, token, faces, onMetadata, autoplay: recording ? autoplay : true, onStatus: (status) => queueMicrotask(() => this.#hear(status)) });
     for (const [setting, id] of Object.entries(this.chosen)) this.#playback.choose(/** @type {Setting} */ (setting), id);
   }
 
