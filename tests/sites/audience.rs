@@ -31,6 +31,7 @@ struct Shared {
     media: Mutex<Vec<u8>>,
     /// The WebRTC client gives its frames only at the end. Until then, this is how many its slower track has had.
     frames: AtomicUsize,
+    has_lost_packets: Arc<AtomicBool>,
 }
 
 pub struct Viewer {
@@ -67,10 +68,11 @@ impl Viewer {
         reel.numbers_in(&media).pictures.len() + self.shared.frames.load(Relaxed)
     }
 
-    pub fn finish(self) -> Vec<u8> {
+    /// Its media, and whether its own socket has lost some.
+    pub fn finish(self) -> (Vec<u8>, bool) {
         self.shared.is_over.store(true, Relaxed);
         self.thread.join().unwrap();
-        self.shared.media.lock().unwrap().clone()
+        (self.shared.media.lock().unwrap().clone(), self.shared.has_lost_packets.load(Relaxed))
     }
 }
 
@@ -116,7 +118,7 @@ impl Shared {
             own.frames.store(counts[0].min(counts[1]), Relaxed);
             !own.goes_on()
         };
-        let (frames, _) = rtc::watch_until(port, stream, Arc::new(is_enough));
+        let frames = rtc::watch_through_loss(port, stream, Arc::new(is_enough), self.has_lost_packets.clone());
         *self.media.lock().unwrap() = frames.frames.into_iter().flat_map(|frame| frame.data).collect();
     }
 

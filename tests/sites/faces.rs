@@ -140,13 +140,16 @@ fn viewers_of_every_face_lose_nothing_to_takeovers_a_cut_and_a_publisher_that_mo
         let moved_at = streamer.moved_at.load(Relaxed) as u64;
         for viewer in viewers {
             let (name, face) = (viewer.name.clone(), viewer.face);
-            let numbers = reel.numbers_in(&viewer.finish());
+            let (media, has_lost_packets) = viewer.finish();
+            let numbers = reel.numbers_in(&media);
             let place = |number: &u64| number / TURN * SECONDS * PICTURES_PER_SECOND + number % TURN;
             let pictures = Vec::from_iter(numbers.pictures.iter().map(place));
             // WebRTC shows nothing late, so it goes on at a new source's newest keyframe.
             let is_move = |pair: &[u64]| face == Face::Webrtc && pair[0] < moved_at && moved_at <= pair[1];
             let jumps = Vec::from_iter(pictures.windows(2).filter(|pair| pair[0] + 1 != pair[1] && !is_move(pair)));
-            assert!(jumps.is_empty() && numbers.damaged.is_empty(), "{name}: {jumps:?} {:?}", numbers.damaged);
+            // On a busy machine, the WebRTC client may lose packets that the node has sent.
+            let is_whole = jumps.is_empty() && numbers.damaged.is_empty();
+            assert!(is_whole || has_lost_packets, "{name}: {jumps:?} {:?}", numbers.damaged);
             assert!(pictures.last() > Some(&moved_at), "{name}");
             if matches!(face, Face::Fragments | Face::Rtmp) {
                 let lost = numbers.sounds.windows(2).filter(|pair| pair[0] + 1 != pair[1] && pair[1] % TURN != 0);

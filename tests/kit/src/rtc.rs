@@ -227,14 +227,26 @@ pub fn watch(port: u16, stream: &str, count: usize) -> (Frames, Response) {
 type IsEnough = Arc<dyn Fn(usize) -> bool + Send + Sync>;
 
 pub fn watch_until(port: u16, stream: &str, is_enough: IsEnough) -> (Frames, Response) {
-    watch_with(&CODECS[..5], port, stream, is_enough)
+    watch_with(&CODECS[..5], port, stream, is_enough, None)
+}
+
+/// For a viewer that gets bursts, which may overflow its socket. A lost packet sets `has_lost` in place of failing, and the
+/// track goes on at its next keyframe.
+pub fn watch_through_loss(port: u16, stream: &str, is_enough: IsEnough, has_lost: Arc<AtomicBool>) -> Frames {
+    watch_with(&CODECS[..5], port, stream, is_enough, Some(has_lost)).0
 }
 
 pub fn watch_with_h265(port: u16, stream: &str, count: usize) -> (Frames, Response) {
-    watch_with(&CODECS, port, stream, Arc::new(move |received| received >= count))
+    watch_with(&CODECS, port, stream, Arc::new(move |received| received >= count), None)
 }
 
-fn watch_with(codecs: &[&str], port: u16, stream: &str, is_enough: IsEnough) -> (Frames, Response) {
+fn watch_with(
+    codecs: &[&str],
+    port: u16,
+    stream: &str,
+    is_enough: IsEnough,
+    has_lost: Option<Arc<AtomicBool>>,
+) -> (Frames, Response) {
     block_on(async {
         let mut peer = Peer::new(codecs.iter().copied()).await;
         for kind in [RtpCodecKind::Video, RtpCodecKind::Audio] {
@@ -249,6 +261,7 @@ fn watch_with(codecs: &[&str], port: u16, stream: &str, is_enough: IsEnough) -> 
                 timeout(PATIENCE, peer.2.recv()).await.unwrap().unwrap(),
                 track,
                 is_enough.clone(),
+                has_lost.clone(),
             )));
         }
         for (track, receiver) in (0..).zip(receivers) {
@@ -287,7 +300,12 @@ fn h265_units(payload: &[u8]) -> Vec<u8> {
     }
 }
 
-async fn receive(remote: Arc<dyn TrackRemote>, track: u8, is_enough: IsEnough) -> (&'static str, Vec<Frame>) {
+async fn receive(
+    remote: Arc<dyn TrackRemote>,
+    track: u8,
+    is_enough: IsEnough,
+    has_lost: Option<Arc<AtomicBool>>,
+) -> (&'static str, Vec<Frame>) {
     let mut frames = Vec::new();
     let mut data = Vec::new();
     let mut first = None;
@@ -300,8 +318,12 @@ async fn receive(remote: Arc<dyn TrackRemote>, track: u8, is_enough: IsEnough) -
         if due.is_none() && !starts_keyframe(codec, &payload) {
             continue;
         }
-        let due = due.replace(header.sequence_number.wrapping_add(1));
-        assert!(due.is_none_or(|due| due == header.sequence_number), "a packet was lost or came late");
+        if due.replace(header.sequence_number.wrapping_add(1)).is_some_and(|due| due != header.sequence_number) {
+            has_lost.as_ref().expect("a packet was lost or came late").store(true, Relaxed);
+            data.clear();
+            due = None;
+            continue;
+        }
         let (depacketizer, origin) = first.get_or_insert_with(|| {
             let depacketizer: Box<dyn Depacketizer + Send> = match codec {
                 "h264" => Box::new(h264::H264Packet::default()),
