@@ -7,7 +7,9 @@ use clap::{Arg, ArgMatches, Args, Command, CommandFactory, FromArgMatches, Parse
 use weir_config::{Kind, Sources};
 
 use crate::{
-    commands::{bench, check, config, demo, pull, push, recordings, rules, serve, status, terminal, token, worker},
+    commands::{
+        bench, check, config, demo, pull, push, rank_pods, recordings, rules, serve, status, terminal, token, worker,
+    },
     faces,
 };
 
@@ -54,6 +56,7 @@ enum Action {
     Status(status::Args),
     Rules(rules::Args),
     Recordings(recordings::Args),
+    RankPods(rank_pods::Args),
     /// Print the script that completes weir's commands in a shell
     #[command(after_help = "Example:\n  weir completions bash > ~/.local/share/bash-completion/completions/weir")]
     Completions {
@@ -90,6 +93,7 @@ impl Cli {
             Action::Bench(args) => bench::run(args, &sources.load()?.settings).await,
             Action::Rules(args) => rules::run(args, &sources.load()?.settings).await,
             Action::Recordings(args) => recordings::run(args, &sources.load()?.settings).await,
+            Action::RankPods(args) => rank_pods::run(args, sources).await,
             Action::Status(args) => status::run(args, &sources.load()?.settings).await,
         }
     }

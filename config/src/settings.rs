@@ -22,6 +22,10 @@ crate::settings!(Settings {
     tls_key: Option<PathBuf> = "tls.key", "";
     /// Address for the admin API and metrics
     admin_listen: Listen = "admin.listen", "127.0.0.1:9090";
+    /// PEM file with a certificate chain, with which the admin listener speaks only TLS
+    admin_tls_cert: Option<PathBuf> = "admin.tls_cert", "";
+    /// PEM file with its private key
+    admin_tls_key: Option<PathBuf> = "admin.tls_key", "";
     /// Bearer token for the admin listener; required off loopback
     admin_token: Option<Secret> = "admin.token", "";
     /// An earlier admin token that is still accepted
@@ -281,6 +285,10 @@ impl Settings {
 
     pub fn site_secrets(&self) -> Vec<String> {
         exposed(&[&self.site_secret, &self.site_secret_previous])
+    }
+
+    pub fn admin_scheme(&self) -> &'static str {
+        if self.admin_tls_cert.is_some() { "https" } else { "http" }
     }
 
     pub fn admin_tokens(&self) -> Vec<String> {

@@ -59,6 +59,10 @@ impl Settings {
                 "admin.listen is off loopback without a token; set WEIR_ADMIN_TOKEN",
             ),
             (
+                self.admin_tls_cert.is_some() != self.admin_tls_key.is_some(),
+                "set both admin.tls_cert and admin.tls_key, or neither",
+            ),
+            (
                 self.proxy_protocol && self.proxy_trusted.is_empty(),
                 "proxy.protocol is on but no proxy is trusted; set WEIR_PROXY_TRUSTED",
             ),

@@ -61,3 +61,9 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: The application is not taking events.
+      - alert: WeirCertificateExpiring
+        expr: weir_certificate_expiry_timestamp_seconds{job=~".*weir.*"} - time() < 7 * 86400
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: A certificate that a node serves expires within a week, or has expired.

@@ -45,10 +45,10 @@ impl Tokens {
         self.full.is_empty()
     }
 
-    fn access(&self, headers: &HeaderMap) -> Result<Access, Problem> {
+    fn access(&self, scheme: &str, headers: &HeaderMap) -> Result<Access, Problem> {
         let given = bearer(headers);
         let is_given = |token: &String| token.trim().as_bytes().ct_eq(given.as_bytes()).into() && !given.is_empty();
-        if self.are_unset() && !is_from_this_host(headers) {
+        if self.are_unset() && !is_from_this_host(scheme, headers) {
             Err(Problem::new(StatusCode::FORBIDDEN, "without WEIR_ADMIN_TOKEN, only requests for localhost are served"))
         } else if self.are_unset() || self.full.iter().any(is_given) {
             Ok(Access::Full)
@@ -66,7 +66,7 @@ pub async fn check(
     request: ServiceRequest,
     next: Next<BoxBody>,
 ) -> Result<ServiceResponse, Error> {
-    let access = admin.tokens.load().access(request.headers())?;
+    let access = admin.tokens.load().access(admin.node.settings.admin_scheme(), request.headers())?;
     request.extensions_mut().insert(access);
     if request.method().is_safe() {
         return next.call(request).await;
@@ -89,9 +89,9 @@ pub async fn check(
 }
 
 /// Any web page can make its client's browser call loopback, directly or by rebinding its own name.
-fn is_from_this_host(headers: &HeaderMap) -> bool {
+fn is_from_this_host(scheme: &str, headers: &HeaderMap) -> bool {
     let Some(host) = text(headers, header::HOST) else { return true };
-    let own_origin = format!("http://{host}");
+    let own_origin = format!("{scheme}://{host}");
     let is_loopback = Url::parse(&own_origin).is_ok_and(|url| match url.host() {
         Some(Host::Ipv4(address)) => address.is_loopback(),
         Some(Host::Ipv6(address)) => address.is_loopback(),

@@ -60,6 +60,13 @@ pub fn render(admin: &Admin) -> Result<String, fmt::Error> {
         gauge(differing),
     );
     registry.register("unreachable_sites", "Other sites that are out of reach", gauge(node.sites.stand_ins().len()));
+    let expiries = Family::<Label, Gauge>::default();
+    for (listener, certificate) in [("public", &admin.certificate), ("admin", &admin.admin_certificate)] {
+        if let Some(time) = certificate.as_ref().and_then(|certificate| certificate.expires_at()) {
+            expiries.get_or_create(&[("listener", listener)]).set(time);
+        }
+    }
+    registry.register("certificate_expiry_timestamp_seconds", "When the certificate in use expires", expiries);
     let offset = ConstGauge::new(clock::offset_seconds());
     registry.register("clock_offset_seconds", "How far this machine's clock is ahead of Redis's", offset);
     registry.register("redis_up", "Whether the directory answers", gauge(cluster.connected.into()));

@@ -12,6 +12,7 @@ mod inserts;
 mod inspect;
 mod jobs;
 mod keys;
+mod listener;
 mod lists;
 mod load;
 mod local;
@@ -27,9 +28,9 @@ mod sites;
 mod usage;
 pub mod views;
 
-use std::{io, net::TcpListener, sync::Arc};
+use std::sync::Arc;
 
-use actix_web::{App, HttpResponse, HttpServer, dev::Server, http::StatusCode, middleware::from_fn, web};
+use actix_web::{HttpResponse, http::StatusCode, middleware::from_fn, web};
 use arc_swap::ArcSwap;
 use weir_channels::coordinator::Coordinator;
 use weir_cluster::Member;
@@ -40,14 +41,13 @@ pub use self::{
     console::{Demo, Listeners},
     dry_run::{DryRun, Kind as EffectKind},
     guard::Tokens,
+    listener::serve,
     load::{Meter, cpu_seconds, resident_bytes},
     nodes::LostNodes,
     rule_fields::RuleFields,
 };
-use crate::{bans::BanList, inspect::Inspector, usage::Usage};
+use crate::{bans::BanList, inspect::Inspector, server::Certificate, usage::Usage};
 use weir_core::http::Problem;
-
-const MAX_CONNECTIONS: usize = 1024;
 
 pub struct Admin {
     pub node: Arc<NodeContext>,
@@ -63,6 +63,9 @@ pub struct Admin {
     pub(crate) inspector: Arc<Inspector>,
     pub tokens: ArcSwap<Tokens>,
     pub listeners: Listeners,
+    /// That of the public listeners, if any has TLS.
+    pub certificate: Option<Arc<Certificate>>,
+    pub admin_certificate: Option<Arc<Certificate>>,
     pub demo: Option<Demo>,
     pub meter: Arc<Meter>,
     pub lost_nodes: LostNodes,
@@ -96,22 +99,17 @@ impl Admin {
     }
 }
 
-pub fn serve(listener: TcpListener, admin: Arc<Admin>) -> io::Result<Server> {
-    let app = move || {
-        let bad_request = |error: String| Problem::new(StatusCode::BAD_REQUEST, error).into();
-        App::new()
-            .app_data(web::Data::from(admin.node.clone()))
-            .app_data(web::Data::from(admin.clone()))
-            .app_data(web::QueryConfig::default().error_handler(move |error, _| bad_request(error.to_string())))
-            .app_data(web::PathConfig::default().error_handler(move |error, _| bad_request(error.to_string())))
-            .app_data(
-                web::JsonConfig::default().limit(4096).error_handler(move |error, _| bad_request(error.to_string())),
-            )
-            .configure(health::routes)
-            .configure(crate::pages::console)
-            .service(web::scope("").wrap(from_fn(guard::check)).configure(routes))
-    };
-    Ok(HttpServer::new(app).workers(1).max_connections(MAX_CONNECTIONS).disable_signals().listen(listener)?.run())
+fn app(admin: &Arc<Admin>, config: &mut web::ServiceConfig) {
+    let bad_request = |error: String| Problem::new(StatusCode::BAD_REQUEST, error).into();
+    config
+        .app_data(web::Data::from(admin.node.clone()))
+        .app_data(web::Data::from(admin.clone()))
+        .app_data(web::QueryConfig::default().error_handler(move |error, _| bad_request(error.to_string())))
+        .app_data(web::PathConfig::default().error_handler(move |error, _| bad_request(error.to_string())))
+        .app_data(web::JsonConfig::default().limit(4096).error_handler(move |error, _| bad_request(error.to_string())))
+        .configure(health::routes)
+        .configure(crate::pages::console)
+        .service(web::scope("").wrap(from_fn(guard::check)).configure(routes));
 }
 
 fn routes(config: &mut web::ServiceConfig) {

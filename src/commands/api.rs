@@ -32,7 +32,7 @@ impl Api {
             (Some(url), _) => url,
             (None, Some(mut address)) => {
                 address.set_ip(if address.ip().is_unspecified() { Ipv4Addr::LOCALHOST.into() } else { address.ip() });
-                format!("http://{address}").parse()?
+                format!("{}://{address}", settings.admin_scheme()).parse()?
             }
             (None, None) => bail!("admin.listen is off; name another node with --url"),
         };

@@ -12,6 +12,7 @@ use weir_core::{
 use weir_protocol::control::{Profile, Resolution};
 
 use super::terminal::print;
+use crate::server::CertificateFiles;
 
 pub fn run(sources: &Sources) -> Result<()> {
     let loaded = sources.load()?;
@@ -29,7 +30,8 @@ pub fn run(sources: &Sources) -> Result<()> {
     let settings = &loaded.settings;
     let checks = [
         check_profile(settings),
-        check_certificate(settings),
+        check_certificate(CertificateFiles::public(settings)),
+        check_certificate(CertificateFiles::admin(settings)),
         check_ffmpeg(&loaded),
         jwks::check_file(settings),
         countries::check_file(settings),
@@ -71,9 +73,8 @@ pub(super) fn check_data_dir(settings: &Settings) -> Result<()> {
     })
 }
 
-fn check_certificate(settings: &Settings) -> Result<()> {
-    let files = settings.tls_cert.as_ref().zip(settings.tls_key.as_ref());
-    files.map_or(Ok(()), |(cert, key)| crate::server::load_certificate(cert, key).map(drop))
+fn check_certificate(files: Option<CertificateFiles>) -> Result<()> {
+    files.map_or(Ok(()), |files| files.load().map(drop))
 }
 
 /// A node may do without ffmpeg, unless a setting counts on it.

@@ -8,6 +8,7 @@ pub mod demo;
 pub mod pull;
 pub mod push;
 mod pusher;
+pub mod rank_pods;
 pub mod recordings;
 pub mod rules;
 mod secrets;

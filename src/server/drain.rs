@@ -6,7 +6,11 @@ use tokio::{
     task::spawn_blocking,
     time::{Instant, sleep, sleep_until, timeout_at},
 };
-use weir_core::{CloseReason, session::SessionRole};
+use weir_core::{
+    CloseReason,
+    session::{SessionInfo, SessionRole},
+};
+use weir_faces::srt;
 
 use super::node::Server;
 
@@ -14,6 +18,9 @@ use super::node::Server;
 const HANDOVER_WAIT: Duration = Duration::from_secs(3);
 /// How long the last clients have to hang up.
 const HANG_UP_WAIT: Duration = Duration::from_secs(3);
+/// A balancer keeps a TCP connection on a node that is not ready, but moves its UDP, and the caller then hears no
+/// hang-up. So SRT is closed after new callers have been sent elsewhere, and before the probes have failed.
+const SRT_DELAY: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Pace {
@@ -35,8 +42,20 @@ impl Server {
         };
         node.drain.begin();
         tracing::info!(?delay, ?period, "draining");
+        let mut handover_ends = Instant::now();
+        let mut close = |client: &SessionInfo| {
+            client.close(CloseReason::Restarting);
+            if client.role() == SessionRole::Publisher {
+                handover_ends = Instant::now() + handover_wait;
+            }
+        };
         // Load balancers go on sending clients for a while after the node stops being ready.
-        sleep(delay).await;
+        let close_srt = async {
+            sleep(delay.min(SRT_DELAY)).await;
+            let callers = self.admin.sessions.all().into_iter().filter(|session| session.face == srt::FACE);
+            callers.for_each(|caller| close(&caller));
+        };
+        tokio::join!(close_srt, sleep(delay));
         self.limiter.close();
 
         let (relays, mut clients): (Vec<_>, Vec<_>) =
@@ -44,14 +63,10 @@ impl Server {
         relays.iter().for_each(|relay| relay.reroute());
         clients.sort_by_key(|session| session.role());
         let start = Instant::now();
-        let mut handover_ends = Instant::now();
         let close_clients = async {
             for (index, client) in clients.iter().enumerate() {
                 sleep_until(start + period.mul_f64(index as f64 / clients.len() as f64)).await;
-                client.close(CloseReason::Restarting);
-                if client.role() == SessionRole::Publisher {
-                    handover_ends = Instant::now() + handover_wait;
-                }
+                close(client);
             }
         };
         tokio::select! {

@@ -19,4 +19,4 @@ mod tls;
 mod upgrade;
 
 pub use self::{drain::Pace, heap::shrink_after_crowds, listener::raise_descriptor_limit, node::Server};
-pub use tls::load_certificate;
+pub use tls::{Certificate, CertificateFiles};

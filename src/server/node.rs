@@ -10,7 +10,7 @@ use std::{
 };
 
 use actix::{Arbiter, ArbiterHandle};
-use anyhow::Result;
+use anyhow::{Context, Result};
 use arc_swap::ArcSwap;
 use tokio::{sync::mpsc, time::timeout};
 use weir_channels::{ChannelService, ControlFace, Uplink, coordinator::Coordinator};
@@ -48,7 +48,7 @@ use super::{
     handler::ConnectionHandler,
     identity, jobs,
     listener::{Acceptor, ListenerKind},
-    tls,
+    tls::{Certificate, CertificateFiles},
 };
 use crate::{
     admin::{self, Admin, Demo, Jobs, Listeners, Meter, Tokens},
@@ -194,7 +194,13 @@ impl Server {
         inspector.answer_nodes();
         faces.push(snapshots);
         let faces: Arc<[_]> = faces.into();
-        let tls = listeners.iter().any(|(_, kind)| kind.is_tls).then(|| tls::acceptor(&node.settings)).transpose()?;
+        let has_tls = listeners.iter().any(|(_, kind)| kind.is_tls);
+        let files =
+            has_tls.then(|| CertificateFiles::public(&node.settings).context("TLS needs a certificate and a key"));
+        let certificate = files.transpose()?.map(Certificate::follow).transpose()?;
+        let tls = certificate.as_ref().map(|certificate| certificate.acceptor(&["h2", "http/1.1"])).transpose()?;
+        let admin_files = CertificateFiles::admin(&node.settings).filter(|_| admin_listener.is_some());
+        let admin_certificate = admin_files.map(Certificate::follow).transpose()?;
         let scheduler = Scheduler::start(env.clone(), jobs::kinds(&env, &recordings));
         encoder::start(&env, Uplink::Here(coordinator.clone()), uplink)?;
 
@@ -223,6 +229,8 @@ impl Server {
             inspector,
             faces: faces.clone(),
             listeners: addresses,
+            certificate,
+            admin_certificate,
             demo,
             access: handles.access.clone(),
         });

@@ -141,7 +141,7 @@ fn a_lost_encoder_is_replaced_once_another_has_room_and_a_lost_server_stops_its_
     third.expect("ENCODE-START");
     assert_eq!((server.hear_within(Duration::from_millis(100)), a.metric("jobs_moved_total")), (None, 2));
     drop(third);
-    eventually("the job to wait", || c.items("jobs").iter().any(|job| job["reason"] == "the cluster has no encoder"));
+    eventually("the job to wait", || c.items("jobs").iter().any(|job| job["reason"] == "no encoder can be reached"));
     assert_eq!((server.hear_within(Duration::from_millis(100)), a.metric("jobs_waiting")), (None, 1));
 
     let mut fourth = Control::encoder(&c, 0);

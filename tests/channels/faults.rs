@@ -168,3 +168,37 @@ fn a_key_in_the_place_of_the_channel_stays_out_of_the_log() {
     });
     assert!(!node.process.output().contains(&key));
 }
+
+#[test]
+fn a_draining_node_sends_its_encoder_away_and_publishes_wait_for_it() {
+    let application = Application::start("");
+    let redis = Redis::start();
+    let settings = [&scripted(&application)[..], &[("WEIR_ENCODING", "on"), ("WEIR_DRAIN_DELAY", "10m")]].concat();
+    let [a, b] = Node::cluster(&redis, &settings);
+    let mut server = Control::connect(&a, "rtmp", &[("x-reports-silence", "true")]);
+    let mut encoder = resuming_encoder(&b);
+    server.request("one", "good").expect("PUBLISH-ACCEPT");
+    let job = encoder.expect("ENCODE-START");
+    b.process.signal(Signal::TERM);
+    encoder.expect("ENCODE-STOP");
+    assert_eq!(b.metric("encoders"), 1, "the encoder must be left to finish its job");
+    encoder.say_of("STREAM-CLOSED", &job, "");
+    eventually("the encoder to be sent away", || b.metric("encoders") == 0);
+
+    server.request("two", "good").expect("PUBLISH-ACCEPT");
+    let mut encoder = resuming_encoder(&a);
+    let mut channels = [(); 2].map(|()| encoder.expect("ENCODE-START")["Stream-Channel"].clone());
+    channels.sort();
+    assert_eq!(channels, ["one", "two"]);
+}
+
+#[test]
+fn a_publish_that_reaches_neither_redis_nor_an_encoder_is_accepted() {
+    let application = Application::start("");
+    let mut redis = Redis::start();
+    let [a, mut b] = Node::cluster(&redis, &[&scripted(&application)[..], &[("WEIR_ENCODING", "on")]].concat());
+    let _encoder = Control::encoder(&b, 1);
+    redis.process.kill();
+    b.process.kill();
+    Control::connect(&a, "rtmp", &[("x-reports-silence", "true")]).request("one", "good").expect("PUBLISH-ACCEPT");
+}

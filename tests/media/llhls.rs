@@ -315,3 +315,22 @@ fn a_head_request_counts_no_bytes_as_sent() {
     assert_eq!((request("HEAD", node.port, &segment, &[]).status, sent()), (200, 0));
     assert_eq!(node.get(&segment).bytes.len() as u64, sent());
 }
+
+#[test]
+fn a_node_that_lags_catches_up_with_a_player_that_comes_from_another() {
+    let node = Node::start(&[]);
+    let frames = Frames::read(&usual("mp4", 20, ""), false);
+    let start = first(&frames, 400);
+    let mut publisher = node.publish("a.raw");
+    publisher.send_frames(&start);
+    let [video, _] = variants(&node, "a");
+    let playlist = with_segments(&node, &video, 2);
+    let ahead = format!("{video}&_HLS_msn={}", playlist.numbers("#EXT-X-MEDIA-SEQUENCE")[0] + 8.0);
+    let asked = node.metric("hls_requests_total");
+    std::thread::scope(|scope| {
+        let player = scope.spawn(|| request("GET", node.port, &ahead, &[]));
+        eventually("the request", || node.metric("hls_requests_total") > asked);
+        frames.frames[start.frames.len()..].iter().for_each(|frame| publisher.send(&frame.message()));
+        assert_eq!(player.join().unwrap().status, 200);
+    });
+}

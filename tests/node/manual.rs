@@ -21,7 +21,7 @@ fn the_manual_has_every_setting_as_the_code_has_it() {
 /// Goes by the declarations, since a metric with labels has no sample until it has counted something.
 #[test]
 fn the_manual_has_every_metric_and_no_other() {
-    let metrics = Node::start(&[]).admin("GET", "/metrics").body;
+    let metrics = Node::start_tls(&Certificate::issue(), free_port(), &[]).admin("GET", "/metrics").body;
     let sample_name = |declaration: &str| match declaration.split_once(' ').unwrap() {
         (name, "counter") => format!("{name}_total"),
         (name, "info") => format!("{name}_info"),
@@ -41,7 +41,7 @@ fn every_metric_of_the_dashboard_and_the_alerts_exists() {
     let dashboard = include_str!("../../helm/monitoring/dashboard.json");
     let alerts = include_str!("../../helm/monitoring/alerts.yaml");
     assert!(serde_json::from_str::<serde_json::Value>(dashboard).unwrap()["panels"].is_array());
-    let metrics = Node::start(&[]).admin("GET", "/metrics").body;
+    let metrics = Node::start_tls(&Certificate::issue(), free_port(), &[]).admin("GET", "/metrics").body;
     for text in [dashboard, alerts] {
         let named: Vec<_> = text
             .split(|letter: char| !letter.is_ascii_alphanumeric() && letter != '_')

@@ -274,3 +274,14 @@ fn a_publisher_that_is_closed_in_the_middle_of_a_picture_leaves_no_torn_one() {
     let whole = Decoded::of_file(&source).pictures;
     assert!(!played.is_empty() && played.iter().all(|picture| whole.contains(picture)));
 }
+
+#[test]
+fn a_draining_node_hangs_up_on_callers_before_its_delay_is_over() {
+    let node = Node::start(&[("WEIR_DRAIN_DELAY", "10m")]);
+    let mut publisher = publish("ffmpeg", &node.srt_url("publish", "a"));
+    await_media(&node, "a");
+    let _other = node.push("b");
+    node.process.signal(Signal::TERM);
+    assert!(!publisher.exit_within(PATIENCE).success());
+    assert_eq!(node.metric("publishers"), 1);
+}

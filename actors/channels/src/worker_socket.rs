@@ -1,6 +1,9 @@
 //! The actor of a streaming server or an encoder that has connected.
 
-use std::{sync::Arc, time::Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use actix::prelude::*;
 use actix_web_actors::ws::{self, CloseCode, ProtocolError, WebsocketContext};
@@ -18,6 +21,8 @@ use weir_core::{
 };
 
 use crate::coordinator::{Coordinator, WorkerLink};
+
+const IDLE_CHECK: Duration = Duration::from_millis(50);
 
 type Ctx = WebsocketContext<WorkerSocket>;
 
@@ -81,6 +86,15 @@ impl WorkerSocket {
         }
     }
 
+    /// A draining node takes no more jobs, so its encoder would be of no use to anyone until the node is gone.
+    fn leave_when_idle(&mut self, ctx: &mut Ctx) {
+        ctx.run_interval(IDLE_CHECK, |socket, ctx| {
+            if matches!(&socket.attached, Some((WorkerLink::Encoder(link), _)) if !link.has_jobs()) {
+                socket.close(CloseCode::Restart, ctx);
+            }
+        });
+    }
+
     fn face(&self) -> &'static str {
         if self.origin.is_some() { "control-server" } else { "control-encoder" }
     }
@@ -104,6 +118,9 @@ impl Actor for WorkerSocket {
         let link = WorkerLink::new(self.coordinator.clone(), self.address.to_string(), self.origin.clone(), send);
         self.attached = Some((link, listing));
         weir_core::throttled!(info, address = %self.address, face, "a worker connected");
+        let node = self.coordinator.node.clone();
+        let draining = async move { node.drain.begun().await };
+        ctx.spawn(draining.into_actor(self).map(|(), socket, ctx| socket.leave_when_idle(ctx)));
         let Keepalive { heartbeat, silence } = Keepalive::CLIENT;
         ctx.run_interval(heartbeat, |_, ctx| ctx.text(Message::Heartbeat.to_string()));
         ctx.run_interval(silence / 12, move |socket, ctx| {

@@ -89,6 +89,7 @@ pub struct Contender {
     /// Unset once the job is known to be released.
     last_owner: Option<Instance>,
     search_at: Option<Instant>,
+    released_at: Option<Instant>,
     backoff: Backoff,
     /// The workers that the job has failed on, the latest last.
     failed_on: Vec<WorkerId>,
@@ -164,7 +165,9 @@ impl Contender {
     /// `taker` is the node that has set room aside, if any. It gets a while to claim the job.
     pub fn searched(&mut self, taker: Option<Instance>, now: Instant) {
         self.last_owner = taker.or(self.last_owner);
-        self.search_at = Some(now + SEARCH_PAUSE);
+        // An encoder whose node drains has given the job up, and is back on another node in a moment.
+        let is_moving = taker.is_none() && self.released_at.is_some_and(|at| now < at + 2 * SEARCH_PAUSE);
+        self.search_at = Some(now + if is_moving { RESTART_PAUSE } else { SEARCH_PAUSE });
     }
 
     /// The job's owner, on any node, has given it up. Returns how long to wait before the next look.
@@ -177,6 +180,7 @@ impl Contender {
             self.failed_on.drain(..self.failed_on.len().saturating_sub(MAX_REMEMBERED));
         }
         self.last_owner = None;
+        self.released_at = Some(now);
         self.search_at = Some(now + pause);
         RESTART_PAUSE
     }

@@ -13,6 +13,10 @@ pub struct Certificate {
     _folder: TempDir,
 }
 
+fn for_this_host() -> CertificateParams {
+    CertificateParams::new(["localhost".into(), "127.0.0.1".into()]).unwrap()
+}
+
 impl Certificate {
     pub fn issue() -> Self {
         let folder = TempDir::new().unwrap();
@@ -30,8 +34,22 @@ impl Certificate {
 
     /// Replaces the certificate and its key, and returns the certificate as DER.
     pub fn renew(&self) -> Vec<u8> {
+        self.replace(for_this_host())
+    }
+
+    pub fn renew_for(&self, name: &str) {
+        self.replace(CertificateParams::new([name.into()]).unwrap());
+    }
+
+    /// It expires when this year begins.
+    pub fn renew_until(&self, year: i32) {
+        let mut params = for_this_host();
+        params.not_after = rcgen::date_time_ymd(year, 1, 1);
+        self.replace(params);
+    }
+
+    fn replace(&self, params: CertificateParams) -> Vec<u8> {
         let key = KeyPair::generate().unwrap();
-        let params = CertificateParams::new(["localhost".into(), "127.0.0.1".into()]).unwrap();
         let certificate = params.signed_by(&key, &self.authority).unwrap();
         fs::write(&self.cert_file, certificate.pem()).unwrap();
         fs::write(&self.key_file, key.serialize_pem()).unwrap();

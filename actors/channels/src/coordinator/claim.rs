@@ -74,7 +74,11 @@ impl Claim {
         // A server of weir's is in its node's process. If the node does not answer, the publisher is not heard either.
         let answer = coordinator.node.peers.ask(holder.node, &MakeWay(holder.stream.clone())).await.ok();
         let is_void = answer.unwrap_or(holder.reports_silence || coordinator.is_gone(holder.node));
-        let is_taken = is_void && self.put(coordinator, Some(&holder.stream)).await.is_ok_and(|other| other.is_none());
+        let is_taken = is_void
+            && match self.put(coordinator, Some(&holder.stream)).await {
+                Ok(other) => other.is_none(),
+                Err(_) => coordinator.make_way_for(&self.stream),
+            };
         if is_taken && answer.is_none() {
             holder.clean_up(coordinator).await;
         }

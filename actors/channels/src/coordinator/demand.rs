@@ -26,12 +26,13 @@ impl Publish {
         // RTMP nearly always comes in codecs that can be copied, and a browser's do not.
         let may_encode = !profile.resolutions.is_empty() || self.request.origin.ingest != IngestProtocol::Rtmp;
         if encoding != Encoding::Off && (may_encode || !self.is_stream) {
-            let can_do_without = encoding == Encoding::Auto && self.request.origin.reports_silence;
+            // A server of weir's offers the publish as it is while its job waits.
+            let can_wait = self.request.origin.reports_silence;
             match self.demand_job(profile.clone(), may_encode).await {
                 Ok(()) => return Ok(()),
-                Err(Shortage::Unreachable) if can_do_without => return Ok(()),
+                Err(Shortage::Unreachable) if can_wait => return Ok(()),
                 // A cluster that is known to have no encoder does not encode.
-                Err(Shortage::NoEncoders) if can_do_without => self.drop_job(),
+                Err(Shortage::NoEncoders) if can_wait && encoding == Encoding::Auto => self.drop_job(),
                 Err(_) => return Err(Denial::NoEncoder),
             }
         }

@@ -1,6 +1,6 @@
 //! A node's end of one encoder, whether that is in this process or behind a websocket.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeMap, sync::Arc, time::Instant};
 
 use weir_protocol::control::{Failure, Message, Publication};
 
@@ -24,6 +24,10 @@ impl EncoderLink {
         let mut state = encoders.state.lock();
         state.counter += 1;
         Self { encoders: encoders.clone(), number: state.counter, address, send }
+    }
+
+    pub fn has_jobs(&self) -> bool {
+        self.encoders.state.lock().encoders.get(&self.number).is_some_and(|encoder| !encoder.places.is_empty())
     }
 
     /// A message that is not an encoder's, or is about a job that it does not have, is ignored.
@@ -73,6 +77,9 @@ impl EncoderLink {
 
 impl Drop for EncoderLink {
     fn drop(&mut self) {
-        self.encoders.state.lock().encoders.remove(&self.number);
+        let mut state = self.encoders.state.lock();
+        if state.encoders.remove(&self.number).is_some() {
+            state.left_at = Some(Instant::now());
+        }
     }
 }

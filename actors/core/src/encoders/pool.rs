@@ -19,6 +19,8 @@ use super::news::News;
 
 /// An encoder that has not closed a job this long after its grace period never will.
 const CLOSE_WAIT: Duration = Duration::from_secs(15);
+/// An encoder that has left is expected back for this long, on this node or another.
+const RETURN_WAIT: Duration = Duration::from_secs(60);
 const MAX_UNREAD_NEWS: usize = 1024;
 
 pub struct Encoders {
@@ -34,6 +36,8 @@ pub(super) struct State {
     /// Numbers encoders and places.
     pub counter: u64,
     pub encoders: BTreeMap<u64, Encoder>,
+    /// When an encoder last left.
+    pub left_at: Option<Instant>,
 }
 
 pub(super) struct Encoder {
@@ -89,8 +93,10 @@ impl Encoders {
     }
 
     pub fn room(&self, task: Task) -> Room {
-        let mut room = Room::none(Shortage::NoEncoders);
-        for (number, encoder) in self.state.lock().encoders.iter().filter(|(_, encoder)| self.suits(task, encoder)) {
+        let state = self.state.lock();
+        let expects_one = state.left_at.is_some_and(|at| at.elapsed() < RETURN_WAIT);
+        let mut room = Room::none(if expects_one { Shortage::Unreachable } else { Shortage::NoEncoders });
+        for (number, encoder) in state.encoders.iter().filter(|(_, encoder)| self.suits(task, encoder)) {
             let is_freeing = encoder.places.values().any(|held| held.has_slot && held.given_up_at.is_some());
             let offer = Offer {
                 worker: WorkerId { node: self.me, number: *number },

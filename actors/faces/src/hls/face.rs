@@ -39,6 +39,9 @@ use super::{
 
 /// Another node may list a segment a moment before this one has it.
 pub(super) const FILE_TIMEOUT: Duration = Duration::from_secs(5);
+/// A player that asks too far ahead may have had its playlist from another node, while this one's relay is still
+/// fetching the window or finding a new source. It would not ask again after a refusal.
+const CATCH_UP_WAIT: Duration = Duration::from_secs(3);
 /// A signature stops working when its file leaves the live window, and a cache must not outlast that by much.
 const SIGNED_CACHE_CONTROL: &str = "public, max-age=120, immutable";
 const PRIVATE_SIGNED_CACHE_CONTROL: &str = "private, max-age=120, immutable";
@@ -253,7 +256,15 @@ impl Hls {
             let find = |listing: &Listing| {
                 Some(listing.playlist(directives, &options, keys.as_ref())?.map(|text| (text, listing.is_compressed())))
             };
-            match self.muxers.find(grant, muxer_of(file), limit, find).await.ok_or_else(late)?? {
+            let is_too_far = |found: &Result<_, Problem>| {
+                found.as_ref().is_err_and(|problem| problem.status_code() == StatusCode::BAD_REQUEST)
+            };
+            let mut found = self.muxers.find(grant, muxer_of(file), limit, find).await;
+            if found.as_ref().is_some_and(is_too_far) {
+                let caught_up = |listing: &Listing| find(listing).filter(|found| !is_too_far(found));
+                found = Box::pin(self.muxers.find(grant, muxer_of(file), CATCH_UP_WAIT, caught_up)).await.or(found);
+            }
+            match found.ok_or_else(late)?? {
                 (Served::Text(text), is_compressed) => break (text, is_compressed),
                 (Served::NeedsKeys(dates), _) => keys = Box::pin(self.encrypted.keys.schedule(grant, dates)).await?,
             }

@@ -7,4 +7,5 @@ mod session;
 mod settings;
 
 pub use face::Srt;
+pub use session::FACE;
 pub use settings::SrtSettings;

@@ -23,7 +23,7 @@ use weir_protocol::{
 
 use super::{link::Link, port::Incoming};
 
-pub(super) const FACE: &str = "srt";
+pub const FACE: &str = "srt";
 /// A caller gives up after 3 s. So a viewer whose stream takes longer than this to start is let in, and waits inside.
 const LONGEST_HANDSHAKE: Duration = Duration::from_secs(2);
 
