@@ -1,3 +1,4 @@
+# A count that `kubectl scale` has set lasts until this value changes.
 replicaCount: 3
 
 # Build the image from the Dockerfile and push it where the cluster can pull it.
@@ -29,6 +30,8 @@ existingSecret: ""
 # A small Redis of the chart's own. It stores nothing: nodes refill it after a restart.
 redis:
   enabled: true
+  # A Secret with the key `password`. Empty generates one.
+  existingSecret: ""
   image:
     repository: redis
     tag: 7.2-alpine
@@ -64,6 +67,11 @@ tls:
   # A kubernetes.io/tls Secret. Nodes then serve wss and RTMPS too, and follow its renewals.
   existingSecret: ""
 
+admin:
+  # A Secret with tls.crt, tls.key and ca.crt, for the name <fullname>-admin.<namespace>.svc. The admin port then speaks
+  # only HTTPS.
+  tlsSecret: ""
+
 # WebRTC's one port. A peer must reach the very pod that answered it, so no Service can carry it.
 rtc:
   enabled: true
@@ -73,6 +81,8 @@ rtc:
   # pod: the pod's own address. Peers outside the pod network need `turn`.
   # hostPort, hostNetwork: the host's address. One pod per host, and the privileged Pod Security level.
   expose: pod
+  # With those two, refuse more replicas than there are hosts. Whoever installs must be allowed to list nodes.
+  checkHosts: true
   # What peers are told to try, in place of the pod's or host's address.
   publicAddress: ""
   # For example stun:stun.example.com:3478. Each pod asks it for its public address.
@@ -218,13 +228,21 @@ autoscaling:
   enabled: false
   minReplicas: 3
   maxReplicas: 12
+  # The target that asks for the most pods wins. Null leaves one out.
   targetCPUUtilizationPercentage: 70
+  # What each pod is to send, such as 600M, and its viewers. These two need an adapter for custom metrics.
+  targetBitsPerSecond: null
+  targetViewers: null
   # Each pod that goes makes its viewers reconnect, so they go one at a time.
   behavior:
     scaleDown:
       stabilizationWindowSeconds: 600
       policies:
         - { type: Pods, value: 1, periodSeconds: 120 }
+
+scaleIn:
+  # Runs a small pod that marks each node's pod with its traffic. It has a Role to patch the namespace's pods.
+  emptiestFirst: true
 
 podDisruptionBudget:
   enabled: true
@@ -261,7 +279,6 @@ priorityClassName: ""
 nodeSelector: {}
 tolerations: []
 affinity: {}
-# An entry without a labelSelector gets this release's.
-topologySpreadConstraints:
-  - { maxSkew: 1, topologyKey: kubernetes.io/hostname, whenUnsatisfiable: ScheduleAnyway }
-  - { maxSkew: 1, topologyKey: topology.kubernetes.io/zone, whenUnsatisfiable: ScheduleAnyway }
+# Empty leaves it to the scheduler, which spreads each rollout's pods over hosts and zones. An entry of your own needs
+# `matchLabelKeys: [pod-template-hash]` for that, and a key that all hosts have. One without a labelSelector gets this release's.
+topologySpreadConstraints: []

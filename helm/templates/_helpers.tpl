@@ -64,6 +64,92 @@ none
 {{- dig "data" (last .) (randAlphaNum 40 | b64enc) $secret }}
 {{- end }}
 
+{{/*
+A tool that only renders the chart cannot read a generated Secret back, and makes new values on each sync. The API server
+then refuses them, which is better than every token and key turning void.
+*/}}
+{{- define "weir.generatedGuard" -}}
+{{- if not (lookup "apps/v1" "ReplicaSet" .Release.Namespace "") -}}
+# Rendered without the cluster, so these values differ each time. Set existingSecret and redis.existingSecret.
+immutable: true
+{{- end }}
+{{- end }}
+
+{{- define "weir.redisSecretName" -}}
+{{- .Values.redis.existingSecret | default (printf "%s-redis" (include "weir.fullname" .)) }}
+{{- end }}
+
+{{/* Named after its content, so that a pod keeps the settings that it has started with. */}}
+{{- define "weir.configName" -}}
+{{ include "weir.fullname" . }}-{{ toJson .Values.config | sha256sum | trunc 8 }}
+{{- end }}
+
+{{- define "weir.adminUrl" -}}
+{{- if (.Values.admin).tlsSecret -}}
+https://{{ include "weir.fullname" . }}-admin.{{ .Release.Namespace }}.svc:9090
+{{- else -}}
+http://{{ include "weir.fullname" . }}-admin:9090
+{{- end }}
+{{- end }}
+
+{{/* The authority of the admin listener's certificate, without its key. */}}
+{{- define "weir.adminAuthority" -}}
+- name: admin-ca
+  secret: { secretName: {{ .Values.admin.tlsSecret }}, items: [{ key: ca.crt, path: ca.crt }] }
+{{- end }}
+
+{{/*
+A Deployment's `replicas` line. Takes (list $ name values). Helm 4 applies on the server, which refuses to change a count
+that kubectl or an autoscaler has set, and does so when half of the release is applied.
+*/}}
+{{- define "weir.replicas" -}}
+{{- $name := index . 1 }}
+{{- $values := last . }}
+{{- $wanted := int $values.replicaCount }}
+{{- $live := lookup "apps/v1" "Deployment" (first .).Release.Namespace $name }}
+{{- $count := dig "spec" "replicas" $wanted $live | int }}
+{{- $isScaled := false }}
+{{- $isApplied := false }}
+{{- range dig "metadata" "managedFields" list $live }}
+{{- $isScaled = or $isScaled (and (ne .manager "helm") (hasKey (dig "fieldsV1" "f:spec" dict .) "f:replicas")) }}
+{{- $isApplied = or $isApplied (and (eq .manager "helm") (eq .operation "Apply")) }}
+{{- end }}
+{{- if $values.autoscaling.enabled }}
+{{- /* A count that nobody sets any more falls to 1. */}}
+{{- if and $live (not (and $isScaled $isApplied)) -}}
+replicas: {{ $count }}
+{{- end }}
+{{- else if and $isScaled (eq $wanted (dig "metadata" "annotations" "weir/replica-count" $wanted $live | int)) -}}
+replicas: {{ $count }}
+{{- else if and $isScaled $isApplied (ne $wanted $count) }}
+{{- fail (printf "%s was scaled to %d outside Helm, which cannot change that. First run: kubectl scale --namespace %s deployment/%s --replicas %d" $name $count (first .).Release.Namespace $name $wanted) }}
+{{- else -}}
+replicas: {{ $wanted }}
+{{- end }}
+{{- end }}
+
+{{/* Refuses more pods than there are hosts, where each takes its host's port. */}}
+{{- define "weir.checkHosts" -}}
+{{- $wanted := ternary .Values.autoscaling.minReplicas .Values.replicaCount .Values.autoscaling.enabled | int }}
+{{- with lookup "v1" "Node" "" "" }}
+{{- $hosts := 0 }}
+{{- range $host := .items }}
+{{- $fits := true }}
+{{- range $label, $value := $.Values.nodeSelector }}
+{{- $fits = and $fits (eq (dig "metadata" "labels" $label "" $host) $value) }}
+{{- end }}
+{{- $hosts = add $hosts (ternary 1 0 $fits) }}
+{{- end }}
+{{- if gt $wanted (int $hosts) }}
+{{- fail (printf "rtc.expose=%s allows one pod on each host, and there are %d hosts for %d replicas. If hosts are added on demand, set rtc.checkHosts=false" $.Values.rtc.expose $hosts $wanted) }}
+{{- end }}
+{{- end }}
+{{- end }}
+
+{{- define "weir.ranksPods" -}}
+{{- if dig "emptiestFirst" true (.Values.scaleIn | default dict) }}true{{ end }}
+{{- end }}
+
 {{- define "weir.terminationSeconds" -}}
 {{- /* After its last client, a node may wait 3 s for a handover and 3 s for sockets to close. */}}
 {{- $needed := add .Values.drain.delaySeconds .Values.drain.periodSeconds 10 }}
@@ -121,7 +207,7 @@ securityContext:
 
 {{- define "weir.volumes" -}}
 - name: config
-  configMap: { name: {{ include "weir.fullname" . }} }
+  configMap: { name: {{ include "weir.configName" . }} }
 - name: secret
   secret: { secretName: {{ include "weir.secretName" . }} }
 - name: data
@@ -142,10 +228,20 @@ scaleTargetRef: { apiVersion: apps/v1, kind: Deployment, name: {{ first . }} }
 minReplicas: {{ .minReplicas }}
 maxReplicas: {{ .maxReplicas }}
 metrics:
+  {{- with .targetCPUUtilizationPercentage }}
   - type: Resource
     resource:
       name: cpu
-      target: { type: Utilization, averageUtilization: {{ .targetCPUUtilizationPercentage }} }
+      target: { type: Utilization, averageUtilization: {{ . }} }
+  {{- end }}
+  {{- range $metric, $target := dict "weir_viewers" .targetViewers "weir_sent_bits_per_second" .targetBitsPerSecond }}
+  {{- if $target }}
+  - type: Pods
+    pods:
+      metric: { name: {{ $metric }} }
+      target: { type: AverageValue, averageValue: {{ toJson $target }} }
+  {{- end }}
+  {{- end }}
 {{- with .behavior }}
 behavior:
   {{- toYaml . | nindent 2 }}

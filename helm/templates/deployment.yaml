@@ -5,14 +5,18 @@
 {{- $rtmps := and .Values.rtmp.enabled .Values.tls.existingSecret }}
 {{- $rtsp := (.Values.rtsp).enabled }}
 {{- $selector := include "weir.selector" (list . "node") }}
+{{- $adminTls := (.Values.admin).tlsSecret }}
+{{- if and $onHost (dig "checkHosts" true $rtc) }}
+{{- include "weir.checkHosts" . }}
+{{- end }}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
   {{- include "weir.metadata" (list . "node" "") | nindent 2 }}
+  annotations:
+    weir/replica-count: {{ int .Values.replicaCount | quote }}
 spec:
-  {{- if not .Values.autoscaling.enabled }}
-  replicas: {{ .Values.replicaCount }}
-  {{- end }}
+  {{- include "weir.replicas" (list . (include "weir.fullname" .) .Values) | nindent 2 }}
   minReadySeconds: 5
   strategy:
     {{- /* A host's port is free only once its old pod has gone. */}}
@@ -60,6 +64,10 @@ spec:
             - { name: WEIR_ADVERTISE_URL, value: "ws://{{ ternary "[$(POD_IP)]" "$(POD_IP)" .Values.ipv6 }}:8080/" }
             - { name: WEIR_LISTEN, value: ":8080" }
             - { name: WEIR_ADMIN_LISTEN, value: ":9090" }
+            {{- if $adminTls }}
+            - { name: WEIR_ADMIN_TLS_CERT, value: /etc/weir/admin-tls/tls.crt }
+            - { name: WEIR_ADMIN_TLS_KEY, value: /etc/weir/admin-tls/tls.key }
+            {{- end }}
             - { name: WEIR_DRAIN_DELAY, value: "{{ .Values.drain.delaySeconds }}s" }
             - { name: WEIR_DRAIN_PERIOD, value: "{{ .Values.drain.periodSeconds }}s" }
             # Files rather than variables, so that a rotation needs no restart.
@@ -74,7 +82,7 @@ spec:
             - { name: WEIR_REDIS_URL, value: "redis://{{ include "weir.fullname" . }}-redis:6379" }
             - name: WEIR_REDIS_PASSWORD
               valueFrom:
-                secretKeyRef: { name: {{ include "weir.fullname" . }}-redis, key: password }
+                secretKeyRef: { name: {{ include "weir.redisSecretName" . }}, key: password }
             {{- else if eq $redis "external" }}
             - name: WEIR_REDIS_URL
               valueFrom:
@@ -187,12 +195,13 @@ spec:
             {{- end }}
           # The admin listener answers even when the public one is full.
           readinessProbe:
-            httpGet: { path: /readyz, port: admin }
+            httpGet: { path: /readyz, port: admin{{ if $adminTls }}, scheme: HTTPS{{ end }} }
             periodSeconds: 2
             timeoutSeconds: 2
-            failureThreshold: 2
+            # The Service drops the UDP of a pod that is not ready, and a stopping pod must first hang up on SRT callers.
+            failureThreshold: 3
           livenessProbe:
-            httpGet: { path: /healthz, port: admin }
+            httpGet: { path: /healthz, port: admin{{ if $adminTls }}, scheme: HTTPS{{ end }} }
             periodSeconds: 10
             timeoutSeconds: 5
             failureThreshold: 6
@@ -205,9 +214,16 @@ spec:
             {{- if .Values.tls.existingSecret }}
             - { name: tls, mountPath: /etc/weir/tls, readOnly: true }
             {{- end }}
+            {{- if $adminTls }}
+            - { name: admin-tls, mountPath: /etc/weir/admin-tls, readOnly: true }
+            {{- end }}
       volumes:
         {{- include "weir.volumes" . | nindent 8 }}
         {{- with .Values.tls.existingSecret }}
         - name: tls
+          secret: { secretName: {{ . }} }
+        {{- end }}
+        {{- with $adminTls }}
+        - name: admin-tls
           secret: { secretName: {{ . }} }
         {{- end }}

@@ -7,10 +7,10 @@ apiVersion: apps/v1
 kind: Deployment
 metadata:
   {{- include "weir.metadata" (list . "encoder" "-encoder") | nindent 2 }}
+  annotations:
+    weir/replica-count: {{ int $encoder.replicaCount | quote }}
 spec:
-  {{- if not $encoder.autoscaling.enabled }}
-  replicas: {{ $encoder.replicaCount }}
-  {{- end }}
+  {{- include "weir.replicas" (list . $name $encoder) | nindent 2 }}
   # A stopping encoder's jobs move, so the new one must have connected by then.
   minReadySeconds: 10
   strategy:
@@ -22,8 +22,6 @@ spec:
     metadata:
       labels:
         {{- merge (include "weir.labels" (list . "encoder") | fromYaml) .Values.podLabels | toYaml | nindent 8 }}
-      annotations:
-        checksum/config: {{ toJson .Values.config | sha256sum }}
     spec:
       {{- include "weir.podBasics" $placed | nindent 6 }}
       serviceAccountName: {{ include "weir.serviceAccountName" . }}

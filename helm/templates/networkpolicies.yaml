@@ -28,6 +28,17 @@ spec:
         - podSelector:
             matchLabels:
               {{- include "weir.selector" (list . "test") | nindent 14 }}
+        {{- /* For `weir status` in a pod, which must use the name in the certificate. */}}
+        {{- if (.Values.admin).tlsSecret }}
+        - podSelector:
+            matchLabels:
+              {{- include "weir.selector" (list . "node") | nindent 14 }}
+        {{- end }}
+        {{- if include "weir.ranksPods" . }}
+        - podSelector:
+            matchLabels:
+              {{- include "weir.selector" (list . "ranker") | nindent 14 }}
+        {{- end }}
         {{- with .Values.networkPolicy.adminFrom }}
         {{- toYaml . | nindent 8 }}
         {{- end }}
@@ -45,9 +56,12 @@ spec:
   ingress:
     - ports:
         - port: redis
+      {{- /* Most network plugins see a pod on the host's network as that host, which no selector matches. */}}
+      {{- if not (and .Values.rtc.enabled (eq .Values.rtc.expose "hostNetwork")) }}
       from:
         - podSelector:
             matchLabels:
               {{- include "weir.selector" (list . "node") | nindent 14 }}
+      {{- end }}
 {{- end }}
 {{- end }}

@@ -1,4 +1,9 @@
 {{- if eq (include "weir.redisKind" .) "own" }}
+{{- /* Kubernetes would wait five minutes for a host that is lost, and Redis has nothing there to wait for. */}}
+{{- $tolerations := .Values.tolerations }}
+{{- range list "unreachable" "not-ready" }}
+{{- $tolerations = prepend $tolerations (dict "key" (print "node.kubernetes.io/" .) "operator" "Exists" "effect" "NoExecute" "tolerationSeconds" 0) }}
+{{- end }}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -16,7 +21,7 @@ spec:
       labels:
         {{- include "weir.selector" (list . "redis") | nindent 8 }}
     spec:
-      {{- include "weir.podBasics" . | nindent 6 }}
+      {{- include "weir.podBasics" (dict "Values" (set (deepCopy .Values) "tolerations" $tolerations)) | nindent 6 }}
       containers:
         - name: redis
           image: "{{ .Values.redis.image.repository }}:{{ .Values.redis.image.tag }}"
@@ -26,7 +31,7 @@ spec:
           env:
             - name: REDIS_PASSWORD
               valueFrom:
-                secretKeyRef: { name: {{ include "weir.fullname" . }}-redis, key: password }
+                secretKeyRef: { name: {{ include "weir.redisSecretName" . }}, key: password }
           ports:
             - { name: redis, containerPort: 6379 }
           readinessProbe:

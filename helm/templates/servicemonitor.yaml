@@ -14,6 +14,12 @@ spec:
     - port: admin
       path: /metrics
       interval: {{ .Values.serviceMonitor.interval }}
+      {{- with (.Values.admin).tlsSecret }}
+      scheme: https
+      tlsConfig:
+        serverName: {{ include "weir.fullname" $ }}-admin.{{ $.Release.Namespace }}.svc
+        ca: { secret: { name: {{ . }}, key: ca.crt } }
+      {{- end }}
       authorization:
         credentials: { name: {{ include "weir.secretName" . }}, key: {{ empty .Values.existingSecret | ternary "admin-read-token" "admin-token" }} }
 {{- end }}

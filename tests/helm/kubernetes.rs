@@ -60,6 +60,13 @@ impl Kubernetes {
         helm.output()
     }
 
+    /// What a command that must fail has said.
+    pub fn refusal(&self, program: &str, arguments: &[&str]) -> String {
+        let mut process = Process::spawn(&mut self.command(program, arguments));
+        assert!(!process.exit_within(seconds(120)).success());
+        process.output()
+    }
+
     pub fn kubectl(&self, arguments: &[&str]) -> String {
         run(&mut self.command("kubectl", arguments))
     }

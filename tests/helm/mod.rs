@@ -67,6 +67,7 @@ fn with_no_values(cluster: &Kubernetes) {
     let settings = "config.relay.fanout=1,config.channel.resolutions=80x48-25,drain.delaySeconds=0";
     cluster.helm(&["upgrade", "weir", CHART, "--set", settings]);
     assert_ne!(template("weir")["metadata"], before.1["metadata"], "new settings roll the pods");
+    assert_ne!(template("weir")["spec"]["volumes"][0], before.1["spec"]["volumes"][0], "old pods keep their own");
     assert_eq!((secrets(), template("weir-redis")), (before.0, before.2));
     assert_eq!(template("weir")["spec"]["terminationGracePeriodSeconds"], 30);
 
@@ -88,14 +89,12 @@ fn with_no_values(cluster: &Kubernetes) {
 
     let balancer = Proxy::start(&nodes.iter().map(|node| node.port).collect::<Vec<_>>());
     let [service, admin] = [balancer.port, nodes[0].admin_port].map(|port| format!("127.0.0.1:{port}"));
-    let test = Pod::new(
-        cluster,
-        &cluster.admit(&cluster.helm(&["get", "hooks", "weir"])),
-        "test",
-        &[("weir:80", &service), ("weir-admin:9090", &admin)],
-    );
-    assert!(run(&mut test.command(0)).contains("weir-2"));
-    assert!(run(&mut test.command(1)).contains("36 fragments, 0 missed"));
+    let run_hook = |manifest: &str| {
+        let rewrites = [("weir:80", &*service), ("weir-admin:9090", &admin)];
+        run(&mut Pod::new(cluster, &cluster.admit(manifest), "test", &rewrites).command(0))
+    };
+    let logs: String = cluster.helm(&["get", "hooks", "weir"]).split("---\n").skip(1).map(run_hook).collect();
+    assert!(logs.contains("weir-2") && logs.contains("36 fragments, 0 missed"), "{logs}");
     let mut webrtc = weir();
     webrtc.env("WEIR_SECRET", &cluster.data("secret", "weir")["secret"]);
     assert!(
@@ -166,7 +165,7 @@ fn with_everything_switched_on(cluster: &Kubernetes) {
         "rtc": {"publicAddress": "127.0.0.1", "stun": "stun:127.0.0.1:9", "turn": {"url": "turn:127.0.0.1:9", "existingSecret": "turn", "existingSharedSecret": "turn"}},
         "ingress": {"enabled": true, "className": "nginx", "tls": [{"secretName": "cert"}]},
         "httpRoute": {"enabled": true, "parentRefs": [{"name": "gateway"}]},
-        "autoscaling": {"enabled": true},
+        "autoscaling": {"enabled": true, "targetViewers": 2_000_000, "targetBitsPerSecond": "600M"},
         "serviceMonitor": {"enabled": true, "labels": {"release": "prometheus"}},
         "networkPolicy": {"adminFrom": [{"namespaceSelector": {"matchLabels": {"name": "monitoring"}}}]},
         "podDisruptionBudget": {"minAvailable": "50%"},
@@ -193,7 +192,7 @@ fn with_everything_switched_on(cluster: &Kubernetes) {
         "custom-columns=:kind",
         "--no-headers",
     ]);
-    let expected = "Deployment Deployment Service Service Service Service Secret ConfigMap ConfigMap ServiceAccount NetworkPolicy PodDisruptionBudget \
+    let expected = "Deployment Deployment Deployment Service Service Service Service Secret ConfigMap ConfigMap ServiceAccount ServiceAccount NetworkPolicy PodDisruptionBudget \
         HorizontalPodAutoscaler HorizontalPodAutoscaler Ingress HTTPRoute ServiceMonitor PrometheusRule";
     assert_eq!(made.split_whitespace().collect::<Vec<_>>().join(" "), expected);
     assert_eq!(cluster.get("servicemonitor", "live-weir")["metadata"]["labels"]["release"], "prometheus");
@@ -212,6 +211,12 @@ fn with_everything_switched_on(cluster: &Kubernetes) {
         encoder["nodeSelector"]["pool"] == "encoding"
             && encoder["volumes"][2]["persistentVolumeClaim"]["claimName"] == "media"
     );
+
+    let metrics = &cluster.get("hpa", "live-weir")["spec"]["metrics"];
+    for (index, name, target) in [(1, "weir_sent_bits_per_second", "600M"), (2, "weir_viewers", "2M")] {
+        let pods = &metrics[index]["pods"];
+        assert!(pods["metric"]["name"] == name && pods["target"]["averageValue"] == target, "{metrics}");
+    }
 
     let template = cluster.get("deployment", "live-weir")["spec"]["template"].clone();
     // Each port of a Service leads to one of the pods', which the policy lets through.
@@ -250,18 +255,60 @@ fn with_everything_switched_on(cluster: &Kubernetes) {
     assert!(Client::connect_with(tls_ports[0], "/", b"", &[], Some(&certificate)).is_ok());
 }
 
+/// Of `kubectl scale`, or of an autoscaler.
+fn with_counts_from_elsewhere(cluster: &Kubernetes) {
+    let upgrade = |values| ["upgrade", "--install", "count", CHART, "--set", values];
+    let replicas_after = |values| {
+        cluster.helm(&upgrade(values));
+        cluster.get("deployment", "count-weir")["spec"]["replicas"].clone()
+    };
+    assert_eq!(replicas_after("replicaCount=2"), 2);
+    assert_eq!(replicas_after("replicaCount=2,autoscaling.enabled=true"), 2);
+    cluster.kubectl(&["scale", "deployment", "count-weir", "--replicas", "5"]);
+    assert_eq!(replicas_after("replicaCount=2,autoscaling.enabled=true"), 5);
+    assert_eq!(replicas_after("replicaCount=2,config.workers=3"), 5);
+    assert!(cluster.refusal("helm", &upgrade("replicaCount=4")).contains("deployment/count-weir --replicas 4"));
+    cluster.kubectl(&["scale", "deployment", "count-weir", "--replicas", "4"]);
+    assert_eq!(replicas_after("replicaCount=4"), 4);
+}
+
+/// As Argo CD syncs.
+fn only_rendered(cluster: &Kubernetes) {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let apply = ["apply", "-f", file.path().to_str().unwrap()];
+    let render =
+        |values| fs::write(&file, cluster.helm(&["template", "argo", CHART, "--skip-tests", "--set", values])).unwrap();
+    let secrets = || ["argo-weir", "argo-weir-redis"].map(|name| cluster.data("secret", name));
+    render("replicaCount=3");
+    cluster.kubectl(&apply);
+    let first = secrets();
+    render("replicaCount=3");
+    assert!(cluster.refusal("kubectl", &apply).contains("immutable"));
+    assert_eq!(secrets(), first);
+    render("existingSecret=argo-weir,redis.existingSecret=argo-weir-redis");
+    cluster.kubectl(&apply);
+    assert_eq!(cluster.get("secret", "count-weir")["immutable"], json!(null));
+}
+
 #[test]
 fn the_chart_installs_runs_upgrades_and_uninstalls_under_the_restricted_level() {
     let cluster = Kubernetes::start();
     with_no_values(&cluster);
     with_everything_switched_on(&cluster);
+    with_counts_from_elsewhere(&cluster);
+    only_rendered(&cluster);
+    let refusal = cluster.refusal("helm", &["install", "many", CHART, "--set", "rtc.expose=hostNetwork"]);
+    assert!(refusal.contains("there are 0 hosts for 3 replicas"), "{refusal}");
     // These are documented as outside the level, and they show that it is being checked.
     for (name, expose) in [("port", "hostPort"), ("network", "hostNetwork")] {
-        let output = cluster.helm(&["install", name, CHART, "--set", &format!("rtc.expose={expose}")]);
+        let output =
+            cluster.helm(&["install", name, CHART, "--set", &format!("rtc.expose={expose},rtc.checkHosts=false")]);
         assert!(output.contains("PodSecurity") && output.contains(expose), "{output}");
         let container =
             &cluster.get("deployment", &format!("{name}-weir"))["spec"]["template"]["spec"]["containers"][0];
         assert!(container["ports"][2]["hostPort"] == 8189 && container["env"].to_string().contains("status.hostIP"));
+        let policy = cluster.get("networkpolicy", &format!("{name}-weir-redis"));
+        assert_eq!(policy["spec"]["ingress"][0]["from"].is_null(), expose == "hostNetwork");
     }
 }
 

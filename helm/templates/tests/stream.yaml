@@ -1,21 +1,25 @@
-{{- $name := include "weir.fullname" . }}
-{{- $url := printf "ws://%s:%v%s" $name .Values.service.port (dig "fragments" "path" "/" .Values.config) }}
+{{- $url := printf "ws://%s:%v%s" (include "weir.fullname" .) .Values.service.port (dig "fragments" "path" "/" .Values.config) }}
+{{- /* A pod for each check, since `helm test --logs` reads only one container. */}}
+{{- /* The Service spreads the viewers over the nodes, so most get the stream through a relay. */}}
 {{- $checks := dict
-  "status" (list "status" "--url" (printf "http://%s-admin:9090" $name))
-  "stream" (list "bench" "--url" $url "--viewers" "12" "--fragments" "3" "--size" "50kB") }}
+  "status" (list "status" "--url" (include "weir.adminUrl" .))
+  "test" (list "bench" "--url" $url "--viewers" "12" "--fragments" "3" "--size" "50kB") }}
+{{- range $check, $args := $checks }}
+{{- $needsAuthority := and (eq $check "status") ($.Values.admin).tlsSecret }}
+---
 apiVersion: v1
 kind: Pod
 metadata:
-  {{- include "weir.metadata" (list . "test" "-test") | nindent 2 }}
+  {{- include "weir.metadata" (list $ "test" (print "-" $check)) | nindent 2 }}
   annotations:
     helm.sh/hook: test
-    helm.sh/hook-delete-policy: before-hook-creation,hook-succeeded
+    # An uninstall leaves a hook's pod behind.
+    helm.sh/hook-delete-policy: before-hook-creation,hook-succeeded,hook-failed
+    helm.sh/hook-output-log-policy: hook-failed
 spec:
-  {{- include "weir.podBasics" . | nindent 2 }}
+  {{- include "weir.podBasics" $ | nindent 2 }}
   restartPolicy: Never
-  # The Service spreads the viewers over the nodes, so most get the stream through a relay.
   containers:
-    {{- range $check, $args := $checks }}
     - name: {{ $check }}
       image: {{ include "weir.image" $ | quote }}
       imagePullPolicy: {{ $.Values.image.pullPolicy }}
@@ -27,6 +31,9 @@ spec:
         - name: WEIR_ADMIN_TOKEN
           valueFrom:
             secretKeyRef: { name: {{ include "weir.secretName" $ }}, key: admin-token }
+        {{- if $needsAuthority }}
+        - { name: SSL_CERT_FILE, value: /etc/weir/admin-ca/ca.crt }
+        {{- end }}
         {{- with $.Values.extraEnv }}
         {{- toYaml . | nindent 8 }}
         {{- end }}
@@ -35,4 +42,10 @@ spec:
         limits: { memory: 128Mi }
       securityContext:
         {{- toYaml $.Values.securityContext | nindent 8 }}
-    {{- end }}
+  {{- if $needsAuthority }}
+      volumeMounts:
+        - { name: admin-ca, mountPath: /etc/weir/admin-ca, readOnly: true }
+  volumes:
+    {{- include "weir.adminAuthority" $ | nindent 4 }}
+  {{- end }}
+{{- end }}
