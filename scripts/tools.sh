@@ -41,6 +41,15 @@ has_node_modules() {
   [[ web/node_modules/.package-lock.json -nt web/package-lock.json ]]
 }
 
+can_host_cluster() {
+  ((EUID == 0)) && [[ -d /sys/fs/cgroup/memory ]] && unshare --net --mount --pid --fork true 2>/dev/null
+}
+
+has_cluster_programs() {
+  has etcd kube-{apiserver,controller-manager,scheduler,proxy} kubelet kubectl helm coredns containerd runc iptables conntrack \
+    buildah mmdebstrap /usr/lib/cni/bridge
+}
+
 # Takes program:package pairs, and prints the packages whose program is missing.
 missing() {
   local pair
@@ -54,6 +63,8 @@ missing_from_apt() {
     script:bsdutils nginx:nginx-light ip:iproute2 nft:nftables turnserver:coturn shellcheck:shellcheck luacheck:lua-check \
     srt-live-transmit:srt-tools openssl:openssl haproxy:haproxy faketime:faketime
   { has python3 && python3 -m pip --version &>/dev/null; } || echo python3-pip
+  ! can_host_cluster || missing containerd:containerd runc:runc /usr/lib/cni/bridge:containernetworking-plugins \
+    iptables:iptables conntrack:conntrack buildah:buildah mmdebstrap:mmdebstrap
   has_nginx_rtmp || echo libnginx-mod-rtmp
   has_gstreamer || printf '%s\n' gstreamer1.0-{tools,libav,rtsp,plugins-{base,good,bad,ugly}} glib-networking
 }
@@ -61,6 +72,7 @@ missing_from_apt() {
 missing_from_conda() {
   missing helm:kubernetes-helm kube-apiserver:kubernetes-server kubectl:kubernetes-client etcd:etcd \
     valkey-server:valkey-server weed:seaweedfs mediamtx:mediamtx=1.17
+  ! can_host_cluster || missing coredns:coredns
   has_recent_ffmpeg || echo 'ffmpeg>=8'
 }
 

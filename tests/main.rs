@@ -6,6 +6,7 @@ mod browser;
 mod channels;
 mod cluster;
 mod helm;
+mod kubernetes;
 mod media;
 mod node;
 mod released;

@@ -53,11 +53,21 @@ thread_local! {
 }
 
 /// The kit's clients panic when their node goes away, which is no fault here. What they received is judged afterwards.
-fn attempt<T>(work: impl FnOnce() -> T) -> Option<T> {
+pub fn attempt<T>(work: impl FnOnce() -> T) -> Option<T> {
     let before = MAY_FAIL.replace(true);
     let outcome = panic::catch_unwind(AssertUnwindSafe(work));
     MAY_FAIL.set(before);
     outcome.ok()
+}
+
+/// From now on, a panic inside [`attempt`] is not printed.
+pub fn quieten_attempts() {
+    let report = panic::take_hook();
+    panic::set_hook(Box::new(
+        move |panic| {
+            if MAY_FAIL.get() { LAST_FAILURE.set(panic.to_string()) } else { report(panic) }
+        },
+    ));
 }
 
 fn setting(name: &str, default: u64) -> u64 {
@@ -113,12 +123,7 @@ fn nothing_is_damaged_or_left_behind_when_nodes_and_their_services_fail() {
     let minutes = setting("SOAK_MINUTES", 1);
     let seed = setting("SOAK_SEED", 1);
     println!("{minutes} minutes from seed {seed}");
-    let report = panic::take_hook();
-    panic::set_hook(Box::new(
-        move |panic| {
-            if MAY_FAIL.get() { LAST_FAILURE.set(panic.to_string()) } else { report(panic) }
-        },
-    ));
+    quieten_attempts();
 
     raise_descriptor_limit();
     let mut random = Rng::with_seed(seed);

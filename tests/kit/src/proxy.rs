@@ -1,6 +1,6 @@
 use std::{
     io::{Read, Write},
-    net::{Shutdown, TcpListener, TcpStream},
+    net::{IpAddr, Ipv4Addr, Shutdown, SocketAddr, TcpListener, TcpStream},
     sync::{
         Arc, Mutex,
         atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst},
@@ -22,6 +22,8 @@ pub struct Proxy {
 #[derive(Default)]
 struct State {
     backends: Vec<u16>,
+    /// The backends' address, unless that is loopback.
+    host: Option<IpAddr>,
     turn: usize,
     delay: Duration,
     round_trip: Duration,
@@ -40,9 +42,20 @@ struct Link {
 
 impl Proxy {
     pub fn start(backends: &[u16]) -> Self {
+        Self::start_at(Ipv4Addr::LOCALHOST.into(), backends)
+    }
+
+    /// Listens at one of this machine's addresses, for a backend at any other.
+    pub fn bridge(own: IpAddr, backend: SocketAddr) -> Self {
+        let proxy = Self::start_at(own, &[backend.port()]);
+        proxy.state.lock().unwrap().host = Some(backend.ip());
+        proxy
+    }
+
+    fn start_at(own: IpAddr, backends: &[u16]) -> Self {
         let proxy = Self { port: free_port(), state: Arc::default() };
         proxy.route_to(backends);
-        let (listener, state) = (TcpListener::bind(("127.0.0.1", proxy.port)).unwrap(), proxy.state.clone());
+        let (listener, state) = (TcpListener::bind((own, proxy.port)).unwrap(), proxy.state.clone());
         thread::spawn(move || {
             listener.incoming().flatten().for_each(|client| forward(client, &mut state.lock().unwrap()))
         });
@@ -116,7 +129,8 @@ impl Proxy {
 fn forward(client: TcpStream, state: &mut State) {
     state.turn += 1;
     let backend = state.turn.checked_rem(state.backends.len()).map(|turn| state.backends[turn]);
-    let Some(server) = backend.and_then(|port| TcpStream::connect(("127.0.0.1", port)).ok()) else { return };
+    let host = state.host.unwrap_or(Ipv4Addr::LOCALHOST.into());
+    let Some(server) = backend.and_then(|port| TcpStream::connect((host, port)).ok()) else { return };
     let link = Arc::new(Link { ends: [client, server], is_silent: AtomicBool::new(false) });
     // A link whose threads have ended holds only descriptors.
     state.links.retain(|link| Arc::strong_count(link) > 1 || link.is_silent.load(SeqCst));

@@ -1,6 +1,7 @@
 //! A WHIP and WHEP client for real media, with the `webrtc` crate's own packetizers.
 
 use std::{
+    net::SocketAddr,
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
@@ -32,6 +33,7 @@ use rtc::{
     },
 };
 use tokio::{
+    net::UdpSocket,
     sync::{mpsc, watch},
     time::{Instant, sleep_until, timeout},
 };
@@ -105,14 +107,24 @@ impl Peer {
         Self(Box::new(builder.with_udp_addrs(vec!["127.0.0.1:0"]).build().await.unwrap()), events, arriving)
     }
 
-    async fn connect(&self, port: u16, face: &str, stream: &str) -> Response {
+    async fn add_receivers(&self) {
+        for kind in [RtpCodecKind::Video, RtpCodecKind::Audio] {
+            let init = RTCRtpTransceiverInit { direction: RTCRtpTransceiverDirection::Recvonly, ..Default::default() };
+            self.0.add_transceiver_from_kind(kind, Some(init)).await.unwrap();
+        }
+    }
+
+    async fn offer(&self, port: u16, face: &str, stream: &str) -> Response {
         self.0.set_local_description(self.0.create_offer(None).await.unwrap()).await.unwrap();
         self.1.gathered.subscribe().wait_for(|gathered| *gathered).await.unwrap();
         let name = stream.split('?').next().unwrap();
         let bearer = format!("Bearer {}", token(SECRET, if face == "whip" { "PUSH" } else { "PULL" }, name));
         let headers = [("authorization", bearer.as_str()), ("content-type", "application/sdp")];
-        let response =
-            send("POST", port, &format!("/{face}/{stream}"), &headers, &self.0.local_description().await.unwrap().sdp);
+        send("POST", port, &format!("/{face}/{stream}"), &headers, &self.0.local_description().await.unwrap().sdp)
+    }
+
+    async fn connect(&self, port: u16, face: &str, stream: &str) -> Response {
+        let response = self.offer(port, face, stream).await;
         if response.status == 422 && face == "whep" {
             return response;
         }
@@ -249,10 +261,7 @@ fn watch_with(
 ) -> (Frames, Response) {
     block_on(async {
         let mut peer = Peer::new(codecs.iter().copied()).await;
-        for kind in [RtpCodecKind::Video, RtpCodecKind::Audio] {
-            let init = RTCRtpTransceiverInit { direction: RTCRtpTransceiverDirection::Recvonly, ..Default::default() };
-            peer.0.add_transceiver_from_kind(kind, Some(init)).await.unwrap();
-        }
+        peer.add_receivers().await;
         let response = peer.connect(port, "whep", stream).await;
         let mut receivers = Vec::new();
         let mut frames = Frames::default();
@@ -273,6 +282,66 @@ fn watch_with(
         frames.frames.sort_by_key(|frame| frame.millis);
         (frames, response)
     })
+}
+
+/// Plays H.264, also from a node on another host. Calls `goes_on` for each picture from a keyframe on, until the node hangs up.
+pub fn follow(port: u16, stream: &str, mut goes_on: impl FnMut() -> bool) {
+    block_on(async {
+        let mut peer = Peer::new(CODECS[..2].iter().copied()).await;
+        peer.add_receivers().await;
+        let Response { status, body, .. } = peer.offer(port, "whep", stream).await;
+        assert_eq!(status, 201, "{body}");
+        let candidate =
+            body.lines().find(|line| line.starts_with("a=candidate") && line.to_lowercase().contains(" udp "));
+        let [host, node_port] = [4, 5].map(|field| candidate.unwrap().split(' ').nth(field).unwrap());
+        let tap = UdpSocket::bind("0.0.0.0:0").await.unwrap();
+        let tapped =
+            body.replace(&format!("{host} {node_port}"), &format!("127.0.0.1 {}", tap.local_addr().unwrap().port()));
+        let node = SocketAddr::new(host.parse().unwrap(), node_port.parse().unwrap());
+        let mut hang_up = tokio::spawn(carry_until_alert(tap, node));
+        peer.0.set_remote_description(RTCSessionDescription::answer(tapped).unwrap()).await.unwrap();
+        let (sender, mut packets) = mpsc::channel(1024);
+        let mut has_keyframe = false;
+        loop {
+            tokio::select! {
+                Some(track) = peer.2.recv() => drop(tokio::spawn(forward_video(track, sender.clone()))),
+                packet = timeout(PATIENCE, packets.recv()) => {
+                    let Ok(Some(rtp::Packet { header, payload })) = packet else { break };
+                    has_keyframe |= !payload.is_empty() && starts_keyframe("h264", &payload);
+                    if has_keyframe && header.marker && !goes_on() {
+                        break;
+                    }
+                }
+                _ = &mut hang_up => break,
+            }
+        }
+        peer.0.close().await.unwrap();
+    });
+}
+
+/// The crate does not tell of the DTLS alert with which a node hangs up, as a browser does. So its datagrams pass here.
+async fn carry_until_alert(tap: UdpSocket, node: SocketAddr) {
+    const ALERT: u8 = 21;
+    let mut datagram = [0; 2048];
+    let mut player = node;
+    while let Ok((length, from)) = tap.recv_from(&mut datagram).await {
+        if from != node {
+            player = from;
+        } else if datagram[0] == ALERT {
+            return;
+        }
+        drop(tap.send_to(&datagram[..length], if from == node { player } else { node }).await);
+    }
+}
+
+async fn forward_video(track: Arc<dyn TrackRemote>, packets: mpsc::Sender<rtp::Packet>) {
+    while let Some(event) = track.poll().await {
+        if let TrackRemoteEvent::OnRtpPacket(packet) = event
+            && packet.header.payload_type == parameters("h264").0.payload_type
+        {
+            drop(packets.send(packet).await);
+        }
+    }
 }
 
 fn starts_keyframe(codec: &str, payload: &[u8]) -> bool {
