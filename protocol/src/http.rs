@@ -126,7 +126,7 @@ mod tests {
             bearer: "t",
             is_last: false,
             takes_gzip: false,
-            sender: Sender::default(),
+            sender: Sender { host: b"a", ..Sender::default() },
         };
         assert_eq!(PlainGet::parse(&head.repeat(2)), Some(expected));
         assert!((0..head.len()).all(|length| PlainGet::parse(&head[..length]).is_none()));

@@ -239,7 +239,9 @@ fn the_applications_cue_and_data_reach_viewers_through_any_node_and_renditions_g
     // ffmpeg looks for tracks only at a file's start.
     let ts = Playlist { paths: list.paths[index - 1..].into(), ..list.clone() }.download(&[&b]);
     let cue = read(&sections(&ts)[0]);
-    assert!(cue.is_out && (cue.millis - first_picture_millis(&b, &list, index)).abs() <= 2, "{cue:?}");
+    // RTMP's times are whole milliseconds, and the encoder rounds them to tell ffmpeg of the splice point.
+    let shown = first_picture_millis(&b, &list, index);
+    assert!(cue.is_out && (cue.millis - shown).abs() <= 5, "{cue:?} is not at {shown}");
     assert!((end - start - 3000).abs() <= 5, "{}", list.text);
     assert!(memchr::memmem::find(&data(&ts, "0x120"), b"{\"score\":[2,1]}").is_some());
     let refused = post("cues", json!({"type": "out", "duration": "30"}));

@@ -82,7 +82,7 @@ fn caches_and_browsers_get_their_headers_on_a_connection_of_either_kind() {
     }
     assert_eq!(
         request("OPTIONS", node.port, "/hls/a/index.m3u8", &[]).headers["access-control-allow-headers"],
-        "authorization, content-type, range"
+        "authorization, content-type, range, cmcd-request, cmcd-object, cmcd-status, cmcd-session"
     );
     assert_eq!(node.get(&format!("/hls/a/1-1-1.ts?tkn={}", token(SECRET, "PULL", "a"))).status, 404);
 

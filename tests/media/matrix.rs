@@ -145,7 +145,9 @@ fn watch(node: &Node, face: &str, stream: &str) -> (Vec<u8>, String) {
                 &node.rtsp_url("PULL", stream),
             ]);
             // ffmpeg flags no keyframes in VP9 from RTP.
-            run(command.args("-t 2 -c copy -copyinkf -f matroska".split(' ')).arg(file.path()));
+            command.args("-t 2 -c copy -copyinkf -f matroska".split(' '));
+            // Its parser also loses the time of the first picture from RTP, which it cannot guess among B-frames.
+            run(command.args(["-bsf:v", r"setts=pts=if(eq(PTS\,NOPTS)\,DTS\,PTS):dts=DTS"]).arg(file.path()));
             (fs::read(file).unwrap(), String::new())
         }
         "SRT" => {

@@ -162,6 +162,9 @@ fn endless_unknown_names_leave_nothing_behind() {
     let held = || (node.metric("tasks"), redis.query::<u64>(&["DBSIZE"]));
     let before = held();
     for number in 0..500 {
+        publisher.put(number);
+        assert_eq!(viewer.take(), number);
+        viewer.say("H");
         node.pull(&format!("unknown{number}")).expect_end();
         assert_eq!(Transport::open(&node, &format!("/frames{number}.mp4")).err(), Some(Some(404)));
         assert_eq!(request("GET", node.port, &format!("/hls/hls{number}/index.m3u8"), &[]).status, 404);
@@ -172,6 +175,4 @@ fn endless_unknown_names_leave_nothing_behind() {
     }
     eventually("tasks and keys to be as before", || held().0 <= before.0 + 2 && held().1 <= before.1 + 2);
     assert_eq!(node.items("streams").len(), 1);
-    publisher.put(1);
-    assert_eq!(viewer.take(), 1);
 }

@@ -288,16 +288,11 @@ fn gaps_init_sections_ranges_cookies_compression_and_old_http_are_taken() {
         exchange.closes = true;
     });
     let node = Node::start(&[]);
-    expect_shows(
-        &node,
-        [
-            ("holes", plain(holes), &[2, 4]),
-            ("ranges", plain(ranges), &[]),
-            ("guarded", guarded, &[]),
-            ("old", old, &[]),
-        ],
-    );
+    // The job and its error go soon after their viewer.
+    let seen = watch(&node, "holes", &plain(holes));
     await_error(&node, "holes", "a segment was left out: the server answered with HTTP status 404");
+    expect_show(&seen, &[2, 4]);
+    expect_shows(&node, [("ranges", plain(ranges), &[]), ("guarded", guarded, &[]), ("old", old, &[])]);
 }
 
 #[test]

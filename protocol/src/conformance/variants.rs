@@ -57,7 +57,8 @@ pub fn read(lines: &[Line<'_>], base: &Url) -> (Vec<(Url, Declared)>, Vec<Breach
         }
     }
     let any_has = |codec| variants.iter().any(|(variant, _)| has_codec(variant, codec));
-    if (any_has("Opus") || any_has("opus")) && !any_has("mp4a.40") {
+    // The rule is for Apple's players, which take no VP8 whatever its sound.
+    if (any_has("Opus") || any_has("opus")) && !any_has("mp4a.40") && !any_has("vp8") {
         breaches.push(("AAC is offered beside Opus", "no variant has it".into()));
     }
     (playlists, breaches)
