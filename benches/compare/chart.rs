@@ -1,17 +1,16 @@
 //! A pair of bars for each load that has a peer, as SVG.
 
-use crate::measure::Row;
+use crate::table::Lead;
 
 const WIDTH: f64 = 720.0;
-const LABELS: f64 = 160.0;
-const LONGEST_BAR: f64 = 400.0;
+const LABELS: f64 = 240.0;
+const LONGEST_BAR: f64 = 360.0;
 const BAR: usize = 18;
 const GROUP: usize = 2 * BAR + 16;
 const TOP: usize = 48;
 
-pub fn draw(rows: &[Row]) -> String {
-    let leads: Vec<_> = rows.iter().filter_map(|row| Some((row, row.lead(rows)?[1]))).collect();
-    let unit = LONGEST_BAR / leads.iter().map(|(_, lead)| *lead).fold(1.0, f64::max);
+pub fn draw(leads: &[Lead<'_>]) -> String {
+    let unit = LONGEST_BAR / leads.iter().map(|lead| lead.factor).fold(1.0, f64::max);
     let text = |x: f64, top: usize, words: &str| format!(r#"<text x="{x:.0}" y="{}">{words}</text>"#, top + 13);
     let bar = |top: usize, length: f64, colour: &str, words: &str| {
         let width = length * unit;
@@ -19,11 +18,11 @@ pub fn draw(rows: &[Row]) -> String {
         let label = text(LABELS + width + 6.0, top, words);
         format!(r#"<rect x="{LABELS}" y="{top}" width="{width:.0}" height="{height}" fill="{colour}"/>{label}"#)
     };
-    let group = |(index, (row, lead)): (usize, &(&Row, f64))| {
+    let group = |(index, Lead { load, peer, factor }): (usize, &Lead<'_>)| {
         let top = TOP + index * GROUP;
-        let own = bar(top, *lead, "#0969da", &format!("weir, {lead:.2}×"));
-        let other = bar(top + BAR, 1.0, "#afb8c1", &row.server.to_string());
-        format!("{}{own}{other}\n", text(16.0, top + BAR / 2, row.work.name))
+        let own = bar(top, *factor, "#0969da", &format!("weir, {factor:.2}×"));
+        let other = bar(top + BAR, 1.0, "#afb8c1", peer);
+        format!("{}{own}{other}\n", text(16.0, top + BAR / 2, load))
     };
     format!(
         "<svg xmlns=\"http://www.w3.org/2000/svg\" viewBox=\"0 0 {WIDTH} {}\" font-family=\"sans-serif\" font-size=\"13\">\n\

@@ -63,6 +63,10 @@ impl MediaMtx {
 }
 
 impl Intake {
+    pub fn title(&self) -> String {
+        format!("{}, {} × {} kbit/s", self.name, self.streams, self.kbps)
+    }
+
     fn clip(&self) -> PathBuf {
         let rate = format!("-b:v {0}k -maxrate {0}k -bufsize {0}k", self.kbps);
         let sources = "-f lavfi -i testsrc2=size=1280x720:rate=30 -f lavfi -i sine=sample_rate=48000";
@@ -131,7 +135,7 @@ pub fn table(intakes: &[&Intake], mediamtx: &Path, turns: u8) -> String {
             let mut figures: Vec<_> = turns.iter().map(|turn| turn[server]).collect();
             *figures.select_nth_unstable_by(turns.len() / 2, |a, b| a[0].total_cmp(&b[0])).1
         });
-        let load = format!("{}, {} × {} kbit/s", intake.name, intake.streams, intake.kbps);
+        let load = intake.title();
         let lead = leads(spread(turns.iter().map(|[own, peer]| peer[0] / own[0])));
         for (load, server, lead, [cpu, cores, bytes, children]) in
             [(&*load, "weir", "", own), ("", "MediaMTX", &*lead, peer)]

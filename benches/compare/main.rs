@@ -33,7 +33,7 @@ const TABLE_MARK: &str = "<!-- scripts/benchmark -->\n";
 const REQUESTS_MARK: &str = "<!-- scripts/benchmark: requests -->\n";
 const INTAKE_MARK: &str = "<!-- scripts/benchmark: intake -->\n";
 
-/// A peer that is neither given nor on PATH is left out. A run of all loads rewrites docs/performance.md
+/// A peer that is neither given nor on PATH is left out. The loads that are run get new rows in docs/performance.md
 #[derive(Parser)]
 #[command(bin_name = "scripts/benchmark")]
 struct Args {
@@ -44,7 +44,9 @@ struct Args {
     nginx: Option<PathBuf>,
     #[arg(long, value_name = "PATH")]
     mediamtx: Option<PathBuf>,
-    /// Run only the load of this name, or else those that have it in their name, and only print the table. `Recordings` and `Sites` have their own, and rewrite them
+    #[arg(long, value_name = "PATH")]
+    srs: Option<PathBuf>,
+    /// Run only the load of this name, or else those that have it in their name. `Recordings` and `Sites` run only when named
     #[arg(long, value_name = "TEXT")]
     only: Option<String>,
     /// How often each server has its turn at each load
@@ -61,6 +63,7 @@ impl Args {
             Peer::HlsWebsocketCdn => (&self.hls_websocket_cdn, "hls-websocket-cdn"),
             Peer::Nginx | Peer::NginxRtmp => (&self.nginx, "nginx"),
             Peer::MediaMtx => (&self.mediamtx, "mediamtx"),
+            Peer::Srs | Peer::QuickSrs => (&self.srs, "srs"),
         };
         let on_path =
             || env::split_paths(&env::var_os("PATH")?).map(|folder| folder.join(name)).find(|path| path.is_file());
@@ -89,14 +92,14 @@ fn main() -> Result<()> {
     let is_chosen = |name: &str| args.only.as_ref().is_none_or(|text| fits(name, text));
     let mut plan = Vec::new();
     for work in WORKS.iter().filter(|work| is_chosen(work.name)) {
-        let peer = work.peer.map(|peer| args.find(peer)).transpose()?.flatten();
+        let peers = work.peers.iter().map(|peer| args.find(*peer)).collect::<Result<Vec<_>>>()?;
         let servers: Vec<_> = [
             Some(Server::Weir),
             work.is_relayed_too.then_some(Server::Relay),
             (work.face == Face::Hls && !work.is_over_veth).then_some(Server::Guarded),
-            peer,
         ]
         .into_iter()
+        .chain(peers)
         .flatten()
         .collect();
         plan.push((work, servers));
@@ -133,19 +136,25 @@ fn main() -> Result<()> {
         _ => None,
     };
     requests.iter().for_each(|table| println!("{table}"));
-    if args.only.is_none() {
-        requests.iter().try_for_each(|table| rewrite_page(REQUESTS_MARK, table))?;
-        rewrite_page(TABLE_MARK, &table)?;
-        fs::write(Path::new(DOCS).join("performance.svg"), chart::draw(&rows))?;
-        intake.iter().try_for_each(|table| rewrite_page(INTAKE_MARK, table))?;
-    }
-    Ok(())
+    requests.iter().try_for_each(|table| rewrite_page(REQUESTS_MARK, table))?;
+    intake.iter().try_for_each(|table| rewrite_page(INTAKE_MARK, table))?;
+    rewrite_page(TABLE_MARK, &table)?;
+    let [_, table, _] = read_page(TABLE_MARK)?;
+    Ok(fs::write(Path::new(DOCS).join("performance.svg"), chart::draw(&table::leads_in(&table)))?)
+}
+
+/// What is before the marks, between them, and after them.
+fn read_page(mark: &str) -> Result<[String; 3]> {
+    let page = fs::read_to_string(Path::new(DOCS).join("performance.md"))?;
+    page.split(mark).map(String::from).collect::<Vec<_>>().try_into().ok().context("the page has lost its marks")
 }
 
 fn rewrite_page(mark: &str, table: &str) -> Result<()> {
-    let path = Path::new(DOCS).join("performance.md");
-    let page = fs::read_to_string(&path)?;
-    let [before, _, after] =
-        page.split(mark).collect::<Vec<_>>().try_into().ok().context("the page has lost its marks")?;
-    Ok(fs::write(path, [before, table, after].join(mark))?)
+    let [before, old, after] = read_page(mark)?;
+    let table = match mark {
+        TABLE_MARK => table::merge(&old, table, &WORKS.map(|work| work.title())),
+        INTAKE_MARK => table::merge(&old, table, &INTAKES.map(|intake| intake.title())),
+        _ => table.into(),
+    };
+    Ok(fs::write(Path::new(DOCS).join("performance.md"), [before, table, after].join(mark))?)
 }

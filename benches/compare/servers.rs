@@ -16,6 +16,7 @@ use crate::{
 };
 
 const RTMP_MODULE: &str = "/usr/lib/nginx/modules/ngx_rtmp_module.so";
+const SRS_LOWEST_DELAY: &str = "tcp_nodelay on; min_latency on; play { mw_latency 0; mw_msgs 0; } publish { mr off; }";
 
 pub enum Server {
     Weir,
@@ -43,13 +44,15 @@ impl fmt::Display for Server {
             Self::Peer(Peer::Nginx, _) => "nginx",
             Self::Peer(Peer::NginxRtmp, _) => "nginx-rtmp",
             Self::Peer(Peer::MediaMtx, _) => "MediaMTX",
+            Self::Peer(Peer::Srs, _) => "SRS, default",
+            Self::Peer(Peer::QuickSrs, _) => "SRS, lowest delay",
         })
     }
 }
 
 impl Server {
     pub fn checks_tokens(&self) -> bool {
-        !matches!(self, Self::Peer(Peer::Nginx | Peer::NginxRtmp | Peer::MediaMtx, _))
+        matches!(self, Self::Weir | Self::Relay | Self::Guarded | Self::Peer(Peer::HlsWebsocketCdn, _))
     }
 
     pub fn start(&self, work: &Work, certificate: &Certificate, folder: &Path) -> Running {
@@ -65,6 +68,8 @@ impl Server {
             Peer::MediaMtx if face == Face::Llhls => mediamtx_hls(&mut command, port, folder),
             Peer::MediaMtx if face == Face::Srt => mediamtx_srt(&mut command, port, folder),
             Peer::MediaMtx => mediamtx(&mut command, port, folder),
+            Peer::Srs => srs(&mut command, port, folder, ""),
+            Peer::QuickSrs => srs(&mut command, port, folder, SRS_LOWEST_DELAY),
         };
         let mut process = Process::spawn(&mut command);
         eventually("the peer to listen", || {
@@ -82,7 +87,12 @@ impl Server {
             let redis = redis.as_ref().map(Redis::url).unwrap_or_default();
             let files = [("WEIR_TLS_CERT", &*certificate.cert_file), ("WEIR_TLS_KEY", &certificate.key_file)];
             // An empty setting is an unset one.
-            let rest = [("WEIR_TLS_LISTEN", &*tls), ("WEIR_REDIS_URL", &redis), ("WEIR_WORKERS", "")];
+            let rest = [
+                ("WEIR_TLS_LISTEN", &*tls),
+                ("WEIR_REDIS_URL", &redis),
+                ("WEIR_WORKERS", ""),
+                ("WEIR_LIVE_BATCH", work.batch),
+            ];
             let variables = [&files[..], &rest].concat();
             let node =
                 if let Self::Guarded = self { guards::start(&variables, folder) } else { Node::start(&variables) };
@@ -161,6 +171,17 @@ fn nginx_rtmp(command: &mut Command, port: u16, folder: &Path) -> Urls {
         "rtmp {{ access_log off; server {{ listen 127.0.0.1:{port}; chunk_size 4096; application live {{ live on; }} }} }}"
     );
     configure_nginx(command, folder, &module, &rtmp);
+    let url = format!("rtmp://127.0.0.1:{port}/live/{{stream}}");
+    (url.clone(), url)
+}
+
+fn srs(command: &mut Command, port: u16, folder: &Path, vhost: &str) -> Urls {
+    let config = format!(
+        "listen 127.0.0.1:{port}; max_connections 2000; daemon off; pid srs.pid; srs_log_tank console; srs_log_level error; \
+         query_latest_version off; vhost __defaultVhost__ {{ {vhost} }}"
+    );
+    fs::write(folder.join("srs.conf"), config.replace(';', ";\n")).unwrap();
+    command.args(["-c", "srs.conf"]);
     let url = format!("rtmp://127.0.0.1:{port}/live/{{stream}}");
     (url.clone(), url)
 }

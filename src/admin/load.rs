@@ -38,7 +38,8 @@ struct Reading {
 
 impl Reading {
     async fn of(metrics: &Metrics) -> Self {
-        let children = spawn_blocking(children_cpu_seconds).await.ok().flatten().unwrap_or_default();
+        let children =
+            spawn_blocking(|| children_cpu_seconds(std::process::id())).await.ok().flatten().unwrap_or_default();
         Self {
             time: Instant::now(),
             cpu_seconds: own_cpu_seconds() + children,
@@ -90,19 +91,19 @@ fn own_cpu_seconds() -> f64 {
     time.tv_sec as f64 + time.tv_nsec as f64 / 1e9
 }
 
-/// That of this process's ffmpegs, running or ended. Linux only. This blocks.
-fn children_cpu_seconds() -> Option<f64> {
+/// That of a process's children, such as ffmpegs, running or ended. Linux only. This blocks.
+fn children_cpu_seconds(pid: u32) -> Option<f64> {
     // Each thread lists the children that it has started, until they have been waited for.
-    let threads = fs::read_dir("/proc/self/task").ok()?.flatten();
+    let threads = fs::read_dir(format!("/proc/{pid}/task")).ok()?.flatten();
     let lists: Vec<_> = threads.flat_map(|thread| fs::read_to_string(thread.path().join("children"))).collect();
     let running =
         lists.iter().flat_map(|list| list.split_whitespace()).filter_map(|pid| cpu_seconds(pid.parse().ok()?));
-    Some(running.sum::<f64>() + stat_seconds(std::process::id(), ENDED_CHILDREN_TIMES)?)
+    Some(running.sum::<f64>() + stat_seconds(pid, ENDED_CHILDREN_TIMES)?)
 }
 
-/// The CPU time of a process, with that of its threads that have ended. Linux only.
+/// The CPU time of a process, with that of its children and of its threads that have ended. Linux only.
 pub fn cpu_seconds(pid: u32) -> Option<f64> {
-    stat_seconds(pid, OWN_TIMES)
+    Some(stat_seconds(pid, OWN_TIMES)? + children_cpu_seconds(pid)?)
 }
 
 /// The sum of a user and a system time.
