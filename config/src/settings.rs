@@ -156,11 +156,13 @@ crate::settings!(Settings {
     live_window: Duration = "live.window", "60s";
     /// How far a viewer whose link is too slow may fall back before it skips to live
     live_max_lag: Timeout = "live.max_lag", "15s";
+    /// How long frames may wait to be read and sent together. By default it follows the load
+    live_batch: Option<Duration> = "live.batch", "";
     /// The longest HLS segment, in whole seconds; the same on every node
     hls_target_duration: Duration = "hls.target_duration", "4s";
     /// The program that converts audio and encodes, or off
     ffmpeg: PathBuf = "ffmpeg", "ffmpeg";
-    /// How many live streams may have their audio converted at once
+    /// How many live streams may have their audio converted by ffmpeg at once
     max_converters: usize = "max_converters", "32";
     /// Memory that all stream buffers share
     memory_budget: Size = "memory_budget", "1GiB";

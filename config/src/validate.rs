@@ -107,6 +107,7 @@ impl Settings {
                  if the network is private",
             ),
             (self.live_window.as_secs() > 86_400, "live.window must be at most 24h"),
+            (self.live_batch.is_some_and(|batch| batch.as_millis() > 500), "live.batch must be at most 500ms"),
             (
                 self.redis_prefix.is_empty() || self.redis_prefix.contains(['{', '}']),
                 "redis.prefix must be a name without braces, such as weir",

@@ -20,7 +20,7 @@ use weir_core::{
     Access, Clients, Downloads, Face, Media, Runtime,
     access::Gate,
     audience::Audience,
-    context::{NodeContext, Workers},
+    context::NodeContext,
     face::{FaceEntry, Handles},
     ingest::StreamingServers,
     limiter::ConnectionLimiter,
@@ -32,6 +32,7 @@ use weir_core::{
     strays,
     stream::Streams,
     task,
+    workers::Workers,
 };
 use weir_faces::srt::SrtSettings;
 use weir_jobs::{

@@ -162,7 +162,7 @@ fn tracks_are_chosen_by_their_measured_bit_rates_live_and_in_a_file() {
 fn without_ffmpeg_audio_that_cannot_travel_is_left_out() {
     let node = Node::start(&[("WEIR_FFMPEG", "off")]);
     let mut publisher = node.publish("a.raw");
-    publisher.send_frames(&Frames::read(&usual("mp4", 2, "-c:v libvpx-vp9 -deadline realtime"), false));
+    publisher.send_frames(&Frames::read(&usual("mp4", 2, "-c:v libvpx-vp9 -deadline realtime -ar 24000"), false));
     let mut viewer = node.watch("a.webm", "");
     assert_eq!(viewer.ask(json!({"type": "play"}), "on_time")["data"]["tracks"], json!([0]));
     assert!(viewer.infos().contains("audio track 1 (AAC) is left out"));

@@ -154,12 +154,49 @@ fn converted_audio_is_the_same_bytes_on_a_node_that_joins_late_and_has_no_seams(
         segments.len()
     );
 
-    // Each sample of a steady tone follows from the two before it, so a click stands out.
     let sound = Decoded::of(&segments.concat()).sound;
+    assert!(sound.len() > 15 * 8000);
+    expect_no_click(&sound);
+}
+
+/// Each sample of a steady tone follows from the two before it, so a click stands out.
+#[track_caller]
+fn expect_no_click(sound: &[i16]) {
     let factor = 2.0 * (std::f64::consts::TAU * 440.0 / 8000.0).cos();
     let error = |three: &[i16]| (f64::from(three[2]) + f64::from(three[0]) - factor * f64::from(three[1])).abs();
     let worst = sound[2000..sound.len() - 2000].windows(3).map(error).fold(0.0, f64::max);
-    assert!(sound.len() > 15 * 8000 && worst < 60.0, "an error of {worst} in a tone of 4096");
+    assert!(worst < 60.0, "an error of {worst} in a tone of 4096");
+}
+
+#[test]
+fn the_usual_aac_becomes_opus_without_ffmpeg_at_its_time_and_level() {
+    let node = Node::start(&[("WEIR_FFMPEG", "off")]);
+    for (stream, layout) in [("a", "-ar 48000 -ac 2"), ("b", "-ar 44100 -ac 1")] {
+        let path = usual("mkv", 6, &format!("-c:v libvpx -deadline realtime -af volume=0:enable='lt(t,1)' {layout}"));
+        let mut publisher = node.publish(&format!("{stream}.mkv"));
+        publisher.send(&fs::read(&path).unwrap());
+        let mut viewer = node.watch(&format!("{stream}.webm"), "").play_all();
+        viewer.until("on_time");
+        publisher.finish();
+        assert_eq!(viewer.until_closed().0, 1000);
+        let received = node.data.path().join("received");
+        fs::write(&received, viewer.binaries.concat()).unwrap();
+        assert_eq!(Decoded::of_file(&received).codecs, ["vp8", "opus"]);
+        // Each sample is put where the container's times say.
+        let [source, made] = [path, received].map(|file| {
+            let placed = node.data.path().join("placed.wav");
+            let filter = "aresample=async=1:min_comp=0.002:min_hard_comp=0.002:first_pts=0";
+            run(command().args(["-copyts", "-i"]).arg(file).args(["-af", filter, "-ac", "2"]).arg(&placed));
+            Decoded::of_file(&placed).sound
+        });
+        let onset = |sound: &[i16]| sound.iter().position(|sample| sample.abs() > 1000).unwrap();
+        let level =
+            |sound: &[i16]| sound[onset(sound) + 2000..][..8000].iter().map(|&own| f64::from(own).abs()).sum::<f64>();
+        assert!(onset(&made).abs_diff(onset(&source)) <= 24, "{layout}: at {}, not {}", onset(&made), onset(&source));
+        assert!((0.95..1.05).contains(&(level(&made) / level(&source))), "{layout}");
+        assert!(made.len().abs_diff(source.len()) <= 400, "{layout}: {} samples of {}", made.len(), source.len());
+        expect_no_click(&made[onset(&made)..]);
+    }
 }
 
 #[test]

@@ -24,7 +24,8 @@ fn the_sound_of_the_whole_live_window_is_not_converted_first() {
     fs::set_permissions(&program, fs::Permissions::from_mode(0o755)).unwrap();
     let node = Node::start(&[("WEIR_FFMPEG", program.to_str().unwrap())]);
 
-    let frames = Frames::read(&usual("mkv", 90, "-bf 0"), false);
+    // At this rate the sound is left to ffmpeg, whose runs can be counted.
+    let frames = Frames::read(&usual("mkv", 90, "-bf 0 -ar 24000"), false);
     let mut publisher = node.publish("a.raw");
     publisher.say(frames.codec_data());
     let (backlog, live) =

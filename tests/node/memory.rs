@@ -131,7 +131,7 @@ fn a_converter_that_hangs_is_not_reported_as_a_missing_stream() {
         .arg(&program));
     let node = Node::start(&[("WEIR_FFMPEG", program.to_str().unwrap())]);
     let mut publisher = node.publish("a.mkv");
-    publisher.send(&fs::read(clip("mkv", "-f lavfi -i sine -c:a aac -t 2 -live 1")).unwrap());
+    publisher.send(&fs::read(clip("mkv", "-f lavfi -i sine -c:a mp3 -t 2 -live 1")).unwrap());
     eventually("the stream", || node.items("streams").iter().any(|stream| stream["shape"].is_string()));
     let bearer = format!("Bearer {}", token(SECRET, "PULL", "a"));
     let headers = [("authorization", &bearer[..]), ("content-type", "application/sdp")];

@@ -1,6 +1,7 @@
 //! Pulled sources, restreaming and backups, with MediaMTX and nginx as the other servers.
 
 mod backup;
+mod batches;
 mod datagrams;
 mod origin;
 mod playlists;

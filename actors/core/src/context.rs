@@ -1,14 +1,7 @@
 //! The services that the actors of one node share. It holds no actor, and faces do not see it.
 
-use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicUsize, Ordering::Relaxed},
-    },
-    time::SystemTime,
-};
+use std::{sync::Arc, time::SystemTime};
 
-use actix::ArbiterHandle;
 use arc_swap::ArcSwap;
 use tokio::sync::{Semaphore, SetOnce};
 use weir_cluster::Cluster;
@@ -21,8 +14,11 @@ use weir_protocol::{
 use crate::{
     agreement::Agreement, budget::Budget, clock, demands::Demands, drain::Drain, encoders::Encoders, feed::Storage,
     ffmpeg::Ffmpeg, key_salts::KeySalts, ledger::Ledger, metrics::Metrics, peers::Peers, rules::Rules, sites::Sites,
-    subscriber::OpenFiles,
+    subscriber::OpenFiles, workers::Workers,
 };
+
+/// They take about two thirds of its time.
+const OPUS_STREAMS_PER_WORKER: usize = 64;
 
 /// The current keys. They are replaced when a secret is rotated.
 pub type Keys = Arc<ArcSwap<Keyring>>;
@@ -52,6 +48,8 @@ pub struct NodeContext {
     pub(crate) open_files: OpenFiles,
     /// One for each ffmpeg that may convert audio or make a picture.
     pub converter_slots: Arc<Semaphore>,
+    /// One for each stream whose AAC the workers may convert to Opus.
+    pub(crate) opus_slots: Arc<Semaphore>,
 }
 
 impl NodeContext {
@@ -76,6 +74,7 @@ impl NodeContext {
             storage: Storage::new(&settings),
             open_files: OpenFiles::default(),
             converter_slots: Semaphore::new(settings.max_converters.min(Semaphore::MAX_PERMITS)).into(),
+            opus_slots: Semaphore::new(OPUS_STREAMS_PER_WORKER * workers.all().len()).into(),
             ffmpeg: Ffmpeg::find(&settings.ffmpeg),
             workers,
             cluster,
@@ -104,26 +103,4 @@ pub fn keyring(settings: &Settings) -> Keyring {
 
 pub fn provider(settings: &Settings) -> Provider {
     Provider { issuer: settings.jwks_issuer.clone(), audience: settings.jwks_audience.clone() }
-}
-
-/// The threads of a node. Media is moved on the workers, so that it cannot delay the stream actors.
-pub struct Workers {
-    pub control: ArbiterHandle,
-    workers: Vec<ArbiterHandle>,
-    turn: AtomicUsize,
-}
-
-impl Workers {
-    pub fn new(control: ArbiterHandle, workers: Vec<ArbiterHandle>) -> Self {
-        Self { control, workers, turn: AtomicUsize::new(0) }
-    }
-
-    pub fn all(&self) -> &[ArbiterHandle] {
-        if self.workers.is_empty() { std::slice::from_ref(&self.control) } else { &self.workers }
-    }
-
-    pub fn next(&self) -> &ArbiterHandle {
-        let turn = self.turn.fetch_add(1, Relaxed);
-        turn.checked_rem(self.workers.len()).map_or(&self.control, |index| &self.workers[index])
-    }
 }

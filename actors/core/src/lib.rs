@@ -50,6 +50,7 @@ pub mod subscriber;
 pub mod task;
 pub mod throttle;
 pub mod webhook;
+pub mod workers;
 
 pub use face::Face;
 pub use handles::{Access, Bill, Clients, Downloads, Media, Runtime};

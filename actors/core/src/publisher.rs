@@ -22,17 +22,19 @@ use crate::{
     budget::Charge,
     channel::ChannelLease,
     context::NodeContext,
-    feed::{Producer, WriteError},
+    feed::{Counted, Producer, WriteError},
     grant::PublishGrant,
     ledger::Meter,
     session::{CloseReason, Session, SessionRole},
-    socket::SocketError,
+    socket::{ByteSocket, SocketError},
     standby::Standby,
     stream::{SourceWriter, Streams},
 };
 
 /// After this long without media, another publisher may take a channel.
 const CHANNEL_IDLE: Duration = Duration::from_secs(3);
+/// A source's first frames are read as they come, since some tracks are put in step by when they arrive.
+const SETTLING: Duration = Duration::from_secs(2);
 
 /// A face's side of publishing.
 pub trait Source {
@@ -48,12 +50,21 @@ pub struct Input {
     pub held: usize,
     payloads: Vec<Payload>,
     producer: Option<Producer>,
+    began: Instant,
 }
 
 impl Input {
     /// For a face that reads whole fragments or batches of RTP packets.
     pub fn push(&mut self, payload: Payload) {
         self.payloads.push(payload);
+    }
+
+    /// Call it before each read of a socket that carries the media. Frames then gather there while the node is busy, unless
+    /// a reader needs each at once.
+    pub fn merge_reads(&self, socket: &mut ByteSocket) {
+        if let Some(producer) = self.producer.as_ref().filter(|_| self.began.elapsed() >= SETTLING) {
+            socket.merge_reads(|| producer.merge_reads());
+        }
     }
 
     /// Returns when a viewer on any node needs a keyframe. Safe to cancel.
@@ -86,12 +97,20 @@ pub struct Publisher {
     input: Input,
     charge: Charge,
     meter: Option<Arc<Meter>>,
+    /// Set once it has had its stream.
+    counted: Option<Counted>,
 }
 
 impl Publisher {
     pub(crate) async fn open(node: &NodeContext, streams: &Streams, grant: PublishGrant) -> Result<Self, CloseReason> {
         let PublishGrant { stream, admission, lease, terms, has_media, is_lazy } = grant;
-        let input = Input { assembler: TrackAssembler::default(), held: 0, payloads: Vec::new(), producer: None };
+        let input = Input {
+            assembler: TrackAssembler::default(),
+            held: 0,
+            payloads: Vec::new(),
+            producer: None,
+            began: Instant::now(),
+        };
         let channel = lease.map(|lease| Channel::new(lease, node.settings.limit_silence.0));
         let charge = Charge::empty(node.budget());
         let mut publisher = Self {
@@ -106,6 +125,7 @@ impl Publisher {
             input,
             charge,
             meter: None,
+            counted: None,
         };
         if has_media || !is_lazy && !streams.has_publisher(&publisher.stream).await {
             publisher.take_stream().await?;
@@ -117,6 +137,15 @@ impl Publisher {
         let writer = self.writer.insert(self.streams.publish(&self.stream, self.terms.as_ref()).await?);
         self.origin_millis.into_iter().for_each(|origin| writer.number_from(origin));
         self.input.producer = Some(writer.producer.clone());
+        self.input.began = Instant::now();
+        let node = self.streams.node();
+        self.counted = Some(node.storage.load.sources.join());
+        let policy = node.rules.policy(&self.stream);
+        let is_recorded =
+            policy.record == Some(true) || self.terms.as_ref().is_some_and(|terms| terms.record == Some(true));
+        if is_recorded || policy.rewind().is_some() {
+            writer.producer.expect_job();
+        }
         self.channel.iter().for_each(|channel| _ = channel.lease.on_air.send_replace(true));
         Ok(())
     }

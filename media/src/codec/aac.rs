@@ -126,6 +126,12 @@ pub(crate) fn describe(track: &mut Track) -> Result<(), MediaError> {
     Ok(())
 }
 
+/// LC without band replication, in one or two channels and frames of the usual length.
+pub(super) fn is_plain_lc(init: &[u8]) -> bool {
+    read_object(&mut Bits::new(init)) == Ok(2)
+        && Config::of(init).is_some_and(|config| config.adts_rate().is_some() && matches!(config.layout, 1 | 2))
+}
+
 pub(crate) fn frame_samples(init: &[u8]) -> Option<u32> {
     Config::of(init).map(|config| config.frame_samples)
 }

@@ -1,6 +1,7 @@
 //! The headers of each codec, as far as containers need them. Nothing here decodes a picture.
 
 pub mod aac;
+pub mod aac_to_opus;
 pub(crate) mod ac3;
 pub(crate) mod access_unit;
 pub(crate) mod annex_b;

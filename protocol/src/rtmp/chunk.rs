@@ -124,6 +124,10 @@ impl Decoder {
             let Some((id, left)) = self.open.take() else { continue };
             let chunk_stream = self.chunk_streams.entry(id).or_default();
             let part = input.split_off(..left.min(input.len())).unwrap_or_default();
+            // A source's frame is then not moved as it grows. A stranger's stated length is not believed.
+            if chunk_stream.body.is_empty() && self.limit > OPENING_LIMIT {
+                chunk_stream.body.reserve_exact(chunk_stream.length.min(OPENING_LIMIT));
+            }
             chunk_stream.body.extend_from_slice(part);
             if part.len() < left {
                 self.open = Some((id, left - part.len()));

@@ -15,7 +15,7 @@ use crate::{
 
 /// How long a converter runs on without readers.
 const IDLE: Duration = Duration::from_secs(5);
-/// Converting audio takes an ffmpeg for each few seconds. WebRTC plays only what is live, so it waits for no more than this.
+/// Converting audio takes time. WebRTC plays only what is live, so it waits for no more than this.
 const SHORT_BACKLOG: Micros = 10 * SECOND;
 
 /// Reads `source` in another form, and starts the converters for it if they are not running.
@@ -32,18 +32,20 @@ fn derive_with(
     start: Start,
     skips_backlog: bool,
 ) -> Cursor {
-    let form = if matches!(form, Form::Frames(_)) && node.ffmpeg.is_none() { Form::Frames(None) } else { form };
+    let needs_ffmpeg = matches!(form, Form::Frames(Some(codec)) if codec != Codec::Opus);
+    let form = if needs_ffmpeg && node.ffmpeg.is_none() { Form::Frames(None) } else { form };
     let mut derived = source.derived.lock();
     derived.retain(|(_, feed)| feed.upgrade().is_some_and(|feed| feed.ending().is_none()));
     if let Some(feed) = derived.iter().find(|(found, _)| *found == form).and_then(|(_, feed)| feed.upgrade()) {
         return feed.cursor(reader, start);
     }
-    let feed = Feed::filling(&node.storage);
+    let feed = source.filling();
     derived.push((form, Arc::downgrade(&feed)));
     let cursor = feed.cursor(reader, start);
     let converter =
         Converter { node: node.clone(), source: source.clone(), feed, form, skips_backlog, _alive: Alive::new() };
-    Converter::start_in_arbiter(node.workers.next(), move |_| converter);
+    // On the source's thread, a frame passes without waking another.
+    Converter::start_in_arbiter(node.workers.at(source.worker()), move |_| converter);
     cursor
 }
 
@@ -79,8 +81,7 @@ impl Actor for Converter {
         let source = self.source.clone();
         let form = self.form;
         let skips_backlog = self.skips_backlog;
-        let mut io =
-            ConverterIo { node, source, input, output: self.feed.producer(), is_filling: true, ffmpeg_slot: None };
+        let mut io = ConverterIo::new(node, source, input, self.feed.producer());
         let work = async move {
             if skips_backlog {
                 io.skip_backlog().await?;

@@ -41,8 +41,7 @@ impl Joined {
 }
 
 pub(super) async fn convert(io: &mut ConverterIo, wanted: Codec) -> Result<(), ConvertError> {
-    let no_ffmpeg = || ConvertError::Media("this node has no ffmpeg to convert audio".into());
-    let mut conversion = AudioConversion::new(&io.node, wanted).ok_or_else(no_ffmpeg)?;
+    let mut conversion = AudioConversion::new(&io.node, wanted);
     let mut joined = None::<Joined>;
     let mut has_begun = false;
     let mut follows_gap = false;
@@ -69,8 +68,8 @@ pub(super) async fn convert(io: &mut ConverterIo, wanted: Codec) -> Result<(), C
         };
         match step {
             Step::Item(item) => {
-                if item.sample().is_some_and(|sample| conversion.tracks_to_convert(&sample.tracks).next().is_some()) {
-                    io.take_ffmpeg_slot()?;
+                if let Some(needs_ffmpeg) = item.sample().and_then(|sample| conversion.needs_ffmpeg(&sample.tracks)) {
+                    io.take_slot(needs_ffmpeg)?;
                 }
                 let is_from_start = || io.source.oldest() == Some(Position::first(item.position.epoch));
                 if std::mem::take(&mut follows_gap) || !std::mem::replace(&mut has_begun, true) && !is_from_start() {

@@ -15,7 +15,10 @@ use weir_media::{
 };
 use weir_protocol::Epoch;
 
-use super::transcoder::{Output, Progress, Transcoder};
+use super::{
+    engine::needs_ffmpeg,
+    transcoder::{Output, Progress, Transcoder},
+};
 use crate::{context::NodeContext, feed::Item};
 
 /// What ffmpeg holds while it waits for more. Other frames go ahead of the audio by no more than this.
@@ -86,16 +89,15 @@ impl TrackConversion {
 }
 
 impl AudioConversion {
-    /// `wanted` is as in `Form::Frames`. `None` on a node without ffmpeg.
-    pub fn new(node: &Arc<NodeContext>, wanted: Codec) -> Option<Self> {
-        let ffmpeg = node.ffmpeg.as_ref()?;
+    /// `wanted` is as in `Form::Frames`.
+    pub fn new(node: &Arc<NodeContext>, wanted: Codec) -> Self {
         let slot = |_| TrackConversion {
-            transcoder: Transcoder::new(ffmpeg.clone(), made_for(wanted)),
+            transcoder: Transcoder::new(node.ffmpeg.clone(), made_for(wanted)),
             stamps: VecDeque::new(),
             has_broken: false,
             last_dts: -1,
         };
-        Some(Self {
+        Self {
             node: node.clone(),
             wanted,
             slots: std::array::from_fn(slot),
@@ -105,7 +107,7 @@ impl AudioConversion {
             made: None,
             timer: Box::pin(sleep(FFMPEG_TIMEOUT)),
             is_timing: false,
-        })
+        }
     }
 
     /// Faces that want AAC offer each track. For the others, one that suits will do for each language.
@@ -121,7 +123,14 @@ impl AudioConversion {
             let mut alike = all.clone().filter(|other| other.language == track.language);
             wanted == Codec::Aac || alike.next().is_some_and(|first| first.id == track.id) && !alike.any(suits)
         };
-        sounds.filter(move |track| !suits(track) && is_needed(track)).take(MAX_TRACKS)
+        let has_ffmpeg = self.node.ffmpeg.is_some();
+        let is_possible = move |track: &Track| has_ffmpeg || !needs_ffmpeg(track, made_for(wanted));
+        sounds.filter(move |track| !suits(track) && is_needed(track) && is_possible(track)).take(MAX_TRACKS)
+    }
+
+    /// Whether an ffmpeg converts any of these tracks. `None` if none is converted.
+    pub fn needs_ffmpeg(&self, tracks: &Tracks) -> Option<bool> {
+        self.tracks_to_convert(tracks).map(|track| needs_ffmpeg(track, made_for(self.wanted))).max()
     }
 
     /// The tracks as they come out.
@@ -251,7 +260,7 @@ impl AudioConversion {
 
     fn count_failure(&self) {
         self.node.metrics.conversion_failures.inc();
-        crate::throttled!(warn, "ffmpeg stopped converting a stream's audio, and is started again");
+        crate::throttled!(warn, "the conversion of a stream's audio stopped, and is started again");
     }
 }
 

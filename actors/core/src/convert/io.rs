@@ -1,8 +1,16 @@
 //! What a converter reads and writes.
 
-use std::{future::poll_fn, sync::Arc, task::Poll};
+use std::{
+    future::poll_fn,
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll},
+};
 
-use tokio::sync::OwnedSemaphorePermit;
+use tokio::{
+    sync::OwnedSemaphorePermit,
+    time::{Sleep, sleep_until},
+};
 use weir_media::{Kind, Micros, Stamp, Tracks};
 use weir_protocol::{Payload, Position, Shape};
 
@@ -26,8 +34,11 @@ pub(super) struct ConverterIo {
     pub input: Cursor,
     pub output: Producer,
     pub is_filling: bool,
-    /// Set from the first time that it needs ffmpeg.
-    pub ffmpeg_slot: Option<OwnedSemaphorePermit>,
+    /// Each is set from the first time that it converts audio in that way.
+    ffmpeg_slot: Option<OwnedSemaphorePermit>,
+    opus_slot: Option<OwnedSemaphorePermit>,
+    /// Set while frames wait in the output.
+    batch_timer: Option<Pin<Box<Sleep>>>,
 }
 
 pub(super) enum Step {
@@ -40,6 +51,10 @@ pub(super) enum Step {
 }
 
 impl ConverterIo {
+    pub fn new(node: Arc<NodeContext>, source: Arc<Feed>, input: Cursor, output: Producer) -> Self {
+        Self { node, source, input, output, is_filling: true, ffmpeg_slot: None, opus_slot: None, batch_timer: None }
+    }
+
     /// Safe to cancel.
     pub async fn next(&mut self) -> Result<Step, ConvertError> {
         // A backlog is always ready, and the thread's viewers must get their turns.
@@ -47,6 +62,10 @@ impl ConverterIo {
         loop {
             let next = poll_fn(|cx| match self.input.poll(cx, false) {
                 Poll::Pending if self.is_filling && self.input.is_caught_up() => Poll::Ready(None),
+                Poll::Pending => {
+                    self.end_batch_when_due(cx);
+                    Poll::Pending
+                }
                 next => next.map(Some),
             });
             return Ok(match next.await {
@@ -60,6 +79,17 @@ impl ConverterIo {
                 Some(Next::Failed(reason)) => return Err(ConvertError::Media(reason.to_string())),
                 Some(Next::SourceChanged(_) | Next::Notes(_)) => continue,
             });
+        }
+    }
+
+    /// A source may pause, or send in bursts.
+    fn end_batch_when_due(&mut self, cx: &mut Context<'_>) {
+        let due = self.output.batch_due().map(Into::into);
+        self.batch_timer.take_if(|timer| Some(timer.deadline()) != due);
+        if let Some(due) = due
+            && self.batch_timer.get_or_insert_with(|| Box::pin(sleep_until(due))).as_mut().poll(cx).is_ready()
+        {
+            self.output.end_batch();
         }
     }
 
@@ -80,10 +110,14 @@ impl ConverterIo {
     }
 
     /// The node runs only so many.
-    pub fn take_ffmpeg_slot(&mut self) -> Result<(), ConvertError> {
-        if self.ffmpeg_slot.is_none() {
+    pub fn take_slot(&mut self, needs_ffmpeg: bool) -> Result<(), ConvertError> {
+        let (slot, slots) = match needs_ffmpeg {
+            true => (&mut self.ffmpeg_slot, &self.node.converter_slots),
+            false => (&mut self.opus_slot, &self.node.opus_slots),
+        };
+        if slot.is_none() {
             let full = |_| ConvertError::Media("this node converts the audio of as many streams as it may".into());
-            self.ffmpeg_slot = Some(self.node.converter_slots.clone().try_acquire_owned().map_err(full)?);
+            *slot = Some(slots.clone().try_acquire_owned().map_err(full)?);
         }
         Ok(())
     }

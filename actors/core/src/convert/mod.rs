@@ -9,6 +9,7 @@
 mod actor;
 mod audio;
 mod audio_conversion;
+mod engine;
 mod fragments;
 mod frames;
 mod io;

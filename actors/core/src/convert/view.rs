@@ -129,6 +129,7 @@ impl View {
         if wanted.is_none() || self.source.feed.shape().is_some_and(|shape| Some(shape) != wanted) {
             let start = Start { after: self.last.filter(|_| form == Form::Fragments), ..self.start };
             self.derived = Some(derive(&self.node, &self.source.feed, form, self.reader, start));
+            self.source.rest();
         }
     }
 }

@@ -1,33 +1,37 @@
 //! Which frames wait for the next, so that several take one wake-up and one system call for each viewer.
 
+use std::time::{Duration, Instant};
+
 use weir_media::Kind;
 
 use super::item::Item;
 
+/// However short the wait, this many sounds wait for a picture.
 const MAX_SOUNDS: usize = 4;
-/// From this many readers on, every other picture waits too. That costs one picture of delay, and saves a third of the CPU.
-pub(super) const CROWD: usize = 100;
 
 /// The frames that wait.
 #[derive(Default)]
 pub(super) struct Batch {
+    began: Option<Instant>,
     sounds: usize,
-    has_picture: bool,
+    /// When it must go out though nothing more has come. Sounds that only wait for their picture are not worth a timer.
+    pub due: Option<Instant>,
 }
 
 impl Batch {
-    /// Returns whether the batch must go out now. A frame waits only where another track will soon send one too.
-    pub fn add(&mut self, item: &Item, readers: usize) -> bool {
-        let can_wait = item.sample().is_some_and(|sample| {
-            let has = |kind| sample.tracks.first(kind).is_some();
-            match sample.track().kind() {
-                Kind::Audio => {
-                    self.sounds += 1;
-                    has(Kind::Video) && self.sounds <= MAX_SOUNDS
-                }
-                Kind::Video => !std::mem::replace(&mut self.has_picture, true) && readers >= CROWD && has(Kind::Audio),
-                Kind::Meta => false,
+    /// Returns whether the batch must go out now. A picture waits only if the next will come in time.
+    pub fn add(&mut self, item: &Item, wait: Option<Duration>, now: Instant) -> bool {
+        let can_wait = item.sample().zip(wait).is_some_and(|(sample, wait)| {
+            let due = *self.began.get_or_insert(now) + wait;
+            let kind = sample.track().kind();
+            let awaits_picture = kind == Kind::Audio && sample.tracks.first(Kind::Video).is_some();
+            self.sounds += usize::from(awaits_picture);
+            if awaits_picture && self.sounds <= MAX_SOUNDS {
+                return true;
             }
+            let next = if awaits_picture { 0 } else { sample.frame.duration.unsigned_abs() };
+            self.due = Some(due);
+            kind != Kind::Meta && Duration::from_micros(next) < due.saturating_duration_since(now)
         });
         if !can_wait {
             *self = Self::default();

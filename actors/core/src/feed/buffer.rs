@@ -2,7 +2,10 @@
 
 use std::{
     collections::BTreeSet,
-    sync::{Arc, Weak, atomic::AtomicBool},
+    sync::{
+        Arc, Weak,
+        atomic::{AtomicBool, AtomicUsize},
+    },
     time::{Duration, Instant},
 };
 
@@ -53,7 +56,16 @@ pub struct Snapshot {
     pub next_due: Option<Instant>,
 }
 
+/// What a stream's own feed decides for its converters' feeds too.
+pub(super) struct Shared {
+    /// Frames have waited in the source's socket, and so do not wait again.
+    pub are_reads_merged: AtomicBool,
+    /// The bytes of its past that the stream may keep.
+    pub allowance: AtomicUsize,
+}
+
 pub(crate) struct Feed {
+    pub(super) shared: Arc<Shared>,
     pub(super) state: Mutex<State>,
     pub(super) storage: Storage,
     budget_key: usize,
@@ -66,7 +78,12 @@ pub(crate) struct Feed {
 
 impl Feed {
     pub fn new(storage: &Storage) -> Arc<Self> {
+        Self::sharing(storage, Shared { are_reads_merged: false.into(), allowance: usize::MAX.into() }.into())
+    }
+
+    fn sharing(storage: &Storage, shared: Arc<Shared>) -> Arc<Self> {
         Arc::new_cyclic(|feed: &Weak<Self>| Self {
+            shared,
             state: Mutex::new(State::new()),
             storage: storage.clone(),
             budget_key: storage.budget.register(feed.clone()),
@@ -77,9 +94,9 @@ impl Feed {
         })
     }
 
-    /// For a converter. Readers that want the newest items wait until it has caught up.
-    pub fn filling(storage: &Storage) -> Arc<Self> {
-        let feed = Self::new(storage);
+    /// For a converter of this feed. Readers that want the newest items wait until it has caught up.
+    pub fn filling(&self) -> Arc<Self> {
+        let feed = Self::sharing(&self.storage, self.shared.clone());
         feed.state.lock().is_filling = true;
         feed
     }
@@ -87,6 +104,11 @@ impl Feed {
     pub fn fail(&self, reason: &str) {
         self.state.lock().failure = Some(reason.into());
         self.end(Ending::Over);
+    }
+
+    /// The worker that writes it, if one does.
+    pub fn worker(&self) -> Option<usize> {
+        self.state.lock().worker
     }
 
     pub fn role(&self) -> Role {

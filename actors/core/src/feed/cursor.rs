@@ -91,16 +91,10 @@ impl Feed {
     pub fn cursor(self: &Arc<Self>, reader: Reader, start: Start) -> Cursor {
         let mut state = self.state.lock();
         let next = start.index(&state, &self.storage);
-        state.zero_copy_readers += usize::from(reader == Reader::Viewer { zero_copy: true });
+        state.zero_copy_readers += usize::from(reader.is_zero_copy());
         Cursor {
             feed: self.clone(),
-            key: state.readers.insert(Slot {
-                reader,
-                waker: None,
-                wants_item: false,
-                takes_batches: false,
-                carried: None,
-            }),
+            key: state.readers.insert(Slot { reader, waker: None, wants_item: false, next: Some(next), carried: None }),
             next,
             start: Some(start).filter(|start| state.is_filling && !start.window),
             after: start.after,
@@ -118,9 +112,9 @@ impl Cursor {
         self.feed.request_keyframe();
     }
 
-    /// Lets a frame wait for the next few, so that they take one wake-up and one system call.
-    pub fn take_batches(&self) {
-        self.feed.state.lock().readers[self.key].takes_batches = true;
+    /// Says that it takes no items for now, so none need be kept for it.
+    pub fn rest(&self) {
+        self.feed.state.lock().readers[self.key].next = None;
     }
 
     /// `is_sending` tells that the reader's socket has not taken the last item whole yet.
@@ -141,7 +135,7 @@ impl Cursor {
                 self.notes_version = state.notes.0;
                 return Poll::Ready(Next::Notes(state.notes.1.clone()));
             }
-            let is_viewer = matches!(state.readers[self.key].reader, Reader::Viewer { .. } | Reader::Job);
+            let is_viewer = matches!(state.readers[self.key].reader, Reader::Viewer { .. } | Reader::Job(_));
             if self.next < state.first {
                 // A viewer that was too slow is best off at the live edge. A relay keeps all it can for its own viewers.
                 let resume = if is_viewer { state.end_index().saturating_sub(1).max(state.first) } else { state.first };
@@ -176,7 +170,9 @@ impl Cursor {
                 return Poll::Ready(state.failure.clone().map_or(Next::Ended(ending), Next::Failed));
             }
         }
-        state.readers[self.key].wait(cx, !is_sending);
+        let slot = &mut state.readers[self.key];
+        slot.next = Some(self.next);
+        slot.wait(cx, !is_sending);
         Poll::Pending
     }
 
@@ -281,7 +277,7 @@ impl Drop for Cursor {
     fn drop(&mut self) {
         let mut state = self.feed.state.lock();
         let slot = state.readers.remove(self.key);
-        state.zero_copy_readers -= usize::from(slot.reader == Reader::Viewer { zero_copy: true });
+        state.zero_copy_readers -= usize::from(slot.reader.is_zero_copy());
         if state.readers.is_empty() {
             state.readers.shrink_to_fit();
             state.vacated_at = Instant::now();

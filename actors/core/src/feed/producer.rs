@@ -4,14 +4,22 @@ use std::{
     future::poll_fn,
     sync::{Arc, atomic::Ordering::Relaxed},
     task::Poll,
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use weir_media::{Micros, Stamp, timed::TimedInsert};
 use weir_protocol::{Epoch, Payload, Position, fragments::Fragment, rules::Terms};
 
-use super::{buffer::Feed, inserts::Inserts, item::Item, retention::MAX_ITEMS, state::wake, tail::Tail};
-use crate::budget::OverBudget;
+use super::{
+    batch::Batch,
+    buffer::Feed,
+    inserts::Inserts,
+    item::Item,
+    retention::MAX_ITEMS,
+    state::{Pace, wake},
+    tail::Tail,
+};
+use crate::{budget::OverBudget, workers::Workers};
 
 #[derive(Debug, Clone, Copy, thiserror::Error)]
 pub enum WriteError {
@@ -33,6 +41,7 @@ impl Feed {
         let mut state = self.state.lock();
         state.writer += 1;
         state.promised = 0;
+        self.shared.are_reads_merged.store(false, Relaxed);
         Producer { feed: self.clone(), number: state.writer }
     }
 
@@ -73,6 +82,31 @@ impl Producer {
             if self.feed.wants_keyframe.swap(false, Relaxed) { Poll::Ready(()) } else { Poll::Pending }
         })
         .await;
+    }
+
+    /// How long the source's bytes may wait in its socket, if they may. The caller must then let them.
+    pub fn merge_reads(&self) -> Option<Duration> {
+        let has_reader = |is_wanted: fn(Pace) -> bool| self.feed.state.lock().has_reader(is_wanted);
+        let wait = self.feed.storage.load.read_wait(|| has_reader(|_| true));
+        let wait = wait.filter(|_| !has_reader(|pace| pace == Pace::Prompt));
+        self.feed.shared.are_reads_merged.store(wait.is_some(), Relaxed);
+        wait
+    }
+
+    /// Keeps the whole live window for a job that has yet to begin.
+    pub fn expect_job(&self) {
+        self.feed.state.lock().sought_at = Some(Instant::now());
+    }
+
+    /// When [`Producer::end_batch`] must be called, unless more is written first.
+    pub fn batch_due(&self) -> Option<Instant> {
+        self.feed.state.lock().batch.due
+    }
+
+    pub fn end_batch(&self) {
+        let mut state = self.feed.state.lock();
+        state.batch = Batch::default();
+        wake(state, |slot| slot.wants_item);
     }
 
     pub fn set_terms(&self, epoch: Epoch, terms: Terms) {
@@ -132,23 +166,34 @@ impl Producer {
         item.share(&self.feed.storage, zero_copy_readers)
     }
 
-    fn push(&self, item: Arc<Item>, must_be_newest: bool) -> Result<(), WriteError> {
+    fn push(&self, item: Arc<Item>, is_streams_own: bool) -> Result<(), WriteError> {
         let now = Instant::now();
         let mut state = self.feed.state.lock();
         if state.writer != self.number {
             return Err(WriteError::Revoked);
         }
-        if must_be_newest && Some(item.position) <= state.newest {
+        if is_streams_own && Some(item.position) <= state.newest {
             return Ok(());
         }
         state.newest = Some(item.position);
         state.bytes += item.len();
-        state.note_keyframes(&item);
-        let readers = state.readers.len();
-        let ends_batch = state.batch.add(&item, readers);
+        state.worker = Workers::current();
+        state.note_keyframes(&item, now);
+        let Feed { shared, storage, .. } = &*self.feed;
+        if is_streams_own {
+            shared.allowance.store(state.allowance(storage, now), Relaxed);
+        }
+        // Frames reach viewers through a converter, whose feed holds them back.
+        let wait = storage.load.write_wait().filter(|_| !is_streams_own && !shared.are_reads_merged.load(Relaxed));
+        let ends_batch = state.batch.add(&item, wait, now);
         state.items.push_back(item);
-        let evicted = state.evict_while(|state, oldest| state.is_surplus(oldest, &self.feed.storage, now));
-        wake(state, |slot| slot.wants_item && (ends_batch || !slot.takes_batches));
+        let allowance = shared.allowance.load(Relaxed);
+        let evicted = state.evict_while(|state, oldest| {
+            state.is_surplus(oldest, storage, now) || state.is_past_allowance(oldest, allowance, storage, now)
+        });
+        wake(state, |slot| {
+            slot.wants_item && (ends_batch || !matches!(slot.reader.pace(), Some(Pace::Batched | Pace::Forward)))
+        });
         drop(evicted);
         Ok(())
     }

@@ -5,7 +5,11 @@ use std::time::{Duration, Instant};
 use weir_media::{Micros, SECOND, rtp::Kind};
 use weir_protocol::{Payload, Shape};
 
-use super::{item::Item, state::State, storage::Storage};
+use super::{
+    item::Item,
+    state::{Pace, State},
+    storage::Storage,
+};
 
 // Whatever the window, a feed keeps this much for those who lag or resume.
 const EXTRA_BYTES: usize = 16 << 20;
@@ -14,6 +18,10 @@ const EXTRA_ITEMS: usize = 4096;
 pub(super) const MAX_ITEMS: usize = 1 << 17;
 /// A WebRTC source sends keyframes only when asked. After this long without one, older packets are not kept.
 const STALE_KEYFRAME: Micros = 5 * SECOND;
+/// Kept whatever the allowance, so that a new viewer can begin at once.
+const LEAST_AGE: Duration = Duration::from_secs(2);
+/// Other tracks' frames of a keyframe's time may have come this much before it.
+const INTERLEAVING: Duration = Duration::from_secs(1);
 
 fn extra_age(shape: Shape) -> Duration {
     Duration::from_secs(if shape == Shape::Fragments { 30 } else { 5 })
@@ -21,7 +29,15 @@ fn extra_age(shape: Shape) -> Duration {
 
 impl State {
     /// Call it before the item is added.
-    pub(super) fn note_keyframes(&mut self, item: &Item) {
+    pub(super) fn note_keyframes(&mut self, item: &Item, now: Instant) {
+        let is_entry = match &item.payload {
+            Payload::Fragment(_) => true,
+            Payload::Frame(sample) => sample.is_entry(),
+            Payload::Rtp(batch) => batch.kind == Kind::Video && batch.has_keyframe,
+        };
+        if is_entry {
+            self.entry_arrived = Some(now);
+        }
         let Payload::Rtp(batch) = &item.payload else { return };
         if item.origin != Shape::Rtp {
             // A converter's source makes no keyframe on request, so a new viewer needs all since the last.
@@ -48,6 +64,29 @@ impl State {
             && now <= oldest.arrived + extra_age(oldest.payload.shape());
         // Two, so that a viewer who is still sending one item finds the next.
         !is_in_window && !is_extra && self.items.len() > storage.initial.max(2)
+    }
+
+    /// The bytes of its past that a stream may keep. Those whose past no reader can use share an eighth of the budget.
+    pub(super) fn allowance(&mut self, storage: &Storage, now: Instant) -> usize {
+        if self.has_reader(|pace| pace != Pace::Forward) {
+            self.sought_at = Some(now);
+        }
+        // A reader that has gone may be replaced, and the next one then fills in from the window.
+        if self.sought_at.is_some_and(|at| now <= at + storage.window) {
+            self.unsought = None;
+            return usize::MAX;
+        }
+        let unsought = &storage.load.unsought;
+        self.unsought.get_or_insert_with(|| unsought.join());
+        storage.budget.limit / 8 / unsought.count()
+    }
+
+    pub(super) fn is_past_allowance(&self, oldest: &Item, allowance: usize, storage: &Storage, now: Instant) -> bool {
+        self.charged_bytes() > allowance
+            && self.items.len() > storage.initial.max(2)
+            && oldest.arrived + LEAST_AGE < now
+            && self.entry_arrived.is_none_or(|entry| oldest.arrived + INTERLEAVING < entry)
+            && self.readers.iter().all(|(_, slot)| slot.next.is_none_or(|next| next != self.first))
     }
 
     /// The index at which the live window begins.

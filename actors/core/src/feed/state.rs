@@ -15,6 +15,7 @@ use weir_protocol::{
 use super::{
     batch::Batch,
     item::{Item, OVERHEAD},
+    load::Counted,
 };
 
 /// Where a feed's items come from.
@@ -26,21 +27,46 @@ pub struct SourceInfo {
     pub path: Vec<Instance>,
 }
 
+/// How a viewer or a job takes its items.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Pace {
+    /// Each as it comes.
+    Prompt,
+    /// It is woken only at the end of each [`Batch`].
+    Batched,
+    /// In batches too, and it cannot go back before the last keyframe.
+    Forward,
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Reader {
     /// `zero_copy` tells whether its socket can send with `sendfile`.
     Viewer {
         zero_copy: bool,
+        pace: Pace,
     },
     Relay(RelayRequest),
     Converter,
     /// It reads as a viewer does, but is no audience.
-    Job,
+    Job(Pace),
 }
 
 impl Reader {
     pub fn is_handover(self) -> bool {
         matches!(self, Self::Relay(request) if request.handover)
+    }
+
+    /// `None` for a converter, which asks nothing for itself: its readers each have a place in the source's feed too.
+    pub(super) fn pace(self) -> Option<Pace> {
+        match self {
+            Self::Viewer { pace, .. } | Self::Job(pace) => Some(pace),
+            Self::Relay(_) => Some(Pace::Prompt),
+            Self::Converter => None,
+        }
+    }
+
+    pub(super) fn is_zero_copy(self) -> bool {
+        matches!(self, Self::Viewer { zero_copy: true, .. })
     }
 }
 
@@ -59,6 +85,13 @@ pub(super) struct State {
     /// The index before which RTP cannot be decoded any more, and the time of its last keyframe.
     pub useful_from: u64,
     pub last_keyframe: Micros,
+    /// When the newest item came at which a viewer can begin.
+    pub entry_arrived: Option<Instant>,
+    /// When it last had a reader that can use its past.
+    pub sought_at: Option<Instant>,
+    pub unsought: Option<Counted>,
+    /// The worker that writes it.
+    pub worker: Option<usize>,
     /// A converter has not reached the live edge yet.
     pub is_filling: bool,
     /// The tracks that a converter leaves out, and a number that rises when they change.
@@ -81,8 +114,8 @@ pub(super) struct Slot {
     pub waker: Option<Waker>,
     /// A reader whose socket is full is not woken for a new item.
     pub wants_item: bool,
-    /// It is woken only at the end of each [`Batch`].
-    pub takes_batches: bool,
+    /// The index at which it last waited. Unset while it reads a converter's feed instead.
+    pub next: Option<u64>,
     /// Set if its face takes only some of the tracks.
     pub carried: Option<Tracks>,
 }
@@ -99,6 +132,10 @@ impl State {
             shed_before: 0,
             useful_from: 0,
             last_keyframe: 0,
+            entry_arrived: None,
+            sought_at: None,
+            unsought: None,
+            worker: None,
             is_filling: false,
             notes: Default::default(),
             ending: None,
@@ -112,6 +149,10 @@ impl State {
             batch: Batch::default(),
             vacated_at: Instant::now(),
         }
+    }
+
+    pub fn has_reader(&self, is_wanted: impl Fn(Pace) -> bool) -> bool {
+        self.readers.iter().filter_map(|(_, slot)| slot.reader.pace()).any(is_wanted)
     }
 
     pub fn charged_bytes(&self) -> usize {

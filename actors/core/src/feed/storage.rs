@@ -4,7 +4,10 @@ use std::{sync::Arc, time::Duration};
 
 use weir_config::Settings;
 
-use super::memory_file::{FileRange, MemoryFile};
+use super::{
+    load::Load,
+    memory_file::{FileRange, MemoryFile},
+};
 use crate::budget::{Budget, Charge};
 
 #[derive(Clone)]
@@ -14,6 +17,7 @@ pub(crate) struct Storage {
     /// Buffered items that a new viewer gets first.
     pub initial: usize,
     pub window: Duration,
+    pub load: Arc<Load>,
 }
 
 impl Storage {
@@ -23,6 +27,7 @@ impl Storage {
             memory_file: MemoryFile::open(),
             initial: settings.fragments_buffer,
             window: settings.live_window,
+            load: Load { fixed: settings.live_batch, ..Load::default() }.into(),
         }
     }
 

@@ -1,23 +1,24 @@
 use std::{
     iter,
     sync::{
-        Arc,
+        Arc, LazyLock,
         atomic::{AtomicUsize, Ordering::Relaxed},
     },
     task::{Context, Poll, Wake, Waker},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use weir_media::{Codec, Frame, Micros, SECOND, Sample, Stamp, Track, Tracks, codec::aac, picture::TestPicture, rtp};
 use weir_protocol::{Epoch, Instance, Payload, Position, fragments::Fragment};
 
-use super::*;
+use super::{batch::Batch, load::Load, *};
 use crate::budget::Budget;
 
-const VIEWER: Reader = Reader::Viewer { zero_copy: false };
+const VIEWER: Reader = Reader::Viewer { zero_copy: false, pace: Pace::Prompt };
+const FORWARD: Reader = Reader::Viewer { zero_copy: false, pace: Pace::Forward };
 
 fn storage(limit: usize) -> Storage {
-    Storage { budget: Budget::new(limit), memory_file: None, initial: 10, window: Duration::ZERO }
+    Storage { budget: Budget::new(limit), memory_file: None, initial: 10, window: Duration::ZERO, load: Arc::default() }
 }
 
 fn at(seq: u64) -> Position {
@@ -136,40 +137,129 @@ fn a_webrtc_stream_is_of_no_use_from_before_5_s_without_a_keyframe() {
     assert_eq!(read(&mut feed.cursor(VIEWER, Start::WINDOW)), [7, 8, 9, 10, 11]);
 }
 
-/// Writes a frame of each track, of which 0 is the video, and returns how often each woke a reader that takes batches.
-fn wakes_for(order: &[u8], readers: usize) -> Vec<usize> {
+/// Track 0 is video at 30 pictures a second, and track 1 is sound.
+fn frame(storage: &Storage, seq: u64, track: u8, is_key: bool) -> Item {
+    static PICTURE: LazyLock<Sample> = LazyLock::new(|| TestPicture::default().samples().remove(0));
+    let picture = PICTURE.clone();
+    let sound = Track::new(1, Codec::Aac, aac::USUAL_CONFIG.to_vec().into()).unwrap();
+    let tracks = Tracks::new(vec![picture.track().clone(), sound], Vec::new());
+    let duration = [33_333, 21_333][usize::from(track)];
+    let frame = Frame { track, is_key, duration, data: vec![0; 4000].into(), ..picture.frame };
+    Item::new(at(seq), Stamp::default(), Payload::Frame(Sample { tracks, frame }), storage).unwrap()
+}
+
+/// Takes each frame's track and its arrival in milliseconds, and returns those of the arrivals that end a batch.
+fn batch_ends(wait: Option<u64>, frames: &[(u8, u64)]) -> Vec<u64> {
+    let (storage, start, mut batch) = (storage(1 << 20), Instant::now(), Batch::default());
+    let mut ends = |track, millis| {
+        batch.add(
+            &frame(&storage, 0, track, true),
+            wait.map(Duration::from_millis),
+            start + Duration::from_millis(millis),
+        )
+    };
+    frames.iter().filter(|(track, millis)| ends(*track, *millis)).map(|(_, millis)| *millis).collect()
+}
+
+#[test]
+fn a_batch_ends_with_the_last_picture_that_comes_in_time() {
+    let frames = [(1, 10), (1, 31), (0, 33), (1, 52), (0, 66), (1, 74), (1, 95), (0, 100), (1, 116), (0, 133)];
+    assert_eq!(batch_ends(None, &frames).len(), frames.len());
+    assert_eq!(batch_ends(Some(2), &frames), [33, 66, 100, 133]);
+    assert_eq!(batch_ends(Some(100), &frames), [100]);
+    assert_eq!(batch_ends(Some(2), &[(1, 0), (1, 21), (1, 42), (1, 64), (1, 85)]), [85]);
+}
+
+#[test]
+fn only_a_reader_that_takes_batches_waits_and_not_where_reads_are_merged() {
     struct Count(AtomicUsize);
     impl Wake for Count {
         fn wake(self: Arc<Self>) {
             self.0.fetch_add(1, Relaxed);
         }
     }
-    let feed = Feed::new(&storage(1 << 20));
-    let picture = TestPicture::default().samples().remove(0);
-    let sound = Track::new(1, Codec::Aac, aac::USUAL_CONFIG.to_vec().into()).unwrap();
-    let tracks = Tracks::new(vec![picture.track().clone(), sound], Vec::new());
+    let wait = Duration::from_secs(60);
+    let storage = Storage { load: Load { fixed: Some(wait), ..Load::default() }.into(), ..storage(1 << 20) };
+    let source = Feed::new(&storage);
+    let publisher = source.producer();
+    let feed = source.filling();
     let producer = feed.producer();
-    let mut cursor = feed.cursor(VIEWER, Start::default());
-    let wakes = Arc::new(Count(0.into()));
-    let _others: Vec<_> = (1..readers).map(|_| feed.cursor(VIEWER, Start::default())).collect();
-    cursor.take_batches();
-    let woken = (0..).zip(order).map(|(seq, &track)| {
-        while cursor.poll(&mut Context::from_waker(&wakes.clone().into()), false).is_ready() {}
-        let sample = Sample { tracks: tracks.clone(), frame: Frame { track, ..picture.frame.clone() } };
-        producer.write(at(seq), Stamp::default(), Payload::Frame(sample)).unwrap();
-        wakes.0.swap(0, Relaxed)
-    });
-    woken.collect()
+    producer.filled();
+    let mut readers =
+        [VIEWER, FORWARD].map(|reader| (feed.cursor(reader, Start::default()), Arc::new(Count(0.into()))));
+    let mut wakes_by = |act: &dyn Fn()| {
+        for (cursor, wakes) in &mut readers {
+            while cursor.poll(&mut Context::from_waker(&wakes.clone().into()), false).is_ready() {}
+        }
+        act();
+        readers.each_ref().map(|(_, wakes)| wakes.0.swap(0, Relaxed))
+    };
+    let write = || producer.append(frame(&storage, 0, 0, true)).unwrap();
+    assert_eq!(wakes_by(&write), [1, 0]);
+    assert!(producer.batch_due().is_some());
+    assert_eq!(wakes_by(&|| producer.end_batch()), [1, 1]);
+    assert_eq!(publisher.merge_reads(), Some(wait));
+    assert_eq!(wakes_by(&write), [1, 1]);
+    let _prompt = source.cursor(VIEWER, Start::default());
+    assert_eq!(publisher.merge_reads(), None);
+    assert_eq!(wakes_by(&write), [1, 0]);
 }
 
 #[test]
-fn a_batch_ends_with_a_picture_or_with_the_fifth_sound() {
-    assert_eq!(wakes_for(&[1, 1, 0, 1, 1, 1, 1, 1], 1), [0, 0, 1, 0, 0, 0, 0, 1]);
+fn waits_follow_the_load() {
+    let load = Load::default();
+    let waits = |is_watched| {
+        (load.write_wait().unwrap().as_millis(), load.read_wait(|| is_watched).map(|wait| wait.as_millis()))
+    };
+    let mut clients = vec![load.sources.join(), load.batched_readers.join()];
+    assert_eq!(waits(true), (2, None));
+    clients.extend((0..500).map(|_| load.batched_readers.join()));
+    assert_eq!(waits(true), (100, None));
+    clients.extend((0..31).map(|_| load.sources.join()));
+    assert_eq!([waits(true), waits(false)], [(100, Some(80)), (100, Some(250))]);
+    drop(clients);
+    assert_eq!(waits(false), (0, None));
 }
 
 #[test]
-fn the_batch_of_a_crowd_ends_with_the_second_picture_or_with_the_fifth_sound() {
-    assert_eq!(wakes_for(&[1, 0, 1, 0, 0, 1, 1, 1, 1, 1], super::batch::CROWD), [0, 0, 0, 1, 0, 0, 0, 0, 0, 1]);
+fn streams_whose_past_nobody_can_use_share_an_eighth_of_the_budget() {
+    let storage = Storage { window: Duration::from_secs(60), ..storage(8 << 20) };
+    // 200 frames of 4 kB, one for each 100 ms until now, with a keyframe each `gop`. Returns how many are kept.
+    let kept = |feed: &Arc<Feed>, gop: u64| {
+        let mut state = feed.state.lock();
+        let now = Instant::now();
+        for seq in 0..199 {
+            let mut item = frame(&storage, seq, 0, seq % gop == 0);
+            item.arrived = now - Duration::from_millis(100 * (199 - seq));
+            state.note_keyframes(&item, item.arrived);
+            state.bytes += item.len();
+            state.items.push_back(item.into());
+        }
+        drop(state);
+        feed.producer().write(at(199), Stamp::default(), frame(&storage, 199, 0, false).payload).unwrap();
+        feed.state.lock().items.len()
+    };
+    let alone = Feed::new(&storage);
+    assert_eq!(kept(&alone, 20), 200);
+    let second = Feed::new(&storage);
+    assert_eq!(kept(&second, 20), (512 << 10) / 4512);
+
+    let _crowd: Vec<_> = (0..100).map(|_| storage.load.unsought.join()).collect();
+    assert_eq!(kept(&Feed::new(&storage), 20), 30, "from a second before the last keyframe");
+    assert_eq!(kept(&Feed::new(&storage), 100), 110);
+    let with_reader = |reader, rests| {
+        let feed = Feed::new(&storage);
+        let cursor = feed.cursor(reader, Start::default());
+        if rests {
+            cursor.rest();
+        }
+        kept(&feed, 20)
+    };
+    assert_eq!([with_reader(VIEWER, true), with_reader(FORWARD, true)], [200, 30]);
+    assert_eq!(with_reader(FORWARD, false), 200, "a viewer that lags keeps its place");
+    let recorded = Feed::new(&storage);
+    recorded.producer().expect_job();
+    assert_eq!(kept(&recorded, 20), 200);
 }
 
 #[test]

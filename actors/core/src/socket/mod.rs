@@ -3,6 +3,7 @@
 mod datagram;
 mod dial;
 mod hosted;
+mod merged_reads;
 mod plain;
 mod read;
 mod send_queue;

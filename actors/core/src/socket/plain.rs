@@ -12,6 +12,7 @@ use tokio::time::{Sleep, sleep, timeout};
 use weir_protocol::Keepalive;
 
 use super::{
+    merged_reads::MergedReads,
     read::{SocketError, hang_up, poll_scratch},
     send_queue::SendQueue,
     transport::Transport,
@@ -27,11 +28,25 @@ pub struct ByteSocket {
     pub max_stall: Duration,
     /// Runs while the peer takes nothing.
     stall: Option<Pin<Box<Sleep>>>,
+    merged_reads: Option<Box<MergedReads>>,
 }
 
 impl ByteSocket {
     pub fn new(transport: Transport) -> Self {
-        Self { transport, queue: SendQueue::default(), max_stall: Keepalive::CLIENT.silence, stall: None }
+        Self {
+            transport,
+            queue: SendQueue::default(),
+            max_stall: Keepalive::CLIENT.silence,
+            stall: None,
+            merged_reads: None,
+        }
+    }
+
+    /// `wait` says how long bytes may gather before they are read. It is not called if this socket cannot do that.
+    pub(crate) fn merge_reads(&mut self, wait: impl FnOnce() -> Option<Duration>) {
+        if MergedReads::IS_SUPPORTED && self.transport.tcp().is_some() {
+            self.merged_reads.get_or_insert_default().wait = wait();
+        }
     }
 
     pub fn poll_read<T>(
@@ -39,8 +54,14 @@ impl ByteSocket {
         cx: &mut Context<'_>,
         consume: impl FnOnce(&[u8]) -> T,
     ) -> Poll<Result<T, SocketError>> {
-        let consumed =
-            ready!(poll_scratch(&mut self.transport, cx, |input| (!input.is_empty()).then(|| consume(input))))?;
+        let polled = poll_scratch(&mut self.transport, cx, |input| (!input.is_empty()).then(|| consume(input)));
+        if let (Some(merged), Some(socket)) = (&mut self.merged_reads, self.transport.tcp()) {
+            match polled {
+                Poll::Ready(_) => merged.has_read = true,
+                Poll::Pending => merged.on_empty(socket, cx).map_err(io::Error::from)?,
+            }
+        }
+        let consumed = ready!(polled)?;
         Poll::Ready(consumed.ok_or_else(|| io::Error::from(io::ErrorKind::UnexpectedEof).into()))
     }
 

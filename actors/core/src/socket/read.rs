@@ -14,9 +14,11 @@ use weir_protocol::websocket::FrameError;
 use super::transport::Transport;
 use crate::budget::OverBudget;
 
+pub(super) const SCRATCH_BYTES: usize = 128 << 10;
+
 thread_local! {
     /// All sockets of a thread read through this one buffer.
-    static SCRATCH: RefCell<Box<[u8]>> = RefCell::new(vec![0; 128 * 1024].into());
+    static SCRATCH: RefCell<Box<[u8]>> = RefCell::new(vec![0; SCRATCH_BYTES].into());
 }
 
 #[derive(Debug, thiserror::Error)]

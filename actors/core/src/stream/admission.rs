@@ -36,7 +36,7 @@ impl StreamActor {
                 Some(Joined::Ended(Ending::Unreachable))
             }
             Reader::Relay(request) => self.refuse_relay(request),
-            Reader::Viewer { .. } | Reader::Converter | Reader::Job => None,
+            Reader::Viewer { .. } | Reader::Converter | Reader::Job(_) => None,
         };
         Some(
             refusal.unwrap_or_else(|| {

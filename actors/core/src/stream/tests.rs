@@ -12,8 +12,9 @@ use weir_protocol::{
 
 use super::{JoinOptions, Joined, Streams, messages::StreamMessage};
 use crate::{
-    context::{NodeContext, Workers},
+    context::NodeContext,
     feed::{Cursor, Next, Reader, Start},
+    workers::Workers,
 };
 
 async fn next_item_or_end(cursor: &mut Cursor) -> Next {
@@ -26,7 +27,7 @@ async fn next_item_or_end(cursor: &mut Cursor) -> Next {
 }
 
 async fn watch(streams: &Streams, id: &StreamId) -> Cursor {
-    let reader = Reader::Viewer { zero_copy: false };
+    let reader = Reader::Viewer { zero_copy: false, pace: crate::feed::Pace::Prompt };
     let options = JoinOptions { reader, start: Start::default(), only_source: false, edge: None };
     let Joined::Watching(cursor, _) = streams.join(id, options).await else { panic!("the stream is not live") };
     cursor

@@ -107,7 +107,7 @@ impl FileReader {
     pub fn convert_audio(&mut self, wanted: Option<Codec>) {
         self.audio = None;
         self.audio = wanted.and_then(|wanted| {
-            let conversion = AudioConversion::new(&self.node, wanted)?;
+            let conversion = AudioConversion::new(&self.node, wanted);
             conversion.tracks_to_convert(&self.own_tracks).next()?;
             Some((wanted, conversion, CONVERSIONS.try_acquire().ok()?))
         });
@@ -122,10 +122,8 @@ impl FileReader {
         self.ready.clear();
         self.seek_to = Some(time);
         self.has_read_all = false;
-        self.audio = self
-            .audio
-            .take()
-            .and_then(|(wanted, _, permit)| Some((wanted, AudioConversion::new(&self.node, wanted)?, permit)));
+        self.audio =
+            self.audio.take().map(|(wanted, _, permit)| (wanted, AudioConversion::new(&self.node, wanted), permit));
     }
 
     pub fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<Event, CloseReason>> {

@@ -20,7 +20,7 @@ use super::{
 use crate::{
     context::NodeContext,
     convert::View,
-    feed::{Item, Next, Reader, SourceInfo},
+    feed::{Counted, Item, Next, Pace, Reader, SourceInfo},
     grant::PlayGrant,
     session::CloseReason,
     socket::SocketError,
@@ -38,6 +38,7 @@ pub(super) struct LiveReader {
     only_source: bool,
     filter: Option<Box<TrackFilter>>,
     publish: Option<Box<PublishFilter>>,
+    _counted: Option<Counted>,
 }
 
 impl LiveReader {
@@ -54,7 +55,13 @@ impl LiveReader {
         }
         let relay = options.relay.filter(|_| grant.is_peer);
         let is_node = relay.is_some() || edge.is_some();
-        let own = if grant.is_audience { Reader::Viewer { zero_copy } } else { Reader::Job };
+        let pace = match options {
+            _ if is_node => Pace::Prompt,
+            SubscribeOptions { track_filter: Some(_), .. } => Pace::Forward,
+            SubscribeOptions { takes_batches: true, .. } => Pace::Batched,
+            _ => Pace::Prompt,
+        };
+        let own = if grant.is_audience { Reader::Viewer { zero_copy, pace } } else { Reader::Job(pace) };
         let reader = relay.map_or(own, Reader::Relay);
         start.window |= is_node;
         let (cursor, source) =
@@ -64,13 +71,11 @@ impl LiveReader {
                 Joined::Referred(referral) => return Err(CloseReason::Referred(referral)),
             };
         let view = View::new(node.clone(), cursor, (!is_node).then_some(options.form), reader, start);
-        if options.takes_batches || options.track_filter.is_some() {
-            view.cursor().take_batches();
-        }
+        let _counted = (pace != Pace::Prompt).then(|| node.storage.load.batched_readers.join());
         let publish = publish.map(|publish| PublishFilter::new(*publish, source.epoch).into());
         let filter =
             options.track_filter.map(|why_unsupported| Box::new(TrackFilter::new(why_unsupported, options.sounds)));
-        Ok(Self { view, source, held: None, lag: None, is_node, only_source, filter, publish })
+        Ok(Self { view, source, held: None, lag: None, is_node, only_source, filter, publish, _counted })
     }
 
     /// From now on, the reader skips to live when it is this far behind.

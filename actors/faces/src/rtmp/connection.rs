@@ -64,6 +64,7 @@ impl RtmpConnection {
 
 impl Source for RtmpConnection {
     async fn read(&mut self, input: &mut Input) -> Result<(), CloseReason> {
+        input.merge_reads(&mut self.socket);
         let event = poll_fn(|cx| self.poll_read(cx, &mut input.assembler)).await?;
         input.held = self.server.held();
         event.map_or(Ok(()), |_| Err(CloseReason::Finished))

@@ -128,6 +128,9 @@ impl RtspConnection {
 
 impl Source for RtspConnection {
     async fn read(&mut self, input: &mut Input) -> Result<(), CloseReason> {
+        if self.udp().is_none() {
+            input.merge_reads(&mut self.socket);
+        }
         let read = poll_fn(|cx| self.poll_media(cx)).await;
         let Some(receiver) = self.server.receiver() else { return read };
         if read.is_err() {

@@ -129,6 +129,11 @@ impl Rtsp {
         }
     }
 
+    /// `None` if the media comes over UDP.
+    pub fn media_socket(&mut self) -> Option<&mut ByteSocket> {
+        self.datagram_sockets.is_empty().then_some(&mut self.socket)
+    }
+
     fn poll_connection(&mut self, cx: &mut Context<'_>) -> Poll<Result<Progress, String>> {
         self.send(cx).map_err(|error| error.to_string())?;
         let arrival = self.arrival();

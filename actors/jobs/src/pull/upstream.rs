@@ -7,6 +7,7 @@ use url::Url;
 use weir_core::{
     CloseReason, clock,
     publisher::{Input, Source},
+    socket::ByteSocket,
 };
 use weir_media::{Sample, TrackAssembler};
 use weir_protocol::{Payload, StreamId, auth::Action, hls::remote::HlsError};
@@ -52,6 +53,15 @@ impl Upstream {
                 Self::Remote(remote, assembler)
             }
         })
+    }
+
+    /// The connection that the media comes over, if that is a plain stream of bytes.
+    fn socket(&mut self) -> Option<&mut ByteSocket> {
+        match self {
+            Self::Rtsp(rtsp) => rtsp.media_socket(),
+            Self::Remote(Remote::Rtmp(rtmp), _) => Some(&mut rtmp.socket),
+            _ => None,
+        }
     }
 
     /// `None` at the end of a playlist, or of a file that does not loop.
@@ -141,6 +151,9 @@ impl<'a> PulledSource<'a> {
 
 impl Source for PulledSource<'_> {
     async fn read(&mut self, input: &mut Input) -> Result<(), CloseReason> {
+        if let Some(socket) = self.upstream.as_mut().and_then(Upstream::socket) {
+            input.merge_reads(socket);
+        }
         let sample = self.next().await.map_err(CloseReason::protocol)?.ok_or(CloseReason::Finished)?;
         if !std::mem::replace(&mut self.has_had_media, true) {
             self.job.set_state("connected");

@@ -72,7 +72,11 @@ impl JobKind for Record {
         let subscribe = |audio| {
             media.subscribe(
                 grant.clone(),
-                SubscribeOptions { start: Start::WINDOW, ..SubscribeOptions::new(Form::Frames(audio)) },
+                SubscribeOptions {
+                    start: Start::WINDOW,
+                    takes_batches: true,
+                    ..SubscribeOptions::new(Form::Frames(audio))
+                },
             )
         };
         let mut audio = None;

@@ -42,7 +42,7 @@ impl From<Failure> for String {
 
 pub struct RtmpCall {
     pub(super) client: Client,
-    socket: ByteSocket,
+    pub(crate) socket: ByteSocket,
     unqueued: VecDeque<Vec<u8>>,
 }
 
