@@ -22,7 +22,8 @@ fn the_sound_of_the_whole_live_window_is_not_converted_first() {
     let path = std::env::var("PATH").unwrap();
     fs::write(&program, format!("#!/bin/sh\necho >>{starts:?}\nPATH={path:?} exec ffmpeg \"$@\"\n")).unwrap();
     fs::set_permissions(&program, fs::Permissions::from_mode(0o755)).unwrap();
-    let node = Node::start(&[("WEIR_FFMPEG", program.to_str().unwrap())]);
+    let redis = Redis::start();
+    let [node, relay] = Node::cluster(&redis, &[("WEIR_FFMPEG", program.to_str().unwrap())]);
 
     // At this rate the sound is left to ffmpeg, whose runs can be counted.
     let frames = Frames::read(&usual("mkv", 90, "-bf 0 -ar 24000"), false);
@@ -35,7 +36,7 @@ fn the_sound_of_the_whole_live_window_is_not_converted_first() {
     eventually("the backlog", || node.metric("received_bytes_total{from=\"publisher\"}") > sent as u64 * 95 / 100);
 
     let start = Instant::now();
-    let port = node.port;
+    let port = relay.port;
     let viewer = thread::spawn(move || rtc::watch(port, "a", 60).0);
     for frame in live.iter().take_while(|_| !viewer.is_finished()) {
         let due = Duration::from_millis((frame.millis - BACKLOG_MILLIS).max(0).unsigned_abs());

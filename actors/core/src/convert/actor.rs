@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use actix::prelude::*;
-use weir_media::{Codec, Micros, SECOND};
+use weir_media::Codec;
 use weir_protocol::ownership::Ending;
 
 use super::{audio, fragments, frames, io::ConverterIo, rtp};
@@ -15,15 +15,13 @@ use crate::{
 
 /// How long a converter runs on without readers.
 const IDLE: Duration = Duration::from_secs(5);
-/// Converting audio takes time. WebRTC plays only what is live, so it waits for no more than this.
-const SHORT_BACKLOG: Micros = 10 * SECOND;
 
 /// Reads `source` in another form, and starts the converters for it if they are not running.
 pub(super) fn derive(node: &Arc<NodeContext>, source: &Arc<Feed>, form: Form, reader: Reader, start: Start) -> Cursor {
     derive_with(node, source, form, reader, start, false)
 }
 
-/// With `skips_backlog`, a new audio converter begins at the last keyframe, and not with the whole live window.
+/// With `skips_backlog`, a new audio converter begins at the last keyframe if the live window is long.
 fn derive_with(
     node: &Arc<NodeContext>,
     source: &Arc<Feed>,
@@ -71,10 +69,8 @@ impl Actor for Converter {
             Form::Frames(Some(_)) => frames_with(None),
             Form::Fragments => frames_with(Some(Codec::Mp3)),
             Form::Rtp { .. } => {
-                let window = self.source.cursor(Reader::Converter, Start::NEWEST).window();
-                let is_long = window.end - window.begin > SHORT_BACKLOG;
                 let form = Form::Frames(Some(Codec::Opus));
-                derive_with(&self.node, &self.source, form, Reader::Converter, Start::WINDOW, is_long)
+                derive_with(&self.node, &self.source, form, Reader::Converter, Start::WINDOW, true)
             }
         };
         let node = self.node.clone();

@@ -11,13 +11,16 @@ use tokio::{
     sync::OwnedSemaphorePermit,
     time::{Sleep, sleep_until},
 };
-use weir_media::{Kind, Micros, Stamp, Tracks};
+use weir_media::{Kind, Micros, SECOND, Stamp, Tracks};
 use weir_protocol::{Payload, Position, Shape};
 
 use crate::{
     context::NodeContext,
     feed::{Cursor, Feed, Item, Next, Producer, WriteError},
 };
+
+/// Converting audio takes time. WebRTC plays only what is live, so it waits for no more than this.
+const SHORT_BACKLOG: Micros = 10 * SECOND;
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum ConvertError {
@@ -93,7 +96,7 @@ impl ConverterIo {
         }
     }
 
-    /// Goes to the last keyframe, once the input has all that was there before.
+    /// Goes to the last keyframe of a long backlog. A new relay knows its length only once all of it has come.
     pub async fn skip_backlog(&mut self) -> Result<(), ConvertError> {
         let mut video = None;
         loop {
@@ -105,7 +108,11 @@ impl ConverterIo {
                 Step::CaughtUp | Step::End => break,
             }
         }
-        self.input.seek(video, Micros::MAX);
+        let window = self.input.window();
+        match window.end - window.begin > SHORT_BACKLOG {
+            true => self.input.seek(video, Micros::MAX),
+            false => self.input.seek(None, Micros::MIN),
+        }
         Ok(())
     }
 
