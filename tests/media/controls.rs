@@ -129,9 +129,9 @@ fn tracks_are_chosen_by_selectors_and_audio_is_converted_once() {
     let mut others = [b.watch("a.webm", ""), b.watch("a.raw", "&audio=opus")];
     others.iter_mut().for_each(|other| _ = other.ask(json!({"type": "play"}), "on_time"));
     assert!(others[0].infos().contains("video track 0 (H264) is left out: WebM holds only"));
-    assert_eq!((b.metric("converters"), b.process.children().len()), (2, 1));
+    assert_eq!((b.metric("converters"), b.process.children().len()), (2, 0));
     drop((viewer, others));
-    eventually("the converters to stop", || b.metric("converters") == 0 && b.process.children().is_empty());
+    eventually("the converters to stop", || b.metric("converters") == 0);
 }
 
 #[test]

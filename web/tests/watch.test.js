@@ -6,7 +6,7 @@ import { test } from "node:test";
 
 import { FAKE_MEDIA, cluster, token } from "./cluster.js";
 import { eventually, folder, freePort, openBrowser } from "./kit.js";
-import { loop, pushFile } from "./media.js";
+import { H264, clip, loop, pushFile } from "./media.js";
 import { PATIENCE, PHONE, becomes, cable, faceOf, goLive, inspect, link, press, tokenWith, videoHas, watch } from "./watch-kit.js";
 
 test("the watch page", async (t) => {
@@ -130,7 +130,9 @@ test("the watch page", async (t) => {
   });
 
   await t.test("says why a track is left out", async (t) => {
-    const page = await watch(t, browser, link(plain, "a", "&faces=webrtc"));
+    // At this rate, converting the sound takes ffmpeg.
+    await pushFile(t, node, "low", loop("low.ts", 120, folder(), clip("once.ts", `${H264} -s 160x90 -ar 24000`, 8)));
+    const page = await watch(t, browser, link(plain, "low", "&faces=webrtc"));
     await page.getByText(/^No sound: the stream's audio \(AAC\) cannot be played here/).waitFor();
     await inspect(page, "no-sound");
     await press(page, "Dismiss");
